@@ -1,0 +1,294 @@
+// Package jsonscan validates JSON strictly and locates its parts without
+// decoding or allocating.
+//
+// It accepts what a browser's JSON.parse accepts, in valid UTF-8 and nested no
+// deeper than MaxDepth, after an optional byte-order mark. sonic's
+// non-allocating calls let through raw newlines, unknown escapes and cut
+// input, so they cannot guard bytes that are passed on to other clients.
+//
+// Every slice returned aliases the input.
+package jsonscan
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/bits"
+	"unicode/utf8"
+)
+
+// MaxDepth is the deepest nesting of arrays and objects that is accepted.
+const MaxDepth = 128
+
+// Errors for valid JSON of the wrong kind.
+var (
+	ErrNotObject = errors.New("not a JSON object")
+	ErrNotArray  = errors.New("not a JSON array")
+)
+
+// Valid checks that data is one JSON value, and returns it without the
+// byte-order mark and white space around it.
+func Valid(data []byte) ([]byte, error) {
+	s := scanner{data: data}
+	return s.document()
+}
+
+// Object checks that data is one JSON object and appends its members to dst,
+// in order, duplicates included.
+func Object(dst Members, data []byte) (Members, error) {
+	s := scanner{data: data, members: dst, collect: '{'}
+	value, err := s.document()
+	if err == nil && value[0] != '{' {
+		err = ErrNotObject
+	}
+	if err != nil {
+		return dst, err
+	}
+	return s.members, nil
+}
+
+// Array checks that data is one JSON array and appends its elements to dst.
+func Array(dst [][]byte, data []byte) ([][]byte, error) {
+	s := scanner{data: data, elements: dst, collect: '['}
+	value, err := s.document()
+	if err == nil && value[0] != '[' {
+		err = ErrNotArray
+	}
+	if err != nil {
+		return dst, err
+	}
+	return s.elements, nil
+}
+
+// The scanner's methods take an offset and return the one after what they
+// read, or failed.
+const failed = -1
+
+type scanner struct {
+	data     []byte
+	collect  byte // the kind of outermost container whose parts are wanted
+	members  Members
+	elements [][]byte
+	err      error
+}
+
+func (s *scanner) fail(at int, reason string) int {
+	if at >= len(s.data) {
+		reason = "unexpected end"
+	}
+	s.err = fmt.Errorf("invalid JSON at byte %d: %s", at, reason)
+	return failed
+}
+
+func (s *scanner) document() ([]byte, error) {
+	start := 0
+	if bytes.HasPrefix(s.data, []byte("\xef\xbb\xbf")) {
+		start = 3
+	}
+	start = s.space(start)
+	end := s.value(start, 0)
+	if end == failed {
+		if looksUTF16(s.data) {
+			return nil, errors.New("invalid JSON: the text looks like UTF-16 and must be UTF-8")
+		}
+		return nil, s.err
+	}
+	if rest := s.space(end); rest != len(s.data) {
+		s.fail(rest, "text after the value")
+		return nil, s.err
+	}
+	return s.data[start:end], nil
+}
+
+func looksUTF16(b []byte) bool {
+	return len(b) >= 2 && (b[0] == 0xff && b[1] == 0xfe || b[0] == 0xfe && b[1] == 0xff || (b[0] == 0) != (b[1] == 0))
+}
+
+// at returns zero past the end, which no rule of the grammar accepts.
+func (s *scanner) at(i int) byte {
+	if uint(i) < uint(len(s.data)) {
+		return s.data[i]
+	}
+	return 0
+}
+
+func (s *scanner) space(i int) int {
+	for i < len(s.data) && isSpace(s.data[i]) {
+		i++
+	}
+	return i
+}
+
+func isSpace(c byte) bool { return c <= ' ' && (c == ' ' || c == '\n' || c == '\r' || c == '\t') }
+func isDigit(c byte) bool { return c-'0' <= 9 }
+
+func (s *scanner) value(i, depth int) int {
+	switch c := s.at(i); {
+	case c == '"':
+		return s.text(i)
+	case c == '{' || c == '[':
+		return s.container(i, depth+1)
+	case c == '-' || isDigit(c):
+		return s.number(i)
+	case c == 't':
+		return s.literal(i, "true")
+	case c == 'f':
+		return s.literal(i, "false")
+	case c == 'n':
+		return s.literal(i, "null")
+	}
+	return s.fail(i, "expected a value")
+}
+
+func (s *scanner) literal(i int, word string) int {
+	if end := i + len(word); end <= len(s.data) && string(s.data[i:end]) == word {
+		return end
+	}
+	return s.fail(i, "expected "+word)
+}
+
+func (s *scanner) container(i, depth int) int {
+	if depth > MaxDepth {
+		return s.fail(i, fmt.Sprintf("nested deeper than the limit of %d", MaxDepth))
+	}
+	open := s.data[i]
+	closing := open + 2 // ']' and '}' both stand two after their opening
+	collect := depth == 1 && open == s.collect
+	if i = s.space(i + 1); s.at(i) == closing {
+		return i + 1
+	}
+	for {
+		if open == '{' {
+			i = s.member(i, depth, collect)
+		} else {
+			i = s.element(i, depth, collect)
+		}
+		if i == failed {
+			return failed
+		}
+		switch i = s.space(i); s.at(i) {
+		case ',':
+			i = s.space(i + 1)
+		case closing:
+			return i + 1
+		default:
+			return s.fail(i, "expected a comma or "+string(closing))
+		}
+	}
+}
+
+func (s *scanner) element(i, depth int, collect bool) int {
+	end := s.value(i, depth)
+	if collect && end != failed {
+		s.elements = append(s.elements, s.data[i:end])
+	}
+	return end
+}
+
+func (s *scanner) member(i, depth int, collect bool) int {
+	if s.at(i) != '"' {
+		return s.fail(i, "expected a quoted key")
+	}
+	keyEnd := s.text(i)
+	if keyEnd == failed {
+		return failed
+	}
+	colon := s.space(keyEnd)
+	if s.at(colon) != ':' {
+		return s.fail(colon, "expected a colon")
+	}
+	start := s.space(colon + 1)
+	end := s.value(start, depth)
+	if collect && end != failed {
+		key, _ := Text(s.data[i:keyEnd])
+		s.members = append(s.members, Member{Key: key, Value: s.data[start:end], Raw: s.data[i:end]})
+	}
+	return end
+}
+
+func (s *scanner) number(i int) int {
+	if s.at(i) == '-' {
+		i++
+	}
+	if s.at(i) == '0' {
+		i++
+	} else {
+		i = s.digits(i)
+	}
+	if s.at(i) == '.' {
+		i = s.digits(i + 1)
+	}
+	if s.at(i)|0x20 == 'e' {
+		if i++; s.at(i) == '+' || s.at(i) == '-' {
+			i++
+		}
+		i = s.digits(i)
+	}
+	return i
+}
+
+func (s *scanner) digits(i int) int {
+	if !isDigit(s.at(i)) {
+		return s.fail(i, "expected a digit")
+	}
+	for isDigit(s.at(i)) {
+		i++
+	}
+	return i
+}
+
+func (s *scanner) text(start int) int {
+	var seen uint64 // every word read, ORed: without a high bit the string is ASCII
+	for i := start + 1; ; {
+		for i+8 <= len(s.data) {
+			word := binary.LittleEndian.Uint64(s.data[i:])
+			seen |= word
+			if stop := special(word); stop != 0 {
+				i += bits.TrailingZeros64(stop) / 8
+				break
+			}
+			i += 8
+		}
+		switch c := s.at(i); {
+		case c == '"':
+			if seen&highBits != 0 && !utf8.Valid(s.data[start:i]) {
+				return s.fail(start, "the string is not valid UTF-8")
+			}
+			return i + 1
+		case c == '\\':
+			if i = s.escape(i); i == failed {
+				return failed
+			}
+		case c < ' ':
+			return s.fail(i, "control character in a string")
+		default:
+			seen |= uint64(c)
+			i++
+		}
+	}
+}
+
+const (
+	lowBits  = 0x0101010101010101
+	highBits = 0x8080808080808080
+)
+
+// special sets the high bit of the first byte of word that is a quote, a
+// backslash or a control character. Later bytes may be marked falsely.
+func special(word uint64) uint64 {
+	quote, slash := word^(lowBits*'"'), word^(lowBits*'\\')
+	return ((quote - lowBits) | (slash - lowBits) | (word - lowBits*' ')) &^ word & highBits
+}
+
+func (s *scanner) escape(i int) int {
+	switch s.at(i + 1) {
+	case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':
+		return i + 2
+	case 'u':
+		if hex4(s.data[i+2:]) >= 0 {
+			return i + 6
+		}
+	}
+	return s.fail(i, "unknown escape")
+}
