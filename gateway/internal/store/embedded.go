@@ -1,0 +1,98 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+)
+
+// embedded is a NATS server inside this process, reached through a pipe.
+type embedded struct {
+	dir    *dataDir
+	server *server.Server
+	conn   *nats.Conn
+}
+
+func startEmbedded(opts Options) (*embedded, error) {
+	dir, err := openDataDir(opts.DataDir)
+	if err != nil {
+		return nil, err
+	}
+	e := &embedded{dir: dir}
+	if err := e.start(opts); err != nil {
+		e.stop()
+		return nil, fmt.Errorf("start the store in %s: %w", opts.DataDir, err)
+	}
+	return e, nil
+}
+
+func (e *embedded) start(opts Options) (err error) {
+	config := &server.Options{
+		ServerName: "signalbox", DontListen: true, NoSigs: true,
+		JetStream: true, DisableJetStreamBanner: true, StoreDir: opts.DataDir,
+		// The store applies its own limits. JetStream's default follows the disk's free space at start-up.
+		JetStreamMaxStore: math.MaxInt64 / 2,
+		SyncAlways:        opts.Fsync == FsyncAlways,
+		// A process that was paused must not find its only connection closed as slow.
+		WriteDeadline: time.Hour, MaxPingsOut: math.MaxInt32,
+	}
+	if opts.Fsync == FsyncInterval {
+		config.SyncInterval = time.Second
+	}
+	if e.server, err = server.NewServer(config); err != nil {
+		return err
+	}
+	log := &serverLog{log: opts.Logger}
+	e.server.SetLogger(log, false, false)
+	e.server.Start()
+	if fatal := log.fatal.Load(); fatal != nil {
+		return errors.New(*fatal)
+	}
+	if !e.server.ReadyForConnections(patience) {
+		return ErrUnavailable
+	}
+	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(patience),
+		nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warnf("%v", err) }))
+	return err
+}
+
+func (e *embedded) stop() {
+	if e.conn != nil {
+		e.conn.Close()
+	}
+	if e.server != nil {
+		e.server.Shutdown()
+		e.server.WaitForShutdown()
+	}
+	e.dir.close()
+}
+
+// serverLog passes the server's warnings to the gateway's log, and its chatter only at debug level.
+type serverLog struct {
+	log   *slog.Logger
+	fatal atomic.Pointer[string]
+}
+
+func (l *serverLog) print(level slog.Level, format string, args ...any) {
+	if ctx := context.Background(); l.log.Enabled(ctx, level) {
+		l.log.Log(ctx, level, "embedded NATS", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
+	}
+}
+
+func (l *serverLog) Tracef(string, ...any)              {}
+func (l *serverLog) Debugf(string, ...any)              {}
+func (l *serverLog) Noticef(format string, args ...any) { l.print(slog.LevelDebug, format, args...) }
+func (l *serverLog) Warnf(format string, args ...any)   { l.print(slog.LevelWarn, format, args...) }
+func (l *serverLog) Errorf(format string, args ...any)  { l.print(slog.LevelError, format, args...) }
+func (l *serverLog) Fatalf(format string, args ...any) {
+	l.fatal.Store(new(fmt.Sprintf(format, args...)))
+}

@@ -1,0 +1,142 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// The causes of a failed call, for use with [errors.Is].
+var (
+	// ErrFull means that a limit was reached or the disk is full. Nothing was written.
+	ErrFull = errors.New("the store is full")
+	// ErrUnavailable means that NATS did not answer in time. A write that fails so may still have been stored.
+	ErrUnavailable = errors.New("the store is unavailable")
+	// ErrConflict means that a compare-and-set lost to another write.
+	ErrConflict = errors.New("another write came first")
+	// ErrNotFound means that nothing is stored under the name.
+	ErrNotFound = errors.New("not found")
+	// ErrDamaged means that stored data is missing or unreadable.
+	ErrDamaged = errors.New("the store is damaged")
+	// ErrLocked means that another process uses the data directory.
+	ErrLocked = errors.New("the data directory is in use by another process")
+	// ErrNewerFormat means that a newer release wrote the data.
+	ErrNewerFormat = errors.New("the data comes from a newer release")
+)
+
+// JetStream's error codes that nats.go has no name for.
+const (
+	codeAccountFull      jetstream.ErrorCode = 10002
+	codeNoPeers          jetstream.ErrorCode = 10005
+	codeNotLeader        jetstream.ErrorCode = 10009
+	codeNoResources      jetstream.ErrorCode = 10023
+	codeStorageFull      jetstream.ErrorCode = 10047
+	codeNotClustered     jetstream.ErrorCode = 10074
+	codeStreamOffline    jetstream.ErrorCode = 10118
+	codeConflictInFlight jetstream.ErrorCode = 10164
+	codeBatchIncomplete  jetstream.ErrorCode = 10176
+)
+
+// apiCode returns the JetStream error code in err, or 0.
+func apiCode(err error) jetstream.ErrorCode {
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
+		return api.ErrorCode
+	}
+	return 0
+}
+
+// classify wraps an error from NATS in its cause. Other errors, and nil, pass unchanged.
+func classify(err error) error {
+	if cause := causeOf(err); cause != nil && !errors.Is(err, cause) {
+		return fmt.Errorf("%w: %w", cause, err)
+	}
+	return err
+}
+
+func causeOf(err error) error {
+	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
+		return causeOfAPI(api)
+	}
+	for _, transient := range []error{
+		context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
+		nats.ErrConnectionClosed, nats.ErrConnectionDraining, nats.ErrConnectionReconnecting,
+		nats.ErrDisconnected, nats.ErrReconnectBufExceeded, nats.ErrSlowConsumer,
+	} {
+		if errors.Is(err, transient) {
+			return ErrUnavailable
+		}
+	}
+	return nil
+}
+
+func causeOfAPI(api *jetstream.APIError) error {
+	switch api.ErrorCode {
+	case jetstream.JSErrCodeStreamWrongLastSequence, codeConflictInFlight:
+		return ErrConflict
+	case jetstream.JSErrCodeMessageNotFound:
+		return ErrNotFound
+	case codeAccountFull, codeNoResources, codeStorageFull:
+		return ErrFull
+	case codeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
+		return ErrUnavailable
+	}
+	// A failed write has one code whatever its cause, and only the text tells them apart.
+	for _, text := range []string{syscall.ENOSPC.Error(), syscall.EDQUOT.Error(), "maximum bytes exceeded"} {
+		if strings.Contains(api.Description, text) {
+			return ErrFull
+		}
+	}
+	if api.Code == http.StatusServiceUnavailable || api.Code == http.StatusTooManyRequests {
+		return ErrUnavailable
+	}
+	return nil
+}
+
+const (
+	// attemptTimeout is how long an external NATS may take to answer, before the request counts as lost.
+	attemptTimeout = 3 * time.Second
+	// patience is how long a call goes on trying. It covers the election of a new JetStream leader.
+	patience = 15 * time.Second
+)
+
+// retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
+// connection to NATS it fails at once. An attempt that timed out may have taken effect, so it must be safe to repeat.
+func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) error {
+	if err := s.connected(); err != nil {
+		return err
+	}
+	timeout := attemptTimeout
+	if s.embedded != nil {
+		timeout = patience // nothing gets lost in process: the disk is just slow
+	}
+	start := time.Now()
+	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
+		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
+		err := classify(attempt(attemptCtx))
+		cancel()
+		transient := errors.Is(err, ErrUnavailable) || apiCode(err) == codeConflictInFlight
+		if !transient || s.embedded != nil || s.nc.IsClosed() || time.Since(start) > patience {
+			return err
+		}
+		select {
+		case <-ctx.Done():
+			return err
+		case <-time.After(pause):
+		}
+	}
+}
+
+// connected keeps requests out of the client's reconnect buffer, from where they would be sent long after they failed.
+func (s *Store) connected() error {
+	if !s.nc.IsConnected() {
+		return classify(nats.ErrDisconnected)
+	}
+	return nil
+}

@@ -1,0 +1,69 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+)
+
+// A mark is a file beside the embedded server's own that holds a stream's last acknowledged sequence. JetStream
+// recovers from a cut or missing file by dropping what it cannot read; the mark is how the store notices.
+//
+// A mark is never synced: after a power cut it may lag the stream, which is harmless.
+type mark struct {
+	file *os.File
+
+	mu  sync.Mutex
+	seq uint64
+}
+
+func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
+
+func (d *dataDir) openMark(stream string) (*mark, error) {
+	name := filepath.Join(d.path, stream+".mark")
+	text, err := os.ReadFile(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		text = markText(0)
+		err = d.create(name, text)
+	}
+	if err != nil {
+		return nil, err
+	}
+	m := &mark{}
+	m.seq, err = strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64)
+	if err != nil || len(text) != len(markText(0)) {
+		return nil, fmt.Errorf("%w: %s is unreadable; delete it to start without its check for lost writes", ErrDamaged, name)
+	}
+	if m.file, err = os.OpenFile(name, os.O_WRONLY, 0); err != nil {
+		return nil, err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.marks = append(d.marks, m)
+	return m, nil
+}
+
+// check fails if a stream that ends at last has lost acknowledged writes.
+func (m *mark) check(last uint64) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if last >= m.seq {
+		return nil
+	}
+	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; "+
+		"restore a backup into a new directory, or delete %s to accept the loss", ErrDamaged, last, m.seq, m.file.Name())
+}
+
+func (m *mark) advance(seq uint64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if seq > m.seq {
+		m.seq = seq
+		_, _ = m.file.WriteAt(markText(seq), 0) // the write itself is stored, and a mark may lag
+	}
+}

@@ -1,0 +1,145 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"strconv"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Each call in this file is one attempt, bounded by its context, and returns a classified error. Store.retry repeats it.
+
+// maxBatch is the most messages that a NATS server with default settings takes in one atomic batch.
+const maxBatch = 1000
+
+// stored is a message read from a stream.
+type stored struct {
+	seq  uint64
+	data []byte
+}
+
+// message returns a message for the subject that ends in suffix.
+func (st *stream) message(suffix string, data []byte) *nats.Msg {
+	return &nats.Msg{Subject: st.root + suffix, Data: data, Header: nats.Header{}}
+}
+
+// after makes msg a compare-and-set: it is stored only if its subject's last message has sequence seq, 0 for none.
+func after(seq uint64, msg *nats.Msg) *nats.Msg {
+	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(seq, 10))
+	return msg
+}
+
+// write stores up to maxBatch messages under consecutive sequences, all or none, and returns the last sequence.
+func (st *stream) write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
+	if err := st.store.connected(); err != nil {
+		return 0, err
+	}
+	nc, last := st.store.nc, msgs[len(msgs)-1]
+	if len(msgs) > 1 {
+		id := rand.Text()
+		for i, msg := range msgs {
+			msg.Header.Set("Nats-Batch-Id", id)
+			msg.Header.Set("Nats-Batch-Sequence", strconv.Itoa(i+1))
+			if msg == last {
+				msg.Header.Set("Nats-Batch-Commit", "1")
+			} else if err := nc.PublishMsg(msg); err != nil {
+				return 0, classify(err)
+			}
+		}
+	}
+	reply, err := nc.RequestMsgWithContext(ctx, last)
+	if err != nil {
+		return 0, classify(err)
+	}
+	var ack struct {
+		Error *jetstream.APIError `json:"error"`
+		Seq   uint64              `json:"seq"`
+	}
+	if err := json.Unmarshal(reply.Data, &ack); err != nil {
+		return 0, fmt.Errorf("%w: unreadable acknowledgement: %w", ErrUnavailable, err)
+	}
+	if ack.Error != nil {
+		return 0, classify(ack.Error)
+	}
+	st.acknowledged(ack.Seq)
+	return ack.Seq, nil
+}
+
+// acknowledged records that the stream must never again end before seq. Writes that bypass write call it themselves.
+func (st *stream) acknowledged(seq uint64) {
+	if st.mark != nil {
+		st.mark.advance(seq)
+	}
+}
+
+// checkRoom fails with ErrFull if the embedded server's disk cannot take size more bytes.
+func (st *stream) checkRoom(size int) error {
+	if e := st.store.embedded; e != nil {
+		return e.dir.checkRoom(size)
+	}
+	return nil
+}
+
+// query selects stored messages, in the form that JetStream's API takes.
+type query struct {
+	Seq     uint64 `json:"seq,omitempty"`
+	LastFor string `json:"last_by_subj,omitempty"`
+	NextFor string `json:"next_by_subj,omitempty"`
+}
+
+// last returns the newest message of the subject that ends in suffix, or ErrNotFound.
+func (st *stream) last(ctx context.Context, suffix string) (stored, error) {
+	return st.get(ctx, query{LastFor: st.root + suffix})
+}
+
+// get asks the stream's leader for one message. The direct gets that nats.go prefers can be stale on a follower.
+func (st *stream) get(ctx context.Context, q query) (stored, error) {
+	request, err := json.Marshal(q)
+	if err != nil {
+		return stored{}, err
+	}
+	reply, err := st.ask(ctx, "MSG.GET", request)
+	return stored{seq: reply.Message.Seq, data: reply.Message.Data}, err
+}
+
+// state returns the leader's view of the stream.
+func (st *stream) state(ctx context.Context) (jetstream.StreamState, error) {
+	reply, err := st.ask(ctx, "INFO", nil)
+	if err == nil && reply.Cluster != nil && reply.Cluster.Leader == "" {
+		err = fmt.Errorf("%w: stream %s has no leader", ErrUnavailable, st.name)
+	}
+	return reply.State, err
+}
+
+// apiReply holds the parts of JetStream's answers that the store reads.
+type apiReply struct {
+	Error   *jetstream.APIError    `json:"error"`
+	State   jetstream.StreamState  `json:"state"`
+	Cluster *jetstream.ClusterInfo `json:"cluster"`
+	Message struct {
+		Seq  uint64 `json:"seq"`
+		Data []byte `json:"data"`
+	} `json:"message"`
+}
+
+func (st *stream) ask(ctx context.Context, verb string, request []byte) (apiReply, error) {
+	var reply apiReply
+	if err := st.store.connected(); err != nil {
+		return reply, err
+	}
+	msg, err := st.store.nc.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM."+verb+"."+st.name, request)
+	if err != nil {
+		return reply, classify(err)
+	}
+	if err := json.Unmarshal(msg.Data, &reply); err != nil {
+		return reply, fmt.Errorf("%w: unreadable answer: %w", ErrUnavailable, err)
+	}
+	if reply.Error != nil {
+		return reply, classify(reply.Error)
+	}
+	return reply, nil
+}
