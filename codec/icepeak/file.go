@@ -1,0 +1,136 @@
+package icepeak
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"unicode/utf16"
+	"unicode/utf8"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+)
+
+// ErrEmpty is the error for a data file or body with nothing but white space in it.
+var ErrEmpty = errors.New("there is no JSON value: the text is empty")
+
+// ParseValue returns the one JSON value in a data file or PUT body, as UTF-8. The input is UTF-8, or
+// UTF-16 with a byte-order mark. The result may alias it.
+func ParseValue(data []byte) ([]byte, error) {
+	if bytes.HasPrefix(data, []byte("SQLite format 3\x00")) {
+		return nil, errors.New("this is an SQLite database: convert it with " +
+			"`sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json`")
+	}
+	text, err := toUTF8(data)
+	if err != nil {
+		return nil, err
+	}
+	if isBlank(text) {
+		return nil, ErrEmpty
+	}
+	return jsonscan.Valid(text)
+}
+
+// Change is one line of a journal.
+type Change struct {
+	Path  []string
+	Value []byte // valid JSON to put, or nil to delete
+}
+
+// ParseJournal returns a journal's changes, which may alias data. A last line that breaks off was
+// torn by a crash: it is left out and reported. Any other bad line is an error, since the changes
+// after it could depend on it.
+func ParseJournal(data []byte) (changes []Change, torn bool, err error) {
+	text, err := toUTF8(data)
+	if err != nil {
+		return nil, false, err
+	}
+	number, rest := 0, text
+	for line := range bytes.Lines(text) {
+		rest = rest[len(line):]
+		if number++; isBlank(line) {
+			continue
+		}
+		members, err := jsonscan.Object(nil, line)
+		if err != nil && isBlank(rest) && isTorn(line) {
+			return changes, true, nil
+		}
+		var change Change
+		if err == nil {
+			change, err = parseChange(members)
+		}
+		if err != nil {
+			return nil, false, fmt.Errorf("line %d: %w", number, err)
+		}
+		changes = append(changes, change)
+	}
+	return changes, false, nil
+}
+
+// isTorn reports whether a line could be what a crash left of a change: its start, then perhaps the
+// zeros of a block that was never written.
+func isTorn(line []byte) bool {
+	line = bytes.TrimRight(line, "\r\n\x00")
+	err := json.NewDecoder(bytes.NewReader(line)).Decode(new(json.RawMessage))
+	return errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF)
+}
+
+func parseChange(members jsonscan.Members) (Change, error) {
+	path, ok := stringArray(members.Get("path"))
+	if !ok {
+		return Change{}, errors.New(`"path" must be an array of strings`)
+	}
+	if len(path) > MaxPathDepth {
+		return Change{}, errPathDepth
+	}
+	switch op, _ := jsonscan.Text(members.Get("op")); {
+	case string(op) == "delete":
+		return Change{Path: path}, nil
+	case string(op) != "put":
+		return Change{}, errors.New(`"op" must be "put" or "delete"`)
+	case members.Get("value") == nil:
+		return Change{}, errors.New(`a put needs a "value"`)
+	default:
+		return Change{Path: path, Value: members.Get("value")}, nil
+	}
+}
+
+func isBlank(text []byte) bool { return len(bytes.TrimLeft(text, " \t\r\n")) == 0 }
+
+// toUTF8 goes by the byte-order mark and drops it. It never substitutes a character.
+func toUTF8(data []byte) ([]byte, error) {
+	switch {
+	case bytes.HasPrefix(data, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")):
+		return nil, errors.New("the text is UTF-32 and must be UTF-8")
+	case bytes.HasPrefix(data, []byte("\xff\xfe")):
+		return fromUTF16(data[2:], binary.LittleEndian)
+	case bytes.HasPrefix(data, []byte("\xfe\xff")):
+		return fromUTF16(data[2:], binary.BigEndian)
+	default:
+		return bytes.TrimPrefix(data, []byte("\ufeff")), nil
+	}
+}
+
+func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
+	if len(data)%2 != 0 {
+		return nil, errors.New("the UTF-16 text ends in the middle of a character")
+	}
+	text := make([]byte, 0, len(data)/2)
+	for ; len(data) > 0; data = data[2:] {
+		r := rune(order.Uint16(data))
+		if utf16.IsSurrogate(r) {
+			var low rune
+			if len(data) >= 4 {
+				data = data[2:]
+				low = rune(order.Uint16(data))
+			}
+			if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
+				return nil, errors.New("the UTF-16 text holds half a surrogate pair")
+			}
+		}
+		text = utf8.AppendRune(text, r)
+	}
+	return text, nil
+}
