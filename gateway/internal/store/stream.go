@@ -22,6 +22,7 @@ const (
 // stream is one JetStream stream of a deployment, named PREFIX_kind and holding the subjects under PREFIX.kind.
 type stream struct {
 	store *Store
+	kind  string
 	name  string
 	root  string           // the subjects' common start, with its dot
 	js    jetstream.Stream // not for Info, which races with every other use: call state
@@ -38,7 +39,7 @@ func nameToken(name string) string {
 // openStream opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func (s *Store) openStream(ctx context.Context, kind string, config jetstream.StreamConfig) (*stream, error) {
-	st := &stream{store: s, name: s.opts.Prefix + "_" + kind, root: s.opts.Prefix + "." + kind + "."}
+	st := &stream{store: s, kind: kind, name: s.opts.Prefix + "_" + kind, root: s.opts.Prefix + "." + kind + "."}
 	config.Name = st.name
 	config.Subjects = []string{st.root + ">"}
 	config.Storage = jetstream.FileStorage
@@ -111,10 +112,10 @@ func (st *stream) create(ctx context.Context, config jetstream.StreamConfig, set
 	return created, err
 }
 
-// reconfigure brings an existing stream up to this node's expiry, and to three replicas if the cluster has grown.
+// reconfigure brings an existing stream up to this node's expiry, if it has one, and to three replicas if the cluster has grown.
 func (st *stream) reconfigure(ctx context.Context, config jetstream.StreamConfig, maxAge time.Duration) error {
 	s := st.store
-	if config.MaxAge != maxAge {
+	if maxAge != 0 && config.MaxAge != maxAge {
 		config.MaxAge, config.Duplicates = maxAge, 0
 		err := s.retry(ctx, func(ctx context.Context) error {
 			_, err := s.js.UpdateStream(ctx, config)
