@@ -1,0 +1,129 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"slices"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+)
+
+// The log's format.
+//
+// An entry is any number of changes, then their CRC-32 (IEEE, big-endian). A change is the number of keys in its
+// path, each key, then its value as JSON, which is empty for a delete. Numbers are uvarints, and a text is its
+// length and its bytes. An entry lies in one or more consecutive messages, each led by a byte of flags.
+const (
+	logSubject = "log"
+
+	firstPart byte = 1
+	lastPart  byte = 2
+
+	// maxPartBytes keeps one message from holding up a connection, whatever the server allows.
+	maxPartBytes = 1 << 20
+)
+
+var errBadEntry = errors.New("the entry is unreadable")
+
+// Change is one write to the document.
+type Change struct {
+	Path []string
+	// Value is what to put. An absent value deletes.
+	Value tree.Value
+}
+
+// Apply returns root after the change, and false if it deleted what was not there.
+func (c Change) Apply(root tree.Value) (_ tree.Value, changed bool) {
+	switch {
+	case c.Value.Exists():
+		return root.Put(c.Path, c.Value), true
+	case root.Get(c.Path...).Exists():
+		return root.Delete(c.Path), true
+	default:
+		return root, false
+	}
+}
+
+// size is about what the change takes in the log and in memory.
+func (c Change) size() int {
+	const keyOverhead = 16
+	size := c.Value.Size()
+	for _, key := range c.Path {
+		size += keyOverhead + len(key)
+	}
+	return size
+}
+
+func encodeEntry(changes []Change) []byte {
+	var entry []byte
+	for _, c := range changes {
+		entry = binary.AppendUvarint(slices.Grow(entry, c.size()+3*binary.MaxVarintLen64), uint64(len(c.Path)))
+		for _, key := range c.Path {
+			entry = append(binary.AppendUvarint(entry, uint64(len(key))), key...)
+		}
+		entry = c.Value.Append(binary.AppendUvarint(entry, uint64(c.Value.Size())))
+	}
+	return binary.BigEndian.AppendUint32(entry, crc32.ChecksumIEEE(entry))
+}
+
+func decodeEntry(entry []byte) ([]Change, error) {
+	end := len(entry) - crc32.Size
+	if end < 0 || binary.BigEndian.Uint32(entry[end:]) != crc32.ChecksumIEEE(entry[:end]) {
+		return nil, errBadEntry
+	}
+	var changes []Change
+	for r := (entryReader{rest: entry[:end]}); len(r.rest) > 0; {
+		c := Change{Path: make([]string, r.count())}
+		for i := range c.Path {
+			c.Path[i] = r.text()
+		}
+		if value := r.text(); value != "" {
+			c.Value, r.err = tree.Parse(value)
+		}
+		if r.err != nil {
+			return nil, r.err
+		}
+		changes = append(changes, c)
+	}
+	return changes, nil
+}
+
+// entryReader yields zeros after its first error.
+type entryReader struct {
+	rest []byte
+	err  error
+}
+
+// count reads the number of things that follow, each of which takes a byte at least.
+func (r *entryReader) count() int {
+	n, width := binary.Uvarint(r.rest)
+	if width <= 0 || n > uint64(len(r.rest)-width) {
+		r.rest, r.err = nil, errBadEntry
+		return 0
+	}
+	r.rest = r.rest[width:]
+	return int(n)
+}
+
+func (r *entryReader) text() string {
+	length := r.count()
+	text := string(r.rest[:length])
+	r.rest = r.rest[length:]
+	return text
+}
+
+func (d *Document) partBytes() int { return min(d.store.maxPayload(), maxPartBytes) }
+
+// entryMessages returns the messages that hold changes, to be written as one atomic batch.
+func (d *Document) entryMessages(changes []Change) []*nats.Msg {
+	var msgs []*nats.Msg
+	for part := range slices.Chunk(encodeEntry(changes), d.partBytes()) {
+		msgs = append(msgs, d.log.message(logSubject, append([]byte{0}, part...)))
+	}
+	msgs[0].Data[0] |= firstPart
+	msgs[len(msgs)-1].Data[0] |= lastPart
+	return msgs
+}

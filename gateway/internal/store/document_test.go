@@ -1,0 +1,309 @@
+package store
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+)
+
+func openTestDocument(t testing.TB, opts Options, maxBytes int) *Document {
+	t.Helper()
+	d, err := mustOpen(t, opts).OpenDocument(t.Context(), maxBytes)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return d
+}
+
+func putKey(t testing.TB, d *Document, key, value string) {
+	t.Helper()
+	if err := d.Write(t.Context(), Change{Path: []string{key}, Value: tree.Text(value)}); err != nil {
+		t.Error(err)
+	}
+}
+
+// noise returns a JSON string that does not compress.
+func noise(size int) string {
+	raw := make([]byte, size/2)
+	rand.Read(raw)
+	return fmt.Sprintf(`"%x"`, raw)
+}
+
+func awaitDocument(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Since(start) > time.Minute {
+			t.Fatalf("still waiting for %s", what)
+		}
+	}
+}
+
+// forceSnapshot takes a snapshot and trims, due or not.
+func forceSnapshot(t *testing.T, d *Document) {
+	t.Helper()
+	latest, err := d.latestSnapshot(t.Context())
+	if err == nil {
+		latest, err = d.writeSnapshot(t.Context(), d.latest.Load(), latest)
+	}
+	if err == nil {
+		err = d.trim(t.Context(), latest)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func storedFiles(dir, suffix string) (files []string, size int64) {
+	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !strings.HasSuffix(path, suffix) {
+			return nil // trimmed meanwhile
+		}
+		if info, err := entry.Info(); err == nil && info.Size() > 0 {
+			files, size = append(files, path), size+info.Size()
+		}
+		return nil
+	})
+	return files, size
+}
+
+func TestDiskUseFollowsTheDocumentNotItsHistory(t *testing.T) {
+	opts := Options{DataDir: t.TempDir()}
+	d := openTestDocument(t, opts, 0)
+	value := noise(1500 << 10) // more than one message holds
+	for i := range 30 {
+		putKey(t, d, "large", value)
+		putKey(t, d, "count", strconv.Itoa(i))
+	}
+	awaitDocument(t, "45 MB of history to be trimmed", func() bool {
+		_, size := storedFiles(opts.DataDir, ".blk")
+		return size < 20<<20
+	})
+	d.store.Close()
+	if got := openTestDocument(t, opts, 0).Root().String(); got != `{"count":29,"large":`+value+`}` {
+		t.Errorf("after a restart: %.40s, %d bytes", got, len(got))
+	}
+}
+
+func TestConcurrentWritesShareAnEntry(t *testing.T) {
+	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
+	var writers sync.WaitGroup
+	d.applying.Lock() // the first entry cannot finish, so the other writes queue up
+	writers.Go(func() { putKey(t, d, "first", "1") })
+	awaitDocument(t, "the first entry", func() bool {
+		state, _ := d.logState(t.Context())
+		return state.LastSeq == 1
+	})
+	for i := range 64 {
+		writers.Go(func() { putKey(t, d, strconv.Itoa(i), "1") })
+	}
+	awaitDocument(t, "the writes to queue", func() bool {
+		d.queue.mu.Lock()
+		defer d.queue.mu.Unlock()
+		return len(d.queue.writes) == 64
+	})
+	d.applying.Unlock()
+	writers.Wait()
+	if position := d.latest.Load().position; position != 2 || !d.Root().Get("63").Exists() {
+		t.Errorf("65 writes took %d entries", position)
+	}
+}
+
+func TestTheDocumentCanShrinkButNotGrowPastItsLimit(t *testing.T) {
+	opts := Options{DataDir: t.TempDir()}
+	d := openTestDocument(t, opts, len(`{"a":1,"b":2}`))
+	putKey(t, d, "a", "1")
+	putKey(t, d, "b", "2")
+	err := d.Write(t.Context(), Change{Path: []string{"b"}, Value: tree.Text("22")})
+	if !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), "13 bytes") || d.Root().String() != `{"a":1,"b":2}` {
+		t.Errorf("got %v and %s", err, d.Root())
+	}
+	d.store.Close()
+	d = openTestDocument(t, opts, 2)
+	if err := d.Write(t.Context(), Change{Path: []string{"b"}}); err != nil || d.Root().String() != `{"a":1}` {
+		t.Errorf("a delete above the limit: got %v and %s", err, d.Root())
+	}
+}
+
+func TestAnEntryThatACrashCutShortIsLeftOut(t *testing.T) {
+	opts := Options{DataDir: t.TempDir()}
+	d := openTestDocument(t, opts, 0)
+	msgs := d.entryMessages([]Change{{Value: tree.Text(noise(2 << 20))}})
+	if _, err := d.log.write(t.Context(), msgs[0]); err != nil {
+		t.Fatal(err)
+	}
+	d.store.Close()
+	d = openTestDocument(t, opts, 0)
+	if err := d.Import(t.Context(), tree.Text("1")); err != nil {
+		t.Fatal(err)
+	}
+	d.store.Close()
+	if got := openTestDocument(t, opts, 0).Root().String(); got != "1" {
+		t.Errorf("got %.40s", got)
+	}
+}
+
+func TestDamagedFilesGiveTheWholeDocumentOrARefusal(t *testing.T) {
+	original := t.TempDir()
+	d := openTestDocument(t, Options{DataDir: original}, 0)
+	for i := range 20 {
+		if putKey(t, d, strconv.Itoa(i), noise(1000)); i == 10 {
+			forceSnapshot(t, d)
+		}
+	}
+	want := d.Root().String()
+	d.store.Close()
+
+	flip := func(data []byte, at int) []byte { data[at] ^= 1; return data }
+	damages := map[string]func([]byte) []byte{
+		"emptied":        func([]byte) []byte { return nil },
+		"halved":         func(data []byte) []byte { return data[:len(data)/2] },
+		"one byte short": func(data []byte) []byte { return data[:len(data)-1] },
+		"flipped early":  func(data []byte) []byte { return flip(data, len(data)/4) },
+		"flipped late":   func(data []byte) []byte { return flip(data, len(data)-100) },
+		"deleted":        nil,
+	}
+	for _, kind := range []string{"_document", "_snapshots"} {
+		for name, damage := range damages {
+			for _, withIndex := range []bool{true, false} { // a clean stop leaves an index, and a crash may not
+				t.Run(fmt.Sprint(kind, " ", name, " ", withIndex), func(t *testing.T) {
+					dir := t.TempDir()
+					if err := os.CopyFS(dir, os.DirFS(original)); err != nil {
+						t.Fatal(err)
+					}
+					damageBlocks(t, dir, DefaultPrefix+kind, damage, withIndex)
+					for range 2 { // a refusal must not wear off
+						s := mustOpen(t, Options{DataDir: dir})
+						d, err := s.OpenDocument(t.Context(), 0)
+						if err == nil && d.Root().String() != want {
+							t.Errorf("serves %d bytes of %d", d.Root().Size(), len(want))
+						} else if err != nil && !errors.Is(err, ErrDamaged) {
+							t.Errorf("refused for another cause: %v", err)
+						}
+						s.Close()
+					}
+				})
+			}
+		}
+	}
+}
+
+func damageBlocks(t *testing.T, dir, stream string, damage func([]byte) []byte, withIndex bool) {
+	blocks, _ := filepath.Glob(filepath.Join(dir, "jetstream", "*", "streams", stream, "msgs", "*.blk"))
+	if len(blocks) == 0 {
+		t.Fatal("found no file to damage")
+	}
+	if !withIndex {
+		_ = os.Remove(filepath.Join(filepath.Dir(blocks[0]), "index.db"))
+	}
+	for _, block := range blocks {
+		data, err := os.ReadFile(block)
+		if damage == nil {
+			err = os.Remove(block)
+		} else if len(data) > 100 {
+			err = os.WriteFile(block, damage(data), 0o600)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
+	t.Parallel()
+	from := mustOpen(t, Options{DataDir: t.TempDir()})
+	to := mustOpen(t, Options{Conn: storetest.Single(t).Connect()})
+	if r, err := from.ExportDocument(t.Context()); r != nil || err != nil {
+		t.Fatalf("a new store exports %v, %v", r, err)
+	}
+	if err := from.ImportDocument(t.Context(), []byte(`{"a":`)); err == nil {
+		t.Error("imported half a document")
+	}
+	want := strings.Repeat(`{"a":`, 256) + noise(3<<20) + strings.Repeat("}", 256)
+	text := []byte(want)
+	for _, s := range []*Store{from, to} {
+		if err := s.ImportDocument(t.Context(), text); err != nil {
+			t.Fatal(err)
+		}
+		if err := s.ImportDocument(t.Context(), []byte("1")); !errors.Is(err, ErrDocumentExists) {
+			t.Errorf("second import: %v", err)
+		}
+		r, err := s.ExportDocument(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		if text, _ = io.ReadAll(r); string(text) != want {
+			t.Fatalf("exported %d bytes of %d", len(text), len(want))
+		}
+	}
+}
+
+func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
+	t.Parallel()
+	server := storetest.Single(t)
+	writer := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	behind := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	var observed tree.Value
+	behind.Observe(func(_ []string, root tree.Value) { observed = root })
+	behind.applying.Lock()
+	for i := range announcedBuffer + 10 {
+		putKey(t, writer, strconv.Itoa(i), "1")
+	}
+	forceSnapshot(t, writer)
+	behind.applying.Unlock()
+	if err := behind.Sync(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	if want := writer.Root().String(); behind.Root().String() != want || observed.String() != want {
+		t.Errorf("has %d bytes and observed %d, of %d", behind.Root().Size(), observed.Size(), len(want))
+	}
+}
+
+func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
+	t.Parallel()
+	server := storetest.Single(t)
+	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	putKey(t, d, "a", "1")
+	config := d.log.js.CachedInfo().Config
+	config.MaxBytes, config.Discard = 150, jetstream.DiscardNew
+	if _, err := d.store.js.UpdateStream(t.Context(), config); err != nil {
+		t.Fatal(err)
+	}
+	if err := d.Write(t.Context(), Change{Value: tree.Text(noise(200))}); !errors.Is(err, ErrFull) {
+		t.Errorf("write: %v", err)
+	}
+	for range 5 {
+		if err := d.Sync(t.Context()); err != nil || d.Root().String() != `{"a":1}` {
+			t.Errorf("read: %v, %s", err, d.Root())
+		}
+	}
+}
+
+func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
+	t.Parallel()
+	server := storetest.Single(t)
+	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	putKey(t, d, "a", "1")
+	if err := d.store.js.DeleteStream(t.Context(), d.log.name); err != nil {
+		t.Fatal(err)
+	}
+	openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	for range 3 {
+		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, ErrDamaged) {
+			t.Errorf("write: %v", err)
+		}
+	}
+}
