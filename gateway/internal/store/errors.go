@@ -31,6 +31,8 @@ var (
 	ErrNewerFormat = errors.New("the data comes from a newer release")
 )
 
+var errClosing = fmt.Errorf("%w: it is closing", ErrUnavailable)
+
 // JetStream's error codes that nats.go has no name for.
 const (
 	codeAccountFull      jetstream.ErrorCode = 10002

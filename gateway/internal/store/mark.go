@@ -24,11 +24,12 @@ type mark struct {
 
 func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
 
-func (d *dataDir) openMark(stream string) (*mark, error) {
-	name := filepath.Join(d.path, stream+".mark")
+// openMark opens the mark in the named file, which starts at initial if it does not exist.
+func (d *dataDir) openMark(file string, initial uint64) (*mark, error) {
+	name := filepath.Join(d.path, file)
 	text, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
-		text = markText(0)
+		text = markText(initial)
 		err = d.create(name, text)
 	}
 	if err != nil {
@@ -55,8 +56,11 @@ func (m *mark) check(last uint64) error {
 	if last >= m.seq {
 		return nil
 	}
-	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; "+
-		"restore a backup into a new directory, or delete %s to accept the loss", ErrDamaged, last, m.seq, m.file.Name())
+	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; %s", ErrDamaged, last, m.seq, m.remedy())
+}
+
+func (m *mark) remedy() string {
+	return "restore a backup into a new directory, or delete " + m.file.Name() + " to accept the loss"
 }
 
 func (m *mark) advance(seq uint64) {

@@ -26,7 +26,7 @@ type quota struct {
 	subjects int
 }
 
-// refresh measures the stream if the last measurement is old.
+// refresh measures the stream if the last measurement is old, and refuses one that has lost messages.
 func (q *quota) refresh(ctx context.Context) error {
 	q.mu.Lock()
 	fresh := time.Since(q.measured) < quotaAge
@@ -36,6 +36,9 @@ func (q *quota) refresh(ctx context.Context) error {
 	}
 	state, err := q.stream.state(ctx)
 	if err != nil {
+		return err
+	}
+	if err := q.stream.checkHoles(state); err != nil {
 		return err
 	}
 	q.mu.Lock()

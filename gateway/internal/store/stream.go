@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"math"
 	"strconv"
 	"time"
 
@@ -27,6 +28,8 @@ type stream struct {
 	root  string           // the subjects' common start, with its dot
 	js    jetstream.Stream // not for Info, which races with every other use: call state
 	mark  *mark            // nil with an external NATS
+
+	acceptedHoles uint64 // see forbidHoles
 }
 
 // nameToken turns a client's name into one subject token. A hash has no character that NATS reads as syntax, and
@@ -39,7 +42,7 @@ func nameToken(name string) string {
 // openStream opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func (s *Store) openStream(ctx context.Context, kind string, config jetstream.StreamConfig) (*stream, error) {
-	st := &stream{store: s, kind: kind, name: s.opts.Prefix + "_" + kind, root: s.opts.Prefix + "." + kind + "."}
+	st := &stream{store: s, kind: kind, name: s.opts.Prefix + "_" + kind, root: s.opts.Prefix + "." + kind + ".", acceptedHoles: math.MaxUint64}
 	config.Name = st.name
 	config.Subjects = []string{st.root + ">"}
 	config.Storage = jetstream.FileStorage
@@ -55,7 +58,7 @@ func (s *Store) openStream(ctx context.Context, kind string, config jetstream.St
 func (st *stream) open(ctx context.Context, config jetstream.StreamConfig) (err error) {
 	s := st.store
 	if s.embedded != nil {
-		if st.mark, err = s.embedded.dir.openMark(st.name); err != nil {
+		if st.mark, err = s.embedded.dir.openMark(st.name+".mark", 0); err != nil {
 			return err
 		}
 	}

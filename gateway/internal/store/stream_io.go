@@ -115,6 +115,15 @@ func (st *stream) state(ctx context.Context) (jetstream.StreamState, error) {
 	return reply.State, err
 }
 
+// currentState is state with retries.
+func (st *stream) currentState(ctx context.Context) (state jetstream.StreamState, err error) {
+	err = st.store.retry(ctx, func(ctx context.Context) (err error) {
+		state, err = st.state(ctx)
+		return err
+	})
+	return state, err
+}
+
 // apiReply holds the parts of JetStream's answers that the store reads.
 type apiReply struct {
 	Error   *jetstream.APIError    `json:"error"`

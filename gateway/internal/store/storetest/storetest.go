@@ -101,9 +101,10 @@ func (n *NATS) URL() string {
 func (n *NATS) ServerURL(i int) string { return "nats://" + n.servers[i].addr }
 
 // Connect returns a connection to any server. It reconnects for ever, and closes with the test.
-func (n *NATS) Connect() *nats.Conn {
+func (n *NATS) Connect(options ...nats.Option) *nats.Conn {
 	n.t.Helper()
-	nc, err := nats.Connect(n.URL(), nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond), nats.Timeout(10*time.Second))
+	options = append(options, nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond), nats.Timeout(10*time.Second))
+	nc, err := nats.Connect(n.URL(), options...)
 	if err != nil {
 		n.t.Fatal(err)
 	}

@@ -1,0 +1,198 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// Appends that wait for their turn are bounded by number and by size.
+	maxWaitingAppends = 1 << 15
+	maxWaitingBytes   = 64 << 20
+	// batchBytes ends a batch, far below what NATS buffers for a stream or a connection.
+	batchBytes = 4 << 20
+	// minStagedBatch is the least that is worth a batch without replicas, where JetStream stages it in files of its
+	// own at the cost of about this many syncs. Fewer appends are written one by one.
+	minStagedBatch = 12
+	// maxGather is the longest wait for the senders of one batch to come back for the next.
+	maxGather = 2 * time.Millisecond
+	// maxKnownEnds and endsLifetime bound what the writer remembers of recently written queues.
+	maxKnownEnds = 1 << 14
+	endsLifetime = 2 * time.Second
+	// closeGrace is how long Close lets waiting appends finish.
+	closeGrace = 5 * time.Second
+)
+
+// Append stores m if m.Nonce is the length of its queue, and then calls done with nil. For any other nonce the error
+// is an [ErrConflict]. Appends take effect in the order of the calls, and those that wait together share one sync.
+//
+// Append never blocks, and keeps m. Unless it returns an error it calls done once, on a goroutine that done must not
+// block.
+func (q *Queues) Append(m *QueueMessage, done func(error)) error {
+	if limit := q.store.maxPayload(); m.size() > limit {
+		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), limit)
+	}
+	m.tag = rand.Uint64()
+	return q.writer.enqueue(&pendingAppend{QueueMessage: m, done: done})
+}
+
+// queueWriter gathers a node's appends into batches. One goroutine commits them, one batch at a time.
+type queueWriter struct {
+	queues   *Queues
+	minBatch int
+	wake     chan struct{}
+	stopped  chan struct{}
+	cancel   context.CancelFunc
+
+	mu           sync.Mutex
+	waiting      []*pendingAppend
+	waitingBytes int
+	closed       bool
+
+	// Owned by the goroutine.
+	quota quota
+	ends  map[string]QueuePosition // may be behind, if another node has written since
+}
+
+func startQueueWriter(q *Queues, maxQueues int) *queueWriter {
+	ctx, cancel := context.WithCancel(context.Background())
+	w := &queueWriter{
+		queues: q, wake: make(chan struct{}, 1), stopped: make(chan struct{}), cancel: cancel,
+		quota: quota{stream: q.stream, maxSubjects: cmp.Or(maxQueues, DefaultMaxQueues)},
+	}
+	if q.stream.js.CachedInfo().Config.Replicas == 1 {
+		w.minBatch = minStagedBatch
+	}
+	go w.run(ctx)
+	return w
+}
+
+func (w *queueWriter) enqueue(p *pendingAppend) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	switch {
+	case w.closed:
+		return errClosing
+	case len(w.waiting) >= maxWaitingAppends || w.waitingBytes+p.size() > maxWaitingBytes:
+		return fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", ErrFull, maxWaitingAppends, maxWaitingBytes)
+	}
+	w.waiting = append(w.waiting, p)
+	w.waitingBytes += p.size()
+	w.signal()
+	return nil
+}
+
+func (w *queueWriter) signal() {
+	select {
+	case w.wake <- struct{}{}:
+	default:
+	}
+}
+
+// take removes the next batch from the waiting appends.
+func (w *queueWriter) take() (batch []*pendingAppend, closed bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	count, size, limit := 0, 0, maxBatch
+	if len(w.waiting) < w.minBatch {
+		limit = 1
+	}
+	for ; count < min(len(w.waiting), limit) && size < batchBytes; count++ {
+		size += w.waiting[count].size()
+	}
+	batch, w.waiting = w.waiting[:count], w.waiting[count:]
+	if len(w.waiting) == 0 {
+		w.waiting = nil
+	}
+	w.waitingBytes -= size
+	return batch, w.closed
+}
+
+func (w *queueWriter) run(ctx context.Context) {
+	defer close(w.stopped)
+	idle := time.NewTimer(endsLifetime)
+	defer idle.Stop()
+	for {
+		batch, closed := w.take()
+		switch {
+		case len(batch) > 0:
+			if w.ends == nil || len(w.ends) > maxKnownEnds {
+				w.ends = map[string]QueuePosition{}
+			}
+			start := time.Now()
+			senders := w.commit(ctx, batch)
+			if w.minBatch > 0 && len(batch) >= w.minBatch {
+				w.gather(min(senders, maxBatch), min(time.Since(start)/2, maxGather))
+			}
+			idle.Reset(endsLifetime)
+		case closed:
+			return
+		default:
+			select {
+			case <-w.wake:
+			case <-idle.C:
+				w.ends = nil
+			}
+		}
+	}
+}
+
+// gather waits a moment for count appends. Senders that wait for their answers would otherwise settle into two
+// groups that take turns, and each group would pay for a batch.
+func (w *queueWriter) gather(count int, limit time.Duration) {
+	timeout := time.NewTimer(limit)
+	defer timeout.Stop()
+	for w.countWaiting() < count {
+		select {
+		case <-w.wake:
+		case <-timeout.C:
+			return
+		}
+	}
+}
+
+func (w *queueWriter) countWaiting() int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return len(w.waiting)
+}
+
+// commit settles a batch, and returns how many appends there were just before, in the batch or waiting.
+func (w *queueWriter) commit(ctx context.Context, batch []*pendingAppend) (senders int) {
+	err := w.queues.store.retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
+	if errors.Is(err, ErrConflict) || errors.Is(err, context.Canceled) {
+		err = fmt.Errorf("%w: %s", ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
+	}
+	senders = len(batch) + w.countWaiting()
+	if errors.Is(err, ErrUnavailable) {
+		// Those behind have waited through the same outage, and need not sit it out again batch by batch.
+		w.mu.Lock()
+		batch, w.waiting, w.waitingBytes = slices.Concat(batch, w.waiting), nil, 0
+		w.mu.Unlock()
+	}
+	for _, p := range batch {
+		if err != nil && !p.stored {
+			p.refusal = err
+		}
+		p.done(p.refusal)
+	}
+	clear(batch)
+	return senders
+}
+
+func (w *queueWriter) close() {
+	w.mu.Lock()
+	w.closed = true
+	w.signal()
+	w.mu.Unlock()
+	grace := time.AfterFunc(closeGrace, w.cancel)
+	<-w.stopped
+	grace.Stop()
+	w.cancel()
+}

@@ -1,0 +1,205 @@
+package store
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// DefaultMaxQueues bounds the number of queues. NATS keeps an index entry in memory for each.
+const DefaultMaxQueues = 1_000_000
+
+// QueueMessage is one entry of a queue. The store does not interpret Body, and nobody may change it.
+type QueueMessage struct {
+	Queue string
+	Nonce uint64 // how many messages precede it in its queue
+	Body  []byte
+
+	seq uint64 // its place in the stream, once stored
+	tag uint64 // random, so that a writer whose answer was lost can tell its own message from a rival's
+}
+
+// QueuePosition is where a reader goes on. One made from a nonce alone costs a search, one from Next does not.
+type QueuePosition struct {
+	Nonce uint64
+	after uint64 // the sequence of the message before, or 0 if not known
+}
+
+// Next is the position after m.
+func (m *QueueMessage) Next() QueuePosition { return QueuePosition{Nonce: m.Nonce + 1, after: m.seq} }
+
+// A stored message is its nonce, its tag and the length of its queue's id, big-endian, then that id and the body.
+const queueHeaderSize = 8 + tagSize + 4
+
+func (m *QueueMessage) size() int { return queueHeaderSize + len(m.Queue) + len(m.Body) }
+
+func (m *QueueMessage) encode() []byte {
+	data := make([]byte, 0, m.size())
+	data = binary.BigEndian.AppendUint64(data, m.Nonce)
+	data = binary.BigEndian.AppendUint64(data, m.tag)
+	data = binary.BigEndian.AppendUint32(data, uint32(len(m.Queue)))
+	return append(append(data, m.Queue...), m.Body...)
+}
+
+func decodeQueueMessage(msg stored) (*QueueMessage, error) {
+	if len(msg.data) >= queueHeaderSize {
+		rest, idLen := msg.data[queueHeaderSize:], int(binary.BigEndian.Uint32(msg.data[8+tagSize:]))
+		if idLen <= len(rest) {
+			return &QueueMessage{
+				Queue: string(rest[:idLen]), Nonce: binary.BigEndian.Uint64(msg.data), Body: rest[idLen:],
+				seq: msg.seq, tag: binary.BigEndian.Uint64(msg.data[8:]),
+			}, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: queue record %d is cut short", ErrDamaged, msg.seq)
+}
+
+// Queues are append-only logs, shared by all nodes: one subject each, in one stream. A queue that nobody writes or
+// watches has no state here. The methods are safe for concurrent use.
+type Queues struct {
+	store  *Store
+	stream *stream
+	writer *queueWriter
+	tail   *queueTail
+}
+
+// OpenQueues opens the queues, which close with the store. maxQueues bounds their number; 0 means [DefaultMaxQueues].
+func (s *Store) OpenQueues(ctx context.Context, maxQueues int) (*Queues, error) {
+	notices := s.opts.Prefix + ".appended.>"
+	st, err := s.openStream(ctx, "queues", jetstream.StreamConfig{
+		RePublish: &jetstream.RePublish{Source: s.opts.Prefix + ".queues.>", Destination: notices},
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := st.forbidHoles(); err != nil {
+		return nil, err
+	}
+	q := &Queues{store: s, stream: st, tail: &queueTail{stream: st, notices: notices}}
+	s.onClose(q.tail.close)
+	q.writer = startQueueWriter(q, maxQueues)
+	s.onClose(q.writer.close)
+	return q, nil
+}
+
+// Length returns the number of messages in a queue, counting every append that was acknowledged on any node.
+func (q *Queues) Length(ctx context.Context, queue string) (length uint64, err error) {
+	err = q.store.retry(ctx, func(ctx context.Context) error {
+		end, err := q.end(ctx, queue)
+		length = end.Nonce
+		return err
+	})
+	return length, err
+}
+
+// end returns the position after a queue's last message.
+func (q *Queues) end(ctx context.Context, queue string) (QueuePosition, error) {
+	last, err := q.last(ctx, queue)
+	switch {
+	case errors.Is(err, ErrNotFound):
+		return QueuePosition{}, nil
+	case err != nil:
+		return QueuePosition{}, err
+	}
+	return last.Next(), nil
+}
+
+func (q *Queues) last(ctx context.Context, queue string) (*QueueMessage, error) {
+	msg, err := q.stream.lastIntact(ctx, nameToken(queue))
+	if err != nil {
+		return nil, err
+	}
+	return decodeQueueMessage(msg)
+}
+
+// Read returns consecutive messages from a position on: at least one, none from nonce end on, and no more once they
+// have reached about size bytes. The caller must know the queue to be at least end long, and from to be before end.
+func (q *Queues) Read(ctx context.Context, queue string, from QueuePosition, end uint64, size int) (msgs []*QueueMessage, err error) {
+	err = q.store.retry(ctx, func(ctx context.Context) error {
+		if from.Nonce > 0 && from.after == 0 {
+			first, err := q.find(ctx, queue, from.Nonce)
+			msgs = []*QueueMessage{first}
+			return err
+		}
+		page, err := q.stream.scan(ctx, nameToken(queue), from.after+1, int(min(end-from.Nonce, pageMessages)), size)
+		if err != nil {
+			return err
+		}
+		msgs = make([]*QueueMessage, 0, len(page))
+		for _, msg := range page {
+			m, err := decodeQueueMessage(msg)
+			if err != nil || m.Nonce != from.Nonce+uint64(len(msgs)) {
+				break
+			}
+			msgs = append(msgs, m)
+		}
+		if len(msgs) == 0 {
+			return errMissingMessage(from.Nonce)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return msgs, nil
+}
+
+// errMissingMessage does not name the queue: its id is a secret, and errors are logged.
+func errMissingMessage(nonce uint64) error {
+	return fmt.Errorf("%w: message %d of the queue is unreadable", ErrDamaged, nonce)
+}
+
+// find returns a message that is known to exist, by bisecting the stream's sequences.
+func (q *Queues) find(ctx context.Context, queue string, nonce uint64) (*QueueMessage, error) {
+	subject := q.stream.root + nameToken(queue)
+	low, high := nonce+1, uint64(math.MaxUint64)
+	probe, err := q.last(ctx, queue)
+	for err == nil && probe.Nonce != nonce {
+		// Every message between the probe and the one sought takes a sequence of its own.
+		if probe.Nonce < nonce {
+			low = probe.seq + (nonce - probe.Nonce)
+		} else {
+			high = min(high, probe.seq-(probe.Nonce-nonce))
+		}
+		if low > high || high == math.MaxUint64 {
+			return nil, errMissingMessage(nonce)
+		}
+		middle := low + (high-low)/2
+		var msg stored
+		if msg, err = q.stream.get(ctx, query{Seq: middle, NextFor: subject}); err == nil {
+			probe, err = decodeQueueMessage(msg)
+		}
+		if err == nil && probe.Nonce > nonce {
+			high = middle - 1
+		}
+	}
+	if errors.Is(err, ErrNotFound) {
+		return nil, errMissingMessage(nonce)
+	}
+	return probe, err
+}
+
+// Each calls visit for every message that was stored before the call, in the order stored, and stops at its first error.
+func (q *Queues) Each(ctx context.Context, visit func(*QueueMessage) error) error {
+	state, err := q.stream.currentState(ctx)
+	if err != nil {
+		return err
+	}
+	var count uint64
+	err = q.stream.each(ctx, "*", 1, state.LastSeq, func(msg stored) error {
+		m, err := decodeQueueMessage(msg)
+		if err != nil {
+			return err
+		}
+		count++
+		return visit(m)
+	})
+	if err == nil && count < state.Msgs {
+		return fmt.Errorf("%w: only %d of %d queue messages are readable", ErrDamaged, count, state.Msgs)
+	}
+	return err
+}

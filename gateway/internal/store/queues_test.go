@@ -1,0 +1,262 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+)
+
+func mustOpenQueues(t testing.TB, opts Options) *Queues {
+	t.Helper()
+	q, err := mustOpen(t, opts).OpenQueues(t.Context(), 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return q
+}
+
+func appendNow(q *Queues, queue string, nonce uint64, body string) error {
+	result := make(chan error, 1)
+	if err := q.Append(&QueueMessage{Queue: queue, Nonce: nonce, Body: []byte(body)}, func(err error) { result <- err }); err != nil {
+		return err
+	}
+	return <-result
+}
+
+func bodyOf(queue string, nonce uint64) string { return fmt.Sprintf("<%s#%d>", queue, nonce) }
+
+// appendAll appends one message for each name in turn, to queues that start empty, without waiting in between.
+func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
+	t.Helper()
+	lengths := map[string]uint64{}
+	results := make(chan error, len(names))
+	for _, name := range names {
+		m := &QueueMessage{Queue: name, Nonce: lengths[name], Body: []byte(bodyOf(name, lengths[name]))}
+		if err := q.Append(m, func(err error) { results <- err }); err != nil {
+			t.Fatal(err)
+		}
+		lengths[name]++
+	}
+	for range names {
+		if err := <-results; err != nil {
+			t.Fatal(err)
+		}
+	}
+	return lengths
+}
+
+// readBodies returns a queue's bodies from a nonce to its end.
+func readBodies(t testing.TB, q *Queues, queue string, from uint64) (bodies []string, err error) {
+	end, err := q.Length(t.Context(), queue)
+	for at := (QueuePosition{Nonce: from}); err == nil && at.Nonce < end; {
+		var page []*QueueMessage
+		page, err = q.Read(t.Context(), queue, at, end, 4<<10)
+		for _, m := range page {
+			bodies, at = append(bodies, string(m.Body)), m.Next()
+		}
+	}
+	return bodies, err
+}
+
+func TestAQueueTakesOnlyItsLengthAsTheNonce(t *testing.T) {
+	opts := Options{DataDir: t.TempDir()}
+	q := mustOpenQueues(t, opts)
+	for _, step := range []struct {
+		nonce uint64
+		want  string
+	}{{1, "next nonce is 0"}, {0, ""}, {0, "nonce 0 is taken"}, {2, "next nonce is 1"}, {1, ""}} {
+		err := appendNow(q, "q", step.nonce, "body")
+		if (step.want == "") != (err == nil) || err != nil && (!errors.Is(err, ErrConflict) || !strings.Contains(err.Error(), step.want)) {
+			t.Fatalf("nonce %d: %v, want %q", step.nonce, err, step.want)
+		}
+		q.store.Close()
+		q = mustOpenQueues(t, opts)
+	}
+}
+
+func TestEveryNonceOfInterleavedQueuesIsFound(t *testing.T) {
+	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
+	ids := []string{"", "*", ">", "a.b", "a b\r\n", strings.Repeat("🚦", 2000)}
+	random := rand.New(rand.NewPCG(1, 2))
+	var names []string
+	for range 200 {
+		names = append(names, ids[min(random.IntN(len(ids)), random.IntN(len(ids)))])
+	}
+	for name, length := range appendAll(t, q, names) {
+		for from := range length + 1 {
+			bodies, err := readBodies(t, q, name, from)
+			if err != nil || uint64(len(bodies)) != length-from {
+				t.Fatalf("%.9q from %d: %d of %d messages, %v", name, from, len(bodies), length, err)
+			}
+			for i, body := range bodies {
+				if body != bodyOf(name, from+uint64(i)) {
+					t.Fatalf("%.9q from %d: message %d is %.20q", name, from, i, body)
+				}
+			}
+		}
+	}
+}
+
+func TestLimitsRefuseNewDataAndKeepTheOld(t *testing.T) {
+	q, err := mustOpen(t, Options{DataDir: t.TempDir(), MaxBytes: 5000}).OpenQueues(t.Context(), 2)
+	if err != nil {
+		t.Fatal(err)
+	}
+	appendAll(t, q, []string{"a", "b"})
+	for want, err := range map[string]error{
+		"limit on queues is 2":          appendNow(q, "c", 0, "x"),
+		"limit on stored bytes is 5000": appendNow(q, "a", 1, strings.Repeat("x", 5000)),
+	} {
+		if !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+	if err := appendNow(q, "a", 1, strings.Repeat("x", 1<<20)); err == nil || !strings.Contains(err.Error(), "NATS's limit") {
+		t.Errorf("oversized message: %v", err)
+	}
+	if err := appendNow(q, "a", 1, "x"); err != nil {
+		t.Error(err)
+	}
+}
+
+// watched collects what a watcher is given.
+type watched struct {
+	mu     sync.Mutex
+	bodies []string
+}
+
+func mustWatch(t *testing.T, q *Queues, queue string) *watched {
+	t.Helper()
+	w := &watched{}
+	_, stop, err := q.Watch(t.Context(), queue, func(m *QueueMessage) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.bodies = append(w.bodies, string(m.Body))
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(stop)
+	return w
+}
+
+func (w *watched) want(t *testing.T, bodies ...string) {
+	t.Helper()
+	awaitTrue(t, "the watcher", func() bool {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if len(w.bodies) >= len(bodies) && fmt.Sprint(w.bodies) != fmt.Sprint(bodies) {
+			t.Fatalf("watched %q, want %q", w.bodies, bodies)
+		}
+		return len(w.bodies) == len(bodies)
+	})
+}
+
+func awaitTrue(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Since(start) > time.Minute {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
+	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
+	_, stop, err := q.Watch(t.Context(), "q", func(*QueueMessage) {})
+	if err != nil {
+		t.Fatal(err)
+	}
+	stop()
+	q.tail.running.Wait()
+	if q.tail.watchers != nil {
+		t.Errorf("watchers: %v", q.tail.watchers)
+	}
+}
+
+func TestWithoutNATSWritesAreRefusedAndWatchersCatchUpAfterwards(t *testing.T) {
+	t.Parallel()
+	server := storetest.Single(t)
+	// This node reconnects only when told to, so it misses the notices of what is stored meanwhile.
+	reconnect := make(chan struct{})
+	away := mustOpenQueues(t, Options{Conn: server.Connect(delayReconnect(reconnect))})
+	writer := mustOpenQueues(t, Options{Conn: server.Connect()})
+	w := mustWatch(t, away, "q")
+	if err := appendNow(writer, "q", 0, "before"); err != nil {
+		t.Fatal(err)
+	}
+	w.want(t, "before")
+
+	server.Kill(0)
+	awaitTrue(t, "the disconnect", func() bool { return !writer.store.nc.IsConnected() })
+	if err := appendNow(writer, "q", 1, "refused"); !errors.Is(err, ErrUnavailable) {
+		t.Fatalf("append without NATS: %v", err)
+	}
+	server.Restart(0)
+	awaitTrue(t, "the reconnect", writer.store.nc.IsConnected)
+	if err := appendNow(writer, "q", 1, "missed"); err != nil {
+		t.Fatal(err)
+	}
+	close(reconnect)
+	w.want(t, "before", "missed")
+}
+
+func delayReconnect(until <-chan struct{}) nats.Option {
+	return nats.CustomReconnectDelay(func(int) time.Duration {
+		select {
+		case <-until:
+		case <-time.After(time.Minute):
+		}
+		return 10 * time.Millisecond
+	})
+}
+
+func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
+	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
+	own := &QueueMessage{Queue: "q", Body: []byte("same")}
+	if err := q.Append(own, func(error) {}); err != nil {
+		t.Fatal(err)
+	}
+	q.writer.close()
+	results := map[uint64]error{}
+	var batch []*pendingAppend
+	for _, tag := range []uint64{own.tag + 1, own.tag} {
+		again := &QueueMessage{Queue: "q", Body: own.Body, tag: tag}
+		batch = append(batch, &pendingAppend{QueueMessage: again, unsure: true, done: func(err error) { results[tag] = err }})
+	}
+	q.writer.commit(t.Context(), batch)
+	if results[own.tag] != nil || !errors.Is(results[own.tag+1], ErrConflict) {
+		t.Errorf("the writer got %v and its rival %v", results[own.tag], results[own.tag+1])
+	}
+}
+
+func BenchmarkAppend(b *testing.B) {
+	for _, senders := range []int{1, 2, 4, 8, 16, 64} {
+		b.Run(fmt.Sprintf("senders=%d", senders), func(b *testing.B) {
+			q := mustOpenQueues(b, Options{DataDir: b.TempDir()})
+			body := strings.Repeat("x", 300)
+			b.ResetTimer()
+			var group sync.WaitGroup
+			for i := range senders {
+				group.Go(func() {
+					for nonce := range uint64((b.N + i) / senders) {
+						if err := appendNow(q, fmt.Sprint(i), nonce, body); err != nil {
+							b.Error(err)
+							return
+						}
+					}
+				})
+			}
+			group.Wait()
+			b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "appends/s")
+		})
+	}
+}
