@@ -58,12 +58,12 @@ type queueTail struct {
 
 	mu       sync.Mutex
 	watchers map[string]map[*queueWatcher]struct{}
-	follower *follower // nil without watchers
+	current  *tailRun // nil without watchers
 	closed   bool
 }
 
-// follower is one run of the tail, on a goroutine of its own.
-type follower struct {
+// tailRun is one run of the tail, on a goroutine of its own.
+type tailRun struct {
 	tail    *queueTail
 	cancel  context.CancelFunc
 	started chan struct{} // closed once cursor is set
@@ -77,17 +77,17 @@ func (t *queueTail) add(queue string, w *queueWatcher) (started <-chan struct{},
 	if t.closed {
 		return nil, errClosing
 	}
-	if t.follower == nil {
+	if t.current == nil {
 		ctx, cancel := context.WithCancel(context.Background())
-		f := &follower{tail: t, cancel: cancel, started: make(chan struct{})}
-		t.follower, t.watchers = f, map[string]map[*queueWatcher]struct{}{}
-		t.running.Go(func() { f.run(ctx) })
+		r := &tailRun{tail: t, cancel: cancel, started: make(chan struct{})}
+		t.current, t.watchers = r, map[string]map[*queueWatcher]struct{}{}
+		t.running.Go(func() { r.run(ctx) })
 	}
 	if t.watchers[queue] == nil {
 		t.watchers[queue] = map[*queueWatcher]struct{}{}
 	}
 	t.watchers[queue][w] = struct{}{}
-	return t.follower.started, nil
+	return t.current.started, nil
 }
 
 func (t *queueTail) remove(queue string, w *queueWatcher) {
@@ -97,29 +97,29 @@ func (t *queueTail) remove(queue string, w *queueWatcher) {
 		delete(t.watchers, queue)
 	}
 	if len(t.watchers) == 0 {
-		t.stopFollower()
+		t.stopRun()
 	}
 }
 
-func (t *queueTail) stopFollower() {
-	if t.follower != nil {
-		t.follower.cancel()
-		t.follower, t.watchers = nil, nil
+func (t *queueTail) stopRun() {
+	if t.current != nil {
+		t.current.cancel()
+		t.current, t.watchers = nil, nil
 	}
 }
 
 func (t *queueTail) close() {
 	t.mu.Lock()
 	t.closed = true
-	t.stopFollower()
+	t.stopRun()
 	t.mu.Unlock()
 	t.running.Wait()
 }
 
-func (f *follower) run(ctx context.Context) {
-	st := f.tail.stream
+func (r *tailRun) run(ctx context.Context) {
+	st := r.tail.stream
 	notices := make(chan stored)
-	sub, err := st.store.nc.Subscribe(f.tail.notices, func(notice *nats.Msg) {
+	sub, err := st.store.nc.Subscribe(r.tail.notices, func(notice *nats.Msg) {
 		if msg, err := sequenced(notice); err == nil {
 			select {
 			case notices <- msg:
@@ -135,7 +135,7 @@ func (f *follower) run(ctx context.Context) {
 
 	check := time.NewTicker(tailCheck)
 	defer check.Stop()
-	for !f.start(ctx) {
+	for !r.start(ctx) {
 		select {
 		case <-check.C:
 		case <-ctx.Done():
@@ -145,12 +145,12 @@ func (f *follower) run(ctx context.Context) {
 	for {
 		select {
 		case msg := <-notices:
-			if f.catchUp(ctx, msg.seq-1); msg.seq == f.cursor+1 {
-				f.handle(msg)
+			if r.catchUp(ctx, msg.seq-1); msg.seq == r.cursor+1 {
+				r.handle(msg)
 			}
 		case <-check.C:
-			if last, err := f.lastSeq(ctx); err == nil {
-				f.catchUp(ctx, last)
+			if last, err := r.lastSeq(ctx); err == nil {
+				r.catchUp(ctx, last)
 			}
 		case <-ctx.Done():
 			return
@@ -158,58 +158,58 @@ func (f *follower) run(ctx context.Context) {
 	}
 }
 
-func (f *follower) start(ctx context.Context) (ok bool) {
+func (r *tailRun) start(ctx context.Context) (ok bool) {
 	var err error
-	if f.cursor, err = f.lastSeq(ctx); err == nil {
-		close(f.started)
+	if r.cursor, err = r.lastSeq(ctx); err == nil {
+		close(r.started)
 	}
 	return err == nil
 }
 
-func (f *follower) lastSeq(ctx context.Context) (uint64, error) {
+func (r *tailRun) lastSeq(ctx context.Context) (uint64, error) {
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
-	state, err := f.tail.stream.state(ctx)
+	state, err := r.tail.stream.state(ctx)
 	return state.LastSeq, err
 }
 
 // catchUp reads what lies between the cursor and sequence last. If NATS is away, the next check tries again.
-func (f *follower) catchUp(ctx context.Context, last uint64) {
-	st := f.tail.stream
-	for f.cursor < last {
-		before := f.cursor
-		err := st.each(ctx, "*", f.cursor+1, last, func(msg stored) error { f.handle(msg); return nil })
+func (r *tailRun) catchUp(ctx context.Context, last uint64) {
+	st := r.tail.stream
+	for r.cursor < last {
+		before := r.cursor
+		err := st.each(ctx, "*", r.cursor+1, last, func(msg stored) error { r.handle(msg); return nil })
 		if err != nil {
 			return
 		}
-		if f.cursor == before {
-			f.cursor++
-			f.skipped(fmt.Errorf("%w: queue record %d is unreadable", ErrDamaged, f.cursor))
+		if r.cursor == before {
+			r.cursor++
+			r.skipped(fmt.Errorf("%w: queue record %d is unreadable", ErrDamaged, r.cursor))
 		}
 	}
 }
 
-func (f *follower) handle(msg stored) {
-	f.cursor = msg.seq
+func (r *tailRun) handle(msg stored) {
+	r.cursor = msg.seq
 	m, err := decodeQueueMessage(msg)
 	if err != nil {
-		f.skipped(err)
+		r.skipped(err)
 		return
 	}
-	t := f.tail
+	t := r.tail
 	t.mu.Lock()
-	if t.follower == f {
-		f.targets = slices.AppendSeq(f.targets, maps.Keys(t.watchers[m.Queue]))
+	if t.current == r {
+		r.targets = slices.AppendSeq(r.targets, maps.Keys(t.watchers[m.Queue]))
 	}
 	t.mu.Unlock()
-	for _, w := range f.targets {
+	for _, w := range r.targets {
 		w.deliver(m)
 	}
-	clear(f.targets)
-	f.targets = f.targets[:0]
+	clear(r.targets)
+	r.targets = r.targets[:0]
 }
 
 // skipped logs a message that cannot be delivered. Its queue's watchers see the gap in the nonces that follow.
-func (f *follower) skipped(err error) {
-	f.tail.stream.store.log.Error("queue message skipped", "error", err)
+func (r *tailRun) skipped(err error) {
+	r.tail.stream.store.log.Error("queue message skipped", "error", err)
 }
