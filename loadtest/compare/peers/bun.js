@@ -1,0 +1,23 @@
+// Signalling on Bun's native pub/sub.
+import { handle, maxBacklogBytes, maxMessageBytes } from './signalling.js'
+
+/** @type {import('./signalling.js').Broker} */
+const broker = {
+  count: (topic) => server.subscriberCount(topic),
+  publish: (topic, text) => server.publish(topic, text),
+}
+
+/** @type {Bun.Server<undefined>} */
+const server = Bun.serve({
+  hostname: '127.0.0.1',
+  port: 0,
+  fetch: (request, self) => (self.upgrade(request) ? undefined : new Response('WebSocket only', { status: 426 })),
+  websocket: {
+    perMessageDeflate: false,
+    maxPayloadLength: maxMessageBytes,
+    backpressureLimit: maxBacklogBytes,
+    message: (socket, data) => handle(broker, socket, data.toString()),
+  },
+})
+
+console.log(`ws://127.0.0.1:${server.port}/signal`)

@@ -1,0 +1,162 @@
+package client
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+
+	"github.com/gobwas/ws"
+)
+
+const upgradeHeaders = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n" +
+	"Sec-WebSocket-Key: c2lnbmFsYm94IGJlbmNoIQ==\r\n\r\n"
+
+// maxMessage bounds a message that arrives in fragments.
+const maxMessage = 16 << 20
+
+var errTooLarge = errors.New("the server sent a message of more than 16 MiB in pieces")
+
+// A dialect is a protocol on top of WebSocket.
+type dialect interface {
+	// greet runs once the socket is open.
+	greet()
+	// control handles a message that is no delivery, and returns an error if it is a refusal.
+	control(message []byte) error
+}
+
+// socket is a WebSocket client.
+type socket struct {
+	link
+	dialect   dialect
+	handshake *responseReader // nil once the socket is open
+	fragments []byte
+	text      []byte // scratch space for an outgoing message
+}
+
+func (s *socket) open(setup Setup, subpath string, d dialect) error {
+	s.Setup, s.dialect, s.handshake = setup, d, &responseReader{}
+	if err := s.dial(s); err != nil {
+		return err
+	}
+	s.conn.Write(append(s.Target.request("GET", subpath, ""), upgradeHeaders...))
+	return nil
+}
+
+// compose starts a message in the scratch space.
+func (s *socket) compose(parts ...string) []byte {
+	text := s.text[:0]
+	for _, part := range parts {
+		text = append(text, part...)
+	}
+	return text
+}
+
+// sendText sends a message that compose started.
+func (s *socket) sendText(text []byte) {
+	s.text = text
+	s.send(ws.OpText, text)
+}
+
+// send masks payload in place.
+func (s *socket) send(op ws.OpCode, payload []byte) {
+	const final, masked = 0x80, 0x80
+	header := append(make([]byte, 0, ws.MaxHeaderSize), final|byte(op))
+	switch n := len(payload); {
+	case n < 126:
+		header = append(header, masked|byte(n))
+	case n <= math.MaxUint16:
+		header = binary.BigEndian.AppendUint16(append(header, masked|126), uint16(n))
+	default:
+		header = binary.BigEndian.AppendUint64(append(header, masked|127), uint64(n))
+	}
+	var key [4]byte
+	binary.LittleEndian.PutUint32(key[:], rand.Uint32())
+	ws.Cipher(payload, key, 0)
+	s.conn.Write(append(header, key[:]...))
+	s.conn.Write(payload)
+}
+
+// OnData consumes whole frames.
+func (s *socket) OnData(p []byte) (used int) {
+	if s.handshake != nil {
+		if used = s.upgrade(p); s.handshake != nil {
+			return used
+		}
+	}
+	for !s.ended {
+		frame := p[used:]
+		start, size := frameBounds(frame)
+		if start == 0 || uint64(len(frame)-start) < size {
+			break
+		}
+		end := start + int(size)
+		used += end
+		if first := frame[0]; first == 0x80|byte(ws.OpText) {
+			s.message(frame[start:end])
+		} else {
+			s.otherFrame(ws.OpCode(first&0x0f), first&0x80 != 0, frame[start:end])
+		}
+	}
+	return used
+}
+
+// frameBounds returns where the payload of a server's frame starts, or 0 if its header is incomplete, and its size.
+func frameBounds(p []byte) (start int, size uint64) {
+	switch {
+	case len(p) >= 2 && p[1] < 126:
+		return 2, uint64(p[1])
+	case len(p) >= 4 && p[1] == 126:
+		return 4, uint64(binary.BigEndian.Uint16(p[2:]))
+	case len(p) >= 10:
+		return 10, binary.BigEndian.Uint64(p[2:])
+	}
+	return 0, 0
+}
+
+func (s *socket) upgrade(p []byte) int {
+	used, done, err := s.handshake.read(p, nil)
+	switch {
+	case err != nil:
+		s.OnClose(err)
+	case done && s.handshake.status != 101:
+		s.OnClose(s.handshake.refusal())
+	case done:
+		s.handshake = nil
+		s.dialect.greet()
+	}
+	return used
+}
+
+func (s *socket) otherFrame(op ws.OpCode, final bool, payload []byte) {
+	switch op {
+	case ws.OpPing:
+		s.send(ws.OpPong, payload)
+	case ws.OpPong:
+	case ws.OpClose:
+		code, reason := ws.ParseCloseFrameData(payload)
+		s.OnClose(fmt.Errorf("the server closed the connection with code %d %q", code, reason))
+	default:
+		s.fragments = append(s.fragments, payload...)
+		if len(s.fragments) > maxMessage {
+			s.OnClose(errTooLarge)
+		} else if final {
+			s.message(s.fragments)
+			s.fragments = s.fragments[:0]
+		}
+	}
+}
+
+func (s *socket) message(message []byte) {
+	at := bytes.IndexByte(message, Marker)
+	if at >= 0 && s.Observer.Deliver(message[at:]) {
+		return
+	}
+	if err := s.dialect.control(message); err != nil {
+		s.Observer.Fail(err)
+	} else if at >= 0 {
+		s.Observer.Stray()
+	}
+}

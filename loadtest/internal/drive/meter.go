@@ -1,0 +1,154 @@
+package drive
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/proc"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
+)
+
+const (
+	shortestInterval = 100 * time.Millisecond
+	mostIntervals    = 200
+)
+
+// A meter measures one stage of a run.
+type meter struct {
+	run    *run
+	start  int64
+	length time.Duration // 0 if the stage lasts as long as it takes
+
+	before        tally
+	waitedBefore  []time.Duration
+	serversBefore []proc.Usage
+
+	// As of the last look.
+	tally     tally
+	waited    []time.Duration
+	lastEvent int64
+
+	latency  result.Latency
+	timeline []result.Point
+	cut      int64 // the end of the timeline
+}
+
+func (r *run) startMeter(length time.Duration) *meter {
+	m := &meter{run: r, length: length}
+	m.look()
+	r.each(func(w *worker) { w.takeLatency() })
+	m.before, m.waitedBefore = m.tally, m.waited
+	m.serversBefore, _ = readServers(r.plan.PIDs) // a server that died shows as lost connections
+	m.start = wire.Now()
+	m.cut = m.start
+	return m
+}
+
+func (m *meter) look() {
+	m.tally, m.waited = tally{}, nil
+	m.run.each(func(w *worker) {
+		m.tally.add(w.tally)
+		m.waited = append(m.waited, w.loop.Waited())
+		m.lastEvent = max(m.lastEvent, w.lastEvent)
+	})
+}
+
+func (m *meter) elapsed() time.Duration { return time.Duration(wire.Now() - m.start) }
+
+func (m *meter) overdue() bool { return m.elapsed() >= m.length }
+
+// quiet returns the time since the last delivery or confirmed connection.
+func (m *meter) quiet() time.Duration { return time.Duration(wire.Now() - max(m.lastEvent, m.start)) }
+
+// watch extends the timeline and reports progress until done says so.
+func (m *meter) watch(ctx context.Context, status func(tally) string, done func(tally) bool) error {
+	for m.look(); !done(m.tally); m.look() {
+		if time.Duration(wire.Now()-m.cut) >= max(shortestInterval, max(m.length, m.elapsed())/mostIntervals) {
+			m.extend(wire.Now())
+			if progress := m.run.plan.Progress; progress != nil {
+				progress(m.run.plan.Workload + ": " + status(m.tally))
+			}
+		}
+		// Looking seldom keeps this goroutine from disturbing the loops.
+		if err := sleep(ctx, max(min(m.length-m.elapsed(), shortestInterval), lookEvery)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// extend adds the interval up to end to the timeline.
+func (m *meter) extend(end int64) {
+	var parts []result.Latency
+	m.run.each(func(w *worker) { parts = append(parts, w.takeLatency()) })
+	var interval result.Latency
+	for _, part := range parts {
+		interval.Add(part)
+	}
+	m.latency.Add(interval)
+	// A sliver at the end would show a rate that means nothing.
+	if width := time.Duration(end - m.cut); width >= shortestInterval/2 || (width > 0 && len(m.timeline) == 0) {
+		m.timeline = append(m.timeline, result.Point{
+			Seconds: time.Duration(end - m.start).Seconds(), PerSecond: float64(interval.Count()) / width.Seconds(),
+			P50: interval.At(50).Microseconds(), P99: interval.At(99).Microseconds(),
+		})
+	}
+	m.cut = end
+}
+
+func (m *meter) clock() string {
+	return fmt.Sprintf("%.1f of %.1f s", m.elapsed().Seconds(), m.length.Seconds())
+}
+
+func (m *meter) lately() string {
+	if len(m.timeline) == 0 {
+		return ""
+	}
+	last := m.timeline[len(m.timeline)-1]
+	return fmt.Sprintf(", %s deliveries/s, p99 %s", result.Round(last.PerSecond), result.Micros(float64(last.P99)))
+}
+
+// finish writes the stage's figures to r, in place of those of an earlier stage.
+func (m *meter) finish(r *result.Result) {
+	servers, _ := readServers(m.run.plan.PIDs)
+	end := max(m.lastEvent, m.start+int64(min(m.length, m.elapsed())))
+	span := time.Duration(end - m.start)
+	// The loops had nothing to do from the end until now, which says nothing of their load.
+	afterwards := m.elapsed() - span
+	m.extend(end)
+
+	r.Start, r.Seconds = time.Unix(0, m.start).UTC(), span.Seconds()
+	r.Sent = m.tally.sent - m.before.sent
+	r.Delivered = m.tally.delivered - m.before.delivered
+	r.Superseded = m.tally.superseded - m.before.superseded
+	r.Latency, r.Timeline = m.latency, m.timeline
+	r.Generator = result.Generator{
+		Late: float64(m.tally.late-m.before.late) / float64(max(m.tally.scheduled-m.before.scheduled, 1)),
+	}
+	for i, waited := range m.waited {
+		idle := max(waited-m.waitedBefore[i]-afterwards, 0)
+		r.Generator.Busy = max(r.Generator.Busy, 1-float64(idle)/float64(max(span, 1)))
+	}
+	host, _ := os.Hostname()
+	r.Servers = nil
+	for i := range min(len(servers), len(m.serversBefore)) {
+		r.Servers = append(r.Servers, result.Server{
+			Process: fmt.Sprintf("%s/%d", host, m.run.plan.PIDs[i]), CPU: servers[i].CPU - m.serversBefore[i].CPU,
+		})
+	}
+}
+
+func readServers(pids []int) ([]proc.Usage, error) {
+	var all []proc.Usage
+	for _, pid := range pids {
+		usage, err := proc.Read(pid)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, usage)
+	}
+	return all, nil
+}

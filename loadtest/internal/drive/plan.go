@@ -1,0 +1,216 @@
+// Package drive runs one workload against a server: it connects, sends, checks every delivery and measures.
+//
+// Subscribers are grouped in rooms. Each room has a few senders, whose payloads carry a stamp that says who sent them,
+// when and in which order.
+package drive
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
+)
+
+// A Plan describes a run. Fields left at zero take the workload's defaults.
+type Plan struct {
+	Workload string
+	Protocol string
+
+	URLs    []string
+	Sources []netip.Addr
+	Token   string
+	TLS     *tls.Config
+	PIDs    []int // server processes to watch
+
+	Connections  int // subscribers
+	RoomSize     int
+	Topics       int // per room; messages take them in turn
+	Senders      int // per room
+	InFlight     int // messages per room in a closed loop
+	PayloadBytes int
+	Rate         float64 // messages a second, or connections if the workload only connects; 0 is a closed loop
+
+	Duration time.Duration // of the traffic, or of holding the connections
+	Warmup   time.Duration
+	Timeout  time.Duration // without progress, before the rest counts as lost
+	Dialing  int           // connections being set up at once
+	Loops    int
+
+	// Progress, if set, receives a line of status a few times a second.
+	Progress func(status string)
+	// Shared, if set, joins several generators in the same rooms.
+	Shared *Shared
+}
+
+// Shared lets several generators fill the same rooms, in which one of them sends a set number of messages.
+type Shared struct {
+	Name     string // of the rooms: at most eight letters or digits
+	Messages int    // per room
+	Sends    bool   // whether this generator is the one
+	// Meet returns once every generator has called it equally often.
+	Meet func() error
+}
+
+const (
+	defaultPayload = 128
+	maxPayload     = 60_000
+	maxInFlight    = 1<<slotBits - 1
+	maxSenders     = 1<<senderBits - 1
+	maxRooms       = 1<<roomBits - 1
+	maxTopics      = 1_000_000
+)
+
+// workloads holds the defaults. One without InFlight only connects; one without RoomSize has a single room.
+var workloads = []Plan{
+	// Four senders take turns, because a gateway lets one client send only 10,000 messages a second.
+	{Workload: "burst", Protocol: "signal", Connections: 1000, InFlight: 64, Senders: 4},
+	{Workload: "single", Protocol: "signal", Connections: 1000, InFlight: 1},
+	{Workload: "rooms", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1},
+	{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second},
+	{Workload: "connect", Protocol: "signal", Connections: 15_000, RoomSize: 4},
+	// A session description is about 1,500 bytes.
+	{Workload: "direct", Protocol: "direct", Connections: 2000, RoomSize: 2, InFlight: 1, PayloadBytes: 1500},
+	{Workload: "sse", Protocol: "sse", Connections: 1000, RoomSize: 10, InFlight: 1},
+	{Workload: "poll", Protocol: "poll", Connections: 1000, RoomSize: 10, InFlight: 1},
+	{Workload: "icepeak", Protocol: "icepeak", Connections: 1000, RoomSize: 10, InFlight: 1},
+	{Workload: "seed", Protocol: "seed", Connections: 1000, RoomSize: 10, InFlight: 1},
+}
+
+// plan is a Plan with every default filled in.
+type plan struct {
+	Plan
+	protocol *client.Protocol
+	// flexible is set when the user chose no size, so that a limit of the machine may lower it.
+	flexible bool
+}
+
+// Check returns what is wrong with p's shape, without touching the network.
+func (p *Plan) Check() error {
+	_, err := complete(*p)
+	return err
+}
+
+func complete(given Plan) (*plan, error) {
+	d, err := find("workload", given.Workload, workloads, func(w Plan) string { return w.Workload })
+	if err != nil {
+		return nil, err
+	}
+	p := &plan{Plan: given, flexible: given.Connections == 0}
+	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
+	p.protocol, err = find("protocol", p.Protocol, client.Protocols, func(p *client.Protocol) string { return p.Name })
+	if err != nil {
+		return nil, err
+	}
+	p.Connections = cmp.Or(p.Connections, d.Connections)
+	p.RoomSize = min(cmp.Or(p.RoomSize, d.RoomSize, p.Connections), p.Connections)
+	p.Topics = cmp.Or(p.Topics, 1)
+	p.Duration = cmp.Or(p.Duration, d.Duration)
+	p.Timeout = cmp.Or(p.Timeout, 10*time.Second)
+	p.Dialing = cmp.Or(p.Dialing, 256)
+	p.Loops = cmp.Or(p.Loops, max(runtime.GOMAXPROCS(0)/2, 1))
+	if d.InFlight == 0 {
+		p.Senders, p.InFlight, p.PayloadBytes = 0, 0, 0
+	} else {
+		p.completeTraffic(d)
+	}
+	return p, p.check()
+}
+
+func (p *plan) completeTraffic(d Plan) {
+	switch {
+	case p.protocol.OneSender:
+		d.Senders = 1
+	case p.protocol.Addressed:
+		d.Senders = min(p.RoomSize, maxSenders)
+	}
+	if p.protocol.LatestWins || p.Topics > 1 {
+		d.InFlight = 1
+	}
+	p.Senders = cmp.Or(p.Senders, max(min(d.Senders, p.RoomSize), 1))
+	p.InFlight = cmp.Or(p.InFlight, d.InFlight)
+	p.PayloadBytes = cmp.Or(p.PayloadBytes, d.PayloadBytes, defaultPayload)
+	p.Duration = cmp.Or(p.Duration, 5*time.Second)
+	p.Warmup = cmp.Or(p.Warmup, min(p.Duration/4, time.Second))
+}
+
+func find[T any](kind, name string, all []T, nameOf func(T) string) (found T, err error) {
+	var names []string
+	for _, item := range all {
+		names = append(names, nameOf(item))
+	}
+	if i := slices.Index(names, name); i >= 0 {
+		return all[i], nil
+	}
+	return found, fmt.Errorf("there is no %s %q: choose from %s", kind, name, strings.Join(names, ", "))
+}
+
+func (p *plan) check() error {
+	type bound struct {
+		name             string
+		value, low, high int
+	}
+	bounds := []bound{
+		{"connections", p.Connections, 1, maxRooms},
+		{"room size", p.RoomSize, 1, maxRooms},
+		{"topics", p.Topics, 1, maxTopics},
+		{"dialing", p.Dialing, 1, maxRooms},
+		{"loops", p.Loops, 1, 1024},
+	}
+	if p.sends() {
+		bounds = append(bounds, bound{"senders", p.Senders, 1, min(p.RoomSize, maxSenders)},
+			bound{"in-flight", p.InFlight, 1, maxInFlight}, bound{"payload size", p.PayloadBytes, stampSize, maxPayload})
+	}
+	for _, b := range bounds {
+		if b.value < b.low || b.value > b.high {
+			return fmt.Errorf("%s must be from %d to %d, not %d", b.name, b.low, b.high, b.value)
+		}
+	}
+	switch rateOK := p.Rate == 0 || (p.Rate >= 0.001 && p.Rate <= 1e9); {
+	case !rateOK:
+		return fmt.Errorf("the rate must be from 0.001 to 1e9 a second, not %v", p.Rate)
+	case p.Duration < 0 || p.Warmup < 0 || p.Timeout < 0:
+		return errors.New("a duration cannot be negative")
+	case p.Connections%p.RoomSize != 0:
+		return fmt.Errorf("%d connections do not fill rooms of %d: take %d", p.Connections, p.RoomSize,
+			p.Connections-p.Connections%p.RoomSize)
+	case p.protocol.OneSender && (p.Senders > 1 || p.Topics > 1):
+		return fmt.Errorf("a room of the %s protocol has one sender and one topic", p.Protocol)
+	case p.protocol.LatestWins && p.InFlight > 1:
+		return fmt.Errorf("%s may skip values, so it takes one message in flight, or a fixed rate", p.Protocol)
+	case p.protocol.Addressed && p.sends() && p.RoomSize < 2:
+		return errors.New("direct messages need rooms of at least 2")
+	case p.Topics > 1 && p.sends() && (p.InFlight > 1 || p.Rate > 0):
+		return errors.New("order is promised within one topic only, so several topics take a closed loop with one message in flight")
+	}
+	return nil
+}
+
+// sends reports whether the workload has traffic.
+func (p *plan) sends() bool { return p.InFlight != 0 }
+
+func (p *plan) rooms() int { return p.Connections / p.RoomSize }
+
+// socketsPerRoom counts a room's subscribers and the senders that are not among them.
+func (p *plan) socketsPerRoom() int {
+	if p.protocol.MembersSend {
+		return p.RoomSize
+	}
+	return p.RoomSize + p.Senders
+}
+
+func (p *plan) sockets() int { return p.rooms() * p.socketsPerRoom() }
+
+// audience is the number of deliveries of one message.
+func (p *plan) audience() int {
+	if p.protocol.Addressed {
+		return 1
+	}
+	return p.RoomSize
+}

@@ -1,0 +1,189 @@
+package drive
+
+import (
+	"errors"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
+)
+
+// A room is a group of subscribers and their senders. A large one is split in shares, one for each loop.
+type room struct {
+	id      uint32
+	name    string
+	owner   *worker // runs the senders
+	members []*member
+	senders []*member
+	sent    int // owned by owner
+
+	shares int32
+	// finished counts, for each slot of the window, the shares that have received its message.
+	finished []atomic.Int32
+}
+
+// topic names the room's i-th topic, within the packet protocol's 30 characters.
+func (r *room) topic(i int) string {
+	if i == 0 {
+		return r.name
+	}
+	return r.name + "." + strconv.FormatInt(int64(i), 36)
+}
+
+// A share is the part of a room on one loop. It keeps other cores out of the path of a delivery.
+type share struct {
+	audience int32
+	received []int32 // by slot
+}
+
+// A member is one connection. It belongs to its worker.
+type member struct {
+	worker  *worker
+	room    *room
+	share   *share   // nil if it only sends
+	cursors []cursor // by sender
+
+	serial  int // in the run
+	session client.Session
+	dialed  int64
+	ready   bool
+	peer    int64
+	sent    uint32
+}
+
+// Ready counts the member as connected.
+func (m *member) Ready(peer int64) {
+	if m.ready {
+		return
+	}
+	m.ready, m.peer = true, peer
+	w := m.worker
+	w.tally.ready++
+	w.lastEvent = wire.Now()
+	if !w.plan.sends() {
+		w.observe(time.Duration(w.lastEvent - m.dialed))
+	}
+}
+
+// Deliver checks and counts one payload. It runs for every delivery, so it allocates nothing and reads no clock.
+func (m *member) Deliver(payload []byte) bool {
+	w := m.worker
+	if m.share == nil || len(payload) < len(w.tail)+stampSize {
+		return false
+	}
+	s, ok := readStamp(payload)
+	if !ok || !m.expects(s) || string(payload[stampSize:stampSize+len(w.tail)]) != w.tail {
+		return false
+	}
+	c := &m.cursors[s.sender]
+	if w.plan.protocol.LatestWins && s.number > c.next {
+		w.tally.superseded += int64(s.number - c.next)
+		c.next = s.number
+	}
+	switch c.accept(s.number) {
+	case repeated:
+		w.tally.faults.Repeated++
+		return true
+	case reordered:
+		w.tally.faults.Reordered++
+	case inOrder:
+	}
+	w.tally.delivered++
+	w.lastEvent = w.loop.ReadAt()
+	w.observe(s.age(w.lastEvent))
+
+	received := &m.share.received[s.slot]
+	if *received++; *received == m.share.audience {
+		*received = 0
+		w.finish(m.room, s.slot)
+	}
+	return true
+}
+
+func (m *member) expects(s stamp) bool {
+	if s.room != m.room.id || int(s.sender) >= len(m.cursors) || int(s.slot) >= len(m.share.received) {
+		return false
+	}
+	return !m.worker.plan.protocol.Addressed || m.room.addressee(int(s.sender)) == m
+}
+
+// addressee returns who gets a sender's direct messages.
+func (r *room) addressee(sender int) *member { return r.members[(sender+1)%len(r.members)] }
+
+// Stray counts a payload that is damaged or someone else's.
+func (m *member) Stray() { m.worker.tally.faults.Stray++ }
+
+// Fail counts a refusal or a lost connection.
+func (m *member) Fail(err error) {
+	faults := &m.worker.tally.faults
+	if _, refused := errors.AsType[*client.Refusal](err); refused {
+		faults.Refused++
+	} else {
+		faults.Disconnected++
+	}
+	if faults.Cause == "" {
+		faults.Cause = m.target().Name + ": " + err.Error()
+	}
+}
+
+// target spreads each room over all the servers.
+func (m *member) target() *client.Target {
+	targets := m.worker.targets
+	return targets[m.serial%len(targets)]
+}
+
+func (m *member) dial(at int64) {
+	w := m.worker
+	setup := client.Setup{
+		Loop: w.loop, Target: m.target(), Route: m.target().Route, Observer: m,
+		Name: "bench-" + w.id + "-" + strconv.Itoa(m.serial), Room: m.room.name,
+	}
+	if sources := w.plan.Sources; len(sources) > 0 {
+		setup.Route.Source = sources[m.serial/len(w.targets)%len(sources)]
+	}
+	if m.share != nil {
+		for i := range w.plan.Topics {
+			setup.Topics = append(setup.Topics, m.room.topic(i))
+		}
+	}
+	m.dialed = at
+	var err error
+	if m.session, err = w.plan.protocol.Open(setup); err != nil {
+		m.Fail(err)
+	}
+}
+
+// populate lays out the rooms and their members over the workers.
+func (r *run) populate(prefix string) {
+	p := r.plan
+	split := p.rooms() < len(r.workers) && !p.protocol.Addressed
+	for id := range p.rooms() {
+		rm := &room{
+			id: uint32(id), name: prefix + strconv.Itoa(id), owner: r.workers[id%len(r.workers)],
+			finished: make([]atomic.Int32, p.InFlight),
+		}
+		rm.owner.rooms = append(rm.owner.rooms, rm)
+		shares := map[*worker]*share{}
+		for i := range p.socketsPerRoom() {
+			m := &member{worker: rm.owner, room: rm, serial: id*p.socketsPerRoom() + i}
+			if i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders) {
+				rm.senders = append(rm.senders, m)
+			} else if split {
+				m.worker = r.workers[i%len(r.workers)]
+			}
+			m.worker.members = append(m.worker.members, m)
+			if i >= p.RoomSize {
+				continue
+			}
+			if shares[m.worker] == nil {
+				shares[m.worker] = &share{received: make([]int32, p.InFlight)}
+			}
+			m.share, m.cursors = shares[m.worker], make([]cursor, p.Senders)
+			m.share.audience = min(m.share.audience+1, int32(p.audience()))
+			rm.members = append(rm.members, m)
+		}
+		rm.shares = int32(len(shares))
+	}
+}

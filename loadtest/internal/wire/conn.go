@@ -1,0 +1,190 @@
+package wire
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxBuffered bounds a connection's unsent output and its unconsumed input.
+const maxBuffered = 16 << 20
+
+var (
+	errNotReading = errors.New("the server stopped reading: 16 MiB are waiting to be sent")
+	errTooLarge   = errors.New("the server sent a message of more than 16 MiB")
+)
+
+// A Handler receives a connection's events on its loop.
+type Handler interface {
+	// OnData returns how much of p it consumed; the rest is offered again with what follows. It must not keep p.
+	OnData(p []byte) int
+	// OnClose reports an end that Close did not cause.
+	OnClose(err error)
+}
+
+// A Route says where a connection goes, and how.
+type Route struct {
+	Remote netip.AddrPort
+	Source netip.Addr  // the zero value lets the kernel choose
+	TLS    *tls.Config // nil for plain TCP
+}
+
+// A Conn is a client connection. It belongs to its loop.
+type Conn struct {
+	loop    *Loop
+	handler Handler
+	fd      int
+	tls     *tlsLayer
+	in, out []byte
+
+	corked, blocked, closed bool
+}
+
+// Dial starts to connect. The connection takes writes at once; a failure to connect reaches h.OnClose.
+func (l *Loop) Dial(route Route, h Handler) (*Conn, error) {
+	family := unix.AF_INET6
+	if route.Remote.Addr().Is4() {
+		family = unix.AF_INET
+	}
+	fd, err := newSocket(family)
+	if err != nil {
+		return nil, fmt.Errorf("open a socket: %w", err)
+	}
+	if err := errors.Join(connect(fd, route), l.poller.add(fd)); err != nil {
+		_ = unix.Close(fd)
+		return nil, err
+	}
+	c := &Conn{loop: l, handler: h, fd: fd}
+	for len(l.conns) <= fd {
+		l.conns = append(l.conns, nil)
+	}
+	l.conns[fd] = c
+	if route.TLS != nil {
+		c.tls = newTLSLayer(c, route.TLS)
+		c.cork()
+	}
+	return c, nil
+}
+
+func connect(fd int, route Route) error {
+	if err := unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NODELAY, 1); err != nil {
+		return err
+	}
+	if route.Source.IsValid() {
+		if err := bind(fd, sockaddr(netip.AddrPortFrom(route.Source, 0))); err != nil {
+			return fmt.Errorf("use source address %s: %w", route.Source, err)
+		}
+	}
+	if err := unix.Connect(fd, sockaddr(route.Remote)); err != nil && !errors.Is(err, unix.EINPROGRESS) {
+		return err
+	}
+	return nil
+}
+
+func sockaddr(a netip.AddrPort) unix.Sockaddr {
+	if a.Addr().Is4() {
+		return &unix.SockaddrInet4{Addr: a.Addr().As4(), Port: int(a.Port())}
+	}
+	return &unix.SockaddrInet6{Addr: a.Addr().As16(), Port: int(a.Port())}
+}
+
+// Write queues a copy of p, which leaves at the end of the loop's batch.
+func (c *Conn) Write(p []byte) {
+	switch {
+	case c.closed:
+		return
+	case c.tls != nil:
+		c.tls.plain = append(c.tls.plain, p...)
+	default:
+		c.out = append(c.out, p...)
+	}
+	c.cork()
+}
+
+// Close resets the connection, so that its port is free for the next run instead of lingering in TIME_WAIT.
+func (c *Conn) Close() {
+	if c.closed {
+		return
+	}
+	c.closed = true
+	c.loop.conns[c.fd] = nil
+	c.loop.poller.remove(c.fd)
+	_ = unix.SetsockoptLinger(c.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+	_ = unix.Close(c.fd)
+	if c.tls != nil {
+		c.tls.abandon()
+	}
+}
+
+func (c *Conn) fail(err error) {
+	if !c.closed {
+		c.Close()
+		c.handler.OnClose(err)
+	}
+}
+
+func (c *Conn) cork() {
+	if !c.corked {
+		c.corked = true
+		c.loop.corked = append(c.loop.corked, c)
+	}
+}
+
+func (c *Conn) read() {
+	n, errno := recv(c.fd, c.loop.buffer)
+	c.loop.readAt = Now()
+	switch {
+	case errno == unix.EAGAIN || errno == unix.EINTR:
+	case errno != 0:
+		c.fail(errno)
+	case n == 0:
+		c.fail(io.EOF)
+	case c.tls != nil:
+		c.tls.receive(c.loop.buffer[:n])
+	default:
+		c.offer(c.loop.buffer[:n])
+	}
+}
+
+// offer hands p to the handler in place, unless an earlier read left a part of a message.
+func (c *Conn) offer(p []byte) {
+	if len(c.in) > 0 {
+		c.in = append(c.in, p...)
+		p = c.in
+	}
+	c.in = append(c.in[:0], p[c.handler.OnData(p):]...)
+	if len(c.in) > maxBuffered {
+		c.fail(errTooLarge)
+	}
+}
+
+func (c *Conn) flush() {
+	c.corked = false
+	if c.tls != nil && !c.closed {
+		c.tls.seal()
+	}
+	if c.closed || len(c.out) == 0 {
+		return
+	}
+	n, errno := send(c.fd, c.out)
+	switch errno {
+	case 0:
+		c.out = c.out[:copy(c.out, c.out[n:])]
+	case unix.EAGAIN, unix.EINTR, unix.ENOTCONN: // full, or still connecting
+	default:
+		c.fail(errno)
+		return
+	}
+	if len(c.out) > maxBuffered {
+		c.fail(errNotReading)
+	} else if blocked := len(c.out) > 0; blocked != c.blocked {
+		c.blocked = blocked
+		if err := c.loop.poller.watchWrites(c.fd, blocked); err != nil {
+			c.fail(err)
+		}
+	}
+}

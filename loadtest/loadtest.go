@@ -1,0 +1,133 @@
+// Package loadtest is the load generator behind "signalbox bench". It talks to a server over the network only, checks
+// every delivery for loss, repeats and order, and measures throughput, latency and the server's cost.
+package loadtest
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+)
+
+// Config describes a run. Fields left at zero take the workload's defaults, which docs/bench.md lists.
+type Config struct {
+	// Workload is burst, single, rooms, idle, connect, direct, sse, poll, icepeak or seed.
+	Workload string
+	// Protocol is signal, packet, direct, sse, poll, icepeak or seed.
+	Protocol string
+
+	// URLs are the servers; each room is spread over all of them.
+	URLs []string
+	// Sources are local addresses to connect from, in turn.
+	Sources []netip.Addr
+	// Token is sent as a bearer token.
+	Token string
+	// TLS is used for wss and https URLs.
+	TLS *tls.Config
+	// PIDs are server processes on this machine whose CPU and memory are reported.
+	PIDs []int
+
+	// Connections is the number of subscribers, which fill rooms of RoomSize.
+	Connections, RoomSize int
+	// Topics, Senders and InFlight are counted per room.
+	Topics, Senders, InFlight int
+	// PayloadBytes is the size of a message's data.
+	PayloadBytes int
+	// Rate is messages a second over all rooms, or connections a second for idle and connect. Zero is a closed loop.
+	Rate float64
+
+	// Duration is that of the traffic after Warmup, or of holding the connections for idle and connect.
+	Duration, Warmup time.Duration
+	// Timeout is how long to wait without any progress before the rest counts as lost.
+	Timeout time.Duration
+	// Dialing is the number of connections being set up at once.
+	Dialing int
+	// Loops is the number of event loops.
+	Loops int
+
+	// Progress, if set, receives a line of status a few times a second.
+	Progress func(status string)
+}
+
+// Check returns what is wrong with the workload's shape, without touching the network.
+func (c *Config) Check() error { return c.plan().Check() }
+
+func (c *Config) plan() *drive.Plan {
+	return &drive.Plan{
+		Workload: c.Workload, Protocol: c.Protocol,
+		URLs: c.URLs, Sources: c.Sources, Token: c.Token, TLS: c.TLS, PIDs: c.PIDs,
+		Connections: c.Connections, RoomSize: c.RoomSize, Topics: c.Topics, Senders: c.Senders, InFlight: c.InFlight,
+		PayloadBytes: c.PayloadBytes, Rate: c.Rate,
+		Duration: c.Duration, Warmup: c.Warmup, Timeout: c.Timeout, Dialing: c.Dialing, Loops: c.Loops,
+		Progress: c.Progress,
+	}
+}
+
+// A Report holds the results of workloads. The zero value is empty.
+type Report struct{ results []*result.Result }
+
+// Run runs one workload. It returns an error if that could not be set up; faults after that are in Report.Err.
+func Run(ctx context.Context, c Config) (*Report, error) {
+	r, err := drive.Run(ctx, *c.plan())
+	if err != nil {
+		return nil, err
+	}
+	return &Report{[]*result.Result{r}}, nil
+}
+
+// ReadReport reads what Report.WriteJSON wrote.
+func ReadReport(r io.Reader) (*Report, error) {
+	results, err := result.ReadJSON(r)
+	if err != nil {
+		return nil, err
+	}
+	return &Report{results}, nil
+}
+
+// Merge moves other's results into r. Results of the same workload become one, as those of generators that ran side
+// by side.
+func (r *Report) Merge(other *Report) error {
+	for _, next := range other.results {
+		i := slices.IndexFunc(r.results, func(known *result.Result) bool { return known.Workload == next.Workload })
+		if i < 0 {
+			r.results = append(r.results, next)
+		} else if err := r.results[i].Merge(next); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Empty reports whether r holds no result.
+func (r *Report) Empty() bool { return len(r.results) == 0 }
+
+// Err describes every loss, repeat, change of order, refusal and lost connection. It is nil if there was none.
+func (r *Report) Err() error {
+	var errs []error
+	for _, each := range r.results {
+		errs = append(errs, each.Err())
+	}
+	return errors.Join(errs...)
+}
+
+// WriteText writes a summary for people.
+func (r *Report) WriteText(w io.Writer) error {
+	for _, each := range r.results {
+		if err := each.WriteText(w); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// WriteJSON writes everything that was measured, whole histograms included.
+func (r *Report) WriteJSON(w io.Writer) error { return result.WriteJSON(w, r.results) }
+
+// WriteHTML writes a page with plots that needs no other file.
+func (r *Report) WriteHTML(w io.Writer) error { return result.WriteHTML(w, r.results) }
