@@ -62,7 +62,8 @@ func (r *responseReader) read(p []byte, body func([]byte)) (used int, done bool,
 }
 
 func (r *responseReader) readHead(p []byte) (int, error) {
-	if !strings.HasPrefix("HTTP/1.", string(p[:min(len(p), 7)])) {
+	const start = "HTTP/1."
+	if n := min(len(p), len(start)); string(p[:n]) != start[:n] {
 		return 0, fmt.Errorf("the server does not answer in HTTP (is it wss, not ws?): %.20q", p)
 	}
 	head, _, whole := bytes.Cut(p, []byte("\r\n\r\n"))

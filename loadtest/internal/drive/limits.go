@@ -53,9 +53,14 @@ func (p *plan) fit(m machine, targets []*client.Target) (notes []string, err err
 		return nil, nil
 	}
 	// A tenth is left over, because a gateway on this machine has the same limit and a reserve of its own.
-	if rooms := room * 9 / 10 / p.socketsPerRoom(); p.flexible && rooms > 0 {
-		p.Connections = rooms * p.RoomSize
-		return []string{fmt.Sprintf("Lowered to %d connections, because %s.", p.Connections, reason)}, nil
+	if usable := room * 9 / 10; p.flexible && usable > 2*p.Senders {
+		if p.rooms() == 1 {
+			p.RoomSize = usable - (p.socketsPerRoom() - p.RoomSize)
+		}
+		if rooms := usable / p.socketsPerRoom(); rooms > 0 {
+			p.Connections = rooms * p.RoomSize
+			return []string{fmt.Sprintf("Lowered to %d connections, because %s.", p.Connections, reason)}, nil
+		}
 	}
 	return nil, fmt.Errorf("%s needs %d connections, but %s", p.Workload, p.sockets(), reason)
 }

@@ -52,7 +52,7 @@ type Plan struct {
 // Shared lets several generators fill the same rooms, in which one of them sends a set number of messages.
 type Shared struct {
 	Name     string // of the rooms: at most eight letters or digits
-	Messages int    // per room
+	Messages int    // per room; at least those in flight
 	Sends    bool   // whether this generator is the one
 	// Meet returns once every generator has called it equally often.
 	Meet func() error

@@ -96,12 +96,12 @@ func (w *worker) startDialing(start int64) {
 func (w *worker) startSending(start, end int64) {
 	w.sending = len(w.rooms) > 0
 	w.schedule(start, end, len(w.rooms), w.plan.rooms())
-	if w.plan.Rate > 0 {
+	if shared := w.plan.Shared; w.plan.Rate > 0 || (shared != nil && !shared.Sends) {
 		return
 	}
 	for _, r := range w.rooms {
 		for slot := range w.plan.InFlight {
-			w.refill(r, uint16(slot))
+			w.send(r, uint16(slot), wire.Now())
 		}
 	}
 }
@@ -174,7 +174,7 @@ func (w *worker) finish(r *room, slot uint16) {
 
 // refill sends a closed loop's next message.
 func (w *worker) refill(r *room, slot uint16) {
-	if shared := w.plan.Shared; shared != nil && (!shared.Sends || r.sent == shared.Messages) {
+	if shared := w.plan.Shared; shared != nil && (!shared.Sends || r.sent >= shared.Messages) {
 		return
 	}
 	if now := wire.Now(); w.sending && now < w.pace.end {

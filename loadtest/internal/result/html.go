@@ -6,6 +6,7 @@ import (
 	"io"
 	"math"
 	"strconv"
+	"strings"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/plot"
 )
@@ -40,7 +41,7 @@ func plots(r *Result) template.HTML {
 		spread.Y = append(spread.Y, float64(r.Latency.At(percentile(nines)).Microseconds()))
 	}
 	seconds := func(s float64) string { return short(s) + " s" }
-	var svg string
+	var svg strings.Builder
 	for _, chart := range []plot.Chart{
 		{Title: "Throughput, " + r.Operations() + "/s", Lines: []plot.Line{rate}, XLabel: seconds, YLabel: short},
 		{Title: "Latency over time", Lines: []plot.Line{p50, p99}, XLabel: seconds, YLabel: Micros},
@@ -48,9 +49,9 @@ func plots(r *Result) template.HTML {
 			return "p" + strconv.FormatFloat(percentile(nines), 'g', 6, 64)
 		}},
 	} {
-		svg += chart.SVG()
+		svg.WriteString(chart.SVG())
 	}
-	return template.HTML(svg) //nolint:gosec // package plot escapes all text
+	return template.HTML(svg.String()) // package plot escapes all text
 }
 
 func percentile(nines float64) float64 { return 100 - 100/math.Pow(10, nines) }

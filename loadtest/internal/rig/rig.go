@@ -36,7 +36,7 @@ func Gateway(binary string, flags ...string) []string {
 	return append([]string{binary, "serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data-dir", TempDir}, flags...)
 }
 
-// TempDir, as an argument, stands for a new directory that lasts as long as the server.
+// TempDir stands, as an argument, for a new directory that lasts as long as the server.
 const TempDir = "{temporary directory}"
 
 // Start runs a command and waits for its announcement. It hides the caller's SIGNALBOX_* variables, so that a gateway

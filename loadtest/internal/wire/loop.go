@@ -7,6 +7,7 @@ package wire
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 )
@@ -139,10 +140,13 @@ func (l *Loop) dispatch(e event) {
 
 // flush gives each connection with output one send.
 func (l *Loop) flush() {
-	for i := 0; i < len(l.corked); i++ { // a failed send may cork more
-		l.corked[i].flush()
+	for len(l.corked) > 0 { // a failed send may cork more
+		n := len(l.corked)
+		for _, c := range l.corked[:n] {
+			c.flush()
+		}
+		l.corked = slices.Delete(l.corked, 0, n)
 	}
-	l.corked = l.corked[:0]
 }
 
 // wakeEvent stands in event.fd when the loop was woken for its mailbox.
