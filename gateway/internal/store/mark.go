@@ -22,6 +22,8 @@ type mark struct {
 	seq uint64
 }
 
+const markSuffix = ".mark"
+
 func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
 
 // openMark opens the mark in the named file, which starts at initial if it does not exist.

@@ -19,35 +19,40 @@ const (
 	maxPendingNoticeBytes = 16 << 20
 )
 
-// Watch returns a queue's length, and until stop is called passes deliver every later message, in order, whichever
-// node stored it and however often NATS was away. deliver may also get messages from before that length, and a last
-// one after stop. It runs on a goroutine shared by all queues, and must not block. stop never blocks.
-func (q *Queues) Watch(ctx context.Context, queue string, deliver func(*QueueMessage)) (length uint64, stop func(), err error) {
-	if err := q.store.connected(); err != nil {
-		return 0, nil, err
+// QueueWatch is a node's interest in the new messages of one queue.
+type QueueWatch struct {
+	queues  *Queues
+	queue   string
+	deliver func(*QueueMessage)
+	started <-chan struct{}
+}
+
+// Watch passes deliver a queue's new messages, in order, whichever node stored them and however often NATS was away.
+// [QueueWatch.Length] says from where that holds; earlier messages may come too, and a last one after Stop. Watch does
+// not block. Neither must deliver, which runs on a goroutine shared by all queues.
+func (q *Queues) Watch(queue string, deliver func(*QueueMessage)) *QueueWatch {
+	w := &QueueWatch{queues: q, queue: queue, deliver: deliver}
+	q.tail.add(w)
+	return w
+}
+
+// Length returns the queue's present length. Every message from that nonce on is delivered.
+func (w *QueueWatch) Length(ctx context.Context) (uint64, error) {
+	if err := w.queues.store.connected(); err != nil {
+		return 0, err
 	}
-	w := &queueWatcher{deliver: deliver}
-	started, err := q.tail.add(queue, w)
-	if err != nil {
-		return 0, nil, err
-	}
-	stop = sync.OnceFunc(func() { q.tail.remove(queue, w) })
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	select {
-	case <-started:
-		length, err = q.Length(ctx, queue)
+	case <-w.started:
+		return w.queues.length(ctx, w.queue)
 	case <-ctx.Done():
-		err = classify(ctx.Err())
+		return 0, classify(ctx.Err())
 	}
-	if err != nil {
-		stop()
-		return 0, nil, err
-	}
-	return length, stop, nil
 }
 
-type queueWatcher struct{ deliver func(*QueueMessage) }
+// Stop ends the watch. It does not block.
+func (w *QueueWatch) Stop() { w.queues.tail.remove(w) }
 
 // queueTail follows the queues' stream for as long as the node has a watcher. The stream's leader republishes each
 // message it stores, at most once; sequences without a hole show that none was lost, and a hole is read from the stream.
@@ -57,7 +62,7 @@ type queueTail struct {
 	running sync.WaitGroup
 
 	mu       sync.Mutex
-	watchers map[string]map[*queueWatcher]struct{}
+	watchers map[string]map[*QueueWatch]struct{}
 	current  *tailRun // nil without watchers
 	closed   bool
 }
@@ -68,33 +73,33 @@ type tailRun struct {
 	cancel  context.CancelFunc
 	started chan struct{} // closed once cursor is set
 	cursor  uint64        // the last sequence handled
-	targets []*queueWatcher
+	targets []*QueueWatch
 }
 
-func (t *queueTail) add(queue string, w *queueWatcher) (started <-chan struct{}, err error) {
+func (t *queueTail) add(w *QueueWatch) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
-		return nil, errClosing
+		return
 	}
 	if t.current == nil {
 		ctx, cancel := context.WithCancel(context.Background())
 		r := &tailRun{tail: t, cancel: cancel, started: make(chan struct{})}
-		t.current, t.watchers = r, map[string]map[*queueWatcher]struct{}{}
+		t.current, t.watchers = r, map[string]map[*QueueWatch]struct{}{}
 		t.running.Go(func() { r.run(ctx) })
 	}
-	if t.watchers[queue] == nil {
-		t.watchers[queue] = map[*queueWatcher]struct{}{}
+	if t.watchers[w.queue] == nil {
+		t.watchers[w.queue] = map[*QueueWatch]struct{}{}
 	}
-	t.watchers[queue][w] = struct{}{}
-	return t.current.started, nil
+	t.watchers[w.queue][w] = struct{}{}
+	w.started = t.current.started
 }
 
-func (t *queueTail) remove(queue string, w *queueWatcher) {
+func (t *queueTail) remove(w *QueueWatch) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if delete(t.watchers[queue], w); len(t.watchers[queue]) == 0 {
-		delete(t.watchers, queue)
+	if delete(t.watchers[w.queue], w); len(t.watchers[w.queue]) == 0 {
+		delete(t.watchers, w.queue)
 	}
 	if len(t.watchers) == 0 {
 		t.stopRun()

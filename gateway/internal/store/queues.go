@@ -86,8 +86,8 @@ func (s *Store) OpenQueues(ctx context.Context, maxQueues int) (*Queues, error) 
 	return q, nil
 }
 
-// Length returns the number of messages in a queue, counting every append that was acknowledged on any node.
-func (q *Queues) Length(ctx context.Context, queue string) (length uint64, err error) {
+// length returns the number of messages in a queue, counting every append that was acknowledged on any node.
+func (q *Queues) length(ctx context.Context, queue string) (length uint64, err error) {
 	err = q.store.retry(ctx, func(ctx context.Context) error {
 		end, err := q.end(ctx, queue)
 		length = end.Nonce
@@ -109,11 +109,15 @@ func (q *Queues) end(ctx context.Context, queue string) (QueuePosition, error) {
 }
 
 func (q *Queues) last(ctx context.Context, queue string) (*QueueMessage, error) {
-	msg, err := q.stream.lastIntact(ctx, nameToken(queue))
+	msg, count, err := q.stream.lastIntact(ctx, nameToken(queue))
 	if err != nil {
 		return nil, err
 	}
-	return decodeQueueMessage(msg)
+	last, err := decodeQueueMessage(msg)
+	if err == nil && last.Nonce+1 < count {
+		return nil, errMissingMessage(count - 1)
+	}
+	return last, err
 }
 
 // Read returns consecutive messages from a position on: at least one, none from nonce end on, and no more once they

@@ -55,7 +55,7 @@ func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
 
 // readBodies returns a queue's bodies from a nonce to its end.
 func readBodies(t testing.TB, q *Queues, queue string, from uint64) (bodies []string, err error) {
-	end, err := q.Length(t.Context(), queue)
+	end, err := q.length(t.Context(), queue)
 	for at := (QueuePosition{Nonce: from}); err == nil && at.Nonce < end; {
 		var page []*QueueMessage
 		page, err = q.Read(t.Context(), queue, at, end, 4<<10)
@@ -136,15 +136,15 @@ type watched struct {
 func mustWatch(t *testing.T, q *Queues, queue string) *watched {
 	t.Helper()
 	w := &watched{}
-	_, stop, err := q.Watch(t.Context(), queue, func(m *QueueMessage) {
+	watch := q.Watch(queue, func(m *QueueMessage) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.bodies = append(w.bodies, string(m.Body))
 	})
-	if err != nil {
+	t.Cleanup(watch.Stop)
+	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(stop)
 	return w
 }
 
@@ -171,11 +171,11 @@ func awaitTrue(t *testing.T, what string, done func() bool) {
 
 func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
 	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
-	_, stop, err := q.Watch(t.Context(), "q", func(*QueueMessage) {})
-	if err != nil {
+	watch := q.Watch("q", func(*QueueMessage) {})
+	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
 	}
-	stop()
+	watch.Stop()
 	q.tail.running.Wait()
 	if q.tail.watchers != nil {
 		t.Errorf("watchers: %v", q.tail.watchers)

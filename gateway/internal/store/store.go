@@ -20,6 +20,9 @@ import (
 // formatVersion is the layout of stored data that this binary reads and writes.
 const formatVersion = 1
 
+// metaKind is the stream of the node counter and the restore flag.
+const metaKind = "meta"
+
 // Defaults for the zero values of [Options].
 const (
 	DefaultPrefix   = "signalbox"
@@ -86,6 +89,23 @@ type Store struct {
 
 // Open starts or joins the store. It waits, within ctx, for a cluster that has no leader yet.
 func Open(ctx context.Context, opts Options) (*Store, error) {
+	s, err := connect(ctx, opts)
+	if err != nil {
+		return nil, err
+	}
+	checksum, err := s.restoring(ctx)
+	if checksum != "" {
+		err = ErrHalfRestored
+	}
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// connect is Open for a store in any state.
+func connect(ctx context.Context, opts Options) (*Store, error) {
 	opts, err := opts.withDefaults()
 	if err != nil {
 		return nil, err
@@ -98,19 +118,19 @@ func Open(ctx context.Context, opts Options) (*Store, error) {
 		s.nc = s.embedded.conn
 		s.onClose(s.embedded.stop)
 	}
-	if err := s.openStreams(ctx); err != nil {
+	if err := s.openMeta(ctx); err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Store) openStreams(ctx context.Context) (err error) {
+func (s *Store) openMeta(ctx context.Context) (err error) {
 	if s.js, err = jetstream.New(s.nc); err != nil {
 		return err
 	}
 	// The meta stream comes first: a newer format is refused before anything else is created.
-	s.meta, err = s.openStream(ctx, "meta", jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+	s.meta, err = s.openStream(ctx, metaKind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
 	return err
 }
 

@@ -32,6 +32,8 @@ type stream struct {
 	acceptedHoles uint64 // see forbidHoles
 }
 
+func streamName(prefix, kind string) string { return prefix + "_" + kind }
+
 // nameToken turns a client's name into one subject token. A hash has no character that NATS reads as syntax, and
 // costs the server's index the same however long the name is.
 func nameToken(name string) string {
@@ -42,7 +44,7 @@ func nameToken(name string) string {
 // openStream opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func (s *Store) openStream(ctx context.Context, kind string, config jetstream.StreamConfig) (*stream, error) {
-	st := &stream{store: s, kind: kind, name: s.opts.Prefix + "_" + kind, root: s.opts.Prefix + "." + kind + ".", acceptedHoles: math.MaxUint64}
+	st := &stream{store: s, kind: kind, name: streamName(s.opts.Prefix, kind), root: s.opts.Prefix + "." + kind + ".", acceptedHoles: math.MaxUint64}
 	config.Name = st.name
 	config.Subjects = []string{st.root + ">"}
 	config.Storage = jetstream.FileStorage
@@ -58,7 +60,7 @@ func (s *Store) openStream(ctx context.Context, kind string, config jetstream.St
 func (st *stream) open(ctx context.Context, config jetstream.StreamConfig) (err error) {
 	s := st.store
 	if s.embedded != nil {
-		if st.mark, err = s.embedded.dir.openMark(st.name+".mark", 0); err != nil {
+		if st.mark, err = s.embedded.dir.openMark(st.name+markSuffix, 0); err != nil {
 			return err
 		}
 	}

@@ -2,7 +2,6 @@ package store
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -12,28 +11,21 @@ import (
 // JetStream reports a message that fails its checksum as not found, and drops such messages when it rebuilds its
 // index. The checks here keep either from passing for "never written".
 
-// lastIntact is last, except that ErrNotFound means that the stream's index has no such subject either.
-func (st *stream) lastIntact(ctx context.Context, suffix string) (stored, error) {
-	msg, err := st.last(ctx, suffix)
-	if !errors.Is(err, ErrNotFound) {
-		return msg, err
-	}
-	request, err := json.Marshal(map[string]string{"subjects_filter": st.root + suffix})
+// lastIntact is last, checked against the stream's index, whose count of the subject's messages it also returns. A
+// damaged message can hide behind the one before it, and only that count shows it.
+func (st *stream) lastIntact(ctx context.Context, suffix string) (msg stored, count uint64, err error) {
+	subject := st.root + suffix
+	state, err := st.stateOf(ctx, subject)
 	if err != nil {
-		return msg, err
+		return msg, 0, err
 	}
-	reply, err := st.ask(ctx, "INFO", request)
-	if err != nil {
-		return msg, err
+	if count = state.Subjects[subject]; count == 0 {
+		return msg, 0, ErrNotFound
 	}
-	if len(reply.State.Subjects) == 0 {
-		return msg, ErrNotFound
-	}
-	// It may have been written between the two questions.
 	if msg, err = st.last(ctx, suffix); errors.Is(err, ErrNotFound) {
-		return msg, fmt.Errorf("%w: a message in stream %s is unreadable", ErrDamaged, st.name)
+		err = fmt.Errorf("%w: a message in stream %s is unreadable", ErrDamaged, st.name)
 	}
-	return msg, err
+	return msg, count, err
 }
 
 func holes(state jetstream.StreamState) uint64 { return state.LastSeq - state.Msgs }

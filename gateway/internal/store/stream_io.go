@@ -108,7 +108,12 @@ func (st *stream) get(ctx context.Context, q query) (stored, error) {
 
 // state returns the leader's view of the stream.
 func (st *stream) state(ctx context.Context) (jetstream.StreamState, error) {
-	reply, err := st.ask(ctx, "INFO", nil)
+	return st.stateOf(ctx, "")
+}
+
+// stateOf is state with the number of messages on one subject.
+func (st *stream) stateOf(ctx context.Context, subject string) (jetstream.StreamState, error) {
+	reply, err := st.ask(ctx, "INFO", fmt.Appendf(nil, `{"subjects_filter":%q}`, subject))
 	if err == nil && reply.Cluster != nil && reply.Cluster.Leader == "" {
 		err = fmt.Errorf("%w: stream %s has no leader", ErrUnavailable, st.name)
 	}

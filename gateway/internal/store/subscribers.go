@@ -59,7 +59,13 @@ const (
 // one ttl: that of the last to open the map.
 func (s *Store) OpenSubscribers(ctx context.Context, ttl time.Duration) (*Subscribers, error) {
 	const shortestTTL = 100 * time.Millisecond // JetStream takes no less
-	ttl = max(cmp.Or(ttl, DefaultSubscriberTTL), shortestTTL)
+	return s.openSubscribers(ctx, max(cmp.Or(ttl, DefaultSubscriberTTL), shortestTTL))
+}
+
+// keepTTL opens the map without changing the expiry that the gateways have set, or will.
+const keepTTL = 0
+
+func (s *Store) openSubscribers(ctx context.Context, ttl time.Duration) (*Subscribers, error) {
 	st, err := s.openStream(ctx, "subscribers", jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: ttl})
 	if err != nil {
 		return nil, err

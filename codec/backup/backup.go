@@ -1,0 +1,101 @@
+// Package backup is the file that holds all of a deployment's stored data: JSON Lines, with a header that names the
+// format version, one record a line, and a trailer with a checksum. docs/storage.md shows an example.
+package backup
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+)
+
+const (
+	formatName = "signalbox-backup"
+	version    = 1
+)
+
+// The causes for which a file is refused.
+var (
+	ErrNotBackup = errors.New("not a Signalbox backup")
+	ErrNewer     = errors.New("the backup comes from a newer release")
+	ErrCut       = errors.New("the backup is cut short")
+	ErrDamaged   = errors.New("the backup is damaged")
+)
+
+type header struct {
+	Format  string    `json:"format"`
+	Version int       `json:"version"`
+	Created time.Time `json:"created"`
+}
+
+// Record is one line of data. Exactly one field is set.
+type Record struct {
+	// LastNode is the highest node id that was given out.
+	LastNode *uint64 `json:"lastNode,omitempty"`
+	// Document is the whole Icepeak document.
+	Document   json.RawMessage `json:"document,omitempty"`
+	Subscriber *Subscriber     `json:"subscriber,omitempty"`
+	Message    *Message        `json:"message,omitempty"`
+}
+
+// Subscriber is a polling subscriber.
+type Subscriber struct {
+	ID      string    `json:"id"`
+	Owner   string    `json:"owner,omitempty"`
+	Expires time.Time `json:"expires,omitzero"`
+	Topics  []string  `json:"topics"`
+}
+
+// Message is one message of a queue. A queue's messages stand in the order of their nonces, from 0.
+type Message struct {
+	Queue string          `json:"queue"`
+	Nonce uint64          `json:"nonce"`
+	Body  json.RawMessage `json:"body"`
+}
+
+// Summary says what a file holds.
+type Summary struct {
+	Document    bool
+	Subscribers int
+	Queues      int
+	Messages    int
+	// Checksum is the SHA-256, in hex, of every line before the trailer, each ended by a line feed.
+	Checksum string
+}
+
+// tally counts records, and holds them to the rules that span lines.
+type tally struct {
+	Summary
+	lengths     map[string]uint64
+	subscribers map[string]struct{}
+}
+
+func newTally() tally {
+	return tally{lengths: map[string]uint64{}, subscribers: map[string]struct{}{}}
+}
+
+func (t *tally) addDocument() error {
+	if t.Document {
+		return errors.New("a second document")
+	}
+	t.Document = true
+	return nil
+}
+
+// A subscriber that was put during the backup stands twice, and the later line counts.
+func (t *tally) addSubscriber(sub *Subscriber) {
+	t.subscribers[sub.ID] = struct{}{}
+	t.Subscribers = len(t.subscribers)
+}
+
+func (t *tally) addMessage(m *Message) error {
+	if want := t.lengths[m.Queue]; m.Nonce != want {
+		return fmt.Errorf("a queue has nonce %d where %d is due", m.Nonce, want)
+	}
+	if len(m.Body) == 0 || m.Body[0] != '{' {
+		return errors.New("a queue message is not a JSON object")
+	}
+	t.lengths[m.Queue]++
+	t.Messages, t.Queues = t.Messages+1, len(t.lengths)
+	return nil
+}

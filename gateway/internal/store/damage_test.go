@@ -1,0 +1,160 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+var damagedQueues = []string{"a", "b", "c"}
+
+const damagedLength = 10
+
+// storeImages returns one store's directory as a kill leaves it, and as a clean stop does. The store has given out
+// node id 1, and holds damagedLength messages in each of damagedQueues.
+func storeImages(t *testing.T) map[string]string {
+	dir := t.TempDir()
+	q := mustOpenQueues(t, Options{DataDir: dir})
+	if _, err := q.store.NextNodeID(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	for nonce := range uint64(damagedLength) {
+		for _, queue := range damagedQueues {
+			if err := appendNow(q, queue, nonce, bodyOf(queue, nonce)); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	killed := copyDir(t, dir)
+	q.store.Close()
+	return map[string]string{"killed": killed, "stopped": dir}
+}
+
+func copyDir(t *testing.T, dir string) string {
+	to := t.TempDir()
+	if err := os.CopyFS(to, os.DirFS(dir)); err != nil {
+		t.Fatal(err)
+	}
+	return to
+}
+
+// rewrite replaces a file's content with what change makes of it; nil deletes the file.
+func rewrite(t *testing.T, name string, change func([]byte) []byte) {
+	data, err := os.ReadFile(name)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if data = change(data); data == nil {
+		err = os.Remove(name)
+	} else {
+		err = os.WriteFile(name, data, 0o600)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func flipAt(percent int) func([]byte) []byte {
+	return func(data []byte) []byte {
+		data[(len(data)-1)*percent/100] ^= 0x10
+		return data
+	}
+}
+
+func cutInHalf(data []byte) []byte { return data[:len(data)/2] }
+
+func TestADamagedFileNeverGivesANonceOrNodeIDTwice(t *testing.T) {
+	t.Parallel()
+	for state, image := range storeImages(t) {
+		err := fs.WalkDir(os.DirFS(image), ".", func(name string, entry fs.DirEntry, err error) error {
+			if err != nil || entry.IsDir() {
+				return err
+			}
+			damages := map[string]func([]byte) []byte{"deleted": func([]byte) []byte { return nil }, "cut": cutInHalf, "flipped": flipAt(50)}
+			if strings.HasSuffix(name, ".blk") {
+				damages["emptied"] = func([]byte) []byte { return []byte{} }
+				for _, percent := range []int{0, 10, 35, 90, 91, 94, 98, 100} { // lengths, subjects, bodies and checksums
+					damages[fmt.Sprint("flipped at ", percent)] = flipAt(percent)
+				}
+			}
+			for damage, change := range damages {
+				t.Run(state+"/"+name+"/"+damage, func(t *testing.T) {
+					dir := copyDir(t, image)
+					rewrite(t, filepath.Join(dir, name), change)
+					wantWholeOrDamaged(t, dir)
+				})
+			}
+			return nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// wantWholeOrDamaged checks that every call on a store from storeImages gives the right answer, or ErrDamaged.
+func wantWholeOrDamaged(t *testing.T, dir string) {
+	worked := func(what string, err error) bool {
+		if err != nil && !errors.Is(err, ErrDamaged) {
+			t.Errorf("%s: %v", what, err)
+		}
+		return err == nil
+	}
+	s, err := Open(t.Context(), Options{DataDir: dir, Fsync: FsyncInterval})
+	if !worked("open", err) {
+		return
+	}
+	defer s.Close()
+	if id, err := s.NextNodeID(t.Context()); worked("node id", err) && id != 2 {
+		t.Errorf("node id %d", id)
+	}
+	q, err := s.OpenQueues(t.Context(), 0)
+	if !worked("open queues", err) {
+		return
+	}
+	for _, queue := range damagedQueues {
+		var want []string
+		for nonce := range uint64(damagedLength) {
+			want = append(want, bodyOf(queue, nonce))
+		}
+		bodies, err := readBodies(t, q, queue, 0)
+		if !worked("read", err) {
+			want = want[:len(bodies)]
+		}
+		if !slices.Equal(bodies, want) {
+			t.Errorf("queue %s reads %v", queue, bodies)
+		}
+		for nonce := range uint64(damagedLength) {
+			if err := appendNow(q, queue, nonce, "again"); !errors.Is(err, ErrConflict) && worked("append", err) {
+				t.Fatalf("queue %s took nonce %d a second time", queue, nonce)
+			}
+		}
+	}
+}
+
+func TestTheLossOfWritesCanBeAccepted(t *testing.T) {
+	dir := storeImages(t)["killed"]
+	rewrite(t, filepath.Join(dir, "jetstream/$G/streams/signalbox_queues/msgs/1.blk"), cutInHalf)
+	mark := filepath.Join(dir, "signalbox_queues.mark")
+	s := mustOpen(t, Options{DataDir: dir})
+	if _, err := s.OpenQueues(t.Context(), 0); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "delete "+mark) {
+		t.Fatalf("OpenQueues: %v", err)
+	}
+	s.Close()
+	if err := os.Remove(mark); err != nil {
+		t.Fatal(err)
+	}
+	q := mustOpenQueues(t, Options{DataDir: dir})
+	bodies, err := readBodies(t, q, "a", 0)
+	if err != nil || len(bodies) == 0 || len(bodies) == damagedLength {
+		t.Fatalf("read %v, %v", bodies, err)
+	}
+	if err := appendNow(q, "a", uint64(len(bodies)), "next"); err != nil {
+		t.Fatal(err)
+	}
+}
