@@ -104,6 +104,9 @@ func (c *comparison) describeMethod(ctx context.Context) string {
 	}
 	text := fmt.Sprintf("Medians of %d interleaved runs of %s over loopback, %s; memory after %s of silence. %s, %d cores, %s",
 		c.Rounds, c.Duration, pinning, c.Settle, processor, runtime.NumCPU(), say("uname", "-sr"))
+	if control, err := os.ReadFile("/proc/sys/net/ipv4/tcp_congestion_control"); err == nil {
+		text += " with TCP " + strings.TrimSpace(string(control))
+	}
 	if c.Scale != 1 {
 		text += fmt.Sprintf("; connections scaled by %g", c.Scale)
 	}

@@ -62,5 +62,5 @@ func (p *plan) fit(m machine, targets []*client.Target) (notes []string, err err
 			return []string{fmt.Sprintf("Lowered to %d connections, because %s.", p.Connections, reason)}, nil
 		}
 	}
-	return nil, fmt.Errorf("%s needs %d connections, but %s", p.Workload, p.sockets(), reason)
+	return nil, fmt.Errorf("this needs %d connections, but %s", p.sockets(), reason)
 }

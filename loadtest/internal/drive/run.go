@@ -133,6 +133,7 @@ func (r *run) perform(ctx context.Context) error {
 
 func (r *run) connect(ctx context.Context) error {
 	total := int64(r.plan.sockets())
+	r.workers[0].loop.Reserve(r.plan.sockets())
 	m := r.startMeter(0)
 	r.each(func(w *worker) { w.startDialing(m.start) })
 	patience := r.plan.Timeout

@@ -76,8 +76,8 @@ func (r *Result) Rows() []Row {
 	unit := "connection"
 	if !r.ConnectsOnly() {
 		unit = "delivery"
-		throughput = fmt.Sprintf("%s deliveries/s (%s of %s in %.2f s)",
-			Round(f.PerSecond), Count(r.Delivered), plural(r.Sent, "message"), r.Seconds)
+		throughput = fmt.Sprintf("%s deliveries/s (%s sent, %s delivered in %.2f s)",
+			Round(f.PerSecond), Count(r.Sent), Count(r.Delivered), r.Seconds)
 	}
 	rows := []Row{
 		{"target", strings.Join(r.Targets, ", ")},
@@ -86,9 +86,13 @@ func (r *Result) Rows() []Row {
 			Micros(float64(f.P50)), Micros(float64(f.P99)), Micros(float64(f.P999)), Micros(float64(f.Max)))},
 	}
 	if len(r.Servers) > 0 {
+		memory := fmt.Sprintf("%s B per connection (over %s)", Round(f.MemoryPerConnection), Count(r.Connections))
+		if f.MemoryPerConnection <= 0 {
+			memory = "did not grow: measure a process that has just started"
+		}
 		rows = append(rows,
 			Row{"server CPU", fmt.Sprintf("%s ns per %s (%.2f cores)", Round(f.CPUPerOperation), unit, f.ServerCores)},
-			Row{"server memory", fmt.Sprintf("%s B per connection (over %s)", Round(f.MemoryPerConnection), Count(r.Connections))})
+			Row{"server memory", memory})
 	}
 	rows = append(rows, Row{"checks", r.verdict()}, Row{"generator", r.generatorLoad()})
 	for _, note := range r.Notes {
@@ -115,7 +119,7 @@ func (r *Result) generatorLoad() string {
 		text += fmt.Sprintf(", %.1f%% of sends over %s late", 100*r.Generator.Late, Micros(float64(LateAfter/time.Microsecond)))
 	}
 	if r.Figures.GeneratorLimited {
-		text += ": THE BOTTLENECK, so the server can do better; add loops or generators"
+		text += ": THE BOTTLENECK, so the server can do better; add threads or generators"
 	}
 	return text
 }

@@ -44,6 +44,14 @@ type Conn struct {
 	corked, blocked, closed bool
 }
 
+// Reserve grows the process's descriptor table to hold n more sockets. Linux would otherwise double it on the way,
+// and stall the dialling loop for many milliseconds each time.
+func (l *Loop) Reserve(n int) {
+	if fd, err := unix.FcntlInt(uintptr(l.poller.fd), unix.F_DUPFD_CLOEXEC, l.poller.fd+n); err == nil {
+		_ = unix.Close(fd)
+	}
+}
+
 // Dial starts to connect. The connection takes writes at once; a failure to connect reaches h.OnClose.
 func (l *Loop) Dial(route Route, h Handler) (*Conn, error) {
 	family := unix.AF_INET6

@@ -24,7 +24,7 @@ var epoch = time.Now()
 // Now returns Unix nanoseconds that never step. Processes on one machine agree on it.
 func Now() int64 { return epoch.UnixNano() + int64(time.Since(epoch)) }
 
-// A Loop serves connections on one goroutine. Only Post, Call and Stop may be used from other goroutines.
+// A Loop serves connections on one goroutine. Only Post, Call, Reserve and Stop may be used from other goroutines.
 type Loop struct {
 	poller *poller
 	tick   func() (next int64)
