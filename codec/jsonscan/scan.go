@@ -21,23 +21,33 @@ import (
 // MaxDepth is the deepest nesting of arrays and objects that is accepted.
 const MaxDepth = 128
 
-// Errors for valid JSON of the wrong kind.
+// Errors that callers tell apart.
 var (
 	ErrNotObject = errors.New("not a JSON object")
 	ErrNotArray  = errors.New("not a JSON array")
+	ErrTooDeep   = errors.New("JSON nested deeper than the limit")
 )
 
 // Valid checks that data is one JSON value, and returns it without the
 // byte-order mark and white space around it.
-func Valid(data []byte) ([]byte, error) {
-	s := scanner{data: data}
-	return s.document()
-}
+func Valid(data []byte) ([]byte, error) { return Depth(MaxDepth).Valid(data) }
 
 // Object checks that data is one JSON object and appends its members to dst,
 // in order, duplicates included.
-func Object(dst Members, data []byte) (Members, error) {
-	s := scanner{data: data, members: dst, collect: '{'}
+func Object(dst Members, data []byte) (Members, error) { return Depth(MaxDepth).Object(dst, data) }
+
+// Depth is a nesting limit other than MaxDepth.
+type Depth int
+
+// Valid is the function Valid with d as its limit.
+func (d Depth) Valid(data []byte) ([]byte, error) {
+	s := scanner{data: data, maxDepth: int(d)}
+	return s.document()
+}
+
+// Object is the function Object with d as its limit.
+func (d Depth) Object(dst Members, data []byte) (Members, error) {
+	s := scanner{data: data, maxDepth: int(d), members: dst, collect: '{'}
 	value, err := s.document()
 	if err == nil && value[0] != '{' {
 		err = ErrNotObject
@@ -50,7 +60,7 @@ func Object(dst Members, data []byte) (Members, error) {
 
 // Array checks that data is one JSON array and appends its elements to dst.
 func Array(dst [][]byte, data []byte) ([][]byte, error) {
-	s := scanner{data: data, elements: dst, collect: '['}
+	s := scanner{data: data, maxDepth: MaxDepth, elements: dst, collect: '['}
 	value, err := s.document()
 	if err == nil && value[0] != '[' {
 		err = ErrNotArray
@@ -67,6 +77,7 @@ const failed = -1
 
 type scanner struct {
 	data     []byte
+	maxDepth int
 	collect  byte // the kind of outermost container whose parts are wanted
 	members  Members
 	elements [][]byte
@@ -149,8 +160,9 @@ func (s *scanner) literal(i int, word string) int {
 }
 
 func (s *scanner) container(i, depth int) int {
-	if depth > MaxDepth {
-		return s.fail(i, fmt.Sprintf("nested deeper than the limit of %d", MaxDepth))
+	if depth > s.maxDepth {
+		s.err = fmt.Errorf("%w of %d at byte %d", ErrTooDeep, s.maxDepth, i)
+		return failed
 	}
 	open := s.data[i]
 	closing := open + 2 // ']' and '}' both stand two after their opening

@@ -25,7 +25,7 @@ func FuzzAgreesWithEncodingJSON(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		plain := bytes.TrimPrefix(data, []byte("\ufeff"))
 		value, err := Valid(data)
-		if err != nil && strings.Contains(err.Error(), "nested deeper") {
+		if errors.Is(err, ErrTooDeep) {
 			return
 		}
 		if want := json.Valid(plain) && utf8.Valid(plain); want != (err == nil) {

@@ -1,0 +1,86 @@
+package frame
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+
+	"github.com/gobwas/ws"
+	"github.com/klauspost/compress/flate"
+)
+
+// MinDeflate is the payload size below which compressing does not pay.
+const MinDeflate = 128
+
+// ErrTooLarge is for a message that inflates past its limit.
+var ErrTooLarge = errors.New("the message inflates past the limit")
+
+// Neither side keeps a window between messages, so a connection owns no
+// compression state and these pools serve all of them.
+var (
+	deflaters = sync.Pool{New: func() any {
+		w, _ := flate.NewWriter(nil, flate.BestSpeed) // fails on a bad level only
+		return &deflater{writer: w}
+	}}
+	inflaters = sync.Pool{New: func() any { return &inflater{reader: flate.NewReader(nil).(resettable)} }}
+)
+
+type deflater struct {
+	writer *flate.Writer
+	out    bytes.Buffer
+}
+
+type resettable interface {
+	io.Reader
+	flate.Resetter
+}
+
+type inflater struct {
+	reader resettable
+	in     bytes.Buffer
+}
+
+const (
+	flushMarker = "\x00\x00\xff\xff" // ends every message; left off the wire
+	finalBlock  = "\x01\x00\x00\xff\xff"
+)
+
+// AppendDeflated is Append for a connection that agreed on compression. A
+// payload that would not shrink goes as it is.
+func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
+	if len(payload) < MinDeflate {
+		return Append(dst, op, payload)
+	}
+	d := deflaters.Get().(*deflater)
+	defer deflaters.Put(d)
+	d.out.Reset()
+	d.writer.Reset(&d.out)
+	_, _ = d.writer.Write(payload) // a bytes.Buffer takes everything
+	_ = d.writer.Flush()
+	if packed := bytes.TrimSuffix(d.out.Bytes(), []byte(flushMarker)); len(packed) < len(payload) {
+		return appendFrame(dst, rsvCompressed<<4|byte(op), packed)
+	}
+	return Append(dst, op, payload)
+}
+
+// Inflate decompresses a message into buf's storage, and gives up with
+// ErrTooLarge as soon as it passes limit bytes.
+func Inflate(buf, packed []byte, limit int) ([]byte, error) {
+	f := inflaters.Get().(*inflater)
+	defer inflaters.Put(f)
+	f.in.Reset()
+	f.in.Write(packed)
+	f.in.WriteString(flushMarker + finalBlock)
+	_ = f.reader.Reset(&f.in, nil) // always nil
+
+	out := bytes.NewBuffer(buf[:0])
+	if _, err := out.ReadFrom(io.LimitReader(f.reader, int64(limit)+1)); err != nil {
+		return buf, fmt.Errorf("the message cannot be inflated: %w", err)
+	}
+	if out.Len() > limit {
+		return out.Bytes(), ErrTooLarge
+	}
+	return out.Bytes(), nil
+}

@@ -1,0 +1,108 @@
+// Package packet is the wire format of the numeric peer protocol.
+package packet
+
+import (
+	"errors"
+	"strconv"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+)
+
+// Type is a packet's "type" field.
+type Type uint8
+
+// The packet types. Only the server sends Error and Hello.
+const (
+	Error Type = iota
+	Echo
+	Subscribe
+	Unsubscribe
+	Message
+	Info
+	Broadcast
+	Hello
+)
+
+// Packet is what the server needs from a client's packet.
+type Packet struct {
+	Type  Type
+	Topic []byte
+	Dst   uint64 // of a Message
+}
+
+var (
+	errType  = errors.New(`"type" must be a number from 1 to 6`)
+	errTopic = errors.New(`"topic" must be a string of whole Unicode characters`)
+	errDst   = errors.New(`"dst" must be a peer's id`)
+)
+
+// Decode reads a client's packet.
+func Decode(members jsonscan.Members) (p Packet, err error) {
+	n, ok := jsonscan.Uint(members.Get("type"))
+	if !ok || n < uint64(Echo) || n > uint64(Broadcast) {
+		return p, errType
+	}
+	p.Type = Type(n)
+	if p.Topic, ok = jsonscan.Text(members.Get("topic")); !ok {
+		return p, errTopic
+	}
+	if p.Type == Message {
+		if p.Dst, ok = jsonscan.Uint(members.Get("dst")); !ok {
+			return p, errDst
+		}
+	}
+	return p, nil
+}
+
+func appendStart(dst []byte, t Type, topic []byte) []byte {
+	dst = append(append(dst, `{"type":`...), '0'+byte(t))
+	return jsonscan.AppendString(append(dst, `,"topic":`...), topic)
+}
+
+// AppendFrom appends a packet from the peer src. extra is members, each after
+// a comma, none of them called type, topic or src.
+func AppendFrom(dst []byte, t Type, topic, extra []byte, src uint64) []byte {
+	dst = append(append(appendStart(dst, t, topic), extra...), `,"src":`...)
+	return append(strconv.AppendUint(dst, src, 10), '}')
+}
+
+// AppendMessageExtra appends what a Message carries to its addressee, in the
+// form that AppendFrom takes.
+func AppendMessageExtra(dst []byte, members jsonscan.Members, to uint64) []byte {
+	dst = strconv.AppendUint(append(dst, `,"dst":`...), to, 10)
+	return members.AppendExcept(dst, "type", "topic", "dst", "src")
+}
+
+// AppendPeers appends the reply to a Subscribe, or with the client's own id
+// to an Info.
+func AppendPeers(dst []byte, p Packet, members jsonscan.Members, id uint64, peers []uint64) []byte {
+	dst = appendStart(dst, p.Type, p.Topic)
+	if p.Type == Info {
+		dst = members.AppendExcept(dst, "type", "topic", "peers", "id")
+		dst = strconv.AppendUint(append(dst, `,"id":`...), id, 10)
+	} else {
+		dst = members.AppendExcept(dst, "type", "topic", "peers")
+	}
+	dst = append(dst, `,"peers":[`...)
+	for i, peer := range peers {
+		if i > 0 {
+			dst = append(dst, ',')
+		}
+		dst = strconv.AppendUint(dst, peer, 10)
+	}
+	return append(dst, "]}"...)
+}
+
+// AppendError appends the echo of a refused packet.
+func AppendError(dst []byte, members jsonscan.Members, cause error) []byte {
+	start := len(dst)
+	dst = append(members.AppendExcept(dst, "error"), `,"error":`...)
+	dst[start] = '{'
+	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+}
+
+// AppendUnreadable appends the error for what cannot be echoed.
+func AppendUnreadable(dst []byte, cause error) []byte {
+	dst = append(appendStart(dst, Error, nil), `,"error":`...)
+	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+}

@@ -1,0 +1,115 @@
+package request
+
+import (
+	"bytes"
+	"errors"
+	"strconv"
+)
+
+// ErrTooLarge is for a body that is, or says it will be, over its limit.
+var ErrTooLarge = errors.New("the request body is over the limit")
+
+// maxChunkLine bounds a chunk's size line, and all trailer lines together.
+const maxChunkLine = 4096
+
+type bodyState uint8
+
+const (
+	inData bodyState = iota
+	afterData
+	atSize
+	inTrailer
+	complete
+)
+
+// Body collects a request body piece by piece. It grows with the bytes that
+// arrive, never by what the client announces.
+type Body struct {
+	Data []byte
+
+	state   bodyState
+	chunked bool
+	left    int64 // of the body, or of the current chunk
+	limit   int64
+	trailer int
+}
+
+// NewBody starts on the body that h announces.
+func NewBody(h *Head, limit int) (Body, error) {
+	b := Body{chunked: h.Chunked, left: h.Length, limit: int64(limit)}
+	switch {
+	case h.Length > b.limit:
+		return b, ErrTooLarge
+	case h.Chunked:
+		b.state = atSize
+	case h.Length == 0:
+		b.state = complete
+	}
+	return b, nil
+}
+
+// Complete reports whether the whole body has been read.
+func (b *Body) Complete() bool { return b.state == complete }
+
+// Read takes what it can from data and returns the rest: half a line to be
+// offered again, or the next request.
+func (b *Body) Read(data []byte) (rest []byte, err error) {
+	for len(data) > 0 && b.state != complete {
+		if b.state == inData {
+			data = b.readData(data)
+			continue
+		}
+		line, after, found := bytes.Cut(data, []byte("\r\n"))
+		if len(line)+b.trailer > maxChunkLine {
+			return nil, errors.New("a chunk's size line or the trailer is too long")
+		}
+		if !found {
+			break
+		}
+		if err := b.readLine(line); err != nil {
+			return nil, err
+		}
+		data = after
+	}
+	return data, nil
+}
+
+func (b *Body) readData(data []byte) (rest []byte) {
+	n := min(b.left, int64(len(data)))
+	b.Data = append(b.Data, data[:n]...)
+	if b.left -= n; b.left == 0 {
+		b.state = complete
+		if b.chunked {
+			b.state = afterData
+		}
+	}
+	return data[n:]
+}
+
+func (b *Body) readLine(line []byte) error {
+	switch {
+	case bytes.ContainsAny(line, "\r\n"):
+		return errors.New("a line of the chunked body does not end in CRLF")
+	case b.state == atSize:
+		digits, _, _ := bytes.Cut(line, []byte{';'})
+		size, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t")), 16, 62)
+		if err != nil {
+			return errors.New("a chunk's size is not a hexadecimal number")
+		}
+		if b.left = int64(size); int64(len(b.Data))+b.left > b.limit {
+			return ErrTooLarge
+		}
+		if b.state = inData; size == 0 {
+			b.state = inTrailer
+		}
+	case b.state == afterData && len(line) > 0:
+		return errors.New("a chunk is longer than its size")
+	case b.state == afterData:
+		b.state = atSize
+	case len(line) == 0:
+		b.state = complete
+	default:
+		b.trailer += len(line)
+	}
+	return nil
+}

@@ -1,0 +1,112 @@
+// Package limit ties each bound to its flag, its metric and the words that a
+// client sees when it is refused.
+package limit
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+)
+
+// Limit is one bound. It is also the error for passing it.
+type Limit struct {
+	Max int
+
+	name     string
+	text     string
+	refusals prometheus.Counter
+}
+
+// Error names the limit, its value and its flag.
+func (l *Limit) Error() string { return l.text }
+
+// Name is the limit's label in metrics.
+func (l *Limit) Name() string { return l.name }
+
+// Refuse counts a refusal and returns its error.
+func (l *Limit) Refuse() error {
+	l.refusals.Inc()
+	return l
+}
+
+// Check refuses n if it is over the limit.
+func (l *Limit) Check(n int) error {
+	if n > l.Max {
+		return l.Refuse()
+	}
+	return nil
+}
+
+// CheckChars refuses text of more code points than the limit. They are
+// counted only when the length in bytes leaves doubt.
+func (l *Limit) CheckChars(text []byte) error {
+	if len(text) <= l.Max {
+		return nil
+	}
+	return l.Check(utf8.RuneCount(text))
+}
+
+// Set is the limits that several packages share.
+type Set struct {
+	PacketChars, TopicChars, RoomChars, JSONDepth *Limit
+	HeadBytes, BodyBytes                          *Limit
+	Subscriptions, TotalSubscriptions, Patterns   *Limit
+	MessageRate                                   *Limit
+	MessageBurst                                  int
+	PendingBytes, TotalPendingBytes, QueueBytes   *Limit
+	Connections, AddressConnections, Handshakes   *Limit
+
+	registry *metrics.Registry
+	values   *prometheus.GaugeVec
+}
+
+// NewSet returns a set whose limits are yet to be defined.
+func NewSet(registry *metrics.Registry) *Set {
+	return &Set{registry: registry, values: registry.GaugeVec("limit", "The value of each limit.", "limit")}
+}
+
+// Define makes the limit that --flag sets. excess says what passing it means,
+// with %d for the value.
+func (s *Set) Define(flag string, value int, excess string) *Limit {
+	name := strings.ReplaceAll(strings.TrimPrefix(flag, "max-"), "-", "_")
+	s.values.WithLabelValues(name).Set(float64(value))
+	return &Limit{
+		Max:      value,
+		name:     name,
+		text:     fmt.Sprintf(excess, value) + " (--" + flag + ")",
+		refusals: s.registry.Refusals(name),
+	}
+}
+
+// Object is jsonscan.Object under the nesting limit.
+func (s *Set) Object(dst jsonscan.Members, data []byte) (jsonscan.Members, error) {
+	members, err := jsonscan.Depth(s.JSONDepth.Max).Object(dst, data)
+	return members, s.depthError(err)
+}
+
+// Valid is jsonscan.Valid under the nesting limit.
+func (s *Set) Valid(data []byte) ([]byte, error) {
+	value, err := jsonscan.Depth(s.JSONDepth.Max).Valid(data)
+	return value, s.depthError(err)
+}
+
+// Message reads a client's message under the length and nesting limits.
+func (s *Set) Message(dst jsonscan.Members, data []byte) (jsonscan.Members, error) {
+	if err := s.PacketChars.CheckChars(data); err != nil {
+		return dst, err
+	}
+	return s.Object(dst, data)
+}
+
+func (s *Set) depthError(err error) error {
+	if err != nil && errors.Is(err, jsonscan.ErrTooDeep) {
+		return s.JSONDepth.Refuse()
+	}
+	return err
+}

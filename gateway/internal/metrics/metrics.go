@@ -1,0 +1,66 @@
+// Package metrics is one gateway's Prometheus registry. Each package registers
+// its own series here, without the signalbox_ prefix.
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+)
+
+const namespace = "signalbox"
+
+// Registry is safe for concurrent use.
+type Registry struct {
+	*prometheus.Registry
+
+	// Panics counts panics that were contained.
+	Panics prometheus.Counter
+
+	refusals *prometheus.CounterVec
+}
+
+// New returns a registry that already has the runtime's and the process's series.
+func New() *Registry {
+	r := &Registry{Registry: prometheus.NewRegistry()}
+	r.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	r.Panics = r.Counter("panics_total", "Panics in a handler, callback or engine that were contained.")
+	r.refusals = r.CounterVec("refusals_total", "Connections, requests and messages refused.", "reason")
+	return r
+}
+
+// Refusals returns the count of refusals for one reason.
+func (r *Registry) Refusals(reason string) prometheus.Counter {
+	return r.refusals.WithLabelValues(reason)
+}
+
+// Counter registers a counter.
+func (r *Registry) Counter(name, help string) prometheus.Counter {
+	return register(r, prometheus.NewCounter(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}))
+}
+
+// CounterVec registers a counter with one label.
+func (r *Registry) CounterVec(name, help, label string) *prometheus.CounterVec {
+	return register(r, prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+}
+
+// GaugeVec registers a gauge with one label.
+func (r *Registry) GaugeVec(name, help, label string) *prometheus.GaugeVec {
+	return register(r, prometheus.NewGaugeVec(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+}
+
+// CounterFunc registers a counter that is read when scraped.
+func (r *Registry) CounterFunc(name, help string, read func() int64) {
+	r.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help},
+		func() float64 { return float64(read()) }))
+}
+
+// GaugeFunc registers a gauge that is read when scraped.
+func (r *Registry) GaugeFunc(name, help string, read func() int64) {
+	r.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help},
+		func() float64 { return float64(read()) }))
+}
+
+func register[C prometheus.Collector](r *Registry, collector C) C {
+	r.MustRegister(collector)
+	return collector
+}

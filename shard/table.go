@@ -1,0 +1,178 @@
+// Package shard is the lock-striped table of topics and their members. It
+// knows nothing of sockets or wire formats.
+//
+// A topic's members are grouped by home, which for the gateway is an event
+// loop, so a publication is handed over once per home and not once per member.
+// Everything here is safe for concurrent use, except a Seats.
+package shard
+
+import (
+	"hash/maphash"
+	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/signalbox-gateway/signalbox/shard/glob"
+)
+
+const stripeCount = 256
+
+// Member is whatever subscribes.
+type Member interface {
+	// ID tells members apart.
+	ID() uint64
+	// Home numbers the group that the member belongs to.
+	Home() int
+	// Class says which of a topic's Counts includes the member.
+	Class() int
+}
+
+// Counts is a topic's number of members, by Class.
+type Counts [3]int32
+
+// Name is a topic's name, or a glob over such names.
+type Name struct {
+	Text    string
+	Pattern bool
+}
+
+// Table holds every topic and pattern that has a member.
+type Table[M Member] struct {
+	seed     maphash.Seed
+	stripes  [stripeCount]stripe[M]
+	patterns stripe[M]
+	onChange func(name Name, present bool)
+}
+
+type stripe[M Member] struct {
+	mu     sync.RWMutex
+	topics map[string]*topic[M]
+	peak   int
+	clock  uint64       // counts joins
+	size   atomic.Int64 // len(topics), readable without mu
+	_      [8]byte      // fills the cache line
+}
+
+// NewTable returns an empty table. onChange hears, in order, when a name gets
+// its first member and loses its last. It runs under a stripe's lock, so it
+// may only take a note.
+func NewTable[M Member](onChange func(name Name, present bool)) *Table[M] {
+	return &Table[M]{seed: maphash.MakeSeed(), onChange: onChange}
+}
+
+func (t *Table[M]) stripeOf(name Name) *stripe[M] {
+	if name.Pattern {
+		return &t.patterns
+	}
+	return &t.stripes[maphash.String(t.seed, name.Text)%stripeCount]
+}
+
+// Join seats m, which must not have a seat there yet. It fails only for a
+// pattern that does not compile. name.Text is not kept.
+func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
+	s := t.stripeOf(name)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	tp := s.topics[name.Text]
+	if tp == nil {
+		tp = &topic[M]{text: strings.Clone(name.Text)}
+		if name.Pattern {
+			var err error
+			if tp.glob, err = glob.Compile(tp.text); err != nil {
+				return nil, err
+			}
+		}
+		s.insert(tp)
+		t.onChange(tp.name(), true)
+	}
+	s.clock++
+	return tp.add(m, s.clock), nil
+}
+
+// Leave gives up a seat, and frees the topic if it was the last.
+func (t *Table[M]) Leave(seat *Seat[M]) {
+	tp := seat.group.topic
+	s := t.stripeOf(tp.name())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if tp.remove(seat); len(tp.groups) == 0 {
+		s.delete(tp)
+		t.onChange(tp.name(), false)
+	}
+}
+
+func (s *stripe[M]) insert(tp *topic[M]) {
+	if s.topics == nil {
+		s.topics = make(map[string]*topic[M])
+	}
+	s.topics[tp.text] = tp
+	s.peak = max(s.peak, len(s.topics))
+	s.size.Add(1)
+}
+
+func (s *stripe[M]) delete(tp *topic[M]) {
+	delete(s.topics, tp.text)
+	s.size.Add(-1)
+	// A Go map never gives memory back, so one that has mostly emptied is replaced.
+	if s.peak > 32 && len(s.topics) < s.peak/4 {
+		s.topics, s.peak = maps.Collect(maps.All(s.topics)), len(s.topics)
+	}
+}
+
+// Audience appends the groups of the named topic, and returns its counts.
+func (t *Table[M]) Audience(dst []Audience[M], name []byte) ([]Audience[M], Counts) {
+	s := &t.stripes[maphash.Bytes(t.seed, name)%stripeCount]
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	tp := s.topics[string(name)]
+	if tp == nil {
+		return dst, Counts{}
+	}
+	return tp.appendAudience(dst, s.clock), tp.counts
+}
+
+// PatternAudience appends the groups of every pattern that matches name.
+func (t *Table[M]) PatternAudience(dst []Audience[M], name []byte) []Audience[M] {
+	s := &t.patterns
+	if s.size.Load() == 0 {
+		return dst
+	}
+	text := unsafe.String(unsafe.SliceData(name), len(name)) // Match does not keep it
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	for _, tp := range s.topics {
+		if tp.glob.Match(text) {
+			dst = tp.appendAudience(dst, s.clock)
+		}
+	}
+	return dst
+}
+
+// Find returns the member of the named topic that has the given id.
+func (t *Table[M]) Find(name []byte, id uint64) (m M, ok bool) {
+	s := &t.stripes[maphash.Bytes(t.seed, name)%stripeCount]
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if tp := s.topics[string(name)]; tp != nil {
+		return tp.find(id)
+	}
+	return m, false
+}
+
+// Size returns the number of topics and of patterns.
+func (t *Table[M]) Size() (topics, patterns int) {
+	for i := range t.stripes {
+		topics += int(t.stripes[i].size.Load())
+	}
+	return topics, int(t.patterns.size.Load())
+}
+
+// Has reports whether name has a member.
+func (t *Table[M]) Has(name Name) bool {
+	s := t.stripeOf(name)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.topics[name.Text] != nil
+}
