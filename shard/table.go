@@ -30,7 +30,10 @@ type Member interface {
 }
 
 // Counts is a topic's number of members, by Class.
-type Counts [3]int32
+type Counts [4]int32
+
+// Total returns the number of members of all classes.
+func (c Counts) Total() int { return int(c[0] + c[1] + c[2] + c[3]) }
 
 // Name is a topic's name, or a glob over such names.
 type Name struct {
@@ -175,4 +178,15 @@ func (t *Table[M]) Has(name Name) bool {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.topics[name.Text] != nil
+}
+
+// AudienceOf returns the groups of one topic or one pattern.
+func (t *Table[M]) AudienceOf(name Name) []Audience[M] {
+	s := t.stripeOf(name)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if tp := s.topics[name.Text]; tp != nil {
+		return tp.appendAudience(nil, s.clock)
+	}
+	return nil
 }

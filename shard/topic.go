@@ -18,7 +18,7 @@ type topic[M Member] struct {
 	groups []*group[M]   // none is empty
 	index  map[uint64]M  // nil while the topic is small
 	counts Counts
-	peak   int32 // of index
+	peak   int // of index
 }
 
 // group is a topic's members at one home. Changing seats takes the stripe's
@@ -43,12 +43,7 @@ func (s *Seat[M]) Name() Name { return s.group.topic.name() }
 
 func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.glob != nil} }
 
-func (tp *topic[M]) size() (n int32) {
-	for _, count := range tp.counts {
-		n += count
-	}
-	return n
-}
+func (tp *topic[M]) size() int { return tp.counts.Total() }
 
 func (tp *topic[M]) groupAt(home int) *group[M] {
 	for _, g := range tp.groups {

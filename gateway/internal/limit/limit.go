@@ -61,6 +61,7 @@ type Set struct {
 	MessageBurst                                  int
 	PendingBytes, TotalPendingBytes, QueueBytes   *Limit
 	Connections, AddressConnections, Handshakes   *Limit
+	PollingSubscribers                            *Limit
 
 	registry *metrics.Registry
 	values   *prometheus.GaugeVec

@@ -1,0 +1,46 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"net/http/pprof"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+)
+
+// startAdmin wires health, metrics and profiles.
+func (g *Gateway) startAdmin(context.Context) error {
+	r := &g.routes
+	r.live = healthRoute(func() error { return nil })
+	r.ready = healthRoute(g.readiness)
+	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(g.server.Metrics, promhttp.HandlerOpts{}))}
+
+	profiles := http.NewServeMux()
+	profiles.HandleFunc("/debug/pprof/", pprof.Index)
+	profiles.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	profiles.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+	profiles.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles)}
+	return nil
+}
+
+func healthRoute(check func() error) *web.Route {
+	return &web.Route{Access: web.Anyone, Request: func(x *web.Exchange) {
+		if err := check(); err != nil {
+			x.Error(http.StatusServiceUnavailable, err)
+		} else {
+			x.Response.SetBodyString("ok\n")
+		}
+	}}
+}
+
+// readiness says why a balancer should send this node no new clients.
+func (g *Gateway) readiness() error {
+	if g.stopping.Load() {
+		return errors.New("the gateway is draining")
+	}
+	return nil
+}

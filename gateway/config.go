@@ -1,0 +1,219 @@
+package gateway
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// Config configures a gateway. A zero field stands for its value in
+// DefaultConfig. Each field is a flag of `signalbox serve`, and errors call it
+// by that flag.
+type Config struct {
+	// Listen is the public addresses, each as [PROTOCOL=]HOST:PORT. With a
+	// protocol (peers, signal, icepeak, seed, or metrics for the metrics and
+	// health routes) the listener serves that alone, at every path.
+	Listen []string
+	// Admin is the address of the admin listener, or "off".
+	Admin string
+	// AdminHosts is the public DNS names that the admin listener answers to.
+	AdminHosts []string
+	// Protocols is those that are on. Of them polling, icepeak and seed store data.
+	Protocols []string
+	// NoPlayground turns off the page at /.
+	NoPlayground bool
+
+	// DataDir is where the embedded NATS server keeps its files.
+	DataDir string
+	// Fsync is "always" or "interval".
+	Fsync string
+	// NATS makes the gateway one node of a cluster.
+	NATS NATSConfig
+
+	// Loops is the number of event loops.
+	Loops int
+	// Flush is "auto", "uring" or "write".
+	Flush string
+	// Compression accepts clients' offers of permessage-deflate.
+	Compression bool
+
+	// TLSCert and TLSKey are PEM files, read again when they change.
+	TLSCert, TLSKey string
+	// ProxyProtocol is the networks whose PROXY headers are believed.
+	ProxyProtocol []netip.Prefix
+	// AllowOrigins is the web origins that may use the gateway; none means any.
+	AllowOrigins []string
+	// Auth closes every protocol to clients without a token.
+	Auth AuthConfig
+
+	// PingInterval is the time between pings, and between a stream's heartbeats.
+	PingInterval time.Duration
+	// PongTimeout is how long a client may take to answer a ping.
+	PongTimeout time.Duration
+	// HeadTimeout is how long a client may take for TLS and a request head.
+	HeadTimeout time.Duration
+	// DrainDelay is how long the gateway serves on after /readyz begins to fail.
+	DrainDelay time.Duration
+	// DrainTimeout bounds the rest of the shutdown.
+	DrainTimeout time.Duration
+
+	Polling PollingConfig
+	Icepeak IcepeakConfig
+	Seed    SeedConfig
+	Limits  Limits
+
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+// NATSConfig says how to reach an external NATS server or cluster.
+type NATSConfig struct {
+	// URL is one or more, separated by commas, with a user and password or a
+	// token if needed; tls:// asks for TLS. Empty means the embedded server.
+	URL string
+	// Prefix starts every subject and stream name, so deployments can share a NATS.
+	Prefix string
+	// Credentials is a .creds file.
+	Credentials string
+	// CA verifies the server; Cert and Key identify this node. All are PEM files.
+	CA, Cert, Key string
+}
+
+// AuthConfig says how tokens are checked. With Enabled, exactly one of the
+// other fields must be set.
+type AuthConfig struct {
+	Enabled bool
+	// Secret is the key for HS256.
+	Secret string
+	// PublicKey is a PEM file with the key for RS256, ES256 or EdDSA.
+	PublicKey string
+	// Unverified trusts a proxy in front to have checked the signatures.
+	Unverified bool
+}
+
+// PollingConfig configures signalling over HTTP.
+type PollingConfig struct {
+	// Hold is the longest that one EventSource request stays open; the client
+	// then reconnects by itself. Negative answers every such request at once.
+	Hold time.Duration
+	// Expiry is how long a silent subscriber is remembered.
+	Expiry time.Duration
+}
+
+const (
+	protocolPeers   = "peers"
+	protocolSignal  = "signal"
+	protocolPolling = "polling"
+	protocolEvents  = "events"
+	protocolIcepeak = "icepeak"
+	protocolSeed    = "seed"
+
+	listenerMetrics = "metrics"
+	listenerAdmin   = "admin"
+	adminOff        = "off"
+)
+
+// DefaultConfig returns the configuration of `signalbox serve` without flags.
+func DefaultConfig() Config { return Config{}.withDefaults() }
+
+func (c Config) withDefaults() Config {
+	if len(c.Listen) == 0 {
+		c.Listen = []string{"127.0.0.1:8080"}
+	}
+	if len(c.Protocols) == 0 {
+		c.Protocols = []string{protocolPeers, protocolSignal, protocolPolling, protocolEvents, protocolIcepeak, protocolSeed}
+	}
+	c.Admin = cmp.Or(c.Admin, "127.0.0.1:8081")
+	c.DataDir = cmp.Or(c.DataDir, "./signalbox-data")
+	c.Fsync = cmp.Or(c.Fsync, string(store.FsyncAlways))
+	c.NATS.Prefix = cmp.Or(c.NATS.Prefix, store.DefaultPrefix)
+	c.Loops = cmp.Or(c.Loops, min(runtime.GOMAXPROCS(0), maxLoops))
+	c.Flush = cmp.Or(c.Flush, loop.FlushAuto)
+	c.PingInterval = cmp.Or(c.PingInterval, 25*time.Second)
+	c.PongTimeout = cmp.Or(c.PongTimeout, 30*time.Second)
+	c.HeadTimeout = cmp.Or(c.HeadTimeout, 10*time.Second)
+	c.DrainTimeout = cmp.Or(c.DrainTimeout, 30*time.Second)
+	c.Polling.Hold = cmp.Or(c.Polling.Hold, 24*time.Hour)
+	c.Polling.Expiry = cmp.Or(c.Polling.Expiry, store.DefaultSubscriberTTL)
+	c.Icepeak = c.Icepeak.withDefaults()
+	c.Seed = c.Seed.withDefaults()
+	c.Limits = c.Limits.withDefaults()
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+	return c
+}
+
+// maxLoops is gnet's.
+const maxLoops = 256
+
+func (c *Config) check() error {
+	errs := []error{
+		oneOf("--fsync", c.Fsync, string(store.FsyncAlways), string(store.FsyncInterval)),
+		oneOf("--flush", c.Flush, loop.FlushAuto, loop.FlushUring, loop.FlushWrite),
+		notNegative("--websocket-ping-interval", c.PingInterval),
+		notNegative("--websocket-pong-timeout", c.PongTimeout),
+		notNegative("--head-timeout", c.HeadTimeout),
+		notNegative("--drain-delay", c.DrainDelay),
+		notNegative("--drain-timeout", c.DrainTimeout),
+		notNegative("--polling-expiry", c.Polling.Expiry),
+		c.Limits.check(),
+	}
+	if c.Loops < 1 || c.Loops > maxLoops {
+		errs = append(errs, fmt.Errorf("--loops must be from 1 to %d, not %d", maxLoops, c.Loops))
+	}
+	if (c.TLSCert == "") != (c.TLSKey == "") {
+		errs = append(errs, errors.New("--tls-cert and --tls-key go together"))
+	}
+	for _, protocol := range c.Protocols {
+		errs = append(errs, oneOf("--protocols", protocol, DefaultConfig().Protocols...))
+	}
+	for _, listen := range c.Listen {
+		errs = append(errs, c.checkListen(listen))
+	}
+	return cmp.Or(errs...)
+}
+
+func (c *Config) checkListen(listen string) error {
+	protocol, _ := splitListen(listen)
+	if protocol == "" || protocol == listenerMetrics {
+		return nil
+	}
+	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
+		return err
+	}
+	if !c.serves(protocol) && (protocol != protocolSignal || !c.serves(protocolPolling)) {
+		return fmt.Errorf("--listen %s is for a protocol that --protocols leaves out", listen)
+	}
+	return nil
+}
+
+func splitListen(listen string) (protocol, address string) {
+	if protocol, address, ok := strings.Cut(listen, "="); ok {
+		return protocol, address
+	}
+	return "", listen
+}
+
+func (c *Config) serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }
+
+func oneOf(flag, value string, choices ...string) error {
+	if slices.Contains(choices, value) {
+		return nil
+	}
+	return fmt.Errorf("%s must be one of %s, not %q", flag, strings.Join(choices, ", "), value)
+}
+
+func notNegative[T int | int64 | time.Duration](flag string, value T) error {
+	if value < 0 {
+		return fmt.Errorf("%s must not be negative, and is %v", flag, value)
+	}
+	return nil
+}

@@ -1,0 +1,5 @@
+package gateway
+
+import "context"
+
+func (g *Gateway) startConsole(context.Context) error { return nil }

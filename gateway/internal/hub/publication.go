@@ -1,0 +1,134 @@
+package hub
+
+import (
+	"bytes"
+	"unicode/utf8"
+	"unsafe"
+
+	"github.com/gobwas/ws"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/codec/signal"
+	"github.com/signalbox-gateway/signalbox/codec/sse"
+)
+
+// Publication is a topic, a sender and the sender's extra fields.
+type Publication struct {
+	Topic []byte
+	// Extra is JSON members as they were sent, each after a comma. None is
+	// called type or topic.
+	Extra []byte
+	// Binary is the text of a back end's publication that is not UTF-8, and so
+	// not exact in Extra.
+	Binary []byte
+	// Src is the sender's id, or 0 for a back end or an engine.
+	Src uint64
+	// Clashes says that Extra has a member called src or clients.
+	Clashes bool
+	// Serial names the publication across a cluster, together with Origin.
+	Origin, Serial uint64
+
+	what    packet.Type
+	clients int
+	fanOut  int // subscribers, which weigh in a mailbox as bytes do
+}
+
+// FromMembers returns the publication that a client sent in the envelope of
+// kind. Extra is built in buf.
+func FromMembers(buf, topic []byte, members jsonscan.Members, kind Kind, src uint64) Publication {
+	own, foreign := "src", "clients"
+	if kind == Signals {
+		own, foreign = foreign, own
+	}
+	return Publication{
+		Topic:   topic,
+		Extra:   members.AppendExcept(buf, "type", "topic", own),
+		Src:     src,
+		Clashes: members.Get(foreign) != nil,
+	}
+}
+
+// FromText returns a back end's publication, whose only field is data.
+func FromText(topic, text []byte) Publication {
+	p := Publication{Topic: topic, Extra: jsonscan.AppendString([]byte(`,"data":`), text)}
+	if !utf8.Valid(text) {
+		p.Binary = text
+	}
+	return p
+}
+
+func (p *Publication) size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) }
+
+// own copies p's bytes out of the buffers that they were read into.
+func (p *Publication) own() {
+	all := append(append(append(make([]byte, 0, p.size()), p.Topic...), p.Extra...), p.Binary...)
+	topicEnd, extraEnd := len(p.Topic), len(p.Topic)+len(p.Extra)
+	p.Topic, p.Extra, p.Binary = all[:topicEnd:topicEnd], all[topicEnd:extraEnd:extraEnd], all[extraEnd:]
+}
+
+// Fields returns the extra fields as a JSON object.
+func (p *Publication) Fields() []byte {
+	return append(append([]byte{'{'}, bytes.TrimPrefix(p.Extra, []byte{','})...), '}')
+}
+
+func (p *Publication) members() jsonscan.Members {
+	members, _ := jsonscan.Object(nil, p.Fields()) // checked when it was published
+	return members
+}
+
+// Text returns the publication as engines and programs know it: the content of
+// a string in data, else the JSON of data, else that of all fields.
+func (p *Publication) Text() []byte {
+	if len(p.Binary) > 0 {
+		return p.Binary
+	}
+	data := p.members().Get("data")
+	if data == nil {
+		return p.Fields()
+	}
+	if data[0] == '"' {
+		data, _ = jsonscan.Text(data)
+	}
+	return data
+}
+
+func (p *Publication) extraWithout(key string) []byte {
+	if !p.Clashes {
+		return p.Extra
+	}
+	return p.members().AppendExcept(nil, key)
+}
+
+// Append appends the publication in the envelope of kind.
+func (p *Publication) Append(dst []byte, kind Kind) []byte {
+	switch kind {
+	case Packets:
+		return packet.AppendFrom(dst, p.what, p.Topic, p.extraWithout("src"), p.Src)
+	case Signals:
+		return signal.AppendPublish(dst, p.Topic, p.extraWithout("clients"), p.clients)
+	case Events:
+		dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
+		dst = append(dst, p.Extra...)
+		jsonscan.Flatten(dst[len(dst)-len(p.Extra):])
+		return append(dst, "}\n\n"...)
+	case TextStream:
+		return sse.AppendEvent(dst, "", bytes.ToValidUTF8(p.Text(), []byte("\ufffd")))
+	default:
+		return append(dst, p.Text()...)
+	}
+}
+
+// opcode returns the frame that carries an envelope, or 0 on a stream.
+func (p *Publication) opcode(kind Kind) ws.OpCode {
+	switch {
+	case kind == Events || kind == TextStream:
+		return 0
+	case kind == TextSocket && len(p.Binary) > 0:
+		return ws.OpBinary
+	}
+	return ws.OpText
+}
+
+// view is text as a string for a callee that does not keep it.
+func view(text []byte) string { return unsafe.String(unsafe.SliceData(text), len(text)) }

@@ -1,0 +1,93 @@
+package loop
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/gobwas/ws"
+	"golang.org/x/sys/unix"
+
+	"github.com/signalbox-gateway/signalbox/codec/frame"
+)
+
+// A socket closed with unread input is reset, and the client may lose the last
+// words. So the server shuts its half and gives the client this long to follow.
+const (
+	linger         = 5 * time.Second
+	lingerDraining = 250 * time.Millisecond
+)
+
+// Close sends what is queued, tells the client why, and closes.
+func (c *Conn) Close(r Reason) {
+	switch {
+	case !c.Open():
+		return
+	case c.phase == phaseSocket:
+		c.Write(frame.AppendClose(nil, ws.StatusCode(r.Code), r.Text))
+	case c.phase == phaseStream && c.endpoint.Goodbye != nil && r.Code > GoingAway.Code:
+		c.Write(c.endpoint.Goodbye(nil, r.Text))
+	}
+	c.closeAfterOutput(r.Label)
+}
+
+// Abort closes TCP at once, with no close frame, and drops what is queued.
+// label is for metrics.
+func (c *Conn) Abort(label string) {
+	if c.phase == phaseClosed {
+		return
+	}
+	c.beginClose(label)
+	_ = c.socket.EventLoop().Close(c.socket) // calls closed; the descriptor is gone either way
+}
+
+func (c *Conn) closeAfterOutput(label string) {
+	c.beginClose(label)
+	c.markDirty()
+}
+
+// beginClose counts the first reason only.
+func (c *Conn) beginClose(label string) {
+	if !c.Open() {
+		return
+	}
+	s := c.loop.server
+	s.closes.WithLabelValues(label).Inc()
+	if label != closedByPeer && s.Log.Enabled(context.Background(), slog.LevelDebug) {
+		s.Log.Debug("closing a connection", "client", c.Addr(), "protocol", c.endpoint.Protocol, "reason", label)
+	}
+	c.phase, c.deadline = phaseClosing, never
+	c.endSession()
+	c.releaseInput()
+}
+
+// lastOutputGone goes on closing once the socket has taken everything.
+func (c *Conn) lastOutputGone() {
+	if c.deadline != never {
+		return // already lingering
+	}
+	if c.tls != nil && c.tls.established {
+		_, _ = sendNow(c.fd, c.tls.closeNotify()) // a courtesy; the socket may be full
+	}
+	if c.hangUp || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
+		c.Abort(closedByPeer)
+		return
+	}
+	if c.deadline = c.loop.now + linger; c.leaving {
+		c.deadline = c.loop.now + lingerDraining
+	}
+}
+
+// closed runs when gnet is about to close the descriptor. Its number may be
+// another client's a moment later, so phaseClosed guards every use of it.
+func (c *Conn) closed() {
+	c.beginClose(closedByPeer)
+	c.phase = phaseClosed
+	c.releaseBacklog()
+	if c.tls != nil {
+		c.tls.interrupt()
+	}
+	c.endpoint.open.Dec()
+	c.loop.remove(c)
+	c.loop.server.door.leave(c)
+}

@@ -1,0 +1,134 @@
+package loop
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/panjf2000/gnet/v2"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+)
+
+// phase says what a connection's next bytes mean.
+type phase uint8
+
+const (
+	phaseProxy   phase = iota // perhaps a PROXY header
+	phaseHead                 // an HTTP request head
+	phaseBody                 // its body
+	phaseAnswer               // the next request, which waits for this one's response
+	phaseSocket               // WebSocket frames
+	phaseStream               // nothing: the response never ends
+	phaseClosing              // nothing: the last output is on its way
+	phaseClosed
+)
+
+// Conn is one client connection. While idle it has no goroutine, timer or
+// buffer, and a gateway holds very many, so every field here counts.
+type Conn struct {
+	// What a delivery touches comes first, in one cache line.
+	loop     *Loop
+	last     Span   // the latest run of unflushed output
+	earlier  int32  // 1 + the index in loop.runs of the run before it
+	unsent   uint32 // bytes in those runs
+	messages uint32 // messages in those runs
+	fd       int32
+	phase    phase
+	dirty    bool // in loop.dirty
+	deflate  bool
+
+	held      bool // input waits for Resume
+	pinged    bool // deadline is for the pong
+	wantDrain bool // the session is owed a Drained
+	leaving   bool // the server is draining and has told this connection
+	hangUp    bool // once the output has gone, do not wait for the client to close
+
+	backlog *backlog // nil while the socket takes everything
+	tls     *secure
+	in      *input // nil between messages
+
+	socket   gnet.Conn
+	session  Session
+	endpoint *Endpoint
+	proxied  *netip.Addr
+
+	deadline time.Duration // see expire
+	rate     limit.Bucket
+	expires  uint32 // Unix time; 0 is never
+	slot     int32  // in loop.conns
+	listener uint8
+	ticket   ticket
+}
+
+// Loop returns the loop that owns c. Any goroutine may call it.
+func (c *Conn) Loop() *Loop { return c.loop }
+
+// Open reports whether what is sent now can still reach the client.
+func (c *Conn) Open() bool { return c.phase < phaseClosing }
+
+// Deflate reports whether the client agreed on compression.
+func (c *Conn) Deflate() bool { return c.deflate }
+
+// Secure reports whether the connection uses TLS.
+func (c *Conn) Secure() bool { return c.tls != nil }
+
+// Addr returns the client's address: the one in the PROXY header, if any.
+func (c *Conn) Addr() netip.Addr {
+	if c.proxied != nil {
+		return *c.proxied
+	}
+	return addrOf(c.socket.RemoteAddr()).Addr()
+}
+
+// Post has c's loop call fn, unless c has closed by then. A panic in fn closes
+// c. Any goroutine may call Post.
+func (c *Conn) Post(fn func()) { c.PostSized(0, fn) }
+
+// PostSized is Post for a function that holds size bytes.
+func (c *Conn) PostSized(size int, fn func()) {
+	c.loop.Post(Func(func(*Loop) {
+		if c.Open() {
+			c.guard(fn)
+		}
+	}), size)
+}
+
+// After is Post after a delay. The timer keeps c in memory, so stop a long one
+// when the session closes.
+func (c *Conn) After(delay time.Duration, fn func()) *time.Timer {
+	return time.AfterFunc(delay, func() { c.Post(fn) })
+}
+
+// ExpireAt closes the connection when its token runs out, at no cost while it
+// waits. The zero time is never.
+func (c *Conn) ExpireAt(t time.Time) {
+	if c.expires = 0; !t.IsZero() {
+		c.expires = uint32(min(max(t.Unix(), 1), 1<<32-1))
+	}
+}
+
+// Allow counts one message against the client's rate. A session calls it for
+// each message, and answers an error in its protocol's own form.
+func (c *Conn) Allow() error { return c.loop.server.Limits.Spend(&c.rate, c.loop.now) }
+
+// Hold stops messages from reaching the session until Resume, for a reply
+// that must wait for something off the loop. Input that piles up meanwhile is
+// bounded like a backlog.
+func (c *Conn) Hold() { c.held = true }
+
+// Resume ends Hold. Waiting messages follow in a later turn of the loop.
+func (c *Conn) Resume() {
+	c.held = false
+	if c.in != nil {
+		c.in.since = c.loop.now
+		c.Post(func() { c.consume(nil) })
+	}
+}
+
+// guard confines a panic to the connection whose code raised it.
+func (c *Conn) guard(fn func()) {
+	s := c.loop.server
+	if !s.Metrics.Contain(s.Log, "a connection's handler", fn) {
+		c.Close(Panicked)
+	}
+}

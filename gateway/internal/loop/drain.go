@@ -1,0 +1,60 @@
+package loop
+
+import (
+	"context"
+	"time"
+)
+
+const (
+	drainStep = 20 * time.Millisecond
+	// drainPace is the closes a step that no cluster minds: 1,000 a second.
+	drainPace = 20
+)
+
+// Drain refuses new clients and sends the present ones away, spread over at
+// most the given time so that they do not all reconnect at once. It returns
+// when they have gone or ctx ends.
+func (s *Server) Drain(ctx context.Context, spread time.Duration) {
+	s.door.draining.Store(true)
+	steps := max(int64(spread/drainStep), 1)
+	quota := int(max(s.door.clients.Load()/steps, drainPace))/len(s.Loops) + 1
+	ticker := time.NewTicker(drainStep)
+	defer ticker.Stop()
+	for s.door.clients.Load() > 0 {
+		for _, l := range s.Loops[:s.events.paired.Load()] {
+			l.Post(Func(func(l *Loop) { l.dismiss(quota) }), 0)
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		case <-s.Done():
+			return
+		}
+	}
+}
+
+func (l *Loop) dismiss(quota int) {
+	for i := len(l.conns) - 1; i >= 0 && quota > 0; i-- {
+		if c := l.conns[i]; !c.leaving && c.ticket != ticketAdmin {
+			c.guard(c.dismiss)
+			quota--
+		}
+	}
+}
+
+func (c *Conn) dismiss() {
+	c.leaving = true
+	finisher, finishes := c.session.(Finisher)
+	switch {
+	case c.phase == phaseClosing && c.deadline != never:
+		c.deadline = min(c.deadline, c.loop.now+lingerDraining)
+	case finishes:
+		finisher.Finish()
+	case c.phase != phaseBody && c.phase != phaseAnswer: // those close after their response
+		c.Close(GoingAway)
+	}
+}
+
+// Draining reports whether Drain has begun.
+func (s *Server) Draining() bool { return s.door.draining.Load() }

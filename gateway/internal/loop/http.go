@@ -1,0 +1,163 @@
+package loop
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+)
+
+// keepAlive is how long a connection may wait between requests.
+const keepAlive = 75 * time.Second
+
+// Router decides about one request head, on the loop, by calling Upgrade,
+// ReadBody or Reject. h is gone after the call.
+type Router func(c *Conn, h *request.Head)
+
+// Receiver is the session of one HTTP request. It gets exactly one of these
+// calls, unless the connection closes first, and ends with Finish or Stream.
+type Receiver interface {
+	Session
+	// Received hands over the whole body.
+	Received(body []byte)
+	// Refused must Write a response before it returns; the connection then closes.
+	Refused(status int, cause error)
+}
+
+func (c *Conn) readHead(data []byte) (rest []byte) {
+	if data[0] == '\r' || data[0] == '\n' { // some clients end a body with an extra CRLF
+		return data[1:]
+	}
+	l, searched := c.loop, 0
+	if c.in != nil {
+		searched = c.in.searched
+	}
+	tooLong := l.server.Limits.HeadBytes
+	end, err := request.HeadEnd(data, searched)
+	switch {
+	case end > tooLong.Max || end == 0 && len(data) > tooLong.Max:
+		c.Reject(http.StatusRequestHeaderFieldsTooLarge, tooLong.Refuse())
+		return nil
+	case err == nil && end == 0:
+		c.input().searched = len(data)
+		return data
+	case err == nil:
+		err = l.head.Parse(data[:end])
+	}
+	if err != nil {
+		l.server.badRequests.Inc()
+		c.Reject(http.StatusBadRequest, err)
+		return nil
+	}
+	c.progressed()
+	if err := l.server.door.refusal(c); err != nil {
+		c.Reject(http.StatusServiceUnavailable, err)
+		return nil
+	}
+	l.server.listeners[c.listener].Route(c, &l.head)
+	l.head = request.Head{}
+	return data[end:]
+}
+
+// AppendError appends the JSON body of every HTTP refusal.
+func AppendError(dst []byte, cause error) []byte {
+	return append(jsonscan.AppendString(append(dst, `{"result":"error","error":`...), cause.Error()), '}')
+}
+
+// Reject refuses the request and closes the connection.
+func (c *Conn) Reject(status int, cause error) {
+	if c.phase == phaseBody {
+		c.in.receiver.Refused(status, cause)
+	} else {
+		body := AppendError(nil, cause)
+		c.Write(fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s",
+			status, http.StatusText(status), len(body), body))
+	}
+	c.CloseRefused()
+}
+
+// CloseRefused is Reject for a caller that has written the response itself.
+func (c *Conn) CloseRefused() { c.closeAfterOutput(closedRefused) }
+
+// fail ends the connection in the form that its phase calls for.
+func (c *Conn) fail(status int, r Reason) {
+	if c.phase == phaseHead || c.phase == phaseBody {
+		c.Reject(status, errors.New(r.Text))
+	} else {
+		c.Close(r)
+	}
+}
+
+// ReadBody collects the request's body on the loop, so that a slow client
+// costs no goroutine.
+func (c *Conn) ReadBody(h *request.Head, maxBytes int, tooBig *limit.Limit, receiver Receiver) {
+	c.phase, c.deadline, c.session = phaseBody, never, receiver
+	in := c.input()
+	in.receiver, in.bodyLimit = receiver, tooBig
+	var err error
+	in.body, err = request.NewBody(h, maxBytes)
+	if err == nil && h.Continue && !in.body.Complete() {
+		c.Write([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
+	}
+	c.bodyGrew(err)
+}
+
+func (c *Conn) readBody(data []byte) (rest []byte) {
+	rest, err := c.in.body.Read(data)
+	c.bodyGrew(err)
+	return rest
+}
+
+func (c *Conn) bodyGrew(err error) {
+	switch in := c.in; {
+	case errors.Is(err, request.ErrTooLarge):
+		c.Reject(http.StatusRequestEntityTooLarge, in.bodyLimit.Refuse())
+	case err != nil:
+		c.loop.server.badRequests.Inc()
+		c.Reject(http.StatusBadRequest, err)
+	case in.body.Complete():
+		// The body stays in c.in, and so in the server's total, until it is answered.
+		c.phase = phaseAnswer
+		in.receiver.Received(in.body.Data)
+	}
+}
+
+// Finish ends a response that has been written. The session is closed, and the
+// connection too unless it is to be reused.
+func (c *Conn) Finish(reuse bool) {
+	if c.phase != phaseAnswer {
+		return
+	}
+	if !reuse || c.leaving {
+		c.closeAfterOutput(closedAnswered)
+		return
+	}
+	c.endSession()
+	c.setEndpoint(c.loop.server.http)
+	c.phase, c.deadline = phaseHead, c.loop.now+keepAlive
+	if c.ReleaseBody(); c.in != nil {
+		c.Resume()
+	}
+}
+
+// ReleaseBody gives up the request's body, for a response that will be long
+// in coming.
+func (c *Conn) ReleaseBody() {
+	if c.in != nil {
+		c.in.body, c.in.receiver = request.Body{}, nil
+		c.keep(c.in.rest)
+	}
+}
+
+// Stream turns a response whose head has been written into one that lasts as
+// long as the connection.
+func (c *Conn) Stream() {
+	if c.phase == phaseAnswer {
+		c.phase, c.deadline = phaseStream, c.loop.now+c.loop.server.PingInterval
+		c.releaseInput()
+	}
+}

@@ -1,0 +1,167 @@
+package loop
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/gobwas/ws"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+)
+
+// smallInput is what a connection may hold whatever the others do.
+const smallInput = 4096
+
+// input is what a connection holds between reads, while a head, body or
+// message is incomplete or input is held.
+type input struct {
+	rest    []byte        // not yet parsed
+	since   time.Duration // when the incomplete thing began
+	charged int           // towards the server's total
+
+	searched int // bytes of rest in which the head does not end
+
+	body      request.Body
+	bodyLimit *limit.Limit
+	receiver  Receiver
+
+	fragments  []byte
+	opcode     ws.OpCode // of the first fragment; 0 if there is none
+	compressed bool
+}
+
+func (in *input) size() int { return len(in.rest) + len(in.fragments) + len(in.body.Data) }
+
+func (c *Conn) input() *input {
+	if c.in == nil {
+		c.in = &input{since: c.loop.now}
+	}
+	return c.in
+}
+
+// receive takes bytes as they come off the socket.
+func (c *Conn) receive(data []byte) {
+	if c.phase == phaseProxy {
+		if data = c.readProxy(data); len(data) == 0 {
+			return
+		}
+	}
+	switch {
+	case !c.Open():
+	case c.tls != nil || c.loop.server.listeners[c.listener].secure:
+		c.decrypt(data)
+	default:
+		c.consume(data)
+	}
+}
+
+// consume takes plain bytes. Usually they end on a message's end, and are
+// handled where they lie.
+func (c *Conn) consume(data []byte) {
+	c.keep(c.parse(c.joined(data)))
+}
+
+func (c *Conn) joined(data []byte) []byte {
+	if c.in == nil || len(c.in.rest) == 0 {
+		return data
+	}
+	c.in.rest = append(c.in.rest, data...)
+	return c.in.rest
+}
+
+func (c *Conn) parse(data []byte) (rest []byte) {
+	for len(data) > 0 && !c.held {
+		switch c.phase {
+		case phaseSocket:
+			rest = c.readFrame(data)
+		case phaseHead:
+			rest = c.readHead(data)
+		case phaseBody:
+			rest = c.readBody(data)
+		case phaseAnswer:
+			return data
+		default:
+			return nil
+		}
+		if len(rest) == len(data) {
+			break
+		}
+		data = rest
+		c.loop.flushIfFull()
+	}
+	return data
+}
+
+// keep stores the unparsed end of what joined returned.
+func (c *Conn) keep(rest []byte) {
+	if !c.Open() || c.in == nil && len(rest) == 0 {
+		return
+	}
+	in := c.input()
+	switch {
+	case len(rest) == 0:
+		in.rest = nil
+	case len(in.rest) > 0 && len(rest) >= len(in.rest)/2:
+		in.rest = rest // its own end, and enough of it to be worth the whole
+	default:
+		in.rest = append([]byte(nil), rest...)
+	}
+	if len(rest) == 0 && in.opcode == 0 && in.receiver == nil {
+		c.releaseInput()
+		return
+	}
+	c.chargeInput()
+}
+
+func (c *Conn) chargeInput() {
+	in, s := c.in, c.loop.server
+	size := in.size()
+	grew := size - in.charged
+	total := s.inputBytes.Add(int64(grew))
+	in.charged = size
+	switch {
+	case c.held && len(in.rest) > s.Limits.PendingBytes.Max,
+		c.phase == phaseAnswer && len(in.rest) > s.Limits.PendingBytes.Max+s.Limits.BodyBytes.Max:
+		c.Close(OverLimit(s.Limits.PendingBytes))
+	case c.phase == phaseAnswer && len(in.rest) <= smallInput: // already being served
+	case grew > 0 && size > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
+		c.fail(http.StatusServiceUnavailable, OverLimit(s.Limits.TotalPendingBytes))
+	}
+}
+
+func (c *Conn) releaseInput() {
+	if c.in != nil {
+		c.loop.server.inputBytes.Add(-int64(c.in.charged))
+		c.in = nil
+	}
+}
+
+// progressed restarts the clock of slow input after a complete message.
+func (c *Conn) progressed() {
+	if c.in != nil {
+		c.in.since, c.in.searched = c.loop.now, 0
+	}
+}
+
+// readProxy strips a PROXY header, if the balancer sent one.
+func (c *Conn) readProxy(data []byte) (rest []byte) {
+	data = c.joined(data)
+	header, err := request.ParseProxy(data)
+	if err != nil {
+		c.loop.server.Log.Warn("connection refused", "from", c.Addr(), "cause", err)
+		c.Abort(closedRefused)
+		return nil
+	}
+	if header.Undecided {
+		c.keep(data)
+		return nil
+	}
+	c.releaseInput()
+	if c.phase = phaseHead; header.Source.IsValid() {
+		source := header.Source
+		c.proxied = &source
+		c.loop.server.door.checkAddress(c)
+	}
+	return data[header.Size:]
+}

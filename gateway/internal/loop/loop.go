@@ -1,0 +1,87 @@
+// Package loop owns every socket, on gnet's event loops: admission, the PROXY
+// header, TLS, HTTP and WebSocket framing, timers, mailboxes and the batched
+// flush. It knows no protocol; protocols plug in as a Session.
+//
+// A Loop and its Conns belong to the loop's goroutine. Other goroutines reach
+// them through Post and After, and through nothing else unless a method says so.
+package loop
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/frame"
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/request"
+)
+
+// Loop is one event loop.
+type Loop struct {
+	// Members is scratch space for the JSON message being handled.
+	Members jsonscan.Members
+
+	server *Server
+	index  int
+
+	mailbox mailbox // shared with other goroutines
+	stats   stats   // read by other goroutines
+
+	now   time.Duration // since the server started; refreshed on every entry
+	conns []*Conn
+	swept int // where in conns the timers go on
+
+	// Output waiting for the flush.
+	arena  []byte
+	runs   []run
+	dirty  []*Conn
+	gather []byte // runs made contiguous, and TLS records
+	batch  []send
+	ring   *ring // nil: plain writes
+
+	// Connections whose socket is full.
+	stalled   []*Conn
+	pumpTimer *time.Timer
+	pumpDelay time.Duration // 0 while the timer is off
+
+	// Scratch space.
+	scratch  []byte
+	inflated []byte
+	plain    []byte
+	head     request.Head
+	upgrader frame.Upgrader
+}
+
+type stats struct {
+	received, sent, dropped atomic.Int64 // messages
+	bytesIn, bytesOut       atomic.Int64
+}
+
+// Index numbers the loop, from 0. Any goroutine may call it.
+func (l *Loop) Index() int { return l.index }
+
+// Scratch returns an empty buffer to build one message in. It is good until
+// the next call.
+func (l *Loop) Scratch() []byte { return l.scratch[:0] }
+
+func (l *Loop) readClock() { l.now = time.Since(l.server.started) }
+
+func (l *Loop) add(c *Conn) {
+	c.slot = int32(len(l.conns))
+	l.conns = append(l.conns, c)
+}
+
+func (l *Loop) remove(c *Conn) {
+	last := len(l.conns) - 1
+	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
+	l.conns[last] = nil
+	l.conns = l.conns[:last]
+}
+
+// trim empties a reusable buffer, or lets go of one that a rare large message
+// has blown up.
+func trim(buf []byte) []byte {
+	if cap(buf) > 4*flushAtBytes {
+		return nil
+	}
+	return buf[:0]
+}

@@ -1,0 +1,34 @@
+package loop
+
+import "sync/atomic"
+
+func (s *Server) registerMetrics() {
+	m := s.Metrics
+	s.connections = m.GaugeVec("connections", "Open connections.", "protocol")
+	s.closes = m.CounterVec("closes_total", "Connections closed.", "reason")
+	s.badRequests, s.timeouts = m.Refusals("bad_request"), m.Refusals("head_timeout")
+
+	sum := func(field func(*Loop) *atomic.Int64) func() int64 {
+		return func() (total int64) {
+			for _, l := range s.Loops {
+				total += field(l).Load()
+			}
+			return total
+		}
+	}
+	m.CounterFunc("messages_received_total", "WebSocket messages from clients.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.received }))
+	m.CounterFunc("messages_sent_total", "WebSocket messages and stream events sent to clients.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.sent }))
+	m.CounterFunc("messages_dropped_total", "Messages not sent because their connection was closed first.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.dropped }))
+	m.CounterFunc("received_bytes_total", "Bytes read from sockets.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesIn }))
+	m.CounterFunc("sent_bytes_total", "Bytes written to sockets.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesOut }))
+	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' mailboxes.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.mailbox.weight }))
+	m.GaugeFunc("backlog_bytes", "Output that clients' sockets have not yet taken.", s.backlogBytes.Load)
+	m.GaugeFunc("input_bytes", "Input that is incomplete or not yet answered.", s.inputBytes.Load)
+	m.GaugeFunc("tls_handshakes", "TLS handshakes in progress.", s.handshakes.Load)
+}

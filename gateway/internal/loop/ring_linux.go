@@ -1,0 +1,160 @@
+package loop
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// From linux/io_uring.h.
+const (
+	opSend         = 26
+	enterGetEvents = 1
+	featSingleMmap = 1
+	offsetEntries  = 0x10000000
+)
+
+type ringParams struct {
+	sqEntries, cqEntries, flags, _, _, features uint32
+	_                                           [4]uint32
+
+	sqHead, sqTail, sqMask, _, _, _, sqArray uint32
+	_                                        [3]uint32
+
+	cqHead, cqTail, cqMask, _, _, cqArray uint32
+	_                                     [4]uint32
+}
+
+type submission struct {
+	opcode, _ uint8
+	_         uint16
+	fd        int32
+	_         uint64
+	addr      uint64
+	length    uint32
+	msgFlags  uint32
+	userData  uint64
+	_         [3]uint64
+}
+
+type completion struct {
+	userData uint64
+	result   int32
+	_        uint32
+}
+
+// ring hands a batch of sends to the kernel in one system call. With
+// MSG_DONTWAIT each completes inside that call, so nothing is ever in flight
+// between calls and the buffers are free again at once.
+type ring struct {
+	fd             int
+	shared, mapped []byte
+
+	sqHead, sqTail, cqHead, cqTail *atomic.Uint32
+	submissions                    []submission
+	completions                    []completion
+}
+
+func newRing() (*ring, error) {
+	var p ringParams
+	fd, _, errno := unix.Syscall(unix.SYS_IO_URING_SETUP, batchSize, uintptr(unsafe.Pointer(&p)), 0)
+	if errno != 0 {
+		return nil, os.NewSyscallError("io_uring_setup", errno)
+	}
+	r := &ring{fd: int(fd)}
+	err := r.mmap(&p)
+	if err == nil {
+		err = r.probe()
+	}
+	if err != nil {
+		r.close()
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *ring) mmap(p *ringParams) (err error) {
+	if p.features&featSingleMmap == 0 {
+		return errors.New("the kernel is too old")
+	}
+	const protection, flags = unix.PROT_READ | unix.PROT_WRITE, unix.MAP_SHARED | unix.MAP_POPULATE
+	size := max(p.sqArray+4*p.sqEntries, p.cqArray+uint32(unsafe.Sizeof(completion{}))*p.cqEntries)
+	if r.shared, err = unix.Mmap(r.fd, 0, int(size), protection, flags); err != nil {
+		return os.NewSyscallError("mmap", err)
+	}
+	if r.mapped, err = unix.Mmap(r.fd, offsetEntries, int(unsafe.Sizeof(submission{}))*int(p.sqEntries), protection, flags); err != nil {
+		return os.NewSyscallError("mmap", err)
+	}
+	word := func(offset uint32) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&r.shared[offset])) }
+	r.sqHead, r.sqTail, r.cqHead, r.cqTail = word(p.sqHead), word(p.sqTail), word(p.cqHead), word(p.cqTail)
+	r.submissions = unsafe.Slice((*submission)(unsafe.Pointer(&r.mapped[0])), p.sqEntries)
+	r.completions = unsafe.Slice((*completion)(unsafe.Pointer(&r.shared[p.cqArray])), p.cqEntries)
+	for i := range p.sqEntries {
+		word(p.sqArray + 4*i).Store(i)
+	}
+	return nil
+}
+
+// probe sends one byte, because a sandbox may allow the setup and refuse the rest.
+func (r *ring) probe() error {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return os.NewSyscallError("socketpair", err)
+	}
+	defer func() { _, _ = unix.Close(pair[0]), unix.Close(pair[1]) }()
+	trial := []send{{conn: &Conn{fd: int32(pair[0])}, data: r.shared[:1]}}
+	if _, err := r.send(trial); err != nil || trial[0].sent != 1 {
+		return fmt.Errorf("a trial send failed: %w", errors.Join(err, trial[0].err))
+	}
+	return nil
+}
+
+// send fills in the results of the first done sends, which is all of them
+// unless the ring has failed.
+func (r *ring) send(batch []send) (done int, err error) {
+	first := r.sqTail.Load()
+	for i := range batch {
+		s := &batch[i]
+		r.submissions[(first+uint32(i))%batchSize] = submission{
+			opcode: opSend, fd: s.conn.fd, msgFlags: sendFlags, userData: uint64(i),
+			addr: uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.data)))), length: uint32(len(s.data)),
+		}
+	}
+	r.sqTail.Store(first + uint32(len(batch)))
+
+	for completed := 0; completed < len(batch) && err == nil; {
+		_, _, errno := unix.RawSyscall6(unix.SYS_IO_URING_ENTER, uintptr(r.fd),
+			uintptr(len(batch)-done), uintptr(len(batch)-completed), enterGetEvents, 0, 0)
+		if errno != 0 && errno != unix.EINTR {
+			err = os.NewSyscallError("io_uring_enter", errno)
+		}
+		done = int(r.sqHead.Load() - first)
+		completed += r.reap(batch)
+	}
+	runtime.KeepAlive(batch)
+	return done, err
+}
+
+func (r *ring) reap(batch []send) int {
+	head, tail := r.cqHead.Load(), r.cqTail.Load()
+	for i := head; i != tail; i++ {
+		c := r.completions[i&uint32(len(r.completions)-1)]
+		if s := &batch[c.userData]; c.result >= 0 {
+			s.sent = int(c.result)
+		} else {
+			s.sent, s.err = sendResult(0, unix.Errno(-c.result))
+		}
+	}
+	r.cqHead.Store(tail)
+	return int(tail - head)
+}
+
+func (r *ring) close() {
+	_, _ = unix.Munmap(r.shared), unix.Munmap(r.mapped)
+	_ = unix.Close(r.fd)
+}

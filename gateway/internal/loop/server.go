@@ -1,0 +1,169 @@
+package loop
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/panjf2000/gnet/v2"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+)
+
+const readBufferSize = 64 << 10
+
+// Ways to flush.
+const (
+	FlushAuto  = "auto"
+	FlushUring = "uring"
+	FlushWrite = "write"
+)
+
+// Options configures a Server.
+type Options struct {
+	LoopCount      int
+	Flush          string
+	Compression    bool
+	TLS            *tls.Config
+	TrustedProxies []netip.Prefix
+
+	PingInterval, PongTimeout, HeadTimeout time.Duration
+
+	Limits  *limit.Set
+	Metrics *metrics.Registry
+	Log     *slog.Logger
+}
+
+// Server is the loops and their listeners. Listen, Start, Drain and Stop are
+// for one goroutine, in that order; the rest is safe for any.
+type Server struct {
+	Options
+	// Loops never changes after New.
+	Loops []*Loop
+
+	started   time.Time
+	listeners []*Listener
+	door      door
+	events    *events
+
+	backlogs, backlogBytes, inputBytes atomic.Int64
+
+	handshakes   atomic.Int64
+	handshakeCPU chan struct{} // turns to compute, so handshakes leave the loops their share
+	background   sync.WaitGroup
+
+	http                  *Endpoint
+	connections           *prometheus.GaugeVec
+	closes                *prometheus.CounterVec
+	badRequests, timeouts prometheus.Counter
+	errHeadTimeout        error
+}
+
+// New returns a server that is not yet listening.
+func New(o Options) *Server {
+	s := &Server{
+		Options:        o,
+		started:        time.Now(),
+		door:           door{limits: o.Limits, addresses: make(map[netip.Addr]int)},
+		handshakeCPU:   make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
+		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
+	}
+	for i := range o.LoopCount {
+		l := &Loop{server: s, index: i}
+		l.upgrader.Deflate = o.Compression
+		s.Loops = append(s.Loops, l)
+	}
+	s.registerMetrics()
+	s.http = s.Endpoint(Endpoint{Protocol: "http"})
+	return s
+}
+
+// Start returns once the listeners are accepting. Stop must follow even if it fails.
+func (s *Server) Start() error {
+	if err := s.openRings(); err != nil {
+		return err
+	}
+	var addresses []string
+	for _, l := range s.listeners {
+		addresses = append(addresses, "tcp://"+l.Addr())
+		if runtime.GOOS != "linux" { // only Linux binds beside the placeholder
+			l.release()
+		}
+	}
+	e := &events{server: s, ready: make(chan struct{}), done: make(chan struct{})}
+	s.events = e
+	go func() {
+		defer close(e.done)
+		// With ReusePort each loop accepts for itself and counts the connection
+		// before it accepts the next, so no burst can outrun the budget.
+		e.err = gnet.Rotate(e, addresses, gnet.WithNumEventLoop(len(s.Loops)), gnet.WithReusePort(true), gnet.WithReuseAddr(true),
+			gnet.WithReadBufferCap(readBufferSize), gnet.WithTicker(true), gnet.WithLogger(gnetLogger{s.Log}))
+	}()
+	select {
+	case <-e.ready:
+		s.releaseListeners()
+		return nil
+	case <-e.done:
+		return fmt.Errorf("starting the event loops: %w", e.err)
+	}
+}
+
+func (s *Server) openRings() error {
+	if s.Flush == FlushWrite {
+		return nil
+	}
+	for _, l := range s.Loops {
+		var err error
+		if l.ring, err = newRing(); err == nil {
+			continue
+		}
+		if s.Flush == FlushUring {
+			return fmt.Errorf("--flush uring: io_uring is not available: %w", err)
+		}
+		s.Log.Info("io_uring is not available; using plain writes", "cause", err)
+		break
+	}
+	return nil
+}
+
+func (s *Server) releaseListeners() {
+	for _, l := range s.listeners {
+		l.release()
+	}
+}
+
+// ErrStopped is for loops that ended without being asked to.
+var ErrStopped = errors.New("the event loops stopped, most likely for want of descriptors")
+
+// Done is closed when the loops have ended, which before Stop is a failure.
+func (s *Server) Done() <-chan struct{} { return s.events.done }
+
+// Stop closes every socket and waits until every session has been told.
+func (s *Server) Stop() {
+	s.releaseListeners()
+	if e := s.events; e != nil {
+		now, cancel := context.WithCancel(context.Background())
+		cancel() // Engine.Stop would poll twice a second; done is prompt
+		_ = e.engine.Stop(now)
+		<-e.done
+	}
+	s.background.Wait()
+	for _, l := range s.Loops { // no loop runs any more, so they are this goroutine's
+		if l.pumpTimer != nil {
+			l.pumpTimer.Stop()
+		}
+		for l.runNext() {
+			l.flush()
+		}
+		l.closeRing()
+	}
+}

@@ -1,0 +1,87 @@
+package loop
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+)
+
+// Session is a protocol's state for one connection. Its methods run on the
+// connection's loop and must not block.
+type Session interface {
+	// Message is one whole WebSocket message. data lies in the loop's read
+	// buffer and is gone after the call.
+	Message(data []byte, binary bool)
+	// Closed is called once, last, and never from inside a call on the Conn.
+	Closed()
+}
+
+// Drainer is a Session that paces its output; see Conn.Congested.
+type Drainer interface{ Drained() }
+
+// Finisher is a Session with accepted work to answer before the server stops.
+// Finish is called in place of Close(GoingAway), which the session then owes.
+type Finisher interface{ Finish() }
+
+// Endpoint is what the connections of one protocol have in common.
+type Endpoint struct {
+	// Protocol labels the connections in metrics.
+	Protocol string
+
+	// A WebSocket message of more than MaxBytes is refused by TooBig from its
+	// frame header, with TooBigCode or else 1009.
+	MaxBytes   int
+	TooBig     *limit.Limit
+	TooBigCode uint16
+
+	// A stream gets Heartbeat where a WebSocket gets a ping, and what Goodbye
+	// appends where a WebSocket gets a close frame for a fault.
+	Heartbeat string
+	Goodbye   func(dst []byte, reason string) []byte
+
+	open prometheus.Gauge
+}
+
+// Endpoint makes e ready for use.
+func (s *Server) Endpoint(e Endpoint) *Endpoint {
+	e.open = s.connections.WithLabelValues(e.Protocol)
+	return &e
+}
+
+// MessageEndpoint is an endpoint under the common limit on a client's message.
+// The frame header can only give away one of more than four bytes a character;
+// the session counts the rest.
+func (s *Server) MessageEndpoint(protocol string) *Endpoint {
+	chars := s.Limits.PacketChars
+	return s.Endpoint(Endpoint{Protocol: protocol, MaxBytes: 4 * chars.Max, TooBig: chars})
+}
+
+// Adopt hands the connection to a session. One that it replaces hears no more,
+// not even Closed.
+func (c *Conn) Adopt(e *Endpoint, session Session) {
+	if c.session = session; c.Open() {
+		c.setEndpoint(e)
+	} else {
+		c.endSession()
+	}
+}
+
+func (c *Conn) setEndpoint(e *Endpoint) {
+	if e != c.endpoint {
+		c.endpoint.open.Dec()
+		e.open.Inc()
+		c.endpoint = e
+	}
+}
+
+// endSession goes through the mailbox so that no session is ever re-entered.
+func (c *Conn) endSession() {
+	if c.session != nil {
+		c.loop.Post(farewell{c.session}, 0)
+	}
+	c.session, c.wantDrain, c.held, c.expires = nil, false, false, 0
+}
+
+type farewell struct{ session Session }
+
+func (f farewell) Run(*Loop) { f.session.Closed() }

@@ -1,0 +1,196 @@
+package loop
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync"
+	"time"
+)
+
+// tlsSlack bounds the records that wait beside the normal flow: input during
+// the handshake, and TLS's own replies while the socket is full.
+const tlsSlack = 256 << 10
+
+// secure is a connection's TLS state, and the net.Conn under crypto/tls.
+//
+// The handshake cannot be resumed, so it runs on a goroutine that waits for
+// input. After it, crypto/tls survives a temporary read error at any byte, and
+// records are handled on the loop with no goroutine.
+type secure struct {
+	net.Conn // nil: crypto/tls calls only the methods below
+
+	conn        *tls.Conn
+	owner       *Conn
+	established bool // the loop's own
+
+	mu      sync.Mutex
+	in, out []byte
+	arrived chan struct{} // nil once the handshake is over
+	closed  bool
+}
+
+// wouldBlock is a net.Error that crypto/tls does not hold against the connection.
+type wouldBlock struct{}
+
+func (wouldBlock) Error() string   { return "no more input yet" }
+func (wouldBlock) Timeout() bool   { return true }
+func (wouldBlock) Temporary() bool { return true }
+
+func (c *Conn) decrypt(data []byte) {
+	if c.tls == nil && !c.startHandshake() {
+		return
+	}
+	t := c.tls
+	if t.established {
+		t.in = data
+		c.readRecords()
+		return
+	}
+	t.mu.Lock()
+	t.in = append(t.in, data...)
+	flooded := len(t.in) > tlsSlack+c.loop.server.Limits.PendingBytes.Max
+	t.signal()
+	t.mu.Unlock()
+	if flooded {
+		c.Abort(closedTLS)
+	}
+}
+
+func (c *Conn) startHandshake() bool {
+	s := c.loop.server
+	if s.handshakes.Add(1) > int64(s.Limits.Handshakes.Max) {
+		s.handshakes.Add(-1)
+		c.Abort(OverLimit(s.Limits.Handshakes).Label)
+		return false
+	}
+	t := &secure{owner: c, arrived: make(chan struct{}, 1)}
+	t.conn = tls.Server(t, s.TLS)
+	c.tls = t
+	s.background.Go(func() {
+		s.handshakeCPU <- struct{}{}
+		var err error
+		if !s.Metrics.Contain(s.Log, "a TLS handshake", func() { err = t.conn.Handshake() }) {
+			err = errors.New(Panicked.Text)
+		}
+		<-s.handshakeCPU
+		s.handshakes.Add(-1)
+		t.mu.Lock()
+		t.arrived = nil
+		t.mu.Unlock()
+		c.Post(func() { c.handshakeEnded(err) })
+	})
+	return true
+}
+
+func (c *Conn) handshakeEnded(err error) {
+	if err != nil {
+		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
+		c.closeAfterOutput(closedTLS)
+		return
+	}
+	c.tls.established = true
+	c.readRecords()
+}
+
+func (c *Conn) readRecords() {
+	t, l := c.tls, c.loop
+	if l.plain == nil {
+		l.plain = make([]byte, readBufferSize)
+	}
+	var err error
+	for err == nil && c.Open() {
+		filled := 0
+		for err == nil && filled < len(l.plain) {
+			var n int
+			n, err = t.conn.Read(l.plain[filled:])
+			filled += n
+		}
+		c.consume(l.plain[:filled])
+	}
+	t.in = nil
+	switch {
+	case !c.Open():
+	case errors.Is(err, io.EOF):
+		c.closeAfterOutput(closedByPeer)
+	case !errors.Is(err, wouldBlock{}) || len(t.out) > tlsSlack:
+		c.closeAfterOutput(closedTLS)
+	case len(t.out) > 0:
+		c.markDirty()
+	}
+}
+
+// seal returns data as it goes on the wire. With TLS that is records in the
+// loop's gather buffer, after any that TLS wrote by itself.
+func (c *Conn) seal(data []byte) []byte {
+	t, l := c.tls, c.loop
+	if t == nil {
+		return data
+	}
+	start := len(l.gather)
+	t.mu.Lock()
+	l.gather, t.out = append(l.gather, t.out...), nil
+	t.mu.Unlock()
+	if t.established && len(data) > 0 {
+		t.out = l.gather
+		_, _ = t.conn.Write(data) // fails only after an alert, which closes the connection
+		l.gather, t.out = t.out, nil
+	}
+	return l.gather[start:]
+}
+
+func (t *secure) closeNotify() (record []byte) {
+	_ = t.conn.CloseWrite()
+	record, t.out = t.out, nil
+	return record
+}
+
+func (t *secure) signal() {
+	select {
+	case t.arrived <- struct{}{}:
+	default:
+	}
+}
+
+// interrupt ends a handshake that is waiting for input.
+func (t *secure) interrupt() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.closed = true
+	t.signal()
+}
+
+func (t *secure) Read(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for len(t.in) == 0 && !t.closed && t.arrived != nil {
+		arrived, cpu := t.arrived, t.owner.loop.server.handshakeCPU
+		t.mu.Unlock()
+		<-cpu // a slow client must not keep a turn from the others
+		<-arrived
+		cpu <- struct{}{}
+		t.mu.Lock()
+	}
+	switch {
+	case t.closed:
+		return 0, net.ErrClosed
+	case len(t.in) == 0:
+		return 0, wouldBlock{}
+	}
+	n := copy(p, t.in)
+	t.in = t.in[n:]
+	return n, nil
+}
+
+func (t *secure) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.out = append(t.out, p...)
+	if t.arrived != nil {
+		t.owner.Post(t.owner.markDirty)
+	}
+	return len(p), nil
+}
+
+func (t *secure) SetWriteDeadline(time.Time) error { return nil }

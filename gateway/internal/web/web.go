@@ -1,0 +1,124 @@
+// Package web is the front door: it takes each request head from a loop,
+// checks its origin and token, and hands it to a route, as a WebSocket
+// handshake or as a fasthttp request.
+package web
+
+import (
+	"errors"
+	"net/http"
+	"sync"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+)
+
+// Route is what serves one part of the URL space. Either function may be nil.
+type Route struct {
+	// Socket gets WebSocket handshakes, on the connection's loop. It must Accept or Reject.
+	Socket func(Handshake)
+	// Request gets all other requests, body and all, on a goroutine that may block.
+	Request func(*Exchange)
+
+	// Access says who gets as far as those functions.
+	Access Access
+	// A body of more than MaxBody bytes is refused by TooBig. Without TooBig,
+	// the route takes --max-body-bytes.
+	MaxBody int
+	TooBig  *limit.Limit
+}
+
+// Access is a route's rule for the door.
+type Access uint8
+
+// The rules. The first three follow --allow-origin and answer CORS.
+const (
+	// Clients need a valid token when authorisation is on.
+	Clients Access = iota
+	// Anyone gets in; the route checks tokens itself, if it needs any.
+	Anyone
+	// Admins need a token with the admin claim.
+	Admins
+	// Operators is for the admin listener: no token, and no other origin's page.
+	Operators
+	// Scrapers is Operators under any host name, for monitoring systems.
+	Scrapers
+)
+
+// Resolver finds the route for a path that is still percent-encoded, and the
+// part of the path that is the route's to read. It returns nil for none.
+type Resolver func(h *request.Head) (route *Route, rest []byte)
+
+// Front is what all routes share.
+type Front struct {
+	server   *loop.Server
+	verifier *auth.Verifier
+	origins  Origins
+
+	requests sync.WaitGroup
+
+	served, unauthorised, foreign prometheus.Counter
+}
+
+// New returns a front door. verifier is nil when authorisation is off.
+func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Front {
+	m := server.Metrics
+	return &Front{
+		server: server, verifier: verifier, origins: origins,
+		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
+		unauthorised: m.Refusals("unauthorised"),
+		foreign:      m.Refusals("origin"),
+	}
+}
+
+// Close waits for the requests still being served, after the loops have stopped.
+func (f *Front) Close() { f.requests.Wait() }
+
+var (
+	errNotFound   = errors.New("nothing is served at this path")
+	errNoSocket   = errors.New("this path does not take WebSocket connections")
+	errSocketOnly = errors.New("this path takes WebSocket connections only")
+	errNotAdmin   = errors.New("this path needs a token with the admin claim, and --enable-jwt-auth")
+
+	notFound = &Route{Access: Anyone, Request: func(x *Exchange) { x.Error(http.StatusNotFound, errNotFound) }}
+)
+
+// Router returns the router for one listener.
+func (f *Front) Router(resolve Resolver) loop.Router {
+	return func(c *loop.Conn, h *request.Head) {
+		route, rest := resolve(h)
+		if route == nil {
+			route = notFound
+		}
+		if h.Upgrade {
+			f.handshake(c, h, route, rest)
+		} else {
+			f.exchange(c, h, route, rest)
+		}
+	}
+}
+
+// admit applies a route's Access.
+func (f *Front) admit(h *request.Head, access Access) (grant *auth.Grant, status int, err error) {
+	if err := f.origins.check(h, access); err != nil {
+		f.foreign.Inc()
+		return nil, http.StatusForbidden, err
+	}
+	if access == Anyone || access >= Operators || string(h.Method) == http.MethodOptions {
+		return nil, 0, nil
+	}
+	if f.verifier != nil {
+		if grant, err = f.verifier.Verify(token(h.Authorization, h.Query)); err != nil {
+			f.unauthorised.Inc()
+			return nil, http.StatusUnauthorized, err
+		}
+	}
+	if access == Admins && !grant.Admin() {
+		f.unauthorised.Inc()
+		return nil, http.StatusForbidden, errNotAdmin
+	}
+	return grant, 0, nil
+}

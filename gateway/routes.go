@@ -1,0 +1,140 @@
+package gateway
+
+import (
+	"bytes"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+)
+
+// routes is the URL space. A route is nil if its protocol is off. It is filled
+// before the loops start and only read afterwards.
+type routes struct {
+	peers, signal, events, icepeak, seed *web.Route
+	// either is for a WebSocket to /, whose first message picks the protocol.
+	either *web.Route
+	// mounted is the embedding program's, by path.
+	mounted map[string]*web.Route
+
+	// playground serves / and /console/... in public, dashboard on the admin listener.
+	playground, dashboard *web.Route
+	// api serves /api/... on the admin listener, tokenAPI in public.
+	api, tokenAPI  *web.Route
+	live, ready    *web.Route
+	metrics, pprof *web.Route
+}
+
+func (r *routes) resolver(protocol string) web.Resolver {
+	only := func(route **web.Route) web.Resolver {
+		return func(h *request.Head) (*web.Route, []byte) { return *route, h.Path }
+	}
+	switch protocol {
+	case protocolPeers:
+		return only(&r.peers)
+	case protocolSignal:
+		return only(&r.signal)
+	case protocolIcepeak:
+		return only(&r.icepeak)
+	case protocolSeed:
+		return only(&r.seed)
+	case listenerMetrics:
+		return r.monitoring
+	case listenerAdmin:
+		return r.admin
+	}
+	return r.public
+}
+
+func (r *routes) public(h *request.Head) (*web.Route, []byte) {
+	if route := r.mounted[string(h.Path)]; route != nil {
+		return route, nil
+	}
+	switch string(bytes.TrimSuffix(h.Path, []byte("/"))) {
+	case "":
+		return r.root(h), h.Path
+	case "/peers":
+		return r.peers, nil
+	case "/signal":
+		return r.signal, h.Path
+	case "/seed":
+		return r.seed, nil
+	case "/events":
+		return r.events, nil
+	case "/healthz":
+		return r.live, nil
+	case "/readyz":
+		return r.ready, nil
+	}
+	if rest, ok := under(h.Path, "/icepeak"); ok {
+		return r.icepeak, rest
+	}
+	if bytes.HasSuffix(h.Path, []byte("/admin-ajax.php")) {
+		return r.signal, h.Path
+	}
+	if rest, ok := under(h.Path, "/api"); ok {
+		return r.tokenAPI, rest
+	}
+	if _, ok := under(h.Path, "/console"); ok {
+		return r.playground, h.Path
+	}
+	return nil, nil
+}
+
+func (r *routes) root(h *request.Head) *web.Route {
+	has := func(name string) bool {
+		_, found := web.Query(h.Query, name)
+		return found
+	}
+	switch {
+	case !h.Upgrade:
+		return r.playground
+	case has("method"):
+		return r.icepeak
+	case has("queues") || has("forwarding"):
+		return r.seed
+	}
+	return r.either
+}
+
+func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
+	if route := r.health(h); route != nil {
+		return route, nil
+	}
+	if string(h.Path) == "/metrics" {
+		return r.metrics, nil
+	}
+	if rest, ok := under(h.Path, "/api"); ok {
+		return r.api, rest
+	}
+	if _, ok := under(h.Path, "/debug/pprof"); ok {
+		return r.pprof, nil
+	}
+	return r.dashboard, h.Path
+}
+
+// monitoring is Icepeak's metrics listener, which has them at every path.
+func (r *routes) monitoring(h *request.Head) (*web.Route, []byte) {
+	if route := r.health(h); route != nil {
+		return route, nil
+	}
+	return r.metrics, nil
+}
+
+func (r *routes) health(h *request.Head) *web.Route {
+	switch string(h.Path) {
+	case "/healthz", "/healthcheck":
+		return r.live
+	case "/readyz":
+		return r.ready
+	}
+	return nil
+}
+
+// under reports whether path is prefix or lies below it.
+func under(path []byte, prefix string) (rest []byte, ok bool) {
+	if len(path) < len(prefix) || string(path[:len(prefix)]) != prefix {
+		return nil, false
+	}
+	rest = path[len(prefix):]
+	return rest, len(rest) == 0 || rest[0] == '/'
+}

@@ -1,0 +1,85 @@
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// storeTimeout bounds one call on the store that nothing else bounds.
+const storeTimeout = 30 * time.Second
+
+func (g *Gateway) startStore(ctx context.Context) error {
+	cfg := &g.cfg
+	if cfg.NATS.URL == "" && !cfg.serves(protocolPolling) && !cfg.serves(protocolIcepeak) && !cfg.serves(protocolSeed) {
+		return nil
+	}
+	s, closeStore, err := cfg.openStore(ctx)
+	if err != nil {
+		return err
+	}
+	g.store = s
+	g.onStop(closeStore)
+
+	draw := func() (uint64, error) {
+		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
+		defer cancel()
+		return s.NextNodeID(ctx)
+	}
+	first, err := draw()
+	g.hub.IDs.Use(first, draw)
+	return err
+}
+
+// openStore opens the embedded or the external store of a Config with its defaults.
+func (c *Config) openStore(ctx context.Context) (s *store.Store, closeStore func(), err error) {
+	options := store.Options{
+		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), Prefix: c.NATS.Prefix,
+		MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
+	}
+	if c.NATS.URL != "" {
+		if options.Conn, err = c.NATS.dial("store"); err != nil {
+			return nil, nil, err
+		}
+	}
+	if s, err = store.Open(ctx, options); err != nil {
+		options.Conn.Close() // fine on nil
+		return nil, nil, err
+	}
+	return s, func() { s.Close(); options.Conn.Close() }, nil
+}
+
+// dial returns a connection that reconnects for ever. It buffers nothing
+// meanwhile, so callers learn at once that NATS is away.
+func (c NATSConfig) dial(role string, extra ...nats.Option) (*nats.Conn, error) {
+	options := append([]nats.Option{
+		nats.Name("signalbox " + role),
+		nats.MaxReconnects(-1), nats.IgnoreAuthErrorAbort(), nats.ReconnectBufSize(-1),
+		nats.ReconnectWait(250 * time.Millisecond), nats.ReconnectJitter(100*time.Millisecond, 250*time.Millisecond),
+		nats.PingInterval(2 * time.Second), nats.MaxPingsOutstanding(2), nats.FlusherTimeout(5 * time.Second),
+		nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}), // the default prints to standard error
+	}, extra...)
+	if c.Credentials != "" {
+		options = append(options, nats.UserCredentials(c.Credentials))
+	}
+	if c.CA != "" {
+		options = append(options, nats.RootCAs(c.CA))
+	}
+	if c.Cert != "" || c.Key != "" {
+		options = append(options, nats.ClientCert(c.Cert, c.Key))
+	}
+	conn, err := nats.Connect(c.URL, options...)
+	if bad := (*url.Error)(nil); errors.As(err, &bad) {
+		err = errors.New("it is not a URL") // the error would quote it, password and all
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot connect to --nats-url: %w", err)
+	}
+	return conn, nil
+}
