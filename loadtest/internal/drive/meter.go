@@ -114,7 +114,7 @@ func (m *meter) lately() string {
 // finish writes the stage's figures to r, in place of those of an earlier stage.
 func (m *meter) finish(r *result.Result) {
 	servers, _ := readServers(m.run.plan.PIDs)
-	end := max(m.lastEvent, m.start+int64(min(m.length, m.elapsed())))
+	end := max(m.lastEvent, m.start+int64(min(m.length, m.elapsed())), m.start+1)
 	span := time.Duration(end - m.start)
 	// The loops had nothing to do from the end until now, which says nothing of their load.
 	afterwards := m.elapsed() - span
@@ -130,7 +130,7 @@ func (m *meter) finish(r *result.Result) {
 	}
 	for i, waited := range m.waited {
 		idle := max(waited-m.waitedBefore[i]-afterwards, 0)
-		r.Generator.Busy = max(r.Generator.Busy, 1-float64(idle)/float64(max(span, 1)))
+		r.Generator.Busy = max(r.Generator.Busy, 1-float64(idle)/float64(span))
 	}
 	host, _ := os.Hostname()
 	r.Servers = nil

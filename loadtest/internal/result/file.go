@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -36,6 +37,9 @@ func ReadJSON(r io.Reader) ([]*Result, error) {
 	if len(data) > maxFileSize {
 		return nil, errors.New("not a report of signalbox bench --json: it is larger than 64 MiB")
 	}
+	if !utf8.Valid(data) {
+		return nil, errors.New("not a report of signalbox bench --json: it is not UTF-8")
+	}
 	var results []*Result
 	for decoder := json.NewDecoder(bytes.NewReader(data)); decoder.More() || len(results) == 0; {
 		var f file
@@ -64,8 +68,8 @@ func (f *file) check() error {
 		return errors.New(`it has no "format" or no "results"`)
 	}
 	for i, r := range f.Results {
-		if r == nil || r.Workload == "" || len(r.Runs) == 0 || r.Start.IsZero() {
-			return fmt.Errorf(`result %d has no "workload", "runs" or "start"`, i+1)
+		if r == nil || r.Workload == "" || r.Protocol == "" || len(r.Runs) == 0 || r.Start.IsZero() || r.Seconds <= 0 {
+			return fmt.Errorf(`result %d has no "workload", "protocol", "runs", "start" or "seconds"`, i+1)
 		}
 	}
 	return nil

@@ -51,6 +51,7 @@ func TestWhatIsNoReportIsRefusedByName(t *testing.T) {
 	for text, says := range map[string]string{
 		``:                              "empty",
 		`burst: signal protocol`:        "not a report",
+		"{\"notes\":\"\xe9\"}":          "not UTF-8",
 		`{}`:                            `no "format"`,
 		`{"format":2,"results":"new"}`:  "has format 2",
 		`{"format":1,"results":[null]}`: "result 1",

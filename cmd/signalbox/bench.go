@@ -1,0 +1,217 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/signalbox-gateway/signalbox/loadtest"
+)
+
+func init() {
+	register("bench", "Measure a gateway under load, and check every delivery.", &benchCmd{})
+}
+
+var defaultWorkloads = []string{"burst", "single", "rooms", "idle"}
+
+type benchCmd struct {
+	Workloads []string `arg:"" optional:"" name:"workload" help:"Any of burst, single, rooms, idle, connect, direct, sse, poll, icepeak and seed (default: the first four). With --merge, the files."`
+
+	URL       []string     `group:"Target" sep:"none" placeholder:"URL" help:"A server: ws, wss, http or https. Repeatable. Without one, bench starts a gateway of its own."`
+	PID       []int        `group:"Target" name:"pid" placeholder:"PID" help:"The server's process on this machine, to report its CPU and memory. Repeatable."`
+	Token     string       `group:"Target" help:"A token that grants the topics bench-*."`
+	Source    []netip.Addr `group:"Target" placeholder:"IP" help:"A local address to connect from. Repeatable."`
+	CACert    string       `group:"Target" name:"ca-cert" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
+	Insecure  bool         `group:"Target" help:"Accept any TLS certificate."`
+	ServeFlag []string     `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
+
+	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, packet, direct, sse, poll, icepeak or seed (default: the workload's)."`
+	Connections int           `group:"Load" short:"c" placeholder:"N" help:"Subscribers."`
+	RoomSize    int           `group:"Load" placeholder:"N" help:"Subscribers in a room."`
+	Topics      int           `group:"Load" placeholder:"N" help:"Topics of a room, which its messages take in turn."`
+	Senders     int           `group:"Load" placeholder:"N" help:"Senders in a room."`
+	InFlight    int           `group:"Load" placeholder:"N" help:"Messages in flight in a room, in a closed loop."`
+	Size        int           `group:"Load" placeholder:"BYTES" help:"Data in a message."`
+	Rate        float64       `group:"Load" short:"r" placeholder:"N" help:"Messages a second over all rooms, in place of a closed loop; for idle and connect, connections a second."`
+	Duration    time.Duration `group:"Load" short:"d" placeholder:"5s" help:"How long to measure, or to hold idle connections."`
+	Warmup      time.Duration `group:"Load" placeholder:"1s" help:"Traffic before measuring starts."`
+	Timeout     time.Duration `group:"Load" placeholder:"10s" help:"How long to wait without progress before the rest counts as lost."`
+	Dialing     int           `group:"Load" placeholder:"256" help:"Connections being set up at once."`
+	Threads     int           `group:"Load" placeholder:"N" help:"The generator's event loops (default: half the cores)."`
+
+	JSON  bool   `group:"Output" name:"json" help:"Write JSON to standard output, and the summary to standard error."`
+	HTML  string `group:"Output" name:"html" placeholder:"FILE" help:"Write a report with plots."`
+	Merge bool   `group:"Output" help:"Run nothing; combine the JSON files of generators that ran side by side."`
+}
+
+func (c *benchCmd) Run(ctx context.Context) error { return c.run(ctx, os.Stdout, os.Stderr) }
+
+func (c *benchCmd) run(ctx context.Context, stdout, stderr io.Writer) error {
+	summary := stdout
+	if c.JSON {
+		summary = stderr
+	}
+	var report loadtest.Report
+	var err error
+	if c.Merge {
+		err = c.merge(&report, summary)
+	} else {
+		err = c.measure(ctx, &report, summary, stderr)
+	}
+	// The workloads that finished before an error are still worth writing.
+	if report.Empty() {
+		return err
+	}
+	if c.JSON {
+		err = errors.Join(err, report.WriteJSON(stdout))
+	}
+	if c.HTML != "" {
+		err = errors.Join(err, writeBenchHTML(c.HTML, &report))
+	}
+	return errors.Join(err, report.Err())
+}
+
+func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary, stderr io.Writer) error {
+	configs, err := c.configs()
+	if err != nil {
+		return err
+	}
+	for _, config := range configs {
+		show := statusLine(stderr)
+		config.Progress = show
+		report, err := c.runWorkload(ctx, config)
+		show("")
+		if err != nil {
+			return fmt.Errorf("%s: %w", config.Workload, err)
+		}
+		if err := errors.Join(report.WriteText(summary), all.Merge(report)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// runWorkload gives each workload a gateway of its own if there is no URL, so that its memory starts from nothing.
+func (c *benchCmd) runWorkload(ctx context.Context, config loadtest.Config) (*loadtest.Report, error) {
+	if len(config.URLs) == 0 {
+		gateway, err := startBenchGateway(ctx, c.ServeFlag)
+		if err != nil {
+			return nil, err
+		}
+		defer gateway.stop()
+		config.URLs, config.PIDs = []string{gateway.url}, []int{gateway.cmd.Process.Pid}
+	}
+	return loadtest.Run(ctx, config)
+}
+
+// configs checks everything that can be checked before the first workload takes its time.
+func (c *benchCmd) configs() ([]loadtest.Config, error) {
+	switch {
+	case len(c.URL) == 0 && len(c.PID) > 0:
+		return nil, errors.New("--pid needs the --url of that process")
+	case len(c.URL) > 0 && len(c.ServeFlag) > 0:
+		return nil, errors.New("--serve-flag is for the gateway that bench starts when there is no --url")
+	}
+	if c.HTML != "" {
+		if _, err := os.Stat(filepath.Dir(c.HTML)); err != nil {
+			return nil, fmt.Errorf("--html: %w", err)
+		}
+	}
+	tlsConfig, err := c.tlsConfig()
+	if err != nil {
+		return nil, err
+	}
+	workloads := c.Workloads
+	if len(workloads) == 0 {
+		workloads = defaultWorkloads
+	}
+	var configs []loadtest.Config
+	for i, workload := range workloads {
+		config := loadtest.Config{
+			Workload: workload, Protocol: c.Protocol,
+			URLs: c.URL, Sources: c.Source, Token: c.Token, TLS: tlsConfig, PIDs: slices.Compact(slices.Sorted(slices.Values(c.PID))),
+			Connections: c.Connections, RoomSize: c.RoomSize, Topics: c.Topics, Senders: c.Senders, InFlight: c.InFlight,
+			PayloadBytes: c.Size, Rate: c.Rate,
+			Duration: c.Duration, Warmup: c.Warmup, Timeout: c.Timeout, Dialing: c.Dialing, Loops: c.Threads,
+		}
+		if err := config.Check(); err != nil {
+			return nil, fmt.Errorf("%s: %w", workload, err)
+		}
+		if slices.Contains(workloads[:i], workload) {
+			return nil, fmt.Errorf("the workload %s is named twice", workload)
+		}
+		configs = append(configs, config)
+	}
+	return configs, nil
+}
+
+func (c *benchCmd) tlsConfig() (*tls.Config, error) {
+	config := &tls.Config{InsecureSkipVerify: c.Insecure}
+	if c.CACert == "" {
+		return config, nil
+	}
+	pem, err := os.ReadFile(c.CACert)
+	if err != nil {
+		return nil, fmt.Errorf("--ca-cert: %w", err)
+	}
+	config.RootCAs = x509.NewCertPool()
+	if !config.RootCAs.AppendCertsFromPEM(bytes.TrimPrefix(pem, []byte("\ufeff"))) {
+		return nil, fmt.Errorf("--ca-cert: %s holds no PEM certificate", c.CACert)
+	}
+	return config, nil
+}
+
+func (c *benchCmd) merge(all *loadtest.Report, summary io.Writer) error {
+	if len(c.Workloads) == 0 {
+		return errors.New("--merge needs files that signalbox bench --json wrote")
+	}
+	var merged loadtest.Report
+	for _, path := range c.Workloads {
+		data, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		report, err := loadtest.ReadReport(data)
+		_ = data.Close()
+		if err == nil {
+			err = merged.Merge(report)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+	}
+	*all = merged
+	return all.WriteText(summary)
+}
+
+func writeBenchHTML(path string, report *loadtest.Report) error {
+	var page bytes.Buffer
+	if err := report.WriteHTML(&page); err != nil {
+		return err
+	}
+	return os.WriteFile(path, page.Bytes(), 0o644)
+}
+
+// statusLine returns a function that rewrites one line of a terminal. Anywhere else it does nothing.
+func statusLine(w io.Writer) func(string) {
+	file, ok := w.(*os.File)
+	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("TERM") == "dumb" {
+		return func(string) {}
+	}
+	return func(status string) {
+		width, _, _ := term.GetSize(int(file.Fd()))
+		fmt.Fprintf(file, "\r\x1b[K%.*s", cmp.Or(width, 80)-1, status)
+	}
+}

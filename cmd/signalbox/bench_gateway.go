@@ -1,0 +1,75 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+var announcedURL = regexp.MustCompile(`wss?://\S+/signal`)
+
+// benchGateway is a child process, so that it has descriptors of its own and its CPU and memory can be read.
+type benchGateway struct {
+	url     string
+	cmd     *exec.Cmd
+	dataDir string
+}
+
+func startBenchGateway(ctx context.Context, flags []string) (*benchGateway, error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	g := &benchGateway{}
+	if g.dataDir, err = os.MkdirTemp("", "signalbox-bench-"); err != nil {
+		return nil, err
+	}
+	g.cmd = exec.Command(self, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data-dir", g.dataDir}, flags...)...)
+	// The settings of a real deployment, such as its NATS URL, must not reach this gateway.
+	g.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SIGNALBOX_") })
+	if err := g.start(ctx); err != nil {
+		g.stop()
+		return nil, fmt.Errorf("start a gateway: %w", err)
+	}
+	return g, nil
+}
+
+func (g *benchGateway) start(ctx context.Context) error {
+	output, err := g.cmd.StdoutPipe()
+	if err != nil {
+		return err
+	}
+	g.cmd.Stderr = g.cmd.Stdout
+	if err := g.cmd.Start(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { _ = output.Close() })()
+
+	last := "it said nothing"
+	for lines := bufio.NewScanner(output); lines.Scan(); last = lines.Text() {
+		if g.url = announcedURL.FindString(lines.Text()); g.url != "" {
+			go func() { _, _ = io.Copy(io.Discard, output) }()
+			return nil
+		}
+	}
+	return errors.New(last)
+}
+
+// stop kills the gateway: its data is about to be removed anyway.
+func (g *benchGateway) stop() {
+	if g.cmd.Process != nil {
+		_ = g.cmd.Process.Kill()
+		_ = g.cmd.Wait()
+	}
+	_ = os.RemoveAll(g.dataDir)
+}
