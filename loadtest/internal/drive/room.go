@@ -17,7 +17,7 @@ type room struct {
 	owner   *worker // runs the senders
 	members []*member
 	senders []*member
-	sent    int // owned by owner
+	sent    int // decides whose turn it is, and the topic; owned by owner
 
 	shares int32
 	// finished counts, for each slot of the window, the shares that have received its message.

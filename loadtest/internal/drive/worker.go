@@ -100,6 +100,7 @@ func (w *worker) startSending(start, end int64) {
 		return
 	}
 	for _, r := range w.rooms {
+		r.sent += (w.plan.InFlight - r.sent%w.plan.InFlight) % w.plan.InFlight // the warm-up may have ended within a turn
 		for slot := range w.plan.InFlight {
 			w.send(r, uint16(slot), wire.Now())
 		}

@@ -119,7 +119,7 @@ func (r *Result) generatorLoad() string {
 		text += fmt.Sprintf(", %.1f%% of sends over %s late", 100*r.Generator.Late, Micros(float64(LateAfter/time.Microsecond)))
 	}
 	if r.Figures.GeneratorLimited {
-		text += ": THE BOTTLENECK, so the server can do better; add threads or generators"
+		text += ": THE BOTTLENECK, so the server may do better; add threads or generators"
 	}
 	return text
 }
