@@ -1,14 +1,24 @@
-// Command signalbox runs the gateway and its tools.
+// Command signalbox runs the gateway and its tools. It holds flags, logs,
+// signals and exit codes; the work is done by packages gateway and loadtest.
 package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
+	"maps"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/alecthomas/kong"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
 )
 
 // command is a sub-command's flags and what it does with them.
@@ -16,18 +26,66 @@ type command interface {
 	Run(ctx context.Context) error
 }
 
-var commands []kong.Option
+var commands = map[string]kong.Option{}
 
+// register adds a sub-command. Its flags are its tagged fields and, if it has a
+// flagGroups method, what that returns.
 func register(name, help string, c command) {
-	commands = append(commands, kong.DynamicCommand(name, help, "", c))
+	commands[name] = kong.DynamicCommand(name, help, "", c)
 }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	options := append(commands, kong.Name("signalbox"), kong.DefaultEnvars("SIGNALBOX"), kong.BindTo(ctx, (*context.Context)(nil)))
-	if err := kong.Parse(&struct{}{}, options...).Run(); err != nil {
-		fmt.Fprintln(os.Stderr, "signalbox:", err)
-		os.Exit(1)
+
+	settings := newSettings(os.Getenv)
+	c, err := parse(os.Args[1:], settings, os.Stdout)
+	if err != nil {
+		exit(exitUsage, err)
+	}
+	if err := c.Run(ctx); err != nil {
+		exit(exitFailure, settings.locate(err))
 	}
 }
+
+func exit(code int, err error) {
+	fmt.Fprintln(os.Stderr, "signalbox:", err)
+	os.Exit(code)
+}
+
+// parse returns the command that args name, with its flags set. If they ask for
+// help, it prints that and exits.
+func parse(args []string, settings *settings, stdout io.Writer) (command, error) {
+	switch {
+	case len(args) == 0:
+		args = []string{"--help"}
+	case args[0] == "help":
+		args = append(slices.Clone(args[1:]), "--help")
+	case args[0] == "--version":
+		args = []string{"version"}
+	}
+	parsed, err := newParser(settings, stdout).Parse(args)
+	if placed, ok := errors.AsType[*placedError](err); ok {
+		return nil, placed // without the flag's name, which kong puts first
+	}
+	if err != nil {
+		return nil, err
+	}
+	return commandOf(parsed.Selected()), nil
+}
+
+func newParser(settings *settings, stdout io.Writer) *kong.Kong {
+	options := []kong.Option{
+		kong.Name("signalbox"), kong.Description(description), kong.Writers(stdout, os.Stderr),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}), kong.ValueFormatter(flagHelp),
+		kong.PostBuild(addFlagGroups), kong.Resolvers(settings), commands[serveName],
+	}
+	for _, name := range slices.Sorted(maps.Keys(commands)) {
+		if name != serveName {
+			options = append(options, commands[name])
+		}
+	}
+	return kong.Must(&struct{}{}, options...)
+}
+
+func commandOf(node *kong.Node) command { return node.Target.Addr().Interface().(command) }

@@ -3,41 +3,56 @@ package main
 import (
 	"context"
 	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
-func init() { register("serve", "Run the gateway.", &serveCmd{}) }
+const serveName = "serve"
+
+func init() { register(serveName, "Run the gateway.", &serveCmd{}) }
 
 type serveCmd struct {
-	Listen  []string `help:"Public address." placeholder:"[PROTOCOL=]ADDR"`
-	Admin   string   `help:"Admin address, or off."`
-	DataDir string   `help:"Where the embedded store keeps its files."`
-	Fsync   string   `help:"always or interval."`
-	NatsURL string   `help:"Join a cluster on this NATS."`
-	Loops   int      `help:"Event loops."`
-	Flush   string   `help:"auto, uring or write."`
+	storageFlags
+	icepeak icepeakFlags
+	logs    logFlags
 }
 
-func (c *serveCmd) Run(ctx context.Context) error {
-	g, err := gateway.New(gateway.Config{
-		Listen: c.Listen, Admin: c.Admin, DataDir: c.DataDir, Fsync: c.Fsync,
-		NATS: gateway.NATSConfig{URL: c.NatsURL}, Loops: c.Loops, Flush: c.Flush,
-	})
+func (s *serveCmd) Run(ctx context.Context) error {
+	signal.Ignore(syscall.SIGPIPE) // or the end of whatever reads the logs would end the gateway
+	log, flushLog := s.logs.open(os.Stderr)
+	defer flushLog()
+	slog.SetDefault(log) // libraries that use package log must not block either
+
+	cfg := s.config()
+	cfg.Logger = log
+	g, err := gateway.New(cfg)
 	if err != nil {
 		return err
 	}
+	s.icepeak.logIgnored(log)
+	if !cfg.Auth.Enabled && cfg.Auth != (gateway.AuthConfig{}) {
+		log.Warn("no tokens are asked for: the --jwt flags and JWT_SECRET do nothing without --enable-jwt-auth")
+	}
 	go func() {
 		<-g.Ready()
-		for _, l := range g.Listeners() {
-			switch l.Protocol {
-			case "":
-				fmt.Printf("  signalling  ws://%s/signal\n", l.Addr)
-			case "admin":
-				fmt.Printf("  metrics     http://%s/metrics\n", l.Addr)
-			}
-		}
-		fmt.Println("Signalbox is ready.")
+		fmt.Print(announcement(cfg, g.Listeners()))
 	}()
 	return g.Run(ctx)
+}
+
+func (s *serveCmd) config() gateway.Config {
+	cfg, defaults := s.cfg, gateway.DefaultConfig()
+	if len(cfg.Protocols) == 0 {
+		cfg.Protocols = defaults.Protocols
+	}
+	if len(cfg.Listen) == 0 {
+		cfg.Listen = defaults.Listen
+	}
+	cfg.Listen = slices.Concat(cfg.Listen, s.icepeak.listeners())
+	return cfg
 }

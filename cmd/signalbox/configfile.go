@@ -1,0 +1,164 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/alecthomas/kong"
+	"github.com/pelletier/go-toml/v2/unstable"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+)
+
+const maxConfigBytes = 1 << 20
+
+// readConfig reads a TOML file whose keys are the flags of serve, and checks
+// every value. Its errors quote no line, as that might hold a secret.
+func readConfig(path string, serve *kong.Node) (map[string]setting, error) {
+	data, err := readText(path)
+	if failed, ok := errors.AsType[*fs.PathError](err); ok {
+		err = failed.Err
+	}
+	if err != nil {
+		return nil, &placedError{"--config " + path, err}
+	}
+	return parseConfig(path, data, serve)
+}
+
+// readText returns a file as UTF-8, whichever encoding its byte-order mark
+// names. Other bytes become U+FFFD, which is harmless in a comment.
+func readText(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	decoded := transform.NewReader(file, unicode.BOMOverride(transform.Nop))
+	data, err := io.ReadAll(io.LimitReader(decoded, maxConfigBytes+1))
+	switch {
+	case err != nil:
+		return nil, err
+	case len(data) > maxConfigBytes:
+		return nil, fmt.Errorf("the file is larger than %s", formatSize(maxConfigBytes))
+	case bytes.IndexByte(data, 0) >= 0:
+		return nil, errors.New("the file is not text in a known encoding; save it as UTF-8")
+	}
+	return bytes.ToValidUTF8(data, []byte(string(utf8.RuneError))), nil
+}
+
+func parseConfig(path string, data []byte, serve *kong.Node) (map[string]setting, error) {
+	var parser unstable.Parser
+	parser.Reset(data)
+	place := func(r unstable.Range) string { return path + ":" + strconv.Itoa(parser.Shape(r).Start.Line) }
+
+	file := map[string]setting{}
+	for parser.NextExpression() {
+		entry := parser.Expression()
+		key, at := keyOf(entry)
+		if entry.Kind != unstable.KeyValue {
+			return nil, &placedError{place(at), fmt.Errorf("the file has no tables such as %q: every key stands at the top", key)}
+		}
+		f, err := flagOfKey(serve, key)
+		if err != nil {
+			return nil, &placedError{place(at), err}
+		}
+		s := setting{place: place(at) + ": " + key}
+		if earlier, ok := file[f.Name]; ok {
+			return nil, &placedError{s.place, fmt.Errorf("is already set by %s", earlier.place)}
+		}
+		if s.word, err = wordOf(entry.Value(), f.Target.Type()); err != nil {
+			return nil, &placedError{s.place, err}
+		}
+		if err := s.check(f); err != nil {
+			return nil, err
+		}
+		file[f.Name] = s
+	}
+	if bad, ok := errors.AsType[*unstable.ParserError](parser.Error()); ok {
+		return nil, &placedError{place(parser.Range(bad.Highlight)), fmt.Errorf("not TOML: %s %s", bad.Message, tomlHint)}
+	}
+	return file, parser.Error()
+}
+
+const tomlHint = `(write key = "text", or key = 'text' if it has backslashes)`
+
+func keyOf(entry *unstable.Node) (key string, at unstable.Range) {
+	var parts []string
+	for part := entry.Key(); part.Next(); {
+		parts, at = append(parts, string(part.Node().Data)), part.Node().Raw
+	}
+	return strings.Join(parts, "."), at
+}
+
+func flagOfKey(serve *kong.Node, key string) (*kong.Flag, error) {
+	name := strings.ReplaceAll(key, "_", "-")
+	if name == configFlag {
+		return nil, errors.New("one configuration file cannot name another")
+	}
+	if f := flagNamed(serve, name); f != nil {
+		return f, nil
+	}
+	distance := func(f *kong.Flag) int { return editDistance(strings.ToLower(name), f.Name) }
+	nearest := slices.MinFunc(serve.Flags, func(a, b *kong.Flag) int { return distance(a) - distance(b) })
+	if distance(nearest) <= 2 {
+		return nil, fmt.Errorf("unknown key %q; did you mean %q?", key, nearest.Name)
+	}
+	return nil, fmt.Errorf("unknown key %q; the keys are the flags in signalbox serve --help", key)
+}
+
+// editDistance is Levenshtein's, in bytes.
+func editDistance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}
+
+// wordOf spells a TOML value as it would stand on the command line.
+func wordOf(value *unstable.Node, field reflect.Type) (string, error) {
+	switch value.Kind {
+	case unstable.Array:
+		if field.Kind() != reflect.Slice {
+			return "", errors.New("takes one value, not a list")
+		}
+		var words []string
+		for items := value.Children(); items.Next(); {
+			word, err := wordOf(items.Node(), field.Elem())
+			if err != nil {
+				return "", err
+			}
+			words = append(words, word)
+		}
+		return strings.Join(words, ","), nil
+	case unstable.InlineTable:
+		return "", errors.New("takes a value, not a table")
+	case unstable.Bool:
+		if field.Kind() != reflect.Bool {
+			return "", errors.New("takes a value, not true or false")
+		}
+	}
+	if bytes.ContainsRune(value.Data, utf8.RuneError) {
+		return "", errors.New("the value is not UTF-8; save the file as UTF-8")
+	}
+	return string(value.Data), nil
+}

@@ -1,0 +1,75 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"reflect"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/signalbox-gateway/signalbox/gateway"
+)
+
+// icepeakFlags lets an Icepeak server's command line start a gateway.
+type icepeakFlags struct {
+	port, metrics string
+	ignored       []flag
+}
+
+func (f *icepeakFlags) flags(_ *gateway.Config) flagGroup {
+	return flagGroup{"Icepeak", []flag{
+		scalar(&f.port, "port", "PORT", "", "Also serve Icepeak alone on this port of every interface.", parsePort),
+		scalar(&f.metrics, "metrics", "ADDR", "", "Also serve metrics and health on this HOST:PORT; the host * is every interface.", parseWarpAddress),
+		newFlag(new(bool), "sqlite", "", "", "Refused, with the way to convert the database.", refuseSQLite),
+	}}
+}
+
+func (f *icepeakFlags) ignoredFlags() flagGroup {
+	const synced, noSentry = "Every write is stored before its answer; see --fsync.", "Errors go to the log, not to Sentry."
+	f.ignored = []flag{
+		text(new(string), "queue-capacity", "N", "The gateway sizes the write queue."),
+		text(new(string), "sync-interval", "TIME", synced),
+		toggle(new(bool), "journaling", synced),
+		toggle(new(bool), "sync-log", "Syncs are not logged."),
+		toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
+		text(new(string), "sentry-dsn", "DSN", noSentry),
+		toggle(new(bool), "disable-sentry-logging", noSentry),
+	}
+	return flagGroup{"Icepeak's flags that have no effect here", f.ignored}
+}
+
+// listeners returns what the flags add to --listen.
+func (f *icepeakFlags) listeners() (listen []string) {
+	if f.port != "" {
+		listen = append(listen, "icepeak=:"+f.port)
+	}
+	if f.metrics != "" {
+		listen = append(listen, "metrics="+f.metrics)
+	}
+	return listen
+}
+
+func (f *icepeakFlags) logIgnored(log *slog.Logger) {
+	for _, ignored := range f.ignored {
+		if !ignored.Target.IsZero() {
+			log.Info("ignoring a flag of Icepeak's", "flag", "--"+ignored.Name, "why", ignored.Help)
+		}
+	}
+}
+
+// warpHosts are the wildcards of Icepeak's web server.
+var warpHosts = map[string]string{"*": "", "*4": "", "*6": "", "!4": "0.0.0.0", "!6": "[::]"}
+
+func parseWarpAddress(word string) (string, error) {
+	host, port, _ := strings.Cut(word, ":")
+	if wildcard, ok := warpHosts[host]; ok {
+		word = wildcard + ":" + port
+	}
+	return parseAddress(word)
+}
+
+func refuseSQLite(*kong.DecodeContext, reflect.Value) error {
+	return errors.New(`Signalbox does not read SQLite. Run "sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json", ` +
+		`copy icepeak.db.journal (if there is one) to icepeak.json.journal, and start with --data-file icepeak.json`)
+}
