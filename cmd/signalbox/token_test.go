@@ -1,0 +1,80 @@
+package main
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+func TestATokenHoldsBothClaims(t *testing.T) {
+	c := tokenCmd{
+		Secret: "s", Subject: "ann", Expires: "60", Subscribe: []string{"room-*"}, Publish: []string{"a,b"},
+		Path: []string{"/a/b:c/:rw", "/:r"},
+	}
+	token, err := c.mint(time.Unix(1000, 0))
+	if err != nil {
+		t.Fatal(err)
+	}
+	payload, _ := base64.RawURLEncoding.DecodeString(strings.Split(token, ".")[1])
+	want := `{"sub":"ann","exp":1060,"signalbox":{"subscribe":["room-*"],"publish":["a,b"]},"icepeak":{"version":1,` +
+		`"whitelist":[{"prefix":["a","b:c"],"modes":["read","write"]},{"prefix":[],"modes":["read"]}]}}`
+	if string(payload) != want {
+		t.Errorf("got  %s\nwant %s", payload, want)
+	}
+}
+
+func TestATokenIsSignedAsItsKeyImplies(t *testing.T) {
+	check := func(c tokenCmd, alg string, key crypto.PublicKey) {
+		c.Admin, c.Secret = true, "s"
+		token, err := c.mint(time.Now())
+		if err == nil {
+			_, err = jwt.Parse(token, func(*jwt.Token) (any, error) { return key, nil }, jwt.WithValidMethods([]string{alg}))
+		}
+		if err != nil {
+			t.Errorf("%s: %v", alg, err)
+		}
+	}
+	check(tokenCmd{}, "HS256", []byte("s"))
+	check(tokenCmd{Unsigned: true}, "none", jwt.UnsafeAllowNoneSignatureType)
+
+	rsaKey, _ := rsa.GenerateKey(rand.Reader, 2048)
+	ecKey, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	_, edKey, _ := ed25519.GenerateKey(rand.Reader)
+	for alg, key := range map[string]crypto.Signer{"RS256": rsaKey, "ES256": ecKey, "EdDSA": edKey} {
+		der, _ := x509.MarshalPKCS8PrivateKey(key)
+		name := filepath.Join(t.TempDir(), "key.pem")
+		if err := os.WriteFile(name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		check(tokenCmd{PrivateKey: name}, alg, key.Public())
+	}
+}
+
+func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
+	for cause, c := range map[string]tokenCmd{
+		"grant nothing":     {Secret: "s"},
+		"give --jwt-secret": {Admin: true},
+		`"rw" must end in`:  {Secret: "s", Path: []string{"rw"}},
+		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
+		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
+		`--expires "1d"`:    {Secret: "s", Admin: true, Expires: "1d"},
+		"no unencrypted":    {PrivateKey: "token.go", Admin: true},
+	} {
+		if _, err := c.mint(time.Now()); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("got %v, want %q", err, cause)
+		}
+	}
+}
