@@ -1,10 +1,68 @@
 package gateway
 
-import "context"
+import (
+	"cmp"
+	"context"
+	"time"
+
+	wire "github.com/signalbox-gateway/signalbox/codec/icepeak"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/icepeak"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+)
 
 // IcepeakConfig configures the Icepeak protocol.
-type IcepeakConfig struct{}
+type IcepeakConfig struct {
+	// DataFile is an Icepeak data file to load, with its journal, if the store
+	// has no document yet. Neither file is ever changed.
+	DataFile string
+	// FirstSubscriptionDeadline is how long a reusable connection may stay open
+	// without having subscribed.
+	FirstSubscriptionDeadline time.Duration
+	// MaxDocumentBytes bounds the document, as JSON without white space.
+	MaxDocumentBytes int
+	// MaxMessageBytes bounds a client's WebSocket message.
+	MaxMessageBytes int
+}
 
-func (c IcepeakConfig) withDefaults() IcepeakConfig { return c }
+func (c IcepeakConfig) withDefaults() IcepeakConfig {
+	c.FirstSubscriptionDeadline = cmp.Or(c.FirstSubscriptionDeadline, time.Second)
+	c.MaxDocumentBytes = cmp.Or(c.MaxDocumentBytes, store.DefaultMaxDocumentBytes)
+	c.MaxMessageBytes = cmp.Or(c.MaxMessageBytes, wire.MaxMessageBytes)
+	return c
+}
 
-func (g *Gateway) startIcepeak(context.Context) error { return nil }
+func (c IcepeakConfig) check() error {
+	return cmp.Or(
+		notNegative("--first-subscription-deadline-timeout", c.FirstSubscriptionDeadline),
+		notNegative("--max-document-bytes", c.MaxDocumentBytes),
+		notNegative("--max-icepeak-message-bytes", c.MaxMessageBytes),
+	)
+}
+
+func (g *Gateway) startIcepeak(ctx context.Context) error {
+	cfg := g.cfg.Icepeak
+	if !g.cfg.serves(protocolIcepeak) {
+		return nil
+	}
+	if err := cfg.check(); err != nil {
+		return err
+	}
+	document, err := g.store.OpenDocument(ctx, cfg.MaxDocumentBytes)
+	if err == nil && cfg.DataFile != "" {
+		err = icepeak.LoadDataFile(ctx, document, cfg.DataFile, g.log)
+	}
+	if err != nil {
+		return err
+	}
+	limits := g.server.Limits
+	server := icepeak.New(g.server, icepeak.Options{
+		Document: document, Verifier: g.verifier, Deadline: cfg.FirstSubscriptionDeadline,
+		DocumentBytes: limits.Define("max-document-bytes", cfg.MaxDocumentBytes, "the document would be larger than %d bytes"),
+		MessageBytes:  limits.Define("max-icepeak-message-bytes", cfg.MaxMessageBytes, "the message is larger than %d bytes"),
+	})
+	g.onStop(server.Close)
+	// A reusable connection brings its tokens later, so the protocol checks them itself.
+	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, Access: web.Anyone}
+	return nil
+}

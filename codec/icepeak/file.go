@@ -18,7 +18,7 @@ var ErrEmpty = errors.New("there is no JSON value: the text is empty")
 
 // ParseValue returns the one JSON value in a data file or PUT body, as UTF-8. The input is UTF-8, or
 // UTF-16 with a byte-order mark. The result may alias it.
-func ParseValue(data []byte) ([]byte, error) {
+func ParseValue(data []byte, limit jsonscan.Depth) ([]byte, error) {
 	if bytes.HasPrefix(data, []byte("SQLite format 3\x00")) {
 		return nil, errors.New("this is an SQLite database: convert it with " +
 			"`sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json`")
@@ -30,7 +30,7 @@ func ParseValue(data []byte) ([]byte, error) {
 	if isBlank(text) {
 		return nil, ErrEmpty
 	}
-	return jsonscan.Valid(text)
+	return limit.Valid(text)
 }
 
 // Change is one line of a journal.
@@ -53,7 +53,7 @@ func ParseJournal(data []byte) (changes []Change, torn bool, err error) {
 		if number++; isBlank(line) {
 			continue
 		}
-		members, err := jsonscan.Object(nil, line)
+		members, err := jsonscan.Depth(jsonscan.MaxDepth+1).Object(nil, line)
 		if err != nil && isBlank(rest) && isTorn(line) {
 			return changes, true, nil
 		}
@@ -82,7 +82,7 @@ func parseChange(members jsonscan.Members) (Change, error) {
 	if !ok {
 		return Change{}, errors.New(`"path" must be an array of strings`)
 	}
-	if len(path) > MaxPathDepth {
+	if len(path) > jsonscan.MaxDepth {
 		return Change{}, errPathDepth
 	}
 	switch op, _ := jsonscan.Text(members.Get("op")); {

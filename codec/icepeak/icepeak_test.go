@@ -52,12 +52,12 @@ func TestURLSegmentsAreDecodedOneByOne(t *testing.T) {
 		"//a/":           {"", "a", ""},
 		"/%C3%A9":        {"é"},
 	} {
-		if got, err := icepeak.SplitURLPath(path); err != nil || !slices.Equal(got, want) {
+		if got, err := icepeak.SplitURLPath(path, 128); err != nil || !slices.Equal(got, want) {
 			t.Errorf("%q: got %q, %v", path, got, err)
 		}
 	}
-	for path, cause := range map[string]string{"/%zz": "%", "/%ff": "UTF-8", strings.Repeat("/a", 129): "128"} {
-		_, err := icepeak.SplitURLPath(path)
+	for path, cause := range map[string]string{"/%zz": "%", "/%ff": "UTF-8", strings.Repeat("/a", 129): "too many keys"} {
+		_, err := icepeak.SplitURLPath(path, 128)
 		wantCause(t, path, err, cause)
 	}
 }
@@ -65,7 +65,7 @@ func TestURLSegmentsAreDecodedOneByOne(t *testing.T) {
 func TestValuesLoadAsPeopleSaveThem(t *testing.T) {
 	const value = `{"é":"😀"}`
 	for name, data := range asSaved(value + "\n") {
-		if got, err := icepeak.ParseValue([]byte(data)); err != nil || string(got) != value {
+		if got, err := icepeak.ParseValue([]byte(data), 128); err != nil || string(got) != value {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
@@ -80,7 +80,7 @@ func TestValuesLoadAsPeopleSaveThem(t *testing.T) {
 		"\xff\xfe\x00\x001\x00\x00\x00":     "UTF-32",
 		"SQLite format 3\x00":               "sqlite3 icepeak.db",
 	} {
-		_, err := icepeak.ParseValue([]byte(data))
+		_, err := icepeak.ParseValue([]byte(data), 128)
 		wantCause(t, data, err, cause)
 	}
 }
@@ -126,7 +126,7 @@ func FuzzParseRequest(f *testing.F) {
 	f.Add([]byte(`{"type":"subscribe","paths":["a/b","\n"],"token":"x"}`))
 	f.Add([]byte(`{"\u0074ype":"unsubscribe","paths":5}`))
 	f.Fuzz(func(t *testing.T, message []byte) {
-		request, err := icepeak.ParseRequest(message)
+		request, err := icepeak.ParseRequest(message, false, 128)
 		if _, closes := errors.AsType[*icepeak.CloseError](err); closes {
 			return
 		}
@@ -144,7 +144,7 @@ func FuzzParseRequest(f *testing.F) {
 func FuzzSplitURLPath(f *testing.F) {
 	f.Add("a/b", "..")
 	f.Fuzz(func(t *testing.T, first, second string) {
-		keys, err := icepeak.SplitURLPath("/" + url.PathEscape(first) + "/" + url.PathEscape(second))
+		keys, err := icepeak.SplitURLPath("/"+url.PathEscape(first)+"/"+url.PathEscape(second), 128)
 		if valid := utf8.ValidString(first) && utf8.ValidString(second); valid != (err == nil) ||
 			valid && !slices.Equal(keys, []string{first, second}) {
 			t.Fatalf("got %q, %v", keys, err)
@@ -158,7 +158,7 @@ func FuzzFiles(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		changes, _, _ := icepeak.ParseJournal(data)
-		if value, err := icepeak.ParseValue(data); err == nil {
+		if value, err := icepeak.ParseValue(data, 128); err == nil {
 			changes = append(changes, icepeak.Change{Value: value})
 		}
 		for _, change := range changes {

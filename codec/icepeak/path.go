@@ -8,34 +8,31 @@ import (
 	"net/url"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// MaxPathDepth is the most keys that a path may have.
-const MaxPathDepth = 128
+// errPathDepth is for a path of more keys than JSON may nest levels.
+var errPathDepth = fmt.Errorf("the path has too many keys: %w", jsonscan.ErrTooDeep)
 
-var errPathDepth = fmt.Errorf("the path is deeper than the limit of %d keys", MaxPathDepth)
-
-func tooDeep(path string) bool { return strings.Count(path, "/") >= MaxPathDepth }
+func tooDeep(path string, limit jsonscan.Depth) bool { return strings.Count(path, "/") >= int(limit) }
 
 // SplitPath returns the keys of a path in a message: "a/b". The empty path is the root. As in
 // Icepeak, every other empty segment is the key "".
-func SplitPath(path string) ([]string, error) {
+func SplitPath(path string) []string {
 	if path == "" {
-		return nil, nil
+		return nil
 	}
-	if tooDeep(path) {
-		return nil, errPathDepth
-	}
-	return strings.Split(path, "/"), nil
+	return strings.Split(path, "/")
 }
 
 // SplitURLPath returns the keys of a URL's path as it was sent: "/a/b%2Fc" is "a" and "b/c". Dots
 // are keys like any other.
-func SplitURLPath(path string) ([]string, error) {
-	keys, err := SplitPath(strings.TrimPrefix(path, "/"))
-	if err != nil {
-		return nil, err
+func SplitURLPath(path string, limit jsonscan.Depth) (keys []string, err error) {
+	if path = strings.TrimPrefix(path, "/"); tooDeep(path, limit) {
+		return nil, errPathDepth
 	}
+	keys = SplitPath(path)
 	for i, segment := range keys {
 		if keys[i], err = url.PathUnescape(segment); err != nil {
 			return nil, errors.New("the path has a % that is not followed by two hexadecimal digits")

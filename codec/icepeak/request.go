@@ -2,30 +2,30 @@ package icepeak
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// MaxMessageBytes is the largest message that a reusable connection may send.
+// MaxMessageBytes is the largest message that Icepeak takes on a reusable connection.
 const MaxMessageBytes = 1_000_000
+
+// Icepeak's close codes. A client that reconnects and sends the same message is closed again.
+const (
+	CloseTooLarge  = 3001
+	CloseBinary    = 3002
+	CloseNotJSON   = 3003
+	CloseNotObject = 3004
+	CloseType      = 3005
+)
 
 // CloseError is a message so wrong that it ends the connection.
 type CloseError struct {
-	Code   uint16
-	Reason string
+	Code  uint16
+	Cause error
 }
 
-func (e *CloseError) Error() string { return e.Reason }
-
-// Icepeak's close codes. A client that reconnects and sends the same message is closed again.
-var (
-	ErrTooLarge  = &CloseError{3001, fmt.Sprintf("the message is larger than the limit of %d bytes", MaxMessageBytes)}
-	ErrBinary    = &CloseError{3002, "the message is binary and must be text"}
-	ErrNotJSON   = &CloseError{3003, fmt.Sprintf("the message is not JSON, or nests deeper than the limit of %d", jsonscan.MaxDepth)}
-	ErrNotObject = &CloseError{3004, "the message is not a JSON object"}
-	ErrType      = &CloseError{3005, `"type" must be "subscribe" or "unsubscribe"`}
-)
+func (e *CloseError) Error() string { return e.Cause.Error() }
+func (e *CloseError) Unwrap() error { return e.Cause }
 
 // Type is the kind of a request and of its reply.
 type Type string
@@ -39,33 +39,33 @@ const (
 // Request is a message from a reusable connection.
 type Request struct {
 	Type  Type
-	Paths []string // each is accepted by SplitPath
-	Token string   // empty if there is none
+	Paths []string
+	Token string // empty if there is none
 }
 
-// ParseRequest reads a text message; the result does not refer to it. An error is either a
+// ParseRequest reads a message; the result does not refer to it. An error is either a
 // [*CloseError], or the cause to send in a 400 reply of the returned request's Type.
-func ParseRequest(message []byte) (Request, error) {
-	if len(message) > MaxMessageBytes {
-		return Request{}, ErrTooLarge
+func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, error) {
+	if binary {
+		return Request{}, &CloseError{CloseBinary, errors.New("the message is binary and must be text")}
 	}
-	members, err := jsonscan.Object(nil, message)
+	members, err := limit.Object(nil, message)
 	if errors.Is(err, jsonscan.ErrNotObject) {
-		return Request{}, ErrNotObject
+		return Request{}, &CloseError{CloseNotObject, err}
 	} else if err != nil {
-		return Request{}, ErrNotJSON
+		return Request{}, &CloseError{CloseNotJSON, err}
 	}
 	kind, _ := jsonscan.Text(members.Get("type"))
 	request := Request{Type: Type(kind)}
 	if request.Type != Subscribe && request.Type != Unsubscribe {
-		return Request{}, ErrType
+		return Request{}, &CloseError{CloseType, errors.New(`"type" must be "subscribe" or "unsubscribe"`)}
 	}
 	var ok bool
 	if request.Paths, ok = stringArray(members.Get("paths")); !ok {
 		return request, errors.New(`"paths" must be an array of strings`)
 	}
 	for _, path := range request.Paths {
-		if tooDeep(path) {
+		if tooDeep(path, limit) {
 			return request, errPathDepth
 		}
 	}
