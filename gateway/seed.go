@@ -1,10 +1,57 @@
 package gateway
 
-import "context"
+import (
+	"cmp"
+	"context"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+)
 
 // SeedConfig configures the Seed protocol.
-type SeedConfig struct{}
+type SeedConfig struct {
+	// PublicURLs is what clients call this gateway. Requests forwarded to one
+	// of them run in place, as do those for the address that the client dialled.
+	PublicURLs []string
+	// ForwardAllow is the other servers that may be dialled for a client. "*"
+	// stands for any public address.
+	ForwardAllow []string
+	// MaxForwards is the URLs that one client may forward to.
+	MaxForwards int
+	// MaxQueues is the queues that may exist, on all nodes together.
+	MaxQueues int
+}
 
-func (c SeedConfig) withDefaults() SeedConfig { return c }
+func (c SeedConfig) withDefaults() SeedConfig {
+	c.MaxForwards = cmp.Or(c.MaxForwards, 16)
+	c.MaxQueues = cmp.Or(c.MaxQueues, store.DefaultMaxQueues)
+	return c
+}
 
-func (g *Gateway) startSeed(context.Context) error { return nil }
+func (c SeedConfig) routes() (*seed.Routes, error) {
+	routes, err := seed.NewRoutes(c.PublicURLs, c.ForwardAllow)
+	return routes, cmp.Or(err, notNegative("--max-forwards", c.MaxForwards), notNegative("--max-queues", c.MaxQueues))
+}
+
+func (g *Gateway) startSeed(ctx context.Context) error {
+	if !g.cfg.serves(protocolSeed) {
+		return nil
+	}
+	cfg := g.cfg.Seed
+	routes, err := cfg.routes()
+	if err != nil {
+		return err
+	}
+	queues, err := g.store.OpenQueues(ctx, cfg.MaxQueues)
+	if err != nil {
+		return err
+	}
+	handler := seed.New(seed.Options{
+		Server: g.server, Queues: queues, Routes: routes,
+		Forwards: g.server.Limits.Define("max-forwards", cfg.MaxForwards, "a client may forward to %d URLs"),
+	})
+	g.onStop(handler.Close)
+	g.routes.seed = &web.Route{Socket: handler.Socket}
+	return nil
+}

@@ -86,8 +86,9 @@ func (d *dataDir) checkRoom(size int) error {
 	if err := unix.Statfs(d.path, &disk); err != nil {
 		return fmt.Errorf("%w: %w", ErrUnavailable, err)
 	}
+	free := int64(disk.Bavail) * int64(disk.Bsize) //nolint:unconvert // Bsize has another type on macOS.
 	// Some network file systems report no size at all.
-	if free := int64(disk.Bavail) * int64(disk.Bsize); disk.Blocks > 0 && free-int64(size) < diskReserve {
+	if disk.Blocks > 0 && free-int64(size) < diskReserve {
 		return fmt.Errorf("%w: its disk has less than %d MiB free", ErrFull, diskReserve>>20)
 	}
 	return nil

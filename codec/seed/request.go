@@ -1,0 +1,146 @@
+// Package seed is the wire format of the Seed Protocol, with its queues and forwarding features.
+package seed
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+)
+
+// Type is what a request asks for.
+type Type uint8
+
+// The requests. Unknown is the type of one that names none of the others.
+const (
+	Unknown Type = iota
+	Init
+	Ping
+	Send
+	Subscribe
+	Connect
+	Forward
+)
+
+// PingRequest is a whole request of type Ping.
+const PingRequest = `{"type":"ping"}`
+
+// Request is what the server needs from a client's request. Its slices may alias the request.
+type Request struct {
+	Type  Type
+	Queue []byte // of a Send or Subscribe
+	Nonce uint64 // of a Send or Subscribe
+	URL   []byte // of a Connect or Forward
+	// Object is the message of a Send or the inner request of a Forward, as sent.
+	Object []byte
+}
+
+var (
+	errType    = errors.New(`"type" must be "init", "ping", "send", "subscribe", "connect" or "forward"`)
+	errQueue   = errors.New(`"queueId" must be a string of whole Unicode characters`)
+	errNonce   = errors.New(`"nonce" must be a whole number from 0 to 9007199254740991`)
+	errMessage = errors.New(`"message" must be an object`)
+	errURL     = errors.New(`"url" must be a string of whole Unicode characters`)
+	errRequest = errors.New(`"request" must be an object`)
+	errNested  = errors.New(`a "forward" cannot carry a "forward" or a "connect"`)
+)
+
+// Decode reads a request. With an error, Type still says what was asked for, if that is known.
+func Decode(members jsonscan.Members) (r Request, err error) {
+	switch r.Type = typeOf(members); r.Type {
+	case Unknown:
+		err = errType
+	case Send:
+		err = r.decodeSend(members)
+	case Subscribe:
+		err = r.decodePosition(members, true)
+	case Connect:
+		err = r.decodeURL(members)
+	case Forward:
+		err = r.decodeForward(members)
+	}
+	return r, err
+}
+
+func typeOf(members jsonscan.Members) Type {
+	name, _ := jsonscan.Text(members.Get("type"))
+	switch string(name) {
+	case "init":
+		return Init
+	case "ping":
+		return Ping
+	case "send":
+		return Send
+	case "subscribe":
+		return Subscribe
+	case "connect":
+		return Connect
+	case "forward":
+		return Forward
+	}
+	return Unknown
+}
+
+func (r *Request) decodeSend(members jsonscan.Members) error {
+	r.Object = members.Get("message")
+	message, err := nested(r.Object)
+	if err != nil {
+		return errMessage
+	}
+	return r.decodePosition(message, false)
+}
+
+func (r *Request) decodePosition(members jsonscan.Members, nonceOptional bool) error {
+	var ok bool
+	if r.Queue, ok = jsonscan.Text(members.Get("queueId")); !ok {
+		return errQueue
+	}
+	nonce := members.Get("nonce")
+	if nonceOptional && (nonce == nil || string(nonce) == "null") {
+		return nil
+	}
+	if r.Nonce, ok = jsonscan.Uint(nonce); !ok {
+		return errNonce
+	}
+	return nil
+}
+
+func (r *Request) decodeURL(members jsonscan.Members) error {
+	var ok bool
+	if r.URL, ok = jsonscan.Text(members.Get("url")); !ok {
+		return errURL
+	}
+	return nil
+}
+
+func (r *Request) decodeForward(members jsonscan.Members) error {
+	if err := r.decodeURL(members); err != nil {
+		return err
+	}
+	r.Object = members.Get("request")
+	inner, err := nested(r.Object)
+	if err != nil {
+		return errRequest
+	}
+	// Every "type" counts here, in any case: the next server may not choose among them as this one does, and one hop
+	// is what keeps servers that forward to each other from looping.
+	for _, member := range inner {
+		name, _ := jsonscan.Text(member.Value)
+		if bytes.EqualFold(member.Key, []byte("type")) && (string(name) == "forward" || string(name) == "connect") {
+			return errNested
+		}
+	}
+	return nil
+}
+
+// nested locates the members of a value inside a request.
+func nested(value []byte) (jsonscan.Members, error) {
+	const usual = 5 // those of a message
+	return jsonscan.Object(make(jsonscan.Members, 0, usual), value)
+}
+
+// IsResponse reports whether a server's message answers a request.
+func IsResponse(members jsonscan.Members) bool {
+	name, _ := jsonscan.Text(members.Get("type"))
+	return string(name) == "response"
+}
