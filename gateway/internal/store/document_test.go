@@ -1,19 +1,24 @@
 package store
 
 import (
+	"bytes"
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
@@ -305,5 +310,73 @@ func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
 		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, ErrDamaged) {
 			t.Errorf("write: %v", err)
 		}
+	}
+}
+
+// ackLoser is a connection to NATS that breaks, once armed, in place of delivering the log's next acknowledgement.
+type ackLoser struct {
+	net.Conn
+	armed *atomic.Bool
+}
+
+func (l ackLoser) Dial(network, address string) (_ net.Conn, err error) {
+	l.Conn, err = net.Dial(network, address)
+	return l, err
+}
+
+func (l ackLoser) Read(p []byte) (int, error) {
+	n, err := l.Conn.Read(p)
+	if bytes.Contains(p[:n], []byte(`_document","seq"`)) && l.armed.CompareAndSwap(true, false) {
+		return 0, io.EOF
+	}
+	return n, err
+}
+
+func TestAWriteWhoseAcknowledgementIsLostIsAppliedOnce(t *testing.T) {
+	t.Parallel()
+	server := storetest.Single(t)
+	for name, size := range map[string]int{"message": 10, "batch": 2 << 20} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			var armed atomic.Bool
+			nc, err := nats.Connect(server.URL(), nats.SetCustomDialer(ackLoser{armed: &armed}), nats.ReconnectWait(time.Millisecond))
+			if err != nil {
+				t.Fatal(err)
+			}
+			t.Cleanup(nc.Close)
+			d, applied := openTestDocument(t, Options{Conn: nc, Prefix: name}, 0), 0
+			d.Observe(func(path []string, _ tree.Value) { applied += len(path) })
+			armed.Store(true)
+			putKey(t, d, "a", noise(size))
+			if err := d.Sync(t.Context()); err != nil || armed.Load() || applied != 1 {
+				t.Errorf("applied %d times; still armed: %v; %v", applied, armed.Load(), err)
+			}
+		})
+	}
+}
+
+func TestAWriteThatTimedOutInTheQueueIsDropped(t *testing.T) {
+	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
+	ctx, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	if err := d.Write(ctx, Change{Value: tree.Text(`{"late":1}`)}); !errors.Is(err, ErrUnavailable) {
+		t.Errorf("write: %v", err)
+	}
+	if putKey(t, d, "a", "1"); d.Root().String() != `{"a":1}` {
+		t.Errorf("got %s", d.Root())
+	}
+}
+
+func TestTheWriteQueueIsBounded(t *testing.T) {
+	q := writeQueue{ready: make(chan struct{}, 1)}
+	half := queuedWrite{cost: maxQueuedBytes / 2}
+	if err := errors.Join(q.push(half), q.push(half)); err != nil {
+		t.Fatal(err)
+	}
+	if err := q.push(queuedWrite{cost: 1}); !errors.Is(err, ErrFull) {
+		t.Errorf("a push into a full queue: %v", err)
+	}
+	if q.take(); q.push(half) != nil {
+		t.Error("no room after a take")
 	}
 }

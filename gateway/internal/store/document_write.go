@@ -55,12 +55,13 @@ func (d *Document) Sync(ctx context.Context) error {
 // queuedWrite is a call of Write, or of Sync if it has no change.
 type queuedWrite struct {
 	change *Change
+	caller context.Context
 	cost   int
 	done   chan error
 }
 
 func (d *Document) submit(ctx context.Context, change *Change) error {
-	w := queuedWrite{change: change, cost: queuedOverhead, done: make(chan error, 1)}
+	w := queuedWrite{change: change, caller: ctx, cost: queuedOverhead, done: make(chan error, 1)}
 	if change != nil {
 		w.cost += change.size()
 	}
@@ -119,6 +120,9 @@ func (d *Document) commitBatch(ctx context.Context, batch []queuedWrite) {
 func (d *Document) admit(batch []queuedWrite) (writes, syncs []queuedWrite) {
 	root := d.Root()
 	for _, w := range batch {
+		if errors.Is(w.caller.Err(), context.DeadlineExceeded) {
+			continue // it has been reported as failed, and must not surface long afterwards
+		}
 		if w.change == nil {
 			syncs = append(syncs, w)
 		} else if next, _ := w.change.Apply(root); next.Size() > max(d.maxBytes, root.Size()) {
