@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -22,19 +21,18 @@ import (
 
 func init() { register("token", "Print a token that grants topics and Icepeak paths.", &tokenCmd{}) }
 
-// The short flags are those of icepeak-token-gen. The grant's variables have TOKEN in their names, so that none of
-// serve's, such as SIGNALBOX_ADMIN, can widen a token.
+// The short flags are those of icepeak-token-gen.
 type tokenCmd struct {
-	Secret     string `name:"jwt-secret" short:"s" env:"SIGNALBOX_JWT_SECRET,JWT_SECRET" help:"Sign with this secret (HS256)."`
-	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" env:"SIGNALBOX_JWT_PRIVATE_KEY" help:"Sign with this PEM key instead (RS256, ES256 or EdDSA)."`
-	Unsigned   bool   `env:"SIGNALBOX_TOKEN_UNSIGNED" help:"Do not sign; only a gateway with --jwt-unverified accepts the token."`
+	Secret     string `name:"jwt-secret" short:"s" help:"Sign with this secret (HS256)."`
+	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" help:"Sign with this PEM key instead (RS256, ES256 or EdDSA)."`
+	Unsigned   bool   `help:"Do not sign; only a gateway with --jwt-unverified accepts the token."`
 
-	Subscribe []string `sep:"none" placeholder:"GLOB" env:"SIGNALBOX_TOKEN_SUBSCRIBE" help:"Topics and queues to receive from. Repeatable."`
-	Publish   []string `sep:"none" placeholder:"GLOB" env:"SIGNALBOX_TOKEN_PUBLISH" help:"Topics and queues to send to. Repeatable."`
-	Admin     bool     `env:"SIGNALBOX_TOKEN_ADMIN" help:"Grant every topic, patterns and the back-end API."`
-	Path      []string `sep:"none" short:"p" placeholder:"PATH:MODES" env:"SIGNALBOX_TOKEN_PATH" help:"A part of the Icepeak document, with r, w or rw. Repeatable."`
-	Subject   string   `env:"SIGNALBOX_TOKEN_SUBJECT" help:"Whom the token is for."`
-	Expires   string   `short:"e" placeholder:"DURATION" env:"SIGNALBOX_TOKEN_EXPIRES" help:"Lifetime, such as 3600 (seconds) or 12h. Default: for ever."`
+	Subscribe []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to receive from. Repeatable."`
+	Publish   []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to send to. Repeatable."`
+	Admin     bool     `help:"Grant every topic, patterns and the back-end API."`
+	Path      []string `sep:"none" short:"p" placeholder:"PATH:MODES" help:"A part of the Icepeak document, with r, w or rw. Repeatable."`
+	Subject   string   `help:"Whom the token is for."`
+	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds) or 12h. Default: for ever."`
 }
 
 func (c *tokenCmd) Run(context.Context) error {
@@ -75,9 +73,9 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject}}
 	if c.Expires != "" {
-		lifetime, err := parseTokenLifetime(c.Expires)
+		lifetime, err := durationIn(time.Second)(c.Expires)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("--expires %w", err)
 		}
 		claims.ExpiresAt = jwt.NewNumericDate(now.Add(lifetime))
 	}
@@ -103,18 +101,6 @@ func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 		return nil, errors.New("the token would grant nothing: give --subscribe, --publish, --admin or --path")
 	}
 	return claims, nil
-}
-
-func parseTokenLifetime(text string) (time.Duration, error) {
-	withUnit := text
-	if _, err := strconv.Atoi(text); err == nil {
-		withUnit += "s"
-	}
-	lifetime, err := time.ParseDuration(withUnit)
-	if err != nil {
-		return 0, fmt.Errorf("--expires %q is neither seconds nor a duration such as 90m or 720h", text)
-	}
-	return lifetime, nil
 }
 
 var pathModes = map[string][]claim.Mode{"r": {claim.Read}, "w": {claim.Write}, "rw": {claim.Read, claim.Write}}

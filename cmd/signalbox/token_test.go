@@ -70,7 +70,7 @@ func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
 		`"rw" must end in`:  {Secret: "s", Path: []string{"rw"}},
 		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
 		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
-		`--expires "1d"`:    {Secret: "s", Admin: true, Expires: "1d"},
+		"--expires must be": {Secret: "s", Admin: true, Expires: "1d"},
 		"no unencrypted":    {PrivateKey: "token.go", Admin: true},
 	} {
 		if _, err := c.mint(time.Now()); err == nil || !strings.Contains(err.Error(), cause) {
