@@ -156,6 +156,11 @@ func wordOf(value *unstable.Node, field reflect.Type) (string, error) {
 		if field.Kind() != reflect.Bool {
 			return "", errors.New("takes a value, not true or false")
 		}
+	case unstable.String:
+	default:
+		if field.Kind() == reflect.String {
+			return "", errors.New("is text, so it needs quotes")
+		}
 	}
 	if bytes.ContainsRune(value.Data, utf8.RuneError) {
 		return "", errors.New("the value is not UTF-8; save the file as UTF-8")

@@ -30,7 +30,7 @@ func (s *serveCmd) flagGroups() []flagGroup {
 	storage := s.storageFlags.flagGroups()[0]
 	c := &s.cfg
 	return []flagGroup{
-		listenerFlags(c), securityFlags(c), storage, timingFlags(c), s.icepeak.flags(c), s.icepeak.ignoredFlags(),
+		listenerFlags(c), securityFlags(c), storage, timingFlags(c), seedFlags(&c.Seed), s.icepeak.flags(c), s.icepeak.ignoredFlags(),
 		limitFlags(&c.Limits), tuningFlags(c), s.logs.flags(),
 	}
 }
@@ -79,6 +79,15 @@ func parseHold(word string) (time.Duration, error) {
 		hold = -1
 	}
 	return hold, err
+}
+
+func seedFlags(c *gateway.SeedConfig) flagGroup {
+	return flagGroup{"Seed", []flag{
+		texts(&c.PublicURLs, "public-url", "What clients call this gateway. Requests forwarded to these URLs run in place."),
+		texts(&c.ForwardAllow, "forward-allow", "The URLs of other servers that may be dialled for a client; * is any public address."),
+		count(&c.MaxForwards, "max-forwards", "Servers that one client forwards to."),
+		count(&c.MaxQueues, "max-queues", "Queues, on all nodes together."),
+	}}
 }
 
 func limitFlags(l *gateway.Limits) flagGroup {

@@ -2,9 +2,11 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"reflect"
 	"strings"
+	"time"
 
 	"github.com/alecthomas/kong"
 
@@ -13,14 +15,20 @@ import (
 
 // icepeakFlags lets an Icepeak server's command line start a gateway.
 type icepeakFlags struct {
-	port, metrics string
-	ignored       []flag
+	port    *uint16 // nil if not given
+	metrics string
+	ignored []flag
 }
 
-func (f *icepeakFlags) flags(_ *gateway.Config) flagGroup {
+func (f *icepeakFlags) flags(c *gateway.Config) flagGroup {
 	return flagGroup{"Icepeak", []flag{
 		scalar(&f.port, "port", "PORT", "", "Also serve Icepeak alone on this port of every interface.", parsePort),
 		scalar(&f.metrics, "metrics", "ADDR", "", "Also serve metrics and health on this HOST:PORT; the host * is every interface.", parseWarpAddress),
+		text(&c.Icepeak.DataFile, "data-file", "FILE", "Load this Icepeak data file and its journal if the store has no document. Neither is ever changed."),
+		scalar(&c.Icepeak.FirstSubscriptionDeadline, "first-subscription-deadline-timeout", "TIME", formatDuration(c.Icepeak.FirstSubscriptionDeadline),
+			"For a reusable connection to subscribe. A bare number is microseconds.", durationIn(time.Microsecond)),
+		size(&c.Icepeak.MaxDocumentBytes, "max-document-bytes", "The document, as JSON without white space."),
+		size(&c.Icepeak.MaxMessageBytes, "max-icepeak-message-bytes", "An Icepeak client's WebSocket message."),
 		newFlag(new(bool), "sqlite", "", "", "Refused, with the way to convert the database.", refuseSQLite),
 	}}
 }
@@ -28,8 +36,8 @@ func (f *icepeakFlags) flags(_ *gateway.Config) flagGroup {
 func (f *icepeakFlags) ignoredFlags() flagGroup {
 	const synced, noSentry = "Every write is stored before its answer; see --fsync.", "Errors go to the log, not to Sentry."
 	f.ignored = []flag{
-		text(new(string), "queue-capacity", "N", "The gateway sizes the write queue."),
-		text(new(string), "sync-interval", "TIME", synced),
+		count(new(int), "queue-capacity", "The gateway sizes the write queue."),
+		duration(new(time.Duration), "sync-interval", synced),
 		toggle(new(bool), "journaling", synced),
 		toggle(new(bool), "sync-log", "Syncs are not logged."),
 		toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
@@ -41,8 +49,8 @@ func (f *icepeakFlags) ignoredFlags() flagGroup {
 
 // listeners returns what the flags add to --listen.
 func (f *icepeakFlags) listeners() (listen []string) {
-	if f.port != "" {
-		listen = append(listen, "icepeak=:"+f.port)
+	if f.port != nil {
+		listen = append(listen, fmt.Sprintf("icepeak=:%d", *f.port))
 	}
 	if f.metrics != "" {
 		listen = append(listen, "metrics="+f.metrics)
@@ -70,6 +78,6 @@ func parseWarpAddress(word string) (string, error) {
 }
 
 func refuseSQLite(*kong.DecodeContext, reflect.Value) error {
-	return errors.New(`Signalbox does not read SQLite. Run "sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json", ` +
+	return errors.New(`this server reads no SQLite. Run "sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json", ` +
 		`copy icepeak.db.journal (if there is one) to icepeak.json.journal, and start with --data-file icepeak.json`)
 }

@@ -91,6 +91,8 @@ func (s *settings) readFile(ctx *kong.Context, command *kong.Node) (err error) {
 	if !f.Set {
 		found, _ := s.fromVariables(variables(ctx.Model, command, f))
 		path = found.word
+	} else if path == "" {
+		return &placedError{"--config", errEmpty} // an unset shell variable must not drop every setting
 	}
 	if path != "" {
 		s.file, err = readConfig(path, serveNode(ctx.Model))

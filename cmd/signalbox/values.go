@@ -89,12 +89,12 @@ var idleUnits = regexp.MustCompile(`(h)0m0s$|(m)0s$`)
 
 func formatDuration(d time.Duration) string { return idleUnits.ReplaceAllString(d.String(), "$1$2") }
 
-func parsePort(word string) (string, error) {
+func parsePort(word string) (*uint16, error) {
 	port, err := strconv.ParseUint(strings.TrimSpace(word), 10, 16)
 	if err != nil {
-		return "", fmt.Errorf("must be a port from 0 to 65535, not %q", word)
+		return nil, fmt.Errorf("must be a port from 0 to 65535, not %q", word)
 	}
-	return strconv.FormatUint(port, 10), nil
+	return new(uint16(port)), nil
 }
 
 func parseAddress(word string) (string, error) {
