@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [soak]
+
 linters:
   default: standard
   enable:
@@ -39,12 +42,21 @@ linters:
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway, desc: the generator reaches a gateway over the network only}
         only-the-gateway-imports-protocols:
-          files: ["${base-path}/gateway/internal/**", "${base-path}/gateway/engine/**", "!$test"]
+          files: ["${base-path}/gateway/internal/**", "!$test"]
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/peers$, desc: only package gateway wires protocols}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/signal$, desc: only package gateway wires protocols}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/icepeak$, desc: only package gateway wires protocols}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/seed$, desc: only package gateway wires protocols}
+        loop-knows-no-topics:
+          files: ["${base-path}/gateway/internal/loop/**", "!$test"]
+          deny:
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/hub$, desc: hub and web are built on loop}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/web$, desc: hub and web are built on loop}
+        engines-use-the-public-api:
+          files: ["${base-path}/gateway/engine/**", "!$test"]
+          deny:
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal, desc: an engine can do only what anyone's could}
         protocols-use-loop-and-store:
           files:
             - "${base-path}/gateway/internal/{peers,signal,icepeak,seed,hub,web}/**"

@@ -1,0 +1,70 @@
+# `make help` lists the targets; docs/install.md describes them.
+
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+PREFIX ?= $(if $(shell test -w /usr/local/bin && echo yes)$(DESTDIR),/usr/local,$(HOME)/.local)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+PACKAGES ?= ./...
+FUZZ ?= .
+FUZZTIME ?= 3m
+
+BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
+LINTER_VERSION = v2.15.0
+LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
+
+.PHONY: build run test lint lint-go lint-scripts cross flags bench compare fuzz soak install dist clean help
+
+build: ## Build bin/signalbox
+	$(BUILD) -o bin/signalbox ./cmd/signalbox
+
+run: build ## Run a gateway, with the flags in ARGS
+	exec bin/signalbox serve $(ARGS)
+
+test: ## Run the tests of PACKAGES under the race detector, after installing what they need
+	@.ci/prepare
+	@.ci/test $(ARGS) $(PACKAGES)
+
+lint: lint-go lint-scripts ## Check all Go code and scripts
+
+lint-go: $(LINTER)
+	go vet -tags soak ./...
+	$(LINTER) run --allow-serial-runners
+	@.ci/check-import-rules $(LINTER)
+
+lint-scripts:
+	@.ci/check-scripts
+
+$(LINTER):
+	GOBIN='$(CURDIR)/$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
+
+cross: ## Vet the code for macOS and for arm64
+	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go vet -trimpath -tags soak ./...
+	CGO_ENABLED=0 GOOS=linux GOARCH=arm64 go vet -trimpath -tags soak ./...
+
+flags: ## Write docs/flags.md from the code
+	go test ./cmd/signalbox -count=1 -run TestTheFlagReferenceIsCurrent -update
+
+bench: build ## Measure a gateway under load, with the workloads and flags in ARGS
+	bin/signalbox bench $(ARGS)
+
+compare: build ## Measure Signalbox beside other servers
+	go run ./loadtest/compare $(ARGS)
+
+fuzz: ## Run each fuzz target that matches FUZZ, for FUZZTIME
+	@.ci/fuzz '$(FUZZ)' $(FUZZTIME) $(PACKAGES)
+
+soak: ## Run the long tests of load and faults
+	@.ci/prepare
+	go test -tags soak -count=1 -timeout 0 -v ./gateway/soak/... $(ARGS)
+
+install: build ## Install signalbox in PREFIX/bin
+	mkdir -p '$(DESTDIR)$(PREFIX)/bin'
+	install -m 755 bin/signalbox '$(DESTDIR)$(PREFIX)/bin/signalbox'
+
+dist: ## Write an archive for each of PLATFORMS, and their checksums, to dist/
+	@.ci/dist '$(VERSION)' $(PLATFORMS)
+
+clean: ## Remove what was built or fetched; stored data stays
+	rm -rf bin dist .tools gateway/interop/node_modules loadtest/compare/node_modules
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' Makefile
