@@ -39,8 +39,11 @@ func healthRoute(check func() error) *web.Route {
 
 // readiness says why a balancer should send this node no new clients.
 func (g *Gateway) readiness() error {
-	if g.stopping.Load() {
+	switch {
+	case g.stopping.Load():
 		return errors.New("the gateway is draining")
+	case g.cluster != nil && !g.cluster.Connected():
+		return errors.New("NATS is unreachable")
 	}
 	return nil
 }

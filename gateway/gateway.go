@@ -10,11 +10,15 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/engines"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/mailbox"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
@@ -23,6 +27,8 @@ import (
 
 // Gateway is one node. Its methods are safe for concurrent use.
 type Gateway struct {
+	pubsub
+
 	// Set by New.
 	cfg      Config
 	log      *slog.Logger
@@ -30,16 +36,22 @@ type Gateway struct {
 	server   *loop.Server
 	front    *web.Front
 	hub      *hub.Hub
+	engines  *engines.Set
+	cluster  *cluster.Cluster // nil on a single node
 
 	// Set by Run before it closes ready.
-	store     *store.Store // nil if nothing needs one
+	store     *store.Store    // nil if nothing needs one
+	mailboxes *mailbox.Office // nil without polling
 	routes    routes
 	listeners []Listener
 	cleanups  []func()
 
+	mounting sync.Mutex // guards started and, until then, routes.mounted
+	started  bool
 	ready    chan struct{}
-	started  atomic.Bool
-	stopping atomic.Bool
+
+	stopping, stopped atomic.Bool
+	defaultEngine     atomic.Pointer[Engine] // nil for the built-in one
 }
 
 // New checks cfg and reads the key files that it names. It opens nothing else.
@@ -60,7 +72,13 @@ func New(cfg Config) (*Gateway, error) {
 		return nil, err
 	}
 	g.front = web.New(g.server, g.verifier, origins)
-	g.hub = hub.New(g.server, func(shard.Name, bool) {})
+	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
+	g.hub = hub.New(g.server, g.engines.Note)
+	if cfg.NATS.URL != "" {
+		g.cluster = cluster.New(g.server, g.hub, cfg.NATS.Prefix)
+		g.hub.Cluster = g.cluster
+	}
+	g.gateway, g.routes.mounted = g, make(map[string]*web.Route)
 	return g, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
@@ -38,7 +39,11 @@ func (g *Gateway) Listeners() []Listener {
 // DrainDelay, and clients are sent away within DrainTimeout. It returns nil
 // after that, or the error that kept it from serving. A gateway runs once.
 func (g *Gateway) Run(ctx context.Context) error {
-	if !g.started.CompareAndSwap(false, true) {
+	g.mounting.Lock()
+	again := g.started
+	g.started = true
+	g.mounting.Unlock()
+	if again {
 		return errors.New("the gateway has been run before")
 	}
 	defer g.stop()
@@ -63,7 +68,9 @@ func (g *Gateway) start(ctx context.Context) error {
 	if err := g.listen(); err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{g.startStore, g.startTopics, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole} {
+	for _, step := range []func(context.Context) error{
+		g.startStore, g.startTopics, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
+	} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -107,7 +114,17 @@ func (g *Gateway) drain() {
 	// The last fifth is left for closing the store.
 	ctx, cancel := context.WithTimeout(context.Background(), g.cfg.DrainTimeout*4/5)
 	defer cancel()
+	if g.cluster != nil {
+		g.cluster.Drain()
+	}
+	var handOver sync.WaitGroup
+	if g.mailboxes != nil {
+		handOver.Go(func() { g.mailboxes.HandOver(ctx) })
+	}
 	g.server.Drain(ctx, g.cfg.DrainTimeout/2)
+	if handOver.Wait(); g.mailboxes != nil {
+		g.mailboxes.HandOver(ctx) // those that the last requests made
+	}
 }
 
 func (g *Gateway) stop() {
@@ -117,4 +134,7 @@ func (g *Gateway) stop() {
 	for _, cleanup := range slices.Backward(g.cleanups) {
 		cleanup()
 	}
+	g.stopped.Store(true)
+	g.close()
+	g.engines.Close()
 }

@@ -33,7 +33,9 @@ func (g *Gateway) startStore(ctx context.Context) error {
 		return s.NextNodeID(ctx)
 	}
 	first, err := draw()
-	g.hub.IDs.Use(first, draw)
+	if g.hub.IDs.Use(first, draw); g.cluster != nil {
+		g.cluster.SetID(first)
+	}
 	return err
 }
 

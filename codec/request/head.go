@@ -17,11 +17,12 @@ type Head struct {
 	Method, Path, Query         []byte
 	Host, Origin, Authorization []byte
 
-	Length   int64 // Content-Length
-	Chunked  bool
-	Continue bool // the client waits for a 100 before it sends the body
-	Upgrade  bool // to WebSocket
-	Close    bool // no request may follow this one
+	Length      int64 // Content-Length
+	Chunked     bool
+	Continue    bool // the client waits for a 100 before it sends the body
+	Upgrade     bool // to WebSocket
+	EventStream bool // the client accepts server-sent events
+	Close       bool // no request may follow this one
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
@@ -110,6 +111,8 @@ func (h *Head) parseField(name, value []byte) error {
 		h.Authorization = value
 	case is(name, "upgrade"):
 		h.Upgrade = is(value, "websocket")
+	case is(name, "accept"):
+		h.EventStream = bytes.Contains(value, []byte("text/event-stream"))
 	case is(name, "expect"):
 		h.Continue = is(value, "100-continue")
 	case is(name, "connection"):

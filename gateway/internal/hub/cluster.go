@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
@@ -76,22 +77,18 @@ func (h *Hub) Sync() {
 	}
 }
 
-// Relay publishes on this node what came from another node or an engine. It
+// Relay publishes on this node what came from another node. It
 // blocks while a loop is too far behind, because there is nobody to refuse.
 func (h *Hub) Relay(p Publication) {
-	for h.congested() {
-		time.Sleep(time.Millisecond)
-	}
-	for h.Publish(p, ThisNode) != nil {
-		time.Sleep(time.Millisecond)
-	}
+	_ = h.PublishPatiently(context.Background(), p, ThisNode) // fails only when its context ends
 }
 
-func (h *Hub) congested() bool { return slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) }
+// Congested reports whether any loop's mailbox is full.
+func (h *Hub) Congested() bool { return slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) }
 
 // RelayDirect delivers another node's direct message, and blocks as Relay does.
 func (h *Hub) RelayDirect(p Publication, dst uint64) (found bool) {
-	for h.congested() {
+	for h.Congested() {
 		time.Sleep(time.Millisecond)
 	}
 	p.what = packet.Message

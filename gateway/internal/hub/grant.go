@@ -1,9 +1,13 @@
 package hub
 
 import (
+	"errors"
 	"fmt"
+	"net/http"
+	"unicode/utf8"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -23,16 +27,30 @@ func (h *Hub) MaySubscribe(grant *auth.Grant, topic []byte) error {
 	return h.forbid("subscribing", topic)
 }
 
-// ForbiddenError is for a topic outside a client's grant.
-type ForbiddenError struct{ action, topic string }
-
-func (e *ForbiddenError) Error() string {
-	return fmt.Sprintf("the token does not allow %s to %q", e.action, e.topic)
-}
+var errForbidden = errors.New("the token does not allow")
 
 func (h *Hub) forbid(action string, topic []byte) error {
 	h.forbidden.Inc()
-	return &ForbiddenError{action, string(topic)}
+	return fmt.Errorf("%w %s to %q", errForbidden, action, topic)
+}
+
+// Status returns the HTTP status for an error about a client's request.
+func (h *Hub) Status(err error) int {
+	if over, ok := errors.AsType[*limit.Limit](err); ok {
+		return h.limits.Status(over)
+	}
+	if errors.Is(err, errForbidden) {
+		return http.StatusForbidden
+	}
+	return http.StatusBadRequest
+}
+
+// MayPublishRoom is MayPublish for a topic whose length is yet to be checked.
+func (h *Hub) MayPublishRoom(grant *auth.Grant, topic []byte) error {
+	if err := h.limits.RoomChars.CheckChars(topic); err != nil {
+		return err
+	}
+	return h.MayPublish(grant, topic)
 }
 
 // Rooms checks the length of each topic, and that the grant may subscribe to it.
@@ -41,6 +59,9 @@ func (h *Hub) Rooms(grant *auth.Grant, topics []string) ([]shard.Name, error) {
 	for i, topic := range topics {
 		if err := h.limits.RoomChars.CheckChars([]byte(topic)); err != nil {
 			return nil, err
+		}
+		if !utf8.ValidString(topic) {
+			return nil, fmt.Errorf("the topic %q is not valid UTF-8", topic)
 		}
 		if !grant.CanSubscribe(topic) {
 			return nil, h.forbid("subscribing", []byte(topic))

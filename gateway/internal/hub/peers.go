@@ -116,7 +116,7 @@ func (h *Hub) direct(from *loop.Loop, p *Publication, dst uint64) error {
 	case from != nil && l.Full():
 		return h.limits.QueueBytes.Refuse()
 	default:
-		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.size()+64), Packets)}
+		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets)}
 		l.Post(message, len(message.text))
 	}
 	return nil

@@ -26,12 +26,13 @@ type Publication struct {
 	Src uint64
 	// Clashes says that Extra has a member called src or clients.
 	Clashes bool
+	// Clients is the signalling subscribers that it is for. The hub sets it.
+	Clients int
 	// Serial names the publication across a cluster, together with Origin.
 	Origin, Serial uint64
 
-	what    packet.Type
-	clients int
-	fanOut  int // subscribers, which weigh in a mailbox as bytes do
+	what   packet.Type
+	fanOut int // subscribers, which weigh in a mailbox as bytes do
 }
 
 // FromMembers returns the publication that a client sent in the envelope of
@@ -58,11 +59,12 @@ func FromText(topic, text []byte) Publication {
 	return p
 }
 
-func (p *Publication) size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) }
+// Size returns the bytes that p holds.
+func (p *Publication) Size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) }
 
 // own copies p's bytes out of the buffers that they were read into.
 func (p *Publication) own() {
-	all := append(append(append(make([]byte, 0, p.size()), p.Topic...), p.Extra...), p.Binary...)
+	all := append(append(append(make([]byte, 0, p.Size()), p.Topic...), p.Extra...), p.Binary...)
 	topicEnd, extraEnd := len(p.Topic), len(p.Topic)+len(p.Extra)
 	p.Topic, p.Extra, p.Binary = all[:topicEnd:topicEnd], all[topicEnd:extraEnd:extraEnd], all[extraEnd:]
 }
@@ -106,7 +108,7 @@ func (p *Publication) Append(dst []byte, kind Kind) []byte {
 	case Packets:
 		return packet.AppendFrom(dst, p.what, p.Topic, p.extraWithout("src"), p.Src)
 	case Signals:
-		return signal.AppendPublish(dst, p.Topic, p.extraWithout("clients"), p.clients)
+		return signal.AppendPublish(dst, p.Topic, p.extraWithout("clients"), p.Clients)
 	case Events:
 		dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
 		dst = append(dst, p.Extra...)

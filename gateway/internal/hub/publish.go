@@ -1,7 +1,10 @@
 package hub
 
 import (
+	"context"
+	"errors"
 	"slices"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
@@ -24,7 +27,6 @@ func (h *Hub) Broadcast(c *Client, topic []byte, members jsonscan.Members) error
 	local := &h.locals[l.Index()]
 	local.publication = FromMembers(local.extra[:0], topic, members, c.kind, c.id)
 	local.extra = local.publication.Extra
-	local.published.Add(1)
 	return h.publish(l, local, Everywhere)
 }
 
@@ -32,8 +34,20 @@ func (h *Hub) Broadcast(c *Client, topic []byte, members jsonscan.Members) error
 // goroutine publishes arrives in order. While a loop with subscribers is too
 // far behind, the publication is refused whole.
 func (h *Hub) Publish(p Publication, scope Scope) error {
-	h.publishedOff.Add(1)
 	return h.publish(nil, &local{publication: p}, scope)
+}
+
+// PublishPatiently is Publish for a goroutine that can wait for room, until ctx ends.
+func (h *Hub) PublishPatiently(ctx context.Context, p Publication, scope Scope) error {
+	for {
+		for h.Congested() && ctx.Err() == nil {
+			time.Sleep(time.Millisecond)
+		}
+		if err := h.Publish(p, scope); !errors.Is(err, h.limits.QueueBytes) || ctx.Err() != nil {
+			return err
+		}
+		time.Sleep(time.Millisecond)
+	}
 }
 
 func (h *Hub) publish(from *loop.Loop, local *local, scope Scope) error {
@@ -48,10 +62,15 @@ func (h *Hub) publish(from *loop.Loop, local *local, scope Scope) error {
 			return err
 		}
 	}
+	if from != nil {
+		local.published.Add(1)
+	} else {
+		h.publishedOff.Add(1)
+	}
 	if tap := h.Tap.Load(); tap != nil {
 		(*tap)(p.Topic)
 	}
-	p.what, p.clients = packet.Broadcast, h.clients(p.Topic, counts)
+	p.what, p.Clients = packet.Broadcast, h.clients(p.Topic, counts)
 	p.fanOut = counts.Total()
 	h.dispatch(from, local)
 	return nil
@@ -99,7 +118,7 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 		case home == offLoop:
 			a.Each(func(c *Client) { c.sink.Receive(&shared.Publication) })
 		case !slices.ContainsFunc(local.audiences[:i], func(b audience) bool { return b.Home() == home }):
-			h.server.Loops[home].Post(shared, shared.size()+shared.fanOut)
+			h.server.Loops[home].Post(shared, shared.Size()+shared.fanOut)
 		}
 	}
 	if servesOwn {

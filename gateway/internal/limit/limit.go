@@ -5,6 +5,7 @@ package limit
 import (
 	"errors"
 	"fmt"
+	"net/http"
 	"strings"
 	"unicode/utf8"
 
@@ -70,6 +71,19 @@ type Set struct {
 // NewSet returns a set whose limits are yet to be defined.
 func NewSet(registry *metrics.Registry) *Set {
 	return &Set{registry: registry, values: registry.GaugeVec("limit", "The value of each limit.", "limit")}
+}
+
+// Status returns the HTTP status for passing l.
+func (s *Set) Status(l *Limit) int {
+	switch l {
+	case s.PacketChars, s.BodyBytes:
+		return http.StatusRequestEntityTooLarge
+	case s.MessageRate:
+		return http.StatusTooManyRequests
+	case s.TotalSubscriptions, s.Patterns, s.QueueBytes, s.PollingSubscribers:
+		return http.StatusServiceUnavailable
+	}
+	return http.StatusBadRequest
 }
 
 // Define makes the limit that --flag sets. excess says what passing it means,

@@ -133,6 +133,9 @@ func (d *door) leave(c *Conn) {
 	}
 }
 
+// Clients returns the number of connections that count against the limit.
+func (s *Server) Clients() int { return int(s.door.clients.Load()) }
+
 // Borrow takes a descriptor from the clients' budget for an outgoing
 // connection, until Return. Any goroutine may call both.
 func (s *Server) Borrow() error {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
@@ -55,7 +56,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	}
 	c.progressed()
 	if err := l.server.door.refusal(c); err != nil {
-		c.Reject(http.StatusServiceUnavailable, err)
+		c.turnAway(&l.head, err)
 		return nil
 	}
 	l.server.listeners[c.listener].Route(c, &l.head)
@@ -77,6 +78,18 @@ func (c *Conn) Reject(status int, cause error) {
 		c.Write(fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s",
 			status, http.StatusText(status), len(body), body))
 	}
+	c.CloseRefused()
+}
+
+// turnAway refuses a request that may well succeed later. An EventSource gives
+// up for good on any status but 200, so it gets the cause as an event.
+func (c *Conn) turnAway(h *request.Head, cause error) {
+	if !h.EventStream {
+		c.Reject(http.StatusServiceUnavailable, cause)
+		return
+	}
+	const head = "HTTP/1.1 200 OK\r\nContent-Type: " + sse.ContentType + "\r\nAccess-Control-Allow-Origin: *\r\nConnection: close\r\n\r\n"
+	c.Write(sse.AppendError([]byte(head), cause.Error()))
 	c.CloseRefused()
 }
 

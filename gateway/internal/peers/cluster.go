@@ -13,21 +13,26 @@ import (
 // awaitCluster answers a Subscribe or Info once this node knows the topic's
 // peers and is sure to get its publications.
 func (p *peer) awaitCluster(data, topic []byte) error {
-	h, conn := p.server.hub, p.client.Conn()
-	release, err := h.Watch(shard.Name{Text: string(topic)})
-	if err != nil {
-		return err
+	release, err := p.server.hub.Watch(shard.Name{Text: string(topic)})
+	if err == nil {
+		p.afterSync(data, release)
 	}
+	return err
+}
+
+// afterSync handles a packet again once all nodes have caught up with this one,
+// and then calls release, even if the client has gone.
+func (p *peer) afterSync(data []byte, release func()) {
+	conn := p.client.Conn()
 	data = bytes.Clone(data)
 	conn.Hold()
-	h.Cluster.Sync(func() {
+	p.server.hub.Cluster.Sync(func() {
 		conn.Post(func() {
 			p.answer(data, nil, true)
 			conn.Resume()
 		})
-		conn.Loop().Post(loop.Func(func(*loop.Loop) { release() }), 0) // also if the client has gone
+		conn.Loop().Post(loop.Func(func(*loop.Loop) { release() }), 0)
 	})
-	return nil
 }
 
 // awaitDirect returns what to call with another node's verdict on a Message.

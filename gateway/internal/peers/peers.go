@@ -104,7 +104,10 @@ func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error 
 		}
 		return p.listPeers(pk, members)
 	case packet.Unsubscribe:
-		h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)})
+		if h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)}); h.Unsynced(c) && !synced {
+			p.afterSync(data, func() {})
+			return nil
+		}
 	}
 	c.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
 	return nil

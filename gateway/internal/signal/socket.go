@@ -77,7 +77,7 @@ func (k *socket) handle(members jsonscan.Members) error {
 	h, c := k.server.hub, &k.client
 	switch m.Type {
 	case wire.Publish:
-		if err := k.server.mayPublish(k.grant, m.Topic); err != nil {
+		if err := h.MayPublishRoom(k.grant, m.Topic); err != nil {
 			return err
 		}
 		return h.Broadcast(c, m.Topic, members)
@@ -95,13 +95,6 @@ func (k *socket) handle(members jsonscan.Members) error {
 		k.pong()
 	}
 	return nil
-}
-
-func (s *Server) mayPublish(grant *auth.Grant, topic []byte) error {
-	if err := s.limits.RoomChars.CheckChars(topic); err != nil {
-		return err
-	}
-	return s.hub.MayPublish(grant, topic)
 }
 
 // pong is the only reply that this protocol has, so it stands for the

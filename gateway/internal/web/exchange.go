@@ -144,6 +144,10 @@ func (x *Exchange) Method() string { return string(x.head.Method) }
 // Query returns a parameter of the URL.
 func (x *Exchange) Query(name string) (value string, found bool) { return Query(x.head.Query, name) }
 
+// WantsStream reports whether the client accepts server-sent events, as an
+// EventSource says.
+func (x *Exchange) WantsStream() bool { return x.head.EventStream }
+
 // Token returns the bearer token, or "".
 func (x *Exchange) Token() string { return token(x.head.Authorization, x.head.Query) }
 

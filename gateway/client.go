@@ -1,0 +1,152 @@
+package gateway
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync"
+	"unicode/utf8"
+
+	"github.com/gobwas/ws"
+
+	"github.com/signalbox-gateway/signalbox/codec/sse"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+)
+
+// Client is a connection of a mounted path. Its subscriptions end with it, and
+// with authorisation on they and its publications are held to its token. Its
+// methods are safe for concurrent use and never block.
+type Client struct {
+	pubsub
+	member  hub.Client
+	stream  bool
+	handler Handler // the loop's own
+
+	outMu    sync.Mutex
+	out      []outgoing
+	outBytes int
+	expected bool // the loop is going to look at out
+	ended    bool
+}
+
+type outgoing struct {
+	opcode ws.OpCode
+	data   []byte
+}
+
+func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *Client {
+	c := &Client{stream: kind == hub.TextStream}
+	c.gateway, c.direct, c.grant = g, &c.member, grant
+	g.hub.InitConn(&c.member, kind, 0, conn)
+	return c
+}
+
+// Subject returns the "sub" of the client's token, if any.
+func (c *Client) Subject() string { return c.grant.Subject() }
+
+// Send sends a text message, or on a stream an event. It does not keep text.
+func (c *Client) Send(text []byte) error {
+	if !utf8.Valid(text) {
+		return errors.New("a text message must be valid UTF-8")
+	}
+	return c.push(ws.OpText, text)
+}
+
+// SendBinary sends a binary message on a WebSocket. It does not keep data.
+func (c *Client) SendBinary(data []byte) error {
+	if c.stream {
+		return errors.New("an event stream carries text only")
+	}
+	return c.push(ws.OpBinary, data)
+}
+
+// Close closes the connection, after what has been sent.
+func (c *Client) Close() { _ = c.push(ws.OpClose, nil) } // fails only if it is closed
+
+func (c *Client) push(opcode ws.OpCode, data []byte) error {
+	const weight = 32 // of any message
+	c.outMu.Lock()
+	defer c.outMu.Unlock()
+	pending := c.gateway.server.Limits.PendingBytes
+	switch {
+	case c.ended:
+		return ErrClosed
+	case opcode == ws.OpClose:
+		c.ended = true
+	case c.outBytes > pending.Max:
+		return fmt.Errorf("%w: %w", ErrBusy, pending.Refuse())
+	}
+	c.out = append(c.out, outgoing{opcode, bytes.Clone(data)})
+	c.outBytes += len(data) + weight
+	if !c.expected {
+		c.expected = true
+		c.member.Conn().Post(c.write)
+	}
+	return nil
+}
+
+// The rest runs on the connection's loop.
+
+// call runs the program's code. What that sends needs no trip through the mailbox.
+func (c *Client) call(fn func()) {
+	c.outMu.Lock()
+	c.expected = true
+	c.outMu.Unlock()
+	s := c.gateway.server
+	if ok := s.Metrics.Contain(s.Log, "a mounted handler", fn); !ok {
+		defer c.member.Conn().Close(loop.Panicked)
+	}
+	c.write()
+}
+
+func (c *Client) write() {
+	c.outMu.Lock()
+	out := c.out
+	c.out, c.outBytes, c.expected = nil, 0, false
+	c.outMu.Unlock()
+	conn := c.member.Conn()
+	for _, m := range out {
+		switch l := conn.Loop(); {
+		case m.opcode == ws.OpClose:
+			conn.Close(loop.Normal)
+		case c.stream:
+			conn.Queue(l.Raw(sse.AppendEvent(l.Scratch(), "", m.data)))
+		default:
+			conn.Queue(l.Frame(m.opcode, m.data, conn.Deflate()))
+		}
+	}
+}
+
+func (c *Client) open(open OpenFunc, request *http.Request) {
+	request.RemoteAddr = c.member.Conn().Addr().String()
+	c.call(func() { c.handler = open(c, request) })
+}
+
+// clientSession keeps the loop's calls out of Client's methods.
+type clientSession Client
+
+// Message closes at a limit, since the program's protocol has no error form
+// that the gateway knows.
+func (s *clientSession) Message(data []byte, binary bool) {
+	c, limits := (*Client)(s), s.gateway.server.Limits
+	conn := c.member.Conn()
+	if err := conn.Allow(); err != nil {
+		conn.Close(loop.Reason{Code: 1008, Label: limits.MessageRate.Name(), Text: err.Error()})
+	} else if err := limits.PacketChars.CheckChars(data); err != nil {
+		conn.Close(loop.Reason{Code: 1009, Label: limits.PacketChars.Name(), Text: err.Error()})
+	} else if c.handler.Message != nil {
+		c.call(func() { c.handler.Message(data, binary) })
+	}
+}
+
+func (s *clientSession) Closed() {
+	s.outMu.Lock()
+	s.ended, s.out = true, nil
+	s.outMu.Unlock()
+	if s.close(); s.handler.Close != nil {
+		s.handler.Close()
+	}
+}

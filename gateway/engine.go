@@ -1,0 +1,68 @@
+package gateway
+
+import "context"
+
+// Engine connects a gateway to a message broker. It hands what the broker sends
+// to PublishLocal.
+//
+// The gateway makes one call on an engine at a time, in order, on a goroutine
+// that may block. An error or a panic is logged and counted. The context ends
+// when the gateway has stopped. An engine is told from others by ==, so it is
+// usually a pointer. If it has the methods String() string and Err() error, the
+// dashboard shows its name and state.
+type Engine interface {
+	// Subscribe says that a topic or pattern has got its first subscriber in this process.
+	Subscribe(ctx context.Context, name string, pattern bool) error
+	// Unsubscribe says that it has lost its last.
+	Unsubscribe(ctx context.Context, name string, pattern bool) error
+	// Publish sends data to the broker. Programs may also call it directly.
+	Publish(ctx context.Context, topic string, data []byte) error
+}
+
+// Attach tells engine of every present and future subscription. Any number of
+// engines can be attached; attaching one twice does nothing.
+func (g *Gateway) Attach(engine Engine) { g.engines.Attach(engine, false) }
+
+// Reset is Attach that tells engine of the present subscriptions even if it
+// has heard of them before, as it needs after losing its broker.
+func (g *Gateway) Reset(engine Engine) { g.engines.Attach(engine, true) }
+
+// Detach tells engine of no more subscriptions. If it was the default engine,
+// the built-in one is again.
+func (g *Gateway) Detach(engine Engine) {
+	if current := g.defaultEngine.Load(); current != nil && *current == engine {
+		g.defaultEngine.CompareAndSwap(current, nil)
+	}
+	g.engines.Detach(engine)
+}
+
+// DefaultEngine returns the engine that Publish uses. At first that is the
+// built-in one, which reaches this process and, with Config.NATS, its cluster.
+func (g *Gateway) DefaultEngine() Engine {
+	if engine := g.defaultEngine.Load(); engine != nil {
+		return *engine
+	}
+	return builtin{g}
+}
+
+// SetDefaultEngine attaches engine and has Publish use it. nil brings back the
+// built-in one. Clients' own messages always take the built-in one, since they
+// carry a sender and fields that an engine's text cannot.
+func (g *Gateway) SetDefaultEngine(engine Engine) {
+	if engine == nil || engine == Engine(builtin{g}) {
+		g.defaultEngine.Store(nil)
+		return
+	}
+	g.Attach(engine)
+	g.defaultEngine.Store(&engine)
+}
+
+// builtin is the hub and its cluster as an Engine. They follow subscriptions by themselves.
+type builtin struct{ gateway *Gateway }
+
+func (builtin) Subscribe(context.Context, string, bool) error   { return nil }
+func (builtin) Unsubscribe(context.Context, string, bool) error { return nil }
+
+func (b builtin) Publish(_ context.Context, topic string, data []byte) error {
+	return b.gateway.PublishVia(b, topic, data)
+}

@@ -1,0 +1,24 @@
+package redis
+
+import "github.com/redis/rueidis"
+
+// copies picks one message for each PUBLISH. Redis sends a copy for the channel
+// and one for each matching pattern, all in a row; so a message is a copy if it
+// equals the one before and comes by a subscription that has not yet had it.
+type copies struct {
+	channel, message string
+	by               map[string]bool // patterns; "" is the channel itself
+}
+
+func (c *copies) first(m rueidis.PubSubMessage) bool {
+	// The channel's own copy always leads.
+	first := m.Pattern == "" || m.Channel != c.channel || m.Message != c.message || c.by[m.Pattern] || len(c.by) == 0
+	if first {
+		if c.channel, c.message = m.Channel, m.Message; c.by == nil {
+			c.by = make(map[string]bool)
+		}
+		clear(c.by)
+	}
+	c.by[m.Pattern] = true
+	return first
+}

@@ -1,0 +1,126 @@
+package engines
+
+import (
+	"maps"
+
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+type callKind uint8
+
+const (
+	callSubscribe callKind = iota
+	callUnsubscribe
+	callPublish
+	callCatchUp // tell the engine the difference between what it knows and what is
+	callReset   // likewise, taking it to know nothing
+)
+
+type call struct {
+	kind  callKind
+	name  shard.Name
+	data  []byte
+	names <-chan []shard.Name // of a reset
+}
+
+func (c *call) weight() int { return callWeight + len(c.name.Text) + len(c.data) }
+
+// worker calls one engine. It has a goroutine only while it has calls.
+type worker struct {
+	set    *Set
+	engine Engine
+
+	// Guarded by set.mu.
+	queue                     []call
+	weight                    int
+	attached, behind, running bool
+
+	// The goroutine's own. It keeps each name's calls alternating, also where a
+	// catch-up has overtaken the queue.
+	told map[shard.Name]bool
+}
+
+func (s *Set) workerOf(e Engine) *worker {
+	w := s.workers[e]
+	if w == nil {
+		w = &worker{set: s, engine: e, told: make(map[shard.Name]bool)}
+		s.workers[e] = w
+	}
+	return w
+}
+
+func (w *worker) push(c call) {
+	w.queue = append(w.queue, c)
+	w.weight += c.weight()
+	if !w.running {
+		w.running = true
+		go w.run()
+	}
+}
+
+func (w *worker) next() (c call, ok bool) {
+	s := w.set
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for len(w.queue) > 0 && s.ctx.Err() == nil {
+		c, w.queue[0] = w.queue[0], call{}
+		w.queue, w.weight = w.queue[1:], w.weight-c.weight()
+		w.behind = w.behind && c.kind != callCatchUp
+		if w.attached || c.kind == callPublish {
+			return c, true
+		}
+	}
+	if w.queue, w.weight, w.running = nil, 0, false; !w.attached {
+		delete(s.workers, w.engine)
+	}
+	return c, false
+}
+
+func (w *worker) run() {
+	for c, ok := w.next(); ok; c, ok = w.next() {
+		switch c.kind {
+		case callSubscribe, callUnsubscribe:
+			w.tell(c.name, c.kind == callSubscribe)
+		case callPublish:
+			w.try(func() error { return w.engine.Publish(w.set.ctx, c.name.Text, c.data) })
+		case callReset:
+			clear(w.told)
+			w.catchUp(<-c.names)
+		case callCatchUp:
+			w.catchUp(w.set.names())
+		}
+	}
+}
+
+func (w *worker) catchUp(names []shard.Name) {
+	gone := maps.Clone(w.told)
+	for _, name := range names {
+		delete(gone, name)
+		w.tell(name, true)
+	}
+	for name := range gone {
+		w.tell(name, false)
+	}
+}
+
+func (w *worker) tell(name shard.Name, present bool) {
+	if w.told[name] == present {
+		return
+	}
+	method := w.engine.Subscribe
+	if w.told[name] = true; !present {
+		method = w.engine.Unsubscribe
+		delete(w.told, name)
+	}
+	w.try(func() error { return method(w.set.ctx, name.Text, name.Pattern) })
+}
+
+func (w *worker) try(fn func() error) {
+	s := w.set
+	s.server.Metrics.Contain(s.server.Log, "an engine", func() {
+		if err := fn(); err != nil && s.ctx.Err() == nil {
+			s.failures.Inc()
+			s.server.Log.Warn("an engine failed", "engine", nameOf(w.engine), "cause", err)
+		}
+	})
+}

@@ -1,0 +1,236 @@
+package mailbox
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+const (
+	// entryWeight is what any message counts towards a mailbox's limit.
+	entryWeight = 64
+	// Messages that were read are kept for a reconnect with Last-Event-ID, up to
+	// this size and age.
+	replayBytes = 1 << 20
+	replayAge   = 2 * time.Minute
+
+	noticeNoReplay = "the messages after that Last-Event-ID are no longer kept"
+	noticeGap      = "messages may have been missed while a server was away"
+)
+
+// box is one subscriber's mailbox on its home node.
+type box struct {
+	office *Office
+	id     string
+	client hub.Client
+
+	// op is held for the whole of a request, store calls included, and guards these.
+	op     sync.Mutex
+	record store.Subscriber
+	token  string // the last that was found to cover record.Topics
+	saved  time.Time
+	rate   limit.Bucket
+
+	// mu is held briefly, also by event loops, and guards the rest.
+	mu       sync.Mutex
+	entries  []entry
+	bytes    int    // of entries
+	lastID   uint64 // given out
+	cursor   uint64 // read up to here
+	lost     uint64 // a reader from before here must be given notice
+	notice   string
+	reader   readerKey
+	wake     func() // once, when there is something for the reader
+	listened bool   // the reader is on this node, and open
+	touched  time.Time
+	aged     uint64 // what had been read replayAge ago
+	closed   bool   // to requests: it is moving or gone
+}
+
+// entry is a publication, or without one a pong.
+type entry struct {
+	ID          uint64
+	Publication *hub.Publication
+}
+
+func (e entry) weight() int {
+	if e.Publication == nil {
+		return entryWeight
+	}
+	return entryWeight + e.Publication.Size()
+}
+
+// Batch is what one read yields.
+type Batch struct {
+	// ID is the Last-Event-ID that resumes after the batch.
+	ID uint64
+	// Notice, if not empty, says that messages were lost.
+	Notice string
+	// Messages is a JSON array on one line, or nil.
+	Messages []byte
+	// More says that the batch was cut short.
+	More bool
+}
+
+// Empty reports whether there is nothing to tell the client.
+func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
+
+// Receive implements hub.Sink.
+func (b *box) Receive(p *hub.Publication) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.lastID++
+	b.add(entry{b.lastID, p})
+	b.alert()
+}
+
+// Gap implements hub.Sink.
+func (b *box) Gap() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.lastID++
+	b.lost, b.notice = b.lastID, noticeGap
+	b.alert()
+}
+
+func (b *box) alert() {
+	if wake := b.wake; wake != nil {
+		b.wake = nil
+		wake()
+	}
+}
+
+func (b *box) charge(bytes int) {
+	if (b.bytes == 0) != (b.bytes+bytes == 0) {
+		b.office.filled.Add(int64(min(max(bytes, -1), 1)))
+	}
+	b.bytes += bytes
+	b.office.bytes.Add(int64(bytes))
+}
+
+// add makes room by dropping the oldest messages, those already read first of all.
+func (b *box) add(e entry) {
+	b.entries = append(b.entries, e)
+	b.charge(e.weight())
+	for len(b.entries) > 1 {
+		over := b.over(b.entries[0].ID <= b.cursor)
+		if over == nil {
+			return
+		}
+		if b.entries[0].ID <= b.cursor {
+			b.dropOldest(noticeNoReplay)
+			continue
+		}
+		if b.lost <= b.cursor { // the first loss since the client last read
+			b.notice = "the mailbox overflowed, and messages were lost: " + over.Refuse().Error()
+		}
+		b.dropOldest(b.notice)
+	}
+}
+
+// over returns the limit that the mailbox is over, if any. What is kept only
+// for a replay gets less room.
+func (b *box) over(replay bool) *limit.Limit {
+	o := b.office
+	own, all, total := o.limits.PendingBytes.Max, int64(o.limits.TotalPendingBytes.Max), o.bytes.Load()
+	switch {
+	case b.bytes > own, replay && b.bytes > replayBytes:
+		return o.limits.PendingBytes
+	case replay && total > all/2, total > all && int64(b.bytes) >= total/max(o.filled.Load(), 1):
+		return o.limits.TotalPendingBytes
+	}
+	return nil
+}
+
+func (b *box) dropOldest(notice string) {
+	oldest := b.entries[0]
+	b.entries[0] = entry{}
+	if b.entries = b.entries[1:]; len(b.entries) == 0 {
+		b.entries = nil
+	}
+	b.charge(-oldest.weight())
+	if oldest.ID > b.lost {
+		b.lost, b.notice = oldest.ID, notice
+	}
+}
+
+// discard removes the entries that nobody will ask for.
+func (b *box) discard(unwanted func(entry) bool) {
+	b.entries = slices.DeleteFunc(b.entries, func(e entry) bool {
+		gone := unwanted(e)
+		if gone {
+			b.charge(-e.weight())
+		}
+		return gone
+	})
+	if len(b.entries) == 0 {
+		b.entries = nil
+	}
+}
+
+// readerKey names a held request across the cluster. Zero is a plain poll.
+type readerKey struct{ Node, Number uint64 }
+
+var (
+	errMoved = errors.New("the subscriber's mailbox is moving to another node; try again")
+	// ErrEnded ends a held request that a newer one has replaced, or whose time is up.
+	ErrEnded = errors.New("the request has ended")
+)
+
+// attach makes reader the one that the mailbox wakes.
+func (b *box) attach(reader readerKey) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.alert() // so that the old one finds itself replaced
+	b.reader, b.listened = reader, false
+}
+
+// read returns about size bytes of what follows the id after, or for 0 what is
+// unread. A held request gives its key, and how to wake it.
+func (b *box) read(after uint64, size int, reader readerKey, wake func()) (batch Batch, err error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.closed:
+		return batch, errMoved
+	case wake == nil:
+	case b.reader != reader && b.reader != readerKey{}:
+		return batch, ErrEnded
+	default:
+		b.reader, b.wake, b.listened = reader, wake, reader.Node == b.office.node
+	}
+	b.touched = time.Now()
+	if after == 0 || after > b.lastID {
+		after = b.cursor
+	}
+	if batch.ID = b.lastID; after < b.lost {
+		batch.Notice = b.notice
+	}
+	first, _ := slices.BinarySearchFunc(b.entries, after+1, func(e entry, id uint64) int { return cmp.Compare(e.ID, id) })
+	for i, e := range b.entries[first:] {
+		if i > 0 && len(batch.Messages)+e.weight() > size {
+			batch.ID, batch.More = e.ID-1, true
+			break
+		}
+		if batch.Messages = append(batch.Messages, ','); e.Publication == nil {
+			batch.Messages = append(batch.Messages, signal.Pong...)
+		} else {
+			batch.Messages = e.Publication.Append(batch.Messages, hub.Signals)
+		}
+	}
+	if batch.Messages != nil {
+		batch.Messages = append(batch.Messages, ']')
+		batch.Messages[0] = '['
+		jsonscan.Flatten(batch.Messages)
+	}
+	b.cursor = max(b.cursor, batch.ID)
+	return batch, nil
+}

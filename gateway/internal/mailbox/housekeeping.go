@@ -1,0 +1,99 @@
+package mailbox
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+)
+
+// blankExpiry is the expiry of a subscriber without topics, which keeps a flood
+// of made-up ids from holding their places for long.
+const blankExpiry = time.Minute
+
+func (o *Office) noteChange() {
+	select {
+	case o.changed <- struct{}{}:
+	default:
+	}
+}
+
+func (o *Office) keepHouse() {
+	interval := min(o.Expiry/8, 5*time.Second)
+	tick := time.NewTicker(interval)
+	defer tick.Stop()
+	for aged, unsettled := time.Now(), false; ; {
+		select {
+		case <-o.ctx.Done():
+			return
+		case <-o.changed:
+			unsettled = true
+		case <-tick.C:
+		}
+		if unsettled && !o.leaving.Load() {
+			unsettled = o.adoptOrphans(o.ctx) != nil
+		}
+		age := time.Since(aged) > replayAge
+		if age {
+			aged = time.Now()
+		}
+		inParallel(o.allBoxes(), func(b *box) { b.tidy(o.ctx, age) })
+		o.wakeRemoteReaders()
+	}
+}
+
+// wakeRemoteReaders keeps their mailboxes from expiring, finds a new home, and
+// makes up for a wake-up that was lost.
+func (o *Office) wakeRemoteReaders() {
+	o.mu.Lock()
+	readers := slices.Collect(maps.Values(o.readers))
+	o.mu.Unlock()
+	for _, r := range readers {
+		if r.remote.Load() {
+			r.wake()
+		}
+	}
+}
+
+func (b *box) tidy(ctx context.Context, age bool) {
+	if !b.op.TryLock() {
+		return // in use
+	}
+	defer b.op.Unlock()
+	o := b.office
+	expiry := o.Expiry
+	if len(b.record.Topics) == 0 {
+		expiry = min(expiry, blankExpiry)
+	}
+
+	b.mu.Lock()
+	if b.listened {
+		b.touched = time.Now()
+	}
+	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {
+		b.dropOldest(noticeNoReplay)
+	}
+	if age {
+		b.aged = b.cursor
+	}
+	closed, touched := b.closed, b.touched
+	b.mu.Unlock()
+
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	switch {
+	case closed:
+	case time.Since(touched) > expiry || expired(b.record.Expires):
+		b.forget(ctx)
+	case touched.Sub(b.saved) > o.Expiry/4:
+		_ = b.save(ctx) // tried again at the next visit
+	}
+}
+
+// forget ends the subscriber. op is held.
+func (b *box) forget(ctx context.Context) {
+	if b.record.Revision != 0 {
+		_ = b.office.records.Delete(ctx, b.id, b.record.Revision) // else it expires by itself
+	}
+	b.remove()
+}

@@ -1,0 +1,258 @@
+package mailbox
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// Caller is who a request is from.
+type Caller struct {
+	ID string
+	// Token is what Grant came from; the home checks it again if it is another node.
+	Token string
+	Grant *auth.Grant `json:"-"`
+}
+
+// Error is a refusal with its HTTP status.
+type Error struct {
+	Status int
+	Text   string
+}
+
+func (e *Error) Error() string { return e.Text }
+
+func unavailable(err error) error { return &Error{http.StatusServiceUnavailable, err.Error()} }
+
+// Status returns the HTTP status for one of the office's errors.
+func (o *Office) Status(err error) int {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e.Status
+	}
+	return o.Hub.Status(err)
+}
+
+var errNotOwner = &Error{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
+
+type operation uint8
+
+const (
+	opPost operation = iota
+	opRead
+	opAttach
+
+	// Between nodes only.
+	opWake
+	opTake
+	opSurrender
+)
+
+// request is one operation on a mailbox, as it also travels to the home.
+type request struct {
+	Op      operation
+	Caller  Caller
+	Message []byte
+	After   uint64
+	Size    int
+	Reader  readerKey
+}
+
+// Post acts on a signalling message. When it returns, a subscription is stored
+// and known to every node.
+func (o *Office) Post(ctx context.Context, caller Caller, message []byte) error {
+	// Refused here, a bad message costs no mailbox.
+	members, err := o.limits.Message(nil, message)
+	if err == nil {
+		err = o.check(caller.Grant, members)
+	}
+	if err == nil {
+		_, err = o.do(ctx, request{Op: opPost, Caller: caller, Message: message})
+	}
+	return err
+}
+
+// Poll returns all that follows the event id after, or for 0 all that is unread.
+func (o *Office) Poll(ctx context.Context, caller Caller, after uint64) (Batch, error) {
+	r := request{Op: opRead, Caller: caller, After: after, Size: math.MaxInt}
+	all, err := o.do(ctx, r)
+	for err == nil && all.More && len(all.Messages) < o.limits.PendingBytes.Max {
+		r.After = all.ID
+		next, failed := o.do(ctx, r)
+		if all.Notice = cmp.Or(all.Notice, next.Notice); failed != nil || next.Messages == nil {
+			break // the rest stays unread
+		}
+		all.Messages[len(all.Messages)-1] = ','
+		all.Messages = append(all.Messages, next.Messages[1:]...)
+		all.ID, all.More = next.ID, next.More
+	}
+	return all, err
+}
+
+func (o *Office) check(grant *auth.Grant, members jsonscan.Members) error {
+	m, err := signal.Decode(members)
+	switch {
+	case err != nil:
+	case m.Type == signal.Publish:
+		err = o.Hub.MayPublishRoom(grant, m.Topic)
+	case m.Type == signal.Subscribe:
+		_, err = o.Hub.Rooms(grant, m.Topics)
+	}
+	return err
+}
+
+// serve runs a request at the mailbox's home.
+func (b *box) serve(ctx context.Context, r request) (Batch, error) {
+	b.op.Lock()
+	defer b.op.Unlock()
+	if err := b.admit(ctx, r.Caller); err != nil {
+		return Batch{}, err
+	}
+	switch r.Op {
+	case opAttach:
+		b.attach(r.Reader)
+	case opRead:
+		return b.read(r.After, r.Size, r.Reader, b.office.waker(r.Reader))
+	case opPost:
+		return Batch{}, b.post(ctx, r)
+	}
+	return Batch{}, nil
+}
+
+// admit lets in the mailbox's owner, whose newest token then says when the
+// subscriptions end.
+func (b *box) admit(ctx context.Context, c Caller) error {
+	b.mu.Lock()
+	closed := b.closed
+	b.mu.Unlock()
+	if !closed && expired(b.record.Expires) {
+		b.forget(ctx)
+		closed = true
+	}
+	if closed {
+		return errMoved
+	}
+	if c.Grant != nil && c.Token != b.token {
+		if c.Grant.Subject() != b.record.Owner || slices.ContainsFunc(b.record.Topics, func(t string) bool { return !c.Grant.CanSubscribe(t) }) {
+			return errNotOwner
+		}
+		b.token = c.Token
+		if until := c.Grant.Expires(); !until.Equal(b.record.Expires) {
+			b.record.Expires, b.saved = until, time.Time{} // housekeeping saves it
+		}
+	}
+	b.mu.Lock()
+	b.touched = time.Now()
+	b.mu.Unlock()
+	return nil
+}
+
+func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
+
+func (b *box) post(ctx context.Context, r request) error {
+	o := b.office
+	if err := o.limits.Spend(&b.rate, time.Since(o.opened)); err != nil {
+		return err
+	}
+	members, _ := jsonscan.Object(nil, r.Message) // Post has checked it
+	m, err := signal.Decode(members)
+	switch {
+	case err != nil:
+	case m.Type == signal.Publish:
+		err = o.Hub.Publish(hub.FromMembers(nil, m.Topic, members, hub.Signals, b.client.ID()), hub.Everywhere)
+	case m.Type == signal.Ping:
+		b.Receive(nil)
+	case m.Type == signal.Subscribe:
+		err = b.subscribe(ctx, m.Topics)
+	case m.Type == signal.Unsubscribe:
+		err = b.unsubscribe(ctx, m.Topics)
+	}
+	if o.Hub.Unsynced(&b.client) {
+		o.Hub.Sync()
+	}
+	return err
+}
+
+func (b *box) subscribe(ctx context.Context, topics []string) error {
+	added := without(topics, b.record.Topics)
+	if len(added) == 0 {
+		return nil
+	}
+	if err := b.office.Hub.Subscribe(&b.client, names(added)...); err != nil {
+		return err
+	}
+	err := b.setTopics(ctx, slices.Concat(b.record.Topics, added))
+	if err != nil {
+		b.leave(added)
+	}
+	return err
+}
+
+func (b *box) unsubscribe(ctx context.Context, topics []string) error {
+	kept := without(b.record.Topics, topics)
+	if len(kept) == len(b.record.Topics) {
+		return nil
+	}
+	err := b.setTopics(ctx, kept)
+	if err == nil {
+		b.leave(topics)
+	}
+	return err
+}
+
+func (b *box) setTopics(ctx context.Context, topics []string) error {
+	before := b.record.Topics
+	b.record.Topics = topics
+	err := b.save(ctx)
+	if err != nil {
+		b.record.Topics, b.saved = before, time.Time{} // it may have been stored all the same
+	}
+	return err
+}
+
+// leave also drops the topics' messages, as the specification asks.
+func (b *box) leave(topics []string) {
+	left := setOf(topics)
+	for _, name := range names(topics) {
+		b.office.Hub.Unsubscribe(&b.client, name)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.discard(func(e entry) bool { return e.Publication != nil && left[string(e.Publication.Topic)] })
+}
+
+func setOf(topics []string) map[string]bool {
+	set := make(map[string]bool, len(topics))
+	for _, topic := range topics {
+		set[topic] = true
+	}
+	return set
+}
+
+// without returns the distinct topics that are not among others.
+func without(topics, others []string) (rest []string) {
+	seen := setOf(others)
+	for _, topic := range topics {
+		if !seen[topic] {
+			rest, seen[topic] = append(rest, topic), true
+		}
+	}
+	return rest
+}
+
+func names(topics []string) []shard.Name {
+	all := make([]shard.Name, len(topics))
+	for i, topic := range topics {
+		all[i].Text = topic
+	}
+	return all
+}

@@ -1,0 +1,166 @@
+package mailbox
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/bytedance/sonic"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+const (
+	// requestTimeout lets a request outwait the time in which a dead home is noticed.
+	requestTimeout = 12 * time.Second
+	// pageSize keeps an answer between nodes under NATS's default max_payload.
+	pageSize = 256 << 10
+)
+
+// do runs a request wherever its mailbox is, waiting while that is between homes.
+func (o *Office) do(ctx context.Context, r request) (Batch, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	for pause := time.Duration(0); ; pause = min(2*pause+time.Millisecond, 200*time.Millisecond) {
+		batch, err := o.try(ctx, r)
+		if !errors.Is(err, errMoved) {
+			return batch, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return batch, unavailable(err)
+		}
+	}
+}
+
+// try returns errMoved if it has done nothing and another try may succeed.
+func (o *Office) try(ctx context.Context, r request) (Batch, error) {
+	id := r.Caller.ID
+	if b := o.box(id); b != nil {
+		return b.serve(ctx, r)
+	}
+	// A single node has every stored subscriber in memory.
+	record, err := store.Subscriber{}, store.ErrNotFound
+	if o.Cluster != nil {
+		record, err = o.records.Get(ctx, id)
+	}
+	switch {
+	case errors.Is(err, store.ErrNotFound) && r.Op == opRead && r.Reader == readerKey{}:
+		return Batch{}, nil
+	case errors.Is(err, store.ErrNotFound):
+		record = store.Subscriber{ID: id, Owner: r.Caller.Grant.Subject(), Expires: r.Caller.Grant.Expires()}
+		err = o.open(record, func(b *box) error { return b.save(ctx) })
+	case err != nil:
+		err = unavailable(err)
+	case !o.homeless(record):
+		answer, err := o.ask(ctx, record.Home, r)
+		return answer.Batch, err
+	case !o.leaving.Load():
+		err = o.adopt(ctx, record)
+	}
+	if err == nil {
+		err = errMoved // here, by now
+	}
+	return Batch{}, err
+}
+
+// homeless is for a record whose mailbox is not on this node.
+func (o *Office) homeless(record store.Subscriber) bool {
+	return o.Cluster == nil || record.Home == o.node || o.Cluster.Gone(record.Home)
+}
+
+// answer is a request's outcome as it travels back.
+type answer struct {
+	Batch        Batch
+	Contents     *contents
+	Refusal      *Error
+	Moved, Ended bool
+}
+
+func (o *Office) ask(ctx context.Context, node uint64, r request) (a answer, err error) {
+	r.Size = min(r.Size, pageSize)
+	body, _ := sonic.Marshal(&r) // plain data
+	type outcome struct {
+		reply []byte
+		err   error
+	}
+	done := make(chan outcome, 1)
+	o.Cluster.Ask(node, cluster.ServiceMailboxes, body, func(reply []byte, err error) { done <- outcome{reply, err} })
+	select {
+	case result := <-done:
+		if err = result.err; err == nil {
+			err = sonic.Unmarshal(result.reply, &a)
+		}
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	switch {
+	case errors.Is(err, cluster.ErrUnreachable), a.Moved:
+		return a, errMoved
+	case err != nil:
+		return a, unavailable(err)
+	case a.Ended:
+		return a, ErrEnded
+	case a.Refusal != nil:
+		return a, a.Refusal
+	}
+	return a, nil
+}
+
+// serveRemote is bounded by the other nodes' connections, each of which has one
+// request out at most.
+func (o *Office) serveRemote(from uint64, body []byte, reply func([]byte)) {
+	o.spawn(func() {
+		ctx, cancel := context.WithTimeout(o.ctx, requestTimeout)
+		defer cancel()
+		var r request
+		var a answer
+		err := sonic.Unmarshal(body, &r)
+		if err == nil {
+			err = o.answer(ctx, from, r, &a)
+		}
+		if a.Moved, a.Ended = errors.Is(err, errMoved), errors.Is(err, ErrEnded); err != nil {
+			a.Refusal = &Error{o.Status(err), err.Error()}
+		}
+		body, _ = sonic.Marshal(&a) // plain data
+		reply(body)
+	})
+}
+
+func (o *Office) answer(ctx context.Context, from uint64, r request, a *answer) (err error) {
+	b := o.box(r.Caller.ID)
+	switch {
+	case r.Op == opWake:
+		o.waker(r.Reader)()
+	case r.Op == opTake:
+		err = o.take(ctx, from, r.Caller.ID)
+	case b == nil:
+		err = errMoved
+	case r.Op == opSurrender:
+		a.Contents = b.surrender(r.After)
+	default:
+		if r.Caller.Grant, err = o.Verifier.Verify(r.Caller.Token); err == nil {
+			a.Batch, err = b.serve(ctx, r)
+		}
+	}
+	return err
+}
+
+// waker returns what wakes a held request on whichever node, without blocking.
+func (o *Office) waker(key readerKey) func() {
+	switch {
+	case key == readerKey{}:
+		return nil
+	case key.Node != o.node:
+		body, _ := sonic.Marshal(&request{Op: opWake, Reader: key})
+		return func() { o.Cluster.Ask(key.Node, cluster.ServiceMailboxes, body, func([]byte, error) {}) }
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if r := o.readers[key.Number]; r != nil {
+		return r.wake
+	}
+	return func() {}
+}
