@@ -166,6 +166,9 @@ func (c *Config) check() error {
 		notNegative("--polling-expiry", c.Polling.Expiry),
 		c.Limits.check(),
 	}
+	if _, err := c.Seed.routes(); err != nil {
+		errs = append(errs, err)
+	}
 	if c.Loops < 1 || c.Loops > maxLoops {
 		errs = append(errs, fmt.Errorf("--loops must be from 1 to %d, not %d", maxLoops, c.Loops))
 	}

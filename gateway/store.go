@@ -41,14 +41,9 @@ func (g *Gateway) startStore(ctx context.Context) error {
 
 // openStore opens the embedded or the external store of a Config with its defaults.
 func (c *Config) openStore(ctx context.Context) (s *store.Store, closeStore func(), err error) {
-	options := store.Options{
-		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), Prefix: c.NATS.Prefix,
-		MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
-	}
-	if c.NATS.URL != "" {
-		if options.Conn, err = c.NATS.dial("store"); err != nil {
-			return nil, nil, err
-		}
+	options, err := c.storeOptions()
+	if err != nil {
+		return nil, nil, err
 	}
 	if s, err = store.Open(ctx, options); err != nil {
 		options.Conn.Close() // fine on nil

@@ -14,6 +14,13 @@ import (
 // several nodes, of which each new connection reaches the next.
 func Each(t *testing.T, test func(*testing.T, *Target), options ...Option) {
 	t.Helper()
+	EachNode(t, test, options...)
+	t.Run("cluster", func(t *testing.T) { test(t, StartCluster(t, options...).Target) })
+}
+
+// EachNode is Each for what does not go beyond one node.
+func EachNode(t *testing.T, test func(*testing.T, *Target), options ...Option) {
+	t.Helper()
 	for _, loops := range []int{1, 4} {
 		for _, flush := range []string{"write", "uring"} {
 			t.Run(fmt.Sprintf("loops=%d,flush=%s", loops, flush), func(t *testing.T) {
