@@ -21,7 +21,7 @@ const (
 	// own at the cost of about this many syncs. Fewer appends are written one by one.
 	minStagedBatch = 12
 	// maxGather is the longest wait for the senders of one batch to come back for the next.
-	maxGather = 2 * time.Millisecond
+	maxGather = 5 * time.Millisecond
 	// maxKnownEnds and endsLifetime bound what the writer remembers of recently written queues.
 	maxKnownEnds = 1 << 14
 	endsLifetime = 2 * time.Second
@@ -128,7 +128,7 @@ func (w *queueWriter) run(ctx context.Context) {
 			start := time.Now()
 			senders := w.commit(ctx, batch)
 			if w.minBatch > 0 && len(batch) >= w.minBatch {
-				w.gather(min(senders, maxBatch), min(time.Since(start)/2, maxGather))
+				w.gather(min(senders, maxBatch), min(time.Since(start), maxGather))
 			}
 			idle.Reset(endsLifetime)
 		case closed:
