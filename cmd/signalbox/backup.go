@@ -16,32 +16,15 @@ func init() {
 	register("restore", "Load a backup into an empty store.", &restoreCmd{})
 }
 
-// transferFlags say which store to back up or restore.
-type transferFlags struct {
-	DataDir         string `help:"Directory of the embedded store." default:"./signalbox-data" placeholder:"DIR"`
-	NatsURL         string `help:"Use this NATS instead of the embedded store." placeholder:"URL"`
-	NatsPrefix      string `help:"The deployment's name on that NATS." default:"signalbox" placeholder:"NAME"`
-	NatsCredentials string `help:"NATS .creds file." placeholder:"FILE"`
-	NatsCA          string `help:"PEM file that verifies the NATS server." placeholder:"FILE"`
-	NatsCert        string `help:"PEM certificate for NATS." placeholder:"FILE"`
-	NatsKey         string `help:"PEM key for NATS." placeholder:"FILE"`
-}
-
-func (f *transferFlags) config() gateway.Config {
-	return gateway.Config{DataDir: f.DataDir, NATS: gateway.NATSConfig{
-		URL: f.NatsURL, Prefix: f.NatsPrefix, Credentials: f.NatsCredentials, CA: f.NatsCA, Cert: f.NatsCert, Key: f.NatsKey,
-	}}
-}
-
 type backupCmd struct {
-	Store transferFlags `embed:""`
-	File  string        `arg:"" help:"File to write, or - for standard output."`
+	storageFlags
+	File string `arg:"" help:"File to write, or - for standard output."`
 }
 
 func (c *backupCmd) Run(ctx context.Context) error {
 	var summary gateway.BackupSummary
 	err := writeWhole(c.File, func(w io.Writer) (err error) {
-		summary, err = gateway.Backup(ctx, c.Store.config(), w)
+		summary, err = gateway.Backup(ctx, c.cfg, w)
 		return err
 	})
 	if err == nil {
@@ -85,8 +68,8 @@ func writeWhole(name string, write func(io.Writer) error) error {
 }
 
 type restoreCmd struct {
-	Store transferFlags `embed:""`
-	File  string        `arg:"" help:"File to read, or - for standard input."`
+	storageFlags
+	File string `arg:"" help:"File to read, or - for standard input."`
 }
 
 func (c *restoreCmd) Run(ctx context.Context) (err error) {
@@ -97,7 +80,7 @@ func (c *restoreCmd) Run(ctx context.Context) (err error) {
 		}
 		defer file.Close()
 	}
-	summary, err := gateway.Restore(ctx, c.Store.config(), file)
+	summary, err := gateway.Restore(ctx, c.cfg, file)
 	if err == nil {
 		reportTransfer("Restored", summary)
 	}

@@ -183,7 +183,7 @@ func (r *tailRun) catchUp(ctx context.Context, last uint64) {
 	st := r.tail.stream
 	for r.cursor < last {
 		before := r.cursor
-		err := st.each(ctx, "*", r.cursor+1, last, func(msg stored) error { r.handle(msg); return nil })
+		err := st.each(ctx, everything, r.cursor+1, last, func(msg stored) error { r.handle(msg); return nil })
 		if err != nil {
 			return
 		}

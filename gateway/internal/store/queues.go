@@ -194,7 +194,7 @@ func (q *Queues) Each(ctx context.Context, visit func(*QueueMessage) error) erro
 		return err
 	}
 	var count uint64
-	err = q.stream.each(ctx, "*", 1, state.LastSeq, func(msg stored) error {
+	err = q.stream.each(ctx, everything, 1, state.LastSeq, func(msg stored) error {
 		m, err := decodeQueueMessage(msg)
 		if err != nil {
 			return err

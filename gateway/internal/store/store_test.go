@@ -102,3 +102,28 @@ func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 	}
 	nodes.Wait()
 }
+
+func TestAStoreMadeWithAServerDownEndsUpWithThreeReplicas(t *testing.T) {
+	t.Parallel()
+	cluster := storetest.Cluster(t)
+	cluster.Kill(2)
+	opts := Options{Conn: cluster.Connect()}
+	replicas := func() int {
+		s, err := Open(t.Context(), opts)
+		if errors.Is(err, ErrUnavailable) {
+			return 0 // an election took long
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer s.Close()
+		n := s.meta.js.CachedInfo().Config.Replicas
+		if n < 2 {
+			t.Fatalf("%d replica", n)
+		}
+		return n
+	}
+	awaitTrue(t, "the store", func() bool { return replicas() > 0 })
+	cluster.Restart(2)
+	awaitTrue(t, "three replicas", func() bool { return replicas() == 3 })
+}

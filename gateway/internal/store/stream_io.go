@@ -18,8 +18,9 @@ const maxBatch = 1000
 
 // stored is a message read from a stream.
 type stored struct {
-	seq  uint64
-	data []byte
+	seq     uint64
+	subject string
+	data    []byte
 }
 
 // message returns a message for the subject that ends in suffix.
@@ -103,7 +104,7 @@ func (st *stream) get(ctx context.Context, q query) (stored, error) {
 		return stored{}, err
 	}
 	reply, err := st.ask(ctx, "MSG.GET", request)
-	return stored{seq: reply.Message.Seq, data: reply.Message.Data}, err
+	return stored{seq: reply.Message.Seq, subject: reply.Message.Subject, data: reply.Message.Data}, err
 }
 
 // state returns the leader's view of the stream.
@@ -135,8 +136,9 @@ type apiReply struct {
 	State   jetstream.StreamState  `json:"state"`
 	Cluster *jetstream.ClusterInfo `json:"cluster"`
 	Message struct {
-		Seq  uint64 `json:"seq"`
-		Data []byte `json:"data"`
+		Seq     uint64 `json:"seq"`
+		Subject string `json:"subject"`
+		Data    []byte `json:"data"`
 	} `json:"message"`
 }
 

@@ -17,11 +17,17 @@ const (
 	pageBytes    = 256 << 10
 )
 
+// everything is the filter for a whole stream. With any other wildcard, each page costs a walk over all its subjects.
+const everything = ">"
+
 // scan returns the next messages from sequence from on, of the subjects that match the suffix filter: at most count,
 // and no more once they have reached size bytes. It needs no consumer. Any replica may answer, so the result can stop
 // short; it is empty only if the leader has no such message.
 func (st *stream) scan(ctx context.Context, filter string, from uint64, count, size int) ([]stored, error) {
 	q := query{Seq: max(from, 1), NextFor: st.root + filter}
+	if filter == everything {
+		q.NextFor = everything
+	}
 	page, err := st.scanReplica(ctx, q, count, size)
 	if len(page) > 0 || err != nil {
 		return page, err
@@ -83,7 +89,7 @@ func sequenced(msg *nats.Msg) (stored, error) {
 	if err != nil {
 		return stored{}, fmt.Errorf("%w: a message came without its sequence", ErrUnavailable)
 	}
-	return stored{seq: seq, data: msg.Data}, nil
+	return stored{seq: seq, subject: msg.Header.Get(jetstream.SubjectHeader), data: msg.Data}, nil
 }
 
 // each calls visit, in order, for the messages that match the suffix filter with sequences from first to last.

@@ -12,6 +12,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -51,6 +52,7 @@ type Subscribers struct {
 
 // The end message starts with a random tag that identifies the write, and the number of parts before it.
 const (
+	endSuffix     = ".end"
 	tagSize       = 8
 	endHeaderSize = tagSize + 4
 )
@@ -78,7 +80,7 @@ func (m *Subscribers) Get(ctx context.Context, id string) (sub Subscriber, err e
 	token := nameToken(id)
 	err = m.store.retry(ctx, func(ctx context.Context) error {
 		for seen := uint64(0); ; {
-			end, err := m.stream.last(ctx, token+".end")
+			end, err := m.stream.last(ctx, token+endSuffix)
 			if err != nil {
 				return err
 			}
@@ -137,7 +139,7 @@ func (m *Subscribers) Put(ctx context.Context, sub Subscriber) (revision uint64,
 			return err
 		}
 		// The write that came first may be this call's own, whose answer was lost.
-		switch end, readErr := m.stream.last(ctx, token+".end"); {
+		switch end, readErr := m.stream.last(ctx, token+endSuffix); {
 		case errors.Is(readErr, ErrUnavailable):
 			return readErr
 		case bytes.HasPrefix(end.data, tag):
@@ -167,7 +169,7 @@ func (m *Subscribers) split(token string, revision uint64, tag, text []byte) []*
 		msgs = append(msgs, m.stream.message(token+"."+strconv.Itoa(len(msgs)), text[:size]))
 	}
 	end := slices.Concat(tag, binary.BigEndian.AppendUint32(nil, uint32(len(msgs))), text)
-	return append(msgs, after(revision, m.stream.message(token+".end", end)))
+	return append(msgs, after(revision, m.stream.message(token+endSuffix, end)))
 }
 
 // Delete removes the record for id, unless it was put again after the given revision. 0 removes any revision.
@@ -182,7 +184,10 @@ func (m *Subscribers) Delete(ctx context.Context, id string, revision uint64) er
 // Each calls visit for every record, oldest Put first, and stops at its first error. A record that is put meanwhile
 // may be visited a second time, but is never missed.
 func (m *Subscribers) Each(ctx context.Context, visit func(Subscriber) error) error {
-	return m.stream.each(ctx, "*.end", 1, math.MaxUint64, func(end stored) error {
+	return m.stream.each(ctx, everything, 1, math.MaxUint64, func(end stored) error {
+		if !strings.HasSuffix(end.subject, endSuffix) {
+			return nil
+		}
 		var sub Subscriber
 		err := m.store.retry(ctx, func(ctx context.Context) (err error) {
 			sub, err = m.assemble(ctx, end)
