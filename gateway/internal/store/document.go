@@ -63,7 +63,7 @@ func (s *Store) OpenDocument(ctx context.Context, maxBytes int) (*Document, erro
 
 func (d *Document) start(ctx context.Context) (err error) {
 	s := d.store
-	// JetStream announces each stored message, so following the log needs no consumer that a failover could lose.
+	// JetStream announces each stored entry, so following the log needs no consumer that a failover could lose.
 	announce := &jetstream.RePublish{
 		Source:      s.opts.Prefix + ".document." + logSubject,
 		Destination: s.opts.Prefix + ".stored.document",

@@ -17,7 +17,10 @@ import (
 // path, each key, then its value as JSON, which is empty for a delete. Numbers are uvarints, and a text is its
 // length and its bytes. An entry lies in one or more consecutive messages, each led by a byte of flags.
 const (
-	logSubject = "log"
+	// Only an entry's last message is on logSubject and announced. A large entry sent at once to every node would
+	// get them disconnected as slow, so they fetch its other parts at their own pace.
+	logSubject  = "log"
+	partSubject = "part"
 
 	firstPart byte = 1
 	lastPart  byte = 2
@@ -121,9 +124,11 @@ func (d *Document) partBytes() int { return min(d.store.maxPayload(), maxPartByt
 func (d *Document) entryMessages(changes []Change) []*nats.Msg {
 	var msgs []*nats.Msg
 	for part := range slices.Chunk(encodeEntry(changes), d.partBytes()) {
-		msgs = append(msgs, d.log.message(logSubject, append([]byte{0}, part...)))
+		msgs = append(msgs, d.log.message(partSubject, append([]byte{0}, part...)))
 	}
 	msgs[0].Data[0] |= firstPart
-	msgs[len(msgs)-1].Data[0] |= lastPart
+	last := msgs[len(msgs)-1]
+	last.Data[0] |= lastPart
+	last.Subject = d.log.root + logSubject
 	return msgs
 }

@@ -87,7 +87,7 @@ func (f *follower) receive(ctx context.Context, announcement *nats.Msg) error {
 // catchUp reads the log up to end at least.
 func (f *follower) catchUp(ctx context.Context, end uint64) error {
 	for f.read < end {
-		err := f.log.each(ctx, logSubject, f.read+1, end, f.next)
+		err := f.log.each(ctx, "*", f.read+1, end, f.next)
 		if errors.Is(err, errLogGap) || err == nil && f.read < end {
 			err = f.bridgeGap(ctx)
 		}

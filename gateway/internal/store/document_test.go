@@ -380,3 +380,16 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 		t.Error("no room after a take")
 	}
 }
+
+func TestALargeEntryIsNotPushedAtNodes(t *testing.T) {
+	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
+	sub, err := d.store.nc.SubscribeSync(d.log.js.CachedInfo().Config.RePublish.Destination)
+	if err != nil {
+		t.Fatal(err)
+	}
+	putKey(t, d, "a", noise(4<<20))
+	msg, err := sub.NextMsg(time.Minute)
+	if err != nil || msg.Data[0] != lastPart {
+		t.Errorf("the first announcement is not of the last part: %v", err)
+	}
+}
