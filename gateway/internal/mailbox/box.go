@@ -185,12 +185,14 @@ var (
 	ErrEnded = errors.New("the request has ended")
 )
 
-// attach makes reader the one that the mailbox wakes.
-func (b *box) attach(reader readerKey) {
+// attach makes reader the one that the mailbox wakes, and returns the id that
+// the unread messages follow.
+func (b *box) attach(reader readerKey) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.alert() // so that the old one finds itself replaced
 	b.reader, b.listened = reader, false
+	return b.cursor
 }
 
 // read returns about size bytes of what follows the id after, or for 0 what is

@@ -1,6 +1,7 @@
 package mailbox
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -36,16 +37,18 @@ type Reader struct {
 // Open replaces the subscriber's held request with a new one, which starts
 // after an event id or for 0 with what is unread. It must be closed.
 func (o *Office) Open(ctx context.Context, caller Caller, after uint64) (*Reader, error) {
-	r := &Reader{office: o, caller: caller, after: after}
+	r := &Reader{office: o, caller: caller}
 	o.mu.Lock()
 	o.lastReader++
 	r.key = readerKey{o.node, o.lastReader}
 	o.readers[r.key.Number] = r
 	o.mu.Unlock()
-	if _, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key}); err != nil {
+	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key})
+	if err != nil {
 		r.Close()
 		return nil, err
 	}
+	r.after = cmp.Or(after, unread.ID)
 	r.locate(o.box(caller.ID))
 	return r, nil
 }

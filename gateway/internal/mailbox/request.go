@@ -67,6 +67,9 @@ type request struct {
 	Reader  readerKey
 }
 
+// repeatable reports whether r may be sent again when its answer was lost.
+func (r *request) repeatable() bool { return r.Op == opAttach || r.Op == opRead && r.After != 0 }
+
 // Post acts on a signalling message. When it returns, a subscription is stored
 // and known to every node.
 func (o *Office) Post(ctx context.Context, caller Caller, message []byte) error {
@@ -119,7 +122,7 @@ func (b *box) serve(ctx context.Context, r request) (Batch, error) {
 	}
 	switch r.Op {
 	case opAttach:
-		b.attach(r.Reader)
+		return Batch{ID: b.attach(r.Reader)}, nil
 	case opRead:
 		return b.read(r.After, r.Size, r.Reader, b.office.waker(r.Reader))
 	case opPost:

@@ -97,7 +97,7 @@ func (o *Office) ask(ctx context.Context, node uint64, r request) (a answer, err
 		err = ctx.Err()
 	}
 	switch {
-	case errors.Is(err, cluster.ErrUnreachable), a.Moved:
+	case a.Moved, errors.Is(err, cluster.ErrUnreachable), errors.Is(err, cluster.ErrNoAnswer) && r.repeatable():
 		return a, errMoved
 	case err != nil:
 		return a, unavailable(err)

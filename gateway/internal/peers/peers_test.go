@@ -271,3 +271,14 @@ func TestPeersWhoJoinAtOnceLearnOfEachOther(t *testing.T) {
 		}
 	}, topicsOnly)
 }
+
+func TestIDsAreNotReusedAfterARestart(t *testing.T) {
+	for _, protocols := range [][]string{{"peers"}, {"peers", "polling"}} { // without and with a store
+		g := gt.Start(t, func(c *gateway.Config) { c.Protocols = protocols })
+		connect(g.Target, "/peers")
+		before := connect(g.Target, "/peers").id
+		if after := connect(g.Restart().Target, "/peers").id; after <= before {
+			t.Errorf("id %d came after %d", after, before)
+		}
+	}
+}
