@@ -13,8 +13,12 @@ import (
 
 // Each call in this file is one attempt, bounded by its context, and returns a classified error. Store.retry repeats it.
 
-// maxBatch is the most messages that a NATS server with default settings takes in one atomic batch.
-const maxBatch = 1000
+const (
+	// maxBatch is the most messages that a NATS server with default settings takes in one atomic batch.
+	maxBatch = 1000
+	// stageWindow is how much of a batch is sent ahead of the server, which drops what overflows its inbound queue.
+	stageWindow = 4 << 20
+)
 
 // stored is a message read from a stream.
 type stored struct {
@@ -39,21 +43,46 @@ func (st *stream) write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) 
 	if err := st.store.connected(); err != nil {
 		return 0, err
 	}
-	nc, last := st.store.nc, msgs[len(msgs)-1]
+	last := msgs[len(msgs)-1]
 	if len(msgs) > 1 {
-		id := rand.Text()
-		for i, msg := range msgs {
-			msg.Header.Set("Nats-Batch-Id", id)
-			msg.Header.Set("Nats-Batch-Sequence", strconv.Itoa(i+1))
-			if msg == last {
-				msg.Header.Set("Nats-Batch-Commit", "1")
-			} else if err := nc.PublishMsg(msg); err != nil {
-				return 0, classify(err)
-			}
+		if err := st.stage(ctx, msgs); err != nil {
+			return 0, err
 		}
 	}
-	reply, err := nc.RequestMsgWithContext(ctx, last)
-	if err != nil {
+	seq, err := st.publish(ctx, last)
+	if err == nil && seq == 0 {
+		err = fmt.Errorf("%w: an acknowledgement has no sequence", ErrUnavailable)
+	}
+	st.acknowledged(seq)
+	return seq, err
+}
+
+// stage makes msgs a batch, and sends all but the last, which commits it.
+func (st *stream) stage(ctx context.Context, msgs []*nats.Msg) (err error) {
+	id, unconfirmed := rand.Text(), 0
+	for i, msg := range msgs {
+		msg.Header.Set("Nats-Batch-Id", id)
+		msg.Header.Set("Nats-Batch-Sequence", strconv.Itoa(i+1))
+		switch unconfirmed += len(msg.Data); {
+		case i == len(msgs)-1:
+			msg.Header.Set("Nats-Batch-Commit", "1")
+		case unconfirmed < stageWindow:
+			err = classify(st.store.nc.PublishMsg(msg))
+		default:
+			_, err = st.publish(ctx, msg)
+			unconfirmed = 0
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// publish sends msg and waits for its sequence, which is 0 for one that is only staged.
+func (st *stream) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
+	reply, err := st.store.nc.RequestMsgWithContext(ctx, msg)
+	if err != nil || len(reply.Data) == 0 {
 		return 0, classify(err)
 	}
 	var ack struct {
@@ -66,7 +95,6 @@ func (st *stream) write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) 
 	if ack.Error != nil {
 		return 0, classify(ack.Error)
 	}
-	st.acknowledged(ack.Seq)
 	return ack.Seq, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,7 +27,8 @@ var serverBinary = sync.OnceValues(func() (string, error) {
 	return strings.TrimSpace(string(path)), err
 })
 
-// NATS is one server or a cluster, with JetStream on and default limits. The test's end stops it.
+// NATS is one server or a cluster, with JetStream on and default limits. A cluster runs the manual's nats.conf.
+// The test's end stops it.
 // Kill and Restart belong to the test's own goroutine.
 type NATS struct {
 	t       testing.TB
@@ -34,9 +36,9 @@ type NATS struct {
 }
 
 type process struct {
-	dir         string
-	addr, route string
-	cmd         *exec.Cmd // nil while down
+	dir, addr string
+	args, env []string
+	cmd       *exec.Cmd // nil while down
 }
 
 // Single starts one server.
@@ -48,10 +50,10 @@ func Cluster(t testing.TB) *NATS { return start(t, 3) }
 func start(t testing.TB, size int) *NATS {
 	t.Helper()
 	n := &NATS{t: t}
-	addrs := freeAddrs(t, 2*size)
+	addrs := freeAddrs(t, 2*size) // each server's for clients, then for routes
 	var routes []string
 	for i := range size {
-		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i], route: addrs[2*i+1]})
+		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i]})
 		routes = append(routes, strconv.Quote("nats://"+addrs[2*i+1]))
 	}
 	t.Cleanup(func() {
@@ -59,16 +61,24 @@ func start(t testing.TB, size int) *NATS {
 			n.Kill(i)
 		}
 	})
+	_, source, _, _ := runtime.Caller(0)
 	for i, p := range n.servers {
-		config := fmt.Sprintf("server_name: n%d\nlisten: %q\nlog_file: %q\njetstream { store_dir: %q }\n",
-			i, p.addr, filepath.Join(p.dir, "log"), p.dir)
-		if size > 1 {
-			config += fmt.Sprintf("cluster { name: test, listen: %q, routes: [%s] }\n", p.route, strings.Join(routes, ", "))
+		name := fmt.Sprint("n", i)
+		if size == 1 {
+			host, port, _ := net.SplitHostPort(p.addr)
+			p.args = []string{"--name", name, "--addr", host, "--port", port, "--jetstream", "--store_dir", p.dir}
+		} else {
+			p.args = []string{"--config", filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf")}
+			p.env = []string{
+				"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
+				"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
+			}
 		}
-		if err := os.WriteFile(filepath.Join(p.dir, "nats.conf"), []byte(config), 0o600); err != nil {
-			t.Fatal(err)
-		}
-		n.Restart(i)
+		n.launch(p)
+	}
+	// A new cluster's first election needs every vote, and the second comes seconds later: so none waited for another.
+	for i := range n.servers {
+		n.awaitClients(i)
 	}
 	n.awaitJetStream()
 	return n
@@ -125,17 +135,27 @@ func (n *NATS) Kill(i int) {
 func (n *NATS) Restart(i int) {
 	n.t.Helper()
 	n.Kill(i)
+	n.launch(n.servers[i])
+	n.awaitClients(i)
+}
+
+func (n *NATS) launch(p *process) {
+	n.t.Helper()
 	binary, err := serverBinary()
 	if err != nil {
 		n.t.Fatalf("build nats-server: %v", err)
 	}
-	p := n.servers[i]
-	cmd := exec.Command(binary, "--config", filepath.Join(p.dir, "nats.conf"))
+	cmd := exec.Command(binary, append([]string{"--log", filepath.Join(p.dir, "log")}, p.args...)...)
+	cmd.Env = p.env
 	if err := cmd.Start(); err != nil {
 		n.t.Fatal(err)
 	}
 	p.cmd = cmd
-	n.await("server "+p.addr, func(context.Context) error {
+}
+
+func (n *NATS) awaitClients(i int) {
+	n.t.Helper()
+	n.await("server "+n.servers[i].addr, func(context.Context) error {
 		nc, err := nats.Connect(n.ServerURL(i))
 		if err == nil {
 			nc.Close()
