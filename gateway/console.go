@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/console"
 )
@@ -19,12 +20,41 @@ func (g *Gateway) startConsole(context.Context) error {
 
 // health is the dashboard's list of nodes and services.
 func (g *Gateway) health() console.Health {
-	nats := console.Part{Name: "NATS", Detail: "embedded"}
-	if g.store == nil {
-		nats.Detail = "not needed by the protocols that are on"
+	services := []console.Part{g.natsPart()}
+	for _, engine := range g.engines.States() {
+		services = append(services, console.Part{Name: engine.Name, Detail: "attached engine", Problem: problem(engine.Err)})
 	}
-	self := console.Part{Name: "This node", Detail: g.listeners[0].Addr, Problem: problem(g.readiness())}
-	return console.Health{Nodes: []console.Part{self}, Services: []console.Part{nats}}
+	return console.Health{Nodes: g.nodeParts(), Services: services}
+}
+
+func (g *Gateway) natsPart() console.Part {
+	switch {
+	case g.store == nil:
+		return console.Part{Name: "NATS", Detail: "not needed"}
+	case g.cluster == nil:
+		return console.Part{Name: "NATS", Detail: "embedded"}
+	case g.cluster.Connected():
+		return console.Part{Name: "NATS", Detail: "connected"}
+	}
+	return console.Part{Name: "NATS", Problem: "unreachable"}
+}
+
+func (g *Gateway) nodeParts() []console.Part {
+	if g.cluster == nil {
+		return []console.Part{{Name: "This node", Detail: "not in a cluster", Problem: problem(g.readiness())}}
+	}
+	parts := []console.Part{}
+	for _, node := range g.cluster.Nodes() {
+		part := console.Part{Name: node.Name, Detail: fmt.Sprintf("connections: %d", node.Connections)}
+		switch {
+		case node.Self:
+			part.Name, part.Problem = node.Name+" (this node)", problem(g.readiness())
+		case node.Draining:
+			part.Problem = "draining, " + part.Detail
+		}
+		parts = append(parts, part)
+	}
+	return parts
 }
 
 func problem(err error) string {

@@ -14,8 +14,9 @@ let buttons = new Map();
 
 /** @param {Ranking} ranking */
 export function showBusiest({ topics, estimated }) {
-  // Rows stand still while somebody is about to choose one.
-  if (buttons.size === 0 || !list.matches(":hover, :has(:focus-visible)")) {
+  // Rows stand still while somebody is about to choose one. On a touch screen, :hover outlasts the touch.
+  const aimedAt = list.matches(":has(:focus-visible)") || (list.matches(":hover") && matchMedia("(hover: hover)").matches);
+  if (buttons.size === 0 || !aimedAt) {
     buttons = new Map(topics.map(({ name }) => [name, buttons.get(name) ?? topicButton(name)]));
     list.replaceChildren(...[...buttons.values()].map((button) => element("li", "", button)));
   }
