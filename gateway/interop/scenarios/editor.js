@@ -1,0 +1,23 @@
+// A collaborative editor's page, reduced to its Yjs document. It runs in the browser.
+
+import { WebrtcProviderWithHttpSignaling } from "@wordpress/sync/build-module/webrtc-http-stream-signaling.js";
+import { WebrtcProvider } from "y-webrtc";
+import * as Y from "yjs";
+
+// Peers meet on loopback only: there is no STUN server, and other addresses are not tried.
+const elsewhere = (line) => line.includes("candidate:") && !line.includes(" 127.0.0.1 ");
+window.RTCPeerConnection = class extends RTCPeerConnection {
+  async addIceCandidate(candidate) {
+    if (!elsewhere(candidate.candidate)) await super.addIceCandidate(candidate);
+  }
+  setRemoteDescription({ type, sdp }) {
+    return super.setRemoteDescription({ type, sdp: sdp.split("\n").filter((line) => !elsewhere(line)).join("\n") });
+  }
+};
+
+const doc = new Y.Doc();
+window.text = doc.getText();
+window.join = ({ room, url, password }) => {
+  const Provider = url.startsWith("ws") ? WebrtcProvider : WebrtcProviderWithHttpSignaling;
+  window.provider = new Provider(room, doc, { signaling: [url], password, peerOpts: { config: { iceServers: [] } } });
+};
