@@ -31,7 +31,7 @@ type options struct {
 	Baseline  string   `type:"existingfile" placeholder:"BINARY" help:"Another build of signalbox to measure as well."`
 
 	Rounds   int           `default:"5" help:"Runs of each workload on each server."`
-	Duration time.Duration `default:"1.5s" help:"Measured traffic in each run."`
+	Duration time.Duration `default:"1.2s" help:"Measured traffic in each run."`
 	Warmup   time.Duration `default:"400ms" help:"Traffic before that."`
 	Settle   time.Duration `default:"2s" help:"Silence before the memory of idle connections is read."`
 	Scale    float64       `default:"1" help:"Factor on the number of connections, for a quick try."`
