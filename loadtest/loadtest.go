@@ -19,7 +19,7 @@ import (
 type Config struct {
 	// Workload is burst, single, rooms, idle, connect, direct, sse, poll, icepeak or seed.
 	Workload string
-	// Protocol is signal, packet, direct, sse, poll, icepeak or seed.
+	// Protocol is signal, packet, direct, sse, poll, events, icepeak or seed.
 	Protocol string
 
 	// URLs are the servers; each room is spread over all of them.

@@ -37,7 +37,7 @@ type benchCmd struct {
 	Insecure  bool         `group:"Target" help:"Accept any TLS certificate."`
 	ServeFlag []string     `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
 
-	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, packet, direct, sse, poll, icepeak or seed (default: the workload's)."`
+	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, packet, direct, sse, poll, events, icepeak or seed (default: the workload's)."`
 	Connections int           `group:"Load" short:"c" placeholder:"N" help:"Subscribers."`
 	RoomSize    int           `group:"Load" placeholder:"N" help:"Subscribers in a room."`
 	Topics      int           `group:"Load" placeholder:"N" help:"Topics of a room, which its messages take in turn."`
@@ -56,26 +56,24 @@ type benchCmd struct {
 	Merge bool   `group:"Output" help:"Run nothing; combine the JSON files of generators that ran side by side."`
 }
 
-func (c *benchCmd) Run(ctx context.Context) error { return c.run(ctx, os.Stdout, os.Stderr) }
-
-func (c *benchCmd) run(ctx context.Context, stdout, stderr io.Writer) error {
-	summary := stdout
+func (c *benchCmd) Run(ctx context.Context) error {
+	summary := os.Stdout
 	if c.JSON {
-		summary = stderr
+		summary = os.Stderr
 	}
 	var report loadtest.Report
 	var err error
 	if c.Merge {
 		err = c.merge(&report, summary)
 	} else {
-		err = c.measure(ctx, &report, summary, stderr)
+		err = c.measure(ctx, &report, summary)
 	}
 	// The workloads that finished before an error are still worth writing.
 	if report.Empty() {
 		return err
 	}
 	if c.JSON {
-		err = errors.Join(err, report.WriteJSON(stdout))
+		err = errors.Join(err, report.WriteJSON(os.Stdout))
 	}
 	if c.HTML != "" {
 		err = errors.Join(err, writeBenchHTML(c.HTML, &report))
@@ -83,13 +81,13 @@ func (c *benchCmd) run(ctx context.Context, stdout, stderr io.Writer) error {
 	return errors.Join(err, report.Err())
 }
 
-func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary, stderr io.Writer) error {
+func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary io.Writer) error {
 	configs, err := c.configs()
 	if err != nil {
 		return err
 	}
 	for _, config := range configs {
-		show := statusLine(stderr)
+		show := statusLine(os.Stderr)
 		config.Progress = show
 		report, err := c.runWorkload(ctx, config)
 		show("")
@@ -205,9 +203,8 @@ func writeBenchHTML(path string, report *loadtest.Report) error {
 }
 
 // statusLine returns a function that rewrites one line of a terminal. Anywhere else it does nothing.
-func statusLine(w io.Writer) func(string) {
-	file, ok := w.(*os.File)
-	if !ok || !term.IsTerminal(int(file.Fd())) || os.Getenv("TERM") == "dumb" {
+func statusLine(file *os.File) func(string) {
+	if !term.IsTerminal(int(file.Fd())) || os.Getenv("TERM") == "dumb" {
 		return func(string) {}
 	}
 	return func(status string) {

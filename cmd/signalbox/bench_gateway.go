@@ -34,7 +34,9 @@ func startBenchGateway(ctx context.Context, flags []string) (*benchGateway, erro
 	}
 	g.cmd = exec.Command(self, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data-dir", g.dataDir}, flags...)...)
 	// The settings of a real deployment, such as its NATS URL, must not reach this gateway.
-	g.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SIGNALBOX_") })
+	g.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, "SIGNALBOX_") || strings.HasPrefix(v, "ICEPEAK_")
+	})
 	if err := g.start(ctx); err != nil {
 		g.stop()
 		return nil, fmt.Errorf("start a gateway: %w", err)

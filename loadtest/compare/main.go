@@ -24,7 +24,7 @@ import (
 )
 
 type options struct {
-	Signalbox string `arg:"" type:"existingfile" help:"The signalbox binary."`
+	Signalbox string `arg:"" default:"bin/signalbox" type:"existingfile" help:"The signalbox binary."`
 
 	Workloads []string `default:"${workloads}" enum:"${workloads}" help:"Workloads to run."`
 	Servers   []string `default:"${servers}" enum:"${servers}" help:"Servers to measure."`

@@ -72,6 +72,7 @@ var Protocols = []*Protocol{
 	{Name: "direct", Route: "/peers", Open: openDirect, MembersSend: true, Addressed: true},
 	{Name: "sse", Route: "/signal", Open: openStream},
 	{Name: "poll", Route: "/signal", Open: openPoll},
+	{Name: "events", Route: "/events", Open: openEvents},
 	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true},
 	{Name: "seed", Route: "/seed", Open: openSeed, MembersSend: true, OneSender: true},
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/url"
 	"strconv"
+	"strings"
 )
 
 const formType = "Content-Type: application/x-www-form-urlencoded\r\n"
@@ -133,6 +134,22 @@ func openFeed(setup Setup, held bool) (Session, error) {
 		return nil, err
 	}
 	f.next()
+	return f, nil
+}
+
+// openEvents reads the plain SSE feed. That has no way to publish, so senders use signalling.
+func openEvents(setup Setup) (Session, error) {
+	if len(setup.Topics) == 0 {
+		setup.Target = setup.Target.sibling("/signal")
+		return openSignal(setup)
+	}
+	f := &feed{held: true}
+	f.Setup, f.body = setup, f.readEvents
+	f.answered = func() { f.exchange.OnClose(errors.New("the server ended the stream")) }
+	if err := f.dial(f); err != nil {
+		return nil, err
+	}
+	f.conn.Write(append(f.Target.request("GET", "", "topic="+strings.Join(f.Topics, "&topic=")), crlf...))
 	return f, nil
 }
 

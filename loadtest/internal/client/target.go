@@ -66,6 +66,13 @@ func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, conf
 	return t, nil
 }
 
+// sibling returns the target of another route on the same server.
+func (t *Target) sibling(route string) *Target {
+	other := *t
+	other.path = t.path[:strings.LastIndexByte(t.path, '/')] + route
+	return &other
+}
+
 // request returns the head of an HTTP request up to, but without, its last headers and the empty line.
 func (t *Target) request(method, subpath, query string) []byte {
 	if query = strings.Trim(t.query+"&"+query, "&"); query != "" {

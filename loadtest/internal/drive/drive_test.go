@@ -79,9 +79,9 @@ func TestALimitIsExplainedBeforeItIsHit(t *testing.T) {
 	}
 }
 
-// deliveries returns a function that stamps a payload and has a subscriber check it.
-func deliveries(tb testing.TB) func() {
-	p, err := complete(Plan{Workload: "single", Connections: 1, Rate: 1})
+// subscriber returns a worker with one member, and a function that delivers a message to it.
+func subscriber(tb testing.TB, protocol string) (*worker, func(number uint32)) {
+	p, err := complete(Plan{Workload: "single", Protocol: protocol, Connections: 1, Rate: 1})
 	if err != nil {
 		tb.Fatal(err)
 	}
@@ -93,24 +93,35 @@ func deliveries(tb testing.TB) func() {
 	w.loop.Stop()
 	r.workers = []*worker{w}
 	r.populate("")
-	payload, number := []byte(string(w.payload)+`"`), uint32(0)
-	return func() {
+	payload := []byte(string(w.payload) + `"`)
+	return w, func(number uint32) {
 		stamp{number: number}.put(payload)
-		if number++; !w.members[0].Deliver(payload) {
+		if !w.members[0].Deliver(payload) {
 			tb.Fatal("the delivery was turned down")
 		}
 	}
 }
 
+func TestIcepeakMaySkipValuesButNotGoBack(t *testing.T) {
+	w, deliver := subscriber(t, "icepeak")
+	for _, number := range []uint32{0, 4, 2} {
+		deliver(number)
+	}
+	if got := w.tally; got.delivered != 2 || got.superseded != 3 || !got.faults.Any() {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestCheckingADeliveryAllocatesNothing(t *testing.T) {
-	if n := testing.AllocsPerRun(1000, deliveries(t)); n != 0 {
+	w, deliver := subscriber(t, "signal")
+	if n := testing.AllocsPerRun(1000, func() { deliver(uint32(w.tally.delivered)) }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
 }
 
 func BenchmarkDeliver(b *testing.B) {
-	deliver := deliveries(b)
+	w, deliver := subscriber(b, "signal")
 	for b.Loop() {
-		deliver()
+		deliver(uint32(w.tally.delivered))
 	}
 }

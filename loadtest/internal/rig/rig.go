@@ -39,7 +39,7 @@ func Gateway(binary string, flags ...string) []string {
 // TempDir stands, as an argument, for a new directory that lasts as long as the server.
 const TempDir = "{temporary directory}"
 
-// Start runs a command and waits for its announcement. It hides the caller's SIGNALBOX_* variables, so that a gateway
+// Start runs a command and waits for its announcement. It hides the caller's settings, so that a gateway
 // runs with its default flags.
 func Start(ctx context.Context, command []string, announcement *regexp.Regexp) (*Server, error) {
 	dir, err := os.MkdirTemp("", "signalbox-rig-")
@@ -51,7 +51,9 @@ func Start(ctx context.Context, command []string, announcement *regexp.Regexp) (
 		command[i] = dir
 	}
 	s := &Server{cmd: exec.Command(command[0], command[1:]...), dir: dir}
-	s.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "SIGNALBOX_") })
+	s.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return strings.HasPrefix(v, "SIGNALBOX_") || strings.HasPrefix(v, "ICEPEAK_")
+	})
 	output, err := s.cmd.StdoutPipe()
 	if err == nil {
 		s.cmd.Stderr = s.cmd.Stdout

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+)
+
+type benchResult struct {
+	Workload  string
+	Delivered int
+	Figures   struct {
+		CPU float64 `json:"server_cpu_ns_per_operation"`
+	}
+}
+
+// benchJSON runs a short bench that must pass.
+func benchJSON(t *testing.T, args ...string) (results []benchResult, raw string) {
+	t.Helper()
+	code, stdout, stderr := outcome(t, signalbox(t, append([]string{"bench", "--json", "-c", "20", "-d", "40ms", "--timeout", "1m"}, args...)...))
+	var report struct{ Results []benchResult }
+	if err := json.Unmarshal([]byte(stdout), &report); code != 0 || err != nil {
+		t.Fatalf("%v: exit status %d, %v:\n%s", args, code, err, stderr)
+	}
+	for _, r := range report.Results {
+		if r.Delivered == 0 && r.Workload != "idle" && r.Workload != "connect" {
+			t.Errorf("%v: %s delivered nothing", args, r.Workload)
+		}
+	}
+	return report.Results, stdout
+}
+
+func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
+	t.Parallel()
+	const secret = "--jwt-secret=a secret of more than thirty-two bytes"
+	message, stop := started(t, serveOnLoopback(t, "--enable-jwt-auth", secret))
+	defer stop()
+	_, token, _ := outcome(t, signalbox(t, "token", secret, "--subscribe", "bench-*", "--publish", "bench-*", "--path", "bench:rw"))
+	url := "--url=" + announcedURL.FindString(message)
+
+	for _, args := range []string{
+		"burst single rooms idle connect direct sse poll icepeak seed --threads=2",
+		"burst rooms --protocol=packet",
+		"rooms --protocol=events --topics=3",
+		"icepeak seed poll direct --rate=200",
+	} {
+		words := strings.Fields(args)
+		results, _ := benchJSON(t, append(words, url, "--token", token)...)
+		if want := len(words) - strings.Count(args, "--"); len(results) != want {
+			t.Errorf("%s: %d results, want %d", args, len(results), want)
+		}
+	}
+	code, _, stderr := outcome(t, signalbox(t, "bench", "rooms", "-c", "4", url))
+	if wantText(t, stderr, "401"); code == 0 {
+		t.Error("bench passed without a token")
+	}
+}
+
+func TestBenchStartsAGatewayOfItsOwnAndMergesReports(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	page := filepath.Join(dir, "report.html")
+	merge, delivered := []string{"--merge", "--html", page}, 0
+	for _, name := range []string{"a.json", "b.json"} {
+		results, raw := benchJSON(t, "rooms")
+		if results[0].Figures.CPU <= 0 && runtime.GOOS == "linux" { // macOS counts in 10 ms
+			t.Errorf("no server CPU in %s", raw)
+		}
+		path := filepath.Join(dir, name)
+		if err := os.WriteFile(path, []byte(raw), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		merge, delivered = append(merge, path), delivered+results[0].Delivered
+	}
+	if results, _ := benchJSON(t, merge...); len(results) != 1 || results[0].Delivered != delivered {
+		t.Errorf("merged into %+v, want %d deliveries", results, delivered)
+	}
+	html, _ := os.ReadFile(page)
+	wantText(t, string(html), "2 generators", "<svg")
+}
+
+func TestBenchFailsWithTheGatewaysWordsWhenItRefuses(t *testing.T) {
+	t.Parallel()
+	code, stdout, stderr := outcome(t, signalbox(t, "bench", "burst", "-c", "4", "--timeout", "1m",
+		"--serve-flag=--max-message-rate=1", "--serve-flag=--max-message-burst=10"))
+	if code == 0 {
+		t.Error("the exit status is 0")
+	}
+	wantText(t, stdout, "FAILED", "add senders")
+	wantText(t, stderr, "burst failed its checks", "the server refused", "second")
+}
+
+func TestBenchExplainsAMistakeBeforeItRunsAnything(t *testing.T) {
+	t.Parallel()
+	for args, says := range map[string]string{
+		"burst brust":                   `no workload "brust"`,
+		"burst burst":                   "named twice",
+		"--pid=1":                       "--pid needs the --url",
+		"--html=missing/report.html":    "--html",
+		"--merge":                       "--merge needs files",
+		"--serve-flag=--flush=sideways": "sideways",
+	} {
+		code, stdout, stderr := outcome(t, signalbox(t, strings.Fields("bench "+args)...))
+		if wantText(t, stderr, says); code == 0 || stdout != "" {
+			t.Errorf("%s: exit status %d:\n%s", args, code, stdout)
+		}
+	}
+}
