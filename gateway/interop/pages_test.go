@@ -15,7 +15,7 @@ import (
 )
 
 // patient keeps a browser on a busy machine from missing Icepeak's deadline.
-func patient(c *gateway.Config) { c.Icepeak.FirstSubscriptionTimeout = gatewaytest.Patience }
+func patient(c *gateway.Config) { c.Icepeak.FirstSubscriptionDeadline = gatewaytest.Patience }
 
 func TestTwoPlaygroundsMeetInEveryProtocol(t *testing.T) {
 	play(t, "playground", "everyProtocol", stageOf(gatewaytest.Start(t, patient).Target))
