@@ -84,12 +84,18 @@ func parseConfig(path string, data []byte, serve *kong.Node) (map[string]setting
 		file[f.Name] = s
 	}
 	if bad, ok := errors.AsType[*unstable.ParserError](parser.Error()); ok {
-		return nil, &placedError{place(parser.Range(bad.Highlight)), fmt.Errorf("not TOML: %s %s", bad.Message, tomlHint)}
+		return nil, &placedError{place(parser.Range(bad.Highlight)), syntaxError(bad, data[parser.Range(bad.Highlight).Offset:])}
 	}
 	return file, parser.Error()
 }
 
-const tomlHint = `(write key = "text", or key = 'text' if it has backslashes)`
+func syntaxError(bad *unstable.ParserError, rest []byte) error {
+	// The parser would show one byte of a curly quote or a no-break space.
+	if r, _ := utf8.DecodeRune(rest); len(rest) > 0 && r >= utf8.RuneSelf {
+		return fmt.Errorf("not TOML: %#U is not allowed here; use plain spaces and quotes", r)
+	}
+	return fmt.Errorf(`not TOML: %s (write key = "text", or key = 'text' if it has backslashes)`, bad.Message)
+}
 
 func keyOf(entry *unstable.Node) (key string, at unstable.Range) {
 	var parts []string

@@ -23,7 +23,6 @@ func TestMain(m *testing.M) {
 		main()
 		return
 	}
-	_ = os.Setenv(actAsMain, "1")
 	os.Exit(m.Run())
 }
 

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
+	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
 )
 
 const serveName = "serve"
@@ -18,8 +19,9 @@ func init() { register(serveName, "Run the gateway.", &serveCmd{}) }
 
 type serveCmd struct {
 	storageFlags
-	icepeak icepeakFlags
-	logs    logFlags
+	redisURL string
+	icepeak  icepeakFlags
+	logs     logFlags
 }
 
 func (s *serveCmd) Run(ctx context.Context) error {
@@ -33,6 +35,14 @@ func (s *serveCmd) Run(ctx context.Context) error {
 	g, err := gateway.New(cfg)
 	if err != nil {
 		return err
+	}
+	if s.redisURL != "" {
+		engine, err := redis.New(g, s.redisURL)
+		if err != nil {
+			return fmt.Errorf("--redis-url: %w", err)
+		}
+		defer engine.Close()
+		g.Attach(engine)
 	}
 	s.icepeak.logIgnored(log)
 	if !cfg.Auth.Enabled && cfg.Auth != (gateway.AuthConfig{}) {

@@ -28,6 +28,8 @@ func (s *storageFlags) flagGroups() []flagGroup {
 
 func (s *serveCmd) flagGroups() []flagGroup {
 	storage := s.storageFlags.flagGroups()[0]
+	storage.flags = append(storage.flags,
+		text(&s.redisURL, "redis-url", "URL", "Give clients what is published on this Redis; a channel is a topic."))
 	c := &s.cfg
 	return []flagGroup{
 		listenerFlags(c), securityFlags(c), storage, timingFlags(c), seedFlags(&c.Seed), s.icepeak.flags(c), s.icepeak.ignoredFlags(),

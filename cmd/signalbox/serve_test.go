@@ -5,13 +5,46 @@ import (
 	"encoding/json"
 	"io"
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/coder/websocket"
+
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
+
+var announcedURLs = regexp.MustCompile(`\w+://\S+`)
+
+func TestEveryAnnouncedURLAnswers(t *testing.T) {
+	message, stop := started(t, serveOnLoopback(t, "--listen", "icepeak=127.0.0.1:0,peers=127.0.0.1:0", "--metrics", "127.0.0.1:0"))
+	defer stop()
+	urls := announcedURLs.FindAllString(message, -1)
+	if len(urls) != 12 {
+		t.Errorf("want 7 public URLs, 2 of one protocol, 2 for operators and 1 for metrics:\n%s", message)
+	}
+	for _, url := range urls {
+		if strings.HasPrefix(url, "ws") {
+			conn, _, err := websocket.Dial(t.Context(), url, nil) //nolint:bodyclose // Dial closes it
+			if err != nil {
+				t.Errorf("%s: %v", url, err)
+				continue
+			}
+			_ = conn.CloseNow()
+			continue
+		}
+		response, err := http.Get(strings.Replace(url, "/signal", "/signal?subscriber_id=a", 1))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
+			t.Errorf("%s: %s", url, response.Status)
+		}
+	}
+}
 
 func TestTheAnnouncementSuitsTheListeners(t *testing.T) {
 	got := announcement(gateway.Config{Protocols: []string{"signal", "icepeak"}, NoPlayground: true}, []gateway.Listener{
@@ -117,6 +150,8 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 		{"--jwt-secrt=" + secret},
 		{"--nats-url", "nats://u:" + secret + "@" + server.Addr().String()},
 		{"--nats-url", "nats://u:" + secret + "%@" + server.Addr().String()},
+		{"--redis-url", "redis://u:" + secret + "@" + server.Addr().String()},
+		{"--redis-url", "redis://u:" + secret + "%@" + server.Addr().String()},
 		{"--config", configFile(t, "jwt-secret = "+secret)},
 		{"--config", configFile(t, "jwt-secret = \""+secret)},
 		{"--config", configFile(t, "jwt-secret = ['"+secret+"']")},

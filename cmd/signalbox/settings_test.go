@@ -80,6 +80,7 @@ func TestAFaultIsNamedWithItsPlace(t *testing.T) {
 		"loops = 1\nloops = 2":       "signalbox.toml:2: loops: is already set by ",
 		"config = 'other.toml'":      "cannot name another",
 		"\ndata-dir = \"C:\\data\"":  "signalbox.toml:2: not TOML",
+		"admin =\u00a0'off'":         "signalbox.toml:1: not TOML: U+00A0",
 		"loops = 1\nflush =":         "signalbox.toml:2: not TOML",
 		"listen = [\n':1',\n":        "not TOML",
 		"data-dir = 'f\xfcr'":        "signalbox.toml:1: data-dir: the value is not UTF-8",
