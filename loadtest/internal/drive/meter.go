@@ -30,6 +30,9 @@ type meter struct {
 	tally     tally
 	waited    []time.Duration
 	lastEvent int64
+	// quiet is how long watch has waited since the last delivery or confirmed connection. It adds up the pauses asked
+	// for, so that a generator which was itself held up does not blame the server.
+	quiet time.Duration
 
 	latency  result.Latency
 	timeline []result.Point
@@ -52,7 +55,9 @@ func (m *meter) look() {
 	m.run.each(func(w *worker) {
 		m.tally.add(w.tally)
 		m.waited = append(m.waited, w.loop.Waited())
-		m.lastEvent = max(m.lastEvent, w.lastEvent)
+		if w.lastEvent > m.lastEvent {
+			m.lastEvent, m.quiet = w.lastEvent, 0
+		}
 	})
 }
 
@@ -60,11 +65,9 @@ func (m *meter) elapsed() time.Duration { return time.Duration(wire.Now() - m.st
 
 func (m *meter) overdue() bool { return m.elapsed() >= m.length }
 
-// quiet returns the time since the last delivery or confirmed connection.
-func (m *meter) quiet() time.Duration { return time.Duration(wire.Now() - max(m.lastEvent, m.start)) }
-
 // watch extends the timeline and reports progress until done says so.
 func (m *meter) watch(ctx context.Context, status func(tally) string, done func(tally) bool) error {
+	m.quiet = 0
 	for m.look(); !done(m.tally); m.look() {
 		if time.Duration(wire.Now()-m.cut) >= max(shortestInterval, max(m.length, m.elapsed())/mostIntervals) {
 			m.extend(wire.Now())
@@ -73,7 +76,9 @@ func (m *meter) watch(ctx context.Context, status func(tally) string, done func(
 			}
 		}
 		// Looking seldom keeps this goroutine from disturbing the loops.
-		if err := sleep(ctx, max(min(m.length-m.elapsed(), shortestInterval), lookEvery)); err != nil {
+		pause := max(min(m.length-m.elapsed(), shortestInterval), lookEvery)
+		m.quiet += pause
+		if err := sleep(ctx, pause); err != nil {
 			return err
 		}
 	}

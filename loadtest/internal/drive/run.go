@@ -11,7 +11,6 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
 )
 
 const (
@@ -142,7 +141,7 @@ func (r *run) connect(ctx context.Context) error {
 	}
 	err := m.watch(ctx, func(t tally) string {
 		return fmt.Sprintf("connecting, %s of %s", result.Count(t.ready), result.Count(total))
-	}, func(t tally) bool { return t.ready == total || t.faults.Cause != "" || m.quiet() > patience })
+	}, func(t tally) bool { return t.ready == total || t.faults.Cause != "" || m.quiet > patience })
 	switch t := m.tally; {
 	case err != nil:
 		return err
@@ -215,7 +214,6 @@ func (r *run) traffic(ctx context.Context, stage string, length time.Duration) e
 
 // drain waits for what is still in flight, and writes the result.
 func (r *run) drain(ctx context.Context, m *meter) error {
-	stopped := wire.Now()
 	err := m.watch(ctx, func(t tally) string {
 		return fmt.Sprintf("waiting for %s deliveries", result.Count(r.missing(t)))
 	}, func(t tally) bool {
@@ -223,7 +221,7 @@ func (r *run) drain(ctx context.Context, m *meter) error {
 		if t.faults.Cause != "" { // the run has failed already
 			patience = min(patience, time.Second)
 		}
-		return r.missing(t) <= 0 || min(m.quiet(), time.Duration(wire.Now()-stopped)) > patience
+		return r.missing(t) <= 0 || m.quiet > patience
 	})
 	if err != nil {
 		return err
