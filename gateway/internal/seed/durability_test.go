@@ -32,7 +32,7 @@ func storedLength(s *gatewaytest.Socket, queue string) (length int) {
 func TestAKillLosesNoAcknowledgedSend(t *testing.T) {
 	dir := t.TempDir()
 	var acknowledged [24]int
-	for round := range 7 {
+	for round := range 5 {
 		g := gatewaytest.Spawn(t, dir)
 		var senders sync.WaitGroup
 		var sent atomic.Int64

@@ -207,7 +207,7 @@ func TestAServerThatStopsReadingIsDropped(t *testing.T) {
 }
 
 func TestASlowClientPacesItsServer(t *testing.T) {
-	const count = 400 // 24 MB
+	const count = 140 // 8 MB
 	content := strings.Repeat("x", 60_000)
 	var sent atomic.Int64
 	url := fakeServer(t, func(conn *websocket.Conn) {

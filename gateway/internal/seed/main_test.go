@@ -21,7 +21,7 @@ const (
 )
 
 func message(queue string, nonce int, content string) string {
-	return fmt.Sprintf(`{"queueId":%q,"nonce":%d,"signature":"s","content":%q,"contentIV":"v"}`, queue, nonce, content)
+	return fmt.Sprintf(`{"queueId":%q,"nonce":%d,"signature":"s","content":"%s","contentIV":"v"}`, queue, nonce, content)
 }
 
 func send(queue string, nonce int, content string) string {

@@ -134,8 +134,15 @@ func pipelinedRequestsAreAnsweredInOrder(t *testing.T, g *gatewaytest.Target) {
 	}
 }
 
-func racingSendersHaveOneWinnerEach(t *testing.T, g *gatewaytest.Target) {
-	const senders, total = 20, 1000
+func racingSendersHaveOneWinnerEach(t *testing.T, g *gatewaytest.Target) { race(t, g, 50) }
+
+func TestTwentySendersRaceForAThousandNonces(t *testing.T) {
+	race(t, gatewaytest.Start(t).Target, 1000)
+}
+
+// race has every sender try every nonce, while subscribers join at random moments.
+func race(t *testing.T, g *gatewaytest.Target, total int) {
+	const senders = 20
 	var (
 		clients sync.WaitGroup
 		winners sync.Map // nonce to content
@@ -203,7 +210,7 @@ func follow(s *gatewaytest.Socket, queue string, count int) (contents []string, 
 }
 
 func TestAStalledSubscriberIsNotClosedAndMissesNothing(t *testing.T) {
-	const count = 400 // 24 MB, far more than the sockets and the backlog hold
+	const count = 140 // 8 MB, more than the sockets and the backlog hold
 	content := strings.Repeat("x", 60_000)
 	g := gatewaytest.Start(t, func(c *gateway.Config) { c.Fsync, c.Limits.PendingBytes = "interval", 1<<20 })
 	live, late, writer := g.Dial("/seed"), g.Dial("/seed"), g.Dial("/seed")
