@@ -14,14 +14,9 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
-	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
 )
-
-func on(nats *storetest.NATS) gt.Option {
-	return func(c *gateway.Config) { c.NATS.URL = nats.URL() }
-}
 
 // pair is the object under one key of the document. A member that is absent is 0.
 type pair struct{ X, Y int64 }
@@ -130,7 +125,7 @@ func TestHistoriesAreLinearizableWhileJetStreamLeadersAreKilled(t *testing.T) {
 	r, keys := &recorder{t: t}, []string{"a", "b", "c", "large"}
 	var subscribers []*gt.Socket
 	for range 3 {
-		node := gt.Start(t, only, on(nats))
+		node := gt.Start(t, only, gt.OnNATS(nats.URL()))
 		r.nodes, subscribers = append(r.nodes, node), append(subscribers, node.Dial("/icepeak/last"))
 		subscribers[len(subscribers)-1].Expect("null")
 	}
@@ -165,7 +160,7 @@ func TestHistoriesAreLinearizableWhileJetStreamLeadersAreKilled(t *testing.T) {
 	stop()
 
 	// A node that starts now has only what NATS has kept.
-	for _, node := range append(r.nodes, gt.Start(t, only, on(nats))) {
+	for _, node := range append(r.nodes, gt.Start(t, only, gt.OnNATS(nats.URL()))) {
 		for _, key := range keys {
 			gt.Eventually(t, "a read is answered", func() bool { return r.run(node, operation{method: http.MethodGet, key: key}, 0) })
 		}
@@ -185,7 +180,7 @@ func TestHistoriesAreLinearizableWhileJetStreamLeadersAreKilled(t *testing.T) {
 func TestWithoutNATSRequestsGet503AndSubscribersStay(t *testing.T) {
 	t.Parallel()
 	nats := storetest.Single(t)
-	a, b := gt.Start(t, only, on(nats)).Target, gt.Start(t, only, on(nats)).Target
+	a, b := gt.Start(t, only, gt.OnNATS(nats.URL())).Target, gt.Start(t, only, gt.OnNATS(nats.URL())).Target
 	put(t, a, "/n", "1")
 	before := subscribe(b.Dial(reusableURL), "n", "1")
 
@@ -211,7 +206,7 @@ func TestNodesThatStartTogetherLoadADataFileOnce(t *testing.T) {
 	nodes := make([]*gt.Node, 3)
 	var starting sync.WaitGroup
 	for i := range nodes {
-		nodes[i] = gt.New(t, only, on(nats), dataFile(t, `{"text":`+filler(2<<20)+`}`, absent))
+		nodes[i] = gt.New(t, only, gt.OnNATS(nats.URL()), dataFile(t, `{"text":`+filler(2<<20)+`}`, absent))
 		starting.Go(func() {
 			nodes[i].Serve()
 			nodes[i].Do(http.MethodPut, fmt.Sprint("/icepeak/nodes/", i), "true")

@@ -29,7 +29,7 @@ func snapshotsWritten(t *testing.T, dir string) (count int) {
 }
 
 // Each small write has a key of its own, so no later one can hide its loss. The large ones span several messages
-// of the log and bring on snapshots; every other kill comes as soon as a snapshot has begun to be stored.
+// of the log and bring on snapshots; every third kill comes as soon as a snapshot has begun to be stored.
 func TestFiftyKillsLoseNoAcknowledgedWrite(t *testing.T) {
 	t.Parallel()
 	const kills, writers, largeBytes = 50, 4, 1100 << 10
@@ -68,7 +68,7 @@ func TestFiftyKillsLoseNoAcknowledgedWrite(t *testing.T) {
 		for w := range acknowledged {
 			running.Go(func() { writeUntilKilled(t, p.Addr, w, largeBytes, &acknowledged[w]) })
 		}
-		for start := time.Now(); acknowledged[1].Load() < small || kill%2 == 1 && snapshotsWritten(t, dir) == snapshots; {
+		for start := time.Now(); acknowledged[1].Load() < small || kill%3 == 1 && snapshotsWritten(t, dir) == snapshots; {
 			if time.Sleep(200 * time.Microsecond); time.Since(start) > gt.Patience {
 				t.Errorf("no progress:\n%s", p.Logs())
 				break

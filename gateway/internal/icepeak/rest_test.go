@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
@@ -14,9 +15,11 @@ import (
 
 func TestMain(m *testing.M) { gt.Main(m) }
 
-// only serves Icepeak alone, with a deadline that a busy machine cannot miss.
+// only serves Icepeak alone, with deadlines that a busy machine cannot miss. The tests' sockets answer pings only
+// while they read.
 func only(c *gateway.Config) {
 	c.Protocols, c.Icepeak.FirstSubscriptionDeadline = []string{"icepeak"}, gt.Patience
+	c.PingInterval = time.Hour
 }
 
 // expect sends a request for a path of the document, and returns the body of a response with the given status.

@@ -64,7 +64,13 @@ func (f *follower) follow(ctx context.Context, announced <-chan *nats.Msg, ends 
 
 func (d *Document) pollLogEnd(ctx context.Context, ends chan<- uint64) {
 	for ; ctx.Err() == nil; sleepWithin(ctx, logPollInterval) {
-		if state, err := d.logState(ctx); err == nil {
+		applied := d.latest.Load().position
+		switch state, err := d.logState(ctx); {
+		case err != nil:
+		case state.LastSeq < applied:
+			// Either a deposed leader has answered or the log is lost. A write finds out which.
+			_ = d.submit(ctx, nil)
+		default:
 			select {
 			case ends <- state.LastSeq:
 			default:
@@ -120,10 +126,12 @@ func (f *follower) bridgeGap(ctx context.Context) error {
 
 // next takes in one message, and applies the entry that it completes.
 func (f *follower) next(msg stored) error {
-	if msg.seq != f.read+1 {
+	switch {
+	case f.rewound.Load():
+		return errLogRewound
+	case msg.seq != f.read+1:
 		return errLogGap
-	}
-	if len(msg.data) == 0 {
+	case len(msg.data) == 0:
 		return fmt.Errorf("%w: change %d is empty", ErrDamaged, msg.seq)
 	}
 	flags, entry := msg.data[0], msg.data[1:]

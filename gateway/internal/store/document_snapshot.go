@@ -29,7 +29,8 @@ const (
 	// replayOverhead stands for the time that a message takes to replay.
 	replayOverhead = 256
 	// trimDelay lets other nodes read the log's end before it goes, which spares them loading the snapshot.
-	trimDelay = 250 * time.Millisecond
+	trimDelay          = 250 * time.Millisecond
+	snapshotRetryDelay = 10 * time.Second
 
 	manifestSubject = "manifest"
 )
@@ -61,7 +62,7 @@ func (d *Document) compact(ctx context.Context) {
 		err := d.compactIfDue(ctx, factor)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, ErrConflict) {
 			d.store.log.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
-			sleepWithin(ctx, logPollInterval)
+			sleepWithin(ctx, snapshotRetryDelay)
 			nudge(d.grown)
 		}
 	}

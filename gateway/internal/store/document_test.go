@@ -302,14 +302,20 @@ func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
 	server := storetest.Single(t)
 	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
+	putKey(t, d, "a", "2")
 	if err := d.store.js.DeleteStream(t.Context(), d.log.name); err != nil {
 		t.Fatal(err)
 	}
-	openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	fresh := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	awaitDocument(t, "the idle node to notice", d.rewound.Load)
 	for range 3 {
+		putKey(t, fresh, "b", "1")
 		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, ErrDamaged) {
 			t.Errorf("write: %v", err)
 		}
+	}
+	if err := d.Sync(t.Context()); !errors.Is(err, ErrDamaged) || d.Root().String() != `{"a":2}` {
+		t.Errorf("read: %v, %s", err, d.Root())
 	}
 }
 

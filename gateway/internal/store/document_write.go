@@ -32,7 +32,7 @@ var (
 var (
 	errDocumentClosed = fmt.Errorf("%w: it is closing", ErrUnavailable)
 	errLogRewound     = fmt.Errorf("%w: NATS has lost changes that this node applied; "+
-		"restore a backup, or restart the node to accept the loss", ErrDamaged)
+		"restart the node, after restoring a backup if there is one", ErrDamaged)
 )
 
 // Write returns once the change is stored and this node's Root has it. Concurrent writes share one entry of the
@@ -159,6 +159,7 @@ func (d *Document) appendEntry(ctx context.Context, changes []Change) (position 
 		return 0, err
 	case position <= applied:
 		d.rewound.Store(true)
+		d.store.log.Error("refusing all reads and writes of the document", "error", errLogRewound)
 		return 0, errLogRewound
 	}
 	return position, nil
