@@ -60,7 +60,7 @@ func (b *Body) Read(data []byte) (rest []byte, err error) {
 			continue
 		}
 		line, after, found := bytes.Cut(data, []byte("\r\n"))
-		if len(line)+b.trailer > maxChunkLine {
+		if len(bytes.TrimSuffix(line, []byte{'\r'}))+b.trailer > maxChunkLine { // the CR may be half a line end
 			return nil, errors.New("a chunk's size line or the trailer is too long")
 		}
 		if !found {

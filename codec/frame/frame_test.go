@@ -1,0 +1,86 @@
+package frame
+
+import (
+	"bytes"
+	"compress/flate"
+	"errors"
+	"io"
+	"strings"
+	"testing"
+	"unicode/utf8"
+
+	"github.com/gobwas/ws"
+)
+
+func FuzzParseAgreesWithAStreamReader(f *testing.F) {
+	f.Add([]byte("\x81\x85mask"), false, false)
+	f.Add([]byte("\xc2\xfe\x01\x00mask"), false, true)
+	f.Add([]byte("\x00\xff\x00\x00\x00\x01\x00\x00\x00\x00mask"), true, true)
+	f.Fuzz(func(t *testing.T, data []byte, fragmented, deflate bool) {
+		h, err := Parse(data, fragmented, deflate)
+		if err != nil {
+			return
+		}
+		stream := bytes.NewReader(data)
+		want, err := ws.ReadHeader(stream)
+		if h.Size == 0 {
+			if err == nil {
+				t.Fatal("a whole header was taken for a part")
+			}
+			return
+		}
+		if err != nil || h.Header != want || h.Size != len(data)-stream.Len() {
+			t.Fatalf("got %+v, want %+v, %v", h, want, err)
+		}
+		starts := h.OpCode == ws.OpText || h.OpCode == ws.OpBinary
+		if !h.Masked || h.Rsv != 0 && (!deflate || !starts || !h.Compressed()) || starts && fragmented {
+			t.Fatalf("accepted %+v", h)
+		}
+		for end := range h.Size {
+			if part, err := Parse(data[:end], fragmented, deflate); part.Size != 0 || err != nil {
+				t.Fatalf("the first %d bytes give %+v, %v", end, part, err)
+			}
+		}
+	})
+}
+
+func FuzzFramesAreReadBack(f *testing.F) {
+	f.Add("", uint8(1))
+	f.Add("é😀", uint8(200))
+	f.Fuzz(func(t *testing.T, part string, times uint8) {
+		payload := strings.Repeat(part, int(times))
+		got, err := ws.ReadFrame(bytes.NewReader(AppendDeflated(nil, ws.OpBinary, []byte(payload))))
+		if err == nil && got.Header.Rsv == rsvCompressed {
+			got.Payload, err = standardInflate(got.Payload, len(payload))
+		}
+		if err != nil || string(got.Payload) != payload || !got.Header.Fin {
+			t.Fatalf("got %+v, %v", got, err)
+		}
+		if utf8.ValidString(payload) {
+			closing := AppendClose(nil, ws.StatusPolicyViolation, payload)
+			if _, err := ParseClose(closing[2:]); err != nil || len(closing) > 127 || !strings.HasPrefix(payload, string(closing[4:])) {
+				t.Fatalf("the close frame is %q: %v", closing, err)
+			}
+		}
+	})
+}
+
+func standardInflate(packed []byte, limit int) ([]byte, error) {
+	return io.ReadAll(io.LimitReader(flate.NewReader(strings.NewReader(string(packed)+flushMarker+finalBlock)), int64(limit)+1))
+}
+
+func FuzzInflateAgreesWithTheStandardLibrary(f *testing.F) {
+	f.Add([]byte("\xf2\x48\xcd\xc9\xc9\x07\x00"), uint16(5)) // "Hello", from RFC 7692
+	f.Add([]byte("\xf3\x48\xcd\xc9\xc9\x07\x00\x00"), uint16(4))
+	f.Fuzz(func(t *testing.T, packed []byte, size uint16) {
+		limit := int(size)
+		got, err := Inflate(nil, packed, limit)
+		switch want, wantErr := standardInflate(packed, limit); {
+		case len(got) > limit+1:
+			t.Fatalf("inflated to %d bytes", len(got))
+		case wantErr != nil:
+		case errors.Is(err, ErrTooLarge) != (len(want) > limit), len(want) <= limit && (err != nil || !bytes.Equal(got, want)):
+			t.Fatalf("got %q, %v; want %q", got, err, want)
+		}
+	})
+}
