@@ -96,12 +96,15 @@ func (l *Limits) check() error {
 		if err := notNegative("--"+row.flag, *row.value); err != nil {
 			return err
 		}
-	}
-	if l.JSONDepth > jsonscan.MaxDepth {
-		return fmt.Errorf("--max-json-depth must be at most %d", jsonscan.MaxDepth)
+		if most := cmp.Or(ceilings[row.flag], 1<<50); *row.value > most {
+			return fmt.Errorf("--%s must be at most %d", row.flag, most)
+		}
 	}
 	return nil
 }
+
+// ceilings is where a limit must end for the arithmetic on it to hold.
+var ceilings = map[string]int{"max-json-depth": jsonscan.MaxDepth, "max-packet-chars": 1 << 27, "max-message-burst": 1 << 33}
 
 func (l *Limits) define(registry *metrics.Registry) *limit.Set {
 	set := limit.NewSet(registry)

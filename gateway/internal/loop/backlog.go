@@ -164,7 +164,7 @@ func (l *Loop) pump() {
 func (c *Conn) checkBacklog() {
 	b, s := c.backlog, c.loop.server
 	patience := s.PingInterval + s.PongTimeout
-	if c.leaving {
+	if c.is(leaving) {
 		patience = linger
 	}
 	switch {

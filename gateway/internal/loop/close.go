@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/gobwas/ws"
+	"github.com/panjf2000/gnet/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
@@ -38,7 +39,12 @@ func (c *Conn) Abort(label string) {
 		return
 	}
 	c.beginClose(label)
-	_ = c.socket.EventLoop().Close(c.socket) // calls closed; the descriptor is gone either way
+	if owned, ok := c.socket.(gnet.Conn); ok {
+		_ = owned.EventLoop().Close(owned) // calls closed; the descriptor is gone either way
+		return
+	}
+	c.closed()
+	_ = unix.Close(int(c.fd))
 }
 
 func (c *Conn) closeAfterOutput(label string) {
@@ -69,16 +75,16 @@ func (c *Conn) lastOutputGone() {
 	if c.tls != nil && c.tls.established {
 		_, _ = sendNow(c.fd, c.tls.closeNotify()) // a courtesy; the socket may be full
 	}
-	if c.hangUp || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
+	if c.is(hangUp) || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
 		c.Abort(closedByPeer)
 		return
 	}
-	if c.deadline = c.loop.now + linger; c.leaving {
+	if c.deadline = c.loop.now + linger; c.is(leaving) {
 		c.deadline = c.loop.now + lingerDraining
 	}
 }
 
-// closed runs when gnet is about to close the descriptor. Its number may be
+// closed runs just before the descriptor is closed. Its number may be
 // another client's a moment later, so phaseClosed guards every use of it.
 func (c *Conn) closed() {
 	c.beginClose(closedByPeer)
@@ -86,6 +92,7 @@ func (c *Conn) closed() {
 	c.releaseBacklog()
 	if c.tls != nil {
 		c.tls.interrupt()
+		c.tls.releaseEarly()
 	}
 	c.endpoint.open.Dec()
 	c.loop.remove(c)

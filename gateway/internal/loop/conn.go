@@ -1,10 +1,9 @@
 package loop
 
 import (
+	"net"
 	"net/netip"
 	"time"
-
-	"github.com/panjf2000/gnet/v2"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
@@ -24,7 +23,7 @@ const (
 )
 
 // Conn is one client connection. While idle it has no goroutine, timer or
-// buffer, and a gateway holds very many, so every field here counts.
+// buffer, and a gateway holds very many, so it is kept to 128 bytes.
 type Conn struct {
 	// What a delivery touches comes first, in one cache line.
 	loop     *Loop
@@ -38,26 +37,41 @@ type Conn struct {
 	deflate  bool
 
 	held      bool // input waits for Resume
-	pinged    bool // deadline is for the pong
 	wantDrain bool // the session is owed a Drained
-	leaving   bool // the server is draining and has told this connection
-	hangUp    bool // once the output has gone, do not wait for the client to close
+	marks     mark
+	listener  uint8
+	ticket    ticket
 
 	backlog *backlog // nil while the socket takes everything
 	tls     *secure
 	in      *input // nil between messages
 
-	socket   gnet.Conn
+	socket   transport
 	session  Session
 	endpoint *Endpoint
-	proxied  *netip.Addr
 
 	deadline time.Duration // see expire
 	rate     limit.Bucket
 	expires  uint32 // Unix time; 0 is never
 	slot     int32  // in loop.conns
-	listener uint8
-	ticket   ticket
+}
+
+// mark is a rarely read fact about a connection.
+type mark uint8
+
+const (
+	pinged  mark = 1 << iota // deadline is for the pong
+	leaving                  // the server is draining and has told this connection
+	hangUp                   // once the output has gone, do not wait for the client
+)
+
+func (c *Conn) is(m mark) bool { return c.marks&m != 0 }
+
+// transport is a gnet.Conn, or the halfClosed that outlives one.
+type transport interface {
+	RemoteAddr() net.Addr
+	Write(data []byte) (int, error)
+	OutboundBuffered() int
 }
 
 // Loop returns the loop that owns c. Any goroutine may call it.
@@ -73,12 +87,11 @@ func (c *Conn) Deflate() bool { return c.deflate }
 func (c *Conn) Secure() bool { return c.tls != nil }
 
 // Addr returns the client's address: the one in the PROXY header, if any.
-func (c *Conn) Addr() netip.Addr {
-	if c.proxied != nil {
-		return *c.proxied
-	}
-	return addrOf(c.socket.RemoteAddr()).Addr()
-}
+func (c *Conn) Addr() netip.Addr { return addrOf(c.socket.RemoteAddr()).Addr() }
+
+// setAddr overwrites gnet's record, which is this connection's alone and which
+// gnet never reads for TCP.
+func (c *Conn) setAddr(addr netip.Addr) { c.socket.RemoteAddr().(*net.TCPAddr).IP = addr.AsSlice() }
 
 // Post has c's loop call fn, unless c has closed by then. A panic in fn closes
 // c. Any goroutine may call Post.

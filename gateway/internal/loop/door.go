@@ -103,10 +103,10 @@ func (d *door) checkAddress(c *Conn) {
 func (d *door) refusal(c *Conn) error {
 	switch {
 	case c.ticket&ticketOverflow != 0:
-		c.hangUp = true
+		c.marks |= hangUp
 		return d.limits.Connections
 	case c.ticket&ticketAddressFull != 0:
-		c.hangUp = true
+		c.marks |= hangUp
 		return d.limits.AddressConnections
 	case d.draining.Load() && !c.loop.server.listeners[c.listener].Admin:
 		return errDraining

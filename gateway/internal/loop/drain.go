@@ -36,15 +36,20 @@ func (s *Server) Drain(ctx context.Context, spread time.Duration) {
 
 func (l *Loop) dismiss(quota int) {
 	for i := len(l.conns) - 1; i >= 0 && quota > 0; i-- {
-		if c := l.conns[i]; !c.leaving && c.ticket != ticketAdmin {
-			c.guard(c.dismiss)
+		c := l.conns[i]
+		if c.is(leaving) || c.ticket == ticketAdmin {
+			continue
+		}
+		// Clients that come back only to be refused must not use up the quota.
+		if c.session != nil {
 			quota--
 		}
+		c.guard(c.dismiss)
 	}
 }
 
 func (c *Conn) dismiss() {
-	c.leaving = true
+	c.marks |= leaving
 	finisher, finishes := c.session.(Finisher)
 	switch {
 	case c.phase == phaseClosing && c.deadline != never:

@@ -106,8 +106,8 @@ func (e *events) OnTraffic(socket gnet.Conn) gnet.Action {
 	return gnet.None
 }
 
-func (e *events) OnClose(socket gnet.Conn, _ error) gnet.Action {
-	if c, ok := socket.Context().(*Conn); ok {
+func (e *events) OnClose(socket gnet.Conn, cause error) gnet.Action {
+	if c, ok := socket.Context().(*Conn); ok && !c.outlive(cause) {
 		c.closed()
 	}
 	return gnet.None

@@ -69,14 +69,18 @@ func AppendError(dst []byte, cause error) []byte {
 	return append(jsonscan.AppendString(append(dst, `{"result":"error","error":`...), cause.Error()), '}')
 }
 
+func appendRefusal(dst []byte, status int, cause error) []byte {
+	body := AppendError(nil, cause)
+	return fmt.Appendf(dst, "HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s",
+		status, http.StatusText(status), len(body), body)
+}
+
 // Reject refuses the request and closes the connection.
 func (c *Conn) Reject(status int, cause error) {
 	if c.phase == phaseBody {
 		c.in.receiver.Refused(status, cause)
 	} else {
-		body := AppendError(nil, cause)
-		c.Write(fmt.Appendf(nil, "HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s",
-			status, http.StatusText(status), len(body), body))
+		c.Write(appendRefusal(nil, status, cause))
 	}
 	c.CloseRefused()
 }
@@ -145,7 +149,7 @@ func (c *Conn) Finish(reuse bool) {
 	if c.phase != phaseAnswer {
 		return
 	}
-	if !reuse || c.leaving {
+	if !reuse || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
 		c.closeAfterOutput(closedAnswered)
 		return
 	}
@@ -157,11 +161,23 @@ func (c *Conn) Finish(reuse bool) {
 	}
 }
 
+// Retain counts a response that waits in memory for the client to read, until
+// Finish. If the server has no room for it, the request is refused instead.
+func (c *Conn) Retain(bytes int) {
+	s := c.loop.server
+	if s.inputBytes.Load()+int64(bytes) > int64(s.Limits.TotalPendingBytes.Max) {
+		c.Reject(http.StatusServiceUnavailable, s.Limits.TotalPendingBytes.Refuse())
+		return
+	}
+	c.input().response = bytes
+	c.chargeInput()
+}
+
 // ReleaseBody gives up the request's body, for a response that will be long
 // in coming.
 func (c *Conn) ReleaseBody() {
 	if c.in != nil {
-		c.in.body, c.in.receiver = request.Body{}, nil
+		c.in.body, c.in.receiver, c.in.response = request.Body{}, nil, 0
 		c.keep(c.in.rest)
 	}
 }

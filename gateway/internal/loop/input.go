@@ -17,7 +17,7 @@ const smallInput = 4096
 // message is incomplete or input is held.
 type input struct {
 	rest    []byte        // not yet parsed
-	since   time.Duration // when the incomplete thing began
+	since   time.Duration // when the incomplete thing began, moved on by earnTime
 	charged int           // towards the server's total
 
 	searched int // bytes of rest in which the head does not end
@@ -25,13 +25,16 @@ type input struct {
 	body      request.Body
 	bodyLimit *limit.Limit
 	receiver  Receiver
+	response  int // bytes; see Retain
 
 	fragments  []byte
 	opcode     ws.OpCode // of the first fragment; 0 if there is none
 	compressed bool
 }
 
-func (in *input) size() int { return len(in.rest) + len(in.fragments) + len(in.body.Data) }
+func (in *input) size() int {
+	return len(in.rest) + len(in.fragments) + len(in.body.Data) + in.response
+}
 
 func (c *Conn) input() *input {
 	if c.in == nil {
@@ -120,6 +123,7 @@ func (c *Conn) chargeInput() {
 	grew := size - in.charged
 	total := s.inputBytes.Add(int64(grew))
 	in.charged = size
+	c.earnTime(grew)
 	switch {
 	case c.held && len(in.rest) > s.Limits.PendingBytes.Max,
 		c.phase == phaseAnswer && len(in.rest) > s.Limits.PendingBytes.Max+s.Limits.BodyBytes.Max:
@@ -159,8 +163,7 @@ func (c *Conn) readProxy(data []byte) (rest []byte) {
 	}
 	c.releaseInput()
 	if c.phase = phaseHead; header.Source.IsValid() {
-		source := header.Source
-		c.proxied = &source
+		c.setAddr(header.Source)
 		c.loop.server.door.checkAddress(c)
 	}
 	return data[header.Size:]

@@ -29,6 +29,6 @@ func (s *Server) registerMetrics() {
 	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' mailboxes.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.mailbox.weight }))
 	m.GaugeFunc("backlog_bytes", "Output that clients' sockets have not yet taken.", s.backlogBytes.Load)
-	m.GaugeFunc("input_bytes", "Input that is incomplete or not yet answered.", s.inputBytes.Load)
+	m.GaugeFunc("input_bytes", "Input that is incomplete or not yet answered, and long responses being read.", s.inputBytes.Load)
 	m.GaugeFunc("tls_handshakes", "TLS handshakes in progress.", s.handshakes.Load)
 }

@@ -161,6 +161,9 @@ func (s *Server) Stop() {
 		if l.pumpTimer != nil {
 			l.pumpTimer.Stop()
 		}
+		for len(l.conns) > 0 { // half-closed, and so unknown to gnet
+			l.conns[0].Abort(GoingAway.Label)
+		}
 		for l.runNext() {
 			l.flush()
 		}

@@ -59,8 +59,12 @@ func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 // Adopt hands the connection to a session. One that it replaces hears no more,
 // not even Closed.
 func (c *Conn) Adopt(e *Endpoint, session Session) {
+	if c.is(hangUp) { // its leaving could never be noticed
+		c.closeAfterOutput(closedByPeer)
+	}
 	if c.session = session; c.Open() {
 		c.setEndpoint(e)
+		c.marks &^= leaving // a drain has yet to tell this session
 	} else {
 		c.endSession()
 	}

@@ -17,6 +17,8 @@ const (
 	// slowestInput, in bytes a second, is the pace that a body or message must
 	// keep once HeadTimeout has passed.
 	slowestInput = 1024
+	// longestPause, in HeadTimeouts, is the most that a fast start can earn.
+	longestPause = 6
 )
 
 // tickInterval makes deadlines late by at most a second, or a quarter of the
@@ -51,25 +53,27 @@ func (l *Loop) tick() {
 }
 
 func (c *Conn) inputOverdue() bool {
-	if c.held || c.phase == phaseAnswer {
-		return false
+	return !c.held && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
+}
+
+// earnTime gives a body or message more time for the bytes that have arrived.
+func (c *Conn) earnTime(bytes int) {
+	if l := c.loop; bytes > 0 && c.phase > phaseHead {
+		c.in.since = min(c.in.since+time.Duration(bytes)*(time.Second/slowestInput), l.now+(longestPause-1)*l.server.HeadTimeout)
 	}
-	allowed := c.loop.server.HeadTimeout
-	if c.phase != phaseHead {
-		allowed += time.Duration(c.in.size()) * (time.Second / slowestInput)
-	}
-	return c.loop.now-c.in.since > allowed
 }
 
 // expire acts on c.deadline, whose meaning follows from the phase.
 func (c *Conn) expire() {
 	l, s := c.loop, c.loop.server
 	switch {
-	case c.phase == phaseSocket && c.pinged:
+	case c.is(pinged) && c.phase == phaseSocket && c.held && c.in != nil: // the pong may be among the held input
+		c.deadline = l.now + s.PongTimeout
+	case c.is(pinged) && c.phase == phaseSocket:
 		c.Close(pongTimeout)
 	case c.phase == phaseSocket:
 		c.enqueue(l.Frame(ws.OpPing, nil, false))
-		c.pinged, c.deadline = true, l.now+s.PongTimeout
+		c.marks, c.deadline = c.marks|pinged, l.now+s.PongTimeout
 	case c.phase == phaseStream:
 		c.Write([]byte(c.endpoint.Heartbeat))
 		c.deadline = l.now + s.PingInterval

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/http"
 	"sync"
 	"time"
 )
@@ -12,6 +13,8 @@ import (
 // tlsSlack bounds the records that wait beside the normal flow: input during
 // the handshake, and TLS's own replies while the socket is full.
 const tlsSlack = 256 << 10
+
+var errNotTLS = errors.New("this port takes TLS: use https:// or wss://")
 
 // secure is a connection's TLS state, and the net.Conn under crypto/tls.
 //
@@ -23,7 +26,8 @@ type secure struct {
 
 	conn        *tls.Conn
 	owner       *Conn
-	established bool // the loop's own
+	established bool // the loop's own, like early
+	early       int  // bytes read during the handshake, in the server's total
 
 	mu      sync.Mutex
 	in, out []byte
@@ -50,12 +54,21 @@ func (c *Conn) decrypt(data []byte) {
 	}
 	t.mu.Lock()
 	t.in = append(t.in, data...)
-	flooded := len(t.in) > tlsSlack+c.loop.server.Limits.PendingBytes.Max
 	t.signal()
 	t.mu.Unlock()
-	if flooded {
+	s := c.loop.server
+	t.early += len(data)
+	switch total := s.inputBytes.Add(int64(len(data))); {
+	case t.early > tlsSlack+s.Limits.PendingBytes.Max:
 		c.Abort(closedTLS)
+	case t.early > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
+		c.Abort(OverLimit(s.Limits.TotalPendingBytes).Label)
 	}
+}
+
+func (t *secure) releaseEarly() {
+	t.owner.loop.server.inputBytes.Add(-int64(t.early))
+	t.early = 0
 }
 
 func (c *Conn) startHandshake() bool {
@@ -85,8 +98,12 @@ func (c *Conn) startHandshake() bool {
 }
 
 func (c *Conn) handshakeEnded(err error) {
-	if err != nil {
+	if c.tls.releaseEarly(); err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
+		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
+			c.tls.out = appendRefusal(nil, http.StatusBadRequest, errNotTLS)
+		}
+		c.tls.in = nil
 		c.closeAfterOutput(closedTLS)
 		return
 	}
@@ -112,6 +129,8 @@ func (c *Conn) readRecords() {
 	t.in = nil
 	switch {
 	case !c.Open():
+	case errors.Is(err, io.EOF) && c.phase == phaseAnswer:
+		c.marks |= hangUp
 	case errors.Is(err, io.EOF):
 		c.closeAfterOutput(closedByPeer)
 	case !errors.Is(err, wouldBlock{}) || len(t.out) > tlsSlack:

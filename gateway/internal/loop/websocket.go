@@ -76,7 +76,7 @@ func (c *Conn) allowFrame() bool {
 }
 
 func (c *Conn) fragment(h *frame.Header, payload []byte) {
-	if len(payload) == 0 && !c.allowFrame() {
+	if len(payload) == 0 && !h.Fin && !c.allowFrame() {
 		return
 	}
 	in := c.input()
@@ -123,15 +123,14 @@ func (c *Conn) control(opcode ws.OpCode, payload []byte) {
 		case err != nil:
 			c.Close(protocolError(err))
 		default:
-			c.hangUp = true
+			c.marks |= hangUp
 			c.Close(byClient(code))
 		}
-	case !c.allowFrame():
-	case opcode == ws.OpPing:
-		c.enqueue(c.loop.Frame(ws.OpPong, payload, false))
-	case c.pinged:
+	case opcode == ws.OpPong && c.is(pinged): // asked for, so outside the rate
 		s := c.loop.server
-		c.pinged = false
+		c.marks &^= pinged
 		c.deadline += s.PingInterval - s.PongTimeout
+	case c.allowFrame() && opcode == ws.OpPing:
+		c.enqueue(c.loop.Frame(ws.OpPong, payload, false))
 	}
 }

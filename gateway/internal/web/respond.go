@@ -31,6 +31,11 @@ func (x *Exchange) respond() {
 		x.Response.SetConnectionClose()
 	}
 	x.Response.SkipBody = x.Method() == "HEAD"
+	if !x.Response.IsBodyStream() && !x.Response.SkipBody {
+		if size := len(x.Response.Body()); size >= pieceSize {
+			x.conn.Post(func() { x.conn.Retain(size) })
+		}
+	}
 	w := writers.Get().(*bufio.Writer)
 	defer writers.Put(w)
 	w.Reset((*pacer)(x))

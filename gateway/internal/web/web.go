@@ -107,7 +107,7 @@ func (f *Front) admit(h *request.Head, access Access) (grant *auth.Grant, status
 		f.foreign.Inc()
 		return nil, http.StatusForbidden, err
 	}
-	if access == Anyone || access >= Operators || string(h.Method) == http.MethodOptions {
+	if access == Anyone || access >= Operators || string(h.Method) == http.MethodOptions && !h.Upgrade {
 		return nil, 0, nil
 	}
 	if f.verifier != nil {
