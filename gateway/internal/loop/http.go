@@ -184,9 +184,10 @@ func (c *Conn) ReleaseBody() {
 
 // Stream turns a response whose head has been written into one that lasts as
 // long as the connection.
-func (c *Conn) Stream() {
+func (c *Conn) Stream(e *Endpoint) {
 	if c.phase == phaseAnswer {
 		c.phase, c.deadline = phaseStream, c.loop.now+c.loop.server.PingInterval
+		c.setEndpoint(e)
 		c.releaseInput()
 	}
 }

@@ -97,7 +97,7 @@ func (x *Exchange) Stream(e *loop.Endpoint, open func(*loop.Conn) loop.Session) 
 	head := append(x.openHead(false), "\r\n"...)
 	x.handOver(e, func(c *loop.Conn) loop.Session {
 		c.Write(head)
-		c.Stream()
+		c.Stream(e)
 		return open(c)
 	})
 }
