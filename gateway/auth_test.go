@@ -113,7 +113,7 @@ func bySocket(path string, messages ...string) attempt {
 		if err != nil {
 			return strconv.Itoa(status)
 		}
-		defer conn.CloseNow()
+		defer func() { _ = conn.CloseNow() }()
 		ctx, cancel := context.WithTimeout(context.Background(), gt.Patience)
 		defer cancel()
 		for _, message := range messages {
