@@ -103,7 +103,8 @@ type AuthConfig struct {
 // PollingConfig configures signalling over HTTP.
 type PollingConfig struct {
 	// Hold is the longest that one EventSource request stays open; the client
-	// then reconnects by itself. Negative answers every such request at once.
+	// then reconnects by itself. By default there is no bound. Negative answers
+	// every such request at once.
 	Hold time.Duration
 	// Expiry is how long a silent subscriber is remembered.
 	Expiry time.Duration
@@ -142,7 +143,6 @@ func (c Config) withDefaults() Config {
 	c.PongTimeout = cmp.Or(c.PongTimeout, 30*time.Second)
 	c.HeadTimeout = cmp.Or(c.HeadTimeout, 10*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 30*time.Second)
-	c.Polling.Hold = cmp.Or(c.Polling.Hold, 24*time.Hour)
 	c.Polling.Expiry = cmp.Or(c.Polling.Expiry, store.DefaultSubscriberTTL)
 	c.Icepeak = c.Icepeak.withDefaults()
 	c.Seed = c.Seed.withDefaults()

@@ -5,53 +5,86 @@ import (
 	"slices"
 )
 
-// searchUpTo is the most seats that a Seats keeps without a map.
+// searchUpTo is how many seats beyond the first a Seats keeps without a map.
 const searchUpTo = 8
 
-// Seats is one member's seats, by name. Most members have one or two, which
-// cost no map. Its owner does the locking.
+// Seats is one member's seats, by name. Most members have just one, which
+// costs no allocation. Its owner does the locking.
 type Seats[M Member] struct {
+	one  *Seat[M]
+	more *moreSeats[M]
+}
+
+type moreSeats[M Member] struct {
 	few  []*Seat[M]
 	many map[Name]*Seat[M]
 }
 
 // Len returns the number of seats.
-func (s *Seats[M]) Len() int { return len(s.few) + len(s.many) }
+func (s *Seats[M]) Len() (n int) {
+	if s.one != nil {
+		n = 1
+	}
+	if s.more != nil {
+		n += len(s.more.few) + len(s.more.many)
+	}
+	return n
+}
 
 // Get returns the seat in name, or nil.
 func (s *Seats[M]) Get(name Name) *Seat[M] {
-	for _, seat := range s.few {
+	if s.one != nil && s.one.Name() == name {
+		return s.one
+	}
+	if s.more == nil {
+		return nil
+	}
+	for _, seat := range s.more.few {
 		if seat.Name() == name {
 			return seat
 		}
 	}
-	return s.many[name]
+	return s.more.many[name]
 }
 
 // Add records a seat whose name is not there yet.
 func (s *Seats[M]) Add(seat *Seat[M]) {
-	if len(s.few) < searchUpTo {
-		s.few = append(s.few, seat)
+	switch more := s.more; {
+	case s.one == nil:
+		s.one = seat
+	case more == nil:
+		s.more = &moreSeats[M]{few: []*Seat[M]{seat}}
+	case len(more.few) < searchUpTo:
+		more.few = append(more.few, seat)
+	case more.many == nil:
+		more.many = map[Name]*Seat[M]{seat.Name(): seat}
+	default:
+		more.many[seat.Name()] = seat
+	}
+}
+
+// Remove forgets one of the seats.
+func (s *Seats[M]) Remove(seat *Seat[M]) {
+	if s.one == seat {
+		s.one = nil
 		return
 	}
-	if s.many == nil {
-		s.many = make(map[Name]*Seat[M])
-	}
-	s.many[seat.Name()] = seat
-}
-
-// Remove forgets a seat.
-func (s *Seats[M]) Remove(seat *Seat[M]) {
-	if i := slices.Index(s.few, seat); i >= 0 {
-		s.few = slices.Delete(s.few, i, i+1)
-	} else if delete(s.many, seat.Name()); len(s.many) == 0 {
-		s.many = nil
+	more := s.more
+	more.few = slices.DeleteFunc(more.few, func(other *Seat[M]) bool { return other == seat })
+	if delete(more.many, seat.Name()); len(more.few)+len(more.many) == 0 {
+		s.more = nil
 	}
 }
 
-// Clear forgets all seats and returns them.
-func (s *Seats[M]) Clear() []*Seat[M] {
-	all := slices.AppendSeq(s.few, maps.Values(s.many))
-	*s = Seats[M]{}
-	return all
+// Clear forgets all seats, and calls visit with each.
+func (s *Seats[M]) Clear(visit func(*Seat[M])) {
+	one, more := s.one, s.more
+	if *s = (Seats[M]{}); one != nil {
+		visit(one)
+	}
+	if more != nil {
+		for _, seat := range slices.AppendSeq(more.few, maps.Values(more.many)) {
+			visit(seat)
+		}
+	}
 }

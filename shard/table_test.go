@@ -68,9 +68,7 @@ func TestTheTableAgreesWithAModel(t *testing.T) {
 		}
 	}
 	for i := range seats {
-		for _, seat := range seats[i].Clear() {
-			table.Leave(seat)
-		}
+		seats[i].Clear(table.Leave)
 	}
 	if topics, _ := table.Size(); topics != 0 || len(table.Names()) != 0 {
 		t.Fatalf("%d empty topics were not freed", topics)

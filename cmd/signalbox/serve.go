@@ -50,7 +50,9 @@ func (s *serveCmd) Run(ctx context.Context) error {
 	}
 	go func() {
 		<-g.Ready()
+		release() // what starting left behind
 		fmt.Print(announcement(cfg, g.Listeners()))
+		releaseMemory(ctx)
 	}()
 	return g.Run(ctx)
 }

@@ -67,7 +67,7 @@ func timingFlags(c *gateway.Config) flagGroup {
 		duration(&c.PongTimeout, "websocket-pong-timeout", "For a client to answer a ping."),
 		duration(&c.HeadTimeout, "head-timeout", "For a client to finish TLS and a request head."),
 		scalar(&c.Polling.Hold, "sse-hold", "TIME", formatDuration(c.Polling.Hold),
-			"How long an EventSource request for signalling stays open; 0 answers it at once.", parseHold),
+			"How long an EventSource request for signalling may stay open (default: no bound); 0 answers it at once.", parseHold),
 		duration(&c.Polling.Expiry, "polling-expiry", "How long a silent polling subscriber is remembered."),
 		duration(&c.DrainDelay, "drain-delay", "How long to serve on after SIGTERM has made /readyz fail."),
 		duration(&c.DrainTimeout, "drain-timeout", "For the rest of the shutdown."),

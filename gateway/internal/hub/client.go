@@ -138,9 +138,7 @@ func (h *Hub) Close(c *Client) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closed = true
-	for _, seat := range c.seats.Clear() {
-		h.leave(c, seat)
-	}
+	c.seats.Clear(func(seat *shard.Seat[*Client]) { h.leave(c, seat) })
 }
 
 func (h *Hub) join(c *Client, name shard.Name) (*shard.Seat[*Client], error) {

@@ -35,8 +35,8 @@ type box struct {
 	// op is held for the whole of a request, store calls included, and guards these.
 	op     sync.Mutex
 	record store.Subscriber
-	token  string // the last that was found to cover record.Topics
-	saved  time.Time
+	token  string        // the last that was found to cover record.Topics
+	saved  time.Duration // by Office.now, like touched
 	rate   limit.Bucket
 
 	// mu is held briefly, also by event loops, and guards the rest.
@@ -50,7 +50,7 @@ type box struct {
 	reader   readerKey
 	wake     func() // once, when there is something for the reader
 	listened bool   // the reader is on this node, and open
-	touched  time.Time
+	touched  time.Duration
 	aged     uint64 // what had been read replayAge ago
 	closed   bool   // to requests: it is moving or gone
 }
@@ -209,7 +209,7 @@ func (b *box) read(after uint64, size int, reader readerKey, wake func()) (batch
 	default:
 		b.reader, b.wake, b.listened = reader, wake, reader.Node == b.office.node
 	}
-	b.touched = time.Now()
+	b.touched = b.office.now()
 	if after == 0 || after > b.lastID {
 		after = b.cursor
 	}

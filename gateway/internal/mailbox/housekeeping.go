@@ -1,7 +1,6 @@
 package mailbox
 
 import (
-	"context"
 	"maps"
 	"slices"
 	"time"
@@ -37,7 +36,7 @@ func (o *Office) keepHouse() {
 		if age {
 			aged = time.Now()
 		}
-		inParallel(o.allBoxes(), func(b *box) { b.tidy(o.ctx, age) })
+		inParallel(o.allBoxes(), func(b *box) { b.tidy(age) })
 		o.wakeRemoteReaders()
 	}
 }
@@ -55,7 +54,7 @@ func (o *Office) wakeRemoteReaders() {
 	}
 }
 
-func (b *box) tidy(ctx context.Context, age bool) {
+func (b *box) tidy(age bool) {
 	if !b.op.TryLock() {
 		return // in use
 	}
@@ -68,7 +67,7 @@ func (b *box) tidy(ctx context.Context, age bool) {
 
 	b.mu.Lock()
 	if b.listened {
-		b.touched = time.Now()
+		b.touched = o.now()
 	}
 	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {
 		b.dropOldest(noticeNoReplay)
@@ -79,20 +78,20 @@ func (b *box) tidy(ctx context.Context, age bool) {
 	closed, touched := b.closed, b.touched
 	b.mu.Unlock()
 
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
 	switch {
 	case closed:
-	case time.Since(touched) > expiry || expired(b.record.Expires):
-		b.forget(ctx)
-	case touched.Sub(b.saved) > o.Expiry/4:
-		_ = b.save(ctx) // tried again at the next visit
+	case o.now()-touched > expiry || expired(b.record.Expires):
+		b.forget()
+	case touched-b.saved > o.Expiry/4:
+		_ = b.save() // tried again at the next visit
 	}
 }
 
 // forget ends the subscriber. op is held.
-func (b *box) forget(ctx context.Context) {
+func (b *box) forget() {
 	if b.record.Revision != 0 {
+		ctx, cancel := b.office.storeCall()
+		defer cancel()
 		_ = b.office.records.Delete(ctx, b.id, b.record.Revision) // else it expires by itself
 	}
 	b.remove()

@@ -41,13 +41,13 @@ func (o *Office) heir(id string) (node uint64, ok bool) {
 }
 
 // adopt makes this node the home of a subscriber whose mailbox was lost.
-func (o *Office) adopt(ctx context.Context, record store.Subscriber) error {
+func (o *Office) adopt(record store.Subscriber) error {
 	return o.open(record, func(b *box) error {
 		b.Gap()
 		if o.Cluster == nil {
 			return nil
 		}
-		err := b.save(ctx)
+		err := b.save()
 		o.Hub.Sync()
 		return err
 	})
@@ -67,7 +67,7 @@ func (o *Office) adoptOrphans(ctx context.Context) error {
 		return nil
 	})
 	inParallel(orphans, func(record store.Subscriber) {
-		if err := o.adopt(ctx, record); err != nil && !errors.Is(err, errMoved) && ctx.Err() == nil {
+		if err := o.adopt(record); err != nil && !errors.Is(err, errMoved) && ctx.Err() == nil {
 			o.log.Warn("a polling subscriber could not be restored", "cause", err)
 		}
 	})
@@ -168,7 +168,7 @@ func (o *Office) take(ctx context.Context, from uint64, id string) error {
 		}
 		o.Hub.Sync() // whatever both homes got has now arrived here too
 		b.inherit(old)
-		return b.save(ctx)
+		return b.save()
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -108,6 +109,17 @@ func (o *Office) spawn(fn func()) {
 	}
 }
 
+func (o *Office) now() time.Duration { return time.Since(o.opened) }
+
+// storeCall returns the context for a call on the store. It is not the client's,
+// whose hanging up would leave the outcome unknown.
+func (o *Office) storeCall() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(o.ctx, requestTimeout)
+}
+
+// overdue is a box.saved that has housekeeping save the record at its next visit.
+const overdue = math.MinInt64 / 2
+
 func (o *Office) box(id string) *box {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -128,8 +140,7 @@ func (o *Office) open(record store.Subscriber, settle func(*box) error) error {
 		return err
 	}
 	// Ids go on from the clock, so they also rise from one home to the next.
-	now := time.Now()
-	first := uint64(now.UnixMicro())
+	first, now := uint64(time.Now().UnixMicro()), o.now()
 	b := &box{office: o, id: record.ID, record: record, lastID: first, cursor: first, touched: now, saved: now}
 	b.record.Home = o.node
 	o.Hub.InitSink(&b.client, hub.Signals, id, b)
@@ -173,11 +184,13 @@ func (b *box) remove() {
 
 // save stores the record. op is held. If another node has become the home, the
 // mailbox goes.
-func (b *box) save(ctx context.Context) error {
+func (b *box) save() error {
 	o := b.office
 	if o.Cluster == nil && len(b.record.Topics) == 0 && b.record.Revision == 0 {
 		return nil // nothing to restore, and no other node to tell
 	}
+	ctx, cancel := o.storeCall()
+	defer cancel()
 	revision, err := o.records.Put(ctx, b.record)
 	if errors.Is(err, store.ErrConflict) {
 		// The record has expired, or a Put that seemed to fail was stored after all.
@@ -194,6 +207,6 @@ func (b *box) save(ctx context.Context) error {
 	case err != nil:
 		return unavailable(err)
 	}
-	b.record.Revision, b.saved = revision, time.Now()
+	b.record.Revision, b.saved = revision, o.now()
 	return nil
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
 )
@@ -134,7 +133,7 @@ func (r *Reader) Close() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		if b.reader == r.key {
-			b.wake, b.listened, b.touched = nil, false, time.Now()
+			b.wake, b.listened, b.touched = nil, false, o.now()
 		}
 	}
 }

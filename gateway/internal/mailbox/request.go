@@ -65,6 +65,9 @@ type request struct {
 	After   uint64
 	Size    int
 	Reader  readerKey
+
+	members jsonscan.Members
+	decoded signal.Message
 }
 
 // repeatable reports whether r may be sent again when its answer was lost.
@@ -74,12 +77,10 @@ func (r *request) repeatable() bool { return r.Op == opAttach || r.Op == opRead 
 // and known to every node.
 func (o *Office) Post(ctx context.Context, caller Caller, message []byte) error {
 	// Refused here, a bad message costs no mailbox.
-	members, err := o.limits.Message(nil, message)
+	r := request{Op: opPost, Caller: caller, Message: message}
+	err := o.decode(&r)
 	if err == nil {
-		err = o.check(caller.Grant, members)
-	}
-	if err == nil {
-		_, err = o.do(ctx, request{Op: opPost, Caller: caller, Message: message})
+		_, err = o.do(ctx, r)
 	}
 	return err
 }
@@ -101,23 +102,26 @@ func (o *Office) Poll(ctx context.Context, caller Caller, after uint64) (Batch, 
 	return all, err
 }
 
-func (o *Office) check(grant *auth.Grant, members jsonscan.Members) error {
-	m, err := signal.Decode(members)
-	switch {
+// decode reads and checks the message of an opPost.
+func (o *Office) decode(r *request) (err error) {
+	if r.members, err = o.limits.Message(make(jsonscan.Members, 0, 3), r.Message); err != nil {
+		return err
+	}
+	switch r.decoded, err = signal.Decode(r.members); {
 	case err != nil:
-	case m.Type == signal.Publish:
-		err = o.Hub.MayPublishRoom(grant, m.Topic)
-	case m.Type == signal.Subscribe:
-		_, err = o.Hub.Rooms(grant, m.Topics)
+	case r.decoded.Type == signal.Publish:
+		err = o.Hub.MayPublishRoom(r.Caller.Grant, r.decoded.Topic)
+	case r.decoded.Type == signal.Subscribe:
+		_, err = o.Hub.Rooms(r.Caller.Grant, r.decoded.Topics)
 	}
 	return err
 }
 
 // serve runs a request at the mailbox's home.
-func (b *box) serve(ctx context.Context, r request) (Batch, error) {
+func (b *box) serve(r request) (Batch, error) {
 	b.op.Lock()
 	defer b.op.Unlock()
-	if err := b.admit(ctx, r.Caller); err != nil {
+	if err := b.admit(r.Caller); err != nil {
 		return Batch{}, err
 	}
 	switch r.Op {
@@ -126,19 +130,19 @@ func (b *box) serve(ctx context.Context, r request) (Batch, error) {
 	case opRead:
 		return b.read(r.After, r.Size, r.Reader, b.office.waker(r.Reader))
 	case opPost:
-		return Batch{}, b.post(ctx, r)
+		return Batch{}, b.post(r)
 	}
 	return Batch{}, nil
 }
 
 // admit lets in the mailbox's owner, whose newest token then says when the
 // subscriptions end.
-func (b *box) admit(ctx context.Context, c Caller) error {
+func (b *box) admit(c Caller) error {
 	b.mu.Lock()
 	closed := b.closed
 	b.mu.Unlock()
 	if !closed && expired(b.record.Expires) {
-		b.forget(ctx)
+		b.forget()
 		closed = true
 	}
 	if closed {
@@ -150,34 +154,31 @@ func (b *box) admit(ctx context.Context, c Caller) error {
 		}
 		b.token = c.Token
 		if until := c.Grant.Expires(); !until.Equal(b.record.Expires) {
-			b.record.Expires, b.saved = until, time.Time{} // housekeeping saves it
+			b.record.Expires, b.saved = until, overdue
 		}
 	}
 	b.mu.Lock()
-	b.touched = time.Now()
+	b.touched = b.office.now()
 	b.mu.Unlock()
 	return nil
 }
 
 func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 
-func (b *box) post(ctx context.Context, r request) error {
+func (b *box) post(r request) (err error) {
 	o := b.office
-	if err := o.limits.Spend(&b.rate, time.Since(o.opened)); err != nil {
+	if err := o.limits.Spend(&b.rate, o.now()); err != nil {
 		return err
 	}
-	members, _ := jsonscan.Object(nil, r.Message) // Post has checked it
-	m, err := signal.Decode(members)
-	switch {
-	case err != nil:
-	case m.Type == signal.Publish:
-		err = o.Hub.Publish(hub.FromMembers(nil, m.Topic, members, hub.Signals, b.client.ID()), hub.Everywhere)
-	case m.Type == signal.Ping:
+	switch m := r.decoded; m.Type {
+	case signal.Publish:
+		err = o.Hub.Publish(hub.FromMembers(nil, m.Topic, r.members, hub.Signals, b.client.ID()), hub.Everywhere)
+	case signal.Ping:
 		b.Receive(nil)
-	case m.Type == signal.Subscribe:
-		err = b.subscribe(ctx, m.Topics)
-	case m.Type == signal.Unsubscribe:
-		err = b.unsubscribe(ctx, m.Topics)
+	case signal.Subscribe:
+		err = b.subscribe(m.Topics)
+	case signal.Unsubscribe:
+		err = b.unsubscribe(m.Topics)
 	}
 	if o.Hub.Unsynced(&b.client) {
 		o.Hub.Sync()
@@ -185,7 +186,7 @@ func (b *box) post(ctx context.Context, r request) error {
 	return err
 }
 
-func (b *box) subscribe(ctx context.Context, topics []string) error {
+func (b *box) subscribe(topics []string) error {
 	added := without(topics, b.record.Topics)
 	if len(added) == 0 {
 		return nil
@@ -193,31 +194,31 @@ func (b *box) subscribe(ctx context.Context, topics []string) error {
 	if err := b.office.Hub.Subscribe(&b.client, names(added)...); err != nil {
 		return err
 	}
-	err := b.setTopics(ctx, slices.Concat(b.record.Topics, added))
+	err := b.setTopics(slices.Concat(b.record.Topics, added))
 	if err != nil {
 		b.leave(added)
 	}
 	return err
 }
 
-func (b *box) unsubscribe(ctx context.Context, topics []string) error {
+func (b *box) unsubscribe(topics []string) error {
 	kept := without(b.record.Topics, topics)
 	if len(kept) == len(b.record.Topics) {
 		return nil
 	}
-	err := b.setTopics(ctx, kept)
+	err := b.setTopics(kept)
 	if err == nil {
 		b.leave(topics)
 	}
 	return err
 }
 
-func (b *box) setTopics(ctx context.Context, topics []string) error {
+func (b *box) setTopics(topics []string) error {
 	before := b.record.Topics
 	b.record.Topics = topics
-	err := b.save(ctx)
+	err := b.save()
 	if err != nil {
-		b.record.Topics, b.saved = before, time.Time{} // it may have been stored all the same
+		b.record.Topics, b.saved = before, overdue // it may have been stored all the same
 	}
 	return err
 }

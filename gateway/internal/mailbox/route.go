@@ -20,18 +20,15 @@ const (
 
 // do runs a request wherever its mailbox is, waiting while that is between homes.
 func (o *Office) do(ctx context.Context, r request) (Batch, error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
-	defer cancel()
-	for pause := time.Duration(0); ; pause = min(2*pause+time.Millisecond, 200*time.Millisecond) {
+	for start, tries := o.now(), 0; ; tries++ {
 		batch, err := o.try(ctx, r)
-		if !errors.Is(err, errMoved) {
+		switch {
+		case !errors.Is(err, errMoved):
 			return batch, err
-		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		case ctx.Err() != nil || o.now()-start > requestTimeout:
 			return batch, unavailable(err)
 		}
+		time.Sleep(min(time.Duration(tries*tries)*time.Millisecond, 200*time.Millisecond))
 	}
 }
 
@@ -39,11 +36,13 @@ func (o *Office) do(ctx context.Context, r request) (Batch, error) {
 func (o *Office) try(ctx context.Context, r request) (Batch, error) {
 	id := r.Caller.ID
 	if b := o.box(id); b != nil {
-		return b.serve(ctx, r)
+		return b.serve(r)
 	}
 	// A single node has every stored subscriber in memory.
 	record, err := store.Subscriber{}, store.ErrNotFound
 	if o.Cluster != nil {
+		ctx, cancel := o.storeCall()
+		defer cancel()
 		record, err = o.records.Get(ctx, id)
 	}
 	switch {
@@ -51,14 +50,14 @@ func (o *Office) try(ctx context.Context, r request) (Batch, error) {
 		return Batch{}, nil
 	case errors.Is(err, store.ErrNotFound):
 		record = store.Subscriber{ID: id, Owner: r.Caller.Grant.Subject(), Expires: r.Caller.Grant.Expires()}
-		err = o.open(record, func(b *box) error { return b.save(ctx) })
+		err = o.open(record, (*box).save)
 	case err != nil:
 		err = unavailable(err)
 	case !o.homeless(record):
 		answer, err := o.ask(ctx, record.Home, r)
 		return answer.Batch, err
 	case !o.leaving.Load():
-		err = o.adopt(ctx, record)
+		err = o.adopt(record)
 	}
 	if err == nil {
 		err = errMoved // here, by now
@@ -113,7 +112,7 @@ func (o *Office) ask(ctx context.Context, node uint64, r request) (a answer, err
 // request out at most.
 func (o *Office) serveRemote(from uint64, body []byte, reply func([]byte)) {
 	o.spawn(func() {
-		ctx, cancel := context.WithTimeout(o.ctx, requestTimeout)
+		ctx, cancel := o.storeCall()
 		defer cancel()
 		var r request
 		var a answer
@@ -141,8 +140,11 @@ func (o *Office) answer(ctx context.Context, from uint64, r request, a *answer) 
 	case r.Op == opSurrender:
 		a.Contents = b.surrender(r.After)
 	default:
-		if r.Caller.Grant, err = o.Verifier.Verify(r.Caller.Token); err == nil {
-			a.Batch, err = b.serve(ctx, r)
+		if r.Caller.Grant, err = o.Verifier.Verify(r.Caller.Token); err == nil && r.Op == opPost {
+			err = o.decode(&r)
+		}
+		if err == nil {
+			a.Batch, err = b.serve(r)
 		}
 	}
 	return err

@@ -46,7 +46,9 @@ type held struct {
 }
 
 func (h *held) start(c *loop.Conn, atMost time.Duration) loop.Session {
-	h.conn, h.timer = c, c.After(atMost, h.Finish)
+	if h.conn = c; atMost > 0 {
+		h.timer = c.After(atMost, h.Finish)
+	}
 	h.reader.Start(c, h)
 	return h
 }
@@ -70,6 +72,8 @@ func (h *held) Drained()             { h.reader.Fetch() }
 func (h *held) Finish()              { h.reader.End() }
 
 func (h *held) Closed() {
-	h.timer.Stop()
+	if h.timer != nil {
+		h.timer.Stop()
+	}
 	h.reader.Close()
 }

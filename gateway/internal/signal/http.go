@@ -31,7 +31,7 @@ type HTTP struct {
 }
 
 // NewHTTP returns the transport. An EventSource's request is held for at most
-// hold, and not at all if that is negative.
+// hold: for 0 as long as it likes, and not at all if that is negative.
 func NewHTTP(server *loop.Server, office *mailbox.Office, hold time.Duration) *HTTP {
 	return &HTTP{
 		office: office, limits: server.Limits, hold: hold,

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"context"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+	"syscall"
+	"time"
+)
+
+const (
+	memoryCheckInterval = time.Second
+	// quietShare is the part of one core under which the process counts as quiet.
+	quietShare = 20
+	// releaseShare bounds the part of the time that goes into releasing.
+	releaseShare = 100
+	// leastGarbage is the smallest amount allocated that is worth a release.
+	leastGarbage = 1 << 20
+)
+
+// releaseMemory gives garbage back to the system whenever the process goes
+// quiet. Go collects only as the heap grows, or every two minutes, so a gateway
+// of idle connections would keep what their arrival or a burst left behind.
+// This is process-wide, and so the command's business and not the library's.
+func releaseMemory(ctx context.Context) {
+	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
+	var released uint64 // the bytes allocated up to the last release
+	for pause := memoryCheckInterval; ; {
+		before := cpuTime()
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		quiet := cpuTime()-before < pause/quietShare
+		pause = memoryCheckInterval
+		metrics.Read(samples)
+		if allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64(); quiet && allocated-released > max(leastGarbage, live/32) {
+			start := cpuTime()
+			release()
+			released, pause = allocated, max(pause, min((cpuTime()-start)*releaseShare, time.Minute))
+		}
+	}
+}
+
+// release collects twice, because the first only moves pooled buffers aside.
+func release() {
+	runtime.GC()
+	debug.FreeOSMemory()
+}
+
+func cpuTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // cannot fail with these arguments
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
