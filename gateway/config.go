@@ -165,6 +165,7 @@ func (c *Config) check() error {
 		notNegative("--drain-timeout", c.DrainTimeout),
 		notNegative("--polling-expiry", c.Polling.Expiry),
 		c.Limits.check(),
+		c.Icepeak.check(),
 	}
 	if _, err := c.Seed.routes(); err != nil {
 		errs = append(errs, err)

@@ -45,9 +45,6 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	if !g.cfg.serves(protocolIcepeak) {
 		return nil
 	}
-	if err := cfg.check(); err != nil {
-		return err
-	}
 	document, err := g.store.OpenDocument(ctx, cfg.MaxDocumentBytes)
 	if err == nil && cfg.DataFile != "" {
 		err = icepeak.LoadDataFile(ctx, document, cfg.DataFile, g.log)

@@ -2,6 +2,7 @@ package hub
 
 import (
 	"bytes"
+	"sync/atomic"
 	"unicode/utf8"
 	"unsafe"
 
@@ -31,8 +32,9 @@ type Publication struct {
 	// Serial names the publication across a cluster, together with Origin.
 	Origin, Serial uint64
 
-	what   packet.Type
-	fanOut int // subscribers, which weigh in a mailbox as bytes do
+	what    packet.Type
+	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
+	fanOut  int   // subscribers, which weigh in a mailbox as bytes do
 }
 
 // FromMembers returns the publication that a client sent in the envelope of
@@ -57,6 +59,12 @@ func FromText(topic, text []byte) Publication {
 		p.Binary = text
 	}
 	return p
+}
+
+// Hold counts one more (+1) or one fewer (-1) sink that keeps p, and reports
+// whether that was the first or the last.
+func (p *Publication) Hold(step int) bool {
+	return atomic.AddInt32(&p.holders, int32(step)) == int32(max(step, 0))
 }
 
 // Size returns the bytes that p holds.

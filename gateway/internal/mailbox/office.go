@@ -50,9 +50,9 @@ type Office struct {
 	readers    map[uint64]*Reader
 	lastReader uint64
 
-	bytes, filled atomic.Int64 // in all boxes, and how many hold any
-	leaving       atomic.Bool
-	changed       chan struct{}
+	bytes, filled     atomic.Int64 // in all boxes, and how many hold any
+	trimming, leaving atomic.Bool
+	changed           chan struct{}
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc

@@ -304,3 +304,31 @@ func TestALongPollLeavesItsConnectionReusable(t *testing.T) {
 		}
 	}
 }
+
+func TestAllMailboxesTogetherStayWithinTheirLimit(t *testing.T) {
+	const limit = 200_000
+	g := gt.Start(t, topicsOnly, func(c *gateway.Config) { c.Limits.TotalPendingBytes = limit })
+	big := strings.Repeat("x", 50_000)
+	var pollers []gt.Poller
+	for i := range 20 {
+		pollers = append(pollers, subscribed(g.Target, fmt.Sprint(i), "all"))
+	}
+	// They share one publication, which so counts once.
+	pollers[0].Post(`{"type":"publish","topic":"all","data":1,"x":%q}`, big)
+	for _, p := range pollers {
+		if got := numbers(t, p.Poll("")...); len(got) != 1 {
+			t.Fatalf("got %v", got)
+		}
+	}
+
+	modest := subscribed(g.Target, "modest", "small")
+	modest.Post(`{"type":"publish","topic":"small","data":2}`)
+	for _, p := range pollers { // one fills after the other
+		p.Post(`{"type":"subscribe","topics":[%q]}`, p.ID)
+		p.Post(`{"type":"publish","topic":%q,"x":%q}`, p.ID, big)
+	}
+	gt.Eventually(t, "the total is within the limit", func() bool { return g.Metric("signalbox_mailbox_bytes") <= limit })
+	if got := numbers(t, modest.Poll("")...); len(got) != 1 {
+		t.Fatalf("a small mailbox lost its message: %v", got)
+	}
+}
