@@ -251,3 +251,15 @@ func TestAPublisherIsRefusedWhileAnotherLoopIsBehind(t *testing.T) {
 		w.Expect(text, fmt.Sprintf(`{"type":"publish","topic":"t","data":"%d ","clients":%d}`, accepted, subscribers))
 	}
 }
+
+func TestAStreamThatIsNeverReadAgainIsDropped(t *testing.T) {
+	p := spawn(t, "--websocket-ping-interval=200ms", "--websocket-pong-timeout=200ms")
+	stream := p.Narrow()
+	stream.Send(get("/events?topic=t"))
+	stream.ExpectStatus(http.StatusOK)
+	for range 10 {
+		p.Admin("POST", "/api/publish", `{"topic":"t","data":"`+strings.Repeat("x", 60_000)+`"}`)
+	}
+	p.AwaitMetric(closes("stalled"), 1)
+	p.AwaitMetric("signalbox_backlog_bytes", 0)
+}

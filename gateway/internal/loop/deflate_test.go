@@ -100,3 +100,13 @@ func TestCompressedFramesAreChecked(t *testing.T) {
 		w.ExpectClose(code)
 	}
 }
+
+func TestExtremeInflationCountsAgainstTheRate(t *testing.T) {
+	g := gt.Start(t, noStore, compression, func(c *gateway.Config) { c.Limits.MessageRate, c.Limits.MessageBurst = 1, 100 })
+	w, _ := offer(t, g.Target, "permessage-deflate")
+	w.Send(strings.Repeat(gt.Frame(text|gt.Deflated, deflate(strings.Repeat(" ", 250_000))), 10))
+	answers, reason := w.UntilClose(1008)
+	if contains(t, reason, "--max-message-rate"); len(answers) != 1 {
+		t.Errorf("%d messages were answered", len(answers))
+	}
+}

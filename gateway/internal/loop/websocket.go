@@ -10,6 +10,14 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
+// A few bytes that inflate to the size limit cost a loop as much as the limit
+// does. So past freeRatio times its size on the wire, a message counts against
+// the rate once more for each inflatedPerMessage bytes.
+const (
+	freeRatio          = 32
+	inflatedPerMessage = 4096
+)
+
 // Upgrade answers a WebSocket handshake. If it reports true the caller must
 // Adopt the connection; if not, the client has been refused.
 func (c *Conn) Upgrade(h *request.Head) bool {
@@ -103,6 +111,11 @@ func (c *Conn) message(opcode ws.OpCode, data []byte, compressed bool) {
 		case err != nil:
 			c.Close(badPayload(err))
 			return
+		}
+		for range (len(l.inflated) - freeRatio*len(data)) / inflatedPerMessage {
+			if !c.allowFrame() {
+				return
+			}
 		}
 		data = l.inflated
 	}
