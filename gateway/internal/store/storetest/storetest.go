@@ -4,6 +4,7 @@ package storetest
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net"
 	"os"
@@ -13,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -85,15 +87,28 @@ func start(t testing.TB, size int) *NATS {
 }
 
 // freeAddrs picks ports ahead of time, since routes name each other and a restarted server must keep its address.
+// On Linux a socket that is bound and not listening keeps each port from being handed out while its server is down.
 func freeAddrs(t testing.TB, count int) []string {
 	var addrs []string
 	for range count {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
+		syscall.ForkLock.RLock()
+		fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
+		syscall.CloseOnExec(fd)
+		syscall.ForkLock.RUnlock()
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer l.Close()
-		addrs = append(addrs, l.Addr().String())
+		if release := func() { _ = syscall.Close(fd) }; runtime.GOOS == "linux" {
+			t.Cleanup(release)
+		} else {
+			defer release()
+		}
+		bindErr := syscall.Bind(fd, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}})
+		bound, err := syscall.Getsockname(fd)
+		if err := errors.Join(bindErr, err, syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1)); err != nil {
+			t.Fatal(err)
+		}
+		addrs = append(addrs, fmt.Sprint("127.0.0.1:", bound.(*syscall.SockaddrInet4).Port))
 	}
 	return addrs
 }
