@@ -49,12 +49,14 @@ func FuzzFramesAreReadBack(f *testing.F) {
 	f.Add("é😀", uint8(200))
 	f.Fuzz(func(t *testing.T, part string, times uint8) {
 		payload := strings.Repeat(part, int(times))
-		got, err := ws.ReadFrame(bytes.NewReader(AppendDeflated(nil, ws.OpBinary, []byte(payload))))
-		if err == nil && got.Header.Rsv == rsvCompressed {
-			got.Payload, err = standardInflate(got.Payload, len(payload))
+		stream := bytes.NewBuffer(AppendDeflated(nil, ws.OpBinary, []byte(payload)))
+		h, err := ws.ReadHeader(stream)
+		got := stream.Bytes()
+		if err == nil && h.Rsv == rsvCompressed {
+			got, err = standardInflate(got, len(payload))
 		}
-		if err != nil || string(got.Payload) != payload || !got.Header.Fin {
-			t.Fatalf("got %+v, %v", got, err)
+		if err != nil || string(got) != payload || !h.Fin || h.Length != int64(stream.Len()) {
+			t.Fatalf("got %+v %q, %v", h, got, err)
 		}
 		if utf8.ValidString(payload) {
 			closing := AppendClose(nil, ws.StatusPolicyViolation, payload)

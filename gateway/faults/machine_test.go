@@ -70,7 +70,7 @@ func TestWritesThatTheDiskRefusesAreNeverAcknowledged(t *testing.T) {
 	signal, sender := p.Subscribe("t"), p.Dial("/seed")
 	var puts, sends []string
 	fill := func(stored *[]string, write func(n int, content string) bool) {
-		for n := 0; n < 100; n++ {
+		for n := range 100 {
 			var content strings.Builder
 			for content.Len() < 50_000 {
 				content.WriteString(rand.Text())

@@ -114,25 +114,24 @@ func (w *Wire) Send(text string) {
 	}
 }
 
-// ExpectStatus reads the head of a response, and leaves its body to be read.
-func (w *Wire) ExpectStatus(status int) *http.Response {
+// ExpectStatus reads the head of a response, and leaves what follows to be read.
+func (w *Wire) ExpectStatus(status int) (http.Header, io.Reader) {
 	w.t.Helper()
-	response, err := http.ReadResponse(w.Reader, nil)
+	response, err := http.ReadResponse(w.Reader, nil) //nolint:bodyclose // closing it would read it
 	if err != nil {
 		w.t.Fatalf("waiting for status %d: %v", status, err)
 	}
 	if response.StatusCode != status {
 		w.t.Fatalf("got %s, want %d", response.Status, status)
 	}
-	return response
+	return response.Header, response.Body
 }
 
 // ExpectBody reads a whole response and returns its body.
 func (w *Wire) ExpectBody(status int) string {
 	w.t.Helper()
-	response := w.ExpectStatus(status)
-	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
+	_, rest := w.ExpectStatus(status)
+	body, err := io.ReadAll(rest)
 	if err != nil {
 		w.t.Fatal(err)
 	}

@@ -20,7 +20,8 @@ func offer(t *testing.T, g *gt.Target, extensions string) (*gt.Wire, string) {
 	t.Helper()
 	w := gt.NewWire(t, g.Raw().TCPConn)
 	w.Send(strings.Replace(gt.Handshake("/peers"), "Host:", "Sec-WebSocket-Extensions: "+extensions+"\r\nHost:", 1))
-	return w, w.ExpectStatus(http.StatusSwitchingProtocols).Header.Get("Sec-WebSocket-Extensions")
+	header, _ := w.ExpectStatus(http.StatusSwitchingProtocols)
+	return w, header.Get("Sec-WebSocket-Extensions")
 }
 
 func deflate(message string) string {

@@ -35,7 +35,7 @@ func eachVersion(t *testing.T, test func(t *testing.T, g *gt.Target, over func(n
 }
 
 func TestTLSMayBeSplitAtAnyByteAndFollowAProxyHeader(t *testing.T) {
-	eachVersion(t, func(t *testing.T, g *gt.Target, over func(net.Conn) *gt.Wire) {
+	eachVersion(t, func(_ *testing.T, g *gt.Target, over func(net.Conn) *gt.Wire) {
 		sent, check := conversation()
 		for _, conn := range []net.Conn{g.Raw().TCPConn, bytewise{g.Raw().TCPConn}} {
 			w := over(&prefixed{conn, proxyV2From("192.0.2.1", "")})

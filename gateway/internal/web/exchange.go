@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 
@@ -153,10 +154,8 @@ func (x *Exchange) Token() string { return token(x.head.Authorization, x.head.Qu
 
 // Allow reports whether the method is one of those given, and answers 405 if not.
 func (x *Exchange) Allow(methods ...string) bool {
-	for _, method := range methods {
-		if string(x.head.Method) == method {
-			return true
-		}
+	if slices.Contains(methods, x.Method()) {
+		return true
 	}
 	allowed := strings.Join(methods, ", ")
 	x.Response.Header.Set("Allow", allowed)

@@ -95,7 +95,7 @@ func TestTheLongestMessageFitsFullyPercentEncoded(t *testing.T) {
 	for extra, status := range []int{http.StatusOK, http.StatusRequestEntityTooLarge} {
 		var body strings.Builder
 		for _, b := range fmt.Appendf(nil, envelope, strings.Repeat("😀", 65_000-len(envelope)+2+extra)) {
-			body.WriteString(fmt.Sprintf("%%%02X", b))
+			fmt.Fprintf(&body, "%%%02X", b)
 		}
 		w.Send(post + sized("subscriber_id=a&message="+body.String()))
 		w.ExpectBody(status)
