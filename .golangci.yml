@@ -21,6 +21,8 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    errcheck:
+      exclude-functions: ["(*github.com/coder/websocket.Conn).CloseNow"] # as the preset does for Close
     nolintlint:
       require-explanation: true
       require-specific: true

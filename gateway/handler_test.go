@@ -57,7 +57,7 @@ func TestMountedHandlers(t *testing.T) {
 	expect(b.Read(), "welcome\nto room")
 	expect(stream.Next().Data, "welcome\nto room")
 	g.AwaitMetric("signalbox_subscriptions", 9)
-	signaller := g.Target.Subscribe("room")
+	signaller := g.Subscribe("room")
 
 	// Three subscriptions match, and each message arrives once.
 	a.Send("one\r\nevent: two")

@@ -183,7 +183,7 @@ func (r *recorder) expect(t *testing.T, want ...string) {
 func TestEnginesFollowSubscriptions(t *testing.T) {
 	g := gt.Start(t, socketsOnly)
 	a, b, in := &recorder{gateway: g.Gateway}, &recorder{gateway: g.Gateway}, newInbox()
-	socket := g.Target.Subscribe("t")
+	socket := g.Subscribe("t")
 	g.Attach(a)
 	g.Attach(a)
 	g.Attach(b)
@@ -263,7 +263,7 @@ func TestSlowAndPanickingCodeStallsNobody(t *testing.T) {
 	must(t, g.NewSubscriber(t.Context()).Subscribe("t", func(m gateway.Message) { <-release; slow.take(m) }))
 	must(t, g.NewSubscriber(t.Context()).Subscribe("t", func(gateway.Message) { panic("in a callback") }))
 
-	socket := g.Target.Subscribe("t")
+	socket := g.Subscribe("t")
 	for i := range 100 {
 		socket.Send(`{"type":"publish","topic":"t","data":%d}`, i)
 		socket.Expect(`{"type":"publish","topic":"t","data":%d,"clients":1}`, i)

@@ -17,7 +17,7 @@ type Members []Member
 
 // Get returns the value of the last member called key, or nil.
 func (ms Members) Get(key string) []byte {
-	for i := len(ms) - 1; i >= 0; i-- {
+	for i := len(ms) - 1; i >= 0; i-- { //nolint:modernize // slices.Backward would copy each member
 		if string(ms[i].Key) == key {
 			return ms[i].Value
 		}

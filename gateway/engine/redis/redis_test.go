@@ -91,7 +91,7 @@ const published = `{"type":"publish","topic":"room","data":%q,"clients":1}`
 func TestPublishReachesASocketOnceAlsoAfterARestart(t *testing.T) {
 	s := startRedis(t, nil)
 	g, engine := attach(t, s)
-	socket := g.Target.Subscribe("room")
+	socket := g.Subscribe("room")
 	tail := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=r*&pattern=*m")
 	for range 2 {
 		s.await("room 1", "PUBSUB", "NUMSUB", "room")
@@ -117,7 +117,7 @@ func TestTwoGatewaysShareARedis(t *testing.T) {
 	a, engine := attach(t, s)
 	b, _ := attach(t, s)
 	a.SetDefaultEngine(engine)
-	sockets := []*gt.Socket{a.Target.Subscribe("room"), b.Target.Subscribe("room")}
+	sockets := []*gt.Socket{a.Subscribe("room"), b.Subscribe("room")}
 	s.await("room 2", "PUBSUB", "NUMSUB", "room")
 	for _, text := range []string{"one", "two"} {
 		if err := a.Publish("room", []byte(text)); err != nil {

@@ -105,7 +105,7 @@ func TestNATSWithAPasswordAndTLS(t *testing.T) {
 	}
 
 	a, b := gt.Start(t, topicsOnly, with("s3cret")), gt.Start(t, topicsOnly, with("s3cret"))
-	socket := a.Target.Subscribe("t")
+	socket := a.Subscribe("t")
 	b.Admin("POST", "/api/publish", `{"topic":"t","data":1}`)
 	socket.Expect(`{"type":"publish","topic":"t","data":1,"clients":1}`)
 

@@ -72,7 +72,7 @@ func TestADrainedNodeHandsOverUnreadMessages(t *testing.T) {
 	stream := staying.Stream(gt.Poller{ID: "0"}.Path())
 
 	// Publishing goes on throughout, and the mailboxes are larger than one NATS message.
-	sender, sent := c.Nodes[2].Target.Subscribe("t"), 0
+	sender, sent := c.Nodes[2].Subscribe("t"), 0
 	publish := func(padding int) {
 		sender.Send(`{"type":"publish","topic":"t","data":%d,"padding":%q}`, sent, strings.Repeat("x", padding))
 		sender.Read()

@@ -61,12 +61,13 @@ func (h *history) record(s step, do func() string) string {
 	call := clock.Add(1)
 	outcome := do()
 	op := porcupine.Operation{Input: s, Call: call, Output: outcome, Return: clock.Add(1)}
-	if outcome == unknown {
+	switch outcome {
+	case unknown:
 		defer time.Sleep(300 * time.Millisecond) // each of these doubles the checker's work
 		if op.Return = math.MaxInt64; s.kind == "read" {
 			return outcome
 		}
-	} else if outcome == "true" {
+	case "true":
 		h.acknowledged.Add(1)
 	}
 	h.mu.Lock()

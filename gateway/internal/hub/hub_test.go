@@ -121,7 +121,7 @@ func subscribers(t *testing.T, g *gt.Target, n int) (all []*gt.Raw) {
 		conn := g.Raw()
 		conn.Send(gt.Handshake("/signal") + string(masked(`{"type":"subscribe","topics":["t"]}`)) + string(masked(`{"type":"ping"}`)))
 		conn.Response()
-		if _, err := ws.ReadFrame(conn.Reader); err != nil {
+		if _, err := conn.Reader.Discard(2 + len(`{"type":"pong"}`)); err != nil {
 			t.Fatal(err)
 		}
 		all = append(all, conn)
