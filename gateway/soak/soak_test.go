@@ -64,7 +64,7 @@ func TestMixedChurnLevelsOff(t *testing.T) {
 			t.Errorf("%s rose from %d to %d", what, second, last)
 		}
 	}
-	levelsOff("the heap", heap, 4*gt.MiB)
+	levelsOff("the heap", heap, 12*gt.MiB) // the buffer of a JetStream block grows in steps, to 8 MiB
 	levelsOff("goroutines", goroutines, 10)
 	levelsOff("descriptors", descriptors, 10)
 	for _, gauge := range []string{
