@@ -59,7 +59,7 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 		MessageBytes:  limits.Define("max-icepeak-message-bytes", cfg.MaxMessageBytes, "the message is larger than %d bytes"),
 	})
 	g.onStop(server.Close)
-	// A reusable connection brings its tokens later, so the protocol checks them itself.
-	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, Access: web.Anyone}
+	// A reusable connection brings its tokens later. A PUT without one is refused before its body is read.
+	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true}
 	return nil
 }

@@ -112,6 +112,8 @@ func (l *Limits) define(registry *metrics.Registry) *limit.Set {
 	for _, row := range l.rows(set) {
 		if row.shared != nil {
 			*row.shared = set.Define(row.flag, *row.value, row.excess)
+		} else {
+			set.Show(row.flag, *row.value)
 		}
 	}
 	return set

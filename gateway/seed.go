@@ -47,6 +47,7 @@ func (g *Gateway) startSeed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	g.server.Limits.Show("max-queues", cfg.MaxQueues)
 	handler := seed.New(seed.Options{
 		Server: g.server, Queues: queues, Routes: routes,
 		Forwards: g.server.Limits.Define("max-forwards", cfg.MaxForwards, "a client may forward to %d URLs"),

@@ -89,14 +89,20 @@ func (s *Set) Status(l *Limit) int {
 // Define makes the limit that --flag sets. excess says what passing it means,
 // with %d for the value.
 func (s *Set) Define(flag string, value int, excess string) *Limit {
-	name := strings.ReplaceAll(strings.TrimPrefix(flag, "max-"), "-", "_")
-	s.values.WithLabelValues(name).Set(float64(value))
+	name := s.Show(flag, value)
 	return &Limit{
 		Max:      value,
 		name:     name,
 		text:     fmt.Sprintf(excess, value) + " (--" + flag + ")",
 		refusals: s.registry.Refusals(name),
 	}
+}
+
+// Show puts in the metrics a limit that is enforced elsewhere, and returns its label.
+func (s *Set) Show(flag string, value int) (name string) {
+	name = strings.ReplaceAll(strings.TrimPrefix(flag, "max-"), "-", "_")
+	s.values.WithLabelValues(name).Set(float64(value))
+	return name
 }
 
 // Object is jsonscan.Object under the nesting limit.

@@ -34,6 +34,14 @@ func MaxConnections(loops, listeners int) (int, error) {
 	return total - reserve, nil
 }
 
+// growDescriptorTable makes room now for the first connections. Linux doubles
+// the table as needed, and each time stalls the accepting loop for milliseconds.
+func growDescriptorTable(anyOpen, connections int) {
+	if fd, err := unix.FcntlInt(uintptr(anyOpen), unix.F_DUPFD_CLOEXEC, min(connections, 1<<17)); err == nil {
+		_ = unix.Close(fd)
+	}
+}
+
 // ticket records what a connection was counted against.
 type ticket uint8
 

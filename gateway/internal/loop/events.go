@@ -100,9 +100,13 @@ func (e *events) OnOpen(socket gnet.Conn) ([]byte, gnet.Action) {
 func (e *events) OnTraffic(socket gnet.Conn) gnet.Action {
 	c := socket.Context().(*Conn)
 	data, _ := socket.Next(-1) // always everything, so gnet's unbounded buffer stays empty
-	c.loop.readClock()
-	c.loop.stats.bytesIn.Add(int64(len(data)))
+	l := c.loop
+	l.readClock()
+	l.stats.bytesIn.Add(int64(len(data)))
+	l.reading = true
 	c.guard(func() { c.receive(data) })
+	l.reading = false
+	l.afterRead()
 	return gnet.None
 }
 

@@ -24,6 +24,37 @@ type send struct {
 	err  error
 }
 
+// Corking costs a wake-up, which pays only if it gathers the output of several
+// reads. When it has not, the next few reads with little output flush at once.
+const (
+	worthCorking = 3 // reads
+	eagerReads   = 16
+	eagerSends   = 8
+)
+
+func (l *Loop) afterRead() {
+	switch {
+	case len(l.dirty) == 0:
+	case l.eagerReads > 0 && len(l.dirty) <= eagerSends && !l.mailbox.awake.Load():
+		l.eagerReads--
+		l.flush()
+	default:
+		l.corkedReads++
+		l.wake()
+	}
+}
+
+// judgeCorking runs when the cork is pulled.
+func (l *Loop) judgeCorking() {
+	if l.corkedReads == 0 {
+		return
+	}
+	if l.eagerReads = 0; l.corkedReads < worthCorking {
+		l.eagerReads = eagerReads
+	}
+	l.corkedReads = 0
+}
+
 func (l *Loop) flushIfFull() {
 	if len(l.arena) >= flushAtBytes || len(l.runs) >= flushAtRuns {
 		l.flush()

@@ -38,6 +38,11 @@ type Loop struct {
 	batch  []send
 	ring   *ring // nil: plain writes
 
+	// See afterRead.
+	reading     bool
+	corkedReads int
+	eagerReads  int
+
 	// Connections whose socket is full.
 	stalled   []*Conn
 	pumpTimer *time.Timer

@@ -97,6 +97,7 @@ func (r *runner) Run(context.Context) error {
 func (l *Loop) run() {
 	m := &l.mailbox
 	l.readClock()
+	l.judgeCorking()
 	end := l.now + turn
 	for range 2 { // the second round is for what the flush itself posts
 		for l.now < end && l.runNext() {

@@ -113,7 +113,7 @@ func (c *Conn) markDirty() {
 	}
 	c.dirty = true
 	l := c.loop
-	if l.dirty = append(l.dirty, c); len(l.dirty) == 1 {
+	if l.dirty = append(l.dirty, c); len(l.dirty) == 1 && !l.reading {
 		l.wake()
 	}
 }

@@ -92,6 +92,7 @@ func (s *Server) Start() error {
 	if err := s.openRings(); err != nil {
 		return err
 	}
+	growDescriptorTable(s.listeners[0].placeholder, s.Limits.Connections.Max)
 	var addresses []string
 	for _, l := range s.listeners {
 		addresses = append(addresses, "tcp://"+l.Addr())

@@ -64,47 +64,42 @@ func (s *HTTP) Request(x *web.Exchange) {
 	}
 }
 
-func (s *HTTP) caller(x *web.Exchange, form web.Form) (mailbox.Caller, error) {
-	caller := mailbox.Caller{ID: string(form["subscriber_id"]), Grant: x.Grant}
-	if x.Grant != nil {
+// caller reads the parameters of every request, and the one called extra.
+func (s *HTTP) caller(x *web.Exchange, extra string) (caller mailbox.Caller, value []byte, err error) {
+	params := [...]web.Param{{Name: "subscriber_id"}, {Name: "action"}, {Name: extra}}
+	err = x.Form(params[:])
+	switch id, given := params[0].Value, params[1].Value; {
+	case err != nil:
+	case string(given) != action && (given != nil || strings.HasSuffix(x.Path, "/admin-ajax.php")):
+		err = errors.New("action must be " + action)
+	case len(id) == 0:
+		err = errors.New("subscriber_id is missing")
+	case !utf8.Valid(id):
+		err = errors.New("subscriber_id is not valid UTF-8")
+	default:
+		if err = s.limits.RoomChars.CheckChars(id); err != nil {
+			err = fmt.Errorf("subscriber_id: %w", err)
+		}
+	}
+	if caller = (mailbox.Caller{ID: string(params[0].Value), Grant: x.Grant}); x.Grant != nil {
 		caller.Token = x.Token()
 	}
-	switch given, ok := form["action"]; {
-	case string(given) != action && (ok || strings.HasSuffix(x.Path, "/admin-ajax.php")):
-		return caller, errors.New("action must be " + action)
-	case caller.ID == "":
-		return caller, errors.New("subscriber_id is missing")
-	case !utf8.ValidString(caller.ID):
-		return caller, errors.New("subscriber_id is not valid UTF-8")
-	}
-	if err := s.limits.RoomChars.CheckChars(form["subscriber_id"]); err != nil {
-		return caller, fmt.Errorf("subscriber_id: %w", err)
-	}
-	return caller, nil
+	return caller, params[2].Value, err
 }
 
 func (s *HTTP) post(x *web.Exchange) error {
-	form, err := x.Form("subscriber_id", "action", "message")
-	if err != nil {
+	caller, message, err := s.caller(x, "message")
+	switch {
+	case err != nil:
 		return err
-	}
-	caller, err := s.caller(x, form)
-	if err != nil {
-		return err
-	}
-	message, ok := form["message"]
-	if !ok {
+	case message == nil:
 		return errors.New("message is missing")
 	}
 	return s.office.Post(x.Context(), caller, message)
 }
 
 func (s *HTTP) get(x *web.Exchange) error {
-	form, err := x.Form("subscriber_id", "action", "wait")
-	if err != nil {
-		return err
-	}
-	caller, err := s.caller(x, form)
+	caller, waitParam, err := s.caller(x, "wait")
 	if err != nil {
 		return err
 	}
@@ -112,7 +107,7 @@ func (s *HTTP) get(x *web.Exchange) error {
 	if err != nil {
 		return errors.New("Last-Event-ID is not an id that this server gave out")
 	}
-	seconds, err := strconv.ParseFloat(cmp.Or(string(form["wait"]), "0"), 64)
+	seconds, err := strconv.ParseFloat(cmp.Or(string(waitParam), "0"), 64)
 	if err != nil || !(seconds >= 0) {
 		return errors.New("wait must be a number of seconds")
 	}

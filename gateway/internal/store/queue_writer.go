@@ -64,7 +64,7 @@ func startQueueWriter(q *Queues, maxQueues int) *queueWriter {
 	ctx, cancel := context.WithCancel(context.Background())
 	w := &queueWriter{
 		queues: q, wake: make(chan struct{}, 1), stopped: make(chan struct{}), cancel: cancel,
-		quota: quota{stream: q.stream, maxSubjects: cmp.Or(maxQueues, DefaultMaxQueues)},
+		quota: quota{stream: q.stream, flag: " (--max-queues)", maxSubjects: cmp.Or(maxQueues, DefaultMaxQueues)},
 	}
 	if q.stream.js.CachedInfo().Config.Replicas == 1 {
 		w.minBatch = minStagedBatch

@@ -18,6 +18,7 @@ const (
 // front, which a server with a smaller disk refuses, and there is no such limit for subjects.
 type quota struct {
 	stream      *stream
+	flag        string // that sets maxSubjects, as an error names it
 	maxSubjects int
 
 	mu       sync.Mutex
@@ -54,11 +55,11 @@ func (q *quota) take(size int, newSubject bool) error {
 	defer q.mu.Unlock()
 	bytes := q.bytes + int64(size) + messageOverhead
 	if limit := q.stream.store.opts.MaxBytes; bytes > limit {
-		return fmt.Errorf("%w: the limit on stored bytes is %d", ErrFull, limit)
+		return fmt.Errorf("%w: the limit on stored bytes is %d (--max-store-bytes)", ErrFull, limit)
 	}
 	if newSubject {
 		if q.subjects >= q.maxSubjects {
-			return fmt.Errorf("%w: the limit on %s is %d", ErrFull, q.stream.kind, q.maxSubjects)
+			return fmt.Errorf("%w: the limit on %s is %d%s", ErrFull, q.stream.kind, q.maxSubjects, q.flag)
 		}
 		q.subjects++
 	}

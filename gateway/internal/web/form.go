@@ -6,54 +6,60 @@ import (
 	"fmt"
 	"io"
 	"mime/multipart"
-	"slices"
 
 	"github.com/valyala/fasthttp"
 )
 
-// Form is parameters by name.
-type Form map[string][]byte
+// Param is a parameter to look for. Its Value stays nil unless it is found.
+type Param struct {
+	Name  string
+	Value []byte
+}
 
-// Form returns the wanted parameters from the query and from a URL-encoded or
-// multipart body, which wins. Nothing goes to disk, and nothing is decompressed.
-func (x *Exchange) Form(wanted ...string) (Form, error) {
-	form := make(Form, len(wanted))
-	form.addEncoded(x.head.Query, wanted)
+type form []Param
+
+// Form fills in params from the query and from a URL-encoded or multipart body,
+// which wins. Nothing goes to disk, and nothing is decompressed.
+func (x *Exchange) Form(params []Param) error {
+	f := form(params)
+	f.addEncoded(x.head.Query)
 	header, body := &x.Request.Header, x.Request.Body()
 	switch {
 	case len(header.ContentEncoding()) > 0 && string(header.ContentEncoding()) != "identity":
-		return nil, errors.New("a compressed body is not understood")
+		return errors.New("a compressed body is not understood")
 	case len(header.MultipartFormBoundary()) > 0:
-		return form, form.addMultipart(multipart.NewReader(bytes.NewReader(body), string(header.MultipartFormBoundary())), wanted)
+		return f.addMultipart(multipart.NewReader(bytes.NewReader(body), string(header.MultipartFormBoundary())))
 	case bytes.HasPrefix(body, []byte("{")):
-		return nil, errors.New("the body must be a form, with the JSON in its message field")
+		return errors.New("the body must be a form, with the JSON in its message field")
 	}
-	form.addEncoded(bytes.TrimPrefix(bytes.TrimRight(body, "\r\n"), []byte("\ufeff")), wanted)
-	return form, nil
+	f.addEncoded(bytes.TrimPrefix(bytes.TrimRight(body, "\r\n"), []byte("\ufeff")))
+	return nil
 }
 
 // addEncoded skips the other parameters, so that a body of very many costs nothing.
-func (f Form) addEncoded(encoded []byte, wanted []string) {
+func (f form) addEncoded(encoded []byte) {
 	args := fasthttp.AcquireArgs()
 	defer fasthttp.ReleaseArgs(args)
 	for pair := range bytes.SplitSeq(encoded, []byte{'&'}) {
 		args.ParseBytes(pair)
-		for _, name := range wanted {
-			if args.Has(name) {
-				f[name] = bytes.Clone(args.Peek(name))
+		for i := range f {
+			if args.Has(f[i].Name) {
+				f[i].Value = append([]byte{}, args.Peek(f[i].Name)...)
 			}
 		}
 	}
 }
 
-func (f Form) addMultipart(parts *multipart.Reader, wanted []string) error {
+func (f form) addMultipart(parts *multipart.Reader) error {
 	for {
 		part, err := parts.NextPart()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a body cut short
 			return nil
 		}
-		if err == nil && slices.Contains(wanted, part.FormName()) {
-			f[part.FormName()], err = io.ReadAll(part)
+		for i := 0; err == nil && i < len(f); i++ {
+			if f[i].Name == part.FormName() {
+				f[i].Value, err = io.ReadAll(part)
+			}
 		}
 		if err != nil {
 			return fmt.Errorf("the multipart body is malformed: %w", err)

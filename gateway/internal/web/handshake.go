@@ -20,7 +20,11 @@ type Handshake struct {
 }
 
 func (f *Front) handshake(c *loop.Conn, h *request.Head, route *Route, rest []byte) {
-	switch grant, status, err := f.admit(h, route.Access); {
+	access := route.Access
+	if route.OpenSockets {
+		access = Anyone
+	}
+	switch grant, status, err := f.admit(h, access); {
 	case err != nil:
 		c.Reject(status, err)
 	case route == notFound:

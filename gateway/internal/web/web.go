@@ -25,6 +25,8 @@ type Route struct {
 
 	// Access says who gets as far as those functions.
 	Access Access
+	// OpenSockets lets handshakes in as Anyone does, for tokens that come later.
+	OpenSockets bool
 	// A body of more than MaxBody bytes is refused by TooBig. Without TooBig,
 	// the route takes --max-body-bytes.
 	MaxBody int
