@@ -237,7 +237,12 @@ func TestEveryOperationIsRefusedWithoutItsGrant(t *testing.T) {
 			check(with, "foo", token, cmp.Or(op.badToken, "401"))
 		}
 		if op.needs == "" {
-			check("an empty grant", "foo", signed(claim.Set{}), letIn)
+			check("a grant for other names", "bar", signed(both), letIn)
+			if name == "seed connect" { // which would open other servers to any token
+				check("an empty grant", "foo", signed(claim.Set{}), inProtocol)
+			} else {
+				check("an empty grant", "foo", signed(claim.Set{}), letIn)
+			}
 			continue
 		}
 		check("its grant", "foo", only[op.needs], letIn)

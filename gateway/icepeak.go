@@ -3,6 +3,7 @@ package gateway
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/icepeak"
@@ -33,6 +34,9 @@ func (c IcepeakConfig) withDefaults() IcepeakConfig {
 }
 
 func (c IcepeakConfig) check() error {
+	if c.MaxDocumentBytes > store.LargestDocument {
+		return fmt.Errorf("--max-document-bytes must be at most %d, or a backup could not be restored", store.LargestDocument)
+	}
 	return cmp.Or(
 		notNegative("--first-subscription-deadline-timeout", c.FirstSubscriptionDeadline),
 		notNegative("--max-document-bytes", c.MaxDocumentBytes),

@@ -111,7 +111,7 @@ func (g *Gateway) drain() {
 	g.stopping.Store(true)
 	g.log.Info("draining", "delay", g.cfg.DrainDelay, "timeout", g.cfg.DrainTimeout)
 	time.Sleep(g.cfg.DrainDelay)
-	// The last fifth is left for closing the store.
+	// The last fifth is left for the store and the engines.
 	ctx, cancel := context.WithTimeout(context.Background(), g.cfg.DrainTimeout*4/5)
 	defer cancel()
 	if g.cluster != nil {
@@ -119,6 +119,7 @@ func (g *Gateway) drain() {
 	}
 	var handOver sync.WaitGroup
 	if g.mailboxes != nil {
+		context.AfterFunc(ctx, g.mailboxes.Abandon)
 		handOver.Go(func() { g.mailboxes.HandOver(ctx) })
 	}
 	g.server.Drain(ctx, g.cfg.DrainTimeout/2)
@@ -136,5 +137,5 @@ func (g *Gateway) stop() {
 	}
 	g.stopped.Store(true)
 	g.close()
-	g.engines.Close()
+	g.engines.Close(g.cfg.DrainTimeout / 10)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -8,6 +9,7 @@ import (
 	"os/signal"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
@@ -54,7 +56,26 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		fmt.Print(announcement(cfg, g.Listeners()))
 		releaseMemory(ctx)
 	}()
-	return g.Run(ctx)
+	return runWithin(ctx, g, cfg)
+}
+
+// runWithin makes --drain-timeout a promise. Whatever was acknowledged is
+// stored already, so leaving a stuck shutdown behind loses nothing.
+func runWithin(ctx context.Context, g *gateway.Gateway, cfg gateway.Config) error {
+	result := make(chan error, 1)
+	go func() { result <- g.Run(ctx) }()
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-result:
+		return err
+	case <-time.After(cfg.DrainDelay + cmp.Or(cfg.DrainTimeout, gateway.DefaultConfig().DrainTimeout)):
+		cfg.Logger.Warn("exiting before the shutdown has finished, because --drain-timeout has passed")
+		return nil
+	}
 }
 
 func (s *serveCmd) config() gateway.Config {

@@ -11,8 +11,7 @@ import (
 
 // Pattern is a compiled glob. It is safe for concurrent use.
 type Pattern struct {
-	source string
-	steps  []step
+	steps []step
 }
 
 // step is a star, or a test of one character.
@@ -33,7 +32,7 @@ func Compile(source string) (*Pattern, error) {
 	if !utf8.ValidString(source) {
 		return nil, fmt.Errorf("pattern %q is not valid UTF-8", source)
 	}
-	p := &Pattern{source: source}
+	p := new(Pattern)
 	for rest := []rune(source); len(rest) > 0; {
 		var s step
 		switch rest[0] {
@@ -82,9 +81,6 @@ func class(in []rune) (s step, rest []rune, closed bool) {
 	}
 	return s, nil, false
 }
-
-// String returns the pattern as it was written.
-func (p *Pattern) String() string { return p.source }
 
 // Match reports whether the pattern matches all of name. Only the latest star
 // is ever retried, so it takes at most len(pattern) × len(name) steps.

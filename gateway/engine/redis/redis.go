@@ -32,8 +32,8 @@ type Engine struct {
 
 	// mu orders the changes of subscription with the resubscription after a break.
 	mu     sync.Mutex
-	wanted map[subscription]struct{}
-	link   rueidis.DedicatedClient // nil during a break
+	wanted map[subscription]map[string]bool // to the gateway's names that need it
+	link   rueidis.DedicatedClient          // nil during a break
 
 	state sync.Mutex
 	err   error
@@ -68,7 +68,7 @@ func New(g *gateway.Gateway, redisURL string) (*Engine, error) {
 		return nil, fmt.Errorf("cannot connect to Redis at %s: %w", options.InitAddress[0], err)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	e := &Engine{gateway: g, client: client, wanted: make(map[subscription]struct{}), cancel: cancel, done: make(chan struct{})}
+	e := &Engine{gateway: g, client: client, wanted: make(map[subscription]map[string]bool), cancel: cancel, done: make(chan struct{})}
 	go e.keepListening(ctx)
 	return e, nil
 }
@@ -107,21 +107,32 @@ func (e *Engine) Publish(ctx context.Context, topic string, data []byte) error {
 
 // Subscribe implements gateway.Engine. During a break it takes a note.
 func (e *Engine) Subscribe(ctx context.Context, name string, pattern bool) error {
-	return e.change(ctx, subscription{name, pattern}, true)
+	return e.change(ctx, name, pattern, true)
 }
 
 // Unsubscribe implements gateway.Engine.
 func (e *Engine) Unsubscribe(ctx context.Context, name string, pattern bool) error {
-	return e.change(ctx, subscription{name, pattern}, false)
+	return e.change(ctx, name, pattern, false)
 }
 
-func (e *Engine) change(ctx context.Context, s subscription, want bool) error {
+func (e *Engine) change(ctx context.Context, name string, pattern, want bool) error {
+	s := subscription{name, pattern}
+	if pattern {
+		s.name = widen(name)
+	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.wanted[s] = struct{}{}; !want {
+	if e.wanted[s] == nil {
+		e.wanted[s] = make(map[string]bool)
+	}
+	if e.wanted[s][name] = true; !want {
+		delete(e.wanted[s], name)
+	}
+	needed := len(e.wanted[s]) > 0
+	if !needed {
 		delete(e.wanted, s)
 	}
-	if e.link == nil {
+	if e.link == nil || needed != want {
 		return nil
 	}
 	return send(ctx, e.link, s, want)

@@ -152,3 +152,16 @@ func TestErrorsNameTheCauseAndNotThePassword(t *testing.T) {
 		}
 	}
 }
+
+func TestPatternsMatchCharactersAndNotBytes(t *testing.T) {
+	s := startRedis(t, nil)
+	g, _ := attach(t, s)
+	tail := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=caf?")
+	other := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=caf[^x]&topic=marker") // the same to Redis
+	s.await("marker 1", "PUBSUB", "NUMSUB", "marker")
+	other.Close()
+	s.await("marker 0", "PUBSUB", "NUMSUB", "marker")
+	s.cli("PUBLISH", "cafeteria", "no")
+	s.cli("PUBLISH", "café", "yes")
+	tail.Expect(`{"topic":"café","data":"yes"}`)
+}

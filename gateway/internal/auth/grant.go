@@ -58,6 +58,9 @@ func compile(field string, globs []string) ([]*glob.Pattern, error) {
 	return patterns, nil
 }
 
+// HasTopics reports whether the client may use any topic or queue at all.
+func (g *Grant) HasTopics() bool { return g == nil || g.admin || len(g.subscribe)+len(g.publish) > 0 }
+
 // CanSubscribe reports whether the client may receive from a topic or queue.
 func (g *Grant) CanSubscribe(topic string) bool {
 	return g == nil || g.admin || matchAny(g.subscribe, topic)

@@ -70,6 +70,7 @@ type Cluster struct {
 
 	// The sending goroutine's own.
 	beat      uint32
+	beatAt    time.Time
 	published [buckets]uint32 // 1 + the beat after which each bucket was last used
 	patterns  map[string]bool
 

@@ -114,3 +114,35 @@ func TestNATSWithAPasswordAndTLS(t *testing.T) {
 		t.Fatalf("a wrong password gave %v", err)
 	}
 }
+
+func TestANodeThatSubscribedBeforeItRanKnowsTheMembers(t *testing.T) {
+	t.Parallel()
+	nats := storetest.Single(t)
+	_, first := enter(gt.Start(t, topicsOnly, gt.OnNATS(nats.URL())).Target, "t")
+	late := gt.New(t, topicsOnly, gt.OnNATS(nats.URL()))
+	if err := late.Gateway.Subscribe("t", func(gateway.Message) {}); err != nil {
+		t.Fatal(err)
+	}
+	late.Serve()
+	if _, second := enter(late.Target, "t"); len(second.Peers) != 1 || second.Peers[0] != first.ID {
+		t.Fatalf("the peers are %v, want %d", second.Peers, first.ID)
+	}
+}
+
+func TestJoinsThatOutrunNATSAreRefused(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, topicsOnly, gt.OnNATS(storetest.Single(t).URL()), func(c *gateway.Config) { c.Limits.QueueBytes = 16 << 10 })
+	flooder, topics := g.Dial("/signal"), make([]string, 5000)
+	for i := range topics {
+		topics[i] = fmt.Sprint(i)
+	}
+	list, _ := json.Marshal(topics)
+	gt.Eventually(t, "a subscribe is refused", func() bool {
+		flooder.Send(`{"type":"subscribe","topics":%s}`, list)
+		flooder.Send(`{"type":"unsubscribe","topics":%s}`, list)
+		flooder.Send(`{"type":"ping"}`)
+		return strings.Contains(flooder.Read(), "--max-queue-bytes")
+	})
+	flooder.Expect(`{"type":"pong"}`)
+	g.AwaitMetric("signalbox_subscriptions", 0)
+}

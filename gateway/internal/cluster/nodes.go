@@ -115,7 +115,7 @@ func (c *Cluster) introduced() bool {
 
 // sendHeartbeat runs on the sending goroutine. It counts on while NATS is away.
 func (c *Cluster) sendHeartbeat() {
-	c.beat++
+	c.beat, c.beatAt = c.beat+1, time.Now()
 	body, _ := json.Marshal(heartbeat{ // plain data
 		Beat: c.beat, Reconnects: c.conn.Stats().Reconnects, Blocks: c.hub.IDs.Blocks(), Knows: c.others(),
 		Name: c.name, Clients: c.server.Clients(), Draining: c.draining.Load(),
@@ -172,7 +172,7 @@ func (c *Cluster) checkNodes() {
 		case silence > deadAfter && !n.link.buried:
 			c.bury(id, n)
 		case n.link.buried:
-			c.checkLost(n)
+			c.checkLost(&n.link, silence)
 		}
 	}
 }
@@ -184,7 +184,7 @@ func (c *Cluster) bury(id uint64, n *node) {
 	c.mu.Lock()
 	n.alive = false
 	c.mu.Unlock()
-	n.link.buried, n.link.stale, n.link.settled = true, true, c.listening(&n.link)
+	n.link.buried, n.link.stale, n.link.settled = true, true, !n.link.broken && c.listening(&n.link)
 	c.dropMembers(id, math.MaxUint32)
 	c.OnChange()
 }

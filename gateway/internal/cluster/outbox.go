@@ -20,8 +20,8 @@ type outbox struct {
 	wake   chan struct{}
 }
 
-// enqueue never refuses. Clients' traffic asks hasRoom first; the rest follows
-// from subscriptions, which have their own limits.
+// enqueue never refuses. Publications and joins ask for room first, and the
+// rest follows from those.
 func (c *Cluster) enqueue(size int, step func()) {
 	o := &c.outbox
 	o.weight.Add(int64(size + stepWeight))
@@ -39,6 +39,12 @@ func (c *Cluster) hasRoom() error {
 	return c.server.Limits.QueueBytes.Check(int(c.outbox.weight.Load()))
 }
 
+// RoomToJoin implements hub.Cluster. Joins get half of the outbox, so that a
+// flood of them leaves room to publish.
+func (c *Cluster) RoomToJoin() error {
+	return c.server.Limits.QueueBytes.Check(2 * int(c.outbox.weight.Load()))
+}
+
 func (c *Cluster) send() {
 	o := &c.outbox
 	heartbeat := time.NewTicker(heartbeatInterval)
@@ -54,8 +60,10 @@ func (c *Cluster) send() {
 			steps, weight := o.steps, o.queued
 			o.steps, o.queued = nil, 0
 			o.mu.Unlock()
-			for _, step := range steps {
-				step()
+			for i, step := range steps {
+				if step(); i%1024 == 1023 && time.Since(c.beatAt) > heartbeatInterval {
+					c.sendHeartbeat()
+				}
 			}
 			o.weight.Add(-weight)
 		}

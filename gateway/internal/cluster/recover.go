@@ -58,7 +58,7 @@ func (c *Cluster) recover(id uint64, n *node, ours uint64) {
 	l.asked = time.Now()
 	n.generation++
 	serving := c.serving.Load() // a node that is starting has no clients to have missed anything
-	request := appendFlag(binary.AppendUvarint(nil, uint64(l.whole)), serving)
+	request := binary.AppendUvarint(nil, uint64(l.whole))
 	c.Ask(id, serviceRecover, request, func(reply []byte, err error) {
 		r := reader{rest: reply}
 		beat, theirs, used := uint32(r.number()), r.number(), r.bytes()
@@ -82,15 +82,12 @@ func (c *Cluster) recover(id uint64, n *node, ours uint64) {
 }
 
 func (c *Cluster) serveRecover(_ uint64, request []byte, reply func([]byte)) {
-	r := reader{rest: request}
-	since, wantsRosters := uint32(r.number()), r.flag()
+	since := uint32((&reader{rest: request}).number())
 	c.enqueue(0, func() {
 		for pattern := range c.patterns {
 			c.setPattern(pattern, true)
 		}
-		if wantsRosters {
-			c.sendAllRosters()
-		}
+		c.sendAllRosters()
 		used := make([]byte, buckets/8)
 		for bucket, mark := range &c.published {
 			if mark > since {
@@ -103,8 +100,13 @@ func (c *Cluster) serveRecover(_ uint64, request []byte, reply func([]byte)) {
 
 // checkLost deals with a node that died while this one was cut off, and so will
 // never say what it published meanwhile.
-func (c *Cluster) checkLost(n *node) {
-	switch l := &n.link; {
+func (c *Cluster) checkLost(l *link, silence time.Duration) {
+	// It takes seconds to notice a connection that swallows everything, so the
+	// silence may turn out to have been this node's own.
+	if l.settled && l.orphaned.IsZero() && silence < 2*deadAfter && !c.listening(l) {
+		l.settled = false
+	}
+	switch {
 	case l.settled:
 	case !c.conn.IsConnected():
 		l.orphaned = time.Time{}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -50,8 +51,25 @@ func New(server *loop.Server, names func() []shard.Name) *Set {
 	return s
 }
 
-// Close ends the context of the engines' calls, and makes no more.
-func (s *Set) Close() { s.cancel() }
+// Close gives the engines some time for what is queued, then ends the context
+// of their calls and makes no more.
+func (s *Set) Close(patience time.Duration) {
+	for deadline := time.Now().Add(patience); s.busy() && time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
+	s.cancel()
+}
+
+func (s *Set) busy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.workers {
+		if w.running {
+			return true
+		}
+	}
+	return false
+}
 
 // Attach tells e of every subscription, now and later. If e is attached
 // already it is told again only with reset.

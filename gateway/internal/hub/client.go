@@ -57,7 +57,7 @@ type Client struct {
 	unsynced bool
 	mu       sync.Mutex // guards closed, unsynced and seats
 	seats    shard.Seats[*Client]
-	sink     Sink
+	sink     *Sink // a pointer keeps a socket's session in a smaller size class
 }
 
 // InitConn readies c to be served on conn. id is from Hub.IDs, or 0 if no
@@ -72,7 +72,7 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 // InitSink is InitConn for a sink; kind only decides how c is counted.
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
-	c.sink = sink
+	c.sink = &sink
 }
 
 // Conn returns the client's connection.
@@ -152,6 +152,11 @@ func (h *Hub) join(c *Client, name shard.Name) (*shard.Seat[*Client], error) {
 	case name.Pattern && !h.table.Has(name):
 		_, patterns := h.table.Size()
 		if err := h.limits.Patterns.Check(patterns + 1); err != nil {
+			return nil, err
+		}
+	}
+	if h.Cluster != nil {
+		if err := h.Cluster.RoomToJoin(); err != nil {
 			return nil, err
 		}
 	}

@@ -22,6 +22,8 @@ type Member struct {
 type Cluster interface {
 	// Interest says that a name got its first subscriber here, or lost its last.
 	Interest(name shard.Name, present bool)
+	// RoomToJoin refuses while too much is waiting to be sent.
+	RoomToJoin() error
 	// Membership says that one of this node's clients joined or left a topic.
 	Membership(topic string, m Member, joined bool)
 	// Publish sends p to the nodes that want it, and sets its Origin and Serial.
@@ -115,7 +117,7 @@ func (h *Hub) Interrupt(missed func(shard.Name) bool) {
 		for _, a := range h.table.AudienceOf(name) {
 			a.Each(func(c *Client) {
 				if c.conn == nil {
-					c.sink.Gap()
+					(*c.sink).Gap()
 				} else {
 					c.conn.Post(func() { c.conn.Close(loop.Resync) })
 				}

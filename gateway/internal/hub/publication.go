@@ -14,7 +14,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/sse"
 )
 
-// Publication is a topic, a sender and the sender's extra fields.
+// Publication is one message to a topic, in no protocol's envelope yet.
 type Publication struct {
 	Topic []byte
 	// Extra is JSON members as they were sent, each after a comma. None is

@@ -3,12 +3,14 @@ package mailbox
 import (
 	"cmp"
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -33,26 +35,26 @@ type box struct {
 	client hub.Client
 
 	// op is held for the whole of a request, store calls included, and guards these.
-	op     sync.Mutex
-	record store.Subscriber
-	token  string        // the last that was found to cover record.Topics
-	saved  time.Duration // by Office.now, like touched
-	rate   limit.Bucket
+	op          sync.Mutex
+	record      store.Subscriber
+	token       string        // the last that was found to cover record.Topics
+	saved       time.Duration // by Office.now, like touched
+	readerGrant *auth.Grant   // of the held request
+	rate        limit.Bucket
 
 	// mu is held briefly, also by event loops, and guards the rest.
-	mu       sync.Mutex
-	entries  []entry
-	bytes    int    // of entries
-	lastID   uint64 // given out
-	cursor   uint64 // read up to here
-	lost     uint64 // a reader from before here must be given notice
-	notice   string
-	reader   readerKey
-	wake     func() // once, when there is something for the reader
-	listened bool   // the reader is on this node, and open
-	touched  time.Duration
-	aged     uint64 // what had been read replayAge ago
-	closed   bool   // to requests: it is moving or gone
+	mu      sync.Mutex
+	entries []entry
+	bytes   int    // of entries
+	lastID  uint64 // given out
+	cursor  uint64 // read up to here
+	lost    uint64 // a reader from before here must be given notice
+	notice  string
+	reader  readerKey
+	wake    func() // once, when there is something for the reader
+	touched time.Duration
+	aged    uint64 // what had been read replayAge ago
+	closed  bool   // to requests: it is moving or gone
 }
 
 // entry is a publication, or without one a pong.
@@ -111,6 +113,9 @@ func (b *box) alert() {
 // readerKey names a held request across the cluster. Zero is a plain poll.
 type readerKey struct{ Node, Number uint64 }
 
+// nobody is a key that no request has.
+var nobody = readerKey{Node: math.MaxUint64}
+
 var (
 	errMoved = errors.New("the subscriber's mailbox is moving to another node; try again")
 	// ErrEnded ends a held request that a newer one has replaced, or whose time is up.
@@ -123,7 +128,7 @@ func (b *box) attach(reader readerKey) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.alert() // so that the old one finds itself replaced
-	b.reader, b.listened = reader, false
+	b.reader = reader
 	return b.cursor
 }
 
@@ -139,7 +144,7 @@ func (b *box) read(after uint64, size int, reader readerKey, wake func()) (batch
 	case b.reader != reader && b.reader != readerKey{}:
 		return batch, ErrEnded
 	default:
-		b.reader, b.wake, b.listened = reader, wake, reader.Node == b.office.node
+		b.reader, b.wake = reader, wake
 	}
 	b.touched = b.office.now()
 	if after == 0 || after > b.lastID {

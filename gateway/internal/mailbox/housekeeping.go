@@ -66,7 +66,7 @@ func (b *box) tidy(age bool) {
 	}
 
 	b.mu.Lock()
-	if b.listened {
+	if o.reader(b.reader) != nil {
 		b.touched = o.now()
 	}
 	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {

@@ -67,7 +67,10 @@ func (o *Office) adoptOrphans(ctx context.Context) error {
 		return nil
 	})
 	inParallel(orphans, func(record store.Subscriber) {
-		if err := o.adopt(record); err != nil && !errors.Is(err, errMoved) && ctx.Err() == nil {
+		switch err := o.adopt(record); {
+		case errors.Is(err, o.limits.QueueBytes):
+			o.noteChange() // to try again
+		case err != nil && !errors.Is(err, errMoved) && ctx.Err() == nil:
 			o.log.Warn("a polling subscriber could not be restored", "cause", err)
 		}
 	})
@@ -96,6 +99,7 @@ func (o *Office) HandOver(ctx context.Context) {
 		}
 		if _, err := o.ask(ctx, heir, request{Op: opTake, Caller: Caller{ID: b.id}}); err != nil {
 			o.log.Warn("a polling subscriber could not be handed over", "cause", err)
+			b.Gap() // it may have stopped listening already
 			b.setClosed(false)
 			return
 		}

@@ -93,11 +93,16 @@ func (o *Office) Start(ctx context.Context) error {
 	return o.adoptOrphans(ctx)
 }
 
+// Abandon gives up the calls on the store, so that no request waits for one.
+func (o *Office) Abandon() {
+	o.gate.Lock()
+	defer o.gate.Unlock()
+	o.cancel()
+}
+
 // Close ends the office's goroutines.
 func (o *Office) Close() {
-	o.gate.Lock()
-	o.cancel()
-	o.gate.Unlock()
+	o.Abandon()
 	o.work.Wait()
 }
 

@@ -52,6 +52,9 @@ func (o *Office) Open(ctx context.Context, caller Caller, after uint64) (*Reader
 	return r, nil
 }
 
+// After returns the event id that the reader starts after.
+func (r *Reader) After() uint64 { return r.after }
+
 func (r *Reader) locate(b *box) {
 	r.box = b
 	r.remote.Store(b == nil)
@@ -133,7 +136,7 @@ func (r *Reader) Close() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		if b.reader == r.key {
-			b.wake, b.listened, b.touched = nil, false, o.now()
+			b.wake, b.touched = nil, o.now()
 		}
 	}
 }

@@ -24,25 +24,25 @@ type Caller struct {
 	Grant *auth.Grant `json:"-"`
 }
 
-// Error is a refusal with its HTTP status.
-type Error struct {
+// refusal is an error with its HTTP status.
+type refusal struct {
 	Status int
 	Text   string
 }
 
-func (e *Error) Error() string { return e.Text }
+func (e *refusal) Error() string { return e.Text }
 
-func unavailable(err error) error { return &Error{http.StatusServiceUnavailable, err.Error()} }
+func unavailable(err error) error { return &refusal{http.StatusServiceUnavailable, err.Error()} }
 
 // Status returns the HTTP status for one of the office's errors.
 func (o *Office) Status(err error) int {
-	if e, ok := errors.AsType[*Error](err); ok {
+	if e, ok := errors.AsType[*refusal](err); ok {
 		return e.Status
 	}
 	return o.Hub.Status(err)
 }
 
-var errNotOwner = &Error{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
+var errNotOwner = &refusal{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
 
 type operation uint8
 
@@ -126,16 +126,22 @@ func (b *box) serve(r request) (Batch, error) {
 	}
 	switch r.Op {
 	case opAttach:
+		b.readerGrant = r.Caller.Grant
 		return Batch{ID: b.attach(r.Reader)}, nil
 	case opRead:
-		return b.read(r.After, r.Size, r.Reader, b.office.waker(r.Reader))
+		wake := b.office.waker(r.Reader)
+		batch, err := b.read(r.After, r.Size, r.Reader, wake)
+		if err == nil && wake != nil {
+			b.readerGrant = r.Caller.Grant
+		}
+		return batch, err
 	case opPost:
 		return Batch{}, b.post(r)
 	}
 	return Batch{}, nil
 }
 
-// admit lets in the mailbox's owner, whose newest token then says when the
+// admit lets in the mailbox's owner, whose longest-lived token says when the
 // subscriptions end.
 func (b *box) admit(c Caller) error {
 	b.mu.Lock()
@@ -149,11 +155,11 @@ func (b *box) admit(c Caller) error {
 		return errMoved
 	}
 	if c.Grant != nil && c.Token != b.token {
-		if c.Grant.Subject() != b.record.Owner || slices.ContainsFunc(b.record.Topics, func(t string) bool { return !c.Grant.CanSubscribe(t) }) {
+		if c.Grant.Subject() != b.record.Owner || !covers(c.Grant, b.record.Topics) {
 			return errNotOwner
 		}
 		b.token = c.Token
-		if until := c.Grant.Expires(); !until.Equal(b.record.Expires) {
+		if until := c.Grant.Expires(); !b.record.Expires.IsZero() && (until.IsZero() || until.After(b.record.Expires)) {
 			b.record.Expires, b.saved = until, overdue
 		}
 	}
@@ -161,6 +167,10 @@ func (b *box) admit(c Caller) error {
 	b.touched = b.office.now()
 	b.mu.Unlock()
 	return nil
+}
+
+func covers(grant *auth.Grant, topics []string) bool {
+	return !slices.ContainsFunc(topics, func(topic string) bool { return !grant.CanSubscribe(topic) })
 }
 
 func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
@@ -190,6 +200,9 @@ func (b *box) subscribe(topics []string) error {
 	added := without(topics, b.record.Topics)
 	if len(added) == 0 {
 		return nil
+	}
+	if !covers(b.readerGrant, added) { // a held request reads without showing its token again
+		b.attach(nobody)
 	}
 	if err := b.office.Hub.Subscribe(&b.client, names(added)...); err != nil {
 		return err

@@ -74,7 +74,7 @@ func (o *Office) homeless(record store.Subscriber) bool {
 type answer struct {
 	Batch        Batch
 	Contents     *contents
-	Refusal      *Error
+	Refusal      *refusal
 	Moved, Ended bool
 }
 
@@ -121,7 +121,7 @@ func (o *Office) serveRemote(from uint64, body []byte, reply func([]byte)) {
 			err = o.answer(ctx, from, r, &a)
 		}
 		if a.Moved, a.Ended = errors.Is(err, errMoved), errors.Is(err, ErrEnded); err != nil {
-			a.Refusal = &Error{o.Status(err), err.Error()}
+			a.Refusal = &refusal{o.Status(err), err.Error()}
 		}
 		body, _ = sonic.Marshal(&a) // plain data
 		reply(body)
@@ -159,10 +159,18 @@ func (o *Office) waker(key readerKey) func() {
 		body, _ := sonic.Marshal(&request{Op: opWake, Reader: key})
 		return func() { o.Cluster.Ask(key.Node, cluster.ServiceMailboxes, body, func([]byte, error) {}) }
 	}
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if r := o.readers[key.Number]; r != nil {
+	if r := o.reader(key); r != nil {
 		return r.wake
 	}
 	return func() {}
+}
+
+// reader returns the held request with that key if it is open on this node.
+func (o *Office) reader(key readerKey) *Reader {
+	if key.Node != o.node {
+		return nil
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.readers[key.Number]
 }

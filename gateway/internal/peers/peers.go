@@ -22,6 +22,7 @@ type Server struct {
 
 	hub    *hub.Hub
 	limits *limit.Set
+	grant  *auth.Grant // a connection with a token has a copy of the Server; the many without share one
 }
 
 // New returns the protocol's server.
@@ -47,7 +48,10 @@ func WantsPresence(h web.Handshake) bool {
 
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bool) loop.Session {
-	p := &peer{server: s, grant: grant}
+	if grant != nil {
+		s = &Server{hub: s.hub, limits: s.limits, grant: grant}
+	}
+	p := &peer{server: s}
 	s.hub.InitConn(&p.client, hub.Packets, id, conn)
 	p.client.Presence = presence
 	return p
@@ -57,7 +61,6 @@ func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bo
 type peer struct {
 	client hub.Client
 	server *Server
-	grant  *auth.Grant
 }
 
 func (p *peer) Closed() { p.server.hub.Close(&p.client) }
@@ -119,9 +122,9 @@ func (p *peer) check(pk packet.Packet) error {
 	}
 	switch pk.Type {
 	case packet.Broadcast, packet.Message:
-		return p.server.hub.MayPublish(p.grant, pk.Topic)
+		return p.server.hub.MayPublish(p.server.grant, pk.Topic)
 	case packet.Subscribe, packet.Info:
-		return p.server.hub.MaySubscribe(p.grant, pk.Topic)
+		return p.server.hub.MaySubscribe(p.server.grant, pk.Topic)
 	}
 	return nil
 }

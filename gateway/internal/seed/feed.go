@@ -30,7 +30,7 @@ func (h *Handler) feed(l *loop.Loop, queue string) *feed {
 	feeds := h.feeds[l.Index()]
 	if feeds[queue] == nil {
 		f := &feed{handler: h, loop: l, queue: queue, subscriptions: map[*subscription]struct{}{}}
-		f.watch = h.Queues.Watch(queue, f.post)
+		f.watch = h.Queues.Watch(queue, f.post, func() { l.Post(loop.Func(f.abandon), 0) })
 		feeds[queue] = f
 	}
 	return feeds[queue]
@@ -76,6 +76,13 @@ func (f *feed) deliver(m *store.QueueMessage) {
 			sub.at = m.Next()
 		}
 		sub.grow(m.Nonce + 1)
+	}
+}
+
+// abandon has the subscribers start over, because their places may no longer exist.
+func (f *feed) abandon(*loop.Loop) {
+	for sub := range f.subscriptions {
+		sub.lane.session.conn.Close(loop.Reason{Code: 1011, Label: "store", Text: "the store has lost messages"})
 	}
 }
 

@@ -16,6 +16,7 @@ const parallelSubscribes = 16
 var (
 	errLateInit    = errors.New(`"init" must be the first request`)
 	errNoSend      = errors.New("the token does not allow sending to this queue")
+	errNoForward   = errors.New("the token does not allow any queue, and so no forwarding")
 	errNoSubscribe = errors.New("the token does not allow subscribing to this queue")
 )
 
@@ -72,6 +73,8 @@ func (l *lane) check(r wire.Request) error {
 		return errNoSend
 	case r.Type == wire.Subscribe && !s.grant.CanSubscribe(string(r.Queue)):
 		return errNoSubscribe
+	case r.Type == wire.Connect && !s.grant.HasTopics():
+		return errNoForward
 	case len(r.URL) > maxURLBytes:
 		return errLongURL
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
 )
 
 func TestLimitsRefuseByNameAndGiveTheirRoomBack(t *testing.T) {
@@ -93,4 +94,23 @@ func TestQueuesAreUnderTheTokensGrants(t *testing.T) {
 	exchange(s, forward(self, subscribe("out", 0)), forwarded,
 		from(self, `{"type":"response","response":{"status":false,"error":"the token does not allow subscribing to this queue"}}`))
 	dial(3 * time.Second).ExpectClose(1008)
+}
+
+func TestSubscribersAreClosedWhenNATSHasLostMessages(t *testing.T) {
+	t.Parallel()
+	nats := storetest.Single(t)
+	g := gatewaytest.Start(t, gatewaytest.OnNATS(nats.URL()))
+	s := g.Dial("/seed")
+	s.Send(`{"type":"subscribe","queueId":"q"}`)
+	s.Send(send("q", 0, "lost"))
+	for range 4 { // two responses, wait and the message
+		s.Read()
+	}
+	if _, err := nats.Connect().Request("$JS.API.STREAM.DELETE.signalbox_queues", nil, gatewaytest.Patience); err != nil {
+		t.Fatal(err)
+	}
+	gatewaytest.Start(t, gatewaytest.OnNATS(nats.URL())) // which makes the stream anew
+	if s.ExpectClose(1011); !strings.Contains(g.Logs(), "lost acknowledged queue messages") {
+		t.Error("the loss was not logged")
+	}
 }

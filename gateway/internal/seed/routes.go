@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"time"
+	"unicode"
 
 	"github.com/coder/websocket"
 )
@@ -23,7 +24,7 @@ const (
 
 var (
 	errLongURL    = fmt.Errorf(`"url" is longer than %d bytes`, maxURLBytes)
-	errBadURL     = errors.New("not a ws, wss, http or https URL with a host and no user name")
+	errBadURL     = errors.New("not a ws, wss, http or https URL with an ASCII host and no user name")
 	errNotAllowed = errors.New("the URL is not listed in --forward-allow")
 	errNotPublic  = errors.New("the address is not public")
 )
@@ -38,6 +39,10 @@ type address struct {
 func parseAddress(text string) (address, error) {
 	u, err := url.Parse(text)
 	if err != nil || u.Hostname() == "" || u.User != nil || !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme) {
+		return address{}, errBadURL
+	}
+	// Lower-casing and dialling would make different names of such a host.
+	if strings.ContainsFunc(u.Host, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return address{}, errBadURL
 	}
 	secure, ownPort := u.Scheme == "wss" || u.Scheme == "https", ":80"

@@ -50,3 +50,13 @@ func TestURLsAreSelfListedOrNeither(t *testing.T) {
 		t.Errorf("a host without a scheme: %v", err)
 	}
 }
+
+func TestALookAlikeHostIsNotListed(t *testing.T) {
+	routes, err := NewRoutes(nil, []string{"ws://signal.example"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _, err := routes.route("ws://s\u0130gnal.example"); err == nil { // whose lower case is the listed name
+		t.Fatal("it would be dialled")
+	}
+}

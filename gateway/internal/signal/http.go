@@ -10,6 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/mailbox"
@@ -136,7 +137,8 @@ func (s *HTTP) holdFor(x *web.Exchange, reader *mailbox.Reader, wait time.Durati
 		})
 	} else {
 		x.Stream(s.stream, func(c *loop.Conn) loop.Session {
-			c.Write([]byte(retry + "\n"))
+			// With an id from the start, even the first batch survives a dead connection.
+			c.Write(append(sse.AppendID([]byte(retry), reader.After()), '\n'))
 			return h.start(c, s.hold)
 		})
 	}

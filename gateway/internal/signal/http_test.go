@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
 )
@@ -330,5 +332,52 @@ func TestAllMailboxesTogetherStayWithinTheirLimit(t *testing.T) {
 	gt.Eventually(t, "the total is within the limit", func() bool { return g.Metric("signalbox_mailbox_bytes") <= limit })
 	if got := numbers(t, modest.Poll("")...); len(got) != 1 {
 		t.Fatalf("a small mailbox lost its message: %v", got)
+	}
+}
+
+func TestAStreamsFirstBatchSurvivesADeadConnection(t *testing.T) {
+	g := gt.Start(t, topicsOnly)
+	p, conn := subscribed(g.Target, "p", "t"), g.Raw()
+	conn.Send("GET " + p.Path() + " HTTP/1.1\r\nHost: x\r\nAccept: text/event-stream\r\n\r\n")
+	var id string
+	for found := false; !found; {
+		line, err := conn.Reader.ReadString('\n')
+		if err != nil {
+			t.Fatal(err)
+		}
+		id, found = strings.CutPrefix(strings.TrimSpace(line), "id: ")
+	}
+	p.Post(`{"type":"publish","topic":"t","data":1}`)
+	g.AwaitMetric("signalbox_messages_sent_total", 1) // and never read
+	if got := numbers(t, p.Poll("", "Last-Event-ID", id)...); len(got) != 1 {
+		t.Fatalf("got %v", got)
+	}
+}
+
+func TestAMailboxFollowsItsOwnersTokens(t *testing.T) {
+	const secret = "0123456789abcdef0123456789abcdef"
+	g := gt.Start(t, topicsOnly, func(c *gateway.Config) { c.Auth = gateway.AuthConfig{Enabled: true, Secret: secret} })
+	path := func(topics string, expires time.Time) string {
+		token, err := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{
+			"exp": expires.Unix(), "signalbox": map[string][]string{"subscribe": {topics}},
+		}).SignedString([]byte(secret))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return "/signal?subscriber_id=p&access_token=" + token
+	}
+	soon := time.Now().Add(2 * time.Second)
+	narrow, wide, brief := path("a", soon.Add(time.Hour)), path("*", soon.Add(time.Hour)), path("*", soon)
+
+	// A stream does not get what only a wider token may read.
+	stream := g.Stream(narrow)
+	g.Do("POST", wide, `message={"type":"subscribe","topics":["secret"]}`)
+	g.Admin("POST", "/api/publish", `{"topic":"secret","data":1}`)
+	stream.ExpectEnd()
+
+	// An older token does not shorten what a newer one has granted.
+	gt.Eventually(t, "the brief token has expired", func() bool { return g.Do("POST", brief, `message={"type":"subscribe"}`).Status == 401 })
+	if got := numbers(t, gt.Events(g.Do("GET", wide, "").Body)...); len(got) != 1 {
+		t.Fatalf("got %v", got)
 	}
 }

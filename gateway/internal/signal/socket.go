@@ -21,6 +21,7 @@ type Server struct {
 
 	hub    *hub.Hub
 	limits *limit.Set
+	grant  *auth.Grant // a connection with a token has a copy of the Server; the many without share one
 }
 
 // New returns the protocol's server.
@@ -40,7 +41,10 @@ func (s *Server) Socket(h web.Handshake) {
 
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant) loop.Session {
-	k := &socket{server: s, grant: grant}
+	if grant != nil {
+		s = &Server{hub: s.hub, limits: s.limits, grant: grant}
+	}
+	k := &socket{server: s}
 	s.hub.InitConn(&k.client, hub.Signals, id, conn)
 	return k
 }
@@ -49,7 +53,6 @@ func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant) loop.Sessio
 type socket struct {
 	client hub.Client
 	server *Server
-	grant  *auth.Grant
 }
 
 func (k *socket) Closed() { k.server.hub.Close(&k.client) }
@@ -77,12 +80,12 @@ func (k *socket) handle(members jsonscan.Members) error {
 	h, c := k.server.hub, &k.client
 	switch m.Type {
 	case wire.Publish:
-		if err := h.MayPublishRoom(k.grant, m.Topic); err != nil {
+		if err := h.MayPublishRoom(k.server.grant, m.Topic); err != nil {
 			return err
 		}
 		return h.Broadcast(c, m.Topic, members)
 	case wire.Subscribe:
-		names, err := h.Rooms(k.grant, m.Topics)
+		names, err := h.Rooms(k.server.grant, m.Topics)
 		if err != nil {
 			return err
 		}

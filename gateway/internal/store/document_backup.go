@@ -20,6 +20,9 @@ const importTimeout = 5 * time.Minute
 // ErrDocumentExists means that an import found a document that has been written to, and changed nothing.
 var ErrDocumentExists = errors.New("the store already holds a document")
 
+// LargestDocument is what one atomic batch can import, and so what a backup can restore.
+const LargestDocument = 960 << 20
+
 // Written reports whether the document has ever been changed, as far as this node has read.
 func (d *Document) Written() bool { return d.latest.Load().root.Exists() }
 
@@ -65,7 +68,8 @@ func (s *Store) ExportDocument(ctx context.Context) (io.Reader, error) {
 	return tree.NewReader(d.Root()), nil
 }
 
-// ImportDocument is [Document.Import] for JSON, such as that of [Store.ExportDocument], and with no limit on its size.
+// ImportDocument is [Document.Import] for JSON, such as that of [Store.ExportDocument], and whatever
+// --max-document-bytes was.
 func (s *Store) ImportDocument(ctx context.Context, text []byte) error {
 	if !utf8.Valid(text) || !json.Valid(text) {
 		return errors.New("the document is not valid JSON in UTF-8")

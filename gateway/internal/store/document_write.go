@@ -166,7 +166,8 @@ func (d *Document) appendEntry(ctx context.Context, changes []Change) (position 
 }
 
 func (d *Document) appendOnce(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
-	if err := d.log.checkRoom(len(msgs) * len(msgs[0].Data)); err != nil {
+	copies := min(len(msgs), 2) // a batch is staged on disk before it is stored
+	if err := d.log.checkRoom(copies * len(msgs) * len(msgs[0].Data)); err != nil {
 		return 0, err
 	}
 	position, err := d.log.write(ctx, msgs...)

@@ -24,14 +24,16 @@ type QueueWatch struct {
 	queues  *Queues
 	queue   string
 	deliver func(*QueueMessage)
+	lost    func()
 	started <-chan struct{}
 }
 
 // Watch passes deliver a queue's new messages, in order, whichever node stored them and however often NATS was away.
 // [QueueWatch.Length] says from where that holds; earlier messages may come too, and a last one after Stop. Watch does
-// not block. Neither must deliver, which runs on a goroutine shared by all queues.
-func (q *Queues) Watch(queue string, deliver func(*QueueMessage)) *QueueWatch {
-	w := &QueueWatch{queues: q, queue: queue, deliver: deliver}
+// not block. Neither must deliver, which runs on a goroutine shared by all queues. lost is called there if an
+// external NATS turns out to have lost messages that it had acknowledged, of this queue or another.
+func (q *Queues) Watch(queue string, deliver func(*QueueMessage), lost func()) *QueueWatch {
+	w := &QueueWatch{queues: q, queue: queue, deliver: deliver, lost: lost}
 	q.tail.add(w)
 	return w
 }
@@ -73,6 +75,7 @@ type tailRun struct {
 	cancel  context.CancelFunc
 	started chan struct{} // closed once cursor is set
 	cursor  uint64        // the last sequence handled
+	behind  bool          // at the last check the stream ended before the cursor
 	targets []*QueueWatch
 }
 
@@ -155,6 +158,7 @@ func (r *tailRun) run(ctx context.Context) {
 			}
 		case <-check.C:
 			if last, err := r.lastSeq(ctx); err == nil {
+				r.checkRewind(last)
 				r.catchUp(ctx, last)
 			}
 		case <-ctx.Done():
@@ -176,6 +180,24 @@ func (r *tailRun) lastSeq(ctx context.Context) (uint64, error) {
 	defer cancel()
 	state, err := r.tail.stream.state(ctx)
 	return state.LastSeq, err
+}
+
+// checkRewind waits for a second look, since a deposed leader may give one stale answer.
+func (r *tailRun) checkRewind(last uint64) {
+	again := r.behind
+	if r.behind = last < r.cursor; !r.behind || !again {
+		return
+	}
+	t := r.tail
+	t.stream.store.log.Error("NATS has lost acknowledged queue messages, whose nonces may now be given again", "messages", r.cursor-last)
+	r.cursor, r.behind = last, false
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, watchers := range t.watchers {
+		for w := range watchers {
+			w.lost()
+		}
+	}
 }
 
 // catchUp reads what lies between the cursor and sequence last. If NATS is away, the next check tries again.

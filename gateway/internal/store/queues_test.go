@@ -140,7 +140,7 @@ func mustWatch(t *testing.T, q *Queues, queue string) *watched {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.bodies = append(w.bodies, string(m.Body))
-	})
+	}, func() { t.Error("a watcher was told of a loss") })
 	t.Cleanup(watch.Stop)
 	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
@@ -171,7 +171,7 @@ func awaitTrue(t *testing.T, what string, done func() bool) {
 
 func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
 	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
-	watch := q.Watch("q", func(*QueueMessage) {})
+	watch := q.Watch("q", func(*QueueMessage) {}, func() {})
 	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
 	}

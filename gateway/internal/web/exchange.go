@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/netip"
 	"slices"
 	"strings"
 	"sync"
@@ -32,8 +31,6 @@ type Exchange struct {
 	Path string
 	// Grant is the token's, if the route's Access asked for one.
 	Grant *auth.Grant
-	// Addr is the client's address.
-	Addr netip.Addr
 
 	front *Front
 	route *Route
@@ -52,7 +49,7 @@ type receiver Exchange
 
 func (f *Front) exchange(c *loop.Conn, h *request.Head, route *Route, rest []byte) {
 	f.served.Inc()
-	x := &Exchange{front: f, route: route, conn: c, Path: string(rest), Addr: c.Addr()}
+	x := &Exchange{front: f, route: route, conn: c, Path: string(rest)}
 	_ = x.head.Parse(bytes.Clone(h.Raw)) // it parsed a moment ago
 	grant, status, err := f.admit(h, route.Access)
 	if err != nil {
