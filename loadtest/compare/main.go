@@ -24,7 +24,7 @@ import (
 )
 
 type options struct {
-	Signalbox string `arg:"" default:"bin/signalbox" type:"existingfile" help:"The signalbox binary."`
+	Signalbox string `arg:"" default:"bin/signalbox" type:"path" help:"The signalbox binary."`
 
 	Workloads []string `default:"${workloads}" enum:"${workloads}" help:"Workloads to run."`
 	Servers   []string `default:"${servers}" enum:"${servers}" help:"Servers to measure."`
@@ -59,6 +59,9 @@ func main() {
 func (o *options) run(ctx context.Context) error {
 	if o.Rounds < 1 || o.Scale <= 0 {
 		return errors.New("--rounds and --scale must be more than 0")
+	}
+	if _, err := os.Stat(o.Signalbox); err != nil {
+		return err
 	}
 	if err := os.MkdirAll(o.Out, 0o755); err != nil {
 		return err

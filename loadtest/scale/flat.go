@@ -14,7 +14,7 @@ import (
 )
 
 type flatCmd struct {
-	Signalbox     string        `arg:"" default:"bin/signalbox" type:"existingfile" help:"The signalbox binary."`
+	Signalbox     string        `arg:"" default:"bin/signalbox" type:"path" help:"The signalbox binary."`
 	Connections   []int         `default:"1500,5000,15000" help:"Connections, in rooms of four."`
 	Subscriptions []int         `default:"10000,100000,1000000" help:"Subscriptions, held by 1,000 connections in rooms of four."`
 	Loops         []int         `default:"1,2" help:"Loops of a gateway that serves one hot topic."`

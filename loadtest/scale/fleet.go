@@ -21,7 +21,7 @@ import (
 // fleetCmd gives each gateway one generator process, because a process's descriptors are limited. All connections
 // subscribe to one topic, and the first generator publishes on it.
 type fleetCmd struct {
-	Signalbox   string        `arg:"" default:"bin/signalbox" type:"existingfile" help:"The signalbox binary."`
+	Signalbox   string        `arg:"" default:"bin/signalbox" type:"path" help:"The signalbox binary."`
 	Connections int           `default:"100000" help:"Connections over all nodes."`
 	Nodes       int           `default:"7" help:"Gateways, and generators."`
 	Messages    int           `default:"1" help:"Broadcasts to send."`
