@@ -27,7 +27,7 @@ func MaxConnections(loops, listeners int) (int, error) {
 		return 0, fmt.Errorf("reading the descriptor limit: %w", err)
 	}
 	total := int(min(files.Cur, 1<<30))
-	reserve := adminSeats + overflowSeats + otherFiles + loops*(listeners+4) + min(total/64, 1024)
+	reserve := adminSeats + overflowSeats + otherFiles + loops*(listeners*acceptsPerPoll+4) + min(total/64, 1024)
 	if total <= reserve {
 		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %d, and the gateway needs more than %d", total, reserve)
 	}

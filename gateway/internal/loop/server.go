@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,6 +21,11 @@ import (
 )
 
 const readBufferSize = 64 << 10
+
+// acceptsPerPoll is how many sockets each loop listens with on a public address.
+// gnet accepts once per socket and poll, which alone would starve newcomers
+// while a loop's polls are long.
+const acceptsPerPoll = 8
 
 // Ways to flush.
 const (
@@ -95,10 +101,13 @@ func (s *Server) Start() error {
 	growDescriptorTable(s.listeners[0].placeholder, s.Limits.Connections.Max)
 	var addresses []string
 	for _, l := range s.listeners {
-		addresses = append(addresses, "tcp://"+l.Addr())
+		copies := 1
 		if runtime.GOOS != "linux" { // only Linux binds beside the placeholder
 			l.release()
+		} else if !l.Admin {
+			copies = acceptsPerPoll
 		}
+		addresses = append(addresses, slices.Repeat([]string{"tcp://" + l.Addr()}, copies)...)
 	}
 	e := &events{server: s, ready: make(chan struct{}), done: make(chan struct{})}
 	s.events = e
