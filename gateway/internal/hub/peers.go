@@ -117,7 +117,7 @@ func (h *Hub) direct(from *loop.Loop, p *Publication, dst uint64) error {
 		return h.limits.QueueBytes.Refuse()
 	default:
 		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets)}
-		l.Post(message, len(message.text))
+		l.PostFrom(from, message, len(message.text))
 	}
 	return nil
 }

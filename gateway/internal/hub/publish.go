@@ -118,7 +118,7 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 		case home == offLoop:
 			a.Each(func(c *Client) { (*c.sink).Receive(&shared.Publication) })
 		case !slices.ContainsFunc(local.audiences[:i], func(b audience) bool { return b.Home() == home }):
-			h.server.Loops[home].Post(shared, shared.Size()+shared.fanOut)
+			h.server.Loops[home].PostFrom(from, shared, shared.Size()+shared.fanOut)
 		}
 	}
 	if servesOwn {

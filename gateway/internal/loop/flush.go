@@ -33,6 +33,10 @@ const (
 )
 
 func (l *Loop) afterRead() {
+	for _, other := range l.toWake {
+		other.wake()
+	}
+	l.toWake = l.toWake[:0]
 	switch {
 	case len(l.dirty) == 0:
 	case l.eagerReads > 0 && len(l.dirty) <= eagerSends && !l.mailbox.awake.Load():

@@ -42,6 +42,7 @@ type Loop struct {
 	reading     bool
 	corkedReads int
 	eagerReads  int
+	toWake      []*Loop
 
 	// Connections whose socket is full.
 	stalled   []*Conn

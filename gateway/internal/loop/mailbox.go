@@ -2,6 +2,7 @@ package loop
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -52,13 +53,28 @@ type mailbox struct {
 // may call it. It never refuses: those who post on a client's behalf ask Full
 // first, and give the bytes that the task holds as its weight.
 func (l *Loop) Post(task Task, weight int) {
-	m := &l.mailbox
+	l.mailbox.put(task, weight)
+	l.wake()
+}
+
+// PostFrom is Post for a caller on the loop from, or with nil on none. During a
+// read the wake-up waits for its end, so that a burst stays one batch for l too.
+func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
+	l.mailbox.put(task, weight)
+	switch {
+	case from == nil || !from.reading:
+		l.wake()
+	case !slices.Contains(from.toWake, l):
+		from.toWake = append(from.toWake, l)
+	}
+}
+
+func (m *mailbox) put(task Task, weight int) {
 	weight += letterWeight
 	m.weight.Add(int64(weight))
 	m.mu.Lock()
 	m.letters = append(m.letters, letter{task, weight})
 	m.mu.Unlock()
-	l.wake()
 }
 
 // Full reports whether the mailbox is at its limit. Any goroutine may call it.
