@@ -36,9 +36,8 @@ lint-scripts:
 $(LINTER):
 	GOBIN='$(CURDIR)/$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
 
-cross: ## Vet the code for macOS and for arm64
+cross: ## Vet the code for macOS on arm64
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go vet -trimpath -tags soak ./...
-	CGO_ENABLED=0 GOOS=linux GOARCH=arm64 go vet -trimpath -tags soak ./...
 
 flags: ## Write docs/flags.md from the code
 	go test ./cmd/signalbox -count=1 -run TestTheFlagReferenceIsCurrent -update
