@@ -2,27 +2,13 @@ package gateway
 
 import (
 	"bytes"
-	"net/http"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/peers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/signal"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
 )
-
-func (g *Gateway) eitherRoute(packets *peers.Server, signals *signal.Server) *web.Route {
-	endpoint := g.server.MessageEndpoint("undecided")
-	return &web.Route{Socket: func(h web.Handshake) {
-		id, err := g.hub.IDs.Next()
-		if err != nil {
-			h.Reject(http.StatusServiceUnavailable, err)
-			return
-		}
-		h.Accept(endpoint, &undecided{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)})
-	}}
-}
 
 // undecided is a socket at / until its first message: one with a string for
 // its type is signalling, and anything else is a packet.

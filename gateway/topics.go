@@ -2,8 +2,10 @@ package gateway
 
 import (
 	"context"
+	"net/http"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/api"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/mailbox"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/peers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/signal"
@@ -36,16 +38,33 @@ func (g *Gateway) routeSockets() {
 	r := &g.routes
 	packets, signals := peers.New(g.server, g.hub), signal.New(g.server, g.hub)
 	if g.cfg.serves(protocolPeers) {
-		r.peers = &web.Route{Socket: packets.Socket}
+		r.peers = g.socketRoute(packets.Endpoint, func(h web.Handshake, id uint64) loop.Session {
+			return packets.Open(h.Conn, id, h.Grant, peers.WantsPresence(h))
+		})
 		r.either = r.peers
 	}
 	if g.cfg.serves(protocolSignal) {
-		r.signal = &web.Route{Socket: signals.Socket}
+		r.signal = g.socketRoute(signals.Endpoint, func(h web.Handshake, id uint64) loop.Session {
+			return signals.Open(h.Conn, id, h.Grant)
+		})
 		r.either = r.signal
 	}
 	if r.peers != nil && r.signal != nil {
-		r.either = g.eitherRoute(packets, signals)
+		r.either = g.socketRoute(g.server.MessageEndpoint("undecided"), func(h web.Handshake, id uint64) loop.Session {
+			return &undecided{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)}
+		})
 	}
+}
+
+// socketRoute gives each connection a peer id.
+func (g *Gateway) socketRoute(e *loop.Endpoint, open func(h web.Handshake, id uint64) loop.Session) *web.Route {
+	return &web.Route{Socket: func(h web.Handshake) {
+		if id, err := g.hub.IDs.Next(); err != nil {
+			h.Reject(http.StatusServiceUnavailable, err)
+		} else {
+			h.Accept(e, open(h, id))
+		}
+	}}
 }
 
 func (g *Gateway) routePolling(ctx context.Context) (err error) {

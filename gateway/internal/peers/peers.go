@@ -3,7 +3,6 @@ package peers
 
 import (
 	"bytes"
-	"net/http"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
@@ -28,16 +27,6 @@ type Server struct {
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub) *Server {
 	return &Server{Endpoint: server.MessageEndpoint("peers"), hub: h, limits: server.Limits}
-}
-
-// Socket accepts a connection.
-func (s *Server) Socket(h web.Handshake) {
-	id, err := s.hub.IDs.Next()
-	if err != nil {
-		h.Reject(http.StatusServiceUnavailable, err)
-		return
-	}
-	h.Accept(s.Endpoint, s.Open(h.Conn, id, h.Grant, WantsPresence(h)))
 }
 
 // WantsPresence reports whether the client asked to hear of peers that leave.

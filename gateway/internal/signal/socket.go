@@ -2,15 +2,12 @@
 package signal
 
 import (
-	"net/http"
-
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	wire "github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -27,16 +24,6 @@ type Server struct {
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub) *Server {
 	return &Server{Endpoint: server.MessageEndpoint("signal"), hub: h, limits: server.Limits}
-}
-
-// Socket accepts a connection.
-func (s *Server) Socket(h web.Handshake) {
-	id, err := s.hub.IDs.Next()
-	if err != nil {
-		h.Reject(http.StatusServiceUnavailable, err)
-		return
-	}
-	h.Accept(s.Endpoint, s.Open(h.Conn, id, h.Grant))
 }
 
 // Open returns the session for a connection.
