@@ -16,7 +16,7 @@ import (
 )
 
 func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
-	p := spawnUnder(t, "-n 256", t.TempDir(), "--loops=4", "--head-timeout=1m", patient)
+	p := gt.SpawnUnder(t, "-n 256", t.TempDir(), "--loops=4", "--head-timeout=1m", patient)
 	unharmed := bystanders(t, p.Target)
 	room := int(p.Metric(`signalbox_limit{limit="connections"}`)) - 8 // the bystanders
 
@@ -66,7 +66,7 @@ func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
 func TestWritesThatTheDiskRefusesAreNeverAcknowledged(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	p := spawnUnder(t, "-f 1024", dir)
+	p := gt.SpawnUnder(t, "-f 1024", dir)
 	signal, sender := p.Subscribe("t"), p.Dial("/seed")
 	var puts, sends []string
 	fill := func(stored *[]string, write func(n int, content string) bool) {

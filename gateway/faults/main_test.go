@@ -3,7 +3,6 @@ package faults
 import (
 	"fmt"
 	"net/http"
-	"os/exec"
 	"strings"
 	"testing"
 
@@ -23,14 +22,7 @@ var socketPaths = []string{"/peers", "/signal", "/", "/seed", reusable, "/icepea
 
 func spawn(t *testing.T, flags ...string) *gt.Process {
 	t.Helper()
-	return gt.Spawn(t, t.TempDir(), append([]string{"--loops=2", "--fsync=interval", patient}, flags...)...)
-}
-
-// spawnUnder runs a gateway after the shell's ulimit with those arguments.
-func spawnUnder(t *testing.T, ulimit, dataDir string, flags ...string) *gt.Process {
-	t.Helper()
-	shell := []string{"-c", "ulimit " + ulimit + ` && exec "$0" "$@"`, gt.Binary(t)}
-	return gt.SpawnCommand(t, exec.Command("sh", append(shell, gt.ServeArgs(dataDir, flags...)...)...))
+	return gt.SpawnUnder(t, gt.MemoryCap, t.TempDir(), append([]string{"--loops=2", "--fsync=interval", patient}, flags...)...)
 }
 
 func connect(t *testing.T, g *gt.Target) *gt.Wire { return gt.NewWire(t, g.Raw().TCPConn) }

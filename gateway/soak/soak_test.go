@@ -24,7 +24,7 @@ func TestMain(m *testing.M) { gt.Main(m) }
 
 func TestMixedChurnLevelsOff(t *testing.T) {
 	t.Parallel()
-	p := gt.Spawn(t, t.TempDir(), "--compression", "--fsync=interval", "--polling-expiry=15s",
+	p := gt.SpawnUnder(t, gt.MemoryCap, t.TempDir(), "--compression", "--fsync=interval", "--polling-expiry=15s",
 		"--first-subscription-deadline-timeout=1m", "--max-pending-bytes=256KiB")
 	ctx, stop := context.WithTimeout(t.Context(), *duration)
 	defer stop()

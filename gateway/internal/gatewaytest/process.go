@@ -59,6 +59,17 @@ func Spawn(t testing.TB, dataDir string, flags ...string) *Process {
 	return SpawnCommand(t, exec.Command(Binary(t), ServeArgs(dataDir, flags...)...))
 }
 
+// MemoryCap is the ulimit under which Linux ends a gateway that maps more than
+// 512 MiB of writable memory, thread stacks included.
+const MemoryCap = "-d 524288"
+
+// SpawnUnder is Spawn after the shell's ulimit with those arguments.
+func SpawnUnder(t testing.TB, ulimit, dataDir string, flags ...string) *Process {
+	t.Helper()
+	shell := []string{"-c", "ulimit " + ulimit + ` && exec "$0" "$@"`, Binary(t)}
+	return SpawnCommand(t, exec.Command("sh", append(shell, ServeArgs(dataDir, flags...)...)...))
+}
+
 var (
 	publicAddr = regexp.MustCompile(`://([\d.]+:\d+)/`)
 	adminAddr  = regexp.MustCompile(`://([\d.]+:\d+)/metrics`)
