@@ -19,6 +19,8 @@ func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
 	p := gt.SpawnUnder(t, "-n 256", t.TempDir(), "--loops=4", "--head-timeout=1m", patient)
 	unharmed := bystanders(t, p.Target)
 	room := int(p.Metric(`signalbox_limit{limit="connections"}`)) - 8 // the bystanders
+	unharmed()
+	files := p.Metric("process_open_fds") + 4 // the store opens and closes a few as it likes
 
 	for range 2 {
 		var mu sync.Mutex
@@ -54,7 +56,7 @@ func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
 			_ = conn.CloseNow()
 		}
 		gt.Eventually(t, "they have gone", func() bool {
-			return p.Metric(open("http")) == 2 && p.Metric("process_open_fds") < 60 &&
+			return p.Metric(open("http")) == 2 && p.Metric("process_open_fds") <= files &&
 				p.Metric(open("peers"))+p.Metric(open("signal"))+p.Metric(open("seed"))+p.Metric(open("icepeak")) == 5
 		})
 	}
