@@ -122,6 +122,17 @@ func (h *Hub) Subscribe(c *Client, names ...shard.Name) error {
 	return nil
 }
 
+// Share replaces each of topics that c subscribes to with the table's copy of the text.
+func (c *Client) Share(topics []string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i, topic := range topics {
+		if seat := c.seats.Get(shard.Name{Text: topic}); seat != nil {
+			topics[i] = seat.Name().Text
+		}
+	}
+}
+
 // Unsubscribe removes name, if c has it. For a packet client it runs on c's loop.
 func (h *Hub) Unsubscribe(c *Client, name shard.Name) {
 	c.mu.Lock()

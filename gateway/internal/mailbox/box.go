@@ -10,10 +10,8 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 const (
@@ -28,19 +26,20 @@ const (
 	noticeGap      = "messages may have been missed while a server was away"
 )
 
-// box is one subscriber's mailbox on its home node.
+// box is one subscriber's mailbox on its home node. There is one behind every
+// idle stream, so it is kept to 256 bytes.
 type box struct {
 	office *Office
 	id     string
 	client hub.Client
 
 	// op is held for the whole of a request, store calls included, and guards these.
-	op          sync.Mutex
-	record      store.Subscriber
-	token       string        // the last that was found to cover record.Topics
-	saved       time.Duration // by Office.now, like touched
-	readerGrant *auth.Grant   // of the held request
-	rate        limit.Bucket
+	op       sync.Mutex
+	topics   []string
+	revision uint64        // of the stored record
+	owner    *owner        // nil until a token has to do with it
+	saved    time.Duration // by Office.now, like touched
+	rate     limit.Bucket
 
 	// mu is held briefly, also by event loops, and guards the rest.
 	mu      sync.Mutex
@@ -48,13 +47,29 @@ type box struct {
 	bytes   int    // of entries
 	lastID  uint64 // given out
 	cursor  uint64 // read up to here
-	lost    uint64 // a reader from before here must be given notice
-	notice  string
+	loss    *loss  // the latest, or nil
 	reader  readerKey
-	wake    func() // once, when there is something for the reader
+	local   *Reader // that reader, if it is on this node and has read
 	touched time.Duration
 	aged    uint64 // what had been read replayAge ago
-	closed  bool   // to requests: it is moving or gone
+	waiting bool   // the reader is to be woken, once, when there is something for it
+	closed  bool   // to requests: it is arriving, moving or gone
+}
+
+// loss is what a reader from before UpTo must be told.
+type loss struct {
+	UpTo   uint64
+	Notice string
+}
+
+// lostAfter reports whether a reader who has got as far as id misses something.
+func (b *box) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
+
+func (b *box) lose(upTo uint64, notice string) {
+	if b.loss == nil {
+		b.loss = new(loss)
+	}
+	*b.loss = loss{upTo, notice}
 }
 
 // entry is a publication, or without one a pong.
@@ -99,15 +114,19 @@ func (b *box) Gap() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.lastID++
-	b.lost, b.notice = b.lastID, noticeGap
+	b.lose(b.lastID, noticeGap)
 	b.alert()
 }
 
 func (b *box) alert() {
-	if wake := b.wake; wake != nil {
-		b.wake = nil
-		wake()
+	switch {
+	case !b.waiting:
+	case b.local != nil:
+		b.local.wake()
+	default:
+		b.office.wakeElsewhere(b.reader)
 	}
+	b.waiting = false
 }
 
 // readerKey names a held request across the cluster. Zero is a plain poll.
@@ -128,30 +147,30 @@ func (b *box) attach(reader readerKey) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.alert() // so that the old one finds itself replaced
-	b.reader = reader
+	b.reader, b.local = reader, nil
 	return b.cursor
 }
 
 // read returns about size bytes of what follows the id after, or for 0 what is
-// unread. A held request gives its key, and how to wake it.
-func (b *box) read(after uint64, size int, reader readerKey, wake func()) (batch Batch, err error) {
+// unread. A held request gives its key, and if it is on this node itself too.
+func (b *box) read(after uint64, size int, reader readerKey, local *Reader) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	switch {
 	case b.closed:
 		return batch, errMoved
-	case wake == nil:
+	case reader == readerKey{}:
 	case b.reader != reader && b.reader != readerKey{}:
 		return batch, ErrEnded
 	default:
-		b.reader, b.wake = reader, wake
+		b.reader, b.local, b.waiting = reader, local, true
 	}
 	b.touched = b.office.now()
 	if after == 0 || after > b.lastID {
 		after = b.cursor
 	}
-	if batch.ID = b.lastID; after < b.lost {
-		batch.Notice = b.notice
+	if batch.ID = b.lastID; b.lostAfter(after) {
+		batch.Notice = b.loss.Notice
 	}
 	first, _ := slices.BinarySearchFunc(b.entries, after+1, func(e entry, id uint64) int { return cmp.Compare(e.ID, id) })
 	for i, e := range b.entries[first:] {

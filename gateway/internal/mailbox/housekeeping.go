@@ -45,12 +45,10 @@ func (o *Office) keepHouse() {
 // makes up for a wake-up that was lost.
 func (o *Office) wakeRemoteReaders() {
 	o.mu.Lock()
-	readers := slices.Collect(maps.Values(o.readers))
+	remote := slices.Collect(maps.Values(o.remoteReaders))
 	o.mu.Unlock()
-	for _, r := range readers {
-		if r.remote.Load() {
-			r.wake()
-		}
+	for _, r := range remote {
+		r.wake()
 	}
 }
 
@@ -61,12 +59,12 @@ func (b *box) tidy(age bool) {
 	defer b.op.Unlock()
 	o := b.office
 	expiry := o.Expiry
-	if len(b.record.Topics) == 0 {
+	if len(b.topics) == 0 {
 		expiry = min(expiry, blankExpiry)
 	}
 
 	b.mu.Lock()
-	if o.reader(b.reader) != nil {
+	if b.local != nil && !b.local.closed.Load() {
 		b.touched = o.now()
 	}
 	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {
@@ -80,7 +78,7 @@ func (b *box) tidy(age bool) {
 
 	switch {
 	case closed:
-	case o.now()-touched > expiry || expired(b.record.Expires):
+	case o.now()-touched > expiry || b.expired():
 		b.forget()
 	case touched-b.saved > o.Expiry/4:
 		_ = b.save() // tried again at the next visit
@@ -89,10 +87,10 @@ func (b *box) tidy(age bool) {
 
 // forget ends the subscriber. op is held.
 func (b *box) forget() {
-	if b.record.Revision != 0 {
+	if b.revision != 0 {
 		ctx, cancel := b.office.storeCall()
 		defer cancel()
-		_ = b.office.records.Delete(ctx, b.id, b.record.Revision) // else it expires by itself
+		_ = b.office.records.Delete(ctx, b.id, b.revision) // else it expires by itself
 	}
 	b.remove()
 }

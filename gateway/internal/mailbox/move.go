@@ -80,7 +80,7 @@ func (o *Office) adoptOrphans(ctx context.Context) error {
 func (b *box) yieldTo(record store.Subscriber) {
 	b.op.Lock()
 	defer b.op.Unlock()
-	if o := b.office; o.Cluster != nil && record.Home != o.node && record.Revision > b.record.Revision {
+	if o := b.office; o.Cluster != nil && record.Home != o.node && record.Revision > b.revision {
 		b.remove()
 	}
 }
@@ -121,11 +121,11 @@ func (b *box) setClosed(closed bool) (changed bool) {
 
 // contents is a page of a mailbox on its way to the next home.
 type contents struct {
-	Entries              []entry
-	More                 bool
-	LastID, Cursor, Lost uint64
-	Notice               string
-	Reader               readerKey
+	Entries        []entry
+	More           bool
+	LastID, Cursor uint64
+	Loss           loss
+	Reader         readerKey
 }
 
 // surrender returns the entries after an id. The heir has subscribed by now, so
@@ -137,7 +137,10 @@ func (b *box) surrender(after uint64) *contents {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	page, size := &contents{LastID: b.lastID, Cursor: b.cursor, Lost: b.lost, Notice: b.notice, Reader: b.reader}, 0
+	page, size := &contents{LastID: b.lastID, Cursor: b.cursor, Reader: b.reader}, 0
+	if b.loss != nil {
+		page.Loss = *b.loss
+	}
 	for _, e := range b.entries {
 		if e.ID <= after {
 			continue
@@ -183,7 +186,8 @@ func (b *box) inherit(old *contents) {
 	defer b.mu.Unlock()
 	newer := slices.Clone(b.entries)
 	b.discard(func(entry) bool { return true })
-	b.lastID, b.cursor, b.lost, b.notice, b.reader = old.LastID, old.Cursor, old.Lost, old.Notice, old.Reader
+	b.lastID, b.cursor, b.reader = old.LastID, old.Cursor, old.Reader
+	b.lose(old.Loss.UpTo, old.Loss.Notice)
 	had := map[key]bool{}
 	for _, e := range old.Entries {
 		if b.add(e); e.Publication != nil && e.Publication.Serial != 0 {

@@ -7,10 +7,8 @@ package mailbox
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"maps"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -45,10 +43,11 @@ type Office struct {
 	node    uint64 // this one; 0 without a cluster
 	opened  time.Time
 
-	mu         sync.Mutex
-	boxes      map[string]*box
-	readers    map[uint64]*Reader
-	lastReader uint64
+	mu            sync.Mutex
+	boxes         map[string]*box
+	remoteReaders map[uint64]*Reader // those whose mailbox is not known to be on this node
+
+	lastReader atomic.Uint64
 
 	bytes, filled     atomic.Int64 // in all boxes, and how many hold any
 	trimming, leaving atomic.Bool
@@ -69,7 +68,7 @@ func New(ctx context.Context, options Options) (*Office, error) {
 	}
 	o := &Office{
 		Options: options, limits: options.Server.Limits, log: options.Server.Log, records: records, opened: time.Now(),
-		boxes: make(map[string]*box), readers: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
+		boxes: make(map[string]*box), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
 	}
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
@@ -122,9 +121,6 @@ func (o *Office) storeCall() (context.Context, context.CancelFunc) {
 	return context.WithTimeout(o.ctx, requestTimeout)
 }
 
-// overdue is a box.saved that has housekeeping save the record at its next visit.
-const overdue = math.MinInt64 / 2
-
 func (o *Office) box(id string) *box {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -134,7 +130,7 @@ func (o *Office) box(id string) *box {
 func (o *Office) allBoxes() []*box {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return slices.Collect(maps.Values(o.boxes))
+	return slices.AppendSeq(make([]*box, 0, len(o.boxes)), maps.Values(o.boxes))
 }
 
 // open puts a mailbox for record on this node and has settle finish it, before
@@ -146,8 +142,8 @@ func (o *Office) open(record store.Subscriber, settle func(*box) error) error {
 	}
 	// Ids go on from the clock, so they also rise from one home to the next.
 	first, now := uint64(time.Now().UnixMicro()), o.now()
-	b := &box{office: o, id: record.ID, record: record, lastID: first, cursor: first, touched: now, saved: now}
-	b.record.Home = o.node
+	b := &box{office: o, lastID: first, cursor: first, touched: now, saved: now, closed: true}
+	b.restore(record)
 	o.Hub.InitSink(&b.client, hub.Signals, id, b)
 	b.op.Lock()
 	defer b.op.Unlock()
@@ -162,13 +158,17 @@ func (o *Office) open(record store.Subscriber, settle func(*box) error) error {
 	if err != nil {
 		return err
 	}
-	if err = o.Hub.Subscribe(&b.client, names(record.Topics)...); err == nil {
+	if err = b.join(b.topics); err == nil {
 		err = settle(b)
 	}
 	if err != nil {
 		b.remove()
+		return err
 	}
-	return err
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = false
+	return nil
 }
 
 // remove takes the mailbox off this node. op is held.
@@ -185,33 +185,4 @@ func (b *box) remove() {
 	b.closed = true
 	b.discard(func(entry) bool { return true })
 	b.alert()
-}
-
-// save stores the record. op is held. If another node has become the home, the
-// mailbox goes.
-func (b *box) save() error {
-	o := b.office
-	if o.Cluster == nil && len(b.record.Topics) == 0 && b.record.Revision == 0 {
-		return nil // nothing to restore, and no other node to tell
-	}
-	ctx, cancel := o.storeCall()
-	defer cancel()
-	revision, err := o.records.Put(ctx, b.record)
-	if errors.Is(err, store.ErrConflict) {
-		// The record has expired, or a Put that seemed to fail was stored after all.
-		current, getErr := o.records.Get(ctx, b.id)
-		if errors.Is(getErr, store.ErrNotFound) || getErr == nil && (current.Home == o.node || o.Cluster == nil) {
-			b.record.Revision = current.Revision
-			revision, err = o.records.Put(ctx, b.record)
-		}
-	}
-	switch {
-	case errors.Is(err, store.ErrConflict):
-		b.remove()
-		return errMoved
-	case err != nil:
-		return unavailable(err)
-	}
-	b.record.Revision, b.saved = revision, o.now()
-	return nil
 }

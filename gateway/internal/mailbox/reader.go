@@ -17,47 +17,63 @@ type Listener interface {
 
 // Reader is a held request's place at a mailbox. It has no goroutine while it
 // waits: the mailbox wakes it, and it fetches at its connection's pace. From
-// Start on it belongs to that connection's loop.
+// Start on it belongs to that connection's loop. It is embedded in its session,
+// and not copied after Open.
 type Reader struct {
 	office *Office
 	caller Caller
-	key    readerKey
-
-	conn   atomic.Pointer[loop.Conn]
-	remote atomic.Bool
+	number uint64
 
 	listener Listener
 	box      *box // while the mailbox is on this node
 	after    uint64
 
-	fetching, again, ending, ended bool
+	fetching, again, ending, ended, remote bool
+
+	closed atomic.Bool
+	conn   atomic.Pointer[loop.Conn]
 }
 
-// Open replaces the subscriber's held request with a new one, which starts
-// after an event id or for 0 with what is unread. It must be closed.
-func (o *Office) Open(ctx context.Context, caller Caller, after uint64) (*Reader, error) {
-	r := &Reader{office: o, caller: caller}
-	o.mu.Lock()
-	o.lastReader++
-	r.key = readerKey{o.node, o.lastReader}
-	o.readers[r.key.Number] = r
-	o.mu.Unlock()
-	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key})
+// Open makes r the subscriber's held request in place of any other. It starts
+// after an event id or for 0 with what is unread, and unless Open fails must be closed.
+func (o *Office) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
+	r.office, r.caller, r.number = o, caller, o.lastReader.Add(1)
+	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key()})
 	if err != nil {
-		r.Close()
-		return nil, err
+		return err
 	}
 	r.after = cmp.Or(after, unread.ID)
 	r.locate(o.box(caller.ID))
-	return r, nil
+	return nil
 }
+
+func (r *Reader) key() readerKey { return readerKey{r.office.node, r.number} }
+
+// Conn returns the connection that was given to Start, or nil before.
+func (r *Reader) Conn() *loop.Conn { return r.conn.Load() }
 
 // After returns the event id that the reader starts after.
 func (r *Reader) After() uint64 { return r.after }
 
 func (r *Reader) locate(b *box) {
-	r.box = b
-	r.remote.Store(b == nil)
+	if r.box = b; b != nil {
+		r.caller.ID = b.id // one copy will do
+	}
+}
+
+// setRemote says whether other nodes can wake r.
+func (r *Reader) setRemote(remote bool) {
+	if r.remote == remote {
+		return
+	}
+	o := r.office
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if r.remote = remote; remote {
+		o.remoteReaders[r.number] = r
+	} else {
+		delete(o.remoteReaders, r.number)
+	}
 }
 
 // Start begins to read, in a later turn of the loop.
@@ -82,20 +98,24 @@ func (r *Reader) Fetch() {
 		return
 	}
 	if r.box != nil {
-		batch, err := r.box.read(r.after, pageSize, r.key, r.wake)
+		batch, err := r.box.read(r.after, pageSize, r.key(), r)
 		if !errors.Is(err, errMoved) {
 			r.fetched(batch, err)
 			return
 		}
 	}
 	r.fetching = true
-	o, read := r.office, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key}
+	r.setRemote(true)
+	o, read := r.office, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
 	o.spawn(func() {
 		batch, err := o.do(o.ctx, read)
 		b := o.box(read.Caller.ID)
 		conn.Post(func() {
 			r.fetching = false
-			r.locate(b)
+			if r.locate(b); b != nil {
+				r.setRemote(false)
+				r.again = true // the read may have been at the home before
+			}
 			r.fetched(batch, err)
 		})
 	})
@@ -128,15 +148,13 @@ func (r *Reader) End() {
 // Close gives up the reader's place. It may be called from the Listener, and twice.
 func (r *Reader) Close() {
 	r.ended = true
-	o := r.office
-	o.mu.Lock()
-	delete(o.readers, r.key.Number)
-	o.mu.Unlock()
+	r.closed.Store(true)
+	r.setRemote(false)
 	if b := r.box; b != nil {
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if b.reader == r.key {
-			b.wake, b.touched = nil, o.now()
+		if b.reader == r.key() {
+			b.local, b.waiting, b.touched = nil, false, r.office.now()
 		}
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"math"
 	"net/http"
 	"slices"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
@@ -68,6 +67,7 @@ type request struct {
 
 	members jsonscan.Members
 	decoded signal.Message
+	local   *Reader
 }
 
 // repeatable reports whether r may be sent again when its answer was lost.
@@ -126,13 +126,12 @@ func (b *box) serve(r request) (Batch, error) {
 	}
 	switch r.Op {
 	case opAttach:
-		b.readerGrant = r.Caller.Grant
+		b.setReaderGrant(r.Caller.Grant)
 		return Batch{ID: b.attach(r.Reader)}, nil
 	case opRead:
-		wake := b.office.waker(r.Reader)
-		batch, err := b.read(r.After, r.Size, r.Reader, wake)
-		if err == nil && wake != nil {
-			b.readerGrant = r.Caller.Grant
+		batch, err := b.read(r.After, r.Size, r.Reader, r.local)
+		if err == nil && r.Reader != (readerKey{}) {
+			b.setReaderGrant(r.Caller.Grant)
 		}
 		return batch, err
 	case opPost:
@@ -147,20 +146,20 @@ func (b *box) admit(c Caller) error {
 	b.mu.Lock()
 	closed := b.closed
 	b.mu.Unlock()
-	if !closed && expired(b.record.Expires) {
+	if !closed && b.expired() {
 		b.forget()
 		closed = true
 	}
 	if closed {
 		return errMoved
 	}
-	if c.Grant != nil && c.Token != b.token {
-		if c.Grant.Subject() != b.record.Owner || !covers(c.Grant, b.record.Topics) {
+	if c.Grant != nil && c.Token != b.owned().token {
+		if c.Grant.Subject() != b.owner.subject || !covers(c.Grant, b.topics) {
 			return errNotOwner
 		}
-		b.token = c.Token
-		if until := c.Grant.Expires(); !b.record.Expires.IsZero() && (until.IsZero() || until.After(b.record.Expires)) {
-			b.record.Expires, b.saved = until, overdue
+		b.owner.token = c.Token
+		if until := c.Grant.Expires(); !b.owner.expires.IsZero() && (until.IsZero() || until.After(b.owner.expires)) {
+			b.owner.expires, b.saved = until, overdue
 		}
 	}
 	b.mu.Lock()
@@ -172,8 +171,6 @@ func (b *box) admit(c Caller) error {
 func covers(grant *auth.Grant, topics []string) bool {
 	return !slices.ContainsFunc(topics, func(topic string) bool { return !grant.CanSubscribe(topic) })
 }
-
-func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 
 func (b *box) post(r request) (err error) {
 	o := b.office
@@ -197,17 +194,17 @@ func (b *box) post(r request) (err error) {
 }
 
 func (b *box) subscribe(topics []string) error {
-	added := without(topics, b.record.Topics)
+	added := without(topics, b.topics)
 	if len(added) == 0 {
 		return nil
 	}
-	if !covers(b.readerGrant, added) { // a held request reads without showing its token again
+	if b.owner != nil && !covers(b.owner.readerGrant, added) { // a held request reads without showing its token again
 		b.attach(nobody)
 	}
-	if err := b.office.Hub.Subscribe(&b.client, names(added)...); err != nil {
+	if err := b.join(added); err != nil {
 		return err
 	}
-	err := b.setTopics(slices.Concat(b.record.Topics, added))
+	err := b.setTopics(slices.Concat(b.topics, added))
 	if err != nil {
 		b.leave(added)
 	}
@@ -215,8 +212,8 @@ func (b *box) subscribe(topics []string) error {
 }
 
 func (b *box) unsubscribe(topics []string) error {
-	kept := without(b.record.Topics, topics)
-	if len(kept) == len(b.record.Topics) {
+	kept := without(b.topics, topics)
+	if len(kept) == len(b.topics) {
 		return nil
 	}
 	err := b.setTopics(kept)
@@ -227,12 +224,19 @@ func (b *box) unsubscribe(topics []string) error {
 }
 
 func (b *box) setTopics(topics []string) error {
-	before := b.record.Topics
-	b.record.Topics = topics
+	before := b.topics
+	b.topics = topics
 	err := b.save()
 	if err != nil {
-		b.record.Topics, b.saved = before, overdue // it may have been stored all the same
+		b.topics, b.saved = before, overdue // it may have been stored all the same
 	}
+	return err
+}
+
+// join subscribes, and leaves topics with no text of their own to keep.
+func (b *box) join(topics []string) error {
+	err := b.office.Hub.Subscribe(&b.client, names(topics)...)
+	b.client.Share(topics)
 	return err
 }
 

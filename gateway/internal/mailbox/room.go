@@ -42,7 +42,7 @@ func (o *Office) crowded() bool { return o.bytes.Load() > int64(o.limits.TotalPe
 func (o *Office) trimAll() {
 	for _, b := range o.allBoxes() {
 		b.mu.Lock()
-		if b.trim(); b.cursor < b.lost {
+		if b.trim(); b.lostAfter(b.cursor) {
 			b.alert()
 		}
 		b.mu.Unlock()
@@ -61,10 +61,10 @@ func (b *box) trim() {
 			return
 		case read:
 			b.dropOldest(noticeNoReplay)
-		case b.lost <= b.cursor: // the first loss since the client last read
+		case !b.lostAfter(b.cursor): // the first loss since the client last read
 			b.dropOldest("the mailbox overflowed, and messages were lost: " + over.Refuse().Error())
 		default:
-			b.dropOldest(b.notice)
+			b.dropOldest(b.loss.Notice)
 		}
 	}
 }
@@ -90,8 +90,8 @@ func (b *box) dropOldest(notice string) {
 		b.entries = nil
 	}
 	b.charge(oldest, -1)
-	if oldest.ID > b.lost {
-		b.lost, b.notice = oldest.ID, notice
+	if !b.lostAfter(oldest.ID - 1) {
+		b.lose(oldest.ID, notice)
 	}
 }
 

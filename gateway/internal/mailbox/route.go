@@ -132,7 +132,7 @@ func (o *Office) answer(ctx context.Context, from uint64, r request, a *answer) 
 	b := o.box(r.Caller.ID)
 	switch {
 	case r.Op == opWake:
-		o.waker(r.Reader)()
+		o.wakeHere(r.Reader)
 	case r.Op == opTake:
 		err = o.take(ctx, from, r.Caller.ID)
 	case b == nil:
@@ -150,27 +150,18 @@ func (o *Office) answer(ctx context.Context, from uint64, r request, a *answer) 
 	return err
 }
 
-// waker returns what wakes a held request on whichever node, without blocking.
-func (o *Office) waker(key readerKey) func() {
-	switch {
-	case key == readerKey{}:
-		return nil
-	case key.Node != o.node:
-		body, _ := sonic.Marshal(&request{Op: opWake, Reader: key})
-		return func() { o.Cluster.Ask(key.Node, cluster.ServiceMailboxes, body, func([]byte, error) {}) }
-	}
-	if r := o.reader(key); r != nil {
-		return r.wake
-	}
-	return func() {}
+// wakeElsewhere wakes a held request on another node, without blocking.
+func (o *Office) wakeElsewhere(key readerKey) {
+	body, _ := sonic.Marshal(&request{Op: opWake, Reader: key}) // plain data
+	o.Cluster.Ask(key.Node, cluster.ServiceMailboxes, body, func([]byte, error) {})
 }
 
-// reader returns the held request with that key if it is open on this node.
-func (o *Office) reader(key readerKey) *Reader {
-	if key.Node != o.node {
-		return nil
-	}
+// wakeHere is the other end of wakeElsewhere.
+func (o *Office) wakeHere(key readerKey) {
 	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.readers[key.Number]
+	r := o.remoteReaders[key.Number]
+	o.mu.Unlock()
+	if r != nil {
+		r.wake()
+	}
 }

@@ -39,14 +39,13 @@ func whole(batch mailbox.Batch, err error) []byte {
 
 // held is the session of a stream or a long poll. It belongs to its loop.
 type held struct {
-	reader *mailbox.Reader
-	conn   *loop.Conn
+	reader mailbox.Reader
 	timer  *time.Timer
 	reply  *web.Reply // nil for a stream
 }
 
 func (h *held) start(c *loop.Conn, atMost time.Duration) loop.Session {
-	if h.conn = c; atMost > 0 {
+	if atMost > 0 {
 		h.timer = c.After(atMost, h.Finish)
 	}
 	h.reader.Start(c, h)
@@ -54,16 +53,17 @@ func (h *held) start(c *loop.Conn, atMost time.Duration) loop.Session {
 }
 
 func (h *held) Batch(batch mailbox.Batch, err error) {
-	l := h.conn.Loop()
+	c := h.reader.Conn()
+	l := c.Loop()
 	switch {
 	case h.reply != nil:
 		h.reader.Close() // before the next request on this connection can see it
-		h.reply.Send(h.conn, whole(batch, err))
+		h.reply.Send(c, whole(batch, err))
 	case err == nil:
-		h.conn.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
+		c.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
 	default:
-		h.conn.Write(appendEvents(l.Scratch(), batch, err))
-		h.conn.Close(loop.Normal)
+		c.Write(appendEvents(l.Scratch(), batch, err))
+		c.Close(loop.Normal)
 	}
 }
 

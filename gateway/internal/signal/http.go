@@ -119,17 +119,16 @@ func (s *HTTP) get(x *web.Exchange) error {
 		x.Response.SetBodyRaw(whole(batch, err))
 		return nil
 	}
-	reader, err := s.office.Open(x.Context(), caller, after)
-	if err != nil {
+	h := new(held)
+	if err := s.office.Open(x.Context(), &h.reader, caller, after); err != nil {
 		return err
 	}
-	s.holdFor(x, reader, wait)
+	s.holdFor(x, h, wait)
 	return nil
 }
 
 // holdFor hands the request to its loop: a long poll, or with no wait a stream.
-func (s *HTTP) holdFor(x *web.Exchange, reader *mailbox.Reader, wait time.Duration) {
-	h := &held{reader: reader}
+func (s *HTTP) holdFor(x *web.Exchange, h *held, wait time.Duration) {
 	if wait > 0 {
 		x.Later(s.polls, func(c *loop.Conn, reply web.Reply) loop.Session {
 			h.reply = &reply
@@ -138,11 +137,11 @@ func (s *HTTP) holdFor(x *web.Exchange, reader *mailbox.Reader, wait time.Durati
 	} else {
 		x.Stream(s.stream, func(c *loop.Conn) loop.Session {
 			// With an id from the start, even the first batch survives a dead connection.
-			c.Write(append(sse.AppendID([]byte(retry), reader.After()), '\n'))
+			c.Write(append(sse.AppendID([]byte(retry), h.reader.After()), '\n'))
 			return h.start(c, s.hold)
 		})
 	}
-	if h.conn == nil { // the client went first
-		reader.Close()
+	if h.reader.Conn() == nil { // the client went first
+		h.reader.Close()
 	}
 }

@@ -41,6 +41,8 @@ func (e *embedded) start(opts Options) (err error) {
 		// The store applies its own limits. JetStream's default follows the disk's free space at start-up.
 		JetStreamMaxStore: math.MaxInt64 / 2,
 		SyncAlways:        opts.Fsync == FsyncAlways,
+		// Few subjects are used twice in a row, so the cache would only hold on to memory.
+		NoSublistCache: true,
 		// A process that was paused must not find its only connection closed as slow.
 		WriteDeadline: time.Hour, MaxPingsOut: math.MaxInt32,
 	}

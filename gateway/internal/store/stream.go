@@ -38,7 +38,7 @@ func streamName(prefix, kind string) string { return prefix + "_" + kind }
 // costs the server's index the same however long the name is.
 func nameToken(name string) string {
 	sum := sha256.Sum256([]byte(name))
-	return base64.RawURLEncoding.EncodeToString(sum[:24])
+	return base64.RawURLEncoding.EncodeToString(sum[:16])
 }
 
 // openStream opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,

@@ -85,7 +85,13 @@ func (r *receiver) Refused(status int, cause error) {
 	x.conn.Write([]byte(x.Response.String()))
 }
 
-var readers = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
+// headReader gives fasthttp a head that has already been read.
+type headReader struct {
+	raw      bytes.Reader
+	buffered *bufio.Reader
+}
+
+var headReaders = sync.Pool{New: func() any { return &headReader{buffered: bufio.NewReader(nil)} }}
 
 func (x *Exchange) serve(body []byte) {
 	x.Request, x.Response = fasthttp.AcquireRequest(), fasthttp.AcquireResponse()
@@ -118,11 +124,12 @@ func (x *Exchange) handle(body []byte) {
 }
 
 func (x *Exchange) readHeader() error {
-	pooled := readers.Get().(*bufio.Reader)
-	defer readers.Put(pooled)
-	pooled.Reset(bytes.NewReader(x.head.Raw))
+	pooled := headReaders.Get().(*headReader)
+	defer headReaders.Put(pooled)
+	pooled.raw.Reset(x.head.Raw)
+	pooled.buffered.Reset(&pooled.raw)
 	// fasthttp needs the head in the buffer at once; this is pooled itself if it fits.
-	return x.Request.Header.Read(bufio.NewReaderSize(pooled, len(x.head.Raw)))
+	return x.Request.Header.Read(bufio.NewReaderSize(pooled.buffered, len(x.head.Raw)))
 }
 
 // fromAnotherSite catches what browsers send without Origin, such as images

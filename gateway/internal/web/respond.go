@@ -128,7 +128,7 @@ func (r Reply) Send(c *loop.Conn, body []byte) {
 
 // openHead returns a 200 with the response's header fields and no blank line.
 func (x *Exchange) openHead(reuse bool) []byte {
-	head := []byte("HTTP/1.1 200 OK\r\n")
+	head := append(make([]byte, 0, 320), "HTTP/1.1 200 OK\r\n"...)
 	for name, value := range x.Response.Header.All() {
 		if !bytes.EqualFold(name, []byte("Content-Length")) {
 			head = append(append(append(append(head, name...), ": "...), value...), "\r\n"...)

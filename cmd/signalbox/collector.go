@@ -1,0 +1,66 @@
+package main
+
+import (
+	"context"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
+)
+
+const (
+	// leastHeadroom is the garbage that any heap may gather between collections.
+	leastHeadroom = 5 << 20
+	// Beyond that, as GOGC: while the live heap is growing, and otherwise.
+	growingPercent = 20
+	steadyPercent  = 100
+	// growingFor is how many collections a new high counts for.
+	growingFor = 8
+)
+
+// pacer decides how much garbage may gather before the next collection.
+//
+// Go's collector moves nothing, so what arriving clients keep pins the pages of
+// the garbage around it. Collecting sooner while the heap grows packs it closer.
+// Only a new high counts as growth, which bounds the extra work.
+type pacer struct {
+	highest uint64
+	growing int // collections
+}
+
+func (p *pacer) percent(live uint64) int {
+	if live > p.highest+p.highest/25 {
+		p.highest, p.growing = live, growingFor
+	}
+	percent := steadyPercent
+	if p.growing > 0 {
+		p.growing--
+		percent = growingPercent
+	}
+	p.highest = min(p.highest, 2*live) // after clients have left, their return is growth again
+	// Go also keeps a heap of at least 4 MiB × GOGC/100.
+	return max(percent, int(100*leastHeadroom/max(live, 4<<20)))
+}
+
+// paceCollector consults a pacer after each collection, unless GOGC is set.
+func paceCollector(ctx context.Context) {
+	if os.Getenv("GOGC") != "" {
+		return
+	}
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	collected := make(chan struct{}, 1)
+	var p pacer
+	for current := steadyPercent; ; {
+		runtime.AddCleanup(new(*byte), func(c chan struct{}) { c <- struct{}{} }, collected)
+		select {
+		case <-ctx.Done():
+			return
+		case <-collected:
+		}
+		metrics.Read(live)
+		if percent := p.percent(live[0].Value.Uint64()); percent != current {
+			current = percent
+			debug.SetGCPercent(percent)
+		}
+	}
+}

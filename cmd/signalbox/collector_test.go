@@ -1,0 +1,25 @@
+package main
+
+import "testing"
+
+func TestTheCollectorIsEagerOnlyWhileTheHeapGrows(t *testing.T) {
+	const mib = 1 << 20
+	var p pacer
+	expect := func(when string, live uint64, want int) {
+		t.Helper()
+		if got := p.percent(live); got != want {
+			t.Errorf("%s: GOGC is %d, want %d", when, got, want)
+		}
+	}
+	expect("an empty heap", 0, 125)
+	expect("a small heap", 10*mib, 50)
+	expect("a new high", 100*mib, growingPercent)
+	for range growingFor - 1 {
+		expect("soon after", 100*mib, growingPercent)
+	}
+	for _, live := range []uint64{100, 80, 103, 60, 101} {
+		expect("wavering", live*mib, steadyPercent)
+	}
+	expect("clients have left", 20*mib, steadyPercent)
+	expect("they return", 50*mib, growingPercent)
+}
