@@ -27,12 +27,15 @@ type quota struct {
 	subjects int
 }
 
+func (q *quota) fresh() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return time.Since(q.measured) < quotaAge
+}
+
 // refresh measures the stream if the last measurement is old, and refuses one that has lost messages.
 func (q *quota) refresh(ctx context.Context) error {
-	q.mu.Lock()
-	fresh := time.Since(q.measured) < quotaAge
-	q.mu.Unlock()
-	if fresh {
+	if q.fresh() {
 		return nil
 	}
 	state, err := q.stream.state(ctx)

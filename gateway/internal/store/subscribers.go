@@ -124,8 +124,10 @@ func (m *Subscribers) Put(ctx context.Context, sub Subscriber) (revision uint64,
 	if err := m.stream.checkRoom(len(text)); err != nil {
 		return 0, err
 	}
-	if err := m.store.retry(ctx, m.quota.refresh); err != nil {
-		return 0, err
+	if !m.quota.fresh() {
+		if err := m.store.retry(ctx, m.quota.refresh); err != nil {
+			return 0, err
+		}
 	}
 	if err := m.quota.take(len(text), sub.Revision == 0); err != nil {
 		return 0, err
