@@ -9,7 +9,6 @@ package gateway
 import (
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"sync/atomic"
 
@@ -22,6 +21,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -114,7 +114,7 @@ func (c AuthConfig) verifier() (*auth.Verifier, error) {
 	options := auth.Options{Secret: []byte(c.Secret), Unverified: c.Unverified}
 	if c.PublicKey != "" {
 		var err error
-		if options.PublicKeyPEM, err = os.ReadFile(c.PublicKey); err != nil {
+		if options.PublicKeyPEM, err = textfile.PEM(c.PublicKey); err != nil {
 			return nil, fmt.Errorf("--jwt-public-key: %w", err)
 		}
 	}

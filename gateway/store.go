@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/url"
@@ -10,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
 )
 
 // storeTimeout bounds one call on the store that nothing else bounds.
@@ -52,6 +55,29 @@ func (c *Config) openStore(ctx context.Context) (s *store.Store, closeStore func
 	return s, func() { s.Close(); options.Conn.Close() }, nil
 }
 
+// secure asks for TLS, with files that are read again for each connection.
+func (c NATSConfig) secure() nats.Option {
+	var roots nats.RootCAsHandler
+	var identity nats.TLSCertHandler
+	if c.CA != "" {
+		roots = func() (pool *x509.CertPool, err error) {
+			if pool, err = textfile.Roots(c.CA); err != nil {
+				err = fmt.Errorf("--nats-ca: %w", err)
+			}
+			return pool, err
+		}
+	}
+	if c.Cert != "" || c.Key != "" {
+		identity = func() (pair tls.Certificate, err error) {
+			if pair, err = textfile.KeyPair(c.Cert, c.Key); err != nil {
+				err = fmt.Errorf("--nats-cert and --nats-key: %w", err)
+			}
+			return pair, err
+		}
+	}
+	return nats.ClientTLSConfig(identity, roots)
+}
+
 // dial returns a connection that reconnects for ever. It buffers nothing
 // meanwhile, so callers learn at once that NATS is away.
 func (c NATSConfig) dial(role string, extra ...nats.Option) (*nats.Conn, error) {
@@ -65,11 +91,8 @@ func (c NATSConfig) dial(role string, extra ...nats.Option) (*nats.Conn, error) 
 	if c.Credentials != "" {
 		options = append(options, nats.UserCredentials(c.Credentials))
 	}
-	if c.CA != "" {
-		options = append(options, nats.RootCAs(c.CA))
-	}
-	if c.Cert != "" || c.Key != "" {
-		options = append(options, nats.ClientCert(c.Cert, c.Key))
+	if c.CA != "" || c.Cert != "" || c.Key != "" {
+		options = append(options, c.secure())
 	}
 	conn, err := nats.Connect(c.URL, options...)
 	if bad := (*url.Error)(nil); errors.As(err, &bad) {

@@ -1,13 +1,13 @@
 package gateway
 
 import (
-	"bytes"
 	"crypto/tls"
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
 )
 
 // certCheckInterval is the least time between two looks at the files.
@@ -58,17 +58,17 @@ func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 
 func (c *certificate) load() error {
 	c.checked = time.Now()
-	cert, err := os.ReadFile(c.certFile)
+	cert, err := textfile.PEM(c.certFile)
 	if err != nil {
 		return err
 	}
-	key, err := os.ReadFile(c.keyFile)
+	key, err := textfile.PEM(c.keyFile)
 	if err != nil {
 		return err
 	}
 	if content := string(cert) + string(key); content != c.content || c.pair == nil {
 		c.content = content // a bad pair is reported once
-		pair, err := tls.X509KeyPair(bytes.TrimPrefix(cert, []byte("\ufeff")), bytes.TrimPrefix(key, []byte("\ufeff")))
+		pair, err := tls.X509KeyPair(cert, key)
 		if err != nil {
 			return err
 		}

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +16,7 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
 	"github.com/signalbox-gateway/signalbox/loadtest"
 )
 
@@ -160,13 +160,9 @@ func (c *benchCmd) tlsConfig() (*tls.Config, error) {
 	if c.CACert == "" {
 		return config, nil
 	}
-	pem, err := os.ReadFile(c.CACert)
-	if err != nil {
+	var err error
+	if config.RootCAs, err = textfile.Roots(c.CACert); err != nil {
 		return nil, fmt.Errorf("--ca-cert: %w", err)
-	}
-	config.RootCAs = x509.NewCertPool()
-	if !config.RootCAs.AppendCertsFromPEM(bytes.TrimPrefix(pem, []byte("\ufeff"))) {
-		return nil, fmt.Errorf("--ca-cert: %s holds no PEM certificate", c.CACert)
 	}
 	return config, nil
 }

@@ -4,9 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"reflect"
 	"slices"
 	"strconv"
@@ -15,16 +13,14 @@ import (
 
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2/unstable"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-)
 
-const maxConfigBytes = 1 << 20
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
+)
 
 // readConfig reads a TOML file whose keys are the flags of serve, and checks
 // every value. Its errors quote no line, as that might hold a secret.
 func readConfig(path string, serve *kong.Node) (map[string]setting, error) {
-	data, err := readText(path)
+	data, err := textfile.Read(path)
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		err = failed.Err
 	}
@@ -32,27 +28,6 @@ func readConfig(path string, serve *kong.Node) (map[string]setting, error) {
 		return nil, &placedError{"--config " + path, err}
 	}
 	return parseConfig(path, data, serve)
-}
-
-// readText returns a file as UTF-8, whichever encoding its byte-order mark
-// names. Other bytes become U+FFFD, which is harmless in a comment.
-func readText(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	decoded := transform.NewReader(file, unicode.BOMOverride(transform.Nop))
-	data, err := io.ReadAll(io.LimitReader(decoded, maxConfigBytes+1))
-	switch {
-	case err != nil:
-		return nil, err
-	case len(data) > maxConfigBytes:
-		return nil, fmt.Errorf("the file is larger than %s", formatSize(maxConfigBytes))
-	case bytes.IndexByte(data, 0) >= 0:
-		return nil, errors.New("the file is not text in a known encoding; save it as UTF-8")
-	}
-	return bytes.ToValidUTF8(data, []byte(string(utf8.RuneError))), nil
 }
 
 func parseConfig(path string, data []byte, serve *kong.Node) (map[string]setting, error) {

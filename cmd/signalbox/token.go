@@ -1,14 +1,12 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"crypto"
 	"crypto/elliptic"
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -16,6 +14,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/codec/claim"
+	"github.com/signalbox-gateway/signalbox/internal/textfile"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
@@ -117,12 +116,12 @@ func parsePathRule(text string) (claim.Rule, error) {
 }
 
 func readSigningKey(name string) (jwt.SigningMethod, crypto.PrivateKey, error) {
-	file, err := os.ReadFile(name)
+	file, err := textfile.PEM(name)
 	if err != nil {
 		return nil, nil, err
 	}
 	// OpenSSL can put a block of parameters before the key.
-	for block, rest := pem.Decode(bytes.TrimPrefix(file, []byte("\ufeff"))); block != nil; block, rest = pem.Decode(rest) {
+	for block, rest := pem.Decode(file); block != nil; block, rest = pem.Decode(rest) {
 		file = pem.EncodeToMemory(block)
 		if key, err := jwt.ParseRSAPrivateKeyFromPEM(file); err == nil {
 			return jwt.SigningMethodRS256, key, nil

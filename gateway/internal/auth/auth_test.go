@@ -60,7 +60,7 @@ func TestTheKeyPinsTheAlgorithm(t *testing.T) {
 		jwt.SigningMethodEdDSA: ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)),
 	}
 	for method, key := range keys {
-		file := append([]byte("\ufeff"), strings.ReplaceAll(string(publicPEM(key)), "\n", "\r\n")...)
+		file := publicPEM(key)
 		v := must(auth.New(auth.Options{PublicKeyPEM: file}))
 		if g, err := v.Verify(sign(method, key, `{"sub":"ann"}`)); err != nil || g.Subject() != "ann" {
 			t.Errorf("%s: own token: %v", method.Alg(), err)

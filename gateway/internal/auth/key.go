@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -40,9 +39,9 @@ func parsePublicKey(file []byte) (crypto.PublicKey, jwt.SigningMethod, error) {
 }
 
 func decodePEM(file []byte) (crypto.PublicKey, error) {
-	block, _ := pem.Decode(bytes.TrimPrefix(file, []byte("\ufeff")))
+	block, _ := pem.Decode(file)
 	if block == nil {
-		return nil, errors.New(`no PEM block found: expected "-----BEGIN PUBLIC KEY-----", in UTF-8`)
+		return nil, errors.New(`no PEM block found: expected "-----BEGIN PUBLIC KEY-----"`)
 	}
 	switch block.Type {
 	case "PUBLIC KEY":

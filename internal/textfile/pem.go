@@ -1,0 +1,55 @@
+package textfile
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+)
+
+var (
+	errNoBlock       = errors.New(`the file holds no PEM block, from "-----BEGIN" to "-----END"`)
+	errNoCertificate = errors.New("the file holds no PEM certificate")
+)
+
+// PEM is Read for a file that must hold at least one PEM block.
+func PEM(path string) ([]byte, error) {
+	data, err := Read(path)
+	if err != nil {
+		return nil, err
+	}
+	// Files that were joined keep their byte-order marks.
+	data = bytes.ReplaceAll(data, []byte("\ufeff"), nil)
+	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	if block, _ := pem.Decode(data); block == nil {
+		return nil, unusable(path, errNoBlock)
+	}
+	return data, nil
+}
+
+// Roots reads the certificates to trust.
+func Roots(path string) (*x509.CertPool, error) {
+	data, err := PEM(path)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(data) {
+		return nil, unusable(path, errNoCertificate)
+	}
+	return roots, nil
+}
+
+// KeyPair reads a certificate chain and its key.
+func KeyPair(certPath, keyPath string) (tls.Certificate, error) {
+	cert, err := PEM(certPath)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	key, err := PEM(keyPath)
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(cert, key)
+}
