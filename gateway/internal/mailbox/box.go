@@ -49,7 +49,7 @@ type box struct {
 	cursor  uint64 // read up to here
 	loss    *loss  // the latest, or nil
 	reader  readerKey
-	local   *Reader // that reader, if it is on this node and has read
+	local   *Reader // that reader, if it is on this node and was admitted here
 	touched time.Duration
 	aged    uint64 // what had been read replayAge ago
 	waiting bool   // the reader is to be woken, once, when there is something for it
@@ -143,11 +143,11 @@ var (
 
 // attach makes reader the one that the mailbox wakes, and returns the id that
 // the unread messages follow.
-func (b *box) attach(reader readerKey) uint64 {
+func (b *box) attach(reader readerKey, local *Reader) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.alert() // so that the old one finds itself replaced
-	b.reader, b.local = reader, nil
+	b.reader, b.local = reader, local
 	return b.cursor
 }
 

@@ -64,7 +64,10 @@ func (b *box) tidy(age bool) {
 	}
 
 	b.mu.Lock()
-	if b.local != nil && !b.local.closed.Load() {
+	if b.local != nil && b.local.closed.Load() { // while its read was on the way
+		b.local, b.waiting = nil, false
+	}
+	if b.local != nil {
 		b.touched = o.now()
 	}
 	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {

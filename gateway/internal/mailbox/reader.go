@@ -38,12 +38,12 @@ type Reader struct {
 // after an event id or for 0 with what is unread, and unless Open fails must be closed.
 func (o *Office) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
 	r.office, r.caller, r.number = o, caller, o.lastReader.Add(1)
-	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key()})
+	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key(), local: r})
 	if err != nil {
 		return err
 	}
 	r.after = cmp.Or(after, unread.ID)
-	r.locate(o.box(caller.ID))
+	r.locate()
 	return nil
 }
 
@@ -55,9 +55,17 @@ func (r *Reader) Conn() *loop.Conn { return r.conn.Load() }
 // After returns the event id that the reader starts after.
 func (r *Reader) After() uint64 { return r.after }
 
-func (r *Reader) locate(b *box) {
-	if r.box = b; b != nil {
-		r.caller.ID = b.id // one copy will do
+// locate finds the mailbox that r may read directly: one on this node that has
+// checked r's token itself.
+func (r *Reader) locate() {
+	b := r.office.box(r.caller.ID)
+	if r.box = nil; b == nil {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.local == r {
+		r.box, r.caller.ID = b, b.id // one copy of the id will do
 	}
 }
 
@@ -109,12 +117,10 @@ func (r *Reader) Fetch() {
 	o, read := r.office, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
 	o.spawn(func() {
 		batch, err := o.do(o.ctx, read)
-		b := o.box(read.Caller.ID)
 		conn.Post(func() {
 			r.fetching = false
-			if r.locate(b); b != nil {
+			if r.locate(); r.box != nil {
 				r.setRemote(false)
-				r.again = true // the read may have been at the home before
 			}
 			r.fetched(batch, err)
 		})

@@ -127,7 +127,7 @@ func (b *box) serve(r request) (Batch, error) {
 	switch r.Op {
 	case opAttach:
 		b.setReaderGrant(r.Caller.Grant)
-		return Batch{ID: b.attach(r.Reader)}, nil
+		return Batch{ID: b.attach(r.Reader, r.local)}, nil
 	case opRead:
 		batch, err := b.read(r.After, r.Size, r.Reader, r.local)
 		if err == nil && r.Reader != (readerKey{}) {
@@ -199,7 +199,7 @@ func (b *box) subscribe(topics []string) error {
 		return nil
 	}
 	if b.owner != nil && !covers(b.owner.readerGrant, added) { // a held request reads without showing its token again
-		b.attach(nobody)
+		b.attach(nobody, nil)
 	}
 	if err := b.join(added); err != nil {
 		return err
