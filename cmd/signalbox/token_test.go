@@ -71,7 +71,8 @@ func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
 		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
 		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
 		"--expires must be": {Secret: "s", Admin: true, Expires: "1d"},
-		"no unencrypted":    {PrivateKey: "token.go", Admin: true},
+		"no PEM block":      {PrivateKey: "token.go", Admin: true},
+		"no unencrypted":    {PrivateKey: configFile(t, "-----BEGIN X-----\n-----END X-----\n"), Admin: true},
 	} {
 		if _, err := c.mint(time.Now()); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)

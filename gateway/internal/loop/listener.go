@@ -61,6 +61,11 @@ func (s *Server) Listen(address string, admin bool) (*Listener, error) {
 
 func (l *Listener) anyHost() bool { return l.addr.IP == nil || l.addr.IP.IsUnspecified() }
 
+func (l *Listener) serves(local net.Addr) bool {
+	addr, ok := local.(*net.TCPAddr)
+	return ok && l.addr.Port == addr.Port && (l.anyHost() || l.addr.IP.Equal(addr.IP))
+}
+
 func reserve(address string) (*Listener, error) {
 	sockaddr, family, addr, v6only, err := socket.GetTCPSockAddr("tcp", address)
 	if err != nil {
@@ -98,9 +103,8 @@ func (l *Listener) release() {
 
 // listenerOf takes a connection's LocalAddr, which gnet sets to the listener's.
 func (s *Server) listenerOf(local net.Addr) uint8 {
-	addr := local.(*net.TCPAddr)
 	for i, l := range s.listeners {
-		if l.addr.Port == addr.Port && (l.anyHost() || l.addr.IP.Equal(addr.IP)) {
+		if l.serves(local) {
 			return uint8(i)
 		}
 	}

@@ -127,8 +127,8 @@ func TestHealthChecksOfTCPAloneAreSilent(t *testing.T) {
 			_ = raw.Close()
 		}
 	}
-	gt.Eventually(t, "they have closed", func() bool {
-		return g.Metric(`signalbox_closes_total{reason="disconnected"}`) >= 6 && g.Metric(`signalbox_connections{protocol="http"}`) == 1
+	gt.Eventually(t, "they have closed", func() bool { // Linux keeps the one that only resets to itself
+		return g.Metric(`signalbox_closes_total{reason="disconnected"}`) >= 5 && g.Metric(`signalbox_connections{protocol="http"}`) == 1
 	})
 	if logged := strings.TrimPrefix(g.Logs(), before); strings.Count(logged, "\n") != strings.Count(logged, "reason=answered") { // the scrapes
 		t.Errorf("logged:\n%s", logged)

@@ -121,6 +121,7 @@ func (s *Server) Start() error {
 	select {
 	case <-e.ready:
 		s.releaseListeners()
+		s.deferAccepts()
 		return nil
 	case <-e.done:
 		return fmt.Errorf("starting the event loops: %w", e.err)
