@@ -54,6 +54,8 @@ type box struct {
 	aged    uint64 // what had been read replayAge ago
 	waiting bool   // the reader is to be woken, once, when there is something for it
 	closed  bool   // to requests: it is arriving, moving or gone
+
+	waitedInVain bool // for a subscribe
 }
 
 // loss is what a reader from before UpTo must be told.

@@ -61,6 +61,7 @@ type request struct {
 	Op      operation
 	Caller  Caller
 	Message []byte
+	Order   Order
 	After   uint64
 	Size    int
 	Reader  readerKey
@@ -75,9 +76,9 @@ func (r *request) repeatable() bool { return r.Op == opAttach || r.Op == opRead 
 
 // Post acts on a signalling message. When it returns, a subscription is stored
 // and known to every node.
-func (o *Office) Post(ctx context.Context, caller Caller, message []byte) error {
+func (o *Office) Post(ctx context.Context, caller Caller, message []byte, order Order) error {
 	// Refused here, a bad message costs no mailbox.
-	r := request{Op: opPost, Caller: caller, Message: message}
+	r := request{Op: opPost, Caller: caller, Message: message, Order: order}
 	err := o.decode(&r)
 	if err == nil {
 		_, err = o.do(ctx, r)
@@ -135,6 +136,9 @@ func (b *box) serve(r request) (Batch, error) {
 		}
 		return batch, err
 	case opPost:
+		if b.early(r) {
+			return Batch{}, errMoved // to be tried again in the same way
+		}
 		return Batch{}, b.post(r)
 	}
 	return Batch{}, nil

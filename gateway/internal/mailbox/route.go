@@ -18,9 +18,13 @@ const (
 	pageSize = 256 << 10
 )
 
-// do runs a request wherever its mailbox is, waiting while that is between homes.
+// do runs a request wherever its mailbox is, waiting while that is between homes
+// or the request is early.
 func (o *Office) do(ctx context.Context, r request) (Batch, error) {
 	for start, tries := o.now(), 0; ; tries++ {
+		if r.Order == SideBySide && o.now()-start > subscribeGrace {
+			r.Order = graceOver
+		}
 		batch, err := o.try(ctx, r)
 		switch {
 		case !errors.Is(err, errMoved):

@@ -65,8 +65,15 @@ func (s *HTTP) Request(x *web.Exchange) {
 	}
 }
 
-// caller reads the parameters of every request, and the one called extra.
-func (s *HTTP) caller(x *web.Exchange, extra string) (caller mailbox.Caller, value []byte, err error) {
+// call is the parameters of a request.
+type call struct {
+	caller mailbox.Caller
+	order  mailbox.Order
+	extra  []byte
+}
+
+// read takes the parameters of every request, and the one called extra.
+func (s *HTTP) read(x *web.Exchange, extra string) (c call, err error) {
 	params := [...]web.Param{{Name: "subscriber_id"}, {Name: "action"}, {Name: extra}}
 	err = x.Form(params[:])
 	switch id, given := params[0].Value, params[1].Value; {
@@ -82,25 +89,28 @@ func (s *HTTP) caller(x *web.Exchange, extra string) (caller mailbox.Caller, val
 			err = fmt.Errorf("subscriber_id: %w", err)
 		}
 	}
-	if caller = (mailbox.Caller{ID: string(params[0].Value), Grant: x.Grant}); x.Grant != nil {
-		caller.Token = x.Token()
+	if c.caller = (mailbox.Caller{ID: string(params[0].Value), Grant: x.Grant}); x.Grant != nil {
+		c.caller.Token = x.Token()
 	}
-	return caller, params[2].Value, err
+	if c.extra = params[2].Value; params[1].Value != nil { // Gutenberg's client always names the action
+		c.order = mailbox.SideBySide
+	}
+	return c, err
 }
 
 func (s *HTTP) post(x *web.Exchange) error {
-	caller, message, err := s.caller(x, "message")
+	c, err := s.read(x, "message")
 	switch {
 	case err != nil:
 		return err
-	case message == nil:
+	case c.extra == nil:
 		return errors.New("message is missing")
 	}
-	return s.office.Post(x.Context(), caller, message)
+	return s.office.Post(x.Context(), c.caller, c.extra, c.order)
 }
 
 func (s *HTTP) get(x *web.Exchange) error {
-	caller, waitParam, err := s.caller(x, "wait")
+	c, err := s.read(x, "wait")
 	if err != nil {
 		return err
 	}
@@ -108,19 +118,19 @@ func (s *HTTP) get(x *web.Exchange) error {
 	if err != nil {
 		return errors.New("Last-Event-ID is not an id that this server gave out")
 	}
-	seconds, err := strconv.ParseFloat(cmp.Or(string(waitParam), "0"), 64)
+	seconds, err := strconv.ParseFloat(cmp.Or(string(c.extra), "0"), 64)
 	if err != nil || !(seconds >= 0) {
 		return errors.New("wait must be a number of seconds")
 	}
 	wait := time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
 
 	if wait == 0 && (!x.WantsStream() || s.hold < 0) {
-		batch, err := s.office.Poll(x.Context(), caller, after)
+		batch, err := s.office.Poll(x.Context(), c.caller, after)
 		x.Response.SetBodyRaw(whole(batch, err))
 		return nil
 	}
 	h := new(held)
-	if err := s.office.Open(x.Context(), &h.reader, caller, after); err != nil {
+	if err := s.office.Open(x.Context(), &h.reader, c.caller, after); err != nil {
 		return err
 	}
 	s.holdFor(x, h, wait)
