@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -112,6 +113,37 @@ func TestADrainedNodeHandsOverUnreadMessages(t *testing.T) {
 				next++
 			}
 		}
+	}
+}
+
+// A node that does not answer makes every move take longer than one request between nodes may.
+func TestASlowHandOverIsWaitedFor(t *testing.T) {
+	t.Parallel()
+	nats := storetest.Single(t)
+	frozen := gt.Spawn(t, t.TempDir(), "--nats-url", nats.URL())
+	defer frozen.Kill()
+	staying, leaving := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL())), gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()))
+	const subscribers = 20
+	for i := range subscribers {
+		p := gt.Poller{Target: leaving.Target, ID: fmt.Sprint(i)}
+		p.Post(`{"type":"subscribe","topics":["t"]}`)
+		p.Post(`{"type":"ping"}`)
+	}
+	if err := frozen.Cmd.Process.Signal(syscall.SIGSTOP); err != nil {
+		t.Fatal(err)
+	}
+	leaving.Stop()
+
+	warned := 0
+	for i := range subscribers {
+		events := gt.Poller{Target: staying.Target, ID: fmt.Sprint(i)}.Poll("")
+		if len(events) == 0 || events[len(events)-1].Data != `[{"type":"pong"}]` {
+			t.Fatalf("subscriber %d got %v", i, events)
+		}
+		warned += len(events) - 1
+	}
+	if warned > subscribers*3/4 { // the half that were offered to the frozen node first are warned
+		t.Fatalf("%d of %d subscribers were told of a loss", warned, subscribers)
 	}
 }
 

@@ -154,29 +154,48 @@ func (b *box) surrender(after uint64) *contents {
 	return page
 }
 
-// take is the heir's side of HandOver.
-func (o *Office) take(ctx context.Context, from uint64, id string) error {
+// take is the heir's side of HandOver. A repeat waits for the outcome of the first.
+func (o *Office) take(from uint64, id string) error {
+	ctx, cancel := o.storeCall()
+	defer cancel()
 	record, err := o.records.Get(ctx, id)
 	if err != nil {
 		return err
 	}
-	return o.open(record, func(b *box) error {
-		o.Hub.Sync()
-		old := &contents{More: true}
-		for after := uint64(0); old.More; {
-			a, err := o.ask(ctx, from, request{Op: opSurrender, Caller: Caller{ID: id}, After: after})
-			if err != nil {
-				return err
-			}
-			a.Contents.Entries = append(old.Entries, a.Contents.Entries...)
-			if old = a.Contents; old.More {
-				after = old.Entries[len(old.Entries)-1].ID
-			}
+	err = o.open(record, func(b *box) error { return b.fetchFrom(from) })
+	if b := o.box(id); errors.Is(err, errMoved) && b != nil && b.settled() {
+		return nil
+	}
+	return err
+}
+
+// settled waits for the request in progress, and reports whether the mailbox takes more.
+func (b *box) settled() bool {
+	b.op.Lock()
+	defer b.op.Unlock()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return !b.closed
+}
+
+// fetchFrom fills a new mailbox from its old home, for as long as that node is there.
+func (b *box) fetchFrom(home uint64) error {
+	o := b.office
+	o.Hub.Sync()
+	old := &contents{More: true}
+	for after := uint64(0); old.More; {
+		a, err := o.ask(o.ctx, home, request{Op: opSurrender, Caller: Caller{ID: b.id}, After: after})
+		if err != nil {
+			return err
 		}
-		o.Hub.Sync() // whatever both homes got has now arrived here too
-		b.inherit(old)
-		return b.save()
-	})
+		a.Contents.Entries = append(old.Entries, a.Contents.Entries...)
+		if old = a.Contents; old.More {
+			after = old.Entries[len(old.Entries)-1].ID
+		}
+	}
+	o.Hub.Sync() // whatever both homes got has now arrived here too
+	b.inherit(old)
+	return b.save()
 }
 
 // inherit puts the old home's entries before this one's, and drops the repeats.

@@ -74,6 +74,9 @@ type request struct {
 // repeatable reports whether r may be sent again when its answer was lost.
 func (r *request) repeatable() bool { return r.Op == opAttach || r.Op == opRead && r.After != 0 }
 
+// moves reports whether r is a step of a hand-over, each of which may be repeated.
+func (r *request) moves() bool { return r.Op == opTake || r.Op == opSurrender }
+
 // Post acts on a signalling message. When it returns, a subscription is stored
 // and known to every node.
 func (o *Office) Post(ctx context.Context, caller Caller, message []byte, order Order) error {

@@ -85,19 +85,13 @@ type answer struct {
 func (o *Office) ask(ctx context.Context, node uint64, r request) (a answer, err error) {
 	r.Size = min(r.Size, pageSize)
 	body, _ := sonic.Marshal(&r) // plain data
-	type outcome struct {
-		reply []byte
-		err   error
+	reply, err := o.exchange(ctx, node, body)
+	// A move takes as long as its mailbox is large and the nodes are busy.
+	for r.moves() && errors.Is(err, cluster.ErrNoAnswer) && !o.Cluster.Gone(node) {
+		reply, err = o.exchange(ctx, node, body)
 	}
-	done := make(chan outcome, 1)
-	o.Cluster.Ask(node, cluster.ServiceMailboxes, body, func(reply []byte, err error) { done <- outcome{reply, err} })
-	select {
-	case result := <-done:
-		if err = result.err; err == nil {
-			err = sonic.Unmarshal(result.reply, &a)
-		}
-	case <-ctx.Done():
-		err = ctx.Err()
+	if err == nil {
+		err = sonic.Unmarshal(reply, &a)
 	}
 	switch {
 	case a.Moved, errors.Is(err, cluster.ErrUnreachable), errors.Is(err, cluster.ErrNoAnswer) && r.repeatable():
@@ -112,17 +106,30 @@ func (o *Office) ask(ctx context.Context, node uint64, r request) (a answer, err
 	return a, nil
 }
 
+func (o *Office) exchange(ctx context.Context, node uint64, body []byte) ([]byte, error) {
+	type outcome struct {
+		reply []byte
+		err   error
+	}
+	done := make(chan outcome, 1)
+	o.Cluster.Ask(node, cluster.ServiceMailboxes, body, func(reply []byte, err error) { done <- outcome{reply, err} })
+	select {
+	case result := <-done:
+		return result.reply, result.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
 // serveRemote is bounded by the other nodes' connections, each of which has one
 // request out at most.
 func (o *Office) serveRemote(from uint64, body []byte, reply func([]byte)) {
 	o.spawn(func() {
-		ctx, cancel := o.storeCall()
-		defer cancel()
 		var r request
 		var a answer
 		err := sonic.Unmarshal(body, &r)
 		if err == nil {
-			err = o.answer(ctx, from, r, &a)
+			err = o.answer(from, r, &a)
 		}
 		if a.Moved, a.Ended = errors.Is(err, errMoved), errors.Is(err, ErrEnded); err != nil {
 			a.Refusal = &refusal{o.Status(err), err.Error()}
@@ -132,13 +139,13 @@ func (o *Office) serveRemote(from uint64, body []byte, reply func([]byte)) {
 	})
 }
 
-func (o *Office) answer(ctx context.Context, from uint64, r request, a *answer) (err error) {
+func (o *Office) answer(from uint64, r request, a *answer) (err error) {
 	b := o.box(r.Caller.ID)
 	switch {
 	case r.Op == opWake:
 		o.wakeHere(r.Reader)
 	case r.Op == opTake:
-		err = o.take(ctx, from, r.Caller.ID)
+		err = o.take(from, r.Caller.ID)
 	case b == nil:
 		err = errMoved
 	case r.Op == opSurrender:
