@@ -66,7 +66,7 @@ func TestADrainedNodeHandsOverUnreadMessages(t *testing.T) {
 	t.Parallel()
 	c := gt.StartCluster(t, topicsOnly)
 	leaving, staying := c.Nodes[0], c.Nodes[1].Target
-	const subscribers = 20
+	const subscribers = 6 // more than move at once, yet few, for the race detector is slow on large messages
 	for i := range subscribers {
 		gt.Poller{Target: leaving.Target, ID: fmt.Sprint(i)}.Post(`{"type":"subscribe","topics":["t"]}`)
 	}

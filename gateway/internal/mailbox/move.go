@@ -11,8 +11,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
-// movesAtOnce is how many mailboxes change their home side by side.
-const movesAtOnce = 32
+const (
+	// movesAtOnce is how many mailboxes change their home side by side.
+	movesAtOnce = 32
+	// largeMovesAtOnce is how many of those may have several pages. Heartbeats queue
+	// behind the pages, and a mailbox's requests wait for the whole of its move.
+	largeMovesAtOnce = 4
+)
 
 // inParallel calls fn for each item, movesAtOnce at a time.
 func inParallel[T any](items []T, fn func(T)) {
@@ -92,7 +97,12 @@ func (o *Office) HandOver(ctx context.Context) {
 		return
 	}
 	o.leaving.Store(true)
+	largeMoves := make(chan struct{}, largeMovesAtOnce)
 	inParallel(o.allBoxes(), func(b *box) {
+		if b.large() {
+			largeMoves <- struct{}{}
+			defer func() { <-largeMoves }()
+		}
 		heir, ok := o.heir(b.id)
 		if !ok || ctx.Err() != nil || !b.setClosed(true) {
 			return
@@ -107,6 +117,13 @@ func (o *Office) HandOver(ctx context.Context) {
 		defer b.op.Unlock()
 		b.remove()
 	})
+}
+
+// large reports whether b would take several pages, in which encoding may double its size.
+func (b *box) large() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return 2*b.bytes > pageSize
 }
 
 // setClosed waits for the request in progress, and reports whether it changed anything.
