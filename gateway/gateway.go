@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/engines"
@@ -21,7 +22,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
-	"github.com/signalbox-gateway/signalbox/internal/textfile"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/internal/textfile"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
 // certCheckInterval is the least time between two looks at the files.

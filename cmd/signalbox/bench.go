@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/signalbox-gateway/signalbox/internal/textfile"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/loadtest"
 )
 

@@ -14,7 +14,7 @@ import (
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/signalbox-gateway/signalbox/internal/textfile"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
 // readConfig reads a TOML file whose keys are the flags of serve, and checks
