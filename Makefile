@@ -1,4 +1,4 @@
-# `make help` lists the targets; docs/install.md describes them.
+# `make help` lists the targets; docs/operations/install.md describes them.
 
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 PREFIX ?= $(if $(shell test -w /usr/local/bin && echo yes)$(DESTDIR),/usr/local,$(HOME)/.local)
@@ -39,7 +39,7 @@ $(LINTER):
 cross: ## Vet the code for macOS on arm64
 	CGO_ENABLED=0 GOOS=darwin GOARCH=arm64 go vet -trimpath -tags soak ./...
 
-flags: ## Write docs/flags.md from the code
+flags: ## Write docs/operations/flags.md from the code
 	go test ./cmd/signalbox -count=1 -run TestTheFlagReferenceIsCurrent -update
 
 bench: build ## Measure a gateway under load, with the workloads and flags in ARGS
@@ -53,7 +53,7 @@ fuzz: ## Run each fuzz target that matches FUZZ, for FUZZTIME
 
 soak: ## Run the long tests of load and faults
 	@.ci/prepare
-	go test -tags soak -count=1 -timeout 0 -v ./gateway/soak/... $(ARGS)
+	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/soak/... $(ARGS)
 
 install: build ## Install signalbox in PREFIX/bin
 	mkdir -p '$(DESTDIR)$(PREFIX)/bin'
@@ -63,7 +63,7 @@ dist: ## Write an archive for each of PLATFORMS, and their checksums, to dist/
 	@.ci/dist '$(VERSION)' $(PLATFORMS)
 
 clean: ## Remove what was built or fetched; stored data stays
-	rm -rf bin dist .tools gateway/interop/node_modules loadtest/compare/node_modules
+	rm -rf bin dist .tools gateway/e2e/interop/node_modules loadtest/compare/node_modules
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' Makefile

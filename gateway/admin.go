@@ -8,12 +8,14 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// startAdmin wires health, metrics and profiles.
+// startAdmin wires the back-end API, health, metrics and profiles.
 func (g *Gateway) startAdmin(context.Context) error {
 	r := &g.routes
+	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve}
+	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve}
 	r.live = healthRoute(func() error { return nil })
 	r.ready = healthRoute(g.readiness)
 	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(g.server.Metrics, promhttp.HandlerOpts{}))}

@@ -23,7 +23,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/gateway"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 const tokenSecret = "a secret that only these tests know"

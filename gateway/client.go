@@ -12,8 +12,8 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // Client is a connection of a mounted path. Its subscriptions end with it, and

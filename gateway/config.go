@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // Config configures a gateway. A zero field stands for its value in
@@ -73,41 +73,6 @@ type Config struct {
 
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger
-}
-
-// NATSConfig says how to reach an external NATS server or cluster.
-type NATSConfig struct {
-	// URL is one or more, separated by commas, with a user and password or a
-	// token if needed; tls:// asks for TLS. Empty means the embedded server.
-	URL string
-	// Prefix starts every subject and stream name, so deployments can share a NATS.
-	Prefix string
-	// Credentials is a .creds file.
-	Credentials string
-	// CA verifies the server; Cert and Key identify this node. All are PEM files.
-	CA, Cert, Key string
-}
-
-// AuthConfig says how tokens are checked. With Enabled, exactly one of the
-// other fields must be set.
-type AuthConfig struct {
-	Enabled bool
-	// Secret is the key for HS256.
-	Secret string
-	// PublicKey is a PEM file with the key for RS256, ES256 or EdDSA.
-	PublicKey string
-	// Unverified trusts a proxy in front to have checked the signatures.
-	Unverified bool
-}
-
-// PollingConfig configures signalling over HTTP.
-type PollingConfig struct {
-	// Hold is the longest that one EventSource request stays open; the client
-	// then reconnects by itself. By default there is no bound. Negative answers
-	// every such request at once.
-	Hold time.Duration
-	// Expiry is how long a silent subscriber is remembered.
-	Expiry time.Duration
 }
 
 const (
@@ -183,27 +148,6 @@ func (c *Config) check() error {
 		errs = append(errs, c.checkListen(listen))
 	}
 	return cmp.Or(errs...)
-}
-
-func (c *Config) checkListen(listen string) error {
-	protocol, _ := splitListen(listen)
-	if protocol == "" || protocol == listenerMetrics {
-		return nil
-	}
-	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
-		return err
-	}
-	if !c.serves(protocol) && (protocol != protocolSignal || !c.serves(protocolPolling)) {
-		return fmt.Errorf("--listen %s is for a protocol that --protocols leaves out", listen)
-	}
-	return nil
-}
-
-func splitListen(listen string) (protocol, address string) {
-	if protocol, address, ok := strings.Cut(listen, "="); ok {
-		return protocol, address
-	}
-	return "", listen
 }
 
 func (c *Config) serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/console"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/console"
 )
 
 // startConsole wires the playground and the dashboard.

@@ -7,21 +7,19 @@
 package gateway
 
 import (
-	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 
-	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/cluster"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/engines"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/mailbox"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -34,14 +32,15 @@ type Gateway struct {
 	log      *slog.Logger
 	verifier *auth.Verifier // nil when authorisation is off
 	server   *loop.Server
-	front    *web.Front
+	router   *web.Router
 	hub      *hub.Hub
+	api      *api.Server
 	engines  *engines.Set
 	cluster  *cluster.Cluster // nil on a single node
 
 	// Set by Run before it closes ready.
-	store     *store.Store    // nil if nothing needs one
-	mailboxes *mailbox.Office // nil without polling
+	store     *store.Store      // nil if nothing needs one
+	mailboxes *polling.Registry // nil without polling
 	routes    routes
 	listeners []Listener
 	cleanups  []func()
@@ -71,52 +70,14 @@ func New(cfg Config) (*Gateway, error) {
 	if g.server, err = g.newServer(); err != nil {
 		return nil, err
 	}
-	g.front = web.New(g.server, g.verifier, origins)
+	g.router = web.New(g.server, g.verifier, origins)
 	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
 	g.hub = hub.New(g.server, g.engines.Note)
+	g.api = api.New(g.server, g.hub)
 	if cfg.NATS.URL != "" {
 		g.cluster = cluster.New(g.server, g.hub, cfg.NATS.Prefix)
 		g.hub.Cluster = g.cluster
 	}
 	g.gateway, g.routes.mounted = g, make(map[string]*web.Route)
 	return g, nil
-}
-
-func (g *Gateway) newServer() (*loop.Server, error) {
-	cfg := &g.cfg
-	room, err := loop.MaxConnections(cfg.Loops, len(cfg.Listen)+1)
-	if err != nil {
-		return nil, err
-	}
-	if cfg.Limits.Connections > room {
-		g.log.Warn("--max-connections is lowered to fit the descriptor limit (ulimit -n)", "connections", room)
-	}
-	if cfg.Limits.Connections > room || cfg.Limits.Connections == 0 {
-		cfg.Limits.Connections = room
-	}
-	tlsConfig, err := newTLSConfig(cfg.TLSCert, cfg.TLSKey, g.log)
-	if err != nil {
-		return nil, err
-	}
-	registry := metrics.New()
-	return loop.New(loop.Options{
-		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression,
-		TLS: tlsConfig, TrustedProxies: cfg.ProxyProtocol,
-		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
-		Limits: cfg.Limits.define(registry), Metrics: registry, Log: g.log,
-	}), nil
-}
-
-func (c AuthConfig) verifier() (*auth.Verifier, error) {
-	if !c.Enabled {
-		return nil, nil
-	}
-	options := auth.Options{Secret: []byte(c.Secret), Unverified: c.Unverified}
-	if c.PublicKey != "" {
-		var err error
-		if options.PublicKeyPEM, err = textfile.PEM(c.PublicKey); err != nil {
-			return nil, fmt.Errorf("--jwt-public-key: %w", err)
-		}
-	}
-	return auth.New(options)
 }

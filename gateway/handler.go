@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/hub"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // OpenFunc is called for each new connection of a mounted path, with the

@@ -8,7 +8,7 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestMountedHandlers(t *testing.T) {

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/icepeak"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/icepeak"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/icepeak"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // IcepeakConfig configures the Icepeak protocol.

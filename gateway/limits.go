@@ -11,7 +11,7 @@ import (
 )
 
 // Limits bounds what clients can make a gateway hold or do. The flag of a field
-// is --max- and its name; docs/limits.md says what a client sees at each.
+// is --max- and its name; docs/operations/limits.md says what a client sees at each.
 type Limits struct {
 	// PacketChars is the characters in a client's message, outside Icepeak.
 	PacketChars int

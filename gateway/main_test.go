@@ -3,7 +3,7 @@ package gateway_test
 import (
 	"testing"
 
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestMain(m *testing.M) { gt.Main(m) }

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func sure[T any](value T, err error) T {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func socketsOnly(c *gateway.Config) { c.Protocols = []string{"peers", "signal"} }

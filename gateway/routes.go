@@ -4,15 +4,15 @@ import (
 	"bytes"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // routes is the URL space. A route is nil if its protocol is off. It is filled
 // before the loops start and only read afterwards.
 type routes struct {
 	peers, signal, events, icepeak, seed *web.Route
-	// either is for a WebSocket to /, whose first message picks the protocol.
-	either *web.Route
+	// detected is for a WebSocket to /, whose first message picks the protocol.
+	detected *web.Route
 	// mounted is the embedding program's, by path.
 	mounted map[string]*web.Route
 
@@ -93,7 +93,7 @@ func (r *routes) root(h *request.Head) *web.Route {
 	case has("queues") || has("forwarding"):
 		return r.seed
 	}
-	return r.either
+	return r.detected
 }
 
 func (r *routes) admin(h *request.Head) (*web.Route, []byte) {

@@ -3,37 +3,15 @@ package gateway
 import (
 	"context"
 	"errors"
-	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
-
-// Listener is an address that a running gateway serves.
-type Listener struct {
-	// Protocol is empty for a listener that serves all, "admin" for the admin
-	// listener, or as in Config.Listen.
-	Protocol string
-	// Addr is HOST:PORT, with the real port if 0 was asked for.
-	Addr string
-	TLS  bool
-}
 
 // Ready is closed when Run is accepting connections.
 func (g *Gateway) Ready() <-chan struct{} { return g.ready }
-
-// Listeners returns those of Config.Listen, in order, and then the admin
-// listener. It returns nil until the gateway is ready.
-func (g *Gateway) Listeners() []Listener {
-	select {
-	case <-g.ready:
-		return slices.Clone(g.listeners)
-	default:
-		return nil
-	}
-}
 
 // Run serves until ctx ends, then drains: /readyz fails, service goes on for
 // DrainDelay, and clients are sent away within DrainTimeout. It returns nil
@@ -81,32 +59,6 @@ func (g *Gateway) start(ctx context.Context) error {
 // onStop has fn called after the sockets have closed, before what started earlier.
 func (g *Gateway) onStop(fn func()) { g.cleanups = append(g.cleanups, fn) }
 
-func (g *Gateway) listen() error {
-	addresses := g.cfg.Listen
-	if g.cfg.Admin != adminOff {
-		addresses = append(slices.Clip(addresses), listenerAdmin+"="+g.cfg.Admin)
-	}
-	for _, listen := range addresses {
-		protocol, address := splitListen(listen)
-		private := protocol == listenerAdmin || protocol == listenerMetrics
-		l, err := g.server.Listen(address, private)
-		if err != nil {
-			return err
-		}
-		l.Route = g.front.Router(g.routes.resolver(protocol))
-		g.listeners = append(g.listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: g.server.TLS != nil && !private})
-
-		switch ap, err := netip.ParseAddrPort(l.Addr()); {
-		case err == nil && ap.Addr().IsLoopback(), protocol == listenerMetrics:
-		case protocol == listenerAdmin:
-			g.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
-		case g.verifier == nil:
-			g.log.Warn("listening beyond loopback with no authorisation; see --enable-jwt-auth", "address", l.Addr())
-		}
-	}
-	return nil
-}
-
 func (g *Gateway) drain() {
 	g.stopping.Store(true)
 	g.log.Info("draining", "delay", g.cfg.DrainDelay, "timeout", g.cfg.DrainTimeout)
@@ -131,7 +83,7 @@ func (g *Gateway) drain() {
 func (g *Gateway) stop() {
 	g.stopping.Store(true)
 	g.server.Stop()
-	g.front.Close()
+	g.router.Close()
 	for _, cleanup := range slices.Backward(g.cleanups) {
 		cleanup()
 	}

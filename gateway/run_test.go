@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestAnOpenGatewayBeyondLoopbackWarns(t *testing.T) {

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/seed"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // SeedConfig configures the Seed protocol.

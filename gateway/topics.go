@@ -2,28 +2,20 @@ package gateway
 
 import (
 	"context"
-	"net/http"
+	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/api"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/loop"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/mailbox"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/peers"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/signal"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // startTopics wires the protocols that share the topic space, and joins the cluster.
 func (g *Gateway) startTopics(ctx context.Context) error {
 	g.routeSockets()
-	r, backEnd := &g.routes, api.New(g.server, g.hub)
-	r.api = &web.Route{Access: web.Operators, Request: backEnd.BackEnd}
-	r.tokenAPI = &web.Route{Access: web.Admins, Request: backEnd.BackEnd}
-	if g.cfg.serves(protocolEvents) {
-		r.events = &web.Route{Request: backEnd.Events}
-	}
+	g.routeEvents()
 
-	// Other nodes may ask for a mailbox as soon as this one has joined, and who is
-	// homeless can be told only afterwards.
+	// Other nodes may ask for a mailbox as soon as this one has joined, and only
+	// afterwards can it tell which mailboxes have no owner.
 	if err := g.routePolling(ctx); err != nil {
 		return err
 	}
@@ -34,44 +26,11 @@ func (g *Gateway) startTopics(ctx context.Context) error {
 	return g.mailboxes.Start(ctx)
 }
 
-func (g *Gateway) routeSockets() {
-	r := &g.routes
-	packets, signals := peers.New(g.server, g.hub), signal.New(g.server, g.hub)
-	if g.cfg.serves(protocolPeers) {
-		r.peers = g.socketRoute(packets.Endpoint, func(h web.Handshake, id uint64) loop.Session {
-			return packets.Open(h.Conn, id, h.Grant, peers.WantsPresence(h))
-		})
-		r.either = r.peers
-	}
-	if g.cfg.serves(protocolSignal) {
-		r.signal = g.socketRoute(signals.Endpoint, func(h web.Handshake, id uint64) loop.Session {
-			return signals.Open(h.Conn, id, h.Grant)
-		})
-		r.either = r.signal
-	}
-	if r.peers != nil && r.signal != nil {
-		r.either = g.socketRoute(g.server.MessageEndpoint("undecided"), func(h web.Handshake, id uint64) loop.Session {
-			return &undecided{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)}
-		})
-	}
-}
-
-// socketRoute gives each connection a peer id.
-func (g *Gateway) socketRoute(e *loop.Endpoint, open func(h web.Handshake, id uint64) loop.Session) *web.Route {
-	return &web.Route{Socket: func(h web.Handshake) {
-		if id, err := g.hub.IDs.Next(); err != nil {
-			h.Reject(http.StatusServiceUnavailable, err)
-		} else {
-			h.Accept(e, open(h, id))
-		}
-	}}
-}
-
 func (g *Gateway) routePolling(ctx context.Context) (err error) {
 	if !g.cfg.serves(protocolPolling) {
 		return nil
 	}
-	g.mailboxes, err = mailbox.New(ctx, mailbox.Options{
+	g.mailboxes, err = polling.New(ctx, polling.Options{
 		Server: g.server, Hub: g.hub, Store: g.store, Cluster: g.cluster, Verifier: g.verifier, Expiry: g.cfg.Polling.Expiry,
 	})
 	if err != nil {
@@ -99,4 +58,14 @@ func (g *Gateway) joinCluster(ctx context.Context) error {
 		g.onStop(g.cluster.Close)
 	}
 	return err
+}
+
+// PollingConfig configures signalling over HTTP.
+type PollingConfig struct {
+	// Hold is the longest that one EventSource request stays open; the client
+	// then reconnects by itself. By default there is no bound. Negative answers
+	// every such request at once.
+	Hold time.Duration
+	// Expiry is how long a silent subscriber is remembered.
+	Expiry time.Duration
 }

@@ -12,12 +12,13 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
 // configFlags returns the flag of each field of serve's Config, or nil, by the field's path.
 func configFlags() (*serveCmd, map[string]*kong.Flag) {
-	node := serveNode(newParser(environment{}.settings(), io.Discard).Model)
+	node := settings.ServeNode(newParser(environment{}.resolver(), io.Discard).Model)
 	serve, flags := commandOf(node).(*serveCmd), map[string]*kong.Flag{}
 	var walk func(path string, v reflect.Value)
 	walk = func(path string, v reflect.Value) {

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
 const (
@@ -16,10 +18,10 @@ const (
 
 type logFlags struct{ format, level string }
 
-func (f *logFlags) flags() flagGroup {
-	return flagGroup{"Logs (on standard error)", []flag{
-		scalar(&f.format, "log-format", "FORMAT", "", "text or json.", oneOf("text", "json")).byDefault("text"),
-		scalar(&f.level, "log-level", "LEVEL", "", "debug, info, warn or error.", oneOf("debug", "info", "warn", "error")).byDefault("info"),
+func (f *logFlags) flags() settings.Group {
+	return settings.Group{Title: "Logs (on standard error)", Flags: []settings.Flag{
+		settings.Scalar(&f.format, "log-format", "FORMAT", "", "text or json.", settings.OneOf("text", "json")).ByDefault("text"),
+		settings.Scalar(&f.level, "log-level", "LEVEL", "", "debug, info, warn or error.", settings.OneOf("debug", "info", "warn", "error")).ByDefault("info"),
 	}}
 }
 

@@ -14,6 +14,8 @@ import (
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
 const (
@@ -29,7 +31,7 @@ type command interface {
 var commands = map[string]kong.Option{}
 
 // register adds a sub-command. Its flags are its tagged fields and, if it has a
-// flagGroups method, what that returns.
+// FlagGroups method, what that returns.
 func register(name, help string, c command) {
 	commands[name] = kong.DynamicCommand(name, help, "", c)
 }
@@ -38,13 +40,13 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	settings := newSettings(os.Getenv)
-	c, err := parse(os.Args[1:], settings, os.Stdout)
+	resolver := settings.NewResolver(os.Getenv)
+	c, err := parse(os.Args[1:], resolver, os.Stdout)
 	if err != nil {
 		exit(exitUsage, err)
 	}
 	if err := c.Run(ctx); err != nil {
-		exit(exitFailure, settings.locate(err))
+		exit(exitFailure, resolver.Locate(err))
 	}
 }
 
@@ -55,7 +57,7 @@ func exit(code int, err error) {
 
 // parse returns the command that args name, with its flags set. If they ask for
 // help, it prints that and exits.
-func parse(args []string, settings *settings, stdout io.Writer) (command, error) {
+func parse(args []string, resolver *resolver, stdout io.Writer) (command, error) {
 	switch {
 	case len(args) == 0:
 		args = []string{"--help"}
@@ -64,8 +66,8 @@ func parse(args []string, settings *settings, stdout io.Writer) (command, error)
 	case args[0] == "--version":
 		args = []string{"version"}
 	}
-	parsed, err := newParser(settings, stdout).Parse(args)
-	if placed, ok := errors.AsType[*placedError](err); ok {
+	parsed, err := newParser(resolver, stdout).Parse(args)
+	if placed, ok := errors.AsType[*settings.Resolver.PlacedError](err); ok {
 		return nil, placed // without the flag's name, which kong puts first
 	}
 	if err != nil {
@@ -74,11 +76,11 @@ func parse(args []string, settings *settings, stdout io.Writer) (command, error)
 	return commandOf(parsed.Selected()), nil
 }
 
-func newParser(settings *settings, stdout io.Writer) *kong.Kong {
+func newParser(resolver *resolver, stdout io.Writer) *kong.Kong {
 	options := []kong.Option{
 		kong.Name("signalbox"), kong.Description(description), kong.Writers(stdout, os.Stderr),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}), kong.ValueFormatter(flagHelp),
-		kong.PostBuild(addFlagGroups), kong.Resolvers(settings), commands[serveName],
+		kong.PostBuild(settings.AddFlagGroups), kong.Resolvers(resolver), commands[serveName],
 	}
 	for _, name := range slices.Sorted(maps.Keys(commands)) {
 		if name != serveName {

@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
 // actAsMain makes the test binary be signalbox, which saves building it.
@@ -90,14 +92,14 @@ func started(t *testing.T, cmd *exec.Cmd) (message string, stop func() string) {
 // environment is a stand-in for the process's variables.
 type environment map[string]string
 
-func (e environment) settings() *settings {
-	return newSettings(func(name string) string { return e[name] })
+func (e environment) resolver() *settings.Resolver {
+	return settings.NewResolver(func(name string) string { return e[name] })
 }
 
 // parsed returns a command as its arguments and variables set it.
 func parsed[C command](t *testing.T, env environment, args ...string) C {
 	t.Helper()
-	c, err := parse(args, env.settings(), io.Discard)
+	c, err := parse(args, env.resolver(), io.Discard)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -105,7 +107,7 @@ func parsed[C command](t *testing.T, env environment, args ...string) C {
 }
 
 func refusal(env environment, args ...string) string {
-	if _, err := parse(args, env.settings(), io.Discard); err != nil {
+	if _, err := parse(args, env.resolver(), io.Discard); err != nil {
 		return err.Error()
 	}
 	return "(accepted)"

@@ -9,20 +9,22 @@ import (
 	"testing"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
-var update = stdflag.Bool("update", false, "write docs/flags.md")
+var update = stdflag.Bool("update", false, "write docs/operations/flags.md")
 
 func TestTheFlagReferenceIsCurrent(t *testing.T) {
-	const path = "../../docs/flags.md"
-	want := flagReference(newParser(environment{}.settings(), io.Discard).Model)
+	const path = "../../docs/operations/flags.md"
+	want := flagReference(newParser(environment{}.resolver(), io.Discard).Model)
 	if *update {
 		if err := os.WriteFile(path, []byte(want), 0o644); err != nil {
 			t.Fatal(err)
 		}
 	}
 	if got, err := os.ReadFile(path); err != nil || string(got) != want {
-		t.Errorf("docs/flags.md is out of date; run make flags (%v)", err)
+		t.Errorf("docs/operations/flags.md is out of date; run make flags (%v)", err)
 	}
 }
 
@@ -43,7 +45,7 @@ func flagReference(app *kong.Application) string {
 				}
 				page.WriteString("\n| Flag and variable | Default | Meaning |\n|---|---|---|\n")
 			}
-			names := append([]string{f.String()}, variables(app, command, f)...)
+			names := append([]string{f.String()}, settings.Variables(app, command, f)...)
 			fmt.Fprintf(&page, "| `%s` | %s | %s |\n", strings.Join(names, "`<br>`"), strings.ReplaceAll(f.Default, ",", ", "), plain(f.Help))
 		}
 	}

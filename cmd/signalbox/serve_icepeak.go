@@ -10,6 +10,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
@@ -17,34 +18,34 @@ import (
 type icepeakFlags struct {
 	port    *uint16 // nil if not given
 	metrics string
-	ignored []flag
+	ignored []settings.Flag
 }
 
-func (f *icepeakFlags) flags(c *gateway.Config) flagGroup {
-	return flagGroup{"Icepeak", []flag{
-		scalar(&f.port, "port", "PORT", "", "Also serve Icepeak alone on this port of every interface.", parsePort),
-		scalar(&f.metrics, "metrics", "ADDR", "", "Also serve metrics and health on this HOST:PORT; the host * is every interface.", parseWarpAddress),
-		text(&c.Icepeak.DataFile, "data-file", "FILE", "Load this Icepeak data file and its journal if the store has no document. Neither is ever changed."),
-		scalar(&c.Icepeak.FirstSubscriptionDeadline, "first-subscription-deadline-timeout", "TIME", formatDuration(c.Icepeak.FirstSubscriptionDeadline),
-			"For a reusable connection to subscribe. A bare number is microseconds.", durationIn(time.Microsecond)),
-		size(&c.Icepeak.MaxDocumentBytes, "max-document-bytes", "The document, as JSON without white space."),
-		size(&c.Icepeak.MaxMessageBytes, "max-icepeak-message-bytes", "An Icepeak client's WebSocket message."),
-		newFlag(new(bool), "sqlite", "", "", "Refused, with the way to convert the database.", refuseSQLite),
+func (f *icepeakFlags) flags(c *gateway.Config) settings.Group {
+	return settings.Group{Title: "Icepeak", Flags: []settings.Flag{
+		settings.Scalar(&f.port, "port", "PORT", "", "Also serve Icepeak alone on this port of every interface.", settings.ParsePort),
+		settings.Scalar(&f.metrics, "metrics", "ADDR", "", "Also serve metrics and health on this HOST:PORT; the host * is every interface.", parseWarpAddress),
+		settings.Text(&c.Icepeak.DataFile, "data-file", "FILE", "Load this Icepeak data file and its journal if the store has no document. Neither is ever changed."),
+		settings.Scalar(&c.Icepeak.FirstSubscriptionDeadline, "first-subscription-deadline-timeout", "TIME", settings.FormatDuration(c.Icepeak.FirstSubscriptionDeadline),
+			"For a reusable connection to subscribe. A bare number is microseconds.", settings.DurationIn(time.Microsecond)),
+		settings.Size(&c.Icepeak.MaxDocumentBytes, "max-document-bytes", "The document, as JSON without white space."),
+		settings.Size(&c.Icepeak.MaxMessageBytes, "max-icepeak-message-bytes", "An Icepeak client's WebSocket message."),
+		settings.NewFlag(new(bool), "sqlite", "", "", "Refused, with the way to convert the database.", refuseSQLite),
 	}}
 }
 
-func (f *icepeakFlags) ignoredFlags() flagGroup {
+func (f *icepeakFlags) ignoredFlags() settings.Group {
 	const synced, noSentry = "Every write is stored before its answer; see --fsync.", "Errors go to the log, not to Sentry."
-	f.ignored = []flag{
-		count(new(int), "queue-capacity", "The gateway sizes the write queue."),
-		duration(new(time.Duration), "sync-interval", synced),
-		toggle(new(bool), "journaling", synced),
-		toggle(new(bool), "sync-log", "Syncs are not logged."),
-		toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
-		text(new(string), "sentry-dsn", "DSN", noSentry),
-		toggle(new(bool), "disable-sentry-logging", noSentry),
+	f.ignored = []settings.Flag{
+		settings.Count(new(int), "queue-capacity", "The gateway sizes the write queue."),
+		settings.Duration(new(time.Duration), "sync-interval", synced),
+		settings.Toggle(new(bool), "journaling", synced),
+		settings.Toggle(new(bool), "sync-log", "Syncs are not logged."),
+		settings.Toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
+		settings.Text(new(string), "sentry-dsn", "DSN", noSentry),
+		settings.Toggle(new(bool), "disable-sentry-logging", noSentry),
 	}
-	return flagGroup{"Icepeak's flags that have no effect here", f.ignored}
+	return settings.Group{Title: "Icepeak's flags that have no effect here", Flags: f.ignored}
 }
 
 // listeners returns what the flags add to --listen.
@@ -74,7 +75,7 @@ func parseWarpAddress(word string) (string, error) {
 	if wildcard, ok := warpHosts[host]; ok {
 		word = wildcard + ":" + port
 	}
-	return parseAddress(word)
+	return settings.ParseAddress(word)
 }
 
 func refuseSQLite(*kong.DecodeContext, reflect.Value) error {

@@ -11,6 +11,8 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
 func TestFlagsWinOverVariablesOverTheFile(t *testing.T) {
@@ -96,7 +98,7 @@ func TestAFaultIsNamedWithItsPlace(t *testing.T) {
 }
 
 func TestTheDocumentedFileLoads(t *testing.T) {
-	page, err := os.ReadFile("../../docs/configuration.md")
+	page, err := os.ReadFile("../../docs/operations/configuration.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -109,10 +111,10 @@ func TestTheDocumentedFileLoads(t *testing.T) {
 func FuzzAConfigFileIsLoadedOrRefusedWithALine(f *testing.F) {
 	f.Add("loops = 2 # two\r\nlisten = [':1', \"seed=:2\"]\nmax-body-bytes = '1MiB'\ncompression = true")
 	f.Add("[a.b]\nc = {d = 1979-05-27}\ne = \"\"\"\n")
-	serve := serveNode(newParser(environment{}.settings(), io.Discard).Model)
+	serve := settings.ServeNode(newParser(environment{}.resolver(), io.Discard).Model)
 	placed := regexp.MustCompile(`^f:\d+: [^\n]+$`)
 	f.Fuzz(func(t *testing.T, content string) {
-		if _, err := parseConfig("f", []byte(content), serve); err != nil && !placed.MatchString(err.Error()) {
+		if _, err := settings.ParseConfig("f", []byte(content), serve); err != nil && !placed.MatchString(err.Error()) {
 			t.Errorf("%q", err)
 		}
 	})

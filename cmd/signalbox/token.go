@@ -13,6 +13,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
@@ -72,7 +73,7 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject}}
 	if c.Expires != "" {
-		lifetime, err := durationIn(time.Second)(c.Expires)
+		lifetime, err := settings.DurationIn(time.Second)(c.Expires)
 		if err != nil {
 			return nil, fmt.Errorf("--expires %w", err)
 		}
@@ -107,11 +108,11 @@ var pathModes = map[string][]claim.Mode{"r": {claim.Read}, "w": {claim.Write}, "
 // parsePathRule reads "a/b:rw". Empty segments do not count, so "/:r" and ":r" are the whole document.
 func parsePathRule(text string) (claim.Rule, error) {
 	colon := strings.LastIndexByte(text, ':')
-	modes := pathModes[text[colon+1:]]
+	modes := pathModes[settings.Text[colon+1:]]
 	if colon < 0 || modes == nil {
 		return claim.Rule{}, fmt.Errorf("--path %q must end in :r, :w or :rw", text)
 	}
-	keys := strings.FieldsFuncSeq(text[:colon], func(r rune) bool { return r == '/' })
+	keys := strings.FieldsFuncSeq(settings.Text[:colon], func(r rune) bool { return r == '/' })
 	return claim.Rule{Prefix: slices.AppendSeq([]string{}, keys), Modes: modes}, nil
 }
 

@@ -1,5 +1,5 @@
 // Package backup is the file that holds all of a deployment's stored data: JSON Lines, with a header that names the
-// format version, one record a line, and a trailer with a checksum. docs/storage.md shows an example.
+// format version, one record a line, and a trailer with a checksum. docs/operations/storage.md shows an example.
 package backup
 
 import (

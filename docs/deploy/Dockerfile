@@ -6,7 +6,7 @@
 # Untested: no container engine has built this file yet.
 #
 # Default seccomp profiles refuse io_uring, and the gateway then flushes with plain writes, which cost more CPU.
-# docs/install.md says how to allow it.
+# docs/operations/install.md says how to allow it.
 
 FROM --platform=$BUILDPLATFORM golang:1.26 AS build
 ENV GOTOOLCHAIN=auto

@@ -10,7 +10,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
-	gt "github.com/signalbox-gateway/signalbox/gateway/internal/gatewaytest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestMain(m *testing.M) { gt.Main(m) }

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/backup"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 // sampleBackup has some of everything, with a document too large for one NATS message.
@@ -66,7 +66,7 @@ func TestABackupMovesEverythingFromEmbeddedToACluster(t *testing.T) {
 		t.Fatalf("node id %d, %v", lastID, err)
 	}
 
-	clustered := Options{Conn: storetest.Cluster(t).Connect()}
+	clustered := Options{Conn: natstest.Cluster(t).Connect()}
 	mustRestore(t, clustered, file)
 	wantBackup(t, clustered, file)
 	q := mustOpenQueues(t, clustered)

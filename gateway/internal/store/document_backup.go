@@ -11,7 +11,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
 // importTimeout is long because a whole document is one entry of the log.

@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
 func TestADocumentThatFillsItsDiskKeepsWhatItAcknowledged(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
 const (

@@ -21,8 +21,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 func openTestDocument(t testing.TB, opts Options, maxBytes int) *Document {
@@ -230,7 +230,7 @@ func damageBlocks(t *testing.T, dir, stream string, damage func([]byte) []byte, 
 func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
 	t.Parallel()
 	from := mustOpen(t, Options{DataDir: t.TempDir()})
-	to := mustOpen(t, Options{Conn: storetest.Single(t).Connect()})
+	to := mustOpen(t, Options{Conn: natstest.Single(t).Connect()})
 	if r, err := from.ExportDocument(t.Context()); r != nil || err != nil {
 		t.Fatalf("a new store exports %v, %v", r, err)
 	}
@@ -258,7 +258,7 @@ func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
 
 func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	writer := openTestDocument(t, Options{Conn: server.Connect()}, 0)
 	behind := openTestDocument(t, Options{Conn: server.Connect()}, 0)
 	var observed tree.Value
@@ -279,7 +279,7 @@ func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
 
 func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
 	config := d.log.js.CachedInfo().Config
@@ -299,7 +299,7 @@ func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
 
 func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
 	putKey(t, d, "a", "2")
@@ -340,7 +340,7 @@ func (l ackLoser) Read(p []byte) (int, error) {
 
 func TestAWriteWhoseAcknowledgementIsLostIsAppliedOnce(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	for name, size := range map[string]int{"message": 10, "batch": 2 << 20} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

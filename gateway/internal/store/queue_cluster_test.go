@@ -13,7 +13,7 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 // queueCall is an append or, with no body, a read of the length.
@@ -117,7 +117,7 @@ func (h *queueHistory) settle(t *testing.T, contents map[string][]string) (ops [
 
 func TestQueuesStayLinearizableWhenTheLeaderIsKilled(t *testing.T) {
 	t.Parallel()
-	cluster := storetest.Cluster(t)
+	cluster := natstest.Cluster(t)
 	names := []string{"a", "b", "c"}
 	history := queueHistory{start: time.Now()}
 	load, stopLoad := context.WithCancel(t.Context())

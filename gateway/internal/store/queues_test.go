@@ -11,7 +11,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 func mustOpenQueues(t testing.TB, opts Options) *Queues {
@@ -184,7 +184,7 @@ func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
 
 func TestWithoutNATSWritesAreRefusedAndWatchersCatchUpAfterwards(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	// This node reconnects only when told to, so it misses the notices of what is stored meanwhile.
 	reconnect := make(chan struct{})
 	away := mustOpenQueues(t, Options{Conn: server.Connect(delayReconnect(reconnect))})

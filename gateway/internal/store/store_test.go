@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 // mustOpen opens a store that closes with the test.
@@ -53,7 +53,7 @@ func TestANewerDirectoryIsRefusedUntouched(t *testing.T) {
 }
 
 func TestANewerStreamIsRefusedAndOtherPrefixesAreNot(t *testing.T) {
-	nc := storetest.Single(t).Connect()
+	nc := natstest.Single(t).Connect()
 	s := mustOpen(t, Options{Conn: nc})
 	config := s.meta.js.CachedInfo().Config
 	config.Metadata[formatKey] = "2"
@@ -77,7 +77,7 @@ func TestNodeIDsRiseAcrossRestarts(t *testing.T) {
 
 func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 	t.Parallel()
-	cluster := storetest.Cluster(t)
+	cluster := natstest.Cluster(t)
 	var ids sync.Map
 	var nodes sync.WaitGroup
 	for range 4 {
@@ -105,7 +105,7 @@ func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 
 func TestAStoreMadeWithAServerDownEndsUpWithThreeReplicas(t *testing.T) {
 	t.Parallel()
-	cluster := storetest.Cluster(t)
+	cluster := natstest.Cluster(t)
 	cluster.Kill(2)
 	opts := Options{Conn: cluster.Connect()}
 	replicas := func() int {

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/storetest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 func mustOpenSubscribers(t *testing.T, opts Options, ttl time.Duration) *Subscribers {
@@ -101,7 +101,7 @@ func TestAReplacedSubscriberStillExpires(t *testing.T) {
 
 func TestALongTopicListFitsADefaultServer(t *testing.T) {
 	t.Parallel()
-	server := storetest.Single(t)
+	server := natstest.Single(t)
 	writer := mustOpenSubscribers(t, Options{Conn: server.Connect()}, 0)
 	reader := mustOpenSubscribers(t, Options{Conn: server.Connect()}, 0)
 	sub := mustPutSubscriber(t, writer, Subscriber{ID: "a", Topics: slices.Repeat([]string{strings.Repeat("x", 255)}, 10_000)})

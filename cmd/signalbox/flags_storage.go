@@ -1,0 +1,34 @@
+package main
+
+import (
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
+	"github.com/signalbox-gateway/signalbox/gateway"
+)
+
+// storageFlags is embedded by the commands that open the store.
+type storageFlags struct{ cfg gateway.Config }
+
+func (s *storageFlags) FlagGroups() []settings.Group {
+	s.cfg = gateway.DefaultConfig()
+	c := &s.cfg
+	return []settings.Group{{"Storage and cluster", []settings.Flag{
+		settings.Text(&c.DataDir, "data-dir", "DIR", "Where the embedded store keeps its files."),
+		settings.Text(&c.Fsync, "fsync", "WHEN", "When the embedded store syncs: always, before each answer, or interval."),
+		settings.Size(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),
+		settings.Text(&c.NATS.URL, "nats-url", "URL", "Be a node of the cluster on this NATS, and store there. Several URLs are separated by commas."),
+		settings.Text(&c.NATS.Prefix, "nats-prefix", "NAME", "The start of every subject and stream name, so that deployments can share a NATS."),
+		settings.Text(&c.NATS.Credentials, "nats-creds", "FILE", "A NATS credentials file."),
+		settings.Text(&c.NATS.CA, "nats-ca", "FILE", "PEM certificates that verify the NATS servers."),
+		settings.Text(&c.NATS.Cert, "nats-cert", "FILE", "The PEM certificate that this node shows to NATS."),
+		settings.Text(&c.NATS.Key, "nats-key", "FILE", "The key of --nats-cert."),
+	}}}
+}
+
+func seedFlags(c *gateway.SeedConfig) settings.Group {
+	return settings.Group{Title: "Seed", Flags: []settings.Flag{
+		settings.Texts(&c.PublicURLs, "public-url", "What clients call this gateway. Requests forwarded to these URLs run in place."),
+		settings.Texts(&c.ForwardAllow, "forward-allow", "The URLs of other servers that may be dialled for a client; * is any public address."),
+		settings.Count(&c.MaxForwards, "max-forwards", "Servers that one client forwards to."),
+		settings.Count(&c.MaxQueues, "max-queues", "Queues, on all nodes together."),
+	}}
+}

@@ -1,0 +1,152 @@
+package settings
+
+import (
+	"errors"
+	"reflect"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/alecthomas/kong"
+)
+
+// A Group is the flags on one subject. They are bound to their fields by
+// pointer, not by kong's tags, so that they can fill a gateway.Config directly
+// and take their defaults from it.
+type Group struct {
+	Title string
+	Flags []Flag
+}
+
+// AddFlagGroups gives each command its groups, and --config if it has any flag
+// that the file can set.
+func AddFlagGroups(k *kong.Kong) error {
+	for _, node := range k.Model.Children {
+		if c, ok := node.Target.Addr().Interface().(interface{ FlagGroups() []Group }); ok {
+			for _, group := range c.FlagGroups() {
+				for _, f := range group.Flags {
+					f.Group = &kong.Group{Key: group.Title, Title: group.Title}
+					node.Flags = append(node.Flags, f.Flag)
+				}
+			}
+		}
+		if slices.ContainsFunc(node.Flags, func(f *kong.Flag) bool { return sharedWithServe(k.Model, f) }) {
+			config := Text(new(string), configFlag, "FILE", "Read settings from this TOML file.")
+			node.Flags = slices.Insert(node.Flags, 0, config.Flag)
+		}
+	}
+	return nil
+}
+
+// Flag is one flag of a Group.
+type Flag struct{ *kong.Flag }
+
+// ByDefault describes a default that the field's value does not show.
+func (f Flag) ByDefault(description string) Flag {
+	f.Default = description
+	return f
+}
+
+// NewFlag binds a flag to a field that holds its default, which shown spells.
+// kong zeroes the field before parsing, and in a gateway.Config zero stands for
+// that same default.
+func NewFlag[T any](field *T, name, placeholder, shown, help string, decode kong.MapperFunc) Flag {
+	value := &kong.Value{Name: name, Help: help, Tag: &kong.Tag{Sep: -1}, Target: reflect.ValueOf(field).Elem(), Mapper: decode}
+	if !value.Target.IsZero() {
+		value.Default = shown
+	}
+	value.Flag = &kong.Flag{Value: value, PlaceHolder: placeholder}
+	return Flag{value.Flag}
+}
+
+// Scalar refuses zero where there is a default, which zero would turn into.
+func Scalar[T comparable](field *T, name, placeholder, shown, help string, parse func(string) (T, error)) Flag {
+	return NewFlag(field, name, placeholder, shown, help, func(ctx *kong.DecodeContext, target reflect.Value) error {
+		word, err := nextWord(ctx.Scan)
+		if err != nil {
+			return err
+		}
+		var value, zero T
+		switch value, err = parse(word); {
+		case err != nil:
+			return err
+		case value == zero && ctx.Value.Default != "" && word == "":
+			return errEmpty
+		case value == zero && ctx.Value.Default != "":
+			return errors.New("must be more than 0")
+		}
+		target.Set(reflect.ValueOf(value))
+		return nil
+	})
+}
+
+var errEmpty = errors.New("must not be empty")
+
+// Text is a flag that takes any text.
+func Text(field *string, name, placeholder, help string) Flag {
+	return Scalar(field, name, placeholder, *field, help, Verbatim)
+}
+
+// Count is a flag that takes a whole number.
+func Count(field *int, name, help string) Flag {
+	return Scalar(field, name, "N", strconv.Itoa(*field), help, ParseCount)
+}
+
+// Size is a flag that takes a number of bytes, with or without a unit.
+func Size(field *int, name, help string) Flag {
+	return Scalar(field, name, "SIZE", FormatSize(*field), help, ParseSize)
+}
+
+// Duration is a flag that takes a time. A bare number is seconds.
+func Duration(field *time.Duration, name, help string) Flag {
+	return Scalar(field, name, "TIME", FormatDuration(*field), help, DurationIn(time.Second))
+}
+
+// Toggle is a flag that is on or off.
+func Toggle(field *bool, name, help string) Flag {
+	return NewFlag(field, name, "", "on", help, func(ctx *kong.DecodeContext, target reflect.Value) (err error) {
+		on := true
+		if ctx.Scan.Peek().Type == kong.FlagValueToken {
+			on, err = ParseBool(ctx.Scan.Pop().String())
+		}
+		target.SetBool(on)
+		return err
+	})
+}
+
+// Texts is a List of any texts.
+func Texts(field *[]string, name, help string) Flag {
+	return List(field, name, strings.Join(*field, ","), help, Verbatim)
+}
+
+// List adds to its field each time that the flag is given.
+func List[T any](field *[]T, name, shown, help string, parse func(string) (T, error)) Flag {
+	return NewFlag(field, name, "LIST", shown, help, func(ctx *kong.DecodeContext, target reflect.Value) error {
+		word, err := nextWord(ctx.Scan)
+		if err != nil || word == "" && ctx.Value.Default == "" {
+			return err
+		}
+		for item := range strings.SplitSeq(word, ",") {
+			if item = strings.TrimSpace(item); item == "" {
+				return errors.New("must not be empty, or have an empty item")
+			}
+			value, err := parse(item)
+			if err != nil {
+				return err
+			}
+			target.Set(reflect.Append(target, reflect.ValueOf(value)))
+		}
+		return nil
+	})
+}
+
+// nextWord takes a flag's value. Unlike kong's own, it quotes nothing in its
+// error, and lets a secret start with a hyphen.
+func nextWord(scan *kong.Scanner) (string, error) {
+	token := scan.Pop()
+	if token.IsEOL() || token.Type != kong.FlagValueToken && strings.HasPrefix(token.String(), "--") {
+		return "", errors.New("needs a value")
+	}
+	return token.String(), nil
+}

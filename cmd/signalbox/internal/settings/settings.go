@@ -1,0 +1,153 @@
+// Package settings reads the settings of a command from its flags, from
+// variables and from a TOML file, in that order of precedence.
+package settings
+
+import (
+	"fmt"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+)
+
+const configFlag = "config"
+
+// icepeakVariables are read, by flag, if Signalbox's own variable is not set.
+var icepeakVariables = map[string]string{"port": "ICEPEAK_PORT", "jwt-secret": "JWT_SECRET"}
+
+// A Setting is a flag's value from outside the command line.
+type Setting struct {
+	word  string
+	place string // a variable, or FILE:LINE and the key
+}
+
+// PlacedError is a fault in a variable or in the configuration file.
+type PlacedError struct {
+	place string
+	err   error
+}
+
+func (e *PlacedError) Error() string { return e.place + ": " + e.err.Error() }
+
+// check parses a setting for f, and leaves f as it is.
+func (s Setting) check(f *kong.Flag) error {
+	scan := kong.Scan().PushTyped(s.word, kong.FlagValueToken)
+	if err := f.Mapper.Decode(&kong.DecodeContext{Value: f.Value, Scan: scan}, reflect.New(f.Target.Type()).Elem()); err != nil {
+		return &PlacedError{s.place, err}
+	}
+	return nil
+}
+
+// Resolver is the kong.Resolver for flags that the command line leaves out: it
+// looks at their variables, and then at the configuration file.
+type Resolver struct {
+	getenv func(string) string
+	file   map[string]Setting // by flag; nil until read
+	places map[string]string  // of the settings in use, by flag
+}
+
+// NewResolver returns a resolver that reads variables through getenv.
+func NewResolver(getenv func(string) string) *Resolver {
+	return &Resolver{getenv: getenv, places: map[string]string{}}
+}
+
+// Validate implements kong.Resolver.
+func (*Resolver) Validate(*kong.Application) error { return nil }
+
+// Resolve implements kong.Resolver.
+func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (any, error) {
+	if parent.Command == nil {
+		return nil, nil // --help
+	}
+	if err := s.readFile(ctx, parent.Command); err != nil {
+		return nil, err
+	}
+	found, ok := s.fromVariables(Variables(ctx.Model, parent.Command, f))
+	if !ok && sharedWithServe(ctx.Model, f) {
+		found, ok = s.file[f.Name]
+	}
+	if !ok {
+		return nil, nil
+	}
+	s.places[f.Name] = found.place
+	return found.word, found.check(f)
+}
+
+func (s *Resolver) fromVariables(names []string) (Setting, bool) {
+	for _, name := range names {
+		word := s.getenv(name)
+		// Kubernetes sets NAME_PORT=tcp://... in every pod for a service called NAME.
+		serviceLink := strings.HasSuffix(name, "_PORT") && strings.HasPrefix(word, "tcp://")
+		if word != "" && !serviceLink {
+			return Setting{word, name}, true
+		}
+	}
+	return Setting{}, false
+}
+
+func (s *Resolver) readFile(ctx *kong.Context, command *kong.Node) (err error) {
+	f := flagNamed(command, configFlag)
+	if f == nil || s.file != nil {
+		return nil
+	}
+	path := ctx.FlagValue(f).(string)
+	if !f.Set {
+		found, _ := s.fromVariables(Variables(ctx.Model, command, f))
+		path = found.word
+	} else if path == "" {
+		return &PlacedError{"--config", errEmpty} // an unset shell variable must not drop every setting
+	}
+	if path != "" {
+		s.file, err = readConfig(path, ServeNode(ctx.Model))
+	}
+	return err
+}
+
+var flagMention = regexp.MustCompile(`--[a-z-]+`)
+
+// Locate adds where the flags that an error names were set, as package gateway
+// calls every setting by its flag.
+func (s *Resolver) Locate(err error) error {
+	var places []string
+	for _, mention := range flagMention.FindAllString(err.Error(), -1) {
+		if place, ok := s.places[mention[2:]]; ok && !slices.Contains(places, place) {
+			places = append(places, place)
+		}
+	}
+	if len(places) == 0 {
+		return err
+	}
+	return fmt.Errorf("%w (set by %s)", err, strings.Join(places, " and "))
+}
+
+// Variables returns the names that set a command's flag; the first wins. A
+// tool's own flags carry its name, so that a server's environment cannot be
+// mistaken for them.
+func Variables(app *kong.Application, command *kong.Node, f *kong.Flag) []string {
+	spell := func(name string) string { return "SIGNALBOX_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_")) }
+	if !sharedWithServe(app, f) {
+		return []string{spell(command.Name + "-" + f.Name)}
+	}
+	if icepeaks, ok := icepeakVariables[f.Name]; ok {
+		return []string{spell(f.Name), icepeaks}
+	}
+	return []string{spell(f.Name)}
+}
+
+// sharedWithServe reports whether serve has a flag of f's name and type.
+func sharedWithServe(app *kong.Application, f *kong.Flag) bool {
+	same := flagNamed(ServeNode(app), f.Name)
+	return same != nil && same.Target.Type() == f.Target.Type()
+}
+
+// ServeNode returns the serve command, whose flags the other commands may share.
+func ServeNode(app *kong.Application) *kong.Node { return app.Children[0] }
+
+func flagNamed(command *kong.Node, name string) *kong.Flag {
+	if i := slices.IndexFunc(command.Flags, func(f *kong.Flag) bool { return f.Name == name }); i >= 0 {
+		return command.Flags[i]
+	}
+	return nil
+}

@@ -1,0 +1,60 @@
+// Package api serves the /api routes, which back ends and operators call.
+package api
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+// Server routes the requests under /api.
+type Server struct {
+	hub    *hub.Hub
+	limits *limit.Set
+	routes map[string]func(*web.Exchange) // by path; read-only once the loops run
+}
+
+// New returns a server with the routes of the topic space.
+func New(server *loop.Server, h *hub.Hub) *Server {
+	s := &Server{hub: h, limits: server.Limits, routes: make(map[string]func(*web.Exchange))}
+	s.Handle("/publish", s.only(http.MethodPost, s.publish))
+	s.Handle("/topics", s.only(http.MethodGet, s.topics))
+	s.Handle("/topics/NAME", s.only(http.MethodGet, s.members))
+	return s
+}
+
+// Handle adds a route before the loops start. A path such as /topics/NAME stands
+// for every path that starts with /topics/.
+func (s *Server) Handle(path string, serve func(*web.Exchange)) { s.routes[path] = serve }
+
+// Serve answers a request under /api. The route's Access has admitted the caller.
+func (s *Server) Serve(x *web.Exchange) {
+	path := x.Path
+	if first, _, nested := strings.Cut(strings.TrimPrefix(path, "/"), "/"); nested {
+		path = "/" + first + "/NAME"
+	}
+	if serve := s.routes[path]; serve != nil {
+		serve(x)
+		return
+	}
+	x.Error(http.StatusNotFound, fmt.Errorf("the API has /api%s", strings.Join(slices.Sorted(maps.Keys(s.routes)), ", /api")))
+}
+
+// only returns a route that takes one method, and answers an error from handle with its status.
+func (s *Server) only(method string, handle func(*web.Exchange) error) func(*web.Exchange) {
+	return func(x *web.Exchange) {
+		if !x.Allow(method) {
+			return
+		}
+		if err := handle(x); err != nil {
+			x.Error(s.hub.Status(err), err)
+		}
+	}
+}

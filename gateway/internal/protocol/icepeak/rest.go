@@ -1,0 +1,76 @@
+package icepeak
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+// storeTimeout is how long a request waits for the store. It covers the election of a new JetStream leader.
+const storeTimeout = 20 * time.Second
+
+var errAbsent = errors.New("there is no value at this path")
+
+// Request answers GET, PUT and DELETE.
+func (s *Server) Request(x *web.Exchange) {
+	if !x.Allow(http.MethodGet, http.MethodHead, http.MethodPut, http.MethodDelete) {
+		return
+	}
+	allows, serve := (*auth.Grant).CanRead, s.get
+	if method := x.Method(); method == http.MethodPut || method == http.MethodDelete {
+		allows, serve = (*auth.Grant).CanWrite, s.write
+	}
+	keys, _, status, err := s.admit(x.Path, x.Token(), allows)
+	if err != nil {
+		x.Error(status, err)
+		return
+	}
+	ctx, cancel := context.WithTimeout(x.Context(), storeTimeout)
+	defer cancel()
+	serve(ctx, x, keys)
+}
+
+func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) {
+	if err := s.Document.Sync(ctx); err != nil {
+		s.unavailable(x, err)
+		return
+	}
+	// Not Document.Root, which can lag what subscribers have already been sent.
+	latest := s.latest.Load()
+	switch value := latest.root.Get(keys...); {
+	case !value.Exists():
+		x.Error(http.StatusNotFound, errAbsent)
+	case value.Size() <= pieceBytes:
+		x.JSON(http.StatusOK, value.Append(make([]byte, 0, value.Size())))
+	default:
+		x.JSON(http.StatusOK, nil)
+		x.Response.SetBodyStream(s.download(latest, []tree.Value{value}), value.Size())
+	}
+}
+
+func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
+	change := store.Change{Path: keys}
+	if x.Method() == http.MethodPut {
+		var err error
+		if change.Value, err = parseValue(x.Request.Body(), s.depth()); err != nil {
+			x.Error(http.StatusBadRequest, s.nameLimit(err))
+			return
+		}
+	}
+	if err := s.Document.Write(ctx, change); err != nil {
+		s.unavailable(x, err)
+		return
+	}
+	x.Response.SetStatusCode(http.StatusAccepted)
+}
+
+func (s *Server) unavailable(x *web.Exchange, err error) {
+	x.Response.Header.Set("Retry-After", "1")
+	x.Error(http.StatusServiceUnavailable, s.nameLimit(err))
+}

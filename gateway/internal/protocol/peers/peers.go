@@ -1,0 +1,131 @@
+// Package peers serves the numeric packet protocol.
+package peers
+
+import (
+	"bytes"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// Server is the protocol's state that all connections share.
+type Server struct {
+	// Endpoint is for sessions from Open.
+	Endpoint *loop.Endpoint
+
+	hub    *hub.Hub
+	limits *limit.Set
+	grant  *auth.Grant // a connection with a token has a copy of the Server; the many without share one
+}
+
+// New returns the protocol's server.
+func New(server *loop.Server, h *hub.Hub) *Server {
+	return &Server{Endpoint: server.MessageEndpoint("peers"), hub: h, limits: server.Limits}
+}
+
+// WantsPresence reports whether the client asked to hear of peers that leave.
+func WantsPresence(h web.Handshake) bool {
+	value, _ := h.Query("presence")
+	return value == "1" || value == "true"
+}
+
+// Open returns the session for a connection.
+func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bool) loop.Session {
+	if grant != nil {
+		s = &Server{hub: s.hub, limits: s.limits, grant: grant}
+	}
+	p := &peer{server: s}
+	s.hub.InitConn(&p.client, hub.Packets, id, conn)
+	p.client.Presence = presence
+	return p
+}
+
+// peer is one connection. It belongs to that connection's loop.
+type peer struct {
+	client hub.Client
+	server *Server
+}
+
+func (p *peer) Closed() { p.server.hub.Close(&p.client) }
+
+func (p *peer) Message(data []byte, _ bool) {
+	p.answer(data, p.client.Conn().Allow(), false)
+}
+
+// answer handles one packet, unless it has been refused already. synced says
+// that the cluster has been asked about its topic.
+func (p *peer) answer(data []byte, refusal error, synced bool) {
+	conn := p.client.Conn()
+	l := conn.Loop()
+	var err error
+	if l.Members, err = p.server.limits.Message(l.Members[:0], data); err != nil {
+		conn.Send(packet.AppendUnreadable(l.Scratch(), err))
+		return
+	}
+	if refusal == nil {
+		refusal = p.handle(data, l.Members, synced)
+	}
+	if refusal != nil {
+		conn.Send(packet.AppendError(l.Scratch(), l.Members, refusal))
+	}
+}
+
+func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error {
+	pk, err := packet.Decode(members)
+	if err == nil {
+		err = p.check(pk)
+	}
+	if err != nil {
+		return err
+	}
+	h, c := p.server.hub, &p.client
+	switch pk.Type {
+	case packet.Broadcast:
+		return h.Broadcast(c, pk.Topic, members)
+	case packet.Message:
+		return h.Direct(c, pk.Topic, pk.Dst, members, func() func(error) { return p.awaitDirect(data) })
+	case packet.Subscribe, packet.Info:
+		if h.Cluster != nil && !synced {
+			return p.awaitCluster(data, pk.Topic)
+		}
+		return p.listPeers(pk, members)
+	case packet.Unsubscribe:
+		if h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)}); h.Unsynced(c) && !synced {
+			p.afterSync(data, func() {})
+			return nil
+		}
+	}
+	c.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
+	return nil
+}
+
+func (p *peer) check(pk packet.Packet) error {
+	if err := p.server.limits.TopicChars.CheckChars(pk.Topic); err != nil {
+		return err
+	}
+	switch pk.Type {
+	case packet.Broadcast, packet.Message:
+		return p.server.hub.MayPublish(p.server.grant, pk.Topic)
+	case packet.Subscribe, packet.Info:
+		return p.server.hub.MaySubscribe(p.server.grant, pk.Topic)
+	}
+	return nil
+}
+
+func (p *peer) listPeers(pk packet.Packet, members jsonscan.Members) (err error) {
+	h, c := p.server.hub, &p.client
+	var others []uint64
+	if pk.Type == packet.Info {
+		others = h.Peers(c, pk.Topic)
+	} else if others, err = h.Enter(c, pk.Topic); err != nil {
+		return err
+	}
+	c.Conn().Send(packet.AppendPeers(c.Conn().Loop().Scratch(), pk, members, c.ID(), others))
+	return nil
+}

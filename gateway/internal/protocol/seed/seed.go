@@ -1,0 +1,104 @@
+// Package seed serves the Seed Protocol: requests answered in order, durable queues, and forwarding to other servers.
+//
+// A session is one client. Its requests pass through a lane, which keeps the responses in order; what it forwards to
+// this same gateway gets a lane of its own, and what it forwards elsewhere a link. Subscriptions take live messages
+// from their loop's feed, and the pacer reads to them from the store whenever they are behind.
+package seed
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// parallelReads bounds the store reads of all clients together, and so the pages in memory.
+const parallelReads = 64
+
+// Options configure a [Handler].
+type Options struct {
+	Server *loop.Server
+	Queues *store.Queues
+	Routes *Routes
+	// Forwards bounds the URLs that one client is connected to.
+	Forwards *limit.Limit
+}
+
+// Handler serves every Seed client of a gateway.
+type Handler struct {
+	Options
+	endpoint *loop.Endpoint
+	feeds    []map[string]*feed // by loop, each owned by its loop
+	reads    chan struct{}
+	ctx      context.Context // ends every session's work
+	stop     context.CancelFunc
+	workers  sync.WaitGroup
+
+	subscriptions atomic.Int64
+	links         atomic.Int64
+	unsentBytes   atomic.Int64 // in all links
+
+	appends, notAllowed, storeFull, storeFailed prometheus.Counter
+}
+
+// New returns a handler for the loops of o.Server.
+func New(o Options) *Handler {
+	registry := o.Server.Metrics
+	h := &Handler{
+		Options:     o,
+		endpoint:    o.Server.MessageEndpoint("seed"),
+		feeds:       make([]map[string]*feed, len(o.Server.Loops)),
+		reads:       make(chan struct{}, parallelReads),
+		appends:     registry.Counter("seed_appends_total", "Messages stored in Seed queues."),
+		notAllowed:  registry.Refusals("forward_allow"),
+		storeFull:   registry.Refusals("store_full"),
+		storeFailed: registry.Refusals("store_unavailable"),
+	}
+	h.ctx, h.stop = context.WithCancel(context.Background())
+	registry.GaugeFunc("seed_subscriptions", "Subscriptions to Seed queues.", h.subscriptions.Load)
+	registry.GaugeFunc("seed_upstreams", "Connections to other Seed servers.", h.links.Load)
+	return h
+}
+
+// Close ends the handler's goroutines. Call it once the loops have stopped.
+func (h *Handler) Close() {
+	h.stop()
+	h.workers.Wait()
+}
+
+// work runs fn off the loop on behalf of c. A panic closes c only.
+func (h *Handler) work(c *loop.Conn, fn func()) {
+	h.workers.Go(func() {
+		if !h.Server.Metrics.Contain(h.Server.Log, "a Seed client's work", fn) {
+			c.Post(func() { c.Close(loop.Panicked) })
+		}
+	})
+}
+
+// read runs a store read for s when its turn comes, and then the function that it returns on the loop.
+func (h *Handler) read(s *session, fn func(context.Context) (then func())) {
+	h.work(s.conn, func() {
+		select {
+		case h.reads <- struct{}{}:
+			defer func() { <-h.reads }()
+			s.conn.Post(fn(s.ctx))
+		case <-s.ctx.Done():
+		}
+	})
+}
+
+// countRefusal counts an error from the store, unless it is the client's own doing.
+func (h *Handler) countRefusal(err error) {
+	switch {
+	case errors.Is(err, store.ErrFull):
+		h.storeFull.Inc()
+	case errors.Is(err, store.ErrUnavailable), errors.Is(err, store.ErrDamaged):
+		h.storeFailed.Inc()
+	}
+}

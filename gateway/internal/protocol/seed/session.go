@@ -1,0 +1,103 @@
+package seed
+
+import (
+	"context"
+
+	wire "github.com/signalbox-gateway/signalbox/codec/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+// With this many requests unanswered, or this many bytes in them, a client's further requests wait in its input.
+const (
+	maxPipelined      = 1024
+	maxPipelinedBytes = 256 << 10
+)
+
+// session is one client. It belongs to the connection's loop, as do its lanes, subscriptions and links.
+type session struct {
+	handler *Handler
+	conn    *loop.Conn
+	grant   *auth.Grant
+	dialled address
+	ctx     context.Context // ends with the connection
+	cancel  context.CancelFunc
+
+	direct    lane
+	inPlace   map[string]*lane // by URL, as the client spelled it
+	links     map[string]*link // likewise
+	pacer     pacer
+	following int // subscriptions, in all lanes
+
+	pipelined, pipelinedBytes int
+	held, finishing           bool
+}
+
+// Socket accepts a connection.
+func (h *Handler) Socket(client web.Handshake) {
+	s := &session{handler: h, conn: client.Conn, grant: client.Grant}
+	s.dialled = dialledAddress(string(client.Head.Host), string(client.Head.Path))
+	s.direct.session, s.pacer.session = s, s
+	if client.Accept(h.endpoint, s) {
+		s.ctx, s.cancel = context.WithCancel(h.ctx)
+	}
+}
+
+// Message implements [loop.Session].
+func (s *session) Message(data []byte, _ bool) {
+	tooFast := s.conn.Allow()
+	request, err := s.decode(data)
+	if tooFast != nil {
+		err = tooFast
+	}
+	s.direct.accept(request, err)
+}
+
+func (s *session) decode(data []byte) (r wire.Request, err error) {
+	l := s.conn.Loop()
+	if l.Members, err = s.handler.Server.Limits.Message(l.Members[:0], data); err != nil {
+		return r, err
+	}
+	return wire.Decode(l.Members)
+}
+
+// regulate holds or resumes input by the number of unanswered requests, and ends a draining session that has none.
+func (s *session) regulate() {
+	full := s.finishing || s.pipelined >= maxPipelined || s.pipelinedBytes >= maxPipelinedBytes
+	switch {
+	case s.finishing && s.pipelined == 0:
+		s.conn.Close(loop.GoingAway)
+	case full && !s.held:
+		s.conn.Hold()
+	case !full && s.held:
+		s.conn.Resume()
+	}
+	s.held = full
+}
+
+// Finish implements [loop.Finisher].
+func (s *session) Finish() {
+	s.finishing = true
+	s.regulate()
+}
+
+// Drained implements [loop.Drainer].
+func (s *session) Drained() {
+	s.pacer.run()
+	for _, l := range s.links {
+		l.resumeReader()
+	}
+}
+
+// Closed implements [loop.Session].
+func (s *session) Closed() {
+	s.cancel()
+	s.direct.close()
+	for _, l := range s.inPlace {
+		l.close()
+	}
+}
+
+// scratch is room to build one message in, until the next is sent.
+func (s *session) scratch() []byte { return s.conn.Loop().Scratch() }

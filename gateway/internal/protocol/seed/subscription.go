@@ -1,0 +1,161 @@
+package seed
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	wire "github.com/signalbox-gateway/signalbox/codec/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+const (
+	// pageBytes is about how much one read of history sends.
+	pageBytes = 128 << 10
+	// readRetry is the pause before reading again from a store that was unavailable.
+	readRetry = 250 * time.Millisecond
+)
+
+// subscription is one client's place in one queue. It holds no messages: what the client cannot take now stays in the
+// store, so a slow reader costs nothing and misses nothing.
+type subscription struct {
+	lane *lane
+	feed *feed // nil once ended
+
+	at      store.QueuePosition // of the next message to send
+	history uint64              // the queue's length when the client subscribed: where "wait" goes
+	length  uint64              // the queue's length as far as is known
+
+	begun  bool // the subscribe has been answered
+	waited bool // "wait" has been sent
+	paced  bool // the pacer has it
+}
+
+func (l *lane) newSubscription(queue string, nonce uint64) (*subscription, error) {
+	s, h := l.session, l.session.handler
+	if l.subscriptions[queue] == nil { // a replacement is no more than there was
+		limits := h.Server.Limits
+		if err := limits.Subscriptions.Check(s.following + 1); err != nil {
+			return nil, err
+		}
+		if err := limits.TotalSubscriptions.Check(int(h.subscriptions.Load()) + 1); err != nil {
+			return nil, err
+		}
+	}
+	sub := &subscription{lane: l, feed: h.feed(s.conn.Loop(), queue), at: store.QueuePosition{Nonce: nonce}}
+	sub.feed.subscriptions[sub] = struct{}{}
+	s.following++
+	h.subscriptions.Add(1)
+	return sub, nil
+}
+
+// begin replaces the lane's earlier subscription to the queue, and starts the events.
+func (sub *subscription) begin() {
+	l, queue := sub.lane, sub.feed.queue
+	if earlier := l.subscriptions[queue]; earlier != nil {
+		earlier.end()
+	}
+	if l.subscriptions == nil {
+		l.subscriptions = map[string]*subscription{}
+	}
+	l.subscriptions[queue], sub.begun = sub, true
+	sub.sendWaitIfDue()
+	sub.catchUp()
+}
+
+func (sub *subscription) end() {
+	s := sub.lane.session
+	s.following--
+	s.handler.subscriptions.Add(-1)
+	s.pacer.remove(sub)
+	sub.feed.leave(sub)
+	sub.feed = nil
+}
+
+// wants reports whether m can go to the client right now.
+func (sub *subscription) wants(m *store.QueueMessage) bool {
+	return sub.waited && !sub.paced && m.Nonce == sub.at.Nonce && !sub.lane.session.conn.Congested()
+}
+
+func (sub *subscription) send(m *store.QueueMessage) {
+	sub.lane.send(wire.AppendNew(sub.lane.session.scratch(), m.Body))
+	sub.at = m.Next()
+	sub.sendWaitIfDue()
+}
+
+func (sub *subscription) sendWaitIfDue() {
+	if !sub.waited && sub.at.Nonce >= sub.history {
+		sub.waited = true
+		sub.lane.send(wire.AppendWait(sub.lane.session.scratch(), sub.feed.queue))
+	}
+}
+
+// grow notes that the queue is at least length long.
+func (sub *subscription) grow(length uint64) {
+	sub.length = max(sub.length, length)
+	sub.catchUp()
+}
+
+// catchUp hands the subscription to the pacer if it is behind.
+func (sub *subscription) catchUp() {
+	if sub.begun && !sub.paced && sub.at.Nonce < sub.length {
+		sub.paced = true
+		p := &sub.lane.session.pacer
+		p.behind = append(p.behind, sub)
+		p.run()
+	}
+}
+
+// pacer reads for a client's subscriptions that are behind: a page at a time, each in turn, and only while the
+// client's socket takes what it is sent.
+type pacer struct {
+	session *session
+	behind  []*subscription
+	reading bool
+}
+
+func (p *pacer) remove(sub *subscription) {
+	if sub.paced && p.session.conn.Open() { // a closed session's list goes with it
+		p.behind = slices.DeleteFunc(p.behind, func(other *subscription) bool { return other == sub })
+	}
+}
+
+func (p *pacer) run() {
+	s := p.session
+	if p.reading || len(p.behind) == 0 || s.conn.Congested() {
+		return
+	}
+	sub := p.behind[0]
+	p.behind[0] = nil
+	p.behind, p.reading = p.behind[1:], true
+	queue, from, end := sub.feed.queue, sub.at, sub.length
+	size := min(pageBytes, s.handler.Server.Limits.PendingBytes.Max/4+1)
+	s.handler.read(s, func(ctx context.Context) func() {
+		page, err := s.handler.Queues.Read(ctx, queue, from, end, size)
+		return func() { p.receive(sub, page, err) }
+	})
+}
+
+func (p *pacer) receive(sub *subscription, page []*store.QueueMessage, err error) {
+	s := p.session
+	switch {
+	case sub.feed == nil: // replaced meanwhile
+	case errors.Is(err, store.ErrUnavailable):
+		s.conn.After(readRetry, func() { p.receive(sub, nil, nil) })
+		return
+	case err != nil:
+		s.handler.Server.Log.Error("cannot read a queue", "client", s.conn.Addr(), "cause", err)
+		s.conn.Close(loop.Reason{Code: 1011, Label: "store", Text: err.Error()})
+		return
+	default:
+		for _, m := range page {
+			sub.send(m)
+		}
+		sub.paced = false
+		sub.catchUp()
+	}
+	p.reading = false
+	p.run()
+}

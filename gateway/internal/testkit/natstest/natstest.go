@@ -1,0 +1,235 @@
+// Package natstest runs real nats-server processes on loopback for tests.
+package natstest
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+const startTimeout = time.Minute
+
+var serverBinary = sync.OnceValues(func() (string, error) {
+	path, err := exec.Command("go", "tool", "-n", "nats-server").Output()
+	return strings.TrimSpace(string(path)), err
+})
+
+// NATS is one server or a cluster, with JetStream on and default limits. A cluster runs the manual's nats.conf.
+// The test's end stops it.
+// Kill and Restart belong to the test's own goroutine.
+type NATS struct {
+	t       testing.TB
+	servers []*process
+}
+
+type process struct {
+	dir, addr string
+	args, env []string
+	cmd       *exec.Cmd // nil while down
+}
+
+// Single starts one server.
+func Single(t testing.TB) *NATS { return start(t, 1) }
+
+// Cluster starts three servers, and returns once they have a JetStream leader that knows them all.
+func Cluster(t testing.TB) *NATS { return start(t, 3) }
+
+func start(t testing.TB, size int) *NATS {
+	t.Helper()
+	n := &NATS{t: t}
+	addrs := freeAddrs(t, 2*size) // each server's for clients, then for routes
+	var routes []string
+	for i := range size {
+		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i]})
+		routes = append(routes, strconv.Quote("nats://"+addrs[2*i+1]))
+	}
+	t.Cleanup(func() {
+		for i := range n.servers {
+			n.Kill(i)
+		}
+	})
+	_, source, _, _ := runtime.Caller(0)
+	for i, p := range n.servers {
+		name := fmt.Sprint("n", i)
+		if size == 1 {
+			host, port, _ := net.SplitHostPort(p.addr)
+			p.args = []string{"--name", name, "--addr", host, "--port", port, "--jetstream", "--store_dir", p.dir}
+		} else {
+			p.args = []string{"--config", filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf")}
+			p.env = []string{
+				"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
+				"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
+			}
+		}
+		n.launch(p)
+	}
+	// A new cluster's first election needs every vote, and the second comes seconds later: so none waited for another.
+	for i := range n.servers {
+		n.awaitClients(i)
+	}
+	n.awaitJetStream()
+	return n
+}
+
+// freeAddrs picks ports ahead of time, since routes name each other and a restarted server must keep its address.
+// On Linux a socket that is bound and not listening keeps each port from being handed out while its server is down.
+func freeAddrs(t testing.TB, count int) []string {
+	var addrs []string
+	for range count {
+		syscall.ForkLock.RLock()
+		fd, err := syscall.Socket(syscall.AF_INET, syscall.SOCK_STREAM, 0)
+		syscall.CloseOnExec(fd)
+		syscall.ForkLock.RUnlock()
+		if err != nil {
+			t.Fatal(err)
+		}
+		if release := func() { _ = syscall.Close(fd) }; runtime.GOOS == "linux" {
+			t.Cleanup(release)
+		} else {
+			defer release()
+		}
+		bindErr := syscall.Bind(fd, &syscall.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}})
+		bound, err := syscall.Getsockname(fd)
+		if err := errors.Join(bindErr, err, syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1)); err != nil {
+			t.Fatal(err)
+		}
+		addrs = append(addrs, fmt.Sprint("127.0.0.1:", bound.(*syscall.SockaddrInet4).Port))
+	}
+	return addrs
+}
+
+// URL lists every server, separated by commas.
+func (n *NATS) URL() string {
+	var urls []string
+	for i := range n.servers {
+		urls = append(urls, n.ServerURL(i))
+	}
+	return strings.Join(urls, ",")
+}
+
+// ServerURL is the address of server i.
+func (n *NATS) ServerURL(i int) string { return "nats://" + n.servers[i].addr }
+
+// Connect returns a connection to any server. It reconnects for ever, and closes with the test.
+func (n *NATS) Connect(options ...nats.Option) *nats.Conn {
+	n.t.Helper()
+	options = append(options, nats.MaxReconnects(-1), nats.ReconnectWait(50*time.Millisecond), nats.Timeout(10*time.Second))
+	nc, err := nats.Connect(n.URL(), options...)
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	n.t.Cleanup(nc.Close)
+	return nc
+}
+
+// Kill ends server i with SIGKILL, if it is running.
+func (n *NATS) Kill(i int) {
+	if p := n.servers[i]; p.cmd != nil {
+		_ = p.cmd.Process.Kill() // fails only if it has already exited
+		_ = p.cmd.Wait()         // reports the signal
+		p.cmd = nil
+	}
+}
+
+// Restart starts server i again with its address and files, and returns once it accepts clients.
+func (n *NATS) Restart(i int) {
+	n.t.Helper()
+	n.Kill(i)
+	n.launch(n.servers[i])
+	n.awaitClients(i)
+}
+
+func (n *NATS) launch(p *process) {
+	n.t.Helper()
+	binary, err := serverBinary()
+	if err != nil {
+		n.t.Fatalf("build nats-server: %v", err)
+	}
+	cmd := exec.Command(binary, append([]string{"--log", filepath.Join(p.dir, "log")}, p.args...)...)
+	cmd.Env = p.env
+	if err := cmd.Start(); err != nil {
+		n.t.Fatal(err)
+	}
+	p.cmd = cmd
+}
+
+func (n *NATS) awaitClients(i int) {
+	n.t.Helper()
+	n.await("server "+n.servers[i].addr, func(context.Context) error {
+		nc, err := nats.Connect(n.ServerURL(i))
+		if err == nil {
+			nc.Close()
+		}
+		return err
+	})
+}
+
+// Leader returns the index of the server that leads the named stream, such as "signalbox_queues".
+func (n *NATS) Leader(stream string) (index int) {
+	n.t.Helper()
+	nc := n.Connect()
+	defer nc.Close()
+	n.await("a leader of "+stream, func(ctx context.Context) error {
+		reply, err := nc.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM.INFO."+stream, nil)
+		if err != nil {
+			return err
+		}
+		var info struct{ Cluster struct{ Leader string } }
+		if err := json.Unmarshal(reply.Data, &info); err != nil {
+			return err
+		}
+		_, err = fmt.Sscanf(info.Cluster.Leader, "n%d", &index)
+		return err
+	})
+	return index
+}
+
+// awaitJetStream waits until a stream can be placed on every server.
+func (n *NATS) awaitJetStream() {
+	n.t.Helper()
+	nc := n.Connect()
+	defer nc.Close()
+	js, err := jetstream.New(nc)
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	probe := jetstream.StreamConfig{Name: "natstest", Storage: jetstream.MemoryStorage, Replicas: len(n.servers)}
+	n.await("JetStream", func(ctx context.Context) error {
+		_, err := js.CreateStream(ctx, probe)
+		return err
+	})
+}
+
+func (n *NATS) await(what string, try func(context.Context) error) {
+	n.t.Helper()
+	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
+		ctx, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
+		err := try(ctx)
+		cancel()
+		if err == nil {
+			return
+		}
+		if time.Since(start) > startTimeout {
+			for _, p := range n.servers {
+				log, _ := os.ReadFile(filepath.Join(p.dir, "log")) // absent if it never started
+				n.t.Logf("%s:\n%s", p.addr, log)
+			}
+			n.t.Fatalf("waiting for %s: %v", what, err)
+		}
+	}
+}

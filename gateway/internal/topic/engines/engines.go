@@ -1,0 +1,173 @@
+// Package engines keeps brokers informed of a gateway's subscriptions, and
+// passes publications to them. Each engine is called from one goroutine at a
+// time, in order, so a slow or panicking one holds up nobody else.
+package engines
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// Engine is gateway.Engine.
+type Engine interface {
+	Subscribe(ctx context.Context, name string, pattern bool) error
+	Unsubscribe(ctx context.Context, name string, pattern bool) error
+	Publish(ctx context.Context, topic string, data []byte) error
+}
+
+// callWeight is what any call counts towards an engine's queue.
+const callWeight = 64
+
+// Set is a gateway's engines. It is safe for concurrent use and never blocks.
+type Set struct {
+	server   *loop.Server
+	names    func() []shard.Name
+	failures prometheus.Counter
+	ctx      context.Context
+	cancel   context.CancelFunc
+
+	anyAttached atomic.Bool
+	mu          sync.Mutex // also guards the workers' queues
+	workers     map[Engine]*worker
+}
+
+// New returns an empty set. names lists all that has a subscriber.
+func New(server *loop.Server, names func() []shard.Name) *Set {
+	s := &Set{
+		server: server, names: names, workers: make(map[Engine]*worker),
+		failures: server.Metrics.Counter("engine_errors_total", "Calls on an engine that failed."),
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	return s
+}
+
+// Close gives the engines some time for what is queued, then ends the context
+// of their calls and makes no more.
+func (s *Set) Close(patience time.Duration) {
+	for deadline := time.Now().Add(patience); s.busy() && time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
+	s.cancel()
+}
+
+func (s *Set) busy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.workers {
+		if w.running {
+			return true
+		}
+	}
+	return false
+}
+
+// Attach tells e of every subscription, now and later. If e is attached
+// already it is told again only with reset.
+func (s *Set) Attach(e Engine, reset bool) {
+	// The names are listed here and not on the engine's goroutine, so that what the
+	// caller does next reaches the engine as changes. Note's caller holds a lock
+	// that listing needs, so mu cannot be held meanwhile.
+	names := make(chan []shard.Name, 1)
+	s.mu.Lock()
+	s.anyAttached.Store(true)
+	w := s.workerOf(e)
+	if reset = reset || !w.attached; reset {
+		w.attached = true
+		w.push(call{kind: callReset, names: names})
+	}
+	s.mu.Unlock()
+	if reset {
+		names <- s.names()
+	}
+}
+
+// Detach tells e nothing more. Publications that are queued still go to it.
+func (s *Set) Detach(e Engine) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if w := s.workers[e]; w != nil {
+		if w.attached = false; !w.running {
+			delete(s.workers, e)
+		}
+	}
+}
+
+// Note takes a name's first subscription or last unsubscription.
+func (s *Set) Note(name shard.Name, present bool) {
+	if !s.anyAttached.Load() {
+		return
+	}
+	c := call{kind: callUnsubscribe, name: name}
+	if present {
+		c.kind = callSubscribe
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.workers {
+		switch {
+		case !w.attached || w.behind:
+		case w.weight > s.server.Limits.QueueBytes.Max:
+			// Instead of every change, it will hear how things stand when it gets here.
+			w.behind = true
+			w.push(call{kind: callCatchUp})
+		default:
+			w.push(c)
+		}
+	}
+}
+
+// Publish queues a call of e's Publish, and keeps data. e need not be attached.
+func (s *Set) Publish(e Engine, topic string, data []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w := s.workerOf(e)
+	if err := s.server.Limits.QueueBytes.Check(w.weight); err != nil {
+		return err
+	}
+	w.push(call{kind: callPublish, name: shard.Name{Text: topic}, data: data})
+	return nil
+}
+
+// State is how an attached engine is doing.
+type State struct {
+	Name string
+	Err  error
+}
+
+// States asks each attached engine that has a method Err how it is doing.
+func (s *Set) States() (states []State) {
+	var attached []Engine
+	s.mu.Lock()
+	for e, w := range s.workers {
+		if w.attached {
+			attached = append(attached, e)
+		}
+	}
+	s.mu.Unlock()
+	for _, e := range attached {
+		state := State{Name: nameOf(e)}
+		if reporter, ok := e.(interface{ Err() error }); ok {
+			state.Err = reporter.Err()
+		}
+		states = append(states, state)
+	}
+	slices.SortFunc(states, func(a, b State) int { return strings.Compare(a.Name, b.Name) })
+	return states
+}
+
+func nameOf(e Engine) string {
+	if named, ok := e.(fmt.Stringer); ok {
+		return named.String()
+	}
+	return fmt.Sprintf("%T", e)
+}

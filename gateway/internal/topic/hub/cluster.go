@@ -1,0 +1,127 @@
+package hub
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// Member is a packet or signalling subscriber as other nodes know it.
+type Member struct {
+	ID   uint64
+	Peer bool // a packet subscriber
+}
+
+// Cluster is the other nodes. No method blocks or keeps its byte slices, and
+// each takes effect in the order of the calls.
+type Cluster interface {
+	// Interest says that a name got its first subscriber here, or lost its last.
+	Interest(name shard.Name, present bool)
+	// RoomToJoin refuses while too much is waiting to be sent.
+	RoomToJoin() error
+	// Membership says that one of this node's clients joined or left a topic.
+	Membership(topic string, m Member, joined bool)
+	// Publish sends p to the nodes that want it, and sets its Origin and Serial.
+	Publish(p *Publication) error
+	// Direct is Hub.Direct for a peer that is not on this node.
+	Direct(p *Publication, dst uint64, later func() (done func(error))) error
+	// Sync calls done, on another goroutine, once every reachable node has acted
+	// on the earlier calls and this node has heard all that they did before.
+	Sync(done func())
+
+	// AppendPeers appends the ids of a topic's packet subscribers on other nodes.
+	AppendPeers(dst []uint64, topic []byte) []uint64
+	// Clients counts a topic's signalling subscribers on other nodes.
+	Clients(topic []byte) int
+}
+
+func (h *Hub) tellCluster(c *Client, topic string, joined bool) {
+	if h.Cluster != nil && c.Class() != classOther {
+		h.Cluster.Membership(topic, Member{ID: c.id, Peer: c.kind == Packets}, joined)
+		c.unsynced = true
+	}
+}
+
+// Unsynced reports whether other nodes have been told something about c since
+// the last call.
+func (h *Hub) Unsynced(c *Client) (unsynced bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	unsynced, c.unsynced = c.unsynced, false
+	return unsynced
+}
+
+// Watch brings this node into topics, so that after the next Cluster.Sync it
+// knows their members and gets their publications. A subscription made before
+// release keeps it there.
+func (h *Hub) Watch(names ...shard.Name) (release func(), err error) {
+	c := new(Client)
+	h.InitSink(c, Events, 0, deaf{})
+	return func() { h.Close(c) }, h.Subscribe(c, names...)
+}
+
+type deaf struct{}
+
+func (deaf) Receive(*Publication) {}
+func (deaf) Gap()                 {}
+
+// Sync blocks for a Cluster.Sync.
+func (h *Hub) Sync() {
+	if h.Cluster != nil {
+		done := make(chan struct{})
+		h.Cluster.Sync(func() { close(done) })
+		<-done
+	}
+}
+
+// Relay publishes on this node what came from another node. It
+// blocks while a loop is too far behind, because there is nobody to refuse.
+func (h *Hub) Relay(p Publication) {
+	_ = h.PublishPatiently(context.Background(), p, ThisNode) // fails only when its context ends
+}
+
+// Congested reports whether any loop's mailbox is full.
+func (h *Hub) Congested() bool { return slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) }
+
+// RelayDirect delivers another node's direct message, and blocks as Relay does.
+func (h *Hub) RelayDirect(p Publication, dst uint64) (found bool) {
+	for h.Congested() {
+		time.Sleep(time.Millisecond)
+	}
+	p.what = packet.Message
+	return !errors.Is(h.direct(nil, &p, dst), ErrNoSuchPeer)
+}
+
+// RelayPresence tells a topic's packet clients that a peer on another node
+// came or went.
+func (h *Hub) RelayPresence(topic string, id uint64, joined bool) {
+	what := packet.Unsubscribe
+	if joined {
+		what = packet.Hello
+	}
+	h.announce(nil, what, []byte(topic), id, nil)
+}
+
+// Interrupt deals with the subscribers of each name that may have missed
+// publications: sinks are told, and connections closed so that they start over.
+func (h *Hub) Interrupt(missed func(shard.Name) bool) {
+	for _, name := range h.table.Names() {
+		if !missed(name) {
+			continue
+		}
+		for _, a := range h.table.AudienceOf(name) {
+			a.Each(func(c *Client) {
+				if c.conn == nil {
+					(*c.sink).Gap()
+				} else {
+					c.conn.Post(func() { c.conn.Close(loop.Resync) })
+				}
+			})
+		}
+	}
+}

@@ -1,0 +1,83 @@
+// Package hub is the one topic space that packets, signalling, event streams,
+// the back-end API and engines share. It turns a publication into each
+// subscriber's envelope, once per loop, and hands it to the loops.
+//
+// Its methods are safe for concurrent use and never block, unless they say so.
+package hub
+
+import (
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+type audience = shard.Audience[*Client]
+
+// Hub is one node's topics.
+type Hub struct {
+	// Cluster is nil on a single node. It is set before the hub is used.
+	Cluster Cluster
+	// IDs numbers the clients that have a socket or a mailbox.
+	IDs IDs
+	// Tap, if set, is shown each publication's topic on the publisher's goroutine.
+	Tap atomic.Pointer[func(topic []byte)]
+
+	server *loop.Server
+	limits *limit.Set
+	table  *shard.Table[*Client]
+	locals []local // by loop
+
+	subscriptions atomic.Int64
+	unnumbered    atomic.Uint64
+	publishedOff  atomic.Int64 // publications from other goroutines than loops
+	forbidden     prometheus.Counter
+}
+
+// local is one loop's scratch space, which keeps a publication from allocating.
+type local struct {
+	publication Publication
+	extra       []byte
+	audiences   []audience
+	peers       []uint64
+	round       uint32 // numbers publications that reach the loop by several names
+	published   atomic.Int64
+	_           [64]byte // keeps neighbours off the cache line
+}
+
+// New returns an empty hub. onInterest hears when a name gets its first
+// subscriber and loses its last; it runs under a lock and may only take a note.
+func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
+	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
+	h.table = shard.NewTable[*Client](func(name shard.Name, present bool) {
+		if h.Cluster != nil {
+			h.Cluster.Interest(name, present)
+		}
+		onInterest(name, present)
+	})
+
+	m := server.Metrics
+	h.forbidden = m.Refusals("forbidden")
+	m.GaugeFunc("subscriptions", "Subscriptions to topics and patterns.", h.subscriptions.Load)
+	m.GaugeFunc("topics", "Topics with a subscriber on this node.", func() int64 {
+		topics, _ := h.table.Size()
+		return int64(topics)
+	})
+	m.CounterFunc("publications_total", "Publications to topics, other nodes' included.", func() int64 {
+		total := h.publishedOff.Load()
+		for i := range h.locals {
+			total += h.locals[i].published.Load()
+		}
+		return total
+	})
+	return h
+}
+
+// Names returns every topic and pattern with a subscriber on this node.
+func (h *Hub) Names() []shard.Name { return h.table.Names() }
+
+// Page lists this node's topics; see shard.Table.Page.
+func (h *Hub) Page(after *string, limit int) []shard.Summary { return h.table.Page(after, limit) }

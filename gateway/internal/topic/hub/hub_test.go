@@ -1,0 +1,158 @@
+package hub_test
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/coder/websocket"
+	"github.com/gobwas/ws"
+
+	"github.com/signalbox-gateway/signalbox/gateway"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+)
+
+func TestMain(m *testing.M) { gt.Main(m) }
+
+func socketsOnly(c *gateway.Config) { c.Protocols = []string{"peers", "signal"} }
+
+// resetting makes connections whose Close sends a reset.
+var resetting = &websocket.DialOptions{HTTPClient: &http.Client{Transport: &http.Transport{
+	DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+		if err == nil {
+			err = conn.(*net.TCPConn).SetLinger(0)
+		}
+		return conn, err
+	},
+}}}
+
+// visit subscribes, checks a run of tagged broadcasts, and resets.
+func visit(ctx context.Context, url, topic string, messages int) error {
+	conn, _, err := gt.TryDial(url, resetting)
+	if err != nil {
+		return err
+	}
+	defer conn.CloseNow()
+	if err := conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, `{"type":2,"topic":%q}`, topic)); err != nil {
+		return err
+	}
+	for last := map[int]int{}; messages > 0; {
+		_, text, err := conn.Read(ctx)
+		var p struct {
+			Type, Src, N int
+			Topic, Tag   string
+		}
+		switch {
+		case err != nil:
+			return err
+		case json.Unmarshal(text, &p) != nil || p.Topic != topic || p.Type == 6 && p.Tag != topic:
+			return fmt.Errorf("a subscriber of %s got %s", topic, text)
+		case p.Type != 6:
+		case last[p.Src] != 0 && p.N != last[p.Src]+1:
+			return fmt.Errorf("%d followed %d", p.N, last[p.Src])
+		default:
+			last[p.Src] = p.N
+			messages--
+		}
+	}
+	return nil
+}
+
+func TestChurnCausesNoStrayRepeatOrGap(t *testing.T) {
+	gt.Each(t, func(t *testing.T, g *gt.Target) {
+		ctx, cancel := context.WithTimeout(t.Context(), 2*gt.Patience)
+		defer cancel()
+		var done atomic.Bool
+		var senders, visitors sync.WaitGroup
+		for i := range 4 {
+			s, topic := g.Dial("/peers"), fmt.Sprint("t", i%2)
+			senders.Go(func() {
+				defer s.Conn.CloseNow()
+				for n := 1; !done.Load(); n++ {
+					_ = s.Conn.Write(ctx, websocket.MessageText, fmt.Appendf(nil, `{"type":6,"topic":%q,"tag":%[1]q,"n":%d}`, topic, n))
+					if n%4 != 0 {
+						continue
+					}
+					_ = s.Conn.Write(ctx, websocket.MessageText, []byte(`{"type":1,"topic":""}`))
+					if text, err := s.TryRead(); text != `{"type":1,"topic":""}` {
+						t.Errorf("a sender got %s, %v", text, err)
+						return
+					}
+				}
+			})
+		}
+		for i := range 12 {
+			visitors.Go(func() {
+				random := rand.New(rand.NewPCG(uint64(i), 0))
+				for range 15 {
+					if err := visit(ctx, "ws://"+g.Addr+"/peers", fmt.Sprint("t", random.IntN(2)), random.IntN(40)); err != nil {
+						t.Error(err)
+						return
+					}
+				}
+			})
+		}
+		visitors.Wait()
+		done.Store(true)
+		senders.Wait()
+		for _, series := range []string{"signalbox_topics", "signalbox_subscriptions", "signalbox_backlog_bytes", `signalbox_connections{protocol="peers"}`} {
+			g.AwaitMetric(series, 0)
+		}
+		gt.Eventually(t, "the mailboxes are empty", func() bool { return g.Metric("signalbox_queue_bytes") == 0 })
+	}, socketsOnly, func(c *gateway.Config) { c.Limits.MessageRate = 1_000_000 })
+}
+
+func masked(text string) []byte {
+	return ws.MustCompileFrame(ws.MaskFrame(ws.NewTextFrame([]byte(text))))
+}
+
+// subscribers returns sockets whose client side has no goroutine and allocates nothing.
+func subscribers(t *testing.T, g *gt.Target, n int) (all []*gt.Raw) {
+	for range n {
+		conn := g.Raw()
+		conn.Send(gt.Handshake("/signal") + string(masked(`{"type":"subscribe","topics":["t"]}`)) + string(masked(`{"type":"ping"}`)))
+		conn.Response()
+		if _, err := conn.Reader.Discard(2 + len(`{"type":"pong"}`)); err != nil {
+			t.Fatal(err)
+		}
+		all = append(all, conn)
+	}
+	return all
+}
+
+func TestAPublishAllocatesNothingPerSubscriber(t *testing.T) {
+	gt.EachNode(t, func(t *testing.T, g *gt.Target) {
+		const n = 500
+		all := subscribers(t, g, n)
+		message := masked(`{"type":"publish","topic":"t","data":"0123456789"}`)
+		delivery := make([]byte, 2+len(`{"type":"publish","topic":"t","data":"0123456789","clients":500}`))
+		allocations := testing.AllocsPerRun(20, func() {
+			_, _ = all[0].Write(message)
+			for _, conn := range all {
+				if _, err := io.ReadFull(conn.Reader, delivery); err != nil || delivery[len(delivery)-1] != '}' {
+					t.Fatalf("got %q, %v", delivery, err)
+				}
+			}
+		})
+		// What is left is per publication and per loop: the parcel, and gnet's wake-ups.
+		if allocations > 30 {
+			t.Errorf("%v allocations for %d subscribers", allocations, n)
+		}
+	}, socketsOnly)
+}
+
+func TestAnIdleConnectionHasNoGoroutine(t *testing.T) {
+	g := gt.Start(t, socketsOnly)
+	before := runtime.NumGoroutine()
+	subscribers(t, g.Target, 500)
+	gt.Eventually(t, "no goroutine is left", func() bool { return runtime.NumGoroutine() <= before })
+}

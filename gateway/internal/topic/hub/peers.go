@@ -1,0 +1,130 @@
+package hub
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// ErrNoSuchPeer is for a direct message that has nowhere to go.
+var ErrNoSuchPeer = errors.New(`"dst" is not a peer in the topic`)
+
+// Enter subscribes a packet client, greets the topic's peers for it and returns
+// their ids. Of two peers that enter at once, the later has the earlier in its
+// list and the earlier gets the Hello: never both, never neither.
+//
+// Like Peers and Direct it runs on c's loop. The ids are good until the next call there.
+func (h *Hub) Enter(c *Client, topic []byte) ([]uint64, error) {
+	name := shard.Name{Text: view(topic)}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.seats.Get(name) != nil {
+		return h.Peers(c, topic), nil
+	}
+	l := c.conn.Loop()
+	if earlier, _ := h.table.Audience(h.locals[l.Index()].audiences[:0], topic); h.anyFull(l, earlier) {
+		return nil, h.limits.QueueBytes.Refuse()
+	}
+	seat, err := h.join(c, name)
+	if err != nil {
+		return nil, err
+	}
+	h.announce(l, packet.Hello, topic, c.id, seat)
+	return h.peers(c, topic, seat), nil
+}
+
+// Peers returns the ids of a topic's packet subscribers other than c.
+func (h *Hub) Peers(c *Client, topic []byte) []uint64 { return h.peers(c, topic, nil) }
+
+func (h *Hub) peers(c *Client, topic []byte, before *shard.Seat[*Client]) []uint64 {
+	local := &h.locals[c.Home()]
+	local.audiences, _ = h.peerAudience(local.audiences[:0], topic, before)
+	local.peers = h.appendPeers(local.peers[:0], local.audiences, topic)
+	return slices.DeleteFunc(local.peers, func(id uint64) bool { return id == c.id })
+}
+
+// peerAudience appends the groups that can hold packet clients.
+func (h *Hub) peerAudience(dst []audience, topic []byte, before *shard.Seat[*Client]) ([]audience, shard.Counts) {
+	dst, counts := h.table.Audience(dst, topic)
+	dst = slices.DeleteFunc(dst, func(a audience) bool { return a.Home() == offLoop })
+	for i := 0; before != nil && i < len(dst); i++ {
+		dst[i] = dst[i].Before(before)
+	}
+	return dst, counts
+}
+
+func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []uint64 {
+	for _, a := range audiences {
+		a.Each(func(c *Client) {
+			if c.kind == Packets {
+				dst = append(dst, c.id)
+			}
+		})
+	}
+	if h.Cluster != nil {
+		dst = h.Cluster.AppendPeers(dst, topic)
+	}
+	return dst
+}
+
+// Members describes a topic across the cluster, as far as this node is in it.
+func (h *Hub) Members(topic []byte) (peers []uint64, clients, others int) {
+	audiences, counts := h.table.Audience(nil, topic)
+	peers = h.appendPeers([]uint64{}, audiences, topic)
+	slices.Sort(peers)
+	return peers, h.clients(topic, counts), int(counts[classOther])
+}
+
+// announce tells a topic's packet clients that the peer id came or went.
+func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *shard.Seat[*Client]) {
+	local := h.localOf(from)
+	var counts shard.Counts
+	local.audiences, counts = h.peerAudience(local.audiences[:0], topic, before)
+	if what == packet.Hello || counts[classPresence] > 0 {
+		local.publication = Publication{Topic: topic, Src: id, what: what, fanOut: counts.Total()}
+		h.dispatch(from, local)
+	}
+}
+
+// Direct sends a Message from c to the peer dst. If only another node knows
+// the outcome, Direct calls later and returns nil, and done gets the outcome on
+// some other goroutine.
+func (h *Hub) Direct(c *Client, topic []byte, dst uint64, members jsonscan.Members, later func() (done func(error))) error {
+	l := c.conn.Loop()
+	local := &h.locals[l.Index()]
+	local.extra = packet.AppendMessageExtra(local.extra[:0], members, dst)
+	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, what: packet.Message}
+	err := h.direct(l, &local.publication, dst)
+	if errors.Is(err, ErrNoSuchPeer) && h.Cluster != nil {
+		return h.Cluster.Direct(&local.publication, dst, later)
+	}
+	return err
+}
+
+func (h *Hub) direct(from *loop.Loop, p *Publication, dst uint64) error {
+	to, ok := h.table.Find(p.Topic, dst)
+	if !ok || to.kind != Packets {
+		return ErrNoSuchPeer
+	}
+	switch l := to.conn.Loop(); {
+	case l == from:
+		to.conn.Send(p.Append(l.Scratch(), Packets))
+	case from != nil && l.Full():
+		return h.limits.QueueBytes.Refuse()
+	default:
+		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets)}
+		l.PostFrom(from, message, len(message.text))
+	}
+	return nil
+}
+
+type directMessage struct {
+	to   *loop.Conn
+	text []byte
+}
+
+func (m *directMessage) Run(*loop.Loop) { m.to.Send(m.text) }

@@ -1,0 +1,99 @@
+package polling
+
+import (
+	"maps"
+	"slices"
+	"time"
+)
+
+// blankExpiry is the expiry of a subscriber without topics, which keeps a flood
+// of made-up ids from holding their places for long.
+const blankExpiry = time.Minute
+
+func (o *Registry) noteChange() {
+	select {
+	case o.changed <- struct{}{}:
+	default:
+	}
+}
+
+func (o *Registry) keepHouse() {
+	interval := min(o.Expiry/8, 5*time.Second)
+	tick := time.NewTicker(interval)
+	defer tick.Stop()
+	for aged, unsettled := time.Now(), false; ; {
+		select {
+		case <-o.ctx.Done():
+			return
+		case <-o.changed:
+			unsettled = true
+		case <-tick.C:
+		}
+		if unsettled && !o.leaving.Load() {
+			unsettled = o.adoptOrphans(o.ctx) != nil
+		}
+		age := time.Since(aged) > replayAge
+		if age {
+			aged = time.Now()
+		}
+		inParallel(o.allBoxes(), func(b *box) { b.tidy(age) })
+		o.wakeRemoteReaders()
+	}
+}
+
+// wakeRemoteReaders keeps their mailboxes from expiring, finds a new home, and
+// makes up for a wake-up that was lost.
+func (o *Registry) wakeRemoteReaders() {
+	o.mu.Lock()
+	remote := slices.Collect(maps.Values(o.remoteReaders))
+	o.mu.Unlock()
+	for _, r := range remote {
+		r.wake()
+	}
+}
+
+func (b *box) tidy(age bool) {
+	if !b.op.TryLock() {
+		return // in use
+	}
+	defer b.op.Unlock()
+	o := b.office
+	expiry := o.Expiry
+	if len(b.topics) == 0 {
+		expiry = min(expiry, blankExpiry)
+	}
+
+	b.mu.Lock()
+	if b.local != nil && b.local.closed.Load() { // while its read was on the way
+		b.local, b.waiting = nil, false
+	}
+	if b.local != nil {
+		b.touched = o.now()
+	}
+	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {
+		b.dropOldest(noticeNoReplay)
+	}
+	if age {
+		b.aged = b.cursor
+	}
+	closed, touched := b.closed, b.touched
+	b.mu.Unlock()
+
+	switch {
+	case closed:
+	case o.now()-touched > expiry || b.expired():
+		b.forget()
+	case touched-b.saved > o.Expiry/4:
+		_ = b.save() // tried again at the next visit
+	}
+}
+
+// forget ends the subscriber. op is held.
+func (b *box) forget() {
+	if b.revision != 0 {
+		ctx, cancel := b.office.storeCall()
+		defer cancel()
+		_ = b.office.records.Delete(ctx, b.id, b.revision) // else it expires by itself
+	}
+	b.remove()
+}

@@ -1,0 +1,166 @@
+package polling
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// Listener gets what a Reader reads, on the connection's loop. After an error,
+// ErrEnded for a plain end, it gets no more.
+type Listener interface {
+	Batch(batch Batch, err error)
+}
+
+// Reader is a held request's place at a mailbox. It has no goroutine while it
+// waits: the mailbox wakes it, and it fetches at its connection's pace. From
+// Start on it belongs to that connection's loop. It is embedded in its session,
+// and not copied after Open.
+type Reader struct {
+	office *Registry
+	caller Caller
+	number uint64
+
+	listener Listener
+	box      *box // while the mailbox is on this node
+	after    uint64
+
+	fetching, again, ending, ended, remote bool
+
+	closed atomic.Bool
+	conn   atomic.Pointer[loop.Conn]
+}
+
+// Open makes r the subscriber's held request in place of any other. It starts
+// after an event id or for 0 with what is unread, and unless Open fails must be closed.
+func (o *Registry) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
+	r.office, r.caller, r.number = o, caller, o.lastReader.Add(1)
+	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key(), local: r})
+	if err != nil {
+		return err
+	}
+	r.after = cmp.Or(after, unread.ID)
+	r.locate()
+	return nil
+}
+
+func (r *Reader) key() readerKey { return readerKey{r.office.node, r.number} }
+
+// Conn returns the connection that was given to Start, or nil before.
+func (r *Reader) Conn() *loop.Conn { return r.conn.Load() }
+
+// After returns the event id that the reader starts after.
+func (r *Reader) After() uint64 { return r.after }
+
+// locate finds the mailbox that r may read directly: one on this node that has
+// checked r's token itself.
+func (r *Reader) locate() {
+	b := r.office.box(r.caller.ID)
+	if r.box = nil; b == nil {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.local == r {
+		r.box, r.caller.ID = b, b.id // one copy of the id will do
+	}
+}
+
+// setRemote says whether other nodes can wake r.
+func (r *Reader) setRemote(remote bool) {
+	if r.remote == remote {
+		return
+	}
+	o := r.office
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if r.remote = remote; remote {
+		o.remoteReaders[r.number] = r
+	} else {
+		delete(o.remoteReaders, r.number)
+	}
+}
+
+// Start begins to read, in a later turn of the loop.
+func (r *Reader) Start(conn *loop.Conn, listener Listener) {
+	r.listener = listener
+	r.conn.Store(conn)
+	r.wake()
+}
+
+// wake is for any goroutine.
+func (r *Reader) wake() {
+	if conn := r.conn.Load(); conn != nil {
+		conn.Post(r.Fetch)
+	}
+}
+
+// Fetch reads on, unless the connection is congested; then it is for the
+// session's Drained to call.
+func (r *Reader) Fetch() {
+	conn := r.conn.Load()
+	if r.again = r.fetching; r.fetching || r.ended || conn.Congested() {
+		return
+	}
+	if r.box != nil {
+		batch, err := r.box.read(r.after, pageSize, r.key(), r)
+		if !errors.Is(err, errMoved) {
+			r.fetched(batch, err)
+			return
+		}
+	}
+	r.fetching = true
+	r.setRemote(true)
+	o, read := r.office, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
+	o.spawn(func() {
+		batch, err := o.do(o.ctx, read)
+		conn.Post(func() {
+			r.fetching = false
+			if r.locate(); r.box != nil {
+				r.setRemote(false)
+			}
+			r.fetched(batch, err)
+		})
+	})
+}
+
+func (r *Reader) fetched(batch Batch, err error) {
+	if err == nil {
+		r.after = batch.ID
+	}
+	if !r.ended && (err != nil || !batch.Empty()) {
+		r.ended = err != nil
+		r.listener.Batch(batch, err)
+	}
+	switch {
+	case r.ending:
+		r.End()
+	case batch.More || r.again:
+		r.wake()
+	}
+}
+
+// End ends the request as soon as no batch is on its way, so that none is lost.
+func (r *Reader) End() {
+	if r.ending = true; !r.fetching && !r.ended {
+		r.ended = true
+		r.listener.Batch(Batch{}, ErrEnded)
+	}
+}
+
+// Close gives up the reader's place. It may be called from the Listener, and twice.
+func (r *Reader) Close() {
+	r.ended = true
+	r.closed.Store(true)
+	r.setRemote(false)
+	if b := r.box; b != nil {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if b.reader == r.key() {
+			b.local, b.waiting, b.touched = nil, false, r.office.now()
+		}
+	}
+}

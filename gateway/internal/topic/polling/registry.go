@@ -1,0 +1,188 @@
+// Package polling keeps what signalling clients without a socket have not read.
+//
+// A subscriber's mailbox is in memory on one node, its home. The store has its
+// topics and that node's id, so any node can pass a request on to the home, and
+// give the mailbox a new one when the home has gone.
+package polling
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// Options is what an Registry works with.
+type Options struct {
+	Server   *loop.Server
+	Hub      *hub.Hub
+	Store    *store.Store
+	Cluster  *cluster.Cluster // nil on a single node
+	Verifier *auth.Verifier
+	// Expiry is how long a silent subscriber is kept.
+	Expiry time.Duration
+}
+
+// Registry is one node's mailboxes. It is safe for concurrent use; methods that
+// take a context block.
+type Registry struct {
+	Options
+	limits  *limit.Set
+	log     *slog.Logger
+	records *store.Subscribers
+	node    uint64 // this one; 0 without a cluster
+	opened  time.Time
+
+	mu            sync.Mutex
+	boxes         map[string]*box
+	remoteReaders map[uint64]*Reader // those whose mailbox is not known to be on this node
+
+	lastReader atomic.Uint64
+
+	bytes, filled     atomic.Int64 // in all boxes, and how many hold any
+	trimming, leaving atomic.Bool
+	changed           chan struct{}
+
+	ctx    context.Context // ends with Close
+	cancel context.CancelFunc
+	gate   sync.RWMutex // orders spawn before Close's wait
+	work   sync.WaitGroup
+}
+
+// New returns an office that Start is yet to fill. Its cluster must not have started.
+func New(ctx context.Context, options Options) (*Registry, error) {
+	// A record is renewed after a quarter of the expiry, so it has to last that much longer.
+	records, err := options.Store.OpenSubscribers(ctx, options.Expiry*3/2)
+	if err != nil {
+		return nil, err
+	}
+	o := &Registry{
+		Options: options, limits: options.Server.Limits, log: options.Server.Log, records: records, opened: time.Now(),
+		boxes: make(map[string]*box), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
+	}
+	o.ctx, o.cancel = context.WithCancel(context.Background())
+	if c := o.Cluster; c != nil {
+		o.node = c.ID()
+		c.Handle(cluster.ServiceMailboxes, o.serveRemote)
+		c.OnChange = o.noteChange
+	}
+	m := options.Server.Metrics
+	m.GaugeFunc("mailbox_bytes", "Messages in polling subscribers' mailboxes.", o.bytes.Load)
+	m.GaugeFunc("polling_subscribers", "Subscriber ids whose mailbox is on this node.", func() int64 {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		return int64(len(o.boxes))
+	})
+	return o, nil
+}
+
+// Start gives a home to the stored subscribers that have none.
+func (o *Registry) Start(ctx context.Context) error {
+	o.spawn(o.keepHouse)
+	return o.adoptOrphans(ctx)
+}
+
+// Abandon gives up the calls on the store, so that no request waits for one.
+func (o *Registry) Abandon() {
+	o.gate.Lock()
+	defer o.gate.Unlock()
+	o.cancel()
+}
+
+// Close ends the office's goroutines.
+func (o *Registry) Close() {
+	o.Abandon()
+	o.work.Wait()
+}
+
+func (o *Registry) spawn(fn func()) {
+	o.gate.RLock()
+	defer o.gate.RUnlock()
+	if o.ctx.Err() == nil {
+		o.work.Go(func() { o.Server.Metrics.Contain(o.log, "a mailbox", fn) })
+	}
+}
+
+func (o *Registry) now() time.Duration { return time.Since(o.opened) }
+
+// storeCall returns the context for a call on the store. It is not the client's,
+// whose hanging up would leave the outcome unknown.
+func (o *Registry) storeCall() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(o.ctx, requestTimeout)
+}
+
+func (o *Registry) box(id string) *box {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.boxes[id]
+}
+
+func (o *Registry) allBoxes() []*box {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return slices.AppendSeq(make([]*box, 0, len(o.boxes)), maps.Values(o.boxes))
+}
+
+// open puts a mailbox for record on this node and has settle finish it, before
+// any request gets to it.
+func (o *Registry) open(record store.Subscriber, settle func(*box) error) error {
+	id, err := o.Hub.IDs.Next()
+	if err != nil {
+		return err
+	}
+	// Ids go on from the clock, so they also rise from one home to the next.
+	first, now := uint64(time.Now().UnixMicro()), o.now()
+	b := &box{office: o, lastID: first, cursor: first, touched: now, saved: now, closed: true}
+	b.restore(record)
+	o.Hub.InitSink(&b.client, hub.Signals, id, b)
+	b.op.Lock()
+	defer b.op.Unlock()
+
+	o.mu.Lock()
+	if o.boxes[record.ID] != nil {
+		err = errMoved
+	} else if err = o.limits.PollingSubscribers.Check(len(o.boxes) + 1); err == nil {
+		o.boxes[record.ID] = b
+	}
+	o.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if err = b.join(b.topics); err == nil {
+		err = settle(b)
+	}
+	if err != nil {
+		b.remove()
+		return err
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = false
+	return nil
+}
+
+// remove takes the mailbox off this node. op is held.
+func (b *box) remove() {
+	o := b.office
+	o.Hub.Close(&b.client)
+	o.mu.Lock()
+	if o.boxes[b.id] == b {
+		delete(o.boxes, b.id)
+	}
+	o.mu.Unlock()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.closed = true
+	b.discard(func(entry) bool { return true })
+	b.alert()
+}

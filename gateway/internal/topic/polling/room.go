@@ -1,0 +1,110 @@
+package polling
+
+import (
+	"slices"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+)
+
+// What a mailbox may hold, and what goes when there is too much. box.mu is held.
+
+// charge counts an entry in (+1) or out (-1). A publication weighs in full in
+// each mailbox, and once in the total, since the mailboxes share it.
+func (b *box) charge(e entry, sign int) {
+	o, before := b.office, b.bytes
+	if b.bytes += sign * e.weight(); before == 0 || b.bytes == 0 {
+		o.filled.Add(int64(sign))
+	}
+	memory := entryWeight
+	if p := e.Publication; p != nil && p.Hold(sign) {
+		memory += p.Size()
+	}
+	o.bytes.Add(int64(sign * memory))
+}
+
+func (b *box) add(e entry) {
+	b.entries = append(b.entries, e)
+	b.charge(e, +1)
+	b.trim()
+	b.office.relieve()
+}
+
+func (o *Registry) relieve() {
+	if o.crowded() && o.trimming.CompareAndSwap(false, true) {
+		o.spawn(o.trimAll)
+	}
+}
+
+func (o *Registry) crowded() bool { return o.bytes.Load() > int64(o.limits.TotalPendingBytes.Max) }
+
+// trimAll reaches the mailboxes that filled up while there was room.
+func (o *Registry) trimAll() {
+	for _, b := range o.allBoxes() {
+		b.mu.Lock()
+		if b.trim(); b.lostAfter(b.cursor) {
+			b.alert()
+		}
+		b.mu.Unlock()
+	}
+	time.Sleep(10 * time.Millisecond) // a flood must not keep a core walking the mailboxes
+	o.trimming.Store(false)
+	o.relieve()
+}
+
+// trim drops the oldest messages until the mailbox is within its limits.
+func (b *box) trim() {
+	for len(b.entries) > 0 {
+		read := b.entries[0].ID <= b.cursor
+		switch over := b.over(read); {
+		case over == nil:
+			return
+		case read:
+			b.dropOldest(noticeNoReplay)
+		case !b.lostAfter(b.cursor): // the first loss since the client last read
+			b.dropOldest("the mailbox overflowed, and messages were lost: " + over.Refuse().Error())
+		default:
+			b.dropOldest(b.loss.Notice)
+		}
+	}
+}
+
+// over returns the limit that the mailbox is over, if any. What is kept only
+// for a replay gets less room.
+func (b *box) over(replay bool) *limit.Limit {
+	o := b.office
+	own, all := o.limits.PendingBytes.Max, int64(o.limits.TotalPendingBytes.Max)
+	switch {
+	case b.bytes > own && len(b.entries) > 1, replay && b.bytes > replayBytes:
+		return o.limits.PendingBytes
+	case replay && o.bytes.Load() > all/2, o.crowded() && int64(b.bytes) > all/max(o.filled.Load(), 1):
+		return o.limits.TotalPendingBytes
+	}
+	return nil
+}
+
+func (b *box) dropOldest(notice string) {
+	oldest := b.entries[0]
+	b.entries[0] = entry{}
+	if b.entries = b.entries[1:]; len(b.entries) == 0 {
+		b.entries = nil
+	}
+	b.charge(oldest, -1)
+	if !b.lostAfter(oldest.ID - 1) {
+		b.lose(oldest.ID, notice)
+	}
+}
+
+// discard removes the entries that nobody will ask for.
+func (b *box) discard(unwanted func(entry) bool) {
+	b.entries = slices.DeleteFunc(b.entries, func(e entry) bool {
+		gone := unwanted(e)
+		if gone {
+			b.charge(e, -1)
+		}
+		return gone
+	})
+	if len(b.entries) == 0 {
+		b.entries = nil
+	}
+}

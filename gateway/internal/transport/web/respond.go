@@ -1,0 +1,151 @@
+package web
+
+import (
+	"bufio"
+	"bytes"
+	"net"
+	"slices"
+	"strconv"
+	"sync"
+
+	"github.com/signalbox-gateway/signalbox/codec/sse"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// pieceSize is how much of a response goes to the loop at a time.
+const pieceSize = 256 << 10
+
+var writers = sync.Pool{New: func() any { return bufio.NewWriter(nil) }}
+
+// reusable reports whether another request may follow on the connection.
+func (x *Exchange) reusable() bool {
+	return !x.head.Close && !x.Response.ConnectionClose() && !x.router.server.Draining()
+}
+
+func (x *Exchange) respond() {
+	if x.held {
+		return
+	}
+	reuse := x.reusable()
+	if !reuse {
+		x.Response.SetConnectionClose()
+	}
+	x.Response.SkipBody = x.Method() == "HEAD"
+	if !x.Response.IsBodyStream() && !x.Response.SkipBody {
+		if size := len(x.Response.Body()); size >= pieceSize {
+			x.conn.Post(func() { x.conn.Retain(size) })
+		}
+	}
+	w := writers.Get().(*bufio.Writer)
+	defer writers.Put(w)
+	w.Reset((*pacer)(x))
+	defer w.Reset(nil)
+	if x.Response.Write(w) != nil || w.Flush() != nil {
+		reuse = false // the client sees that the response was cut short
+	}
+	x.conn.PostSized(len(x.out), func() {
+		x.conn.Write(x.out)
+		x.conn.Finish(reuse)
+	})
+}
+
+// pacer passes a long response on in pieces, each when the socket has taken
+// the one before, so that it never meets the backlog limit.
+type pacer Exchange
+
+func (p *pacer) Write(data []byte) (int, error) {
+	for rest := data; len(rest) > 0; {
+		n := min(len(rest), pieceSize-len(p.out))
+		p.out, rest = append(p.out, rest[:n]...), rest[n:]
+		if len(p.out) < pieceSize {
+			break
+		}
+		drained := make(chan struct{})
+		p.conn.Post(func() {
+			p.drained = drained
+			if p.conn.Write(p.out); !p.conn.Congested() {
+				close(drained)
+			}
+		})
+		select {
+		case <-drained:
+			p.out = p.out[:0]
+		case <-p.ctx.Done():
+			return 0, net.ErrClosed
+		}
+	}
+	return len(data), nil
+}
+
+// EventStream marks the response as server-sent events.
+func (x *Exchange) EventStream() {
+	x.Response.Header.SetContentType(sse.ContentType)
+	x.Response.Header.Set("Cache-Control", "no-store")
+	x.Response.Header.Set("X-Accel-Buffering", "no")
+}
+
+// StreamEndpoint returns an endpoint for event streams.
+func StreamEndpoint(server *loop.Server, protocol string) *loop.Endpoint {
+	return server.Endpoint(loop.Endpoint{Protocol: protocol, Heartbeat: sse.Heartbeat, Goodbye: sse.AppendError})
+}
+
+// Stream answers with an event stream that lasts as long as the connection and
+// the grant, and needs no goroutine. open runs on the loop, after the head is
+// written. Stream returns when it has run, or the client has gone.
+func (x *Exchange) Stream(e *loop.Endpoint, open func(*loop.Conn) loop.Session) {
+	x.EventStream()
+	head := append(x.openHead(false), "\r\n"...)
+	x.handOver(e, func(c *loop.Conn) loop.Session {
+		c.Write(head)
+		c.Stream(e)
+		return open(c)
+	})
+}
+
+// Reply is a 200 response that lacks only its body.
+type Reply struct {
+	head  []byte
+	reuse bool
+}
+
+// Later is Stream for a response that comes whole, when it is ready.
+func (x *Exchange) Later(e *loop.Endpoint, open func(*loop.Conn, Reply) loop.Session) {
+	reuse := x.reusable()
+	reply := Reply{head: x.openHead(reuse), reuse: reuse}
+	x.handOver(e, func(c *loop.Conn) loop.Session {
+		c.ReleaseBody()
+		return open(c, reply)
+	})
+}
+
+// Send completes the response, on c's loop, and so ends the session.
+func (r Reply) Send(c *loop.Conn, body []byte) {
+	head := strconv.AppendInt(append(slices.Clip(r.head), "Content-Length: "...), int64(len(body)), 10)
+	c.Write(append(head, "\r\n\r\n"...))
+	c.Write(body)
+	c.Finish(r.reuse)
+}
+
+// openHead returns a 200 with the response's header fields and no blank line.
+func (x *Exchange) openHead(reuse bool) []byte {
+	head := append(make([]byte, 0, 320), "HTTP/1.1 200 OK\r\n"...)
+	for name, value := range x.Response.Header.All() {
+		if !bytes.EqualFold(name, []byte("Content-Length")) {
+			head = append(append(append(append(head, name...), ": "...), value...), "\r\n"...)
+		}
+	}
+	if !reuse {
+		head = append(head, "Connection: close\r\n"...)
+	}
+	return head
+}
+
+func (x *Exchange) handOver(e *loop.Endpoint, open func(*loop.Conn) loop.Session) {
+	x.held = true
+	x.conn.Post(func() {
+		defer x.cancel()
+		x.conn.Adopt(e, open(x.conn))
+		x.conn.ExpireAt(x.Grant.Expires())
+	})
+	<-x.ctx.Done()
+}

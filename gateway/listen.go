@@ -1,0 +1,76 @@
+package gateway
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// Listener is an address that a running gateway serves.
+type Listener struct {
+	// Protocol is empty for a listener that serves all, "admin" for the admin
+	// listener, or as in Config.Listen.
+	Protocol string
+	// Addr is HOST:PORT, with the real port if 0 was asked for.
+	Addr string
+	TLS  bool
+}
+
+// Listeners returns those of Config.Listen, in order, and then the admin
+// listener. It returns nil until the gateway is ready.
+func (g *Gateway) Listeners() []Listener {
+	select {
+	case <-g.ready:
+		return slices.Clone(g.listeners)
+	default:
+		return nil
+	}
+}
+
+func (g *Gateway) listen() error {
+	addresses := g.cfg.Listen
+	if g.cfg.Admin != adminOff {
+		addresses = append(slices.Clip(addresses), listenerAdmin+"="+g.cfg.Admin)
+	}
+	for _, listen := range addresses {
+		protocol, address := splitListen(listen)
+		private := protocol == listenerAdmin || protocol == listenerMetrics
+		l, err := g.server.Listen(address, private)
+		if err != nil {
+			return err
+		}
+		l.Route = g.router.Handler(g.routes.resolver(protocol))
+		g.listeners = append(g.listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: g.server.TLS != nil && !private})
+
+		switch ap, err := netip.ParseAddrPort(l.Addr()); {
+		case err == nil && ap.Addr().IsLoopback(), protocol == listenerMetrics:
+		case protocol == listenerAdmin:
+			g.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
+		case g.verifier == nil:
+			g.log.Warn("listening beyond loopback with no authorisation; see --enable-jwt-auth", "address", l.Addr())
+		}
+	}
+	return nil
+}
+
+func (c *Config) checkListen(listen string) error {
+	protocol, _ := splitListen(listen)
+	if protocol == "" || protocol == listenerMetrics {
+		return nil
+	}
+	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
+		return err
+	}
+	if !c.serves(protocol) && (protocol != protocolSignal || !c.serves(protocolPolling)) {
+		return fmt.Errorf("--listen %s is for a protocol that --protocols leaves out", listen)
+	}
+	return nil
+}
+
+func splitListen(listen string) (protocol, address string) {
+	if protocol, address, ok := strings.Cut(listen, "="); ok {
+		return protocol, address
+	}
+	return "", listen
+}
