@@ -8,7 +8,7 @@ import (
 // searchUpTo is how many seats beyond the first a Seats keeps without a map.
 const searchUpTo = 8
 
-// Seats is one member's seats, by name. Most members have just one, which
+// Seats is one member's subscriptions, by name. Most members have just one, which
 // costs no allocation. Its owner does the locking.
 type Seats[M Member] struct {
 	one  *Seat[M]

@@ -3,6 +3,7 @@
 //
 // A topic's members are grouped by home, which for the gateway is an event
 // loop, so a publication is handed over once per home and not once per member.
+// A Seat is one member's subscription to one topic or pattern.
 // Everything here is safe for concurrent use, except a Seats.
 package shard
 
@@ -58,9 +59,9 @@ type stripe[M Member] struct {
 	_      [8]byte      // fills the cache line
 }
 
-// NewTable returns an empty table. onChange hears, in order, when a name gets
-// its first member and loses its last. It runs under a stripe's lock, so it
-// may only take a note.
+// NewTable returns an empty table. onChange is called, in order, when a name
+// gets its first member and when it loses its last. It runs under a stripe's
+// lock, so it must not block or use the table.
 func NewTable[M Member](onChange func(name Name, present bool)) *Table[M] {
 	return &Table[M]{seed: maphash.MakeSeed(), onChange: onChange}
 }
@@ -72,7 +73,7 @@ func (t *Table[M]) stripeOf(name Name) *stripe[M] {
 	return &t.stripes[maphash.String(t.seed, name.Text)%stripeCount]
 }
 
-// Join seats m, which must not have a seat there yet. It fails only for a
+// Join subscribes m to name, which m must not be in yet. It fails only for a
 // pattern that does not compile. name.Text is not kept.
 func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
 	s := t.stripeOf(name)
@@ -94,7 +95,7 @@ func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
 	return tp.add(m, s.clock), nil
 }
 
-// Leave gives up a seat, and frees the topic if it was the last.
+// Leave ends a subscription, and frees the topic if it was the last.
 func (t *Table[M]) Leave(seat *Seat[M]) {
 	tp := seat.group.topic
 	s := t.stripeOf(tp.name())

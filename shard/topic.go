@@ -18,7 +18,7 @@ type topic[M Member] struct {
 	groups []*group[M]   // none is empty
 	index  map[uint64]M  // nil while the topic is small
 	counts Counts
-	peak   int // of index
+	peak   int // the largest size that index has had
 }
 
 // group is a topic's members at one home. Changing seats takes the stripe's
@@ -30,15 +30,15 @@ type group[M Member] struct {
 	home  int
 }
 
-// Seat is one member's place in one topic.
+// Seat is one member's subscription to one topic or pattern.
 type Seat[M Member] struct {
 	member M
 	group  *group[M]
-	joined uint64 // the stripe's clock
-	place  int    // in group.seats
+	joined uint64 // the stripe's clock at the time of joining
+	place  int    // the index in group.seats
 }
 
-// Name returns what the seat is in.
+// Name returns the topic or pattern that is subscribed to.
 func (s *Seat[M]) Name() Name { return s.group.topic.name() }
 
 func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.glob != nil} }

@@ -17,7 +17,7 @@ import (
 
 const maxPage = 1000
 
-// cursorMark keeps the cursor after the empty topic from being empty itself.
+// cursorMark starts every cursor, so that the cursor for the topic "" is not empty.
 const cursorMark = "t"
 
 type topicPage struct {
@@ -73,7 +73,7 @@ func (s *Server) members(x *web.Exchange) error {
 		return err
 	}
 	watchers := 0
-	if s.hub.Cluster != nil { // a node knows the members only of topics that it is in
+	if s.hub.Cluster != nil { // a node knows the members only of topics that it subscribes to
 		release, err := s.hub.Watch(names...)
 		if err != nil {
 			return err

@@ -2,12 +2,12 @@ package hub
 
 import "sync"
 
-// callbackWeight is what any publication counts towards a callback's queue.
+// callbackWeight is the overhead, in bytes, counted for each queued publication.
 const callbackWeight = 64
 
-// Callback is a subscriber that calls a function, on a goroutine that it has
-// only while publications wait. When too many wait it drops the oldest, and
-// tells the function with the next.
+// Callback is a subscriber that calls a function. It has a goroutine only while
+// publications are queued. When the queue is full it drops the oldest, and the
+// next call has missed set.
 type Callback struct {
 	Client Client
 

@@ -26,7 +26,7 @@ const (
 const (
 	classPeer     = iota // packet subscribers, listed in "peers"
 	classSignal          // signalling subscribers, counted in "clients"
-	classOther           // known to this node only
+	classOther           // subscribers that other nodes are not told about
 	classPresence        // packet subscribers who hear of peers that leave
 )
 
@@ -40,7 +40,7 @@ type Sink interface {
 	Gap()
 }
 
-// offLoop is the home of sinks.
+// offLoop is the Home of a sink, which belongs to no loop.
 const offLoop = -1
 
 // Client is one subscriber. It is embedded in its session, and not copied
@@ -48,16 +48,16 @@ const offLoop = -1
 type Client struct {
 	conn  *loop.Conn // nil for a sink
 	id    uint64
-	round uint32 // the loop's own: the last one in which c was served
+	round uint32 // the last delivery round that reached c; only c's loop uses it
 	kind  Kind
 	// Presence asks for a packet when a peer leaves. It is set before the first Subscribe.
 	Presence bool
 
-	closed   bool
-	unsynced bool
-	mu       sync.Mutex // guards closed, unsynced and seats
-	seats    shard.Seats[*Client]
-	sink     *Sink // a pointer keeps a socket's session in a smaller size class
+	closed        bool
+	unsynced      bool
+	mu            sync.Mutex // guards closed, unsynced and subscriptions
+	subscriptions shard.Seats[*Client]
+	sink          *Sink // a pointer keeps a socket's session in a smaller size class
 }
 
 // InitConn readies c to be served on conn. id is from Hub.IDs, or 0 if no
@@ -104,31 +104,32 @@ var ErrClosed = errors.New("the subscriber is closed")
 func (h *Hub) Subscribe(c *Client, names ...shard.Name) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	added := make([]*shard.Seat[*Client], 0, 8)
+	added := make([]*subscription, 0, 8)
 	for _, name := range names {
-		if c.seats.Get(name) != nil {
+		if c.subscriptions.Get(name) != nil {
 			continue
 		}
-		seat, err := h.join(c, name)
+		sub, err := h.join(c, name)
 		if err != nil {
-			for _, seat := range added {
-				c.seats.Remove(seat)
-				h.leave(c, seat)
+			for _, sub := range added {
+				c.subscriptions.Remove(sub)
+				h.leave(c, sub)
 			}
 			return err
 		}
-		added = append(added, seat)
+		added = append(added, sub)
 	}
 	return nil
 }
 
-// Share replaces each of topics that c subscribes to with the table's copy of the text.
+// Share replaces each of topics that c subscribes to with the table's copy of
+// the text, so that a caller who keeps the list stores no name twice.
 func (c *Client) Share(topics []string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i, topic := range topics {
-		if seat := c.seats.Get(shard.Name{Text: topic}); seat != nil {
-			topics[i] = seat.Name().Text
+		if sub := c.subscriptions.Get(shard.Name{Text: topic}); sub != nil {
+			topics[i] = sub.Name().Text
 		}
 	}
 }
@@ -137,26 +138,26 @@ func (c *Client) Share(topics []string) {
 func (h *Hub) Unsubscribe(c *Client, name shard.Name) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if seat := c.seats.Get(name); seat != nil {
-		c.seats.Remove(seat)
-		h.leave(c, seat)
+	if sub := c.subscriptions.Get(name); sub != nil {
+		c.subscriptions.Remove(sub)
+		h.leave(c, sub)
 	}
 }
 
-// Close removes all of c's subscriptions, for good. For a packet client it
-// runs on c's loop.
+// Close removes all of c's subscriptions and refuses later ones. For a packet
+// client it runs on c's loop.
 func (h *Hub) Close(c *Client) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closed = true
-	c.seats.Clear(func(seat *shard.Seat[*Client]) { h.leave(c, seat) })
+	c.subscriptions.Clear(func(sub *subscription) { h.leave(c, sub) })
 }
 
-func (h *Hub) join(c *Client, name shard.Name) (*shard.Seat[*Client], error) {
+func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
 	switch {
 	case c.closed:
 		return nil, ErrClosed
-	case c.seats.Len() >= h.limits.Subscriptions.Max:
+	case c.subscriptions.Len() >= h.limits.Subscriptions.Max:
 		return nil, h.limits.Subscriptions.Refuse()
 	case h.subscriptions.Load() >= int64(h.limits.TotalSubscriptions.Max):
 		return nil, h.limits.TotalSubscriptions.Refuse()
@@ -171,20 +172,20 @@ func (h *Hub) join(c *Client, name shard.Name) (*shard.Seat[*Client], error) {
 			return nil, err
 		}
 	}
-	seat, err := h.table.Join(name, c)
+	sub, err := h.table.Join(name, c)
 	if err != nil {
 		return nil, err
 	}
-	c.seats.Add(seat)
+	c.subscriptions.Add(sub)
 	h.subscriptions.Add(1)
-	h.tellCluster(c, seat.Name().Text, true)
-	return seat, nil
+	h.tellCluster(c, sub.Name().Text, true)
+	return sub, nil
 }
 
-func (h *Hub) leave(c *Client, seat *shard.Seat[*Client]) {
-	topic := seat.Name().Text
+func (h *Hub) leave(c *Client, sub *subscription) {
+	topic := sub.Name().Text
 	h.tellCluster(c, topic, false)
-	h.table.Leave(seat)
+	h.table.Leave(sub)
 	h.subscriptions.Add(-1)
 	if c.kind == Packets {
 		h.announce(c.conn.Loop(), packet.Unsubscribe, []byte(topic), c.id, nil)

@@ -8,33 +8,33 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// parcel is a publication that outlives the read it came in. All other loops
-// and all sinks share one.
-type parcel struct {
+// sharedPublication is a copy of a publication that stays valid after the read
+// buffer is reused. All other loops and all sinks share the one copy.
+type sharedPublication struct {
 	Publication
 
 	hub       *Hub
 	audiences []audience
-	room      [2]audience // for audiences, while they are few
+	inline    [2]audience // backs audiences when there are at most two
 
 	mu       sync.Mutex
 	deflated *[kinds][]byte // frames, made by the first loop that needs them
 }
 
-func (h *Hub) newParcel(p *Publication, audiences []audience) *parcel {
-	shared := &parcel{Publication: *p, hub: h}
+func (h *Hub) newShared(p *Publication, audiences []audience) *sharedPublication {
+	shared := &sharedPublication{Publication: *p, hub: h}
 	shared.own()
-	shared.audiences = append(shared.room[:0], audiences...)
+	shared.audiences = append(shared.inline[:0], audiences...)
 	return shared
 }
 
 // Run implements loop.Task.
-func (p *parcel) Run(l *loop.Loop) {
-	d := delivery{loop: l, publication: &p.Publication, parcel: p}
+func (p *sharedPublication) Run(l *loop.Loop) {
+	d := delivery{loop: l, publication: &p.Publication, shared: p}
 	d.serve(&p.hub.locals[l.Index()], p.audiences)
 }
 
-func (p *parcel) deflatedFrame(kind Kind, scratch []byte) []byte {
+func (p *sharedPublication) deflatedFrame(kind Kind, scratch []byte) []byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.deflated == nil {
@@ -51,10 +51,10 @@ func (p *parcel) deflatedFrame(kind Kind, scratch []byte) []byte {
 type delivery struct {
 	loop        *loop.Loop
 	publication *Publication
-	parcel      *parcel // nil if no other loop takes part
+	shared      *sharedPublication // nil if no other loop takes part
 
 	plain, deflated [kinds]loop.Span
-	round           uint32 // not 0 if a client may be in several of the groups
+	round           uint32 // if not 0, marks the clients served, since one may be in several audiences
 }
 
 func (d *delivery) serve(local *local, audiences []audience) {
@@ -105,8 +105,8 @@ func (d *delivery) encode(kind Kind, deflate bool) loop.Span {
 	switch opcode := p.opcode(kind); {
 	case opcode == 0:
 		return l.Raw(p.Append(l.Scratch(), kind))
-	case deflate && d.parcel != nil:
-		return l.Raw(d.parcel.deflatedFrame(kind, l.Scratch()))
+	case deflate && d.shared != nil:
+		return l.Raw(d.shared.deflatedFrame(kind, l.Scratch()))
 	default:
 		return l.Frame(opcode, p.Append(l.Scratch(), kind), deflate)
 	}

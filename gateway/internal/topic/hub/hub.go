@@ -1,6 +1,6 @@
-// Package hub is the one topic space that packets, signalling, event streams,
-// the back-end API and engines share. It turns a publication into each
-// subscriber's envelope, once per loop, and hands it to the loops.
+// Package hub is the one topic space that the client protocols, the back-end
+// API and engines share. It hands a publication to every loop that has a
+// subscriber, and each loop encodes it once per protocol.
 //
 // Its methods are safe for concurrent use and never block, unless they say so.
 package hub
@@ -15,7 +15,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
-type audience = shard.Audience[*Client]
+type (
+	audience     = shard.Audience[*Client]
+	subscription = shard.Seat[*Client]
+)
 
 // Hub is one node's topics.
 type Hub struct {
@@ -23,7 +26,7 @@ type Hub struct {
 	Cluster Cluster
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
-	// Tap, if set, is shown each publication's topic on the publisher's goroutine.
+	// Tap, if set, is called with each publication's topic, on the publisher's goroutine.
 	Tap atomic.Pointer[func(topic []byte)]
 
 	server *loop.Server
@@ -43,13 +46,14 @@ type local struct {
 	extra       []byte
 	audiences   []audience
 	peers       []uint64
-	round       uint32 // numbers publications that reach the loop by several names
+	round       uint32 // numbers the publications that match several topics or patterns
 	published   atomic.Int64
-	_           [64]byte // keeps neighbours off the cache line
+	_           [64]byte // keeps the next loop's fields off this cache line
 }
 
-// New returns an empty hub. onInterest hears when a name gets its first
-// subscriber and loses its last; it runs under a lock and may only take a note.
+// New returns an empty hub. onInterest is called when a name gets its first
+// subscriber and when it loses its last. It runs under a lock, so it must not
+// block or call the hub.
 func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
 	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
 	h.table = shard.NewTable[*Client](func(name shard.Name, present bool) {

@@ -107,7 +107,7 @@ func TestChurnCausesNoStrayRepeatOrGap(t *testing.T) {
 		for _, series := range []string{"signalbox_topics", "signalbox_subscriptions", "signalbox_backlog_bytes", `signalbox_connections{protocol="peers"}`} {
 			g.AwaitMetric(series, 0)
 		}
-		gt.Eventually(t, "the mailboxes are empty", func() bool { return g.Metric("signalbox_queue_bytes") == 0 })
+		gt.Eventually(t, "the task queues are empty", func() bool { return g.Metric("signalbox_queue_bytes") == 0 })
 	}, socketsOnly, func(c *gateway.Config) { c.Limits.MessageRate = 1_000_000 })
 }
 
@@ -143,7 +143,7 @@ func TestAPublishAllocatesNothingPerSubscriber(t *testing.T) {
 				}
 			}
 		})
-		// What is left is per publication and per loop: the parcel, and gnet's wake-ups.
+		// What is left is per publication and per loop: the shared copy, and gnet's wake-ups.
 		if allocations > 30 {
 			t.Errorf("%v allocations for %d subscribers", allocations, n)
 		}

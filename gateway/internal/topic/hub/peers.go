@@ -13,34 +13,35 @@ import (
 // ErrNoSuchPeer is for a direct message that has nowhere to go.
 var ErrNoSuchPeer = errors.New(`"dst" is not a peer in the topic`)
 
-// Enter subscribes a packet client, greets the topic's peers for it and returns
-// their ids. Of two peers that enter at once, the later has the earlier in its
-// list and the earlier gets the Hello: never both, never neither.
+// Enter subscribes a packet client, sends the topic's peers a Hello from it and
+// returns their ids. When two peers enter at once, each learns of the other
+// exactly once: the later from its list, and the earlier from the Hello.
 //
-// Like Peers and Direct it runs on c's loop. The ids are good until the next call there.
+// Like Peers and Direct it runs on c's loop. The ids are valid until the next
+// call on that loop.
 func (h *Hub) Enter(c *Client, topic []byte) ([]uint64, error) {
 	name := shard.Name{Text: view(topic)}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.seats.Get(name) != nil {
+	if c.subscriptions.Get(name) != nil {
 		return h.Peers(c, topic), nil
 	}
 	l := c.conn.Loop()
 	if earlier, _ := h.table.Audience(h.locals[l.Index()].audiences[:0], topic); h.anyFull(l, earlier) {
 		return nil, h.limits.QueueBytes.Refuse()
 	}
-	seat, err := h.join(c, name)
+	sub, err := h.join(c, name)
 	if err != nil {
 		return nil, err
 	}
-	h.announce(l, packet.Hello, topic, c.id, seat)
-	return h.peers(c, topic, seat), nil
+	h.announce(l, packet.Hello, topic, c.id, sub)
+	return h.peers(c, topic, sub), nil
 }
 
 // Peers returns the ids of a topic's packet subscribers other than c.
 func (h *Hub) Peers(c *Client, topic []byte) []uint64 { return h.peers(c, topic, nil) }
 
-func (h *Hub) peers(c *Client, topic []byte, before *shard.Seat[*Client]) []uint64 {
+func (h *Hub) peers(c *Client, topic []byte, before *subscription) []uint64 {
 	local := &h.locals[c.Home()]
 	local.audiences, _ = h.peerAudience(local.audiences[:0], topic, before)
 	local.peers = h.appendPeers(local.peers[:0], local.audiences, topic)
@@ -48,7 +49,7 @@ func (h *Hub) peers(c *Client, topic []byte, before *shard.Seat[*Client]) []uint
 }
 
 // peerAudience appends the groups that can hold packet clients.
-func (h *Hub) peerAudience(dst []audience, topic []byte, before *shard.Seat[*Client]) ([]audience, shard.Counts) {
+func (h *Hub) peerAudience(dst []audience, topic []byte, before *subscription) ([]audience, shard.Counts) {
 	dst, counts := h.table.Audience(dst, topic)
 	dst = slices.DeleteFunc(dst, func(a audience) bool { return a.Home() == offLoop })
 	for i := 0; before != nil && i < len(dst); i++ {
@@ -71,7 +72,8 @@ func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []ui
 	return dst
 }
 
-// Members describes a topic across the cluster, as far as this node is in it.
+// Members describes a topic's subscribers. It includes those on other nodes
+// only if this node has a subscriber to the topic.
 func (h *Hub) Members(topic []byte) (peers []uint64, clients, others int) {
 	audiences, counts := h.table.Audience(nil, topic)
 	peers = h.appendPeers([]uint64{}, audiences, topic)
@@ -80,7 +82,7 @@ func (h *Hub) Members(topic []byte) (peers []uint64, clients, others int) {
 }
 
 // announce tells a topic's packet clients that the peer id came or went.
-func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *shard.Seat[*Client]) {
+func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *subscription) {
 	local := h.localOf(from)
 	var counts shard.Counts
 	local.audiences, counts = h.peerAudience(local.audiences[:0], topic, before)

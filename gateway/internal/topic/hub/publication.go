@@ -27,14 +27,14 @@ type Publication struct {
 	Src uint64
 	// Clashes says that Extra has a member called src or clients.
 	Clashes bool
-	// Clients is the signalling subscribers that it is for. The hub sets it.
+	// Clients is the number of signalling subscribers to the topic. The hub sets it.
 	Clients int
 	// Serial names the publication across a cluster, together with Origin.
 	Origin, Serial uint64
 
 	what    packet.Type
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
-	fanOut  int   // subscribers, which weigh in a mailbox as bytes do
+	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
 }
 
 // FromMembers returns the publication that a client sent in the envelope of
@@ -140,5 +140,5 @@ func (p *Publication) opcode(kind Kind) ws.OpCode {
 	return ws.OpText
 }
 
-// view is text as a string for a callee that does not keep it.
+// view returns text as a string without copying, for a callee that does not keep it.
 func view(text []byte) string { return unsafe.String(unsafe.SliceData(text), len(text)) }

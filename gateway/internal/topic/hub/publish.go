@@ -101,9 +101,9 @@ func (h *Hub) anyFull(from *loop.Loop, audiences []audience) bool {
 }
 
 // dispatch serves the publisher's own loop and the sinks now, and gives every
-// other loop one entry in its mailbox.
+// other loop one entry in its task queue.
 func (h *Hub) dispatch(from *loop.Loop, local *local) {
-	var shared *parcel
+	var shared *sharedPublication
 	servesOwn := false
 	for i, a := range local.audiences {
 		home := a.Home()
@@ -112,7 +112,7 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 			continue
 		}
 		if shared == nil {
-			shared = h.newParcel(&local.publication, local.audiences)
+			shared = h.newShared(&local.publication, local.audiences)
 		}
 		switch {
 		case home == offLoop:
@@ -122,7 +122,7 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 		}
 	}
 	if servesOwn {
-		d := delivery{loop: from, publication: &local.publication, parcel: shared}
+		d := delivery{loop: from, publication: &local.publication, shared: shared}
 		d.serve(local, local.audiences)
 	}
 }
