@@ -93,5 +93,5 @@ func TestTheDefaultsOutlastAProxyThatCutsAtThirtySeconds(t *testing.T) {
 		t.Fatal(err)
 	}
 	events.Expect(`{"topic":"t","data":1}`)
-	polling.Expect(`[{"type":"publish","topic":"t","data":1,"clients":2}]`)
+	mailbox.Expect(`[{"type":"publish","topic":"t","data":1,"clients":2}]`)
 }

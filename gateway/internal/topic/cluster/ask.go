@@ -20,7 +20,7 @@ const (
 	serviceSync Service = iota
 	serviceDirect
 	serviceRecover
-	ServiceMailboxes
+	ServicePolling
 )
 
 // Handler serves a request on the receiving goroutine, which it must not block.

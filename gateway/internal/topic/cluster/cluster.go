@@ -4,8 +4,24 @@
 // missed after a break.
 //
 // Everything that one node sends to another arrives in order, whatever the
-// subject: one goroutine sends (outbox.go), over one connection, and one
-// goroutine receives from one channel (inbox.go). The rest builds on that.
+// subject: one goroutine sends (send.go), over one connection, and one
+// goroutine receives from one channel (receive.go). The rest builds on that.
+//
+// # Invariants
+//
+//   - A node subscribes to a topic's subject while it has a subscriber there, and
+//     knows the members of those topics only.
+//   - When Sync returns, every live node has acted on this node's earlier messages.
+//   - Subscribers that may have missed a publication are interrupted.
+//
+// # States of another node
+//
+//   - Alive: its numbered heartbeats arrive without a gap.
+//   - Broken: a heartbeat is missing, or either side has reconnected. This node
+//     asks for its rosters and for the topics that it has published on since.
+//   - Dead: it has been silent for deadAfter. Its members are dropped, and a
+//     heartbeat brings it back as broken.
+//   - Forgotten: it has said goodbye, or has been dead for forgetAfter.
 package cluster
 
 import (

@@ -155,7 +155,7 @@ func (c *Cluster) receiveHeartbeat(from uint64, body []byte) {
 
 func (c *Cluster) receiveGoodbye(from uint64) {
 	n := c.nodeOf(from)
-	if c.bury(from, n); !n.link.settled {
+	if c.markDead(from, n); !n.link.settled {
 		c.interruptAll() // it can no longer say what this node missed
 	}
 	c.forget(from)
@@ -169,22 +169,22 @@ func (c *Cluster) checkNodes() {
 		switch silence := time.Since(n.seen); {
 		case silence > forgetAfter && n.link.settled:
 			c.forget(id)
-		case silence > deadAfter && !n.link.buried:
-			c.bury(id, n)
-		case n.link.buried:
+		case silence > deadAfter && !n.link.dead:
+			c.markDead(id, n)
+		case n.link.dead:
 			c.checkLost(&n.link, silence)
 		}
 	}
 }
 
-func (c *Cluster) bury(id uint64, n *node) {
+func (c *Cluster) markDead(id uint64, n *node) {
 	if n.alive {
 		c.log.Info("a node has gone", "node", id, "name", n.last.Name)
 	}
 	c.mu.Lock()
 	n.alive = false
 	c.mu.Unlock()
-	n.link.buried, n.link.stale, n.link.settled = true, true, !n.link.broken && c.listening(&n.link)
+	n.link.dead, n.link.stale, n.link.settled = true, true, !n.link.broken && c.listening(&n.link)
 	c.dropMembers(id, math.MaxUint32)
 	c.OnChange()
 }

@@ -33,14 +33,14 @@ type link struct {
 	broken   bool      // messages may have been lost
 	stale    bool      // the node's members were dropped
 	asked    time.Time // to recover, and not yet answered
-	buried   bool
+	dead     bool
 	settled  bool      // it died while this node was listening, or checkLost has acted
 	orphaned time.Time // see checkLost
 }
 
 func (c *Cluster) checkLink(id uint64, n *node) {
 	l, ours := &n.link, c.conn.Stats().Reconnects
-	l.buried, l.orphaned = false, time.Time{}
+	l.dead, l.orphaned = false, time.Time{}
 	if time.Since(l.asked) < askTimeout {
 		return
 	}

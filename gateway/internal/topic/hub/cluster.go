@@ -85,7 +85,7 @@ func (h *Hub) Relay(p Publication) {
 	_ = h.PublishPatiently(context.Background(), p, ThisNode) // fails only when its context ends
 }
 
-// Congested reports whether any loop's mailbox is full.
+// Congested reports whether any loop's task queue is full.
 func (h *Hub) Congested() bool { return slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) }
 
 // RelayDirect delivers another node's direct message, and blocks as Relay does.

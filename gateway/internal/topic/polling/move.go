@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// movesAtOnce is how many mailboxes change their home side by side.
+	// movesAtOnce is how many mailboxes change their owner side by side.
 	movesAtOnce = 32
 	// largeMovesAtOnce is how many of those may have several pages. Heartbeats queue
 	// behind the pages, and a mailbox's requests wait for the whole of its move.
@@ -32,9 +32,9 @@ func inParallel[T any](items []T, fn func(T)) {
 	group.Wait()
 }
 
-// heir picks among the nodes that are staying the one for a subscriber, so that
+// successor picks among the nodes that are staying the one for a subscriber, so that
 // nodes agree without talking.
-func (o *Registry) heir(id string) (node uint64, ok bool) {
+func (o *Registry) successor(id string) (node uint64, ok bool) {
 	if o.Cluster == nil {
 		return o.node, true
 	}
@@ -45,9 +45,9 @@ func (o *Registry) heir(id string) (node uint64, ok bool) {
 	return nodes[crc32.ChecksumIEEE([]byte(id))%uint32(len(nodes))].ID, true
 }
 
-// adopt makes this node the home of a subscriber whose mailbox was lost.
+// adopt makes this node the owner of a subscriber whose mailbox was lost.
 func (o *Registry) adopt(record store.Subscriber) error {
-	return o.open(record, func(b *box) error {
+	return o.open(record, func(b *mailbox) error {
 		b.Gap()
 		if o.Cluster == nil {
 			return nil
@@ -58,15 +58,15 @@ func (o *Registry) adopt(record store.Subscriber) error {
 	})
 }
 
-// adoptOrphans adopts this node's share of the homeless subscribers, so that
+// adoptOrphans adopts this node's share of the orphaned subscribers, so that
 // they collect messages again without a request. It also drops the mailboxes
 // that others adopted while they took this node for dead.
 func (o *Registry) adoptOrphans(ctx context.Context) error {
 	var orphans []store.Subscriber
 	err := o.records.Each(ctx, func(record store.Subscriber) error {
-		if b := o.box(record.ID); b != nil {
+		if b := o.find(record.ID); b != nil {
 			b.yieldTo(record)
-		} else if heir, _ := o.heir(record.ID); heir == o.node && o.homeless(record) && !expired(record.Expires) {
+		} else if successor, _ := o.successor(record.ID); successor == o.node && o.orphaned(record) && !expired(record.Expires) {
 			orphans = append(orphans, record)
 		}
 		return nil
@@ -82,10 +82,10 @@ func (o *Registry) adoptOrphans(ctx context.Context) error {
 	return err
 }
 
-func (b *box) yieldTo(record store.Subscriber) {
+func (b *mailbox) yieldTo(record store.Subscriber) {
 	b.op.Lock()
 	defer b.op.Unlock()
-	if o := b.office; o.Cluster != nil && record.Home != o.node && record.Revision > b.revision {
+	if o := b.registry; o.Cluster != nil && record.Home != o.node && record.Revision > b.revision {
 		b.remove()
 	}
 }
@@ -98,16 +98,16 @@ func (o *Registry) HandOver(ctx context.Context) {
 	}
 	o.leaving.Store(true)
 	largeMoves := make(chan struct{}, largeMovesAtOnce)
-	inParallel(o.allBoxes(), func(b *box) {
+	inParallel(o.all(), func(b *mailbox) {
 		if b.large() {
 			largeMoves <- struct{}{}
 			defer func() { <-largeMoves }()
 		}
-		heir, ok := o.heir(b.id)
+		successor, ok := o.successor(b.id)
 		if !ok || ctx.Err() != nil || !b.setClosed(true) {
 			return
 		}
-		if _, err := o.ask(ctx, heir, request{Op: opTake, Caller: Caller{ID: b.id}}); err != nil {
+		if _, err := o.ask(ctx, successor, request{Op: opTake, Caller: Caller{ID: b.id}}); err != nil {
 			o.log.Warn("a polling subscriber could not be handed over", "cause", err)
 			b.Gap() // it may have stopped listening already
 			b.setClosed(false)
@@ -120,14 +120,14 @@ func (o *Registry) HandOver(ctx context.Context) {
 }
 
 // large reports whether b would take several pages, in which encoding may double its size.
-func (b *box) large() bool {
+func (b *mailbox) large() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return 2*b.bytes > pageSize
 }
 
 // setClosed waits for the request in progress, and reports whether it changed anything.
-func (b *box) setClosed(closed bool) (changed bool) {
+func (b *mailbox) setClosed(closed bool) (changed bool) {
 	b.op.Lock()
 	defer b.op.Unlock()
 	b.mu.Lock()
@@ -136,7 +136,7 @@ func (b *box) setClosed(closed bool) (changed bool) {
 	return changed
 }
 
-// contents is a page of a mailbox on its way to the next home.
+// contents is a page of a mailbox on its way to the next owner.
 type contents struct {
 	Entries        []entry
 	More           bool
@@ -145,12 +145,12 @@ type contents struct {
 	Reader         readerKey
 }
 
-// surrender returns the entries after an id. The heir has subscribed by now, so
+// surrender returns the entries after an id. The successor has subscribed by now, so
 // once this node has heard all that was published before, it can stop listening.
-func (b *box) surrender(after uint64) *contents {
+func (b *mailbox) surrender(after uint64) *contents {
 	if after == 0 {
-		b.office.Hub.Sync()
-		b.office.Hub.Close(&b.client)
+		b.registry.Hub.Sync()
+		b.registry.Hub.Close(&b.client)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -171,7 +171,7 @@ func (b *box) surrender(after uint64) *contents {
 	return page
 }
 
-// take is the heir's side of HandOver. A repeat waits for the outcome of the first.
+// take is the successor's side of HandOver. A repeat waits for the outcome of the first.
 func (o *Registry) take(from uint64, id string) error {
 	ctx, cancel := o.storeCall()
 	defer cancel()
@@ -179,15 +179,15 @@ func (o *Registry) take(from uint64, id string) error {
 	if err != nil {
 		return err
 	}
-	err = o.open(record, func(b *box) error { return b.fetchFrom(from) })
-	if b := o.box(id); errors.Is(err, errMoved) && b != nil && b.settled() {
+	err = o.open(record, func(b *mailbox) error { return b.fetchFrom(from) })
+	if b := o.find(id); errors.Is(err, errMoved) && b != nil && b.settled() {
 		return nil
 	}
 	return err
 }
 
 // settled waits for the request in progress, and reports whether the mailbox takes more.
-func (b *box) settled() bool {
+func (b *mailbox) settled() bool {
 	b.op.Lock()
 	defer b.op.Unlock()
 	b.mu.Lock()
@@ -195,13 +195,13 @@ func (b *box) settled() bool {
 	return !b.closed
 }
 
-// fetchFrom fills a new mailbox from its old home, for as long as that node is there.
-func (b *box) fetchFrom(home uint64) error {
-	o := b.office
+// fetchFrom fills a new mailbox from its old owner, for as long as that node is there.
+func (b *mailbox) fetchFrom(owner uint64) error {
+	o := b.registry
 	o.Hub.Sync()
 	old := &contents{More: true}
 	for after := uint64(0); old.More; {
-		a, err := o.ask(o.ctx, home, request{Op: opSurrender, Caller: Caller{ID: b.id}, After: after})
+		a, err := o.ask(o.ctx, owner, request{Op: opSurrender, Caller: Caller{ID: b.id}, After: after})
 		if err != nil {
 			return err
 		}
@@ -210,13 +210,13 @@ func (b *box) fetchFrom(home uint64) error {
 			after = old.Entries[len(old.Entries)-1].ID
 		}
 	}
-	o.Hub.Sync() // whatever both homes got has now arrived here too
+	o.Hub.Sync() // whatever both owners got has now arrived here too
 	b.inherit(old)
 	return b.save()
 }
 
-// inherit puts the old home's entries before this one's, and drops the repeats.
-func (b *box) inherit(old *contents) {
+// inherit puts the old owner's entries before this one's, and drops the repeats.
+func (b *mailbox) inherit(old *contents) {
 	type key struct{ origin, serial uint64 }
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -27,13 +27,14 @@ const (
 )
 
 // early reports whether r is a listener's publication that should wait for its
-// subscribe. A subscriber waits in vain only once. op is held.
-func (b *box) early(r request) bool {
+// subscribe. After one wait has timed out, this subscriber's later publications
+// are not delayed. op is held.
+func (b *mailbox) early(r request) bool {
 	if r.Order == InOrder || r.decoded.Type != signal.Publish || slices.Contains(b.topics, string(r.decoded.Topic)) {
 		return false
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.waitedInVain = b.waitedInVain || r.Order == graceOver
-	return b.reader != readerKey{} && !b.waitedInVain
+	b.graceSpent = b.graceSpent || r.Order == graceOver
+	return b.reader != readerKey{} && !b.graceSpent
 }

@@ -7,7 +7,7 @@ import (
 )
 
 func TestOnlyAListenersPublicationWaitsAndInVainOnlyOnce(t *testing.T) {
-	b := &box{topics: []string{"joined"}}
+	b := &mailbox{topics: []string{"joined"}}
 	expect := func(order Order, topic string, want bool) {
 		t.Helper()
 		r := request{Order: order, decoded: signal.Message{Type: signal.Publish, Topic: []byte(topic)}}

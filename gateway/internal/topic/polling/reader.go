@@ -20,12 +20,12 @@ type Listener interface {
 // Start on it belongs to that connection's loop. It is embedded in its session,
 // and not copied after Open.
 type Reader struct {
-	office *Registry
-	caller Caller
-	number uint64
+	registry *Registry
+	caller   Caller
+	number   uint64
 
 	listener Listener
-	box      *box // while the mailbox is on this node
+	box      *mailbox // while the mailbox is on this node
 	after    uint64
 
 	fetching, again, ending, ended, remote bool
@@ -37,7 +37,7 @@ type Reader struct {
 // Open makes r the subscriber's held request in place of any other. It starts
 // after an event id or for 0 with what is unread, and unless Open fails must be closed.
 func (o *Registry) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
-	r.office, r.caller, r.number = o, caller, o.lastReader.Add(1)
+	r.registry, r.caller, r.number = o, caller, o.lastReader.Add(1)
 	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key(), local: r})
 	if err != nil {
 		return err
@@ -47,7 +47,7 @@ func (o *Registry) Open(ctx context.Context, r *Reader, caller Caller, after uin
 	return nil
 }
 
-func (r *Reader) key() readerKey { return readerKey{r.office.node, r.number} }
+func (r *Reader) key() readerKey { return readerKey{r.registry.node, r.number} }
 
 // Conn returns the connection that was given to Start, or nil before.
 func (r *Reader) Conn() *loop.Conn { return r.conn.Load() }
@@ -58,7 +58,7 @@ func (r *Reader) After() uint64 { return r.after }
 // locate finds the mailbox that r may read directly: one on this node that has
 // checked r's token itself.
 func (r *Reader) locate() {
-	b := r.office.box(r.caller.ID)
+	b := r.registry.find(r.caller.ID)
 	if r.box = nil; b == nil {
 		return
 	}
@@ -74,7 +74,7 @@ func (r *Reader) setRemote(remote bool) {
 	if r.remote == remote {
 		return
 	}
-	o := r.office
+	o := r.registry
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if r.remote = remote; remote {
@@ -114,7 +114,7 @@ func (r *Reader) Fetch() {
 	}
 	r.fetching = true
 	r.setRemote(true)
-	o, read := r.office, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
+	o, read := r.registry, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
 	o.spawn(func() {
 		batch, err := o.do(o.ctx, read)
 		conn.Post(func() {
@@ -160,7 +160,7 @@ func (r *Reader) Close() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		if b.reader == r.key() {
-			b.local, b.waiting, b.touched = nil, false, r.office.now()
+			b.local, b.waiting, b.touched = nil, false, r.registry.now()
 		}
 	}
 }

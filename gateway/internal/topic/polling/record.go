@@ -9,56 +9,56 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
-// What the store has of a mailbox, and whose it is. box.op is held.
+// What the store has of a mailbox, and whose it is. mailbox.op is held.
 
-// owner is what tokens have shown about a mailbox.
-type owner struct {
+// access is what tokens have shown about a mailbox.
+type access struct {
 	subject     string
 	expires     time.Time
 	token       string      // the last that was found to cover the topics
 	readerGrant *auth.Grant // of the held request
 }
 
-// owned returns b's owner, to change.
-func (b *box) owned() *owner {
-	if b.owner == nil {
-		b.owner = new(owner)
+// ensureAccess returns b.access, which it makes on first use.
+func (b *mailbox) ensureAccess() *access {
+	if b.access == nil {
+		b.access = new(access)
 	}
-	return b.owner
+	return b.access
 }
 
-func (b *box) setReaderGrant(grant *auth.Grant) {
+func (b *mailbox) setReaderGrant(grant *auth.Grant) {
 	if grant != nil {
-		b.owned().readerGrant = grant
+		b.ensureAccess().readerGrant = grant
 	}
 }
 
-// expired reports whether the owner's tokens have all run out.
-func (b *box) expired() bool { return b.owner != nil && expired(b.owner.expires) }
+// expired reports whether the subscriber's tokens have all run out.
+func (b *mailbox) expired() bool { return b.access != nil && expired(b.access.expires) }
 
 func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 
-// overdue is a box.saved that has housekeeping save the record at its next visit.
+// overdue is a mailbox.saved that has housekeeping save the record at its next visit.
 const overdue = math.MinInt64 / 2
 
-func (b *box) restore(record store.Subscriber) {
+func (b *mailbox) restore(record store.Subscriber) {
 	b.id, b.topics, b.revision = record.ID, record.Topics, record.Revision
 	if record.Owner != "" || !record.Expires.IsZero() {
-		b.owner = &owner{subject: record.Owner, expires: record.Expires}
+		b.access = &access{subject: record.Owner, expires: record.Expires}
 	}
 }
 
-func (b *box) record() store.Subscriber {
-	record := store.Subscriber{ID: b.id, Topics: b.topics, Home: b.office.node, Revision: b.revision}
-	if b.owner != nil {
-		record.Owner, record.Expires = b.owner.subject, b.owner.expires
+func (b *mailbox) record() store.Subscriber {
+	record := store.Subscriber{ID: b.id, Topics: b.topics, Home: b.registry.node, Revision: b.revision}
+	if b.access != nil {
+		record.Owner, record.Expires = b.access.subject, b.access.expires
 	}
 	return record
 }
 
-// save stores the record. If another node has become the home, the mailbox goes.
-func (b *box) save() error {
-	o := b.office
+// save stores the record. If another node has become the owner, the mailbox goes.
+func (b *mailbox) save() error {
+	o := b.registry
 	if o.Cluster == nil && len(b.topics) == 0 && b.revision == 0 {
 		return nil // nothing to restore, and no other node to tell
 	}

@@ -1,8 +1,26 @@
-// Package polling keeps what signalling clients without a socket have not read.
+// Package polling keeps a mailbox for each signalling client without a socket:
+// the messages that it has not read yet.
 //
-// A subscriber's mailbox is in memory on one node, its home. The store has its
-// topics and that node's id, so any node can pass a request on to the home, and
-// give the mailbox a new one when the home has gone.
+// # Invariants
+//
+//   - A mailbox is in memory on one node, its owner. The subscriber's stored
+//     record names its topics and its owner.
+//   - Every change of a record names the revision that it replaces. A node whose
+//     change is refused because another node owns the record drops its mailbox.
+//   - Any node takes any request, and passes it on to the owner.
+//   - Event ids rise, also from one owner to the next. A reader whose position is
+//     before a lost message gets a notice ahead of the next messages.
+//
+// # States of a mailbox
+//
+//   - Opening: it subscribes and is stored. Requests wait.
+//   - Open: it collects publications and serves requests.
+//   - Moving: its owner is draining, and a successor fetches its messages.
+//     Requests wait. A move that fails makes it open again.
+//   - Removed: it has moved or expired, or another node owns its record.
+//
+// When an owner dies, a successor adopts the record and opens an empty mailbox
+// that starts with a loss notice.
 package polling
 
 import (
@@ -22,7 +40,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// Options is what an Registry works with.
+// Options is what a Registry works with.
 type Options struct {
 	Server   *loop.Server
 	Hub      *hub.Hub
@@ -44,7 +62,7 @@ type Registry struct {
 	opened  time.Time
 
 	mu            sync.Mutex
-	boxes         map[string]*box
+	mailboxes     map[string]*mailbox
 	remoteReaders map[uint64]*Reader // those whose mailbox is not known to be on this node
 
 	lastReader atomic.Uint64
@@ -59,7 +77,7 @@ type Registry struct {
 	work   sync.WaitGroup
 }
 
-// New returns an office that Start is yet to fill. Its cluster must not have started.
+// New returns a registry that Start is yet to fill. Its cluster must not have started.
 func New(ctx context.Context, options Options) (*Registry, error) {
 	// A record is renewed after a quarter of the expiry, so it has to last that much longer.
 	records, err := options.Store.OpenSubscribers(ctx, options.Expiry*3/2)
@@ -68,12 +86,12 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 	}
 	o := &Registry{
 		Options: options, limits: options.Server.Limits, log: options.Server.Log, records: records, opened: time.Now(),
-		boxes: make(map[string]*box), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
+		mailboxes: make(map[string]*mailbox), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
 	}
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
 		o.node = c.ID()
-		c.Handle(cluster.ServiceMailboxes, o.serveRemote)
+		c.Handle(cluster.ServicePolling, o.serveRemote)
 		c.OnChange = o.noteChange
 	}
 	m := options.Server.Metrics
@@ -81,14 +99,14 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 	m.GaugeFunc("polling_subscribers", "Subscriber ids whose mailbox is on this node.", func() int64 {
 		o.mu.Lock()
 		defer o.mu.Unlock()
-		return int64(len(o.boxes))
+		return int64(len(o.mailboxes))
 	})
 	return o, nil
 }
 
-// Start gives a home to the stored subscribers that have none.
+// Start gives an owner to the stored subscribers that have none.
 func (o *Registry) Start(ctx context.Context) error {
-	o.spawn(o.keepHouse)
+	o.spawn(o.maintain)
 	return o.adoptOrphans(ctx)
 }
 
@@ -99,7 +117,7 @@ func (o *Registry) Abandon() {
 	o.cancel()
 }
 
-// Close ends the office's goroutines.
+// Close ends the registry's goroutines.
 func (o *Registry) Close() {
 	o.Abandon()
 	o.work.Wait()
@@ -121,38 +139,38 @@ func (o *Registry) storeCall() (context.Context, context.CancelFunc) {
 	return context.WithTimeout(o.ctx, requestTimeout)
 }
 
-func (o *Registry) box(id string) *box {
+func (o *Registry) find(id string) *mailbox {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.boxes[id]
+	return o.mailboxes[id]
 }
 
-func (o *Registry) allBoxes() []*box {
+func (o *Registry) all() []*mailbox {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return slices.AppendSeq(make([]*box, 0, len(o.boxes)), maps.Values(o.boxes))
+	return slices.AppendSeq(make([]*mailbox, 0, len(o.mailboxes)), maps.Values(o.mailboxes))
 }
 
 // open puts a mailbox for record on this node and has settle finish it, before
 // any request gets to it.
-func (o *Registry) open(record store.Subscriber, settle func(*box) error) error {
+func (o *Registry) open(record store.Subscriber, settle func(*mailbox) error) error {
 	id, err := o.Hub.IDs.Next()
 	if err != nil {
 		return err
 	}
-	// Ids go on from the clock, so they also rise from one home to the next.
+	// Ids go on from the clock, so they also rise from one owner to the next.
 	first, now := uint64(time.Now().UnixMicro()), o.now()
-	b := &box{office: o, lastID: first, cursor: first, touched: now, saved: now, closed: true}
+	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now, closed: true}
 	b.restore(record)
 	o.Hub.InitSink(&b.client, hub.Signals, id, b)
 	b.op.Lock()
 	defer b.op.Unlock()
 
 	o.mu.Lock()
-	if o.boxes[record.ID] != nil {
+	if o.mailboxes[record.ID] != nil {
 		err = errMoved
-	} else if err = o.limits.PollingSubscribers.Check(len(o.boxes) + 1); err == nil {
-		o.boxes[record.ID] = b
+	} else if err = o.limits.PollingSubscribers.Check(len(o.mailboxes) + 1); err == nil {
+		o.mailboxes[record.ID] = b
 	}
 	o.mu.Unlock()
 	if err != nil {
@@ -172,12 +190,12 @@ func (o *Registry) open(record store.Subscriber, settle func(*box) error) error 
 }
 
 // remove takes the mailbox off this node. op is held.
-func (b *box) remove() {
-	o := b.office
+func (b *mailbox) remove() {
+	o := b.registry
 	o.Hub.Close(&b.client)
 	o.mu.Lock()
-	if o.boxes[b.id] == b {
-		delete(o.boxes, b.id)
+	if o.mailboxes[b.id] == b {
+		delete(o.mailboxes, b.id)
 	}
 	o.mu.Unlock()
 	b.mu.Lock()

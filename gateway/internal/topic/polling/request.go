@@ -18,7 +18,7 @@ import (
 // Caller is who a request is from.
 type Caller struct {
 	ID string
-	// Token is what Grant came from; the home checks it again if it is another node.
+	// Token is what Grant came from; the owner checks it again if it is another node.
 	Token string
 	Grant *auth.Grant `json:"-"`
 }
@@ -33,7 +33,7 @@ func (e *refusal) Error() string { return e.Text }
 
 func unavailable(err error) error { return &refusal{http.StatusServiceUnavailable, err.Error()} }
 
-// Status returns the HTTP status for one of the office's errors.
+// Status returns the HTTP status for one of the registry's errors.
 func (o *Registry) Status(err error) int {
 	if e, ok := errors.AsType[*refusal](err); ok {
 		return e.Status
@@ -41,7 +41,7 @@ func (o *Registry) Status(err error) int {
 	return o.Hub.Status(err)
 }
 
-var errNotOwner = &refusal{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
+var errOtherSubject = &refusal{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
 
 type operation uint8
 
@@ -56,7 +56,7 @@ const (
 	opSurrender
 )
 
-// request is one operation on a mailbox, as it also travels to the home.
+// request is one operation on a mailbox, as it also travels to the owner.
 type request struct {
 	Op      operation
 	Caller  Caller
@@ -121,8 +121,8 @@ func (o *Registry) decode(r *request) (err error) {
 	return err
 }
 
-// serve runs a request at the mailbox's home.
-func (b *box) serve(r request) (Batch, error) {
+// serve runs a request at the mailbox's owner.
+func (b *mailbox) serve(r request) (Batch, error) {
 	b.op.Lock()
 	defer b.op.Unlock()
 	if err := b.admit(r.Caller); err != nil {
@@ -147,9 +147,9 @@ func (b *box) serve(r request) (Batch, error) {
 	return Batch{}, nil
 }
 
-// admit lets in the mailbox's owner, whose longest-lived token says when the
+// admit lets in the subject that the mailbox belongs to, whose longest-lived token says when the
 // subscriptions end.
-func (b *box) admit(c Caller) error {
+func (b *mailbox) admit(c Caller) error {
 	b.mu.Lock()
 	closed := b.closed
 	b.mu.Unlock()
@@ -160,17 +160,17 @@ func (b *box) admit(c Caller) error {
 	if closed {
 		return errMoved
 	}
-	if c.Grant != nil && c.Token != b.owned().token {
-		if c.Grant.Subject() != b.owner.subject || !covers(c.Grant, b.topics) {
-			return errNotOwner
+	if c.Grant != nil && c.Token != b.ensureAccess().token {
+		if c.Grant.Subject() != b.access.subject || !covers(c.Grant, b.topics) {
+			return errOtherSubject
 		}
-		b.owner.token = c.Token
-		if until := c.Grant.Expires(); !b.owner.expires.IsZero() && (until.IsZero() || until.After(b.owner.expires)) {
-			b.owner.expires, b.saved = until, overdue
+		b.access.token = c.Token
+		if until := c.Grant.Expires(); !b.access.expires.IsZero() && (until.IsZero() || until.After(b.access.expires)) {
+			b.access.expires, b.saved = until, overdue
 		}
 	}
 	b.mu.Lock()
-	b.touched = b.office.now()
+	b.touched = b.registry.now()
 	b.mu.Unlock()
 	return nil
 }
@@ -179,8 +179,8 @@ func covers(grant *auth.Grant, topics []string) bool {
 	return !slices.ContainsFunc(topics, func(topic string) bool { return !grant.CanSubscribe(topic) })
 }
 
-func (b *box) post(r request) (err error) {
-	o := b.office
+func (b *mailbox) post(r request) (err error) {
+	o := b.registry
 	if err := o.limits.Spend(&b.rate, o.now()); err != nil {
 		return err
 	}
@@ -200,12 +200,12 @@ func (b *box) post(r request) (err error) {
 	return err
 }
 
-func (b *box) subscribe(topics []string) error {
+func (b *mailbox) subscribe(topics []string) error {
 	added := without(topics, b.topics)
 	if len(added) == 0 {
 		return nil
 	}
-	if b.owner != nil && !covers(b.owner.readerGrant, added) { // a held request reads without showing its token again
+	if b.access != nil && !covers(b.access.readerGrant, added) { // a held request reads without showing its token again
 		b.attach(nobody, nil)
 	}
 	if err := b.join(added); err != nil {
@@ -218,7 +218,7 @@ func (b *box) subscribe(topics []string) error {
 	return err
 }
 
-func (b *box) unsubscribe(topics []string) error {
+func (b *mailbox) unsubscribe(topics []string) error {
 	kept := without(b.topics, topics)
 	if len(kept) == len(b.topics) {
 		return nil
@@ -230,7 +230,7 @@ func (b *box) unsubscribe(topics []string) error {
 	return err
 }
 
-func (b *box) setTopics(topics []string) error {
+func (b *mailbox) setTopics(topics []string) error {
 	before := b.topics
 	b.topics = topics
 	err := b.save()
@@ -241,17 +241,17 @@ func (b *box) setTopics(topics []string) error {
 }
 
 // join subscribes, and leaves topics with no text of their own to keep.
-func (b *box) join(topics []string) error {
-	err := b.office.Hub.Subscribe(&b.client, names(topics)...)
+func (b *mailbox) join(topics []string) error {
+	err := b.registry.Hub.Subscribe(&b.client, names(topics)...)
 	b.client.Share(topics)
 	return err
 }
 
 // leave also drops the topics' messages, as the specification asks.
-func (b *box) leave(topics []string) {
+func (b *mailbox) leave(topics []string) {
 	left := setOf(topics)
 	for _, name := range names(topics) {
-		b.office.Hub.Unsubscribe(&b.client, name)
+		b.registry.Hub.Unsubscribe(&b.client, name)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()

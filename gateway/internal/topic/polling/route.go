@@ -12,13 +12,13 @@ import (
 )
 
 const (
-	// requestTimeout lets a request outwait the time in which a dead home is noticed.
+	// requestTimeout lets a request outwait the time in which a dead owner is noticed.
 	requestTimeout = 12 * time.Second
 	// pageSize keeps an answer between nodes under NATS's default max_payload.
 	pageSize = 256 << 10
 )
 
-// do runs a request wherever its mailbox is, waiting while that is between homes
+// do runs a request wherever its mailbox is, waiting while that is between owners
 // or the request is early.
 func (o *Registry) do(ctx context.Context, r request) (Batch, error) {
 	for start, tries := o.now(), 0; ; tries++ {
@@ -39,7 +39,7 @@ func (o *Registry) do(ctx context.Context, r request) (Batch, error) {
 // try returns errMoved if it has done nothing and another try may succeed.
 func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 	id := r.Caller.ID
-	if b := o.box(id); b != nil {
+	if b := o.find(id); b != nil {
 		return b.serve(r)
 	}
 	// A single node has every stored subscriber in memory.
@@ -54,10 +54,10 @@ func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 		return Batch{}, nil
 	case errors.Is(err, store.ErrNotFound):
 		record = store.Subscriber{ID: id, Owner: r.Caller.Grant.Subject(), Expires: r.Caller.Grant.Expires()}
-		err = o.open(record, (*box).save)
+		err = o.open(record, (*mailbox).save)
 	case err != nil:
 		err = unavailable(err)
-	case !o.homeless(record):
+	case !o.orphaned(record):
 		answer, err := o.ask(ctx, record.Home, r)
 		return answer.Batch, err
 	case !o.leaving.Load():
@@ -69,8 +69,8 @@ func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 	return Batch{}, err
 }
 
-// homeless is for a record whose mailbox is not on this node.
-func (o *Registry) homeless(record store.Subscriber) bool {
+// orphaned is for a record whose mailbox is not on this node.
+func (o *Registry) orphaned(record store.Subscriber) bool {
 	return o.Cluster == nil || record.Home == o.node || o.Cluster.Gone(record.Home)
 }
 
@@ -112,7 +112,7 @@ func (o *Registry) exchange(ctx context.Context, node uint64, body []byte) ([]by
 		err   error
 	}
 	done := make(chan outcome, 1)
-	o.Cluster.Ask(node, cluster.ServiceMailboxes, body, func(reply []byte, err error) { done <- outcome{reply, err} })
+	o.Cluster.Ask(node, cluster.ServicePolling, body, func(reply []byte, err error) { done <- outcome{reply, err} })
 	select {
 	case result := <-done:
 		return result.reply, result.err
@@ -140,7 +140,7 @@ func (o *Registry) serveRemote(from uint64, body []byte, reply func([]byte)) {
 }
 
 func (o *Registry) answer(from uint64, r request, a *answer) (err error) {
-	b := o.box(r.Caller.ID)
+	b := o.find(r.Caller.ID)
 	switch {
 	case r.Op == opWake:
 		o.wakeHere(r.Reader)
@@ -164,7 +164,7 @@ func (o *Registry) answer(from uint64, r request, a *answer) (err error) {
 // wakeElsewhere wakes a held request on another node, without blocking.
 func (o *Registry) wakeElsewhere(key readerKey) {
 	body, _ := sonic.Marshal(&request{Op: opWake, Reader: key}) // plain data
-	o.Cluster.Ask(key.Node, cluster.ServiceMailboxes, body, func([]byte, error) {})
+	o.Cluster.Ask(key.Node, cluster.ServicePolling, body, func([]byte, error) {})
 }
 
 // wakeHere is the other end of wakeElsewhere.

@@ -6,8 +6,8 @@ import (
 )
 
 func TestWhatAnIdleStreamKeepsStaysInItsSizeClass(t *testing.T) {
-	if size := unsafe.Sizeof(box{}); size > 256 {
-		t.Errorf("a box has %d bytes", size)
+	if size := unsafe.Sizeof(mailbox{}); size > 256 {
+		t.Errorf("a mailbox has %d bytes", size)
 	}
 	if size := unsafe.Sizeof(Reader{}); size > 112 { // with its session's two pointers, 128
 		t.Errorf("a Reader has %d bytes", size)

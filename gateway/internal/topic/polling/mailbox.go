@@ -26,18 +26,18 @@ const (
 	noticeGap      = "messages may have been missed while a server was away"
 )
 
-// box is one subscriber's mailbox on its home node. There is one behind every
+// mailbox is one subscriber's mailbox on its owner. There is one behind every
 // idle stream, so it is kept to 256 bytes.
-type box struct {
-	office *Registry
-	id     string
-	client hub.Client
+type mailbox struct {
+	registry *Registry
+	id       string
+	client   hub.Client
 
 	// op is held for the whole of a request, store calls included, and guards these.
 	op       sync.Mutex
 	topics   []string
 	revision uint64        // of the stored record
-	owner    *owner        // nil until a token has to do with it
+	access   *access       // nil until a token has to do with it
 	saved    time.Duration // by Registry.now, like touched
 	rate     limit.Bucket
 
@@ -55,7 +55,7 @@ type box struct {
 	waiting bool   // the reader is to be woken, once, when there is something for it
 	closed  bool   // to requests: it is arriving, moving or gone
 
-	waitedInVain bool // for a subscribe
+	graceSpent bool // a publication has waited for a subscribe that never came
 }
 
 // loss is what a reader from before UpTo must be told.
@@ -65,9 +65,9 @@ type loss struct {
 }
 
 // lostAfter reports whether a reader who has got as far as id misses something.
-func (b *box) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
+func (b *mailbox) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
 
-func (b *box) lose(upTo uint64, notice string) {
+func (b *mailbox) lose(upTo uint64, notice string) {
 	if b.loss == nil {
 		b.loss = new(loss)
 	}
@@ -103,7 +103,7 @@ type Batch struct {
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 
 // Receive implements hub.Sink.
-func (b *box) Receive(p *hub.Publication) {
+func (b *mailbox) Receive(p *hub.Publication) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.lastID++
@@ -112,7 +112,7 @@ func (b *box) Receive(p *hub.Publication) {
 }
 
 // Gap implements hub.Sink.
-func (b *box) Gap() {
+func (b *mailbox) Gap() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.lastID++
@@ -120,13 +120,13 @@ func (b *box) Gap() {
 	b.alert()
 }
 
-func (b *box) alert() {
+func (b *mailbox) alert() {
 	switch {
 	case !b.waiting:
 	case b.local != nil:
 		b.local.wake()
 	default:
-		b.office.wakeElsewhere(b.reader)
+		b.registry.wakeElsewhere(b.reader)
 	}
 	b.waiting = false
 }
@@ -145,7 +145,7 @@ var (
 
 // attach makes reader the one that the mailbox wakes, and returns the id that
 // the unread messages follow.
-func (b *box) attach(reader readerKey, local *Reader) uint64 {
+func (b *mailbox) attach(reader readerKey, local *Reader) uint64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.alert() // so that the old one finds itself replaced
@@ -155,7 +155,7 @@ func (b *box) attach(reader readerKey, local *Reader) uint64 {
 
 // read returns about size bytes of what follows the id after, or for 0 what is
 // unread. A held request gives its key, and if it is on this node itself too.
-func (b *box) read(after uint64, size int, reader readerKey, local *Reader) (batch Batch, err error) {
+func (b *mailbox) read(after uint64, size int, reader readerKey, local *Reader) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	switch {
@@ -167,7 +167,7 @@ func (b *box) read(after uint64, size int, reader readerKey, local *Reader) (bat
 	default:
 		b.reader, b.local, b.waiting = reader, local, true
 	}
-	b.touched = b.office.now()
+	b.touched = b.registry.now()
 	if after == 0 || after > b.lastID {
 		after = b.cursor
 	}

@@ -7,12 +7,12 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
-// What a mailbox may hold, and what goes when there is too much. box.mu is held.
+// What a mailbox may hold, and what goes when there is too much. mailbox.mu is held.
 
 // charge counts an entry in (+1) or out (-1). A publication weighs in full in
 // each mailbox, and once in the total, since the mailboxes share it.
-func (b *box) charge(e entry, sign int) {
-	o, before := b.office, b.bytes
+func (b *mailbox) charge(e entry, sign int) {
+	o, before := b.registry, b.bytes
 	if b.bytes += sign * e.weight(); before == 0 || b.bytes == 0 {
 		o.filled.Add(int64(sign))
 	}
@@ -23,11 +23,11 @@ func (b *box) charge(e entry, sign int) {
 	o.bytes.Add(int64(sign * memory))
 }
 
-func (b *box) add(e entry) {
+func (b *mailbox) add(e entry) {
 	b.entries = append(b.entries, e)
 	b.charge(e, +1)
 	b.trim()
-	b.office.relieve()
+	b.registry.relieve()
 }
 
 func (o *Registry) relieve() {
@@ -40,7 +40,7 @@ func (o *Registry) crowded() bool { return o.bytes.Load() > int64(o.limits.Total
 
 // trimAll reaches the mailboxes that filled up while there was room.
 func (o *Registry) trimAll() {
-	for _, b := range o.allBoxes() {
+	for _, b := range o.all() {
 		b.mu.Lock()
 		if b.trim(); b.lostAfter(b.cursor) {
 			b.alert()
@@ -53,7 +53,7 @@ func (o *Registry) trimAll() {
 }
 
 // trim drops the oldest messages until the mailbox is within its limits.
-func (b *box) trim() {
+func (b *mailbox) trim() {
 	for len(b.entries) > 0 {
 		read := b.entries[0].ID <= b.cursor
 		switch over := b.over(read); {
@@ -71,8 +71,8 @@ func (b *box) trim() {
 
 // over returns the limit that the mailbox is over, if any. What is kept only
 // for a replay gets less room.
-func (b *box) over(replay bool) *limit.Limit {
-	o := b.office
+func (b *mailbox) over(replay bool) *limit.Limit {
+	o := b.registry
 	own, all := o.limits.PendingBytes.Max, int64(o.limits.TotalPendingBytes.Max)
 	switch {
 	case b.bytes > own && len(b.entries) > 1, replay && b.bytes > replayBytes:
@@ -83,7 +83,7 @@ func (b *box) over(replay bool) *limit.Limit {
 	return nil
 }
 
-func (b *box) dropOldest(notice string) {
+func (b *mailbox) dropOldest(notice string) {
 	oldest := b.entries[0]
 	b.entries[0] = entry{}
 	if b.entries = b.entries[1:]; len(b.entries) == 0 {
@@ -96,7 +96,7 @@ func (b *box) dropOldest(notice string) {
 }
 
 // discard removes the entries that nobody will ask for.
-func (b *box) discard(unwanted func(entry) bool) {
+func (b *mailbox) discard(unwanted func(entry) bool) {
 	b.entries = slices.DeleteFunc(b.entries, func(e entry) bool {
 		gone := unwanted(e)
 		if gone {

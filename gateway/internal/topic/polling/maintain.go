@@ -17,7 +17,7 @@ func (o *Registry) noteChange() {
 	}
 }
 
-func (o *Registry) keepHouse() {
+func (o *Registry) maintain() {
 	interval := min(o.Expiry/8, 5*time.Second)
 	tick := time.NewTicker(interval)
 	defer tick.Stop()
@@ -36,12 +36,12 @@ func (o *Registry) keepHouse() {
 		if age {
 			aged = time.Now()
 		}
-		inParallel(o.allBoxes(), func(b *box) { b.tidy(age) })
+		inParallel(o.all(), func(b *mailbox) { b.tidy(age) })
 		o.wakeRemoteReaders()
 	}
 }
 
-// wakeRemoteReaders keeps their mailboxes from expiring, finds a new home, and
+// wakeRemoteReaders keeps their mailboxes from expiring, finds a new owner, and
 // makes up for a wake-up that was lost.
 func (o *Registry) wakeRemoteReaders() {
 	o.mu.Lock()
@@ -52,12 +52,12 @@ func (o *Registry) wakeRemoteReaders() {
 	}
 }
 
-func (b *box) tidy(age bool) {
+func (b *mailbox) tidy(age bool) {
 	if !b.op.TryLock() {
 		return // in use
 	}
 	defer b.op.Unlock()
-	o := b.office
+	o := b.registry
 	expiry := o.Expiry
 	if len(b.topics) == 0 {
 		expiry = min(expiry, blankExpiry)
@@ -89,11 +89,11 @@ func (b *box) tidy(age bool) {
 }
 
 // forget ends the subscriber. op is held.
-func (b *box) forget() {
+func (b *mailbox) forget() {
 	if b.revision != 0 {
-		ctx, cancel := b.office.storeCall()
+		ctx, cancel := b.registry.storeCall()
 		defer cancel()
-		_ = b.office.records.Delete(ctx, b.id, b.revision) // else it expires by itself
+		_ = b.registry.records.Delete(ctx, b.id, b.revision) // else it expires by itself
 	}
 	b.remove()
 }
