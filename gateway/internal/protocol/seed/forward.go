@@ -14,7 +14,7 @@ var (
 
 // connect answers a connect request.
 func (s *session) connect(url string) {
-	if s.links[url] != nil {
+	if s.upstreams[url] != nil {
 		s.direct.refuse(wire.Connect, errConnected)
 		return
 	}
@@ -22,35 +22,35 @@ func (s *session) connect(url string) {
 	if s.handler.Routes.isSelf(url, s.dialled) {
 		return
 	}
-	if err := s.openLink(url); err != nil {
+	if err := s.openUpstream(url); err != nil {
 		s.disconnected(url, err)
 	}
 }
 
 // forward answers a forward request.
-func (s *session) forward(url string, request []byte) {
-	if l := s.links[url]; l != nil {
-		if err := l.enqueue(request, relayed); err != nil {
+func (s *session) forward(url string, inner []byte) {
+	if u := s.upstreams[url]; u != nil {
+		if err := u.enqueue(inner, relayed); err != nil {
 			s.direct.refuse(wire.Forward, err)
-			l.drop(err)
+			u.drop(err)
 			return
 		}
 		s.direct.respond(wire.Forwarded)
 		return
 	}
-	inPlace, err := s.laneFor(url)
+	local, err := s.localPipeline(url)
 	if err != nil {
 		s.direct.refuse(wire.Forward, err)
 		return
 	}
 	s.direct.respond(wire.Forwarded)
-	inPlace.accept(s.decode(request))
+	local.accept(s.decode(inner))
 }
 
-// laneFor returns the lane of a URL that names this gateway.
-func (s *session) laneFor(url string) (*lane, error) {
-	if l := s.inPlace[url]; l != nil {
-		return l, nil
+// localPipeline returns the pipeline of a URL that names this gateway.
+func (s *session) localPipeline(url string) (*pipeline, error) {
+	if p := s.local[url]; p != nil {
+		return p, nil
 	}
 	if !s.handler.Routes.isSelf(url, s.dialled) {
 		return nil, errNotConnected
@@ -58,21 +58,21 @@ func (s *session) laneFor(url string) (*lane, error) {
 	if err := s.checkRoomForURL(); err != nil {
 		return nil, err
 	}
-	if s.inPlace == nil {
-		s.inPlace = map[string]*lane{}
+	if s.local == nil {
+		s.local = map[string]*pipeline{}
 	}
-	s.inPlace[url] = &lane{session: s, url: url}
-	return s.inPlace[url], nil
+	s.local[url] = &pipeline{session: s, url: url}
+	return s.local[url], nil
 }
 
 func (s *session) checkRoomForURL() error {
-	return s.handler.Forwards.Check(len(s.links) + len(s.inPlace) + 1)
+	return s.handler.Forwards.Check(len(s.upstreams) + len(s.local) + 1)
 }
 
-func (s *session) pingLinks() {
-	for _, l := range s.links {
-		if err := l.enqueue([]byte(wire.PingRequest), swallowed); err != nil {
-			l.drop(err)
+func (s *session) pingUpstreams() {
+	for _, u := range s.upstreams {
+		if err := u.enqueue([]byte(wire.PingRequest), discarded); err != nil {
+			u.drop(err)
 		}
 	}
 }

@@ -145,7 +145,7 @@ func newClient(control func(network, address string, _ syscall.RawConn) error) *
 	return &http.Client{
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
-			// A link has borrowed one descriptor, so addresses are tried one at a time.
+			// An upstream has borrowed one descriptor, so addresses are tried one at a time.
 			DialContext:            (&net.Dialer{Control: control, Timeout: dialTimeout, FallbackDelay: -1}).DialContext,
 			TLSHandshakeTimeout:    dialTimeout,
 			DisableKeepAlives:      true,

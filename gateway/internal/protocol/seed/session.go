@@ -15,7 +15,7 @@ const (
 	maxPipelinedBytes = 256 << 10
 )
 
-// session is one client. It belongs to the connection's loop, as do its lanes, subscriptions and links.
+// session is one client. It belongs to the connection's loop, as do its pipelines, subscriptions and upstreams.
 type session struct {
 	handler *Handler
 	conn    *loop.Conn
@@ -24,11 +24,11 @@ type session struct {
 	ctx     context.Context // ends with the connection
 	cancel  context.CancelFunc
 
-	direct    lane
-	inPlace   map[string]*lane // by URL, as the client spelled it
-	links     map[string]*link // likewise
+	direct    pipeline
+	local     map[string]*pipeline // for URLs that name this gateway, as the client spelled them
+	upstreams map[string]*upstream // for other URLs
 	pacer     pacer
-	following int // subscriptions, in all lanes
+	following int // subscriptions, in all pipelines
 
 	pipelined, pipelinedBytes int
 	held, finishing           bool
@@ -47,11 +47,11 @@ func (h *Handler) Socket(client web.Handshake) {
 // Message implements [loop.Session].
 func (s *session) Message(data []byte, _ bool) {
 	tooFast := s.conn.Allow()
-	request, err := s.decode(data)
+	r, err := s.decode(data)
 	if tooFast != nil {
 		err = tooFast
 	}
-	s.direct.accept(request, err)
+	s.direct.accept(r, err)
 }
 
 func (s *session) decode(data []byte) (r wire.Request, err error) {
@@ -62,8 +62,8 @@ func (s *session) decode(data []byte) (r wire.Request, err error) {
 	return wire.Decode(l.Members)
 }
 
-// regulate holds or resumes input by the number of unanswered requests, and ends a draining session that has none.
-func (s *session) regulate() {
+// applyBackpressure holds or resumes input by the number of unanswered requests, and ends a draining session that has none.
+func (s *session) applyBackpressure() {
 	full := s.finishing || s.pipelined >= maxPipelined || s.pipelinedBytes >= maxPipelinedBytes
 	switch {
 	case s.finishing && s.pipelined == 0:
@@ -79,14 +79,14 @@ func (s *session) regulate() {
 // Finish implements [loop.Finisher].
 func (s *session) Finish() {
 	s.finishing = true
-	s.regulate()
+	s.applyBackpressure()
 }
 
 // Drained implements [loop.Drainer].
 func (s *session) Drained() {
 	s.pacer.run()
-	for _, l := range s.links {
-		l.resumeReader()
+	for _, u := range s.upstreams {
+		u.resumeReader()
 	}
 }
 
@@ -94,8 +94,8 @@ func (s *session) Drained() {
 func (s *session) Closed() {
 	s.cancel()
 	s.direct.close()
-	for _, l := range s.inPlace {
-		l.close()
+	for _, p := range s.local {
+		p.close()
 	}
 }
 

@@ -28,8 +28,8 @@ func appendEvents(dst []byte, batch polling.Batch, err error) []byte {
 	return sse.AppendEvent(sse.AppendID(dst, batch.ID), "message", batch.Messages)
 }
 
-// whole returns the body of an answer that ends.
-func whole(batch polling.Batch, err error) []byte {
+// wholeBody returns the body of a response that is not a stream.
+func wholeBody(batch polling.Batch, err error) []byte {
 	body := appendEvents([]byte(retry), batch, err)
 	if len(body) == len(retry) {
 		body = append(body, '\n')
@@ -37,14 +37,14 @@ func whole(batch polling.Batch, err error) []byte {
 	return body
 }
 
-// held is the session of a stream or a long poll. It belongs to its loop.
-type held struct {
+// heldRequest is the session of a stream or a long poll. It belongs to its loop.
+type heldRequest struct {
 	reader polling.Reader
 	timer  *time.Timer
 	reply  *web.Reply // nil for a stream
 }
 
-func (h *held) start(c *loop.Conn, atMost time.Duration) loop.Session {
+func (h *heldRequest) start(c *loop.Conn, atMost time.Duration) loop.Session {
 	if atMost > 0 {
 		h.timer = c.After(atMost, h.Finish)
 	}
@@ -52,13 +52,13 @@ func (h *held) start(c *loop.Conn, atMost time.Duration) loop.Session {
 	return h
 }
 
-func (h *held) Batch(batch polling.Batch, err error) {
+func (h *heldRequest) Batch(batch polling.Batch, err error) {
 	c := h.reader.Conn()
 	l := c.Loop()
 	switch {
 	case h.reply != nil:
 		h.reader.Close() // before the next request on this connection can see it
-		h.reply.Send(c, whole(batch, err))
+		h.reply.Send(c, wholeBody(batch, err))
 	case err == nil:
 		c.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
 	default:
@@ -67,11 +67,11 @@ func (h *held) Batch(batch polling.Batch, err error) {
 	}
 }
 
-func (h *held) Message([]byte, bool) {}
-func (h *held) Drained()             { h.reader.Fetch() }
-func (h *held) Finish()              { h.reader.End() }
+func (h *heldRequest) Message([]byte, bool) {}
+func (h *heldRequest) Drained()             { h.reader.Fetch() }
+func (h *heldRequest) Finish()              { h.reader.End() }
 
-func (h *held) Closed() {
+func (h *heldRequest) Closed() {
 	if h.timer != nil {
 		h.timer.Stop()
 	}

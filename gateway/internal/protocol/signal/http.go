@@ -25,7 +25,7 @@ const (
 
 // HTTP serves signalling by POST and GET.
 type HTTP struct {
-	office        *polling.Registry
+	registry      *polling.Registry
 	limits        *limit.Set
 	hold          time.Duration
 	stream, polls *loop.Endpoint
@@ -33,9 +33,9 @@ type HTTP struct {
 
 // NewHTTP returns the transport. An EventSource's request is held for at most
 // hold: for 0 as long as it likes, and not at all if that is negative.
-func NewHTTP(server *loop.Server, office *polling.Registry, hold time.Duration) *HTTP {
+func NewHTTP(server *loop.Server, registry *polling.Registry, hold time.Duration) *HTTP {
 	return &HTTP{
-		office: office, limits: server.Limits, hold: hold,
+		registry: registry, limits: server.Limits, hold: hold,
 		stream: web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
 	}
 }
@@ -52,7 +52,7 @@ func (s *HTTP) Request(x *web.Exchange) {
 	case !x.Allow(http.MethodGet, http.MethodPost):
 	case x.Method() == http.MethodPost:
 		if err := s.post(x); err != nil {
-			x.Error(s.office.Status(err), err)
+			x.Error(s.registry.Status(err), err)
 		} else {
 			x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 		}
@@ -60,7 +60,7 @@ func (s *HTTP) Request(x *web.Exchange) {
 		// The status stays 200, for an EventSource gives up on any other.
 		x.EventStream()
 		if err := s.get(x); err != nil {
-			x.Response.SetBodyRaw(whole(polling.Batch{}, err))
+			x.Response.SetBodyRaw(wholeBody(polling.Batch{}, err))
 		}
 	}
 }
@@ -106,7 +106,7 @@ func (s *HTTP) post(x *web.Exchange) error {
 	case c.extra == nil:
 		return errors.New("message is missing")
 	}
-	return s.office.Post(x.Context(), c.caller, c.extra, c.order)
+	return s.registry.Post(x.Context(), c.caller, c.extra, c.order)
 }
 
 func (s *HTTP) get(x *web.Exchange) error {
@@ -125,12 +125,12 @@ func (s *HTTP) get(x *web.Exchange) error {
 	wait := time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
 
 	if wait == 0 && (!x.WantsStream() || s.hold < 0) {
-		batch, err := s.office.Poll(x.Context(), c.caller, after)
-		x.Response.SetBodyRaw(whole(batch, err))
+		batch, err := s.registry.Poll(x.Context(), c.caller, after)
+		x.Response.SetBodyRaw(wholeBody(batch, err))
 		return nil
 	}
-	h := new(held)
-	if err := s.office.Open(x.Context(), &h.reader, c.caller, after); err != nil {
+	h := new(heldRequest)
+	if err := s.registry.Open(x.Context(), &h.reader, c.caller, after); err != nil {
 		return err
 	}
 	s.holdFor(x, h, wait)
@@ -138,7 +138,7 @@ func (s *HTTP) get(x *web.Exchange) error {
 }
 
 // holdFor hands the request to its loop: a long poll, or with no wait a stream.
-func (s *HTTP) holdFor(x *web.Exchange, h *held, wait time.Duration) {
+func (s *HTTP) holdFor(x *web.Exchange, h *heldRequest, wait time.Duration) {
 	if wait > 0 {
 		x.Later(s.polls, func(c *loop.Conn, reply web.Reply) loop.Session {
 			h.reply = &reply
@@ -151,7 +151,7 @@ func (s *HTTP) holdFor(x *web.Exchange, h *held, wait time.Duration) {
 			return h.start(c, s.hold)
 		})
 	}
-	if h.reader.Conn() == nil { // the client went first
+	if h.reader.Conn() == nil { // the client left before the loop took the request
 		h.reader.Close()
 	}
 }

@@ -87,8 +87,9 @@ func (k *socket) handle(members jsonscan.Members) error {
 	return nil
 }
 
-// pong is the only reply that this protocol has, so it stands for the
-// subscriptions before it: in a cluster it waits until every node knows them.
+// pong answers a ping. The protocol has no other reply, so clients take it to mean
+// that their earlier subscriptions are in effect. In a cluster it therefore waits
+// until every node knows them.
 func (k *socket) pong() {
 	h, conn := k.server.hub, k.client.Conn()
 	if !h.Unsynced(&k.client) {

@@ -1,0 +1,231 @@
+package seed
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/coder/websocket"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	wire "github.com/signalbox-gateway/signalbox/codec/seed"
+)
+
+const (
+	// writeTimeout ends an upstream whose server has stopped reading.
+	writeTimeout = 30 * time.Second
+	// readWindow is how much of a server's output may be on its way to the client before the upstream stops reading.
+	readWindow = 64 << 10
+	// minReadLimit lets another server take larger messages than this gateway does.
+	minReadLimit = 1 << 20
+	// envelopeDepth is how much deeper than a request a server's message may nest.
+	envelopeDepth = 4
+	// maxUnanswered ends an upstream whose server reads and never answers.
+	maxUnanswered = 1 << 16
+	// requestWeight is what a waiting request costs besides its bytes.
+	requestWeight = 32
+)
+
+var errUnanswered = fmt.Errorf("the server has left %d requests unanswered", maxUnanswered)
+
+// responseAction is what becomes of the response to a request that an upstream has sent.
+type responseAction bool
+
+const (
+	relayed   responseAction = true
+	discarded responseAction = false // the client did not ask for it, and matches responses by order
+)
+
+// upstream is one client's connection to another server, with a goroutine that reads and one that writes.
+type upstream struct {
+	session *session
+	url     string
+	cancel  context.CancelFunc
+	wake    chan struct{} // for the writer
+	resume  chan struct{} // for the reader
+
+	// Owned by the loop.
+	awaited []responseAction
+	paused  bool // the reader waits for the client
+
+	mu          sync.Mutex
+	unsent      [][]byte
+	unsentBytes int
+	ended       bool
+}
+
+func (s *session) openUpstream(url string) error {
+	h := s.handler
+	route, err := h.Routes.route(url)
+	if err != nil {
+		h.notAllowed.Inc()
+		return err
+	}
+	if err := s.checkRoomForURL(); err != nil {
+		return err
+	}
+	if err := h.Server.Borrow(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(s.ctx)
+	u := &upstream{session: s, url: url, cancel: cancel, wake: make(chan struct{}, 1), resume: make(chan struct{}, 1)}
+	if s.upstreams == nil {
+		s.upstreams = map[string]*upstream{}
+	}
+	s.upstreams[url] = u
+	h.links.Add(1)
+	h.work(s.conn, func() {
+		defer u.release()
+		err := u.run(ctx, route)
+		if errors.Is(err, errNotPublic) {
+			h.notAllowed.Inc()
+		}
+		s.conn.Post(func() { u.drop(err) })
+	})
+	return nil
+}
+
+func (u *upstream) current() bool { return u.session.upstreams[u.url] == u }
+
+// drop ends the upstream and tells the client, once.
+func (u *upstream) drop(cause error) {
+	if u.current() {
+		u.cancel()
+		delete(u.session.upstreams, u.url)
+		u.session.disconnected(u.url, cause)
+	}
+}
+
+// release gives back what the upstream was counted for.
+func (u *upstream) release() {
+	h := u.session.handler
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.ended, u.unsent = true, nil
+	u.charge(-u.unsentBytes)
+	h.links.Add(-1)
+	h.Server.Return()
+}
+
+func (u *upstream) charge(bytes int) {
+	u.unsentBytes += bytes
+	u.session.handler.unsentBytes.Add(int64(bytes))
+}
+
+// enqueue has message sent after those before it, or fails if the server is too far behind.
+func (u *upstream) enqueue(message []byte, response responseAction) error {
+	h := u.session.handler
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	switch {
+	case u.ended:
+		return errNotConnected
+	case len(u.awaited) >= maxUnanswered:
+		return errUnanswered
+	case u.unsentBytes > h.Server.Limits.PendingBytes.Max:
+		return h.Server.Limits.PendingBytes.Refuse()
+	case u.unsentBytes > readWindow && h.unsentBytes.Load() > int64(h.Server.Limits.TotalPendingBytes.Max):
+		return h.Server.Limits.TotalPendingBytes.Refuse()
+	}
+	u.awaited, u.unsent = append(u.awaited, response), append(u.unsent, message)
+	u.charge(len(message) + requestWeight)
+	select {
+	case u.wake <- struct{}{}:
+	default:
+	}
+	return nil
+}
+
+// run connects, and relays until either side fails.
+func (u *upstream) run(ctx context.Context, route route) error {
+	server, err := route.dial(ctx)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	var writer sync.WaitGroup
+	writer.Go(func() { cancel(u.write(ctx, server)) })
+	cancel(u.read(ctx, server))
+	_ = server.CloseNow() // the reason is already known
+	writer.Wait()
+	return context.Cause(ctx)
+}
+
+func (u *upstream) write(ctx context.Context, server *websocket.Conn) error {
+	for {
+		u.mu.Lock()
+		requests := u.unsent
+		u.unsent = nil
+		u.mu.Unlock()
+		for _, message := range requests {
+			writeCtx, cancel := context.WithTimeout(ctx, writeTimeout)
+			err := server.Write(writeCtx, websocket.MessageText, message)
+			cancel()
+			if err != nil {
+				return err
+			}
+			u.mu.Lock()
+			u.charge(-len(message) - requestWeight)
+			u.mu.Unlock()
+		}
+		select {
+		case <-u.wake:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (u *upstream) read(ctx context.Context, server *websocket.Conn) error {
+	limits := u.session.handler.Server.Limits
+	server.SetReadLimit(int64(max(minReadLimit, 8*limits.PacketChars.Max)))
+	depth := jsonscan.Depth(limits.JSONDepth.Max + envelopeDepth)
+	for window := 0; ; {
+		_, data, err := server.Read(ctx)
+		if err != nil {
+			return err
+		}
+		message, err := depth.Valid(data)
+		if err != nil {
+			return fmt.Errorf("the server sent a bad message: %w", err)
+		}
+		members, _ := depth.Object(nil, message) // what is not an object is no response
+		isResponse := wire.IsResponse(members)
+		window += len(message) + len(u.url) + requestWeight
+		pause := window >= readWindow
+		u.session.conn.PostSized(len(message), func() { u.relay(message, isResponse, pause) })
+		if pause {
+			select {
+			case <-u.resume:
+				window = 0
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+	}
+}
+
+func (u *upstream) relay(message []byte, isResponse, pause bool) {
+	if !u.current() {
+		return
+	}
+	outcome := relayed
+	if isResponse && len(u.awaited) > 0 {
+		outcome, u.awaited = u.awaited[0], u.awaited[1:]
+	}
+	if outcome == relayed {
+		u.session.conn.Send(wire.AppendForward(u.session.scratch(), u.url, message))
+	}
+	u.paused = pause
+	u.resumeReader()
+}
+
+// resumeReader lets a paused reader go on, unless the client is behind.
+func (u *upstream) resumeReader() {
+	if u.paused && !u.session.conn.Congested() {
+		u.paused = false
+		u.resume <- struct{}{}
+	}
+}
