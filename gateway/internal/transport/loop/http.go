@@ -20,7 +20,7 @@ const keepAlive = 75 * time.Second
 type Router func(c *Conn, h *request.Head)
 
 // Receiver is the session of one HTTP request. It gets exactly one of these
-// calls, unless the connection closes first, and ends with Finish or Stream.
+// calls, unless the connection closes first, and then calls Finish or Stream.
 type Receiver interface {
 	Session
 	// Received hands over the whole body.
@@ -56,7 +56,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	}
 	c.progressed()
 	if err := l.server.door.refusal(c); err != nil {
-		c.turnAway(&l.head, err)
+		c.refuseForNow(&l.head, err)
 		return nil
 	}
 	l.server.listeners[c.listener].Route(c, &l.head)
@@ -85,9 +85,9 @@ func (c *Conn) Reject(status int, cause error) {
 	c.CloseRefused()
 }
 
-// turnAway refuses a request that may well succeed later. An EventSource gives
+// refuseForNow refuses a request that may well succeed later. An EventSource gives
 // up for good on any status but 200, so it gets the cause as an event.
-func (c *Conn) turnAway(h *request.Head, cause error) {
+func (c *Conn) refuseForNow(h *request.Head, cause error) {
 	if !h.EventStream {
 		c.Reject(http.StatusServiceUnavailable, cause)
 		return
@@ -137,7 +137,7 @@ func (c *Conn) bodyGrew(err error) {
 		c.loop.server.badRequests.Inc()
 		c.Reject(http.StatusBadRequest, err)
 	case in.body.Complete():
-		// The body stays in c.in, and so in the server's total, until it is answered.
+		// The body stays in c.in, and counts towards --max-total-pending-bytes, until it is answered.
 		c.phase = phaseAnswer
 		in.receiver.Received(in.body.Data)
 	}

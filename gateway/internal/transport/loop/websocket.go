@@ -73,8 +73,8 @@ func (c *Conn) readFrame(data []byte) (rest []byte) {
 	return data[end:]
 }
 
-// allowFrame holds to the message rate those frames that no session sees and
-// no size limit ends.
+// allowFrame counts a frame against the message rate. It is for frames that no
+// session sees and that no size limit would stop, such as pings and empty fragments.
 func (c *Conn) allowFrame() bool {
 	err := c.Allow()
 	if err != nil {
@@ -139,7 +139,7 @@ func (c *Conn) control(opcode ws.OpCode, payload []byte) {
 			c.marks |= hangUp
 			c.Close(byClient(code))
 		}
-	case opcode == ws.OpPong && c.is(pinged): // asked for, so outside the rate
+	case opcode == ws.OpPong && c.is(pinged): // the server asked for it, so it does not count against the rate
 		s := c.loop.server
 		c.marks &^= pinged
 		c.deadline += s.PingInterval - s.PongTimeout

@@ -44,20 +44,19 @@ type Exchange struct {
 	held    bool // the response has been handed to a session
 }
 
-// receiver is an Exchange as its loop sees it.
+// receiver implements loop.Receiver, and keeps those methods out of Exchange's own.
 type receiver Exchange
 
-func (r *Router) exchange(c *loop.Conn, h *request.Head, route *Route, rest []byte) {
+func (r *Router) exchange(c *loop.Conn, h *request.Head, route *Route, rest []byte, a admission) {
 	r.served.Inc()
 	x := &Exchange{router: r, route: route, conn: c, Path: string(rest)}
 	_ = x.head.Parse(bytes.Clone(h.Raw)) // it parsed a moment ago
-	grant, status, err := r.admit(h, route.Access)
-	if err != nil {
-		(*receiver)(x).Refused(status, err)
+	if a.err != nil {
+		(*receiver)(x).Refused(a.status, a.err)
 		c.CloseRefused()
 		return
 	}
-	x.Grant = grant
+	x.Grant = a.grant
 	x.ctx, x.cancel = context.WithCancel(context.Background())
 	tooBig, maxBody := route.TooBig, route.MaxBody
 	if tooBig == nil {
@@ -154,7 +153,7 @@ func (x *Exchange) Query(name string) (value string, found bool) { return Query(
 func (x *Exchange) WantsStream() bool { return x.head.EventStream }
 
 // Token returns the bearer token, or "".
-func (x *Exchange) Token() string { return token(x.head.Authorization, x.head.Query) }
+func (x *Exchange) Token() string { return x.router.Auth.Token(&x.head) }
 
 // Allow reports whether the method is one of those given, and answers 405 if not.
 func (x *Exchange) Allow(methods ...string) bool {

@@ -17,22 +17,20 @@ type Handshake struct {
 	Path []byte
 	// Grant is the token's, if the route's Access asked for one.
 	Grant *auth.Grant
+
+	router *Router
 }
 
-func (r *Router) handshake(c *loop.Conn, h *request.Head, route *Route, rest []byte) {
-	access := route.Access
-	if route.OpenSockets {
-		access = Anyone
-	}
-	switch grant, status, err := r.admit(h, access); {
-	case err != nil:
-		c.Reject(status, err)
+func (r *Router) handshake(c *loop.Conn, h *request.Head, route *Route, rest []byte, a admission) {
+	switch {
+	case a.err != nil:
+		c.Reject(a.status, a.err)
 	case route == notFound:
 		c.Reject(http.StatusNotFound, errNotFound)
 	case route.Socket == nil:
 		c.Reject(http.StatusBadRequest, errNoSocket)
 	default:
-		route.Socket(Handshake{Conn: c, Head: h, Path: rest, Grant: grant})
+		route.Socket(Handshake{Conn: c, Head: h, Path: rest, Grant: a.grant, router: r})
 	}
 }
 
@@ -40,7 +38,7 @@ func (r *Router) handshake(c *loop.Conn, h *request.Head, route *Route, rest []b
 func (h Handshake) Query(name string) (value string, found bool) { return Query(h.Head.Query, name) }
 
 // Token returns the bearer token, or "".
-func (h Handshake) Token() string { return token(h.Head.Authorization, h.Head.Query) }
+func (h Handshake) Token() string { return h.router.Auth.Token(h.Head) }
 
 // Accept opens the socket for session, until the grant expires. If the
 // handshake is faulty it reports false, and the session is never called.
@@ -49,7 +47,7 @@ func (h Handshake) Accept(e *loop.Endpoint, session loop.Session) bool {
 		return false
 	}
 	h.Conn.Adopt(e, session)
-	h.Conn.ExpireAt(h.Grant.Expires())
+	h.router.Auth.Adopted(h.Conn, h.Grant)
 	return true
 }
 

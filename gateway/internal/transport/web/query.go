@@ -17,12 +17,3 @@ func Query(query []byte, name string) (value string, found bool) {
 	}
 	return "", false
 }
-
-// token prefers the Authorization header to ?access_token=.
-func token(authorization, query []byte) string {
-	if scheme, credentials, _ := bytes.Cut(authorization, []byte{' '}); bytes.EqualFold(scheme, []byte("bearer")) {
-		return string(bytes.TrimSpace(credentials))
-	}
-	value, _ := Query(query, "access_token")
-	return value
-}

@@ -38,7 +38,7 @@ func (x *Exchange) respond() {
 	}
 	w := writers.Get().(*bufio.Writer)
 	defer writers.Put(w)
-	w.Reset((*pacer)(x))
+	w.Reset((*pacedWriter)(x))
 	defer w.Reset(nil)
 	if x.Response.Write(w) != nil || w.Flush() != nil {
 		reuse = false // the client sees that the response was cut short
@@ -49,11 +49,11 @@ func (x *Exchange) respond() {
 	})
 }
 
-// pacer passes a long response on in pieces, each when the socket has taken
+// pacedWriter passes a long response on in pieces, each when the socket has taken
 // the one before, so that it never meets the backlog limit.
-type pacer Exchange
+type pacedWriter Exchange
 
-func (p *pacer) Write(data []byte) (int, error) {
+func (p *pacedWriter) Write(data []byte) (int, error) {
 	for rest := data; len(rest) > 0; {
 		n := min(len(rest), pieceSize-len(p.out))
 		p.out, rest = append(p.out, rest[:n]...), rest[n:]
@@ -145,7 +145,7 @@ func (x *Exchange) handOver(e *loop.Endpoint, open func(*loop.Conn) loop.Session
 	x.conn.Post(func() {
 		defer x.cancel()
 		x.conn.Adopt(e, open(x.conn))
-		x.conn.ExpireAt(x.Grant.Expires())
+		x.router.Auth.Adopted(x.conn, x.Grant)
 	})
 	<-x.ctx.Done()
 }

@@ -23,9 +23,9 @@ type Route struct {
 	// Request gets all other requests, body and all, on a goroutine that may block.
 	Request func(*Exchange)
 
-	// Access says who gets as far as those functions.
+	// Access says which clients reach those functions.
 	Access Access
-	// OpenSockets lets handshakes in as Anyone does, for tokens that come later.
+	// OpenSockets admits handshakes without a token, for a protocol that sends it in a message.
 	OpenSockets bool
 	// A body of more than MaxBody bytes is refused by TooBig. Without TooBig,
 	// the route takes --max-body-bytes.
@@ -56,9 +56,11 @@ type Resolver func(h *request.Head) (route *Route, rest []byte)
 
 // Router admits requests and passes them to routes. All listeners share one.
 type Router struct {
-	server   *loop.Server
-	verifier *auth.Verifier
-	origins  Origins
+	// Auth may be replaced before the loops start.
+	Auth Authenticator
+
+	server  *loop.Server
+	origins Origins
 
 	requests sync.WaitGroup
 
@@ -69,7 +71,7 @@ type Router struct {
 func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router {
 	m := server.Metrics
 	return &Router{
-		server: server, verifier: verifier, origins: origins,
+		Auth: bearerAuth{verifier}, server: server, origins: origins,
 		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
 		unauthorised: m.Refusals("unauthorised"),
 		foreign:      m.Refusals("origin"),
@@ -95,32 +97,15 @@ func (r *Router) Handler(resolve Resolver) loop.Router {
 		if route == nil {
 			route = notFound
 		}
-		if h.Upgrade {
-			r.handshake(c, h, route, rest)
-		} else {
-			r.exchange(c, h, route, rest)
-		}
+		r.admit(c, h, route, rest)
 	}
 }
 
-// admit applies a route's Access.
-func (r *Router) admit(h *request.Head, access Access) (grant *auth.Grant, status int, err error) {
-	if err := r.origins.check(h, access); err != nil {
-		r.foreign.Inc()
-		return nil, http.StatusForbidden, err
+// dispatch passes a request to its route, or refuses it as the admission says.
+func (r *Router) dispatch(c *loop.Conn, h *request.Head, route *Route, rest []byte, a admission) {
+	if h.Upgrade {
+		r.handshake(c, h, route, rest, a)
+	} else {
+		r.exchange(c, h, route, rest, a)
 	}
-	if access == Anyone || access >= Operators || string(h.Method) == http.MethodOptions && !h.Upgrade {
-		return nil, 0, nil
-	}
-	if r.verifier != nil {
-		if grant, err = r.verifier.Verify(token(h.Authorization, h.Query)); err != nil {
-			r.unauthorised.Inc()
-			return nil, http.StatusUnauthorized, err
-		}
-	}
-	if access == Admins && !grant.Admin() {
-		r.unauthorised.Inc()
-		return nil, http.StatusForbidden, errNotAdmin
-	}
-	return grant, 0, nil
 }
