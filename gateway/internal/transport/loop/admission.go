@@ -15,9 +15,9 @@ import (
 // gnet stops for good when accept runs out of descriptors, so connections are
 // counted against a budget that leaves some spare.
 const (
-	adminSeats    = 24 // so that operators get in when the gateway is full
-	overflowSeats = 32 // clients over the limit, kept long enough to be told
-	otherFiles    = 64 // the store, NATS, Redis, logs
+	adminConnections    = 24 // so that operators get in when the gateway is full
+	overflowConnections = 32 // clients over the limit, kept until they have been sent a refusal
+	otherFiles          = 64 // the store, NATS, Redis, logs
 )
 
 // MaxConnections returns how many clients the descriptor limit has room for.
@@ -27,9 +27,9 @@ func MaxConnections(loops, listeners int) (int, error) {
 		return 0, fmt.Errorf("reading the descriptor limit: %w", err)
 	}
 	total := int(min(files.Cur, 1<<30))
-	reserve := adminSeats + overflowSeats + otherFiles + loops*(listeners*acceptsPerPoll+4) + min(total/64, 1024)
+	reserve := adminConnections + overflowConnections + otherFiles + loops*(listeners*acceptsPerPoll+4) + min(total/64, 1024)
 	if total <= reserve {
-		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %d, and the gateway needs more than %d", total, reserve)
+		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %a, and the gateway needs more than %a", total, reserve)
 	}
 	return total - reserve, nil
 }
@@ -42,21 +42,21 @@ func growDescriptorTable(anyOpen, connections int) {
 	}
 }
 
-// ticket records what a connection was counted against.
-type ticket uint8
+// quota is the set of limits that a connection is counted against.
+type quota uint8
 
 const (
-	ticketClient ticket = 1 << iota
-	ticketAdmin
-	ticketOverflow
-	ticketAddress
-	ticketAddressFull
+	quotaClient quota = 1 << iota
+	quotaAdmin
+	quotaOverflow
+	quotaAddress
+	quotaAddressFull
 )
 
 var errDraining = errors.New(GoingAway.Text)
 
-// door admits connections. It is shared by all loops.
-type door struct {
+// admission admits connections. It is shared by all loops.
+type admission struct {
 	limits *limit.Set
 
 	clients, admins, overflow atomic.Int64
@@ -74,84 +74,85 @@ func take(count *atomic.Int64, most int) bool {
 	return true
 }
 
-// enter returns 0 if there is not even room to say no.
-func (d *door) enter(admin bool) ticket {
+// enter counts a new connection. It returns 0 if the connection must be closed
+// at once, because even the descriptors kept for refusals are in use.
+func (a *admission) enter(admin bool) quota {
 	switch {
-	case admin && take(&d.admins, adminSeats):
-		return ticketAdmin
-	case take(&d.clients, d.limits.Connections.Max):
-		return ticketClient
+	case admin && take(&a.admins, adminConnections):
+		return quotaAdmin
+	case take(&a.clients, a.limits.Connections.Max):
+		return quotaClient
 	}
-	_ = d.limits.Connections.Refuse()
-	if take(&d.overflow, overflowSeats) {
-		return ticketOverflow
+	_ = a.limits.Connections.Refuse()
+	if take(&a.overflow, overflowConnections) {
+		return quotaOverflow
 	}
 	return 0
 }
 
 // checkAddress counts c under its client's address, once that is known.
-func (d *door) checkAddress(c *Conn) {
-	most := d.limits.AddressConnections.Max
+func (a *admission) checkAddress(c *Conn) {
+	most := a.limits.AddressConnections.Max
 	if most == 0 {
 		return
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if addr := c.Addr(); d.addresses[addr] < most {
-		d.addresses[addr]++
-		c.ticket |= ticketAddress
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if addr := c.Addr(); a.addresses[addr] < most {
+		a.addresses[addr]++
+		c.quota |= quotaAddress
 		return
 	}
-	_ = d.limits.AddressConnections.Refuse()
-	c.ticket |= ticketAddressFull
+	_ = a.limits.AddressConnections.Refuse()
+	c.quota |= quotaAddressFull
 	c.deadline = min(c.deadline, c.loop.now+refusalTimeout)
 }
 
 // refusal says why c's request must be turned away, if it must.
-func (d *door) refusal(c *Conn) error {
+func (a *admission) refusal(c *Conn) error {
 	switch {
-	case c.ticket&ticketOverflow != 0:
+	case c.quota&quotaOverflow != 0:
 		c.marks |= hangUp
-		return d.limits.Connections
-	case c.ticket&ticketAddressFull != 0:
+		return a.limits.Connections
+	case c.quota&quotaAddressFull != 0:
 		c.marks |= hangUp
-		return d.limits.AddressConnections
-	case d.draining.Load() && !c.loop.server.listeners[c.listener].Admin:
+		return a.limits.AddressConnections
+	case a.draining.Load() && !c.loop.server.listeners[c.listener].Admin:
 		return errDraining
 	}
 	return nil
 }
 
-func (d *door) leave(c *Conn) {
+func (a *admission) leave(c *Conn) {
 	switch {
-	case c.ticket&ticketClient != 0:
-		d.clients.Add(-1)
-	case c.ticket&ticketAdmin != 0:
-		d.admins.Add(-1)
+	case c.quota&quotaClient != 0:
+		a.clients.Add(-1)
+	case c.quota&quotaAdmin != 0:
+		a.admins.Add(-1)
 	default:
-		d.overflow.Add(-1)
+		a.overflow.Add(-1)
 	}
-	if c.ticket&ticketAddress != 0 {
-		d.mu.Lock()
-		defer d.mu.Unlock()
+	if c.quota&quotaAddress != 0 {
+		a.mu.Lock()
+		defer a.mu.Unlock()
 		addr := c.Addr()
-		if d.addresses[addr]--; d.addresses[addr] == 0 {
-			delete(d.addresses, addr)
+		if a.addresses[addr]--; a.addresses[addr] == 0 {
+			delete(a.addresses, addr)
 		}
 	}
 }
 
 // Clients returns the number of connections that count against the limit.
-func (s *Server) Clients() int { return int(s.door.clients.Load()) }
+func (s *Server) Clients() int { return int(s.admission.clients.Load()) }
 
 // Borrow takes a descriptor from the clients' budget for an outgoing
 // connection, until Return. Any goroutine may call both.
 func (s *Server) Borrow() error {
-	if !take(&s.door.clients, s.Limits.Connections.Max) {
+	if !take(&s.admission.clients, s.Limits.Connections.Max) {
 		return s.Limits.Connections.Refuse()
 	}
 	return nil
 }
 
 // Return undoes a Borrow.
-func (s *Server) Return() { s.door.clients.Add(-1) }
+func (s *Server) Return() { s.admission.clients.Add(-1) }

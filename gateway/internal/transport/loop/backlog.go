@@ -5,27 +5,29 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 const (
 	chunkSize = 32 << 10
-	// probeSize is how much of a backlog gnet holds; see offer.
+	// probeSize is how much of a backlog gnet holds; see armProbe.
 	probeSize = 512
 
-	// How often full sockets are looked at: at once while any of them moves.
-	minPumpDelay = time.Millisecond
-	maxPumpDelay = 32 * time.Millisecond
+	// Full sockets are retried after minRetryDelay while any of them makes
+	// progress. Otherwise the delay doubles up to maxRetryDelay.
+	minRetryDelay = time.Millisecond
+	maxRetryDelay = 32 * time.Millisecond
 )
 
 // backlog is the output that a socket would not take. It is kept here and not
 // in gnet's buffer, which has no bound and cannot be cut short, so that a slow
 // reader's queue can be dropped between two messages and a reason put there.
 type backlog struct {
-	begun   []byte  // bytes for the wire that cannot be taken back
-	chunks  []chunk // whole messages, not yet encrypted
-	waiting int     // bytes in chunks
-	charged int     // memory counted in the server's total
-	moved   time.Duration
+	begun   []byte        // bytes for the wire that cannot be taken back
+	chunks  []chunk       // whole messages, not yet encrypted
+	waiting int           // bytes in chunks
+	charged int           // memory counted in the server's total
+	moved   time.Duration // when the socket last took bytes
 }
 
 type chunk struct {
@@ -38,21 +40,21 @@ func (c *Conn) charge(bytes int) {
 	c.loop.server.backlogBytes.Add(int64(bytes))
 }
 
-// stall starts a backlog with the rest of a short send.
-func (c *Conn) stall(rest []byte) {
+// startBacklog starts a backlog with the rest of a short send.
+func (c *Conn) startBacklog(rest []byte) {
 	l := c.loop
 	c.backlog = &backlog{moved: l.now}
 	l.server.backlogs.Add(1)
-	if c.hogs(len(rest)) && len(rest) > chunkSize {
+	if c.overFairShare(len(rest)) && len(rest) > chunkSize {
 		c.Abort(OverLimit(l.server.Limits.TotalPendingBytes).Label)
 		return
 	}
 	c.setBegun(slices.Clone(rest))
 	l.stalled = append(l.stalled, c)
-	if l.pumpDelay != minPumpDelay {
-		l.pumpAfter(minPumpDelay)
+	if l.retryDelay != minRetryDelay {
+		l.retryAfter(minRetryDelay)
 	}
-	c.offer()
+	c.armProbe()
 }
 
 func (c *Conn) setBegun(data []byte) {
@@ -62,9 +64,10 @@ func (c *Conn) setBegun(data []byte) {
 	}
 }
 
-// offer leaves a few bytes with gnet, which sends them when the socket has
-// room. It has no callback for that, but an empty buffer shows it for free.
-func (c *Conn) offer() {
+// armProbe leaves a few bytes with gnet, which sends them when the socket has
+// room. gnet has no callback for a writable socket, but its empty buffer shows
+// one without a system call.
+func (c *Conn) armProbe() {
 	begun := c.backlog.begun
 	n := min(len(begun), probeSize)
 	c.setBegun(begun[n:])
@@ -72,23 +75,23 @@ func (c *Conn) offer() {
 	_, _ = c.socket.Write(begun[:n]) // a failure closes the connection
 }
 
-// hogs reports whether all backlogs together would be over their limit with
+// overFairShare reports whether all backlogs together would be over their limit with
 // more bytes in this one, and this one is among the larger.
-func (c *Conn) hogs(more int) bool {
+func (c *Conn) overFairShare(more int) bool {
 	s := c.loop.server
 	total := s.backlogBytes.Load() + int64(more)
 	return total > int64(s.Limits.TotalPendingBytes.Max) && int64(c.backlog.charged+more) >= total/s.backlogs.Load()
 }
 
-// postpone adds flushed output to the backlog.
-func (c *Conn) postpone(data []byte, messages int) {
+// addToBacklog adds flushed output to the backlog.
+func (c *Conn) addToBacklog(data []byte, messages int) {
 	b, limits := c.backlog, c.loop.server.Limits
 	var over *limit.Limit
 	switch {
-	case !c.Open() || len(data) == 0: // the last words are always taken
+	case !c.Open() || len(data) == 0: // the close frame is always queued
 	case b.waiting > limits.PendingBytes.Max:
 		over = limits.PendingBytes
-	case c.hogs(len(data)):
+	case c.overFairShare(len(data)):
 		over = limits.TotalPendingBytes
 	}
 	if over != nil {
@@ -134,21 +137,21 @@ func (c *Conn) releaseBacklog() {
 	}
 }
 
-func (l *Loop) pumpAfter(delay time.Duration) {
-	if l.pumpDelay = delay; l.pumpTimer == nil {
-		l.pumpTimer = time.AfterFunc(delay, func() { l.Post(Func((*Loop).pump), 0) })
+func (l *Loop) retryAfter(delay time.Duration) {
+	if l.retryDelay = delay; l.retryTimer == nil {
+		l.retryTimer = time.AfterFunc(delay, func() { l.Post(Func((*Loop).retryBacklogs), 0) })
 	} else {
-		l.pumpTimer.Reset(delay)
+		l.retryTimer.Reset(delay)
 	}
 }
 
-// pump sends on from the backlogs whose sockets have room again.
-func (l *Loop) pump() {
-	l.flush() // an eviction below must not leave newer messages behind its gap
-	delay := min(2*l.pumpDelay, maxPumpDelay)
+// retryBacklogs sends more from the backlogs whose sockets have room again.
+func (l *Loop) retryBacklogs() {
+	l.flush() // or an eviction below would drop older messages and still send newer ones
+	delay := min(2*l.retryDelay, maxRetryDelay)
 	for _, c := range l.stalled {
 		if c.backlog != nil && c.socket.OutboundBuffered() == 0 {
-			delay = minPumpDelay
+			delay = minRetryDelay
 			c.sendBacklog()
 		}
 		if c.backlog != nil {
@@ -156,21 +159,21 @@ func (l *Loop) pump() {
 		}
 	}
 	l.stalled = slices.DeleteFunc(l.stalled, func(c *Conn) bool { return c.backlog == nil })
-	if l.pumpDelay = 0; len(l.stalled) > 0 {
-		l.pumpAfter(delay)
+	if l.retryDelay = 0; len(l.stalled) > 0 {
+		l.retryAfter(delay)
 	}
 }
 
 func (c *Conn) checkBacklog() {
 	b, s := c.backlog, c.loop.server
-	patience := s.PingInterval + s.PongTimeout
+	timeout := s.PingInterval + s.PongTimeout
 	if c.is(leaving) {
-		patience = linger
+		timeout = linger
 	}
 	switch {
-	case c.loop.now-b.moved > patience:
+	case c.loop.now-b.moved > timeout:
 		c.Abort(closedStalled)
-	case !c.hogs(0):
+	case !c.overFairShare(0):
 	case c.Open():
 		c.evict(s.Limits.TotalPendingBytes)
 	case b.charged > probeSize:
@@ -185,14 +188,14 @@ func (c *Conn) sendBacklog() {
 		if len(b.begun) == 0 {
 			c.beginChunk()
 		}
-		n, err := sendNow(c.fd, b.begun)
+		n, err := batchsend.One(c.fd, b.begun)
 		if err != nil {
 			c.Abort(closedByPeer)
 			return
 		}
 		l.stats.bytesOut.Add(int64(n))
 		if c.setBegun(b.begun[n:]); len(b.begun) > 0 {
-			c.offer()
+			c.armProbe()
 			return
 		}
 	}
@@ -211,7 +214,7 @@ func (c *Conn) beginChunk() {
 	c.charge(-cap(next.data))
 	l.stats.sent.Add(int64(next.messages))
 	if c.tls != nil {
-		next.data = slices.Clone(c.seal(next.data))
+		next.data = slices.Clone(c.encrypt(next.data))
 		l.gather = trim(l.gather)
 	}
 	c.setBegun(next.data)

@@ -10,10 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 // A socket closed with unread input is reset, and the client may lose the last
-// words. So the server shuts its half and gives the client this long to follow.
+// output. So the server shuts its half and gives the client this long to follow.
 const (
 	linger         = 5 * time.Second
 	lingerDraining = 250 * time.Millisecond
@@ -73,7 +74,7 @@ func (c *Conn) lastOutputGone() {
 		return // already lingering
 	}
 	if c.tls != nil && c.tls.established {
-		_, _ = sendNow(c.fd, c.tls.closeNotify()) // a courtesy; the socket may be full
+		_, _ = batchsend.One(c.fd, c.tls.closeNotify()) // best effort: the socket may be full
 	}
 	if c.is(hangUp) || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
 		c.Abort(closedByPeer)
@@ -92,9 +93,9 @@ func (c *Conn) closed() {
 	c.releaseBacklog()
 	if c.tls != nil {
 		c.tls.interrupt()
-		c.tls.releaseEarly()
+		c.tls.releaseHandshakeBytes()
 	}
 	c.endpoint.open.Dec()
 	c.loop.remove(c)
-	c.loop.server.door.leave(c)
+	c.loop.server.admission.leave(c)
 }

@@ -25,7 +25,7 @@ const (
 // Conn is one client connection. While idle it has no goroutine, timer or
 // buffer, and a gateway holds very many, so it is kept to 128 bytes.
 type Conn struct {
-	// What a delivery touches comes first, in one cache line.
+	// The fields that a delivery uses come first, so they share a cache line.
 	loop     *Loop
 	last     Span   // the latest run of unflushed output
 	earlier  int32  // 1 + the index in loop.runs of the run before it
@@ -37,13 +37,13 @@ type Conn struct {
 	deflate  bool
 
 	held      bool // input waits for Resume
-	wantDrain bool // the session is owed a Drained
+	wantDrain bool // call Drained when the output has gone
 	marks     mark
 	listener  uint8
-	ticket    ticket
+	quota     quota
 
 	backlog *backlog // nil while the socket takes everything
-	tls     *secure
+	tls     *tlsState
 	in      *input // nil between messages
 
 	socket   transport
@@ -61,13 +61,13 @@ type mark uint8
 
 const (
 	pinged  mark = 1 << iota // deadline is for the pong
-	leaving                  // the server is draining and has told this connection
-	hangUp                   // once the output has gone, do not wait for the client
+	leaving                  // Drain has asked this connection to close
+	hangUp                   // the client has stopped sending, so close without lingering
 )
 
 func (c *Conn) is(m mark) bool { return c.marks&m != 0 }
 
-// transport is a gnet.Conn, or the halfClosed that outlives one.
+// transport is a gnet.Conn, or the halfClosed that replaces it.
 type transport interface {
 	RemoteAddr() net.Addr
 	Write(data []byte) (int, error)
@@ -89,8 +89,8 @@ func (c *Conn) Secure() bool { return c.tls != nil }
 // Addr returns the client's address: the one in the PROXY header, if any.
 func (c *Conn) Addr() netip.Addr { return addrOf(c.socket.RemoteAddr()).Addr() }
 
-// setAddr overwrites gnet's record, which is this connection's alone and which
-// gnet never reads for TCP.
+// setAddr overwrites the address that gnet stores, to save a field. gnet has one
+// for each connection and never reads it for TCP.
 func (c *Conn) setAddr(addr netip.Addr) { c.socket.RemoteAddr().(*net.TCPAddr).IP = addr.AsSlice() }
 
 // Post has c's loop call fn, unless c has closed by then. A panic in fn closes

@@ -7,7 +7,8 @@ import (
 
 const (
 	drainStep = 20 * time.Millisecond
-	// drainPace is the closes a step that no cluster minds: 1,000 a second.
+	// drainPace is the fewest closes in a step. The other nodes of a cluster can
+	// always absorb that rate, 1,000 a second.
 	drainPace = 20
 )
 
@@ -15,14 +16,14 @@ const (
 // most the given time so that they do not all reconnect at once. It returns
 // when they have gone or ctx ends.
 func (s *Server) Drain(ctx context.Context, spread time.Duration) {
-	s.door.draining.Store(true)
+	s.admission.draining.Store(true)
 	steps := max(int64(spread/drainStep), 1)
-	quota := int(max(s.door.clients.Load()/steps, drainPace))/len(s.Loops) + 1
+	count := int(max(s.admission.clients.Load()/steps, drainPace))/len(s.Loops) + 1
 	ticker := time.NewTicker(drainStep)
 	defer ticker.Stop()
-	for s.door.clients.Load() > 0 {
+	for s.admission.clients.Load() > 0 {
 		for _, l := range s.Loops[:s.events.paired.Load()] {
-			l.Post(Func(func(l *Loop) { l.dismiss(quota) }), 0)
+			l.Post(Func(func(l *Loop) { l.sendAway(count) }), 0)
 		}
 		select {
 		case <-ticker.C:
@@ -34,21 +35,22 @@ func (s *Server) Drain(ctx context.Context, spread time.Duration) {
 	}
 }
 
-func (l *Loop) dismiss(quota int) {
-	for i := len(l.conns) - 1; i >= 0 && quota > 0; i-- {
+func (l *Loop) sendAway(count int) {
+	for i := len(l.conns) - 1; i >= 0 && count > 0; i-- {
 		c := l.conns[i]
-		if c.is(leaving) || c.ticket == ticketAdmin {
+		if c.is(leaving) || c.quota == quotaAdmin {
 			continue
 		}
-		// Clients that come back only to be refused must not use up the quota.
+		// Only sessions count, or clients that reconnect and are refused would
+		// keep the others from being closed.
 		if c.session != nil {
-			quota--
+			count--
 		}
-		c.guard(c.dismiss)
+		c.guard(c.sendAway)
 	}
 }
 
-func (c *Conn) dismiss() {
+func (c *Conn) sendAway() {
 	c.marks |= leaving
 	finisher, finishes := c.session.(Finisher)
 	switch {
@@ -62,4 +64,4 @@ func (c *Conn) dismiss() {
 }
 
 // Draining reports whether Drain has begun.
-func (s *Server) Draining() bool { return s.door.draining.Load() }
+func (s *Server) Draining() bool { return s.admission.draining.Load() }

@@ -23,8 +23,8 @@ type events struct {
 	done   chan struct{}
 	err    error // set before done is closed
 
-	// gnet shows a loop only through its connections, so each is paired with a
-	// Loop at its first.
+	// gnet exposes an event loop only through its connections, so each event loop
+	// is paired with a Loop when it opens its first connection.
 	loops    sync.Map // gnet.EventLoop to *Loop
 	paired   atomic.Int32
 	stopping atomic.Bool
@@ -71,17 +71,17 @@ func (e *events) OnOpen(socket gnet.Conn) ([]byte, gnet.Action) {
 	s := e.server
 	listener := s.listenerOf(socket.LocalAddr())
 	admin := s.listeners[listener].Admin
-	ticket := s.door.enter(admin)
-	if ticket == 0 {
+	quota := s.admission.enter(admin)
+	if quota == 0 {
 		return nil, gnet.Close
 	}
 	l := e.loopOf(socket)
 	l.readClock()
 	c := &Conn{
-		loop: l, socket: socket, fd: int32(socket.Fd()), listener: listener, ticket: ticket,
+		loop: l, socket: socket, fd: int32(socket.Fd()), listener: listener, quota: quota,
 		phase: phaseHead, endpoint: s.http, deadline: l.now + s.HeadTimeout,
 	}
-	if ticket == ticketOverflow {
+	if quota == quotaOverflow {
 		c.deadline = min(c.deadline, l.now+refusalTimeout)
 	}
 	socket.SetContext(c)
@@ -92,7 +92,7 @@ func (e *events) OnOpen(socket gnet.Conn) ([]byte, gnet.Action) {
 	case slices.ContainsFunc(s.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(c.Addr()) }):
 		c.phase = phaseProxy
 	default:
-		s.door.checkAddress(c)
+		s.admission.checkAddress(c)
 	}
 	return nil, gnet.None
 }
@@ -111,7 +111,7 @@ func (e *events) OnTraffic(socket gnet.Conn) gnet.Action {
 }
 
 func (e *events) OnClose(socket gnet.Conn, cause error) gnet.Action {
-	if c, ok := socket.Context().(*Conn); ok && !c.outlive(cause) {
+	if c, ok := socket.Context().(*Conn); ok && !c.keepHalfClosed(cause) {
 		c.closed()
 	}
 	return gnet.None

@@ -1,10 +1,9 @@
 package loop
 
 import (
-	"errors"
 	"slices"
 
-	"golang.org/x/sys/unix"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 // Output waits for the end of the poll batch, unless it grows this large.
@@ -12,17 +11,6 @@ const (
 	flushAtBytes = 1 << 20
 	flushAtRuns  = 1 << 16
 )
-
-// batchSize is the most sends in one io_uring submission.
-const batchSize = 256
-
-// send is one connection's share of a flush.
-type send struct {
-	conn *Conn
-	data []byte
-	sent int
-	err  error
-}
 
 // Corking costs a wake-up, which pays only if it gathers the output of several
 // reads. When it has not, the next few reads with little output flush at once.
@@ -39,7 +27,7 @@ func (l *Loop) afterRead() {
 	l.toWake = l.toWake[:0]
 	switch {
 	case len(l.dirty) == 0:
-	case l.eagerReads > 0 && len(l.dirty) <= eagerSends && !l.mailbox.awake.Load():
+	case l.eagerReads > 0 && len(l.dirty) <= eagerSends && !l.tasks.awake.Load():
 		l.eagerReads--
 		l.flush()
 	default:
@@ -48,7 +36,8 @@ func (l *Loop) afterRead() {
 	}
 }
 
-// judgeCorking runs when the cork is pulled.
+// judgeCorking decides, at the end of a poll batch, whether the next reads
+// flush at once.
 func (l *Loop) judgeCorking() {
 	if l.corkedReads == 0 {
 		return
@@ -76,12 +65,13 @@ func (l *Loop) flush() {
 		case c.phase == phaseClosed:
 			dropped += int64(messages)
 		case c.backlog != nil:
-			c.postpone(data, messages)
+			c.addToBacklog(data, messages)
 		default:
 			sent += int64(messages)
-			l.batch = append(l.batch, send{conn: c, data: c.seal(data)})
+			l.batch = append(l.batch, batchsend.Send{FD: c.fd, Data: c.encrypt(data)})
+			l.batchConns = append(l.batchConns, c)
 		}
-		if len(l.batch) == batchSize || len(l.gather) >= flushAtBytes || i == len(l.dirty)-1 {
+		if len(l.batch) == batchsend.MaxBatch || len(l.gather) >= flushAtBytes || i == len(l.dirty)-1 {
 			l.submit()
 		}
 	}
@@ -116,51 +106,42 @@ func (c *Conn) takeOutput() (data []byte) {
 	return data
 }
 
+// submit sends the batch and acts on each result.
 func (l *Loop) submit() {
 	rest := l.batch
-	if l.ring != nil && len(rest) > 1 {
-		done, err := l.ring.send(rest)
+	if l.sender != nil && len(rest) > 1 {
+		done, err := l.sender.Send(rest)
 		if rest = rest[done:]; err != nil {
 			l.server.Log.Warn("io_uring failed; this loop goes on with plain writes", "cause", err)
-			l.closeRing()
+			l.closeSender()
 		}
 	}
 	for i := range rest {
-		rest[i].sent, rest[i].err = sendNow(rest[i].conn.fd, rest[i].data)
+		rest[i].Sent, rest[i].Err = batchsend.One(rest[i].FD, rest[i].Data)
 	}
 	var bytes int64
-	for _, s := range l.batch {
-		bytes += int64(s.sent)
-		switch c := s.conn; {
-		case s.err != nil:
+	for i, s := range l.batch {
+		bytes += int64(s.Sent)
+		switch c := l.batchConns[i]; {
+		case s.Err != nil:
 			c.Abort(closedByPeer)
-		case s.sent < len(s.data):
-			c.stall(s.data[s.sent:])
+		case s.Sent < len(s.Data):
+			c.startBacklog(s.Data[s.Sent:])
 		case c.wantDrain || c.phase == phaseClosing:
 			c.outputGone()
 		}
 	}
 	l.stats.bytesOut.Add(bytes)
 	clear(l.batch)
-	l.batch, l.gather = l.batch[:0], trim(l.gather)
+	clear(l.batchConns)
+	l.batch, l.batchConns, l.gather = l.batch[:0], l.batchConns[:0], trim(l.gather)
 }
 
-func (l *Loop) closeRing() {
-	if l.ring != nil {
-		l.ring.close()
-		l.ring = nil
+func (l *Loop) closeSender() {
+	if l.sender != nil {
+		l.sender.Close()
+		l.sender = nil
 	}
-}
-
-// sendResult reads a full socket as a send of nothing.
-func sendResult(n int, err error) (int, error) {
-	switch {
-	case err == nil:
-		return n, nil
-	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOBUFS):
-		return 0, nil
-	}
-	return 0, err
 }
 
 // outputGone runs when the socket has taken all that was flushed.

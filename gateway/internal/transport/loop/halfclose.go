@@ -7,12 +7,14 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
-// outlive keeps the connection of a client that shut its own half after a
+// keepHalfClosed keeps the connection of a client that shut its own half after a
 // request, as nc does, until the response is out. gnet closes a descriptor at
 // the end of its input, so this goes on with a copy.
-func (c *Conn) outlive(cause error) bool {
+func (c *Conn) keepHalfClosed(cause error) bool {
 	owed := c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil || c.dirty && c.endpoint == c.loop.server.http
 	if !owed || c.backlog != nil || !errors.Is(cause, io.EOF) {
 		return false
@@ -45,7 +47,7 @@ func (h *halfClosed) Write(data []byte) (int, error) {
 
 // OutboundBuffered sends what it can first. A failure is left for the next send to find.
 func (h *halfClosed) OutboundBuffered() int {
-	n, err := sendNow(h.fd, h.probe)
+	n, err := batchsend.One(h.fd, h.probe)
 	if err != nil {
 		n = len(h.probe)
 	}

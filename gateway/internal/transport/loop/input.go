@@ -17,7 +17,7 @@ const smallInput = 4096
 // message is incomplete or input is held.
 type input struct {
 	rest    []byte        // not yet parsed
-	since   time.Duration // when the incomplete thing began, moved on by earnTime
+	since   time.Duration // when the incomplete thing began, moved on by extendInputDeadline
 	charged int           // towards the server's total
 
 	searched int // bytes of rest in which the head does not end
@@ -123,7 +123,7 @@ func (c *Conn) chargeInput() {
 	grew := size - in.charged
 	total := s.inputBytes.Add(int64(grew))
 	in.charged = size
-	c.earnTime(grew)
+	c.extendInputDeadline(grew)
 	switch {
 	case c.held && len(in.rest) > s.Limits.PendingBytes.Max,
 		c.phase == phaseAnswer && len(in.rest) > s.Limits.PendingBytes.Max+s.Limits.BodyBytes.Max:
@@ -141,7 +141,7 @@ func (c *Conn) releaseInput() {
 	}
 }
 
-// progressed restarts the clock of slow input after a complete message.
+// progressed restarts the slow-input deadline after a complete message.
 func (c *Conn) progressed() {
 	if c.in != nil {
 		c.in.since, c.in.searched = c.loop.now, 0
@@ -164,7 +164,7 @@ func (c *Conn) readProxy(data []byte) (rest []byte) {
 	c.releaseInput()
 	if c.phase = phaseHead; header.Source.IsValid() {
 		c.setAddr(header.Source)
-		c.loop.server.door.checkAddress(c)
+		c.loop.server.admission.checkAddress(c)
 	}
 	return data[header.Size:]
 }

@@ -34,9 +34,9 @@ func (l *Listener) Addr() string {
 	return l.addr.String()
 }
 
-// Listen reserves an address for Serve. Each loop later listens on it for
-// itself with SO_REUSEPORT, which would neither notice another gateway on the
-// port nor agree on one port for 0; a socket bound first does both.
+// Listen reserves an address for Serve. Each loop later listens on it with
+// SO_REUSEPORT. A socket that is bound first detects another gateway on the
+// port, and picks one port for all loops when 0 is asked for.
 func (s *Server) Listen(address string, admin bool) (*Listener, error) {
 	l, err := reserve(address)
 	if err != nil {

@@ -1,5 +1,5 @@
 // Package loop owns every socket, on gnet's event loops: admission, the PROXY
-// header, TLS, HTTP and WebSocket framing, timers, mailboxes and the batched
+// header, TLS, HTTP and WebSocket framing, timers, task queues and the
 // flush. It knows no protocol; protocols plug in as a Session.
 //
 // A Loop and its Conns belong to the loop's goroutine. Other goroutines reach
@@ -13,6 +13,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/frame"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 // Loop is one event loop.
@@ -23,20 +24,23 @@ type Loop struct {
 	server *Server
 	index  int
 
-	mailbox mailbox // shared with other goroutines
-	stats   stats   // read by other goroutines
+	tasks taskQueue // shared with other goroutines
+	stats stats     // read by other goroutines
 
 	now   time.Duration // since the server started; refreshed on every entry
 	conns []*Conn
-	swept int // where in conns the timers go on
+	swept int // index in conns at which the next tick continues
 
 	// Output waiting for the flush.
 	arena  []byte
 	runs   []run
 	dirty  []*Conn
 	gather []byte // runs made contiguous, and TLS records
-	batch  []send
-	ring   *ring // nil: plain writes
+
+	// The sends of one system call. batch[i] is for batchConns[i].
+	batch      []batchsend.Send
+	batchConns []*Conn
+	sender     batchsend.Sender // nil: plain writes
 
 	// See afterRead.
 	reading     bool
@@ -45,9 +49,9 @@ type Loop struct {
 	toWake      []*Loop
 
 	// Connections whose socket is full.
-	stalled   []*Conn
-	pumpTimer *time.Timer
-	pumpDelay time.Duration // 0 while the timer is off
+	stalled    []*Conn
+	retryTimer *time.Timer
+	retryDelay time.Duration // 0 while the timer is off
 
 	// Scratch space.
 	scratch  []byte
@@ -83,8 +87,8 @@ func (l *Loop) remove(c *Conn) {
 	l.conns = l.conns[:last]
 }
 
-// trim empties a reusable buffer, or lets go of one that a rare large message
-// has blown up.
+// trim empties a reusable buffer, or drops it if a rare large message has made
+// it very big.
 func trim(buf []byte) []byte {
 	if cap(buf) > 4*flushAtBytes {
 		return nil

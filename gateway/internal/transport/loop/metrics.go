@@ -26,8 +26,8 @@ func (s *Server) registerMetrics() {
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesIn }))
 	m.CounterFunc("sent_bytes_total", "Bytes written to sockets.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesOut }))
-	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' mailboxes.",
-		sum(func(l *Loop) *atomic.Int64 { return &l.mailbox.weight }))
+	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' task queues.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.tasks.weight }))
 	m.GaugeFunc("backlog_bytes", "Output that clients' sockets have not yet taken.", s.backlogBytes.Load)
 	m.GaugeFunc("input_bytes", "Input that is incomplete or not yet answered, and long responses being read.", s.inputBytes.Load)
 	m.GaugeFunc("tls_handshakes", "TLS handshakes in progress.", s.handshakes.Load)

@@ -18,13 +18,14 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 const readBufferSize = 64 << 10
 
 // acceptsPerPoll is how many sockets each loop listens with on a public address.
-// gnet accepts once per socket and poll, which alone would starve newcomers
-// while a loop's polls are long.
+// gnet accepts one connection per socket and poll. With one socket, a busy loop
+// that polls seldom would keep new clients waiting.
 const acceptsPerPoll = 8
 
 // Ways to flush.
@@ -58,13 +59,14 @@ type Server struct {
 
 	started   time.Time
 	listeners []*Listener
-	door      door
+	admission admission
+	door      *admission // the former name of admission
 	events    *events
 
 	backlogs, backlogBytes, inputBytes atomic.Int64
 
 	handshakes   atomic.Int64
-	handshakeCPU chan struct{} // turns to compute, so handshakes leave the loops their share
+	handshakeCPU chan struct{} // a semaphore, so that handshakes cannot take all CPU from the loops
 	background   sync.WaitGroup
 
 	http                  *Endpoint
@@ -79,10 +81,11 @@ func New(o Options) *Server {
 	s := &Server{
 		Options:        o,
 		started:        time.Now(),
-		door:           door{limits: o.Limits, addresses: make(map[netip.Addr]int)},
+		admission:      admission{limits: o.Limits, addresses: make(map[netip.Addr]int)},
 		handshakeCPU:   make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
 	}
+	s.door = &s.admission
 	for i := range o.LoopCount {
 		l := &Loop{server: s, index: i}
 		l.upgrader.Deflate = o.Compression
@@ -95,7 +98,7 @@ func New(o Options) *Server {
 
 // Start returns once the listeners are accepting. Stop must follow even if it fails.
 func (s *Server) Start() error {
-	if err := s.openRings(); err != nil {
+	if err := s.openSenders(); err != nil {
 		return err
 	}
 	growDescriptorTable(s.listeners[0].placeholder, s.Limits.Connections.Max)
@@ -128,13 +131,13 @@ func (s *Server) Start() error {
 	}
 }
 
-func (s *Server) openRings() error {
+func (s *Server) openSenders() error {
 	if s.Flush == FlushWrite {
 		return nil
 	}
 	for _, l := range s.Loops {
 		var err error
-		if l.ring, err = newRing(); err == nil {
+		if l.sender, err = batchsend.NewUring(); err == nil {
 			continue
 		}
 		if s.Flush == FlushUring {
@@ -169,8 +172,8 @@ func (s *Server) Stop() {
 	}
 	s.background.Wait()
 	for _, l := range s.Loops { // no loop runs any more, so they are this goroutine's
-		if l.pumpTimer != nil {
-			l.pumpTimer.Stop()
+		if l.retryTimer != nil {
+			l.retryTimer.Stop()
 		}
 		for len(l.conns) > 0 { // half-closed, and so unknown to gnet
 			l.conns[0].Abort(GoingAway.Label)
@@ -178,6 +181,6 @@ func (s *Server) Stop() {
 		for l.runNext() {
 			l.flush()
 		}
-		l.closeRing()
+		l.closeSender()
 	}
 }

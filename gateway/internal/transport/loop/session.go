@@ -20,7 +20,7 @@ type Session interface {
 type Drainer interface{ Drained() }
 
 // Finisher is a Session with accepted work to answer before the server stops.
-// Finish is called in place of Close(GoingAway), which the session then owes.
+// Finish is called in place of Close(GoingAway), which the session must call later.
 type Finisher interface{ Finish() }
 
 // Endpoint is what the connections of one protocol have in common.
@@ -49,8 +49,8 @@ func (s *Server) Endpoint(e Endpoint) *Endpoint {
 }
 
 // MessageEndpoint is an endpoint under the common limit on a client's message.
-// The frame header can only give away one of more than four bytes a character;
-// the session counts the rest.
+// The limit is in characters. From the frame header the loop refuses only a
+// message of more than four bytes for each; the session counts exactly.
 func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 	chars := s.Limits.PacketChars
 	return s.Endpoint(Endpoint{Protocol: protocol, MaxBytes: 4 * chars.Max, TooBig: chars})
@@ -59,7 +59,7 @@ func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 // Adopt hands the connection to a session. One that it replaces hears no more,
 // not even Closed.
 func (c *Conn) Adopt(e *Endpoint, session Session) {
-	if c.is(hangUp) { // its leaving could never be noticed
+	if c.is(hangUp) { // the socket is no longer read, so a disconnect would go unnoticed
 		c.closeAfterOutput(closedByPeer)
 	}
 	if c.session = session; c.Open() {
@@ -78,14 +78,14 @@ func (c *Conn) setEndpoint(e *Endpoint) {
 	}
 }
 
-// endSession goes through the mailbox so that no session is ever re-entered.
+// endSession calls Closed from a later task, so that no session is re-entered.
 func (c *Conn) endSession() {
 	if c.session != nil {
-		c.loop.Post(farewell{c.session}, 0)
+		c.loop.Post(sessionClosed{c.session}, 0)
 	}
 	c.session, c.wantDrain, c.held, c.expires = nil, false, false, 0
 }
 
-type farewell struct{ session Session }
+type sessionClosed struct{ session Session }
 
-func (f farewell) Run(*Loop) { f.session.Closed() }
+func (f sessionClosed) Run(*Loop) { f.session.Closed() }

@@ -20,32 +20,32 @@ type Func func(*Loop)
 func (f Func) Run(l *Loop) { f(l) }
 
 const (
-	// letterWeight is what any task counts towards the mailbox's limit.
-	letterWeight = 128
-	// turn is how long a loop works on its mailbox before it polls again.
-	turn = 5 * time.Millisecond
+	// taskWeight is what any task counts towards the queue's limit.
+	taskWeight = 128
+	// timeSlice is how long a loop works on its tasks before it polls again.
+	timeSlice = 5 * time.Millisecond
 )
 
-type letter struct {
+type queuedTask struct {
 	task   Task
 	weight int
 }
 
-// mailbox is a loop's FIFO of tasks. gnet's own queue reorders under load, so
+// taskQueue is a loop's FIFO of tasks. gnet's own queue reorders under load, so
 // it only ever carries the one wake-up.
-type mailbox struct {
-	mu      sync.Mutex
-	letters []letter
+type taskQueue struct {
+	mu     sync.Mutex
+	posted []queuedTask
 
-	weight atomic.Int64 // of letters and of the rest of taken
-	awake  atomic.Bool  // a run is on its way
+	weight atomic.Int64 // of posted and of the rest of taken
+	awake  atomic.Bool  // a call of run is scheduled or in progress
 
 	// wakeMu keeps wake-ups away from a poller that is being closed.
 	wakeMu sync.RWMutex
 	events gnet.EventLoop // nil before the first connection and after shutdown
 
-	// The loop's own.
-	taken []letter
+	// Only the loop uses these.
+	taken []queuedTask
 	next  int
 }
 
@@ -53,14 +53,15 @@ type mailbox struct {
 // may call it. It never refuses: those who post on a client's behalf ask Full
 // first, and give the bytes that the task holds as its weight.
 func (l *Loop) Post(task Task, weight int) {
-	l.mailbox.put(task, weight)
+	l.tasks.put(task, weight)
 	l.wake()
 }
 
-// PostFrom is Post for a caller on the loop from, or with nil on none. During a
-// read the wake-up waits for its end, so that a burst stays one batch for l too.
+// PostFrom is Post for a caller that runs on the loop from, which may be nil.
+// While from is handling a read, l is not woken until that read ends, so l gets
+// a burst as one batch.
 func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
-	l.mailbox.put(task, weight)
+	l.tasks.put(task, weight)
 	switch {
 	case from == nil || !from.reading:
 		l.wake()
@@ -69,36 +70,36 @@ func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
 	}
 }
 
-func (m *mailbox) put(task Task, weight int) {
-	weight += letterWeight
-	m.weight.Add(int64(weight))
-	m.mu.Lock()
-	m.letters = append(m.letters, letter{task, weight})
-	m.mu.Unlock()
+func (q *taskQueue) put(task Task, weight int) {
+	weight += taskWeight
+	q.weight.Add(int64(weight))
+	q.mu.Lock()
+	q.posted = append(q.posted, queuedTask{task, weight})
+	q.mu.Unlock()
 }
 
-// Full reports whether the mailbox is at its limit. Any goroutine may call it.
+// Full reports whether the task queue is at its limit. Any goroutine may call it.
 func (l *Loop) Full() bool {
-	return l.mailbox.weight.Load() > int64(l.server.Limits.QueueBytes.Max)
+	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max)
 }
 
 // wake has run called at the end of the loop's poll batch.
 func (l *Loop) wake() {
-	m := &l.mailbox
-	if m.awake.Load() || !m.awake.CompareAndSwap(false, true) {
+	q := &l.tasks
+	if q.awake.Load() || !q.awake.CompareAndSwap(false, true) {
 		return
 	}
-	m.wakeMu.RLock()
-	defer m.wakeMu.RUnlock()
-	if m.events == nil || m.events.Execute(context.Background(), (*runner)(l)) != nil {
-		m.awake.Store(false)
+	q.wakeMu.RLock()
+	defer q.wakeMu.RUnlock()
+	if q.events == nil || q.events.Execute(context.Background(), (*runner)(l)) != nil {
+		q.awake.Store(false)
 	}
 }
 
 func (l *Loop) setEvents(events gnet.EventLoop) {
-	l.mailbox.wakeMu.Lock()
-	l.mailbox.events = events
-	l.mailbox.wakeMu.Unlock()
+	l.tasks.wakeMu.Lock()
+	l.tasks.events = events
+	l.tasks.wakeMu.Unlock()
 	l.wake()
 }
 
@@ -111,10 +112,10 @@ func (r *runner) Run(context.Context) error {
 }
 
 func (l *Loop) run() {
-	m := &l.mailbox
+	q := &l.tasks
 	l.readClock()
 	l.judgeCorking()
-	end := l.now + turn
+	end := l.now + timeSlice
 	for range 2 { // the second round is for what the flush itself posts
 		for l.now < end && l.runNext() {
 			l.flushIfFull()
@@ -122,32 +123,32 @@ func (l *Loop) run() {
 		}
 		l.flush()
 	}
-	m.awake.Store(false)
-	if m.weight.Load() > 0 {
+	q.awake.Store(false)
+	if q.weight.Load() > 0 {
 		// gnet would run a wake-up from here at once, and never poll again
-		// while mail keeps coming.
+		// while tasks keep coming.
 		go l.wake()
 	}
 }
 
 // runNext runs one task, or reports that there is none.
 func (l *Loop) runNext() bool {
-	m := &l.mailbox
-	if m.next == len(m.taken) {
-		if cap(m.taken) > 1<<14 {
-			m.taken = nil
+	q := &l.tasks
+	if q.next == len(q.taken) {
+		if cap(q.taken) > 1<<14 {
+			q.taken = nil
 		}
-		m.mu.Lock()
-		m.taken, m.letters, m.next = m.letters, m.taken[:0], 0
-		m.mu.Unlock()
-		if len(m.taken) == 0 {
+		q.mu.Lock()
+		q.taken, q.posted, q.next = q.posted, q.taken[:0], 0
+		q.mu.Unlock()
+		if len(q.taken) == 0 {
 			return false
 		}
 	}
-	next := m.taken[m.next]
-	m.taken[m.next] = letter{}
-	m.next++
+	next := q.taken[q.next]
+	q.taken[q.next] = queuedTask{}
+	q.next++
 	l.server.Metrics.Contain(l.server.Log, "a loop task", func() { next.task.Run(l) })
-	m.weight.Add(-int64(next.weight))
+	q.weight.Add(-int64(next.weight))
 	return true
 }

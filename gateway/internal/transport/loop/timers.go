@@ -17,7 +17,8 @@ const (
 	// slowestInput, in bytes a second, is the pace that a body or message must
 	// keep once HeadTimeout has passed.
 	slowestInput = 1024
-	// longestPause, in HeadTimeouts, is the most that a fast start can earn.
+	// longestPause, in HeadTimeouts, is the longest that input may pause, however
+	// fast it came before.
 	longestPause = 6
 )
 
@@ -56,8 +57,8 @@ func (c *Conn) inputOverdue() bool {
 	return !c.held && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
 }
 
-// earnTime gives a body or message more time for the bytes that have arrived.
-func (c *Conn) earnTime(bytes int) {
+// extendInputDeadline gives a body or message more time for the bytes that have arrived.
+func (c *Conn) extendInputDeadline(bytes int) {
 	if l := c.loop; bytes > 0 && c.phase > phaseHead {
 		c.in.since = min(c.in.since+time.Duration(bytes)*(time.Second/slowestInput), l.now+(longestPause-1)*l.server.HeadTimeout)
 	}

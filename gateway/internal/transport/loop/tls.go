@@ -16,18 +16,18 @@ const tlsSlack = 256 << 10
 
 var errNotTLS = errors.New("this port takes TLS: use https:// or wss://")
 
-// secure is a connection's TLS state, and the net.Conn under crypto/tls.
+// tlsState is a connection's TLS state, and the net.Conn under crypto/tls.
 //
 // The handshake cannot be resumed, so it runs on a goroutine that waits for
 // input. After it, crypto/tls survives a temporary read error at any byte, and
 // records are handled on the loop with no goroutine.
-type secure struct {
+type tlsState struct {
 	net.Conn // nil: crypto/tls calls only the methods below
 
-	conn        *tls.Conn
-	owner       *Conn
-	established bool // the loop's own, like early
-	early       int  // bytes read during the handshake, in the server's total
+	conn           *tls.Conn
+	owner          *Conn
+	established    bool // only the loop uses this and handshakeBytes
+	handshakeBytes int  // bytes read during the handshake, in the server's total
 
 	mu      sync.Mutex
 	in, out []byte
@@ -35,7 +35,7 @@ type secure struct {
 	closed  bool
 }
 
-// wouldBlock is a net.Error that crypto/tls does not hold against the connection.
+// wouldBlock is a net.Error after which crypto/tls can go on reading.
 type wouldBlock struct{}
 
 func (wouldBlock) Error() string   { return "no more input yet" }
@@ -57,18 +57,18 @@ func (c *Conn) decrypt(data []byte) {
 	t.signal()
 	t.mu.Unlock()
 	s := c.loop.server
-	t.early += len(data)
+	t.handshakeBytes += len(data)
 	switch total := s.inputBytes.Add(int64(len(data))); {
-	case t.early > tlsSlack+s.Limits.PendingBytes.Max:
+	case t.handshakeBytes > tlsSlack+s.Limits.PendingBytes.Max:
 		c.Abort(closedTLS)
-	case t.early > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
+	case t.handshakeBytes > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
 		c.Abort(OverLimit(s.Limits.TotalPendingBytes).Label)
 	}
 }
 
-func (t *secure) releaseEarly() {
-	t.owner.loop.server.inputBytes.Add(-int64(t.early))
-	t.early = 0
+func (t *tlsState) releaseHandshakeBytes() {
+	t.owner.loop.server.inputBytes.Add(-int64(t.handshakeBytes))
+	t.handshakeBytes = 0
 }
 
 func (c *Conn) startHandshake() bool {
@@ -78,7 +78,7 @@ func (c *Conn) startHandshake() bool {
 		c.Abort(OverLimit(s.Limits.Handshakes).Label)
 		return false
 	}
-	t := &secure{owner: c, arrived: make(chan struct{}, 1)}
+	t := &tlsState{owner: c, arrived: make(chan struct{}, 1)}
 	t.conn = tls.Server(t, s.TLS)
 	c.tls = t
 	s.background.Go(func() {
@@ -98,7 +98,7 @@ func (c *Conn) startHandshake() bool {
 }
 
 func (c *Conn) handshakeEnded(err error) {
-	if c.tls.releaseEarly(); err != nil {
+	if c.tls.releaseHandshakeBytes(); err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
 			c.tls.out = appendRefusal(nil, http.StatusBadRequest, errNotTLS)
@@ -140,9 +140,9 @@ func (c *Conn) readRecords() {
 	}
 }
 
-// seal returns data as it goes on the wire. With TLS that is records in the
+// encrypt returns data as it goes on the wire. With TLS that is records in the
 // loop's gather buffer, after any that TLS wrote by itself.
-func (c *Conn) seal(data []byte) []byte {
+func (c *Conn) encrypt(data []byte) []byte {
 	t, l := c.tls, c.loop
 	if t == nil {
 		return data
@@ -159,13 +159,13 @@ func (c *Conn) seal(data []byte) []byte {
 	return l.gather[start:]
 }
 
-func (t *secure) closeNotify() (record []byte) {
+func (t *tlsState) closeNotify() (record []byte) {
 	_ = t.conn.CloseWrite()
 	record, t.out = t.out, nil
 	return record
 }
 
-func (t *secure) signal() {
+func (t *tlsState) signal() {
 	select {
 	case t.arrived <- struct{}{}:
 	default:
@@ -173,20 +173,20 @@ func (t *secure) signal() {
 }
 
 // interrupt ends a handshake that is waiting for input.
-func (t *secure) interrupt() {
+func (t *tlsState) interrupt() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.closed = true
 	t.signal()
 }
 
-func (t *secure) Read(p []byte) (int, error) {
+func (t *tlsState) Read(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for len(t.in) == 0 && !t.closed && t.arrived != nil {
 		arrived, cpu := t.arrived, t.owner.loop.server.handshakeCPU
 		t.mu.Unlock()
-		<-cpu // a slow client must not keep a turn from the others
+		<-cpu // a slow client must not hold the semaphore while it waits
 		<-arrived
 		cpu <- struct{}{}
 		t.mu.Lock()
@@ -202,7 +202,7 @@ func (t *secure) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (t *secure) Write(p []byte) (int, error) {
+func (t *tlsState) Write(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.out = append(t.out, p...)
@@ -212,4 +212,4 @@ func (t *secure) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-func (t *secure) SetWriteDeadline(time.Time) error { return nil }
+func (t *tlsState) SetWriteDeadline(time.Time) error { return nil }

@@ -1,4 +1,4 @@
-package loop
+package batchsend
 
 import (
 	"errors"
@@ -48,9 +48,8 @@ type completion struct {
 	_        uint32
 }
 
-// ring hands a batch of sends to the kernel in one system call. With
-// MSG_DONTWAIT each completes inside that call, so nothing is ever in flight
-// between calls and the buffers are free again at once.
+// ring is an io_uring instance. MSG_DONTWAIT makes each send complete inside
+// io_uring_enter.
 type ring struct {
 	fd             int
 	shared, mapped []byte
@@ -60,9 +59,10 @@ type ring struct {
 	completions                    []completion
 }
 
-func newRing() (*ring, error) {
+// NewUring returns a Sender that uses io_uring.
+func NewUring() (Sender, error) {
 	var p ringParams
-	fd, _, errno := unix.Syscall(unix.SYS_IO_URING_SETUP, batchSize, uintptr(unsafe.Pointer(&p)), 0)
+	fd, _, errno := unix.Syscall(unix.SYS_IO_URING_SETUP, MaxBatch, uintptr(unsafe.Pointer(&p)), 0)
 	if errno != 0 {
 		return nil, os.NewSyscallError("io_uring_setup", errno)
 	}
@@ -72,7 +72,7 @@ func newRing() (*ring, error) {
 		err = r.probe()
 	}
 	if err != nil {
-		r.close()
+		r.Close()
 		return nil, err
 	}
 	return r, nil
@@ -107,22 +107,20 @@ func (r *ring) probe() error {
 		return os.NewSyscallError("socketpair", err)
 	}
 	defer func() { _, _ = unix.Close(pair[0]), unix.Close(pair[1]) }()
-	trial := []send{{conn: &Conn{fd: int32(pair[0])}, data: r.shared[:1]}}
-	if _, err := r.send(trial); err != nil || trial[0].sent != 1 {
-		return fmt.Errorf("a trial send failed: %w", errors.Join(err, trial[0].err))
+	trial := []Send{{FD: int32(pair[0]), Data: r.shared[:1]}}
+	if _, err := r.Send(trial); err != nil || trial[0].Sent != 1 {
+		return fmt.Errorf("a trial send failed: %w", errors.Join(err, trial[0].Err))
 	}
 	return nil
 }
 
-// send fills in the results of the first done sends, which is all of them
-// unless the ring has failed.
-func (r *ring) send(batch []send) (done int, err error) {
+func (r *ring) Send(batch []Send) (done int, err error) {
 	first := r.sqTail.Load()
 	for i := range batch {
 		s := &batch[i]
-		r.submissions[(first+uint32(i))%batchSize] = submission{
-			opcode: opSend, fd: s.conn.fd, msgFlags: sendFlags, userData: uint64(i),
-			addr: uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.data)))), length: uint32(len(s.data)),
+		r.submissions[(first+uint32(i))%MaxBatch] = submission{
+			opcode: opSend, fd: s.FD, msgFlags: sendFlags, userData: uint64(i),
+			addr: uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.Data)))), length: uint32(len(s.Data)),
 		}
 	}
 	r.sqTail.Store(first + uint32(len(batch)))
@@ -140,21 +138,21 @@ func (r *ring) send(batch []send) (done int, err error) {
 	return done, err
 }
 
-func (r *ring) reap(batch []send) int {
+func (r *ring) reap(batch []Send) int {
 	head, tail := r.cqHead.Load(), r.cqTail.Load()
 	for i := head; i != tail; i++ {
 		c := r.completions[i&uint32(len(r.completions)-1)]
 		if s := &batch[c.userData]; c.result >= 0 {
-			s.sent = int(c.result)
+			s.Sent = int(c.result)
 		} else {
-			s.sent, s.err = sendResult(0, unix.Errno(-c.result))
+			s.Sent, s.Err = result(0, unix.Errno(-c.result))
 		}
 	}
 	r.cqHead.Store(tail)
 	return int(tail - head)
 }
 
-func (r *ring) close() {
+func (r *ring) Close() {
 	_, _ = unix.Munmap(r.shared), unix.Munmap(r.mapped)
 	_ = unix.Close(r.fd)
 }
