@@ -156,3 +156,6 @@ func (s *Server) Borrow() error {
 
 // Return undoes a Borrow.
 func (s *Server) Return() { s.admission.clients.Add(-1) }
+
+// admissionError says why c's request must be turned away, if it must.
+func (c *Conn) admissionError() error { return c.loop.server.admission.refusal(c) }
