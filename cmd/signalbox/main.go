@@ -57,7 +57,7 @@ func exit(code int, err error) {
 
 // parse returns the command that args name, with its flags set. If they ask for
 // help, it prints that and exits.
-func parse(args []string, resolver *resolver, stdout io.Writer) (command, error) {
+func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (command, error) {
 	switch {
 	case len(args) == 0:
 		args = []string{"--help"}
@@ -67,7 +67,7 @@ func parse(args []string, resolver *resolver, stdout io.Writer) (command, error)
 		args = []string{"version"}
 	}
 	parsed, err := newParser(resolver, stdout).Parse(args)
-	if placed, ok := errors.AsType[*settings.Resolver.PlacedError](err); ok {
+	if placed, ok := errors.AsType[*settings.PlacedError](err); ok {
 		return nil, placed // without the flag's name, which kong puts first
 	}
 	if err != nil {
@@ -76,7 +76,7 @@ func parse(args []string, resolver *resolver, stdout io.Writer) (command, error)
 	return commandOf(parsed.Selected()), nil
 }
 
-func newParser(resolver *resolver, stdout io.Writer) *kong.Kong {
+func newParser(resolver *settings.Resolver, stdout io.Writer) *kong.Kong {
 	options := []kong.Option{
 		kong.Name("signalbox"), kong.Description(description), kong.Writers(stdout, os.Stderr),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}), kong.ValueFormatter(flagHelp),

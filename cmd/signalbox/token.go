@@ -108,11 +108,11 @@ var pathModes = map[string][]claim.Mode{"r": {claim.Read}, "w": {claim.Write}, "
 // parsePathRule reads "a/b:rw". Empty segments do not count, so "/:r" and ":r" are the whole document.
 func parsePathRule(text string) (claim.Rule, error) {
 	colon := strings.LastIndexByte(text, ':')
-	modes := pathModes[settings.Text[colon+1:]]
+	modes := pathModes[text[colon+1:]]
 	if colon < 0 || modes == nil {
 		return claim.Rule{}, fmt.Errorf("--path %q must end in :r, :w or :rw", text)
 	}
-	keys := strings.FieldsFuncSeq(settings.Text[:colon], func(r rune) bool { return r == '/' })
+	keys := strings.FieldsFuncSeq(text[:colon], func(r rune) bool { return r == '/' })
 	return claim.Rule{Prefix: slices.AppendSeq([]string{}, keys), Modes: modes}, nil
 }
 
