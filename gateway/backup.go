@@ -7,8 +7,9 @@ import (
 	"io"
 	"os"
 
-	"github.com/signalbox-gateway/signalbox/codec/backup"
+	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/backup"
 )
 
 // BackupSummary says what a backup holds.
@@ -27,8 +28,8 @@ type BackupSummary struct {
 // An embedded store's gateway must be stopped. On an external NATS the gateways
 // may run, and the backup has every write acknowledged before the call.
 func Backup(ctx context.Context, cfg Config, w io.Writer) (BackupSummary, error) {
-	return cfg.transfer(func(options store.Options) (backup.Summary, error) {
-		return store.Backup(ctx, options, w)
+	return cfg.transfer(func(options store.Options) (format.Summary, error) {
+		return backup.Write(ctx, options, w)
 	})
 }
 
@@ -53,12 +54,12 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 		defer spooled.Close()
 		file = spooled
 	}
-	return cfg.transfer(func(options store.Options) (backup.Summary, error) {
-		return store.Restore(ctx, options, file)
+	return cfg.transfer(func(options store.Options) (format.Summary, error) {
+		return backup.Restore(ctx, options, file)
 	})
 }
 
-func (c Config) transfer(run func(store.Options) (backup.Summary, error)) (BackupSummary, error) {
+func (c Config) transfer(run func(store.Options) (format.Summary, error)) (BackupSummary, error) {
 	c = c.withDefaults()
 	options, err := c.storeOptions()
 	if err != nil {

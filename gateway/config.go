@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -108,7 +109,7 @@ func (c Config) withDefaults() Config {
 	c.PongTimeout = cmp.Or(c.PongTimeout, 30*time.Second)
 	c.HeadTimeout = cmp.Or(c.HeadTimeout, 10*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 30*time.Second)
-	c.Polling.Expiry = cmp.Or(c.Polling.Expiry, store.DefaultSubscriberTTL)
+	c.Polling.Expiry = cmp.Or(c.Polling.Expiry, subscribers.DefaultTTL)
 	c.Icepeak = c.Icepeak.withDefaults()
 	c.Seed = c.Seed.withDefaults()
 	c.Limits = c.Limits.withDefaults()

@@ -8,7 +8,7 @@ import (
 
 	wire "github.com/signalbox-gateway/signalbox/codec/icepeak"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/icepeak"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
@@ -28,14 +28,14 @@ type IcepeakConfig struct {
 
 func (c IcepeakConfig) withDefaults() IcepeakConfig {
 	c.FirstSubscriptionDeadline = cmp.Or(c.FirstSubscriptionDeadline, time.Second)
-	c.MaxDocumentBytes = cmp.Or(c.MaxDocumentBytes, store.DefaultMaxDocumentBytes)
+	c.MaxDocumentBytes = cmp.Or(c.MaxDocumentBytes, document.DefaultMaxBytes)
 	c.MaxMessageBytes = cmp.Or(c.MaxMessageBytes, wire.MaxMessageBytes)
 	return c
 }
 
 func (c IcepeakConfig) check() error {
-	if c.MaxDocumentBytes > store.LargestDocument {
-		return fmt.Errorf("--max-document-bytes must be at most %d, or a backup could not be restored", store.LargestDocument)
+	if c.MaxDocumentBytes > document.Largest {
+		return fmt.Errorf("--max-document-bytes must be at most %d, or a backup could not be restored", document.Largest)
 	}
 	return cmp.Or(
 		notNegative("--first-subscription-deadline-timeout", c.FirstSubscriptionDeadline),
@@ -49,16 +49,16 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	if !g.cfg.serves(protocolIcepeak) {
 		return nil
 	}
-	document, err := g.store.OpenDocument(ctx, cfg.MaxDocumentBytes)
+	stored, err := document.Open(ctx, g.store, cfg.MaxDocumentBytes)
 	if err == nil && cfg.DataFile != "" {
-		err = icepeak.LoadDataFile(ctx, document, cfg.DataFile, g.log)
+		err = icepeak.LoadDataFile(ctx, stored, cfg.DataFile, g.log)
 	}
 	if err != nil {
 		return err
 	}
 	limits := g.server.Limits
 	server := icepeak.New(g.server, icepeak.Options{
-		Document: document, Verifier: g.verifier, Deadline: cfg.FirstSubscriptionDeadline,
+		Document: stored, Verifier: g.verifier, Deadline: cfg.FirstSubscriptionDeadline,
 		DocumentBytes: limits.Define("max-document-bytes", cfg.MaxDocumentBytes, "the document would be larger than %d bytes"),
 		MessageBytes:  limits.Define("max-icepeak-message-bytes", cfg.MaxMessageBytes, "the message is larger than %d bytes"),
 	})

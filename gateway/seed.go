@@ -5,7 +5,7 @@ import (
 	"context"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/seed"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
@@ -25,7 +25,7 @@ type SeedConfig struct {
 
 func (c SeedConfig) withDefaults() SeedConfig {
 	c.MaxForwards = cmp.Or(c.MaxForwards, 16)
-	c.MaxQueues = cmp.Or(c.MaxQueues, store.DefaultMaxQueues)
+	c.MaxQueues = cmp.Or(c.MaxQueues, queues.DefaultMax)
 	return c
 }
 
@@ -43,13 +43,13 @@ func (g *Gateway) startSeed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	queues, err := g.store.OpenQueues(ctx, cfg.MaxQueues)
+	stored, err := queues.Open(ctx, g.store, cfg.MaxQueues)
 	if err != nil {
 		return err
 	}
 	g.server.Limits.Show("max-queues", cfg.MaxQueues)
 	handler := seed.New(seed.Options{
-		Server: g.server, Queues: queues, Routes: routes,
+		Server: g.server, Queues: stored, Routes: routes,
 		Forwards: g.server.Limits.Define("max-forwards", cfg.MaxForwards, "a client may forward to %d URLs"),
 	})
 	g.onStop(handler.Close)

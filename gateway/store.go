@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 )
 
 // storeTimeout bounds one call on the store that nothing else bounds.
@@ -15,17 +16,21 @@ func (g *Gateway) startStore(ctx context.Context) error {
 	if cfg.NATS.URL == "" && !cfg.serves(protocolPolling) && !cfg.serves(protocolIcepeak) && !cfg.serves(protocolSeed) {
 		return nil
 	}
-	s, closeStore, err := cfg.openStore(ctx)
+	s, closeStore, err := cfg.openStore()
 	if err != nil {
 		return err
 	}
 	g.store = s
 	g.onStop(closeStore)
+	counter, err := meta.Open(ctx, s)
+	if err != nil {
+		return err
+	}
 
 	draw := func() (uint64, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 		defer cancel()
-		return s.NextNodeID(ctx)
+		return counter.NextNodeID(ctx)
 	}
 	first, err := draw()
 	if g.hub.IDs.Use(first, draw); g.cluster != nil {
@@ -35,12 +40,12 @@ func (g *Gateway) startStore(ctx context.Context) error {
 }
 
 // openStore opens the embedded or the external store of a Config with its defaults.
-func (c *Config) openStore(ctx context.Context) (s *store.Store, closeStore func(), err error) {
+func (c *Config) openStore() (s *store.Store, closeStore func(), err error) {
 	options, err := c.storeOptions()
 	if err != nil {
 		return nil, nil, err
 	}
-	if s, err = store.Open(ctx, options); err != nil {
+	if s, err = store.Open(options); err != nil {
 		options.Conn.Close() // fine on nil
 		return nil, nil, err
 	}

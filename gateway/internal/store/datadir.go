@@ -23,7 +23,7 @@ type dataDir struct {
 	lock *os.File
 
 	mu    sync.Mutex
-	marks []*mark
+	marks []*Mark
 }
 
 func openDataDir(path string) (*dataDir, error) {
@@ -56,12 +56,12 @@ func (d *dataDir) claimFormat() error {
 	name := filepath.Join(d.path, "format")
 	version, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
-		return d.create(name, []byte(strconv.Itoa(formatVersion)+"\n"))
+		return d.create(name, []byte(strconv.Itoa(FormatVersion)+"\n"))
 	}
 	if err != nil {
 		return err
 	}
-	return checkFormat(name, strings.TrimSpace(string(version)))
+	return CheckFormat(name, strings.TrimSpace(string(version)))
 }
 
 // create writes a file that appears whole or not at all.

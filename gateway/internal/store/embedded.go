@@ -58,10 +58,10 @@ func (e *embedded) start(opts Options) (err error) {
 	if fatal := log.fatal.Load(); fatal != nil {
 		return errors.New(*fatal)
 	}
-	if !e.server.ReadyForConnections(patience) {
+	if !e.server.ReadyForConnections(Patience) {
 		return ErrUnavailable
 	}
-	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(patience),
+	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(Patience),
 		nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warnf("%v", err) }))
 	return err

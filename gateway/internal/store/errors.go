@@ -31,31 +31,32 @@ var (
 	ErrNewerFormat = errors.New("the data comes from a newer release")
 )
 
-var errClosing = fmt.Errorf("%w: it is closing", ErrUnavailable)
+// ErrClosing is for a write that comes after Close.
+var ErrClosing = fmt.Errorf("%w: it is closing", ErrUnavailable)
 
 // JetStream's error codes that nats.go has no name for.
 const (
 	codeAccountFull      jetstream.ErrorCode = 10002
-	codeNoPeers          jetstream.ErrorCode = 10005
+	CodeNoPeers          jetstream.ErrorCode = 10005
 	codeNotLeader        jetstream.ErrorCode = 10009
 	codeNoResources      jetstream.ErrorCode = 10023
 	codeStorageFull      jetstream.ErrorCode = 10047
-	codeNotClustered     jetstream.ErrorCode = 10074
+	CodeNotClustered     jetstream.ErrorCode = 10074
 	codeStreamOffline    jetstream.ErrorCode = 10118
 	codeConflictInFlight jetstream.ErrorCode = 10164
 	codeBatchIncomplete  jetstream.ErrorCode = 10176
 )
 
-// apiCode returns the JetStream error code in err, or 0.
-func apiCode(err error) jetstream.ErrorCode {
+// APICode returns the JetStream error code in err, or 0.
+func APICode(err error) jetstream.ErrorCode {
 	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
 		return api.ErrorCode
 	}
 	return 0
 }
 
-// classify wraps an error from NATS in its cause. Other errors, and nil, pass unchanged.
-func classify(err error) error {
+// Classify wraps an error from NATS in its cause. Other errors, and nil, pass unchanged.
+func Classify(err error) error {
 	if cause := causeOf(err); cause != nil && !errors.Is(err, cause) {
 		return fmt.Errorf("%w: %w", cause, err)
 	}
@@ -86,7 +87,7 @@ func causeOfAPI(api *jetstream.APIError) error {
 		return ErrNotFound
 	case codeAccountFull, codeNoResources, codeStorageFull:
 		return ErrFull
-	case codeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
+	case CodeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
 		return ErrUnavailable
 	}
 	// A failed write has one code whatever its cause, and only the text tells them apart.
@@ -102,29 +103,29 @@ func causeOfAPI(api *jetstream.APIError) error {
 }
 
 const (
-	// attemptTimeout is how long an external NATS may take to answer, before the request counts as lost.
-	attemptTimeout = 3 * time.Second
-	// patience is how long a call goes on trying. It covers the election of a new JetStream leader.
-	patience = 15 * time.Second
+	// AttemptTimeout is how long an external NATS may take to answer, before the request counts as lost.
+	AttemptTimeout = 3 * time.Second
+	// Patience is how long a call goes on trying. It covers the election of a new JetStream leader.
+	Patience = 15 * time.Second
 )
 
-// retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
+// Retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
 // connection to NATS it fails at once. An attempt that timed out may have taken effect, so it must be safe to repeat.
-func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) error {
-	if err := s.connected(); err != nil {
+func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) error {
+	if err := s.Connected(); err != nil {
 		return err
 	}
-	timeout := attemptTimeout
+	timeout := AttemptTimeout
 	if s.embedded != nil {
-		timeout = patience // nothing gets lost in process: the disk is just slow
+		timeout = Patience // nothing gets lost in process: the disk is just slow
 	}
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
 		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
-		err := classify(attempt(attemptCtx))
+		err := Classify(attempt(attemptCtx))
 		cancel()
-		transient := errors.Is(err, ErrUnavailable) || apiCode(err) == codeConflictInFlight
-		if !transient || s.embedded != nil || s.nc.IsClosed() || time.Since(start) > patience {
+		transient := errors.Is(err, ErrUnavailable) || APICode(err) == codeConflictInFlight
+		if !transient || s.embedded != nil || s.Conn.IsClosed() || time.Since(start) > Patience {
 			return err
 		}
 		select {
@@ -135,10 +136,11 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 	}
 }
 
-// connected keeps requests out of the client's reconnect buffer, from where they would be sent long after they failed.
-func (s *Store) connected() error {
-	if !s.nc.IsConnected() {
-		return classify(nats.ErrDisconnected)
+// Connected fails while NATS is away. That keeps requests out of the client's reconnect buffer, from where they would
+// be sent long after they failed.
+func (s *Store) Connected() error {
+	if !s.Conn.IsConnected() {
+		return Classify(nats.ErrDisconnected)
 	}
 	return nil
 }

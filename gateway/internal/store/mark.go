@@ -11,23 +11,24 @@ import (
 	"sync"
 )
 
-// A mark is a file beside the embedded server's own that holds a stream's last acknowledged sequence. JetStream
+// A Mark is a file beside the embedded server's own that holds a stream's last acknowledged sequence. JetStream
 // recovers from a cut or missing file by dropping what it cannot read; the mark is how the store notices.
 //
-// A mark is never synced: after a power cut it may lag the stream, which is harmless.
-type mark struct {
+// A mark is never synced: after a power cut it may lag the stream, which is harmless. The nil Mark checks nothing.
+type Mark struct {
 	file *os.File
 
 	mu  sync.Mutex
 	seq uint64
 }
 
-const markSuffix = ".mark"
+// MarkSuffix follows a stream's name in the name of its mark.
+const MarkSuffix = ".mark"
 
 func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
 
 // openMark opens the mark in the named file, which starts at initial if it does not exist.
-func (d *dataDir) openMark(file string, initial uint64) (*mark, error) {
+func (d *dataDir) openMark(file string, initial uint64) (*Mark, error) {
 	name := filepath.Join(d.path, file)
 	text, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -37,7 +38,7 @@ func (d *dataDir) openMark(file string, initial uint64) (*mark, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &mark{}
+	m := &Mark{}
 	m.seq, err = strconv.ParseUint(strings.TrimSpace(string(text)), 10, 64)
 	if err != nil || len(text) != len(markText(0)) {
 		return nil, fmt.Errorf("%w: %s is unreadable; delete it to start without its check for lost writes", ErrDamaged, name)
@@ -51,21 +52,31 @@ func (d *dataDir) openMark(file string, initial uint64) (*mark, error) {
 	return m, nil
 }
 
-// check fails if a stream that ends at last has lost acknowledged writes.
-func (m *mark) check(last uint64) error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if last >= m.seq {
+// Check fails if a stream that ends at last has lost acknowledged writes.
+func (m *Mark) Check(last uint64) error {
+	if m == nil || last >= m.Value() {
 		return nil
 	}
-	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; %s", ErrDamaged, last, m.seq, m.remedy())
+	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; %s", ErrDamaged, last, m.Value(), m.Remedy())
 }
 
-func (m *mark) remedy() string {
+// Value returns the number in the file.
+func (m *Mark) Value() uint64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.seq
+}
+
+// Remedy tells the operator what to do when a check against the mark has failed.
+func (m *Mark) Remedy() string {
 	return "restore a backup into a new directory, or delete " + m.file.Name() + " to accept the loss"
 }
 
-func (m *mark) advance(seq uint64) {
+// Advance raises the mark to seq.
+func (m *Mark) Advance(seq uint64) {
+	if m == nil {
+		return
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if seq > m.seq {

@@ -1,10 +1,11 @@
-// Package store keeps what must outlive a process in NATS JetStream: the Icepeak document, Seed queues, polling
-// subscribers' records and the node counter. The same code runs on an embedded server and on an external cluster.
+// Package store is the connection to NATS JetStream, which keeps what must outlive a process. The same code runs on
+// an embedded server and on an external cluster.
+//
+// Package log builds streams on that connection, and each other package below this one is one stored thing.
 package store
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -17,11 +18,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 )
 
-// formatVersion is the layout of stored data that this binary reads and writes.
-const formatVersion = 1
-
-// metaKind is the stream of the node counter and the restore flag.
-const metaKind = "meta"
+// FormatVersion is the layout of stored data that this binary reads and writes.
+const FormatVersion = 1
 
 // Defaults for the zero values of [Options].
 const (
@@ -55,7 +53,8 @@ type Options struct {
 
 var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
-func (o Options) withDefaults() (Options, error) {
+// WithDefaults fills in the zero values, and checks the rest.
+func (o Options) WithDefaults() (Options, error) {
 	o.Fsync = cmp.Or(o.Fsync, FsyncAlways)
 	o.Prefix = cmp.Or(o.Prefix, DefaultPrefix)
 	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
@@ -76,62 +75,55 @@ func (o Options) withDefaults() (Options, error) {
 // Store is one node's handle on the stored data. Its methods are safe for concurrent use; those that take a context
 // block, and must not run on an event loop.
 type Store struct {
-	opts     Options
-	log      *slog.Logger
-	nc       *nats.Conn
-	js       jetstream.JetStream
+	// Options have their defaults filled in. Conn is never nil: it may be the pipe to the embedded server.
+	Options
+	JetStream jetstream.JetStream
+
 	embedded *embedded // nil with an external NATS
-	meta     *stream
 
 	mu      sync.Mutex
 	closers []func()
 }
 
-// Open starts or joins the store. It waits, within ctx, for a cluster that has no leader yet.
-func Open(ctx context.Context, opts Options) (*Store, error) {
-	s, err := connect(ctx, opts)
+// Open starts the embedded server, or adopts the connection to an external one. It creates no stream: open package
+// meta's first, which refuses a newer format.
+func Open(opts Options) (*Store, error) {
+	opts, err := opts.WithDefaults()
 	if err != nil {
 		return nil, err
 	}
-	checksum, err := s.restoring(ctx)
-	if checksum != "" {
-		err = ErrHalfRestored
-	}
-	if err != nil {
-		s.Close()
-		return nil, err
-	}
-	return s, nil
-}
-
-// connect is Open for a store in any state.
-func connect(ctx context.Context, opts Options) (*Store, error) {
-	opts, err := opts.withDefaults()
-	if err != nil {
-		return nil, err
-	}
-	s := &Store{opts: opts, log: opts.Logger, nc: opts.Conn}
+	s := &Store{Options: opts}
 	if opts.Conn == nil {
 		if s.embedded, err = startEmbedded(opts); err != nil {
 			return nil, err
 		}
-		s.nc = s.embedded.conn
-		s.onClose(s.embedded.stop)
+		s.Conn = s.embedded.conn
+		s.OnClose(s.embedded.stop)
 	}
-	if err := s.openMeta(ctx); err != nil {
+	if s.JetStream, err = jetstream.New(s.Conn); err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
 }
 
-func (s *Store) openMeta(ctx context.Context) (err error) {
-	if s.js, err = jetstream.New(s.nc); err != nil {
-		return err
+// Shared reports whether the store is an external NATS, which other nodes may write to.
+func (s *Store) Shared() bool { return s.embedded == nil }
+
+// OpenMark opens the named mark, which starts at initial if it is new. An external NATS has none, and gives nil.
+func (s *Store) OpenMark(name string, initial uint64) (*Mark, error) {
+	if s.Shared() {
+		return nil, nil //nolint:nilnil // The nil Mark checks nothing.
 	}
-	// The meta stream comes first: a newer format is refused before anything else is created.
-	s.meta, err = s.openStream(ctx, metaKind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
-	return err
+	return s.embedded.dir.openMark(name, initial)
+}
+
+// CheckRoom fails with ErrFull if the embedded server's disk cannot take size more bytes.
+func (s *Store) CheckRoom(size int) error {
+	if s.Shared() {
+		return nil
+	}
+	return s.embedded.dir.checkRoom(size)
 }
 
 // Close finishes the writes in flight and releases the data directory. It leaves [Options.Conn] open.
@@ -145,27 +137,27 @@ func (s *Store) Close() {
 	}
 }
 
-// onClose has Close call closer, before everything that was registered earlier.
-func (s *Store) onClose(closer func()) {
+// OnClose has Close call closer, before everything that was registered earlier.
+func (s *Store) OnClose(closer func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closers = append(s.closers, closer)
 }
 
-// maxPayload is the most data that one message may carry, with room left for headers.
-func (s *Store) maxPayload() int {
+// MaxPayload is the most data that one message may carry, with room left for headers.
+func (s *Store) MaxPayload() int {
 	const headerRoom = 4 << 10
-	return int(s.nc.MaxPayload()) - headerRoom
+	return int(s.Conn.MaxPayload()) - headerRoom
 }
 
-// checkFormat refuses data that this binary did not, and could not, write.
-func checkFormat(where, version string) error {
+// CheckFormat refuses data that this binary did not, and could not, write.
+func CheckFormat(where, version string) error {
 	switch n, err := strconv.Atoi(version); {
 	case err != nil || n < 1:
 		return fmt.Errorf("%w: %s has no valid format version (found %.20q)", ErrDamaged, where, version)
-	case n > formatVersion:
+	case n > FormatVersion:
 		return fmt.Errorf("%w: %s has format version %d, and this binary reads up to %d",
-			ErrNewerFormat, where, n, formatVersion)
+			ErrNewerFormat, where, n, FormatVersion)
 	}
 	return nil
 }

@@ -10,16 +10,16 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/icepeak"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
 // LoadDataFile makes Icepeak's data file, with its journal, the document of a store that has none yet. It only
 // reads the files, and stores all of them or nothing.
-func LoadDataFile(ctx context.Context, document *store.Document, name string, log *slog.Logger) error {
+func LoadDataFile(ctx context.Context, stored *document.Document, name string, log *slog.Logger) error {
 	log = log.With("file", name)
-	err := store.ErrDocumentExists
-	if !document.Written() {
+	err := document.ErrExists
+	if !stored.Written() {
 		var root tree.Value
 		if root, err = readDataFile(name, log); err != nil {
 			return err
@@ -29,15 +29,15 @@ func LoadDataFile(ctx context.Context, document *store.Document, name string, lo
 			log.Warn("the data file is missing or empty: starting with {}")
 			return nil
 		}
-		err = document.Import(ctx, root)
+		err = stored.Import(ctx, root)
 	}
 	switch {
-	case errors.Is(err, store.ErrDocumentExists):
+	case errors.Is(err, document.ErrExists):
 		log.Info("the store already holds a document: the data file is not loaded")
 	case err != nil:
 		return fmt.Errorf("load %s: %w", name, err)
 	default:
-		log.Info("loaded the data file: from now on changes go to the store, not to the file", "bytes", document.Root().Size())
+		log.Info("loaded the data file: from now on changes go to the store, not to the file", "bytes", stored.Root().Size())
 	}
 	return nil
 }
@@ -70,7 +70,7 @@ func replayJournal(root tree.Value, journal []byte, log *slog.Logger) (tree.Valu
 		log.Warn("the journal's last line breaks off, as after a crash: it is left out")
 	}
 	for i, line := range lines {
-		change := store.Change{Path: line.Path}
+		change := document.Change{Path: line.Path}
 		if line.Value != nil {
 			if change.Value, err = tree.Parse(string(line.Value)); err != nil {
 				return root, fmt.Errorf("change %d: %w", i+1, err)

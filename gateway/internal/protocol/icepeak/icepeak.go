@@ -19,6 +19,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -26,7 +27,7 @@ import (
 
 // Options configure a Server.
 type Options struct {
-	Document *store.Document
+	Document *document.Document
 	// Verifier is nil when authorisation is off.
 	Verifier *auth.Verifier
 	// Deadline is how long a reusable connection may stay without having subscribed.
@@ -150,9 +151,9 @@ func (s *Server) nameLimit(err error) error {
 	switch {
 	case errors.Is(err, jsonscan.ErrTooDeep):
 		return s.limits.JSONDepth.Refuse()
-	case errors.Is(err, store.ErrDocumentTooLarge):
+	case errors.Is(err, document.ErrTooLarge):
 		return s.DocumentBytes.Refuse()
-	case errors.Is(err, store.ErrWriteQueueFull):
+	case errors.Is(err, document.ErrWriteQueueFull):
 		s.queueFull.Inc()
 	case errors.Is(err, store.ErrFull), errors.Is(err, store.ErrUnavailable), errors.Is(err, store.ErrDamaged):
 		s.storeFailed.Inc()

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -55,7 +55,7 @@ func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) {
 }
 
 func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
-	change := store.Change{Path: keys}
+	change := document.Change{Path: keys}
 	if x.Method() == http.MethodPut {
 		var err error
 		if change.Value, err = parseValue(x.Request.Body(), s.depth()); err != nil {

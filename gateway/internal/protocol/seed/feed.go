@@ -6,7 +6,7 @@ import (
 	"github.com/gobwas/ws"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -16,7 +16,7 @@ type feed struct {
 	handler *Handler
 	loop    *loop.Loop
 	queue   string
-	watch   *store.QueueWatch
+	watch   *queues.Watch
 	// skipped is the queue's length after the last message that the mailbox had no room for, or 0.
 	skipped atomic.Uint64
 
@@ -48,7 +48,7 @@ func (f *feed) leave(sub *subscription) {
 }
 
 // post runs on the store's goroutine.
-func (f *feed) post(m *store.QueueMessage) {
+func (f *feed) post(m *queues.Message) {
 	switch {
 	case !f.loop.Full():
 		f.loop.Post(loop.Func(func(*loop.Loop) { f.deliver(m) }), len(m.Body))
@@ -57,7 +57,7 @@ func (f *feed) post(m *store.QueueMessage) {
 	}
 }
 
-func (f *feed) deliver(m *store.QueueMessage) {
+func (f *feed) deliver(m *queues.Message) {
 	var plain, deflated loop.Span // each built once, and shared
 	for sub := range f.subscriptions {
 		switch conn := sub.lane.session.conn; {

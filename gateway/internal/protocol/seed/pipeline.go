@@ -7,7 +7,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 )
 
 // parallelSubscribes is how many of a pipeline's subscribes ask the store at once.
@@ -123,7 +123,7 @@ func (p *pipeline) start(req *request) bool {
 func (p *pipeline) startSend(req *request) error {
 	h, conn := p.session.handler, p.session.conn
 	jsonscan.Flatten(req.object) // a backup has one message a line
-	err := h.Queues.Append(&store.QueueMessage{Queue: req.name, Nonce: req.nonce, Body: req.object}, func(err error) {
+	err := h.Queues.Append(&queues.Message{Queue: req.name, Nonce: req.nonce, Body: req.object}, func(err error) {
 		if err == nil {
 			h.appends.Inc()
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -24,7 +25,7 @@ const parallelReads = 64
 // Options configure a [Handler].
 type Options struct {
 	Server *loop.Server
-	Queues *store.Queues
+	Queues *queues.Queues
 	Routes *Routes
 	// Forwards bounds the URLs that one client is connected to.
 	Forwards *limit.Limit

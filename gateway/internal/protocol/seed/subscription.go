@@ -8,6 +8,7 @@ import (
 
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -24,9 +25,9 @@ type subscription struct {
 	lane *lane
 	feed *feed // nil once ended
 
-	at      store.QueuePosition // of the next message to send
-	history uint64              // the queue's length when the client subscribed: where "wait" goes
-	length  uint64              // the queue's length as far as is known
+	at      queues.Position // of the next message to send
+	history uint64          // the queue's length when the client subscribed: where "wait" goes
+	length  uint64          // the queue's length as far as is known
 
 	begun  bool // the subscribe has been answered
 	waited bool // "wait" has been sent
@@ -44,7 +45,7 @@ func (l *lane) newSubscription(queue string, nonce uint64) (*subscription, error
 			return nil, err
 		}
 	}
-	sub := &subscription{lane: l, feed: h.feed(s.conn.Loop(), queue), at: store.QueuePosition{Nonce: nonce}}
+	sub := &subscription{lane: l, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
 	sub.feed.subscriptions[sub] = struct{}{}
 	s.following++
 	h.subscriptions.Add(1)
@@ -75,11 +76,11 @@ func (sub *subscription) end() {
 }
 
 // wants reports whether m can go to the client right now.
-func (sub *subscription) wants(m *store.QueueMessage) bool {
+func (sub *subscription) wants(m *queues.Message) bool {
 	return sub.waited && !sub.paced && m.Nonce == sub.at.Nonce && !sub.lane.session.conn.Congested()
 }
 
-func (sub *subscription) send(m *store.QueueMessage) {
+func (sub *subscription) send(m *queues.Message) {
 	sub.lane.send(wire.AppendNew(sub.lane.session.scratch(), m.Body))
 	sub.at = m.Next()
 	sub.sendWaitIfDue()
@@ -138,7 +139,7 @@ func (p *pacer) run() {
 	})
 }
 
-func (p *pacer) receive(sub *subscription, page []*store.QueueMessage, err error) {
+func (p *pacer) receive(sub *subscription, page []*queues.Message, err error) {
 	s := p.session
 	switch {
 	case sub.feed == nil: // replaced meanwhile

@@ -1,4 +1,5 @@
-package store
+// Package backup copies every stored thing to a file and back. Package codec/backup has the file's format.
+package backup
 
 import (
 	"context"
@@ -12,97 +13,102 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/signalbox-gateway/signalbox/codec/backup"
+	format "github.com/signalbox-gateway/signalbox/codec/backup"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
-// Backup writes everything in the store that opts name to w. Other nodes may go on writing: the file has every write
+// Write writes everything in the store that opts name to w. Other nodes may go on writing: the file has every write
 // that was acknowledged before the call.
-func Backup(ctx context.Context, opts Options, w io.Writer) (backup.Summary, error) {
-	opts, err := opts.withDefaults()
+func Write(ctx context.Context, opts store.Options, w io.Writer) (format.Summary, error) {
+	opts, err := opts.WithDefaults()
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	if err := checkExists(ctx, opts); err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
-	s, err := Open(ctx, opts)
+	s, err := store.Open(opts)
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	defer s.Close()
-	file, err := backup.NewWriter(w, time.Now())
+	m, err := meta.Open(ctx, s)
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
-	for _, part := range []func(context.Context, *backup.Writer) error{s.saveNodeCounter, s.saveDocument, s.saveSubscribers, s.saveQueues} {
-		if err := part(ctx, file); err != nil {
-			return backup.Summary{}, err
+	lastNode, err := m.LastNodeID(ctx)
+	if err != nil {
+		return format.Summary{}, err
+	}
+	file, err := format.NewWriter(w, time.Now())
+	if err != nil {
+		return format.Summary{}, err
+	}
+	if err := file.LastNode(lastNode); err != nil {
+		return format.Summary{}, err
+	}
+	for _, save := range []func(context.Context, *store.Store, *format.Writer) error{saveDocument, saveSubscribers, saveQueues} {
+		if err := save(ctx, s, file); err != nil {
+			return format.Summary{}, err
 		}
 	}
 	return file.Close()
 }
 
 // checkExists keeps a mistyped directory or prefix from yielding a valid backup of nothing.
-func checkExists(ctx context.Context, opts Options) error {
-	name := streamName(opts.Prefix, metaKind)
+func checkExists(ctx context.Context, opts store.Options) error {
+	name := log.StreamName(opts.Prefix, meta.Kind)
 	if opts.Conn == nil {
-		_, err := os.Stat(filepath.Join(opts.DataDir, name+markSuffix))
+		_, err := os.Stat(filepath.Join(opts.DataDir, name+store.MarkSuffix))
 		if errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("%w: %s holds no store with the prefix %q", ErrNotFound, opts.DataDir, opts.Prefix)
+			return fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
 		}
 		return err
 	}
-	js, err := jetstream.New(opts.Conn)
+	s, err := store.Open(opts)
 	if err != nil {
 		return err
 	}
-	s := &Store{nc: opts.Conn}
-	err = s.retry(ctx, func(ctx context.Context) error {
-		_, err := js.Stream(ctx, name)
+	defer s.Close()
+	err = s.Retry(ctx, func(ctx context.Context) error {
+		_, err := s.JetStream.Stream(ctx, name)
 		return err
 	})
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		return fmt.Errorf("%w: NATS holds no store with the prefix %q", ErrNotFound, opts.Prefix)
+		return fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, opts.Prefix)
 	}
 	return err
 }
 
-func (s *Store) saveNodeCounter(ctx context.Context, file *backup.Writer) error {
-	var id uint64
-	err := s.retry(ctx, func(ctx context.Context) (err error) {
-		id, _, err = s.readNodeCounter(ctx)
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	return file.LastNode(id)
-}
-
-func (s *Store) saveDocument(ctx context.Context, file *backup.Writer) error {
-	text, err := s.ExportDocument(ctx)
+func saveDocument(ctx context.Context, s *store.Store, file *format.Writer) error {
+	text, err := document.Export(ctx, s)
 	if err != nil || text == nil {
 		return err
 	}
 	return file.Document(text)
 }
 
-func (s *Store) saveSubscribers(ctx context.Context, file *backup.Writer) error {
-	subscribers, err := s.openSubscribers(ctx, keepTTL)
+func saveSubscribers(ctx context.Context, s *store.Store, file *format.Writer) error {
+	all, err := subscribers.OpenAsIs(ctx, s)
 	if err != nil {
 		return err
 	}
-	return subscribers.Each(ctx, func(sub Subscriber) error {
-		return file.Subscriber(backup.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
+	return all.Each(ctx, func(sub subscribers.Subscriber) error {
+		return file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
 	})
 }
 
-func (s *Store) saveQueues(ctx context.Context, file *backup.Writer) error {
-	queues, err := s.OpenQueues(ctx, 0)
+func saveQueues(ctx context.Context, s *store.Store, file *format.Writer) error {
+	all, err := queues.Open(ctx, s, 0)
 	if err != nil {
 		return err
 	}
-	return queues.Each(ctx, func(m *QueueMessage) error {
-		return file.Message(backup.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body})
+	return all.Each(ctx, func(m *queues.Message) error {
+		return file.Message(format.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body})
 	})
 }

@@ -1,4 +1,4 @@
-package store
+package backup
 
 import (
 	"bytes"
@@ -11,19 +11,26 @@ import (
 	"testing/iotest"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/backup"
+	format "github.com/signalbox-gateway/signalbox/codec/backup"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
 // sampleBackup has some of everything, with a document too large for one NATS message.
 func sampleBackup(t *testing.T) []byte {
 	var file bytes.Buffer
-	w, err := backup.NewWriter(&file, time.Now())
+	w, err := format.NewWriter(&file, time.Now())
 	err = errors.Join(err, w.LastNode(7),
 		w.Document(strings.NewReader(`{"a":"`+strings.Repeat("x", 3<<19)+`","n":12345678901234567890}`)),
-		w.Subscriber(backup.Subscriber{ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}}))
-	for i := range uint64(2 * maxBatch) {
-		err = errors.Join(err, w.Message(backup.Message{Queue: []string{"a.b", "🚦"}[i%2], Nonce: i / 2, Body: []byte(`{"k": 1}`)}))
+		w.Subscriber(format.Subscriber{ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}}))
+	for i := range uint64(2 * log.MaxBatch) {
+		err = errors.Join(err, w.Message(format.Message{Queue: []string{"a.b", "🚦"}[i%2], Nonce: i / 2, Body: []byte(`{"k": 1}`)}))
 	}
 	_, closeErr := w.Close()
 	if err := errors.Join(err, closeErr); err != nil {
@@ -32,7 +39,30 @@ func sampleBackup(t *testing.T) []byte {
 	return file.Bytes()
 }
 
-func mustRestore(t *testing.T, opts Options, file []byte) {
+// nextNodeID opens a store as a gateway does, draws an id, and closes it.
+func nextNodeID(t *testing.T, opts store.Options) (uint64, error) {
+	s := storetest.Open(t, opts)
+	defer s.Close()
+	m, err := meta.Open(t.Context(), s)
+	if err != nil {
+		return 0, err
+	}
+	return m.NextNodeID(t.Context())
+}
+
+func appendNow(t *testing.T, s *store.Store, queue string, nonce uint64) error {
+	q, err := queues.Open(t.Context(), s, 0)
+	result := make(chan error, 1)
+	if err == nil {
+		err = q.Append(&queues.Message{Queue: queue, Nonce: nonce, Body: []byte("{}")}, func(err error) { result <- err })
+	}
+	if err != nil {
+		return err
+	}
+	return <-result
+}
+
+func mustRestore(t *testing.T, opts store.Options, file []byte) {
 	t.Helper()
 	if _, err := Restore(t.Context(), opts, bytes.NewReader(file)); err != nil {
 		t.Fatal(err)
@@ -40,10 +70,10 @@ func mustRestore(t *testing.T, opts Options, file []byte) {
 }
 
 // wantBackup checks that a store's backup has the data of want, and returns it.
-func wantBackup(t *testing.T, opts Options, want []byte) []byte {
+func wantBackup(t *testing.T, opts store.Options, want []byte) []byte {
 	t.Helper()
 	var file bytes.Buffer
-	if _, err := Backup(t.Context(), opts, &file); err != nil {
+	if _, err := Write(t.Context(), opts, &file); err != nil {
 		t.Fatal(err)
 	}
 	data := func(file []byte) []byte { // without the header, the node counter and the checksum
@@ -57,37 +87,36 @@ func wantBackup(t *testing.T, opts Options, want []byte) []byte {
 
 func TestABackupMovesEverythingFromEmbeddedToACluster(t *testing.T) {
 	t.Parallel()
-	embedded, file := Options{DataDir: t.TempDir()}, sampleBackup(t)
+	embedded, file := store.Options{DataDir: t.TempDir()}, sampleBackup(t)
 	mustRestore(t, embedded, file)
 	file = wantBackup(t, embedded, file)
 	// The old deployment goes on for a while after its backup.
-	lastID, err := mustOpen(t, embedded).NextNodeID(t.Context())
+	lastID, err := nextNodeID(t, embedded)
 	if err != nil || lastID <= 7 {
 		t.Fatalf("node id %d, %v", lastID, err)
 	}
 
-	clustered := Options{Conn: natstest.Cluster(t).Connect()}
+	clustered := store.Options{Conn: natstest.Cluster(t).Connect()}
 	mustRestore(t, clustered, file)
 	wantBackup(t, clustered, file)
-	q := mustOpenQueues(t, clustered)
-	if id, err := q.store.NextNodeID(t.Context()); id <= lastID || err != nil {
+	if id, err := nextNodeID(t, clustered); id <= lastID || err != nil {
 		t.Errorf("node id %d after %d, %v", id, lastID, err)
 	}
-	if err := appendNow(q, "a.b", maxBatch, "{}"); err != nil {
+	if err := appendNow(t, storetest.Open(t, clustered), "a.b", log.MaxBatch); err != nil {
 		t.Error(err)
 	}
 	clustered.Prefix = "mistyped"
-	if _, err := Backup(t.Context(), clustered, io.Discard); !errors.Is(err, ErrNotFound) {
+	if _, err := Write(t.Context(), clustered, io.Discard); !errors.Is(err, store.ErrNotFound) {
 		t.Errorf("backup of another prefix: %v", err)
 	}
 }
 
 func TestABadFileOrAMissingStoreCreatesNothing(t *testing.T) {
-	opts, file := Options{DataDir: filepath.Join(t.TempDir(), "data")}, sampleBackup(t)
-	if _, err := Restore(t.Context(), opts, bytes.NewReader(file[:len(file)-100])); !errors.Is(err, backup.ErrCut) {
+	opts, file := store.Options{DataDir: filepath.Join(t.TempDir(), "data")}, sampleBackup(t)
+	if _, err := Restore(t.Context(), opts, bytes.NewReader(file[:len(file)-100])); !errors.Is(err, format.ErrCut) {
 		t.Errorf("restore: %v", err)
 	}
-	if _, err := Backup(t.Context(), opts, io.Discard); !errors.Is(err, ErrNotFound) {
+	if _, err := Write(t.Context(), opts, io.Discard); !errors.Is(err, store.ErrNotFound) {
 		t.Errorf("backup: %v", err)
 	}
 	if _, err := os.Stat(opts.DataDir); !errors.Is(err, os.ErrNotExist) {
@@ -97,31 +126,27 @@ func TestABadFileOrAMissingStoreCreatesNothing(t *testing.T) {
 
 func TestRestoreNeverMixesWithData(t *testing.T) {
 	file := sampleBackup(t)
-	for what, fill := range map[string]func(Options) *Store{
-		"queues": func(opts Options) *Store {
-			q := mustOpenQueues(t, opts)
-			appendAll(t, q, []string{"q"})
-			return q.store
-		},
-		"subscribers": func(opts Options) *Store {
-			m := mustOpenSubscribers(t, opts, 0)
-			mustPutSubscriber(t, m, Subscriber{ID: "s"})
-			return m.store
-		},
-		"document": func(opts Options) *Store {
-			s := mustOpen(t, opts)
-			if err := s.ImportDocument(t.Context(), []byte("1")); err != nil {
-				t.Fatal(err)
+	for what, fill := range map[string]func(*store.Store) error{
+		"queues": func(s *store.Store) error { return appendNow(t, s, "q", 0) },
+		"subscribers": func(s *store.Store) error {
+			m, err := subscribers.Open(t.Context(), s, 0)
+			if err == nil {
+				_, err = m.Put(t.Context(), subscribers.Subscriber{ID: "s"})
 			}
-			return s
+			return err
 		},
+		"document": func(s *store.Store) error { return document.Import(t.Context(), s, []byte("1")) },
 	} {
-		opts := Options{DataDir: t.TempDir()}
-		fill(opts).Close()
+		opts := store.Options{DataDir: t.TempDir()}
+		s := storetest.Open(t, opts)
+		if err := fill(s); err != nil {
+			t.Fatal(err)
+		}
+		s.Close()
 		if _, err := Restore(t.Context(), opts, bytes.NewReader(file)); !errors.Is(err, ErrNotEmpty) || !strings.Contains(err.Error(), what) {
 			t.Errorf("over %s: %v", what, err)
 		}
-		if id, err := mustOpen(t, opts).NextNodeID(t.Context()); id != 1 || err != nil {
+		if id, err := nextNodeID(t, opts); id != 1 || err != nil {
 			t.Errorf("over %s: node id %d, %v", what, id, err)
 		}
 	}
@@ -141,11 +166,13 @@ func (f *failsSecondRead) Seek(_ int64, whence int) (int64, error) {
 }
 
 func TestAnInterruptedRestoreIsNotServedAndCanBeFinished(t *testing.T) {
-	opts, file := Options{DataDir: t.TempDir()}, sampleBackup(t)
+	opts, file := store.Options{DataDir: t.TempDir()}, sampleBackup(t)
 	if _, err := Restore(t.Context(), opts, &failsSecondRead{bytes.NewReader(file), file}); !errors.Is(err, os.ErrClosed) {
 		t.Fatalf("restore: %v", err)
 	}
-	wantRefusal(t, opts, ErrHalfRestored, "run it again")
+	if _, err := nextNodeID(t, opts); !errors.Is(err, meta.ErrHalfRestored) {
+		t.Fatalf("open: %v", err)
+	}
 	mustRestore(t, opts, file)
 	wantBackup(t, opts, file)
 }

@@ -1,4 +1,4 @@
-package store
+package backup
 
 import (
 	"context"
@@ -7,84 +7,68 @@ import (
 	"io"
 	"math"
 
-	"github.com/signalbox-gateway/signalbox/codec/backup"
+	format "github.com/signalbox-gateway/signalbox/codec/backup"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
 const (
-	// restoreFlag is the subject of the meta stream that holds a backup's checksum while it is being restored.
-	restoreFlag = "restore"
+	// maxBytesInFlight bounds the queue messages that wait to be stored.
+	maxBytesInFlight = 4 << 20
 	// nodeMargin is how far a restored counter skips, to clear the ids that were given out after the backup was made.
 	nodeMargin = 1 << 16
 )
 
-// Refusals of [Restore] and [Open].
-var (
-	ErrNotEmpty     = errors.New("the store already holds data")
-	ErrHalfRestored = errors.New("a restore into this store has not finished: run it again with the same file")
-)
+// ErrNotEmpty refuses a restore that would mix with other data.
+var ErrNotEmpty = errors.New("the store already holds data")
 
 // Restore loads a backup into the empty store that opts name. It checks the whole file before it opens the store. If it
 // is interrupted, the store cannot be opened until Restore has been run again with the same file.
-func Restore(ctx context.Context, opts Options, file io.ReadSeeker) (backup.Summary, error) {
+func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
 	var lastNode uint64
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
-	summary, err := backup.Read(file, func(r backup.Record) error {
+	summary, err := format.Read(file, func(r format.Record) error {
 		if r.LastNode != nil {
 			lastNode = max(lastNode, *r.LastNode)
 		}
 		return ctx.Err()
 	})
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	if _, err := file.Seek(start, io.SeekStart); err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	opts.MaxBytes = math.MaxInt64 // limits are for clients
-	s, err := connect(ctx, opts)
+	s, err := store.Open(opts)
 	if err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	defer s.Close()
-	r := restorer{store: s, checksum: summary.Checksum, results: make(chan error, maxBatch)}
+	r := restorer{store: s, checksum: summary.Checksum, results: make(chan error, log.MaxBatch)}
 	if err := r.begin(ctx, lastNode); err != nil {
-		return backup.Summary{}, err
+		return format.Summary{}, err
 	}
 	if err := r.load(ctx, file); err != nil {
-		return backup.Summary{}, fmt.Errorf("%w; %w", err, ErrHalfRestored)
+		return format.Summary{}, fmt.Errorf("%w; %w", err, meta.ErrHalfRestored)
 	}
 	return summary, nil
 }
 
-// restoring returns the checksum of the backup whose restore has begun and not finished, if any.
-func (s *Store) restoring(ctx context.Context) (checksum string, err error) {
-	err = s.retry(ctx, func(ctx context.Context) error {
-		flag, _, err := s.meta.lastIntact(ctx, restoreFlag)
-		checksum = string(flag.data)
-		return err
-	})
-	if errors.Is(err, ErrNotFound) {
-		return "", nil
-	}
-	return checksum, err
-}
-
-func (s *Store) setRestoring(ctx context.Context, checksum string) error {
-	return s.retry(ctx, func(ctx context.Context) error {
-		_, err := s.meta.write(ctx, s.meta.message(restoreFlag, []byte(checksum)))
-		return err
-	})
-}
-
 type restorer struct {
-	store       *Store
+	store       *store.Store
 	checksum    string
 	resumed     bool // what the store already holds is an earlier run's work
-	subscribers *Subscribers
-	queues      *Queues
+	meta        *meta.Meta
+	subscribers *subscribers.Map
+	queues      *queues.Queues
 
 	results                chan error // of appends
 	inFlight, sizeInFlight int
@@ -92,13 +76,16 @@ type restorer struct {
 
 func (r *restorer) begin(ctx context.Context, lastNode uint64) (err error) {
 	s := r.store
-	if r.subscribers, err = s.openSubscribers(ctx, keepTTL); err != nil {
+	if r.meta, err = meta.OpenForRestore(ctx, s); err != nil {
 		return err
 	}
-	if r.queues, err = s.OpenQueues(ctx, math.MaxInt); err != nil {
+	if r.subscribers, err = subscribers.OpenAsIs(ctx, s); err != nil {
 		return err
 	}
-	begun, err := s.restoring(ctx)
+	if r.queues, err = queues.Open(ctx, s, math.MaxInt); err != nil {
+		return err
+	}
+	begun, err := r.meta.Restoring(ctx)
 	if r.resumed = begun == r.checksum; err != nil || r.resumed {
 		return err
 	}
@@ -108,35 +95,35 @@ func (r *restorer) begin(ctx context.Context, lastNode uint64) (err error) {
 	if err := r.checkEmpty(ctx); err != nil {
 		return err
 	}
-	if _, err := s.raiseNodeCounter(ctx, lastNode+nodeMargin); err != nil {
+	if _, err := r.meta.RaiseNodeCounter(ctx, lastNode+nodeMargin); err != nil {
 		return err
 	}
-	return s.setRestoring(ctx, r.checksum)
+	return r.meta.SetRestoring(ctx, r.checksum)
 }
 
 func (r *restorer) checkEmpty(ctx context.Context) error {
 	const remedy = "restore into a new data directory, or under a new prefix"
-	for _, st := range []*stream{r.queues.stream, r.subscribers.stream} {
-		state, err := st.currentState(ctx)
+	for kind, isEmpty := range map[string]func(context.Context) (bool, error){"queues": r.queues.Empty, "subscribers": r.subscribers.Empty} {
+		empty, err := isEmpty(ctx)
 		if err != nil {
 			return err
 		}
-		if state.Msgs > 0 {
-			return fmt.Errorf("%w (%s): %s", ErrNotEmpty, st.kind, remedy)
+		if !empty {
+			return fmt.Errorf("%w (%s): %s", ErrNotEmpty, kind, remedy)
 		}
 	}
-	document, err := r.store.ExportDocument(ctx)
-	if document != nil {
+	text, err := document.Export(ctx, r.store)
+	if text != nil {
 		return fmt.Errorf("%w (a document): %s", ErrNotEmpty, remedy)
 	}
 	return err
 }
 
 func (r *restorer) load(ctx context.Context, file io.Reader) error {
-	summary, err := backup.Read(file, func(record backup.Record) error {
+	summary, err := format.Read(file, func(record format.Record) error {
 		switch {
 		case record.Document != nil:
-			return r.unlessDone(r.store.ImportDocument(ctx, record.Document), ErrDocumentExists)
+			return r.unlessDone(document.Import(ctx, r.store, record.Document), document.ErrExists)
 		case record.Subscriber != nil:
 			return r.putSubscriber(ctx, record.Subscriber)
 		case record.Message != nil:
@@ -150,7 +137,7 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 	if summary.Checksum != r.checksum {
 		return errors.New("the file changed while it was read")
 	}
-	return r.store.setRestoring(ctx, "")
+	return r.meta.SetRestoring(ctx, "")
 }
 
 // unlessDone drops an error that only says that the interrupted run got this far.
@@ -161,10 +148,10 @@ func (r *restorer) unlessDone(err, exists error) error {
 	return err
 }
 
-func (r *restorer) putSubscriber(ctx context.Context, saved *backup.Subscriber) error {
-	sub := Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics}
+func (r *restorer) putSubscriber(ctx context.Context, saved *format.Subscriber) error {
+	sub := subscribers.Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics}
 	_, err := r.subscribers.Put(ctx, sub)
-	if !errors.Is(err, ErrConflict) {
+	if !errors.Is(err, store.ErrConflict) {
 		return err
 	}
 	earlier, err := r.subscribers.Get(ctx, sub.ID)
@@ -176,13 +163,13 @@ func (r *restorer) putSubscriber(ctx context.Context, saved *backup.Subscriber) 
 	return err
 }
 
-func (r *restorer) append(m *backup.Message) error {
-	if r.inFlight == maxBatch || r.sizeInFlight > batchBytes {
+func (r *restorer) append(m *format.Message) error {
+	if r.inFlight == log.MaxBatch || r.sizeInFlight > maxBytesInFlight {
 		if err := r.awaitAppends(); err != nil {
 			return err
 		}
 	}
-	err := r.queues.Append(&QueueMessage{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) { r.results <- err })
+	err := r.queues.Append(&queues.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) { r.results <- err })
 	if err == nil {
 		r.inFlight, r.sizeInFlight = r.inFlight+1, r.sizeInFlight+len(m.Body)
 	}
@@ -191,7 +178,7 @@ func (r *restorer) append(m *backup.Message) error {
 
 func (r *restorer) awaitAppends() (first error) {
 	for ; r.inFlight > 0; r.inFlight-- {
-		if err := r.unlessDone(<-r.results, ErrConflict); first == nil {
+		if err := r.unlessDone(<-r.results, store.ErrConflict); first == nil {
 			first = err
 		}
 	}

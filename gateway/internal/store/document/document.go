@@ -1,4 +1,5 @@
-package store
+// Package document stores the Icepeak document.
+package document
 
 import (
 	"cmp"
@@ -7,30 +8,31 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// DefaultMaxDocumentBytes bounds the document's encoded size unless [Store.OpenDocument] is told otherwise.
-const DefaultMaxDocumentBytes = 256 << 20
+// DefaultMaxBytes bounds the document's encoded size unless [Open] is told otherwise.
+const DefaultMaxBytes = 256 << 20
 
 // Document is this node's copy of the Icepeak document. Its methods are safe for concurrent use.
 //
 // The truth is an ordered log of changes that all nodes append to. Every node applies the log in order, its own
 // changes included, so all pass through the same versions. Snapshots let the log's start be dropped.
 //
-// Three goroutines do the work: commit appends (document_write.go), follow applies (document_follow.go) and
-// compact takes snapshots (document_snapshot.go).
+// Three goroutines do the work: commit appends (write.go), a log.Follower applies (replay.go) and
+// compact takes snapshots (snapshot.go).
 type Document struct {
-	store     *Store
-	log       *stream
-	snapshots *stream
+	store     *store.Store
+	log       *log.Stream
+	snapshots *log.Stream
 	maxBytes  int
 
 	queue   writeQueue
-	latest  atomic.Pointer[documentVersion]
+	latest  atomic.Pointer[version]
 	grown   chan struct{} // tells compact to look at the log's size
 	rewound atomic.Bool   // the log has reused a position, so it no longer describes this copy
 
@@ -41,59 +43,52 @@ type Document struct {
 	running sync.WaitGroup
 }
 
-// documentVersion is the document as of one message of the log.
-type documentVersion struct {
+// version is the document as of one message of the log.
+type version struct {
 	root     tree.Value // absent if the document was never written
 	position uint64
 	replaced chan struct{} // closed once there is a later version
 }
 
-// OpenDocument loads the document and follows it until the store closes. Writes that would take its encoding past
+// Open loads the document and follows it until the store closes. Writes that would take its encoding past
 // maxBytes are refused; 0 means the default. It fails rather than load less than was stored.
-func (s *Store) OpenDocument(ctx context.Context, maxBytes int) (*Document, error) {
-	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxDocumentBytes), grown: make(chan struct{}, 1)}
+func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) {
+	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxBytes), grown: make(chan struct{}, 1)}
 	d.queue.ready = make(chan struct{}, 1)
-	d.latest.Store(&documentVersion{replaced: make(chan struct{})})
+	d.latest.Store(&version{replaced: make(chan struct{})})
 	if err := d.start(ctx); err != nil {
 		return nil, fmt.Errorf("open the document: %w", err)
 	}
-	s.onClose(d.close)
+	s.OnClose(d.close)
 	return d, nil
 }
 
 func (d *Document) start(ctx context.Context) (err error) {
 	s := d.store
-	// JetStream announces each stored entry, so following the log needs no consumer that a failover could lose.
 	announce := &jetstream.RePublish{
-		Source:      s.opts.Prefix + ".document." + logSubject,
-		Destination: s.opts.Prefix + ".stored.document",
+		Source:      s.Prefix + ".document." + logSubject,
+		Destination: s.Prefix + ".stored.document",
 	}
-	d.log, err = s.openStream(ctx, "document", jetstream.StreamConfig{RePublish: announce, Duplicates: 2 * patience})
+	d.log, err = log.Open(ctx, s, "document", jetstream.StreamConfig{RePublish: announce, Duplicates: 2 * store.Patience})
 	if err != nil {
 		return err
 	}
-	if d.snapshots, err = s.openStream(ctx, "snapshots", jetstream.StreamConfig{}); err != nil {
+	if d.snapshots, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{}); err != nil {
 		return err
 	}
-	f := &follower{Document: d}
-	if err := f.load(ctx); err != nil {
-		return err
-	}
-	announced := make(chan *nats.Msg, announcedBuffer)
-	sub, err := s.nc.ChanSubscribe(announce.Destination, announced)
+	follower, err := d.load(ctx)
 	if err != nil {
-		return classify(err)
+		return err
 	}
-
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	ends := make(chan uint64, 1)
+	follow, err := follower.Start(ctx, announcedBuffer, logPollInterval)
+	if err != nil {
+		d.cancel()
+		return err
+	}
+	d.running.Go(follow)
 	d.running.Go(func() { d.commit(ctx) })
 	d.running.Go(func() { d.compact(ctx) })
-	d.running.Go(func() { d.pollLogEnd(ctx, ends) })
-	d.running.Go(func() {
-		f.follow(ctx, announced, ends)
-		_ = sub.Unsubscribe() // fails only on a closed connection
-	})
 	return nil
 }
 
@@ -107,7 +102,7 @@ func (d *Document) close() {
 func (d *Document) Root() tree.Value { return d.latest.Load().root.Or(tree.EmptyObject) }
 
 // Shared reports whether other nodes can write to the document, so that [Document.Sync] has something to do.
-func (d *Document) Shared() bool { return d.store.embedded == nil }
+func (d *Document) Shared() bool { return d.store.Shared() }
 
 // Observe calls observer with the current root, then after each change with its path and the root it left, in order
 // and before the change is acknowledged. An empty path means that anything may have changed. Writes wait while
@@ -125,19 +120,10 @@ func (d *Document) await(ctx context.Context, position uint64) error {
 		select {
 		case <-version.replaced:
 		case <-ctx.Done():
-			return fmt.Errorf("%w: this node has fallen behind the document's log", ErrUnavailable)
+			return fmt.Errorf("%w: this node has fallen behind the document's log", store.ErrUnavailable)
 		}
 	}
 	return nil
-}
-
-// logState returns the leader's view of the log.
-func (d *Document) logState(ctx context.Context) (state jetstream.StreamState, err error) {
-	err = d.store.retry(ctx, func(ctx context.Context) (err error) {
-		state, err = d.log.state(ctx)
-		return err
-	})
-	return state, err
 }
 
 // nudge wakes whoever waits on c, which has room for one, without blocking.

@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"bytes"
@@ -21,13 +21,15 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
-func openTestDocument(t testing.TB, opts Options, maxBytes int) *Document {
+func openTestDocument(t testing.TB, opts store.Options, maxBytes int) *Document {
 	t.Helper()
-	d, err := mustOpen(t, opts).OpenDocument(t.Context(), maxBytes)
+	d, err := Open(t.Context(), storetest.Open(t, opts), maxBytes)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -46,15 +48,6 @@ func noise(size int) string {
 	raw := make([]byte, size/2)
 	rand.Read(raw)
 	return fmt.Sprintf(`"%x"`, raw)
-}
-
-func awaitDocument(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(start) > time.Minute {
-			t.Fatalf("still waiting for %s", what)
-		}
-	}
 }
 
 // forceSnapshot takes a snapshot and trims, due or not.
@@ -86,14 +79,14 @@ func storedFiles(dir, suffix string) (files []string, size int64) {
 }
 
 func TestDiskUseFollowsTheDocumentNotItsHistory(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	d := openTestDocument(t, opts, 0)
 	value := noise(1500 << 10) // more than one message holds
 	for i := range 30 {
 		putKey(t, d, "large", value)
 		putKey(t, d, "count", strconv.Itoa(i))
 	}
-	awaitDocument(t, "45 MB of history to be trimmed", func() bool {
+	storetest.Await(t, "45 MB of history to be trimmed", func() bool {
 		_, size := storedFiles(opts.DataDir, ".blk")
 		return size < 20<<20
 	})
@@ -104,18 +97,18 @@ func TestDiskUseFollowsTheDocumentNotItsHistory(t *testing.T) {
 }
 
 func TestConcurrentWritesShareAnEntry(t *testing.T) {
-	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
+	d := openTestDocument(t, store.Options{DataDir: t.TempDir()}, 0)
 	var writers sync.WaitGroup
 	d.applying.Lock() // the first entry cannot finish, so the other writes queue up
 	writers.Go(func() { putKey(t, d, "first", "1") })
-	awaitDocument(t, "the first entry", func() bool {
-		state, _ := d.logState(t.Context())
+	storetest.Await(t, "the first entry", func() bool {
+		state, _ := d.log.State(t.Context())
 		return state.LastSeq == 1
 	})
 	for i := range 64 {
 		writers.Go(func() { putKey(t, d, strconv.Itoa(i), "1") })
 	}
-	awaitDocument(t, "the writes to queue", func() bool {
+	storetest.Await(t, "the writes to queue", func() bool {
 		d.queue.mu.Lock()
 		defer d.queue.mu.Unlock()
 		return len(d.queue.writes) == 64
@@ -128,12 +121,12 @@ func TestConcurrentWritesShareAnEntry(t *testing.T) {
 }
 
 func TestTheDocumentCanShrinkButNotGrowPastItsLimit(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	d := openTestDocument(t, opts, len(`{"a":1,"b":2}`))
 	putKey(t, d, "a", "1")
 	putKey(t, d, "b", "2")
 	err := d.Write(t.Context(), Change{Path: []string{"b"}, Value: tree.Text("22")})
-	if !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), "13 bytes") || d.Root().String() != `{"a":1,"b":2}` {
+	if !errors.Is(err, store.ErrFull) || !strings.Contains(err.Error(), "13 bytes") || d.Root().String() != `{"a":1,"b":2}` {
 		t.Errorf("got %v and %s", err, d.Root())
 	}
 	d.store.Close()
@@ -144,10 +137,10 @@ func TestTheDocumentCanShrinkButNotGrowPastItsLimit(t *testing.T) {
 }
 
 func TestAnEntryThatACrashCutShortIsLeftOut(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	d := openTestDocument(t, opts, 0)
 	msgs := d.entryMessages([]Change{{Value: tree.Text(noise(2 << 20))}})
-	if _, err := d.log.write(t.Context(), msgs[0]); err != nil {
+	if _, err := d.log.Write(t.Context(), msgs[0]); err != nil {
 		t.Fatal(err)
 	}
 	d.store.Close()
@@ -163,7 +156,7 @@ func TestAnEntryThatACrashCutShortIsLeftOut(t *testing.T) {
 
 func TestDamagedFilesGiveTheWholeDocumentOrARefusal(t *testing.T) {
 	original := t.TempDir()
-	d := openTestDocument(t, Options{DataDir: original}, 0)
+	d := openTestDocument(t, store.Options{DataDir: original}, 0)
 	for i := range 20 {
 		if putKey(t, d, strconv.Itoa(i), noise(1000)); i == 10 {
 			forceSnapshot(t, d)
@@ -189,13 +182,13 @@ func TestDamagedFilesGiveTheWholeDocumentOrARefusal(t *testing.T) {
 					if err := os.CopyFS(dir, os.DirFS(original)); err != nil {
 						t.Fatal(err)
 					}
-					damageBlocks(t, dir, DefaultPrefix+kind, damage, withIndex)
+					damageBlocks(t, dir, store.DefaultPrefix+kind, damage, withIndex)
 					for range 2 { // a refusal must not wear off
-						s := mustOpen(t, Options{DataDir: dir})
-						d, err := s.OpenDocument(t.Context(), 0)
+						s := storetest.Open(t, store.Options{DataDir: dir})
+						d, err := Open(t.Context(), s, 0)
 						if err == nil && d.Root().String() != want {
 							t.Errorf("serves %d bytes of %d", d.Root().Size(), len(want))
-						} else if err != nil && !errors.Is(err, ErrDamaged) {
+						} else if err != nil && !errors.Is(err, store.ErrDamaged) {
 							t.Errorf("refused for another cause: %v", err)
 						}
 						s.Close()
@@ -229,24 +222,24 @@ func damageBlocks(t *testing.T, dir, stream string, damage func([]byte) []byte, 
 
 func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
 	t.Parallel()
-	from := mustOpen(t, Options{DataDir: t.TempDir()})
-	to := mustOpen(t, Options{Conn: natstest.Single(t).Connect()})
-	if r, err := from.ExportDocument(t.Context()); r != nil || err != nil {
+	from := storetest.Open(t, store.Options{DataDir: t.TempDir()})
+	to := storetest.Open(t, store.Options{Conn: natstest.Single(t).Connect()})
+	if r, err := Export(t.Context(), from); r != nil || err != nil {
 		t.Fatalf("a new store exports %v, %v", r, err)
 	}
-	if err := from.ImportDocument(t.Context(), []byte(`{"a":`)); err == nil {
+	if err := Import(t.Context(), from, []byte(`{"a":`)); err == nil {
 		t.Error("imported half a document")
 	}
 	want := strings.Repeat(`{"a":`, 256) + noise(3<<20) + strings.Repeat("}", 256)
 	text := []byte(want)
-	for _, s := range []*Store{from, to} {
-		if err := s.ImportDocument(t.Context(), text); err != nil {
+	for _, s := range []*store.Store{from, to} {
+		if err := Import(t.Context(), s, text); err != nil {
 			t.Fatal(err)
 		}
-		if err := s.ImportDocument(t.Context(), []byte("1")); !errors.Is(err, ErrDocumentExists) {
+		if err := Import(t.Context(), s, []byte("1")); !errors.Is(err, ErrExists) {
 			t.Errorf("second import: %v", err)
 		}
-		r, err := s.ExportDocument(t.Context())
+		r, err := Export(t.Context(), s)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -259,8 +252,8 @@ func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
 func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	writer := openTestDocument(t, Options{Conn: server.Connect()}, 0)
-	behind := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	writer := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
+	behind := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
 	var observed tree.Value
 	behind.Observe(func(_ []string, root tree.Value) { observed = root })
 	behind.applying.Lock()
@@ -280,14 +273,14 @@ func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
 func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	d := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
-	config := d.log.js.CachedInfo().Config
+	config := d.log.JS.CachedInfo().Config
 	config.MaxBytes, config.Discard = 150, jetstream.DiscardNew
-	if _, err := d.store.js.UpdateStream(t.Context(), config); err != nil {
+	if _, err := d.store.JetStream.UpdateStream(t.Context(), config); err != nil {
 		t.Fatal(err)
 	}
-	if err := d.Write(t.Context(), Change{Value: tree.Text(noise(200))}); !errors.Is(err, ErrFull) {
+	if err := d.Write(t.Context(), Change{Value: tree.Text(noise(200))}); !errors.Is(err, store.ErrFull) {
 		t.Errorf("write: %v", err)
 	}
 	for range 5 {
@@ -300,21 +293,21 @@ func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
 func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	d := openTestDocument(t, Options{Conn: server.Connect()}, 0)
+	d := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
 	putKey(t, d, "a", "2")
-	if err := d.store.js.DeleteStream(t.Context(), d.log.name); err != nil {
+	if err := d.store.JetStream.DeleteStream(t.Context(), d.log.Name); err != nil {
 		t.Fatal(err)
 	}
-	fresh := openTestDocument(t, Options{Conn: server.Connect()}, 0)
-	awaitDocument(t, "the idle node to notice", d.rewound.Load)
+	fresh := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
+	storetest.Await(t, "the idle node to notice", d.rewound.Load)
 	for range 3 {
 		putKey(t, fresh, "b", "1")
-		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, ErrDamaged) {
+		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, store.ErrDamaged) {
 			t.Errorf("write: %v", err)
 		}
 	}
-	if err := d.Sync(t.Context()); !errors.Is(err, ErrDamaged) || d.Root().String() != `{"a":2}` {
+	if err := d.Sync(t.Context()); !errors.Is(err, store.ErrDamaged) || d.Root().String() != `{"a":2}` {
 		t.Errorf("read: %v, %s", err, d.Root())
 	}
 }
@@ -350,7 +343,7 @@ func TestAWriteWhoseAcknowledgementIsLostIsAppliedOnce(t *testing.T) {
 				t.Fatal(err)
 			}
 			t.Cleanup(nc.Close)
-			d, applied := openTestDocument(t, Options{Conn: nc, Prefix: name}, 0), 0
+			d, applied := openTestDocument(t, store.Options{Conn: nc, Prefix: name}, 0), 0
 			d.Observe(func(path []string, _ tree.Value) { applied += len(path) })
 			armed.Store(true)
 			putKey(t, d, "a", noise(size))
@@ -362,10 +355,10 @@ func TestAWriteWhoseAcknowledgementIsLostIsAppliedOnce(t *testing.T) {
 }
 
 func TestAWriteThatTimedOutInTheQueueIsDropped(t *testing.T) {
-	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
+	d := openTestDocument(t, store.Options{DataDir: t.TempDir()}, 0)
 	ctx, cancel := context.WithTimeout(t.Context(), 0)
 	defer cancel()
-	if err := d.Write(ctx, Change{Value: tree.Text(`{"late":1}`)}); !errors.Is(err, ErrUnavailable) {
+	if err := d.Write(ctx, Change{Value: tree.Text(`{"late":1}`)}); !errors.Is(err, store.ErrUnavailable) {
 		t.Errorf("write: %v", err)
 	}
 	if putKey(t, d, "a", "1"); d.Root().String() != `{"a":1}` {
@@ -379,7 +372,7 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 	if err := errors.Join(q.push(half), q.push(half)); err != nil {
 		t.Fatal(err)
 	}
-	if err := q.push(queuedWrite{cost: 1}); !errors.Is(err, ErrFull) {
+	if err := q.push(queuedWrite{cost: 1}); !errors.Is(err, store.ErrFull) {
 		t.Errorf("a push into a full queue: %v", err)
 	}
 	if q.take(); q.push(half) != nil {
@@ -388,8 +381,8 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 }
 
 func TestALargeEntryIsNotPushedAtNodes(t *testing.T) {
-	d := openTestDocument(t, Options{DataDir: t.TempDir()}, 0)
-	sub, err := d.store.nc.SubscribeSync(d.log.js.CachedInfo().Config.RePublish.Destination)
+	d := openTestDocument(t, store.Options{DataDir: t.TempDir()}, 0)
+	sub, err := d.store.Conn.SubscribeSync(d.log.JS.CachedInfo().Config.RePublish.Destination)
 	if err != nil {
 		t.Fatal(err)
 	}

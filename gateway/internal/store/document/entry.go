@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"encoding/binary"
@@ -118,17 +118,17 @@ func (r *entryReader) text() string {
 	return text
 }
 
-func (d *Document) partBytes() int { return min(d.store.maxPayload(), maxPartBytes) }
+func (d *Document) partBytes() int { return min(d.store.MaxPayload(), maxPartBytes) }
 
 // entryMessages returns the messages that hold changes, to be written as one atomic batch.
 func (d *Document) entryMessages(changes []Change) []*nats.Msg {
 	var msgs []*nats.Msg
 	for part := range slices.Chunk(encodeEntry(changes), d.partBytes()) {
-		msgs = append(msgs, d.log.message(partSubject, append([]byte{0}, part...)))
+		msgs = append(msgs, d.log.Message(partSubject, append([]byte{0}, part...)))
 	}
 	msgs[0].Data[0] |= firstPart
 	last := msgs[len(msgs)-1]
 	last.Data[0] |= lastPart
-	last.Subject = d.log.root + logSubject
+	last.Subject = d.log.Root + logSubject
 	return msgs
 }

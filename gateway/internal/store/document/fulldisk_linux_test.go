@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"errors"
@@ -7,12 +7,14 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
 func TestADocumentThatFillsItsDiskKeepsWhatItAcknowledged(t *testing.T) {
 	t.Parallel()
-	disk := onSmallDisk(t)
+	disk := storetest.OnSmallDisk(t)
 	if disk == "" {
 		return
 	}
@@ -20,14 +22,14 @@ func TestADocumentThatFillsItsDiskKeepsWhatItAcknowledged(t *testing.T) {
 	if err := os.WriteFile(hog, make([]byte, 8<<20), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	opts := Options{DataDir: filepath.Join(disk, "data")}
+	opts := store.Options{DataDir: filepath.Join(disk, "data")}
 	d, value := openTestDocument(t, opts, 0), tree.Text(noise(512<<10))
 	write := func(i int) error { return d.Write(t.Context(), Change{Path: []string{strconv.Itoa(i)}, Value: value}) }
 	count, err := 0, write(0)
 	for ; err == nil; err = write(count) {
 		count++
 	}
-	if !errors.Is(err, ErrFull) || count < 10 {
+	if !errors.Is(err, store.ErrFull) || count < 10 {
 		t.Fatalf("write %d: %v", count, err)
 	}
 	d.store.Close()

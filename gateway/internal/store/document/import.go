@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"context"
@@ -11,17 +11,18 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
 // importTimeout is long because a whole document is one entry of the log.
 const importTimeout = 5 * time.Minute
 
-// ErrDocumentExists means that an import found a document that has been written to, and changed nothing.
-var ErrDocumentExists = errors.New("the store already holds a document")
+// ErrExists means that an import found a document that has been written to, and changed nothing.
+var ErrExists = errors.New("the store already holds a document")
 
-// LargestDocument is what one atomic batch can import, and so what a backup can restore.
-const LargestDocument = 960 << 20
+// Largest is what one atomic batch can import, and so what a backup can restore.
+const Largest = 960 << 20
 
 // Written reports whether the document has ever been changed, as far as this node has read.
 func (d *Document) Written() bool { return d.latest.Load().root.Exists() }
@@ -41,23 +42,23 @@ func (d *Document) Import(ctx context.Context, root tree.Value) error {
 		}
 		version := d.latest.Load()
 		if version.root.Exists() {
-			return ErrDocumentExists
+			return ErrExists
 		}
 		msgs[0].Header.Set(jetstream.ExpectedLastSeqHeader, strconv.FormatUint(version.position, 10))
 		position, err := d.appendOnce(ctx, msgs)
 		if err == nil {
 			return d.await(ctx, position)
 		}
-		if !errors.Is(err, ErrConflict) {
+		if !errors.Is(err, store.ErrConflict) {
 			return err
 		}
 	}
 }
 
-// ExportDocument returns the whole document as JSON on one line, or nil if it was never written. It can nest twice
+// Export returns the whole document as JSON on one line, or nil if it was never written. It can nest twice
 // as deep as a client's message: a path and a value each have that limit.
-func (s *Store) ExportDocument(ctx context.Context) (io.Reader, error) {
-	d, err := s.OpenDocument(ctx, 0)
+func Export(ctx context.Context, s *store.Store) (io.Reader, error) {
+	d, err := Open(ctx, s, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -68,9 +69,9 @@ func (s *Store) ExportDocument(ctx context.Context) (io.Reader, error) {
 	return tree.NewReader(d.Root()), nil
 }
 
-// ImportDocument is [Document.Import] for JSON, such as that of [Store.ExportDocument], and whatever
+// Import is [Document.Import] for JSON, such as that of [Export], and whatever
 // --max-document-bytes was.
-func (s *Store) ImportDocument(ctx context.Context, text []byte) error {
+func Import(ctx context.Context, s *store.Store, text []byte) error {
 	if !utf8.Valid(text) || !json.Valid(text) {
 		return errors.New("the document is not valid JSON in UTF-8")
 	}
@@ -78,7 +79,7 @@ func (s *Store) ImportDocument(ctx context.Context, text []byte) error {
 	if err != nil {
 		return err
 	}
-	d, err := s.OpenDocument(ctx, root.Size())
+	d, err := Open(ctx, s, root.Size())
 	if err != nil {
 		return err
 	}

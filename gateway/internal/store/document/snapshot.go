@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"bufio"
@@ -19,7 +19,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
@@ -60,8 +62,8 @@ func (d *Document) compact(ctx context.Context) {
 		case <-d.grown:
 		}
 		err := d.compactIfDue(ctx, factor)
-		if err != nil && ctx.Err() == nil && !errors.Is(err, ErrConflict) {
-			d.store.log.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
+		if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) {
+			d.store.Logger.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
 			sleepWithin(ctx, snapshotRetryDelay)
 			nudge(d.grown)
 		}
@@ -73,18 +75,18 @@ func (d *Document) compactIfDue(ctx context.Context, factor float64) error {
 	if err != nil {
 		return err
 	}
-	log, err := d.logState(ctx)
+	state, err := d.log.State(ctx)
 	if err != nil {
 		return err
 	}
-	if d.rewound.Load() || log.LastSeq < latest.Position {
+	if d.rewound.Load() || state.LastSeq < latest.Position {
 		return nil // this is not the log that the document came from
 	}
-	if log.FirstSeq < latest.Position { // whoever took the snapshot has not got this far, or has died
+	if state.FirstSeq < latest.Position { // whoever took the snapshot has not got this far, or has died
 		return d.trim(ctx, latest)
 	}
 	version := d.latest.Load()
-	taken := float64(log.Bytes + log.Msgs*replayOverhead + uint64(latest.Size))
+	taken := float64(state.Bytes + state.Msgs*replayOverhead + uint64(latest.Size))
 	if taken < factor*float64(version.root.Size())+logSlack || version.position <= latest.Position {
 		return nil
 	}
@@ -99,14 +101,14 @@ func (d *Document) trim(ctx context.Context, latest snapshot) error {
 	if d.Shared() {
 		sleepWithin(ctx, trimDelay)
 	}
-	err := d.store.retry(ctx, func(ctx context.Context) error {
+	err := d.store.Retry(ctx, func(ctx context.Context) error {
 		if latest.First > 1 { // to some servers, 1 means everything
-			if err := d.snapshots.js.Purge(ctx, jetstream.WithPurgeSequence(latest.First)); err != nil {
+			if err := d.snapshots.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.First)); err != nil {
 				return err
 			}
 		}
 		if latest.Position > 1 {
-			return d.log.js.Purge(ctx, jetstream.WithPurgeSequence(latest.Position))
+			return d.log.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.Position))
 		}
 		return nil
 	})
@@ -125,29 +127,29 @@ func sleepWithin(ctx context.Context, duration time.Duration) {
 
 // latestSnapshot returns the zero snapshot if there is none.
 func (d *Document) latestSnapshot(ctx context.Context) (snapshot, error) {
-	var manifest stored
-	err := d.store.retry(ctx, func(ctx context.Context) (err error) {
-		manifest, err = d.snapshots.last(ctx, manifestSubject)
+	var manifest log.Record
+	err := d.store.Retry(ctx, func(ctx context.Context) (err error) {
+		manifest, err = d.snapshots.Last(ctx, manifestSubject)
 		return err
 	})
-	if errors.Is(err, ErrNotFound) {
+	if errors.Is(err, store.ErrNotFound) {
 		return snapshot{}, nil
 	} else if err != nil {
 		return snapshot{}, err
 	}
-	latest := snapshot{seq: manifest.seq}
-	if err := json.Unmarshal(manifest.data, &latest); err != nil {
-		return snapshot{}, fmt.Errorf("%w: the snapshot's manifest is unreadable: %w", ErrDamaged, err)
+	latest := snapshot{seq: manifest.Seq}
+	if err := json.Unmarshal(manifest.Data, &latest); err != nil {
+		return snapshot{}, fmt.Errorf("%w: the snapshot's manifest is unreadable: %w", store.ErrDamaged, err)
 	}
 	return latest, nil
 }
 
-// writeSnapshot stores version as the successor of previous, or fails with ErrConflict if that already has one.
+// writeSnapshot stores v as the successor of previous, or fails with ErrConflict if that already has one.
 // Writers and readers go on meanwhile, since a version never changes.
-func (d *Document) writeSnapshot(ctx context.Context, version *documentVersion, previous snapshot) (snapshot, error) {
-	next := snapshot{Position: version.position, Size: version.root.Size(), Parts: "part." + rand.Text()}
-	err := d.store.retry(ctx, func(ctx context.Context) error {
-		state, err := d.snapshots.state(ctx)
+func (d *Document) writeSnapshot(ctx context.Context, v *version, previous snapshot) (snapshot, error) {
+	next := snapshot{Position: v.position, Size: v.root.Size(), Parts: "part." + rand.Text()}
+	err := d.store.Retry(ctx, func(ctx context.Context) error {
+		state, err := d.snapshots.TryState(ctx)
 		next.First = state.LastSeq + 1
 		return err
 	})
@@ -159,15 +161,15 @@ func (d *Document) writeSnapshot(ctx context.Context, version *documentVersion, 
 		return next, err
 	}
 	w := snapshotWriter{ctx: ctx, document: d, subject: next.Parts}
-	if err = w.compress(version.root); err == nil {
+	if err = w.compress(v.root); err == nil {
 		// After any other failure the manifest may have been stored, so the parts must stay.
-		if err = w.send(after(previous.seq, d.snapshots.message(manifestSubject, manifest))); !errors.Is(err, ErrConflict) {
+		if err = w.send(log.After(previous.seq, d.snapshots.Message(manifestSubject, manifest))); !errors.Is(err, store.ErrConflict) {
 			return next, err
 		}
 	}
 	// Should this fail, the next snapshot's trim takes them.
-	_ = d.store.retry(ctx, func(ctx context.Context) error {
-		return d.snapshots.js.Purge(ctx, jetstream.WithPurgeSubject(d.snapshots.root+next.Parts))
+	_ = d.store.Retry(ctx, func(ctx context.Context) error {
+		return d.snapshots.JS.Purge(ctx, jetstream.WithPurgeSubject(d.snapshots.Root+next.Parts))
 	})
 	return next, err
 }
@@ -188,7 +190,7 @@ func (w snapshotWriter) compress(root tree.Value) error {
 
 func (w snapshotWriter) Write(data []byte) (int, error) {
 	for part := range slices.Chunk(data, w.document.partBytes()) {
-		if err := w.send(w.document.snapshots.message(w.subject, part)); err != nil {
+		if err := w.send(w.document.snapshots.Message(w.subject, part)); err != nil {
 			return 0, err
 		}
 	}
@@ -197,12 +199,12 @@ func (w snapshotWriter) Write(data []byte) (int, error) {
 
 // send makes one attempt only, since a second could store a part twice.
 func (w snapshotWriter) send(msg *nats.Msg) error {
-	if err := w.document.snapshots.checkRoom(len(msg.Data)); err != nil {
+	if err := w.document.store.CheckRoom(len(msg.Data)); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(w.ctx, patience)
+	ctx, cancel := context.WithTimeout(w.ctx, store.Patience)
 	defer cancel()
-	_, err := w.document.snapshots.write(ctx, msg)
+	_, err := w.document.snapshots.Write(ctx, msg)
 	return err
 }
 
@@ -212,8 +214,8 @@ func (d *Document) readSnapshot(ctx context.Context, s snapshot) (tree.Value, er
 		return tree.Value{}, nil
 	}
 	var compressed bytes.Buffer
-	err := d.snapshots.each(ctx, s.Parts, s.First, s.seq, func(part stored) error {
-		compressed.Write(part.data)
+	err := d.snapshots.Each(ctx, s.Parts, s.First, s.seq, func(part log.Record) error {
+		compressed.Write(part.Data)
 		return nil
 	})
 	if err != nil {
@@ -224,7 +226,7 @@ func (d *Document) readSnapshot(ctx context.Context, s snapshot) (tree.Value, er
 	// S2 has a checksum for each block, and the size tells whether all are there.
 	if _, err := io.Copy(&text, s2.NewReader(&compressed)); err != nil || text.Len() != s.Size {
 		return tree.Value{}, fmt.Errorf("%w: only %d of the snapshot's %d bytes are readable; restore a backup",
-			ErrDamaged, text.Len(), s.Size)
+			store.ErrDamaged, text.Len(), s.Size)
 	}
 	return tree.Parse(text.String())
 }

@@ -1,4 +1,4 @@
-package store
+package document
 
 import (
 	"context"
@@ -10,6 +10,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 const (
@@ -25,14 +27,13 @@ const (
 
 // Write failures that count as [ErrFull].
 var (
-	ErrWriteQueueFull   = fmt.Errorf("%w: writes that wait have reached the limit of %d bytes", ErrFull, maxQueuedBytes)
-	ErrDocumentTooLarge = fmt.Errorf("%w: the document would grow past its limit", ErrFull)
+	ErrWriteQueueFull = fmt.Errorf("%w: writes that wait have reached the limit of %d bytes", store.ErrFull, maxQueuedBytes)
+	ErrTooLarge       = fmt.Errorf("%w: the document would grow past its limit", store.ErrFull)
 )
 
 var (
-	errDocumentClosed = fmt.Errorf("%w: it is closing", ErrUnavailable)
-	errLogRewound     = fmt.Errorf("%w: NATS has lost changes that this node applied; "+
-		"restart the node, after restoring a backup if there is one", ErrDamaged)
+	errLogRewound = fmt.Errorf("%w: NATS has lost changes that this node applied; "+
+		"restart the node, after restoring a backup if there is one", store.ErrDamaged)
 )
 
 // Write returns once the change is stored and this node's Root has it. Concurrent writes share one entry of the
@@ -72,7 +73,7 @@ func (d *Document) submit(ctx context.Context, change *Change) error {
 	case err := <-w.done:
 		return err
 	case <-ctx.Done():
-		return fmt.Errorf("%w: %w", ErrUnavailable, ctx.Err())
+		return fmt.Errorf("%w: %w", store.ErrUnavailable, ctx.Err())
 	}
 }
 
@@ -81,7 +82,7 @@ func (d *Document) commit(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
-			finishWrites(d.queue.close(), errDocumentClosed)
+			finishWrites(d.queue.close(), store.ErrClosing)
 			return
 		case <-d.queue.ready:
 			d.commitBatch(ctx, d.queue.take())
@@ -98,14 +99,14 @@ func (d *Document) commitBatch(ctx context.Context, batch []queuedWrite) {
 	for i, w := range writes {
 		changes[i] = *w.change
 	}
-	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*store.Patience)
 	defer cancel()
 	position, err := d.appendEntry(ctx, changes)
-	if errors.Is(err, ErrFull) && len(syncs) > 0 {
+	if errors.Is(err, store.ErrFull) && len(syncs) > 0 {
 		// A full store can still be read, on its leader's word.
 		finishWrites(writes, err)
 		var state jetstream.StreamState
-		state, err = d.logState(ctx)
+		state, err = d.log.State(ctx)
 		writes, position = nil, state.LastSeq
 	}
 	if err == nil {
@@ -135,7 +136,7 @@ func (d *Document) admit(batch []queuedWrite) (writes, syncs []queuedWrite) {
 }
 
 func (d *Document) tooLarge() error {
-	return fmt.Errorf("%w of %d bytes", ErrDocumentTooLarge, d.maxBytes)
+	return fmt.Errorf("%w of %d bytes", ErrTooLarge, d.maxBytes)
 }
 
 // appendEntry stores changes once, however many attempts that takes, and returns a position that includes them.
@@ -148,18 +149,18 @@ func (d *Document) appendEntry(ctx context.Context, changes []Change) (position 
 		msgs[len(msgs)-1].Header.Set(jetstream.MsgIDHeader, rand.Text())
 	}
 	applied := d.latest.Load().position
-	err = d.store.retry(ctx, func(ctx context.Context) (err error) {
+	err = d.store.Retry(ctx, func(ctx context.Context) (err error) {
 		position, err = d.appendOnce(ctx, msgs)
 		return err
 	})
 	switch {
-	case apiCode(err) == codeDuplicateInBatch: // an earlier attempt was stored, but NATS does not say where
+	case store.APICode(err) == codeDuplicateInBatch: // an earlier attempt was stored, but NATS does not say where
 		return d.appendEntry(ctx, nil)
 	case err != nil:
 		return 0, err
 	case position <= applied:
 		d.rewound.Store(true)
-		d.store.log.Error("refusing all reads and writes of the document", "error", errLogRewound)
+		d.store.Logger.Error("refusing all reads and writes of the document", "error", errLogRewound)
 		return 0, errLogRewound
 	}
 	return position, nil
@@ -167,12 +168,12 @@ func (d *Document) appendEntry(ctx context.Context, changes []Change) (position 
 
 func (d *Document) appendOnce(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
 	copies := min(len(msgs), 2) // a batch is staged on disk before it is stored
-	if err := d.log.checkRoom(copies * len(msgs) * len(msgs[0].Data)); err != nil {
+	if err := d.store.CheckRoom(copies * len(msgs) * len(msgs[0].Data)); err != nil {
 		return 0, err
 	}
-	position, err := d.log.write(ctx, msgs...)
-	if apiCode(err) == codeDuplicateInFlight {
-		err = fmt.Errorf("%w: %w", ErrUnavailable, err)
+	position, err := d.log.Write(ctx, msgs...)
+	if store.APICode(err) == codeDuplicateInFlight {
+		err = fmt.Errorf("%w: %w", store.ErrUnavailable, err)
 	}
 	return position, err
 }
@@ -198,7 +199,7 @@ func (q *writeQueue) push(w queuedWrite) error {
 	defer q.mu.Unlock()
 	switch {
 	case q.closed:
-		return errDocumentClosed
+		return store.ErrClosing
 	case q.cost > 0 && q.cost+w.cost > maxQueuedBytes:
 		return ErrWriteQueueFull
 	}

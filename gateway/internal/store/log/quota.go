@@ -1,10 +1,12 @@
-package store
+package log
 
 import (
 	"context"
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 const (
@@ -14,10 +16,10 @@ const (
 	messageOverhead = 200
 )
 
-// quota bounds a stream's size and number of subjects. JetStream's own max_bytes would reserve its whole amount up
+// Quota bounds a stream's size and number of subjects. JetStream's own max_bytes would reserve its whole amount up
 // front, which a server with a smaller disk refuses, and there is no such limit for subjects.
-type quota struct {
-	stream      *stream
+type Quota struct {
+	stream      *Stream
 	flag        string // that sets maxSubjects, as an error names it
 	maxSubjects int
 
@@ -27,18 +29,27 @@ type quota struct {
 	subjects int
 }
 
-func (q *quota) fresh() bool {
+// NewQuota returns a quota of maxSubjects and the store's MaxBytes. Its errors name flag, if there is one.
+func NewQuota(stream *Stream, maxSubjects int, flag string) *Quota {
+	if flag != "" {
+		flag = " (" + flag + ")"
+	}
+	return &Quota{stream: stream, maxSubjects: maxSubjects, flag: flag}
+}
+
+// Fresh reports whether the last measurement is recent enough to do without Refresh.
+func (q *Quota) Fresh() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return time.Since(q.measured) < quotaAge
 }
 
-// refresh measures the stream if the last measurement is old, and refuses one that has lost messages.
-func (q *quota) refresh(ctx context.Context) error {
-	if q.fresh() {
+// Refresh measures the stream if the last measurement is old, and refuses one that has lost messages.
+func (q *Quota) Refresh(ctx context.Context) error {
+	if q.Fresh() {
 		return nil
 	}
-	state, err := q.stream.state(ctx)
+	state, err := q.stream.TryState(ctx)
 	if err != nil {
 		return err
 	}
@@ -51,18 +62,18 @@ func (q *quota) refresh(ctx context.Context) error {
 	return nil
 }
 
-// take counts a message that is about to be written, or fails with ErrFull. What it counts for a write that then
+// Take counts a message that is about to be written, or fails with ErrFull. What it counts for a write that then
 // fails, or that replaces another, is put right by the next refresh.
-func (q *quota) take(size int, newSubject bool) error {
+func (q *Quota) Take(size int, newSubject bool) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	bytes := q.bytes + int64(size) + messageOverhead
-	if limit := q.stream.store.opts.MaxBytes; bytes > limit {
-		return fmt.Errorf("%w: the limit on stored bytes is %d (--max-store-bytes)", ErrFull, limit)
+	if limit := q.stream.store.MaxBytes; bytes > limit {
+		return fmt.Errorf("%w: the limit on stored bytes is %d (--max-store-bytes)", store.ErrFull, limit)
 	}
 	if newSubject {
 		if q.subjects >= q.maxSubjects {
-			return fmt.Errorf("%w: the limit on %s is %d%s", ErrFull, q.stream.kind, q.maxSubjects, q.flag)
+			return fmt.Errorf("%w: the limit on %s is %d%s", store.ErrFull, q.stream.Kind, q.maxSubjects, q.flag)
 		}
 		q.subjects++
 	}

@@ -1,4 +1,4 @@
-package store
+package meta
 
 import (
 	"errors"
@@ -8,36 +8,44 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
-// mustOpen opens a store that closes with the test.
-func mustOpen(t testing.TB, opts Options) *Store {
+// open opens a store and its meta stream, as a gateway does.
+func open(t *testing.T, opts store.Options) (*Meta, error) {
+	s, err := store.Open(opts)
+	if err != nil {
+		return nil, err
+	}
+	t.Cleanup(s.Close)
+	return Open(t.Context(), s)
+}
+
+func mustOpen(t *testing.T, opts store.Options) *Meta {
 	t.Helper()
-	s, err := Open(t.Context(), opts)
+	m, err := open(t, opts)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(s.Close)
-	return s
+	return m
 }
 
-func wantRefusal(t *testing.T, opts Options, cause error, text string) {
+func wantRefusal(t *testing.T, opts store.Options, cause error, text string) {
 	t.Helper()
-	s, err := Open(t.Context(), opts)
-	if err == nil {
-		s.Close()
-	}
+	_, err := open(t, opts)
 	if !errors.Is(err, cause) || !strings.Contains(err.Error(), text) {
 		t.Fatalf("Open: %v, want %q with %q", err, cause, text)
 	}
 }
 
 func TestADirectoryServesOneStoreAtATime(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	first := mustOpen(t, opts)
-	wantRefusal(t, opts, ErrLocked, opts.DataDir)
-	first.Close()
+	wantRefusal(t, opts, store.ErrLocked, opts.DataDir)
+	first.store.Close()
 	mustOpen(t, opts)
 }
 
@@ -46,7 +54,7 @@ func TestANewerDirectoryIsRefusedUntouched(t *testing.T) {
 	if err := os.WriteFile(filepath.Join(dir, "format"), []byte("2\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	wantRefusal(t, Options{DataDir: dir}, ErrNewerFormat, "format version 2")
+	wantRefusal(t, store.Options{DataDir: dir}, store.ErrNewerFormat, "format version 2")
 	if files, _ := os.ReadDir(dir); len(files) != 1 {
 		t.Errorf("the directory now holds %v", files)
 	}
@@ -54,24 +62,24 @@ func TestANewerDirectoryIsRefusedUntouched(t *testing.T) {
 
 func TestANewerStreamIsRefusedAndOtherPrefixesAreNot(t *testing.T) {
 	nc := natstest.Single(t).Connect()
-	s := mustOpen(t, Options{Conn: nc})
-	config := s.meta.js.CachedInfo().Config
-	config.Metadata[formatKey] = "2"
-	if _, err := s.js.UpdateStream(t.Context(), config); err != nil {
+	s := mustOpen(t, store.Options{Conn: nc})
+	config := s.stream.JS.CachedInfo().Config
+	config.Metadata[log.FormatKey] = "2"
+	if _, err := s.store.JetStream.UpdateStream(t.Context(), config); err != nil {
 		t.Fatal(err)
 	}
-	wantRefusal(t, Options{Conn: nc}, ErrNewerFormat, "format version 2")
-	mustOpen(t, Options{Conn: nc, Prefix: "other"})
+	wantRefusal(t, store.Options{Conn: nc}, store.ErrNewerFormat, "format version 2")
+	mustOpen(t, store.Options{Conn: nc, Prefix: "other"})
 }
 
 func TestNodeIDsRiseAcrossRestarts(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	for want := uint64(1); want <= 3; want++ {
 		s := mustOpen(t, opts)
 		if id, err := s.NextNodeID(t.Context()); id != want || err != nil {
 			t.Fatalf("id %d, %v; want %d", id, err, want)
 		}
-		s.Close()
+		s.store.Close()
 	}
 }
 
@@ -83,13 +91,13 @@ func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 	for range 4 {
 		nc := cluster.Connect()
 		nodes.Go(func() {
-			s, err := Open(t.Context(), Options{Conn: nc})
+			s, err := open(t, store.Options{Conn: nc})
 			if err != nil {
 				t.Error(err)
 				return
 			}
-			defer s.Close()
-			if n := s.meta.js.CachedInfo().Config.Replicas; n != 3 {
+			defer s.store.Close()
+			if n := s.stream.JS.CachedInfo().Config.Replicas; n != 3 {
 				t.Errorf("%d replicas", n)
 			}
 			for range 10 {
@@ -107,23 +115,23 @@ func TestAStoreMadeWithAServerDownEndsUpWithThreeReplicas(t *testing.T) {
 	t.Parallel()
 	cluster := natstest.Cluster(t)
 	cluster.Kill(2)
-	opts := Options{Conn: cluster.Connect()}
+	opts := store.Options{Conn: cluster.Connect()}
 	replicas := func() int {
-		s, err := Open(t.Context(), opts)
-		if errors.Is(err, ErrUnavailable) {
+		s, err := open(t, opts)
+		if errors.Is(err, store.ErrUnavailable) {
 			return 0 // an election took long
 		}
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer s.Close()
-		n := s.meta.js.CachedInfo().Config.Replicas
+		defer s.store.Close()
+		n := s.stream.JS.CachedInfo().Config.Replicas
 		if n < 2 {
 			t.Fatalf("%d replica", n)
 		}
 		return n
 	}
-	awaitTrue(t, "the store", func() bool { return replicas() > 0 })
+	storetest.Await(t, "the store", func() bool { return replicas() > 0 })
 	cluster.Restart(2)
-	awaitTrue(t, "three replicas", func() bool { return replicas() == 3 })
+	storetest.Await(t, "three replicas", func() bool { return replicas() == 3 })
 }

@@ -1,4 +1,4 @@
-package store
+package queues
 
 import (
 	"context"
@@ -13,7 +13,9 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
 // queueCall is an append or, with no body, a read of the length.
@@ -86,9 +88,9 @@ func (h *queueHistory) race(ctx context.Context, t *testing.T, q *Queues, queue,
 		switch {
 		case err == nil:
 			h.wins.Add(1)
-		case errors.Is(err, ErrUnavailable):
+		case errors.Is(err, store.ErrUnavailable):
 			to = math.MaxInt64
-		case !errors.Is(err, ErrConflict):
+		case !errors.Is(err, store.ErrConflict):
 			t.Errorf("append: %v", err)
 			return
 		}
@@ -128,7 +130,7 @@ func TestQueuesStayLinearizableWhenTheLeaderIsKilled(t *testing.T) {
 	var nodes []*Queues
 	watchers := map[*watched]string{}
 	for range 3 {
-		q := mustOpenQueues(t, Options{Conn: cluster.Connect()})
+		q := mustOpenQueues(t, store.Options{Conn: cluster.Connect()})
 		nodes = append(nodes, q)
 		for _, name := range names {
 			watchers[mustWatch(t, q, name)] = name
@@ -141,7 +143,7 @@ func TestQueuesStayLinearizableWhenTheLeaderIsKilled(t *testing.T) {
 	}
 	awaitWins := func() {
 		goal := history.wins.Load() + 100
-		awaitTrue(t, "appends", func() bool { return history.wins.Load() >= goal })
+		storetest.Await(t, "appends", func() bool { return history.wins.Load() >= goal })
 	}
 	awaitWins()
 	leader := cluster.Leader("signalbox_queues")

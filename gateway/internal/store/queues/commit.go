@@ -1,4 +1,4 @@
-package store
+package queues
 
 import (
 	"context"
@@ -8,6 +8,9 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 // parallelReads is how many queues' ends the writer asks for at once.
@@ -15,7 +18,7 @@ const parallelReads = 32
 
 // pendingAppend is an append on its way through the writer's goroutine.
 type pendingAppend struct {
-	*QueueMessage
+	*Message
 	done func(error)
 
 	counted bool  // against the quota
@@ -25,8 +28,8 @@ type pendingAppend struct {
 }
 
 // attempt decides a batch against the queues' ends, and writes the appends that fit as one atomic compare-and-set.
-func (w *queueWriter) attempt(ctx context.Context, batch []*pendingAppend) error {
-	if err := w.quota.refresh(ctx); err != nil {
+func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
+	if err := w.quota.Refresh(ctx); err != nil {
 		return err
 	}
 	// Each lost race takes the nonce of at least one append, which the next round leaves out.
@@ -38,14 +41,14 @@ func (w *queueWriter) attempt(ctx context.Context, batch []*pendingAppend) error
 		for _, p := range batch {
 			delete(w.ends, p.Queue)
 		}
-		if apiCode(err) != jetstream.JSErrCodeStreamWrongLastSequence {
+		if store.APICode(err) != jetstream.JSErrCodeStreamWrongLastSequence {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: a queue's last message is not the one in its index", ErrDamaged)
+	return fmt.Errorf("%w: a queue's last message is not the one in its index", store.ErrDamaged)
 }
 
-func (w *queueWriter) round(ctx context.Context, batch []*pendingAppend) error {
+func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 	unreadable, err := w.loadEnds(ctx, w.unknownEnds(batch))
 	if err != nil {
 		return err
@@ -72,24 +75,24 @@ func (w *queueWriter) round(ctx context.Context, batch []*pendingAppend) error {
 		if p.refusal = w.admit(p, end.Nonce+grown[p.Queue]); p.refusal != nil {
 			continue
 		}
-		msg := st.message(nameToken(p.Queue), p.encode())
+		msg := st.Message(log.Token(p.Queue), p.encode())
 		if grown[p.Queue]++; p.Nonce == end.Nonce {
-			after(end.after, msg) // JetStream takes one condition a subject, and the batch's order holds the rest
+			log.After(end.after, msg) // JetStream takes one condition a subject, and the batch's order holds the rest
 		}
 		winners, msgs, size = append(winners, p), append(msgs, msg), size+len(msg.Data)
 	}
 	if len(winners) == 0 {
 		return nil
 	}
-	if err := st.checkRoom(2 * size); err != nil { // a batch is staged on disk before it is stored
+	if err := w.queues.store.CheckRoom(2 * size); err != nil { // a batch is staged on disk before it is stored
 		return err
 	}
-	last, err := st.write(ctx, msgs...)
+	last, err := st.Write(ctx, msgs...)
 	for i, p := range winners {
 		if err == nil {
 			p.seq = last - uint64(len(winners)-1-i)
 			w.ends[p.Queue] = p.Next()
-		} else if errors.Is(err, ErrUnavailable) {
+		} else if errors.Is(err, store.ErrUnavailable) {
 			p.unsure = true
 		}
 	}
@@ -97,14 +100,14 @@ func (w *queueWriter) round(ctx context.Context, batch []*pendingAppend) error {
 }
 
 // admit returns why p cannot join a queue of the given length, or nil.
-func (w *queueWriter) admit(p *pendingAppend, length uint64) error {
+func (w *writer) admit(p *pendingAppend, length uint64) error {
 	switch {
 	case p.Nonce != length:
 		return nonceError{nonce: p.Nonce, length: length}
 	case p.counted:
 		return nil
 	}
-	err := w.quota.take(p.size(), p.Nonce == 0)
+	err := w.quota.Take(p.size(), p.Nonce == 0)
 	p.counted = err == nil
 	return err
 }
@@ -112,7 +115,7 @@ func (w *queueWriter) admit(p *pendingAppend, length uint64) error {
 // nonceError refuses an append whose nonce is not its queue's length.
 type nonceError struct{ nonce, length uint64 }
 
-func (nonceError) Is(target error) bool { return target == ErrConflict }
+func (nonceError) Is(target error) bool { return target == store.ErrConflict }
 
 func (e nonceError) Error() string {
 	if e.nonce < e.length {
@@ -123,7 +126,7 @@ func (e nonceError) Error() string {
 
 // unknownEnds returns the batch's queues whose ends must be read. A remembered end will do for a nonce below it, as
 // queues only grow, and for one that fits, as the compare-and-set checks it; it cannot refuse a nonce beyond it.
-func (w *queueWriter) unknownEnds(batch []*pendingAppend) map[string]struct{} {
+func (w *writer) unknownEnds(batch []*pendingAppend) map[string]struct{} {
 	unknown, grown := map[string]struct{}{}, map[string]uint64{}
 	for _, p := range batch {
 		end, known := w.ends[p.Queue]
@@ -138,7 +141,7 @@ func (w *queueWriter) unknownEnds(batch []*pendingAppend) map[string]struct{} {
 }
 
 // loadEnds reads the ends of queues. A damaged queue is returned with its error, so that it fails no other.
-func (w *queueWriter) loadEnds(ctx context.Context, queues map[string]struct{}) (unreadable map[string]error, failure error) {
+func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}) (unreadable map[string]error, failure error) {
 	var (
 		mu      sync.Mutex
 		readers sync.WaitGroup
@@ -155,7 +158,7 @@ func (w *queueWriter) loadEnds(ctx context.Context, queues map[string]struct{}) 
 			switch {
 			case err == nil:
 				w.ends[queue] = end
-			case errors.Is(err, ErrDamaged):
+			case errors.Is(err, store.ErrDamaged):
 				unreadable[queue] = err
 			default:
 				failure = err

@@ -1,4 +1,4 @@
-package store
+package queues
 
 import (
 	"errors"
@@ -9,6 +9,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
 var damagedQueues = []string{"a", "b", "c"}
@@ -19,8 +23,8 @@ const damagedLength = 10
 // node id 1, and holds damagedLength messages in each of damagedQueues.
 func storeImages(t *testing.T) map[string]string {
 	dir := t.TempDir()
-	q := mustOpenQueues(t, Options{DataDir: dir})
-	if _, err := q.store.NextNodeID(t.Context()); err != nil {
+	q := mustOpenQueues(t, store.Options{DataDir: dir})
+	if _, err := nextNodeID(t, q.store); err != nil {
 		t.Fatal(err)
 	}
 	for nonce := range uint64(damagedLength) {
@@ -33,6 +37,14 @@ func storeImages(t *testing.T) map[string]string {
 	killed := copyDir(t, dir)
 	q.store.Close()
 	return map[string]string{"killed": killed, "stopped": dir}
+}
+
+func nextNodeID(t *testing.T, s *store.Store) (uint64, error) {
+	m, err := meta.Open(t.Context(), s)
+	if err != nil {
+		return 0, err
+	}
+	return m.NextNodeID(t.Context())
 }
 
 func copyDir(t *testing.T, dir string) string {
@@ -100,20 +112,20 @@ func TestADamagedFileNeverGivesANonceOrNodeIDTwice(t *testing.T) {
 // wantWholeOrDamaged checks that every call on a store from storeImages gives the right answer, or ErrDamaged.
 func wantWholeOrDamaged(t *testing.T, dir string) {
 	worked := func(what string, err error) bool {
-		if err != nil && !errors.Is(err, ErrDamaged) {
+		if err != nil && !errors.Is(err, store.ErrDamaged) {
 			t.Errorf("%s: %v", what, err)
 		}
 		return err == nil
 	}
-	s, err := Open(t.Context(), Options{DataDir: dir, Fsync: FsyncInterval})
+	s, err := store.Open(store.Options{DataDir: dir, Fsync: store.FsyncInterval})
 	if !worked("open", err) {
 		return
 	}
 	defer s.Close()
-	if id, err := s.NextNodeID(t.Context()); worked("node id", err) && id != 2 {
+	if id, err := nextNodeID(t, s); worked("node id", err) && id != 2 {
 		t.Errorf("node id %d", id)
 	}
-	q, err := s.OpenQueues(t.Context(), 0)
+	q, err := Open(t.Context(), s, 0)
 	if !worked("open queues", err) {
 		return
 	}
@@ -130,7 +142,7 @@ func wantWholeOrDamaged(t *testing.T, dir string) {
 			t.Errorf("queue %s reads %v", queue, bodies)
 		}
 		for nonce := range uint64(damagedLength) {
-			if err := appendNow(q, queue, nonce, "again"); !errors.Is(err, ErrConflict) && worked("append", err) {
+			if err := appendNow(q, queue, nonce, "again"); !errors.Is(err, store.ErrConflict) && worked("append", err) {
 				t.Fatalf("queue %s took nonce %d a second time", queue, nonce)
 			}
 		}
@@ -141,15 +153,15 @@ func TestTheLossOfWritesCanBeAccepted(t *testing.T) {
 	dir := storeImages(t)["killed"]
 	rewrite(t, filepath.Join(dir, "jetstream/$G/streams/signalbox_queues/msgs/1.blk"), cutInHalf)
 	mark := filepath.Join(dir, "signalbox_queues.mark")
-	s := mustOpen(t, Options{DataDir: dir})
-	if _, err := s.OpenQueues(t.Context(), 0); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "delete "+mark) {
+	s := storetest.Open(t, store.Options{DataDir: dir})
+	if _, err := Open(t.Context(), s, 0); !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), "delete "+mark) {
 		t.Fatalf("OpenQueues: %v", err)
 	}
 	s.Close()
 	if err := os.Remove(mark); err != nil {
 		t.Fatal(err)
 	}
-	q := mustOpenQueues(t, Options{DataDir: dir})
+	q := mustOpenQueues(t, store.Options{DataDir: dir})
 	bodies, err := readBodies(t, q, "a", 0)
 	if err != nil || len(bodies) == 0 || len(bodies) == damagedLength {
 		t.Fatalf("read %v, %v", bodies, err)

@@ -1,51 +1,27 @@
-package store
+package queues
 
 import (
 	"errors"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
-)
 
-// onSmallDisk returns a directory on a file system of 48 MiB. To mount one without privileges, it runs the test again
-// in namespaces of its own, and returns "" to the outer run.
-func onSmallDisk(t *testing.T) string {
-	const variable = "SIGNALBOX_TEST_SMALL_DISK"
-	if dir := os.Getenv(variable); dir != "" {
-		if err := syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=48m"); err != nil {
-			t.Fatal(err)
-		}
-		return dir
-	}
-	cmd := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$")
-	cmd.Env = append(os.Environ(), variable+"="+t.TempDir())
-	cmd.SysProcAttr = &syscall.SysProcAttr{
-		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,
-		UidMappings: []syscall.SysProcIDMap{{HostID: os.Getuid(), Size: 1}},
-		GidMappings: []syscall.SysProcIDMap{{HostID: os.Getgid(), Size: 1}},
-	}
-	output, err := cmd.CombinedOutput()
-	if cmd.ProcessState == nil && os.Getenv("CI") == "" {
-		t.Skipf("no user namespaces: %v", err)
-	}
-	if err != nil {
-		t.Fatalf("%v\n%s", err, output)
-	}
-	return ""
-}
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
+)
 
 func TestAFullDiskRefusesWritesUntilThereIsRoom(t *testing.T) {
 	t.Parallel()
-	disk := onSmallDisk(t)
+	disk := storetest.OnSmallDisk(t)
 	if disk == "" {
 		return
 	}
-	opts := Options{DataDir: filepath.Join(disk, "data")}
+	opts := store.Options{DataDir: filepath.Join(disk, "data")}
 	q := mustOpenQueues(t, opts)
-	subscribers, err := q.store.OpenSubscribers(t.Context(), 0)
+	records, err := subscribers.Open(t.Context(), q.store, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -54,10 +30,10 @@ func TestAFullDiskRefusesWritesUntilThereIsRoom(t *testing.T) {
 	if err := os.WriteFile(hog, make([]byte, 48<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("filling the disk: %v", err)
 	}
-	if err := appendNow(q, "q", 1, "refused"); !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), "disk") {
+	if err := appendNow(q, "q", 1, "refused"); !errors.Is(err, store.ErrFull) || !strings.Contains(err.Error(), "disk") {
 		t.Errorf("append: %v", err)
 	}
-	if _, err := subscribers.Put(t.Context(), Subscriber{ID: "s"}); !errors.Is(err, ErrFull) {
+	if _, err := records.Put(t.Context(), subscribers.Subscriber{ID: "s"}); !errors.Is(err, store.ErrFull) {
 		t.Errorf("put: %v", err)
 	}
 	if bodies, err := readBodies(t, q, "q", 0); len(bodies) != 1 || err != nil {
@@ -72,7 +48,7 @@ func TestAFullDiskRefusesWritesUntilThereIsRoom(t *testing.T) {
 	for err = appendNow(q, "q", length, body); err == nil; err = appendNow(q, "q", length, body) {
 		length++
 	}
-	if !errors.Is(err, ErrFull) || length < 10 {
+	if !errors.Is(err, store.ErrFull) || length < 10 {
 		t.Fatalf("append %d: %v", length, err)
 	}
 	q.store.Close()

@@ -1,4 +1,5 @@
-package store
+// Package queues stores Seed's queues.
+package queues
 
 import (
 	"context"
@@ -8,13 +9,16 @@ import (
 	"math"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// DefaultMaxQueues bounds the number of queues. NATS keeps an index entry in memory for each.
-const DefaultMaxQueues = 1_000_000
+// DefaultMax bounds the number of queues. NATS keeps an index entry in memory for each.
+const DefaultMax = 1_000_000
 
-// QueueMessage is one entry of a queue. The store does not interpret Body, and nobody may change it.
-type QueueMessage struct {
+// Message is one entry of a queue. The store does not interpret Body, and nobody may change it.
+type Message struct {
 	Queue string
 	Nonce uint64 // how many messages precede it in its queue
 	Body  []byte
@@ -23,21 +27,24 @@ type QueueMessage struct {
 	tag uint64 // random, so that a writer whose answer was lost can tell its own message from a rival's
 }
 
-// QueuePosition is where a reader goes on. One made from a nonce alone costs a search, one from Next does not.
-type QueuePosition struct {
+// Position is where a reader goes on. One made from a nonce alone costs a search, one from Next does not.
+type Position struct {
 	Nonce uint64
 	after uint64 // the sequence of the message before, or 0 if not known
 }
 
 // Next is the position after m.
-func (m *QueueMessage) Next() QueuePosition { return QueuePosition{Nonce: m.Nonce + 1, after: m.seq} }
+func (m *Message) Next() Position { return Position{Nonce: m.Nonce + 1, after: m.seq} }
 
 // A stored message is its nonce, its tag and the length of its queue's id, big-endian, then that id and the body.
-const queueHeaderSize = 8 + tagSize + 4
+const (
+	tagSize    = 8
+	headerSize = 8 + tagSize + 4
+)
 
-func (m *QueueMessage) size() int { return queueHeaderSize + len(m.Queue) + len(m.Body) }
+func (m *Message) size() int { return headerSize + len(m.Queue) + len(m.Body) }
 
-func (m *QueueMessage) encode() []byte {
+func (m *Message) encode() []byte {
 	data := make([]byte, 0, m.size())
 	data = binary.BigEndian.AppendUint64(data, m.Nonce)
 	data = binary.BigEndian.AppendUint64(data, m.tag)
@@ -45,50 +52,49 @@ func (m *QueueMessage) encode() []byte {
 	return append(append(data, m.Queue...), m.Body...)
 }
 
-func decodeQueueMessage(msg stored) (*QueueMessage, error) {
-	if len(msg.data) >= queueHeaderSize {
-		rest, idLen := msg.data[queueHeaderSize:], int(binary.BigEndian.Uint32(msg.data[8+tagSize:]))
+func decodeMessage(msg log.Record) (*Message, error) {
+	if len(msg.Data) >= headerSize {
+		rest, idLen := msg.Data[headerSize:], int(binary.BigEndian.Uint32(msg.Data[8+tagSize:]))
 		if idLen <= len(rest) {
-			return &QueueMessage{
-				Queue: string(rest[:idLen]), Nonce: binary.BigEndian.Uint64(msg.data), Body: rest[idLen:],
-				seq: msg.seq, tag: binary.BigEndian.Uint64(msg.data[8:]),
+			return &Message{
+				Queue: string(rest[:idLen]), Nonce: binary.BigEndian.Uint64(msg.Data), Body: rest[idLen:],
+				seq: msg.Seq, tag: binary.BigEndian.Uint64(msg.Data[8:]),
 			}, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: queue record %d is cut short", ErrDamaged, msg.seq)
+	return nil, fmt.Errorf("%w: queue record %d is cut short", store.ErrDamaged, msg.Seq)
 }
 
 // Queues are append-only logs, shared by all nodes: one subject each, in one stream. A queue that nobody writes or
 // watches has no state here. The methods are safe for concurrent use.
 type Queues struct {
-	store  *Store
-	stream *stream
-	writer *queueWriter
-	tail   *queueTail
+	store    *store.Store
+	stream   *log.Stream
+	writer   *writer
+	watchers *watchers
 }
 
-// OpenQueues opens the queues, which close with the store. maxQueues bounds their number; 0 means [DefaultMaxQueues].
-func (s *Store) OpenQueues(ctx context.Context, maxQueues int) (*Queues, error) {
-	notices := s.opts.Prefix + ".appended.>"
-	st, err := s.openStream(ctx, "queues", jetstream.StreamConfig{
-		RePublish: &jetstream.RePublish{Source: s.opts.Prefix + ".queues.>", Destination: notices},
+// Open opens the queues, which close with the store. maxQueues bounds their number; 0 means [DefaultMax].
+func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
+	st, err := log.Open(ctx, s, "queues", jetstream.StreamConfig{
+		RePublish: &jetstream.RePublish{Source: s.Prefix + ".queues.>", Destination: s.Prefix + ".appended.>"},
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := st.forbidHoles(); err != nil {
+	if err := st.ForbidHoles(); err != nil {
 		return nil, err
 	}
-	q := &Queues{store: s, stream: st, tail: &queueTail{stream: st, notices: notices}}
-	s.onClose(q.tail.close)
-	q.writer = startQueueWriter(q, maxQueues)
-	s.onClose(q.writer.close)
+	q := &Queues{store: s, stream: st, watchers: &watchers{store: s, stream: st}}
+	s.OnClose(q.watchers.close)
+	q.writer = startWriter(q, maxQueues)
+	s.OnClose(q.writer.close)
 	return q, nil
 }
 
 // length returns the number of messages in a queue, counting every append that was acknowledged on any node.
 func (q *Queues) length(ctx context.Context, queue string) (length uint64, err error) {
-	err = q.store.retry(ctx, func(ctx context.Context) error {
+	err = q.store.Retry(ctx, func(ctx context.Context) error {
 		end, err := q.end(ctx, queue)
 		length = end.Nonce
 		return err
@@ -97,23 +103,23 @@ func (q *Queues) length(ctx context.Context, queue string) (length uint64, err e
 }
 
 // end returns the position after a queue's last message.
-func (q *Queues) end(ctx context.Context, queue string) (QueuePosition, error) {
+func (q *Queues) end(ctx context.Context, queue string) (Position, error) {
 	last, err := q.last(ctx, queue)
 	switch {
-	case errors.Is(err, ErrNotFound):
-		return QueuePosition{}, nil
+	case errors.Is(err, store.ErrNotFound):
+		return Position{}, nil
 	case err != nil:
-		return QueuePosition{}, err
+		return Position{}, err
 	}
 	return last.Next(), nil
 }
 
-func (q *Queues) last(ctx context.Context, queue string) (*QueueMessage, error) {
-	msg, count, err := q.stream.lastIntact(ctx, nameToken(queue))
+func (q *Queues) last(ctx context.Context, queue string) (*Message, error) {
+	msg, count, err := q.stream.LastIntact(ctx, log.Token(queue))
 	if err != nil {
 		return nil, err
 	}
-	last, err := decodeQueueMessage(msg)
+	last, err := decodeMessage(msg)
 	if err == nil && last.Nonce+1 < count {
 		return nil, errMissingMessage(count - 1)
 	}
@@ -122,20 +128,20 @@ func (q *Queues) last(ctx context.Context, queue string) (*QueueMessage, error) 
 
 // Read returns consecutive messages from a position on: at least one, none from nonce end on, and no more once they
 // have reached about size bytes. The caller must know the queue to be at least end long, and from to be before end.
-func (q *Queues) Read(ctx context.Context, queue string, from QueuePosition, end uint64, size int) (msgs []*QueueMessage, err error) {
-	err = q.store.retry(ctx, func(ctx context.Context) error {
+func (q *Queues) Read(ctx context.Context, queue string, from Position, end uint64, size int) (msgs []*Message, err error) {
+	err = q.store.Retry(ctx, func(ctx context.Context) error {
 		if from.Nonce > 0 && from.after == 0 {
 			first, err := q.find(ctx, queue, from.Nonce)
-			msgs = []*QueueMessage{first}
+			msgs = []*Message{first}
 			return err
 		}
-		page, err := q.stream.scan(ctx, nameToken(queue), from.after+1, int(min(end-from.Nonce, pageMessages)), size)
+		page, err := q.stream.Scan(ctx, log.Token(queue), from.after+1, int(min(end-from.Nonce, log.PageRecords)), size)
 		if err != nil {
 			return err
 		}
-		msgs = make([]*QueueMessage, 0, len(page))
+		msgs = make([]*Message, 0, len(page))
 		for _, msg := range page {
-			m, err := decodeQueueMessage(msg)
+			m, err := decodeMessage(msg)
 			if err != nil || m.Nonce != from.Nonce+uint64(len(msgs)) {
 				break
 			}
@@ -154,12 +160,12 @@ func (q *Queues) Read(ctx context.Context, queue string, from QueuePosition, end
 
 // errMissingMessage does not name the queue: its id is a secret, and errors are logged.
 func errMissingMessage(nonce uint64) error {
-	return fmt.Errorf("%w: message %d of the queue is unreadable", ErrDamaged, nonce)
+	return fmt.Errorf("%w: message %d of the queue is unreadable", store.ErrDamaged, nonce)
 }
 
 // find returns a message that is known to exist, by bisecting the stream's sequences.
-func (q *Queues) find(ctx context.Context, queue string, nonce uint64) (*QueueMessage, error) {
-	subject := q.stream.root + nameToken(queue)
+func (q *Queues) find(ctx context.Context, queue string, nonce uint64) (*Message, error) {
+	subject := q.stream.Root + log.Token(queue)
 	low, high := nonce+1, uint64(math.MaxUint64)
 	probe, err := q.last(ctx, queue)
 	for err == nil && probe.Nonce != nonce {
@@ -173,29 +179,29 @@ func (q *Queues) find(ctx context.Context, queue string, nonce uint64) (*QueueMe
 			return nil, errMissingMessage(nonce)
 		}
 		middle := low + (high-low)/2
-		var msg stored
-		if msg, err = q.stream.get(ctx, query{Seq: middle, NextFor: subject}); err == nil {
-			probe, err = decodeQueueMessage(msg)
+		var msg log.Record
+		if msg, err = q.stream.Get(ctx, log.Query{Seq: middle, NextFor: subject}); err == nil {
+			probe, err = decodeMessage(msg)
 		}
 		if err == nil && probe.Nonce > nonce {
 			high = middle - 1
 		}
 	}
-	if errors.Is(err, ErrNotFound) {
+	if errors.Is(err, store.ErrNotFound) {
 		return nil, errMissingMessage(nonce)
 	}
 	return probe, err
 }
 
 // Each calls visit for every message that was stored before the call, in the order stored, and stops at its first error.
-func (q *Queues) Each(ctx context.Context, visit func(*QueueMessage) error) error {
-	state, err := q.stream.currentState(ctx)
+func (q *Queues) Each(ctx context.Context, visit func(*Message) error) error {
+	state, err := q.stream.State(ctx)
 	if err != nil {
 		return err
 	}
 	var count uint64
-	err = q.stream.each(ctx, everything, 1, state.LastSeq, func(msg stored) error {
-		m, err := decodeQueueMessage(msg)
+	err = q.stream.Each(ctx, log.Everything, 1, state.LastSeq, func(msg log.Record) error {
+		m, err := decodeMessage(msg)
 		if err != nil {
 			return err
 		}
@@ -203,7 +209,13 @@ func (q *Queues) Each(ctx context.Context, visit func(*QueueMessage) error) erro
 		return visit(m)
 	})
 	if err == nil && count < state.Msgs {
-		return fmt.Errorf("%w: only %d of %d queue messages are readable", ErrDamaged, count, state.Msgs)
+		return fmt.Errorf("%w: only %d of %d queue messages are readable", store.ErrDamaged, count, state.Msgs)
 	}
 	return err
+}
+
+// Empty reports whether no queue holds a message.
+func (q *Queues) Empty(ctx context.Context) (bool, error) {
+	state, err := q.stream.State(ctx)
+	return state.Msgs == 0, err
 }

@@ -1,4 +1,4 @@
-package store
+package queues
 
 import (
 	"errors"
@@ -11,12 +11,14 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
-func mustOpenQueues(t testing.TB, opts Options) *Queues {
+func mustOpenQueues(t testing.TB, opts store.Options) *Queues {
 	t.Helper()
-	q, err := mustOpen(t, opts).OpenQueues(t.Context(), 0)
+	q, err := Open(t.Context(), storetest.Open(t, opts), 0)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -25,7 +27,7 @@ func mustOpenQueues(t testing.TB, opts Options) *Queues {
 
 func appendNow(q *Queues, queue string, nonce uint64, body string) error {
 	result := make(chan error, 1)
-	if err := q.Append(&QueueMessage{Queue: queue, Nonce: nonce, Body: []byte(body)}, func(err error) { result <- err }); err != nil {
+	if err := q.Append(&Message{Queue: queue, Nonce: nonce, Body: []byte(body)}, func(err error) { result <- err }); err != nil {
 		return err
 	}
 	return <-result
@@ -39,7 +41,7 @@ func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
 	lengths := map[string]uint64{}
 	results := make(chan error, len(names))
 	for _, name := range names {
-		m := &QueueMessage{Queue: name, Nonce: lengths[name], Body: []byte(bodyOf(name, lengths[name]))}
+		m := &Message{Queue: name, Nonce: lengths[name], Body: []byte(bodyOf(name, lengths[name]))}
 		if err := q.Append(m, func(err error) { results <- err }); err != nil {
 			t.Fatal(err)
 		}
@@ -56,8 +58,8 @@ func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
 // readBodies returns a queue's bodies from a nonce to its end.
 func readBodies(t testing.TB, q *Queues, queue string, from uint64) (bodies []string, err error) {
 	end, err := q.length(t.Context(), queue)
-	for at := (QueuePosition{Nonce: from}); err == nil && at.Nonce < end; {
-		var page []*QueueMessage
+	for at := (Position{Nonce: from}); err == nil && at.Nonce < end; {
+		var page []*Message
 		page, err = q.Read(t.Context(), queue, at, end, 4<<10)
 		for _, m := range page {
 			bodies, at = append(bodies, string(m.Body)), m.Next()
@@ -67,14 +69,14 @@ func readBodies(t testing.TB, q *Queues, queue string, from uint64) (bodies []st
 }
 
 func TestAQueueTakesOnlyItsLengthAsTheNonce(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	q := mustOpenQueues(t, opts)
 	for _, step := range []struct {
 		nonce uint64
 		want  string
 	}{{1, "next nonce is 0"}, {0, ""}, {0, "nonce 0 is taken"}, {2, "next nonce is 1"}, {1, ""}} {
 		err := appendNow(q, "q", step.nonce, "body")
-		if (step.want == "") != (err == nil) || err != nil && (!errors.Is(err, ErrConflict) || !strings.Contains(err.Error(), step.want)) {
+		if (step.want == "") != (err == nil) || err != nil && (!errors.Is(err, store.ErrConflict) || !strings.Contains(err.Error(), step.want)) {
 			t.Fatalf("nonce %d: %v, want %q", step.nonce, err, step.want)
 		}
 		q.store.Close()
@@ -83,7 +85,7 @@ func TestAQueueTakesOnlyItsLengthAsTheNonce(t *testing.T) {
 }
 
 func TestEveryNonceOfInterleavedQueuesIsFound(t *testing.T) {
-	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
+	q := mustOpenQueues(t, store.Options{DataDir: t.TempDir()})
 	ids := []string{"", "*", ">", "a.b", "a b\r\n", strings.Repeat("🚦", 2000)}
 	random := rand.New(rand.NewPCG(1, 2))
 	var names []string
@@ -106,7 +108,7 @@ func TestEveryNonceOfInterleavedQueuesIsFound(t *testing.T) {
 }
 
 func TestLimitsRefuseNewDataAndKeepTheOld(t *testing.T) {
-	q, err := mustOpen(t, Options{DataDir: t.TempDir(), MaxBytes: 5000}).OpenQueues(t.Context(), 2)
+	q, err := Open(t.Context(), storetest.Open(t, store.Options{DataDir: t.TempDir(), MaxBytes: 5000}), 2)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -115,7 +117,7 @@ func TestLimitsRefuseNewDataAndKeepTheOld(t *testing.T) {
 		"limit on queues is 2":          appendNow(q, "c", 0, "x"),
 		"limit on stored bytes is 5000": appendNow(q, "a", 1, strings.Repeat("x", 5000)),
 	} {
-		if !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), want) {
+		if !errors.Is(err, store.ErrFull) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -136,7 +138,7 @@ type watched struct {
 func mustWatch(t *testing.T, q *Queues, queue string) *watched {
 	t.Helper()
 	w := &watched{}
-	watch := q.Watch(queue, func(m *QueueMessage) {
+	watch := q.Watch(queue, func(m *Message) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.bodies = append(w.bodies, string(m.Body))
@@ -150,7 +152,7 @@ func mustWatch(t *testing.T, q *Queues, queue string) *watched {
 
 func (w *watched) want(t *testing.T, bodies ...string) {
 	t.Helper()
-	awaitTrue(t, "the watcher", func() bool {
+	storetest.Await(t, "the watcher", func() bool {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		if len(w.bodies) >= len(bodies) && fmt.Sprint(w.bodies) != fmt.Sprint(bodies) {
@@ -160,25 +162,16 @@ func (w *watched) want(t *testing.T, bodies ...string) {
 	})
 }
 
-func awaitTrue(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(start) > time.Minute {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
-
 func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
-	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
-	watch := q.Watch("q", func(*QueueMessage) {}, func() {})
+	q := mustOpenQueues(t, store.Options{DataDir: t.TempDir()})
+	watch := q.Watch("q", func(*Message) {}, func() {})
 	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	watch.Stop()
-	q.tail.running.Wait()
-	if q.tail.watchers != nil {
-		t.Errorf("watchers: %v", q.tail.watchers)
+	q.watchers.running.Wait()
+	if q.watchers.byQueue != nil {
+		t.Errorf("watchers: %v", q.watchers.byQueue)
 	}
 }
 
@@ -187,8 +180,8 @@ func TestWithoutNATSWritesAreRefusedAndWatchersCatchUpAfterwards(t *testing.T) {
 	server := natstest.Single(t)
 	// This node reconnects only when told to, so it misses the notices of what is stored meanwhile.
 	reconnect := make(chan struct{})
-	away := mustOpenQueues(t, Options{Conn: server.Connect(delayReconnect(reconnect))})
-	writer := mustOpenQueues(t, Options{Conn: server.Connect()})
+	away := mustOpenQueues(t, store.Options{Conn: server.Connect(delayReconnect(reconnect))})
+	writer := mustOpenQueues(t, store.Options{Conn: server.Connect()})
 	w := mustWatch(t, away, "q")
 	if err := appendNow(writer, "q", 0, "before"); err != nil {
 		t.Fatal(err)
@@ -196,12 +189,12 @@ func TestWithoutNATSWritesAreRefusedAndWatchersCatchUpAfterwards(t *testing.T) {
 	w.want(t, "before")
 
 	server.Kill(0)
-	awaitTrue(t, "the disconnect", func() bool { return !writer.store.nc.IsConnected() })
-	if err := appendNow(writer, "q", 1, "refused"); !errors.Is(err, ErrUnavailable) {
+	storetest.Await(t, "the disconnect", func() bool { return !writer.store.Conn.IsConnected() })
+	if err := appendNow(writer, "q", 1, "refused"); !errors.Is(err, store.ErrUnavailable) {
 		t.Fatalf("append without NATS: %v", err)
 	}
 	server.Restart(0)
-	awaitTrue(t, "the reconnect", writer.store.nc.IsConnected)
+	storetest.Await(t, "the reconnect", writer.store.Conn.IsConnected)
 	if err := appendNow(writer, "q", 1, "missed"); err != nil {
 		t.Fatal(err)
 	}
@@ -220,8 +213,8 @@ func delayReconnect(until <-chan struct{}) nats.Option {
 }
 
 func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
-	q := mustOpenQueues(t, Options{DataDir: t.TempDir()})
-	own := &QueueMessage{Queue: "q", Body: []byte("same")}
+	q := mustOpenQueues(t, store.Options{DataDir: t.TempDir()})
+	own := &Message{Queue: "q", Body: []byte("same")}
 	if err := q.Append(own, func(error) {}); err != nil {
 		t.Fatal(err)
 	}
@@ -229,11 +222,11 @@ func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
 	results := map[uint64]error{}
 	var batch []*pendingAppend
 	for _, tag := range []uint64{own.tag + 1, own.tag} {
-		again := &QueueMessage{Queue: "q", Body: own.Body, tag: tag}
-		batch = append(batch, &pendingAppend{QueueMessage: again, unsure: true, done: func(err error) { results[tag] = err }})
+		again := &Message{Queue: "q", Body: own.Body, tag: tag}
+		batch = append(batch, &pendingAppend{Message: again, unsure: true, done: func(err error) { results[tag] = err }})
 	}
 	q.writer.commit(t.Context(), batch)
-	if results[own.tag] != nil || !errors.Is(results[own.tag+1], ErrConflict) {
+	if results[own.tag] != nil || !errors.Is(results[own.tag+1], store.ErrConflict) {
 		t.Errorf("the writer got %v and its rival %v", results[own.tag], results[own.tag+1])
 	}
 }
@@ -241,7 +234,7 @@ func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
 func BenchmarkAppend(b *testing.B) {
 	for _, senders := range []int{1, 2, 4, 8, 16, 64} {
 		b.Run(fmt.Sprintf("senders=%d", senders), func(b *testing.B) {
-			q := mustOpenQueues(b, Options{DataDir: b.TempDir()})
+			q := mustOpenQueues(b, store.Options{DataDir: b.TempDir()})
 			body := strings.Repeat("x", 300)
 			b.ResetTimer()
 			var group sync.WaitGroup

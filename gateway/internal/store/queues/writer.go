@@ -1,4 +1,4 @@
-package store
+package queues
 
 import (
 	"cmp"
@@ -9,6 +9,9 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
@@ -34,16 +37,16 @@ const (
 //
 // Append never blocks, and keeps m. Unless it returns an error it calls done once, on a goroutine that done must not
 // block.
-func (q *Queues) Append(m *QueueMessage, done func(error)) error {
-	if limit := q.store.maxPayload(); m.size() > limit {
+func (q *Queues) Append(m *Message, done func(error)) error {
+	if limit := q.store.MaxPayload(); m.size() > limit {
 		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), limit)
 	}
 	m.tag = rand.Uint64()
-	return q.writer.enqueue(&pendingAppend{QueueMessage: m, done: done})
+	return q.writer.enqueue(&pendingAppend{Message: m, done: done})
 }
 
-// queueWriter gathers a node's appends into batches. One goroutine commits them, one batch at a time.
-type queueWriter struct {
+// writer gathers a node's appends into batches. One goroutine commits them, one batch at a time.
+type writer struct {
 	queues   *Queues
 	minBatch int
 	wake     chan struct{}
@@ -56,31 +59,31 @@ type queueWriter struct {
 	closed       bool
 
 	// Owned by the goroutine.
-	quota quota
-	ends  map[string]QueuePosition // may be behind, if another node has written since
+	quota *log.Quota
+	ends  map[string]Position // may be behind, if another node has written since
 }
 
-func startQueueWriter(q *Queues, maxQueues int) *queueWriter {
+func startWriter(q *Queues, maxQueues int) *writer {
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &queueWriter{
+	w := &writer{
 		queues: q, wake: make(chan struct{}, 1), stopped: make(chan struct{}), cancel: cancel,
-		quota: quota{stream: q.stream, flag: " (--max-queues)", maxSubjects: cmp.Or(maxQueues, DefaultMaxQueues)},
+		quota: log.NewQuota(q.stream, cmp.Or(maxQueues, DefaultMax), "--max-queues"),
 	}
-	if q.stream.js.CachedInfo().Config.Replicas == 1 {
+	if q.stream.JS.CachedInfo().Config.Replicas == 1 {
 		w.minBatch = minStagedBatch
 	}
 	go w.run(ctx)
 	return w
 }
 
-func (w *queueWriter) enqueue(p *pendingAppend) error {
+func (w *writer) enqueue(p *pendingAppend) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
 	case w.closed:
-		return errClosing
+		return store.ErrClosing
 	case len(w.waiting) >= maxWaitingAppends || w.waitingBytes+p.size() > maxWaitingBytes:
-		return fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", ErrFull, maxWaitingAppends, maxWaitingBytes)
+		return fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", store.ErrFull, maxWaitingAppends, maxWaitingBytes)
 	}
 	w.waiting = append(w.waiting, p)
 	w.waitingBytes += p.size()
@@ -88,7 +91,7 @@ func (w *queueWriter) enqueue(p *pendingAppend) error {
 	return nil
 }
 
-func (w *queueWriter) signal() {
+func (w *writer) signal() {
 	select {
 	case w.wake <- struct{}{}:
 	default:
@@ -96,10 +99,10 @@ func (w *queueWriter) signal() {
 }
 
 // take removes the next batch from the waiting appends.
-func (w *queueWriter) take() (batch []*pendingAppend, closed bool) {
+func (w *writer) take() (batch []*pendingAppend, closed bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	count, size, limit := 0, 0, maxBatch
+	count, size, limit := 0, 0, log.MaxBatch
 	if len(w.waiting) < w.minBatch {
 		limit = 1
 	}
@@ -114,7 +117,7 @@ func (w *queueWriter) take() (batch []*pendingAppend, closed bool) {
 	return batch, w.closed
 }
 
-func (w *queueWriter) run(ctx context.Context) {
+func (w *writer) run(ctx context.Context) {
 	defer close(w.stopped)
 	idle := time.NewTimer(endsLifetime)
 	defer idle.Stop()
@@ -123,12 +126,12 @@ func (w *queueWriter) run(ctx context.Context) {
 		switch {
 		case len(batch) > 0:
 			if w.ends == nil || len(w.ends) > maxKnownEnds {
-				w.ends = map[string]QueuePosition{}
+				w.ends = map[string]Position{}
 			}
 			start := time.Now()
 			senders := w.commit(ctx, batch)
 			if w.minBatch > 0 && len(batch) >= w.minBatch {
-				w.gather(min(senders, maxBatch), min(time.Since(start), maxGather))
+				w.gather(min(senders, log.MaxBatch), min(time.Since(start), maxGather))
 			}
 			idle.Reset(endsLifetime)
 		case closed:
@@ -145,7 +148,7 @@ func (w *queueWriter) run(ctx context.Context) {
 
 // gather waits a moment for count appends. Senders that wait for their answers would otherwise settle into two
 // groups that take turns, and each group would pay for a batch.
-func (w *queueWriter) gather(count int, limit time.Duration) {
+func (w *writer) gather(count int, limit time.Duration) {
 	timeout := time.NewTimer(limit)
 	defer timeout.Stop()
 	for w.countWaiting() < count {
@@ -157,20 +160,20 @@ func (w *queueWriter) gather(count int, limit time.Duration) {
 	}
 }
 
-func (w *queueWriter) countWaiting() int {
+func (w *writer) countWaiting() int {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return len(w.waiting)
 }
 
 // commit settles a batch, and returns how many appends there were just before, in the batch or waiting.
-func (w *queueWriter) commit(ctx context.Context, batch []*pendingAppend) (senders int) {
-	err := w.queues.store.retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
-	if errors.Is(err, ErrConflict) || errors.Is(err, context.Canceled) {
-		err = fmt.Errorf("%w: %s", ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
+func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders int) {
+	err := w.queues.store.Retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
+	if errors.Is(err, store.ErrConflict) || errors.Is(err, context.Canceled) {
+		err = fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
 	}
 	senders = len(batch) + w.countWaiting()
-	if errors.Is(err, ErrUnavailable) {
+	if errors.Is(err, store.ErrUnavailable) {
 		// Those behind have waited through the same outage, and need not sit it out again batch by batch.
 		w.mu.Lock()
 		batch, w.waiting, w.waitingBytes = slices.Concat(batch, w.waiting), nil, 0
@@ -186,7 +189,7 @@ func (w *queueWriter) commit(ctx context.Context, batch []*pendingAppend) (sende
 	return senders
 }
 
-func (w *queueWriter) close() {
+func (w *writer) close() {
 	w.mu.Lock()
 	w.closed = true
 	w.signal()

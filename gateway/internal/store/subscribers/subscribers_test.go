@@ -1,4 +1,4 @@
-package store
+package subscribers
 
 import (
 	"errors"
@@ -9,19 +9,21 @@ import (
 	"testing"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
-func mustOpenSubscribers(t *testing.T, opts Options, ttl time.Duration) *Subscribers {
+func mustOpenSubscribers(t *testing.T, opts store.Options, ttl time.Duration) *Map {
 	t.Helper()
-	m, err := mustOpen(t, opts).OpenSubscribers(t.Context(), ttl)
+	m, err := Open(t.Context(), storetest.Open(t, opts), ttl)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return m
 }
 
-func mustPutSubscriber(t *testing.T, m *Subscribers, sub Subscriber) Subscriber {
+func mustPutSubscriber(t *testing.T, m *Map, sub Subscriber) Subscriber {
 	t.Helper()
 	var err error
 	if sub.Revision, err = m.Put(t.Context(), sub); err != nil {
@@ -30,7 +32,7 @@ func mustPutSubscriber(t *testing.T, m *Subscribers, sub Subscriber) Subscriber 
 	return sub
 }
 
-func wantSubscribers(t *testing.T, m *Subscribers, want ...Subscriber) {
+func wantSubscribers(t *testing.T, m *Map, want ...Subscriber) {
 	t.Helper()
 	var all []Subscriber
 	if err := m.Each(t.Context(), func(sub Subscriber) error { all = append(all, sub); return nil }); err != nil {
@@ -47,11 +49,11 @@ func wantSubscribers(t *testing.T, m *Subscribers, want ...Subscriber) {
 }
 
 func TestSubscribersOutliveARestartUnderAnyName(t *testing.T) {
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	m := mustOpenSubscribers(t, opts, 0)
 	var want []Subscriber
 	for _, id := range []string{"", "*", ">", "a.b", "a b\r\n", strings.Repeat("🚦", 255)} {
-		sub := Subscriber{ID: id, Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{id, "t"}, Home: 1 << 60}
+		sub := Subscriber{ID: id, Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{id, "t"}, Node: 1 << 60}
 		want = append(want, mustPutSubscriber(t, m, sub))
 	}
 	m.store.Close()
@@ -59,11 +61,11 @@ func TestSubscribersOutliveARestartUnderAnyName(t *testing.T) {
 }
 
 func TestOnlyTheCurrentRevisionIsReplacedOrDeleted(t *testing.T) {
-	m := mustOpenSubscribers(t, Options{DataDir: t.TempDir()}, 0)
+	m := mustOpenSubscribers(t, store.Options{DataDir: t.TempDir()}, 0)
 	first := mustPutSubscriber(t, m, Subscriber{ID: "a"})
 	second := mustPutSubscriber(t, m, first)
 	for _, stale := range []Subscriber{{ID: "a"}, first} {
-		if _, err := m.Put(t.Context(), stale); !errors.Is(err, ErrConflict) {
+		if _, err := m.Put(t.Context(), stale); !errors.Is(err, store.ErrConflict) {
 			t.Errorf("Put at revision %d: %v", stale.Revision, err)
 		}
 	}
@@ -80,14 +82,14 @@ func TestOnlyTheCurrentRevisionIsReplacedOrDeleted(t *testing.T) {
 
 func TestAReplacedSubscriberStillExpires(t *testing.T) {
 	t.Parallel()
-	opts := Options{DataDir: t.TempDir()}
+	opts := store.Options{DataDir: t.TempDir()}
 	m := mustOpenSubscribers(t, opts, 0)
 	mustPutSubscriber(t, m, mustPutSubscriber(t, m, Subscriber{ID: "a"}))
 	m.store.Close()
 	m = mustOpenSubscribers(t, opts, 200*time.Millisecond)
 	for start := time.Now(); ; time.Sleep(20 * time.Millisecond) {
 		_, err := m.Get(t.Context(), "a")
-		if errors.Is(err, ErrNotFound) {
+		if errors.Is(err, store.ErrNotFound) {
 			break
 		}
 		if time.Since(start) > 20*time.Second {
@@ -102,8 +104,8 @@ func TestAReplacedSubscriberStillExpires(t *testing.T) {
 func TestALongTopicListFitsADefaultServer(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	writer := mustOpenSubscribers(t, Options{Conn: server.Connect()}, 0)
-	reader := mustOpenSubscribers(t, Options{Conn: server.Connect()}, 0)
+	writer := mustOpenSubscribers(t, store.Options{Conn: server.Connect()}, 0)
+	reader := mustOpenSubscribers(t, store.Options{Conn: server.Connect()}, 0)
 	sub := mustPutSubscriber(t, writer, Subscriber{ID: "a", Topics: slices.Repeat([]string{strings.Repeat("x", 255)}, 10_000)})
 	wantSubscribers(t, reader, sub)
 	sub.Topics = sub.Topics[:1]
@@ -111,10 +113,10 @@ func TestALongTopicListFitsADefaultServer(t *testing.T) {
 }
 
 func TestSubscribersPastTheByteLimitAreRefused(t *testing.T) {
-	m := mustOpenSubscribers(t, Options{DataDir: t.TempDir(), MaxBytes: 1000}, 0)
+	m := mustOpenSubscribers(t, store.Options{DataDir: t.TempDir(), MaxBytes: 1000}, 0)
 	kept := mustPutSubscriber(t, m, Subscriber{ID: "a"})
 	_, err := m.Put(t.Context(), Subscriber{ID: "b", Topics: []string{strings.Repeat("x", 1000)}})
-	if !errors.Is(err, ErrFull) || !strings.Contains(err.Error(), "1000") {
+	if !errors.Is(err, store.ErrFull) || !strings.Contains(err.Error(), "1000") {
 		t.Errorf("Put: %v", err)
 	}
 	wantSubscribers(t, m, kept)

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
 
@@ -46,7 +46,7 @@ func (o *Registry) successor(id string) (node uint64, ok bool) {
 }
 
 // adopt makes this node the owner of a subscriber whose mailbox was lost.
-func (o *Registry) adopt(record store.Subscriber) error {
+func (o *Registry) adopt(record subscribers.Subscriber) error {
 	return o.open(record, func(b *mailbox) error {
 		b.Gap()
 		if o.Cluster == nil {
@@ -62,8 +62,8 @@ func (o *Registry) adopt(record store.Subscriber) error {
 // they collect messages again without a request. It also drops the mailboxes
 // that others adopted while they took this node for dead.
 func (o *Registry) adoptOrphans(ctx context.Context) error {
-	var orphans []store.Subscriber
-	err := o.records.Each(ctx, func(record store.Subscriber) error {
+	var orphans []subscribers.Subscriber
+	err := o.records.Each(ctx, func(record subscribers.Subscriber) error {
 		if b := o.find(record.ID); b != nil {
 			b.yieldTo(record)
 		} else if successor, _ := o.successor(record.ID); successor == o.node && o.orphaned(record) && !expired(record.Expires) {
@@ -71,7 +71,7 @@ func (o *Registry) adoptOrphans(ctx context.Context) error {
 		}
 		return nil
 	})
-	inParallel(orphans, func(record store.Subscriber) {
+	inParallel(orphans, func(record subscribers.Subscriber) {
 		switch err := o.adopt(record); {
 		case errors.Is(err, o.limits.QueueBytes):
 			o.noteChange() // to try again
@@ -82,10 +82,10 @@ func (o *Registry) adoptOrphans(ctx context.Context) error {
 	return err
 }
 
-func (b *mailbox) yieldTo(record store.Subscriber) {
+func (b *mailbox) yieldTo(record subscribers.Subscriber) {
 	b.op.Lock()
 	defer b.op.Unlock()
-	if o := b.registry; o.Cluster != nil && record.Home != o.node && record.Revision > b.revision {
+	if o := b.registry; o.Cluster != nil && record.Node != o.node && record.Revision > b.revision {
 		b.remove()
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
 // What the store has of a mailbox, and whose it is. mailbox.op is held.
@@ -41,15 +42,15 @@ func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 // overdue is a mailbox.saved that has housekeeping save the record at its next visit.
 const overdue = math.MinInt64 / 2
 
-func (b *mailbox) restore(record store.Subscriber) {
+func (b *mailbox) restore(record subscribers.Subscriber) {
 	b.id, b.topics, b.revision = record.ID, record.Topics, record.Revision
 	if record.Owner != "" || !record.Expires.IsZero() {
 		b.access = &access{subject: record.Owner, expires: record.Expires}
 	}
 }
 
-func (b *mailbox) record() store.Subscriber {
-	record := store.Subscriber{ID: b.id, Topics: b.topics, Home: b.registry.node, Revision: b.revision}
+func (b *mailbox) record() subscribers.Subscriber {
+	record := subscribers.Subscriber{ID: b.id, Topics: b.topics, Node: b.registry.node, Revision: b.revision}
 	if b.access != nil {
 		record.Owner, record.Expires = b.access.subject, b.access.expires
 	}
@@ -68,7 +69,7 @@ func (b *mailbox) save() error {
 	if errors.Is(err, store.ErrConflict) {
 		// The record has expired, or a Put that seemed to fail was stored after all.
 		current, getErr := o.records.Get(ctx, b.id)
-		if errors.Is(getErr, store.ErrNotFound) || getErr == nil && (current.Home == o.node || o.Cluster == nil) {
+		if errors.Is(getErr, store.ErrNotFound) || getErr == nil && (current.Node == o.node || o.Cluster == nil) {
 			b.revision = current.Revision
 			revision, err = o.records.Put(ctx, b.record())
 		}

@@ -35,6 +35,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -57,7 +58,7 @@ type Registry struct {
 	Options
 	limits  *limit.Set
 	log     *slog.Logger
-	records *store.Subscribers
+	records *subscribers.Map
 	node    uint64 // this one; 0 without a cluster
 	opened  time.Time
 
@@ -80,7 +81,7 @@ type Registry struct {
 // New returns a registry that Start is yet to fill. Its cluster must not have started.
 func New(ctx context.Context, options Options) (*Registry, error) {
 	// A record is renewed after a quarter of the expiry, so it has to last that much longer.
-	records, err := options.Store.OpenSubscribers(ctx, options.Expiry*3/2)
+	records, err := subscribers.Open(ctx, options.Store, options.Expiry*3/2)
 	if err != nil {
 		return nil, err
 	}
@@ -153,7 +154,7 @@ func (o *Registry) all() []*mailbox {
 
 // open puts a mailbox for record on this node and has settle finish it, before
 // any request gets to it.
-func (o *Registry) open(record store.Subscriber, settle func(*mailbox) error) error {
+func (o *Registry) open(record subscribers.Subscriber, settle func(*mailbox) error) error {
 	id, err := o.Hub.IDs.Next()
 	if err != nil {
 		return err

@@ -8,6 +8,7 @@ import (
 	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
 
@@ -43,7 +44,7 @@ func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 		return b.serve(r)
 	}
 	// A single node has every stored subscriber in memory.
-	record, err := store.Subscriber{}, store.ErrNotFound
+	record, err := subscribers.Subscriber{}, store.ErrNotFound
 	if o.Cluster != nil {
 		ctx, cancel := o.storeCall()
 		defer cancel()
@@ -53,12 +54,12 @@ func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 	case errors.Is(err, store.ErrNotFound) && r.Op == opRead && r.Reader == readerKey{}:
 		return Batch{}, nil
 	case errors.Is(err, store.ErrNotFound):
-		record = store.Subscriber{ID: id, Owner: r.Caller.Grant.Subject(), Expires: r.Caller.Grant.Expires()}
+		record = subscribers.Subscriber{ID: id, Owner: r.Caller.Grant.Subject(), Expires: r.Caller.Grant.Expires()}
 		err = o.open(record, (*mailbox).save)
 	case err != nil:
 		err = unavailable(err)
 	case !o.orphaned(record):
-		answer, err := o.ask(ctx, record.Home, r)
+		answer, err := o.ask(ctx, record.Node, r)
 		return answer.Batch, err
 	case !o.leaving.Load():
 		err = o.adopt(record)
@@ -70,8 +71,8 @@ func (o *Registry) try(ctx context.Context, r request) (Batch, error) {
 }
 
 // orphaned is for a record whose mailbox is not on this node.
-func (o *Registry) orphaned(record store.Subscriber) bool {
-	return o.Cluster == nil || record.Home == o.node || o.Cluster.Gone(record.Home)
+func (o *Registry) orphaned(record subscribers.Subscriber) bool {
+	return o.Cluster == nil || record.Node == o.node || o.Cluster.Gone(record.Node)
 }
 
 // answer is a request's outcome as it travels back.

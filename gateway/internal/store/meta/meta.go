@@ -1,0 +1,68 @@
+// Package meta is the stream that describes a deployment: its node counter, and the flag of an unfinished restore.
+package meta
+
+import (
+	"context"
+	"errors"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+// Kind names the stream, which every store has.
+const Kind = "meta"
+
+// restoreFlag is the subject that holds a backup's checksum while it is being restored.
+const restoreFlag = "restore"
+
+// ErrHalfRestored keeps a gateway from serving part of a backup.
+var ErrHalfRestored = errors.New("a restore into this store has not finished: run it again with the same file")
+
+// Meta is the open stream. Its methods are safe for concurrent use, and block.
+type Meta struct {
+	store  *store.Store
+	stream *log.Stream
+}
+
+// Open comes before any other stream is opened, so that a newer format or a half-restored store is refused with
+// nothing created. It waits, within ctx, for a cluster that has no leader yet.
+func Open(ctx context.Context, s *store.Store) (*Meta, error) {
+	m, err := OpenForRestore(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	checksum, err := m.Restoring(ctx)
+	if checksum != "" {
+		return nil, ErrHalfRestored
+	}
+	return m, err
+}
+
+// OpenForRestore is Open for a store that may be half restored.
+func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
+	stream, err := log.Open(ctx, s, Kind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+	return &Meta{store: s, stream: stream}, err
+}
+
+// Restoring returns the checksum of the backup whose restore has begun and not finished, if any.
+func (m *Meta) Restoring(ctx context.Context) (checksum string, err error) {
+	err = m.store.Retry(ctx, func(ctx context.Context) error {
+		flag, _, err := m.stream.LastIntact(ctx, restoreFlag)
+		checksum = string(flag.Data)
+		return err
+	})
+	if errors.Is(err, store.ErrNotFound) {
+		return "", nil
+	}
+	return checksum, err
+}
+
+// SetRestoring records that the restore of a backup has begun or, with an empty checksum, that it has finished.
+func (m *Meta) SetRestoring(ctx context.Context, checksum string) error {
+	return m.store.Retry(ctx, func(ctx context.Context) error {
+		_, err := m.stream.Write(ctx, m.stream.Message(restoreFlag, []byte(checksum)))
+		return err
+	})
+}

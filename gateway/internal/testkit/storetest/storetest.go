@@ -1,0 +1,30 @@
+// Package storetest has what the tests of the stored things share.
+package storetest
+
+import (
+	"testing"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// Open opens a store that closes with the test.
+func Open(t testing.TB, opts store.Options) *store.Store {
+	t.Helper()
+	s, err := store.Open(opts)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Close)
+	return s
+}
+
+// Await waits until done returns true.
+func Await(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Since(start) > time.Minute {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
