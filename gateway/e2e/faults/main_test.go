@@ -80,7 +80,7 @@ func bystanders(t *testing.T, g *gt.Target) (unharmed func()) {
 		writer.ExpectBody(http.StatusAccepted)
 		sender.Send(seedSend("calm", round, strings.Trim(data, `"`)))
 		contains(t, sender.Read(), `"status":true`)
-		for _, got := range []string{peer.Read(), signal.Read(), events.Next().Data, polling.Next().Data, document.Read(), queue.Read()} {
+		for _, got := range []string{peer.Read(), signal.Read(), events.Next().Data, mailbox.Next().Data, document.Read(), queue.Read()} {
 			contains(t, got, data)
 		}
 		if panics := g.Metric("signalbox_panics_total"); panics > 0 {

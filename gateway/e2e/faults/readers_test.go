@@ -128,7 +128,7 @@ func TestAStalledReaderIsNeverLeftWithASilentGap(t *testing.T) {
 	contains(t, gt.Poller{Target: p.Target, ID: "absent"}.Poll("")[0].Data, "overflowed")
 	for line := ""; !strings.Contains(line, "overflowed"); {
 		var err error
-		if line, err = s.polling.Reader.ReadString('\n'); err != nil {
+		if line, err = s.mailbox.Reader.ReadString('\n'); err != nil {
 			t.Fatal(err)
 		}
 	}
