@@ -4,6 +4,8 @@ package sse
 import (
 	"bytes"
 	"strconv"
+	"strings"
+	"time"
 )
 
 // ContentType is the media type of a stream.
@@ -41,4 +43,26 @@ func AppendEvent(dst []byte, name string, data []byte) []byte {
 // AppendError appends an event called error.
 func AppendError(dst []byte, text string) []byte {
 	return AppendEvent(dst, "error", []byte(text))
+}
+
+// AppendRetry appends the field that sets how long an EventSource waits before it reconnects.
+func AppendRetry(dst []byte, wait time.Duration) []byte {
+	return append(strconv.AppendInt(append(dst, "retry: "...), wait.Milliseconds(), 10), '\n')
+}
+
+// AppendPairID is AppendID for an id of two numbers: a series, and a place in it.
+func AppendPairID(dst []byte, series, place uint64) []byte {
+	dst = strconv.AppendUint(append(dst, "id: "...), series, 36)
+	return append(strconv.AppendUint(append(dst, '-'), place, 10), '\n')
+}
+
+// ParsePairID reads the value of a field that AppendPairID wrote.
+func ParsePairID(id string) (series, place uint64, ok bool) {
+	first, second, _ := strings.Cut(id, "-")
+	series, seriesErr := strconv.ParseUint(first, 36, 64)
+	place, placeErr := strconv.ParseUint(second, 10, 64)
+	if seriesErr != nil || placeErr != nil {
+		return 0, 0, false
+	}
+	return series, place, true
 }
