@@ -33,7 +33,7 @@ linters:
           files: ["${base-path}/codec/**", "${base-path}/shard/**"]
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway, desc: the gateway imports these packages}
-            - {pkg: github.com/panjf2000/gnet, desc: sockets belong to loop}
+            - {pkg: github.com/panjf2000/gnet, desc: sockets belong to transport}
             - {pkg: github.com/nats-io, desc: NATS belongs to store and cluster}
         shard-knows-no-wire-format:
           files: ["${base-path}/shard/**"]
@@ -43,29 +43,37 @@ linters:
           files: ["${base-path}/loadtest/**"]
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway, desc: the generator reaches a gateway over the network only}
-        only-the-gateway-imports-protocols:
-          files: ["${base-path}/gateway/internal/**", "!$test"]
+        only-the-gateway-wires-the-top-layer:
+          files: ["${base-path}/gateway/internal/**", "!${base-path}/gateway/internal/testkit/**", "!$test"]
           deny:
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/peers$, desc: only package gateway wires protocols}
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/signal$, desc: only package gateway wires protocols}
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/icepeak$, desc: only package gateway wires protocols}
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/seed$, desc: only package gateway wires protocols}
-        loop-knows-no-topics:
-          files: ["${base-path}/gateway/internal/loop/**", "!$test"]
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/protocol, desc: only package gateway wires protocols}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/admin, desc: only package gateway wires the admin routes}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/testkit, desc: testkit is for tests}
+        lower-layers-know-no-topics:
+          files: ["${base-path}/gateway/internal/{store,transport,auth,limit,metrics}/**", "!$test"]
           deny:
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/hub$, desc: hub and web are built on loop}
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/web$, desc: hub and web are built on loop}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/topic, desc: topic is built on store and transport}
+        store-knows-no-sockets:
+          files: ["${base-path}/gateway/internal/store/**", "!$test"]
+          deny:
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/transport, desc: store and transport do not know each other}
+        transport-stores-nothing:
+          files: ["${base-path}/gateway/internal/transport/**", "!$test"]
+          deny:
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/store, desc: store and transport do not know each other}
+            - {pkg: github.com/nats-io, desc: NATS belongs to store and cluster}
+        gnet-belongs-to-transport:
+          files: ["${base-path}/gateway/**", "!${base-path}/gateway/internal/transport/**"]
+          deny:
+            - {pkg: github.com/panjf2000/gnet, desc: sockets belong to transport}
+        routes-use-no-nats:
+          files: ["${base-path}/gateway/internal/{protocol,admin}/**", "!$test"]
+          deny:
+            - {pkg: github.com/nats-io, desc: NATS belongs to store and cluster}
         engines-use-the-public-api:
           files: ["${base-path}/gateway/engine/**", "!$test"]
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal, desc: an engine can do only what anyone's could}
-        protocols-use-loop-and-store:
-          files:
-            - "${base-path}/gateway/internal/{peers,signal,icepeak,seed,hub,web}/**"
-            - "!$test"
-          deny:
-            - {pkg: github.com/panjf2000/gnet, desc: sockets belong to loop}
-            - {pkg: github.com/nats-io, desc: NATS belongs to store and cluster}
   exclusions:
     presets: [std-error-handling]
     paths: [node_modules]
