@@ -52,7 +52,7 @@ func Cluster(t testing.TB) *NATS { return start(t, 3) }
 func start(t testing.TB, size int) *NATS {
 	t.Helper()
 	n := &NATS{t: t}
-	addrs := freeAddrs(t, 2*size) // each server's for clients, then for routes
+	addrs := FreeAddrs(t, 2*size) // each server's for clients, then for routes
 	var routes []string
 	for i := range size {
 		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i]})
@@ -86,9 +86,9 @@ func start(t testing.TB, size int) *NATS {
 	return n
 }
 
-// freeAddrs picks ports ahead of time, since routes name each other and a restarted server must keep its address.
+// FreeAddrs picks ports ahead of time, since routes name each other and a restarted server must keep its address.
 // On Linux a socket that is bound and not listening keeps each port from being handed out while its server is down.
-func freeAddrs(t testing.TB, count int) []string {
+func FreeAddrs(t testing.TB, count int) []string {
 	var addrs []string
 	for range count {
 		syscall.ForkLock.RLock()

@@ -1,0 +1,73 @@
+// Package manual reads the manual's pages for tests, and follows its guides as a reader would.
+package manual
+
+import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"strings"
+	"testing"
+)
+
+// Root returns the top of the repository.
+func Root() string {
+	_, source, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(source), "../../../..")
+}
+
+// Block is a fenced code block.
+type Block struct {
+	Language string
+	Text     string
+	Line     int
+}
+
+var fileComment = regexp.MustCompile(`^(?://|#|<!--) ([\w./-]+\.\w+)(?: -->)?\n`)
+
+// File returns the name in a first line such as "// listen.mjs", or "" if the block is not a file.
+func (b Block) File() string {
+	if match := fileComment.FindStringSubmatch(b.Text); match != nil {
+		return match[1]
+	}
+	return ""
+}
+
+// Page is a Markdown file.
+type Page struct {
+	Prose  string // all that is outside the blocks
+	Blocks []Block
+}
+
+// Read reads the page at a path from the top of the repository.
+func Read(t testing.TB, path string) Page {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(Root(), path))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var (
+		page   Page
+		prose  strings.Builder
+		open   *Block
+		indent string // of the opening fence, in a list
+	)
+	for i, line := range strings.SplitAfter(string(text), "\n") {
+		before, language, fence := strings.Cut(line, "```")
+		switch fence = fence && strings.TrimSpace(before) == ""; {
+		case fence && open == nil:
+			open, indent = &Block{Language: strings.TrimSpace(language), Line: i + 1}, before
+		case fence:
+			page.Blocks, open = append(page.Blocks, *open), nil
+		case open != nil:
+			open.Text += strings.TrimPrefix(line, indent)
+		default:
+			prose.WriteString(line)
+		}
+	}
+	if open != nil {
+		t.Fatalf("%s:%d: the block is never closed", path, open.Line)
+	}
+	page.Prose = prose.String()
+	return page
+}
