@@ -3,6 +3,7 @@
 package claim
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -18,6 +19,10 @@ type Set struct {
 
 	Signalbox *Signalbox `json:"signalbox,omitempty"`
 	Icepeak   *Icepeak   `json:"icepeak,omitempty"`
+	// Info is any JSON about the user. Other members of a presence topic see it.
+	Info json.RawMessage `json:"info,omitempty"`
+	// Channel is the topic that a Centrifuge subscription token grants.
+	Channel string `json:"channel,omitempty"`
 }
 
 // Signalbox grants topics and queue ids, by Redis-style glob.

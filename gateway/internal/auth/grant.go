@@ -1,6 +1,8 @@
 package auth
 
 import (
+	"bytes"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"time"
@@ -18,12 +20,19 @@ type Grant struct {
 	publish   []*glob.Pattern
 	whitelist []claim.Rule
 	subject   string
+	info      string
+	channel   string
+	token     string
 	expires   int64 // Unix seconds, or 0 for never
 	admin     bool
 }
 
 func newGrant(claims *claim.Set) (*Grant, error) {
-	g := &Grant{subject: claims.Subject}
+	g := &Grant{subject: claims.Subject, channel: claims.Channel}
+	var info bytes.Buffer
+	if json.Compact(&info, claims.Info) == nil && info.String() != "null" {
+		g.info = info.String()
+	}
 	if claims.ExpiresAt != nil {
 		g.expires = claims.ExpiresAt.Unix()
 	}
@@ -114,3 +123,30 @@ func (g *Grant) Expires() time.Time {
 	}
 	return time.Unix(g.expires, 0)
 }
+
+// Info returns the token's "info" as compact JSON, or "".
+func (g *Grant) Info() string {
+	if g == nil {
+		return ""
+	}
+	return g.info
+}
+
+// Channel returns the topic that a Centrifuge subscription token is for, or "".
+func (g *Grant) Channel() string {
+	if g == nil {
+		return ""
+	}
+	return g.channel
+}
+
+// Encode returns the grant as text for another node's [Verifier.Decode].
+func (g *Grant) Encode() string {
+	if g == nil {
+		return ""
+	}
+	return g.token
+}
+
+// Decode returns the grant that another node encoded, unless it has expired or been revoked.
+func (v *Verifier) Decode(text string) (*Grant, error) { return v.Verify(text) }

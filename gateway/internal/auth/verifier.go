@@ -6,6 +6,7 @@ package auth
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
 
@@ -86,7 +87,11 @@ func (v *Verifier) Verify(token string) (*Grant, error) {
 	// The library's errors can quote the token, so none is passed on.
 	switch {
 	case err == nil:
-		return newGrant(&claims)
+		grant, err := newGrant(&claims)
+		if err == nil {
+			grant.token = strings.Clone(token)
+		}
+		return grant, err
 	case errors.Is(err, jwt.ErrTokenExpired):
 		return nil, ErrExpired
 	case errors.Is(err, jwt.ErrTokenNotValidYet):
