@@ -7,10 +7,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
+// protocolKoshare is for --listen only: it is the peers protocol with Koshare Router's replies.
+const protocolKoshare = "koshare"
+
 // routes is the URL space. A route is nil if its protocol is off. It is filled
 // before the loops start and only read afterwards.
 type routes struct {
-	peers, signal, events, icepeak, seed *web.Route
+	peers, koshare, signal, events, icepeak, seed, centrifuge *web.Route
 	// detected is for a WebSocket to /, whose first message picks the protocol.
 	detected *web.Route
 	// mounted is the embedding program's, by path.
@@ -31,6 +34,10 @@ func (r *routes) resolver(protocol string) web.Resolver {
 	switch protocol {
 	case protocolPeers:
 		return only(&r.peers)
+	case protocolKoshare:
+		return only(&r.koshare)
+	case "centrifuge":
+		return only(&r.centrifuge)
 	case protocolSignal:
 		return only(&r.signal)
 	case protocolIcepeak:
@@ -49,33 +56,46 @@ func (r *routes) public(h *request.Head) (*web.Route, []byte) {
 	if route := r.mounted[string(h.Path)]; route != nil {
 		return route, nil
 	}
-	switch string(bytes.TrimSuffix(h.Path, []byte("/"))) {
+	path := request.NormalPath(h.Path)
+	if route := r.mounted[string(path)]; route != nil {
+		return route, nil
+	}
+	switch string(bytes.TrimSuffix(path, []byte("/"))) {
 	case "":
-		return r.root(h), h.Path
+		return r.root(h), path
 	case "/peers":
 		return r.peers, nil
+	case "/koshare":
+		return r.koshare, nil
 	case "/signal":
-		return r.signal, h.Path
+		return r.signal, path
 	case "/seed":
 		return r.seed, nil
 	case "/events":
 		return r.events, nil
+	case "/connection/websocket":
+		return r.centrifuge, nil
+	case "/emulation":
+		return r.centrifuge, path
 	case "/healthz":
 		return r.live, nil
 	case "/readyz":
 		return r.ready, nil
 	}
-	if rest, ok := under(h.Path, "/icepeak"); ok {
+	if rest, ok := under(path, "/icepeak"); ok {
 		return r.icepeak, rest
 	}
-	if bytes.HasSuffix(h.Path, []byte("/admin-ajax.php")) {
-		return r.signal, h.Path
+	if bytes.HasSuffix(path, []byte("/admin-ajax.php")) {
+		return r.signal, path
 	}
-	if rest, ok := under(h.Path, "/api"); ok {
+	if rest, ok := under(path, "/api"); ok {
 		return r.tokenAPI, rest
 	}
-	if _, ok := under(h.Path, "/console"); ok {
-		return r.playground, h.Path
+	if _, ok := under(path, "/connection"); ok {
+		return r.centrifuge, path
+	}
+	if _, ok := under(path, "/console"); ok {
+		return r.playground, path
 	}
 	return nil, nil
 }
@@ -97,31 +117,32 @@ func (r *routes) root(h *request.Head) *web.Route {
 }
 
 func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
-	if route := r.health(h); route != nil {
+	path := request.NormalPath(h.Path)
+	if route := r.health(path); route != nil {
 		return route, nil
 	}
-	if string(h.Path) == "/metrics" {
+	if string(path) == "/metrics" {
 		return r.metrics, nil
 	}
-	if rest, ok := under(h.Path, "/api"); ok {
+	if rest, ok := under(path, "/api"); ok {
 		return r.api, rest
 	}
-	if _, ok := under(h.Path, "/debug/pprof"); ok {
+	if _, ok := under(path, "/debug/pprof"); ok {
 		return r.pprof, nil
 	}
-	return r.dashboard, h.Path
+	return r.dashboard, path
 }
 
 // monitoring is Icepeak's metrics listener, which has them at every path.
 func (r *routes) monitoring(h *request.Head) (*web.Route, []byte) {
-	if route := r.health(h); route != nil {
+	if route := r.health(request.NormalPath(h.Path)); route != nil {
 		return route, nil
 	}
 	return r.metrics, nil
 }
 
-func (r *routes) health(h *request.Head) *web.Route {
-	switch string(h.Path) {
+func (r *routes) health(path []byte) *web.Route {
+	switch string(path) {
 	case "/healthz", "/healthcheck":
 		return r.live
 	case "/readyz":

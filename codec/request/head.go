@@ -133,7 +133,3 @@ func (h *Head) parseField(name, value []byte) error {
 	}
 	return nil
 }
-
-func is(text []byte, word string) bool {
-	return len(text) == len(word) && bytes.EqualFold(text, []byte(word))
-}

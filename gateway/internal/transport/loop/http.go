@@ -55,7 +55,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 		return nil
 	}
 	c.progressed()
-	if err := l.server.door.refusal(c); err != nil {
+	if err := c.admissionError(); err != nil {
 		c.refuseForNow(&l.head, err)
 		return nil
 	}
