@@ -76,15 +76,24 @@ func (s *Seats[M]) Remove(seat *Seat[M]) {
 	}
 }
 
+// All yields each seat, in no particular order.
+func (s *Seats[M]) All(yield func(*Seat[M]) bool) {
+	if s.one != nil && !yield(s.one) || s.more == nil {
+		return
+	}
+	for _, seat := range s.more.few {
+		if !yield(seat) {
+			return
+		}
+	}
+	maps.Values(s.more.many)(yield)
+}
+
 // Clear forgets all seats, and calls visit with each.
 func (s *Seats[M]) Clear(visit func(*Seat[M])) {
-	one, more := s.one, s.more
-	if *s = (Seats[M]{}); one != nil {
-		visit(one)
-	}
-	if more != nil {
-		for _, seat := range slices.AppendSeq(more.few, maps.Values(more.many)) {
-			visit(seat)
-		}
+	old := *s
+	*s = Seats[M]{}
+	for seat := range old.All {
+		visit(seat)
 	}
 }

@@ -47,6 +47,7 @@ type Table[M Member] struct {
 	seed     maphash.Seed
 	stripes  [stripeCount]stripe[M]
 	patterns stripe[M]
+	matcher  glob.Index[*topic[M]] // of patterns, and guarded by its lock
 	onChange func(name Name, present bool)
 }
 
@@ -81,10 +82,9 @@ func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
 	defer s.mu.Unlock()
 	tp := s.topics[name.Text]
 	if tp == nil {
-		tp = &topic[M]{text: strings.Clone(name.Text)}
+		tp = &topic[M]{text: strings.Clone(name.Text), pattern: name.Pattern}
 		if name.Pattern {
-			var err error
-			if tp.glob, err = glob.Compile(tp.text); err != nil {
+			if err := t.matcher.Add(tp.text, tp); err != nil {
 				return nil, err
 			}
 		}
@@ -102,7 +102,9 @@ func (t *Table[M]) Leave(seat *Seat[M]) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if tp.remove(seat); len(tp.groups) == 0 {
-		s.delete(tp)
+		if s.delete(tp); tp.pattern {
+			t.matcher.Remove(tp.text)
+		}
 		t.onChange(tp.name(), false)
 	}
 }
@@ -143,14 +145,10 @@ func (t *Table[M]) PatternAudience(dst []Audience[M], name []byte) []Audience[M]
 	if s.size.Load() == 0 {
 		return dst
 	}
-	text := unsafe.String(unsafe.SliceData(name), len(name)) // Match does not keep it
+	text := unsafe.String(unsafe.SliceData(name), len(name)) // Each does not keep it
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	for _, tp := range s.topics {
-		if tp.glob.Match(text) {
-			dst = tp.appendAudience(dst, s.clock)
-		}
-	}
+	t.matcher.Each(text, func(tp *topic[M]) { dst = tp.appendAudience(dst, s.clock) })
 	return dst
 }
 

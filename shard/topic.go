@@ -4,8 +4,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
-
-	"github.com/signalbox-gateway/signalbox/shard/glob"
+	"sync/atomic"
 )
 
 // indexFrom is the size from which a topic finds members by map, not by search.
@@ -13,12 +12,12 @@ const indexFrom = 16
 
 // topic is guarded by its stripe's lock.
 type topic[M Member] struct {
-	text   string
-	glob   *glob.Pattern // nil unless text is a pattern
-	groups []*group[M]   // none is empty
-	index  map[uint64]M  // nil while the topic is small
-	counts Counts
-	peak   int // the largest size that index has had
+	text    string
+	pattern bool
+	groups  []*group[M]  // none is empty
+	index   map[uint64]M // nil while the topic is small
+	counts  Counts
+	peak    int // the largest size that index has had
 }
 
 // group is a topic's members at one home. Changing seats takes the stripe's
@@ -27,7 +26,8 @@ type group[M Member] struct {
 	mu    sync.Mutex
 	seats []*Seat[M]
 	topic *topic[M]
-	home  int
+	home  int32
+	size  atomic.Int32 // len(seats), readable without a lock
 }
 
 // Seat is one member's subscription to one topic or pattern.
@@ -41,17 +41,17 @@ type Seat[M Member] struct {
 // Name returns the topic or pattern that is subscribed to.
 func (s *Seat[M]) Name() Name { return s.group.topic.name() }
 
-func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.glob != nil} }
+func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.pattern} }
 
 func (tp *topic[M]) size() int { return tp.counts.Total() }
 
 func (tp *topic[M]) groupAt(home int) *group[M] {
 	for _, g := range tp.groups {
-		if g.home == home {
+		if int(g.home) == home {
 			return g
 		}
 	}
-	g := &group[M]{topic: tp, home: home}
+	g := &group[M]{topic: tp, home: int32(home)}
 	tp.groups = append(tp.groups, g)
 	return g
 }
@@ -61,6 +61,7 @@ func (tp *topic[M]) add(m M, now uint64) *Seat[M] {
 	seat := &Seat[M]{member: m, group: g, joined: now, place: len(g.seats)}
 	g.mu.Lock()
 	g.seats = append(g.seats, seat)
+	g.size.Add(1)
 	g.mu.Unlock()
 
 	tp.counts[m.Class()]++
@@ -80,6 +81,7 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 	last := len(g.seats) - 1
 	g.seats[seat.place], g.seats[last].place = g.seats[last], seat.place
 	g.seats[last] = nil
+	g.size.Add(-1)
 	if g.seats = g.seats[:last]; cap(g.seats) > indexFrom && last < cap(g.seats)/4 {
 		g.seats = append([]*Seat[M](nil), g.seats...)
 	}
@@ -135,7 +137,10 @@ type Audience[M Member] struct {
 }
 
 // Home returns the members' home.
-func (a Audience[M]) Home() int { return a.group.home }
+func (a Audience[M]) Home() int { return int(a.group.home) }
+
+// MaxLen returns a number of members that the audience does not exceed. It takes no lock.
+func (a Audience[M]) MaxLen() int { return int(a.group.size.Load()) }
 
 // Before narrows the audience to those who joined before seat, which is in the
 // same topic.

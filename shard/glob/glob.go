@@ -1,75 +1,116 @@
 // Package glob matches whole names against Redis-style patterns: * for any
 // run of characters, ? for one, [a-z] and [^a] for classes, and a backslash to
 // take the next character literally. A character is a Unicode code point.
+//
+// Patterns are matched straight from their text, so keeping one costs no more
+// memory than the text does.
 package glob
 
 import (
 	"fmt"
-	"slices"
+	"strings"
 	"unicode/utf8"
 )
 
-// Pattern is a compiled glob. It is safe for concurrent use.
+// Pattern is a glob that has been checked. It is safe for concurrent use.
 type Pattern struct {
-	steps []step
+	source string
 }
 
-// step is a star, or a test of one character.
-type step struct {
-	star    bool
-	negated bool
-	spans   []span
-}
-
-type span struct{ low, high rune }
-
-func (s *step) accepts(r rune) bool {
-	return s.negated != slices.ContainsFunc(s.spans, func(sp span) bool { return sp.low <= r && r <= sp.high })
-}
-
-// Compile parses a pattern. An unclosed class is an error.
+// Compile checks a pattern. An unclosed class is an error.
 func Compile(source string) (*Pattern, error) {
-	if !utf8.ValidString(source) {
-		return nil, fmt.Errorf("pattern %q is not valid UTF-8", source)
+	if err := Check(source); err != nil {
+		return nil, err
 	}
-	p := new(Pattern)
-	for rest := []rune(source); len(rest) > 0; {
-		var s step
-		switch rest[0] {
-		case '*':
-			s.star, rest = true, rest[1:]
-		case '?':
-			s.negated, rest = true, rest[1:]
-		case '[':
-			var closed bool
-			if s, rest, closed = class(rest[1:]); !closed {
-				return nil, fmt.Errorf("pattern %q has a [ that is never closed", source)
-			}
-		default:
-			var r rune
-			r, rest = literal(rest)
-			s.spans = []span{{r, r}}
+	return &Pattern{source}, nil
+}
+
+// Match reports whether the pattern matches all of name.
+func (p *Pattern) Match(name string) bool { return Match(p.source, name) }
+
+// Check returns an error if pattern is not UTF-8 or has an unclosed class.
+func Check(pattern string) error {
+	if !utf8.ValidString(pattern) {
+		return fmt.Errorf("pattern %q is not valid UTF-8", pattern)
+	}
+	for rest := pattern; rest != ""; {
+		if rest[0] != '[' {
+			_, rest = literal(rest)
+			continue
 		}
-		p.steps = append(p.steps, s)
+		var closed bool
+		if _, rest, closed = class(rest[1:], 0); !closed {
+			return fmt.Errorf("pattern %q has a [ that is never closed", pattern)
+		}
 	}
-	return p, nil
+	return nil
+}
+
+var quoter = strings.NewReplacer(`\`, `\\`, `*`, `\*`, `?`, `\?`, `[`, `\[`, `]`, `\]`)
+
+// Quote returns the pattern that matches text and nothing else.
+func Quote(text string) string { return quoter.Replace(text) }
+
+// Match reports whether pattern matches all of name. A pattern with an unclosed
+// class matches nothing. Only the latest star is ever retried, so it takes at
+// most len(pattern) × len(name) steps.
+func Match(pattern, name string) bool {
+	// A mismatch goes back to the latest star and lets it take one more character.
+	var afterStar, starEnd string
+	for name != "" {
+		if pattern != "" && pattern[0] == '*' {
+			if pattern = pattern[1:]; pattern == "" {
+				return true
+			}
+			afterStar, starEnd = pattern, name
+			continue
+		}
+		r, size := utf8.DecodeRuneInString(name)
+		if rest, ok := step(pattern, r); ok {
+			pattern, name = rest, name[size:]
+			continue
+		}
+		if afterStar == "" {
+			return false
+		}
+		_, size = utf8.DecodeRuneInString(starEnd)
+		starEnd = starEnd[size:]
+		pattern, name = afterStar, starEnd
+	}
+	return strings.TrimLeft(pattern, "*") == ""
+}
+
+// step tests r against the first element of pattern, which is not a star.
+func step(pattern string, r rune) (rest string, ok bool) {
+	switch {
+	case pattern == "":
+		return "", false
+	case pattern[0] == '?':
+		return pattern[1:], true
+	case pattern[0] == '[':
+		accepts, rest, closed := class(pattern[1:], r)
+		return rest, accepts && closed
+	}
+	want, rest := literal(pattern)
+	return rest, r == want
 }
 
 // literal reads one character. A final backslash stands for itself, as in Redis.
-func literal(in []rune) (r rune, rest []rune) {
+func literal(in string) (r rune, rest string) {
 	if in[0] == '\\' && len(in) > 1 {
 		in = in[1:]
 	}
-	return in[0], in[1:]
+	r, size := utf8.DecodeRuneInString(in)
+	return r, in[size:]
 }
 
-func class(in []rune) (s step, rest []rune, closed bool) {
-	if len(in) > 0 && in[0] == '^' {
-		s.negated, in = true, in[1:]
-	}
-	for len(in) > 0 {
+// class reads a class from after its opening bracket, and tests r against it.
+func class(in string, r rune) (accepts bool, rest string, closed bool) {
+	in, negated := strings.CutPrefix(in, "^")
+	listed := false
+	for in != "" {
 		if in[0] == ']' {
-			return s, in[1:], true
+			return listed != negated, in[1:], true
 		}
 		var low rune
 		low, in = literal(in)
@@ -77,37 +118,7 @@ func class(in []rune) (s step, rest []rune, closed bool) {
 		if len(in) > 1 && in[0] == '-' && in[1] != ']' {
 			high, in = literal(in[1:])
 		}
-		s.spans = append(s.spans, span{min(low, high), max(low, high)})
+		listed = listed || min(low, high) <= r && r <= max(low, high)
 	}
-	return s, nil, false
-}
-
-// Match reports whether the pattern matches all of name. Only the latest star
-// is ever retried, so it takes at most len(pattern) × len(name) steps.
-func (p *Pattern) Match(name string) bool {
-	next, at := 0, 0
-	afterStar, starEnd := -1, 0
-	for at < len(name) {
-		if next < len(p.steps) {
-			s := &p.steps[next]
-			if s.star {
-				if next++; next == len(p.steps) {
-					return true
-				}
-				afterStar, starEnd = next, at
-				continue
-			}
-			if r, size := utf8.DecodeRuneInString(name[at:]); s.accepts(r) {
-				next, at = next+1, at+size
-				continue
-			}
-		}
-		if afterStar < 0 {
-			return false
-		}
-		_, size := utf8.DecodeRuneInString(name[starEnd:])
-		starEnd += size
-		next, at = afterStar, starEnd
-	}
-	return !slices.ContainsFunc(p.steps[next:], func(s step) bool { return !s.star })
+	return false, "", false
 }

@@ -42,15 +42,47 @@ func TestAnUnclosedClassIsAnError(t *testing.T) {
 	}
 }
 
-// exhaustive tries every split, which is plainly right and exponential.
-func exhaustive(steps []step, name []rune) bool {
-	switch {
-	case len(steps) == 0:
-		return len(name) == 0
-	case steps[0].star:
-		return exhaustive(steps[1:], name) || len(name) > 0 && exhaustive(steps, name[1:])
+func TestAQuotedTextMatchesOnlyItself(t *testing.T) {
+	texts := []string{"", "a", "*", "?", "[a]", "[", `\`, `\a`, "a*", "世"}
+	for _, text := range texts {
+		for _, name := range texts {
+			if got := Match(Quote(text), name); got != (name == text) {
+				t.Errorf("%q matching %q = %v", Quote(text), name, got)
+			}
+		}
 	}
-	return len(name) > 0 && steps[0].accepts(name[0]) && exhaustive(steps[1:], name[1:])
+}
+
+func TestAListMatchesWhatAnyOfItsPatternsDoes(t *testing.T) {
+	list, err := NewList([]string{`a\`, "", "b*"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for name, want := range map[string]bool{`a\`: true, "": true, "bc": true, "a": false, "c": false, "a\xff": false} {
+		if list.Match(name) != want {
+			t.Errorf("matching %q is not %v", name, want)
+		}
+	}
+	if none, _ := NewList(nil); !none.Empty() || none.Match("") || list.Empty() {
+		t.Error("only the list without patterns is empty, and it matches nothing")
+	}
+	if _, err := NewList([]string{"a", "["}); err == nil {
+		t.Error("an unclosed class was accepted")
+	}
+}
+
+// exhaustive tries every split, which is plainly right and exponential.
+func exhaustive(pattern string, name []rune) bool {
+	switch {
+	case pattern == "":
+		return len(name) == 0
+	case pattern[0] == '*':
+		return exhaustive(pattern[1:], name) || len(name) > 0 && exhaustive(pattern, name[1:])
+	case len(name) == 0:
+		return false
+	}
+	rest, ok := step(pattern, name[0])
+	return ok && exhaustive(rest, name[1:])
 }
 
 func FuzzAgreesWithExhaustiveSearch(f *testing.F) {
@@ -61,7 +93,7 @@ func FuzzAgreesWithExhaustiveSearch(f *testing.F) {
 		if err != nil || strings.Count(pattern, "*") > 4 || len(name) > 24 {
 			return
 		}
-		if got := p.Match(name); got != exhaustive(p.steps, []rune(name)) {
+		if got := p.Match(name); got != exhaustive(pattern, []rune(name)) {
 			t.Fatalf("%q matching %q = %v", pattern, name, got)
 		}
 	})
