@@ -4,7 +4,6 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 )
 
 // indexFrom is the size from which a topic finds members by map, not by search.
@@ -26,8 +25,7 @@ type group[M Member] struct {
 	mu    sync.Mutex
 	seats []*Seat[M]
 	topic *topic[M]
-	home  int32
-	size  atomic.Int32 // len(seats), readable without a lock
+	home  int
 }
 
 // Seat is one member's subscription to one topic or pattern.
@@ -47,11 +45,11 @@ func (tp *topic[M]) size() int { return tp.counts.Total() }
 
 func (tp *topic[M]) groupAt(home int) *group[M] {
 	for _, g := range tp.groups {
-		if int(g.home) == home {
+		if g.home == home {
 			return g
 		}
 	}
-	g := &group[M]{topic: tp, home: int32(home)}
+	g := &group[M]{topic: tp, home: home}
 	tp.groups = append(tp.groups, g)
 	return g
 }
@@ -61,7 +59,6 @@ func (tp *topic[M]) add(m M, now uint64) *Seat[M] {
 	seat := &Seat[M]{member: m, group: g, joined: now, place: len(g.seats)}
 	g.mu.Lock()
 	g.seats = append(g.seats, seat)
-	g.size.Add(1)
 	g.mu.Unlock()
 
 	tp.counts[m.Class()]++
@@ -81,7 +78,6 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 	last := len(g.seats) - 1
 	g.seats[seat.place], g.seats[last].place = g.seats[last], seat.place
 	g.seats[last] = nil
-	g.size.Add(-1)
 	if g.seats = g.seats[:last]; cap(g.seats) > indexFrom && last < cap(g.seats)/4 {
 		g.seats = append([]*Seat[M](nil), g.seats...)
 	}
@@ -137,10 +133,7 @@ type Audience[M Member] struct {
 }
 
 // Home returns the members' home.
-func (a Audience[M]) Home() int { return int(a.group.home) }
-
-// MaxLen returns a number of members that the audience does not exceed. It takes no lock.
-func (a Audience[M]) MaxLen() int { return int(a.group.size.Load()) }
+func (a Audience[M]) Home() int { return a.group.home }
 
 // Before narrows the audience to those who joined before seat, which is in the
 // same topic.

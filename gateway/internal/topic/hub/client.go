@@ -2,6 +2,7 @@ package hub
 
 import (
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/codec/packet"
@@ -19,15 +20,15 @@ const (
 	Events                 // SSE events of JSON
 	TextSocket             // the bare text, as a WebSocket message
 	TextStream             // the bare text, as an SSE event
+	Centrifuge             // pushes of the Centrifuge protocol
 	kinds
 )
 
 // The classes that a topic counts, as indexes into shard.Counts.
 const (
-	classPeer     = iota // packet subscribers, listed in "peers"
-	classSignal          // signalling subscribers, counted in "clients"
-	classOther           // subscribers that other nodes are not told about
-	classPresence        // packet subscribers who hear of peers that leave
+	classPeer   = iota // packet subscribers, listed in "peers"
+	classSignal        // signalling subscribers, counted in "clients"
+	classOther         // subscribers that other nodes are not told about
 )
 
 // Sink is a subscriber without a connection of its own. Its methods run on
@@ -50,14 +51,29 @@ type Client struct {
 	id    uint64
 	round uint32 // the last delivery round that reached c; only c's loop uses it
 	kind  Kind
-	// Presence asks for a packet when a peer leaves. It is set before the first Subscribe.
+	// Presence asks for a packet when a peer leaves or, on an event stream, for the
+	// joins and leaves of presence topics. It is set before the first Subscribe.
 	Presence bool
 
 	closed        bool
 	unsynced      bool
 	mu            sync.Mutex // guards closed, unsynced and subscriptions
 	subscriptions shard.Seats[*Client]
-	sink          *Sink // a pointer keeps a socket's session in a smaller size class
+	sink          *extras // nil for most sockets, which keeps their sessions small
+}
+
+// extras is what only some clients need.
+type extras struct {
+	Sink                           // nil if the client has a connection
+	identity  Identity             // zero unless the client is a member of presence topics
+	listening shard.Seats[*Client] // in Hub.listeners; guarded by Client.mu
+}
+
+func (c *Client) extras() *extras {
+	if c.sink == nil {
+		c.sink = new(extras)
+	}
+	return c.sink
 }
 
 // InitConn readies c to be served on conn. id is from Hub.IDs, or 0 if no
@@ -72,7 +88,7 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 // InitSink is InitConn for a sink; kind only decides how c is counted.
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
-	c.sink = &sink
+	c.extras().Sink = sink
 }
 
 // Conn returns the client's connection.
@@ -90,12 +106,37 @@ func (c *Client) Home() int {
 }
 
 // Class implements shard.Member.
-func (c *Client) Class() int {
-	if c.Presence {
-		return classPresence
+func (c *Client) Class() int { return min(int(c.kind), classOther) }
+
+// loop returns the client's loop, or nil for a sink.
+func (c *Client) loop() *loop.Loop {
+	if c.conn == nil {
+		return nil
 	}
-	return min(int(c.kind), classOther)
+	return c.conn.Loop()
 }
+
+// Subscribed reports whether c subscribes to topic.
+func (c *Client) Subscribed(topic []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.subscriptions.Get(shard.Name{Text: view(topic)}) != nil
+}
+
+// Topics returns the topics and patterns that c subscribes to, sorted.
+func (c *Client) Topics() []string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	topics := make([]string, 0, c.subscriptions.Len())
+	for sub := range c.subscriptions.All {
+		topics = append(topics, sub.Name().Text)
+	}
+	slices.Sort(topics)
+	return topics
+}
+
+// isWatcher reports whether c stands in for a subscriber that is about to join; see Watch.
+func (c *Client) isWatcher() bool { return c.sink != nil && c.sink.Sink == Sink(deaf{}) }
 
 // ErrClosed is for a subscription by a client that has gone.
 var ErrClosed = errors.New("the subscriber is closed")
@@ -154,12 +195,18 @@ func (h *Hub) Close(c *Client) {
 }
 
 func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
+	// A watcher's subscriptions are not counted, or they would take the room that
+	// it found for the subscriber.
+	total := int(h.subscriptions.Load())
+	if c.isWatcher() {
+		total += c.subscriptions.Len()
+	}
 	switch {
 	case c.closed:
 		return nil, ErrClosed
 	case c.subscriptions.Len() >= h.limits.Subscriptions.Max:
 		return nil, h.limits.Subscriptions.Refuse()
-	case h.subscriptions.Load() >= int64(h.limits.TotalSubscriptions.Max):
+	case total >= h.limits.TotalSubscriptions.Max:
 		return nil, h.limits.TotalSubscriptions.Refuse()
 	case name.Pattern && !h.table.Has(name):
 		_, patterns := h.table.Size()
@@ -172,22 +219,35 @@ func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
 			return nil, err
 		}
 	}
+	if err := h.roomToAnnounce(c, name); err != nil {
+		return nil, err
+	}
 	sub, err := h.table.Join(name, c)
 	if err != nil {
 		return nil, err
 	}
 	c.subscriptions.Add(sub)
-	h.subscriptions.Add(1)
-	h.tellCluster(c, sub.Name().Text, true)
+	if !c.isWatcher() {
+		h.subscriptions.Add(1)
+	}
+	name = sub.Name() // the table's copy of the text may be kept
+	h.tellCluster(c, name.Text, true)
+	if c.Presence && !name.Pattern && (c.kind == Packets || h.HasPresence(name.Text)) {
+		h.listen(c, name)
+	}
+	h.announceMember(c, name, true)
 	return sub, nil
 }
 
 func (h *Hub) leave(c *Client, sub *subscription) {
-	topic := sub.Name().Text
-	h.tellCluster(c, topic, false)
-	h.table.Leave(sub)
-	h.subscriptions.Add(-1)
+	name := sub.Name()
+	h.stopListening(c, name)
+	h.tellCluster(c, name.Text, false)
+	h.announceMember(c, name, false)
+	if h.table.Leave(sub); !c.isWatcher() {
+		h.subscriptions.Add(-1)
+	}
 	if c.kind == Packets {
-		h.announce(c.conn.Loop(), packet.Unsubscribe, []byte(topic), c.id, nil)
+		h.announce(c.conn.Loop(), packet.Unsubscribe, []byte(name.Text), c.id, nil)
 	}
 }

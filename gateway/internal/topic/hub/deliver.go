@@ -4,7 +4,6 @@ import (
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
-	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -77,11 +76,7 @@ func (d *delivery) serve(local *local, audiences []audience) {
 
 func (d *delivery) to(c *Client) {
 	p := d.publication
-	if c.kind == Packets {
-		if c.id == p.Src || p.what == packet.Unsubscribe && !c.Presence {
-			return
-		}
-	} else if p.what != packet.Broadcast {
+	if !p.isFor(c) {
 		return
 	}
 	if d.round != 0 {

@@ -39,10 +39,22 @@ func (h *Hub) Status(err error) int {
 	if over, ok := errors.AsType[*limit.Limit](err); ok {
 		return h.limits.Status(over)
 	}
-	if errors.Is(err, errForbidden) {
+	if known, ok := errors.AsType[statusError](err); ok {
+		return known.HTTPStatus()
+	}
+	switch {
+	case errors.Is(err, errForbidden):
 		return http.StatusForbidden
+	case errors.Is(err, errUnconfirmed):
+		return http.StatusServiceUnavailable
 	}
 	return http.StatusBadRequest
+}
+
+// statusError is an error that knows its own HTTP status.
+type statusError interface {
+	error
+	HTTPStatus() int
 }
 
 // MayPublishRoom is MayPublish for a topic whose length is yet to be checked.

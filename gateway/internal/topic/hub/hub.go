@@ -6,6 +6,7 @@
 package hub
 
 import (
+	"math/rand/v2"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -13,6 +14,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 type (
@@ -26,13 +28,25 @@ type Hub struct {
 	Cluster Cluster
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
+	// History is nil unless some topics keep one. Like the next two fields, it is
+	// set before the loops start.
+	History History
+	// PresenceTopics matches the topics whose members are known by name.
+	PresenceTopics glob.List
+	// OnPresence, if set, is called when a client of this node joins or leaves a
+	// presence topic. It runs under a lock, so it must not block or call the hub.
+	OnPresence func(topic string, who Identity, joined bool)
 	// Tap, if set, is called with each publication's topic, on the publisher's goroutine.
 	Tap atomic.Pointer[func(topic []byte)]
 
 	server *loop.Server
 	limits *limit.Set
 	table  *shard.Table[*Client]
+	// listeners has those of table's subscriptions that get joins and leaves.
+	listeners *shard.Table[*Client]
+
 	locals []local // by loop
+	stored local   // for Deliver
 
 	subscriptions atomic.Int64
 	unnumbered    atomic.Uint64
@@ -56,6 +70,8 @@ type local struct {
 // block or call the hub.
 func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
 	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
+	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id
+	h.listeners = shard.NewTable[*Client](func(shard.Name, bool) {})
 	h.table = shard.NewTable[*Client](func(name shard.Name, present bool) {
 		if h.Cluster != nil {
 			h.Cluster.Interest(name, present)

@@ -51,7 +51,7 @@ func (h *Hub) peers(c *Client, topic []byte, before *subscription) []uint64 {
 // peerAudience appends the groups that can hold packet clients.
 func (h *Hub) peerAudience(dst []audience, topic []byte, before *subscription) ([]audience, shard.Counts) {
 	dst, counts := h.table.Audience(dst, topic)
-	dst = slices.DeleteFunc(dst, func(a audience) bool { return a.Home() == offLoop })
+	dst = slices.DeleteFunc(dst, func(a audience) bool { return a.Home() == offLoop || counts[classPeer] == 0 })
 	for i := 0; before != nil && i < len(dst); i++ {
 		dst[i] = dst[i].Before(before)
 	}
@@ -83,13 +83,17 @@ func (h *Hub) Members(topic []byte) (peers []uint64, clients, others int) {
 
 // announce tells a topic's packet clients that the peer id came or went.
 func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *subscription) {
+	p := Publication{Topic: topic, Src: id, what: what}
+	if what == packet.Unsubscribe {
+		h.tellListeners(from, p)
+		return
+	}
 	local := h.localOf(from)
 	var counts shard.Counts
 	local.audiences, counts = h.peerAudience(local.audiences[:0], topic, before)
-	if what == packet.Hello || counts[classPresence] > 0 {
-		local.publication = Publication{Topic: topic, Src: id, what: what, fanOut: counts.Total()}
-		h.dispatch(from, local)
-	}
+	p.fanOut = counts.Total()
+	local.publication = p
+	h.dispatch(from, local)
 }
 
 // Direct sends a Message from c to the peer dst. If only another node knows

@@ -8,6 +8,7 @@ import (
 
 	"github.com/gobwas/ws"
 
+	"github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
@@ -23,6 +24,8 @@ type Publication struct {
 	// Binary is the text of a back end's publication that is not UTF-8, and so
 	// not exact in Extra.
 	Binary []byte
+	// Info is the Centrifuge ClientInfo of a sender who uses that protocol.
+	Info []byte
 	// Src is the sender's id, or 0 for a back end or an engine.
 	Src uint64
 	// Clashes says that Extra has a member called src or clients.
@@ -31,11 +34,16 @@ type Publication struct {
 	Clients int
 	// Serial names the publication across a cluster, together with Origin.
 	Origin, Serial uint64
+	// Offset is its place in the topic's history, or 0 if it is not stored. Epoch
+	// names the numbering that Offset belongs to.
+	Offset, Epoch uint64
 
 	what    packet.Type
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
 	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
 }
+
+const dataMember = `,"data":`
 
 // FromMembers returns the publication that a client sent in the envelope of
 // kind. Extra is built in buf.
@@ -54,7 +62,7 @@ func FromMembers(buf, topic []byte, members jsonscan.Members, kind Kind, src uin
 
 // FromText returns a back end's publication, whose only field is data.
 func FromText(topic, text []byte) Publication {
-	p := Publication{Topic: topic, Extra: jsonscan.AppendString([]byte(`,"data":`), text)}
+	p := Publication{Topic: topic, Extra: jsonscan.AppendString([]byte(dataMember), text)}
 	if !utf8.Valid(text) {
 		p.Binary = text
 	}
@@ -68,13 +76,24 @@ func (p *Publication) Hold(step int) bool {
 }
 
 // Size returns the bytes that p holds.
-func (p *Publication) Size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) }
+func (p *Publication) Size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) + len(p.Info) }
 
 // own copies p's bytes out of the buffers that they were read into.
 func (p *Publication) own() {
-	all := append(append(append(make([]byte, 0, p.Size()), p.Topic...), p.Extra...), p.Binary...)
-	topicEnd, extraEnd := len(p.Topic), len(p.Topic)+len(p.Extra)
-	p.Topic, p.Extra, p.Binary = all[:topicEnd:topicEnd], all[topicEnd:extraEnd:extraEnd], all[extraEnd:]
+	all := make([]byte, 0, p.Size())
+	for _, field := range [...]*[]byte{&p.Topic, &p.Extra, &p.Binary, &p.Info} {
+		start := len(all)
+		all = append(all, *field...)
+		*field = all[start:len(all):len(all)]
+	}
+}
+
+// isFor reports whether c, which is in p's audience, gets p.
+func (p *Publication) isFor(c *Client) bool {
+	if c.kind == Packets {
+		return c.id != p.Src && p.what < memberJoined
+	}
+	return p.what == packet.Broadcast || p.what >= memberJoined
 }
 
 // Fields returns the extra fields as a JSON object.
@@ -103,6 +122,18 @@ func (p *Publication) Text() []byte {
 	return data
 }
 
+// Centrifuge returns p as that protocol has it. Its data is p's member called
+// data or, if there is none, the object of all members.
+func (p *Publication) Centrifuge() centrifuge.Publication {
+	out := centrifuge.Publication{Info: p.Info, Offset: p.Offset}
+	if len(p.Info) > 0 { // from BroadcastData, so data is the only member
+		out.Data = bytes.TrimPrefix(p.Extra, []byte(dataMember))
+	} else if out.Data = p.members().Get("data"); out.Data == nil {
+		out.Data = p.Fields()
+	}
+	return out
+}
+
 func (p *Publication) extraWithout(key string) []byte {
 	if !p.Clashes {
 		return p.Extra
@@ -112,12 +143,20 @@ func (p *Publication) extraWithout(key string) []byte {
 
 // Append appends the publication in the envelope of kind.
 func (p *Publication) Append(dst []byte, kind Kind) []byte {
+	if p.what >= memberJoined {
+		return p.appendAnnouncement(dst, kind)
+	}
 	switch kind {
+	case Centrifuge:
+		return centrifuge.AppendPublicationPush(dst, p.Topic, p.Centrifuge())
 	case Packets:
 		return packet.AppendFrom(dst, p.what, p.Topic, p.extraWithout("src"), p.Src)
 	case Signals:
 		return signal.AppendPublish(dst, p.Topic, p.extraWithout("clients"), p.Clients)
 	case Events:
+		if p.Offset != 0 {
+			dst = sse.AppendPairID(dst, p.Origin, p.Serial)
+		}
 		dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
 		dst = append(dst, p.Extra...)
 		jsonscan.Flatten(dst[len(dst)-len(p.Extra):])
@@ -127,6 +166,19 @@ func (p *Publication) Append(dst []byte, kind Kind) []byte {
 	default:
 		return append(dst, p.Text()...)
 	}
+}
+
+// appendAnnouncement appends a join or leave for a listener, whose kind is Centrifuge or Events.
+func (p *Publication) appendAnnouncement(dst []byte, kind Kind) []byte {
+	event, push := "leave", centrifuge.AppendLeavePush
+	if p.what == memberJoined {
+		event, push = "join", centrifuge.AppendJoinPush
+	}
+	if kind == Centrifuge {
+		return push(dst, p.Topic, p.Info)
+	}
+	data := append(jsonscan.AppendString([]byte(`{"topic":`), p.Topic), ',')
+	return sse.AppendEvent(dst, event, append(data, p.Info[1:]...))
 }
 
 // opcode returns the frame that carries an envelope, or 0 on a stream.
