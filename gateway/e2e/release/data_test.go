@@ -1,0 +1,128 @@
+package release
+
+import (
+	"fmt"
+	"net/http"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+)
+
+// The archive keeps the empty folders that git would drop.
+const (
+	dataArchive = "testdata/data.tar.gz"
+	backupFile  = "testdata/backup.jsonl"
+)
+
+// serve runs a binary on a data directory. A stored polling subscriber expires
+// counting from the day it was written, so the expiry is fifty years.
+func serve(t *testing.T, binary, dir string, flags ...string) *gt.Process {
+	t.Helper()
+	return gt.SpawnCommand(t, exec.Command(binary, gt.ServeArgs(dir, append(flags, "--polling-expiry", "438000h")...)...))
+}
+
+func TestTheReleasesDataDirectoryOpensWhole(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	run(t, "tar", "-xzf", dataArchive, "-C", dir)
+	findAllAndWriteOn(t, dir)
+}
+
+func TestTheReleasesBackupRestoresWhole(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	run(t, gt.Binary(t), "restore", "--data-dir", dir, backupFile)
+	findAllAndWriteOn(t, dir)
+}
+
+// What the release stored. The document's "early" is in a snapshot only, and
+// the rest in the changes after it.
+const document = `{"early":{"kept":[1,2.50,null,"é😀"],"big":12345678901234567890,"replaced":"new"},"late":{"a b":{"c":true}}}`
+
+var (
+	queueLengths = map[string]int{"first": 3, "a queue.with *odd> characters é": 1, "long": 300}
+	subscribers  = map[string][]string{"one": {"room"}, "a subscriber.é": {"room", "another room.*"}}
+)
+
+func seedMessage(queue string, nonce int) string {
+	return fmt.Sprintf(`{"queueId":%q,"nonce":%d,"signature":"s","content":"message %[2]d","contentIV":"iv"}`, queue, nonce)
+}
+
+const accepted = `{"type":"response","response":{"status":true}}`
+
+// findAllAndWriteOn runs today's binary on what the release stored, adds to each
+// kind of data, and finds the old and the new after a restart.
+func findAllAndWriteOn(t *testing.T, dir string, flags ...string) {
+	t.Helper()
+	g := serve(t, gt.Binary(t), dir, flags...)
+	findAll(t, g, document, 0, subscribers)
+
+	write(t, g, "PUT", "/today", `"written"`)
+	seed := g.Dial("/seed")
+	for queue, length := range queueLengths {
+		seed.Send(`{"type":"send","message":%s}`, seedMessage(queue, length-1))
+		if answer := seed.Read(); !strings.Contains(answer, "is taken") {
+			t.Errorf("the last nonce of %q could be used again: %s", queue, answer)
+		}
+		seed.Send(`{"type":"send","message":%s}`, seedMessage(queue, length))
+		seed.Expect(accepted)
+	}
+	_ = seed.Conn.CloseNow()
+	more := map[string][]string{}
+	for id, topics := range subscribers {
+		gt.Poller{Target: g.Target, ID: id}.Post(`{"type":"subscribe","topics":["today"]}`)
+		more[id] = append([]string{"today"}, topics...)
+	}
+	stop(t, g)
+
+	g = serve(t, gt.Binary(t), dir, flags...)
+	findAll(t, g, `{"today":"written",`+document[1:], 1, more)
+	stop(t, g)
+	run(t, gt.Binary(t), append([]string{"backup", "--data-dir", dir, filepath.Join(t.TempDir(), "backup.jsonl")}, flags...)...)
+}
+
+// findAll checks the document, every message of the queues, which have grown by
+// added, and that each subscriber gets its topics without subscribing again.
+func findAll(t *testing.T, g *gt.Process, document string, added int, subscribers map[string][]string) {
+	t.Helper()
+	gt.EqualJSON(t, g.Do("GET", "/icepeak", "").Body, document)
+
+	seed := g.Dial("/seed")
+	defer seed.Conn.CloseNow()
+	for queue, length := range queueLengths {
+		seed.Send(`{"type":"subscribe","queueId":%q}`, queue)
+		seed.Expect(accepted)
+		for nonce := range length + added {
+			seed.Expect(`{"type":"event","event":{"type":"new","message":%s}}`, seedMessage(queue, nonce))
+		}
+		seed.Expect(`{"type":"event","event":{"type":"wait","queueId":%q}}`, queue)
+	}
+
+	g.AwaitMetric("signalbox_polling_subscribers", float64(len(subscribers)))
+	for id, topics := range subscribers {
+		for _, topic := range topics {
+			note := "for " + id + " in " + topic
+			g.Admin("POST", "/api/publish", fmt.Sprintf(`{"topic":%q,"data":%q}`, topic, note))
+			if events := fmt.Sprint(gt.Poller{Target: g.Target, ID: id}.Poll("")); !strings.Contains(events, note) {
+				t.Errorf("the subscriber %q has lost the topic %q: %s", id, topic, events)
+			}
+		}
+	}
+}
+
+func write(t *testing.T, g *gt.Process, method, path, value string) {
+	t.Helper()
+	if r := g.Do(method, "/icepeak"+path, value); r.Status != http.StatusAccepted {
+		t.Fatalf("%s %s: %+v", method, path, r)
+	}
+}
+
+func stop(t *testing.T, g *gt.Process) {
+	t.Helper()
+	if code := g.Terminate(); code != 0 {
+		t.Fatalf("the gateway exited with %d:\n%s", code, g.Logs())
+	}
+}

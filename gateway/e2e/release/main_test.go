@@ -1,0 +1,50 @@
+package release
+
+import (
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+)
+
+func TestMain(m *testing.M) { gt.Main(m) }
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func read(t *testing.T, name string) string {
+	t.Helper()
+	text, err := os.ReadFile(name)
+	check(t, err)
+	return string(text)
+}
+
+// lines returns those lines of a file that are not comments.
+func lines(t *testing.T, name string) (found []string) {
+	t.Helper()
+	for line := range strings.Lines(read(t, name)) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			found = append(found, line)
+		}
+	}
+	if len(found) == 0 {
+		t.Fatalf("%s lists nothing", name)
+	}
+	return found
+}
+
+// run returns the output of a command that must succeed.
+func run(t *testing.T, program string, args ...string) string {
+	t.Helper()
+	output, err := exec.Command(program, args...).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s %.200s: %v\n%s", program, strings.Join(args, " "), err, output)
+	}
+	return string(output)
+}
