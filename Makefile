@@ -7,7 +7,7 @@ PACKAGES ?= ./...
 FUZZ ?= .
 FUZZTIME ?= 3m
 
-BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)'
+BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X github.com/signalbox-gateway/signalbox/gateway.version=$(VERSION)'
 LINTER_VERSION = v2.15.0
 LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 

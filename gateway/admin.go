@@ -13,6 +13,7 @@ import (
 
 // startAdmin wires the back-end API, health, metrics and profiles.
 func (g *Gateway) startAdmin(context.Context) error {
+	g.server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(Version()).Set(1)
 	r := &g.routes
 	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve}
 	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve}

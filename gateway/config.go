@@ -51,14 +51,18 @@ type Config struct {
 	TLSCert, TLSKey string
 	// ProxyProtocol is the networks whose PROXY headers are believed.
 	ProxyProtocol []netip.Prefix
+	// TrustedProxies is the networks whose X-Forwarded-For and Forwarded headers are believed.
+	TrustedProxies []netip.Prefix
 	// AllowOrigins is the web origins that may use the gateway; none means any.
 	AllowOrigins []string
 	// Auth closes every protocol to clients without a token.
 	Auth AuthConfig
 
 	// PingInterval is the time between pings, and between a stream's heartbeats.
+	// Negative sends none.
 	PingInterval time.Duration
-	// PongTimeout is how long a client may take to answer a ping.
+	// PongTimeout is how long a client may take to answer a ping. Negative waits
+	// for ever.
 	PongTimeout time.Duration
 	// HeadTimeout is how long a client may take for TLS and a request head.
 	HeadTimeout time.Duration
@@ -124,8 +128,6 @@ func (c *Config) check() error {
 	errs := []error{
 		oneOf("--fsync", c.Fsync, string(store.FsyncAlways), string(store.FsyncInterval)),
 		oneOf("--flush", c.Flush, loop.FlushAuto, loop.FlushUring, loop.FlushWrite),
-		notNegative("--websocket-ping-interval", c.PingInterval),
-		notNegative("--websocket-pong-timeout", c.PongTimeout),
 		notNegative("--head-timeout", c.HeadTimeout),
 		notNegative("--drain-delay", c.DrainDelay),
 		notNegative("--drain-timeout", c.DrainTimeout),

@@ -22,7 +22,7 @@ type endpoint struct {
 var endpoints = []endpoint{
 	{"signal", "signal", "signalling", "ws", "/signal"},
 	{"polling", "signal", "polling", "http", "/signal"},
-	{"peers", "peers", "packets", "ws", "/peers"},
+	{"peers", "peers", "peers", "ws", "/peers"},
 	{"events", "", "events", "http", "/events?topic=NAME"},
 	{"icepeak", "icepeak", "Icepeak", "http", "/icepeak"},
 	{"seed", "seed", "Seed", "ws", "/seed"},
@@ -37,6 +37,10 @@ func announcement(cfg gateway.Config, listeners []gateway.Listener) string {
 	var out strings.Builder
 	for _, l := range listeners {
 		line := func(label, scheme, path string) {
+			if strings.HasPrefix(l.Addr, "unix:") {
+				fmt.Fprintf(&out, "  %-11s %s\n", label, path) // a URL cannot name the socket
+				return
+			}
 			if l.TLS {
 				scheme += "s"
 			}

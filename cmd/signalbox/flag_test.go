@@ -16,6 +16,11 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
+// canBeOff is the times that zero turns off.
+var canBeOff = map[string]bool{
+	"sse-hold": true, "websocket-ping-interval": true, "websocket-pong-timeout": true, "first-subscription-deadline-timeout": true,
+}
+
 // configFlags returns the flag of each field of serve's Config, or nil, by the field's path.
 func configFlags() (*serveCmd, map[string]*kong.Flag) {
 	node := settings.ServeNode(newParser(environment{}.resolver(), io.Discard).Model)
@@ -52,7 +57,7 @@ func TestEveryConfigFieldHasAFlag(t *testing.T) {
 func TestTheGatewayCallsEachNumberByItsFlag(t *testing.T) {
 	serve, flags := configFlags()
 	for path, f := range flags {
-		if f == nil || !f.Target.CanInt() || f.Name == "sse-hold" {
+		if f == nil || !f.Target.CanInt() || canBeOff[f.Name] {
 			continue
 		}
 		f.Target.SetInt(-1)
@@ -85,7 +90,7 @@ func start(t *testing.T, cfg gateway.Config) error {
 func TestZeroNeverTurnsIntoADefault(t *testing.T) {
 	_, flags := configFlags()
 	for _, f := range flags {
-		if f == nil || f.Target.IsZero() || f.Name == "sse-hold" {
+		if f == nil || f.Target.IsZero() || canBeOff[f.Name] {
 			continue
 		}
 		zero := ""
@@ -125,7 +130,10 @@ func TestValuesTakeUnits(t *testing.T) {
 			t.Errorf("%s is %d, want %d", word, got, want)
 		}
 	}
-	for word, want := range map[string]time.Duration{"30": 30 * time.Second, "0.5": time.Second / 2, "1m30s": 90 * time.Second, "5 ms": 5 * time.Millisecond} {
+	for word, want := range map[string]time.Duration{
+		"30": 30 * time.Second, "0.5": time.Second / 2, "1m30s": 90 * time.Second, "5 ms": 5 * time.Millisecond,
+		"7d": 168 * time.Hour, "1d12h": 36 * time.Hour, "0.5d": 12 * time.Hour,
+	} {
 		if got := parsed[*serveCmd](t, nil, "serve", "--websocket-ping-interval", word).cfg.PingInterval; got != want {
 			t.Errorf("%s is %v, want %v", word, got, want)
 		}
@@ -152,7 +160,7 @@ func TestABadValueIsRefusedByItsFlag(t *testing.T) {
 		"--drain-delay -1s":              "must be a time",
 		"--drain-delay=":                 "must be a time",
 		"--drain-delay 9999999999999999": "must be a time",
-		"--listen 8080":                  `--listen: must be HOST:PORT, or :PORT for every interface, not "8080"`,
+		"--listen 8080":                  `--listen: must be HOST:PORT, :PORT for every interface, or unix:PATH, not "8080"`,
 		"--listen seed=:70000":           "must be HOST:PORT",
 		"--admin none":                   "must be HOST:PORT",
 		"--protocols signal,,peers":      "empty item",
@@ -174,6 +182,27 @@ func TestIcepeaksFlagsKeepTheirUnits(t *testing.T) {
 	}
 	if cfg.PongTimeout != 7*time.Second || cfg.Icepeak.FirstSubscriptionDeadline != 250*time.Millisecond || cfg.Auth.Secret != "-s " {
 		t.Errorf("got %+v", cfg)
+	}
+}
+
+func TestIcepeaksFlagsTakeEveryValueThatIcepeakTakes(t *testing.T) {
+	for _, word := range []string{"0", "-1"} {
+		cfg := parsed[*serveCmd](t, nil, "serve", "--websocket-ping-interval", word, "--websocket-pong-timeout", word,
+			"--first-subscription-deadline-timeout", word, "--sync-interval", word+"ms", "--queue-capacity", word).config()
+		if cfg.PingInterval >= 0 || cfg.PongTimeout >= 0 || cfg.Icepeak.FirstSubscriptionDeadline != settings.Never {
+			t.Errorf("%s gave %+v", word, cfg)
+		}
+		if err := start(t, cfg); err != nil {
+			t.Errorf("%s: %v", word, err)
+		}
+	}
+	parsed[*serveCmd](t, nil, "serve", "--config", configFile(t, "queue-capacity = 256\nsync-interval = '5s'"))
+}
+
+func TestAProtocolGoesByItsOtherNames(t *testing.T) {
+	cfg := parsed[*serveCmd](t, nil, "serve", "--protocols", "packets,signalling", "--listen", "packets=:1,unix:/a=b").config()
+	if !slices.Equal(cfg.Protocols, []string{"peers", "signal"}) || !slices.Equal(cfg.Listen, []string{"peers=:1", "unix:/a=b"}) {
+		t.Errorf("got %v and %v", cfg.Protocols, cfg.Listen)
 	}
 }
 

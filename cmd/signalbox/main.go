@@ -40,15 +40,24 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	resolver := settings.NewResolver(os.Getenv)
+	resolver := settings.NewResolver(os.Environ())
 	c, err := parse(os.Args[1:], resolver, os.Stdout)
 	if err != nil {
 		exit(exitUsage, err)
 	}
 	if err := c.Run(ctx); err != nil {
-		exit(exitFailure, resolver.Locate(err))
+		code := exitFailure
+		if _, bad := errors.AsType[usageError](err); bad {
+			code = exitUsage
+		}
+		exit(code, resolver.Locate(err))
 	}
 }
+
+// usageError is a command's error for a bad setting, which trying again does not cure.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
 
 func exit(code int, err error) {
 	fmt.Fprintln(os.Stderr, "signalbox:", err)
@@ -73,7 +82,15 @@ func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (comman
 	if err != nil {
 		return nil, err
 	}
-	return commandOf(parsed.Selected()), nil
+	c, unknown := commandOf(parsed.Selected()), resolver.Unknown(parsed.Model)
+	if serve, ok := c.(*serveCmd); ok { // it has a log, in a format of the user's choice
+		serve.report, serve.unknown = resolver.Report(parsed), unknown
+		return c, nil
+	}
+	for _, u := range unknown {
+		fmt.Fprintf(os.Stderr, "signalbox: ignoring the unknown variable %q; did you mean %s?\n", u.Name, u.Nearest)
+	}
+	return c, nil
 }
 
 func newParser(resolver *settings.Resolver, stdout io.Writer) *kong.Kong {

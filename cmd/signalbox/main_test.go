@@ -93,7 +93,11 @@ func started(t *testing.T, cmd *exec.Cmd) (message string, stop func() string) {
 type environment map[string]string
 
 func (e environment) resolver() *settings.Resolver {
-	return settings.NewResolver(func(name string) string { return e[name] })
+	var environ []string
+	for name, word := range e {
+		environ = append(environ, name+"="+word)
+	}
+	return settings.NewResolver(environ)
 }
 
 // parsed returns a command as its arguments and variables set it.

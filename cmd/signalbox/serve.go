@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
 )
@@ -24,6 +25,10 @@ type serveCmd struct {
 	redisURL string
 	icepeak  icepeakFlags
 	logs     logFlags
+
+	checkOnly bool
+	report    string // of the settings
+	unknown   []settings.Unknown
 }
 
 func (s *serveCmd) Run(ctx context.Context) error {
@@ -34,8 +39,13 @@ func (s *serveCmd) Run(ctx context.Context) error {
 
 	cfg := s.config()
 	cfg.Logger = log
+	s.warnOfIgnored(log)
 	g, err := gateway.New(cfg)
 	if err != nil {
+		return usageError{err}
+	}
+	if s.checkOnly {
+		_, err := fmt.Print(s.report, "The settings are valid.\n")
 		return err
 	}
 	if s.redisURL != "" {
@@ -45,10 +55,6 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		}
 		defer engine.Close()
 		g.Attach(engine)
-	}
-	s.icepeak.logIgnored(log)
-	if !cfg.Auth.Enabled && cfg.Auth != (gateway.AuthConfig{}) {
-		log.Warn("no tokens are asked for: the --jwt flags and JWT_SECRET do nothing without --enable-jwt-auth")
 	}
 	go func() {
 		<-g.Ready()

@@ -2,7 +2,6 @@ package main
 
 import (
 	"strings"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
@@ -14,20 +13,22 @@ func (s *serveCmd) FlagGroups() []settings.Group {
 		settings.Text(&s.redisURL, "redis-url", "URL", "Give clients what is published on this Redis; a channel is a topic."))
 	c := &s.cfg
 	return []settings.Group{
-		listenerFlags(c), securityFlags(c), authFlags(c), storage, timingFlags(c), seedFlags(&c.Seed), s.icepeak.flags(c), s.icepeak.ignoredFlags(),
+		s.checkFlags(), listenerFlags(c), securityFlags(c), authFlags(c), storage, timingFlags(c), seedFlags(&c.Seed), s.icepeak.flags(c), s.icepeak.ignoredFlags(),
 		limitFlags(&c.Limits), tuningFlags(c), s.logs.flags(),
 	}
 }
 
 func listenerFlags(c *gateway.Config) settings.Group {
 	return settings.Group{Title: "Listeners", Flags: []settings.Flag{
-		settings.List(&c.Listen, "listen", strings.Join(c.Listen, ","), "Public addresses, each [PROTOCOL=]HOST:PORT. "+
-			"With peers, signal, icepeak, seed or metrics before it, an address serves that alone, at every path.", settings.ParseListen),
-		settings.Texts(&c.Protocols, "protocols", "The protocols that are on. Without polling, icepeak and seed, nothing is written to disk."),
+		settings.List(&c.Listen, "listen", strings.Join(c.Listen, ","), "Public addresses, each [PROTOCOL=]HOST:PORT or [PROTOCOL=]unix:PATH. "+
+			"With peers, koshare, signal, centrifuge, icepeak, seed or metrics before it, an address serves that alone, at every path.", settings.ParseListen),
+		settings.List(&c.Protocols, "protocols", strings.Join(c.Protocols, ","),
+			"The protocols that are on. Without polling, icepeak and seed, nothing is written to disk.", settings.ParseProtocol),
 		settings.Toggle(&c.NoPlayground, "no-playground", "Do not serve the playground page."),
 		settings.Scalar(&c.Admin, "admin", "ADDR", c.Admin, "The address of the dashboard, metrics and back-end API, or off. It takes no tokens.", settings.ParseAdmin),
 		settings.Texts(&c.AdminHosts, "admin-host", "Public DNS names that the admin listener answers to."),
 		settings.List(&c.ProxyProtocol, "proxy-protocol", "", "The networks of balancers whose PROXY headers are believed, such as 10.0.0.0/24.", settings.ParseNetwork),
+		settings.List(&c.TrustedProxies, "trusted-proxy", "", "The networks of HTTP proxies whose X-Forwarded-For and Forwarded headers are believed.", settings.ParseNetwork),
 	}}
 }
 
@@ -35,36 +36,27 @@ func securityFlags(c *gateway.Config) settings.Group {
 	return settings.Group{Title: "Security", Flags: []settings.Flag{
 		settings.Text(&c.TLSCert, "tls-cert", "FILE", "Serve TLS with this PEM certificate chain, read again when it changes."),
 		settings.Text(&c.TLSKey, "tls-key", "FILE", "The key of --tls-cert."),
-		settings.Texts(&c.AllowOrigins, "allow-origin", "The web origins that may use the gateway, such as https://app.example.com.").ByDefault("any"),
+		settings.Texts(&c.AllowOrigins, "allow-origin", "The web origins that may use the gateway, such as https://app.example.com or https://*.example.com.").ByDefault("any"),
 	}}
 }
 
 func timingFlags(c *gateway.Config) settings.Group {
 	return settings.Group{Title: "Timing (a bare number is seconds)", Flags: []settings.Flag{
-		settings.Duration(&c.PingInterval, "websocket-ping-interval", "Between pings, and between a stream's heartbeats."),
-		settings.Duration(&c.PongTimeout, "websocket-pong-timeout", "For a client to answer a ping."),
+		settings.OptionalDuration(&c.PingInterval, "websocket-ping-interval", "Between pings, and between a stream's heartbeats; 0 sends none."),
+		settings.OptionalDuration(&c.PongTimeout, "websocket-pong-timeout", "For a client to answer a ping; 0 waits for ever."),
 		settings.Duration(&c.HeadTimeout, "head-timeout", "For a client to finish TLS and a request head."),
-		settings.Scalar(&c.Polling.Hold, "sse-hold", "TIME", settings.FormatDuration(c.Polling.Hold),
-			"How long an EventSource request for signalling may stay open (default: no bound); 0 answers it at once.", parseHold),
+		settings.OptionalDuration(&c.Polling.Hold, "sse-hold",
+			"How long an EventSource request for signalling may stay open (default: no bound); 0 answers it at once."),
 		settings.Duration(&c.Polling.Expiry, "polling-expiry", "How long a silent polling subscriber is remembered."),
 		settings.Duration(&c.DrainDelay, "drain-delay", "How long to serve on after SIGTERM has made /readyz fail."),
 		settings.Duration(&c.DrainTimeout, "drain-timeout", "For the rest of the shutdown."),
 	}}
 }
 
-// parseHold turns 0 into the negative value by which a Config says "off".
-func parseHold(word string) (time.Duration, error) {
-	hold, err := settings.DurationIn(time.Second)(word)
-	if hold == 0 {
-		hold = -1
-	}
-	return hold, err
-}
-
 func limitFlags(l *gateway.Limits) settings.Group {
 	return settings.Group{Title: "Limits", Flags: []settings.Flag{
 		settings.Count(&l.PacketChars, "max-packet-chars", "Characters in a client's message, outside Icepeak."),
-		settings.Count(&l.TopicChars, "max-topic-chars", "Characters in a packet's topic."),
+		settings.Count(&l.TopicChars, "max-topic-chars", "Characters in a topic of the peers protocol, and of no other."),
 		settings.Count(&l.RoomChars, "max-room-chars", "Characters in any other topic, pattern, queue id or subscriber id."),
 		settings.Count(&l.JSONDepth, "max-json-depth", "Nesting of JSON. It can only be lowered."),
 		settings.Size(&l.HeadBytes, "max-head-bytes", "An HTTP request's head."),

@@ -27,7 +27,7 @@ func (f *icepeakFlags) flags(c *gateway.Config) settings.Group {
 		settings.Scalar(&f.metrics, "metrics", "ADDR", "", "Also serve metrics and health on this HOST:PORT; the host * is every interface.", parseWarpAddress),
 		settings.Text(&c.Icepeak.DataFile, "data-file", "FILE", "Load this Icepeak data file and its journal if the store has no document. Neither is ever changed."),
 		settings.Scalar(&c.Icepeak.FirstSubscriptionDeadline, "first-subscription-deadline-timeout", "TIME", settings.FormatDuration(c.Icepeak.FirstSubscriptionDeadline),
-			"For a reusable connection to subscribe. A bare number is microseconds.", settings.DurationIn(time.Microsecond)),
+			"For a reusable connection to subscribe. A bare number is microseconds; 0 waits for ever.", settings.DurationOr(settings.Never, time.Microsecond)),
 		settings.Size(&c.Icepeak.MaxDocumentBytes, "max-document-bytes", "The document, as JSON without white space."),
 		settings.Size(&c.Icepeak.MaxMessageBytes, "max-icepeak-message-bytes", "An Icepeak client's WebSocket message."),
 		settings.NewFlag(new(bool), "sqlite", "", "", "Refused, with the way to convert the database.", refuseSQLite),
@@ -37,8 +37,8 @@ func (f *icepeakFlags) flags(c *gateway.Config) settings.Group {
 func (f *icepeakFlags) ignoredFlags() settings.Group {
 	const synced, noSentry = "Every write is stored before its answer; see --fsync.", "Errors go to the log, not to Sentry."
 	f.ignored = []settings.Flag{
-		settings.Count(new(int), "queue-capacity", "The gateway sizes the write queue."),
-		settings.Duration(new(time.Duration), "sync-interval", synced),
+		anyWord("queue-capacity", "N", "The gateway sizes the write queue."),
+		anyWord("sync-interval", "TIME", synced),
 		settings.Toggle(new(bool), "journaling", synced),
 		settings.Toggle(new(bool), "sync-log", "Syncs are not logged."),
 		settings.Toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
@@ -46,6 +46,11 @@ func (f *icepeakFlags) ignoredFlags() settings.Group {
 		settings.Toggle(new(bool), "disable-sentry-logging", noSentry),
 	}
 	return settings.Group{Title: "Icepeak's flags that have no effect here", Flags: f.ignored}
+}
+
+// anyWord is a flag whose value is never read. It is not text, so the file takes it with or without quotes.
+func anyWord(name, placeholder, help string) settings.Flag {
+	return settings.Scalar(new(*string), name, placeholder, "", help, func(word string) (*string, error) { return &word, nil })
 }
 
 // listeners returns what the flags add to --listen.

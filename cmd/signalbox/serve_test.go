@@ -95,7 +95,7 @@ func TestAFailureToStartIsOneLine(t *testing.T) {
 	}{
 		{"--listen", taken.Addr().String(), exitFailure, taken.Addr().String() + ": address already in use"},
 		{"--data-dir", file + "/data", exitFailure, "not a directory"},
-		{"--config", file, exitFailure, `not "never" (set by ` + file + ":2: fsync)"},
+		{"--config", file, exitUsage, `not "never" (set by ` + file + ":2: fsync)"},
 		{"--loops", "many", exitUsage, "--loops: must be"},
 	} {
 		code, stdout, stderr := outcome(t, serveOnLoopback(t, c.flag, c.value))

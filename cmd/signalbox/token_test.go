@@ -70,7 +70,7 @@ func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
 		`"rw" must end in`:  {Secret: "s", Path: []string{"rw"}},
 		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
 		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
-		"--expires must be": {Secret: "s", Admin: true, Expires: "1d"},
+		"--expires must be": {Secret: "s", Admin: true, Expires: "soon"},
 		"no PEM block":      {PrivateKey: "token.go", Admin: true},
 		"no unencrypted":    {PrivateKey: configFile(t, "-----BEGIN X-----\n-----END X-----\n"), Admin: true},
 	} {

@@ -86,6 +86,9 @@ func flagOfKey(serve *kong.Node, key string) (*kong.Flag, error) {
 	if name == configFlag {
 		return nil, errors.New("one configuration file cannot name another")
 	}
+	if name == CheckFlag {
+		return nil, errors.New("--check is for the command line only")
+	}
 	if f := flagNamed(serve, name); f != nil {
 		return f, nil
 	}

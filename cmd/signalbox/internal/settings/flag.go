@@ -103,6 +103,11 @@ func Duration(field *time.Duration, name, help string) Flag {
 	return Scalar(field, name, "TIME", FormatDuration(*field), help, DurationIn(time.Second))
 }
 
+// OptionalDuration is a Duration that 0 turns off, which a gateway.Config writes as a negative time.
+func OptionalDuration(field *time.Duration, name, help string) Flag {
+	return Scalar(field, name, "TIME", FormatDuration(*field), help, DurationOr(-1, time.Second))
+}
+
 // Toggle is a flag that is on or off.
 func Toggle(field *bool, name, help string) Flag {
 	return NewFlag(field, name, "", "on", help, func(ctx *kong.DecodeContext, target reflect.Value) (err error) {

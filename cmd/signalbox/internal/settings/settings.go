@@ -12,7 +12,13 @@ import (
 	"github.com/alecthomas/kong"
 )
 
-const configFlag = "config"
+const (
+	configFlag = "config"
+	// CheckFlag is for the command line alone: as a variable or a key it would keep a gateway from ever serving.
+	CheckFlag = "check"
+
+	variablePrefix = "SIGNALBOX_"
+)
 
 // icepeakVariables are read, by flag, if Signalbox's own variable is not set.
 var icepeakVariables = map[string]string{"port": "ICEPEAK_PORT", "jwt-secret": "JWT_SECRET"}
@@ -43,14 +49,19 @@ func (s Setting) check(f *kong.Flag) error {
 // Resolver is the kong.Resolver for flags that the command line leaves out: it
 // looks at their variables, and then at the configuration file.
 type Resolver struct {
-	getenv func(string) string
+	env    map[string]string
 	file   map[string]Setting // by flag; nil until read
 	places map[string]string  // of the settings in use, by flag
 }
 
-// NewResolver returns a resolver that reads variables through getenv.
-func NewResolver(getenv func(string) string) *Resolver {
-	return &Resolver{getenv: getenv, places: map[string]string{}}
+// NewResolver returns a resolver for variables in the form of os.Environ.
+func NewResolver(environ []string) *Resolver {
+	s := &Resolver{env: map[string]string{}, places: map[string]string{}}
+	for _, entry := range environ {
+		name, word, _ := strings.Cut(entry, "=")
+		s.env[name] = word
+	}
+	return s
 }
 
 // Validate implements kong.Resolver.
@@ -77,10 +88,8 @@ func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (
 
 func (s *Resolver) fromVariables(names []string) (Setting, bool) {
 	for _, name := range names {
-		word := s.getenv(name)
-		// Kubernetes sets NAME_PORT=tcp://... in every pod for a service called NAME.
-		serviceLink := strings.HasSuffix(name, "_PORT") && strings.HasPrefix(word, "tcp://")
-		if word != "" && !serviceLink {
+		word := s.env[name]
+		if word != "" && !serviceLink(name, word) {
 			return Setting{word, name}, true
 		}
 	}
@@ -126,7 +135,10 @@ func (s *Resolver) Locate(err error) error {
 // tool's own flags carry its name, so that a server's environment cannot be
 // mistaken for them.
 func Variables(app *kong.Application, command *kong.Node, f *kong.Flag) []string {
-	spell := func(name string) string { return "SIGNALBOX_" + strings.ToUpper(strings.ReplaceAll(name, "-", "_")) }
+	spell := func(name string) string { return variablePrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_")) }
+	if f.Name == CheckFlag {
+		return nil
+	}
 	if !sharedWithServe(app, f) {
 		return []string{spell(command.Name + "-" + f.Name)}
 	}

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"net"
@@ -76,18 +77,40 @@ func FormatSize(n int) string {
 	return strconv.Itoa(n) + units[0]
 }
 
-// DurationIn returns a parser that counts a bare number in unit.
+// Never is a time that does not pass.
+const Never = time.Duration(math.MaxInt64)
+
+var leadingDays = regexp.MustCompile(`^(\d{1,5}(?:\.\d+)?)d([\d.].*)?$`)
+
+// DurationIn returns a parser that counts a bare number in unit. It takes days too, as in 7d or 1d12h.
 func DurationIn(unit time.Duration) func(string) (time.Duration, error) {
 	return func(word string) (time.Duration, error) {
 		spelled := strings.Join(strings.Fields(word), "")
 		if strings.Trim(spelled, "0123456789.") == "" {
 			spelled += strings.TrimPrefix(unit.String(), "1")
+		} else if match := leadingDays.FindStringSubmatch(spelled); match != nil {
+			days, _ := strconv.ParseFloat(match[1], 64) // the pattern has checked it
+			spelled = strconv.FormatFloat(24*days, 'f', -1, 64) + "h" + match[2]
 		}
 		d, err := time.ParseDuration(spelled)
 		if err != nil || d < 0 {
-			return 0, fmt.Errorf("must be a time such as 500ms, 30s or 1h, not %q", word)
+			return 0, fmt.Errorf("must be a time such as 500ms, 30s, 1h or 7d, not %q", word)
 		}
 		return d, nil
+	}
+}
+
+// DurationOr is DurationIn for a time that can be turned off: it returns off for zero and for a negative whole number.
+func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
+	return func(word string) (time.Duration, error) {
+		if n, err := strconv.Atoi(strings.TrimSpace(word)); err == nil && n < 0 {
+			return off, nil
+		}
+		d, err := DurationIn(unit)(word)
+		if d == 0 {
+			d = off
+		}
+		return d, err
 	}
 }
 
@@ -105,23 +128,37 @@ func ParsePort(word string) (*uint16, error) {
 	return new(uint16(port)), nil
 }
 
-// ParseAddress takes HOST:PORT.
+// ParseAddress takes HOST:PORT or unix:PATH.
 func ParseAddress(word string) (string, error) {
+	if path, unix := strings.CutPrefix(word, "unix:"); unix && path != "" {
+		return word, nil
+	}
 	_, port, err := net.SplitHostPort(word)
 	if err == nil {
 		_, err = ParsePort(port)
 	}
 	if err != nil {
-		return "", fmt.Errorf("must be HOST:PORT, or :PORT for every interface, not %q", word)
+		return "", fmt.Errorf("must be HOST:PORT, :PORT for every interface, or unix:PATH, not %q", word)
 	}
 	return word, nil
 }
 
 // ParseListen takes an address, with or without PROTOCOL= before it.
 func ParseListen(word string) (string, error) {
-	_, err := ParseAddress(word[strings.IndexByte(word, '=')+1:])
-	return word, err
+	protocol, address, found := strings.Cut(word, "=")
+	if !found || strings.HasPrefix(word, "unix:") {
+		return ParseAddress(word)
+	}
+	protocol, _ = ParseProtocol(protocol)
+	_, err := ParseAddress(address)
+	return protocol + "=" + address, err
 }
+
+// protocolAliases is what else people call a protocol.
+var protocolAliases = map[string]string{"packets": "peers", "packet": "peers", "signalling": "signal", "signaling": "signal"}
+
+// ParseProtocol returns a protocol's own name. Package gateway refuses those that it does not know.
+func ParseProtocol(word string) (string, error) { return cmp.Or(protocolAliases[word], word), nil }
 
 // ParseAdmin takes an address, or off.
 func ParseAdmin(word string) (string, error) {

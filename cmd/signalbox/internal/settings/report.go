@@ -1,0 +1,92 @@
+package settings
+
+import (
+	"cmp"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/alecthomas/kong"
+)
+
+const hidden = "(hidden)"
+
+// Report returns a table of the parsed command's settings, each with its value and its source. It shows no secret.
+func (s *Resolver) Report(parsed *kong.Context) string {
+	var out strings.Builder
+	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
+	for _, f := range parsed.Selected().Flags {
+		if f.Name == CheckFlag {
+			continue
+		}
+		source := cmp.Or(s.places[f.Name], "default")
+		if slices.ContainsFunc(parsed.Path, func(p *kong.Path) bool { return p.Flag == f && !p.Resolved }) {
+			source = "command line"
+		}
+		value := f.Default
+		if source != "default" || !f.Target.IsZero() {
+			value = spell(f, f.Target)
+		} else if f.Target.Kind() == reflect.Bool {
+			value = "false"
+		}
+		fmt.Fprintf(table, "--%s\t%s\t%s\n", f.Name, cmp.Or(value, "(not set)"), source)
+	}
+	_ = table.Flush() // a Builder cannot fail
+	return out.String()
+}
+
+// spell returns a flag's value as one would type it.
+func spell(f *kong.Flag, value reflect.Value) string {
+	switch {
+	case strings.Contains(f.Name, "secret") || strings.HasSuffix(f.Name, "-dsn"):
+		return hidden
+	case value.Kind() == reflect.Slice:
+		items := make([]string, value.Len())
+		for i := range items {
+			items[i] = spell(f, value.Index(i))
+		}
+		return strings.Join(items, ",")
+	case value.Kind() == reflect.Pointer && !value.IsNil():
+		return spell(f, value.Elem())
+	case value.Type() == reflect.TypeFor[time.Duration]():
+		if d := time.Duration(value.Int()); d > 0 && d < Never {
+			return FormatDuration(d)
+		}
+		return "0"
+	case f.PlaceHolder == "SIZE":
+		return FormatSize(int(value.Int()))
+	case strings.HasSuffix(f.Name, "-url"):
+		return hideCredentials(value.String())
+	}
+	return fmt.Sprint(value.Interface())
+}
+
+// hideCredentials hides the user, password and query of URLs that are separated by commas. It does not parse them,
+// since a password may be what makes a URL invalid.
+func hideCredentials(urls string) string {
+	items := strings.Split(urls, ",")
+	if slices.ContainsFunc(items, func(item string) bool { return !strings.Contains(item, "://") }) {
+		items = []string{urls} // a comma may be part of a password
+	}
+	for i, item := range items {
+		scheme, rest, found := strings.Cut(item, "://")
+		if scheme += "://"; !found {
+			scheme, rest = "", item
+		}
+		query, at := strings.Index(rest, "?"), strings.LastIndex(rest, "@")
+		switch {
+		case query >= 0 && at > query:
+			rest = hidden
+		case query >= 0:
+			rest = rest[:query+1] + hidden
+		}
+		if at = strings.LastIndex(rest, "@"); at >= 0 {
+			rest = hidden + rest[at:]
+		}
+		items[i] = scheme + rest
+	}
+	return strings.Join(items, ",")
+}

@@ -1,0 +1,54 @@
+package settings
+
+import (
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+)
+
+// Unknown is a variable that looks like a setting and is none.
+type Unknown struct {
+	Name    string
+	Nearest string // the variable that was probably meant
+}
+
+// Unknown returns the SIGNALBOX_ variables that no command of app reads.
+func (s *Resolver) Unknown(app *kong.Application) (unknown []Unknown) {
+	var known []string
+	for _, command := range app.Children {
+		for _, f := range command.Flags {
+			known = append(known, Variables(app, command, f)...)
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(s.env)) {
+		upper := strings.ToUpper(name)
+		if !strings.HasPrefix(upper, variablePrefix) || slices.Contains(known, name) || serviceLink(name, s.env[name]) {
+			continue
+		}
+		nearest := slices.MinFunc(known, func(a, b string) int { return distance(upper, a) - distance(upper, b) })
+		unknown = append(unknown, Unknown{name, nearest})
+	}
+	return unknown
+}
+
+// distance is editDistance, in which a name that only lacks its end counts as one edit away.
+func distance(name, known string) int {
+	if strings.HasPrefix(known, name+"_") {
+		return 1
+	}
+	return editDistance(name, known)
+}
+
+var (
+	linkName    = regexp.MustCompile(`_SERVICE_(HOST|PORT(_\w+)?)$|_PORT_\d+_(TCP|UDP|SCTP)(_(PROTO|PORT|ADDR))?$`)
+	linkAddress = regexp.MustCompile(`^(tcp|udp|sctp)://`)
+)
+
+// serviceLink recognises the variables that Kubernetes sets in every pod for each service, such as
+// NAME_SERVICE_HOST and NAME_PORT=tcp://... for a service called NAME.
+func serviceLink(name, word string) bool {
+	return linkName.MatchString(name) || strings.HasSuffix(name, "_PORT") && linkAddress.MatchString(word)
+}

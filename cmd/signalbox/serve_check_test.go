@@ -1,0 +1,60 @@
+package main
+
+import (
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+func TestCheckPrintsEachSettingWithItsSourceAndNoSecret(t *testing.T) {
+	const secret = "hunter2"
+	file := configFile(t, "max-pending-bytes = '1MiB'\nloops = 1")
+	cmd := signalbox(t, "serve", "--check", "--config", file, "--loops", "3", "--enable-jwt-auth", "--sentry-dsn", secret,
+		"--nats-url", "nats://u:"+secret+"@127.0.0.1:1,nats://"+secret+"@127.0.0.1:2", "--redis-url", "redis://:a,"+secret+"@127.0.0.1:3?password="+secret)
+	cmd.Env = append(cmd.Env, "JWT_SECRET="+secret, "SIGNALBOX_DRAIN_DELAY=90")
+	code, stdout, stderr := outcome(t, cmd)
+	if files, _ := os.ReadDir(cmd.Dir); code != 0 || len(files) > 0 || strings.Contains(stdout+stderr, secret) {
+		t.Errorf("exit status %d, files %v:\n%s%s", code, files, stdout, stderr)
+	}
+	wantText(t, regexp.MustCompile(` +`).ReplaceAllString(stdout, " "),
+		"--loops 3 command line\n",
+		"--drain-delay 1m30s SIGNALBOX_DRAIN_DELAY\n",
+		"--max-pending-bytes 1MiB "+file+":1: max-pending-bytes\n",
+		"--listen 127.0.0.1:8080 default\n",
+		"--tls-cert (not set) default\n",
+		"--jwt-secret (hidden) JWT_SECRET\n",
+		"--nats-url nats://(hidden)@127.0.0.1:1,nats://(hidden)@127.0.0.1:2 command line\n",
+		"The settings are valid.\n")
+}
+
+func TestEveryBadSettingExitsWith2(t *testing.T) {
+	t.Parallel()
+	for args, want := range map[string]string{
+		"serve --fsync never":                       "--fsync",
+		"serve --check --protocols mqtt":            "--protocols",
+		"serve --enable-jwt-auth":                   "--jwt-secret",
+		"serve --tls-cert absent --tls-key absent":  "--tls-cert",
+		"serve --allow-origin example.com/a":        "--allow-origin",
+		"serve --protocols signal --listen seed=:1": "--listen",
+		"health --admin off --listen seed=:1":       "--listen",
+	} {
+		if code, _, stderr := outcome(t, signalbox(t, strings.Fields(args)...)); code != exitUsage || !strings.Contains(stderr, want) {
+			t.Errorf("%s: exit status %d: %s", args, code, stderr)
+		}
+	}
+}
+
+func TestAnUnknownVariableGetsAWarningWithTheNearestName(t *testing.T) {
+	cmd := signalbox(t, "serve", "--check")
+	cmd.Env = append(cmd.Env, "SIGNALBOX_ENABLE_JWT=true", "SIGNALBOX_LISEN=:1", "signalbox_loops=1", "SIGNALBOX_JWT_SECRT=hunter2",
+		"SIGNALBOX_BENCH_URL=ws://a", "SIGNALBOX_SERVICE_HOST=10.0.0.1", "SIGNALBOX_SERVICE_PORT=80", "SIGNALBOX_SERVICE_PORT_WEB=80",
+		"SIGNALBOX_PORT=tcp://10.0.0.1:80", "SIGNALBOX_PORT_80_TCP=tcp://10.0.0.1:80", "SIGNALBOX_PORT_80_TCP_ADDR=10.0.0.1",
+		"SIGNALBOX_METRICS_PORT=tcp://10.0.0.2:90", "SIGNALBOX_METRICS_SERVICE_HOST=10.0.0.2")
+	code, _, stderr := outcome(t, cmd)
+	wantText(t, stderr, "name=SIGNALBOX_ENABLE_JWT nearest=SIGNALBOX_ENABLE_JWT_AUTH", "name=SIGNALBOX_LISEN nearest=SIGNALBOX_LISTEN",
+		"name=signalbox_loops nearest=SIGNALBOX_LOOPS", "name=SIGNALBOX_JWT_SECRT nearest=SIGNALBOX_JWT_SECRET")
+	if code != 0 || strings.Count(stderr, "\n") != 4 || strings.Contains(stderr, "hunter2") {
+		t.Errorf("exit status %d:\n%s", code, stderr)
+	}
+}
