@@ -11,7 +11,7 @@ BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X github.com/signalbox-gatew
 LINTER_VERSION = v2.15.0
 LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 
-.PHONY: build run test lint lint-go lint-scripts cross flags bench compare fuzz soak install dist clean help
+.PHONY: build run test lint lint-go lint-scripts lint-api upgrade cross flags bench compare fuzz soak install dist clean help
 
 build: ## Build bin/signalbox
 	$(BUILD) -o bin/signalbox ./cmd/signalbox
@@ -23,7 +23,7 @@ test: ## Run the tests of PACKAGES under the race detector, after installing wha
 	@.ci/prepare
 	@.ci/test $(ARGS) $(PACKAGES)
 
-lint: lint-go lint-scripts ## Check all Go code and scripts
+lint: lint-go lint-scripts lint-api ## Check all Go code and scripts, and the exported API against the first release
 
 lint-go: $(LINTER)
 	go vet -tags soak ./...
@@ -32,6 +32,9 @@ lint-go: $(LINTER)
 
 lint-scripts:
 	@.ci/check-scripts
+
+lint-api:
+	@.ci/check-release
 
 $(LINTER):
 	GOBIN='$(CURDIR)/$(@D)' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINTER_VERSION)
@@ -54,6 +57,9 @@ fuzz: ## Run each fuzz target that matches FUZZ, for FUZZTIME
 soak: ## Run the long tests of load and faults
 	@.ci/prepare
 	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/soak/... $(ARGS)
+
+upgrade: ## Upgrade from the first release, built from git history: embedded and on NATS, stopped and killed
+	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/release $(ARGS)
 
 install: build ## Install signalbox in PREFIX/bin
 	mkdir -p '$(DESTDIR)$(PREFIX)/bin'
