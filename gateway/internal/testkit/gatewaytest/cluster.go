@@ -82,3 +82,9 @@ func Balance(t testing.TB, nodes ...*Target) *Target {
 	})
 	return balancer
 }
+
+// Via returns g as seen through another address, such as a relay's.
+func (g *Target) Via(addr string) *Target { return &Target{Addr: addr, Admins: g.Admins, t: g.t} }
+
+// For returns g with its failures reported to t, for a subtest.
+func (g *Target) For(t testing.TB) *Target { return &Target{Addr: g.Addr, Admins: g.Admins, t: t} }

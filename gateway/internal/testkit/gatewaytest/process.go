@@ -29,9 +29,12 @@ var buildBinary = sync.OnceValues(func() (path string, err error) {
 func removeBinary() { _ = os.RemoveAll(binaryDir) }
 
 // Binary returns the path of the signalbox command, built once for the package
-// and removed by Main.
+// and removed by Main. The variable TEST_GATEWAY_BINARY names another to test.
 func Binary(t testing.TB) string {
 	t.Helper()
+	if path := os.Getenv("TEST_GATEWAY_BINARY"); path != "" {
+		return path
+	}
 	path, err := buildBinary()
 	if err != nil {
 		t.Fatal(err)
@@ -112,6 +115,12 @@ func (p *Process) Kill() {
 	_ = p.Cmd.Process.Kill()
 	<-p.exited
 }
+
+// Pause freezes the process with SIGSTOP.
+func (p *Process) Pause() { _ = p.Cmd.Process.Signal(syscall.SIGSTOP) }
+
+// Resume ends Pause.
+func (p *Process) Resume() { _ = p.Cmd.Process.Signal(syscall.SIGCONT) }
 
 // Terminate sends SIGTERM, waits, and returns the exit code.
 func (p *Process) Terminate() int {

@@ -20,6 +20,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
 )
 
 const startTimeout = time.Minute
@@ -41,40 +43,52 @@ type process struct {
 	dir, addr string
 	args, env []string
 	cmd       *exec.Cmd // nil while down
+
+	routes map[int]*relay.Relay // by which it dials the other servers, if Relayed
 }
 
 // Single starts one server.
-func Single(t testing.TB) *NATS { return start(t, 1) }
+func Single(t testing.TB) *NATS { return start(t, 1, false, "") }
 
 // Cluster starts three servers, and returns once they have a JetStream leader that knows them all.
-func Cluster(t testing.TB) *NATS { return start(t, 3) }
+func Cluster(t testing.TB) *NATS { return start(t, 3, false, "") }
 
-func start(t testing.TB, size int) *NATS {
+func start(t testing.TB, size int, relayed bool, config string) *NATS {
 	t.Helper()
 	n := &NATS{t: t}
-	addrs := FreeAddrs(t, 2*size) // each server's for clients, then for routes
-	var routes []string
+	addrs := FreeAddrs(t, 2*size+1) // each server's for clients, then for routes; nothing listens on the last
 	for i := range size {
-		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i]})
-		routes = append(routes, strconv.Quote("nats://"+addrs[2*i+1]))
+		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i], routes: map[int]*relay.Relay{}})
 	}
 	t.Cleanup(func() {
 		for i := range n.servers {
 			n.Kill(i)
 		}
 	})
-	_, source, _, _ := runtime.Caller(0)
 	for i, p := range n.servers {
 		name := fmt.Sprint("n", i)
 		if size == 1 {
 			host, port, _ := net.SplitHostPort(p.addr)
 			p.args = []string{"--name", name, "--addr", host, "--port", port, "--jetstream", "--store_dir", p.dir}
-		} else {
-			p.args = []string{"--config", filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf")}
-			p.env = []string{
-				"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
-				"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
+			n.launch(p)
+			break
+		}
+		var routes []string
+		for j := range size {
+			if !relayed {
+				routes = append(routes, strconv.Quote("nats://"+addrs[2*j+1]))
+			} else if j != i {
+				p.routes[j] = relay.New(t, addrs[2*j+1])
+				routes = append(routes, strconv.Quote("nats://"+p.routes[j].Addr))
 			}
+		}
+		p.args = []string{"--config", writeConfig(t, p.dir, config)}
+		if relayed {
+			p.args = append(p.args, "--cluster_advertise", addrs[2*size], "--no_advertise")
+		}
+		p.env = []string{
+			"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
+			"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
 		}
 		n.launch(p)
 	}
@@ -84,6 +98,19 @@ func start(t testing.TB, size int) *NATS {
 	}
 	n.awaitJetStream()
 	return n
+}
+
+// writeConfig copies the manual's nats.conf into dir, with more at its end.
+func writeConfig(t testing.TB, dir, more string) (path string) {
+	_, source, _, _ := runtime.Caller(0)
+	text, err := os.ReadFile(filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf"))
+	if path = filepath.Join(dir, "nats.conf"); err == nil {
+		err = os.WriteFile(path, append(text, more+"\n"...), 0o600)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	return path
 }
 
 // FreeAddrs picks ports ahead of time, since routes name each other and a restarted server must keep its address.

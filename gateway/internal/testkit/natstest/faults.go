@@ -1,0 +1,55 @@
+package natstest
+
+import (
+	"os"
+	"syscall"
+	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
+)
+
+// Relayed is Cluster with every route through a relay. The servers advertise a dead address, so neither they nor
+// their clients find a way round the relays. config is added to each server's configuration.
+func Relayed(t testing.TB, config string) *NATS { return start(t, 3, true, config) }
+
+// Addr is the HOST:PORT of server i for clients.
+func (n *NATS) Addr(i int) string { return n.servers[i].addr }
+
+// Route returns the relays between two servers of a Relayed cluster.
+func (n *NATS) Route(i, j int) relay.Group {
+	return relay.Group{n.servers[i].routes[j], n.servers[j].routes[i]}
+}
+
+// Routes returns the relays between server i and the other servers.
+func (n *NATS) Routes(i int) (all relay.Group) {
+	for j := range n.servers {
+		if j != i {
+			all = append(all, n.Route(i, j)...)
+		}
+	}
+	return all
+}
+
+// Pause freezes server i with SIGSTOP.
+func (n *NATS) Pause(i int) { n.signal(i, syscall.SIGSTOP) }
+
+// Resume ends Pause.
+func (n *NATS) Resume(i int) { n.signal(i, syscall.SIGCONT) }
+
+// LameDuck has server i send its clients away, and returns when it has exited. Restart starts it again.
+func (n *NATS) LameDuck(i int) {
+	n.t.Helper()
+	n.signal(i, syscall.SIGUSR2)
+	p := n.servers[i]
+	if err := p.cmd.Wait(); err != nil {
+		n.t.Errorf("server %d did not stop cleanly: %v", i, err)
+	}
+	p.cmd = nil
+}
+
+func (n *NATS) signal(i int, signal os.Signal) {
+	n.t.Helper()
+	if err := n.servers[i].cmd.Process.Signal(signal); err != nil {
+		n.t.Fatal(err)
+	}
+}
