@@ -1,0 +1,105 @@
+package history
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// Kind says what a Change does.
+type Kind uint8
+
+// The kinds of change.
+const (
+	// Append adds Data to the topic.
+	Append Kind = iota
+	// AppendOnce is Append unless a change with the same Key is remembered.
+	AppendOnce
+	// Clear drops the topic's publications. Its numbering goes on.
+	Clear
+	kindTick
+)
+
+// Key tells a retry from a new publication.
+type Key [16]byte
+
+// Change is one step of the log.
+type Change struct {
+	Kind  Kind
+	Topic []byte
+	Key   Key
+	Data  []byte
+}
+
+// recordVersion is a record's first byte.
+const recordVersion = 1
+
+// header starts a record, as big-endian numbers. The changes follow.
+type header struct {
+	Version        uint8
+	Writer, Number uint64
+	// ID and Seen are the history that the writer had: its id, and the last record applied.
+	ID, Seen uint64
+	// Time is the writer's clock, in Unix nanoseconds.
+	Time                int64
+	Size, TTL, MaxBytes int64
+}
+
+const headerSize = 1 + 8*8
+
+func (h *header) retention() Retention {
+	return Retention{Size: int(h.Size), TTL: time.Duration(h.TTL), MaxBytes: int(h.MaxBytes)}
+}
+
+// maxSize is the most bytes that appendTo adds.
+func (c *Change) maxSize() int {
+	return 1 + len(c.Key) + 2*binary.MaxVarintLen32 + len(c.Topic) + len(c.Data)
+}
+
+func (c *Change) appendTo(dst []byte) []byte {
+	if dst = append(dst, byte(c.Kind)); c.Kind == AppendOnce {
+		dst = append(dst, c.Key[:]...)
+	}
+	return appendBytes(appendBytes(dst, c.Topic), c.Data)
+}
+
+func appendBytes[T string | []byte](dst []byte, data T) []byte {
+	return append(binary.AppendUvarint(dst, uint64(len(data))), data...)
+}
+
+func cutBytes(from []byte) (data, rest []byte, ok bool) {
+	size, n := binary.Uvarint(from)
+	if n <= 0 || size > uint64(len(from)-n) {
+		return nil, nil, false
+	}
+	return from[n : n+int(size)], from[n+int(size):], true
+}
+
+var errUnreadable = errors.New("the record is unreadable")
+
+// decodeRecord appends the record's changes to dst. They point into data.
+func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err error) {
+	if len(data) > 0 && data[0] == recordVersion+1 {
+		return h, nil, fmt.Errorf("%w: a history record has version %d", store.ErrNewerFormat, data[0])
+	}
+	if _, err := binary.Decode(data, binary.BigEndian, &h); err != nil || h.Version != recordVersion {
+		return h, nil, errUnreadable
+	}
+	for rest := data[headerSize:]; len(rest) > 0; {
+		c, ok := Change{Kind: Kind(rest[0])}, false
+		if rest = rest[1:]; c.Kind == AppendOnce {
+			rest = rest[copy(c.Key[:], rest):]
+		}
+		if c.Topic, rest, ok = cutBytes(rest); ok {
+			c.Data, rest, ok = cutBytes(rest)
+		}
+		if !ok || c.Kind > kindTick {
+			return h, nil, errUnreadable
+		}
+		dst = append(dst, c)
+	}
+	return h, dst, nil
+}

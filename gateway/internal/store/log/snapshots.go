@@ -1,0 +1,163 @@
+package log
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/klauspost/compress/s2"
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+const (
+	manifestSubject = "manifest"
+	maxSnapshotPart = 512 << 10
+)
+
+// Snapshot is the manifest of a state's bytes, which are stored as an S2 stream cut into messages. The manifest is
+// written after them, so a snapshot counts only once it is whole. The zero Snapshot stands for none.
+type Snapshot struct {
+	Position uint64 `json:"position"` // the last record of the log that it includes
+	Size     int    `json:"size"`     // before compression
+	Parts    string `json:"parts"`    // their subject
+	First    uint64 `json:"first"`    // no part has a lower sequence
+
+	seq uint64 // of the manifest itself
+}
+
+// Snapshots stand in for the start of a log, so that it can be trimmed. Any number of nodes may use them at once.
+type Snapshots struct {
+	// Log is the stream that is trimmed, and Parts the one that holds the snapshots.
+	Log, Parts *Stream
+}
+
+// Latest returns the newest snapshot.
+func (s Snapshots) Latest(ctx context.Context) (Snapshot, error) {
+	var manifest Record
+	err := s.Parts.store.Retry(ctx, func(ctx context.Context) (err error) {
+		manifest, err = s.Parts.Last(ctx, manifestSubject)
+		return err
+	})
+	if errors.Is(err, store.ErrNotFound) {
+		return Snapshot{}, nil
+	} else if err != nil {
+		return Snapshot{}, err
+	}
+	latest := Snapshot{seq: manifest.Seq}
+	if err := json.Unmarshal(manifest.Data, &latest); err != nil {
+		return Snapshot{}, fmt.Errorf("%w: the snapshot's manifest is unreadable: %w", store.ErrDamaged, err)
+	}
+	return latest, nil
+}
+
+// Write stores content, the state after record position, as the successor of previous. It fails with
+// store.ErrConflict if previous already has one.
+func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64, content io.WriterTo) (Snapshot, error) {
+	state, err := s.Parts.State(ctx)
+	if err != nil {
+		return Snapshot{}, err
+	}
+	next := Snapshot{Position: position, Parts: "part." + rand.Text(), First: state.LastSeq + 1}
+	w := partWriter{ctx: ctx, stream: s.Parts, subject: next.Parts, size: min(s.Parts.store.MaxPayload(), maxSnapshotPart)}
+	if next.Size, err = w.compress(content); err == nil {
+		manifest, _ := json.Marshal(next) // it holds only numbers and text
+		// After any other failure the manifest may have been stored, so the parts must stay.
+		if err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest))); !errors.Is(err, store.ErrConflict) {
+			return next, err
+		}
+	}
+	// Should this fail, the next Trim removes the parts.
+	_ = s.Parts.store.Retry(ctx, func(ctx context.Context) error {
+		return s.Parts.JS.Purge(ctx, jetstream.WithPurgeSubject(s.Parts.Root+next.Parts))
+	})
+	return next, err
+}
+
+// Load passes the newest snapshot's content to read, and returns that snapshot. read is not called if there is no
+// snapshot, and is called again if another node replaced the snapshot meanwhile. It must fail if the content is not
+// Size bytes long.
+func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) error) (Snapshot, error) {
+	var failed Snapshot
+	for {
+		latest, err := s.Latest(ctx)
+		if err != nil || latest.Size == 0 {
+			return latest, err
+		}
+		var compressed bytes.Buffer
+		err = s.Parts.Each(ctx, latest.Parts, latest.First, latest.seq, func(part Record) error {
+			compressed.Write(part.Data)
+			return nil
+		})
+		if err != nil {
+			return latest, err
+		}
+		if err = read(latest, s2.NewReader(&compressed)); err == nil {
+			return latest, nil
+		}
+		if latest == failed {
+			return latest, fmt.Errorf("%w: the snapshot in %s is unreadable: %w", store.ErrDamaged, s.Parts.Name, err)
+		}
+		failed = latest
+	}
+}
+
+// Trim removes the records and the snapshots that latest has made needless. It leaves the log a last record to count
+// on from.
+func (s Snapshots) Trim(ctx context.Context, latest Snapshot) error {
+	return s.Log.store.Retry(ctx, func(ctx context.Context) error {
+		if latest.First > 1 { // to some servers, 1 means everything
+			if err := s.Parts.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.First)); err != nil {
+				return err
+			}
+		}
+		if latest.Position > 1 {
+			return s.Log.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.Position))
+		}
+		return nil
+	})
+}
+
+// partWriter stores what is written to it as messages of at most size bytes.
+type partWriter struct {
+	ctx     context.Context
+	stream  *Stream
+	subject string
+	size    int
+}
+
+func (w partWriter) compress(content io.WriterTo) (size int, err error) {
+	parts := bufio.NewWriterSize(w, w.size)
+	compressor := s2.NewWriter(parts, s2.WriterConcurrency(1), s2.WriterBlockSize(64<<10))
+	n, err := content.WriteTo(compressor)
+	return int(n), cmp.Or(err, compressor.Close(), parts.Flush())
+}
+
+func (w partWriter) Write(data []byte) (int, error) {
+	for part := range slices.Chunk(data, w.size) {
+		if err := w.send(w.stream.Message(w.subject, part)); err != nil {
+			return 0, err
+		}
+	}
+	return len(data), nil
+}
+
+// send makes one attempt only, since a second could store a part twice.
+func (w partWriter) send(msg *nats.Msg) error {
+	if err := w.stream.store.CheckRoom(len(msg.Data)); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(w.ctx, store.Patience)
+	defer cancel()
+	_, err := w.stream.Write(ctx, msg)
+	return err
+}

@@ -1,0 +1,144 @@
+// Package history keeps the publications of chosen topics, and lets a subscriber resume where it left off.
+//
+// The hub hands such a publication to Append and does not deliver it. Once it is stored, every node delivers it from
+// its own copy of the log, in the log's order. A subscriber that resumes reads what it missed and joins the hub under
+// the lock that those deliveries hold, so it meets no gap and no repeat.
+//
+// The methods are safe for concurrent use. Only those that take a context block.
+package history
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
+)
+
+// Retention says what is kept.
+type Retention = stored.Retention
+
+// History is one node's access to the stored topics.
+type History struct {
+	server    *loop.Server
+	hub       *hub.Hub
+	topics    glob.List
+	retention Retention
+	log       atomic.Pointer[stored.Log] // nil until Start
+
+	failures               prometheus.Counter
+	recovered, unrecovered prometheus.Counter
+	lastWarning            atomic.Int64 // Unix seconds
+}
+
+// New returns the history of the topics that match one of the globs.
+func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retention) *History {
+	m := server.Metrics
+	resumes := m.CounterVec("history_resumes_total", "Subscriptions that named a position, by whether nothing was missing.", "recovered")
+	h := &History{
+		server: server, hub: topics, topics: globs, retention: retention,
+		failures:  m.Counter("history_failures_total", "Publications to history topics that the store did not confirm."),
+		recovered: resumes.WithLabelValues("true"), unrecovered: resumes.WithLabelValues("false"),
+	}
+	m.GaugeFunc("history_topics", "Topics whose offset the history knows.", func() int64 { return int64(h.usage().Topics) })
+	m.GaugeFunc("history_publications", "Publications that the history keeps.", func() int64 { return int64(h.usage().Publications) })
+	m.GaugeFunc("history_bytes", "What counts towards --max-history-bytes.", func() int64 { return int64(h.usage().Bytes) })
+	server.Limits.Show("max-history-bytes", retention.MaxBytes)
+	return h
+}
+
+// Start loads the history from s. Until then publications are refused, and only Keeps and the writes may be called.
+func (h *History) Start(ctx context.Context, s *store.Store) error {
+	log, err := stored.Open(ctx, s, stored.Options{
+		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max,
+	})
+	if err != nil {
+		return fmt.Errorf("open the history: %w", err)
+	}
+	h.log.Store(log)
+	return nil
+}
+
+// Started reports whether Start has succeeded.
+func (h *History) Started() bool { return h.log.Load() != nil }
+
+func (h *History) usage() stored.Usage {
+	if log := h.log.Load(); log != nil {
+		return log.Usage()
+	}
+	return stored.Usage{}
+}
+
+// Keeps reports whether topic has a history. The nil History keeps nothing.
+func (h *History) Keeps(topic []byte) bool {
+	return h != nil && h.topics.Match(unsafe.String(unsafe.SliceData(topic), len(topic)))
+}
+
+// observer delivers what has been stored.
+type observer struct {
+	*History
+	publication hub.Publication // reused, since calls never overlap
+}
+
+// Pace waits for loops that are behind, because a stored publication cannot be refused.
+func (o *observer) Pace(ctx context.Context) {
+	for o.hub.Congested() && ctx.Err() == nil {
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (o *observer) Stored(id uint64, topic string, epoch uint64, e stored.Entry) {
+	o.publication = publication(id, topic, epoch, e)
+	o.hub.Deliver(&o.publication)
+}
+
+func (o *observer) Lost(affected func(topic string) bool) {
+	o.hub.InterruptAll(func(name shard.Name) bool {
+		return name.Pattern || o.topics.Match(name.Text) && affected(name.Text)
+	})
+}
+
+// statusError is an error that knows its HTTP status; see hub.Status.
+type statusError struct {
+	error
+	status int
+}
+
+func (e statusError) Unwrap() error   { return e.error }
+func (e statusError) HTTPStatus() int { return e.status }
+
+// ErrNotStarted is for a call before Start.
+var ErrNotStarted = fmt.Errorf("%w: the gateway has not started yet", store.ErrUnavailable)
+
+// explain turns an error of the store into one for a client.
+func (h *History) explain(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, stored.ErrBusy):
+		return h.server.Limits.QueueBytes.Refuse()
+	case errors.Is(err, stored.ErrTooLarge):
+		return statusError{err, http.StatusRequestEntityTooLarge}
+	case errors.Is(err, stored.ErrKeyReused):
+		return statusError{errKeyReused, http.StatusUnprocessableEntity}
+	}
+	return statusError{err, http.StatusServiceUnavailable}
+}
+
+var errKeyReused = errors.New("this Idempotency-Key has been used for another publication to the topic")
+
+// NotKept returns the error for asking for the history of a topic that has none.
+func NotKept(topic string) error {
+	return statusError{fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic), http.StatusNotFound}
+}
