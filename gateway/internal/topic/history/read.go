@@ -72,8 +72,7 @@ func (h *History) Resume(topic string, from *Position, maxBytes int, join func()
 	h.log.Load().View(func(v stored.View) {
 		t := v.Topic(topic)
 		page = read(v, t, topic, Query{Since: from})
-		// Without an epoch an offset could be of any numbering. Only the topic's very start is the same in all.
-		if from != nil && page.Complete && (from.Epoch != "" || from.Offset == 0 && t.Continues(0)) {
+		if from != nil && page.Complete {
 			page = read(v, t, topic, Query{Since: from, Limit: -1, MaxBytes: maxBytes})
 		} else {
 			page.Next, page.Complete, page.More = page.Head, false, false
