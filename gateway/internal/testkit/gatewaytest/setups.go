@@ -22,10 +22,10 @@ func Each(t *testing.T, test func(*testing.T, *Target), options ...Option) {
 func EachNode(t *testing.T, test func(*testing.T, *Target), options ...Option) {
 	t.Helper()
 	for _, loops := range []int{1, 4} {
-		for _, flush := range []string{"write", "uring"} {
+		for _, flush := range []string{"write", "aio", "uring"} {
 			t.Run(fmt.Sprintf("loops=%d,flush=%s", loops, flush), func(t *testing.T) {
-				if flush == "uring" && runtime.GOOS != "linux" {
-					t.Skip("only Linux has io_uring")
+				if flush != "write" && runtime.GOOS != "linux" {
+					t.Skip("only Linux batches sends")
 				}
 				test(t, Start(t, append([]Option{func(c *gateway.Config) { c.Loops, c.Flush = loops, flush }}, options...)...).Target)
 			})

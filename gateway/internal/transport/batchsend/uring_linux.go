@@ -2,7 +2,6 @@ package batchsend
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"runtime"
 	"sync/atomic"
@@ -67,15 +66,11 @@ func NewUring() (Sender, error) {
 		return nil, os.NewSyscallError("io_uring_setup", errno)
 	}
 	r := &ring{fd: int(fd)}
-	err := r.mmap(&p)
-	if err == nil {
-		err = r.probe()
-	}
-	if err != nil {
+	if err := r.mmap(&p); err != nil {
 		r.Close()
 		return nil, err
 	}
-	return r, nil
+	return probed(r)
 }
 
 func (r *ring) mmap(p *ringParams) (err error) {
@@ -96,20 +91,6 @@ func (r *ring) mmap(p *ringParams) (err error) {
 	r.completions = unsafe.Slice((*completion)(unsafe.Pointer(&r.shared[p.cqArray])), p.cqEntries)
 	for i := range p.sqEntries {
 		word(p.sqArray + 4*i).Store(i)
-	}
-	return nil
-}
-
-// probe sends one byte, because a sandbox may allow the setup and refuse the rest.
-func (r *ring) probe() error {
-	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return os.NewSyscallError("socketpair", err)
-	}
-	defer func() { _, _ = unix.Close(pair[0]), unix.Close(pair[1]) }()
-	trial := []Send{{FD: int32(pair[0]), Data: r.shared[:1]}}
-	if _, err := r.Send(trial); err != nil || trial[0].Sent != 1 {
-		return fmt.Errorf("a trial send failed: %w", errors.Join(err, trial[0].Err))
 	}
 	return nil
 }
@@ -142,11 +123,7 @@ func (r *ring) reap(batch []Send) int {
 	head, tail := r.cqHead.Load(), r.cqTail.Load()
 	for i := head; i != tail; i++ {
 		c := r.completions[i&uint32(len(r.completions)-1)]
-		if s := &batch[c.userData]; c.result >= 0 {
-			s.Sent = int(c.result)
-		} else {
-			s.Sent, s.Err = result(0, unix.Errno(-c.result))
-		}
+		batch[c.userData].setResult(int(c.result))
 	}
 	r.cqHead.Store(tail)
 	return int(tail - head)

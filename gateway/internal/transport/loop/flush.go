@@ -112,8 +112,9 @@ func (l *Loop) submit() {
 	if l.sender != nil && len(rest) > 1 {
 		done, err := l.sender.Send(rest)
 		if rest = rest[done:]; err != nil {
-			l.server.Log.Warn("io_uring failed; this loop goes on with plain writes", "cause", err)
-			l.closeSender()
+			l.server.Log.Warn("a batched send failed; this loop goes on with plain writes", "flush", l.server.sendPath, "cause", err)
+			l.server.background.Go(l.sender.Close)
+			l.sender = nil
 		}
 	}
 	for i := range rest {
@@ -135,13 +136,6 @@ func (l *Loop) submit() {
 	clear(l.batch)
 	clear(l.batchConns)
 	l.batch, l.batchConns, l.gather = l.batch[:0], l.batchConns[:0], trim(l.gather)
-}
-
-func (l *Loop) closeSender() {
-	if l.sender != nil {
-		l.sender.Close()
-		l.sender = nil
-	}
 }
 
 // outputGone runs when the socket has taken all that was flushed.

@@ -18,7 +18,6 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
 const readBufferSize = 64 << 10
@@ -27,13 +26,6 @@ const readBufferSize = 64 << 10
 // gnet accepts one connection per socket and poll. With one socket, a busy loop
 // that polls seldom would keep new clients waiting.
 const acceptsPerPoll = 8
-
-// Ways to flush.
-const (
-	FlushAuto  = "auto"
-	FlushUring = "uring"
-	FlushWrite = "write"
-)
 
 // Options configures a Server.
 type Options struct {
@@ -58,6 +50,7 @@ type Server struct {
 	Loops []*Loop
 
 	started   time.Time
+	sendPath  string
 	listeners []*Listener
 	admission admission
 	door      *admission // the former name of admission
@@ -98,9 +91,10 @@ func New(o Options) *Server {
 
 // Start returns once the listeners are accepting. Stop must follow even if it fails.
 func (s *Server) Start() error {
-	if err := s.openSenders(); err != nil {
+	if err := s.chooseSendPath(); err != nil {
 		return err
 	}
+	s.Metrics.GaugeVec("send_path", "1 for the way in which output reaches the kernel; see --flush.", "path").WithLabelValues(s.sendPath).Set(1)
 	growDescriptorTable(s.listeners[0].placeholder, s.Limits.Connections.Max)
 	var addresses []string
 	for _, l := range s.listeners {
@@ -129,24 +123,6 @@ func (s *Server) Start() error {
 	case <-e.done:
 		return fmt.Errorf("starting the event loops: %w", e.err)
 	}
-}
-
-func (s *Server) openSenders() error {
-	if s.Flush == FlushWrite {
-		return nil
-	}
-	for _, l := range s.Loops {
-		var err error
-		if l.sender, err = batchsend.NewUring(); err == nil {
-			continue
-		}
-		if s.Flush == FlushUring {
-			return fmt.Errorf("--flush uring: io_uring is not available: %w", err)
-		}
-		s.Log.Info("io_uring is not available; using plain writes", "cause", err)
-		break
-	}
-	return nil
 }
 
 func (s *Server) releaseListeners() {
@@ -181,6 +157,6 @@ func (s *Server) Stop() {
 		for l.runNext() {
 			l.flush()
 		}
-		l.closeSender()
 	}
+	s.closeSenders()
 }
