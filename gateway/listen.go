@@ -59,8 +59,11 @@ func (c *Config) checkListen(listen string) error {
 	if protocol == "" || protocol == listenerMetrics {
 		return nil
 	}
-	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
+	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolKoshare, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
 		return err
+	}
+	if protocol == protocolKoshare {
+		protocol = protocolPeers
 	}
 	if !c.serves(protocol) && (protocol != protocolSignal || !c.serves(protocolPolling)) {
 		return fmt.Errorf("--listen %s is for a protocol that --protocols leaves out", listen)

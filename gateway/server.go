@@ -24,7 +24,7 @@ func (g *Gateway) newServer() (*loop.Server, error) {
 	registry := metrics.New()
 	return loop.New(loop.Options{
 		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression,
-		TLS: tlsConfig, TrustedProxies: cfg.ProxyProtocol,
+		TLS: tlsConfig, TrustedProxies: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
 		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
 		Limits: cfg.Limits.define(registry), Metrics: registry, Log: g.log,
 	}), nil

@@ -132,6 +132,10 @@ func (a *admission) leave(c *Conn) {
 	default:
 		a.overflow.Add(-1)
 	}
+	a.releaseAddress(c)
+}
+
+func (a *admission) releaseAddress(c *Conn) {
 	if c.quota&quotaAddress != 0 {
 		a.mu.Lock()
 		defer a.mu.Unlock()
@@ -140,6 +144,7 @@ func (a *admission) leave(c *Conn) {
 			delete(a.addresses, addr)
 		}
 	}
+	c.quota &^= quotaAddress | quotaAddressFull
 }
 
 // Clients returns the number of connections that count against the limit.

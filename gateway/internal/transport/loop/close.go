@@ -22,9 +22,14 @@ const (
 
 // Close sends what is queued, tells the client why, and closes.
 func (c *Conn) Close(r Reason) {
+	if t, ok := c.session.(Translator); ok {
+		r = t.Translate(r)
+	}
 	switch {
 	case !c.Open():
 		return
+	case c.phase == phaseAnswer:
+		c.interruptResponse(r)
 	case c.phase == phaseSocket:
 		c.Write(frame.AppendClose(nil, ws.StatusCode(r.Code), r.Text))
 	case c.phase == phaseStream && c.endpoint.Goodbye != nil && r.Code > GoingAway.Code:

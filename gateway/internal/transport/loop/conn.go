@@ -60,9 +60,10 @@ type Conn struct {
 type mark uint8
 
 const (
-	pinged  mark = 1 << iota // deadline is for the pong
-	leaving                  // Drain has asked this connection to close
-	hangUp                   // the client has stopped sending, so close without lingering
+	pinged   mark = 1 << iota // deadline is for the pong
+	leaving                   // Drain has asked this connection to close
+	hangUp                    // the client has stopped sending, so close without lingering
+	viaProxy                  // the peer is one of Options.HTTPProxies
 )
 
 func (c *Conn) is(m mark) bool { return c.marks&m != 0 }

@@ -3,8 +3,6 @@ package loop
 import (
 	"fmt"
 	"log/slog"
-	"net/netip"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -89,10 +87,10 @@ func (e *events) OnOpen(socket gnet.Conn) ([]byte, gnet.Action) {
 	l.add(c)
 	switch {
 	case admin:
-	case slices.ContainsFunc(s.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(c.Addr()) }):
+	case within(s.TrustedProxies, c.Addr()):
 		c.phase = phaseProxy
 	default:
-		s.admission.checkAddress(c)
+		c.peerKnown()
 	}
 	return nil, gnet.None
 }

@@ -54,3 +54,13 @@ func (h *halfClosed) OutboundBuffered() int {
 	h.probe = h.probe[n:]
 	return len(h.probe)
 }
+
+// PeerClosed reports whether the client has closed or reset its side, even if
+// the loop has not read that yet.
+func (c *Conn) PeerClosed() bool {
+	if !c.Open() || c.is(hangUp) {
+		return true
+	}
+	n, _, err := unix.Recvfrom(int(c.fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
+	return n == 0 || errors.Is(err, unix.ECONNRESET)
+}

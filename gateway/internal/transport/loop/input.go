@@ -30,6 +30,7 @@ type input struct {
 	fragments  []byte
 	opcode     ws.OpCode // of the first fragment; 0 if there is none
 	compressed bool
+	skip       skipState
 }
 
 func (in *input) size() int {
@@ -164,7 +165,7 @@ func (c *Conn) readProxy(data []byte) (rest []byte) {
 	c.releaseInput()
 	if c.phase = phaseHead; header.Source.IsValid() {
 		c.setAddr(header.Source)
-		c.loop.server.admission.checkAddress(c)
+		c.peerKnown()
 	}
 	return data[header.Size:]
 }

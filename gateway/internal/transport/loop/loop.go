@@ -29,7 +29,8 @@ type Loop struct {
 
 	now   time.Duration // since the server started; refreshed on every entry
 	conns []*Conn
-	swept int // index in conns at which the next tick continues
+	users userTable // connections whose token has a subject
+	swept int       // index in conns at which the next tick continues
 
 	// Output waiting for the flush.
 	arena  []byte

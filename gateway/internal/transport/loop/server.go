@@ -29,11 +29,13 @@ const acceptsPerPoll = 8
 
 // Options configures a Server.
 type Options struct {
-	LoopCount      int
-	Flush          string
-	Compression    bool
-	TLS            *tls.Config
-	TrustedProxies []netip.Prefix
+	LoopCount   int
+	Flush       string
+	Compression bool
+	TLS         *tls.Config
+
+	// TrustedProxies may send a PROXY header, and HTTPProxies X-Forwarded-For.
+	TrustedProxies, HTTPProxies []netip.Prefix
 
 	PingInterval, PongTimeout, HeadTimeout time.Duration
 
@@ -48,12 +50,13 @@ type Server struct {
 	Options
 	// Loops never changes after New.
 	Loops []*Loop
+	// Users may be nil. It must be set before Start.
+	Users UserObserver
 
 	started   time.Time
 	sendPath  string
 	listeners []*Listener
 	admission admission
-	door      *admission // the former name of admission
 	events    *events
 
 	backlogs, backlogBytes, inputBytes atomic.Int64
@@ -78,7 +81,6 @@ func New(o Options) *Server {
 		handshakeCPU:   make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
 	}
-	s.door = &s.admission
 	for i := range o.LoopCount {
 		l := &Loop{server: s, index: i}
 		l.upgrader.Deflate = o.Compression

@@ -23,6 +23,9 @@ type Drainer interface{ Drained() }
 // Finish is called in place of Close(GoingAway), which the session must call later.
 type Finisher interface{ Finish() }
 
+// Translator is a Session whose protocol has close codes of its own.
+type Translator interface{ Translate(Reason) Reason }
+
 // Endpoint is what the connections of one protocol have in common.
 type Endpoint struct {
 	// Protocol labels the connections in metrics.
@@ -34,10 +37,11 @@ type Endpoint struct {
 	TooBig     *limit.Limit
 	TooBigCode uint16
 
-	// A stream gets Heartbeat where a WebSocket gets a ping, and what Goodbye
-	// appends where a WebSocket gets a close frame for a fault.
+	// Heartbeat takes the place of a ping frame. A stream gets it as it is, and a
+	// WebSocket as a text message.
 	Heartbeat string
-	Goodbye   func(dst []byte, reason string) []byte
+	// Goodbye appends what a stream gets where a WebSocket gets a close frame for a fault.
+	Goodbye func(dst []byte, reason string) []byte
 
 	open prometheus.Gauge
 }
@@ -80,6 +84,7 @@ func (c *Conn) setEndpoint(e *Endpoint) {
 
 // endSession calls Closed from a later task, so that no session is re-entered.
 func (c *Conn) endSession() {
+	c.forgetUser()
 	if c.session != nil {
 		c.loop.Post(sessionClosed{c.session}, 0)
 	}

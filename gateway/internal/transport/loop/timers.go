@@ -73,7 +73,11 @@ func (c *Conn) expire() {
 	case c.is(pinged) && c.phase == phaseSocket:
 		c.Close(pongTimeout)
 	case c.phase == phaseSocket:
-		c.enqueue(l.Frame(ws.OpPing, nil, false))
+		if beat := c.endpoint.Heartbeat; beat != "" {
+			c.enqueue(l.Frame(ws.OpText, []byte(beat), false))
+		} else {
+			c.enqueue(l.Frame(ws.OpPing, nil, false))
+		}
 		c.marks, c.deadline = c.marks|pinged, l.now+s.PongTimeout
 	case c.phase == phaseStream:
 		c.Write([]byte(c.endpoint.Heartbeat))
