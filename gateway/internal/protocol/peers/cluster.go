@@ -26,7 +26,7 @@ func (p *peer) afterSync(data []byte, release func()) {
 	conn := p.client.Conn()
 	data = bytes.Clone(data)
 	conn.Hold()
-	p.server.hub.Cluster.Sync(func() {
+	p.server.hub.AfterSync(func() {
 		conn.Post(func() {
 			p.answer(data, nil, true)
 			conn.Resume()

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"context"
 	"maps"
 	"slices"
 	"strconv"
@@ -21,11 +22,39 @@ const (
 	serviceDirect
 	serviceRecover
 	ServicePolling
+	ServiceUsers
 )
 
 // Handler serves a request on the receiving goroutine, which it must not block.
 // It calls reply once, from any goroutine.
-type Handler func(from uint64, request []byte, reply func([]byte))
+type Handler func(Request)
+
+// Request is another node's call on a service.
+type Request struct {
+	From  uint64
+	Body  []byte
+	Reply func([]byte)
+}
+
+// Answer is one node's reply, or why there is none.
+type Answer struct {
+	Node  uint64
+	Reply []byte
+	Err   error
+}
+
+// AskAll asks every other node that is alive, and blocks for their answers.
+func (c *Cluster) AskAll(_ context.Context, service Service, request []byte) []Answer {
+	others := c.others()
+	answers := make([]Answer, len(others))
+	var group sync.WaitGroup
+	for i, id := range others {
+		group.Add(1)
+		c.Ask(id, service, request, func(reply []byte, err error) { answers[i] = Answer{id, reply, err}; group.Done() })
+	}
+	group.Wait()
+	return answers
+}
 
 // Handle sets a service's handler, before Start.
 func (c *Cluster) Handle(service Service, handler Handler) { c.services[service] = handler }
@@ -44,10 +73,10 @@ func (c *Cluster) Ask(to uint64, service Service, request []byte, done func(repl
 
 func (c *Cluster) serve(from uint64, service Service, request []byte, replyTo string) {
 	if handler := c.services[service]; handler != nil {
-		handler(from, request, func(reply []byte) {
+		handler(Request{from, request, func(reply []byte) {
 			message := append(c.begin(kindAnswer, len(reply)), reply...)
 			c.enqueue(len(message), func() { c.publish(replyTo, message) })
-		})
+		}})
 	}
 }
 

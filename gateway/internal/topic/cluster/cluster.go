@@ -106,9 +106,9 @@ func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 	c.name, _ = os.Hostname() // for display only
 	c.outbox.wake = make(chan struct{}, 1)
 	c.services = map[Service]Handler{
-		serviceSync:    func(_ uint64, _ []byte, reply func([]byte)) { reply(nil) },
-		serviceDirect:  c.serveDirect,
-		serviceRecover: c.serveRecover,
+		serviceSync:    func(r Request) { r.Reply(nil) },
+		serviceDirect:  func(r Request) { c.serveDirect(r.From, r.Body, r.Reply) },
+		serviceRecover: func(r Request) { c.serveRecover(r.From, r.Body, r.Reply) },
 	}
 	server.Metrics.GaugeFunc("cluster_nodes", "Nodes that are alive, this one included.", func() int64 { return int64(len(c.Nodes())) })
 	server.Metrics.GaugeFunc("nats_connected", "1 while NATS is reachable.", func() int64 {

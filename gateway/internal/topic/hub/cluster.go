@@ -40,11 +40,22 @@ type Cluster interface {
 	Clients(topic []byte) int
 }
 
+// Engines is the brokers that are attached to the gateway.
+type Engines interface {
+	// Attached reports whether there is any.
+	Attached() bool
+	// Sync calls done, on another goroutine, once they have the earlier subscriptions.
+	Sync(done func())
+}
+
 func (h *Hub) tellCluster(c *Client, topic string, joined bool) {
-	if h.Cluster != nil && c.Class() != classOther {
-		h.Cluster.Membership(topic, Member{ID: c.id, Peer: c.kind == Packets}, joined)
-		c.unsynced = true
+	if c.Class() == classOther {
+		return
 	}
+	if h.Cluster != nil {
+		h.Cluster.Membership(topic, Member{ID: c.id, Peer: c.kind == Packets}, joined)
+	}
+	c.unsynced = c.unsynced || h.NeedsSync()
 }
 
 // Unsynced reports whether other nodes have been told something about c since
@@ -70,11 +81,26 @@ type deaf struct{}
 func (deaf) Receive(*Publication) {}
 func (deaf) Gap()                 {}
 
-// Sync blocks for a Cluster.Sync.
-func (h *Hub) Sync() {
+// NeedsSync reports whether a subscription takes time to reach all publishers.
+func (h *Hub) NeedsSync() bool { return h.Cluster != nil || h.enginesAttached() }
+
+func (h *Hub) enginesAttached() bool { return false }
+
+// AfterSync calls done, on another goroutine, once the other nodes and the
+// engines have this node's earlier subscriptions.
+func (h *Hub) AfterSync(done func()) {
 	if h.Cluster != nil {
+		h.Cluster.Sync(done)
+	} else {
+		go done()
+	}
+}
+
+// Sync blocks until AfterSync would call back.
+func (h *Hub) Sync() {
+	if h.NeedsSync() {
 		done := make(chan struct{})
-		h.Cluster.Sync(func() { close(done) })
+		h.AfterSync(func() { close(done) })
 		<-done
 	}
 }
@@ -107,21 +133,17 @@ func (h *Hub) RelayPresence(topic string, id uint64, joined bool) {
 	h.announce(nil, what, []byte(topic), id, nil)
 }
 
-// Interrupt deals with the subscribers of each name that may have missed
-// publications: sinks are told, and connections closed so that they start over.
+// Interrupt tells the subscribers of each name for which missed is true that they
+// may have missed publications. It spares the topics that a history repairs.
 func (h *Hub) Interrupt(missed func(shard.Name) bool) {
-	for _, name := range h.table.Names() {
-		if !missed(name) {
-			continue
-		}
+	h.InterruptAll(func(name shard.Name) bool { return missed(name) && !h.Keeps(name) })
+}
+
+// InterruptName is Interrupt for one name.
+func (h *Hub) InterruptName(name shard.Name) {
+	if !h.Keeps(name) {
 		for _, a := range h.table.AudienceOf(name) {
-			a.Each(func(c *Client) {
-				if c.conn == nil {
-					(*c.sink).Gap()
-				} else {
-					c.conn.Post(func() { c.conn.Close(loop.Resync) })
-				}
-			})
+			a.Each((*Client).interrupt)
 		}
 	}
 }

@@ -99,6 +99,9 @@ type Batch struct {
 	More bool
 }
 
+// Confirm says that the client has been given the batch.
+func (b *Batch) Confirm() {}
+
 // Empty reports whether there is nothing to tell the client.
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 
@@ -112,11 +115,13 @@ func (b *mailbox) Receive(p *hub.Publication) {
 }
 
 // Gap implements hub.Sink.
-func (b *mailbox) Gap() {
+func (b *mailbox) Gap() { b.notify(noticeGap) }
+
+func (b *mailbox) notify(notice string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.lastID++
-	b.lose(b.lastID, noticeGap)
+	b.lose(b.lastID, notice)
 	b.alert()
 }
 

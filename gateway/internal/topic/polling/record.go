@@ -17,6 +17,7 @@ type access struct {
 	subject     string
 	expires     time.Time
 	token       string      // the last that was found to cover the topics
+	latest      *auth.Grant // the last that was admitted
 	readerGrant *auth.Grant // of the held request
 }
 

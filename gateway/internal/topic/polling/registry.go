@@ -50,6 +50,9 @@ type Options struct {
 	Verifier *auth.Verifier
 	// Expiry is how long a silent subscriber is kept.
 	Expiry time.Duration
+	// OnUser, if set, is called when a mailbox with a subject is created, and when
+	// it is forgotten. A move or a restart is neither. It must not block.
+	OnUser func(subject, subscriberID string, connected bool)
 }
 
 // Registry is one node's mailboxes. It is safe for concurrent use; methods that
@@ -92,7 +95,7 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
 		o.node = c.ID()
-		c.Handle(cluster.ServicePolling, o.serveRemote)
+		c.Handle(cluster.ServicePolling, func(r cluster.Request) { o.serveRemote(r.From, r.Body, r.Reply) })
 		c.OnChange = o.noteChange
 	}
 	m := options.Server.Metrics

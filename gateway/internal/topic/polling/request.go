@@ -164,7 +164,7 @@ func (b *mailbox) admit(c Caller) error {
 		if c.Grant.Subject() != b.access.subject || !covers(c.Grant, b.topics) {
 			return errOtherSubject
 		}
-		b.access.token = c.Token
+		b.access.token, b.access.latest = c.Token, c.Grant
 		if until := c.Grant.Expires(); !b.access.expires.IsZero() && (until.IsZero() || until.After(b.access.expires)) {
 			b.access.expires, b.saved = until, overdue
 		}
