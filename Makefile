@@ -69,7 +69,7 @@ dist: ## Write an archive for each of PLATFORMS, and their checksums, to dist/
 	@.ci/dist '$(VERSION)' $(PLATFORMS)
 
 clean: ## Remove what was built or fetched; stored data stays
-	rm -rf bin dist .tools gateway/e2e/interop/node_modules loadtest/compare/node_modules
+	rm -rf bin dist .tools $$(find . -name node_modules -prune)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' Makefile

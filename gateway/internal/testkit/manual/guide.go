@@ -4,6 +4,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -22,6 +23,7 @@ type Guide struct {
 
 	t       *testing.T
 	page    Page
+	path    string
 	ports   *strings.Replacer
 	visited map[int]bool // by line
 }
@@ -36,10 +38,9 @@ func Follow(t *testing.T, path string, ports ...string) *Guide {
 		pairs = append(pairs, ports[i], strings.TrimPrefix(addr, "127.0.0.1:"))
 	}
 	g.ports = strings.NewReplacer(pairs...)
-	g.Env = []string{
-		"PATH=" + filepath.Dir(gt.Binary(t)) + ":" + os.Getenv("PATH") + ":/usr/sbin",
-		g.Local("SIGNALBOX_LISTEN=127.0.0.1:8080"), g.Local("SIGNALBOX_ADMIN=127.0.0.1:8081"),
-	}
+	g.Env = []string{g.Local("SIGNALBOX_LISTEN=127.0.0.1:8080"), g.Local("SIGNALBOX_ADMIN=127.0.0.1:8081")}
+	g.path = os.Getenv("PATH") + ":/usr/sbin"
+	g.AddToPath(filepath.Dir(gt.Binary(t)))
 	for _, b := range g.page.Blocks {
 		if name := b.File(); name != "" {
 			if err := os.WriteFile(filepath.Join(g.Dir, name), []byte(g.Local(b.Text)), 0o600); err != nil {
@@ -56,6 +57,9 @@ func Follow(t *testing.T, path string, ports ...string) *Guide {
 	})
 	return g
 }
+
+// AddToPath lets the commands find the programs in dir.
+func (g *Guide) AddToPath(dir string) { g.path = dir + ":" + g.path }
 
 // Local replaces the page's ports in text with those of this test.
 func (g *Guide) Local(text string) string { return g.ports.Replace(text) }
@@ -83,7 +87,7 @@ func (g *Guide) Start(text string) *Terminal {
 	}
 	defer output.Close()
 	cmd := exec.Command("bash", "-e", "-c", g.Local(g.Skip(text).Text))
-	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = g.Dir, append(os.Environ(), g.Env...), output, output
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = g.Dir, slices.Concat(os.Environ(), []string{"PATH=" + g.path}, g.Env), output, output
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	if err := cmd.Start(); err != nil {
 		g.t.Fatal(err)
