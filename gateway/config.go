@@ -42,7 +42,7 @@ type Config struct {
 
 	// Loops is the number of event loops.
 	Loops int
-	// Flush is "auto", "uring" or "write".
+	// Flush is "auto", "uring", "aio" or "write".
 	Flush string
 	// Compression accepts clients' offers of permessage-deflate.
 	Compression bool
@@ -127,7 +127,7 @@ const maxLoops = 256
 func (c *Config) check() error {
 	errs := []error{
 		oneOf("--fsync", c.Fsync, string(store.FsyncAlways), string(store.FsyncInterval)),
-		oneOf("--flush", c.Flush, loop.FlushAuto, loop.FlushUring, loop.FlushWrite),
+		oneOf("--flush", c.Flush, loop.Flushes...),
 		notNegative("--head-timeout", c.HeadTimeout),
 		notNegative("--drain-delay", c.DrainDelay),
 		notNegative("--drain-timeout", c.DrainTimeout),

@@ -28,15 +28,16 @@ type Gateway struct {
 	pubsub
 
 	// Set by New.
-	cfg      Config
-	log      *slog.Logger
-	verifier *auth.Verifier // nil when authorisation is off
-	server   *loop.Server
-	router   *web.Router
-	hub      *hub.Hub
-	api      *api.Server
-	engines  *engines.Set
-	cluster  *cluster.Cluster // nil on a single node
+	cfg         Config
+	log         *slog.Logger
+	verifier    *auth.Verifier // nil when authorisation is off
+	certificate *certificate   // nil without TLS
+	server      *loop.Server
+	router      *web.Router
+	hub         *hub.Hub
+	api         *api.Server
+	engines     *engines.Set
+	cluster     *cluster.Cluster // nil on a single node
 
 	// Set by Run before it closes ready.
 	store     *store.Store      // nil if nothing needs one

@@ -79,7 +79,7 @@ func limitFlags(l *gateway.Limits) settings.Group {
 func tuningFlags(c *gateway.Config) settings.Group {
 	return settings.Group{Title: "Tuning", Flags: []settings.Flag{
 		settings.Count(&c.Loops, "loops", "Event loops.").ByDefault("one per core"),
-		settings.Text(&c.Flush, "flush", "HOW", "How output is sent: uring, write, or auto for io_uring where the system allows it."),
+		settings.Text(&c.Flush, "flush", "HOW", "How output is sent: uring, aio, write, or auto for the first of those that the system allows."),
 		settings.Toggle(&c.Compression, "compression", "Accept clients' offers of permessage-deflate."),
 	}}
 }
