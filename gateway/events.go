@@ -6,7 +6,7 @@ import (
 )
 
 func (g *Gateway) routeEvents() {
-	streams := events.New(g.server, g.hub)
+	streams := events.New(g.server, g.hub, g.history())
 	g.api.Handle("/events", streams.Patterns)
 	if g.cfg.serves(protocolEvents) {
 		g.routes.events = &web.Route{Request: streams.Topics}

@@ -9,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -39,6 +40,13 @@ type Message struct {
 	// Missed says that publications before this one may have been lost, because
 	// the callback fell too far behind or the cluster was broken.
 	Missed bool
+	// Position is the message's place in its topic's history, to Resume from. It is
+	// zero in a topic without history.
+	Position Position
+}
+
+func messageOf(pub *hub.Publication, missed bool) Message {
+	return Message{string(pub.Topic), bytes.Clone(pub.Text()), pub.Fields(), pub.Src, missed, Position(history.PositionOf(pub))}
 }
 
 // pubsub is the calls that a Gateway, a Subscriber and a Client share.
@@ -159,9 +167,7 @@ func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) erro
 		}
 		c = h.NewCallback()
 	}
-	c.Set(func(pub *hub.Publication, missed bool) {
-		callback(Message{string(pub.Topic), bytes.Clone(pub.Text()), pub.Fields(), pub.Src, missed})
-	})
+	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) })
 	if err := h.Subscribe(&c.Client, name); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/icepeak"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -17,7 +18,7 @@ const patience = 10 * time.Second
 
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
-	body, err := s.limits.Valid(x.Request.Body())
+	body, err := s.jsonBody(x)
 	if err != nil {
 		return err
 	}
@@ -35,14 +36,35 @@ func (s *Server) publish(x *web.Exchange) error {
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), patience)
 	defer cancel()
+	stored := appends{server: s, key: string(x.Request.Header.Peek("Idempotency-Key"))}
 	for i, item := range items {
 		p, _ := s.publication(item)
-		if err := s.hub.PublishPatiently(ctx, p, hub.Everywhere); err != nil {
-			return fmt.Errorf("%d of %d were published: %w", i, len(items), err)
+		if s.history().Keeps(p.Topic) {
+			err = stored.add(ctx, i, &p)
+		} else if err = stored.wait(); err == nil { // the publications before it go first
+			err = s.hub.PublishPatiently(ctx, p, hub.Everywhere)
+		}
+		if err != nil {
+			_ = stored.wait() // for the count; the first error is the one to report
+			return fmt.Errorf("%d of %d were published: %w", i-stored.failed, len(items), err)
 		}
 	}
-	x.JSON(http.StatusOK, fmt.Appendf(nil, `{"result":"ok","published":%d}`, len(items)))
+	if err := stored.wait(); err != nil {
+		return fmt.Errorf("%d of %d were published: %w", len(items)-stored.failed, len(items), err)
+	}
+	answer := fmt.Appendf(nil, `{"result":"ok","published":%d`, len(items))
+	x.JSON(http.StatusOK, append(stored.appendReceipts(answer, len(items), many), '}'))
 	return nil
+}
+
+// jsonBody returns the request's JSON as UTF-8. It takes the encodings that an Icepeak PUT takes.
+func (s *Server) jsonBody(x *web.Exchange) (body []byte, err error) {
+	if body = x.Request.Body(); len(body) > 0 && (body[0] == 0 || body[0] >= 0xfe) { // a byte-order mark, other than UTF-8's
+		if body, err = icepeak.ParseValue(body, jsonscan.MaxDepth); err != nil {
+			return nil, err
+		}
+	}
+	return s.limits.Valid(body)
 }
 
 func (s *Server) publication(item []byte) (p hub.Publication, err error) {
@@ -57,5 +79,9 @@ func (s *Server) publication(item []byte) (p hub.Publication, err error) {
 	case members.Get("data") == nil:
 		return p, errors.New(`"data" is missing`)
 	}
-	return hub.FromMembers(nil, topic, members, hub.Packets, 0), s.limits.RoomChars.CheckChars(topic)
+	return hub.Publication{
+		Topic:   topic,
+		Extra:   members.AppendExcept(nil, "type", "topic"),
+		Clashes: members.Get("src") != nil || members.Get("clients") != nil,
+	}, s.limits.RoomChars.CheckChars(topic)
 }

@@ -58,7 +58,7 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retent
 	return h
 }
 
-// Start loads the history from s. Until then publications are refused, and only Keeps and the writes may be called.
+// Start loads the history from s. Until then writes and Sync fail, and nothing may be read.
 func (h *History) Start(ctx context.Context, s *store.Store) error {
 	log, err := stored.Open(ctx, s, stored.Options{
 		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max,
@@ -69,9 +69,6 @@ func (h *History) Start(ctx context.Context, s *store.Store) error {
 	h.log.Store(log)
 	return nil
 }
-
-// Started reports whether Start has succeeded.
-func (h *History) Started() bool { return h.log.Load() != nil }
 
 func (h *History) usage() stored.Usage {
 	if log := h.log.Load(); log != nil {

@@ -1,0 +1,125 @@
+package api
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+// maxPageBytes ends a page of history early.
+const maxPageBytes = 4 << 20
+
+// history returns nil if no topic has one.
+func (s *Server) history() *history.History {
+	h, _ := s.hub.History.(*history.History)
+	return h
+}
+
+// History serves /api/history/TOPIC.
+func (s *Server) History(x *web.Exchange) {
+	if !x.Allow(http.MethodGet, http.MethodDelete) {
+		return
+	}
+	serve := s.readHistory
+	if x.Method() == http.MethodDelete {
+		serve = s.clearHistory
+	}
+	topic, err := s.historyTopic(x)
+	if err == nil {
+		err = serve(x, topic)
+	}
+	if err != nil {
+		x.Error(s.hub.Status(err), err)
+	}
+}
+
+func (s *Server) historyTopic(x *web.Exchange) (string, error) {
+	topic, err := url.PathUnescape(strings.TrimPrefix(x.Path, "/history/"))
+	if err != nil {
+		return "", err
+	}
+	if _, err := s.hub.Rooms(nil, []string{topic}); err != nil {
+		return "", err
+	}
+	if !s.history().Keeps([]byte(topic)) {
+		return "", history.NotKept(topic)
+	}
+	return topic, nil
+}
+
+func (s *Server) clearHistory(x *web.Exchange, topic string) error {
+	err := s.history().Clear(x.Context(), topic)
+	if err == nil {
+		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
+	}
+	return err
+}
+
+func (s *Server) readHistory(x *web.Exchange, topic string) error {
+	q, err := historyQuery(x)
+	if err != nil {
+		return err
+	}
+	if err := s.history().Await(x.Context(), topic, q.Since); err != nil {
+		return err
+	}
+	page := s.history().Read(topic, q)
+	if page.OtherEpoch {
+		x.Error(http.StatusGone, fmt.Errorf("the topic's offsets have started again: its epoch is now %q", page.Head.Epoch))
+		return nil
+	}
+	body := jsonscan.AppendString([]byte(`{"topic":`), topic)
+	body = fmt.Appendf(body, `,"epoch":%q,"offset":%d,"complete":%t,"publications":[`, page.Head.Epoch, page.Head.Offset, page.Complete)
+	var members jsonscan.Members
+	for i := range page.Publications {
+		p := &page.Publications[i]
+		if i > 0 {
+			body = append(body, ',')
+		}
+		body = strconv.AppendUint(append(body, `{"offset":`...), p.Offset, 10)
+		if len(p.Info) > 0 {
+			body = append(append(body, `,"info":`...), p.Info...)
+		}
+		// A sender's own "info" must not pass for the one that the gateway has verified.
+		members, _ = jsonscan.Object(members[:0], p.Fields()) // checked when it was published
+		body = append(members.AppendExcept(body, "offset", "info"), '}')
+	}
+	if body = append(body, ']'); page.More {
+		body = strconv.AppendUint(append(body, `,"next":`...), page.Next.Offset, 10)
+	}
+	x.JSON(http.StatusOK, append(body, '}'))
+	return nil
+}
+
+func historyQuery(x *web.Exchange) (q history.Query, err error) {
+	q.MaxBytes = maxPageBytes
+	limit, _ := x.Query("limit")
+	if q.Limit, err = strconv.Atoi(cmp.Or(limit, "100")); err != nil || q.Limit < 1 || q.Limit > maxPage {
+		return q, fmt.Errorf("limit must be a number from 1 to %d", maxPage)
+	}
+	if reverse, given := x.Query("reverse"); given {
+		if q.Reverse, err = strconv.ParseBool(cmp.Or(reverse, "true")); err != nil {
+			return q, errors.New("reverse must be true or false")
+		}
+	}
+	after, _ := x.Query("after")
+	epoch, _ := x.Query("epoch")
+	if after == "" && epoch != "" {
+		return q, errors.New("epoch goes with after")
+	}
+	if after != "" {
+		q.Since = &history.Position{Epoch: epoch}
+		if q.Since.Offset, err = strconv.ParseUint(after, 10, 64); err != nil {
+			return q, errors.New(`after must be an offset, such as the "next" of an earlier page`)
+		}
+	}
+	return q, nil
+}
