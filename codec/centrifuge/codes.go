@@ -23,8 +23,15 @@ const (
 	UnrecoverablePosition ErrorCode = 112
 )
 
-// Temporary reports whether the same command may succeed later.
-func (c ErrorCode) Temporary() bool { return c == Internal || c == TooManyRequests }
+// Error is the failure of a command.
+type Error struct {
+	Code    ErrorCode
+	Message string
+	// Temporary says that the same command may succeed later.
+	Temporary bool
+}
+
+func (e *Error) Error() string { return e.Message }
 
 // UnsubscribeCode says why the server ended a subscription.
 type UnsubscribeCode uint16
@@ -54,5 +61,5 @@ const (
 	CloseStale                 = 3502
 	CloseForced                = 3503
 	CloseInappropriateProtocol = 3506
-	ClosePermissionDenied      = 3507
+	CloseNotAvailable          = 3508
 )
