@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -31,10 +32,17 @@ type topicSummary struct {
 }
 
 type topicMembers struct {
-	Topic   string   `json:"topic"`
-	Peers   []uint64 `json:"peers"`
-	Clients int      `json:"clients"`
-	Others  int      `json:"others"`
+	Topic   string    `json:"topic"`
+	Peers   []uint64  `json:"peers"`
+	Clients int       `json:"clients"`
+	Others  int       `json:"others"`
+	Members *[]member `json:"members,omitempty"` // nil unless the topic has presence
+}
+
+type member struct {
+	Client string          `json:"client"`
+	User   string          `json:"user"`
+	Info   json.RawMessage `json:"info,omitempty"`
 }
 
 func (s *Server) topics(x *web.Exchange) error {
@@ -68,23 +76,21 @@ func (s *Server) members(x *web.Exchange) error {
 	if err != nil {
 		return err
 	}
-	names, err := s.hub.Rooms(nil, []string{topic})
+	if _, err := s.hub.Rooms(nil, []string{topic}); err != nil {
+		return err
+	}
+	census, err := s.hub.Census(topic)
 	if err != nil {
 		return err
 	}
-	watchers := 0
-	if s.hub.Cluster != nil { // a node knows the members only of topics that it subscribes to
-		release, err := s.hub.Watch(names...)
-		if err != nil {
-			return err
+	m := topicMembers{Topic: topic, Peers: census.Peers, Clients: census.Clients, Others: census.Others}
+	if s.hub.HasPresence(topic) {
+		members := make([]member, len(census.Members))
+		for i, who := range census.Members {
+			members[i] = member{Client: strconv.FormatUint(who.ID, 10), User: who.User, Info: json.RawMessage(who.Info)}
 		}
-		defer release()
-		s.hub.Sync()
-		watchers = 1
+		m.Members = &members
 	}
-	m := topicMembers{Topic: topic}
-	m.Peers, m.Clients, m.Others = s.hub.Members([]byte(topic))
-	m.Others -= watchers
 	return respond(x, m)
 }
 

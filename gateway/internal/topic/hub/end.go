@@ -1,10 +1,8 @@
 package hub
 
 import (
-	"errors"
 	"fmt"
 
-	"github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
@@ -12,8 +10,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
-
-var errEnded = errors.New("the server has ended the subscription")
 
 // EndSubscription unsubscribes c from topic on the server's own decision, and
 // tells c so in its protocol. It runs on c's loop, and does nothing if c does
@@ -23,7 +19,7 @@ func (h *Hub) EndSubscription(c *Client, topic string) {
 		return
 	}
 	h.Unsubscribe(c, shard.Name{Text: topic})
-	cause := fmt.Errorf("%w to %q", errEnded, topic)
+	cause := loop.SubscriptionEnded(topic)
 	switch c.kind {
 	case Packets:
 		// The packet has no "src", which would make it another peer's leaving.
@@ -31,16 +27,14 @@ func (h *Hub) EndSubscription(c *Client, topic string) {
 			{Raw: fmt.Appendf(nil, `"type":%d`, packet.Unsubscribe)},
 			{Raw: jsonscan.AppendString([]byte(`"topic":`), topic)},
 		}
-		c.conn.Send(packet.AppendError(nil, members, errEnded))
+		c.conn.Send(packet.AppendError(nil, members, cause))
 	case Signals:
 		c.conn.Send(signal.AppendError(nil, cause))
-	case Centrifuge:
-		c.conn.Send(centrifuge.AppendUnsubscribePush(nil, topic, centrifuge.UnsubscribeByServer, errEnded.Error()))
 	case Events:
 		if c.conn.Write(sse.AppendError(nil, cause.Error())); len(c.Topics()) == 0 {
 			c.conn.Close(loop.Normal)
 		}
-	default: // the embedding program's clients have no protocol to say it in
+	default: // a Centrifuge session says it itself, and an embedder's client has no protocol to say it in
 	}
 }
 

@@ -26,6 +26,8 @@ type (
 type Hub struct {
 	// Cluster is nil on a single node. It is set before the hub is used.
 	Cluster Cluster
+	// Engines is the attached pub/sub engines. It is set before the hub is used.
+	Engines Engines
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
 	// History is nil unless some topics keep one. Like the next two fields, it is

@@ -72,15 +72,6 @@ func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []ui
 	return dst
 }
 
-// Members describes a topic's subscribers. It includes those on other nodes
-// only if this node has a subscriber to the topic.
-func (h *Hub) Members(topic []byte) (peers []uint64, clients, others int) {
-	audiences, counts := h.table.Audience(nil, topic)
-	peers = h.appendPeers([]uint64{}, audiences, topic)
-	slices.Sort(peers)
-	return peers, h.clients(topic, counts), int(counts[classOther])
-}
-
 // announce tells a topic's packet clients that the peer id came or went.
 func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *subscription) {
 	p := Publication{Topic: topic, Src: id, what: what}

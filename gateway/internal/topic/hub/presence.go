@@ -70,13 +70,10 @@ func (h *Hub) memberOf(c *Client, name shard.Name) (who Identity, ok bool) {
 	return who, ok && !name.Pattern && h.HasPresence(name.Text)
 }
 
-// Present returns the members of a presence topic, by id. It includes those on
-// other nodes only if this node has a subscriber to the topic.
-func (h *Hub) Present(topic string) (members []Identity) {
-	if !h.HasPresence(topic) {
-		return nil
-	}
-	for _, a := range h.table.AudienceOf(shard.Name{Text: topic}) {
+// members returns the members of a presence topic, by id.
+func (h *Hub) members(audiences []audience, topic string) []Identity {
+	members := []Identity{}
+	for _, a := range audiences {
 		a.Each(func(c *Client) {
 			if who, ok := c.identity(); ok {
 				members = append(members, who)
@@ -97,13 +94,16 @@ func (h *Hub) appendRemote(dst []Identity, topic string) []Identity {
 }
 
 // Listen has c told of the members that join and leave a topic, from now until it
-// unsubscribes. It does nothing unless c subscribes to topic and that has presence.
-func (h *Hub) Listen(c *Client, topic string) {
+// unsubscribes, and returns who c is there. It does nothing unless c is a member.
+func (h *Hub) Listen(c *Client, topic string) (who Identity, ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if name := (shard.Name{Text: topic}); h.HasPresence(topic) && c.subscriptions.Get(name) != nil {
-		h.listen(c, name)
+	name := shard.Name{Text: topic}
+	if who, ok = h.memberOf(c, name); !ok || c.subscriptions.Get(name) == nil {
+		return who, false
 	}
+	h.listen(c, name)
+	return who, true
 }
 
 // listen puts c in the table of listeners. That table keeps the cost of an
