@@ -71,6 +71,7 @@ type Config struct {
 	// DrainTimeout bounds the rest of the shutdown.
 	DrainTimeout time.Duration
 
+	History HistoryConfig
 	Polling PollingConfig
 	Icepeak IcepeakConfig
 	Seed    SeedConfig
@@ -114,6 +115,7 @@ func (c Config) withDefaults() Config {
 	c.HeadTimeout = cmp.Or(c.HeadTimeout, 10*time.Second)
 	c.DrainTimeout = cmp.Or(c.DrainTimeout, 30*time.Second)
 	c.Polling.Expiry = cmp.Or(c.Polling.Expiry, subscribers.DefaultTTL)
+	c.History = c.History.withDefaults()
 	c.Icepeak = c.Icepeak.withDefaults()
 	c.Seed = c.Seed.withDefaults()
 	c.Limits = c.Limits.withDefaults()
@@ -133,6 +135,7 @@ func (c *Config) check() error {
 		notNegative("--drain-timeout", c.DrainTimeout),
 		notNegative("--polling-expiry", c.Polling.Expiry),
 		c.Limits.check(),
+		c.History.check(),
 		c.Icepeak.check(),
 	}
 	if _, err := c.Seed.routes(); err != nil {

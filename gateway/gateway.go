@@ -75,6 +75,7 @@ func New(cfg Config) (*Gateway, error) {
 	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
 	g.hub = hub.New(g.server, g.engines.Note)
 	g.api = api.New(g.server, g.hub)
+	g.useHistory(cfg.History)
 	if cfg.NATS.URL != "" {
 		g.cluster = cluster.New(g.server, g.hub, cfg.NATS.Prefix)
 		g.hub.Cluster = g.cluster
