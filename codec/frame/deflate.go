@@ -45,6 +45,10 @@ type inflater struct {
 const (
 	flushMarker = "\x00\x00\xff\xff" // ends every message; left off the wire
 	finalBlock  = "\x01\x00\x00\xff\xff"
+
+	windowSize = 32 << 10
+	// maxFinalBlocks bounds the work in a message, since each one copies the window.
+	maxFinalBlocks = 128
 )
 
 // AppendDeflated is Append for a connection that agreed on compression. A
@@ -73,14 +77,21 @@ func Inflate(buf, packed []byte, limit int) ([]byte, error) {
 	f.in.Reset()
 	f.in.Write(packed)
 	f.in.WriteString(flushMarker + finalBlock)
-	_ = f.reader.Reset(&f.in, nil) // always nil
 
+	// A sender may mark any block as final and go on with the next, which can refer
+	// to the earlier ones. The reader stops there, so it is started again.
 	out := bytes.NewBuffer(buf[:0])
-	if _, err := out.ReadFrom(io.LimitReader(f.reader, int64(limit)+1)); err != nil {
-		return buf, fmt.Errorf("the message cannot be inflated: %w", err)
+	for range maxFinalBlocks {
+		_ = f.reader.Reset(&f.in, out.Bytes()[max(0, out.Len()-windowSize):]) // always nil
+		if _, err := out.ReadFrom(io.LimitReader(f.reader, int64(limit-out.Len())+1)); err != nil {
+			return buf, fmt.Errorf("the message cannot be inflated: %w", err)
+		}
+		if out.Len() > limit {
+			return out.Bytes(), ErrTooLarge
+		}
+		if f.in.Len() <= len(flushMarker+finalBlock) {
+			return out.Bytes(), nil
+		}
 	}
-	if out.Len() > limit {
-		return out.Bytes(), ErrTooLarge
-	}
-	return out.Bytes(), nil
+	return buf, fmt.Errorf("the message has more than %d final blocks", maxFinalBlocks)
 }

@@ -9,6 +9,8 @@ import (
 // ErrTooLarge is for a body that is, or says it will be, over its limit.
 var ErrTooLarge = errors.New("the request body is over the limit")
 
+var errLineEnd = errors.New("a line of the chunked body does not end in CRLF")
+
 // maxChunkLine bounds a chunk's size line, and all trailer lines together.
 const maxChunkLine = 4096
 
@@ -26,6 +28,10 @@ const (
 // arrive, never by what the client announces.
 type Body struct {
 	Data []byte
+	// Discard leaves Data empty. The framing and the limit are still checked.
+	Discard bool
+	// Size is the bytes read so far, whether kept or discarded.
+	Size int64
 
 	state   bodyState
 	chunked bool
@@ -63,6 +69,9 @@ func (b *Body) Read(data []byte) (rest []byte, err error) {
 		if len(bytes.TrimSuffix(line, []byte{'\r'}))+b.trailer > maxChunkLine { // the CR may be half a line end
 			return nil, errors.New("a chunk's size line or the trailer is too long")
 		}
+		if !found && bytes.IndexByte(line, '\n') >= 0 {
+			return nil, errLineEnd
+		}
 		if !found {
 			break
 		}
@@ -76,7 +85,9 @@ func (b *Body) Read(data []byte) (rest []byte, err error) {
 
 func (b *Body) readData(data []byte) (rest []byte) {
 	n := min(b.left, int64(len(data)))
-	b.Data = append(b.Data, data[:n]...)
+	if b.Size += n; !b.Discard {
+		b.Data = append(b.Data, data[:n]...)
+	}
 	if b.left -= n; b.left == 0 {
 		b.state = complete
 		if b.chunked {
@@ -89,14 +100,16 @@ func (b *Body) readData(data []byte) (rest []byte) {
 func (b *Body) readLine(line []byte) error {
 	switch {
 	case bytes.ContainsAny(line, "\r\n"):
-		return errors.New("a line of the chunked body does not end in CRLF")
+		return errLineEnd
+	case b.state != afterData && hasControl(line):
+		return errors.New("a chunk's size line or the trailer holds a control character")
 	case b.state == atSize:
 		digits, _, _ := bytes.Cut(line, []byte{';'})
 		size, err := strconv.ParseUint(string(bytes.TrimRight(digits, " \t")), 16, 62)
 		if err != nil {
 			return errors.New("a chunk's size is not a hexadecimal number")
 		}
-		if b.left = int64(size); int64(len(b.Data))+b.left > b.limit {
+		if b.left = int64(size); b.Size+b.left > b.limit {
 			return ErrTooLarge
 		}
 		if b.state = inData; size == 0 {
@@ -109,6 +122,9 @@ func (b *Body) readLine(line []byte) error {
 	case len(line) == 0:
 		b.state = complete
 	default:
+		if name, _, found := bytes.Cut(line, []byte{':'}); !found || !IsToken(name) {
+			return errors.New("malformed trailer line")
+		}
 		b.trailer += len(line)
 	}
 	return nil

@@ -11,7 +11,7 @@ func (h *Head) Fields() iter.Seq2[[]byte, []byte] {
 		_, rest := cutLine(h.Raw)
 		for line, rest := cutLine(rest); len(line) > 0; line, rest = cutLine(rest) {
 			name, value, _ := bytes.Cut(line, []byte{':'})
-			if !yield(name, bytes.Trim(value, " \t")) {
+			if !yield(name, trimSpace(value)) {
 				return
 			}
 		}
@@ -24,6 +24,19 @@ func (h *Head) Values(name string) iter.Seq[[]byte] {
 		for found, value := range h.Fields() {
 			if is(found, name) && !yield(value) {
 				return
+			}
+		}
+	}
+}
+
+// Elements yields the elements of a header that is a list, over all of its lines.
+func (h *Head) Elements(name string) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for value := range h.Values(name) {
+			for element := range Split(value, ',') {
+				if !yield(element) {
+					return
+				}
 			}
 		}
 	}

@@ -1,6 +1,6 @@
-// Package request finds where the parts of an incoming HTTP/1 connection
-// end: the optional PROXY header, each head, and each body. It works on
-// whatever bytes have arrived, so an event loop never waits for a client.
+// Package request reads the parts of an incoming HTTP/1 connection: the optional
+// PROXY header, each head, and each body. It works on whatever bytes have
+// arrived, so an event loop never waits for a client.
 package request
 
 import (
@@ -14,7 +14,9 @@ import (
 type Head struct {
 	Raw []byte
 
-	Method, Path, Query         []byte
+	// Path is "*" in a request about the server as a whole.
+	Method, Path, Query []byte
+	// Host is the target's own host if it has one, and otherwise the header.
 	Host, Origin, Authorization []byte
 
 	Length      int64 // Content-Length
@@ -23,12 +25,22 @@ type Head struct {
 	Upgrade     bool // to WebSocket
 	EventStream bool // the client accepts server-sent events
 	Close       bool // no request may follow this one
+	HTTP10      bool
+
+	// For Check.
+	hostHeader  []byte
+	hasHost     bool
+	repeated    string // the name of a header that may have one value only
+	unknownWish bool   // an Expect other than 100-continue
+	encoded     bool   // a Content-Encoding other than identity
+	partial     bool   // a Content-Range
+	socket      socketFields
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
 // end has not arrived. The first seen bytes were searched by an earlier call.
 func HeadEnd(data []byte, seen int) (int, error) {
-	if len(data) > 0 && (data[0] < 'A' || data[0] > 'Z') {
+	if len(data) > 0 && !tokenChars[data[0]] {
 		return 0, errors.New("not an HTTP request")
 	}
 	for i := seen; ; i++ {
@@ -45,31 +57,48 @@ func HeadEnd(data []byte, seen int) (int, error) {
 	}
 }
 
-// Parse fills h from one complete head, as found by HeadEnd. Anything that
-// two parsers could frame differently is refused.
+// Parse fills h from one complete head, as found by HeadEnd. It refuses bad
+// syntax, and anything that two parsers could frame differently. Check has the
+// rules about what a head means.
 func (h *Head) Parse(raw []byte) error {
 	*h = Head{Raw: raw, Length: -1}
 	line, rest := cutLine(raw)
-	http10, err := h.parseRequestLine(line)
-	if err != nil {
+	if err := h.parseRequestLine(line); err != nil {
 		return err
 	}
-	h.Close = http10
 	for line, rest = cutLine(rest); len(line) > 0; line, rest = cutLine(rest) {
-		colon := bytes.IndexByte(line, ':')
-		if colon <= 0 || line[0] <= ' ' || line[colon-1] <= ' ' {
+		name, value, found := bytes.Cut(line, []byte{':'})
+		if !found || !IsToken(name) {
 			return errors.New("malformed header line")
 		}
-		if err := h.parseField(line[:colon], bytes.Trim(line[colon+1:], " \t")); err != nil {
+		if hasControl(value) {
+			return errors.New("a header's value holds a control character")
+		}
+		if err := h.parseField(name, trimSpace(value)); err != nil {
 			return err
 		}
 	}
-	if h.Chunked && (h.Length >= 0 || http10) {
+	if h.Chunked && (h.Length >= 0 || h.HTTP10) {
 		return errors.New("Transfer-Encoding cannot go with Content-Length or HTTP/1.0")
 	}
+	if h.Host == nil {
+		h.Host = h.hostHeader
+	}
 	h.Length = max(h.Length, 0)
-	h.Continue = h.Continue && !http10
+	h.Close = h.Close || h.HTTP10
+	h.Continue = h.Continue && !h.HTTP10
+	// A server may ignore Upgrade, and a handshake is always an HTTP/1.1 GET.
+	h.Upgrade = h.socket.offered && !h.HTTP10 && string(h.Method) == "GET"
 	return nil
+}
+
+// HasBody reports whether a body follows the head.
+func (h *Head) HasBody() bool { return h.Length > 0 || h.Chunked }
+
+// FromEventSource reports whether the request is one that an EventSource makes.
+// Such a client never reconnects after a status other than 200.
+func (h *Head) FromEventSource() bool {
+	return h.EventStream && !h.Upgrade && string(h.Method) == "GET"
 }
 
 func cutLine(data []byte) (line, rest []byte) {
@@ -77,59 +106,133 @@ func cutLine(data []byte) (line, rest []byte) {
 	return data[:end-1], data[end+1:]
 }
 
-func (h *Head) parseRequestLine(line []byte) (http10 bool, err error) {
+func (h *Head) parseRequestLine(line []byte) error {
 	method, rest, _ := bytes.Cut(line, []byte{' '})
 	target, version, _ := bytes.Cut(rest, []byte{' '})
-	if http10 = string(version) == "HTTP/1.0"; !http10 && string(version) != "HTTP/1.1" {
-		return false, errors.New("not an HTTP/1 request line")
+	// A later minor version is read as 1.1.
+	minor, ok := bytes.CutPrefix(version, []byte("HTTP/1."))
+	if !ok || len(minor) != 1 || minor[0] < '0' || minor[0] > '9' || !IsToken(method) {
+		return errors.New("not an HTTP/1 request line")
 	}
-	h.Method = method
+	h.Method, h.HTTP10 = method, minor[0] == '0'
+	if hasControl(target) || bytes.ContainsAny(target, "\t#") {
+		return errors.New("the request target holds a control character or a #")
+	}
 	h.Path, h.Query, _ = bytes.Cut(target, []byte{'?'})
-	if len(h.Path) > 0 && h.Path[0] == '/' {
-		return http10, nil
+	if len(h.Path) > 0 && h.Path[0] == '/' || string(target) == "*" && string(method) == "OPTIONS" {
+		return nil
 	}
-	// The absolute form, which proxies send.
-	scheme, authority, ok := bytes.Cut(h.Path, []byte("://"))
-	if !ok {
-		return false, errors.New("the request target does not start with /")
+	return h.parseAbsoluteTarget()
+}
+
+// parseAbsoluteTarget reads http://host/path, which proxies send.
+func (h *Head) parseAbsoluteTarget() error {
+	scheme, rest, ok := bytes.Cut(h.Path, []byte("://"))
+	if known := is(scheme, "http") || is(scheme, "https") || is(scheme, "ws") || is(scheme, "wss"); !ok || !known {
+		return errors.New("the request target does not start with /")
 	}
-	if slash := bytes.IndexByte(authority, '/'); slash >= 0 {
-		h.Path = authority[slash:]
+	if slash := bytes.IndexByte(rest, '/'); slash >= 0 {
+		h.Host, h.Path = rest[:slash], rest[slash:]
 	} else {
-		h.Path = h.Path[len(scheme)+1:][:1]
+		h.Host, h.Path = rest, h.Path[len(scheme)+1:][:1]
 	}
-	return http10, nil
+	if len(h.Host) == 0 || !validHost(h.Host) {
+		return errors.New("the request target's host is not a name or address with an optional port")
+	}
+	return nil
 }
 
 func (h *Head) parseField(name, value []byte) error {
-	switch {
-	case is(name, "host"):
-		h.Host = value
-	case is(name, "origin"):
-		h.Origin = value
-	case is(name, "authorization"):
-		h.Authorization = value
-	case is(name, "upgrade"):
-		h.Upgrade = is(value, "websocket")
-	case is(name, "accept"):
-		h.EventStream = bytes.Contains(value, []byte("text/event-stream"))
-	case is(name, "expect"):
-		h.Continue = is(value, "100-continue")
-	case is(name, "connection"):
-		for option := range bytes.SplitSeq(value, []byte{','}) {
-			h.Close = h.Close || is(bytes.TrimSpace(option), "close")
+	var lower [len("sec-websocket-extensions")]byte // the longest below
+	if len(name) > len(lower) {
+		return nil
+	}
+	for i, c := range name {
+		lower[i] = c | 0x20 // which changes no other byte of a token into one below
+	}
+	switch string(lower[:len(name)]) {
+	case "host":
+		if h.hasHost {
+			h.repeated = "Host"
 		}
-	case is(name, "content-length"):
+		h.hostHeader, h.hasHost = value, true
+	case "origin":
+		h.setSingle(&h.Origin, "Origin", value)
+	case "authorization":
+		h.setSingle(&h.Authorization, "Authorization", value)
+	case "connection":
+		h.Close = h.Close || listHas(value, "close")
+		h.socket.connectionUpgrade = h.socket.connectionUpgrade || listHas(value, "upgrade")
+	case "upgrade":
+		h.socket.offered = h.socket.offered || listHas(value, "websocket")
+	case "sec-websocket-key":
+		h.setSingle(&h.socket.key, "Sec-WebSocket-Key", value)
+	case "sec-websocket-version":
+		h.setSingle(&h.socket.version, "Sec-WebSocket-Version", value)
+	case "sec-websocket-protocol":
+		h.socket.hasProtocols = true
+	case "sec-websocket-extensions":
+		h.socket.hasExtensions = true
+	case "accept":
+		h.EventStream = h.EventStream || acceptsEvents(value)
+	case "expect":
+		for wish := range Split(value, ',') {
+			known := is(wish, "100-continue")
+			h.Continue, h.unknownWish = h.Continue || known, h.unknownWish || !known
+		}
+	case "content-encoding":
+		for coding := range Split(value, ',') {
+			h.encoded = h.encoded || !is(coding, "identity")
+		}
+	case "content-range":
+		h.partial = true
+	case "content-length":
 		n, err := strconv.ParseUint(string(value), 10, 63)
 		if err != nil || h.Length >= 0 {
 			return errors.New("Content-Length is repeated or not a number")
 		}
 		h.Length = int64(n)
-	case is(name, "transfer-encoding"):
-		if h.Chunked || !is(value, "chunked") {
-			return errors.New("the only Transfer-Encoding understood is chunked")
+	case "transfer-encoding":
+		return h.parseTransferEncoding(value)
+	}
+	return nil
+}
+
+// setSingle notes a header that is repeated with another value.
+func (h *Head) setSingle(field *[]byte, name string, value []byte) {
+	if *field != nil && !bytes.Equal(*field, value) {
+		h.repeated = name
+	}
+	*field = value
+}
+
+var errTransferEncoding = errors.New("the only Transfer-Encoding understood is chunked")
+
+func (h *Head) parseTransferEncoding(value []byte) error {
+	for coding := range Split(value, ',') {
+		if h.Chunked || !is(coding, "chunked") {
+			return errTransferEncoding
 		}
 		h.Chunked = true
 	}
+	if !h.Chunked {
+		return errTransferEncoding
+	}
 	return nil
+}
+
+func acceptsEvents(accept []byte) bool {
+	for mediaRange := range Split(accept, ',') {
+		mediaType, parameters, _ := bytes.Cut(mediaRange, []byte{';'})
+		if !is(trimSpace(mediaType), "text/event-stream") {
+			continue
+		}
+		for parameter := range Split(parameters, ';') {
+			if name, value := Parameter(parameter); is(name, "q") {
+				return len(bytes.Trim(value, "0.")) > 0
+			}
+		}
+		return true
+	}
+	return false
 }

@@ -3,9 +3,13 @@ package request
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net/netip"
+	"strconv"
+	"strings"
 
 	"github.com/pires/go-proxyproto"
 )
@@ -39,6 +43,10 @@ func ParseProxy(data []byte) (p Proxy, err error) {
 	if p.Size == 0 || p.Size > len(data) {
 		return Proxy{Undecided: true}, nil
 	}
+	if data[0] == proxyV1[0] {
+		p.Source, err = parseProxyLine(string(data[:p.Size]))
+		return p, err
+	}
 	header, err := proxyproto.Read(bufio.NewReaderSize(bytes.NewReader(data[:p.Size]), p.Size))
 	if err != nil {
 		return p, fmt.Errorf("bad PROXY header: %w", err)
@@ -47,6 +55,29 @@ func ParseProxy(data []byte) (p Proxy, err error) {
 		p.Source = source.AddrPort().Addr().Unmap()
 	}
 	return p, nil
+}
+
+// parseProxyLine reads version 1. It does not hold the addresses to the family that
+// the line names: nginx mixes them when a client and its listener differ in family.
+func parseProxyLine(line string) (netip.Addr, error) {
+	text, ended := strings.CutSuffix(line, "\r\n")
+	fields := strings.Split(text, " ")
+	switch {
+	case !ended:
+		return netip.Addr{}, errors.New("bad PROXY header: it does not end in CRLF")
+	case fields[1] == "UNKNOWN":
+		return netip.Addr{}, nil
+	case len(fields) != 6 || fields[1] != "TCP4" && fields[1] != "TCP6":
+		return netip.Addr{}, errors.New("bad PROXY header: it must have TCP4 or TCP6, two addresses and two ports")
+	}
+	source, sourceErr := netip.ParseAddr(fields[2])
+	_, destinationErr := netip.ParseAddr(fields[3])
+	_, sourcePortErr := strconv.ParseUint(fields[4], 10, 16)
+	_, destinationPortErr := strconv.ParseUint(fields[5], 10, 16)
+	if err := cmp.Or(sourceErr, destinationErr, sourcePortErr, destinationPortErr); err != nil {
+		return netip.Addr{}, fmt.Errorf("bad PROXY header: %w", err)
+	}
+	return source.Unmap().WithZone(""), nil
 }
 
 func mayStartWith(data []byte, signature string) bool {
