@@ -1,4 +1,4 @@
-// Package packet is the wire format of the numeric peer protocol.
+// Package packet is the wire format of the peers protocol, which comes from Koshare Router.
 package packet
 
 import (

@@ -1,0 +1,50 @@
+package packet
+
+import (
+	"errors"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+)
+
+// KoshareError is an error under the name that Koshare Router gives it.
+type KoshareError string
+
+func (e KoshareError) Error() string { return string(e) }
+
+// Koshare Router's errors.
+const (
+	MessageIsTooLong   KoshareError = "MessageIsTooLong"
+	InvalidJSON        KoshareError = "InvalidJSON"
+	InvalidParams      KoshareError = "InvalidParams"
+	TopicNameIsTooLong KoshareError = "TopicNameIsTooLong"
+	AlreadySubscribed  KoshareError = "AlreadySubscribed"
+	NotSubscribed      KoshareError = "NotSubscribed"
+)
+
+// IsMalformed reports whether err is one of Decode's.
+func IsMalformed(err error) bool {
+	return errors.Is(err, errType) || errors.Is(err, errTopic) || errors.Is(err, errDst)
+}
+
+// HasType reports whether a packet, valid or not, is of type t.
+func HasType(members jsonscan.Members, t Type) bool {
+	n, ok := jsonscan.Uint(members.Get("type"))
+	return ok && n == uint64(t)
+}
+
+// IsKeepAlive reports whether a packet is what Koshare Router's client sends after a silent minute.
+func IsKeepAlive(members jsonscan.Members) bool {
+	topic, _ := jsonscan.Text(members.Get("topic"))
+	return HasType(members, Error) && string(topic) == "keep-alive"
+}
+
+// AppendBareError appends Koshare Router's answer to what cannot be echoed.
+func AppendBareError(dst []byte, cause KoshareError) []byte {
+	return append(jsonscan.AppendString(append(dst, `{"error":`...), string(cause)), '}')
+}
+
+// AppendRetypedError is AppendError with the type changed to Error.
+func AppendRetypedError(dst []byte, members jsonscan.Members, cause error) []byte {
+	dst = append(members.AppendExcept(append(dst, `{"type":0`...), "type", "error"), `,"error":`...)
+	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+}
