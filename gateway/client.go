@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync"
 	"unicode/utf8"
 
 	"github.com/gobwas/ws"
 
+	"github.com/signalbox-gateway/signalbox/codec/frame"
 	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -21,9 +23,11 @@ import (
 // methods are safe for concurrent use and never block.
 type Client struct {
 	pubsub
-	member  hub.Client
-	stream  bool
-	handler Handler // the loop's own
+	member      hub.Client
+	stream      bool
+	ownLimit    bool // its endpoint bounds a message in bytes
+	subprotocol string
+	handler     Handler // the loop's own
 
 	outMu    sync.Mutex
 	out      []outgoing
@@ -35,6 +39,7 @@ type Client struct {
 type outgoing struct {
 	opcode ws.OpCode
 	data   []byte
+	code   uint16 // of a close
 }
 
 func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *Client {
@@ -47,12 +52,15 @@ func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *
 // Subject returns the "sub" of the client's token, if any.
 func (c *Client) Subject() string { return c.grant.Subject() }
 
+// Subprotocol returns the WebSocket subprotocol that was agreed, or "".
+func (c *Client) Subprotocol() string { return c.subprotocol }
+
 // Send sends a text message, or on a stream an event. It does not keep text.
 func (c *Client) Send(text []byte) error {
 	if !utf8.Valid(text) {
 		return errors.New("a text message must be valid UTF-8")
 	}
-	return c.push(ws.OpText, text)
+	return c.push(outgoing{opcode: ws.OpText, data: text})
 }
 
 // SendBinary sends a binary message on a WebSocket. It does not keep data.
@@ -60,13 +68,27 @@ func (c *Client) SendBinary(data []byte) error {
 	if c.stream {
 		return errors.New("an event stream carries text only")
 	}
-	return c.push(ws.OpBinary, data)
+	return c.push(outgoing{opcode: ws.OpBinary, data: data})
 }
 
 // Close closes the connection, after what has been sent.
-func (c *Client) Close() { _ = c.push(ws.OpClose, nil) } // fails only if it is closed
+func (c *Client) Close() { _ = c.CloseWith(int(loop.Normal.Code), "") } // fails only if it is closed
 
-func (c *Client) push(opcode ws.OpCode, data []byte) error {
+// CloseWith is Close with a WebSocket close code, and a reason of at most 123 bytes. An
+// application's own codes are 4000 to 4999. A stream has no codes: for any above 1001, it
+// gets the reason as an error event.
+func (c *Client) CloseWith(code int, reason string) error {
+	const maxReason = ws.MaxControlFramePayloadSize - 2
+	if _, err := frame.ParseClose([]byte{byte(code >> 8), byte(code)}); err != nil || code != int(uint16(code)) {
+		return fmt.Errorf("%d is not a close code that may be sent", code)
+	}
+	if len(reason) > maxReason || !utf8.ValidString(reason) {
+		return fmt.Errorf("a close reason must be valid UTF-8 of at most %d bytes", maxReason)
+	}
+	return c.push(outgoing{opcode: ws.OpClose, data: []byte(reason), code: uint16(code)})
+}
+
+func (c *Client) push(m outgoing) error {
 	const weight = 32 // of any message
 	c.outMu.Lock()
 	defer c.outMu.Unlock()
@@ -74,13 +96,14 @@ func (c *Client) push(opcode ws.OpCode, data []byte) error {
 	switch {
 	case c.ended:
 		return ErrClosed
-	case opcode == ws.OpClose:
+	case m.opcode == ws.OpClose:
 		c.ended = true
 	case c.outBytes > pending.Max:
 		return fmt.Errorf("%w: %w", ErrBusy, pending.Refuse())
 	}
-	c.out = append(c.out, outgoing{opcode, bytes.Clone(data)})
-	c.outBytes += len(data) + weight
+	m.data = bytes.Clone(m.data)
+	c.out = append(c.out, m)
+	c.outBytes += len(m.data) + weight
 	if !c.expected {
 		c.expected = true
 		c.member.Conn().Post(c.write)
@@ -90,7 +113,7 @@ func (c *Client) push(opcode ws.OpCode, data []byte) error {
 
 // The rest runs on the connection's loop.
 
-// call runs the program's code. What that sends needs no trip through the mailbox.
+// call runs the program's code. What that sends needs no trip through the task queue.
 func (c *Client) call(fn func()) {
 	c.outMu.Lock()
 	c.expected = true
@@ -111,7 +134,7 @@ func (c *Client) write() {
 	for _, m := range out {
 		switch l := conn.Loop(); {
 		case m.opcode == ws.OpClose:
-			conn.Close(loop.Normal)
+			conn.Close(loop.Reason{Code: m.code, Label: loop.Normal.Label, Text: string(m.data)})
 		case c.stream:
 			conn.Queue(l.Raw(sse.AppendEvent(l.Scratch(), "", m.data)))
 		default:
@@ -121,7 +144,6 @@ func (c *Client) write() {
 }
 
 func (c *Client) open(open OpenFunc, request *http.Request) {
-	request.RemoteAddr = c.member.Conn().Addr().String()
 	c.call(func() { c.handler = open(c, request) })
 }
 
@@ -135,11 +157,36 @@ func (s *clientSession) Message(data []byte, binary bool) {
 	conn := c.member.Conn()
 	if err := conn.Allow(); err != nil {
 		conn.Close(loop.Reason{Code: 1008, Label: limits.MessageRate.Name(), Text: err.Error()})
-	} else if err := limits.PacketChars.CheckChars(data); err != nil {
+	} else if err := c.checkLength(data); err != nil {
 		conn.Close(loop.Reason{Code: 1009, Label: limits.PacketChars.Name(), Text: err.Error()})
 	} else if c.handler.Message != nil {
 		c.call(func() { c.handler.Message(data, binary) })
 	}
+}
+
+func (c *Client) checkLength(message []byte) error {
+	if c.ownLimit {
+		return nil
+	}
+	return c.gateway.server.Limits.PacketChars.CheckChars(message)
+}
+
+// Subscriptions implements [loop.Subscriber].
+func (s *clientSession) Subscriptions() []string {
+	names := s.member.Topics()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for name := range s.callbacks {
+		names = append(names, name.Text)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// EndSubscription implements [loop.Subscriber].
+func (s *clientSession) EndSubscription(name string) {
+	s.Unsubscribe(name)
+	s.UnsubscribePattern(name)
 }
 
 func (s *clientSession) Closed() {

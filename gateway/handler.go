@@ -1,11 +1,14 @@
 package gateway
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
+	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -27,39 +30,87 @@ type Handler struct {
 	Close func()
 }
 
+// SocketOptions configures a path's WebSockets. The zero value is what HandleSocket uses.
+type SocketOptions struct {
+	// Admit, if set, decides about each handshake before it is answered.
+	Admit AdmitFunc
+	// Subprotocols is those that the handler speaks, its favourite first. A client
+	// that offers none of them gets none.
+	Subprotocols []string
+	// MaxMessageBytes, unless it is 0, bounds a client's message in place of
+	// Limits.PacketChars. A larger one closes the connection with 1009.
+	MaxMessageBytes int
+}
+
+// StreamOptions configures a path's event streams.
+type StreamOptions struct {
+	// Admit, if set, decides about each request before it is answered.
+	Admit AdmitFunc
+}
+
+// maxMessageBytes keeps a message within what a loop can address.
+const maxMessageBytes = 1 << 30
+
+func (o SocketOptions) check() error {
+	if o.MaxMessageBytes < 0 || o.MaxMessageBytes > maxMessageBytes {
+		return fmt.Errorf("MaxMessageBytes must be from 0 to %d, not %d", maxMessageBytes, o.MaxMessageBytes)
+	}
+	for _, name := range o.Subprotocols {
+		if !request.IsToken([]byte(name)) {
+			return fmt.Errorf("%q cannot be the name of a subprotocol", name)
+		}
+	}
+	return nil
+}
+
 // HandleSocket serves WebSockets at exactly path, ahead of the built-in routes.
 // Origins, tokens and limits apply as they do to those. It must be called
 // before Run.
 func (g *Gateway) HandleSocket(path string, open OpenFunc) error {
-	endpoint := g.server.MessageEndpoint("handler")
+	return g.HandleSocketWith(path, SocketOptions{}, open)
+}
+
+// HandleSocketWith is HandleSocket with options.
+func (g *Gateway) HandleSocketWith(path string, options SocketOptions, open OpenFunc) error {
+	if err := options.check(); err != nil {
+		return err
+	}
+	spoken, endpoint := slices.Clone(options.Subprotocols), g.server.MessageEndpoint("handler")
+	if most := options.MaxMessageBytes; most > 0 {
+		endpoint.MaxBytes = most
+		endpoint.TooBig = g.server.Limits.Unflagged("handler_message_bytes", most, "the message is larger than %d bytes")
+	}
+	accept := func(in web.Incoming, h *Handshake) {
+		c := g.newClient(in.Conn, hub.TextSocket, in.Grant)
+		c.subprotocol, c.ownLimit = h.Subprotocol, options.MaxMessageBytes > 0
+		in.AcceptProtocol(endpoint, (*clientSession)(c), h.Subprotocol)
+		c.open(open, h.Request)
+	}
 	return g.mount(path, func(route *web.Route) {
-		route.Socket = func(h web.Handshake) {
-			request, err := web.StandardRequest(h.Head.Raw)
-			if err != nil {
-				h.Reject(http.StatusBadRequest, err)
-				return
-			}
-			if c := g.newClient(h.Conn, hub.TextSocket, h.Grant); h.Accept(endpoint, (*clientSession)(c)) {
-				c.open(open, request)
-			}
-		}
+		route.Socket = func(in web.Incoming) { g.admit(options.Admit, in, newHandshake(in, spoken), accept) }
 	})
 }
 
 // HandleStream is HandleSocket for server-sent events. A path can have both.
 func (g *Gateway) HandleStream(path string, open OpenFunc) error {
+	return g.HandleStreamWith(path, StreamOptions{}, open)
+}
+
+// HandleStreamWith is HandleStream with options.
+func (g *Gateway) HandleStreamWith(path string, options StreamOptions, open OpenFunc) error {
 	endpoint := web.StreamEndpoint(g.server, "handler")
+	serve := func(x *web.Exchange, r *http.Request) {
+		x.Stream(endpoint, func(conn *loop.Conn) loop.Session {
+			c := g.newClient(conn, hub.TextStream, x.Grant)
+			c.open(open, r)
+			return (*clientSession)(c)
+		})
+	}
 	return g.mount(path, func(route *web.Route) {
 		route.Request = func(x *web.Exchange) {
-			request, err := web.StandardRequest(x.Head())
-			if err != nil {
-				x.Error(http.StatusBadRequest, err)
-			} else if x.Allow(http.MethodGet) {
-				x.Stream(endpoint, func(conn *loop.Conn) loop.Session {
-					c := g.newClient(conn, hub.TextStream, x.Grant)
-					c.open(open, request)
-					return (*clientSession)(c)
-				})
+			h := &Handshake{Request: x.StandardRequest(), Subject: x.Grant.Subject()}
+			if x.Allow(http.MethodGet) && g.admitStream(options.Admit, x, h) {
+				serve(x, h.Request)
 			}
 		}
 	})
@@ -74,9 +125,7 @@ func (g *Gateway) mount(path string, fill func(*web.Route)) error {
 	case !strings.HasPrefix(path, "/") || strings.ContainsAny(path, "? "):
 		return fmt.Errorf("%q is not a path such as /chat", path)
 	}
-	if g.routes.mounted[path] == nil {
-		g.routes.mounted[path] = new(web.Route)
-	}
+	g.routes.mounted[path] = cmp.Or(g.routes.mounted[path], new(web.Route))
 	fill(g.routes.mounted[path])
 	return nil
 }

@@ -95,7 +95,7 @@ func (r *routes) public(h *request.Head) (*web.Route, []byte) {
 		return r.centrifuge, path
 	}
 	if _, ok := under(path, "/console"); ok {
-		return r.playground, path
+		return forFile(r.playground, path), path
 	}
 	return nil, nil
 }
@@ -130,7 +130,7 @@ func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
 	if _, ok := under(path, "/debug/pprof"); ok {
 		return r.pprof, nil
 	}
-	return r.dashboard, path
+	return forFile(r.dashboard, path), path
 }
 
 // monitoring is Icepeak's metrics listener, which has them at every path.
@@ -149,6 +149,17 @@ func (r *routes) health(path []byte) *web.Route {
 		return r.ready
 	}
 	return nil
+}
+
+// forFile lets any origin load a page's scripts. A browser names the origin when it loads
+// a module, and behind a proxy that changes Host, the page's own looks like another's.
+func forFile(page *web.Route, path []byte) *web.Route {
+	if page == nil || !bytes.HasSuffix(path, []byte(".js")) {
+		return page
+	}
+	script := *page
+	script.AnyOrigin = true
+	return &script
 }
 
 // under reports whether path is prefix or lies below it.

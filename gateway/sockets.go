@@ -16,6 +16,10 @@ func (g *Gateway) routeSockets() {
 		r.peers = g.socketRoute(packets.Endpoint, func(h web.Handshake, id uint64) loop.Session {
 			return packets.Open(h.Conn, id, h.Grant, peers.WantsPresence(h))
 		})
+		koshare := peers.NewKoshare(g.server, g.hub)
+		r.koshare = g.socketRoute(koshare.Endpoint, func(h web.Handshake, id uint64) loop.Session {
+			return koshare.Open(h.Conn, id, h.Grant, peers.WantsPresence(h))
+		})
 		r.detected = r.peers
 	}
 	if g.cfg.serves(protocolSignal) {

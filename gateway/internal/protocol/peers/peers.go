@@ -1,4 +1,5 @@
-// Package peers serves the numeric packet protocol.
+// Package peers serves the peers protocol, whose messages are packets with a numeric
+// type, and its variant with the replies of Koshare Router.
 package peers
 
 import (
@@ -19,9 +20,10 @@ type Server struct {
 	// Endpoint is for sessions from Open.
 	Endpoint *loop.Endpoint
 
-	hub    *hub.Hub
-	limits *limit.Set
-	grant  *auth.Grant // a connection with a token has a copy of the Server; the many without share one
+	hub     *hub.Hub
+	limits  *limit.Set
+	koshare bool
+	grant   *auth.Grant // a connection with a token has a copy of the Server; the many without share one
 }
 
 // New returns the protocol's server.
@@ -38,11 +40,15 @@ func WantsPresence(h web.Handshake) bool {
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bool) loop.Session {
 	if grant != nil {
-		s = &Server{hub: s.hub, limits: s.limits, grant: grant}
+		s = &Server{hub: s.hub, limits: s.limits, koshare: s.koshare, grant: grant}
 	}
 	p := &peer{server: s}
 	s.hub.InitConn(&p.client, hub.Packets, id, conn)
+	s.hub.Identify(&p.client, grant)
 	p.client.Presence = presence
+	if s.koshare {
+		return kosharePeer{p}
+	}
 	return p
 }
 
@@ -53,6 +59,10 @@ type peer struct {
 }
 
 func (p *peer) Closed() { p.server.hub.Close(&p.client) }
+
+// Subscriptions and EndSubscription implement [loop.Subscriber].
+func (p *peer) Subscriptions() []string      { return p.client.Topics() }
+func (p *peer) EndSubscription(topic string) { p.server.hub.EndSubscription(&p.client, topic) }
 
 func (p *peer) Message(data []byte, _ bool) {
 	p.answer(data, p.client.Conn().Allow(), false)
@@ -65,14 +75,27 @@ func (p *peer) answer(data []byte, refusal error, synced bool) {
 	l := conn.Loop()
 	var err error
 	if l.Members, err = p.server.limits.Message(l.Members[:0], data); err != nil {
-		conn.Send(packet.AppendUnreadable(l.Scratch(), err))
+		p.refuseUnreadable(err)
 		return
 	}
 	if refusal == nil {
 		refusal = p.handle(data, l.Members, synced)
 	}
-	if refusal != nil {
+	switch {
+	case refusal == nil:
+	case p.server.koshare:
+		p.refuseAsKoshare(l.Members, refusal)
+	case !packet.IsKeepAlive(l.Members):
 		conn.Send(packet.AppendError(l.Scratch(), l.Members, refusal))
+	}
+}
+
+func (p *peer) refuseUnreadable(cause error) {
+	conn := p.client.Conn()
+	if p.server.koshare {
+		conn.Send(packet.AppendBareError(conn.Loop().Scratch(), p.unreadableAsKoshare(cause)))
+	} else {
+		conn.Send(packet.AppendUnreadable(conn.Loop().Scratch(), cause))
 	}
 }
 
@@ -85,13 +108,18 @@ func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error 
 		return err
 	}
 	h, c := p.server.hub, &p.client
+	if p.server.koshare && (pk.Type == packet.Subscribe || pk.Type == packet.Unsubscribe) {
+		if done, err := p.changeAsKoshare(pk); done {
+			return err
+		}
+	}
 	switch pk.Type {
 	case packet.Broadcast:
 		return h.Broadcast(c, pk.Topic, members)
 	case packet.Message:
 		return h.Direct(c, pk.Topic, pk.Dst, members, func() func(error) { return p.awaitDirect(data) })
 	case packet.Subscribe, packet.Info:
-		if h.Cluster != nil && !synced {
+		if h.NeedsSync() && !synced {
 			return p.awaitCluster(data, pk.Topic)
 		}
 		return p.listPeers(pk, members)

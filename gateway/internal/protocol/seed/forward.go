@@ -30,7 +30,7 @@ func (s *session) connect(url string) {
 // forward answers a forward request.
 func (s *session) forward(url string, inner []byte) {
 	if u := s.upstreams[url]; u != nil {
-		if err := u.enqueue(inner, relayed); err != nil {
+		if err := u.enqueue(inner, awaited{}); err != nil {
 			s.direct.refuse(wire.Forward, err)
 			u.drop(err)
 			return
@@ -41,10 +41,25 @@ func (s *session) forward(url string, inner []byte) {
 	local, err := s.localPipeline(url)
 	if err != nil {
 		s.direct.refuse(wire.Forward, err)
+		s.disconnected(url, err)
 		return
 	}
 	s.direct.respond(wire.Forwarded)
 	local.accept(s.decode(inner))
+}
+
+// refuseForward answers a forward that goes nowhere. Clients match each URL's responses
+// to its requests by order, so the refusal also takes its place among those responses.
+// If the URL is not connected, they are told that instead.
+func (s *session) refuseForward(url string, cause error) {
+	s.direct.refuse(wire.Forward, cause)
+	if u := s.upstreams[url]; u != nil {
+		u.refuse(cause)
+	} else if local, err := s.localPipeline(url); err == nil {
+		local.accept(wire.Request{}, cause)
+	} else {
+		s.disconnected(url, err)
+	}
 }
 
 // localPipeline returns the pipeline of a URL that names this gateway.
@@ -52,7 +67,7 @@ func (s *session) localPipeline(url string) (*pipeline, error) {
 	if p := s.local[url]; p != nil {
 		return p, nil
 	}
-	if !s.handler.Routes.isSelf(url, s.dialled) {
+	if len(url) > maxURLBytes || !s.handler.Routes.isSelf(url, s.dialled) {
 		return nil, errNotConnected
 	}
 	if err := s.checkRoomForURL(); err != nil {
@@ -71,7 +86,7 @@ func (s *session) checkRoomForURL() error {
 
 func (s *session) pingUpstreams() {
 	for _, u := range s.upstreams {
-		if err := u.enqueue([]byte(wire.PingRequest), discarded); err != nil {
+		if err := u.enqueue([]byte(wire.PingRequest), awaited{discard: true}); err != nil {
 			u.drop(err)
 		}
 	}

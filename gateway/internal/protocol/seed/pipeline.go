@@ -44,6 +44,8 @@ type request struct {
 	nonce  uint64
 	object []byte // the message or the inner request
 	size   int
+	// forwards is set for a forward whose URL is known, even if it has been refused.
+	forwards bool
 
 	sub  *subscription // of a subscribe that has been started
 	done bool
@@ -56,11 +58,14 @@ func (p *pipeline) accept(r wire.Request, err error) {
 		err = p.check(r)
 	}
 	p.used = true
-	req := &request{kind: r.Type, err: err}
-	if err == nil {
+	req := &request{kind: r.Type, err: err, forwards: r.Type == wire.Forward && r.URL != nil}
+	switch {
+	case err == nil:
 		req.name, req.nonce, req.object = string(r.Queue)+string(r.URL), r.Nonce, bytes.Clone(r.Object)
-		req.size = len(req.name) + len(req.object)
+	case req.forwards:
+		req.name = string(r.URL)
 	}
+	req.size = len(req.name) + len(req.object)
 	p.requests = append(p.requests, req)
 	p.session.pipelined++
 	p.session.pipelinedBytes += req.size
@@ -167,6 +172,10 @@ func (p *pipeline) complete(req *request, err error) {
 // answer sends a request's response. Whatever can cause an event takes effect here, so that no event precedes its response.
 func (p *pipeline) answer(req *request) {
 	s := p.session
+	if req.err != nil && req.forwards {
+		s.refuseForward(req.name, req.err)
+		return
+	}
 	if req.err != nil {
 		if req.sub != nil {
 			req.sub.end()

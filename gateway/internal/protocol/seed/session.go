@@ -1,8 +1,12 @@
 package seed
 
 import (
+	"cmp"
 	"context"
+	"maps"
+	"slices"
 
+	head "github.com/signalbox-gateway/signalbox/codec/request"
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -30,6 +34,8 @@ type session struct {
 	pacer     pacer
 	following int // subscriptions, in all pipelines
 
+	skimmer *wire.Skimmer // while a request that is too large is passing
+
 	pipelined, pipelinedBytes int
 	held, finishing           bool
 }
@@ -37,11 +43,10 @@ type session struct {
 // Socket accepts a connection.
 func (h *Handler) Socket(client web.Handshake) {
 	s := &session{handler: h, conn: client.Conn, grant: client.Grant}
-	s.dialled = dialledAddress(string(client.Head.Host), string(client.Head.Path))
+	s.dialled = dialledAddress(string(client.Head.Host), string(head.NormalPath(client.Head.Path)))
 	s.direct.session, s.pacer.session = s, s
-	if client.Accept(h.endpoint, s) {
-		s.ctx, s.cancel = context.WithCancel(h.ctx)
-	}
+	s.ctx, s.cancel = context.WithCancel(h.ctx)
+	client.Accept(h.endpoint, s)
 }
 
 // Message implements [loop.Session].
@@ -54,10 +59,25 @@ func (s *session) Message(data []byte, _ bool) {
 	s.direct.accept(r, err)
 }
 
+// Skipped implements [loop.Skipper].
+func (s *session) Skipped(piece []byte, last bool) {
+	if s.skimmer == nil {
+		s.skimmer = new(wire.Skimmer)
+	}
+	if s.skimmer.Write(piece); last {
+		r := s.skimmer.Request()
+		s.skimmer = nil
+		s.direct.accept(r, cmp.Or(s.conn.Allow(), s.handler.Server.Limits.PacketChars.Refuse()))
+	}
+}
+
+// decode reads a request. With an error it still gives the type and URL, if it can find them.
 func (s *session) decode(data []byte) (r wire.Request, err error) {
 	l := s.conn.Loop()
 	if l.Members, err = s.handler.Server.Limits.Message(l.Members[:0], data); err != nil {
-		return r, err
+		var skimmer wire.Skimmer
+		skimmer.Write(data)
+		return skimmer.Request(), err
 	}
 	return wire.Decode(l.Members)
 }
@@ -97,6 +117,22 @@ func (s *session) Closed() {
 	for _, p := range s.local {
 		p.close()
 	}
+}
+
+// Subscriptions implements [loop.Subscriber].
+func (s *session) Subscriptions() []string {
+	queues := slices.Collect(maps.Keys(s.direct.subscriptions))
+	for _, p := range s.local {
+		queues = slices.AppendSeq(queues, maps.Keys(p.subscriptions))
+	}
+	slices.Sort(queues)
+	return slices.Compact(queues)
+}
+
+// EndSubscription implements [loop.Subscriber]. The protocol cannot tell a client that
+// one subscription has ended, so the connection closes.
+func (s *session) EndSubscription(queue string) {
+	s.conn.Close(loop.Reason{Code: loop.Removed.Code, Label: loop.Removed.Label, Text: loop.SubscriptionEnded(queue).Error()})
 }
 
 // scratch is room to build one message in, until the next is sent.

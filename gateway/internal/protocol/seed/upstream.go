@@ -30,13 +30,13 @@ const (
 
 var errUnanswered = fmt.Errorf("the server has left %d requests unanswered", maxUnanswered)
 
-// responseAction is what becomes of the response to a request that an upstream has sent.
-type responseAction bool
-
-const (
-	relayed   responseAction = true
-	discarded responseAction = false // the client did not ask for it, and matches responses by order
-)
+// awaited is a place in the order of an upstream's responses.
+type awaited struct {
+	// discard is for the response to a ping that the client did not forward, and so would take for another's.
+	discard bool
+	// refusal is for a request that was never sent. It is answered when those before it have been.
+	refusal error
+}
 
 // upstream is one client's connection to another server, with a goroutine that reads and one that writes.
 type upstream struct {
@@ -47,8 +47,8 @@ type upstream struct {
 	resume  chan struct{} // for the reader
 
 	// Owned by the loop.
-	awaited []responseAction
-	paused  bool // the reader waits for the client
+	awaited []awaited // the first is never a refusal
+	paused  bool      // the reader waits for the client
 
 	mu          sync.Mutex
 	unsent      [][]byte
@@ -115,7 +115,7 @@ func (u *upstream) charge(bytes int) {
 }
 
 // enqueue has message sent after those before it, or fails if the server is too far behind.
-func (u *upstream) enqueue(message []byte, response responseAction) error {
+func (u *upstream) enqueue(message []byte, response awaited) error {
 	h := u.session.handler
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -211,15 +211,36 @@ func (u *upstream) relay(message []byte, isResponse, pause bool) {
 	if !u.current() {
 		return
 	}
-	outcome := relayed
+	var response awaited
 	if isResponse && len(u.awaited) > 0 {
-		outcome, u.awaited = u.awaited[0], u.awaited[1:]
+		response, u.awaited = u.awaited[0], u.awaited[1:]
 	}
-	if outcome == relayed {
-		u.session.conn.Send(wire.AppendForward(u.session.scratch(), u.url, message))
+	if !response.discard {
+		u.send(message)
 	}
+	u.sendRefusals()
 	u.paused = pause
 	u.resumeReader()
+}
+
+// refuse answers a request in the server's place.
+func (u *upstream) refuse(cause error) {
+	if len(u.awaited) >= maxUnanswered {
+		u.drop(errUnanswered)
+		return
+	}
+	u.awaited = append(u.awaited, awaited{refusal: cause})
+	u.sendRefusals()
+}
+
+func (u *upstream) sendRefusals() {
+	for ; len(u.awaited) > 0 && u.awaited[0].refusal != nil; u.awaited = u.awaited[1:] {
+		u.send(wire.AppendRefusal(nil, wire.Unknown, u.awaited[0].refusal))
+	}
+}
+
+func (u *upstream) send(message []byte) {
+	u.session.conn.Send(wire.AppendForward(u.session.scratch(), u.url, message))
 }
 
 // resumeReader lets a paused reader go on, unless the client is behind.

@@ -2,6 +2,7 @@ package signal
 
 import (
 	"errors"
+	"net/http"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/sse"
@@ -10,13 +11,15 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// retry is the first line of every answer to a GET.
-const retry = "retry: 3000\n"
+// retry is when a client should ask again. It is the first line of every answer to a GET.
+const retry = 3 * time.Second
+
+func failed(err error) bool { return err != nil && !errors.Is(err, polling.ErrEnded) }
 
 // appendEvents appends the events for a read. The id goes on the last.
 func appendEvents(dst []byte, batch polling.Batch, err error) []byte {
 	switch {
-	case err != nil && !errors.Is(err, polling.ErrEnded):
+	case failed(err):
 		return sse.AppendError(dst, err.Error())
 	case batch.Empty():
 		return dst
@@ -28,44 +31,29 @@ func appendEvents(dst []byte, batch polling.Batch, err error) []byte {
 	return sse.AppendEvent(sse.AppendID(dst, batch.ID), "message", batch.Messages)
 }
 
-// wholeBody returns the body of a response that is not a stream.
-func wholeBody(batch polling.Batch, err error) []byte {
-	body := appendEvents([]byte(retry), batch, err)
-	if len(body) == len(retry) {
-		body = append(body, '\n')
+// appendLast is appendEvents for a response that ends there, with a blank line.
+func appendLast(dst []byte, batch polling.Batch, err error) []byte {
+	if body := appendEvents(dst, batch, err); len(body) > len(dst) {
+		return body
 	}
-	return body
+	return append(dst, '\n')
 }
 
-// heldRequest is the session of a stream or a long poll. It belongs to its loop.
+// heldRequest is what streams and long polls share. It belongs to its loop.
 type heldRequest struct {
 	reader polling.Reader
 	timer  *time.Timer
-	reply  *web.Reply // nil for a stream
 }
 
-func (h *heldRequest) start(c *loop.Conn, atMost time.Duration) loop.Session {
+func (h *heldRequest) start(c *loop.Conn, listener polling.Listener, atMost time.Duration) {
 	if atMost > 0 {
 		h.timer = c.After(atMost, h.Finish)
 	}
-	h.reader.Start(c, h)
-	return h
+	h.reader.Start(c, listener)
 }
 
-func (h *heldRequest) Batch(batch polling.Batch, err error) {
-	c := h.reader.Conn()
-	l := c.Loop()
-	switch {
-	case h.reply != nil:
-		h.reader.Close() // before the next request on this connection can see it
-		h.reply.Send(c, wholeBody(batch, err))
-	case err == nil:
-		c.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
-	default:
-		c.Write(appendEvents(l.Scratch(), batch, err))
-		c.Close(loop.Normal)
-	}
-}
+// started reports whether the loop has taken the request. If not, the client left first.
+func (h *heldRequest) started() bool { return h.reader.Conn() != nil }
 
 func (h *heldRequest) Message([]byte, bool) {}
 func (h *heldRequest) Drained()             { h.reader.Fetch() }
@@ -76,4 +64,57 @@ func (h *heldRequest) Closed() {
 		h.timer.Stop()
 	}
 	h.reader.Close()
+}
+
+// stream is the session of an event stream.
+type stream struct {
+	heldRequest
+	streams *browserStreams
+	browser browser // counted in streams, unless it is 0
+}
+
+func (s *stream) Batch(batch polling.Batch, err error) {
+	c := s.reader.Conn()
+	l := c.Loop()
+	if err == nil {
+		c.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
+		return
+	}
+	c.Write(appendEvents(l.Scratch(), batch, err))
+	c.Close(loop.Normal)
+}
+
+func (s *stream) Closed() {
+	s.heldRequest.Closed()
+	s.streams.release(s.browser)
+}
+
+// longPoll is the session of a request that is answered once, when there is something to read.
+type longPoll struct {
+	heldRequest
+	registry    *polling.Registry
+	reply       web.Reply
+	opening     []byte // the fields that the body starts with
+	eventSource bool
+}
+
+func (p *longPoll) Batch(batch polling.Batch, err error) {
+	p.reader.Close() // before the next request on this connection can see it
+	status := http.StatusOK
+	if failed(err) && !p.eventSource {
+		status = p.registry.Status(err)
+	}
+	p.reply.Send(p.reader.Conn(), status, appendLast(p.opening, batch, err))
+}
+
+// Interrupted implements [loop.Responder].
+func (p *longPoll) Interrupted(r loop.Reason) {
+	status := http.StatusServiceUnavailable
+	switch {
+	case p.eventSource:
+		status = http.StatusOK
+	case r == loop.TokenExpired, r.Label == loop.Removed.Label:
+		status = http.StatusUnauthorized
+	}
+	p.reply.SendLast(p.reader.Conn(), status, sse.AppendError(p.opening, r.Text))
 }

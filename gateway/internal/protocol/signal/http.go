@@ -25,18 +25,22 @@ const (
 
 // HTTP serves signalling by POST and GET.
 type HTTP struct {
-	registry      *polling.Registry
-	limits        *limit.Set
-	hold          time.Duration
-	stream, polls *loop.Endpoint
+	// Nodes returns the size of the cluster. It may be replaced before the loops start.
+	Nodes func() int
+
+	registry       *polling.Registry
+	limits         *limit.Set
+	hold           time.Duration
+	streams, polls *loop.Endpoint
+	browsers       *browserStreams
 }
 
 // NewHTTP returns the transport. An EventSource's request is held for at most
 // hold: for 0 as long as it likes, and not at all if that is negative.
 func NewHTTP(server *loop.Server, registry *polling.Registry, hold time.Duration) *HTTP {
 	return &HTTP{
-		registry: registry, limits: server.Limits, hold: hold,
-		stream: web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
+		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, browsers: newBrowserStreams(),
+		streams: web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
 	}
 }
 
@@ -57,10 +61,12 @@ func (s *HTTP) Request(x *web.Exchange) {
 			x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 		}
 	default:
-		// The status stays 200, for an EventSource gives up on any other.
 		x.EventStream()
 		if err := s.get(x); err != nil {
-			x.Response.SetBodyRaw(wholeBody(polling.Batch{}, err))
+			x.Response.SetBodyRaw(appendLast(sse.AppendRetry(nil, retry), polling.Batch{}, err))
+			if !x.FromEventSource() {
+				x.SetStatus(s.registry.Status(err))
+			}
 		}
 	}
 }
@@ -124,34 +130,72 @@ func (s *HTTP) get(x *web.Exchange) error {
 	}
 	wait := time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
 
-	if wait == 0 && (!x.WantsStream() || s.hold < 0) {
-		batch, err := s.registry.Poll(x.Context(), c.caller, after)
-		x.Response.SetBodyRaw(wholeBody(batch, err))
-		return nil
+	switch {
+	case wait > 0:
+		return s.longPoll(x, c.caller, after, wait, false)
+	case x.WantsStream() && s.hold >= 0:
+		return s.stream(x, c.caller, after)
 	}
-	h := new(heldRequest)
-	if err := s.registry.Open(x.Context(), &h.reader, c.caller, after); err != nil {
+	batch, err := s.registry.Poll(x.Context(), c.caller, after)
+	if failed(err) {
 		return err
 	}
-	s.holdFor(x, h, wait)
+	x.Response.SetBodyRaw(appendLast(sse.AppendRetry(nil, retry), batch, nil))
+	x.OnSent = batch.Confirm
 	return nil
 }
 
-// holdFor hands the request to its loop: a long poll, or with no wait a stream.
-func (s *HTTP) holdFor(x *web.Exchange, h *heldRequest, wait time.Duration) {
-	if wait > 0 {
-		x.Later(s.polls, func(c *loop.Conn, reply web.Reply) loop.Session {
-			h.reply = &reply
-			return h.start(c, wait)
-		})
-	} else {
-		x.Stream(s.stream, func(c *loop.Conn) loop.Session {
-			// With an id from the start, even the first batch survives a dead connection.
-			c.Write(append(sse.AppendID([]byte(retry), h.reader.After()), '\n'))
-			return h.start(c, s.hold)
-		})
+// longPoll hands the request to its loop for at most wait. brief is for a request
+// that would be a stream if its browser had a connection to spare.
+func (s *HTTP) longPoll(x *web.Exchange, caller polling.Caller, after uint64, wait time.Duration, brief bool) error {
+	p := &longPoll{registry: s.registry, eventSource: x.FromEventSource(), opening: sse.AppendRetry(nil, retry)}
+	if err := s.registry.Open(x.Context(), &p.reader, caller, after); err != nil {
+		return err
 	}
-	if h.reader.Conn() == nil { // the client left before the loop took the request
-		h.reader.Close()
+	if brief {
+		p.opening = opening(briefRetry, p.reader.After())
 	}
+	x.Later(s.polls, func(c *loop.Conn, reply web.Reply) loop.Session {
+		p.reply = reply
+		p.start(c, p, wait)
+		return p
+	})
+	if !p.started() {
+		p.Closed()
+	}
+	return nil
+}
+
+// stream hands the request to its loop as an event stream.
+func (s *HTTP) stream(x *web.Exchange, caller polling.Caller, after uint64) error {
+	st := &stream{streams: s.browsers, browser: s.browsers.identify(x)}
+	hold, again := s.hold, retry
+	if st.browser != 0 {
+		nodes := max(1, s.Nodes())
+		if !s.browsers.take(st.browser, nodes) {
+			return s.longPoll(x, caller, after, briefHold, true)
+		}
+		if nodes > manyNodes {
+			hold, again = min(cmp.Or(hold, sharedHold), sharedHold), briefRetry
+		}
+	}
+	if err := s.registry.Open(x.Context(), &st.reader, caller, after); err != nil {
+		s.browsers.release(st.browser)
+		return err
+	}
+	x.Stream(s.streams, func(c *loop.Conn) loop.Session {
+		c.Write(opening(again, st.reader.After()))
+		st.start(c, st, hold)
+		return st
+	})
+	if !st.started() {
+		st.Closed()
+	}
+	return nil
+}
+
+// opening gives an EventSource an id from the start, so that even its first batch
+// survives a dead connection.
+func opening(again time.Duration, id uint64) []byte {
+	return append(sse.AppendID(sse.AppendRetry(nil, again), id), '\n')
 }

@@ -33,6 +33,7 @@ func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant) loop.Sessio
 	}
 	k := &socket{server: s}
 	s.hub.InitConn(&k.client, hub.Signals, id, conn)
+	s.hub.Identify(&k.client, grant)
 	return k
 }
 
@@ -43,6 +44,10 @@ type socket struct {
 }
 
 func (k *socket) Closed() { k.server.hub.Close(&k.client) }
+
+// Subscriptions and EndSubscription implement [loop.Subscriber].
+func (k *socket) Subscriptions() []string      { return k.client.Topics() }
+func (k *socket) EndSubscription(topic string) { k.server.hub.EndSubscription(&k.client, topic) }
 
 func (k *socket) Message(data []byte, _ bool) {
 	conn := k.client.Conn()
@@ -97,7 +102,7 @@ func (k *socket) pong() {
 		return
 	}
 	conn.Hold()
-	h.Cluster.Sync(func() {
+	h.AfterSync(func() {
 		conn.Post(func() {
 			conn.Send([]byte(wire.Pong))
 			conn.Resume()

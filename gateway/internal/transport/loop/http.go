@@ -1,14 +1,12 @@
 package loop
 
 import (
+	"bytes"
 	"errors"
-	"fmt"
 	"net/http"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/request"
-	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
@@ -16,7 +14,7 @@ import (
 const keepAlive = 75 * time.Second
 
 // Router decides about one request head, on the loop, by calling Upgrade,
-// ReadBody or Reject. h is gone after the call.
+// ReadBody, SuspendRequest or Refuse. h is gone after the call.
 type Router func(c *Conn, h *request.Head)
 
 // Receiver is the session of one HTTP request. It gets exactly one of these
@@ -25,7 +23,7 @@ type Receiver interface {
 	Session
 	// Received hands over the whole body.
 	Received(body []byte)
-	// Refused must Write a response before it returns; the connection then closes.
+	// Refused must call Refuse.
 	Refused(status int, cause error)
 }
 
@@ -37,11 +35,14 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	if c.in != nil {
 		searched = c.in.searched
 	}
-	tooLong := l.server.Limits.HeadBytes
 	end, err := request.HeadEnd(data, searched)
-	switch {
+	switch tooLong := l.server.Limits.HeadBytes; {
 	case end > tooLong.Max || end == 0 && len(data) > tooLong.Max:
-		c.Reject(http.StatusRequestHeaderFieldsTooLarge, tooLong.Refuse())
+		status := http.StatusRequestHeaderFieldsTooLarge
+		if bytes.IndexByte(data[:tooLong.Max], '\n') < 0 {
+			status = http.StatusRequestURITooLong
+		}
+		c.refuseUnparsed(data, status, tooLong.Refuse())
 		return nil
 	case err == nil && end == 0:
 		c.input().searched = len(data)
@@ -50,81 +51,59 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 		err = l.head.Parse(data[:end])
 	}
 	if err != nil {
-		l.server.badRequests.Inc()
-		c.Reject(http.StatusBadRequest, err)
+		c.CountBadRequest()
+		c.refuseUnparsed(data, http.StatusBadRequest, err)
 		return nil
 	}
 	c.progressed()
-	if err := c.admissionError(); err != nil {
-		c.refuseForNow(&l.head, err)
-		return nil
-	}
 	l.server.listeners[c.listener].Route(c, &l.head)
 	l.head = request.Head{}
 	return data[end:]
 }
 
-// AppendError appends the JSON body of every HTTP refusal.
-func AppendError(dst []byte, cause error) []byte {
-	return append(jsonscan.AppendString(append(dst, `{"result":"error","error":`...), cause.Error()), '}')
-}
+// AdmissionError says why c's request cannot be served now: the server is full or
+// draining, or the client's address has too many connections.
+func (c *Conn) AdmissionError() error { return c.admissionError() }
 
-func appendRefusal(dst []byte, status int, cause error) []byte {
-	body := AppendError(nil, cause)
-	return fmt.Appendf(dst, "HTTP/1.1 %d %s\r\nContent-Type: application/json\r\nContent-Length: %d\r\nConnection: close\r\n\r\n%s",
-		status, http.StatusText(status), len(body), body)
-}
+// CountBadRequest counts a malformed request in the metrics.
+func (c *Conn) CountBadRequest() { c.loop.server.badRequests.Inc() }
 
-// Reject refuses the request and closes the connection.
-func (c *Conn) Reject(status int, cause error) {
-	if c.phase == phaseBody {
-		c.in.receiver.Refused(status, cause)
-	} else {
-		c.Write(appendRefusal(nil, status, cause))
-	}
-	c.CloseRefused()
-}
+// BodyUse is what ReadBody does with a body.
+type BodyUse uint8
 
-// refuseForNow refuses a request that may well succeed later. An EventSource gives
-// up for good on any status but 200, so it gets the cause as an event.
-func (c *Conn) refuseForNow(h *request.Head, cause error) {
-	if !h.EventStream {
-		c.Reject(http.StatusServiceUnavailable, cause)
-		return
-	}
-	const head = "HTTP/1.1 200 OK\r\nContent-Type: " + sse.ContentType + "\r\nAccess-Control-Allow-Origin: *\r\nConnection: close\r\n\r\n"
-	c.Write(sse.AppendError([]byte(head), cause.Error()))
-	c.CloseRefused()
-}
+// The uses. A body's framing and limit are checked in all of them.
+const (
+	// KeepBody collects the body for Received.
+	KeepBody BodyUse = iota
+	// DiscardBody drops the body as it arrives, and calls Received at its end.
+	DiscardBody
+	// UnwantedBody is DiscardBody for a request that is answered without waiting
+	// for Received. The client is not asked to send the body.
+	UnwantedBody
+)
 
-// CloseRefused is Reject for a caller that has written the response itself.
-func (c *Conn) CloseRefused() { c.closeAfterOutput(closedRefused) }
-
-// fail ends the connection in the form that its phase calls for.
-func (c *Conn) fail(status int, r Reason) {
-	if c.phase == phaseHead || c.phase == phaseBody {
-		c.Reject(status, errors.New(r.Text))
-	} else {
-		c.Close(r)
-	}
-}
-
-// ReadBody collects the request's body on the loop, so that a slow client
-// costs no goroutine.
-func (c *Conn) ReadBody(h *request.Head, maxBytes int, tooBig *limit.Limit, receiver Receiver) {
+// ReadBody reads the request's body on the loop, so that a slow client costs no
+// goroutine.
+func (c *Conn) ReadBody(h *request.Head, use BodyUse, maxBytes int, tooBig *limit.Limit, receiver Receiver) {
 	c.phase, c.deadline, c.session = phaseBody, never, receiver
 	in := c.input()
 	in.receiver, in.bodyLimit = receiver, tooBig
 	var err error
 	in.body, err = request.NewBody(h, maxBytes)
-	if err == nil && h.Continue && !in.body.Complete() {
+	in.body.Discard = use != KeepBody
+	if err == nil && h.Continue && !in.body.Complete() && use != UnwantedBody {
 		c.Write([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
 	}
 	c.bodyGrew(err)
 }
 
 func (c *Conn) readBody(data []byte) (rest []byte) {
-	rest, err := c.in.body.Read(data)
+	body := &c.in.body
+	before := body.Size
+	rest, err := body.Read(data)
+	if body.Discard { // for bytes that are kept, chargeInput does this
+		c.extendInputDeadline(int(body.Size - before))
+	}
 	c.bodyGrew(err)
 	return rest
 }
@@ -134,7 +113,7 @@ func (c *Conn) bodyGrew(err error) {
 	case errors.Is(err, request.ErrTooLarge):
 		c.Reject(http.StatusRequestEntityTooLarge, in.bodyLimit.Refuse())
 	case err != nil:
-		c.loop.server.badRequests.Inc()
+		c.CountBadRequest()
 		c.Reject(http.StatusBadRequest, err)
 	case in.body.Complete():
 		// The body stays in c.in, and counts towards --max-total-pending-bytes, until it is answered.
@@ -146,10 +125,10 @@ func (c *Conn) bodyGrew(err error) {
 // Finish ends a response that has been written. The session is closed, and the
 // connection too unless it is to be reused.
 func (c *Conn) Finish(reuse bool) {
-	if c.phase != phaseAnswer {
+	if c.phase != phaseAnswer && c.phase != phaseBody {
 		return
 	}
-	if !reuse || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
+	if !reuse || c.phase == phaseBody || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
 		c.closeAfterOutput(closedAnswered)
 		return
 	}

@@ -1,9 +1,9 @@
 package loop
 
 // SuspendRequest leaves a request undecided after its Router has returned. Input
-// waits until ResumeRequest. closed is called if the connection closes first.
-func (c *Conn) SuspendRequest(closed func()) {
-	waiting := suspended(closed)
+// waits until ResumeRequest. Until then waiting is the connection's session, and
+// gets no call of Received.
+func (c *Conn) SuspendRequest(waiting Receiver) {
 	c.phase, c.deadline, c.session = phaseAnswer, never, waiting
 	c.input().receiver = waiting
 }
@@ -16,11 +16,3 @@ func (c *Conn) ResumeRequest(route func()) {
 	route()
 	c.consume(nil)
 }
-
-// suspended is the Receiver of a request that has not been routed yet.
-type suspended func()
-
-func (s suspended) Closed()            { s() }
-func (suspended) Message([]byte, bool) {}
-func (suspended) Received([]byte)      {}
-func (suspended) Refused(int, error)   {}

@@ -18,24 +18,22 @@ const (
 	inflatedPerMessage = 4096
 )
 
-// Upgrade answers a WebSocket handshake. If it reports true the caller must
-// Adopt the connection; if not, the client has been refused.
-func (c *Conn) Upgrade(h *request.Head) bool {
-	response, deflate, err := c.loop.upgrader.Upgrade(h.Raw)
+// Upgrade accepts a WebSocket handshake that has passed its Check. subprotocol
+// may be empty. The caller must Adopt the connection.
+func (c *Conn) Upgrade(h *request.Head, subprotocol string) {
+	var room [256]byte
+	response, deflate := frame.AppendAccept(room[:0], h, subprotocol, c.loop.server.Compression)
 	c.Write(response)
-	if err != nil {
-		c.loop.server.badRequests.Inc()
-		c.closeAfterOutput(closedRefused)
-		return false
-	}
 	c.phase, c.deflate = phaseSocket, deflate
 	c.deadline = c.loop.now + c.loop.server.PingInterval
-	return true
 }
 
 // readFrame handles the frame at the start of data if all of it is there.
 func (c *Conn) readFrame(data []byte) (rest []byte) {
 	fragmented := c.in != nil && c.in.opcode != 0
+	if fragmented && c.in.skip.left > 0 {
+		return c.skipPayload(data)
+	}
 	h, err := frame.Parse(data, fragmented, c.deflate)
 	if err != nil {
 		c.Close(protocolError(err))
@@ -44,13 +42,19 @@ func (c *Conn) readFrame(data []byte) (rest []byte) {
 	if h.Size == 0 {
 		return data
 	}
-	room := c.endpoint.MaxBytes
+	size := 0 // of the message before this frame
 	if fragmented {
-		room -= len(c.in.fragments)
+		size = len(c.in.fragments) + c.in.skip.total
 	}
-	if h.OpCode.IsData() && h.Length > int64(room) {
-		c.Close(c.endpoint.tooBig())
-		return nil
+	if h.OpCode.IsData() && h.Length > int64(c.endpoint.MaxBytes-size) {
+		if _, skips := c.session.(Skipper); !skips || h.Length > int64(MaxSkip-size) {
+			c.Close(c.endpoint.tooBig())
+			return nil
+		}
+		// A compressed message has to be collected, and is skipped once it is inflated.
+		if compressed := h.Compressed() || fragmented && c.in.compressed; !compressed {
+			return c.skipFrame(&h, data[h.Size:])
+		}
 	}
 	end := h.Size + int(h.Length)
 	if end > len(data) {
@@ -103,21 +107,14 @@ func (c *Conn) message(opcode ws.OpCode, data []byte, compressed bool) {
 	l := c.loop
 	c.progressed()
 	if compressed {
-		var err error
-		switch l.inflated, err = frame.Inflate(trim(l.inflated), data, c.endpoint.MaxBytes); {
-		case errors.Is(err, frame.ErrTooLarge):
-			c.Close(c.endpoint.tooBig())
-			return
-		case err != nil:
-			c.Close(badPayload(err))
+		if !c.inflate(data) {
 			return
 		}
-		for range (len(l.inflated) - freeRatio*len(data)) / inflatedPerMessage {
-			if !c.allowFrame() {
-				return
-			}
+		if data = l.inflated; len(data) > c.endpoint.MaxBytes {
+			l.stats.received.Add(1)
+			c.session.(Skipper).Skipped(data, true)
+			return
 		}
-		data = l.inflated
 	}
 	if opcode == ws.OpText && !utf8.Valid(data) {
 		c.Close(badPayload(frame.ErrNotUTF8))
@@ -125,6 +122,30 @@ func (c *Conn) message(opcode ws.OpCode, data []byte, compressed bool) {
 	}
 	l.stats.received.Add(1)
 	c.session.Message(data, opcode == ws.OpBinary)
+}
+
+// inflate leaves a message in the loop's buffer, or closes c and reports false.
+// Only for a Skipper can the message be larger than the endpoint's MaxBytes.
+func (c *Conn) inflate(packed []byte) bool {
+	l, limit := c.loop, c.endpoint.MaxBytes
+	if _, skips := c.session.(Skipper); skips {
+		limit = max(limit, min(MaxSkip, 4*limit+freeRatio*len(packed)))
+	}
+	var err error
+	switch l.inflated, err = frame.Inflate(trim(l.inflated), packed, limit); {
+	case errors.Is(err, frame.ErrTooLarge):
+		c.Close(c.endpoint.tooBig())
+		return false
+	case err != nil:
+		c.Close(badPayload(err))
+		return false
+	}
+	for range (len(l.inflated) - freeRatio*len(packed)) / inflatedPerMessage {
+		if !c.allowFrame() {
+			return false
+		}
+	}
+	return true
 }
 
 func (c *Conn) control(opcode ws.OpCode, payload []byte) {

@@ -1,15 +1,12 @@
 package web
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/valyala/fasthttp"
 
@@ -26,44 +23,71 @@ import (
 type Exchange struct {
 	Request  *fasthttp.Request
 	Response *fasthttp.Response
-	// Path is the route's part of the path, still percent-encoded. Request's
-	// own Path resolves %2F and "..", so it must not be routed or authorised on.
+	// Path is the route's part of the path, still percent-encoded. Request has the
+	// headers and the body, and no URL.
 	Path string
 	// Grant is the token's, if the route's Access asked for one.
 	Grant *auth.Grant
+	// OnSent, if set, runs on the loop when the whole response is about to be written
+	// to a client that has not closed its side.
+	OnSent func()
 
 	router *Router
 	route  *Route
 	conn   *loop.Conn
 	head   request.Head
+	addr   netip.Addr
 
 	ctx     context.Context
 	cancel  context.CancelFunc
 	drained chan struct{}
 	out     []byte
-	held    bool // the response has been handed to a session
+	started bool // the route's function has been called; the loop's own
+	held    bool // the response has been handed to the loop
 }
 
 // receiver implements loop.Receiver, and keeps those methods out of Exchange's own.
 type receiver Exchange
 
-func (r *Router) exchange(c *loop.Conn, h *request.Head, route *Route, rest []byte, a admission) {
-	r.served.Inc()
-	x := &Exchange{router: r, route: route, conn: c, Path: string(rest)}
-	_ = x.head.Parse(bytes.Clone(h.Raw)) // it parsed a moment ago
-	if a.err != nil {
-		(*receiver)(x).Refused(a.status, a.err)
-		c.CloseRefused()
-		return
+// maxDiscard is the largest unused body that is worth waiting for, so that the connection
+// can be reused. A request with a larger one is answered at once and closed.
+const maxDiscard = 64 << 10
+
+// exchange reads the request's body and has the route answer.
+func (in Incoming) exchange() {
+	if in.route.Screen != nil && string(in.Head.Method) == in.route.BodyMethod {
+		if status, err := in.route.Screen(in); err != nil {
+			in.Reject(status, err)
+			return
+		}
 	}
-	x.Grant = a.grant
+	x := &Exchange{Path: string(in.Path), Grant: in.Grant, router: in.router, route: in.route, conn: in.Conn, addr: in.Conn.Addr()}
+	x.head = *in.Head.Clone()
+	x.head.Close = in.Head.Close
 	x.ctx, x.cancel = context.WithCancel(context.Background())
-	tooBig, maxBody := route.TooBig, route.MaxBody
+	tooBig, maxBody := in.route.TooBig, in.route.MaxBody
 	if tooBig == nil {
-		tooBig = r.server.Limits.BodyBytes
+		tooBig = in.router.server.Limits.BodyBytes
 		maxBody = tooBig.Max
 	}
-	c.ReadBody(h, maxBody, tooBig, (*receiver)(x))
+	use := in.bodyUse()
+	x.head.Close = x.head.Close || use == loop.UnwantedBody
+	if in.Conn.ReadBody(in.Head, use, maxBody, tooBig, (*receiver)(x)); use == loop.UnwantedBody && in.Conn.Open() {
+		(*receiver)(x).Received(nil)
+	}
+}
+
+func (in Incoming) bodyUse() loop.BodyUse {
+	switch h := in.Head; {
+	case string(h.Method) == in.route.BodyMethod && in.route.Request != nil,
+		in.route.BodyMethod == "" && in.route.Access != Anyone && (string(h.Method) == http.MethodPost || string(h.Method) == http.MethodPut): // UNTIL routes name their method
+		return loop.KeepBody
+	case string(h.Method) == http.MethodGet: // its response may be a stream, which cannot begin inside a body
+		return loop.DiscardBody
+	case h.Length > maxDiscard || h.Continue && h.HasBody():
+		return loop.UnwantedBody
+	}
+	return loop.DiscardBody
 }
 
 func (r *receiver) Message([]byte, bool) {}
@@ -71,26 +95,15 @@ func (r *receiver) Closed()              { r.cancel() }
 func (r *receiver) Drained()             { close(r.drained) }
 
 func (r *receiver) Received(body []byte) {
-	r.router.requests.Go(func() { (*Exchange)(r).serve(body) })
+	if !r.started {
+		r.started = true
+		r.router.requests.Go(func() { (*Exchange)(r).serve(body) })
+	}
 }
 
 func (r *receiver) Refused(status int, cause error) {
-	x := (*Exchange)(r)
-	x.Response = new(fasthttp.Response)
-	x.cors()
-	x.Error(status, cause)
-	x.Response.SetConnectionClose()
-	x.Response.SkipBody = x.Method() == http.MethodHead
-	x.conn.Write([]byte(x.Response.String()))
+	(*Exchange)(r).incoming().Reject(status, cause)
 }
-
-// headReader gives fasthttp a head that has already been read.
-type headReader struct {
-	raw      bytes.Reader
-	buffered *bufio.Reader
-}
-
-var headReaders = sync.Pool{New: func() any { return &headReader{buffered: bufio.NewReader(nil)} }}
 
 func (x *Exchange) serve(body []byte) {
 	x.Request, x.Response = fasthttp.AcquireRequest(), fasthttp.AcquireResponse()
@@ -98,44 +111,42 @@ func (x *Exchange) serve(body []byte) {
 	defer fasthttp.ReleaseResponse(x.Response)
 	s := x.router.server
 	if !s.Metrics.Contain(s.Log, "an HTTP handler", func() { x.handle(body); x.respond() }) {
-		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, errors.New(loop.Panicked.Text)) })
+		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, errPanicked) })
 	}
 }
 
 func (x *Exchange) handle(body []byte) {
-	x.cors()
-	switch err := x.readHeader(); {
-	case err != nil:
-		x.Error(http.StatusBadRequest, errors.New("malformed request head"))
-		x.Response.SetConnectionClose()
-	case x.Method() == http.MethodOptions && x.route.Access < Operators:
-		x.preflight()
-	case x.route.Access == Operators && x.fromAnotherSite():
+	x.router.cors(&x.head, x.route, x.Response.Header.Set)
+	x.fillRequest(body)
+	switch {
+	case x.Method() == http.MethodOptions && x.route.Access < Operators && (x.route != notFound || isPreflight(&x.head)):
+		x.options()
+	case x.route.Access == Operators && !x.route.AnyOrigin && x.fromAnotherSite():
 		x.router.foreign.Inc()
 		x.Error(http.StatusForbidden, errAdminOrigin)
 	case x.route.Request == nil:
-		x.Response.Header.Set("Upgrade", "websocket")
 		x.Error(http.StatusUpgradeRequired, errSocketOnly)
 	default:
-		x.Request.SetBodyRaw(body)
 		x.route.Request(x)
 	}
 }
 
-func (x *Exchange) readHeader() error {
-	pooled := headReaders.Get().(*headReader)
-	defer headReaders.Put(pooled)
-	pooled.raw.Reset(x.head.Raw)
-	pooled.buffered.Reset(&pooled.raw)
-	// fasthttp needs the head in the buffer at once; this is pooled itself if it fits.
-	return x.Request.Header.Read(bufio.NewReaderSize(pooled.buffered, len(x.head.Raw)))
+// fillRequest copies the head that has been parsed, so that no second parser can
+// judge it differently.
+func (x *Exchange) fillRequest(body []byte) {
+	header := &x.Request.Header
+	header.SetMethodBytes(x.head.Method)
+	for name, value := range x.head.Fields() {
+		header.AddBytesKV(name, value)
+	}
+	x.Request.SetBodyRaw(body)
 }
 
 // fromAnotherSite catches what browsers send without Origin, such as images
 // and frames. Following a link to the dashboard is fine.
 func (x *Exchange) fromAnotherSite() bool {
 	site := string(x.Request.Header.Peek("Sec-Fetch-Site"))
-	opened := string(x.head.Path) == "/" && string(x.Request.Header.Peek("Sec-Fetch-Dest")) == "document"
+	opened := x.Path == "/" && string(x.Request.Header.Peek("Sec-Fetch-Dest")) == "document"
 	return site != "" && site != "same-origin" && site != "none" && !opened
 }
 
@@ -152,8 +163,14 @@ func (x *Exchange) Query(name string) (value string, found bool) { return Query(
 // EventSource says.
 func (x *Exchange) WantsStream() bool { return x.head.EventStream }
 
+// FromEventSource reports whether the client would give up on any status but 200.
+func (x *Exchange) FromEventSource() bool { return x.head.FromEventSource() }
+
+// Addr returns the client's address.
+func (x *Exchange) Addr() netip.Addr { return x.addr }
+
 // Token returns the bearer token, or "".
-func (x *Exchange) Token() string { return x.router.Auth.Token(&x.head) }
+func (x *Exchange) Token() string { return bearerToken(&x.head) }
 
 // Allow reports whether the method is one of those given, and answers 405 if not.
 func (x *Exchange) Allow(methods ...string) bool {
@@ -172,12 +189,4 @@ func (x *Exchange) JSON(status int, body []byte) {
 	x.Response.Header.SetContentType("application/json")
 	x.Response.Header.Set("X-Content-Type-Options", "nosniff")
 	x.Response.SetBodyRaw(body)
-}
-
-// Error answers with {"result":"error","error":cause}.
-func (x *Exchange) Error(status int, cause error) {
-	if status == http.StatusUnauthorized {
-		x.Response.Header.Set("WWW-Authenticate", "Bearer")
-	}
-	x.JSON(status, loop.AppendError(nil, cause))
 }

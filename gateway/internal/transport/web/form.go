@@ -8,6 +8,8 @@ import (
 	"mime/multipart"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
 // Param is a parameter to look for. Its Value stays nil unless it is found.
@@ -19,21 +21,33 @@ type Param struct {
 type form []Param
 
 // Form fills in params from the query and from a URL-encoded or multipart body,
-// which wins. Nothing goes to disk, and nothing is decompressed.
+// which wins. Nothing goes to disk.
 func (x *Exchange) Form(params []Param) error {
 	f := form(params)
 	f.addEncoded(x.head.Query)
-	header, body := &x.Request.Header, x.Request.Body()
-	switch {
-	case len(header.ContentEncoding()) > 0 && string(header.ContentEncoding()) != "identity":
-		return errors.New("a compressed body is not understood")
-	case len(header.MultipartFormBoundary()) > 0:
-		return f.addMultipart(multipart.NewReader(bytes.NewReader(body), string(header.MultipartFormBoundary())))
+	body := x.Request.Body()
+	switch boundary := multipartBoundary(x.head.Field("content-type")); {
+	case len(body) == 0:
+	case boundary != "":
+		return f.addMultipart(multipart.NewReader(bytes.NewReader(body), boundary))
 	case bytes.HasPrefix(body, []byte("{")):
 		return errors.New("the body must be a form, with the JSON in its message field")
 	}
 	f.addEncoded(bytes.TrimPrefix(bytes.TrimRight(body, "\r\n"), []byte("\ufeff")))
 	return nil
+}
+
+// multipartBoundary returns "" for any other type of body.
+func multipartBoundary(contentType []byte) string {
+	mediaType, parameters, _ := bytes.Cut(contentType, []byte{';'})
+	if bytes.EqualFold(bytes.TrimSpace(mediaType), []byte("multipart/form-data")) {
+		for parameter := range request.Split(parameters, ';') {
+			if name, value := request.Parameter(parameter); bytes.EqualFold(name, []byte("boundary")) {
+				return string(value)
+			}
+		}
+	}
+	return ""
 }
 
 // addEncoded skips the other parameters, so that a body of very many costs nothing.

@@ -2,18 +2,19 @@ package web
 
 import (
 	"bytes"
-	"net/url"
+
+	"github.com/valyala/fasthttp"
 )
 
 // Query returns the first parameter called name in a raw query string.
 func Query(query []byte, name string) (value string, found bool) {
 	for pair := range bytes.SplitSeq(query, []byte{'&'}) {
-		if key, raw, _ := bytes.Cut(pair, []byte{'='}); string(key) == name {
-			if value, err := url.QueryUnescape(string(raw)); err == nil {
-				return value, true
-			}
-			return string(raw), true
+		if key, raw, _ := bytes.Cut(pair, []byte{'='}); string(key) == name || bytes.ContainsAny(key, "%+") && unescape(key) == name {
+			return unescape(raw), true
 		}
 	}
 	return "", false
 }
+
+// unescape decodes as a browser's URLSearchParams does: a % that starts no escape stands for itself.
+func unescape(text []byte) string { return string(fasthttp.AppendUnquotedArg(nil, text)) }

@@ -4,7 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"net"
-	"slices"
+	"net/http"
 	"strconv"
 	"sync"
 
@@ -40,12 +40,13 @@ func (x *Exchange) respond() {
 	defer writers.Put(w)
 	w.Reset((*pacedWriter)(x))
 	defer w.Reset(nil)
-	if x.Response.Write(w) != nil || w.Flush() != nil {
-		reuse = false // the client sees that the response was cut short
-	}
+	whole := x.Response.Write(w) == nil && w.Flush() == nil
 	x.conn.PostSized(len(x.out), func() {
+		if x.OnSent != nil && whole && !x.conn.PeerClosed() {
+			x.OnSent()
+		}
 		x.conn.Write(x.out)
-		x.conn.Finish(reuse)
+		x.conn.Finish(reuse && whole) // a close shows the client that the response was cut short
 	})
 }
 
@@ -94,7 +95,7 @@ func StreamEndpoint(server *loop.Server, protocol string) *loop.Endpoint {
 // written. Stream returns when it has run, or the client has gone.
 func (x *Exchange) Stream(e *loop.Endpoint, open func(*loop.Conn) loop.Session) {
 	x.EventStream()
-	head := append(x.openHead(false), "\r\n"...)
+	head := append(x.appendHeader(loop.AppendStatus(make([]byte, 0, 320), http.StatusOK), false), "\r\n"...)
 	x.handOver(e, func(c *loop.Conn) loop.Session {
 		c.Write(head)
 		c.Stream(e)
@@ -102,16 +103,16 @@ func (x *Exchange) Stream(e *loop.Endpoint, open func(*loop.Conn) loop.Session) 
 	})
 }
 
-// Reply is a 200 response that lacks only its body.
+// Reply is a response that lacks only its status and body.
 type Reply struct {
-	head  []byte
-	reuse bool
+	header []byte
+	reuse  bool
 }
 
 // Later is Stream for a response that comes whole, when it is ready.
 func (x *Exchange) Later(e *loop.Endpoint, open func(*loop.Conn, Reply) loop.Session) {
 	reuse := x.reusable()
-	reply := Reply{head: x.openHead(reuse), reuse: reuse}
+	reply := Reply{header: x.appendHeader(make([]byte, 0, 192), true), reuse: reuse}
 	x.handOver(e, func(c *loop.Conn) loop.Session {
 		c.ReleaseBody()
 		return open(c, reply)
@@ -119,16 +120,30 @@ func (x *Exchange) Later(e *loop.Endpoint, open func(*loop.Conn, Reply) loop.Ses
 }
 
 // Send completes the response, on c's loop, and so ends the session.
-func (r Reply) Send(c *loop.Conn, body []byte) {
-	head := strconv.AppendInt(append(slices.Clip(r.head), "Content-Length: "...), int64(len(body)), 10)
-	c.Write(append(head, "\r\n\r\n"...))
-	c.Write(body)
+func (r Reply) Send(c *loop.Conn, status int, body []byte) {
+	r.write(c, status, body)
 	c.Finish(r.reuse)
 }
 
-// openHead returns a 200 with the response's header fields and no blank line.
-func (x *Exchange) openHead(reuse bool) []byte {
-	head := append(make([]byte, 0, 320), "HTTP/1.1 200 OK\r\n"...)
+// SendLast is Send for a [loop.Responder], whose connection is about to close.
+func (r Reply) SendLast(c *loop.Conn, status int, body []byte) {
+	r.reuse = false
+	r.write(c, status, body)
+}
+
+func (r Reply) write(c *loop.Conn, status int, body []byte) {
+	head := append(loop.AppendStatus(make([]byte, 0, 384), status), r.header...)
+	statusHeaders(status, func(name, value string) { head = append(head, name+": "+value+"\r\n"...) })
+	if !r.reuse {
+		head = append(head, "Connection: close\r\n"...)
+	}
+	head = strconv.AppendInt(append(head, "Content-Length: "...), int64(len(body)), 10)
+	c.Write(append(head, "\r\n\r\n"...))
+	c.Write(body)
+}
+
+// appendHeader appends the response's header lines, and no blank line.
+func (x *Exchange) appendHeader(head []byte, reuse bool) []byte {
 	for name, value := range x.Response.Header.All() {
 		if !bytes.EqualFold(name, []byte("Content-Length")) {
 			head = append(append(append(append(head, name...), ": "...), value...), "\r\n"...)
@@ -145,7 +160,7 @@ func (x *Exchange) handOver(e *loop.Endpoint, open func(*loop.Conn) loop.Session
 	x.conn.Post(func() {
 		defer x.cancel()
 		x.conn.Adopt(e, open(x.conn))
-		x.router.Auth.Adopted(x.conn, x.Grant)
+		bind(x.conn, x.Grant)
 	})
 	<-x.ctx.Done()
 }

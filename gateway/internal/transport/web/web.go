@@ -4,7 +4,7 @@
 package web
 
 import (
-	"errors"
+	"cmp"
 	"net/http"
 	"sync"
 
@@ -16,17 +16,24 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// Route is what serves one part of the URL space. Either function may be nil.
+// Route is what serves one part of the URL space. Any function may be nil.
 type Route struct {
-	// Socket gets WebSocket handshakes, on the connection's loop. It must Accept or Reject.
+	// Socket gets WebSocket handshakes, on the connection's loop. It must Accept,
+	// Reject, Authorise or Await.
 	Socket func(Handshake)
-	// Request gets all other requests, body and all, on a goroutine that may block.
+	// Request gets all other requests, on a goroutine that may block.
 	Request func(*Exchange)
+	// Screen, if set, may refuse a request of BodyMethod on the loop, before its body is read.
+	Screen func(in Incoming) (status int, err error)
+	// BodyMethod is the method whose body Request reads. Other bodies are discarded.
+	BodyMethod string
 
 	// Access says which clients reach those functions.
 	Access Access
 	// OpenSockets admits handshakes without a token, for a protocol that sends it in a message.
 	OpenSockets bool
+	// AnyOrigin lifts Access's check of the origin, for files that hold no data.
+	AnyOrigin bool
 	// A body of more than MaxBody bytes is refused by TooBig. Without TooBig,
 	// the route takes --max-body-bytes.
 	MaxBody int
@@ -56,13 +63,12 @@ type Resolver func(h *request.Head) (route *Route, rest []byte)
 
 // Router admits requests and passes them to routes. All listeners share one.
 type Router struct {
-	// Auth may be replaced before the loops start.
-	Auth Authenticator
+	server   *loop.Server
+	verifier *auth.Verifier
+	origins  Origins
 
-	server  *loop.Server
-	origins Origins
-
-	requests sync.WaitGroup
+	requests        sync.WaitGroup
+	credentialsHint sync.Once
 
 	served, unauthorised, foreign prometheus.Counter
 }
@@ -71,7 +77,7 @@ type Router struct {
 func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router {
 	m := server.Metrics
 	return &Router{
-		Auth: bearerAuth{verifier}, server: server, origins: origins,
+		server: server, verifier: verifier, origins: origins,
 		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
 		unauthorised: m.Refusals("unauthorised"),
 		foreign:      m.Refusals("origin"),
@@ -82,30 +88,49 @@ func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router 
 func (r *Router) Close() { r.requests.Wait() }
 
 var (
-	errNotFound   = errors.New("nothing is served at this path")
-	errNoSocket   = errors.New("this path does not take WebSocket connections")
-	errSocketOnly = errors.New("this path takes WebSocket connections only")
-	errNotAdmin   = errors.New("this path needs a token with the admin claim, and --enable-jwt-auth")
-
 	notFound = &Route{Access: Anyone, Request: func(x *Exchange) { x.Error(http.StatusNotFound, errNotFound) }}
+	// wholeServer is for OPTIONS *, which is answered like any other OPTIONS.
+	wholeServer = &Route{Access: Anyone}
 )
 
 // Handler returns the function that routes the requests of one listener.
 func (r *Router) Handler(resolve Resolver) loop.Router {
 	return func(c *loop.Conn, h *request.Head) {
-		route, rest := resolve(h)
-		if route == nil {
-			route = notFound
+		in := Incoming{Conn: c, Head: h, router: r, route: wholeServer}
+		if string(h.Path) != "*" {
+			in.route, in.Path = resolve(h)
+			in.route = cmp.Or(in.route, notFound)
 		}
-		r.admit(c, h, route, rest)
+		if !h.Upgrade {
+			r.served.Inc()
+		}
+		in.findClient()
+		switch fault, busy := h.Check(), c.AdmissionError(); {
+		case fault != nil:
+			c.CountBadRequest()
+			in.RejectWith(fault.Status, fault, fault.Header)
+		case busy != nil && isPreflight(h) && in.route.Access < Operators:
+			// A page can read the refusal only if its preflight has passed.
+			h.Close = true
+			in.admit()
+		case busy != nil:
+			in.Reject(http.StatusServiceUnavailable, busy)
+		default:
+			in.admit()
+		}
 	}
 }
 
-// dispatch passes a request to its route, or refuses it as the admission says.
-func (r *Router) dispatch(c *loop.Conn, h *request.Head, route *Route, rest []byte, a admission) {
-	if h.Upgrade {
-		r.handshake(c, h, route, rest, a)
-	} else {
-		r.exchange(c, h, route, rest, a)
+// dispatch passes an admitted request to its route.
+func (in Incoming) dispatch() {
+	switch h, route := in.Head, in.route; {
+	case route == notFound && (h.Upgrade || h.HasBody()):
+		in.Reject(http.StatusNotFound, errNotFound)
+	case !h.Upgrade:
+		in.exchange()
+	case route.Socket == nil:
+		in.Reject(http.StatusBadRequest, errNoSocket)
+	default:
+		route.Socket(in)
 	}
 }
