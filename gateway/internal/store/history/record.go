@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -50,10 +49,6 @@ type header struct {
 
 const headerSize = 1 + 8*8
 
-func (h *header) retention() Retention {
-	return Retention{Size: int(h.Size), TTL: time.Duration(h.TTL), MaxBytes: int(h.MaxBytes)}
-}
-
 // maxSize is the most bytes that appendTo adds.
 func (c *Change) maxSize() int {
 	return 1 + len(c.Key) + 2*binary.MaxVarintLen32 + len(c.Topic) + len(c.Data)
@@ -85,7 +80,7 @@ func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err er
 	if len(data) > 0 && data[0] == recordVersion+1 {
 		return h, nil, fmt.Errorf("%w: a history record has version %d", store.ErrNewerFormat, data[0])
 	}
-	if _, err := binary.Decode(data, binary.BigEndian, &h); err != nil || h.Version != recordVersion {
+	if _, err := binary.Decode(data, binary.BigEndian, &h); err != nil || h.Version != recordVersion || min(h.Size, h.TTL, h.MaxBytes) < 1 {
 		return h, nil, errUnreadable
 	}
 	for rest := data[headerSize:]; len(rest) > 0; {

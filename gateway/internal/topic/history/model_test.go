@@ -1,0 +1,250 @@
+package history
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"pgregory.net/rapid"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/shard"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
+)
+
+var modelTopics = []string{"a", "b", "c", "d", "e"}
+
+// published is a publication as the model remembers it: for ever.
+type published struct {
+	topic, text string
+	at          time.Duration
+	cleared     bool
+}
+
+// visitor is a subscriber that left with a position, and a mark.
+type visitor struct {
+	topic     string
+	position  Position
+	mark      Mark
+	had       int    // how many publications of all topics came before
+	forgotten uint64 // stored.View.Forgotten at that time
+}
+
+// model checks a real history on a real store against a list of all that was ever published.
+type model struct {
+	dir       string
+	retention Retention
+	clock     atomic.Int64
+	store     *store.Store
+	history   *History
+
+	all      []published
+	visitors []visitor
+	offsets  map[Position]map[string]string // by position and topic, the text that was stored there
+}
+
+type unobserved struct{}
+
+func (unobserved) Pace(context.Context)                        {}
+func (unobserved) Stored(uint64, string, uint64, stored.Entry) {}
+func (unobserved) Lost(func(string) bool)                      {}
+
+// roomy is a byte limit that the model never reaches.
+const roomy = 1 << 20
+
+func (m *model) open(t *rapid.T) {
+	var err error
+	if m.store, err = store.Open(store.Options{DataDir: m.dir, Fsync: store.FsyncInterval}); err != nil {
+		t.Fatal(err)
+	}
+	log, err := stored.Open(t.Context(), m.store, stored.Options{
+		Retention: m.retention, Observer: unobserved{}, MaxWaitingBytes: roomy,
+		Now: func() time.Time { return time.Unix(1e9, m.clock.Load()) },
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "unused"})
+	everything, _ := glob.NewList([]string{"*"})
+	m.history = &History{topics: everything, recovered: counter, unrecovered: counter}
+	m.history.log.Store(log)
+}
+
+func (m *model) forgotten() (serial uint64) {
+	m.history.log.Load().View(func(v stored.View) { serial = v.Forgotten })
+	return serial
+}
+
+// since returns the texts published to topics from the nth publication on.
+func (m *model) since(n int, topics ...string) (texts []string) {
+	for _, p := range m.all[n:] {
+		if slices.Contains(topics, p.topic) {
+			texts = append(texts, p.text)
+		}
+	}
+	return texts
+}
+
+// kept returns what the history must hold of a topic, unless it ran out of bytes.
+func (m *model) kept(topic string) (texts []string) {
+	for _, p := range m.all {
+		if p.topic == topic && !p.cleared && time.Duration(m.clock.Load())-p.at < m.retention.TTL {
+			texts = append(texts, p.text)
+		}
+	}
+	return texts[max(0, len(texts)-m.retention.Size):]
+}
+
+func texts(publications []hub.Publication) (texts []string) {
+	for i := range publications {
+		texts = append(texts, string(publications[i].Text()))
+	}
+	return texts
+}
+
+func (m *model) held(topic string) []string {
+	return texts(m.history.Read(topic, Query{Limit: -1}).Publications)
+}
+
+func isSuffix(part, whole []string) bool {
+	return len(part) <= len(whole) && slices.Equal(part, whole[len(whole)-len(part):])
+}
+
+func (m *model) publish(t *rapid.T) {
+	topic := rapid.SampledFrom(modelTopics).Draw(t, "topic")
+	for range rapid.IntRange(1, 4).Draw(t, "count") {
+		text := fmt.Sprint(len(m.all), strings.Repeat(".", rapid.SampledFrom([]int{0, 100, 400}).Draw(t, "size")))
+		before := m.history.Read(topic, Query{}).Head
+		receipts := make(chan Receipt, 1)
+		p := hub.FromText([]byte(topic), []byte(text))
+		if err := m.history.AppendOnce(&p, Key{}, func(r Receipt, _ error) { receipts <- r }); err != nil {
+			t.Fatal(err)
+		}
+		at := (<-receipts).Position
+		if at.Offset != before.Offset+1 && (at.Offset != 1 || at.Epoch == before.Epoch) {
+			t.Fatalf("%+v follows %+v", at, before)
+		}
+		if m.offsets[at] == nil {
+			m.offsets[at] = map[string]string{}
+		}
+		if earlier, used := m.offsets[at][topic]; used {
+			t.Fatalf("%+v was given to %q too", at, earlier)
+		}
+		m.offsets[at][topic] = text
+		m.all = append(m.all, published{topic: topic, text: text, at: time.Duration(m.clock.Load())})
+		// A subscriber that is connected keeps its epoch, and takes the publication's offset.
+		if rapid.Bool().Draw(t, "leaves") && before.Epoch == at.Epoch {
+			m.remember(topic, at)
+		}
+	}
+}
+
+func (m *model) remember(topic string, position Position) {
+	page, _ := m.history.NewCursor([]shard.Name{{Text: topic}}, Start{}).Next(roomy, func() error { return nil })
+	m.visitors = append(m.visitors, visitor{topic, position, page.At, len(m.all), m.forgotten()})
+}
+
+func (m *model) visit(t *rapid.T) {
+	topic := rapid.SampledFrom(modelTopics).Draw(t, "topic")
+	page, _ := m.history.Resume(topic, nil, roomy, func() error { return nil })
+	m.remember(topic, page.Head)
+}
+
+func (m *model) clear(t *rapid.T) {
+	topic := rapid.SampledFrom(modelTopics).Draw(t, "topic")
+	if err := m.history.Clear(t.Context(), topic); err != nil {
+		t.Fatal(err)
+	}
+	for i := range m.all {
+		m.all[i].cleared = m.all[i].cleared || m.all[i].topic == topic
+	}
+}
+
+func (m *model) check(t *rapid.T) {
+	if usage := m.history.usage(); usage.Bytes > m.retention.MaxBytes {
+		t.Fatalf("the history takes %d bytes", usage.Bytes)
+	}
+	for _, topic := range modelTopics {
+		held, kept := m.held(topic), m.kept(topic)
+		if !isSuffix(held, kept) || m.retention.MaxBytes == roomy && len(held) != len(kept) {
+			t.Fatalf("%s holds %.4q, want %.4q", topic, held, kept)
+		}
+	}
+	for _, v := range m.visitors {
+		m.checkResume(t, v)
+		m.checkCursor(t, v)
+	}
+}
+
+func (m *model) checkResume(t *rapid.T, v visitor) {
+	var got []string
+	joins, page := 0, Page{Next: v.position, More: true}
+	for page.More {
+		page, _ = m.history.Resume(v.topic, &page.Next, 300, func() error { joins++; return nil })
+		got = append(got, texts(page.Publications)...)
+	}
+	missed := m.since(v.had, v.topic)
+	switch {
+	case joins != 1:
+		t.Fatalf("%+v joined %d times", v, joins)
+	case page.Complete && !slices.Equal(got, missed), !page.Complete && got != nil:
+		t.Fatalf("%+v missed %.4q, and got %.4q with recovered=%t", v, missed, got, page.Complete)
+	// Only the forgetting of a topic leaves the history unable to tell.
+	case !page.Complete && isSuffix(missed, m.held(v.topic)) && m.forgotten() == v.forgotten:
+		t.Fatalf("%+v did not recover, although %.4q are all there", v, missed)
+	}
+}
+
+func (m *model) checkCursor(t *rapid.T, v visitor) {
+	topics := modelTopics[:3]
+	cursor := m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "b"}, {Text: "c"}}, Start{After: &v.mark})
+	var got, gaps, held []string
+	for page := (CursorPage{}); !page.Live; {
+		page, _ = cursor.Next(300, func() error { return nil })
+		got, gaps = append(got, texts(page.Publications)...), append(gaps, page.Gaps...)
+	}
+	for _, topic := range topics {
+		held = append(held, m.held(topic)...)
+		lacks, told := !isSuffix(m.since(v.had, topic), m.held(topic)), slices.Contains(gaps, topic)
+		if lacks && !told || told && !lacks && m.forgotten() == v.forgotten {
+			t.Fatalf("%+v: %s lacks something: %t, but the gaps are %q", v, topic, lacks, gaps)
+		}
+	}
+	want := slices.DeleteFunc(m.since(v.had, topics...), func(text string) bool { return !slices.Contains(held, text) })
+	if !slices.Equal(got, want) || len(gaps) != len(slices.Compact(slices.Sorted(slices.Values(gaps)))) {
+		t.Fatalf("%+v got %.4q and gaps %q, want %.4q", v, got, gaps, want)
+	}
+}
+
+func TestRecoveredMeansThatNothingIsMissing(t *testing.T) {
+	t.Parallel()
+	root := t.TempDir()
+	rapid.Check(t, func(t *rapid.T) {
+		m := &model{offsets: map[Position]map[string]string{}, retention: Retention{
+			Size: rapid.IntRange(1, 6).Draw(t, "size"), TTL: 10 * time.Second,
+			MaxBytes: rapid.SampledFrom([]int{roomy, 3000, 1500}).Draw(t, "bytes"),
+		}}
+		m.dir, _ = os.MkdirTemp(root, "")
+		m.open(t)
+		defer func() { m.store.Close() }()
+		restarts := 0
+		t.Repeat(map[string]func(*rapid.T){
+			"": m.check, "publish": m.publish, "publish more": m.publish, "visit": m.visit, "clear": m.clear,
+			"wait": func(t *rapid.T) { m.clock.Add(int64(time.Second) * rapid.Int64Range(1, 10).Draw(t, "seconds")) },
+			"restart": func(t *rapid.T) {
+				if restarts++; restarts == 3 { // once a run, since it takes the time of a hundred other steps
+					m.store.Close()
+					m.open(t)
+				}
+			},
+		})
+	})
+}
