@@ -61,7 +61,7 @@ func New(cfg Config) (*Gateway, error) {
 		return nil, err
 	}
 	g := &Gateway{cfg: cfg, log: cfg.Logger, ready: make(chan struct{})}
-	origins, err := web.NewOrigins(cfg.AllowOrigins, cfg.AdminHosts)
+	origins, err := web.NewOrigins(cfg.AllowOrigins, cfg.AdminHosts, cfg.Seed.PublicURLs...)
 	if err != nil {
 		return nil, err
 	}
