@@ -19,15 +19,17 @@ type ConnectResult struct {
 	Client uint64
 	// TTL is the seconds after which the client is to renew its token, or 0 for never.
 	TTL uint32
-	// Ping is the seconds between the server's pings, which the client must answer.
+	// Ping is the seconds between the server's pings, which the client must answer, or 0 for none.
 	Ping uint32
 }
 
 // AppendConnectReply appends the reply to Connect.
 func AppendConnectReply(dst []byte, id uint32, r ConnectResult) []byte {
 	dst = appendQuotedNumber(append(beginReply(dst, id, Connect), `"client":`...), r.Client)
-	dst = append(appendNumber(dst, `,"ping":`, uint64(r.Ping)), `,"pong":true,`...)
-	return endReply(appendTTL(dst, r.TTL))
+	if r.Ping > 0 {
+		dst = append(appendNumber(dst, `,"ping":`, uint64(r.Ping)), `,"pong":true`...)
+	}
+	return endReply(appendTTL(append(dst, ','), r.TTL))
 }
 
 // AppendRefreshReply appends the reply to Refresh or SubRefresh; see ConnectResult.TTL.

@@ -1,0 +1,87 @@
+package centrifuge
+
+import wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+
+// maxBatch is the most steps after which a batch takes further subscribes.
+const maxBatch = 256
+
+// batch is the commands in progress: those that wait for a token check, for
+// other nodes or for room in the socket. Commands take effect in order, so later
+// ones wait for the batch to end. Only subscribes run side by side, because a
+// client that reconnects sends all of its own at once.
+type batch struct {
+	exclusive      bool // it is for another command than subscribe
+	steps, pending int  // begun, and not yet ended
+
+	blocked  []func() // the steps that wait for room in the socket
+	releases []func() // of hub.Watch
+	rest     []byte   // the commands that wait; input is held while there are any
+}
+
+func (b *batch) takes(method wire.Method) bool {
+	return method == wire.Subscribe && !b.exclusive && b.steps < maxBatch
+}
+
+func (b *batch) release() {
+	for _, release := range b.releases {
+		release()
+	}
+	b.releases = nil
+}
+
+func (s *session) beginStep(method wire.Method) {
+	if s.batch == nil {
+		s.batch = &batch{exclusive: method != wire.Subscribe}
+	}
+	s.batch.steps++
+	s.batch.pending++
+}
+
+// endStep goes on with the waiting commands if the batch is over.
+func (s *session) endStep() {
+	b := s.batch
+	if b.pending--; b.pending > 0 {
+		return
+	}
+	s.batch = nil
+	if b.release(); b.rest == nil {
+		return
+	}
+	if rest := s.runLines(b.rest); rest != nil {
+		s.batch.rest = rest
+	} else {
+		s.conn().Resume()
+	}
+}
+
+// await begins a step that ends on another goroutine. That goroutine calls
+// resume once, with what the loop is to do next.
+func (s *session) await(method wire.Method) (resume func(next func())) {
+	s.beginStep(method)
+	return func(next func()) {
+		s.conn().Post(func() {
+			next()
+			s.endStep()
+		})
+	}
+}
+
+// whenRoom calls reply once the socket has taken most of the earlier output. It
+// keeps several large replies from adding up to the client's limit.
+func (s *session) whenRoom(method wire.Method, reply func()) {
+	if !s.conn().Congested() {
+		reply()
+		return
+	}
+	s.beginStep(method)
+	s.batch.blocked = append(s.batch.blocked, reply)
+}
+
+func (s *session) runBlocked() {
+	for s.batch != nil && len(s.batch.blocked) > 0 && !s.conn().Congested() {
+		reply := s.batch.blocked[0]
+		s.batch.blocked = s.batch.blocked[1:]
+		reply()
+		s.endStep()
+	}
+}

@@ -1,0 +1,90 @@
+// Package centrifuge serves the Centrifuge client protocol, as JSON over
+// WebSocket. A channel is a topic of the hub.
+package centrifuge
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+// Server is the protocol's state that all connections share.
+type Server struct {
+	hub      *hub.Hub
+	history  *history.History // nil when no topic keeps one
+	verifier *auth.Verifier   // nil when authorisation is off
+	limits   *limit.Set
+	endpoint *loop.Endpoint
+
+	connectTimeout time.Duration
+	pingSeconds    uint32
+	unauthorised   prometheus.Counter
+}
+
+// New returns the protocol's server.
+func New(server *loop.Server, h *hub.Hub, kept *history.History, verifier *auth.Verifier) *Server {
+	endpoint := server.MessageEndpoint("centrifuge")
+	endpoint.Heartbeat = wire.Ping
+	return &Server{
+		hub: h, history: kept, verifier: verifier, limits: server.Limits, endpoint: endpoint,
+		connectTimeout: server.HeadTimeout,
+		pingSeconds:    uint32((max(server.PingInterval, 0) + time.Second - 1) / time.Second),
+		unauthorised:   server.Metrics.Refusals("unauthorised"),
+	}
+}
+
+const (
+	jsonSubprotocol     = "centrifuge-json"
+	protobufSubprotocol = "centrifuge-protobuf"
+)
+
+// Socket accepts a WebSocket without checking a token, which comes in the connect command.
+func (srv *Server) Socket(h web.Handshake) {
+	id, err := srv.hub.IDs.Next()
+	if err != nil {
+		h.Reject(http.StatusServiceUnavailable, err)
+		return
+	}
+	s := &session{server: srv}
+	srv.hub.InitConn(&s.client, hub.Centrifuge, id, h.Conn)
+	if srv.verifier != nil {
+		credentials := h.Credentials()
+		s.handshake = new(srv.verifier.Keep(credentials).With(credentials.Token))
+	}
+	subprotocol := chooseSubprotocol(h)
+	if !h.AcceptProtocol(srv.endpoint, s, subprotocol) {
+		return
+	}
+	// An SDK retries a refused handshake for ever, but stops at this close code.
+	if format, _ := h.Query("format"); subprotocol == protobufSubprotocol || format == "protobuf" {
+		h.Conn.Close(noProtobuf)
+		return
+	}
+	h.Conn.ExpireAt(time.Now().Add(srv.connectTimeout + time.Second)) // deadlines are rounded down to seconds
+}
+
+func chooseSubprotocol(h web.Handshake) (chosen string) {
+	for offer := range h.Head.Subprotocols() {
+		switch string(offer) {
+		case jsonSubprotocol:
+			return jsonSubprotocol
+		case protobufSubprotocol:
+			chosen = protobufSubprotocol
+		}
+	}
+	return chosen
+}
+
+var errWebSocketOnly = errors.New("the Centrifuge protocol is served over WebSocket only, at /connection/websocket")
+
+// Request refuses the protocol's HTTP transports.
+func (*Server) Request(x *web.Exchange) { x.Error(http.StatusBadRequest, errWebSocketOnly) }

@@ -1,0 +1,215 @@
+package centrifuge
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+
+	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// state is how far the connect command has got.
+type state uint8
+
+const (
+	opened     state = iota // no connect has come
+	connecting              // one is being checked, or has failed with an error that the client can mend
+	connected
+)
+
+// session is one connection. It belongs to that connection's loop.
+type session struct {
+	client hub.Client
+	server *Server
+	grant  *auth.Grant
+
+	handshake *auth.Request            // its credentials until connected; nil when authorisation is off
+	batch     *batch                   // nil unless a command is in progress
+	special   map[string]*subscription // by channel; nil for most clients
+
+	storing   int32 // publications that the history has yet to confirm
+	state     state
+	finishing bool // the server is stopping, and waits only for storing
+}
+
+func (s *session) conn() *loop.Conn { return s.client.Conn() }
+
+func (s *session) scratch() []byte { return s.conn().Loop().Scratch() }
+
+// Message implements loop.Session.
+func (s *session) Message(data []byte, binary bool) {
+	if binary && !bytes.HasPrefix(data, []byte{'{'}) {
+		s.conn().Close(noProtobuf)
+	} else if rest := s.runLines(data); rest != nil {
+		s.batch.rest = bytes.Clone(rest)
+		s.conn().Hold()
+	}
+}
+
+// runLines runs a message's commands, and returns those that must wait for the batch.
+func (s *session) runLines(lines []byte) (rest []byte) {
+	for s.conn().Open() && !s.finishing {
+		line, later, _ := bytes.Cut(lines, []byte{'\n'})
+		if !s.runLine(line) {
+			return lines
+		}
+		if lines = bytes.TrimLeft(later, " \t\r\n"); len(lines) == 0 {
+			break
+		}
+	}
+	return nil
+}
+
+// runLine runs one command, or reports that it must wait.
+func (s *session) runLine(line []byte) (ran bool) {
+	conn, limits := s.conn(), s.server.limits
+	l := conn.Loop()
+	var cmd wire.Command
+	var err error
+	if len(bytes.TrimSpace(line)) > 0 {
+		if l.Members, err = limits.Object(l.Members[:0], line); err == nil {
+			l.Members = slices.Grow(l.Members, requestMembers)
+			err = cmd.Decode(l.Members)
+		}
+	}
+	switch {
+	case err != nil && cmd.ID == 0:
+		conn.Close(badRequest(err.Error()))
+	case cmd.Method == wire.Send:
+		conn.Close(noSend)
+	case cmd.ID == 0:
+		conn.Pong()
+	case s.batch != nil && !s.batch.takes(cmd.Method):
+		return false
+	default:
+		if err = cmp.Or(conn.Allow(), limits.PacketChars.CheckChars(line), err); err == nil {
+			err = s.run(&cmd)
+		}
+		s.fail(cmd.ID, err)
+	}
+	return true
+}
+
+// requestMembers is the room left for Command.Decode, so that it does not allocate.
+const requestMembers = 8
+
+// run starts a command. Unless it returns an error, the command sends its own reply.
+func (s *session) run(cmd *wire.Command) error {
+	switch {
+	case cmd.Method == wire.Connect && s.state == connected:
+		s.conn().Close(badRequest("already connected"))
+		return nil
+	case cmd.Method == wire.Connect:
+		s.connect(cmd.ID, cmd.Token)
+		return nil
+	case s.state == opened:
+		s.conn().Close(badRequest("the first command must be connect"))
+		return nil
+	case s.state == connecting:
+		// SDKs send their subscriptions right behind a connect. If that has
+		// failed, they repeat them on the next connection.
+		return nil
+	case cmd.Type != 0:
+		return errNoMaps
+	}
+	if err := s.server.limits.RoomChars.CheckChars(cmd.Channel); err != nil {
+		return err
+	}
+	switch cmd.Method {
+	case wire.Publish:
+		return s.publish(cmd)
+	case wire.Subscribe:
+		return s.subscribe(cmd)
+	case wire.Unsubscribe:
+		s.unsubscribe(string(cmd.Channel))
+		s.conn().Send(wire.AppendEmptyReply(s.scratch(), cmd.ID, wire.Unsubscribe))
+	case wire.History:
+		return s.readHistory(cmd)
+	case wire.Presence, wire.PresenceStats:
+		return s.readPresence(cmd)
+	case wire.Refresh:
+		s.refresh(cmd.ID, cmd.Token)
+	case wire.SubRefresh:
+		s.refreshSubscription(cmd.ID, string(cmd.Channel), cmd.Token)
+	case wire.RPC:
+		return errNoRPC
+	default:
+		return errNoClientPing
+	}
+	return nil
+}
+
+// fail answers a command with err, unless that is nil.
+func (s *session) fail(id uint32, err error) {
+	switch {
+	case err == nil:
+		return
+	case errors.Is(err, wire.ErrUnknownMethod):
+		err = &wire.Error{Code: wire.MethodNotFound, Message: err.Error()}
+	}
+	s.conn().Send(wire.AppendError(s.scratch(), id, s.server.wireError(err)))
+}
+
+func (s *session) publish(cmd *wire.Command) error {
+	h, id := s.server.hub, cmd.ID
+	grant := s.grant
+	if sub := s.special[string(cmd.Channel)]; sub != nil && sub.grant != nil && sub.grant.CanPublish(string(cmd.Channel)) {
+		grant = sub.grant
+	}
+	if err := h.MayPublish(grant, cmd.Channel); err != nil {
+		return err
+	}
+	sender := wire.ClientInfo{Client: s.client.ID(), User: s.grant.Subject(), ConnInfo: s.grant.Info()}
+	stores := false
+	err := h.BroadcastData(&s.client, cmd.Channel, cmd.Data, wire.AppendClientInfo(s.scratch(), sender), func() func(uint64, error) {
+		stores = true
+		return func(_ uint64, err error) { s.conn().Post(func() { s.stored(id, err) }) }
+	})
+	switch {
+	case err != nil:
+	case stores:
+		s.storing++
+	default:
+		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
+	}
+	return err
+}
+
+// stored answers a publication to a topic with a history.
+func (s *session) stored(id uint32, err error) {
+	if s.fail(id, err); err == nil {
+		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
+	}
+	if s.storing--; s.finishing {
+		s.Finish()
+	}
+}
+
+// Finish implements loop.Finisher. A client that got no reply would send a
+// stored publication again, so the close waits for those replies.
+func (s *session) Finish() {
+	if s.finishing = true; s.storing == 0 {
+		s.conn().Close(loop.GoingAway)
+	}
+}
+
+// Drained implements loop.Drainer.
+func (s *session) Drained() {
+	s.runBlocked()
+	s.catchUp()
+}
+
+// Closed implements loop.Session.
+func (s *session) Closed() {
+	for channel := range s.special {
+		s.forget(channel)
+	}
+	if s.batch != nil {
+		s.batch.release()
+	}
+	s.server.hub.Close(&s.client)
+}

@@ -1,0 +1,163 @@
+package centrifuge
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"net/http"
+	"time"
+
+	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// A token stops working exactly at its expiry, so a client is told to renew it
+// earlier: by a quarter of the time that is left, within these bounds.
+const (
+	minRenewalLead = time.Second
+	maxRenewalLead = 25 * time.Second
+)
+
+// ttlOf returns the seconds after which a client should renew its grant, or 0 for never.
+func ttlOf(grant *auth.Grant) uint32 {
+	if grant.Expires().IsZero() {
+		return 0
+	}
+	left := time.Until(grant.Expires())
+	left -= min(max(left/4, minRenewalLead), maxRenewalLead)
+	return uint32(min(max(left/time.Second, 1), math.MaxUint32))
+}
+
+// admit checks a client's credentials and calls then on the loop, at once if it can.
+func (s *session) admit(method wire.Method, r auth.Request, then func(*auth.Grant, error)) {
+	verifier := s.server.verifier
+	if verifier == nil {
+		then(nil, nil)
+		return
+	}
+	checked := func(grant *auth.Grant, err error) {
+		if err != nil && !unavailable(err) {
+			s.server.unauthorised.Inc()
+		}
+		then(grant, err)
+	}
+	if grant, err := verifier.Admit(r); !errors.Is(err, auth.ErrWait) {
+		checked(grant, err)
+		return
+	}
+	resume := s.await(method)
+	verifier.Await(r, func(grant *auth.Grant, err error) { resume(func() { checked(grant, err) }) })
+}
+
+// unavailable reports whether a token could not be checked, and so may still be good.
+func unavailable(err error) bool { return auth.Status(err) >= http.StatusInternalServerError }
+
+// connect takes the token of the command or, failing that, the handshake's credentials.
+func (s *session) connect(id uint32, token string) {
+	s.state = connecting
+	var r auth.Request
+	if s.handshake != nil {
+		r = s.handshake.With(cmp.Or(token, s.handshake.Token))
+	}
+	s.admit(wire.Connect, r, func(grant *auth.Grant, err error) {
+		switch {
+		case errors.Is(err, auth.ErrExpired):
+			s.fail(id, &wire.Error{Code: wire.TokenExpired, Message: err.Error()})
+		case err != nil && unavailable(err):
+			s.fail(id, temporary(err))
+		case err != nil:
+			s.conn().Close(invalidToken(err))
+		default:
+			s.state, s.handshake = connected, nil
+			s.server.hub.Identify(&s.client, grant)
+			s.setGrant(grant)
+			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds}
+			if token != "" { // other credentials cannot be renewed on the open socket
+				result.TTL = ttlOf(grant)
+			}
+			s.conn().Send(wire.AppendConnectReply(s.scratch(), id, result))
+		}
+	})
+}
+
+func (s *session) setGrant(grant *auth.Grant) {
+	s.grant = grant
+	s.conn().ExpireAt(grant.Expires())
+	s.conn().Identify(grant)
+}
+
+// refresh replaces the connection's grant, and ends the subscriptions that only the old one allowed.
+func (s *session) refresh(id uint32, token string) {
+	s.admit(wire.Refresh, auth.Request{Token: token}, func(grant *auth.Grant, err error) {
+		switch {
+		case errors.Is(err, auth.ErrExpired): // after an error reply SDKs would stay disconnected
+			s.conn().Close(loop.TokenExpired)
+		case err != nil && unavailable(err):
+			s.fail(id, temporary(err))
+		case err != nil:
+			s.conn().Close(invalidToken(err))
+		case grant.Subject() != s.grant.Subject():
+			s.conn().Close(invalidToken(errOtherSubject))
+		default:
+			s.setGrant(grant)
+			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
+			for _, channel := range s.Subscriptions() {
+				if sub := s.special[channel]; (sub == nil || sub.grant == nil) && !grant.CanSubscribe(channel) {
+					s.end(channel, wire.UnsubscribeByServer, "the new token does not allow the channel")
+				}
+			}
+		}
+	})
+}
+
+// admitToChannel checks a subscription's own token, and calls then as admit does.
+func (s *session) admitToChannel(method wire.Method, channel, token string, then func(*auth.Grant, error)) {
+	s.admit(method, auth.Request{Token: token}, func(grant *auth.Grant, err error) {
+		switch {
+		case errors.Is(err, auth.ErrExpired):
+			// Unless it is temporary, an error in a sub_refresh ends the subscription for good.
+			err = &wire.Error{Code: wire.TokenExpired, Message: err.Error(), Temporary: method == wire.SubRefresh}
+		case err != nil && unavailable(err):
+			err = temporary(err)
+		case err != nil:
+			err = &wire.Error{Code: wire.PermissionDenied, Message: err.Error()}
+		case grant.Subject() != s.grant.Subject():
+			err = errOtherSubject
+		case grant.Channel() != channel:
+			err = s.server.hub.MaySubscribe(grant, []byte(channel))
+		}
+		then(grant, err)
+	})
+}
+
+func (s *session) refreshSubscription(id uint32, channel, token string) {
+	s.admitToChannel(wire.SubRefresh, channel, token, func(grant *auth.Grant, err error) {
+		if err == nil && !s.subscribed(channel) {
+			err = errNotSubscribed
+		}
+		if s.fail(id, err); err == nil {
+			s.setChannelGrant(channel, grant)
+			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.SubRefresh, ttlOf(grant)))
+		}
+	})
+}
+
+// setChannelGrant has a subscription rest on its own token, until that expires.
+func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
+	if grant == nil {
+		return
+	}
+	sub := s.specialOf(channel)
+	sub.stopTimer()
+	if sub.grant = grant; grant.Expires().IsZero() {
+		return
+	}
+	var timer *time.Timer
+	timer = s.conn().After(time.Until(grant.Expires()), func() {
+		if sub.timer == timer { // else it was stopped after it had fired
+			s.end(channel, wire.UnsubscribeExpired, "the subscription's token has expired")
+		}
+	})
+	sub.timer = timer
+}
