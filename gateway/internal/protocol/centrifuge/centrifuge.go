@@ -61,9 +61,7 @@ func (srv *Server) Socket(h web.Handshake) {
 		s.handshake = new(srv.verifier.Keep(credentials).With(credentials.Token))
 	}
 	subprotocol := chooseSubprotocol(h)
-	if !h.AcceptProtocol(srv.endpoint, s, subprotocol) {
-		return
-	}
+	h.AcceptProtocol(srv.endpoint, s, subprotocol)
 	// An SDK retries a refused handshake for ever, but stops at this close code.
 	if format, _ := h.Query("format"); subprotocol == protobufSubprotocol || format == "protobuf" {
 		h.Conn.Close(noProtobuf)
