@@ -41,7 +41,7 @@ type Conn struct {
 	tls     *tlsLayer
 	in, out []byte
 
-	corked, blocked, closed bool
+	corked, blocked, hungUp, closed bool
 }
 
 // Reserve grows the process's descriptor table to hold n more sockets. Linux would otherwise double it on the way,
@@ -142,19 +142,24 @@ func (c *Conn) cork() {
 	}
 }
 
-func (c *Conn) read() {
-	n, errno := recv(c.fd, c.loop.buffer)
-	c.loop.readAt = Now()
+// received handles the outcome of a read.
+func (c *Conn) received(t *transfer) {
 	switch {
-	case errno == unix.EAGAIN || errno == unix.EINTR:
-	case errno != 0:
-		c.fail(errno)
-	case n == 0:
+	case c.closed, t.errno == unix.EAGAIN, t.errno == unix.EINTR:
+	case t.errno != 0:
+		c.fail(t.errno)
+	case t.n == 0:
 		c.fail(io.EOF)
 	case c.tls != nil:
-		c.tls.receive(c.loop.buffer[:n])
+		c.tls.receive(t.data[:t.n])
 	default:
-		c.offer(c.loop.buffer[:n])
+		c.offer(t.data[:t.n])
+	}
+	// No new event announces what this read left behind, be it data or the end of the stream.
+	if !c.closed && (t.n == len(t.data) || t.errno == unix.EINTR || c.hungUp) {
+		if err := c.loop.poller.rearm(c.fd, c.blocked); err != nil {
+			c.fail(err)
+		}
 	}
 }
 
@@ -170,21 +175,25 @@ func (c *Conn) offer(p []byte) {
 	}
 }
 
-func (c *Conn) flush() {
+// uncork encrypts what was written, so that all of it is in c.out.
+func (c *Conn) uncork() {
 	c.corked = false
 	if c.tls != nil && !c.closed {
 		c.tls.seal()
 	}
-	if c.closed || len(c.out) == 0 {
+}
+
+// sent handles the outcome of a write.
+func (c *Conn) sent(t *transfer) {
+	if c.closed {
 		return
 	}
-	n, errno := send(c.fd, c.out)
-	switch errno {
+	switch t.errno {
 	case 0:
-		c.out = c.out[:copy(c.out, c.out[n:])]
+		c.out = c.out[:copy(c.out, c.out[t.n:])]
 	case unix.EAGAIN, unix.EINTR, unix.ENOTCONN: // full, or still connecting
 	default:
-		c.fail(errno)
+		c.fail(t.errno)
 		return
 	}
 	if len(c.out) > maxBuffered {

@@ -1,5 +1,5 @@
-// Package wire is the generator's event loop: non-blocking TCP and TLS client connections, corked writes and one
-// precise timer. It knows no protocol.
+// Package wire is the generator's event loop: non-blocking TCP and TLS client connections, batched reads and writes,
+// and one precise timer. It knows no protocol.
 //
 // It is not built on gnet, whose client dials on a goroutine and has no timer on the loop: a fixed-rate run has to
 // send within microseconds of its schedule.
@@ -7,14 +7,15 @@ package wire
 
 import (
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 )
 
 const (
-	readBufferSize = 256 << 10
-	tlsRecordSize  = 16 << 10
+	// readSize is the most that one connection reads in one batch. It is no power of two, so that the buffers of a
+	// batch do not compete for the same cache lines.
+	readSize      = 32<<10 + 320
+	tlsRecordSize = 16 << 10
 	// batchSize keeps a busy loop from holding back its corked writes and its timer for long.
 	batchSize = 128
 )
@@ -26,17 +27,19 @@ func Now() int64 { return epoch.UnixNano() + int64(time.Since(epoch)) }
 
 // A Loop serves connections on one goroutine. Only Post, Call, Reserve and Stop may be used from other goroutines.
 type Loop struct {
-	poller *poller
-	tick   func() (next int64)
-	done   chan struct{}
+	poller  *poller
+	batcher *batcher
+	tick    func() (next int64)
+	done    chan struct{}
 
-	mu      sync.Mutex
-	mailbox []func()
+	mu    sync.Mutex
+	tasks []func()
 
 	// Owned by the loop.
 	conns     []*Conn // by descriptor
 	corked    []*Conn
-	buffer    []byte
+	transfers []transfer // of the batch being read or written
+	buffer    []byte     // readSize bytes for each read of a batch
 	decrypted []byte
 	readAt    int64
 	waited    time.Duration
@@ -50,8 +53,10 @@ func Start(tick func() (next int64)) (*Loop, error) {
 	if err != nil {
 		return nil, fmt.Errorf("start an event loop: %w", err)
 	}
-	l := &Loop{poller: p, tick: tick, done: make(chan struct{}), buffer: make([]byte, readBufferSize)}
-	l.decrypted = make([]byte, tlsRecordSize)
+	l := &Loop{
+		poller: p, batcher: newBatcher(), tick: tick, done: make(chan struct{}),
+		buffer: make([]byte, batchSize*readSize), decrypted: make([]byte, tlsRecordSize),
+	}
 	go l.run()
 	return l, nil
 }
@@ -60,8 +65,8 @@ func Start(tick func() (next int64)) (*Loop, error) {
 func (l *Loop) Post(fn func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.mailbox = append(l.mailbox, fn)
-	if len(l.mailbox) == 1 {
+	l.tasks = append(l.tasks, fn)
+	if len(l.tasks) == 1 {
 		l.poller.wake()
 	}
 }
@@ -89,9 +94,7 @@ func (l *Loop) run() {
 	defer close(l.done)
 	events := make([]event, 0, batchSize)
 	for next := int64(0); !l.stopping; l.flush() {
-		for _, e := range l.wait(events, next) {
-			l.dispatch(e)
-		}
+		l.dispatch(l.wait(events, next))
 		next = l.tick()
 	}
 	for _, c := range l.conns {
@@ -100,59 +103,97 @@ func (l *Loop) run() {
 		}
 	}
 	l.poller.close()
+	l.batcher.close()
 }
 
+// wait asks first without blocking, so that fetching events which are already there counts as work.
 func (l *Loop) wait(events []event, until int64) []event {
+	if events = l.poller.wait(events, 0); len(events) > 0 {
+		return events
+	}
 	start, timeout := Now(), time.Duration(-1)
 	if until != 0 {
 		timeout = time.Duration(max(until-start, 0))
 	}
 	events = l.poller.wait(events, timeout)
-	// A full batch was there before the call, so fetching it was work.
-	if len(events) < batchSize {
-		l.waited += time.Duration(Now() - start)
-	}
+	l.waited += time.Duration(Now() - start)
 	return events
 }
 
-func (l *Loop) dispatch(e event) {
-	if e.fd == wakeEvent {
-		l.mu.Lock()
-		tasks := l.mailbox
-		l.mailbox = nil
-		l.mu.Unlock()
-		for _, task := range tasks {
-			task()
+// dispatch reads from all readable connections at once, and then runs the tasks that were posted.
+func (l *Loop) dispatch(events []event) {
+	reads, woken := l.transfers[:0], false
+	for _, e := range events {
+		if e.fd == wakeEvent {
+			woken = true
+			continue
 		}
-		return
+		c := l.conns[e.fd]
+		if c == nil {
+			continue
+		}
+		c.hungUp = c.hungUp || e.hungUp
+		if e.readable {
+			reads = append(reads, transfer{conn: c, data: l.buffer[len(reads)*readSize:][:readSize]})
+		}
+		if e.writable {
+			c.cork()
+		}
 	}
-	c := l.conns[e.fd]
-	if c == nil {
-		return
+	l.transfers = reads
+	l.batcher.read(reads)
+	l.readAt = Now()
+	for i := range reads {
+		reads[i].conn.received(&reads[i])
 	}
-	if e.readable {
-		c.read()
-	}
-	if e.writable {
-		c.cork()
+	if woken {
+		l.runTasks()
 	}
 }
 
-// flush gives each connection with output one send.
+func (l *Loop) runTasks() {
+	l.mu.Lock()
+	tasks := l.tasks
+	l.tasks = nil
+	l.mu.Unlock()
+	for _, task := range tasks {
+		task()
+	}
+}
+
+// flush gives each connection with output one write.
 func (l *Loop) flush() {
-	for len(l.corked) > 0 { // a failed send may cork more
-		n := len(l.corked)
-		for _, c := range l.corked[:n] {
-			c.flush()
+	for done := 0; done < len(l.corked); { // a failed write may cork more
+		batch := l.corked[done:min(done+batchSize, len(l.corked))]
+		done += len(batch)
+		l.write(batch)
+	}
+	l.corked = l.corked[:0]
+}
+
+func (l *Loop) write(batch []*Conn) {
+	// A failed TLS handshake runs a handler, which may close other connections of the batch.
+	for _, c := range batch {
+		c.uncork()
+	}
+	writes := l.transfers[:0]
+	for _, c := range batch {
+		if !c.closed && len(c.out) > 0 {
+			writes = append(writes, transfer{conn: c, data: c.out})
 		}
-		l.corked = slices.Delete(l.corked, 0, n)
+	}
+	l.transfers = writes
+	l.batcher.write(writes)
+	for i := range writes {
+		writes[i].conn.sent(&writes[i])
 	}
 }
 
-// wakeEvent stands in event.fd when the loop was woken for its mailbox.
+// wakeEvent stands in event.fd when the loop was woken for its task queue.
 const wakeEvent = -1
 
 type event struct {
 	fd                 int
 	readable, writable bool
+	hungUp             bool // the peer has closed or reset the connection, perhaps after more data
 }

@@ -46,6 +46,9 @@ func (p *poller) watchWrites(fd int, on bool) error {
 	return p.change(e)
 }
 
+// rearm has nothing to do: a socket is reported for as long as it is readable.
+func (*poller) rearm(int, bool) error { return nil }
+
 func (p *poller) wake() {
 	_ = p.change(unix.Kevent_t{Filter: unix.EVFILT_USER, Fflags: unix.NOTE_TRIGGER})
 }
@@ -67,7 +70,7 @@ func (p *poller) wait(events []event, timeout time.Duration) []event {
 		if e.Filter == unix.EVFILT_USER {
 			fd = wakeEvent
 		}
-		events = append(events, event{fd, e.Filter == unix.EVFILT_READ, e.Filter == unix.EVFILT_WRITE})
+		events = append(events, event{fd: fd, readable: e.Filter == unix.EVFILT_READ, writable: e.Filter == unix.EVFILT_WRITE})
 	}
 	return events
 }

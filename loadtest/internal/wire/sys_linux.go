@@ -8,7 +8,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// poller is a level-triggered epoll instance.
+// readEvents are edge-triggered, which spares the kernel a second look at each socket that was readable.
+const readEvents = unix.EPOLLIN | unix.EPOLLRDHUP | unix.EPOLLET
+
+// poller is an epoll instance.
 type poller struct {
 	fd, wakeFD int
 	ready      [batchSize]unix.EpollEvent
@@ -32,19 +35,22 @@ func newPoller() (*poller, error) {
 }
 
 func (p *poller) add(fd int) error {
-	return unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)})
+	return unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, fd, &unix.EpollEvent{Events: readEvents, Fd: int32(fd)})
 }
 
 // remove is needed because a child process, between fork and exec, keeps a closed socket in the set.
 func (p *poller) remove(fd int) { _ = unix.EpollCtl(p.fd, unix.EPOLL_CTL_DEL, fd, nil) }
 
 func (p *poller) watchWrites(fd int, on bool) error {
-	e := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(fd)}
+	e := unix.EpollEvent{Events: readEvents, Fd: int32(fd)}
 	if on {
 		e.Events |= unix.EPOLLOUT
 	}
 	return unix.EpollCtl(p.fd, unix.EPOLL_CTL_MOD, fd, &e)
 }
+
+// rearm makes the poller report a socket again if it is still readable.
+func (p *poller) rearm(fd int, watchingWrites bool) error { return p.watchWrites(fd, watchingWrites) }
 
 func (p *poller) wake() { _, _ = unix.Write(p.wakeFD, []byte{1, 0, 0, 0, 0, 0, 0, 0}) }
 
@@ -62,12 +68,19 @@ func (p *poller) wait(events []event, timeout time.Duration) []event {
 			_, _ = unix.Read(fd, count[:])
 			fd = wakeEvent
 		}
-		events = append(events, event{fd, e.Events&^unix.EPOLLOUT != 0, e.Events&unix.EPOLLOUT != 0})
+		events = append(events, event{
+			fd: fd, readable: e.Events&^unix.EPOLLOUT != 0, writable: e.Events&unix.EPOLLOUT != 0,
+			hungUp: e.Events&(unix.EPOLLRDHUP|unix.EPOLLHUP|unix.EPOLLERR) != 0,
+		})
 	}
 	return events
 }
 
 func (p *poller) poll(timeout time.Duration) int {
+	if timeout == 0 { // it cannot block, so the Go scheduler need not know
+		n, _, _ := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.ready)), batchSize, 0, 0, 0)
+		return int(n)
+	}
 	if timeout > 0 && !p.coarse {
 		limit := unix.NsecToTimespec(int64(timeout))
 		n, _, errno := unix.Syscall6(unix.SYS_EPOLL_PWAIT2, uintptr(p.fd), uintptr(unsafe.Pointer(&p.ready)),
