@@ -17,7 +17,7 @@ const Marker = '~'
 // An Observer hears what happens to one session, on the session's loop.
 type Observer interface {
 	// Ready says that the server has confirmed the session's subscriptions. It may come more than once. Only the
-	// packet protocol gives a peer id.
+	// peers protocol gives a peer id.
 	Ready(peer int64)
 	// Deliver offers a payload and whatever follows it, and reports whether it was meant for this session.
 	Deliver(payload []byte) bool
@@ -35,6 +35,7 @@ type Setup struct {
 	Name     string   // unique among the server's clients
 	Room     string   // the first topic of the room
 	Topics   []string // to subscribe to; none for a session that only sends
+	History  bool     // the server must keep the topic's history, so that the session can resume
 	Observer Observer
 }
 
@@ -52,6 +53,19 @@ type Session interface {
 	Publish(m Message)
 }
 
+// A Resumer is a subscriber that can lose its connection and ask for what it missed.
+type Resumer interface {
+	// Drop resets the connection, and reports whether it could at this moment.
+	Drop() bool
+	// Resume connects again. Observer.Ready follows when the server has confirmed the subscription.
+	Resume() error
+}
+
+var (
+	errNoHistory    = errors.New("the server keeps no history of the topic: start a gateway with --history 'bench-*'")
+	errNotRecovered = errors.New("the server could not recover the messages that a subscriber missed")
+)
+
 // A Protocol opens sessions and states what their server promises.
 type Protocol struct {
 	Name  string
@@ -62,19 +76,24 @@ type Protocol struct {
 	MembersSend bool // senders are subscribers, not connections of their own
 	Addressed   bool // a message goes to one peer, not to the room
 	LatestWins  bool // a subscriber may skip to the newest message
-	OneSender   bool // a topic has one writer, and a subscriber one topic
+	OneSender   bool // a topic has one writer
+	OneTopic    bool // a connection publishes and subscribes to one topic only
+	Mixes       bool // its subscribers get what any other protocol that mixes has published
+	Resumes     bool // its subscribers are Resumers
 }
 
 // Protocols lists what the generator speaks.
 var Protocols = []*Protocol{
-	{Name: "signal", Route: "/signal", Open: openSignal, MembersSend: true},
-	{Name: "packet", Route: "/peers", Open: openPacket},
+	{Name: "signal", Route: "/signal", Open: openSignal, MembersSend: true, Mixes: true},
+	{Name: "peers", Route: "/peers", Open: openPeers, Mixes: true},
 	{Name: "direct", Route: "/peers", Open: openDirect, MembersSend: true, Addressed: true},
-	{Name: "sse", Route: "/signal", Open: openStream},
-	{Name: "poll", Route: "/signal", Open: openPoll},
-	{Name: "events", Route: "/events", Open: openEvents},
-	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true},
-	{Name: "seed", Route: "/seed", Open: openSeed, MembersSend: true, OneSender: true},
+	{Name: "centrifuge", Route: "/connection/websocket", Open: openCentrifuge, MembersSend: true, Mixes: true, Resumes: true},
+	{Name: "sse", Route: "/signal", Open: openStream, Mixes: true},
+	{Name: "poll", Route: "/signal", Open: openPoll, Mixes: true},
+	{Name: "events", Route: "/events", Open: openEvents, Mixes: true, Resumes: true},
+	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true, OneTopic: true},
+	{Name: "seed", Route: "/seed", Open: openSeed, MembersSend: true, OneSender: true, OneTopic: true},
+	{Name: "nchan", Route: "/nchan", Open: openNchan, MembersSend: true, OneTopic: true},
 }
 
 // A Refusal is the server's own "no".

@@ -54,23 +54,23 @@ func (s *signal) Publish(m Message) {
 	s.sendText(append(append(text, m.Payload...), `"}`...))
 }
 
-// packet broadcasts in the numeric packet protocol. The answer to a last Info confirms the subscribes before it, and
+// peers broadcasts in the peers protocol. The answer to a last Info confirms the subscribes before it, and
 // holds the client's id.
-type packet struct{ socket }
+type peers struct{ socket }
 
-func openPacket(setup Setup) (Session, error) {
-	s := &packet{}
+func openPeers(setup Setup) (Session, error) {
+	s := &peers{}
 	return s, s.open(setup, "", s)
 }
 
-func (s *packet) greet() {
+func (s *peers) greet() {
 	for _, topic := range s.Topics {
 		s.sendText(s.compose(`{"type":2,"topic":"`, topic, `"}`))
 	}
 	s.sendText(s.compose(`{"type":5,"topic":"`, s.Room, `"}`))
 }
 
-func (s *packet) control(message []byte) error {
+func (s *peers) control(message []byte) error {
 	var info struct{ ID int64 }
 	if has(message, `"id"`) && json.Unmarshal(message, &info) == nil {
 		s.Observer.Ready(info.ID)
@@ -78,13 +78,13 @@ func (s *packet) control(message []byte) error {
 	return errorField(message)
 }
 
-func (s *packet) Publish(m Message) {
+func (s *peers) Publish(m Message) {
 	text := s.compose(`{"type":6,"topic":"`, m.Topic, `","data":"`)
 	s.sendText(append(append(text, m.Payload...), `"}`...))
 }
 
 // direct sends packets to one peer, as WebRTC's offers and answers travel.
-type direct struct{ packet }
+type direct struct{ peers }
 
 func openDirect(setup Setup) (Session, error) {
 	s := &direct{}
@@ -129,7 +129,7 @@ func (s *seed) Publish(m Message) {
 // icepeak follows one path of an Icepeak document. The path's current value confirms the subscription.
 type icepeak struct {
 	socket
-	listener
+	receiveOnly
 }
 
 // openIcepeak keeps a run's paths under one key, so that one DELETE removes them.
@@ -149,7 +149,7 @@ func (s *icepeak) control([]byte) error {
 	return nil
 }
 
-// listener completes a session that only receives.
-type listener struct{}
+// receiveOnly completes a session that only receives.
+type receiveOnly struct{}
 
-func (listener) Publish(Message) { panic("client: Publish on a session that only receives") }
+func (receiveOnly) Publish(Message) { panic("client: Publish on a session that only receives") }

@@ -24,7 +24,7 @@ type Target struct {
 	// Route has no source address.
 	Route wire.Route
 
-	path, query, headers string
+	path, query, headers, token string
 }
 
 // Resolve looks up a ws, wss, http or https URL. A URL with no path, or with one of the gateway's routes, gets the
@@ -43,6 +43,7 @@ func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, conf
 	if token = strings.TrimSpace(token); strings.ContainsFunc(token, unicode.IsSpace) {
 		return nil, errors.New("the token holds white space: give the bare token")
 	} else if token != "" {
+		t.token = token
 		t.headers += "Authorization: Bearer " + token + "\r\n"
 	}
 

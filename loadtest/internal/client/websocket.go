@@ -23,6 +23,8 @@ var errTooLarge = errors.New("the server sent a message of more than 16 MiB in p
 type dialect interface {
 	// greet runs once the socket is open.
 	greet()
+	// receive handles a whole message. A dialect inherits it from socket, unless a message can hold several.
+	receive(message []byte)
 	// control handles a message that is no delivery, and returns an error if it is a refusal.
 	control(message []byte) error
 }
@@ -95,7 +97,7 @@ func (s *socket) OnData(p []byte) (used int) {
 		end := start + int(size)
 		used += end
 		if first := frame[0]; first == 0x80|byte(ws.OpText) {
-			s.message(frame[start:end])
+			s.dialect.receive(frame[start:end])
 		} else {
 			s.otherFrame(ws.OpCode(first&0x0f), first&0x80 != 0, frame[start:end])
 		}
@@ -143,13 +145,13 @@ func (s *socket) otherFrame(op ws.OpCode, final bool, payload []byte) {
 		if len(s.fragments) > maxMessage {
 			s.OnClose(errTooLarge)
 		} else if final {
-			s.message(s.fragments)
+			s.dialect.receive(s.fragments)
 			s.fragments = s.fragments[:0]
 		}
 	}
 }
 
-func (s *socket) message(message []byte) {
+func (s *socket) receive(message []byte) {
 	at := bytes.IndexByte(message, Marker)
 	if at >= 0 && s.Observer.Deliver(message[at:]) {
 		return

@@ -86,13 +86,13 @@ func subscriber(tb testing.TB, protocol string) (*worker, func(number uint32)) {
 		tb.Fatal(err)
 	}
 	r := &run{setting: setting{plan: p}}
-	w, err := startWorker(&r.setting)
+	w, err := startWorker(r.setting)
 	if err != nil {
 		tb.Fatal(err)
 	}
 	w.loop.Stop()
 	r.workers = []*worker{w}
-	r.populate("")
+	r.populate(p, "")
 	payload := []byte(string(w.payload) + `"`)
 	return w, func(number uint32) {
 		stamp{number: number}.put(payload)

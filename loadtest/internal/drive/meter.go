@@ -12,6 +12,9 @@ import (
 )
 
 const (
+	// lookEvery is how often the run looks at its workers when it waits for them.
+	lookEvery = 10 * time.Millisecond
+
 	shortestInterval = 100 * time.Millisecond
 	mostIntervals    = 200
 )
@@ -44,7 +47,7 @@ func (r *run) startMeter(length time.Duration) *meter {
 	m.look()
 	r.each(func(w *worker) { w.takeLatency() })
 	m.before, m.waitedBefore = m.tally, m.waited
-	m.serversBefore, _ = readServers(r.plan.PIDs) // a server that died shows as lost connections
+	m.serversBefore, _ = proc.Read(r.plan.PIDs) // a server that died shows as lost connections
 	m.start = wire.Now()
 	m.cut = m.start
 	return m
@@ -118,7 +121,7 @@ func (m *meter) lately() string {
 
 // finish writes the stage's figures to r, in place of those of an earlier stage.
 func (m *meter) finish(r *result.Result) {
-	servers, _ := readServers(m.run.plan.PIDs)
+	servers, _ := proc.Read(m.run.plan.PIDs)
 	end := max(m.lastEvent, m.start+int64(min(m.length, m.elapsed())), m.start+1)
 	span := time.Duration(end - m.start)
 	// The loops had nothing to do from the end until now, which says nothing of their load.
@@ -129,6 +132,8 @@ func (m *meter) finish(r *result.Result) {
 	r.Sent = m.tally.sent - m.before.sent
 	r.Delivered = m.tally.delivered - m.before.delivered
 	r.Superseded = m.tally.superseded - m.before.superseded
+	r.Reconnects = m.tally.resumed - m.before.resumed
+	r.Recovered = m.tally.recovered - m.before.recovered
 	r.Latency, r.Timeline = m.latency, m.timeline
 	r.Generator = result.Generator{
 		Late: float64(m.tally.late-m.before.late) / float64(max(m.tally.scheduled-m.before.scheduled, 1)),
@@ -144,16 +149,4 @@ func (m *meter) finish(r *result.Result) {
 			Process: fmt.Sprintf("%s/%d", host, m.run.plan.PIDs[i]), CPU: servers[i].CPU - m.serversBefore[i].CPU,
 		})
 	}
-}
-
-func readServers(pids []int) ([]proc.Usage, error) {
-	var all []proc.Usage
-	for _, pid := range pids {
-		usage, err := proc.Read(pid)
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, usage)
-	}
-	return all, nil
 }

@@ -21,7 +21,7 @@ import (
 // A Plan describes a run. Fields left at zero take the workload's defaults.
 type Plan struct {
 	Workload string
-	Protocol string
+	Protocol string // or several, separated by commas: subscribers take them in turn, and senders use the first
 
 	URLs    []string
 	Sources []netip.Addr
@@ -36,6 +36,8 @@ type Plan struct {
 	InFlight     int // messages per room in a closed loop
 	PayloadBytes int
 	Rate         float64 // messages a second, or connections if the workload only connects; 0 is a closed loop
+	DropRate     float64 // subscribers a second whose connections are reset and then resumed
+	History      bool    // the server must keep the topics' history; a DropRate implies it
 
 	Duration time.Duration // of the traffic, or of holding the connections
 	Warmup   time.Duration
@@ -67,26 +69,12 @@ const (
 	maxTopics      = 1_000_000
 )
 
-// workloads holds the defaults. One without InFlight only connects; one without RoomSize has a single room.
-var workloads = []Plan{
-	// Four senders take turns, because a gateway lets one client send only 10,000 messages a second.
-	{Workload: "burst", Protocol: "signal", Connections: 1000, InFlight: 64, Senders: 4},
-	{Workload: "single", Protocol: "signal", Connections: 1000, InFlight: 1},
-	{Workload: "rooms", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1},
-	{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second},
-	{Workload: "connect", Protocol: "signal", Connections: 15_000, RoomSize: 4},
-	// A session description is about 1,500 bytes.
-	{Workload: "direct", Protocol: "direct", Connections: 2000, RoomSize: 2, InFlight: 1, PayloadBytes: 1500},
-	{Workload: "sse", Protocol: "sse", Connections: 1000, RoomSize: 10, InFlight: 1},
-	{Workload: "poll", Protocol: "poll", Connections: 1000, RoomSize: 10, InFlight: 1},
-	{Workload: "icepeak", Protocol: "icepeak", Connections: 1000, RoomSize: 10, InFlight: 1},
-	{Workload: "seed", Protocol: "seed", Connections: 1000, RoomSize: 10, InFlight: 1},
-}
-
 // plan is a Plan with every default filled in.
 type plan struct {
 	Plan
-	protocol *client.Protocol
+	protocols   []*client.Protocol // of the subscribers
+	protocol    *client.Protocol   // of the senders
+	interleaved bool               // see workload
 	// flexible is set when the user chose no size, so that a limit of the machine may lower it.
 	flexible bool
 }
@@ -97,17 +85,24 @@ func (p *Plan) Check() error {
 	return err
 }
 
+// NeedsHistory reports whether p is valid and requires the server to keep its topics' history.
+func (p *Plan) NeedsHistory() bool {
+	completed, err := complete(*p)
+	return err == nil && completed.History
+}
+
 func complete(given Plan) (*plan, error) {
-	d, err := find("workload", given.Workload, workloads, func(w Plan) string { return w.Workload })
+	w, err := find("workload", given.Workload, workloads, func(w workload) string { return w.Workload })
 	if err != nil {
 		return nil, err
 	}
-	p := &plan{Plan: given, flexible: given.Connections == 0}
+	d := w.Plan
+	p := &plan{Plan: given, interleaved: w.interleaved, flexible: given.Connections == 0}
 	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
-	p.protocol, err = find("protocol", p.Protocol, client.Protocols, func(p *client.Protocol) string { return p.Name })
-	if err != nil {
+	if p.protocols, err = findProtocols(p.Protocol); err != nil {
 		return nil, err
 	}
+	p.protocol = p.protocols[0]
 	p.Connections = cmp.Or(p.Connections, d.Connections)
 	p.RoomSize = min(cmp.Or(p.RoomSize, d.RoomSize, p.Connections), p.Connections)
 	p.Topics = cmp.Or(p.Topics, 1)
@@ -136,8 +131,30 @@ func (p *plan) completeTraffic(d Plan) {
 	p.Senders = cmp.Or(p.Senders, max(min(d.Senders, p.RoomSize), 1))
 	p.InFlight = cmp.Or(p.InFlight, d.InFlight)
 	p.PayloadBytes = cmp.Or(p.PayloadBytes, d.PayloadBytes, defaultPayload)
+	p.Rate = cmp.Or(p.Rate, d.Rate)
+	if d.History {
+		p.DropRate = cmp.Or(p.DropRate, float64(p.Connections)/dropEvery.Seconds())
+	}
+	p.History = p.History || p.DropRate > 0
 	p.Duration = cmp.Or(p.Duration, 5*time.Second)
 	p.Warmup = cmp.Or(p.Warmup, min(p.Duration/4, time.Second))
+}
+
+func findProtocols(list string) (protocols []*client.Protocol, err error) {
+	for name := range strings.SplitSeq(list, ",") {
+		if name = strings.TrimSpace(name); name == "packet" { // its name in the first release
+			name = "peers"
+		}
+		p, err := find("protocol", name, client.Protocols, func(p *client.Protocol) string { return p.Name })
+		if err != nil {
+			return nil, err
+		}
+		if !p.Mixes && strings.Contains(list, ",") {
+			return nil, fmt.Errorf("the %s protocol cannot share a room with other protocols", name)
+		}
+		protocols = append(protocols, p)
+	}
+	return protocols, nil
 }
 
 func find[T any](kind, name string, all []T, nameOf func(T) string) (found T, err error) {
@@ -172,16 +189,18 @@ func (p *plan) check() error {
 			return fmt.Errorf("%s must be from %d to %d, not %d", b.name, b.low, b.high, b.value)
 		}
 	}
-	switch rateOK := p.Rate == 0 || (p.Rate >= 0.001 && p.Rate <= 1e9); {
-	case !rateOK:
+	switch {
+	case !isRate(p.Rate):
 		return fmt.Errorf("the rate must be from 0.001 to 1e9 a second, not %v", p.Rate)
 	case p.Duration < 0 || p.Warmup < 0 || p.Timeout < 0:
 		return errors.New("a duration cannot be negative")
 	case p.Connections%p.RoomSize != 0:
 		return fmt.Errorf("%d connections do not fill rooms of %d: take %d", p.Connections, p.RoomSize,
 			p.Connections-p.Connections%p.RoomSize)
-	case p.protocol.OneSender && (p.Senders > 1 || p.Topics > 1):
-		return fmt.Errorf("a room of the %s protocol has one sender and one topic", p.Protocol)
+	case p.protocol.OneSender && p.Senders > 1:
+		return fmt.Errorf("a room of the %s protocol has one sender", p.Protocol)
+	case p.protocol.OneTopic && p.Topics > 1:
+		return fmt.Errorf("a room of the %s protocol has one topic", p.Protocol)
 	case p.protocol.LatestWins && p.InFlight > 1:
 		return fmt.Errorf("%s may skip values, so it takes one message in flight, or a fixed rate", p.Protocol)
 	case p.protocol.Addressed && p.sends() && p.RoomSize < 2:
@@ -189,7 +208,11 @@ func (p *plan) check() error {
 	case p.Topics > 1 && p.sends() && (p.InFlight > 1 || p.Rate > 0):
 		return errors.New("order is promised within one topic only, so several topics take a closed loop with one message in flight")
 	}
-	return nil
+	return p.checkDrops()
+}
+
+func isRate(perSecond float64) bool {
+	return perSecond == 0 || (perSecond >= 0.001 && perSecond <= 1e9)
 }
 
 // sends reports whether the workload has traffic.

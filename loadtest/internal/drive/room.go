@@ -24,7 +24,7 @@ type room struct {
 	finished []atomic.Int32
 }
 
-// topic names the room's i-th topic, within the packet protocol's 30 characters.
+// topic names the room's i-th topic, within the peers protocol's 30 characters.
 func (r *room) topic(i int) string {
 	if i == 0 {
 		return r.name
@@ -45,12 +45,15 @@ type member struct {
 	share   *share   // nil if it only sends
 	cursors []cursor // by sender
 
-	serial  int // in the run
-	session client.Session
-	dialed  int64
-	ready   bool
-	peer    int64
-	sent    uint32
+	serial   int // in the run
+	protocol int // an index into the plan's protocols
+	session  client.Session
+	dialed   int64
+	ready    bool
+	peer     int64
+	sent     uint32
+
+	resumedAt int64 // the end of its last time offline; 0 if it was never dropped
 }
 
 // Ready counts the member as connected.
@@ -60,8 +63,12 @@ func (m *member) Ready(peer int64) {
 	}
 	m.ready, m.peer = true, peer
 	w := m.worker
-	w.tally.ready++
 	w.lastEvent = wire.Now()
+	if m.resumedAt != 0 {
+		w.tally.resumed++
+		return
+	}
+	w.tally.ready++
 	if !w.plan.sends() {
 		w.observe(time.Duration(w.lastEvent - m.dialed))
 	}
@@ -92,7 +99,11 @@ func (m *member) Deliver(payload []byte) bool {
 	}
 	w.tally.delivered++
 	w.lastEvent = w.loop.ReadAt()
-	w.observe(s.age(w.lastEvent))
+	age := s.age(w.lastEvent)
+	w.observe(age)
+	if w.lastEvent-int64(age) < m.resumedAt {
+		w.tally.recovered++
+	}
 
 	received := &m.share.received[s.slot]
 	if *received++; *received == m.share.audience {
@@ -130,7 +141,7 @@ func (m *member) Fail(err error) {
 
 // target spreads each room over all the servers.
 func (m *member) target() *client.Target {
-	targets := m.worker.targets
+	targets := m.worker.targets[m.protocol]
 	return targets[m.serial%len(targets)]
 }
 
@@ -138,10 +149,10 @@ func (m *member) dial(at int64) {
 	w := m.worker
 	setup := client.Setup{
 		Loop: w.loop, Target: m.target(), Route: m.target().Route, Observer: m,
-		Name: "bench-" + w.id + "-" + strconv.Itoa(m.serial), Room: m.room.name,
+		Name: "bench-" + w.id + "-" + strconv.Itoa(m.serial), Room: m.room.name, History: w.plan.History,
 	}
 	if sources := w.plan.Sources; len(sources) > 0 {
-		setup.Route.Source = sources[m.serial/len(w.targets)%len(sources)]
+		setup.Route.Source = sources[m.serial/len(w.plan.URLs)%len(sources)]
 	}
 	if m.share != nil {
 		for i := range w.plan.Topics {
@@ -150,19 +161,21 @@ func (m *member) dial(at int64) {
 	}
 	m.dialed = at
 	var err error
-	if m.session, err = w.plan.protocol.Open(setup); err != nil {
+	if m.session, err = w.plan.protocols[m.protocol].Open(setup); err != nil {
 		m.Fail(err)
 	}
 }
 
 // populate lays out the rooms and their members over the workers.
-func (r *run) populate(prefix string) {
-	p := r.plan
-	split := p.rooms() < len(r.workers) && !p.protocol.Addressed
+func (r *run) populate(p *plan, prefix string) {
+	split := (p.rooms() < len(r.workers) || p.interleaved) && !p.protocol.Addressed
 	for id := range p.rooms() {
 		rm := &room{
 			id: uint32(id), name: prefix + strconv.Itoa(id), owner: r.workers[id%len(r.workers)],
 			finished: make([]atomic.Int32, p.InFlight),
+		}
+		if p.interleaved { // one connection sends to all rooms, so one loop must own them
+			rm.owner = r.workers[0]
 		}
 		rm.owner.rooms = append(rm.owner.rooms, rm)
 		shares := map[*worker]*share{}
@@ -170,8 +183,12 @@ func (r *run) populate(prefix string) {
 			m := &member{worker: rm.owner, room: rm, serial: id*p.socketsPerRoom() + i}
 			if i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders) {
 				rm.senders = append(rm.senders, m)
-			} else if split {
-				m.worker = r.workers[i%len(r.workers)]
+			} else {
+				m.protocol = m.serial / max(len(p.URLs), 1) % len(p.protocols)
+				if split {
+					m.worker = r.workers[i%len(r.workers)]
+				}
+				m.worker.drops.members = append(m.worker.drops.members, m)
 			}
 			m.worker.members = append(m.worker.members, m)
 			if i >= p.RoomSize {

@@ -4,92 +4,105 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
-	"math"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/proc"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 )
 
-const (
-	// lookEvery is how often the run looks at its workers when it waits for them.
-	lookEvery = 10 * time.Millisecond
-	// linger lets a late repeat arrive after the last delivery.
-	linger = 50 * time.Millisecond
-
-	refusalAdvice = "If a limit on one client's rate caused the refusal, add senders or set a lower rate."
-)
+const refusalAdvice = "If a limit on one client's rate caused the refusal, add senders or set a lower rate."
 
 // run steers the workers from the caller's goroutine.
 type run struct {
 	setting
 	workers []*worker
-	result  *result.Result
+	layout  *plan          // has as many senders and slots as any workload of the series needs
+	notes   []string       // for every result
+	result  *result.Result // of the current workload
 }
 
 // Run carries out a plan. It returns an error if the workload could not be set up; what goes wrong afterwards is
 // among the result's faults.
 func Run(ctx context.Context, given Plan) (*result.Result, error) {
-	r, err := prepare(ctx, given)
+	results, err := RunSeries(ctx, given)
 	if err != nil {
 		return nil, err
 	}
+	return results[0], nil
+}
+
+// RunSeries carries out plans one after the other on the same connections, which saves the time of connecting again.
+// The first plan decides the servers and how to reach them. The series ends after the first result that has a fault.
+func RunSeries(ctx context.Context, given ...Plan) ([]*result.Result, error) {
+	plans, layout, err := completeSeries(given)
+	if err != nil {
+		return nil, err
+	}
+	r := &run{setting: setting{id: strings.ToLower(rand.Text()[:8]), plan: plans[0]}, layout: layout}
+	if err := r.resolve(ctx); err != nil {
+		return nil, err
+	}
+	if r.notes, err = layout.fit(thisMachine(), r.targets[0]); err != nil {
+		return nil, err
+	}
+	for _, p := range plans {
+		p.Connections, p.RoomSize = layout.Connections, layout.RoomSize
+	}
 	defer r.stop()
-	for range r.plan.Loops {
-		w, err := startWorker(&r.setting)
+	for range layout.Loops {
+		w, err := startWorker(r.setting)
 		if err != nil {
 			return nil, err
 		}
 		r.workers = append(r.workers, w)
 	}
 	name := r.id
-	if r.plan.Shared != nil {
-		name = r.plan.Shared.Name
+	if layout.Shared != nil {
+		name = layout.Shared.Name
 	}
-	r.populate("bench-" + name + "-")
-	if err := r.perform(ctx); err != nil {
-		return nil, err
-	}
-	if r.result.Faults.Refused > 0 {
-		r.result.Notes = append(r.result.Notes, refusalAdvice)
-	}
-	r.result.Derive()
-	return r.result, nil
+	r.populate(layout, "bench-"+name+"-")
+	return r.perform(ctx, plans)
 }
 
-func prepare(ctx context.Context, given Plan) (*run, error) {
-	p, err := complete(given)
-	if err != nil {
-		return nil, err
-	}
+func (r *run) resolve(ctx context.Context) error {
+	p := r.layout
 	if len(p.URLs) == 0 {
-		return nil, errors.New("there is no URL to connect to")
+		return errors.New("there is no URL to connect to")
 	}
-	r := &run{setting: setting{id: strings.ToLower(rand.Text()[:8]), plan: p}}
-	var names []string
-	for _, url := range p.URLs {
-		t, err := client.Resolve(ctx, url, p.protocol, p.Token, p.TLS)
-		if err != nil {
-			return nil, err
+	r.targets = make([][]*client.Target, len(p.protocols))
+	for i, protocol := range p.protocols {
+		for _, url := range p.URLs {
+			t, err := client.Resolve(ctx, url, protocol, p.Token, p.TLS)
+			if err != nil {
+				return err
+			}
+			r.targets[i] = append(r.targets[i], t)
 		}
-		r.targets, names = append(r.targets, t), append(names, t.Name)
 	}
-	notes, err := p.fit(thisMachine(), r.targets)
+	return nil
+}
+
+// begin makes p the current workload.
+func (r *run) begin(p *plan) {
+	r.plan = p
+	r.each(func(w *worker) { w.use(p) })
 	r.result = &result.Result{
 		Shape: result.Shape{
 			Workload: p.Workload, Protocol: p.Protocol, RoomSize: p.RoomSize, InFlight: p.InFlight, PayloadBytes: p.PayloadBytes,
 		},
-		Runs: []string{r.id}, Targets: names, Notes: notes, Rate: p.Rate,
-		Connections: int64(p.sockets()), Subscriptions: int64(p.Connections) * int64(p.Topics), Rooms: int64(p.rooms()),
+		Runs: []string{r.id}, Notes: slices.Clone(r.notes), Rate: p.Rate,
+		Connections: int64(r.layout.sockets()), Subscriptions: int64(p.Connections) * int64(p.Topics), Rooms: int64(p.rooms()),
 	}
-	return r, err
+	for _, t := range slices.Concat(r.targets...) {
+		r.result.Targets = append(r.result.Targets, t.Name)
+	}
 }
 
 // stop first ends all sending, after which no loop posts to another.
 func (r *run) stop() {
-	r.each(func(w *worker) { w.dialing, w.sending, w.stopped = false, false, true })
+	r.each(func(w *worker) { w.dialing, w.sending, w.stopped, w.drops = false, false, true, drops{} })
 	for _, w := range r.workers {
 		w.loop.Stop()
 	}
@@ -102,155 +115,54 @@ func (r *run) each(fn func(*worker)) {
 	}
 }
 
-func (r *run) perform(ctx context.Context) error {
-	empty, err := readServers(r.plan.PIDs)
+func (r *run) perform(ctx context.Context, plans []*plan) (results []*result.Result, err error) {
+	var growth []int64
+	for i, p := range plans {
+		r.begin(p)
+		if i == 0 {
+			if growth, err = r.fill(ctx); err != nil {
+				return nil, err
+			}
+		}
+		if p.sends() {
+			if err := r.exchange(ctx); err != nil {
+				return nil, err
+			}
+		}
+		for i := range min(len(growth), len(r.result.Servers)) {
+			r.result.Servers[i].Memory = growth[i]
+		}
+		if r.result.Faults.Refused > 0 {
+			r.result.Notes = append(r.result.Notes, refusalAdvice)
+		}
+		r.result.Derive()
+		if results = append(results, r.result); r.result.Faults.Any() {
+			break
+		}
+	}
+	return results, nil
+}
+
+// fill opens all connections, and returns by how many bytes each server grew.
+func (r *run) fill(ctx context.Context) (growth []int64, err error) {
+	empty, err := proc.Read(r.plan.PIDs)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if err := r.connect(ctx); err != nil {
-		return err
+		return nil, err
 	}
 	if !r.plan.sends() {
 		if err := r.hold(ctx); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	full, err := readServers(r.plan.PIDs)
+	full, err := proc.Read(r.plan.PIDs)
 	if err != nil && !r.result.Faults.Any() {
-		return err
+		return nil, err
 	}
-	if r.plan.sends() {
-		if err := r.exchange(ctx); err != nil {
-			return err
-		}
+	for i := range full {
+		growth = append(growth, full[i].Memory-empty[i].Memory)
 	}
-	for i := range min(len(full), len(r.result.Servers)) {
-		r.result.Servers[i].Memory = full[i].Memory - empty[i].Memory
-	}
-	return nil
-}
-
-func (r *run) connect(ctx context.Context) error {
-	total := int64(r.plan.sockets())
-	r.workers[0].loop.Reserve(r.plan.sockets())
-	m := r.startMeter(0)
-	r.each(func(w *worker) { w.startDialing(m.start) })
-	patience := r.plan.Timeout
-	if r.plan.Rate > 0 && !r.plan.sends() {
-		patience += time.Duration(float64(r.plan.Loops) * float64(time.Second) / r.plan.Rate)
-	}
-	err := m.watch(ctx, func(t tally) string {
-		return fmt.Sprintf("connecting, %s of %s", result.Count(t.ready), result.Count(total))
-	}, func(t tally) bool { return t.ready == total || t.faults.Cause != "" || m.quiet > patience })
-	switch t := m.tally; {
-	case err != nil:
-		return err
-	case t.faults.Cause != "":
-		return fmt.Errorf("with %d of %d connections ready: %s", t.ready, total, t.faults.Cause)
-	case t.ready < total:
-		return fmt.Errorf("with %d of %d connections ready, %s confirmed no more for %s: does it speak the %s protocol?",
-			t.ready, total, r.targets[0].Name, r.plan.Timeout, r.plan.Protocol)
-	}
-	m.finish(r.result)
-	return nil
-}
-
-// hold keeps the connections open and silent, so that the server's memory settles.
-func (r *run) hold(ctx context.Context) error {
-	m := r.startMeter(r.plan.Duration)
-	err := m.watch(ctx, func(tally) string { return "holding, " + m.clock() },
-		func(t tally) bool { return m.overdue() || t.faults.Any() })
-	r.result.Faults = m.tally.faults
-	if r.plan.Duration > 0 && len(r.plan.PIDs) > 0 {
-		r.result.Notes = append(r.result.Notes, fmt.Sprintf("Memory was read after %s of silence.", r.plan.Duration))
-	}
-	return err
-}
-
-// exchange warms up and measures. A fault ends it at once, so that the figures are those of the part that failed.
-func (r *run) exchange(ctx context.Context) error {
-	if r.plan.Shared != nil {
-		return r.exchangeShared(ctx)
-	}
-	if err := r.traffic(ctx, "warming up", r.plan.Warmup); err != nil {
-		return err
-	}
-	if r.result.Faults.Any() {
-		r.result.Notes = append(r.result.Notes, "The run ended in its warm-up.")
-		return nil
-	}
-	return r.traffic(ctx, "measuring", r.plan.Duration)
-}
-
-// exchangeShared keeps step with the other generators: all are connected, all are measuring, all have received.
-func (r *run) exchangeShared(ctx context.Context) error {
-	meet := r.plan.Shared.Meet
-	if err := meet(); err != nil {
-		return err
-	}
-	m := r.startMeter(0)
-	if err := meet(); err != nil {
-		return err
-	}
-	r.each(func(w *worker) { w.startSending(m.start, math.MaxInt64) })
-	if err := r.drain(ctx, m); err != nil {
-		return err
-	}
-	return meet()
-}
-
-// traffic sends for a while, then waits for the last delivery. It starts and ends with nothing in flight, so the
-// server's CPU time belongs to exactly the deliveries counted.
-func (r *run) traffic(ctx context.Context, stage string, length time.Duration) error {
-	m := r.startMeter(length)
-	r.each(func(w *worker) { w.startSending(m.start, m.start+int64(length)) })
-	status := func(tally) string { return stage + ", " + m.clock() + m.lately() }
-	if err := m.watch(ctx, status, func(t tally) bool { return m.overdue() || t.faults.Cause != "" }); err != nil {
-		return err
-	}
-	r.each((*worker).stopSending)
-	return r.drain(ctx, m)
-}
-
-// drain waits for what is still in flight, and writes the result.
-func (r *run) drain(ctx context.Context, m *meter) error {
-	err := m.watch(ctx, func(t tally) string {
-		return fmt.Sprintf("waiting for %s deliveries", result.Count(r.missing(t)))
-	}, func(t tally) bool {
-		patience := r.plan.Timeout
-		if t.faults.Cause != "" { // the run has failed already
-			patience = min(patience, time.Second)
-		}
-		return r.missing(t) <= 0 || m.quiet > patience
-	})
-	if err != nil {
-		return err
-	}
-	m.finish(r.result)
-	if err := sleep(ctx, linger); err != nil {
-		return err
-	}
-	m.look()
-	r.result.Faults = m.tally.faults
-	// More deliveries than were due can only be messages that nobody sent.
-	missing := r.missing(m.tally)
-	r.result.Faults.Add(result.Faults{Lost: max(missing, 0), Stray: max(-missing, 0)})
-	return nil
-}
-
-func (r *run) missing(t tally) int64 {
-	sent := t.sent
-	if shared := r.plan.Shared; shared != nil {
-		sent = int64(shared.Messages * r.plan.rooms())
-	}
-	return sent*int64(r.plan.audience()) - t.delivered - t.superseded
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(d):
-		return nil
-	}
+	return growth, nil
 }

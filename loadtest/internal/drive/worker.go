@@ -10,9 +10,12 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
 )
 
+// maxStepsPerTick keeps a schedule that has fallen behind from holding up the reads.
+const maxStepsPerTick = 256
+
 // A worker is one event loop and the members on it. Once the loop has work, only the loop touches the worker.
 type worker struct {
-	*setting
+	setting
 	loop    *wire.Loop
 	rooms   []*room // those that it sends in
 	members []*member
@@ -25,6 +28,9 @@ type worker struct {
 	sending bool
 	stopped bool
 	pace    pace
+	drops   drops
+	// unfinished counts the messages of an interleaved burst that some subscriber still lacks.
+	unfinished int
 
 	tally     tally
 	lastEvent int64
@@ -34,17 +40,18 @@ type worker struct {
 	streakCount int64
 }
 
-// setting is what all of a run's workers read and none writes.
+// setting describes the run. Each worker has a copy, and nobody writes to what it points to.
 type setting struct {
 	id      string
 	plan    *plan
-	targets []*client.Target
+	targets [][]*client.Target // by protocol, then by URL
 }
 
 // tally counts from the start of the run.
 type tally struct {
 	ready, sent, delivered, superseded int64
 	scheduled, late                    int64
+	dropped, resumed, recovered        int64
 	faults                             result.Faults
 }
 
@@ -55,6 +62,9 @@ func (t *tally) add(other tally) {
 	t.superseded += other.superseded
 	t.scheduled += other.scheduled
 	t.late += other.late
+	t.dropped += other.dropped
+	t.resumed += other.resumed
+	t.recovered += other.recovered
 	t.faults.Add(other.faults)
 }
 
@@ -67,15 +77,21 @@ type pace struct {
 
 func (p *pace) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
 
-func startWorker(s *setting) (*worker, error) {
+func startWorker(s setting) (*worker, error) {
 	w := &worker{setting: s}
-	if s.plan.sends() {
-		w.payload = []byte(strings.Repeat("x", s.plan.PayloadBytes))
-		w.tail = string(w.payload[stampSize:]) + `"`
-	}
+	w.use(s.plan)
 	var err error
 	w.loop, err = wire.Start(w.tick)
 	return w, err
+}
+
+// use prepares the worker for a workload. Nothing may be in flight.
+func (w *worker) use(p *plan) {
+	w.plan = p
+	if p.sends() {
+		w.payload = []byte(strings.Repeat("x", p.PayloadBytes))
+		w.tail = string(w.payload[stampSize:]) + `"`
+	}
 }
 
 // schedule gives the worker its part of the plan's rate.
@@ -86,40 +102,59 @@ func (w *worker) schedule(start, end int64, own, all int) {
 	}
 }
 
-func (w *worker) startDialing(start int64) {
+func (w *worker) startDialing(start int64, sockets int) {
 	w.dialing = true
 	if !w.plan.sends() {
-		w.schedule(start, math.MaxInt64, len(w.members), w.plan.sockets())
+		w.schedule(start, math.MaxInt64, len(w.members), sockets)
 	}
 }
 
 func (w *worker) startSending(start, end int64) {
 	w.sending = len(w.rooms) > 0
 	w.schedule(start, end, len(w.rooms), w.plan.rooms())
+	w.startDropping(start, end)
 	if shared := w.plan.Shared; w.plan.Rate > 0 || (shared != nil && !shared.Sends) {
 		return
 	}
 	for _, r := range w.rooms {
 		r.sent += (w.plan.InFlight - r.sent%w.plan.InFlight) % w.plan.InFlight // the warm-up may have ended within a turn
-		for slot := range w.plan.InFlight {
-			w.send(r, uint16(slot), wire.Now())
+	}
+	w.fillWindows(wire.Now())
+}
+
+// fillWindows sends a message for each slot of each room, alternating between the rooms.
+func (w *worker) fillWindows(at int64) {
+	for slot := range w.plan.InFlight {
+		for _, r := range w.rooms {
+			w.send(r, uint16(slot), at)
 		}
 	}
+	w.unfinished = w.plan.InFlight * len(w.rooms)
 }
 
 // stopSending sends what is still due, so that a late generator does not thin out the schedule's end.
 func (w *worker) stopSending() {
-	w.tick()
+	w.dialOrSend()
 	w.sending = false
 }
 
-// tick does what is due, a bounded amount at a time, and returns when more will be.
-func (w *worker) tick() int64 {
-	const most = 256
+// tick does what is due, and returns when more will be, or 0 if nothing is scheduled.
+func (w *worker) tick() int64 { return earlier(w.dialOrSend(), w.dropOrResume()) }
+
+// earlier returns the earlier of two times, of which 0 is never.
+func earlier(a, b int64) int64 {
+	if a == 0 || b == 0 {
+		return max(a, b)
+	}
+	return min(a, b)
+}
+
+// dialOrSend does a bounded amount of what is due, and returns when more will be.
+func (w *worker) dialOrSend() int64 {
 	if !w.dialing && (!w.sending || w.plan.Rate == 0) {
 		return 0
 	}
-	for range most {
+	for range maxStepsPerTick {
 		at := wire.Now()
 		if w.pace.interval > 0 {
 			due := w.pace.due()
@@ -178,21 +213,31 @@ func (w *worker) refill(r *room, slot uint16) {
 	if shared := w.plan.Shared; shared != nil && (!shared.Sends || r.sent >= shared.Messages) {
 		return
 	}
-	if now := wire.Now(); w.sending && now < w.pace.end {
+	switch now := wire.Now(); {
+	case !w.sending || now >= w.pace.end:
+	case !w.plan.interleaved:
 		w.send(r, slot, now)
+	case w.unfinished > 1:
+		w.unfinished--
+	default:
+		w.fillWindows(now)
 	}
 }
 
 // send lets the senders take turns by whole windows, so that a burst leaves in one write.
 func (w *worker) send(r *room, slot uint16, at int64) {
-	turn := r.sent / w.plan.InFlight % len(r.senders)
+	turn := r.sent / w.plan.InFlight % w.plan.Senders
 	from := r.senders[turn]
 	stamp{room: r.id, sender: uint8(turn), number: from.sent, slot: slot, time: at}.put(w.payload)
 	m := client.Message{Topic: r.topic(r.sent % w.plan.Topics), Payload: w.payload, Number: from.sent}
 	if w.plan.protocol.Addressed {
 		m.Peer = r.addressee(turn).peer
 	}
-	from.session.Publish(m)
+	session := from.session
+	if w.plan.interleaved && !w.plan.protocol.OneTopic {
+		session = w.rooms[0].senders[turn].session
+	}
+	session.Publish(m)
 	from.sent++
 	r.sent++
 	w.tally.sent++

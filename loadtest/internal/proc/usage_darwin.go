@@ -5,10 +5,22 @@ import (
 	"os/exec"
 	"strconv"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
-// Read returns the usage of a process on this machine. Without cgo only ps can tell, to 10 ms.
-func Read(pid int) (Usage, error) {
+// childrenByParent lists every process on this machine under its parent.
+func childrenByParent() map[int][]int {
+	children := map[int][]int{}
+	all, _ := unix.SysctlKinfoProcSlice("kern.proc.all")
+	for _, p := range all {
+		children[int(p.Eproc.Ppid)] = append(children[int(p.Eproc.Ppid)], int(p.Proc.P_pid))
+	}
+	return children
+}
+
+// readOne asks ps, which is the only way without cgo. It counts CPU time to 10 ms.
+func readOne(pid int) (Usage, error) {
 	out, err := exec.Command("ps", "-o", "rss=,time=", "-p", strconv.Itoa(pid)).Output()
 	if err != nil {
 		return Usage{}, fmt.Errorf("process %d is not running on this machine: %w", pid, err)

@@ -35,6 +35,8 @@ func (r *Result) Merge(other *Result) error {
 	r.Sent += other.Sent
 	r.Delivered += other.Delivered
 	r.Superseded += other.Superseded
+	r.Reconnects += other.Reconnects
+	r.Recovered += other.Recovered
 	r.Faults.Add(other.Faults)
 	r.Latency.Add(other.Latency)
 	r.Generator = Generator{max(r.Generator.Busy, other.Generator.Busy), max(r.Generator.Late, other.Generator.Late)}

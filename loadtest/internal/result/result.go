@@ -25,7 +25,11 @@ type Result struct {
 	Sent       int64     `json:"sent"`
 	Delivered  int64     `json:"delivered"`
 	Superseded int64     `json:"superseded"` // skipped for a newer value, where the protocol allows that
-	Faults     Faults    `json:"faults"`
+	// Reconnects counts the subscribers that were dropped and resumed. Recovered counts the deliveries of messages
+	// that were sent before their subscriber came back.
+	Reconnects int64  `json:"reconnects,omitempty"`
+	Recovered  int64  `json:"recovered,omitempty"`
+	Faults     Faults `json:"faults"`
 
 	// Figures follow from the other fields.
 	Figures   Figures   `json:"figures"`

@@ -46,7 +46,11 @@ func (r *Result) Operations() string {
 
 // Description says in one line what was run.
 func (r *Result) Description() string {
-	parts := []string{r.Protocol + " protocol", fmt.Sprintf("%s of %s", plural(r.Rooms, "room"), Count(int64(r.RoomSize)))}
+	protocols := r.Protocol + " protocol"
+	if strings.Contains(r.Protocol, ",") {
+		protocols = strings.ReplaceAll(r.Protocol, ",", " + ") + " protocols"
+	}
+	parts := []string{protocols, fmt.Sprintf("%s of %s", plural(r.Rooms, "room"), Count(int64(r.RoomSize)))}
 	if r.Subscriptions > r.Connections {
 		parts = append(parts, plural(r.Subscriptions, "subscription"))
 	}
@@ -84,6 +88,9 @@ func (r *Result) Rows() []Row {
 		{"throughput", throughput},
 		{"latency", fmt.Sprintf("p50 %s, p99 %s, p99.9 %s, max %s",
 			Micros(float64(f.P50)), Micros(float64(f.P99)), Micros(float64(f.P999)), Micros(float64(f.Max)))},
+	}
+	if r.Reconnects > 0 {
+		rows = append(rows, Row{"reconnects", fmt.Sprintf("%s, which recovered %s deliveries", Count(r.Reconnects), Count(r.Recovered))})
 	}
 	if len(r.Servers) > 0 {
 		memory := fmt.Sprintf("%s B per connection (over %s)", Round(f.MemoryPerConnection), Count(r.Connections))

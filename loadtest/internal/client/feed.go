@@ -1,0 +1,169 @@
+package client
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"strings"
+)
+
+// feed reads server-sent events. For signalling over HTTP it subscribes first, and then reads its mailbox as a held
+// stream or by long polls.
+type feed struct {
+	exchange
+	receiveOnly
+	held       bool
+	subscribes []string // still to be posted
+	line       []byte   // the incomplete last line of the body
+	lastID     []byte
+	delivered  bool // whether any payload has come
+
+	// The event being read.
+	inEvent, isError bool
+}
+
+func openStream(setup Setup) (Session, error) { return openFeed(setup, true) }
+
+func openPoll(setup Setup) (Session, error) { return openFeed(setup, false) }
+
+func openFeed(setup Setup, held bool) (Session, error) {
+	if len(setup.Topics) == 0 {
+		return openPoster(setup)
+	}
+	f := &feed{held: held, subscribes: signalSubscribes(setup.Topics)}
+	f.Setup, f.answered = setup, f.next
+	if err := f.dial(f); err != nil {
+		return nil, err
+	}
+	f.next()
+	return f, nil
+}
+
+// openEvents reads the plain SSE feed. That has no way to publish, so senders use signalling.
+func openEvents(setup Setup) (Session, error) {
+	if len(setup.Topics) == 0 {
+		setup.Target = setup.Target.sibling("/signal")
+		return openSignal(setup)
+	}
+	f := &feed{held: true}
+	f.Setup, f.body = setup, f.readEvents
+	f.answered = func() { f.exchange.OnClose(errors.New("the server ended the stream")) }
+	return f, f.Resume()
+}
+
+// Resume requests /events, from the last event id if there is one.
+func (f *feed) Resume() error {
+	if err := f.dial(f); err != nil {
+		return err
+	}
+	f.response = responseReader{}
+	f.get(f.Target.request("GET", "", "topic="+strings.Join(f.Topics, "&topic=")))
+	return nil
+}
+
+// Drop resets the connection between two events, where the last id belongs to the last payload.
+func (f *feed) Drop() bool {
+	if len(f.lastID) == 0 && f.delivered {
+		f.exchange.OnClose(errNoHistory)
+	}
+	if len(f.lastID) == 0 || f.inEvent || len(f.line) > 0 {
+		return false
+	}
+	f.conn.Close()
+	return true
+}
+
+// next sends the next request.
+func (f *feed) next() {
+	if f.response.closes {
+		f.conn.Close()
+		if err := f.dial(f); err != nil {
+			f.exchange.OnClose(err)
+			return
+		}
+	}
+	if len(f.subscribes) > 0 {
+		f.request(append(f.Target.request("POST", "", ""), formType...), []byte(form(f.Name, f.subscribes[0])))
+		f.subscribes = f.subscribes[1:]
+		return
+	}
+	f.body = f.readEvents
+	var head []byte
+	if f.held {
+		head = append(f.Target.request("GET", "", identity(f.Name)), "Accept: text/event-stream\r\n"...)
+	} else {
+		head = f.Target.request("GET", "", identity(f.Name)+"&wait=25")
+		f.Observer.Ready(0)
+	}
+	f.get(head)
+}
+
+// get completes and sends the head of a request for events.
+func (f *feed) get(head []byte) {
+	if len(f.lastID) > 0 {
+		head = append(append(append(head, "Last-Event-ID: "...), f.lastID...), crlf...)
+	}
+	f.conn.Write(append(head, crlf...))
+}
+
+// OnData makes a held stream ready once its head has come.
+func (f *feed) OnData(p []byte) int {
+	used := f.exchange.OnData(p)
+	if f.body != nil && f.response.ok() {
+		f.Observer.Ready(0)
+	}
+	return used
+}
+
+// OnClose polls again if closing was the server's way to end a poll.
+func (f *feed) OnClose(err error) {
+	if f.held || !f.response.ok() || !errors.Is(err, io.EOF) {
+		f.exchange.OnClose(err)
+		return
+	}
+	f.response.closes = true
+	f.next()
+	f.response = responseReader{}
+}
+
+func (f *feed) readEvents(p []byte) {
+	for {
+		line, rest, whole := bytes.Cut(p, []byte("\n"))
+		if !whole || len(f.line) > 0 {
+			f.line = append(f.line, line...)
+			line = f.line
+		}
+		if len(line) > maxMessage {
+			f.exchange.OnClose(errTooLarge)
+			return
+		}
+		if !whole {
+			return
+		}
+		f.readField(line)
+		f.line, p = f.line[:0], rest
+	}
+}
+
+func (f *feed) readField(line []byte) {
+	f.inEvent = len(line) > 0
+	name, value, _ := bytes.Cut(line, []byte(":"))
+	switch value = bytes.TrimSpace(value); string(name) {
+	case "id":
+		f.lastID = append(f.lastID[:0], value...)
+	case "event":
+		f.isError = string(value) == "error"
+	case "data":
+		if f.isError {
+			f.Observer.Fail(refusal(string(value)))
+			return
+		}
+		for at := bytes.IndexByte(value, Marker); at >= 0; at = bytes.IndexByte(value, Marker) {
+			f.delivered = true
+			if !f.Observer.Deliver(value[at:]) {
+				f.Observer.Stray()
+			}
+			value = value[at+1:]
+		}
+	}
+}
