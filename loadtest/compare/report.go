@@ -1,135 +1,147 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/plot"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
 )
 
-// packetTarget is the most that the packet protocol may cost, as a multiple of signalling.
-const packetTarget = 1.1
+// none stands for a figure that is missing.
+const none = "–"
 
-// A cell is one server's outcome in one workload.
-type cell struct {
-	Workload string    `json:"workload"`
-	Measure  string    `json:"measure"`
-	Server   string    `json:"server"`
-	Median   float64   `json:"median"`
-	Runs     []float64 `json:"runs"` // smallest first
-	// Ratio is the best peer's median divided by this one.
-	Ratio            float64 `json:"ratio,omitempty"`
-	PerSecond        float64 `json:"per_second"`
-	GeneratorLimited bool    `json:"generator_limited"`
+// markdown is the report, as a section of docs/performance.md.
+func (c *comparison) markdown() string {
+	text := c.method()
+	for _, t := range c.tables {
+		text += fmt.Sprintf("\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
+		rows := c.rows(t, func(col column, x *cell) string { return col.format(x.Median) })
+		text += rig.Table(t.head(), append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t)
+	}
+	text += "\n### Where a peer wins\n\n" + c.peerWins()
+	if len(c.failures) > 0 {
+		text += "\n### Runs that failed and are left out\n\n" + list(c.failures)
+	}
+	return text
 }
 
-// cell returns nil if no run succeeded.
-func (c *comparison) cell(w workload, name string) *cell {
-	runs := c.runs[key{w.trial, name}]
-	if len(runs) == 0 {
+func list(items []string) string { return "- " + strings.Join(items, "\n- ") + "\n" }
+
+// method names the hardware, the versions and the settings.
+func (c *comparison) method() string {
+	fewest, most := c.Rounds, 0
+	for _, x := range c.cells() {
+		fewest, most = min(fewest, len(x.Runs)), max(most, len(x.Runs))
+	}
+	runs := fmt.Sprint(most)
+	if fewest < most {
+		runs = fmt.Sprintf("%d to %d", fewest, most)
+	}
+	items := []string{
+		fmt.Sprintf("Each figure is the median of %s interleaved runs of %s over loopback. Less is better.", runs, c.Duration),
+		"CPU is that of all of a server's threads and processes. It is per delivery, and in `connect` per connection.",
+		fmt.Sprintf("Memory is the growth per connection, read after %s of silence.", c.Settle),
+		"Machine: " + c.machine + ".",
+	}
+	if c.Pin {
+		items = append(items, "The server and the load generator have one core each.")
+	}
+	if c.AllowIOUring {
+		items = append(items, "Signalbox has its default flags, and all servers may use io_uring.")
+	} else {
+		items = append(items, "Signalbox has its default flags. A seccomp filter refuses io_uring, as container engines do, unless a row says otherwise.")
+	}
+	if len(c.versions) > 0 {
+		items = append(items, "Peers: "+strings.Join(c.versions, ", ")+".")
+	}
+	if c.Scale != 1 {
+		items = append(items, fmt.Sprintf("The numbers of connections are scaled by %g.", c.Scale))
+	}
+	return list(items)
+}
+
+// notes returns a paragraph about what is particular to a table, or "".
+func (c *comparison) notes(t selection) string {
+	var notes []string
+	if t.tls {
+		notes = append(notes, "Every connection makes a full TLS 1.3 handshake, with X25519 and a P-256 certificate.")
+	}
+	for _, col := range t.columns {
+		switch col.name {
+		case "mixed":
+			notes = append(notes, "In `mixed`, Signalbox serves three protocols and each peer serves one.")
+		case "latency":
+			notes = append(notes, fmt.Sprintf("p99 is the latency of `rooms` at %s messages a second.", result.Round(c.LatencyRate)))
+		case "history":
+			notes = append(notes, "With history, Signalbox stores each message on disk before it delivers it, and centrifuge keeps it in memory.")
+		}
+	}
+	if len(notes) == 0 {
+		return ""
+	}
+	return strings.Join(notes, "\n") + "\n\n"
+}
+
+func (t selection) head() []string {
+	return t.row("Server", func(col column) string { return col.title })
+}
+
+func (t selection) row(title string, show func(column) string) []string {
+	row := []string{title}
+	for _, col := range t.columns {
+		row = append(row, show(col))
+	}
+	return row
+}
+
+// rows returns a row for each server.
+func (c *comparison) rows(t selection, show func(column, *cell) string) (rows [][]string) {
+	for _, s := range t.rows {
+		rows = append(rows, t.row(s.title, func(col column) string {
+			if x := c.cell(t, col, s.name); x != nil {
+				return show(col, x)
+			}
+			return none
+		}))
+	}
+	return rows
+}
+
+// ratioRows divides the best peer's figures by those of each Signalbox, and judges the ones that have targets.
+func (c *comparison) ratioRows(t selection) (rows [][]string) {
+	if !slices.ContainsFunc(t.rows, server.isPeer) {
 		return nil
 	}
-	out := &cell{
-		Workload: w.name, Measure: w.measure, Server: name,
-		Median: rig.Median(runs, w.figure), Runs: rig.Sorted(runs, w.figure),
-		PerSecond: rig.Median(runs, func(r *result.Result) float64 { return r.Figures.PerSecond }),
-	}
-	limited := slices.DeleteFunc(slices.Clone(runs), func(r *result.Result) bool { return !r.Figures.GeneratorLimited })
-	out.GeneratorLimited = 2*len(limited) > len(runs)
-	if _, best := c.bestPeer(w); out.Median > 0 {
-		out.Ratio = best / out.Median
-	}
-	return out
-}
-
-func (c *comparison) bestPeer(w workload) (title string, best float64) {
-	for _, s := range c.servers {
-		if runs := c.runs[key{w.trial, s.name}]; s.isPeer() && len(runs) > 0 {
-			if median := rig.Median(runs, w.figure); title == "" || median < best {
-				title, best = s.title, median
+	for _, s := range t.rows {
+		if s.isPeer() {
+			continue
+		}
+		judged := s.name == t.servers[0] || s.ioUring
+		rows = append(rows, t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
+			_, best := c.bestPeer(t, col)
+			value, ok := ratio(best, c.cell(t, col, s.name))
+			switch target := t.targets[col.name]; {
+			case !ok:
+				return none
+			case judged && target > 0:
+				return times(value) + " " + verdict(value >= target)
 			}
-		}
+			return times(value)
+		}))
 	}
-	return title, best
-}
-
-func (c *comparison) markdown() string {
-	var text strings.Builder
-	text.WriteString(c.method + "\n\n")
-	for _, w := range c.workloads {
-		fmt.Fprintf(&text, "- **%s**: %s", w.name, w.measure)
-		if w.name == "latency" {
-			fmt.Fprintf(&text, ": rooms at %s messages a second, half the best peer's top rate", result.Round(c.latencyRate))
+	return append(rows, t.row("Target", func(col column) string {
+		if target := t.targets[col.name]; target > 0 {
+			return fmt.Sprint(target)
 		}
-		text.WriteString("\n")
-	}
-	text.WriteString("\n" + c.byServer(func(w workload, x *cell) string { return w.format(x.Median) }))
-	text.WriteString("\nThe best peer's figure divided by ours, and its target; for packets, their cost over that of signalling:\n\n")
-	text.WriteString(c.ratios())
-	text.WriteString("\nSmallest and largest run:\n\n")
-	text.WriteString(c.byServer(func(w workload, x *cell) string {
-		return w.format(x.Runs[0]) + " to " + w.format(x.Runs[len(x.Runs)-1])
+		return ""
 	}))
-	text.WriteString("\nDeliveries or connections a second; † where the generator was the bottleneck:\n\n")
-	text.WriteString(c.byServer(func(_ workload, x *cell) string {
-		if x.GeneratorLimited {
-			return result.Round(x.PerSecond) + " †"
-		}
-		return result.Round(x.PerSecond)
-	}))
-	if len(c.failures) > 0 {
-		text.WriteString("\nRuns that failed, and are left out:\n\n- " + strings.Join(c.failures, "\n- ") + "\n")
-	}
-	return text.String()
 }
 
-func (c *comparison) byServer(show func(workload, *cell) string) string {
-	head := []string{"Server"}
-	for _, w := range c.workloads {
-		head = append(head, w.name)
-	}
-	var rows [][]string
-	for _, s := range c.servers {
-		row := []string{s.title}
-		for _, w := range c.workloads {
-			if x := c.cell(w, s.name); x != nil {
-				row = append(row, show(w, x))
-			} else {
-				row = append(row, "failed")
-			}
-		}
-		rows = append(rows, row)
-	}
-	return rig.Table(head, rows)
-}
-
-func (c *comparison) ratios() string {
-	const none = "–"
-	against := func(x *cell, target float64) string {
-		switch {
-		case x == nil || x.Ratio == 0:
-			return none
-		case target == 0:
-			return fmt.Sprintf("%.2f", x.Ratio)
-		}
-		return fmt.Sprintf("%.2f (≥ %.1f: %s)", x.Ratio, target, verdict(x.Ratio >= target))
-	}
-	var rows [][]string
-	for _, w := range c.workloads {
-		ours, packets := c.cell(w, "signalbox"), none
-		if x := c.cell(w, "signalbox-packet"); x != nil && ours != nil && ours.Median > 0 {
-			cost := x.Median / ours.Median
-			packets = fmt.Sprintf("%.2f (≤ %.1f: %s)", cost, packetTarget, verdict(cost <= packetTarget))
-		}
-		peer, _ := c.bestPeer(w)
-		rows = append(rows, []string{w.name, peer, against(ours, w.target), against(c.cell(w, "signalbox-write"), w.writeTarget), packets})
-	}
-	return rig.Table([]string{"Workload", "Best peer", "Default flags", "`--flush write`", "Packets"}, rows)
-}
+// times rounds a ratio down, so that a missed target never shows as reached.
+func times(ratio float64) string { return fmt.Sprintf("%.2f", math.Floor(ratio*100+1e-9)/100) }
 
 func verdict(met bool) string {
 	if met {
@@ -138,39 +150,96 @@ func verdict(met bool) string {
 	return "**missed**"
 }
 
-func (c *comparison) json() ([]byte, error) {
-	var cells []*cell
-	for _, w := range c.workloads {
-		for _, s := range c.servers {
-			if x := c.cell(w, s.name); x != nil {
-				cells = append(cells, x)
-			}
-		}
+// latencyVerdict judges p99, whose target is to be no worse than that of the baseline.
+func (c *comparison) latencyVerdict(t selection) string {
+	i := slices.IndexFunc(t.columns, func(col column) bool { return col.name == "latency" })
+	if i < 0 {
+		return ""
 	}
-	return json.MarshalIndent(struct {
-		Format      int      `json:"format"`
-		Method      string   `json:"method"`
-		LatencyRate float64  `json:"latency_messages_per_second"`
-		Results     []*cell  `json:"results"`
-		Failures    []string `json:"failures"`
-	}{1, c.method, c.latencyRate, cells, c.failures}, "", "  ")
+	const target = "\nThe target for p99 is to be no worse than an earlier build: "
+	value, ok := ratio(c.cell(t, t.columns[i], "baseline"), c.cell(t, t.columns[i], t.servers[0]))
+	if !ok {
+		return target + "not checked, because no `--baseline` was measured.\n"
+	}
+	return fmt.Sprintf("%s%s. The baseline's p99 is %s times that of Signalbox.\n", target, verdict(value >= 1), times(value))
 }
 
-func (c *comparison) svg() string {
-	var panels []plot.Panel
-	for _, w := range c.workloads {
-		panel := plot.Panel{Title: w.name + ": " + w.measure + ", less is better"}
-		for _, s := range c.servers {
-			bar := plot.Bar{Name: s.title, Colour: plot.Blue, Label: "failed"}
-			if s.isPeer() {
-				bar.Colour = plot.Grey
+// peerWins names every peer whose median is below that of a table's first Signalbox.
+func (c *comparison) peerWins() string {
+	var wins []string
+	compared := false
+	for _, t := range c.tables {
+		for _, col := range t.columns {
+			ours := c.cell(t, col, t.servers[0])
+			var winners []string
+			for _, s := range t.rows {
+				theirs := c.cell(t, col, s.name)
+				if !s.isPeer() || theirs == nil || ours == nil {
+					continue
+				}
+				if compared = true; theirs.Median < ours.Median {
+					winners = append(winners, s.title+" "+col.format(theirs.Median))
+				}
 			}
-			if x := c.cell(w, s.name); x != nil {
-				bar.Value, bar.Label = x.Median, w.format(x.Median)
+			if len(winners) > 0 {
+				wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for Signalbox.",
+					t.title, col.title, strings.Join(winners, ", "), col.format(ours.Median)))
 			}
-			panel.Bars = append(panel.Bars, bar)
 		}
-		panels = append(panels, panel)
 	}
-	return plot.Bars("Signalbox and its peers", panels)
+	switch {
+	case !compared:
+		return "No peer was compared with Signalbox.\n"
+	case len(wins) == 0:
+		return "No peer has a lower median than Signalbox in any column above.\n"
+	}
+	return list(wins)
+}
+
+// summary is one table for the README: each workload's figure, and the best peer's as a multiple of it.
+func (c *comparison) summary() string {
+	head := []string{"Workload"}
+	shown := slices.DeleteFunc(slices.Clone(c.tables), func(t selection) bool { return t.servers[0] != "signalbox" })
+	for _, t := range shown {
+		head = append(head, "Signalbox", "Best peer")
+		if t.tls {
+			head[len(head)-2], head[len(head)-1] = "Signalbox, TLS", "Best peer, TLS"
+		}
+	}
+	var rows [][]string
+	for _, col := range columns {
+		row, filled := []string{fmt.Sprintf("`%s`, %s", col.name, col.measure)}, false
+		for _, t := range shown {
+			ours := c.cell(t, col, t.servers[0])
+			peer, best := c.bestPeer(t, col)
+			value, ok := ratio(best, ours)
+			if !ok || t.targets[col.name] == 0 || !slices.Contains(c.Workloads, col.name) {
+				row = append(row, none, none)
+				continue
+			}
+			row, filled = append(row, col.format(ours.Median), fmt.Sprintf("%s× (%s)", times(value), peer.title)), true
+		}
+		if filled {
+			rows = append(rows, row)
+		}
+	}
+	if len(rows) == 0 {
+		return "No peer was compared with Signalbox.\n"
+	}
+	return rig.Table(head, rows)
+}
+
+// details shows how far the runs differ, and who limited their rate.
+func (c *comparison) details() (text string) {
+	for _, t := range c.tables {
+		text += "## " + t.title + "\n\nThe smallest and the largest run:\n\n"
+		text += rig.Table(t.head(), c.rows(t, func(col column, x *cell) string {
+			return col.format(x.Runs[0]) + " to " + col.format(x.Runs[len(x.Runs)-1])
+		}))
+		text += "\nDeliveries or connections a second, and how busy the server and the generator were:\n\n"
+		text += rig.Table(t.head(), c.rows(t, func(_ column, x *cell) string {
+			return fmt.Sprintf("%s (%.0f%%, %.0f%%)", result.Round(x.PerSecond), 100*x.ServerBusy, 100*x.GeneratorBusy)
+		})) + "\n"
+	}
+	return text
 }

@@ -2,33 +2,139 @@ package main
 
 import (
 	"encoding/xml"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 )
 
-func TestRatiosDivideTheBestPeersMedianByOurs(t *testing.T) {
-	o := &options{Servers: []string{"signalbox", "signalbox-write", "signalbox-packet", "bun", "uws", "y-webrtc"}}
-	c := &comparison{options: o, servers: o.servers(), workloads: workloads[:1], runs: map[key][]*result.Result{}}
-	for name, costs := range map[string][]float64{
-		"signalbox": {900, 100, 90}, "signalbox-write": {250}, "signalbox-packet": {120}, "bun": {1, 300, 310}, "uws": {2000},
-	} {
-		for _, cost := range costs {
-			k := key{"burst", name}
-			c.runs[k] = append(c.runs[k], &result.Result{Figures: result.Figures{CPUPerOperation: cost}})
+func newComparison(t *testing.T, args string) *comparison {
+	t.Helper()
+	o := &options{}
+	if _, err := parser(o).Parse(strings.Fields(args)); err != nil {
+		t.Fatal(err)
+	}
+	return &comparison{options: o, tables: o.selectTables(), runs: map[key][]*result.Result{}}
+}
+
+// add records runs whose every figure is the given value.
+func (c *comparison) add(k key, values ...float64) {
+	for _, v := range values {
+		c.runs[k] = append(c.runs[k], &result.Result{Figures: result.Figures{CPUPerOperation: v, MemoryPerConnection: v, P99: int64(v)}})
+	}
+}
+
+func wantText(t *testing.T, text string, parts ...string) {
+	t.Helper()
+	for _, part := range parts {
+		if !strings.Contains(text, part) {
+			t.Errorf("no %q in\n%s", part, text)
 		}
 	}
-	for _, want := range []string{
-		"| burst | Bun | 3.00 (≥ 2.5: met) | 1.20 (≥ 1.4: **missed**) | 1.20 (≤ 1.1: **missed**) |",
-		"| Signalbox | 90 ns to 900 ns |",
-		"| y-webrtc | failed |",
-	} {
-		if !strings.Contains(c.markdown(), want) {
-			t.Errorf("no %q in\n%s", want, c.markdown())
+}
+
+func TestTargetsAreJudgedByTheBestPeersMedian(t *testing.T) {
+	c := newComparison(t, "--workloads burst")
+	c.add(key{false, "burst", "signalbox"}, 900, 100, 90)
+	c.add(key{false, "burst", "signalbox-io-uring"}, 100.01)
+	c.add(key{false, "burst", "bun"}, 1, 300, 310)
+	c.add(key{false, "burst", "centrifuge"}, 2000)
+	c.add(key{false, "burst", "signalbox-centrifuge"}, 400)
+	wantText(t, c.markdown(),
+		"| **Best peer ÷ Signalbox** | 3.00 met |\n| **Best peer ÷ Signalbox with io_uring** | 2.99 **missed** |\n| Target | 3 |",
+		"| Signalbox | 400 ns |\n| centrifuge | 2 µs |\n| **Best peer ÷ Signalbox** | 5.00 **missed** |\n| Target | 8 |",
+		"| y-webrtc | – |", "median of 1 to 3", "No peer has a lower median")
+	wantText(t, c.summary(), "| `burst`, CPU per delivery | 100 ns | 3.00× (Bun) | – | – |")
+	wantText(t, c.details(), "| Signalbox | 90 ns to 900 ns |")
+}
+
+func TestEveryPeerThatWinsIsNamed(t *testing.T) {
+	c := newComparison(t, "")
+	for server, value := range map[string]float64{"signalbox": 100, "bun": 99, "uws": 101, "nchan": 50} {
+		c.add(key{true, "idle", server}, value)
+		c.add(key{false, "latency", server}, value)
+	}
+	want := "- Without TLS, p99: Bun 99 µs, Nchan 50 µs, against 100 µs for Signalbox.\n" +
+		"- With TLS, idle memory: Bun 99 B, Nchan 50 B, against 100 B for Signalbox.\n" +
+		"- With TLS, connect: Bun 99 ns, Nchan 50 ns, against 100 ns for Signalbox.\n"
+	if got := c.peerWins(); got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestLatencyIsJudgedAgainstTheBaseline(t *testing.T) {
+	c := newComparison(t, "--baseline main.go")
+	c.add(key{false, "latency", "signalbox"}, 200)
+	wantText(t, c.markdown(), "earlier build: not checked")
+	c.add(key{false, "latency", "baseline"}, 100)
+	wantText(t, c.markdown(), "earlier build: **missed**")
+	c.add(key{false, "latency", "baseline"}, 300, 300)
+	wantText(t, c.markdown(), "earlier build: met")
+}
+
+func TestAFailedRunIsListedAndTheTrialsBeforeItStand(t *testing.T) {
+	c := newComparison(t, "--out "+t.TempDir())
+	if err := os.Mkdir(filepath.Join(c.Out, "images"), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	jobs := schedule(c.tables)[0]
+	passed := []*result.Result{{Figures: result.Figures{CPUPerOperation: 7}}}
+	if c.record(jobs[len(jobs)-1], passed, errors.New("3 lost")); c.gatewayFailed {
+		t.Error("a peer's failure counts against Signalbox")
+	}
+	if c.record(jobs[0], nil, errors.New("no start")); !c.gatewayFailed {
+		t.Error("a failure of Signalbox does not count")
+	}
+	if err := c.write(); err != nil {
+		t.Fatal(err)
+	}
+	report, _ := os.ReadFile(filepath.Join(c.Out, "compare.md"))
+	wantText(t, string(report), "- centrifuge, burst: 3 lost\n- signalbox, single: no start", "| centrifuge | – | – | 7 ns |")
+	for _, table := range tables {
+		wantText(t, string(report), "(images/"+table.image+")")
+		image, _ := os.ReadFile(filepath.Join(c.Out, "images", table.image))
+		if err := xml.Unmarshal(image, new(struct{})); err != nil {
+			t.Errorf("%s is not well formed: %v", table.image, err)
 		}
 	}
-	if err := xml.Unmarshal([]byte(c.svg()), new(struct{})); err != nil {
-		t.Errorf("the plot is not well formed: %v", err)
+}
+
+func TestEveryCellIsMeasuredOnceARoundByAValidPlan(t *testing.T) {
+	for _, args := range []string{"--baseline main.go", "--scale 0.001", "--scale 0.37 --servers signalbox-peers,signalbox-write"} {
+		c := newComparison(t, args)
+		measured := map[key]int{}
+		for _, j := range slices.Concat(schedule(c.tables)...) {
+			for i, plan := range c.plans(j, "", 0) {
+				measured[key{j.tls, j.trials[i], j.server.name}]++
+				if err := plan.Check(); err != nil {
+					t.Errorf("%s: %s on %s: %v", args, j.trials[i], j.server.name, err)
+				}
+			}
+		}
+		for _, table := range c.tables {
+			for _, col := range table.columns {
+				for _, s := range table.rows {
+					if k := (key{table.tls, col.trial, s.name}); measured[k] != 1 {
+						t.Errorf("%s: %+v is measured %d times", args, k, measured[k])
+					}
+				}
+			}
+		}
+	}
+}
+
+func TestOnlyWhatIsSelectedRuns(t *testing.T) {
+	c := newComparison(t, "--tables tls --workloads steady,history --servers signalbox,nchan,y-webrtc")
+	var got []string
+	for _, j := range slices.Concat(schedule(c.tables)...) {
+		got = append(got, fmt.Sprint(j.server.name, " ", j.tls, j.trials))
+	}
+	if want := []string{"signalbox true [rooms steady]", "nchan true [rooms steady]"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }

@@ -17,7 +17,7 @@ func main() {
 		Flat      flatCmd      `cmd:"" help:"Measure costs at growing numbers of connections, subscriptions and loops."`
 		Generator generatorCmd `cmd:"" hidden:""`
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	cli := kong.Parse(&commands, kong.Name("scale"), kong.BindTo(ctx, (*context.Context)(nil)))
 	err := cli.Run()
 	stop()

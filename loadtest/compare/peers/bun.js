@@ -1,5 +1,5 @@
 // Signalling on Bun's native pub/sub.
-import { handle, maxBacklogBytes, maxMessageBytes } from './signalling.js'
+import { announce, handle, maxBacklogBytes, maxMessageBytes, tls } from './signalling.js'
 
 /** @type {import('./signalling.js').Broker} */
 const broker = {
@@ -11,6 +11,7 @@ const broker = {
 const server = Bun.serve({
   hostname: '127.0.0.1',
   port: 0,
+  tls: tls && { cert: Bun.file(tls.cert), key: Bun.file(tls.key) },
   fetch: (request, self) => (self.upgrade(request) ? undefined : new Response('WebSocket only', { status: 426 })),
   websocket: {
     perMessageDeflate: false,
@@ -20,4 +21,4 @@ const server = Bun.serve({
   },
 })
 
-console.log(`ws://127.0.0.1:${server.port}/signal`)
+announce(server.port)

@@ -1,4 +1,18 @@
 // y-webrtc's signalling protocol on a server's native pub/sub, shared by the Bun and uWebSockets.js peers.
+import { parseArgs } from 'node:util'
+
+const { values: flags } = parseArgs({ options: { 'tls-cert': { type: 'string' }, 'tls-key': { type: 'string' } } })
+
+/** The PEM files that --tls-cert and --tls-key name, if both are given. */
+export const tls = flags['tls-cert'] && flags['tls-key'] ? { cert: flags['tls-cert'], key: flags['tls-key'] } : undefined
+
+/**
+ * Prints the URL, which tells the comparison that the server is ready.
+ * @param {number | undefined} port
+ */
+export function announce(port) {
+  console.log(`${tls ? 'wss' : 'ws'}://127.0.0.1:${port}/signal`)
+}
 
 /** The gateway's default limits, so that no peer drops a message that the gateway would keep. */
 export const maxMessageBytes = 4 * 65000

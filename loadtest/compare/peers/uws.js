@@ -1,13 +1,13 @@
 // Signalling on the native pub/sub of uWebSockets.js.
 import uWS from '@trufflesuite/uws-js-unofficial'
-import { handle, maxBacklogBytes, maxMessageBytes } from './signalling.js'
+import { announce, handle, maxBacklogBytes, maxMessageBytes, tls } from './signalling.js'
 
 // Without a binary for this Node.js, the package falls back to plain JavaScript, which would flatter the gateway.
 if (!('SSLApp' in uWS)) {
   throw new Error(`this uWebSockets.js has no native build for Node.js ${process.version}: use Node.js 20`)
 }
 
-const app = uWS.App()
+const app = tls ? uWS.SSLApp({ cert_file_name: tls.cert, key_file_name: tls.key }) : uWS.App()
 
 /** @type {import('./signalling.js').Broker} */
 const broker = {
@@ -24,5 +24,5 @@ app
   })
   .listen('127.0.0.1', 0, (listener) => {
     if (!listener) throw new Error('cannot listen')
-    console.log(`ws://127.0.0.1:${uWS.us_socket_local_port(listener)}/signal`)
+    announce(uWS.us_socket_local_port(listener))
   })

@@ -16,12 +16,16 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+	"github.com/signalbox-gateway/signalbox/loadtest/seccomp"
 )
 
 const startTimeout = 30 * time.Second
 
+// StartUp is how long a runtime goes on compiling and allocating after it has begun to listen.
+const StartUp = 250 * time.Millisecond
+
 // SignalURL matches the line in which a signalling server announces its URL.
-var SignalURL = regexp.MustCompile(`(ws://\S+/signal)`)
+var SignalURL = regexp.MustCompile(`(wss?://\S+/signal)`)
 
 // A Server is a running child process.
 type Server struct {
@@ -40,8 +44,8 @@ func Gateway(binary string, flags ...string) []string {
 const TempDir = "{temporary directory}"
 
 // Start runs a command and waits for its announcement. It hides the caller's settings, so that a gateway
-// runs with its default flags.
-func Start(ctx context.Context, command []string, announcement *regexp.Regexp) (*Server, error) {
+// runs with its default flags. The refused system calls fail with EPERM in the new process.
+func Start(ctx context.Context, command []string, announcement *regexp.Regexp, refused ...uint32) (*Server, error) {
 	dir, err := os.MkdirTemp("", "signalbox-rig-")
 	if err != nil {
 		return nil, err
@@ -57,7 +61,7 @@ func Start(ctx context.Context, command []string, announcement *regexp.Regexp) (
 	output, err := s.cmd.StdoutPipe()
 	if err == nil {
 		s.cmd.Stderr = s.cmd.Stdout
-		err = s.cmd.Start()
+		err = s.start(refused)
 	}
 	if err != nil {
 		_ = os.RemoveAll(dir)
@@ -80,26 +84,36 @@ func Start(ctx context.Context, command []string, announcement *regexp.Regexp) (
 	return nil, fmt.Errorf("%s did not start:\n%s", strings.Join(command, " "), strings.Join(said, "\n"))
 }
 
+// start gives the server a process group of its own, so that Stop reaches its workers too.
+func (s *Server) start(refused []uint32) error {
+	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	if len(refused) == 0 {
+		return s.cmd.Start()
+	}
+	return seccomp.Start(s.cmd, refused...)
+}
+
 // PID returns the process id.
 func (s *Server) PID() int { return s.cmd.Process.Pid }
 
-// Stop kills the process: it holds nothing worth keeping.
+// Stop kills the process and its workers: they hold nothing worth keeping. A second call does nothing.
 func (s *Server) Stop() {
-	_ = s.cmd.Process.Signal(syscall.SIGKILL)
+	if s.cmd.ProcessState != nil {
+		return
+	}
+	_ = syscall.Kill(-s.PID(), syscall.SIGKILL)
 	_ = s.cmd.Wait()
 	_ = os.RemoveAll(s.dir)
 }
 
 // Measure runs a plan against a new process of a signalling server.
 func Measure(ctx context.Context, command []string, plan drive.Plan) (*result.Result, error) {
-	// A runtime goes on compiling and allocating for a moment after it listens.
-	const startUp = 250 * time.Millisecond
 	s, err := Start(ctx, command, SignalURL)
 	if err != nil {
 		return nil, err
 	}
 	defer s.Stop()
-	time.Sleep(startUp)
+	time.Sleep(StartUp)
 	plan.URLs, plan.PIDs = []string{s.Address}, []int{s.PID()}
 	return drive.Run(ctx, plan)
 }

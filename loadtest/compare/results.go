@@ -1,0 +1,115 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/plot"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
+)
+
+// A cell is one server's outcome in one column of one table.
+type cell struct {
+	Table    string    `json:"table"`
+	Workload string    `json:"workload"`
+	Measure  string    `json:"measure"`
+	Server   string    `json:"server"`
+	Median   float64   `json:"median"`
+	Runs     []float64 `json:"runs"` // smallest first
+
+	PerSecond     float64 `json:"per_second"`
+	ServerBusy    float64 `json:"server_busy"` // in cores
+	GeneratorBusy float64 `json:"generator_busy"`
+}
+
+// cell returns nil if no run has succeeded.
+func (c *comparison) cell(t selection, col column, name string) *cell {
+	runs := c.runs[key{t.tls, col.trial, name}]
+	if len(runs) == 0 || !t.has(name) {
+		return nil
+	}
+	return &cell{
+		Table: t.name, Workload: col.name, Measure: col.measure, Server: name,
+		Median: rig.Median(runs, col.figure), Runs: rig.Sorted(runs, col.figure),
+		PerSecond:     rig.Median(runs, func(r *result.Result) float64 { return r.Figures.PerSecond }),
+		ServerBusy:    rig.Median(runs, func(r *result.Result) float64 { return r.Figures.ServerCores }),
+		GeneratorBusy: rig.Median(runs, func(r *result.Result) float64 { return r.Generator.Busy }),
+	}
+}
+
+func (c *comparison) cells() (all []*cell) {
+	for _, t := range c.tables {
+		for _, col := range t.columns {
+			for _, s := range t.rows {
+				if x := c.cell(t, col, s.name); x != nil {
+					all = append(all, x)
+				}
+			}
+		}
+	}
+	return all
+}
+
+// bestPeer returns the peer with the smallest median. Its cell is nil if no peer has one.
+func (c *comparison) bestPeer(t selection, col column) (peer server, best *cell) {
+	for _, s := range t.rows {
+		if x := c.cell(t, col, s.name); s.isPeer() && x != nil && (best == nil || x.Median < best.Median) {
+			peer, best = s, x
+		}
+	}
+	return peer, best
+}
+
+// ratio divides one median by another. There is none if a figure is missing, or if a server's memory did not grow.
+func ratio(theirs, ours *cell) (value float64, ok bool) {
+	if theirs == nil || ours == nil || theirs.Median <= 0 || ours.Median <= 0 {
+		return 0, false
+	}
+	return theirs.Median / ours.Median, true
+}
+
+// write replaces the files in the output directory with the results so far.
+func (c *comparison) write() error {
+	data, err := json.MarshalIndent(struct {
+		Format      int      `json:"format"`
+		Method      string   `json:"method"`
+		LatencyRate float64  `json:"latency_messages_per_second"`
+		Results     []*cell  `json:"results"`
+		Failures    []string `json:"failures"`
+	}{2, c.method(), c.LatencyRate, c.cells(), c.failures}, "", "  ")
+	if err != nil {
+		return err
+	}
+	files := map[string]string{
+		"compare.md": c.markdown(), "summary.md": c.summary(), "details.md": c.details(), "compare.json": string(data),
+	}
+	for _, t := range c.tables {
+		files[filepath.Join("images", t.image)] = c.svg(t)
+	}
+	for name, content := range files {
+		err = errors.Join(err, os.WriteFile(filepath.Join(c.Out, name), []byte(content), 0o644))
+	}
+	return err
+}
+
+func (c *comparison) svg(t selection) string {
+	var panels []plot.Panel
+	for _, col := range t.columns {
+		panel := plot.Panel{Title: col.name + ": " + col.measure + ", less is better"}
+		for _, s := range t.rows {
+			bar := plot.Bar{Name: s.title, Colour: plot.Blue, Label: "no result"}
+			if s.isPeer() {
+				bar.Colour = plot.Grey
+			}
+			if x := c.cell(t, col, s.name); x != nil {
+				bar.Value, bar.Label = x.Median, col.format(x.Median)
+			}
+			panel.Bars = append(panel.Bars, bar)
+		}
+		panels = append(panels, panel)
+	}
+	return plot.Bars("Signalbox and its peers. "+t.title, panels)
+}
