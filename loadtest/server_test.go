@@ -21,7 +21,13 @@ type signalServer struct {
 	mu         sync.Mutex
 	topics     map[string][]*websocket.Conn
 	deliveries int
+	published  []publication
 	routes     map[[2]string]int // connections by source address and listener
+}
+
+type publication struct {
+	from  *websocket.Conn
+	topic string
 }
 
 func send(to *websocket.Conn, message []byte) {
@@ -80,6 +86,7 @@ func (s *signalServer) handle(conn *websocket.Conn, message []byte) {
 			s.topics[topic] = append(s.topics[topic], conn)
 		}
 	case "publish":
+		s.published = append(s.published, publication{conn, m.Topic})
 		for _, to := range s.topics[m.Topic] {
 			if s.deliveries++; s.deliver != nil {
 				s.deliver(s.deliveries, to, message)

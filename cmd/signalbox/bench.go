@@ -27,17 +27,17 @@ func init() {
 var defaultWorkloads = []string{"burst", "single", "rooms", "idle"}
 
 type benchCmd struct {
-	Workloads []string `arg:"" optional:"" name:"workload" help:"Any of burst, single, rooms, idle, connect, direct, sse, poll, icepeak and seed (default: the first four). With --merge, the files."`
+	Workloads []string `arg:"" optional:"" name:"workload" help:"Any of burst, single, rooms, idle, steady, mixed, connect, reconnect, direct, sse, poll, icepeak and seed (default: the first four). With --merge, the files."`
 
 	URL       []string     `group:"Target" sep:"none" placeholder:"URL" help:"A server: ws, wss, http or https. Repeatable. Without one, bench starts a gateway of its own."`
-	PID       []int        `group:"Target" name:"pid" placeholder:"PID" help:"The server's process on this machine, to report its CPU and memory. Repeatable."`
+	PID       []int        `group:"Target" name:"pid" placeholder:"PID" help:"The server's process on this machine, to report its CPU and memory with those of its children. Repeatable."`
 	Token     string       `group:"Target" help:"A token that grants the topics bench-*."`
 	Source    []netip.Addr `group:"Target" placeholder:"IP" help:"A local address to connect from. Repeatable."`
 	CACert    string       `group:"Target" name:"ca-cert" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
 	Insecure  bool         `group:"Target" help:"Accept any TLS certificate."`
 	ServeFlag []string     `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
 
-	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, packet, direct, sse, poll, events, icepeak or seed (default: the workload's)."`
+	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, peers, direct, centrifuge, sse, poll, events, icepeak, seed or nchan; commas mix several (default: the workload's)."`
 	Connections int           `group:"Load" short:"c" placeholder:"N" help:"Subscribers."`
 	RoomSize    int           `group:"Load" placeholder:"N" help:"Subscribers in a room."`
 	Topics      int           `group:"Load" placeholder:"N" help:"Topics of a room, which its messages take in turn."`
@@ -45,6 +45,7 @@ type benchCmd struct {
 	InFlight    int           `group:"Load" placeholder:"N" help:"Messages in flight in a room, in a closed loop."`
 	Size        int           `group:"Load" placeholder:"BYTES" help:"Data in a message."`
 	Rate        float64       `group:"Load" short:"r" placeholder:"N" help:"Messages a second over all rooms, in place of a closed loop; for idle and connect, connections a second."`
+	DropRate    float64       `group:"Load" placeholder:"N" help:"Subscribers a second that lose their connection and resume (default for reconnect: each one every 2s)."`
 	Duration    time.Duration `group:"Load" short:"d" placeholder:"5s" help:"How long to measure, or to hold idle connections."`
 	Warmup      time.Duration `group:"Load" placeholder:"1s" help:"Traffic before measuring starts."`
 	Timeout     time.Duration `group:"Load" placeholder:"10s" help:"How long to wait without progress before the rest counts as lost."`
@@ -84,7 +85,7 @@ func (c *benchCmd) Run(ctx context.Context) error {
 func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary io.Writer) error {
 	configs, err := c.configs()
 	if err != nil {
-		return err
+		return usageError{err}
 	}
 	for _, config := range configs {
 		show := statusLine(os.Stderr)
@@ -104,7 +105,11 @@ func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary io
 // runWorkload gives each workload a gateway of its own if there is no URL, so that its memory starts from nothing.
 func (c *benchCmd) runWorkload(ctx context.Context, config loadtest.Config) (*loadtest.Report, error) {
 	if len(config.URLs) == 0 {
-		gateway, err := startBenchGateway(ctx, c.ServeFlag)
+		flags := c.ServeFlag
+		if config.NeedsHistory() {
+			flags = append([]string{"--history", "bench-*"}, flags...)
+		}
+		gateway, err := startBenchGateway(ctx, flags)
 		if err != nil {
 			return nil, err
 		}
@@ -141,7 +146,7 @@ func (c *benchCmd) configs() ([]loadtest.Config, error) {
 			Workload: workload, Protocol: c.Protocol,
 			URLs: c.URL, Sources: c.Source, Token: c.Token, TLS: tlsConfig, PIDs: slices.Compact(slices.Sorted(slices.Values(c.PID))),
 			Connections: c.Connections, RoomSize: c.RoomSize, Topics: c.Topics, Senders: c.Senders, InFlight: c.InFlight,
-			PayloadBytes: c.Size, Rate: c.Rate,
+			PayloadBytes: c.Size, Rate: c.Rate, DropRate: c.DropRate,
 			Duration: c.Duration, Warmup: c.Warmup, Timeout: c.Timeout, Dialing: c.Dialing, Loops: c.Threads,
 		}
 		if err := config.Check(); err != nil {
@@ -169,7 +174,7 @@ func (c *benchCmd) tlsConfig() (*tls.Config, error) {
 
 func (c *benchCmd) merge(all *loadtest.Report, summary io.Writer) error {
 	if len(c.Workloads) == 0 {
-		return errors.New("--merge needs files that signalbox bench --json wrote")
+		return usageError{errors.New("--merge needs files that signalbox bench --json wrote")}
 	}
 	var merged loadtest.Report
 	for _, path := range c.Workloads {

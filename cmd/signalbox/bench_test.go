@@ -42,8 +42,10 @@ func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
 	url := "--url=" + announcedURL.FindString(message)
 
 	for _, args := range []string{
-		"burst single rooms idle connect direct sse poll icepeak seed --threads=2",
+		"burst single rooms idle steady connect direct sse poll icepeak seed --threads=2",
 		"burst rooms --protocol=packet",
+		"mixed --room-size=10 --senders=2 --threads=2",
+		"mixed --room-size=10 --senders=2 --protocol=peers,sse,poll",
 		"rooms --protocol=events --topics=3",
 		"icepeak seed poll direct --rate=200",
 	} {

@@ -1,0 +1,81 @@
+package loadtest_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
+)
+
+func TestSteadySendsTwoThousandMessagesASecond(t *testing.T) {
+	t.Parallel()
+	c := small((&signalServer{}).listen(t))
+	c.Workload, c.Rate, c.Connections = "steady", 0, 16
+	if report, r := run(t, c); report.Err() != nil || r.Sent != 200 || r.Delivered != 800 {
+		t.Errorf("sent %d and delivered %d in 100 ms, %v", r.Sent, r.Delivered, report.Err())
+	}
+}
+
+func TestMixedAlternatesTopicsOnOneConnection(t *testing.T) {
+	t.Parallel()
+	const rooms, inFlight = 3, 4
+	server := &signalServer{}
+	report, r := run(t, loadtest.Config{
+		Workload: "mixed", Protocol: "signal", URLs: []string{server.listen(t)}, Connections: 5 * rooms, RoomSize: 5,
+		InFlight: inFlight, Duration: 100 * time.Millisecond, Warmup: 1, Loops: 2,
+	})
+	if report.Err() != nil || r.Sent == 0 || r.Sent%(rooms*inFlight) != 0 {
+		t.Fatalf("sent %d, %v", r.Sent, report.Err())
+	}
+	server.mu.Lock()
+	defer server.mu.Unlock()
+	for i, p := range server.published {
+		if first := server.published[i-i%(rooms*inFlight)]; p.from != first.from || (i > 0 && p.topic == server.published[i-1].topic) {
+			t.Fatalf("publication %d repeats a topic, or has another sender than its burst: %v", i, server.published[:i+1])
+		}
+	}
+}
+
+func TestASeriesConnectsOnceAndMeasuresEachWorkloadApart(t *testing.T) {
+	t.Parallel()
+	server := &signalServer{}
+	url := server.listen(t)
+	var plans []drive.Plan
+	for _, workload := range []string{"idle", "single", "burst", "steady"} {
+		plans = append(plans, drive.Plan{Workload: workload, URLs: []string{url}, Connections: 4, Duration: 50 * time.Millisecond, Warmup: 1})
+	}
+	results, err := drive.RunSeries(t.Context(), plans...)
+	if err != nil || len(results) != len(plans) {
+		t.Fatalf("%d results, %v", len(results), err)
+	}
+	for i, r := range results {
+		if r.Err() != nil || r.Workload != plans[i].Workload || r.Delivered != 4*r.Sent || (r.Sent == 0) != (i == 0) {
+			t.Errorf("%s sent %d and delivered %d, %v", r.Workload, r.Sent, r.Delivered, r.Err())
+		}
+	}
+	server.mu.Lock()
+	defer server.mu.Unlock()
+	for _, n := range server.routes {
+		if n != 4 || results[3].Sent != 100 {
+			t.Errorf("%d connections, and %d steady messages", n, results[3].Sent)
+		}
+	}
+	plans[2].Connections = 8
+	_, err = drive.RunSeries(t.Context(), plans...)
+	wantError(t, err, "burst cannot use the connections of idle")
+}
+
+func TestCheckExplainsWhatCannotBeCombined(t *testing.T) {
+	for says, c := range map[string]loadtest.Config{
+		"seed protocol cannot share a room": {Workload: "mixed", Protocol: "signal, seed"},
+		`no protocol ""`:                    {Workload: "mixed", Protocol: "signal,"},
+		"signal protocol cannot resume":     {Workload: "reconnect", Protocol: "centrifuge,signal"},
+		"more subscribers than senders":     {Workload: "reconnect", Connections: 1},
+		"drop rate must be":                 {Workload: "reconnect", DropRate: -1},
+		"needs a workload with messages":    {Workload: "idle", Protocol: "centrifuge", DropRate: 1},
+		"nchan protocol has one topic":      {Workload: "rooms", Protocol: "nchan", Topics: 2},
+	} {
+		wantError(t, c.Check(), says)
+	}
+}
