@@ -20,9 +20,10 @@ import (
 // DefaultConfig. Each field is a flag of `signalbox serve`, and errors call it
 // by that flag.
 type Config struct {
-	// Listen is the public addresses, each as [PROTOCOL=]HOST:PORT. With a
-	// protocol (peers, signal, icepeak, seed, or metrics for the metrics and
-	// health routes) the listener serves that alone, at every path.
+	// Listen is the public addresses, each as [PROTOCOL=]HOST:PORT or
+	// [PROTOCOL=]unix:PATH. With a protocol (peers, koshare, signal, centrifuge,
+	// icepeak, seed, or metrics for the metrics and health routes) the listener
+	// serves that alone, at every path.
 	Listen []string
 	// Admin is the address of the admin listener, or "off".
 	Admin string
@@ -71,11 +72,12 @@ type Config struct {
 	// DrainTimeout bounds the rest of the shutdown.
 	DrainTimeout time.Duration
 
-	History HistoryConfig
-	Polling PollingConfig
-	Icepeak IcepeakConfig
-	Seed    SeedConfig
-	Limits  Limits
+	History  HistoryConfig
+	Presence PresenceConfig
+	Polling  PollingConfig
+	Icepeak  IcepeakConfig
+	Seed     SeedConfig
+	Limits   Limits
 
 	// Logger defaults to slog.Default().
 	Logger *slog.Logger
@@ -102,7 +104,7 @@ func (c Config) withDefaults() Config {
 		c.Listen = []string{"127.0.0.1:8080"}
 	}
 	if len(c.Protocols) == 0 {
-		c.Protocols = []string{protocolPeers, protocolSignal, protocolPolling, protocolEvents, protocolIcepeak, protocolSeed}
+		c.Protocols = []string{protocolPeers, protocolSignal, protocolPolling, protocolEvents, protocolIcepeak, protocolSeed, protocolCentrifuge}
 	}
 	c.Admin = cmp.Or(c.Admin, "127.0.0.1:8081")
 	c.DataDir = cmp.Or(c.DataDir, "./signalbox-data")

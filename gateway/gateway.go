@@ -74,6 +74,9 @@ func New(cfg Config) (*Gateway, error) {
 	g.router = web.New(g.server, g.verifier, origins)
 	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
 	g.hub = hub.New(g.server, g.engines.Note)
+	if g.hub.PresenceTopics, err = cfg.Presence.globs(); err != nil {
+		return nil, err
+	}
 	g.api = api.New(g.server, g.hub)
 	g.useHistory(cfg.History)
 	if cfg.NATS.URL != "" {

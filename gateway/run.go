@@ -47,7 +47,7 @@ func (g *Gateway) start(ctx context.Context) error {
 		return err
 	}
 	for _, step := range []func(context.Context) error{
-		g.startStore, g.startHistory, g.startTopics, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
+		g.startStore, g.startHistory, g.startTopics, g.startCentrifuge, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
 	} {
 		if err := step(ctx); err != nil {
 			return err

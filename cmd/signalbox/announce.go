@@ -23,6 +23,8 @@ var endpoints = []endpoint{
 	{"signal", "signal", "signalling", "ws", "/signal"},
 	{"polling", "signal", "polling", "http", "/signal"},
 	{"peers", "peers", "peers", "ws", "/peers"},
+	{"peers", "koshare", "Koshare", "ws", "/koshare"},
+	{"centrifuge", "centrifuge", "Centrifuge", "ws", "/connection/websocket"},
 	{"events", "", "events", "http", "/events?topic=NAME"},
 	{"icepeak", "icepeak", "Icepeak", "http", "/icepeak"},
 	{"seed", "seed", "Seed", "ws", "/seed"},

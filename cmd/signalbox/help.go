@@ -6,7 +6,7 @@ import (
 	"github.com/alecthomas/kong"
 )
 
-const description = `Signalbox is a realtime gateway: y-webrtc signalling, peer packets, Icepeak and Seed, on one port.
+const description = `Signalbox is a realtime gateway: server-sent events, Centrifuge, y-webrtc signalling, peers, Icepeak and Seed, on one port.
 
 Start one with "signalbox serve", then open the playground at the address that it prints.`
 

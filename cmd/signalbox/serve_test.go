@@ -23,8 +23,8 @@ func TestEveryAnnouncedURLAnswers(t *testing.T) {
 	message, stop := started(t, serveOnLoopback(t, "--listen", "icepeak=127.0.0.1:0,peers=127.0.0.1:0", "--metrics", "127.0.0.1:0"))
 	defer stop()
 	urls := announcedURLs.FindAllString(message, -1)
-	if len(urls) != 12 {
-		t.Errorf("want 7 public URLs, 2 of one protocol, 2 for operators and 1 for metrics:\n%s", message)
+	if len(urls) != 14 {
+		t.Errorf("want 9 public URLs, 2 of one protocol, 2 for operators and 1 for metrics:\n%s", message)
 	}
 	for _, url := range urls {
 		if strings.HasPrefix(url, "ws") {
