@@ -41,7 +41,7 @@ type Sink interface {
 	Gap()
 }
 
-// offLoop is the Home of a sink, which belongs to no loop.
+// offLoop stands in for a loop's index where sinks are concerned.
 const offLoop = -1
 
 // Client is one subscriber. It is embedded in its session, and not copied
@@ -59,7 +59,7 @@ type Client struct {
 	unsynced      bool
 	mu            sync.Mutex // guards closed, unsynced and subscriptions
 	subscriptions shard.Seats[*Client]
-	sink          *extras // nil for most sockets, which keeps their sessions small
+	extra         *extras // nil for most sockets, which keeps their sessions small
 }
 
 // extras is what only some clients need.
@@ -70,10 +70,10 @@ type extras struct {
 }
 
 func (c *Client) extras() *extras {
-	if c.sink == nil {
-		c.sink = new(extras)
+	if c.extra == nil {
+		c.extra = new(extras)
 	}
-	return c.sink
+	return c.extra
 }
 
 // InitConn readies c to be served on conn. id is from Hub.IDs, or 0 if no
@@ -97,13 +97,22 @@ func (c *Client) Conn() *loop.Conn { return c.conn }
 // ID implements shard.Member.
 func (c *Client) ID() uint64 { return c.id }
 
-// Home implements shard.Member.
+// Home implements shard.Member. Each loop has two homes. The odd one is for
+// packet clients, so that listing and greeting peers visits nobody else.
 func (c *Client) Home() int {
-	if c.conn == nil {
-		return offLoop
+	switch {
+	case c.conn == nil:
+		return 2 * offLoop
+	case c.kind == Packets:
+		return 2*c.conn.Loop().Index() + 1
 	}
-	return c.conn.Loop().Index()
+	return 2 * c.conn.Loop().Index()
 }
+
+// loopOf returns the index of the loop that serves a, or offLoop.
+func loopOf(a audience) int { return a.Home() >> 1 }
+
+func holdsPeers(a audience) bool { return a.Home()&1 == 1 }
 
 // Class implements shard.Member.
 func (c *Client) Class() int { return min(int(c.kind), classOther) }
@@ -136,7 +145,7 @@ func (c *Client) Topics() []string {
 }
 
 // isWatcher reports whether c stands in for a subscriber that is about to join; see Watch.
-func (c *Client) isWatcher() bool { return c.sink != nil && c.sink.Sink == Sink(deaf{}) }
+func (c *Client) isWatcher() bool { return c.extra != nil && c.extra.Sink == Sink(deaf{}) }
 
 // ErrClosed is for a subscription by a client that has gone.
 var ErrClosed = errors.New("the subscriber is closed")

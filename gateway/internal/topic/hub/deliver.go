@@ -57,9 +57,9 @@ type delivery struct {
 }
 
 func (d *delivery) serve(local *local, audiences []audience) {
-	home, groups := d.loop.Index(), 0
+	index, groups := d.loop.Index(), 0
 	for _, a := range audiences {
-		if a.Home() == home {
+		if loopOf(a) == index {
 			groups++
 		}
 	}
@@ -68,7 +68,7 @@ func (d *delivery) serve(local *local, audiences []audience) {
 		d.round = local.round
 	}
 	for _, a := range audiences {
-		if a.Home() == home {
+		if loopOf(a) == index {
 			a.Each(d.to)
 		}
 	}

@@ -42,7 +42,7 @@ func (h *Hub) EndSubscription(c *Client, topic string) {
 // closed, so that its client starts over.
 func (c *Client) interrupt() {
 	if c.conn == nil {
-		c.sink.Gap()
+		c.extra.Gap()
 	} else {
 		c.conn.Post(func() { c.conn.Close(loop.Resync) })
 	}

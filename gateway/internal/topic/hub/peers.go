@@ -27,7 +27,7 @@ func (h *Hub) Enter(c *Client, topic []byte) ([]uint64, error) {
 		return h.Peers(c, topic), nil
 	}
 	l := c.conn.Loop()
-	if earlier, _ := h.table.Audience(h.locals[l.Index()].audiences[:0], topic); h.anyFull(l, earlier) {
+	if earlier, _ := h.peerAudience(h.locals[l.Index()].audiences[:0], topic, nil); h.anyFull(l, earlier) {
 		return nil, h.limits.QueueBytes.Refuse()
 	}
 	sub, err := h.join(c, name)
@@ -42,29 +42,28 @@ func (h *Hub) Enter(c *Client, topic []byte) ([]uint64, error) {
 func (h *Hub) Peers(c *Client, topic []byte) []uint64 { return h.peers(c, topic, nil) }
 
 func (h *Hub) peers(c *Client, topic []byte, before *subscription) []uint64 {
-	local := &h.locals[c.Home()]
+	local := h.localOf(c.loop())
 	local.audiences, _ = h.peerAudience(local.audiences[:0], topic, before)
 	local.peers = h.appendPeers(local.peers[:0], local.audiences, topic)
 	return slices.DeleteFunc(local.peers, func(id uint64) bool { return id == c.id })
 }
 
-// peerAudience appends the groups that can hold packet clients.
-func (h *Hub) peerAudience(dst []audience, topic []byte, before *subscription) ([]audience, shard.Counts) {
+// peerAudience appends the groups of a topic's packet clients, and counts those
+// clients. If before is not nil, the groups leave out whoever joined after it.
+func (h *Hub) peerAudience(dst []audience, topic []byte, before *subscription) (_ []audience, peers int) {
 	dst, counts := h.table.Audience(dst, topic)
-	dst = slices.DeleteFunc(dst, func(a audience) bool { return a.Home() == offLoop || counts[classPeer] == 0 })
+	dst = slices.DeleteFunc(dst, func(a audience) bool { return !holdsPeers(a) })
 	for i := 0; before != nil && i < len(dst); i++ {
 		dst[i] = dst[i].Before(before)
 	}
-	return dst, counts
+	return dst, int(counts[classPeer])
 }
 
 func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []uint64 {
 	for _, a := range audiences {
-		a.Each(func(c *Client) {
-			if c.kind == Packets {
-				dst = append(dst, c.id)
-			}
-		})
+		if holdsPeers(a) {
+			a.Each(func(c *Client) { dst = append(dst, c.id) })
+		}
 	}
 	if h.Cluster != nil {
 		dst = h.Cluster.AppendPeers(dst, topic)
@@ -72,7 +71,8 @@ func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []ui
 	return dst
 }
 
-// announce tells a topic's packet clients that the peer id came or went.
+// announce tells a topic's packet clients that the peer id came, or those of
+// them who listen for it that the peer went.
 func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *subscription) {
 	p := Publication{Topic: topic, Src: id, what: what}
 	if what == packet.Unsubscribe {
@@ -80,9 +80,7 @@ func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint6
 		return
 	}
 	local := h.localOf(from)
-	var counts shard.Counts
-	local.audiences, counts = h.peerAudience(local.audiences[:0], topic, before)
-	p.fanOut = counts.Total()
+	local.audiences, p.fanOut = h.peerAudience(local.audiences[:0], topic, before)
 	local.publication = p
 	h.dispatch(from, local)
 }

@@ -58,10 +58,10 @@ func (h *Hub) IdentifyAs(c *Client, user, info string) {
 
 // identity returns who c is, if it has been identified.
 func (c *Client) identity() (who Identity, ok bool) {
-	if c.sink == nil {
+	if c.extra == nil {
 		return who, false
 	}
-	return c.sink.identity, c.sink.identity.ID != 0
+	return c.extra.identity, c.extra.identity.ID != 0
 }
 
 // memberOf returns who c is in name, if c counts as a member there.
@@ -116,11 +116,11 @@ func (h *Hub) listen(c *Client, name shard.Name) {
 }
 
 func (h *Hub) stopListening(c *Client, name shard.Name) {
-	if c.sink == nil {
+	if c.extra == nil {
 		return
 	}
-	if sub := c.sink.listening.Get(name); sub != nil {
-		c.sink.listening.Remove(sub)
+	if sub := c.extra.listening.Get(name); sub != nil {
+		c.extra.listening.Remove(sub)
 		h.listeners.Leave(sub)
 	}
 }

@@ -106,13 +106,24 @@ func (p *Publication) members() jsonscan.Members {
 	return members
 }
 
+// data returns the value of the member called data, or nil. Usually that is the
+// only member, and then finding it allocates nothing.
+func (p *Publication) data() []byte {
+	if rest, first := bytes.CutPrefix(p.Extra, []byte(dataMember)); first {
+		if value, err := jsonscan.Valid(rest); err == nil {
+			return value
+		}
+	}
+	return p.members().Get("data")
+}
+
 // Text returns the publication as engines and programs know it: the content of
 // a string in data, else the JSON of data, else that of all fields.
 func (p *Publication) Text() []byte {
 	if len(p.Binary) > 0 {
 		return p.Binary
 	}
-	data := p.members().Get("data")
+	data := p.data()
 	if data == nil {
 		return p.Fields()
 	}
@@ -128,7 +139,7 @@ func (p *Publication) Centrifuge() centrifuge.Publication {
 	out := centrifuge.Publication{Info: p.Info, Offset: p.Offset}
 	if len(p.Info) > 0 { // from BroadcastData, so data is the only member
 		out.Data = bytes.TrimPrefix(p.Extra, []byte(dataMember))
-	} else if out.Data = p.members().Get("data"); out.Data == nil {
+	} else if out.Data = p.data(); out.Data == nil {
 		out.Data = p.Fields()
 	}
 	return out

@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
@@ -166,21 +165,25 @@ func (h *Hub) localOf(from *loop.Loop) *local {
 // anyFull reports whether the task queue of an audience's loop, other than from, is at its limit.
 func (h *Hub) anyFull(from *loop.Loop, audiences []audience) bool {
 	for _, a := range audiences {
-		if home := a.Home(); home != offLoop && h.server.Loops[home] != from && h.server.Loops[home].Full() {
+		if i := loopOf(a); i != offLoop && h.server.Loops[i] != from && h.server.Loops[i].Full() {
 			return true
 		}
 	}
 	return false
 }
 
+// maxLoops is the most loops that gnet runs.
+const maxLoops = 256
+
 // dispatch serves the publisher's own loop and the sinks now, and gives every other
 // loop one entry in its task queue.
 func (h *Hub) dispatch(from *loop.Loop, local *local) {
 	var shared *sharedPublication
 	servesOwn := false
-	for i, a := range local.audiences {
-		home := a.Home()
-		if from != nil && home == from.Index() {
+	var posted [maxLoops]bool
+	for _, a := range local.audiences {
+		i := loopOf(a)
+		if from != nil && i == from.Index() {
 			servesOwn = true
 			continue
 		}
@@ -188,10 +191,11 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 			shared = h.newShared(&local.publication, local.audiences)
 		}
 		switch {
-		case home == offLoop:
-			a.Each(func(c *Client) { c.sink.Receive(&shared.Publication) })
-		case !slices.ContainsFunc(local.audiences[:i], func(b audience) bool { return b.Home() == home }):
-			h.server.Loops[home].PostFrom(from, shared, shared.Size()+shared.fanOut)
+		case i == offLoop:
+			a.Each(func(c *Client) { c.extra.Receive(&shared.Publication) })
+		case !posted[i]:
+			posted[i] = true
+			h.server.Loops[i].PostFrom(from, shared, shared.Size()+shared.fanOut)
 		}
 	}
 	if servesOwn {
