@@ -1,34 +1,199 @@
 package gateway
 
 import (
-	"fmt"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
-// AuthConfig says how tokens are checked. With Enabled, exactly one of the
-// other fields must be set.
+// AuthConfig says how clients are checked. When it is on, it needs a key, a
+// back end to ask, or Unverified.
 type AuthConfig struct {
+	// Enabled turns authorisation on. So do JWKSURL and URL.
 	Enabled bool
-	// Secret is the key for HS256.
-	Secret string
-	// PublicKey is a PEM file with the key for RS256, ES256 or EdDSA.
+
+	// Secret is the key for HS256, HS384 and HS512. PreviousSecret is accepted
+	// beside it, until the tokens that it signed have expired.
+	Secret, PreviousSecret string
+	// SecretFile has one secret a line, and is read again when it changes.
+	SecretFile string
+	// PublicKey is a PEM file of RSA, ECDSA or Ed25519 keys, read again when it changes.
 	PublicKey string
+	// JWKSURL is an identity provider's JSON Web Key Set. It is fetched every
+	// JWKSInterval, by default 5 minutes, and when a token names an unknown key.
+	JWKSURL      string
+	JWKSInterval time.Duration
 	// Unverified trusts a proxy in front to have checked the signatures.
 	Unverified bool
+
+	// Issuer and Audience, if set, must be a token's "iss" and among its "aud".
+	Issuer, Audience string
+	// Claim is the name of the claim that holds the grants, in place of "signalbox".
+	Claim string
+	// Leeway is how far "nbf" may be ahead: by default 30 seconds, if negative not at all.
+	Leeway time.Duration
+	// Cookie is the name of a cookie that may hold the token. It needs Config.AllowOrigins.
+	Cookie string
+
+	// URL is a back end that decides about clients without a token.
+	URL string
+	// Timeout bounds a client's wait for URL or Config.AuthFunc. By default it is 5 seconds.
+	Timeout time.Duration
+	// CacheTime is how long their answer is reused: by default 10 seconds, if negative never.
+	CacheTime time.Duration
+	// MaxCalls bounds their calls in flight. By default it is 64.
+	MaxCalls int
+
+	// MaxRevocations bounds the revoked users. By default it is 100,000.
+	MaxRevocations int
 }
 
-func (c AuthConfig) verifier() (*auth.Verifier, error) {
-	if !c.Enabled {
+// On reports whether these settings turn authorisation on. Config.AuthFunc does so too.
+func (c AuthConfig) On() bool { return c.Enabled || c.JWKSURL != "" || c.URL != "" }
+
+// withDefaults is not a part of DefaultConfig, in which Auth has always been the zero value.
+func (c AuthConfig) withDefaults() AuthConfig {
+	c.JWKSInterval = cmp.Or(c.JWKSInterval, 5*time.Minute)
+	c.Leeway = max(cmp.Or(c.Leeway, 30*time.Second), 0)
+	c.Timeout = cmp.Or(c.Timeout, 5*time.Second)
+	c.CacheTime = cmp.Or(c.CacheTime, 10*time.Second)
+	c.MaxCalls = cmp.Or(c.MaxCalls, 64)
+	c.MaxRevocations = cmp.Or(c.MaxRevocations, 100_000)
+	return c
+}
+
+func (c AuthConfig) check() error {
+	if c.MaxCalls > 1<<16 {
+		return errors.New("--max-auth-calls must be at most 65536")
+	}
+	if c.JWKSInterval != 0 && c.JWKSInterval < time.Second {
+		return errors.New("--jwt-jwks-interval must be at least 1s")
+	}
+	return cmp.Or(
+		notNegative("--auth-timeout", c.Timeout),
+		notNegative("--max-auth-calls", c.MaxCalls),
+		notNegative("--max-revocations", c.MaxRevocations),
+	)
+}
+
+// GrantConfig is the globs that every admitted client gets, beside those in its
+// token. In a glob, {sub} stands for the client's subject, taken literally.
+type GrantConfig struct {
+	Subscribe, Publish []string
+}
+
+// AuthFunc decides about a client that has no token, as AuthConfig.URL would.
+// It admits the client by returning the claims that its token would have, and
+// refuses it with ErrUnauthenticated or ErrForbidden. For any other error the
+// client gets 503.
+//
+// It is called from several goroutines at once, and should return when ctx
+// ends. Its answer is reused for equal requests; see AuthConfig.CacheTime.
+type AuthFunc func(ctx context.Context, r AuthRequest) (claim.Set, error)
+
+// The refusals of an AuthFunc.
+var (
+	// ErrUnauthenticated is answered with 401.
+	ErrUnauthenticated = auth.ErrUnauthenticated
+	// ErrForbidden is answered with 403.
+	ErrForbidden = auth.ErrForbidden
+)
+
+// AuthRequest is what an AuthFunc learns of a client.
+type AuthRequest struct {
+	// Header has the client's Authorization and Origin, and with Config.AllowOrigins its Cookie.
+	Header http.Header
+	// Method and URL are those of the client's request. URL is absolute.
+	Method, URL string
+	// Addr is the client's address.
+	Addr netip.Addr
+}
+
+// Cookie returns the value of one of the client's cookies, or "".
+func (r AuthRequest) Cookie(name string) string {
+	cookie, err := (&http.Request{Header: r.Header}).Cookie(name)
+	if err != nil {
+		return ""
+	}
+	return cookie.Value
+}
+
+func (f AuthFunc) asker() auth.Asker {
+	if f == nil {
+		return nil
+	}
+	return func(ctx context.Context, q auth.Question) ([]byte, error) {
+		r := AuthRequest{Header: http.Header{}, Method: q.Method, URL: q.Scheme + "://" + q.Host + q.URI, Addr: q.Addr}
+		for name, value := range map[string]string{"Authorization": q.Authorization, "Origin": q.Origin, "Cookie": q.Cookie} {
+			if value != "" {
+				r.Header.Set(name, value)
+			}
+		}
+		claims, err := f(ctx, r)
+		if err != nil {
+			return nil, err
+		}
+		return json.Marshal(claims)
+	}
+}
+
+func (c AuthConfig) verifier() (*auth.Verifier, error) { // TEMP
+	if !c.On() {
 		return nil, nil
 	}
-	options := auth.Options{Secret: []byte(c.Secret), Unverified: c.Unverified}
-	if c.PublicKey != "" {
-		var err error
-		if options.PublicKeyPEM, err = textfile.PEM(c.PublicKey); err != nil {
-			return nil, fmt.Errorf("--jwt-public-key: %w", err)
+	m := metrics.New()
+	return auth.New(c.options(&Config{Logger: DefaultConfig().Logger}, m, limit.NewSet(m)))
+}
+
+// newVerifier returns nil if authorisation is off.
+func (g *Gateway) newVerifier() (*auth.Verifier, error) {
+	cfg := &g.cfg
+	if err := cfg.Auth.check(); err != nil || !cfg.Auth.On() {
+		return nil, err
+	}
+	return auth.New(cfg.Auth.options(cfg, g.server.Metrics, g.server.Limits))
+}
+
+func (c AuthConfig) options(cfg *Config, m *metrics.Registry, limits *limit.Set) auth.Options {
+	c = c.withDefaults()
+	return auth.Options{
+		Secret: c.Secret, PreviousSecret: c.PreviousSecret, SecretFile: c.SecretFile, PublicKeyFile: c.PublicKey,
+		KeySetURL: c.JWKSURL, KeySetInterval: c.JWKSInterval, Unverified: c.Unverified,
+		Rules: auth.Rules{Issuer: c.Issuer, Audience: c.Audience, Claim: c.Claim, Leeway: c.Leeway},
+		Backend: auth.BackendOptions{
+			URL: c.URL, Timeout: c.Timeout, MaxCalls: c.MaxCalls, CacheTime: c.CacheTime,
+		},
+		Cookie: c.Cookie, OriginsListed: len(cfg.AllowOrigins) > 0 && !slices.Contains(cfg.AllowOrigins, "*"),
+		Log: cfg.Logger, Metrics: m, Limits: limits,
+	}
+}
+
+// authSummary names, for the log, what clients are checked with.
+func (g *Gateway) authSummary() string {
+	if g.verifier == nil {
+		return "off"
+	}
+	c := g.cfg.Auth
+	var parts []string
+	for name, used := range map[string]bool{
+		"secret": c.Secret != "" || c.SecretFile != "", "public-key": c.PublicKey != "", "jwks": c.JWKSURL != "",
+		"unverified": c.Unverified, "auth-url": c.URL != "",
+	} {
+		if used {
+			parts = append(parts, name)
 		}
 	}
-	return auth.New(options)
+	slices.Sort(parts)
+	return strings.Join(parts, "+")
 }

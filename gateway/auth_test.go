@@ -206,7 +206,7 @@ func badTokens(claims claim.Set) map[string]string {
 	early.NotBefore = jwt.NewNumericDate(time.Now().Add(time.Hour))
 	return map[string]string{
 		"a wrong key":       signWith(jwt.SigningMethodHS256, []byte("another secret"), claims),
-		"another algorithm": signWith(jwt.SigningMethodHS512, []byte(tokenSecret), claims),
+		"another algorithm": signWith(jwt.SigningMethodEdDSA, ed25519.NewKeyFromSeed([]byte(tokenSecret[:ed25519.SeedSize])), claims),
 		"alg none":          signWith(jwt.SigningMethodNone, jwt.UnsafeAllowNoneSignatureType, claims),
 		"an expired token":  signed(expiring(claims, -time.Minute)),
 		"an early token":    signed(early),

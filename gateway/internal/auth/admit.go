@@ -1,16 +1,13 @@
 package auth
 
 import (
+	"bytes"
 	"errors"
-	"net/http"
 	"net/netip"
+	"strings"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
 )
-
-// ErrWait is Admit's answer when it cannot decide without blocking. Call Await then.
-var ErrWait = errors.New("the token cannot be checked yet")
-
-// ErrRevoked is for a token whose subject has been revoked.
-var ErrRevoked = errors.New("token has been revoked")
 
 // Request is what a client shows to get in.
 type Request struct {
@@ -32,17 +29,108 @@ func (r *Request) With(token string) (with Request) {
 	return with
 }
 
+func (r Request) clone() Request {
+	r.Token, r.Head = strings.Clone(r.Token), bytes.Clone(r.Head)
+	return r
+}
+
 // Keep returns a copy of r for a session whose token comes later, or nil if Admit has no use for one.
-func (v *Verifier) Keep(Request) *Request { return nil }
+func (v *Verifier) Keep(r Request) *Request {
+	if v == nil || v.backend == nil && v.options.Cookie == "" {
+		return nil
+	}
+	return new(r.clone())
+}
 
-// Admit returns what a request is granted, or ErrWait. It never blocks.
-func (v *Verifier) Admit(r Request) (*Grant, error) { return v.Verify(r.Token) }
+// Admit returns what a request is granted, or ErrWait. Neither result refers to the request's bytes.
+func (v *Verifier) Admit(r Request) (*Grant, error) {
+	if v == nil {
+		return nil, nil //nolint:nilnil // The nil Grant is the grant of an open gateway.
+	}
+	token, question, err := v.credentials(r)
+	var grant *Grant
+	switch {
+	case token != nil:
+		grant, err = v.verify(token, true)
+	case question != nil:
+		grant, err = v.backend.recall(question)
+	}
+	v.logRefusal(r, err)
+	return grant, err
+}
 
-// Await finishes what Admit answered with ErrWait. It calls done once, on another goroutine.
-func (v *Verifier) Await(r Request, done func(*Grant, error)) { go done(v.Verify(r.Token)) }
+// Await finishes what Admit answered with ErrWait. It copies r, and calls done once, on another
+// goroutine, within the time that a fetch of keys or a call of the back end may take.
+func (v *Verifier) Await(r Request, done func(*Grant, error)) {
+	r = r.clone()
+	go func() {
+		token, question, err := v.credentials(r)
+		var grant *Grant
+		switch {
+		case token != nil:
+			v.keySet.await(v.ctx)
+			grant, err = v.verify(token, false)
+		case question != nil:
+			grant, err = v.backend.decide(question)
+		}
+		v.logRefusal(r, err)
+		done(grant, err)
+	}()
+}
 
-// Status returns the HTTP status for an error of Admit or Await.
-func Status(error) int { return http.StatusUnauthorized }
+func (v *Verifier) logRefusal(r Request, err error) {
+	if err != nil && !errors.Is(err, ErrWait) {
+		v.log.Debug("refusing a client", "client", r.Addr, "cause", err)
+	}
+}
 
-// Reload reads the key files again.
-func (v *Verifier) Reload() error { return nil }
+// credentials returns a token to verify, or a question for the back end, or else the refusal.
+func (v *Verifier) credentials(r Request) (*signedToken, *Question, error) {
+	o := &v.options
+	var head request.Head
+	if r.Head != nil && (o.Cookie != "" || v.backend != nil) {
+		_ = head.Parse(r.Head) // the loop has parsed it before
+	}
+	text := r.Token
+	if text == "" && o.Cookie != "" {
+		text = cookieValue(v.cookies(&head), o.Cookie)
+	}
+	err := ErrNoToken
+	if text != "" && (o.hasKeys() || o.Unverified) {
+		var token *signedToken
+		if token, err = parseToken(text); err == nil {
+			return token, nil, nil
+		}
+	}
+	if v.backend == nil {
+		return nil, nil, err
+	}
+	// What is no JSON Web Token may still be a session id or an API key that the back end knows.
+	question, err := v.question(r, &head)
+	return nil, question, err
+}
+
+// cookies returns a request's cookies as one line, if they can be believed.
+func (v *Verifier) cookies(h *request.Head) string {
+	// The router has checked the Origin. Another site's image or link comes without one.
+	if h.Raw == nil || !v.options.OriginsListed || len(h.Origin) == 0 && string(h.Field("Sec-Fetch-Site")) == "cross-site" {
+		return ""
+	}
+	var lines []string
+	for line := range h.Values("Cookie") {
+		lines = append(lines, string(line))
+	}
+	return strings.Join(lines, "; ")
+}
+
+func cookieValue(cookies, name string) string {
+	for pair := range strings.SplitSeq(cookies, ";") {
+		if key, value, _ := strings.Cut(pair, "="); strings.TrimSpace(key) == name {
+			return strings.Trim(strings.TrimSpace(value), `"`)
+		}
+	}
+	return ""
+}
+
+// Verify is Admit for a token alone.
+func (v *Verifier) Verify(token string) (*Grant, error) { return v.Admit(Request{Token: token}) }

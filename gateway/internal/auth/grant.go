@@ -1,13 +1,10 @@
 package auth
 
 import (
-	"bytes"
-	"encoding/json"
-	"fmt"
-	"slices"
+	"encoding/base64"
+	"encoding/binary"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
@@ -15,74 +12,80 @@ import (
 // look at the clock: whoever keeps a Grant acts on [Grant.Expires].
 //
 // The nil Grant allows every topic and path, is not admin and never expires.
+//
+// Every connection with a token keeps its Grant, so all of its texts share one string.
 type Grant struct {
-	subscribe []*glob.Pattern
-	publish   []*glob.Pattern
-	whitelist []claim.Rule
-	subject   string
-	info      string
-	channel   string
-	token     string
-	expires   int64 // Unix seconds, or 0 for never
-	admin     bool
+	entries entries
+	expires int64 // Unix seconds, or 0 for never
+	issued  int64 // Unix milliseconds, or 0 if the token does not say
 }
 
-func newGrant(claims *claim.Set) (*Grant, error) {
-	g := &Grant{subject: claims.Subject, channel: claims.Channel}
-	var info bytes.Buffer
-	if json.Compact(&info, claims.Info) == nil && info.String() != "null" {
-		g.info = info.String()
-	}
-	if claims.ExpiresAt != nil {
-		g.expires = claims.ExpiresAt.Unix()
-	}
-	if c := claims.Icepeak; c != nil {
-		if err := c.Check(); err != nil {
-			return nil, fmt.Errorf("%w: icepeak claim: %w", ErrMalformed, err)
-		}
-		g.whitelist = c.Whitelist
-	}
-	if c := claims.Signalbox; c != nil {
-		var err error
-		if g.subscribe, err = compile("subscribe", c.Subscribe); err != nil {
-			return nil, err
-		}
-		if g.publish, err = compile("publish", c.Publish); err != nil {
-			return nil, err
-		}
-		g.admin = c.Admin
-	}
-	return g, nil
+// kind says what an entry of a Grant is. A glob or a prefix that serves both ways has both bits.
+type kind byte
+
+const (
+	kindSubscribe kind = 1 << iota // a glob
+	kindPublish
+	kindRead // a prefix of the document, whose keys are entries themselves
+	kindWrite
+	kindAdmin
+	kindSubject
+	kindInfo
+	kindChannel
+)
+
+// entries is a run of texts, each after its kind and its length as a varint.
+type entries string
+
+func appendEntry[T string | []byte](dst []byte, k kind, text T) []byte {
+	return append(binary.AppendUvarint(append(dst, byte(k)), uint64(len(text))), text...)
 }
 
-func compile(field string, globs []string) ([]*glob.Pattern, error) {
-	patterns := make([]*glob.Pattern, len(globs))
-	for i, text := range globs {
-		var err error
-		if patterns[i], err = glob.Compile(text); err != nil {
-			// Room names are secrets, so the pattern is named by its place.
-			return nil, fmt.Errorf("%w: signalbox claim: %s[%d] is not a valid pattern", ErrMalformed, field, i)
+// next splits off the first entry. If e is cut short, that entry has no kind and is the last.
+func (e entries) next() (k kind, text string, rest entries) {
+	size := uint(0)
+	for i, shift := 1, 0; i < len(e) && shift < 32; i, shift = i+1, shift+7 {
+		size |= uint(e[i]&0x7f) << shift
+		if body := e[i+1:]; e[i] < 0x80 && size <= uint(len(body)) {
+			return kind(e[0]), string(body[:size]), body[size:]
+		} else if e[i] < 0x80 {
+			break
 		}
 	}
-	return patterns, nil
+	return 0, "", ""
+}
+
+// find returns the first entry that is of one of the kinds.
+func (g *Grant) find(kinds kind) (text string, found bool) {
+	if g == nil {
+		return "", false
+	}
+	for rest := g.entries; rest != ""; {
+		var k kind
+		if k, text, rest = rest.next(); k&kinds != 0 {
+			return text, true
+		}
+	}
+	return "", false
 }
 
 // HasTopics reports whether the client may use any topic or queue at all.
-func (g *Grant) HasTopics() bool { return g == nil || g.admin || len(g.subscribe)+len(g.publish) > 0 }
+func (g *Grant) HasTopics() bool {
+	_, found := g.find(kindAdmin | kindSubscribe | kindPublish)
+	return g == nil || found
+}
 
 // CanSubscribe reports whether the client may receive from a topic or queue.
-func (g *Grant) CanSubscribe(topic string) bool {
-	return g == nil || g.admin || matchAny(g.subscribe, topic)
-}
+func (g *Grant) CanSubscribe(topic string) bool { return g == nil || g.matches(kindSubscribe, topic) }
 
 // CanPublish reports whether the client may send to a topic or queue.
-func (g *Grant) CanPublish(topic string) bool {
-	return g == nil || g.admin || matchAny(g.publish, topic)
-}
+func (g *Grant) CanPublish(topic string) bool { return g == nil || g.matches(kindPublish, topic) }
 
-func matchAny(patterns []*glob.Pattern, topic string) bool {
-	for _, p := range patterns {
-		if p.Match(topic) {
+func (g *Grant) matches(want kind, topic string) bool {
+	for rest := g.entries; rest != ""; {
+		var k kind
+		var pattern string
+		if k, pattern, rest = rest.next(); k == kindAdmin || k&want != 0 && glob.Match(pattern, topic) {
 			return true
 		}
 	}
@@ -90,30 +93,54 @@ func matchAny(patterns []*glob.Pattern, topic string) bool {
 }
 
 // CanRead reports whether the client may get and subscribe to a path of the Icepeak document.
-func (g *Grant) CanRead(path []string) bool { return g == nil || g.allows(claim.Read, path) }
+func (g *Grant) CanRead(path []string) bool { return g == nil || g.covers(kindRead, path) }
 
 // CanWrite reports whether the client may put and delete a path of the Icepeak document.
-func (g *Grant) CanWrite(path []string) bool { return g == nil || g.allows(claim.Write, path) }
+func (g *Grant) CanWrite(path []string) bool { return g == nil || g.covers(kindWrite, path) }
 
-func (g *Grant) allows(mode claim.Mode, path []string) bool {
-	for _, rule := range g.whitelist {
-		n := len(rule.Prefix)
-		if n <= len(path) && slices.Equal(rule.Prefix, path[:n]) && slices.Contains(rule.Modes, mode) {
+func (g *Grant) covers(want kind, path []string) bool {
+	for rest := g.entries; rest != ""; {
+		var k kind
+		var prefix string
+		if k, prefix, rest = rest.next(); k&want != 0 && hasPrefix(path, entries(prefix)) {
 			return true
 		}
 	}
 	return false
 }
 
+func hasPrefix(path []string, prefix entries) bool {
+	for ; prefix != ""; path = path[1:] {
+		var key string
+		if _, key, prefix = prefix.next(); len(path) == 0 || path[0] != key {
+			return false
+		}
+	}
+	return true
+}
+
 // Admin reports whether the token opens the back-end API and patterns.
-func (g *Grant) Admin() bool { return g != nil && g.admin }
+func (g *Grant) Admin() bool {
+	_, found := g.find(kindAdmin)
+	return found
+}
 
 // Subject returns the token's "sub", which may be empty.
 func (g *Grant) Subject() string {
-	if g == nil {
-		return ""
-	}
-	return g.subject
+	subject, _ := g.find(kindSubject)
+	return subject
+}
+
+// Info returns the token's "info" as compact JSON, or "".
+func (g *Grant) Info() string {
+	info, _ := g.find(kindInfo)
+	return info
+}
+
+// Channel returns the topic that a Centrifuge subscription token is for, or "".
+func (g *Grant) Channel() string {
+	channel, _ := g.find(kindChannel)
+	return channel
 }
 
 // Expires returns when the token stops being valid, or the zero time if it never does.
@@ -124,29 +151,40 @@ func (g *Grant) Expires() time.Time {
 	return time.Unix(g.expires, 0)
 }
 
-// Info returns the token's "info" as compact JSON, or "".
-func (g *Grant) Info() string {
-	if g == nil {
-		return ""
-	}
-	return g.info
-}
+// IssuedAfter reports whether the token has an "iat", and one later than t.
+func (g *Grant) IssuedAfter(t time.Time) bool { return g != nil && g.issued > max(t.UnixMilli(), 0) }
 
-// Channel returns the topic that a Centrifuge subscription token is for, or "".
-func (g *Grant) Channel() string {
-	if g == nil {
-		return ""
-	}
-	return g.channel
-}
+// IssuedBefore reports whether g's token is older than other's. One without "iat" is the oldest.
+func (g *Grant) IssuedBefore(other *Grant) bool { return g.issued < other.issued }
 
-// Encode returns the grant as text for another node's [Verifier.Decode].
+// timesSize is the bytes of an encoded grant before its entries.
+const timesSize = 16
+
+// Encode returns the grant as text for another node's [Verifier.Decode]. Equal grants have equal texts.
 func (g *Grant) Encode() string {
 	if g == nil {
 		return ""
 	}
-	return g.token
+	data := make([]byte, 0, timesSize+len(g.entries))
+	data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(data, uint64(g.expires)), uint64(g.issued))
+	return base64.RawURLEncoding.EncodeToString(append(data, g.entries...))
 }
 
 // Decode returns the grant that another node encoded, unless it has expired or been revoked.
-func (v *Verifier) Decode(text string) (*Grant, error) { return v.Verify(text) }
+// The text has no signature, so it must never come from a client.
+func (v *Verifier) Decode(text string) (*Grant, error) {
+	if v == nil {
+		return nil, nil //nolint:nilnil // The nil Grant is the grant of an open gateway.
+	}
+	if text == "" {
+		return nil, ErrNoToken
+	}
+	data, err := base64.RawURLEncoding.DecodeString(text)
+	if err != nil || len(data) < timesSize {
+		return nil, ErrMalformed
+	}
+	return v.current(&Grant{
+		expires: int64(binary.BigEndian.Uint64(data)), issued: int64(binary.BigEndian.Uint64(data[8:])),
+		entries: entries(data[timesSize:]),
+	})
+}

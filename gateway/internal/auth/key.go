@@ -1,60 +1,102 @@
 package auth
 
 import (
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
-	"crypto/elliptic"
 	"crypto/rsa"
-	"crypto/x509"
-	"encoding/pem"
-	"errors"
+	"encoding/base64"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// minRSABits is the least that RFC 7518 allows for RS256.
+// minRSABits is the least that RFC 7518 allows.
 const minRSABits = 2048
 
-// parsePublicKey returns the first key in a PEM file and the one algorithm that it may verify.
-func parsePublicKey(file []byte) (crypto.PublicKey, jwt.SigningMethod, error) {
-	key, err := decodePEM(file)
-	if err != nil {
-		return nil, nil, fmt.Errorf("--jwt-public-key: %w", err)
-	}
-	switch key := key.(type) {
-	case *rsa.PublicKey:
-		if key.N.BitLen() >= minRSABits {
-			return key, jwt.SigningMethodRS256, nil
-		}
-	case *ecdsa.PublicKey:
-		if key.Curve == elliptic.P256() {
-			return key, jwt.SigningMethodES256, nil
-		}
-	case ed25519.PublicKey:
-		return key, jwt.SigningMethodEdDSA, nil
-	}
-	return nil, nil, fmt.Errorf("--jwt-public-key: the key must be RSA of %d bits or more, P-256 or Ed25519", minRSABits)
+var errWeakKey = fmt.Errorf("the key must be RSA of %d bits or more, P-256, P-384, P-521 or Ed25519", minRSABits)
+
+// key verifies signatures of the algorithms that suit it. A token's header can only choose among those.
+type key struct {
+	id         string // its "kid" in a key set
+	material   jwt.VerificationKey
+	algorithms []string
 }
 
-func decodePEM(file []byte) (crypto.PublicKey, error) {
-	block, _ := pem.Decode(file)
-	if block == nil {
-		return nil, errors.New(`no PEM block found: expected "-----BEGIN PUBLIC KEY-----"`)
-	}
-	switch block.Type {
-	case "PUBLIC KEY":
-		return x509.ParsePKIXPublicKey(block.Bytes)
-	case "RSA PUBLIC KEY":
-		return x509.ParsePKCS1PublicKey(block.Bytes)
-	case "CERTIFICATE":
-		certificate, err := x509.ParseCertificate(block.Bytes)
-		if err != nil {
-			return nil, err
+func secretKey(secret []byte) key {
+	return key{material: secret, algorithms: []string{"HS256", "HS384", "HS512"}}
+}
+
+var curveAlgorithms = map[string]string{"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}
+
+func publicKey(material jwt.VerificationKey) (key, error) {
+	k := key{material: material}
+	switch material := material.(type) {
+	case *rsa.PublicKey:
+		if material.N.BitLen() >= minRSABits {
+			k.algorithms = []string{"RS256", "RS384", "RS512", "PS256", "PS384", "PS512"}
 		}
-		return certificate.PublicKey, nil
-	default:
-		return nil, fmt.Errorf("found %s, not a public key (`openssl pkey -pubout` derives one from a private key)", block.Type)
+	case *ecdsa.PublicKey:
+		if algorithm, ok := curveAlgorithms[material.Curve.Params().Name]; ok {
+			k.algorithms = []string{algorithm}
+		}
+	case ed25519.PublicKey:
+		k.algorithms = []string{"EdDSA"}
 	}
+	if k.algorithms == nil {
+		return k, errWeakKey
+	}
+	return k, nil
+}
+
+// canonicalAlgorithm maps the newer of EdDSA's two names to the older.
+func canonicalAlgorithm(name string) string {
+	if name == "Ed25519" {
+		return "EdDSA"
+	}
+	return name
+}
+
+func (k key) verifies(t *signedToken) bool {
+	return slices.Contains(k.algorithms, t.algorithm) &&
+		jwt.GetSigningMethod(t.algorithm).Verify(t.signed, t.signature, k.material) == nil
+}
+
+// signedToken is a JSON Web Token taken apart. Nothing in it can be believed until a key verifies it.
+type signedToken struct {
+	algorithm, keyID string
+	signed           string // the header and the payload, as sent
+	payload          []byte
+	signature        []byte
+}
+
+func parseToken(text string) (*signedToken, error) {
+	parts := strings.SplitN(text, ".", 4)
+	if len(parts) != 3 {
+		return nil, ErrMalformed
+	}
+	var decoded [3][]byte
+	for i, part := range parts {
+		var err error
+		if decoded[i], err = base64.RawURLEncoding.DecodeString(part); err != nil {
+			return nil, ErrMalformed
+		}
+	}
+	header, err := jsonscan.Object(nil, decoded[0])
+	algorithm, named := jsonscan.Text(header.Get("alg"))
+	if err != nil || !named {
+		return nil, ErrMalformed
+	}
+	keyID, _ := jsonscan.Text(header.Get("kid"))
+	return &signedToken{
+		algorithm: canonicalAlgorithm(string(algorithm)), keyID: string(keyID),
+		signed: text[:len(parts[0])+1+len(parts[1])], payload: decoded[1], signature: decoded[2],
+	}, nil
+}
+
+func (t *signedToken) verifiedByAny(keys []key) bool {
+	return slices.ContainsFunc(keys, func(k key) bool { return k.verifies(t) })
 }

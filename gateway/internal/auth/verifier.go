@@ -1,113 +1,234 @@
-// Package auth turns JSON Web Tokens into grants: what one client may read and write.
+// Package auth decides what a client may read and write. It turns a JSON Web Token, or a back end's
+// answer about a client without one, into a [Grant].
 //
 // Authorisation that is switched off needs no special case: a nil [Verifier] yields a nil [Grant],
 // which allows every topic and path.
 package auth
 
 import (
+	"cmp"
+	"context"
 	"errors"
+	"log/slog"
 	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
 
-	"github.com/golang-jwt/jwt/v5"
-
-	"github.com/signalbox-gateway/signalbox/codec/claim"
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
-// The reasons why Verify refuses a token. They are safe to log and to send to the client.
-var (
-	ErrNoToken     = errors.New("no token provided")
-	ErrMalformed   = errors.New("token is malformed")
-	ErrSignature   = errors.New("token is not signed with this gateway's key and algorithm")
-	ErrExpired     = errors.New("token has expired")
-	ErrNotYetValid = errors.New("token is not valid yet")
-)
-
-// Options says how signatures are checked. Exactly one field must be set.
+// Options says how clients are checked. It needs a key, Unverified or a back end.
 type Options struct {
-	// Secret accepts HS256 tokens.
-	Secret []byte
-	// PublicKeyPEM accepts RS256, ES256 or EdDSA tokens, whichever suits the key.
-	PublicKeyPEM []byte
+	// Secret and PreviousSecret, or the lines of SecretFile, verify HMAC signatures.
+	Secret, PreviousSecret, SecretFile string
+	// PublicKeyFile is a PEM file of keys or certificates.
+	PublicKeyFile string
+	// KeySetURL is an identity provider's key set, fetched every KeySetInterval.
+	KeySetURL      string
+	KeySetInterval time.Duration
 	// Unverified accepts any signature, because a proxy has checked it. Times and claims still apply.
 	Unverified bool
+
+	Rules   Rules
+	Backend BackendOptions
+
+	// Cookie is the name of a cookie that may hold the token.
+	Cookie string
+	// OriginsListed says that only chosen pages reach the gateway. Otherwise no cookie is believed,
+	// since a browser would attach it to the requests of any page.
+	OriginsListed bool
+
+	Log     *slog.Logger
+	Metrics *metrics.Registry
+	Limits  *limit.Set
 }
 
-// Verifier checks tokens. It is safe for concurrent use and never blocks.
+// Revocations knows whose tokens are refused. Its method must not block.
+type Revocations interface {
+	// RevokedUntil returns the time up to which a subject's tokens are refused, if they are.
+	RevokedUntil(subject string) (until time.Time, revoked bool)
+}
+
+// Verifier checks clients. It is safe for concurrent use, and no method blocks unless it says so.
 type Verifier struct {
-	parser *jwt.Parser
-	times  *jwt.Validator
-	key    jwt.VerificationKey // nil: signatures are not checked
+	options Options
+	log     *slog.Logger
+
+	// The sources of keys. Each may be missing.
+	secrets []key
+	file    *keyFile
+	keySet  *keySet
+
+	backend     *backend // nil without one
+	revocations atomic.Pointer[Revocations]
+
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
 }
 
-// New returns a Verifier that accepts only the one algorithm that its key implies.
-func New(o Options) (*Verifier, error) {
-	hasSecret, hasKey := len(o.Secret) > 0, len(o.PublicKeyPEM) > 0
+func (o *Options) hasSecret() bool { return o.Secret != "" || o.SecretFile != "" }
+func (o *Options) hasKeys() bool   { return o.hasSecret() || o.PublicKeyFile != "" || o.KeySetURL != "" }
+
+func (o *Options) check() error {
 	switch {
-	case hasSecret && hasKey:
-		return nil, errors.New("give --jwt-secret (or JWT_SECRET) or --jwt-public-key, not both")
-	case o.Unverified && (hasSecret || hasKey):
-		return nil, errors.New("--jwt-unverified checks no signatures: drop it, or drop the key (JWT_SECRET counts)")
-	case o.Unverified:
-		return newVerifier(nil), nil
-	case hasSecret:
-		return newVerifier(o.Secret, jwt.WithValidMethods([]string{jwt.SigningMethodHS256.Alg()})), nil
-	case hasKey:
-		key, method, err := parsePublicKey(o.PublicKeyPEM)
+	case o.Secret != "" && o.SecretFile != "":
+		return errors.New("give --jwt-secret (or JWT_SECRET) or --jwt-secret-file, not both")
+	case o.hasSecret() && o.PublicKeyFile != "":
+		return errors.New("give --jwt-secret (or JWT_SECRET, or --jwt-secret-file) or --jwt-public-key, not both")
+	case o.PreviousSecret != "" && !o.hasSecret():
+		return errors.New("--jwt-previous-secret needs --jwt-secret beside it")
+	case o.Unverified && o.hasKeys():
+		return errors.New("--jwt-unverified checks no signatures: drop it, or drop the key (JWT_SECRET counts)")
+	case o.Cookie != "" && !o.OriginsListed:
+		return errors.New("--jwt-cookie needs --allow-origin with your site's origins, or any web page could act as its visitors")
+	case o.Cookie != "" && o.Unverified:
+		return errors.New("--jwt-cookie needs a key: a proxy that checks the Authorization header would let a forged cookie through to --jwt-unverified")
+	case strings.ContainsAny(o.Cookie, "=; \t"):
+		return errors.New("--jwt-cookie must be a cookie's name alone")
+	case !o.hasKeys() && !o.Unverified && (o.Cookie != "" || !o.Backend.on()):
+		return errors.New("authorisation needs --jwt-secret, --jwt-public-key or --jwt-jwks-url for tokens, " +
+			"--auth-url to ask a back end, or --jwt-unverified if a proxy checks the tokens")
+	}
+	return o.Rules.check()
+}
+
+// New checks o and reads the files that it names. It fetches nothing before Start.
+func New(o Options) (_ *Verifier, err error) {
+	if err := o.check(); err != nil {
+		return nil, err
+	}
+	v := &Verifier{options: o, log: o.Log}
+	v.ctx, v.cancel = context.WithCancel(context.Background())
+	if err = v.openKeys(); err == nil && o.Backend.on() {
+		v.backend, err = newBackend(v)
+	}
+	if err != nil {
+		v.cancel()
+		return nil, err
+	}
+	return v, nil
+}
+
+func (v *Verifier) openKeys() error {
+	o := &v.options
+	if o.Secret != "" {
+		v.secrets = append(v.secrets, checkedSecret("--jwt-secret", o.Secret, v.log))
+	}
+	if o.PreviousSecret != "" {
+		v.secrets = append(v.secrets, checkedSecret("--jwt-previous-secret", o.PreviousSecret, v.log))
+	}
+	if o.KeySetURL != "" {
+		u, err := outbound.Parse("--jwt-jwks-url", o.KeySetURL)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		return newVerifier(key, jwt.WithValidMethods([]string{method.Alg()})), nil
-	default:
-		return nil, errors.New("authorisation needs --jwt-secret or --jwt-public-key, " +
-			"or --jwt-unverified if a proxy checks the tokens")
+		if o.Rules.Audience == "" {
+			v.log.Warn("without --jwt-audience, the tokens that the identity provider issues for other applications are valid here too")
+		}
+		v.keySet = &keySet{
+			client: outbound.New(v.ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: v.log,
+			fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome"),
+			wake:    make(chan struct{}, 1), fetching: make(chan struct{}), // the first clients wait for the first fetch
+		}
+		o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", v.keySet.size)
 	}
-}
-
-func newVerifier(key jwt.VerificationKey, options ...jwt.ParserOption) *Verifier {
-	return &Verifier{
-		parser: jwt.NewParser(append(options, jwt.WithoutClaimsValidation())...),
-		times:  jwt.NewValidator(),
-		key:    key,
-	}
-}
-
-// Verify returns what token grants. Neither the grant nor the error refers to the token's bytes.
-func (v *Verifier) Verify(token string) (*Grant, error) {
-	if v == nil {
-		return nil, nil //nolint:nilnil // The nil Grant is the grant of an open gateway.
-	}
-	if token == "" {
-		return nil, ErrNoToken
-	}
-	var claims claim.Set
-	err := v.parse(token, &claims)
-	if err == nil {
-		err = v.times.Validate(&claims)
-	}
-	// The library's errors can quote the token, so none is passed on.
 	switch {
-	case err == nil:
-		grant, err := newGrant(&claims)
-		if err == nil {
-			grant.token = strings.Clone(token)
-		}
-		return grant, err
-	case errors.Is(err, jwt.ErrTokenExpired):
-		return nil, ErrExpired
-	case errors.Is(err, jwt.ErrTokenNotValidYet):
-		return nil, ErrNotYetValid
-	case errors.Is(err, jwt.ErrTokenMalformed):
-		return nil, ErrMalformed
+	case o.SecretFile != "":
+		v.file = secretFile(o.SecretFile, v.log)
+	case o.PublicKeyFile != "":
+		v.file = publicKeyFile(o.PublicKeyFile, v.log)
 	default:
-		return nil, ErrSignature
+		return nil
+	}
+	return v.file.load()
+}
+
+// Start keeps the keys current until Close.
+func (v *Verifier) Start() {
+	if v.file != nil {
+		v.running.Go(func() { v.file.watch(v.ctx) })
+	}
+	if v.keySet != nil {
+		v.running.Go(func() { v.keySet.follow(v.ctx) })
 	}
 }
 
-func (v *Verifier) parse(token string, into *claim.Set) (err error) {
-	if v.key == nil {
-		_, _, err = v.parser.ParseUnverified(token, into)
-	} else {
-		_, err = v.parser.ParseWithClaims(token, into, func(*jwt.Token) (any, error) { return v.key, nil })
+// Close ends every fetch and call, and waits for what Start began.
+func (v *Verifier) Close() {
+	v.cancel()
+	v.running.Wait()
+}
+
+// Reload reads the key file again, and has the key set fetched. It blocks for the file. After an
+// error the old keys stay.
+func (v *Verifier) Reload() error {
+	if v != nil && v.keySet != nil {
+		v.keySet.fetchSoon()
 	}
-	return err
+	if v == nil || v.file == nil {
+		return nil
+	}
+	return v.file.load()
+}
+
+// UseRevocations has every later check consult r.
+func (v *Verifier) UseRevocations(r Revocations) { v.revocations.Store(&r) }
+
+// Revoked reports whether a grant's token has been revoked.
+func (v *Verifier) Revoked(g *Grant) bool {
+	if v == nil || g == nil {
+		return false
+	}
+	r := v.revocations.Load()
+	if r == nil {
+		return false
+	}
+	until, revoked := (*r).RevokedUntil(g.Subject())
+	return revoked && !g.IssuedAfter(until)
+}
+
+// current returns g unless its token has expired or been revoked.
+func (v *Verifier) current(g *Grant) (*Grant, error) {
+	switch {
+	case g.expires != 0 && time.Now().Unix() >= g.expires:
+		return nil, ErrExpired
+	case v.Revoked(g):
+		return nil, ErrRevoked
+	}
+	return g, nil
+}
+
+// verify returns what a token grants. With mayWait its error may be ErrWait.
+func (v *Verifier) verify(t *signedToken, mayWait bool) (*Grant, error) {
+	if err := v.checkSignature(t, mayWait); err != nil {
+		return nil, err
+	}
+	members, err := jsonscan.Object(nil, t.payload)
+	if err != nil {
+		return nil, ErrMalformed
+	}
+	rules := &v.options.Rules
+	if err := rules.checkOrigin(object(members)); err != nil {
+		return nil, err
+	}
+	grant, err := rules.grant(object(members), cmp.Or(rules.Claim, grantsClaim), time.Now())
+	if err != nil {
+		return nil, err
+	}
+	return v.current(grant)
+}
+
+func (v *Verifier) checkSignature(t *signedToken, mayWait bool) error {
+	switch {
+	case v.options.Unverified, t.verifiedByAny(v.secrets), v.file != nil && t.verifiedByAny(*v.file.keys.Load()):
+		return nil
+	case v.keySet == nil, t.algorithm == "none", strings.HasPrefix(t.algorithm, "HS"): // no key set can help
+		return ErrSignature
+	}
+	return v.keySet.verify(t, mayWait)
 }

@@ -1,0 +1,305 @@
+package auth
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/claim"
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
+)
+
+// Claims are read member by member, because a decoder into structs matches
+// names in any case, and cannot say which claim is at fault.
+
+const (
+	grantsClaim = "signalbox"
+	// subjectMark stands for the token's subject in a glob that every token gets.
+	subjectMark = "{sub}"
+	// lastSecond ends the year 9999, beyond which a time cannot be stored.
+	lastSecond = 253402300799
+)
+
+// Rules says what a valid token must claim, and what it gets.
+type Rules struct {
+	// Issuer and Audience, if set, must be the token's "iss" and among its "aud".
+	Issuer, Audience string
+	// Claim is the name of the claim with the grants, in place of "signalbox".
+	Claim string
+	// Leeway is how far the issuer's clock may be ahead.
+	Leeway time.Duration
+	// Subscribe and Publish are globs that every token gets.
+	Subscribe, Publish []string
+}
+
+func (r *Rules) check() error {
+	for flag, globs := range map[string][]string{"--grant-subscribe": r.Subscribe, "--grant-publish": r.Publish} {
+		for _, text := range globs {
+			if err := glob.Check(text); err != nil {
+				return fmt.Errorf("%s: %w", flag, err)
+			}
+			// Inside a class or after a backslash, a subject would not be taken literally.
+			parts := strings.Split(text, subjectMark)
+			for _, before := range parts[:len(parts)-1] {
+				if glob.Check(before) != nil || (len(before)-len(strings.TrimRight(before, `\`)))%2 == 1 {
+					return fmt.Errorf("%s: in %q, %s is inside [ ] or after a backslash", flag, text, subjectMark)
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// object is a JSON object of claims. A null member counts as absent.
+type object jsonscan.Members
+
+func (o object) get(name string) []byte {
+	if value := jsonscan.Members(o).Get(name); string(value) != "null" {
+		return value
+	}
+	return nil
+}
+
+// parseObject reads the claim called name. An absent one is empty.
+func parseObject(name string, value []byte) (object, error) {
+	if value == nil {
+		return nil, nil
+	}
+	members, err := jsonscan.Object(nil, value)
+	if err != nil {
+		return nil, malformed(name, "an object")
+	}
+	return object(members), nil
+}
+
+func parseTexts(name string, value []byte) ([]string, error) {
+	if value == nil {
+		return nil, nil
+	}
+	items, err := jsonscan.Array(nil, value)
+	texts := make([]string, len(items))
+	for i := 0; err == nil && i < len(items); i++ {
+		text, ok := jsonscan.Text(items[i])
+		if texts[i] = string(text); !ok {
+			err = ErrMalformed
+		}
+	}
+	if err != nil {
+		return nil, malformed(name, "an array of strings")
+	}
+	return texts, nil
+}
+
+// seconds reads a time. Some libraries put the number in quotes.
+func (o object) seconds(name string) (t float64, found bool, err error) {
+	value := o.get(name)
+	if value == nil {
+		return 0, false, nil
+	}
+	if text, ok := jsonscan.Text(value); ok {
+		value = text
+	}
+	t, err = strconv.ParseFloat(string(value), 64)
+	if err != nil && !errors.Is(err, strconv.ErrRange) || !json.Valid(value) {
+		return 0, false, malformed(name, "a number of seconds since 1970")
+	}
+	return max(min(t, lastSecond), -1), true, nil
+}
+
+// Subject reads a "sub", which is a string or a whole number.
+func Subject(value []byte) (subject string, ok bool) {
+	if text, ok := jsonscan.Text(value); ok {
+		return string(text), true
+	}
+	digits := bytes.TrimPrefix(value, []byte("-"))
+	return string(value), len(digits) > 0 && len(bytes.Trim(digits, "0123456789")) == 0
+}
+
+// checkOrigin applies Issuer and Audience.
+func (r *Rules) checkOrigin(claims object) error {
+	if issuer, _ := jsonscan.Text(claims.get("iss")); r.Issuer != "" && string(issuer) != r.Issuer {
+		return ErrIssuer
+	}
+	if only, _ := jsonscan.Text(claims.get("aud")); r.Audience != "" && string(only) != r.Audience {
+		if all, _ := parseTexts("aud", claims.get("aud")); !slices.Contains(all, r.Audience) {
+			return ErrAudience
+		}
+	}
+	return nil
+}
+
+// grant returns what claims grant, with the topics under the claim called grants. It refers to none of their bytes.
+func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, error) {
+	g := new(Grant)
+	if err := r.readTimes(g, claims, now); err != nil {
+		return nil, err
+	}
+	var subject string
+	data := make([]byte, 0, 512)
+	if value := claims.get("sub"); value != nil {
+		var ok bool
+		if subject, ok = Subject(value); !ok {
+			return nil, malformed("sub", "a string or a whole number")
+		}
+		data = appendEntry(data, kindSubject, subject)
+	}
+
+	topics, err := parseObject(grants, claims.get(grants))
+	if err != nil {
+		return nil, err
+	}
+	// A provider may allow no claims of its customers but one, so that one can hold the others.
+	lookUp := func(name string) []byte {
+		if value := topics.get(name); value != nil && grants != grantsClaim {
+			return value
+		}
+		return claims.get(name)
+	}
+	if data, err = r.appendTopics(data, grants, topics, subject); err != nil {
+		return nil, err
+	}
+	if data, err = appendPaths(data, lookUp("icepeak")); err != nil {
+		return nil, err
+	}
+	if info := new(bytes.Buffer); json.Compact(info, lookUp("info")) == nil {
+		data = appendEntry(data, kindInfo, info.Bytes())
+	}
+	if channel, ok := jsonscan.Text(claims.get("channel")); ok {
+		data = appendEntry(data, kindChannel, channel)
+	}
+	g.entries = entries(data)
+	return g, nil
+}
+
+func (r *Rules) readTimes(g *Grant, claims object, now time.Time) error {
+	expires, mortal, badExpiry := claims.seconds("exp")
+	start, _, badStart := claims.seconds("nbf")
+	issued, _, badIssue := claims.seconds("iat")
+	if err := cmp.Or(badExpiry, badStart, badIssue); err != nil {
+		return err
+	}
+	latest := float64(now.Add(r.Leeway).UnixMilli()) / 1000
+	if start > latest {
+		return ErrNotYetValid
+	}
+	if mortal {
+		g.expires = max(int64(expires), 1)
+	}
+	// An "iat" in the future, such as one in milliseconds, must not outlast every revocation.
+	if issued <= latest {
+		g.issued = max(int64(math.Floor(issued*1000)), 0)
+	}
+	return nil
+}
+
+func (r *Rules) appendTopics(dst []byte, name string, topics object, subject string) ([]byte, error) {
+	switch string(topics.get("admin")) {
+	case "true":
+		dst = appendEntry(dst, kindAdmin, "")
+	case "false", "":
+	default:
+		return nil, malformed(name+".admin", "true or false")
+	}
+	subscribe, badSubscribe := globs(name+".subscribe", topics.get("subscribe"), r.Subscribe, subject)
+	publish, badPublish := globs(name+".publish", topics.get("publish"), r.Publish, subject)
+	if err := cmp.Or(badSubscribe, badPublish); err != nil {
+		return nil, err
+	}
+	// Most tokens list the same rooms twice, and a connection keeps them once.
+	kinds := make(map[string]kind, len(subscribe))
+	for _, text := range subscribe {
+		kinds[text] |= kindSubscribe
+	}
+	for _, text := range publish {
+		kinds[text] |= kindPublish
+	}
+	for _, text := range slices.Concat(subscribe, publish) {
+		if k, pending := kinds[text]; pending {
+			dst = appendEntry(dst, k, text)
+			delete(kinds, text)
+		}
+	}
+	return dst, nil
+}
+
+// globs returns those in a claim, and those that every token gets.
+func globs(name string, value []byte, common []string, subject string) ([]string, error) {
+	all, err := parseTexts(name, value)
+	for i, text := range all {
+		if glob.Check(text) != nil {
+			// Room names are secrets, so the pattern is named by its place.
+			return nil, malformed(fmt.Sprintf("%s[%d]", name, i), "a valid pattern")
+		}
+	}
+	for _, text := range common {
+		if subject != "" || !strings.Contains(text, subjectMark) {
+			all = append(all, strings.ReplaceAll(text, subjectMark, glob.Quote(subject)))
+		}
+	}
+	return all, err
+}
+
+var modeKinds = map[claim.Mode]kind{claim.Read: kindRead, claim.Write: kindWrite}
+
+func appendPaths(dst, value []byte) ([]byte, error) {
+	if value == nil {
+		return dst, nil
+	}
+	icepeak, err := parseIcepeak(value)
+	if err != nil {
+		return nil, err
+	}
+	if err := icepeak.Check(); err != nil {
+		return nil, fmt.Errorf(`%w: in its "icepeak" claim, %w`, ErrMalformed, err)
+	}
+	for _, rule := range icepeak.Whitelist {
+		var k kind
+		for _, mode := range rule.Modes {
+			k |= modeKinds[mode]
+		}
+		var prefix []byte
+		for _, key := range rule.Prefix {
+			prefix = appendEntry(prefix, 0, key)
+		}
+		dst = appendEntry(dst, k, prefix)
+	}
+	return dst, nil
+}
+
+func parseIcepeak(value []byte) (*claim.Icepeak, error) {
+	members, err := parseObject("icepeak", value)
+	if err != nil {
+		return nil, err
+	}
+	version, _ := jsonscan.Uint(members.get("version"))
+	icepeak := &claim.Icepeak{Version: int(version)}
+	var rules [][]byte
+	if whitelist := members.get("whitelist"); whitelist != nil {
+		if rules, err = jsonscan.Array(nil, whitelist); err != nil {
+			return nil, malformed("icepeak.whitelist", "an array")
+		}
+	}
+	for i, value := range rules {
+		name := fmt.Sprintf("icepeak.whitelist[%d]", i)
+		members, badRule := parseObject(name, value)
+		prefix, badPrefix := parseTexts(name+".prefix", members.get("prefix"))
+		modes, badModes := parseTexts(name+".modes", members.get("modes"))
+		if err := cmp.Or(badRule, badPrefix, badModes); err != nil {
+			return nil, err
+		}
+		rule := claim.Rule{Prefix: prefix}
+		for _, mode := range modes {
+			rule.Modes = append(rule.Modes, claim.Mode(mode))
+		}
+		icepeak.Whitelist = append(icepeak.Whitelist, rule)
+	}
+	return icepeak, nil
+}

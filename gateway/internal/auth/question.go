@@ -1,0 +1,98 @@
+package auth
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"strings"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+)
+
+// Question is all that a back end is told about a client. Equal questions share an answer.
+type Question struct {
+	// The client's header fields, or "".
+	Cookie, Authorization, Origin string
+	// The parts of the client's request: URI is the path and query as sent.
+	Method, Scheme, Host, URI string
+	Addr                      netip.Addr
+
+	cookieWithheld bool
+}
+
+func (v *Verifier) question(r Request, h *request.Head) (*Question, error) {
+	if strings.ContainsFunc(r.Token, func(c rune) bool { return c < ' ' || c > '~' }) {
+		return nil, ErrMalformed // it cannot stand in a header
+	}
+	if r.Token == "" && r.Head == nil {
+		return nil, ErrNoToken
+	}
+	q := &Question{
+		Cookie: v.cookies(h), Authorization: string(h.Authorization), Origin: string(h.Origin),
+		Method: string(h.Method), Scheme: "http", Host: string(h.Host), URI: string(h.Path), Addr: r.Addr,
+		cookieWithheld: !v.options.OriginsListed && r.Head != nil && h.Field("Cookie") != nil,
+	}
+	if q.Authorization == "" && r.Token != "" {
+		q.Authorization = "Bearer " + r.Token
+	}
+	if r.Secure {
+		q.Scheme = "https"
+	}
+	if len(h.Query) > 0 {
+		q.URI += "?" + string(h.Query)
+	}
+	return q, nil
+}
+
+// digest stands for a question in the cache, which so holds no cookies.
+type digest [sha256.Size]byte
+
+func (q *Question) digest() digest {
+	text := make([]byte, 0, 1024)
+	for _, field := range q.header() {
+		text = appendEntry(text, 0, field.Value)
+	}
+	return sha256.Sum256(text)
+}
+
+func (q *Question) header() []outbound.Field {
+	var addr string
+	if q.Addr.IsValid() {
+		addr = q.Addr.Unmap().String()
+	}
+	return []outbound.Field{
+		{Name: "Accept", Value: "application/json"},
+		{Name: "Cookie", Value: q.Cookie},
+		{Name: "Authorization", Value: q.Authorization},
+		{Name: "Origin", Value: q.Origin},
+		{Name: "X-Forwarded-For", Value: addr},
+		{Name: "X-Forwarded-Method", Value: q.Method},
+		{Name: "X-Forwarded-Proto", Value: q.Scheme},
+		{Name: "X-Forwarded-Host", Value: q.Host},
+		{Name: "X-Forwarded-Uri", Value: q.URI},
+	}
+}
+
+// Asker puts a question to a back end, and returns the claims of a token as JSON. It refuses the
+// client with ErrUnauthenticated or ErrForbidden. Any other error means that it could not decide.
+type Asker func(ctx context.Context, q Question) (claims []byte, err error)
+
+func askURL(client *outbound.Client) Asker {
+	return func(ctx context.Context, q Question) ([]byte, error) {
+		response, err := client.Do(ctx, http.MethodGet, nil, q.header()...)
+		switch {
+		case err != nil:
+			return nil, err
+		case response.Status == http.StatusOK:
+			return response.Body, nil
+		case response.Status == http.StatusUnauthorized:
+			return nil, ErrUnauthenticated
+		case response.Status == http.StatusForbidden:
+			return nil, ErrForbidden
+		}
+		return nil, fmt.Errorf("the answer has status %d", response.Status)
+	}
+}
