@@ -119,7 +119,7 @@ func (s *Server) changed(path []string, root tree.Value) {
 func (s *Server) Socket(h web.Handshake) {
 	switch method, found := h.Query("method"); {
 	case !found:
-		s.acceptSingle(h)
+		h.Authorise(s.acceptSingle)
 	case method == "reusable":
 		s.acceptReusable(h)
 	default:
@@ -129,19 +129,24 @@ func (s *Server) Socket(h web.Handshake) {
 
 var errNotAllowed = errors.New("not allowed")
 
-// admit returns the keys of a URL's path if the token allows them, and otherwise the status to refuse with.
-func (s *Server) admit(path, token string, allows func(*auth.Grant, []string) bool) (keys []string, grant *auth.Grant, status int, err error) {
-	if grant, err = s.Verifier.Verify(token); err == nil {
-		if keys, err = icepeak.SplitURLPath(path, s.depth()); err != nil {
-			return nil, nil, http.StatusBadRequest, s.nameLimit(err)
-		}
-		if allows(grant, keys) {
-			return keys, grant, 0, nil
-		}
-		err = errNotAllowed
+// allow returns the keys of a URL's path if the grant allows them, and otherwise the status to refuse with.
+func (s *Server) allow(path string, grant *auth.Grant, allows func(*auth.Grant, []string) bool) (keys []string, status int, err error) {
+	if keys, err = icepeak.SplitURLPath(path, s.depth()); err != nil {
+		return nil, http.StatusBadRequest, s.nameLimit(err)
 	}
-	s.unauthorised.Inc()
-	return nil, nil, http.StatusUnauthorized, err
+	if !allows(grant, keys) {
+		s.unauthorised.Inc()
+		return nil, http.StatusUnauthorized, errNotAllowed
+	}
+	return keys, 0, nil
+}
+
+func (s *Server) admit(path, token string, allows func(*auth.Grant, []string) bool) (keys []string, grant *auth.Grant, status int, err error) {
+	if grant, err = s.Verifier.Verify(token); err != nil {
+		return nil, nil, http.StatusUnauthorized, err
+	}
+	keys, status, err = s.allow(path, grant, allows)
+	return keys, grant, status, err
 }
 
 func (s *Server) depth() jsonscan.Depth { return jsonscan.Depth(s.limits.JSONDepth.Max) }

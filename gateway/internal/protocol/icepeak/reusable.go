@@ -2,6 +2,7 @@ package icepeak
 
 import (
 	"errors"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -21,24 +22,42 @@ type reusable struct {
 	subscriptions map[string]*subscription // by path
 	weight        int                      // of all of them
 	expires       int64                    // when the first of them does
-	deadline      *time.Timer              // nil once a subscribe has been accepted
+	first         *firstSubscribe          // nil once a subscribe has been accepted
+	// handshake has the cookies that stand in for a missing token. It is nil if they cannot.
+	handshake *auth.Request
+}
+
+// firstSubscribe is the deadline for it. A client that is waiting for the gateway is not at fault,
+// and is closed only if it is then refused.
+type firstSubscribe struct {
+	timer            *time.Timer
+	waiting, overdue bool
 }
 
 func (s *Server) acceptReusable(h web.Handshake) {
 	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never}
-	if h.Accept(s.endpoint, c) {
-		c.deadline = c.conn.After(s.Deadline, func() {
-			if c.deadline != nil {
-				c.conn.Abort("subscription_deadline")
-			}
-		})
+	if s.Verifier != nil {
+		c.handshake = s.Verifier.Keep(h.Credentials())
+	}
+	h.Accept(s.endpoint, c)
+	c.first = &firstSubscribe{timer: c.conn.After(s.Deadline, func() {
+		if c.first != nil {
+			c.first.overdue = true
+			c.checkDeadline()
+		}
+	})}
+}
+
+func (c *reusable) checkDeadline() {
+	if c.first != nil && c.first.overdue && !c.first.waiting {
+		c.conn.Abort("subscription_deadline")
 	}
 }
 
 func (c *reusable) stopDeadline() {
-	if c.deadline != nil {
-		c.deadline.Stop()
-		c.deadline = nil
+	if c.first != nil {
+		c.first.timer.Stop()
+		c.first = nil
 	}
 }
 
@@ -82,9 +101,31 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
-	grant, refusal := s.authorise(request)
-	if refusal != nil {
-		s.unauthorised.Inc()
+	credentials := c.handshake.With(request.Token)
+	if grant, err := s.Verifier.Admit(credentials); !errors.Is(err, auth.ErrWait) {
+		c.authorised(request, grant, err)
+		return
+	}
+	c.awaitGrant(true)
+	s.Verifier.Await(credentials, func(grant *auth.Grant, err error) {
+		c.conn.Post(func() {
+			c.awaitGrant(false)
+			c.authorised(request, grant, err)
+			c.checkDeadline()
+		})
+	})
+}
+
+func (c *reusable) awaitGrant(waiting bool) {
+	if c.hold(waiting); c.first != nil {
+		c.first.waiting = waiting
+	}
+}
+
+// authorised goes on with a subscribe whose credentials have been judged.
+func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err error) {
+	paths := request.Paths
+	if refusal := c.feed.server.refusal(paths, grant, err); refusal != nil {
 		c.refuse(refusal)
 		return
 	}
@@ -92,7 +133,13 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
+	if c.first != nil && request.Token != "" {
+		c.handshake = nil // a client that has tokens needs no cookies kept
+	}
 	c.stopDeadline()
+	if c.conn.Identify(grant); !c.conn.Open() {
+		return
+	}
 	expires := int64(never)
 	if at := grant.Expires(); !at.IsZero() {
 		expires = at.Unix()
@@ -100,23 +147,29 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 	c.respondSynced(func() { c.subscribe(paths, expires) })
 }
 
-func (s *Server) authorise(request icepeak.Request) (_ *auth.Grant, refusal []byte) {
-	grant, err := s.Verifier.Verify(request.Token)
-	if errors.Is(err, auth.ErrNoToken) {
-		return nil, icepeak.NoToken(request.Paths)
-	} else if err != nil {
-		return nil, icepeak.BadToken(request.Paths, err)
-	}
-	var outside [][]string
-	for _, path := range request.Paths {
-		if keys := icepeak.SplitPath(path); !grant.CanRead(keys) {
-			outside = append(outside, keys)
+// refusal returns the reply to a subscribe that is not allowed, or nil.
+func (s *Server) refusal(paths []string, grant *auth.Grant, err error) (reply []byte) {
+	switch {
+	case errors.Is(err, auth.ErrUnavailable):
+		return icepeak.Unavailable(paths, err)
+	case errors.Is(err, auth.ErrNoToken), errors.Is(err, auth.ErrUnauthenticated):
+		reply = icepeak.NoToken(paths)
+	case err != nil:
+		reply = icepeak.BadToken(paths, err)
+	default:
+		var outside [][]string
+		for _, path := range paths {
+			if keys := icepeak.SplitPath(path); !grant.CanRead(keys) {
+				outside = append(outside, keys)
+			}
 		}
+		if outside == nil {
+			return nil
+		}
+		reply = icepeak.Unauthorised(paths, outside)
 	}
-	if outside != nil {
-		return nil, icepeak.Unauthorised(request.Paths, outside)
-	}
-	return grant, nil
+	s.unauthorised.Inc()
+	return reply
 }
 
 func (c *reusable) checkRoom(paths []string) error {
@@ -154,6 +207,11 @@ func (c *reusable) subscribe(paths []string, expires int64) {
 		sub.seen, sub.stale = latest.number, false
 		reply = append(reply, text(icepeak.AppendEntryStart(nil, i, path)), sub.watch.valueIn(latest.root), tree.Text(icepeak.EntryEnd))
 	}
+	for _, sub := range c.stale {
+		if sub.watch == nil && c.subscriptions[sub.path] != nil {
+			sub.stale = false // the news of its end would now be wrong
+		}
+	}
 	c.pruneStale()
 	c.send(latest, append(reply, tree.Text(icepeak.SubscribedEnd))...)
 }
@@ -162,15 +220,33 @@ func (c *reusable) unsubscribe(paths []string) {
 	var ended []string
 	for _, path := range paths {
 		if sub := c.subscriptions[path]; sub != nil {
-			delete(c.subscriptions, path)
-			c.feed.remove(sub)
-			c.weight -= int(sub.weight)
+			c.remove(sub)
 			sub.stale, ended = false, append(ended, path)
 		}
 	}
 	c.pruneStale()
 	c.updateExpiry()
 	c.reply(icepeak.Unsubscribed(ended))
+}
+
+func (c *reusable) remove(sub *subscription) {
+	delete(c.subscriptions, sub.path)
+	c.feed.remove(sub)
+	c.weight -= int(sub.weight)
+}
+
+// Subscriptions implements loop.Subscriber.
+func (c *reusable) Subscriptions() []string { return slices.Collect(maps.Keys(c.subscriptions)) }
+
+// EndSubscription tells the client as if it had unsubscribed. That message waits in the line of
+// updates, since a long one may be half sent.
+func (c *reusable) EndSubscription(path string) {
+	sub := c.subscriptions[path]
+	if c.remove(sub); !sub.stale {
+		sub.stale, c.stale = true, append(c.stale, sub)
+	}
+	c.updateExpiry()
+	c.Drained()
 }
 
 // pruneStale forgets the updates that are no longer owed.

@@ -2,8 +2,11 @@ package icepeak
 
 import (
 	"net/http"
+	"slices"
+	"strings"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
@@ -14,7 +17,7 @@ type single struct {
 }
 
 func (s *Server) acceptSingle(h web.Handshake) {
-	keys, grant, status, err := s.admit(string(h.Path), h.Token(), (*auth.Grant).CanRead)
+	keys, status, err := s.allow(string(h.Path), h.Grant, (*auth.Grant).CanRead)
 	if err == nil {
 		status, err = http.StatusServiceUnavailable, s.checkRoom(weigh(keys))
 	}
@@ -23,8 +26,9 @@ func (s *Server) acceptSingle(h web.Handshake) {
 		return
 	}
 	c := &single{subscriber: s.subscriber(h.Conn)}
-	c.bare, c.sub.owner, h.Grant = true, &c.subscriber, grant
-	if h.Accept(s.endpoint, c) {
+	c.bare, c.sub.owner = true, &c.subscriber
+	h.Accept(s.endpoint, c)
+	if c.conn.Open() { // its user may have been removed this moment
 		c.respondSynced(func() {
 			c.feed.add(keys, &c.sub)
 			c.sendUpdate(&c.sub, s.latest.Load())
@@ -43,4 +47,24 @@ func (c *single) Closed() {
 	if c.stopSending(); c.sub.watch != nil {
 		c.feed.remove(&c.sub)
 	}
+}
+
+// Subscriptions implements loop.Subscriber.
+func (c *single) Subscriptions() []string {
+	if c.sub.watch == nil {
+		return nil
+	}
+	var keys []string
+	for w := c.sub.watch; w.parent != nil; w = w.parent {
+		keys = append(keys, w.key)
+	}
+	slices.Reverse(keys)
+	return []string{strings.Join(keys, "/")}
+}
+
+// EndSubscription closes the socket, which is for that path alone.
+func (c *single) EndSubscription(path string) {
+	reason := loop.Removed
+	reason.Text = loop.SubscriptionEnded(path).Error()
+	c.conn.Close(reason)
 }

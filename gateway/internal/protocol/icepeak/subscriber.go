@@ -51,7 +51,11 @@ func (c *subscriber) Drained() {
 			if c.stale, sub.stale = c.stale[1:], false; len(c.stale) == 0 {
 				c.stale = nil
 			}
-			c.sendUpdate(sub, c.feed.server.latest.Load())
+			if latest := c.feed.server.latest.Load(); sub.watch != nil {
+				c.sendUpdate(sub, latest)
+			} else { // an operator has ended it
+				c.send(latest, text(icepeak.Unsubscribed([]string{sub.path})))
+			}
 		}
 	}
 }
