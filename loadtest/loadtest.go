@@ -59,7 +59,7 @@ type Config struct {
 	Progress func(status string)
 }
 
-// Check returns what is wrong with the workload's shape, without touching the network.
+// Check returns what is wrong with the workload's shape or the form of its URLs, without touching the network.
 func (c *Config) Check() error { return c.plan().Check() }
 
 // NeedsHistory reports whether the server must keep the history of the topics bench-*.

@@ -39,7 +39,10 @@ func startBenchGateway(ctx context.Context, flags []string) (*benchGateway, erro
 	})
 	if err := g.start(ctx); err != nil {
 		g.stop()
-		return nil, fmt.Errorf("start a gateway: %w", err)
+		if err = fmt.Errorf("start a gateway: %w", err); g.cmd.ProcessState.ExitCode() == exitUsage {
+			err = usageError{err} // a bad --serve-flag
+		}
+		return nil, err
 	}
 	return g, nil
 }
@@ -63,6 +66,9 @@ func (g *benchGateway) start(ctx context.Context) error {
 			go func() { _, _ = io.Copy(io.Discard, output) }()
 			return nil
 		}
+	}
+	if ctx.Err() == nil { // its output has ended, so it is exiting; stop would replace its exit status
+		_ = g.cmd.Wait()
 	}
 	return errors.New(last)
 }

@@ -10,9 +10,10 @@ import (
 )
 
 type benchResult struct {
-	Workload  string
-	Delivered int
-	Figures   struct {
+	Workload              string
+	Delivered             int
+	Reconnects, Recovered int
+	Figures               struct {
 		CPU float64 `json:"server_cpu_ns_per_operation"`
 	}
 }
@@ -44,8 +45,10 @@ func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
 	for _, args := range []string{
 		"burst single rooms idle steady connect direct sse poll icepeak seed --threads=2",
 		"burst rooms --protocol=packet",
+		"burst rooms idle --protocol=centrifuge",
+		"rooms --protocol=centrifuge --topics=120",
 		"mixed --room-size=10 --senders=2 --threads=2",
-		"mixed --room-size=10 --senders=2 --protocol=peers,sse,poll",
+		"mixed --room-size=10 --senders=2 --protocol=peers,centrifuge,sse,poll",
 		"rooms --protocol=events --topics=3",
 		"icepeak seed poll direct --rate=200",
 	} {
@@ -84,6 +87,16 @@ func TestBenchStartsAGatewayOfItsOwnAndMergesReports(t *testing.T) {
 	wantText(t, string(html), "2 generators", "<svg")
 }
 
+func TestBenchReconnectsToAGatewayThatKeepsHistory(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"centrifuge", "events"} {
+		results, raw := benchJSON(t, "reconnect", "--protocol", protocol, "--threads=2")
+		if results[0].Reconnects == 0 || results[0].Recovered == 0 {
+			t.Errorf("%s recovered nothing: %s", protocol, raw)
+		}
+	}
+}
+
 func TestBenchFailsWithTheGatewaysWordsWhenItRefuses(t *testing.T) {
 	t.Parallel()
 	code, stdout, stderr := outcome(t, signalbox(t, "bench", "burst", "-c", "4", "--timeout", "1m",
@@ -100,13 +113,15 @@ func TestBenchExplainsAMistakeBeforeItRunsAnything(t *testing.T) {
 	for args, says := range map[string]string{
 		"burst brust":                   `no workload "brust"`,
 		"burst burst":                   "named twice",
+		"reconnect --protocol=signal":   "cannot resume",
 		"--pid=1":                       "--pid needs the --url",
 		"--html=missing/report.html":    "--html",
+		"--url=localhost:8080":          "is not a URL",
 		"--merge":                       "--merge needs files",
 		"--serve-flag=--flush=sideways": "sideways",
 	} {
 		code, stdout, stderr := outcome(t, signalbox(t, strings.Fields("bench "+args)...))
-		if wantText(t, stderr, says); code == 0 || stdout != "" {
+		if wantText(t, stderr, says); code != exitUsage || stdout != "" {
 			t.Errorf("%s: exit status %d:\n%s", args, code, stdout)
 		}
 	}

@@ -109,7 +109,7 @@ func TestEveryCellIsMeasuredOnceARoundByAValidPlan(t *testing.T) {
 		c := newComparison(t, args)
 		measured := map[key]int{}
 		for _, j := range slices.Concat(schedule(c.tables)...) {
-			for i, plan := range c.plans(j, "", 0) {
+			for i, plan := range c.plans(j, "ws://127.0.0.1:1", 0) {
 				measured[key{j.tls, j.trials[i], j.server.name}]++
 				if err := plan.Check(); err != nil {
 					t.Errorf("%s: %s on %s: %v", args, j.trials[i], j.server.name, err)

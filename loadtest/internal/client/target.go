@@ -27,13 +27,21 @@ type Target struct {
 	path, query, headers, token string
 }
 
-// Resolve looks up a ws, wss, http or https URL. A URL with no path, or with one of the gateway's routes, gets the
-// route of p.
-func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, config *tls.Config) (*Target, error) {
+// ParseURL parses a ws, wss, http or https URL. Its error leaves out the query, which may hold a token.
+func ParseURL(rawURL string) (*url.URL, error) {
 	u, err := url.Parse(strings.TrimSpace(rawURL))
 	if err != nil || u.Hostname() == "" || !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme) {
 		shown, _, _ := strings.Cut(rawURL, "?")
 		return nil, fmt.Errorf("%q is not a URL such as ws://127.0.0.1:8080 or wss://example.com", shown)
+	}
+	return u, nil
+}
+
+// Resolve looks up a URL. A URL with no path, or with one of the gateway's routes, gets the route of p.
+func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, config *tls.Config) (*Target, error) {
+	u, err := ParseURL(rawURL)
+	if err != nil {
+		return nil, err
 	}
 	t := &Target{path: strings.TrimSuffix(u.EscapedPath(), "/"), query: u.RawQuery, headers: "Host: " + u.Host + "\r\n"}
 	if t.path == "" || slices.ContainsFunc(Protocols, func(other *Protocol) bool { return other.Route == t.path }) {

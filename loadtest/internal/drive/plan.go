@@ -169,6 +169,11 @@ func find[T any](kind, name string, all []T, nameOf func(T) string) (found T, er
 }
 
 func (p *plan) check() error {
+	for _, url := range p.URLs {
+		if _, err := client.ParseURL(url); err != nil {
+			return err
+		}
+	}
 	type bound struct {
 		name             string
 		value, low, high int
