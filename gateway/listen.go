@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
 // Listener is an address that a running gateway serves.
@@ -12,7 +14,7 @@ type Listener struct {
 	// Protocol is empty for a listener that serves all, "admin" for the admin
 	// listener, or as in Config.Listen.
 	Protocol string
-	// Addr is HOST:PORT, with the real port if 0 was asked for.
+	// Addr is HOST:PORT, with the real port if 0 was asked for, or unix:PATH.
 	Addr string
 	TLS  bool
 }
@@ -33,10 +35,15 @@ func (g *Gateway) listen() error {
 	if g.cfg.Admin != adminOff {
 		addresses = append(slices.Clip(addresses), listenerAdmin+"="+g.cfg.Admin)
 	}
+	var all []string
+	for _, listen := range addresses {
+		_, address := splitListen(listen)
+		all = append(all, address)
+	}
 	for _, listen := range addresses {
 		protocol, address := splitListen(listen)
 		private := protocol == listenerAdmin || protocol == listenerMetrics
-		l, err := g.server.Listen(address, private)
+		l, err := g.server.Listen(address, all, private)
 		if err != nil {
 			return err
 		}
@@ -44,7 +51,7 @@ func (g *Gateway) listen() error {
 		g.listeners = append(g.listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: g.server.TLS != nil && !private})
 
 		switch ap, err := netip.ParseAddrPort(l.Addr()); {
-		case err == nil && ap.Addr().IsLoopback(), protocol == listenerMetrics:
+		case err == nil && ap.Addr().IsLoopback(), strings.HasPrefix(address, socket.UnixPrefix), protocol == listenerMetrics:
 		case protocol == listenerAdmin:
 			g.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
 		case g.verifier == nil:
@@ -72,7 +79,7 @@ func (c *Config) checkListen(listen string) error {
 }
 
 func splitListen(listen string) (protocol, address string) {
-	if protocol, address, ok := strings.Cut(listen, "="); ok {
+	if protocol, address, ok := strings.Cut(listen, "="); ok && !strings.HasPrefix(listen, socket.UnixPrefix) {
 		return protocol, address
 	}
 	return "", listen

@@ -17,14 +17,17 @@ func (g *Gateway) newServer() (*loop.Server, error) {
 	if cfg.Limits.Connections > room || cfg.Limits.Connections == 0 {
 		cfg.Limits.Connections = room
 	}
-	tlsConfig, err := newTLSConfig(cfg.TLSCert, cfg.TLSKey, g.log)
-	if err != nil {
+	if g.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, g.log); err != nil {
 		return nil, err
 	}
 	registry := metrics.New()
+	if g.certificate != nil {
+		registry.GaugeFunc("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate expires, in Unix time.",
+			func() int64 { return g.certificate.current().Leaf.NotAfter.Unix() })
+	}
 	return loop.New(loop.Options{
 		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression,
-		TLS: tlsConfig, TrustedProxies: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
+		TLS: g.certificate.tlsConfig(), TrustedProxies: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
 		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
 		Limits: cfg.Limits.define(registry), Metrics: registry, Log: g.log,
 	}), nil

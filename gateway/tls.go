@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -21,11 +22,13 @@ type certificate struct {
 
 	mu      sync.Mutex
 	pair    *tls.Certificate
-	content string
+	content string // of both files when they were last read
+	invalid error  // why content is no key pair
 	checked time.Time
 }
 
-func newTLSConfig(certFile, keyFile string, log *slog.Logger) (*tls.Config, error) {
+// newCertificate returns nil without TLS. The methods that the gateway calls accept nil.
+func newCertificate(certFile, keyFile string, log *slog.Logger) (*certificate, error) {
 	if certFile == "" {
 		return nil, nil
 	}
@@ -33,27 +36,49 @@ func newTLSConfig(certFile, keyFile string, log *slog.Logger) (*tls.Config, erro
 	if err := c.load(); err != nil {
 		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 	}
+	return c, nil
+}
+
+func (c *certificate) tlsConfig() *tls.Config {
+	if c == nil {
+		return nil
+	}
 	return &tls.Config{
 		MinVersion:     tls.VersionTLS12,
 		NextProtos:     []string{"http/1.1"},
 		GetCertificate: c.get,
 		// Records start small to suit slow start; a flush is one send anyway.
 		DynamicRecordSizingDisabled: true,
-	}, nil
+	}
 }
 
 func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	return c.current(), nil
+}
+
+// current returns the key pair, after a look at the files if one is due.
+func (c *certificate) current() *tls.Certificate {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if time.Since(c.checked) >= certCheckInterval {
-		before := c.pair
-		if err := c.load(); err != nil {
+		reported := c.invalid
+		if err := c.load(); err != nil && !errors.Is(err, reported) {
 			c.log.Warn("keeping the old TLS certificate", "cause", err)
-		} else if c.pair != before {
-			c.log.Info("loaded a new TLS certificate", "expires", c.pair.Leaf.NotAfter)
 		}
 	}
-	return c.pair, nil
+	return c.pair
+}
+
+func (c *certificate) reload() error {
+	if c == nil {
+		return nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.load(); err != nil {
+		return fmt.Errorf("keeping the old TLS certificate: %w", err)
+	}
+	return nil
 }
 
 func (c *certificate) load() error {
@@ -66,13 +91,17 @@ func (c *certificate) load() error {
 	if err != nil {
 		return err
 	}
-	if content := string(cert) + string(key); content != c.content || c.pair == nil {
-		c.content = content // a bad pair is reported once
-		pair, err := tls.X509KeyPair(cert, key)
-		if err != nil {
-			return err
-		}
-		c.pair = &pair
+	content := string(cert) + string(key)
+	if content == c.content && c.pair != nil {
+		return c.invalid
 	}
+	pair, err := tls.X509KeyPair(cert, key)
+	if c.content, c.invalid = content, err; err != nil {
+		return err
+	}
+	if c.pair != nil {
+		c.log.Info("loaded a new TLS certificate", "expires", pair.Leaf.NotAfter)
+	}
+	c.pair = &pair
 	return nil
 }

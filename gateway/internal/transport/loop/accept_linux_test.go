@@ -41,5 +41,5 @@ func TestOnlyThePublicSocketsWaitForAClientsFirstBytes(t *testing.T) {
 	}
 
 	g.Raw()
-	g.AwaitMetric(`signalbox_connections{protocol="http"}`, 2) // a silent client still gets in, beside this request
+	g.AwaitMetric(`signalbox_connections{protocol="http"}`, 1) // a silent client still gets in
 }

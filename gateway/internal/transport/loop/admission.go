@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
 	"sync"
 	"sync/atomic"
 
@@ -12,26 +13,40 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
-// gnet stops for good when accept runs out of descriptors, so connections are
-// counted against a budget that leaves some spare.
+// Connections are counted against a budget that leaves some descriptors spare.
 const (
 	adminConnections    = 24 // so that operators get in when the gateway is full
 	overflowConnections = 32 // clients over the limit, kept until they have been sent a refusal
 	otherFiles          = 64 // the store, NATS, Redis, logs
+	filesPerLoop        = 4
 )
 
-// MaxConnections returns how many clients the descriptor limit has room for.
+// MaxConnections returns how many clients the descriptor limit has room for,
+// beside the descriptors that are open already.
 func MaxConnections(loops, listeners int) (int, error) {
 	var files unix.Rlimit
 	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &files); err != nil {
 		return 0, fmt.Errorf("reading the descriptor limit: %w", err)
 	}
-	total := int(min(files.Cur, 1<<30))
-	reserve := adminConnections + overflowConnections + otherFiles + loops*(listeners*acceptsPerPoll+4) + min(total/64, 1024)
+	total := int(min(files.Cur, maxDescriptors))
+	reserve := openDescriptors(total) + adminConnections + overflowConnections + otherFiles + listeners + loops*filesPerLoop + min(total/64, 1024)
 	if total <= reserve {
 		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %a, and the gateway needs more than %a", total, reserve)
 	}
 	return total - reserve, nil
+}
+
+// openDescriptors counts the process's descriptors, such as inherited ones.
+func openDescriptors(limit int) (count int) {
+	if files, err := os.ReadDir("/proc/self/fd"); err == nil {
+		return len(files)
+	}
+	for fd := range min(limit, 1<<16) {
+		if _, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil {
+			count++
+		}
+	}
+	return count
 }
 
 // growDescriptorTable makes room now for the first connections. Linux doubles

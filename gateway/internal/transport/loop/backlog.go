@@ -10,24 +10,20 @@ import (
 
 const (
 	chunkSize = 32 << 10
-	// probeSize is how much of a backlog gnet holds; see armProbe.
-	probeSize = 512
-
-	// Full sockets are retried after minRetryDelay while any of them makes
-	// progress. Otherwise the delay doubles up to maxRetryDelay.
-	minRetryDelay = time.Millisecond
-	maxRetryDelay = 32 * time.Millisecond
+	// smallBacklog is what a closing connection may keep whatever the others do.
+	smallBacklog = 1024
 )
 
-// backlog is the output that a socket would not take. It is kept here and not
-// in gnet's buffer, which has no bound and cannot be cut short, so that a slow
-// reader's queue can be dropped between two messages and a reason put there.
+// backlog is the output that a socket would not take. It knows where messages
+// end, so that a slow reader's queue can be dropped between two of them and a
+// reason put there.
 type backlog struct {
 	begun   []byte        // bytes for the wire that cannot be taken back
 	chunks  []chunk       // whole messages, not yet encrypted
 	waiting int           // bytes in chunks
 	charged int           // memory counted in the server's total
 	moved   time.Duration // when the socket last took bytes
+	slot    int           // in loop.backlogged
 }
 
 type chunk struct {
@@ -43,18 +39,15 @@ func (c *Conn) charge(bytes int) {
 // startBacklog starts a backlog with the rest of a short send.
 func (c *Conn) startBacklog(rest []byte) {
 	l := c.loop
-	c.backlog = &backlog{moved: l.now}
+	c.backlog = &backlog{moved: l.now, slot: len(l.backlogged)}
+	l.backlogged = append(l.backlogged, c)
 	l.server.backlogs.Add(1)
 	if c.overFairShare(len(rest)) && len(rest) > chunkSize {
 		c.Abort(OverLimit(l.server.Limits.TotalPendingBytes).Label)
 		return
 	}
 	c.setBegun(slices.Clone(rest))
-	l.stalled = append(l.stalled, c)
-	if l.retryDelay != minRetryDelay {
-		l.retryAfter(minRetryDelay)
-	}
-	c.armProbe()
+	c.watch()
 }
 
 func (c *Conn) setBegun(data []byte) {
@@ -62,17 +55,6 @@ func (c *Conn) setBegun(data []byte) {
 	if c.backlog.begun = data; len(data) == 0 {
 		c.backlog.begun = nil
 	}
-}
-
-// armProbe leaves a few bytes with gnet, which sends them when the socket has
-// room. gnet has no callback for a writable socket, but its empty buffer shows
-// one without a system call.
-func (c *Conn) armProbe() {
-	begun := c.backlog.begun
-	n := min(len(begun), probeSize)
-	c.setBegun(begun[n:])
-	c.loop.stats.bytesOut.Add(int64(n))
-	_, _ = c.socket.Write(begun[:n]) // a failure closes the connection
 }
 
 // overFairShare reports whether all backlogs together would be over their limit with
@@ -86,6 +68,14 @@ func (c *Conn) overFairShare(more int) bool {
 // addToBacklog adds flushed output to the backlog.
 func (c *Conn) addToBacklog(data []byte, messages int) {
 	b, limits := c.backlog, c.loop.server.Limits
+	// During a long burst the loop does not poll, so the socket may have room by now.
+	if len(data) >= chunkSize || b.waiting > limits.PendingBytes.Max || c.overFairShare(len(data)) {
+		if err := c.writeBacklog(); err != nil {
+			c.loop.stats.dropped.Add(int64(messages))
+			c.failOutput()
+			return
+		}
+	}
 	var over *limit.Limit
 	switch {
 	case !c.Open() || len(data) == 0: // the close frame is always queued
@@ -129,81 +119,73 @@ func (c *Conn) dropChunks() {
 }
 
 func (c *Conn) releaseBacklog() {
-	if c.backlog != nil {
-		c.dropChunks()
-		c.setBegun(nil)
-		c.backlog = nil
-		c.loop.server.backlogs.Add(-1)
-	}
-}
-
-func (l *Loop) retryAfter(delay time.Duration) {
-	if l.retryDelay = delay; l.retryTimer == nil {
-		l.retryTimer = time.AfterFunc(delay, func() { l.Post(Func((*Loop).retryBacklogs), 0) })
-	} else {
-		l.retryTimer.Reset(delay)
-	}
-}
-
-// retryBacklogs sends more from the backlogs whose sockets have room again.
-func (l *Loop) retryBacklogs() {
-	l.flush() // or an eviction below would drop older messages and still send newer ones
-	delay := min(2*l.retryDelay, maxRetryDelay)
-	for _, c := range l.stalled {
-		if c.backlog != nil && c.socket.OutboundBuffered() == 0 {
-			delay = minRetryDelay
-			c.sendBacklog()
-		}
-		if c.backlog != nil {
-			c.checkBacklog()
-		}
-	}
-	l.stalled = slices.DeleteFunc(l.stalled, func(c *Conn) bool { return c.backlog == nil })
-	if l.retryDelay = 0; len(l.stalled) > 0 {
-		l.retryAfter(delay)
-	}
-}
-
-func (c *Conn) checkBacklog() {
-	b, s := c.backlog, c.loop.server
-	timeout := s.PingInterval + s.PongTimeout
-	if c.is(leaving) {
-		timeout = linger
-	}
-	switch {
-	case c.loop.now-b.moved > timeout:
-		c.Abort(closedStalled)
-	case !c.overFairShare(0):
-	case c.Open():
-		c.evict(s.Limits.TotalPendingBytes)
-	case b.charged > probeSize:
-		c.Abort(closedStalled) // not even the rest of its last message can be kept
-	}
-}
-
-func (c *Conn) sendBacklog() {
 	b, l := c.backlog, c.loop
-	b.moved = l.now
-	for len(b.begun) > 0 || len(b.chunks) > 0 {
-		if len(b.begun) == 0 {
-			c.beginChunk()
+	if b == nil {
+		return
+	}
+	c.dropChunks()
+	c.setBegun(nil)
+	last := len(l.backlogged) - 1
+	l.backlogged[b.slot], l.backlogged[last].backlog.slot = l.backlogged[last], b.slot
+	l.backlogged[last] = nil
+	l.backlogged, c.backlog = l.backlogged[:last], nil
+	l.server.backlogs.Add(-1)
+	c.watch()
+}
+
+// checkBacklogs closes the connections that are stalled, or that hold too much
+// of the total. It walks backwards because a released slot is filled from the end.
+func (l *Loop) checkBacklogs() {
+	if len(l.backlogged) == 0 {
+		return
+	}
+	l.flush() // or an eviction below would drop older messages and still send newer ones
+	for i := len(l.backlogged) - 1; i >= 0; i-- {
+		switch c := l.backlogged[i]; {
+		case c.backlogStalled():
+			c.Abort(closedStalled)
+		case !c.overFairShare(0):
+		case c.Open():
+			c.evict(l.server.Limits.TotalPendingBytes)
+		case c.backlog.charged > smallBacklog:
+			c.Abort(closedStalled) // not even the rest of its last message can be kept
 		}
-		n, err := batchsend.One(c.fd, b.begun)
-		if err != nil {
-			c.Abort(closedByPeer)
-			return
-		}
-		l.stats.bytesOut.Add(int64(n))
-		if c.setBegun(b.begun[n:]); len(b.begun) > 0 {
-			c.armProbe()
-			return
-		}
+	}
+}
+
+// sendBacklog runs when the socket has room again.
+func (c *Conn) sendBacklog() {
+	if err := c.writeBacklog(); err != nil {
+		c.failOutput()
+		return
+	}
+	if len(c.backlog.begun) > 0 {
+		return
 	}
 	c.releaseBacklog()
 	if c.tls != nil {
 		c.markDirty() // TLS may have records of its own waiting
 	}
 	c.outputGone()
+}
+
+// writeBacklog sends until the backlog is empty, or leaves in begun what the socket would not take.
+func (c *Conn) writeBacklog() error {
+	b, l := c.backlog, c.loop
+	for len(b.begun) > 0 || len(b.chunks) > 0 {
+		if len(b.begun) == 0 {
+			c.beginChunk()
+		}
+		n, err := batchsend.One(c.fd, b.begun)
+		if n > 0 {
+			b.moved = l.now
+			l.stats.bytesOut.Add(int64(n))
+		}
+		if c.setBegun(b.begun[n:]); len(b.begun) > 0 {
+			return err
+		}
+	}
+	return nil
 }
 
 func (c *Conn) beginChunk() {
@@ -214,8 +196,9 @@ func (c *Conn) beginChunk() {
 	c.charge(-cap(next.data))
 	l.stats.sent.Add(int64(next.messages))
 	if c.tls != nil {
+		inUse := len(l.gather) // by a flush in progress
 		next.data = slices.Clone(c.encrypt(next.data))
-		l.gather = trim(l.gather)
+		l.gather = l.gather[:inUse]
 	}
 	c.setBegun(next.data)
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/gobwas/ws"
-	"github.com/panjf2000/gnet/v2"
 	"golang.org/x/sys/unix"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
@@ -45,10 +44,6 @@ func (c *Conn) Abort(label string) {
 		return
 	}
 	c.beginClose(label)
-	if owned, ok := c.socket.(gnet.Conn); ok {
-		_ = owned.EventLoop().Close(owned) // calls closed; the descriptor is gone either way
-		return
-	}
 	c.closed()
 	_ = unix.Close(int(c.fd))
 }
@@ -81,7 +76,7 @@ func (c *Conn) lastOutputGone() {
 	if c.tls != nil && c.tls.established {
 		_, _ = batchsend.One(c.fd, c.tls.closeNotify()) // best effort: the socket may be full
 	}
-	if c.is(hangUp) || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
+	if c.is(hangUp|outputFailed) || unix.Shutdown(int(c.fd), unix.SHUT_WR) != nil {
 		c.Abort(closedByPeer)
 		return
 	}
@@ -93,14 +88,14 @@ func (c *Conn) lastOutputGone() {
 // closed runs just before the descriptor is closed. Its number may be
 // another client's a moment later, so phaseClosed guards every use of it.
 func (c *Conn) closed() {
-	c.beginClose(closedByPeer)
 	c.phase = phaseClosed
 	c.releaseBacklog()
+	c.forgetProxy()
 	if c.tls != nil {
 		c.tls.interrupt()
 		c.tls.releaseHandshakeBytes()
 	}
-	c.endpoint.open.Dec()
+	c.openGauge().Dec()
 	c.loop.remove(c)
 	c.loop.server.admission.leave(c)
 }

@@ -1,8 +1,6 @@
 package loop
 
 import (
-	"net"
-	"net/netip"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -35,18 +33,16 @@ type Conn struct {
 	phase    phase
 	dirty    bool // in loop.dirty
 	deflate  bool
-
-	held      bool // input waits for Resume
-	wantDrain bool // call Drained when the output has gone
-	marks     mark
-	listener  uint8
-	quota     quota
+	held     bool // input waits for Resume
+	marks    mark
+	listener uint8
+	quota    quota
 
 	backlog *backlog // nil while the socket takes everything
 	tls     *tlsState
 	in      *input // nil between messages
 
-	socket   transport
+	addr     [16]byte
 	session  Session
 	endpoint *Endpoint
 
@@ -56,24 +52,25 @@ type Conn struct {
 	slot     int32  // in loop.conns
 }
 
-// mark is a rarely read fact about a connection.
-type mark uint8
+// mark is a set of facts about a connection.
+type mark uint16
 
 const (
-	pinged   mark = 1 << iota // deadline is for the pong
-	leaving                   // Drain has asked this connection to close
-	hangUp                    // the client has stopped sending, so close without lingering
-	viaProxy                  // the peer is one of Options.HTTPProxies
+	pinged         mark = 1 << iota // deadline is for the pong
+	leaving                         // Drain has asked this connection to close
+	hangUp                          // the client has stopped sending, so close without lingering
+	viaProxy                        // the peer is one of Options.HTTPProxies
+	wantDrain                       // call Drained when the output has gone
+	inputScheduled                  // a task will go on with the input, so read no more until then
+	inputEnded                      // the socket has nothing more to read
+	outputFailed                    // the socket is broken, so output is discarded
+	holdsInput                      // listed in Server.holders
+	watchingRead                    // see watch
+	watchingWrite
 )
 
+// is reports whether c has any of the marks.
 func (c *Conn) is(m mark) bool { return c.marks&m != 0 }
-
-// transport is a gnet.Conn, or the halfClosed that replaces it.
-type transport interface {
-	RemoteAddr() net.Addr
-	Write(data []byte) (int, error)
-	OutboundBuffered() int
-}
 
 // Loop returns the loop that owns c. Any goroutine may call it.
 func (c *Conn) Loop() *Loop { return c.loop }
@@ -86,13 +83,6 @@ func (c *Conn) Deflate() bool { return c.deflate }
 
 // Secure reports whether the connection uses TLS.
 func (c *Conn) Secure() bool { return c.tls != nil }
-
-// Addr returns the client's address: the one in the PROXY header, if any.
-func (c *Conn) Addr() netip.Addr { return addrOf(c.socket.RemoteAddr()).Addr() }
-
-// setAddr overwrites the address that gnet stores, to save a field. gnet has one
-// for each connection and never reads it for TCP.
-func (c *Conn) setAddr(addr netip.Addr) { c.socket.RemoteAddr().(*net.TCPAddr).IP = addr.AsSlice() }
 
 // Post has c's loop call fn, unless c has closed by then. A panic in fn closes
 // c. Any goroutine may call Post.
@@ -132,10 +122,11 @@ func (c *Conn) Hold() { c.held = true }
 
 // Resume ends Hold. Waiting messages follow in a later turn of the loop.
 func (c *Conn) Resume() {
-	c.held = false
-	if c.in != nil {
+	if c.held = false; c.in != nil {
 		c.in.since = c.loop.now
-		c.Post(func() { c.consume(nil) })
+	}
+	if c.in != nil || c.is(inputEnded) {
+		c.scheduleInput()
 	}
 }
 

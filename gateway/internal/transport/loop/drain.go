@@ -22,7 +22,7 @@ func (s *Server) Drain(ctx context.Context, spread time.Duration) {
 	ticker := time.NewTicker(drainStep)
 	defer ticker.Stop()
 	for s.admission.clients.Load() > 0 {
-		for _, l := range s.Loops[:s.events.paired.Load()] {
+		for _, l := range s.Loops {
 			l.Post(Func(func(l *Loop) { l.sendAway(count) }), 0)
 		}
 		select {

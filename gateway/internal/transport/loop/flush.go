@@ -1,55 +1,20 @@
 package loop
 
 import (
-	"slices"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
-// Output waits for the end of the poll batch, unless it grows this large.
+// Output waits for the end of the poll batch, unless it grows this large. The
+// runs allowed grow with the connections, so that their sends stay worthwhile.
 const (
 	flushAtBytes = 1 << 20
-	flushAtRuns  = 1 << 16
+
+	minRuns, runsPerConn, maxRuns = 1 << 16, 64, 1 << 20
 )
-
-// Corking costs a wake-up, which pays only if it gathers the output of several
-// reads. When it has not, the next few reads with little output flush at once.
-const (
-	worthCorking = 3 // reads
-	eagerReads   = 16
-	eagerSends   = 8
-)
-
-func (l *Loop) afterRead() {
-	for _, other := range l.toWake {
-		other.wake()
-	}
-	l.toWake = l.toWake[:0]
-	switch {
-	case len(l.dirty) == 0:
-	case l.eagerReads > 0 && len(l.dirty) <= eagerSends && !l.tasks.awake.Load():
-		l.eagerReads--
-		l.flush()
-	default:
-		l.corkedReads++
-		l.wake()
-	}
-}
-
-// judgeCorking decides, at the end of a poll batch, whether the next reads
-// flush at once.
-func (l *Loop) judgeCorking() {
-	if l.corkedReads == 0 {
-		return
-	}
-	if l.eagerReads = 0; l.corkedReads < worthCorking {
-		l.eagerReads = eagerReads
-	}
-	l.corkedReads = 0
-}
 
 func (l *Loop) flushIfFull() {
-	if len(l.arena) >= flushAtBytes || len(l.runs) >= flushAtRuns {
+	if len(l.arena) >= flushAtBytes || len(l.runs) >= min(minRuns+runsPerConn*len(l.dirty), maxRuns) {
+		l.wakeOthers()
 		l.flush()
 	}
 }
@@ -64,6 +29,9 @@ func (l *Loop) flush() {
 		switch {
 		case c.phase == phaseClosed:
 			dropped += int64(messages)
+		case c.is(outputFailed):
+			dropped += int64(messages)
+			c.outputDiscarded()
 		case c.backlog != nil:
 			c.addToBacklog(data, messages)
 		default:
@@ -81,29 +49,6 @@ func (l *Loop) flush() {
 	}
 	clear(l.dirty)
 	l.dirty, l.runs, l.arena = l.dirty[:0], l.runs[:0], trim(l.arena)
-}
-
-// takeOutput returns c's runs as one slice. A burst to a topic is one run, and
-// is sent from the arena itself.
-func (c *Conn) takeOutput() (data []byte) {
-	l := c.loop
-	switch size := int(c.unsent); {
-	case size == 0:
-	case c.earlier == 0:
-		data = l.arena[c.last.start:c.last.end]
-	default:
-		start := len(l.gather)
-		l.gather = slices.Grow(l.gather, size)[:start+size]
-		data = l.gather[start:]
-		for r := (run{c.last, c.earlier}); ; r = l.runs[r.earlier-1] {
-			size -= int(r.end - r.start)
-			if copy(data[size:], l.arena[r.start:r.end]); r.earlier == 0 {
-				break
-			}
-		}
-	}
-	c.earlier, c.unsent, c.messages, c.dirty = 0, 0, 0, false
-	return data
 }
 
 // submit sends the batch and acts on each result.
@@ -125,16 +70,17 @@ func (l *Loop) submit() {
 		bytes += int64(s.Sent)
 		switch c := l.batchConns[i]; {
 		case s.Err != nil:
-			c.Abort(closedByPeer)
+			c.failOutput()
 		case s.Sent < len(s.Data):
 			c.startBacklog(s.Data[s.Sent:])
-		case c.wantDrain || c.phase == phaseClosing:
+		case c.is(wantDrain) || c.phase == phaseClosing:
 			c.outputGone()
 		}
 	}
 	l.stats.bytesOut.Add(bytes)
 	clear(l.batch)
 	clear(l.batchConns)
+	clear(l.gathered)
 	l.batch, l.batchConns, l.gather = l.batch[:0], l.batchConns[:0], trim(l.gather)
 }
 
@@ -143,8 +89,8 @@ func (c *Conn) outputGone() {
 	if c.phase == phaseClosing && !c.dirty {
 		c.lastOutputGone()
 	}
-	if drainer, ok := c.session.(Drainer); ok && c.wantDrain {
+	if drainer, ok := c.session.(Drainer); ok && c.is(wantDrain) {
 		c.Post(drainer.Drained)
 	}
-	c.wantDrain = false
+	c.marks &^= wantDrain
 }

@@ -2,65 +2,75 @@ package loop
 
 import (
 	"errors"
-	"io"
-	"net"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
-// keepHalfClosed keeps the connection of a client that shut its own half after a
-// request, as nc does, until the response is out. gnet closes a descriptor at
-// the end of its input, so this goes on with a copy.
-func (c *Conn) keepHalfClosed(cause error) bool {
-	owed := c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil || c.dirty && c.endpoint == c.loop.server.http
-	if !owed || c.backlog != nil || !errors.Is(cause, io.EOF) {
-		return false
+// What has arrived whole is handled, however the client leaves. After its FIN,
+// close_notify or reset, a connection stays open until it has no input left
+// that is held, pipelined or still encrypted, and owes no HTTP response.
+
+// endInput stops reading. cause is nil if the client closed its side in order.
+func (c *Conn) endInput(cause error) {
+	if errors.Is(cause, unix.ETIMEDOUT) {
+		c.Abort(closedStalled)
+		return
 	}
-	fd, err := unix.FcntlInt(uintptr(c.fd), unix.F_DUPFD_CLOEXEC, 0)
-	if err != nil {
-		return false
+	c.marks |= inputEnded | hangUp
+	if c.phase == phaseClosing && c.deadline != never { // lingering, for just this
+		c.Abort(closedByPeer)
+		return
 	}
-	c.fd, c.marks = int32(fd), c.marks|hangUp
-	c.socket = &halfClosed{fd: c.fd, addr: c.socket.RemoteAddr()}
-	if c.phase != phaseAnswer {
+	if cause != nil {
+		c.failOutput()
+	}
+	if c.tls != nil {
+		c.tls.endInput()
+	}
+	c.closeIfInputDone()
+	c.watch()
+}
+
+func (c *Conn) closeIfInputDone() {
+	switch {
+	case !c.is(inputEnded) || !c.Open():
+	case c.held || c.is(inputScheduled):
+	case c.tls != nil && !c.tls.established:
+	case c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil:
+	case c.dirty || c.backlog != nil || c.tls != nil:
 		c.closeAfterOutput(closedByPeer)
+	default:
+		c.Abort(closedByPeer)
 	}
-	return true
 }
 
-// halfClosed is a socket that no poller watches.
-type halfClosed struct {
-	fd    int32
-	addr  net.Addr
-	probe []byte
-}
-
-func (h *halfClosed) RemoteAddr() net.Addr { return h.addr }
-
-func (h *halfClosed) Write(data []byte) (int, error) {
-	h.probe = slices.Clone(data)
-	return len(data), nil
-}
-
-// OutboundBuffered sends what it can first. A failure is left for the next send to find.
-func (h *halfClosed) OutboundBuffered() int {
-	n, err := batchsend.One(h.fd, h.probe)
-	if err != nil {
-		n = len(h.probe)
+// failOutput discards c's output from now on, because the socket is broken. The
+// kernel may still hold input, so reading goes on to its end.
+func (c *Conn) failOutput() {
+	if !c.Open() {
+		c.Abort(closedByPeer)
+		return
 	}
-	h.probe = h.probe[n:]
-	return len(h.probe)
+	if !c.is(outputFailed) {
+		c.marks |= outputFailed
+		_ = unix.Shutdown(int(c.fd), unix.SHUT_RDWR) // so that the input does end
+	}
+	c.releaseBacklog()
+	c.outputDiscarded()
+}
+
+func (c *Conn) outputDiscarded() {
+	if c.phase == phaseAnswer && c.is(wantDrain) { // a long response, not worth producing
+		c.Abort(closedByPeer)
+	} else {
+		c.outputGone()
+	}
 }
 
 // PeerClosed reports whether the client has closed or reset its side, even if
 // the loop has not read that yet.
 func (c *Conn) PeerClosed() bool {
-	if !c.Open() || c.is(hangUp) {
-		return true
-	}
-	n, _, err := unix.Recvfrom(int(c.fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
-	return n == 0 || errors.Is(err, unix.ECONNRESET)
+	return !c.Open() || c.is(hangUp|outputFailed) || socket.PeerClosed(c.fd)
 }

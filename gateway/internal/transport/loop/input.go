@@ -1,17 +1,17 @@
 package loop
 
 import (
-	"net/http"
 	"time"
 
 	"github.com/gobwas/ws"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
-// smallInput is what a connection may hold whatever the others do.
-const smallInput = 4096
+// sendCost is a generous guess at the time that one connection's send takes.
+const sendCost = 10 * time.Microsecond
 
 // input is what a connection holds between reads, while a head, body or
 // message is incomplete or input is held.
@@ -44,6 +44,44 @@ func (c *Conn) input() *input {
 	return c.in
 }
 
+// read handles what the socket has, up to one buffer.
+func (c *Conn) read() {
+	if c.is(inputEnded|inputScheduled) || c.phase == phaseClosed {
+		return
+	}
+	l := c.loop
+	switch n, err := socket.Read(c.fd, l.readBuffer); {
+	case n > 0:
+		l.stats.bytesIn.Add(int64(n))
+		c.guard(func() { c.receive(l.readBuffer[:n]) })
+	case !socket.WouldBlock(err):
+		c.endInput(err)
+	}
+}
+
+// scheduleInput goes on with the input in a later turn of the loop.
+func (c *Conn) scheduleInput() {
+	if !c.is(inputScheduled) {
+		c.marks |= inputScheduled
+		c.loop.Post((*scheduledInput)(c), 0)
+	}
+}
+
+type scheduledInput Conn
+
+func (task *scheduledInput) Run(*Loop) {
+	c := (*Conn)(task)
+	if c.marks &^= inputScheduled; c.Open() {
+		c.guard(func() { c.consume(nil) })
+	}
+}
+
+// sliceUsed reports whether the current read has had its share of the loop.
+// Stopping leads to a flush, so the share grows with the cost of that.
+func (l *Loop) sliceUsed() bool {
+	return time.Since(l.server.started)-l.now > timeSlice+time.Duration(len(l.dirty))*sendCost
+}
+
 // receive takes bytes as they come off the socket.
 func (c *Conn) receive(data []byte) {
 	if c.phase == phaseProxy {
@@ -64,6 +102,7 @@ func (c *Conn) receive(data []byte) {
 // handled where they lie.
 func (c *Conn) consume(data []byte) {
 	c.keep(c.parse(c.joined(data)))
+	c.closeIfInputDone()
 }
 
 func (c *Conn) joined(data []byte) []byte {
@@ -92,7 +131,10 @@ func (c *Conn) parse(data []byte) (rest []byte) {
 			break
 		}
 		data = rest
-		c.loop.flushIfFull()
+		if c.loop.flushIfFull(); len(data) > 0 && c.loop.sliceUsed() {
+			c.scheduleInput()
+			break
+		}
 	}
 	return data
 }
@@ -122,16 +164,20 @@ func (c *Conn) chargeInput() {
 	in, s := c.in, c.loop.server
 	size := in.size()
 	grew := size - in.charged
-	total := s.inputBytes.Add(int64(grew))
+	s.inputBytes.Add(int64(grew))
 	in.charged = size
 	c.extendInputDeadline(grew)
+	if c.phase == phaseAnswer {
+		size -= len(in.body.Data) // its handler has it, so closing would not free it
+	}
+	c.setHolding(size)
 	switch {
 	case c.held && len(in.rest) > s.Limits.PendingBytes.Max,
 		c.phase == phaseAnswer && len(in.rest) > s.Limits.PendingBytes.Max+s.Limits.BodyBytes.Max:
 		c.Close(OverLimit(s.Limits.PendingBytes))
 	case c.phase == phaseAnswer && len(in.rest) <= smallInput: // already being served
-	case grew > 0 && size > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
-		c.fail(http.StatusServiceUnavailable, OverLimit(s.Limits.TotalPendingBytes))
+	case grew > 0 && size > smallInput && !c.makeRoom(size, 0):
+		c.refuseInput()
 	}
 }
 
@@ -139,6 +185,7 @@ func (c *Conn) releaseInput() {
 	if c.in != nil {
 		c.loop.server.inputBytes.Add(-int64(c.in.charged))
 		c.in = nil
+		c.setHolding(0)
 	}
 }
 
@@ -164,8 +211,8 @@ func (c *Conn) readProxy(data []byte) (rest []byte) {
 	}
 	c.releaseInput()
 	if c.phase = phaseHead; header.Source.IsValid() {
-		c.setAddr(header.Source)
-		c.peerKnown()
+		c.addr = header.Source.As16()
 	}
+	c.peerKnown(header.Source.IsValid())
 	return data[header.Size:]
 }

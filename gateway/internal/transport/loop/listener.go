@@ -1,118 +1,150 @@
 package loop
 
 import (
+	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"strconv"
+	"slices"
+	"time"
 
-	"github.com/panjf2000/gnet/v2/pkg/socket"
 	"golang.org/x/sys/unix"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
-// maxListeners is what Conn.listener can number.
-const maxListeners = 256
+const (
+	// maxListeners is what Conn.listener can number.
+	maxListeners = 256
+	// acceptsPerPoll keeps a crowd of new clients from delaying the present ones.
+	acceptsPerPoll = 64
+	// refusalTimeout is how long a client that will be refused may take to ask.
+	refusalTimeout = time.Second
+	// acceptLogInterval is the least time between two warnings of a failed accept.
+	acceptLogInterval = 10 * time.Second
+)
 
-// Listener is one address to serve.
+// Listener is one address to serve. One loop accepts its connections and deals
+// them out to all loops in turn.
 type Listener struct {
-	// Route decides about each request. It must be set before Serve.
+	// Route decides about each request. It must be set before Start.
 	Route Router
 	// Admin listeners have no TLS and no PROXY header, and stay open while the
 	// gateway is full or draining.
 	Admin bool
 
-	addr        *net.TCPAddr
-	secure      bool
-	placeholder int // -1 once gnet has the port
+	socket *socket.Listener
+	index  uint8
+	secure bool
+
+	// Only the accepting loop uses these.
+	nextLoop   int
+	paused     bool
+	quietUntil time.Duration // see acceptLogInterval
 }
 
-// Addr returns the address with its port, also if that was left to the system.
-func (l *Listener) Addr() string {
-	if l.addr.IP == nil {
-		return ":" + strconv.Itoa(l.addr.Port)
+// Addr returns HOST:PORT, also if the port was left to the system, or unix:PATH.
+func (ln *Listener) Addr() string { return ln.socket.Addr }
+
+// Listen takes an address, whose clients wait until Start. all is every address
+// that Listen will be called with.
+func (s *Server) Listen(address string, all []string, admin bool) (*Listener, error) {
+	if len(s.listeners) == maxListeners {
+		return nil, fmt.Errorf("more than %d listeners", maxListeners)
 	}
-	return l.addr.String()
-}
-
-// Listen reserves an address for Serve. Each loop later listens on it with
-// SO_REUSEPORT. A socket that is bound first detects another gateway on the
-// port, and picks one port for all loops when 0 is asked for.
-func (s *Server) Listen(address string, admin bool) (*Listener, error) {
-	l, err := reserve(address)
+	listening, err := socket.Listen(address, all)
 	if err != nil {
 		return nil, fmt.Errorf("cannot listen on %s: %w", address, err)
 	}
-	l.Admin, l.secure = admin, s.TLS != nil && !admin
-	for _, other := range s.listeners {
-		if other.addr.Port == l.addr.Port && (other.addr.IP.Equal(l.addr.IP) || other.anyHost() || l.anyHost()) {
-			err = fmt.Errorf("cannot listen on %s: it overlaps the listener on %s", address, other.Addr())
+	if !admin {
+		listening.DeferAccept() // the client speaks first in every protocol
+	}
+	ln := &Listener{Admin: admin, socket: listening, index: uint8(len(s.listeners)), secure: s.TLS != nil && !admin}
+	s.listeners = append(s.listeners, ln)
+	return ln, nil
+}
+
+// accept takes up to count connections if fd is one of l's listeners.
+func (l *Loop) accept(fd, count int) {
+	i := slices.IndexFunc(l.listeners, func(ln *Listener) bool { return ln.socket.FD == fd && !ln.paused })
+	if i < 0 {
+		return
+	}
+	for ln := l.listeners[i]; count > 0; count-- {
+		switch fd, peer, err := ln.socket.Accept(); {
+		case err == nil:
+			l.admit(ln, fd, peer)
+		case socket.WouldBlock(err):
+			return
+		case errors.Is(err, unix.ECONNABORTED), errors.Is(err, unix.ECONNRESET): // that client has gone already
+		default:
+			l.pauseListener(ln, err)
+			return
 		}
 	}
-	if len(s.listeners) == maxListeners {
-		err = fmt.Errorf("more than %d listeners", maxListeners)
-	}
-	if err != nil {
-		l.release()
-		return nil, err
-	}
-	s.listeners = append(s.listeners, l)
-	return l, nil
 }
 
-func (l *Listener) anyHost() bool { return l.addr.IP == nil || l.addr.IP.IsUnspecified() }
-
-func (l *Listener) serves(local net.Addr) bool {
-	addr, ok := local.(*net.TCPAddr)
-	return ok && l.addr.Port == addr.Port && (l.anyHost() || l.addr.IP.Equal(addr.IP))
+// pauseListener stops accepting until the next tick. The usual cause is a lack
+// of descriptors or memory, so new clients wait in the kernel's queue meanwhile.
+func (l *Loop) pauseListener(ln *Listener, cause error) {
+	l.server.failedAccepts.Inc()
+	if l.now >= ln.quietUntil {
+		ln.quietUntil = l.now + acceptLogInterval
+		l.server.Log.Warn("cannot accept connections for now", "address", ln.Addr(), "cause", cause)
+	}
+	ln.paused = l.poller.Watch(ln.socket.FD, poller.Read, 0) == nil
 }
 
-func reserve(address string) (*Listener, error) {
-	sockaddr, family, addr, v6only, err := socket.GetTCPSockAddr("tcp", address)
-	if err != nil {
-		return nil, err
-	}
-	fd, err := unix.Socket(family, unix.SOCK_STREAM, 0)
-	if err != nil {
-		return nil, err
-	}
-	unix.CloseOnExec(fd)
-	l := &Listener{addr: addr, placeholder: fd}
-	if err = socket.SetReuseAddr(fd, 1); err == nil && v6only {
-		err = socket.SetIPv6Only(fd, 1)
-	}
-	if err == nil {
-		err = unix.Bind(fd, sockaddr)
-	}
-	if err == nil {
-		sockaddr, err = unix.Getsockname(fd)
-	}
-	if err != nil {
-		l.release()
-		return nil, err
-	}
-	l.addr.Port = int(addrOf(socket.SockaddrToTCPOrUnixAddr(sockaddr)).Port())
-	return l, nil
-}
-
-func (l *Listener) release() {
-	if l.placeholder >= 0 {
-		_ = unix.Close(l.placeholder)
-		l.placeholder = -1
-	}
-}
-
-// listenerOf takes a connection's LocalAddr, which gnet sets to the listener's.
-func (s *Server) listenerOf(local net.Addr) uint8 {
-	for i, l := range s.listeners {
-		if l.serves(local) {
-			return uint8(i)
+func (l *Loop) resumeListeners() {
+	for _, ln := range l.listeners {
+		if ln.paused && !l.server.stopping.Load() {
+			ln.paused = l.poller.Watch(ln.socket.FD, 0, poller.Read) != nil
 		}
 	}
-	panic("a connection from no listener")
 }
 
-func addrOf(addr net.Addr) netip.AddrPort {
-	tcp, _ := addr.(*net.TCPAddr)
-	ap := tcp.AddrPort() // zero for nil
-	return netip.AddrPortFrom(ap.Addr().Unmap().WithZone(""), ap.Port())
+// admit counts a connection before the next is accepted, so no burst can outrun
+// the budget of descriptors.
+func (l *Loop) admit(ln *Listener, fd int32, peer netip.Addr) {
+	s := l.server
+	quota := s.admission.enter(ln.Admin)
+	if quota == 0 {
+		_ = unix.Close(int(fd))
+		return
+	}
+	owner := s.Loops[ln.nextLoop]
+	ln.nextLoop = (ln.nextLoop + 1) % len(s.Loops)
+	c := &Conn{loop: owner, fd: fd, addr: peer.As16(), listener: ln.index, quota: quota, phase: phaseHead, endpoint: s.http}
+	if owner == l {
+		c.open()
+	} else {
+		owner.PostFrom(l, (*opening)(c), 0)
+	}
+}
+
+// opening is the task that gives a connection to another loop.
+type opening Conn
+
+func (c *opening) Run(*Loop) { (*Conn)(c).open() }
+
+func (c *Conn) open() {
+	l, s := c.loop, c.loop.server
+	if c.deadline = l.now + s.HeadTimeout; c.quota == quotaOverflow {
+		c.deadline = min(c.deadline, l.now+refusalTimeout)
+	}
+	c.openGauge().Inc()
+	l.add(c)
+	if s.stopping.Load() {
+		c.Abort(GoingAway.Label)
+		return
+	}
+	switch {
+	case s.listeners[c.listener].Admin:
+	case within(s.TrustedProxies, c.Addr()):
+		c.phase = phaseProxy
+	default:
+		c.peerKnown(false)
+	}
+	c.read() // the first bytes have usually come
+	c.watch()
 }

@@ -1,4 +1,4 @@
-// Package loop owns every socket, on gnet's event loops: admission, the PROXY
+// Package loop owns every socket, on event loops: admission, the PROXY
 // header, TLS, HTTP and WebSocket framing, timers, task queues and the
 // flush. It knows no protocol; protocols plug in as a Session.
 //
@@ -10,10 +10,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/frame"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
 )
 
 // Loop is one event loop.
@@ -21,8 +21,10 @@ type Loop struct {
 	// Members is scratch space for the JSON message being handled.
 	Members jsonscan.Members
 
-	server *Server
-	index  int
+	server    *Server
+	index     int
+	poller    *poller.Poller // set by Start
+	listeners []*Listener    // those that this loop accepts from
 
 	tasks taskQueue // shared with other goroutines
 	stats stats     // read by other goroutines
@@ -32,38 +34,44 @@ type Loop struct {
 	users userTable // connections whose token has a subject
 	swept int       // index in conns at which the next tick continues
 
+	// The peers of connections whose address SetClientAddr has replaced.
+	proxyAddrs map[*Conn][16]byte
+
 	// Output waiting for the flush.
-	arena  []byte
-	runs   []run
-	dirty  []*Conn
-	gather []byte // runs made contiguous, and TLS records
+	arena    []byte
+	runs     []run
+	runCache runCache
+	dirty    []*Conn
+	gather   []byte         // runs made contiguous, and TLS records
+	gathered map[run][]byte // lists of runs that are in gather
 
 	// The sends of one system call. batch[i] is for batchConns[i].
 	batch      []batchsend.Send
 	batchConns []*Conn
 	sender     batchsend.Sender // nil: plain writes
 
-	// See afterRead.
-	reading     bool
-	corkedReads int
-	eagerReads  int
-	toWake      []*Loop
+	// See handle.
+	idleSince   time.Duration // never while there is work to finish
+	batchEvents int
 
-	// Connections whose socket is full.
-	stalled    []*Conn
-	retryTimer *time.Timer
-	retryDelay time.Duration // 0 while the timer is off
+	// Loops with new tasks from this one; owesWake is by their index.
+	toWake   []*Loop
+	owesWake []bool
+
+	backlogged []*Conn // those whose socket is full
 
 	// Scratch space.
-	scratch  []byte
-	inflated []byte
-	plain    []byte
-	head     request.Head
-	upgrader frame.Upgrader
+	readBuffer []byte
+	records    []byte // lent to crypto/tls
+	scratch    []byte
+	inflated   []byte
+	plain      []byte
+	head       request.Head
 }
 
 type stats struct {
 	received, sent, dropped atomic.Int64 // messages
+	conns                   atomic.Int64
 	bytesIn, bytesOut       atomic.Int64
 }
 
@@ -79,6 +87,8 @@ func (l *Loop) readClock() { l.now = time.Since(l.server.started) }
 func (l *Loop) add(c *Conn) {
 	c.slot = int32(len(l.conns))
 	l.conns = append(l.conns, c)
+	l.server.conns.set(int(c.fd), c)
+	l.stats.conns.Add(1)
 }
 
 func (l *Loop) remove(c *Conn) {
@@ -86,6 +96,8 @@ func (l *Loop) remove(c *Conn) {
 	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
 	l.conns[last] = nil
 	l.conns = l.conns[:last]
+	l.server.conns.set(int(c.fd), nil)
+	l.stats.conns.Add(-1)
 }
 
 // trim empties a reusable buffer, or drops it if a rare large message has made

@@ -1,10 +1,21 @@
 package loop
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
 
 func (s *Server) registerMetrics() {
 	m := s.Metrics
 	s.connections = m.GaugeVec("connections", "Open connections.", "protocol")
+	s.adminConnections = s.connections.WithLabelValues("admin")
+	s.failedAccepts = m.Counter("accept_errors_total", "Times that accepting paused after an error, such as a lack of descriptors.")
+	s.loopDelay = prometheus.NewHistogram(prometheus.HistogramOpts{
+		Name: "signalbox_loop_delay_seconds", Help: "How long a task waits for its event loop, sampled several times a second.",
+		Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5},
+	})
+	m.MustRegister(s.loopDelay)
 	s.closes = m.CounterVec("closes_total", "Connections closed.", "reason")
 	s.badRequests, s.timeouts = m.Refusals("bad_request"), m.Refusals("head_timeout")
 

@@ -16,12 +16,6 @@ type Span struct{ start, end uint32 }
 // Empty reports whether s is the zero Span.
 func (s Span) Empty() bool { return s.start == s.end }
 
-// run is an earlier piece of one connection's output.
-type run struct {
-	Span
-	earlier int32
-}
-
 // Raw puts bytes in the arena as they are.
 func (l *Loop) Raw(data []byte) Span {
 	start := len(l.arena)
@@ -88,7 +82,9 @@ func (c *Conn) Write(data []byte) {
 // so, and the session is a Drainer, it is told when to go on.
 func (c *Conn) Congested() bool {
 	congested := c.backlog != nil || c.unsent >= congestedAt
-	c.wantDrain = c.wantDrain || congested
+	if congested {
+		c.marks |= wantDrain
+	}
 	return congested || !c.Open()
 }
 
@@ -100,20 +96,14 @@ func (c *Conn) enqueue(s Span) {
 	case c.last.end == s.start:
 		c.last.end = s.end
 	default:
-		l := c.loop
-		l.runs = append(l.runs, run{c.last, c.earlier})
-		c.last, c.earlier = s, int32(len(l.runs))
+		c.last, c.earlier = s, c.loop.internRun(run{c.last, c.earlier})
 	}
 	c.unsent += s.end - s.start
 }
 
+// markDirty has c flushed at the end of the poll batch.
 func (c *Conn) markDirty() {
-	if c.dirty {
-		return
-	}
-	c.dirty = true
-	l := c.loop
-	if l.dirty = append(l.dirty, c); len(l.dirty) == 1 && !l.reading {
-		l.wake()
+	if !c.dirty {
+		c.dirty, c.loop.dirty = true, append(c.loop.dirty, c)
 	}
 }

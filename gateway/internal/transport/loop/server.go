@@ -1,31 +1,24 @@
 package loop
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/netip"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/panjf2000/gnet/v2"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
 )
 
 const readBufferSize = 64 << 10
-
-// acceptsPerPoll is how many sockets each loop listens with on a public address.
-// gnet accepts one connection per socket and poll. With one socket, a busy loop
-// that polls seldom would keep new clients waiting.
-const acceptsPerPoll = 8
 
 // Options configures a Server.
 type Options struct {
@@ -37,6 +30,7 @@ type Options struct {
 	// TrustedProxies may send a PROXY header, and HTTPProxies X-Forwarded-For.
 	TrustedProxies, HTTPProxies []netip.Prefix
 
+	// A negative PingInterval turns pings off, and a negative PongTimeout their deadline.
 	PingInterval, PongTimeout, HeadTimeout time.Duration
 
 	Limits  *limit.Set
@@ -57,7 +51,17 @@ type Server struct {
 	sendPath  string
 	listeners []*Listener
 	admission admission
-	events    *events
+	conns     *connTable
+	holders   holders
+
+	stallTimeout   time.Duration // see liveness.go
+	spareProcessor bool          // set by Start
+	undoSpare      func()
+
+	stopping atomic.Bool
+	running  sync.WaitGroup // the loops
+	done     chan struct{}
+	setDone  func()
 
 	backlogs, backlogBytes, inputBytes atomic.Int64
 
@@ -69,6 +73,9 @@ type Server struct {
 	connections           *prometheus.GaugeVec
 	closes                *prometheus.CounterVec
 	badRequests, timeouts prometheus.Counter
+	failedAccepts         prometheus.Counter
+	adminConnections      prometheus.Gauge
+	loopDelay             prometheus.Histogram
 	errHeadTimeout        error
 }
 
@@ -78,12 +85,20 @@ func New(o Options) *Server {
 		Options:        o,
 		started:        time.Now(),
 		admission:      admission{limits: o.Limits, addresses: make(map[netip.Addr]int)},
-		handshakeCPU:   make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/2)),
+		conns:          new(connTable),
+		holders:        holders{byConn: make(map[*Conn]*holder)},
+		done:           make(chan struct{}),
+		handshakeCPU:   make(chan struct{}, max(1, Processors()/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
 	}
+	s.setDone = sync.OnceFunc(func() { close(s.done) })
+	s.setTimeouts()
 	for i := range o.LoopCount {
-		l := &Loop{server: s, index: i}
-		l.upgrader.Deflate = o.Compression
+		l := &Loop{
+			server: s, index: i, owesWake: make([]bool, o.LoopCount),
+			gathered: make(map[run][]byte), proxyAddrs: make(map[*Conn][16]byte),
+		}
+		l.tasks.awake.Store(true) // there is no poller to wake until Start
 		s.Loops = append(s.Loops, l)
 	}
 	s.registerMetrics()
@@ -91,74 +106,83 @@ func New(o Options) *Server {
 	return s
 }
 
-// Start returns once the listeners are accepting. Stop must follow even if it fails.
+// Start has the loops serve the listeners. Stop must follow even if it fails.
 func (s *Server) Start() error {
 	if err := s.chooseSendPath(); err != nil {
 		return err
 	}
 	s.Metrics.GaugeVec("send_path", "1 for the way in which output reaches the kernel; see --flush.", "path").WithLabelValues(s.sendPath).Set(1)
-	growDescriptorTable(s.listeners[0].placeholder, s.Limits.Connections.Max)
-	var addresses []string
-	for _, l := range s.listeners {
-		copies := 1
-		if runtime.GOOS != "linux" { // only Linux binds beside the placeholder
-			l.release()
-		} else if !l.Admin {
-			copies = acceptsPerPoll
-		}
-		addresses = append(addresses, slices.Repeat([]string{"tcp://" + l.Addr()}, copies)...)
+	growDescriptorTable(s.listeners[0].socket.FD, s.Limits.Connections.Max)
+	if err := s.openPollers(); err != nil {
+		return fmt.Errorf("starting the event loops: %w", err)
 	}
-	e := &events{server: s, ready: make(chan struct{}), done: make(chan struct{})}
-	s.events = e
-	go func() {
-		defer close(e.done)
-		// With ReusePort each loop accepts for itself and counts the connection
-		// before it accepts the next, so no burst can outrun the budget.
-		e.err = gnet.Rotate(e, addresses, gnet.WithNumEventLoop(len(s.Loops)), gnet.WithReusePort(true), gnet.WithReuseAddr(true),
-			gnet.WithReadBufferCap(readBufferSize), gnet.WithTicker(true), gnet.WithLogger(gnetLogger{s.Log}))
-	}()
-	select {
-	case <-e.ready:
-		s.releaseListeners()
-		s.deferAccepts()
-		return nil
-	case <-e.done:
-		return fmt.Errorf("starting the event loops: %w", e.err)
+	s.undoSpare = addSpareProcessor(len(s.Loops))
+	s.spareProcessor = runtime.GOMAXPROCS(0) > len(s.Loops)
+	for _, l := range s.Loops {
+		s.running.Go(func() {
+			if err := l.serve(); err != nil {
+				s.Log.Error("an event loop has failed", "cause", err)
+				s.setDone()
+			}
+		})
+		l.poller.Wake() // for tasks posted before; its endBatch also allows further wake-ups
 	}
+	s.background.Go(s.runTicker)
+	return nil
 }
 
-func (s *Server) releaseListeners() {
-	for _, l := range s.listeners {
-		l.release()
+func (s *Server) openPollers() (err error) {
+	for _, l := range s.Loops {
+		l.readBuffer = make([]byte, readBufferSize)
+		if l.poller, err = poller.New(l.handle); err != nil {
+			return err
+		}
 	}
+	for i, ln := range s.listeners {
+		l := s.Loops[i%len(s.Loops)]
+		l.listeners = append(l.listeners, ln)
+		if err := l.poller.Watch(ln.socket.FD, 0, poller.Read); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // ErrStopped is for loops that ended without being asked to.
-var ErrStopped = errors.New("the event loops stopped, most likely for want of descriptors")
+var ErrStopped = errors.New("an event loop has failed")
 
-// Done is closed when the loops have ended, which before Stop is a failure.
-func (s *Server) Done() <-chan struct{} { return s.events.done }
+// Done is closed when the server ends, which before Stop is a failure.
+func (s *Server) Done() <-chan struct{} { return s.done }
 
 // Stop closes every socket and waits until every session has been told.
 func (s *Server) Stop() {
-	s.releaseListeners()
-	if e := s.events; e != nil {
-		now, cancel := context.WithCancel(context.Background())
-		cancel() // Engine.Stop would poll twice a second; done is prompt
-		_ = e.engine.Stop(now)
-		<-e.done
-	}
-	s.background.Wait()
-	for _, l := range s.Loops { // no loop runs any more, so they are this goroutine's
-		if l.retryTimer != nil {
-			l.retryTimer.Stop()
+	s.stopping.Store(true)
+	for _, l := range s.Loops {
+		if l.poller != nil {
+			l.poller.Wake()
 		}
-		for len(l.conns) > 0 { // half-closed, and so unknown to gnet
+	}
+	s.running.Wait() // from here on, the loops are this goroutine's
+	s.setDone()
+	for _, ln := range s.listeners {
+		ln.socket.Close()
+	}
+	for _, l := range s.Loops {
+		for len(l.conns) > 0 {
 			l.conns[0].Abort(GoingAway.Label)
 		}
+	}
+	s.background.Wait()
+	for _, l := range s.Loops {
 		for l.runNext() {
 			l.flush()
 		}
+		if l.poller != nil {
+			l.poller.Close()
+		}
 	}
 	s.closeSenders()
+	if s.undoSpare != nil {
+		s.undoSpare()
+	}
 }

@@ -63,12 +63,15 @@ func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 // Adopt hands the connection to a session. One that it replaces hears no more,
 // not even Closed.
 func (c *Conn) Adopt(e *Endpoint, session Session) {
-	if c.is(hangUp) { // the socket is no longer read, so a disconnect would go unnoticed
-		c.closeAfterOutput(closedByPeer)
-	}
 	if c.session = session; c.Open() {
 		c.setEndpoint(e)
 		c.marks &^= leaving // a drain has yet to tell this session
+		if c.phase == phaseSocket || c.phase == phaseStream {
+			c.forgetProxy()
+		}
+		if c.is(inputEnded) {
+			c.scheduleInput() // which ends in closing
+		}
 	} else {
 		c.endSession()
 	}
@@ -76,10 +79,18 @@ func (c *Conn) Adopt(e *Endpoint, session Session) {
 
 func (c *Conn) setEndpoint(e *Endpoint) {
 	if e != c.endpoint {
-		c.endpoint.open.Dec()
-		e.open.Inc()
+		c.openGauge().Dec()
 		c.endpoint = e
+		c.openGauge().Inc()
 	}
+}
+
+// openGauge returns the series that counts c. An operator's connections are not clients.
+func (c *Conn) openGauge() prometheus.Gauge {
+	if s := c.loop.server; s.listeners[c.listener].Admin {
+		return s.adminConnections
+	}
+	return c.endpoint.open
 }
 
 // endSession calls Closed from a later task, so that no session is re-entered.
@@ -88,7 +99,8 @@ func (c *Conn) endSession() {
 	if c.session != nil {
 		c.loop.Post(sessionClosed{c.session}, 0)
 	}
-	c.session, c.wantDrain, c.held, c.expires = nil, false, false, 0
+	c.session, c.held, c.expires = nil, false, 0
+	c.marks &^= wantDrain
 }
 
 type sessionClosed struct{ session Session }

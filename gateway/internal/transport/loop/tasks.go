@@ -1,13 +1,9 @@
 package loop
 
 import (
-	"context"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/panjf2000/gnet/v2"
 )
 
 // Task is work for a loop.
@@ -22,7 +18,7 @@ func (f Func) Run(l *Loop) { f(l) }
 const (
 	// taskWeight is what any task counts towards the queue's limit.
 	taskWeight = 128
-	// timeSlice is how long a loop works on its tasks before it polls again.
+	// timeSlice is how long a loop works on its tasks, or on one read, before it polls again.
 	timeSlice = 5 * time.Millisecond
 )
 
@@ -31,18 +27,13 @@ type queuedTask struct {
 	weight int
 }
 
-// taskQueue is a loop's FIFO of tasks. gnet's own queue reorders under load, so
-// it only ever carries the one wake-up.
+// taskQueue is a loop's FIFO of tasks.
 type taskQueue struct {
 	mu     sync.Mutex
 	posted []queuedTask
 
 	weight atomic.Int64 // of posted and of the rest of taken
-	awake  atomic.Bool  // a call of run is scheduled or in progress
-
-	// wakeMu keeps wake-ups away from a poller that is being closed.
-	wakeMu sync.RWMutex
-	events gnet.EventLoop // nil before the first connection and after shutdown
+	awake  atomic.Bool  // a call of endBatch is scheduled or in progress
 
 	// Only the loop uses these.
 	taken []queuedTask
@@ -58,16 +49,23 @@ func (l *Loop) Post(task Task, weight int) {
 }
 
 // PostFrom is Post for a caller that runs on the loop from, which may be nil.
-// While from is handling a read, l is not woken until that read ends, so l gets
-// a burst as one batch.
+// l is not woken until the end of from's poll batch, so it gets a burst as one batch.
 func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
 	l.tasks.put(task, weight)
 	switch {
-	case from == nil || !from.reading:
+	case from == nil:
 		l.wake()
-	case !slices.Contains(from.toWake, l):
-		from.toWake = append(from.toWake, l)
+	case !from.owesWake[l.index]:
+		from.owesWake[l.index], from.toWake = true, append(from.toWake, l)
 	}
+}
+
+func (l *Loop) wakeOthers() {
+	for _, other := range l.toWake {
+		l.owesWake[other.index] = false
+		other.wake()
+	}
+	l.toWake = l.toWake[:0]
 }
 
 func (q *taskQueue) put(task Task, weight int) {
@@ -83,51 +81,11 @@ func (l *Loop) Full() bool {
 	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max)
 }
 
-// wake has run called at the end of the loop's poll batch.
+// wake has endBatch called at the end of the loop's poll batch.
 func (l *Loop) wake() {
 	q := &l.tasks
-	if q.awake.Load() || !q.awake.CompareAndSwap(false, true) {
-		return
-	}
-	q.wakeMu.RLock()
-	defer q.wakeMu.RUnlock()
-	if q.events == nil || q.events.Execute(context.Background(), (*runner)(l)) != nil {
-		q.awake.Store(false)
-	}
-}
-
-func (l *Loop) setEvents(events gnet.EventLoop) {
-	l.tasks.wakeMu.Lock()
-	l.tasks.events = events
-	l.tasks.wakeMu.Unlock()
-	l.wake()
-}
-
-// runner keeps gnet's Run out of Loop's methods.
-type runner Loop
-
-func (r *runner) Run(context.Context) error {
-	(*Loop)(r).run()
-	return nil
-}
-
-func (l *Loop) run() {
-	q := &l.tasks
-	l.readClock()
-	l.judgeCorking()
-	end := l.now + timeSlice
-	for range 2 { // the second round is for what the flush itself posts
-		for l.now < end && l.runNext() {
-			l.flushIfFull()
-			l.readClock()
-		}
-		l.flush()
-	}
-	q.awake.Store(false)
-	if q.weight.Load() > 0 {
-		// gnet would run a wake-up from here at once, and never poll again
-		// while tasks keep coming.
-		go l.wake()
+	if !q.awake.Load() && q.awake.CompareAndSwap(false, true) {
+		l.poller.Wake()
 	}
 }
 

@@ -4,8 +4,6 @@ import (
 	"math"
 	"net/http"
 	"time"
-
-	"github.com/gobwas/ws"
 )
 
 const never = time.Duration(math.MaxInt64)
@@ -29,9 +27,41 @@ func (s *Server) tickInterval() time.Duration {
 	return max(sweep/ticksPerSweep, time.Millisecond)
 }
 
-// tick stands in for a timer per connection. It walks backwards because a
+// runTicker posts a tick to each loop that has anything to look after, until the server ends.
+func (s *Server) runTicker() {
+	ticker := time.NewTicker(s.tickInterval())
+	defer ticker.Stop()
+	for {
+		select {
+		case <-s.done:
+			return
+		case <-ticker.C:
+		}
+		for _, l := range s.Loops {
+			if len(l.listeners) > 0 || l.stats.conns.Load() > 0 {
+				l.Post(tick(time.Since(s.started)), 0)
+			}
+		}
+	}
+}
+
+// tick is the task that stands in for all timers. Its value is when it was posted.
+type tick time.Duration
+
+func (posted tick) Run(l *Loop) {
+	s := l.server
+	s.loopDelay.Observe((time.Since(s.started) - time.Duration(posted)).Seconds())
+	l.resumeListeners()
+	l.checkBacklogs()
+	l.sweep()
+	if len(l.runs) == 0 && cap(l.runs) > minRuns {
+		l.runs = nil
+	}
+}
+
+// sweep checks the deadlines of some connections. It walks backwards because a
 // closed connection's slot is filled from the end.
-func (l *Loop) tick() {
+func (l *Loop) sweep() {
 	wall := uint32(time.Now().Unix())
 	if l.swept == 0 {
 		l.swept = len(l.conns)
@@ -41,7 +71,8 @@ func (l *Loop) tick() {
 			return
 		}
 		l.swept--
-		switch c := l.conns[l.swept]; {
+		c := l.conns[l.swept]
+		switch c.checkProgress(); {
 		case l.now >= c.deadline:
 			c.expire()
 		case c.expires != 0 && wall >= c.expires:
@@ -54,7 +85,7 @@ func (l *Loop) tick() {
 }
 
 func (c *Conn) inputOverdue() bool {
-	return !c.held && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
+	return !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
 }
 
 // extendInputDeadline gives a body or message more time for the bytes that have arrived.
@@ -68,20 +99,14 @@ func (c *Conn) extendInputDeadline(bytes int) {
 func (c *Conn) expire() {
 	l, s := c.loop, c.loop.server
 	switch {
-	case c.is(pinged) && c.phase == phaseSocket && c.held && c.in != nil: // the pong may be among the held input
+	case c.is(pinged) && c.phase == phaseSocket && c.pongMayBeWaiting():
 		c.deadline = l.now + s.PongTimeout
 	case c.is(pinged) && c.phase == phaseSocket:
 		c.Close(pongTimeout)
-	case c.phase == phaseSocket:
-		if beat := c.endpoint.Heartbeat; beat != "" {
-			c.enqueue(l.Frame(ws.OpText, []byte(beat), false))
-		} else {
-			c.enqueue(l.Frame(ws.OpPing, nil, false))
-		}
-		c.marks, c.deadline = c.marks|pinged, l.now+s.PongTimeout
-	case c.phase == phaseStream:
-		c.Write([]byte(c.endpoint.Heartbeat))
-		c.deadline = l.now + s.PingInterval
+	case c.is(pinged) && c.phase == phaseStream:
+		c.Abort(closedStalled)
+	case c.phase == phaseSocket, c.phase == phaseStream:
+		c.ping()
 	case c.phase == phaseHead && c.in != nil:
 		s.timeouts.Inc()
 		c.Reject(http.StatusRequestTimeout, s.errHeadTimeout)

@@ -33,6 +33,7 @@ type tlsState struct {
 	in, out []byte
 	arrived chan struct{} // nil once the handshake is over
 	closed  bool
+	ended   bool // no more input will come
 }
 
 // wouldBlock is a net.Error after which crypto/tls can go on reading.
@@ -58,17 +59,19 @@ func (c *Conn) decrypt(data []byte) {
 	t.mu.Unlock()
 	s := c.loop.server
 	t.handshakeBytes += len(data)
-	switch total := s.inputBytes.Add(int64(len(data))); {
+	s.inputBytes.Add(int64(len(data)))
+	switch c.setHolding(t.handshakeBytes); {
 	case t.handshakeBytes > tlsSlack+s.Limits.PendingBytes.Max:
 		c.Abort(closedTLS)
-	case t.handshakeBytes > smallInput && total > int64(s.Limits.TotalPendingBytes.Max):
-		c.Abort(OverLimit(s.Limits.TotalPendingBytes).Label)
+	case t.handshakeBytes > smallInput && !c.makeRoom(t.handshakeBytes, 0):
+		c.refuseInput()
 	}
 }
 
 func (t *tlsState) releaseHandshakeBytes() {
 	t.owner.loop.server.inputBytes.Add(-int64(t.handshakeBytes))
 	t.handshakeBytes = 0
+	t.owner.setHolding(0)
 }
 
 func (c *Conn) startHandshake() bool {
@@ -103,7 +106,9 @@ func (c *Conn) handshakeEnded(err error) {
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
 			c.tls.out = appendRefusal(nil, http.StatusBadRequest, errNotTLS)
 		}
-		c.tls.in = nil
+		if c.tls.in = nil; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+			c.beginClose(closedByPeer)
+		}
 		c.closeAfterOutput(closedTLS)
 		return
 	}
@@ -114,8 +119,9 @@ func (c *Conn) handshakeEnded(err error) {
 func (c *Conn) readRecords() {
 	t, l := c.tls, c.loop
 	if l.plain == nil {
-		l.plain = make([]byte, readBufferSize)
+		l.plain, l.records = make([]byte, readBufferSize), make([]byte, 2*readBufferSize)
 	}
+	defer t.releaseBuffers(t.lendBuffer(l.records))
 	var err error
 	for err == nil && c.Open() {
 		filled := 0
@@ -124,20 +130,19 @@ func (c *Conn) readRecords() {
 			n, err = t.conn.Read(l.plain[filled:])
 			filled += n
 		}
-		c.consume(l.plain[:filled])
+		c.keep(c.parse(c.joined(l.plain[:filled])))
 	}
 	t.in = nil
 	switch {
 	case !c.Open():
-	case errors.Is(err, io.EOF) && c.phase == phaseAnswer:
-		c.marks |= hangUp
 	case errors.Is(err, io.EOF):
-		c.closeAfterOutput(closedByPeer)
+		c.endInput(nil)
 	case !errors.Is(err, wouldBlock{}) || len(t.out) > tlsSlack:
 		c.closeAfterOutput(closedTLS)
 	case len(t.out) > 0:
 		c.markDirty()
 	}
+	c.closeIfInputDone()
 }
 
 // encrypt returns data as it goes on the wire. With TLS that is records in the
@@ -172,6 +177,14 @@ func (t *tlsState) signal() {
 	}
 }
 
+// endInput has a handshake fail if the input that has come does not complete it.
+func (t *tlsState) endInput() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.ended = true
+	t.signal()
+}
+
 // interrupt ends a handshake that is waiting for input.
 func (t *tlsState) interrupt() {
 	t.mu.Lock()
@@ -183,7 +196,7 @@ func (t *tlsState) interrupt() {
 func (t *tlsState) Read(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for len(t.in) == 0 && !t.closed && t.arrived != nil {
+	for len(t.in) == 0 && !t.closed && !t.ended && t.arrived != nil {
 		arrived, cpu := t.arrived, t.owner.loop.server.handshakeCPU
 		t.mu.Unlock()
 		<-cpu // a slow client must not hold the semaphore while it waits
@@ -194,6 +207,8 @@ func (t *tlsState) Read(p []byte) (int, error) {
 	switch {
 	case t.closed:
 		return 0, net.ErrClosed
+	case len(t.in) == 0 && t.arrived != nil:
+		return 0, io.EOF
 	case len(t.in) == 0:
 		return 0, wouldBlock{}
 	}

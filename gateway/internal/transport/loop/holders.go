@@ -1,0 +1,120 @@
+package loop
+
+import (
+	"container/heap"
+	"net/http"
+	"sync"
+)
+
+// smallInput is what a connection may hold whatever the others do.
+const smallInput = 4096
+
+// holders is the connections of all loops that hold more than smallInput. When
+// all input together is over its limit, the largest are refused.
+type holders struct {
+	mu      sync.Mutex
+	byConn  map[*Conn]*holder
+	largest holderHeap
+	refused int64 // bytes of the holders that are about to be closed
+}
+
+type holder struct {
+	conn  *Conn
+	bytes int
+	index int // in the heap, or -1 once refused
+}
+
+// setHolding records how many bytes closing c would free.
+func (c *Conn) setHolding(bytes int) {
+	if bytes <= smallInput && !c.is(holdsInput) {
+		return
+	}
+	hs := &c.loop.server.holders
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	h := hs.byConn[c]
+	if h == nil {
+		h = &holder{conn: c}
+		hs.byConn[c] = h
+		heap.Push(&hs.largest, h)
+		c.marks |= holdsInput
+	}
+	if bytes <= smallInput {
+		bytes = 0
+		delete(hs.byConn, c)
+		c.marks &^= holdsInput
+	}
+	grew := bytes - h.bytes
+	switch h.bytes = bytes; {
+	case h.index < 0:
+		hs.refused += int64(grew)
+	case bytes == 0:
+		heap.Remove(&hs.largest, h.index)
+	default:
+		heap.Fix(&hs.largest, h.index)
+	}
+}
+
+// makeRoom brings all input, with more bytes added, within its limit by refusing
+// connections that hold more than own. It reports false if that is not enough,
+// in which case c is the one to refuse.
+func (c *Conn) makeRoom(own, more int) bool {
+	s := c.loop.server
+	excess := s.inputBytes.Load() + int64(more) - int64(s.Limits.TotalPendingBytes.Max)
+	if excess <= 0 {
+		return true
+	}
+	hs := &s.holders
+	hs.mu.Lock()
+	defer hs.mu.Unlock()
+	if h := hs.byConn[c]; h != nil && h.index < 0 {
+		return false
+	}
+	for excess > hs.refused {
+		if len(hs.largest) == 0 || hs.largest[0].bytes <= own {
+			return false
+		}
+		h := heap.Pop(&hs.largest).(*holder)
+		hs.refused += int64(h.bytes)
+		h.conn.Post(func() {
+			if h.bytes > 0 { // only this loop writes it
+				h.conn.refuseInput()
+			}
+		})
+	}
+	return true
+}
+
+func (c *Conn) refuseInput() {
+	reason := OverLimit(c.loop.server.Limits.TotalPendingBytes)
+	if c.in == nil || c.in.response > 0 { // in a TLS handshake or a response, where a reason has no place
+		c.Abort(reason.Label)
+	} else {
+		c.fail(http.StatusServiceUnavailable, reason)
+	}
+}
+
+// holderHeap is a heap.Interface with the largest holder first.
+type holderHeap []*holder
+
+func (h holderHeap) Len() int           { return len(h) }
+func (h holderHeap) Less(i, j int) bool { return h[i].bytes > h[j].bytes }
+
+func (h holderHeap) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].index, h[j].index = i, j
+}
+
+func (h *holderHeap) Push(x any) {
+	added := x.(*holder)
+	added.index = len(*h)
+	*h = append(*h, added)
+}
+
+func (h *holderHeap) Pop() any {
+	last := len(*h) - 1
+	removed := (*h)[last]
+	(*h)[last], removed.index = nil, -1
+	*h = (*h)[:last]
+	return removed
+}

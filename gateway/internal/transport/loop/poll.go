@@ -1,0 +1,126 @@
+package loop
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
+)
+
+// Output is corked until the end of the poll batch. A loop finds that end by
+// waking itself, which costs a write and more polls. A lightly loaded loop
+// would pay that for every message, so it treats an event that ends a sleep as
+// a whole batch: it flushes at once and goes straight back to a blocking wait.
+const (
+	// sleptAfter is a wait so long that the loop must have slept.
+	sleptAfter = 20 * time.Microsecond
+	// smallBatch is a count of events after which more are unlikely to be waiting.
+	smallBatch = 8
+	// yieldInterval is below the 10 ms after which Go's monitor thread preempts a
+	// goroutine, and then polls rapidly for a while.
+	yieldInterval = 7 * time.Millisecond
+)
+
+// serve is the loop's goroutine.
+func (l *Loop) serve() error {
+	var yielded time.Duration
+	for !l.server.stopping.Load() {
+		if err := l.poller.Poll(); err != nil {
+			return err
+		}
+		if l.now-yielded > yieldInterval {
+			yielded = l.now
+			runtime.Gosched()
+		}
+	}
+	return nil
+}
+
+// handle is the poller's Handler. It drops the rest of a batch only after
+// endBatch, which makes up for a Woken that is dropped with it.
+func (l *Loop) handle(fd int, events poller.Events) (more bool) {
+	l.readClock()
+	slept := l.now-l.idleSince > sleptAfter
+	l.idleSince = never
+	l.batchEvents++
+	switch {
+	case fd == poller.Woken:
+	case slept:
+		l.tasks.awake.Store(true) // endBatch follows, so nothing needs to wake the loop
+		l.dispatch(fd, events, 1)
+	default:
+		if l.dispatch(fd, events, acceptsPerPoll); len(l.dirty) > 0 || len(l.toWake) > 0 {
+			l.wake()
+		} else if !l.tasks.awake.Load() {
+			l.idleSince = l.now
+		}
+		return true
+	}
+	l.endBatch()
+	busy := l.batchEvents >= smallBatch || l.tasks.awake.Load()
+	l.batchEvents, l.idleSince = 0, l.now
+	// Without a spare processor, other goroutines need the poller to yield to them.
+	return (busy || !l.server.spareProcessor) && !l.server.stopping.Load()
+}
+
+// dispatch can get a stale event, for a descriptor that was closed earlier in
+// the batch and perhaps reused. Reading or writing too early does no harm.
+func (l *Loop) dispatch(fd int, events poller.Events, accepts int) {
+	c := l.server.conns.get(fd)
+	if c == nil || c.loop != l {
+		l.accept(fd, accepts)
+		return
+	}
+	if events&poller.Write != 0 && c.backlog != nil {
+		c.sendBacklog()
+	}
+	if events&poller.Read != 0 {
+		c.read()
+	}
+}
+
+// endBatch runs tasks for the rest of the time slice, and flushes.
+func (l *Loop) endBatch() {
+	end := l.now + timeSlice
+	for range 2 { // the second round is for what the flush itself posts
+		for l.now < end && l.runNext() {
+			l.flushIfFull()
+			l.readClock()
+		}
+		l.wakeOthers()
+		l.flush()
+	}
+	l.readClock()
+	l.tasks.awake.Store(false)
+	if l.tasks.weight.Load() > 0 {
+		l.wake()
+	}
+}
+
+// watch has the poller report what c is waiting for.
+func (c *Conn) watch() {
+	if c.phase == phaseClosed {
+		return
+	}
+	before := c.watched()
+	if c.marks &^= watchingRead | watchingWrite; !c.is(inputEnded) {
+		c.marks |= watchingRead
+	}
+	if c.backlog != nil {
+		c.marks |= watchingWrite
+	}
+	if err := c.loop.poller.Watch(int(c.fd), before, c.watched()); err != nil {
+		c.loop.server.Log.Debug("cannot watch a connection", "client", c.Addr(), "cause", err)
+		c.Abort(closedRefused)
+	}
+}
+
+func (c *Conn) watched() (events poller.Events) {
+	if c.is(watchingRead) {
+		events |= poller.Read
+	}
+	if c.is(watchingWrite) {
+		events |= poller.Write
+	}
+	return events
+}

@@ -1,0 +1,34 @@
+//go:build !linux
+
+package socket
+
+import (
+	"net/netip"
+
+	"github.com/panjf2000/gnet/v2/pkg/socket"
+	"golang.org/x/sys/unix"
+)
+
+// Accept returns a new connection and its peer's address.
+func (l *Listener) Accept() (fd int32, peer netip.Addr, err error) {
+	n, addr, err := socket.Accept(l.FD)
+	switch addr := addr.(type) {
+	case *unix.SockaddrInet4:
+		return int32(n), netip.AddrFrom4(addr.Addr), err
+	case *unix.SockaddrInet6:
+		return int32(n), netip.AddrFrom16(addr.Addr), err
+	}
+	return int32(n), unixPeer, err
+}
+
+// DeferAccept does nothing on this system.
+func (*Listener) DeferAccept() {}
+
+// Read returns 0 and no error at the end of the input.
+func Read(fd int32, buf []byte) (int, error) {
+	n, err := unix.Read(int(fd), buf)
+	return max(n, 0), err
+}
+
+// Sending returns an empty queue on this system.
+func Sending(int32) SendQueue { return SendQueue{} }
