@@ -66,7 +66,7 @@ func (c *Config) checkListen(listen string) error {
 	if protocol == "" || protocol == listenerMetrics {
 		return nil
 	}
-	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolKoshare, protocolSignal, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
+	if err := oneOf("the protocol of --listen", protocol, protocolPeers, protocolKoshare, protocolSignal, protocolCentrifuge, protocolIcepeak, protocolSeed, listenerMetrics); err != nil {
 		return err
 	}
 	if protocol == protocolKoshare {
