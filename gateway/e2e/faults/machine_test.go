@@ -56,7 +56,7 @@ func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
 			_ = conn.CloseNow()
 		}
 		gt.Eventually(t, "they have gone", func() bool {
-			return p.Metric(open("http")) == 2 && p.Metric("process_open_fds") <= files &&
+			return p.Metric(open("http")) == 1 && p.Metric("process_open_fds") <= files &&
 				p.Metric(open("peers"))+p.Metric(open("signal"))+p.Metric(open("seed"))+p.Metric(open("icepeak")) == 5
 		})
 	}

@@ -47,13 +47,13 @@ func TestSIGTERMFailsReadinessServesOnAndThenCloses(t *testing.T) {
 }
 
 func TestADrainIsSpreadOutAndNotHeldUpByClientsThatComeBack(t *testing.T) {
-	p := gt.Spawn(t, t.TempDir(), "--protocols", "peers", "--loops", "1", "--drain-timeout", "1h")
+	p := gt.Spawn(t, t.TempDir(), "--protocols", "peers,icepeak", "--loops", "1", "--drain-timeout", "1h")
 	wires := make([]*gt.Wire, 600)
 	for i := range wires {
 		wires[i] = p.Wire("/peers")
 	}
 	posting := gt.NewWire(t, p.Raw().TCPConn)
-	posting.Send("POST /healthz HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n")
+	posting.Send("PUT /icepeak/a HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: 2\r\n\r\n")
 	posting.ExpectStatus(http.StatusContinue)
 
 	signalled := time.Now()
@@ -77,7 +77,7 @@ func TestADrainIsSpreadOutAndNotHeldUpByClientsThatComeBack(t *testing.T) {
 		t.Errorf("600 clients were closed within %v, and the pace is 1,000 a second", last)
 	}
 	posting.Send("{}")
-	posting.ExpectBody(http.StatusOK)
+	posting.ExpectBody(http.StatusAccepted)
 	posting.ExpectEnd()
 	expectExit(t, p, code)
 }
