@@ -25,6 +25,7 @@ func frame(data []byte, piece int) (h Head, body []byte, size int) {
 	if end == 0 || h.Parse(data[:end]) != nil {
 		return h, nil, 0
 	}
+	_, _, _ = h.Check(), h.ForwardedClient(nil), NormalPath(h.Path) // none may panic
 	b, err := NewBody(&h, 1<<10)
 	var rest []byte
 	for err == nil && !b.Complete() && end < len(data) {
@@ -94,6 +95,9 @@ func FuzzAProxyHeaderIsTheSameHoweverItArrives(f *testing.F) {
 			if part, err := ParseProxy(data[:end]); !part.Undecided || err != nil {
 				t.Fatalf("the first %d bytes give %+v, %v", end, part, err)
 			}
+		}
+		if data[0] == 'P' { // version 1 is not the library's to read
+			return
 		}
 		source := bytes.NewReader(data)
 		buffered := bufio.NewReaderSize(source, len(data))

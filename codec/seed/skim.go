@@ -14,7 +14,6 @@ type Skimmer struct {
 	depth             int
 	inString, escaped bool
 	member            []byte // the outermost object's current one, without white space
-	useless           bool   // the member is too long, or holds an object or array
 }
 
 // Write takes the next piece.
@@ -26,8 +25,9 @@ func (s *Skimmer) Write(piece []byte) {
 		case c == '"':
 			s.inString = true
 		case c == '{' || c == '[':
-			s.depth++
-			s.useless = s.depth > 1
+			if s.depth++; s.depth == 2 && len(s.member) <= maxSkimmed {
+				s.member = append(s.member, '0') // stands in for the object or array
+			}
 			continue
 		case c == ',' || c == '}' || c == ']':
 			if s.depth == 1 {
@@ -40,18 +40,17 @@ func (s *Skimmer) Write(piece []byte) {
 		case c <= ' ':
 			continue
 		}
-		if s.depth == 1 && !s.useless {
+		if s.depth == 1 && len(s.member) <= maxSkimmed {
 			s.member = append(s.member, c)
-			s.useless = len(s.member) > maxSkimmed
 		}
 	}
 }
 
 func (s *Skimmer) endMember() {
-	member, useless := s.member, s.useless
-	s.member, s.useless = s.member[:0], false
+	member := s.member
+	s.member = s.member[:0]
 	// Both keys start with one of these, and looking no further keeps many small members cheap.
-	if useless || len(member) < len(`"url":""`) || member[1] != 't' && member[1] != 'u' && member[1] != '\\' {
+	if len(member) > maxSkimmed || len(member) < len(`"url":0`) || member[1] != 't' && member[1] != 'u' && member[1] != '\\' {
 		return
 	}
 	members, _ := jsonscan.Object(nil, append(append([]byte{'{'}, member...), '}')) // none if it is not valid

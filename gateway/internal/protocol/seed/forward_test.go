@@ -64,9 +64,12 @@ func selfForwardingRunsInPlace(t *testing.T, g *gatewaytest.Target) {
 		from(self, accepted), from(self, newEvent("self", 0, "a")), from(self, waitEvent("self")))
 	exchange(g.Dial("/seed"), send("self", 1, "b"), accepted)
 	s.Expect(from(self, newEvent("self", 1, "b")))
-	expectRefusal(t, s, forward(self, forward(self, ping)), `cannot carry a "forward"`)
-	expectRefusal(t, s, forward(self, connect(self)), `cannot carry a "forward"`)
-	exchange(s, forward("ws://"+g.Addr+"/another-server", ping), notConnected)
+	for _, nested := range []string{forward(self, ping), connect(self)} {
+		expectRefusal(t, s, forward(self, nested), `cannot carry a "forward"`)
+		expectForwardedRefusal(t, s, self, `cannot carry a "forward"`)
+	}
+	other := "ws://" + g.Addr + "/another-server"
+	exchange(s, forward(other, ping), notConnected, disconnected(other))
 	expectQuiet(s)
 }
 
@@ -80,7 +83,7 @@ func TestAClientWorksOnAnotherGatewayUntilThatDies(t *testing.T) {
 	b := gatewaytest.Spawn(t, t.TempDir())
 	a := gatewaytest.Start(t, allow("ws://"+b.Addr))
 	s, url := a.Dial("/seed"), "http://"+b.Addr+"/?queues=1"
-	exchange(s, forward(url, ping), notConnected)
+	exchange(s, forward(url, ping), notConnected, disconnected(url))
 	s.Send(connect(url))
 	s.Send(forward(url, send("q", 0, "on b"))) // while it is still connecting
 	for _, want := range []string{accepted, forwarded, from(url, accepted)} {
@@ -110,7 +113,7 @@ func TestAClientWorksOnAnotherGatewayUntilThatDies(t *testing.T) {
 	if got := s.Read() + s.Read(); got != disconnected(url)+disconnected(dialling) && got != disconnected(dialling)+disconnected(url) {
 		t.Fatalf("after the kill: %s", got)
 	}
-	exchange(s, forward(url, ping), notConnected)
+	exchange(s, forward(url, ping), notConnected, disconnected(url))
 	a.AwaitMetric("signalbox_seed_upstreams", 0)
 }
 
@@ -119,14 +122,14 @@ func TestForwardingOverTLSChecksTheCertificate(t *testing.T) {
 		t.Skip("only Linux takes its roots from SSL_CERT_FILE")
 	}
 	b := gatewaytest.Start(t)
-	front := httptest.NewTLSServer(httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: b.Addr}))
-	defer front.Close()
+	tlsProxy := httptest.NewTLSServer(httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: b.Addr}))
+	defer tlsProxy.Close()
 	roots := filepath.Join(t.TempDir(), "roots.pem")
-	if err := os.WriteFile(roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: front.Certificate().Raw}), 0o600); err != nil {
+	if err := os.WriteFile(roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: tlsProxy.Certificate().Raw}), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	t.Setenv("SSL_CERT_FILE", roots) // read once, by the first handshake that needs the system's roots
-	target := front.URL + "/seed"
+	target := tlsProxy.URL + "/seed"
 	misnamed := strings.Replace(target, "127.0.0.1", "localhost", 1)
 	s := gatewaytest.Start(t, allow(target, misnamed)).Dial("/seed")
 	exchange(s, connect(misnamed), accepted, disconnected(misnamed))
@@ -158,7 +161,7 @@ func TestAURLThatIsNotAllowedIsNeverDialled(t *testing.T) {
 	}
 }
 
-func TestPingsReachConnectedServersAndLinksCloseWithTheClient(t *testing.T) {
+func TestPingsReachConnectedServersAndUpstreamsCloseWithTheClient(t *testing.T) {
 	received := make(chan string, 10)
 	url := fakeServer(t, func(conn *websocket.Conn) {
 		for {

@@ -3,6 +3,7 @@ package loop_test
 import (
 	"bytes"
 	"compress/flate"
+	"io"
 	"net/http"
 	"strings"
 	"testing"
@@ -59,17 +60,33 @@ func TestClientsWithAndWithoutCompressionShareATopic(t *testing.T) {
 func TestOnlyOffersThatCanBeKeptAreAccepted(t *testing.T) {
 	g := gt.Start(t, noStore, compression).Target
 	for extensions, accepted := range map[string]bool{
-		"permessage-deflate":                                                true,
-		"permessage-deflate; client_max_window_bits":                        true,
-		"permessage-deflate; client_max_window_bits=10":                     true,
-		"permessage-deflate; server_max_window_bits=10, permessage-deflate": true,
-		"permessage-deflate; server_max_window_bits=10":                     false,
-		"permessage-deflate; unheard_of":                                    false,
-		"x-webkit-deflate-frame":                                            false,
+		"permessage-deflate":                                                                                               true,
+		"permessage-deflate; client_max_window_bits":                                                                       true,
+		"permessage-deflate; client_max_window_bits=10":                                                                    true,
+		"permessage-deflate; server_max_window_bits=10, permessage-deflate":                                                true,
+		"permessage-deflate; server_max_window_bits=10":                                                                    false,
+		"permessage-deflate; unheard_of":                                                                                   false,
+		"permessage-deflate; server_max_window_bits=9":                                                                     false,
+		"permessage-deflate; server_max_window_bits=15":                                                                    true,
+		`permessage-deflate ;server_max_window_bits = "15"; client_no_context_takeover`:                                    true,
+		"other\r\nSec-WebSocket-Extensions: , permessage-deflate":                                                          true,
+		`other; a=", permessage-deflate"`:                                                                                  false,
+		"permessage-deflate; server_max_window_bits":                                                                       false,
+		"permessage-deflate; client_max_window_bits=16":                                                                    false,
+		"permessage-deflate; client_max_window_bits=08":                                                                    false,
+		"permessage-deflate; client_no_context_takeover=1":                                                                 false,
+		"permessage-deflate; client_max_window_bits; client_max_window_bits":                                               false,
+		"permessage-deflate\r\nUser-Agent: Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 Version/15.1 Safari/605.1.15":      false,
+		"permessage-deflate\r\nUser-Agent: Mozilla/5.0 (iPhone; CPU iPhone OS 15_2 like Mac OS X) CriOS/97.0 Safari/604.1": false,
+		"permessage-deflate\r\nUser-Agent: Mozilla/5.0 (Macintosh) AppleWebKit/605.1.15 Version/16.0 Safari/605.1.15":      true,
+		"x-webkit-deflate-frame":                                                                                           false,
 	} {
 		w, answer := offer(t, g, extensions)
 		if strings.Count(answer, "_no_context_takeover") != map[bool]int{true: 2}[accepted] {
 			t.Errorf("%q was answered with %q", extensions, answer)
+		}
+		if asked := accepted && strings.Contains(extensions, "server_max_window_bits") && !strings.Contains(extensions, "=10"); asked != strings.Contains(answer, "server_max_window_bits=15") {
+			t.Errorf("%q was answered with the wrong window: %q", extensions, answer)
 		}
 		w.Send(gt.Frame(text, echo(strings.Repeat("x", 1000))))
 		if first, _ := w.Next(); (first&gt.Deflated != 0) != accepted {
@@ -99,6 +116,24 @@ func TestCompressedFramesAreChecked(t *testing.T) {
 		w, _ := offer(t, g, "permessage-deflate")
 		w.Send(sent)
 		w.ExpectClose(code)
+	}
+}
+
+func TestAMessageGoesOnAfterAFinalBlock(t *testing.T) {
+	message := echo(strings.Repeat("again and ", 100))
+	var packed bytes.Buffer
+	for _, cut := range [][2]int{{0, 200}, {200, 600}, {600, len(message)}} {
+		part, _ := flate.NewWriterDict(&packed, flate.BestCompression, []byte(message[:cut[0]]))
+		_, _ = part.Write([]byte(message[cut[0]:cut[1]]))
+		_ = part.Close()
+	}
+	w, _ := offer(t, gt.Start(t, noStore, compression).Target, "permessage-deflate")
+	for _, emptyBlock := range []string{"\x00", ""} { // the RFC has one follow, and not every client does
+		w.Send(gt.Frame(text|gt.Deflated, packed.String()+emptyBlock))
+		_, answer := w.Next()
+		if got, _ := io.ReadAll(flate.NewReader(strings.NewReader(answer + "\x00\x00\xff\xff"))); string(got) != message {
+			t.Fatalf("got %q", got)
+		}
 	}
 }
 
