@@ -8,6 +8,8 @@ FUZZ ?= .
 FUZZTIME ?= 3m
 
 BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-X github.com/signalbox-gateway/signalbox/gateway.version=$(VERSION)'
+# Third-party programs for tests and the comparison are modules of their own. Some only pin a tool, and have no code.
+MODULES = . $(shell for mod in $$(git ls-files '*/go.mod'); do git ls-files "$${mod%/*}/*.go" | grep -q . && echo $${mod%/*}; done)
 LINTER_VERSION = v2.15.0
 LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 
@@ -26,8 +28,10 @@ test: ## Run the tests of PACKAGES under the race detector, after installing wha
 lint: lint-go lint-scripts lint-api ## Check all Go code and scripts, and the exported API against the first release
 
 lint-go: $(LINTER)
-	go vet -tags soak ./...
-	$(LINTER) run --allow-serial-runners
+	set -e; for module in $(MODULES); do \
+		go -C $$module vet -tags soak ./...; \
+		(cd $$module && '$(CURDIR)/$(LINTER)' run --allow-serial-runners); \
+	done
 	@.ci/check-import-rules $(LINTER)
 
 lint-scripts:
