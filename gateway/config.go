@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
-	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -41,7 +40,8 @@ type Config struct {
 	// NATS makes the gateway one node of a cluster.
 	NATS NATSConfig
 
-	// Loops is the number of event loops.
+	// Loops is the number of event loops, by default one for each processor. With
+	// that many, Run raises GOMAXPROCS by one while it serves.
 	Loops int
 	// Flush is "auto", "uring", "aio" or "write".
 	Flush string
@@ -58,6 +58,12 @@ type Config struct {
 	AllowOrigins []string
 	// Auth closes every protocol to clients without a token.
 	Auth AuthConfig
+	// AuthFunc decides about clients without a token, in place of Auth.URL. It turns authorisation on.
+	AuthFunc AuthFunc
+	// Grants is what every admitted client may use, beside what its token grants.
+	Grants GrantConfig
+	// Webhook tells a back end of users who come and go.
+	Webhook WebhookConfig
 
 	// PingInterval is the time between pings, and between a stream's heartbeats.
 	// Negative sends none.
@@ -110,7 +116,7 @@ func (c Config) withDefaults() Config {
 	c.DataDir = cmp.Or(c.DataDir, "./signalbox-data")
 	c.Fsync = cmp.Or(c.Fsync, string(store.FsyncAlways))
 	c.NATS.Prefix = cmp.Or(c.NATS.Prefix, store.DefaultPrefix)
-	c.Loops = cmp.Or(c.Loops, min(runtime.GOMAXPROCS(0), maxLoops))
+	c.Loops = cmp.Or(c.Loops, min(loop.Processors(), maxLoops))
 	c.Flush = cmp.Or(c.Flush, loop.FlushAuto)
 	c.PingInterval = cmp.Or(c.PingInterval, 25*time.Second)
 	c.PongTimeout = cmp.Or(c.PongTimeout, 30*time.Second)
@@ -125,7 +131,6 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// maxLoops is gnet's.
 const maxLoops = 256
 
 func (c *Config) check() error {
@@ -136,6 +141,8 @@ func (c *Config) check() error {
 		notNegative("--drain-delay", c.DrainDelay),
 		notNegative("--drain-timeout", c.DrainTimeout),
 		notNegative("--polling-expiry", c.Polling.Expiry),
+		c.Auth.check(),
+		c.Webhook.check(),
 		c.Limits.check(),
 		c.History.check(),
 		c.Icepeak.check(),

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -42,9 +43,11 @@ type Gateway struct {
 	// Set by Run before it closes ready.
 	store     *store.Store      // nil if nothing needs one
 	mailboxes *polling.Registry // nil without polling
+	users     userState
 	routes    routes
 	listeners []Listener
 	cleanups  []func()
+	since     time.Time // when it became ready
 
 	mounting sync.Mutex // guards started and, until then, routes.mounted
 	started  bool
@@ -65,10 +68,10 @@ func New(cfg Config) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	if g.verifier, err = cfg.Auth.verifier(); err != nil {
+	if g.server, err = g.newServer(); err != nil {
 		return nil, err
 	}
-	if g.server, err = g.newServer(); err != nil {
+	if g.verifier, err = g.newVerifier(); err != nil {
 		return nil, err
 	}
 	g.router = web.New(g.server, g.verifier, origins)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -31,6 +32,7 @@ func (g *Gateway) Run(ctx context.Context) error {
 		}
 		return err
 	}
+	g.logStart()
 	close(g.ready)
 	select {
 	case <-g.server.Done():
@@ -47,13 +49,36 @@ func (g *Gateway) start(ctx context.Context) error {
 		return err
 	}
 	for _, step := range []func(context.Context) error{
-		g.startStore, g.startHistory, g.startTopics, g.startCentrifuge, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
+		g.startStore, g.startHistory, g.startUsers, g.startTopics,
+		g.startCentrifuge, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
 	} {
 		if err := step(ctx); err != nil {
 			return err
 		}
 	}
 	return g.server.Start()
+}
+
+func (g *Gateway) logStart() {
+	g.since = time.Now()
+	var addresses []string
+	for _, l := range g.listeners {
+		addresses = append(addresses, strings.TrimPrefix(l.Protocol+"="+l.Addr, "="))
+	}
+	g.log.Info("started", "version", Version(), "listen", strings.Join(addresses, ","), "tls", g.cfg.TLSCert != "",
+		"store", g.storeSummary(), "send_path", g.server.SendPath(), "loops", g.cfg.Loops,
+		"max_connections", g.cfg.Limits.Connections, "authorisation", g.authSummary())
+}
+
+// storeSummary says where the store is, without any password.
+func (g *Gateway) storeSummary() string {
+	switch {
+	case g.store == nil:
+		return "none"
+	case g.store.Shared():
+		return "nats:" + g.store.Conn.ConnectedAddr()
+	}
+	return "embedded:" + g.cfg.DataDir
 }
 
 // onStop has fn called after the sockets have closed, before what started earlier.
@@ -90,4 +115,7 @@ func (g *Gateway) stop() {
 	g.stopped.Store(true)
 	g.close()
 	g.engines.Close(g.cfg.DrainTimeout / 10)
+	if !g.since.IsZero() {
+		g.log.Info("stopped", "uptime", time.Since(g.since).Round(time.Second))
+	}
 }

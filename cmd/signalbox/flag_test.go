@@ -41,7 +41,8 @@ func configFlags() (*serveCmd, map[string]*kong.Flag) {
 		}
 	}
 	walk("Config", reflect.ValueOf(&serve.cfg).Elem())
-	delete(flags, "Config.Logger") // made from the log flags
+	delete(flags, "Config.AuthFunc") // for Go programs only
+	delete(flags, "Config.Logger")   // made from the log flags
 	return serve, flags
 }
 

@@ -33,6 +33,8 @@ type serveCmd struct {
 
 func (s *serveCmd) Run(ctx context.Context) error {
 	signal.Ignore(syscall.SIGPIPE) // or the end of whatever reads the logs would end the gateway
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP) // from now on, so that one during the start does not end the gateway
 	log, flushLog := s.logs.open(os.Stderr)
 	defer flushLog()
 	slog.SetDefault(log) // libraries that use package log must not block either
@@ -56,6 +58,7 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		defer engine.Close()
 		g.Attach(engine)
 	}
+	go reloadOnHangup(ctx, g, hangups, log)
 	go func() {
 		<-g.Ready()
 		release() // what starting left behind
@@ -64,6 +67,21 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		releaseMemory(ctx)
 	}()
 	return runWithin(ctx, g, cfg)
+}
+
+func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-hangups:
+		}
+		if err := g.Reload(); err != nil {
+			log.Error("could not reload everything; what failed keeps its old value", "error", err)
+		} else {
+			log.Info("reloaded certificates and keys")
+		}
+	}
 }
 
 // runWithin makes --drain-timeout a promise. Whatever was acknowledged is

@@ -19,7 +19,7 @@ func (s *serveCmd) warnOfIgnored(log *slog.Logger) {
 		log.Warn("ignoring an unknown variable", "name", u.Name, "nearest", u.Nearest)
 	}
 	s.icepeak.logIgnored(log)
-	if auth := s.cfg.Auth; !auth.Enabled && auth != (gateway.AuthConfig{}) {
+	if auth := s.cfg.Auth; !auth.On() && auth != (gateway.AuthConfig{}) {
 		log.Warn("no tokens are asked for: the --jwt flags and JWT_SECRET do nothing without --enable-jwt-auth")
 	}
 }

@@ -209,3 +209,13 @@ func TestLoggingNeverWaitsAndCountsWhatItDrops(t *testing.T) {
 		t.Errorf("of %d lines, %d were written and %d counted as dropped", sent, written, dropped)
 	}
 }
+
+func TestTheLogTellsOfTheStartAndTheStop(t *testing.T) {
+	cmd := serveOnLoopback(t, "--flush", "write", "--enable-jwt-auth", "--jwt-secret", strings.Repeat("s", 32))
+	_, stop := started(t, cmd)
+	want := `(?s)msg=started version=\S+ listen="127.0.0.1:\d+,admin=127.0.0.1:\d+" tls=false store=embedded:./signalbox-data ` +
+		`send_path=write .* authorisation=secret\n.*msg=draining.*msg=stopped uptime=\w+\n$`
+	if logs := stop(); !regexp.MustCompile(want).MatchString(logs) {
+		t.Error(logs)
+	}
+}

@@ -143,7 +143,9 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 // Main is a TestMain that fails on a leaked goroutine.
 func Main(m *testing.M) {
 	goleak.VerifyTestMain(cleanRun{m}, goleak.IgnoreCurrent(),
-		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"))
+		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"),
+		// It sleeps for some seconds after a client's last connection, and cannot be told to stop.
+		goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.(*HostClient).connsCleaner"))
 }
 
 type cleanRun struct{ m *testing.M }

@@ -40,8 +40,11 @@ function show(now, before) {
   const { time, metrics } = now;
   const rate = (/** @type {string} */ name) => (before ? sum(rates(before, now, name)) : 0);
 
+  // The page itself is among the connections to the admin listener.
+  const clients = Object.fromEntries(Object.entries(metrics.connections).filter(([protocol]) => protocol !== "admin"));
+
   const figures = {
-    Connections: count(sum(metrics.connections)),
+    Connections: count(sum(clients)),
     Topics: count(sum(metrics.topics)),
     Subscriptions: count(sum(metrics.subscriptions)),
     Output: before ? `${bytes(rate("sent_bytes_total"))}/s` : "–",
@@ -52,7 +55,7 @@ function show(now, before) {
     ...Object.entries(figures).map(([name, value]) => element("div", "", element("dt", "", name), element("dd", "", value))),
   );
 
-  connections.add(time, metrics.connections);
+  connections.add(time, clients);
   backlog.add(time, { "unsent output": sum(metrics.backlog_bytes), "unfinished input": sum(metrics.input_bytes), "between loops": sum(metrics.queue_bytes) });
   if (before) {
     messages.add(time, {
