@@ -172,3 +172,55 @@ func TestANewCertificateDropsNobody(t *testing.T) {
 	gt.Eventually(t, "the new certificate is served", func() bool { return accepts(newClient) })
 	expectEcho(established, "still here")
 }
+
+func TestAnIdleTLSConnectionKeepsNoInputBuffer(t *testing.T) {
+	const clients = 200
+	pair := gt.Certificate(t)
+	p := gt.Spawn(t, t.TempDir(), "--protocols=peers", "--loops=1", "--tls-cert", pair.CertFile, "--tls-key", pair.KeyFile)
+	connect := func() {
+		w := gt.NewWire(t, tls.Client(p.Raw().TCPConn, &tls.Config{RootCAs: pair.Roots, ServerName: "localhost"})).Open("/peers")
+		expectEcho(w, strings.Repeat("x", 15_000))
+		expectEcho(w, strings.Repeat("x", 60_000))
+	}
+	connect() // makes the loop's own buffers
+	before := p.Heap()
+	for range clients {
+		connect()
+	}
+	each := (p.Heap() - before) / clients
+	if t.Logf("%d bytes each", each); each > 6000 {
+		t.Errorf("an idle connection that once sent 60 KB takes %d bytes", each)
+	}
+}
+
+func TestReloadTakesANewCertificateAtOnceAndKeepsTheOldOnError(t *testing.T) {
+	withTLS, oldClient := secure(t)
+	g := gt.Start(t, noStore, withTLS)
+	withNext, newClient := secure(t)
+	var next gateway.Config
+	withNext(&next)
+	connect := func(client *tls.Config) *gt.Wire {
+		return gt.NewWire(t, tls.Client(g.Raw().TCPConn, client)).Open("/peers")
+	}
+	if left := time.Until(time.Unix(int64(g.Metric("signalbox_tls_certificate_expiry_timestamp_seconds")), 0)); left.Round(time.Hour) != 24*time.Hour {
+		t.Errorf("the certificate is said to expire in %v", left)
+	}
+
+	if err := os.Rename(next.TLSCert, g.Config.TLSCert); err != nil {
+		t.Fatal(err)
+	}
+	for range 2 {
+		if err := g.Reload(); err == nil || !strings.Contains(err.Error(), "keeping the old TLS certificate") {
+			t.Errorf("with half a renewal: %v", err)
+		}
+	}
+	established := connect(oldClient)
+	if err := os.Rename(next.TLSKey, g.Config.TLSKey); err != nil {
+		t.Fatal(err)
+	}
+	if err := g.Reload(); err != nil {
+		t.Fatal(err)
+	}
+	expectEcho(connect(newClient), "new")
+	expectEcho(established, "still here")
+}
