@@ -2,9 +2,13 @@ package gateway
 
 import (
 	"context"
+	"net/http"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -32,6 +36,7 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 	}
 	g.mailboxes, err = polling.New(ctx, polling.Options{
 		Server: g.server, Hub: g.hub, Store: g.store, Cluster: g.cluster, Verifier: g.verifier, Expiry: g.cfg.Polling.Expiry,
+		OnUser: g.pollingUser,
 	})
 	if err != nil {
 		return err
@@ -41,6 +46,10 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 		r.signal = new(web.Route)
 	}
 	r.signal.Request, r.signal.MaxBody, r.signal.TooBig = transport.Request, transport.MaxBody(), g.server.Limits.PacketChars
+	r.signal.BodyMethod = http.MethodPost
+	if g.cluster != nil { // a browser's six connections are shared among the nodes
+		transport.Nodes = func() int { return len(g.cluster.Nodes()) }
+	}
 	return nil
 }
 
@@ -50,14 +59,16 @@ func (g *Gateway) joinCluster(ctx context.Context) error {
 	if g.cluster == nil {
 		return nil
 	}
-	conn, err := g.cfg.NATS.dial("cluster", g.cluster.DialOptions()...)
-	if err == nil {
-		err = g.cluster.Start(ctx, conn)
+	notes, err := meta.Open(ctx, g.store)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		g.onStop(g.cluster.Close)
+	dial := func(options ...nats.Option) (*nats.Conn, error) { return g.cfg.NATS.dial("cluster", options...) }
+	if err := g.cluster.Connect(ctx, dial); err != nil {
+		return err
 	}
-	return err
+	g.onStop(g.cluster.Close)
+	return g.cluster.Start(ctx, notes)
 }
 
 // PollingConfig configures signalling over HTTP.

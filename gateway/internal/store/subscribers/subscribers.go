@@ -38,6 +38,8 @@ type Subscriber struct {
 	Owner   string    `json:"owner,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
 	Topics  []string  `json:"topics"`
+	// Info is that token's info claim, if topics have presence.
+	Info string `json:"info,omitempty"`
 	// Node is the node that holds the subscriber's mailbox.
 	Node uint64 `json:"home,omitempty"`
 	// Revision is the stored version that this value was read from or is to replace; 0 stands for none.

@@ -2,37 +2,52 @@ package cluster
 
 import (
 	"context"
-	"maps"
-	"slices"
-	"strconv"
+	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
-// askTimeout is how long another node may take to answer.
-const askTimeout = 5 * time.Second
+const (
+	// askTimeout is how long a caller waits for an answer.
+	askTimeout = 5 * time.Second
+	// askValidity is how long a request may take to be acted on. It is less than
+	// askTimeout, so a request whose caller has timed out is never served.
+	askValidity = 4 * time.Second
+)
+
+// Errors of Ask.
+var (
+	// ErrUnreachable means that the request was not served, and will not be.
+	ErrUnreachable = errors.New("another node or NATS cannot be reached")
+	// ErrNoAnswer means that it may have been.
+	ErrNoAnswer = errors.New("another node did not answer in time")
+)
 
 // Service names something that one node can ask of another.
 type Service byte
 
 // The services.
 const (
-	serviceSync Service = iota
-	serviceDirect
-	serviceRecover
+	serviceDirect Service = iota
 	ServicePolling
 	ServiceUsers
 )
 
 // Handler serves a request on the receiving goroutine, which it must not block.
-// It calls reply once, from any goroutine.
 type Handler func(Request)
+
+// Handle sets a service's handler, before Start.
+func (c *Cluster) Handle(service Service, handler Handler) { c.services[service] = handler }
 
 // Request is another node's call on a service.
 type Request struct {
-	From  uint64
-	Body  []byte
+	From uint64
+	// Body may be kept.
+	Body []byte
+	// Deadline, unless zero, is shortly before the caller gives up. A handler that
+	// has had to wait checks it before it changes anything.
+	Deadline time.Time
+	// Reply is called once, from any goroutine.
 	Reply func([]byte)
 }
 
@@ -43,146 +58,142 @@ type Answer struct {
 	Err   error
 }
 
-// AskAll asks every other node that is alive, and blocks for their answers.
-func (c *Cluster) AskAll(_ context.Context, service Service, request []byte) []Answer {
-	others := c.others()
-	answers := make([]Answer, len(others))
+// Ask sends a request after everything sent before it, and waits for the reply.
+func (c *Cluster) Ask(ctx context.Context, to uint64, service Service, request []byte) ([]byte, error) {
+	return c.askAndWait(ctx, to, service, request, true)
+}
+
+// AskPatiently is Ask with no timeout: it waits for as long as the link lasts.
+func (c *Cluster) AskPatiently(ctx context.Context, to uint64, service Service, request []byte) ([]byte, error) {
+	return c.askAndWait(ctx, to, service, request, false)
+}
+
+// AskAll asks every other node that is alive and offers the service.
+func (c *Cluster) AskAll(ctx context.Context, service Service, request []byte) (answers []Answer) {
+	c.mu.Lock()
+	for _, n := range c.alive {
+		if n.offers(service) {
+			answers = append(answers, Answer{Node: n.id})
+		}
+	}
+	c.mu.Unlock()
 	var group sync.WaitGroup
-	for i, id := range others {
-		group.Add(1)
-		c.Ask(id, service, request, func(reply []byte, err error) { answers[i] = Answer{id, reply, err}; group.Done() })
+	for i := range answers {
+		a := &answers[i]
+		group.Go(func() { a.Reply, a.Err = c.Ask(ctx, a.Node, service, request) })
 	}
 	group.Wait()
 	return answers
 }
 
-// Handle sets a service's handler, before Start.
-func (c *Cluster) Handle(service Service, handler Handler) { c.services[service] = handler }
-
-// Ask sends a request after everything sent before it, and calls done once, on
-// a goroutine that it must not block.
-func (c *Cluster) Ask(to uint64, service Service, request []byte, done func(reply []byte, err error)) {
-	message := append(append(c.begin(kindAsk, len(request)), byte(service)), request...)
-	number := c.asks.add(done)
-	c.enqueue(len(message), func() {
-		if c.conn.PublishRequest(c.subjects.node(to), c.subjects.replies(c.id)+strconv.FormatUint(number, 10), message) != nil {
-			c.asks.finish(number, nil, ErrUnreachable)
-		}
-	})
-}
-
-func (c *Cluster) serve(from uint64, service Service, request []byte, replyTo string) {
-	if handler := c.services[service]; handler != nil {
-		handler(Request{from, request, func(reply []byte) {
-			message := append(c.begin(kindAnswer, len(reply)), reply...)
-			c.enqueue(len(message), func() { c.publish(replyTo, message) })
-		}})
+// Tell sends a request that needs no reply and may be served however late. It never blocks.
+func (c *Cluster) Tell(to uint64, service Service, request []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if n := c.nodes[to]; n != nil {
+		c.write(n, c.record(recordAsk).number(0).number(uint64(service)).number(0), request)
 	}
 }
 
-// asks is the requests that await an answer.
+func (c *Cluster) askAndWait(ctx context.Context, to uint64, service Service, request []byte, timed bool) ([]byte, error) {
+	answered := make(chan Answer, 1)
+	c.mu.Lock()
+	err := c.startAsk(c.nodes[to], service, request, timed, func(reply []byte, err error) { answered <- Answer{to, reply, err} })
+	c.mu.Unlock()
+	if err != nil {
+		return nil, err
+	}
+	select {
+	case a := <-answered:
+		return a.Reply, a.Err
+	case <-ctx.Done():
+		return nil, ErrNoAnswer
+	}
+}
+
+// asks is the requests that await an answer. Cluster.mu guards it.
 type asks struct {
-	mu      sync.Mutex
 	last    uint64
-	pending map[uint64]ask
+	pending map[uint64]*ask
 }
 
 type ask struct {
+	to    *node
 	done  func([]byte, error)
-	timer *time.Timer
+	timer *time.Timer // nil without a timeout
 }
 
-func (a *asks) add(done func([]byte, error)) uint64 {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.pending == nil {
-		a.pending = make(map[uint64]ask)
+// startAsk calls done once, on another goroutine, unless it fails. c.mu is held.
+func (c *Cluster) startAsk(to *node, service Service, request []byte, timed bool, done func([]byte, error)) error {
+	if to == nil || to.link == nil || to.late() || c.phase == phaseClosed {
+		return ErrUnreachable
 	}
-	a.last++
-	number := a.last
-	a.pending[number] = ask{done, time.AfterFunc(askTimeout, func() { a.finish(number, nil, ErrNoAnswer) })}
-	return number
-}
-
-func (a *asks) finish(number uint64, reply []byte, err error) {
-	a.mu.Lock()
-	pending, ok := a.pending[number]
-	delete(a.pending, number)
-	a.mu.Unlock()
-	if ok {
-		pending.timer.Stop()
-		pending.done(reply, err)
+	if c.asks.last++; c.asks.pending == nil {
+		c.asks.pending = make(map[uint64]*ask)
 	}
+	number, a := c.asks.last, &ask{to: to, done: done}
+	var deadline time.Duration // as the other node's uptime, since wall clocks may differ
+	if c.asks.pending[number] = a; timed {
+		deadline = time.Since(c.started) + to.clockGap + askValidity
+		a.timer = time.AfterFunc(askTimeout, func() { c.finishAsk(number, nil, ErrNoAnswer) })
+	}
+	c.write(to, c.record(recordAsk).number(number).number(uint64(service)).number(uint64(deadline)), request)
+	return nil
 }
 
-func (a *asks) failAll() {
-	a.mu.Lock()
-	numbers := slices.Collect(maps.Keys(a.pending))
-	a.mu.Unlock()
-	for _, number := range numbers {
-		a.finish(number, nil, ErrNoAnswer)
+func (c *Cluster) finishAsk(number uint64, reply []byte, err error) {
+	c.mu.Lock()
+	a := c.asks.take(number)
+	c.mu.Unlock()
+	if a != nil {
+		a.done(reply, err)
 	}
 }
 
-// barrier batches Sync calls: one round of questions is out at a time, and
-// those who come meanwhile share the next.
-type barrier struct {
-	mu      sync.Mutex
-	waiting []func()
-	busy    bool
+func (s *asks) take(number uint64) *ask {
+	a := s.pending[number]
+	if delete(s.pending, number); a != nil && a.timer != nil {
+		a.timer.Stop()
+	}
+	return a
 }
 
-// Sync implements hub.Cluster. A flush would only show that this node's own
-// NATS server knows of a subscription. A question travels the route that the
-// subscription took, so its answer shows that the other node's server does too.
-func (c *Cluster) Sync(done func()) {
-	if !c.running.Load() {
-		go done()
-		return
-	}
-	b := &c.barrier
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.waiting = append(b.waiting, done); !b.busy {
-		b.busy = true
-		c.enqueue(0, c.nextRound)
-	}
-}
-
-func (c *Cluster) nextRound() {
-	b := &c.barrier
-	b.mu.Lock()
-	waiting := b.waiting
-	b.waiting, b.busy = nil, len(waiting) > 0
-	b.mu.Unlock()
-	if len(waiting) == 0 {
-		return
-	}
-	others := c.others()
-	var left atomic.Int64
-	left.Store(int64(len(others)) + 1)
-	answered := func([]byte, error) {
-		if left.Add(-1) == 0 {
-			for _, done := range waiting {
-				done()
-			}
-			c.enqueue(0, c.nextRound)
+// fail ends the requests that will get no answer. One that has a timeout is left
+// to it, because the other node may serve it until then.
+func (s *asks) fail(hopeless func(*ask) bool) (failed callbacks) {
+	for number, a := range s.pending {
+		if a.timer == nil && hopeless(a) {
+			s.take(number)
+			failed = append(failed, func() { a.done(nil, ErrNoAnswer) })
 		}
 	}
-	for _, id := range others {
-		c.Ask(id, serviceSync, nil, answered)
-	}
-	answered(nil, nil)
+	return failed
 }
 
-// releaseBarrier lets go of those who wait for a round that will never start.
-func (c *Cluster) releaseBarrier() {
-	b := &c.barrier
-	b.mu.Lock()
-	waiting := b.waiting
-	b.waiting = nil
-	b.mu.Unlock()
-	for _, done := range waiting {
-		done()
+func (c *Cluster) receiveAsk(from *node, r *reader) {
+	number, service, deadline := r.number(), Service(r.number()), time.Duration(r.number())
+	answer := func(served bool, reply []byte) {
+		if number != 0 {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.write(from, c.record(recordAnswer).number(number).flag(served), reply)
+		}
+	}
+	request := Request{From: from.id, Body: r.rest, Reply: func(reply []byte) { answer(true, reply) }}
+	if deadline != 0 {
+		request.Deadline = c.started.Add(deadline)
+	}
+	if handler := c.services[service]; handler == nil || deadline != 0 && time.Since(c.started) > deadline {
+		answer(false, nil)
+	} else {
+		handler(request)
+	}
+}
+
+func (c *Cluster) receiveAnswer(r *reader) {
+	if number, served := r.number(), r.flag(); served {
+		c.finishAsk(number, r.rest, nil)
+	} else {
+		c.finishAsk(number, nil, ErrUnreachable)
 	}
 }

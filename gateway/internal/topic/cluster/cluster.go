@@ -1,212 +1,276 @@
-// Package cluster makes several nodes on one NATS behave as one gateway: it
-// carries publications and direct messages, keeps the rosters of the topics
-// that this node is in, watches which nodes are alive, and finds out what was
-// missed after a break.
+// Package cluster makes several nodes on one NATS behave as one gateway. It
+// carries publications, direct messages and requests, keeps the rosters of the
+// topics that this node is in, and watches which nodes are alive.
 //
-// Everything that one node sends to another arrives in order, whatever the
-// subject: one goroutine sends (send.go), over one connection, and one
-// goroutine receives from one channel (receive.go). The rest builds on that.
+// NATS may lose, repeat, delay or reorder any message. So each pair of nodes has
+// a link (package link), which repairs that, and all but heartbeats travels as
+// records on links. A node tells the others which names it wants, and they send
+// it only those.
 //
 // # Invariants
 //
-//   - A node subscribes to a topic's subject while it has a subscriber there, and
-//     knows the members of those topics only.
-//   - When Sync returns, every live node has acted on this node's earlier messages.
-//   - Subscribers that may have missed a publication are interrupted.
+//   - Within one epoch of a link, records arrive once and in order.
+//   - A node numbers its publications. For each other node it knows the serial up
+//     to which it is complete: each subscriber has got the publications that it
+//     was owed, or has been interrupted.
+//   - Before a node sends anything on a name that another has begun to want, it
+//     reports whether it has published there since that serial (interest.go).
+//   - A node that is gone cannot report, so other nodes and the store do (departed.go).
+//   - Timeouts decide when to stop waiting for a node, never whether something was lost.
 //
 // # States of another node
 //
-//   - Alive: its numbered heartbeats arrive without a gap.
-//   - Broken: a heartbeat is missing, or either side has reconnected. This node
-//     asks for its rosters and for the topics that it has published on since.
-//   - Dead: it has been silent for deadAfter. Its members are dropped, and a
-//     heartbeat brings it back as broken.
-//   - Forgotten: it has said goodbye, or has been dead for forgetAfter.
+//   - Opening: a heartbeat has arrived, and the link is in a new epoch. Each side
+//     lists what it wants, and is sent the rosters and told what it has missed.
+//   - Open: publications flow.
+//   - Late: it has not responded for lateTicks. Its records are kept for it, but
+//     Sync does not wait for it and requests are refused.
+//   - Dead: it has been silent for deadTicks, or was late while its backlog was
+//     too large. The link and its members are dropped. A heartbeat makes it opening.
+//   - Left: it has said goodbye. Nothing from it counts any more.
+//
+// # Goroutines
+//
+// Callers only append to links, under Cluster.mu. One goroutine writes to NATS
+// (send.go). Another handles what arrives and changes nodes' states (receive.go).
 package cluster
 
 import (
 	"context"
 	"errors"
+	"hash/maphash"
 	"log/slog"
-	"math"
+	"math/rand/v2"
 	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
-// Errors of Ask.
-var (
-	// ErrUnreachable means that the request did not arrive.
-	ErrUnreachable = errors.New("another node or NATS cannot be reached")
-	// ErrNoAnswer means that it may have.
-	ErrNoAnswer = errors.New("another node did not answer in time")
+const (
+	// joinTimeout is how long a starting node waits for nodes that do not respond.
+	joinTimeout = 3 * time.Second
+	// leaveTimeout is how long a stopping node waits for its last records to arrive.
+	leaveTimeout = 2 * time.Second
 )
 
 // Cluster is this node's part in the cluster. It implements hub.Cluster, and is
 // safe for concurrent use.
 type Cluster struct {
-	// OnChange is called, and must not block, when a node has gone or NATS has
-	// come back. It is set before Start, like the services.
-	OnChange func()
+	// The exported fields are set before Start, and their functions must not block.
+
+	// OnGone is called when Gone has become true for a node.
+	OnGone func()
+	// OnRejoin is called when a link opens between two nodes that both went on
+	// serving without it, before anything arrives on it.
+	OnRejoin func()
+	// Isolated reports whether this node's NATS server is cut off from the majority.
+	Isolated func() bool
 
 	hub      *hub.Hub
 	server   *loop.Server
 	log      *slog.Logger
 	subjects subjects
 	name     string
+	instance uint64 // tells this process from another that was given the same id
+	started  time.Time
+	seed     maphash.Seed
 	services map[Service]Handler
+	resets   prometheus.Counter
 
-	// Set by Start, before running.
-	id         uint64
-	conn       *nats.Conn
-	maxPayload int
+	// Set before the goroutines start.
+	id    uint64
+	dial  Dialer
+	notes Notes
 
-	running     atomic.Bool
-	serving     atomic.Bool // Start has returned
-	draining    atomic.Bool
-	serial      atomic.Uint64
-	unsureUntil atomic.Int64 // see Gone
+	conn      atomic.Pointer[nats.Conn]
+	connected atomic.Bool
+	broke     atomic.Bool   // the connection was lost since the last tick
+	replace   chan struct{} // asks for a new connection
+	inbox     chan *nats.Msg
+	wake      chan struct{} // of the sending goroutine
 
-	outbox  outbox
-	inbox   chan *nats.Msg
 	rosters rosters
-	asks    asks
-	barrier barrier
 
-	mu    sync.RWMutex // guards nodes and their fields; the receiving goroutine writes
-	nodes map[uint64]*node
-	alone atomic.Bool // NATS said that nobody heard the first heartbeat
-
-	// The sending goroutine's own.
-	beat      uint32
-	beatAt    time.Time
-	published [buckets]uint32 // 1 + the beat after which each bucket was last used
+	mu        sync.Mutex
+	phase     phase
+	draining  bool
+	nodes     map[uint64]*node
+	alive     []*node // those of nodes that have a link
+	departed  departed
+	epoch     uint64 // the highest that any link has had
+	tick      int    // counts the receiving goroutine's ticks
+	brokeAt   int    // the last tick at which this node was cut off
+	foreignAt int    // the last tick at which a node of another wire version was heard
+	alone     bool   // NATS said that nobody heard the first heartbeat
+	duplicate bool   // another process has this node's id
+	beat      uint64
+	beatDue   bool
+	serial    uint64
+	published [buckets]uint64 // the serial of the last publication in each bucket
 	patterns  map[string]bool
+	changes   uint64 // counts changes in the names that this node wants
+	barrier   barrier
+	asks      asks
+	scratch   []byte // see record
 
-	stop    chan struct{}
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
 	workers sync.WaitGroup
 }
+
+type phase uint8
+
+const (
+	phaseNew phase = iota
+	phaseJoining
+	phaseServing
+	phaseLeaving
+	phaseClosed
+)
 
 // New returns a node that has not joined yet. It already takes the hub's calls.
 func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 	c := &Cluster{
-		OnChange: func() {},
-		hub:      h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
-		inbox: make(chan *nats.Msg, inboxSize),
-		nodes: make(map[uint64]*node), patterns: make(map[string]bool),
-		stop: make(chan struct{}),
+		OnGone: func() {}, OnRejoin: func() {}, Isolated: func() bool { return false },
+		hub: h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
+		instance: uint64(rand.Uint32()), started: time.Now(), seed: maphash.MakeSeed(),
+		replace: make(chan struct{}, 1), inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
+		nodes: make(map[uint64]*node), patterns: make(map[string]bool), brokeAt: longAgo, foreignAt: longAgo,
 	}
 	c.name, _ = os.Hostname() // for display only
-	c.outbox.wake = make(chan struct{}, 1)
-	c.services = map[Service]Handler{
-		serviceSync:    func(r Request) { r.Reply(nil) },
-		serviceDirect:  func(r Request) { c.serveDirect(r.From, r.Body, r.Reply) },
-		serviceRecover: func(r Request) { c.serveRecover(r.From, r.Body, r.Reply) },
-	}
-	server.Metrics.GaugeFunc("cluster_nodes", "Nodes that are alive, this one included.", func() int64 { return int64(len(c.Nodes())) })
-	server.Metrics.GaugeFunc("nats_connected", "1 while NATS is reachable.", func() int64 {
-		if c.Connected() {
-			return 1
-		}
-		return 0
-	})
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.services = map[Service]Handler{serviceDirect: c.serveDirect}
+	c.registerMetrics()
 	return c
 }
 
-// DialOptions returns what the connection for Start must be made with.
-func (c *Cluster) DialOptions() []nats.Option {
-	return []nats.Option{
-		nats.NoEcho(),
-		nats.SetCustomDialer(pacedDialer{c}),
-		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
-			if c.unsureUntil.Store(math.MaxInt64); c.running.Load() {
-				c.log.Warn("NATS is unreachable; delivering on this node only", "cause", err)
-			}
-		}),
-		nats.ReconnectHandler(func(*nats.Conn) {
-			c.log.Info("NATS is back")
-			c.unsureUntil.Store(time.Now().Add(deadAfter).UnixNano())
-			c.enqueue(0, c.sendHeartbeat)
-			time.AfterFunc(deadAfter, c.OnChange)
-		}),
+func (c *Cluster) registerMetrics() {
+	m := c.server.Metrics
+	gauge := func(name, help string, read func() int) {
+		m.GaugeFunc(name, help, func() int64 {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return int64(read())
+		})
 	}
+	oneIf := func(condition bool) int {
+		if condition {
+			return 1
+		}
+		return 0
+	}
+	m.GaugeFunc("cluster_nodes", "Nodes that are alive, this one included.", func() int64 { return int64(len(c.Nodes())) })
+	gauge("nats_connected", "1 while NATS is reachable.", func() int { return oneIf(c.Connected()) })
+	gauge("cluster_incompatible", "1 while a node with another cluster protocol uses the same prefix.", func() int {
+		return oneIf(c.tick-c.foreignAt < deadTicks)
+	})
+	gauge("cluster_backlog_bytes", "Bytes waiting to be sent to other nodes.", func() int {
+		all, _ := c.backlog()
+		return all
+	})
+	c.resets = m.Counter("cluster_link_resets_total", "Links to other nodes that were given up.")
 }
 
 // SetID gives the node its number, before Start.
 func (c *Cluster) SetID(id uint64) { c.id = id }
 
-// Start joins the cluster, and returns when the nodes that are there know this
-// one. The cluster closes conn.
-func (c *Cluster) Start(ctx context.Context, conn *nats.Conn) error {
-	c.conn, c.maxPayload = conn, int(conn.MaxPayload())
-	for _, subject := range []string{c.subjects.all(), c.subjects.node(c.id), c.subjects.replies(c.id) + "*"} {
-		if _, err := conn.ChanSubscribe(subject, c.inbox); err != nil {
-			conn.Close()
-			return err
-		}
+// ID returns this node's number.
+func (c *Cluster) ID() uint64 { return c.id }
+
+var errDuplicateID = errors.New("a running node has this node's id, so the store in NATS was replaced or rewound: restart all nodes")
+
+// Start joins the cluster, after Connect. It returns when the nodes that respond
+// have links with this one.
+func (c *Cluster) Start(ctx context.Context, notes Notes) error {
+	c.notes = notes
+	c.setPhase(phaseJoining)
+	c.readDepartures(ctx)
+	conn := c.conn.Load()
+	if err := c.subscribe(conn); err != nil {
+		return err
 	}
-	c.running.Store(true)
+	// NATS answers with an empty message if nobody else is subscribed.
+	if conn.PublishRequest(c.subjects.all(), c.subjects.node(c.id), c.beginMessage(nil, messageProbe)) != nil {
+		c.broke.Store(true)
+	}
 	c.workers.Go(c.send)
 	c.workers.Go(c.receive)
-	c.enqueue(0, c.sendHeartbeat)
-	for deadline := time.Now().Add(askTimeout); !c.introduced() && time.Now().Before(deadline) && ctx.Err() == nil; {
-		time.Sleep(2 * time.Millisecond)
+	c.workers.Go(c.keepConnected)
+	c.workers.Go(c.watchDepartures)
+	c.await(ctx, joinTimeout, c.joined)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.duplicate {
+		return errDuplicateID
 	}
-	c.hub.Sync()
-	c.serving.Store(true)
+	c.phase = phaseServing
+	c.beatSoon()
 	return nil
+}
+
+func (c *Cluster) setPhase(p phase) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.phase = p
+	c.beatSoon()
+}
+
+// await blocks until holds, which runs under c.mu, is true.
+func (c *Cluster) await(ctx context.Context, timeout time.Duration, holds func() bool) {
+	for deadline := time.Now().Add(timeout); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
+		c.mu.Lock()
+		done := holds()
+		c.mu.Unlock()
+		if done {
+			return
+		}
+	}
 }
 
 // Drain tells the other nodes to give this one no more work.
 func (c *Cluster) Drain() {
-	c.draining.Store(true)
-	c.enqueue(0, c.sendHeartbeat)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.draining = true
+	c.beatSoon()
 }
 
 // Close sends what is queued, says goodbye and disconnects.
 func (c *Cluster) Close() {
-	sent := make(chan struct{})
-	c.enqueue(0, func() {
-		c.publish(c.subjects.all(), c.begin(kindGoodbye, 0))
-		_ = c.conn.FlushTimeout(time.Second) // the others would notice in a few seconds anyway
-		close(sent)
-	})
-	select {
-	case <-sent:
-	case <-time.After(2 * time.Second):
-	}
-	c.running.Store(false)
-	close(c.stop)
-	c.conn.Close()
+	c.leave()
+	c.cancel()
+	c.conn.Load().Close() // ends a write that is blocked
 	c.workers.Wait()
-	c.asks.failAll()
-	c.releaseBarrier()
+	c.conn.Load().Close() // it may have been replaced meanwhile
+
+	c.mu.Lock()
+	c.phase, c.alive = phaseClosed, nil
+	c.connected.Store(false)
+	waiting := append(c.asks.fail(func(*ask) bool { return true }), c.barrier.abandon()...)
+	c.mu.Unlock()
+	waiting.run()
 }
 
-// ID returns this node's number.
-func (c *Cluster) ID() uint64 { return c.id }
+// callbacks is calls that must wait until c.mu is released.
+type callbacks []func()
 
-// Connected reports whether NATS is reachable. It may wait for a write to NATS,
-// so it is not for event loops.
-func (c *Cluster) Connected() bool { return c.running.Load() && c.conn.IsConnected() }
+func (list callbacks) run() {
+	for _, call := range list {
+		call()
+	}
+}
 
-// Interest implements hub.Cluster.
-func (c *Cluster) Interest(name shard.Name, present bool) {
-	c.enqueue(len(name.Text), func() {
-		switch {
-		case name.Pattern:
-			c.setPattern(name.Text, present)
-		case present:
-			c.enterTopic(name.Text)
-		default:
-			c.leaveTopic(name.Text)
-		}
-	})
+func signal(channel chan struct{}) {
+	select {
+	case channel <- struct{}{}:
+	default:
+	}
 }

@@ -131,10 +131,12 @@ func TestANodeThatSubscribedBeforeItRanKnowsTheMembers(t *testing.T) {
 
 func TestJoinsThatOutrunNATSAreRefused(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, topicsOnly, gt.OnNATS(natstest.Single(t).URL()), func(c *gateway.Config) { c.Limits.QueueBytes = 16 << 10 })
+	nats := natstest.Single(t)
+	g := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()), func(c *gateway.Config) { c.Limits.QueueBytes = 16 << 10 })
+	gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()))
 	flooder, topics := g.Dial("/signal"), make([]string, 5000)
 	for i := range topics {
-		topics[i] = fmt.Sprint(i)
+		topics[i] = fmt.Sprintf("%08d", i)
 	}
 	list, _ := json.Marshal(topics)
 	gt.Eventually(t, "a subscribe is refused", func() bool {

@@ -66,7 +66,7 @@ func TestADrainedNodeHandsOverUnreadMessages(t *testing.T) {
 	t.Parallel()
 	c := gt.StartCluster(t, topicsOnly)
 	leaving, staying := c.Nodes[0], c.Nodes[1].Target
-	const subscribers = 6 // more than move at once, yet few, for the race detector is slow on large messages
+	const subscribers = 20
 	for i := range subscribers {
 		gt.Poller{Target: leaving.Target, ID: fmt.Sprint(i)}.Post(`{"type":"subscribe","topics":["t"]}`)
 	}
@@ -116,8 +116,7 @@ func TestADrainedNodeHandsOverUnreadMessages(t *testing.T) {
 	}
 }
 
-// A node that does not answer makes every move take longer than one request between nodes may.
-func TestASlowHandOverIsWaitedFor(t *testing.T) {
+func TestAFrozenNodeCostsAHandOverNothing(t *testing.T) {
 	t.Parallel()
 	nats := natstest.Single(t)
 	frozen := gt.Spawn(t, t.TempDir(), "--nats-url", nats.URL())
@@ -134,16 +133,11 @@ func TestASlowHandOverIsWaitedFor(t *testing.T) {
 	}
 	leaving.Stop()
 
-	warned := 0
 	for i := range subscribers {
 		events := gt.Poller{Target: staying.Target, ID: fmt.Sprint(i)}.Poll("")
-		if len(events) == 0 || events[len(events)-1].Data != `[{"type":"pong"}]` {
+		if len(events) != 1 || events[0].Data != `[{"type":"pong"}]` {
 			t.Fatalf("subscriber %d got %v", i, events)
 		}
-		warned += len(events) - 1
-	}
-	if warned > subscribers*3/4 { // the half that were offered to the frozen node first are warned
-		t.Fatalf("%d of %d subscribers were told of a loss", warned, subscribers)
 	}
 }
 
@@ -175,6 +169,7 @@ func TestWhileNATSIsAwayAndAfterwards(t *testing.T) {
 	a.AwaitMetric(`signalbox_connections{protocol="peers"}`, 0)
 	newcomer, joined := enter(a, "quiet")
 
+	a.AwaitMetric("signalbox_cluster_nodes", 1) // after a shorter break nothing would be lost
 	nats.Restart(0)
 	ready(200)
 	// Those who missed something are told; the others only see the roster put right.

@@ -2,45 +2,71 @@ package cluster
 
 import (
 	"cmp"
-	"encoding/json"
 	"math"
 	"slices"
-	"strconv"
+	"sync/atomic"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
+// Silence is counted in ticks and not by the clock. A process that was paused has
+// missed its ticks too, and so does not take the other nodes for dead.
 const (
-	heartbeatInterval = time.Second
-	// deadAfter is the silence after which a node's peers are taken to be gone.
-	deadAfter = 5 * time.Second
-	// forgetAfter is how long a silent node's place in its heartbeats is kept, to
-	// tell what was missed should it return.
-	forgetAfter = time.Hour
+	tickInterval = 250 * time.Millisecond
+	ticksPerBeat = 2
+	lateTicks    = 6
+	deadTicks    = 20
+	// stuckTicks ends a link that makes no progress although heartbeats arrive.
+	stuckTicks = 2 * deadTicks
+
+	longAgo = math.MinInt / 2
 )
 
-type heartbeat struct {
-	Beat       uint32   `json:"beat"`
-	Reconnects uint64   `json:"reconnects"`
-	Blocks     []uint64 `json:"blocks"` // of peer ids
-	Knows      []uint64 `json:"knows"`  // the nodes that it takes for alive
-	Name       string   `json:"name"`
-	Clients    int      `json:"clients"`
-	Draining   bool     `json:"draining"`
+// node is another node, alive or not. Cluster.mu guards it. Only the receiving
+// goroutine sets link, so that goroutine may read it without the lock.
+type node struct {
+	id, instance uint64
+	subject      string
+
+	last     heartbeat
+	clockGap time.Duration // its uptime less this node's, or a little lower
+	silent   int           // ticks since its last heartbeat
+	departure
+
+	// The serials of its publications: the latest that a record has shown, and the
+	// one up to which this node is complete.
+	received, complete atomic.Uint64
+	// behind says that a subscription was confirmed which the node may not know of.
+	behind atomic.Bool
+
+	link *link.Link // nil unless it is alive
+	session
 }
 
-// node is another node. See Cluster.mu.
-type node struct {
-	last     heartbeat
-	seen     time.Time
-	alive    bool
-	patterns map[string]remotePattern
+// session is what belongs to one epoch of a link.
+type session struct {
+	records link.Records // for the receiving goroutine alone
+	wants   wants
+	ready   bool // it has reported what this node missed before this epoch
 
-	// For the receiving goroutine alone.
-	generation uint32 // rises with each recovery, whose news carry it
-	lastSerial uint64
-	link       link
+	announced uint64 // the last serial of this node's that it was told
+
+	// Rounds of Sync: the last that it answered, and the last that did not wait for it.
+	answered, skipped uint64
+
+	stalled         int // ticks in which it owed a response and made no progress
+	acked, streamed uint64
+}
+
+func (n *node) late() bool { return max(n.silent, n.stalled) >= lateTicks }
+
+// advance notes a serial in the node's stream.
+func (n *node) advance(serial uint64) {
+	if n.received.Store(serial); !n.behind.Load() {
+		n.complete.Store(serial)
+	}
 }
 
 // Node describes a node that is alive.
@@ -54,143 +80,167 @@ type Node struct {
 
 // Nodes returns the nodes that are alive, this one included, by id.
 func (c *Cluster) Nodes() []Node {
-	if !c.running.Load() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase == phaseNew || c.phase == phaseClosed {
 		return nil
 	}
-	nodes := []Node{{c.id, c.name, c.server.Clients(), c.draining.Load(), true}}
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	for id, n := range c.nodes {
-		if n.alive {
-			nodes = append(nodes, Node{id, n.last.Name, n.last.Clients, n.last.Draining, false})
-		}
+	nodes := []Node{{c.id, c.name, c.server.Clients(), c.draining, true}}
+	for _, n := range c.alive {
+		nodes = append(nodes, Node{n.id, n.last.name, n.last.clients, n.last.draining, false})
 	}
 	slices.SortFunc(nodes, func(a, b Node) int { return cmp.Compare(a.ID, b.ID) })
 	return nodes
 }
 
-// Gone reports whether a node is known not to be alive. Just after a break of
-// its own, this node cannot tell.
-func (c *Cluster) Gone(id uint64) bool {
-	return c.Connected() && time.Now().UnixNano() > c.unsureUntil.Load() &&
-		!slices.ContainsFunc(c.Nodes(), func(n Node) bool { return n.ID == id })
-}
-
-func (c *Cluster) others() (ids []uint64) {
-	for _, n := range c.Nodes() {
-		if !n.Self {
-			ids = append(ids, n.ID)
+// Providers returns the ids of the nodes, this one included, that can take on
+// work for a service. They offer it, respond, and are not draining.
+func (c *Cluster) Providers(service Service) (ids []uint64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.services[service] != nil && !c.draining {
+		ids = append(ids, c.id)
+	}
+	for _, n := range c.alive {
+		if n.offers(service) && n.last.serving && !n.last.draining && !n.late() {
+			ids = append(ids, n.id)
 		}
 	}
+	slices.Sort(ids)
 	return ids
 }
 
-// ownerOf returns the node that gave out a peer id, or 0.
-func (c *Cluster) ownerOf(peer uint64) uint64 {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	for id, n := range c.nodes {
-		if n.alive && slices.Contains(n.last.Blocks, hub.BlockOf(peer)) {
-			return id
-		}
-	}
-	return 0
+func (n *node) offers(service Service) bool { return n.last.services&(1<<service) != 0 }
+
+// Gone reports whether a node has left, or is dead for every node that this one
+// hears. Only the first is certain: a dead node may be behind a partition.
+func (c *Cluster) Gone(id uint64) (gone, certain bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n := c.nodes[id]
+	return c.gone(id), n != nil && n.left
 }
 
-// introduced reports whether this node has heard from all that the others know.
-func (c *Cluster) introduced() bool {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	anyone := false
-	for _, n := range c.nodes {
-		anyone = anyone || n.alive
-		for _, id := range n.last.Knows {
-			if id != c.id && (c.nodes[id] == nil || !c.nodes[id].alive) {
+func (c *Cluster) gone(id uint64) bool {
+	switch n := c.nodes[id]; {
+	case id == c.id, n != nil && n.link != nil:
+		return false
+	case n != nil && n.left:
+		return true
+	}
+	return c.Connected() && c.tick-c.brokeAt > deadTicks &&
+		!slices.ContainsFunc(c.alive, func(other *node) bool { return other.last.about(id).state == stateAlive })
+}
+
+// ownerOf returns the node that gave out a peer id, or nil. c.mu is held.
+func (c *Cluster) ownerOf(peer uint64) *node {
+	for _, n := range c.alive {
+		if slices.Contains(n.last.blocks, hub.BlockOf(peer)) {
+			return n
+		}
+	}
+	return nil
+}
+
+// joined reports whether this node has links with all that the others know. c.mu is held.
+func (c *Cluster) joined() bool {
+	for _, n := range c.alive {
+		if !n.late() && (!n.ready || !n.wants.listed) {
+			return false
+		}
+		for _, r := range n.last.reports {
+			if other := c.nodes[r.id]; r.state == stateAlive && other != nil && other.link == nil && !other.left {
 				return false
 			}
 		}
 	}
-	return anyone || c.alone.Load()
-}
-
-// sendHeartbeat runs on the sending goroutine. It counts on while NATS is away.
-func (c *Cluster) sendHeartbeat() {
-	c.beat, c.beatAt = c.beat+1, time.Now()
-	body, _ := json.Marshal(heartbeat{ // plain data
-		Beat: c.beat, Reconnects: c.conn.Stats().Reconnects, Blocks: c.hub.IDs.Blocks(), Knows: c.others(),
-		Name: c.name, Clients: c.server.Clients(), Draining: c.draining.Load(),
-	})
-	_ = c.conn.PublishRequest(c.subjects.all(), c.subjects.replies(c.id)+strconv.Itoa(greeting), append(c.begin(kindHeartbeat, len(body)), body...))
+	return len(c.alive) > 0 || c.alone || c.duplicate
 }
 
 // The rest runs on the receiving goroutine.
 
-func (c *Cluster) nodeOf(id uint64) *node {
-	n := c.nodes[id]
-	if n == nil {
-		n = &node{seen: time.Now(), patterns: make(map[string]remotePattern)}
-		n.link.ours = c.conn.Stats().Reconnects
-		c.mu.Lock()
-		c.nodes[id] = n
-		c.mu.Unlock()
-	}
-	return n
-}
-
-func (c *Cluster) receiveHeartbeat(from uint64, body []byte) {
-	var beat heartbeat
-	if json.Unmarshal(body, &beat) != nil {
-		return
-	}
-	n := c.nodeOf(from)
-	if !n.alive {
-		c.log.Info("a node has joined", "node", from, "name", beat.Name)
-		c.enqueue(0, c.sendHeartbeat)
-	}
+// openLink starts an epoch with a node, in place of any earlier one.
+func (c *Cluster) openLink(n *node, epoch uint64) {
 	c.mu.Lock()
-	n.last, n.seen, n.alive = beat, time.Now(), true
+	if n.link == nil {
+		c.alive = append(c.alive, n)
+	}
+	c.epoch = max(c.epoch, epoch)
+	n.link, n.session = link.New(epoch), session{answered: c.barrier.round}
+	n.behind.Store(true)
+	rejoined := c.phase == phaseServing && n.last.serving
+	ended := c.releaseWaiters(n)
+	c.beatSoon() // the node takes no frames before it has had one
 	c.mu.Unlock()
-	c.checkLink(from, n)
-}
 
-func (c *Cluster) receiveGoodbye(from uint64) {
-	n := c.nodeOf(from)
-	if c.markDead(from, n); !n.link.settled {
-		c.interruptAll() // it can no longer say what this node missed
+	if ended.run(); rejoined {
+		c.OnRejoin()
 	}
-	c.forget(from)
+	c.listWants(n)
 }
 
+// releaseWaiters ends the waits on a link that has been replaced or dropped. c.mu is held.
+func (c *Cluster) releaseWaiters(n *node) callbacks {
+	return append(c.asks.fail(func(a *ask) bool { return a.to == n }), c.finishRounds()...)
+}
+
+// markDead drops a node's link and its members.
+func (c *Cluster) markDead(n *node, why string) {
+	c.mu.Lock()
+	c.alive = slices.DeleteFunc(c.alive, func(other *node) bool { return other == n })
+	n.link, n.session = nil, session{}
+	n.lastSerial = max(n.lastSerial, n.last.serial)
+	c.noteDeparture(n)
+	ended := c.releaseWaiters(n)
+	c.beatSoon()
+	c.mu.Unlock()
+
+	c.log.Info("a node has gone", "node", n.id, "name", n.last.name, "reason", why)
+	c.dropMembers(n.id, math.MaxUint64)
+	ended.run()
+}
+
+// checkNodes runs at each tick.
 func (c *Cluster) checkNodes() {
-	if len(c.inbox) > inboxSize/4 {
-		return // this node is the slow one, and heartbeats may be waiting
+	cutOff := c.broke.Swap(false) || !c.Connected() || c.Isolated()
+	dead := map[*node]string{}
+
+	c.mu.Lock()
+	if c.tick++; cutOff {
+		c.brokeAt = c.tick
 	}
-	for id, n := range c.nodes {
-		switch silence := time.Since(n.seen); {
-		case silence > forgetAfter && n.link.settled:
-			c.forget(id)
-		case silence > deadAfter && !n.link.dead:
-			c.markDead(id, n)
-		case n.link.dead:
-			c.checkLost(&n.link, silence)
+	backlog, _ := c.backlog()
+	for _, n := range c.alive {
+		n.silent++
+		switch n.countStall(c.barrier.round); {
+		case n.silent >= deadTicks:
+			dead[n] = "it is silent"
+		case n.stalled >= stuckTicks:
+			dead[n] = "it takes no messages"
+		case n.late() && n.link.Unsent() > 0 && backlog > c.server.Limits.QueueBytes.Max:
+			dead[n] = "more than --max-queue-bytes is waiting for it"
 		}
 	}
-}
+	c.confirmChanges()
+	synced := c.finishRounds()
+	c.mu.Unlock()
 
-func (c *Cluster) markDead(id uint64, n *node) {
-	if n.alive {
-		c.log.Info("a node has gone", "node", id, "name", n.last.Name)
+	synced.run()
+	for n, why := range dead {
+		c.resets.Inc()
+		c.markDead(n, why)
 	}
-	c.mu.Lock()
-	n.alive = false
-	c.mu.Unlock()
-	n.link.dead, n.link.stale, n.link.settled = true, true, !n.link.broken && c.listening(&n.link)
-	c.dropMembers(id, math.MaxUint32)
-	c.OnChange()
+	c.checkDeparted()
 }
 
-func (c *Cluster) forget(id uint64) {
-	c.mu.Lock()
-	delete(c.nodes, id)
-	c.mu.Unlock()
+func (n *node) countStall(round uint64) {
+	acked, streamed := n.link.Progress()
+	stalled := acked == n.acked
+	if n.link.Unacked() == 0 {
+		stalled = stalled && streamed == n.streamed && (n.answered < round || !n.ready)
+	}
+	if n.stalled++; !stalled {
+		n.stalled = 0
+	}
+	n.acked, n.streamed = acked, streamed
 }

@@ -1,138 +1,141 @@
 package cluster
 
-import (
-	"encoding/binary"
-	"fmt"
+import "github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-	"github.com/signalbox-gateway/signalbox/shard/glob"
-)
+// A publication is written as a head, which is built once, followed by its parts
+// as they are. That copies its bytes once for each node.
 
-func appendPublication(dst []byte, p *hub.Publication) []byte {
-	dst = binary.AppendUvarint(binary.AppendUvarint(appendBytes(dst, p.Topic), p.Serial), p.Src)
-	return appendBytes(appendBytes(appendFlag(dst, p.Clashes), p.Extra), p.Binary)
-}
-
-func (r *reader) publication(origin uint64) hub.Publication {
-	return hub.Publication{Topic: r.bytes(), Origin: origin, Serial: r.number(), Src: r.number(), Clashes: r.flag(), Extra: r.bytes(), Binary: r.bytes()}
-}
-
-// admit says why a message of a client's cannot be queued.
-func (c *Cluster) admit(message []byte) error {
-	if len(message) > c.maxPayload {
-		return fmt.Errorf("the message is larger than NATS's max_payload of %d bytes", c.maxPayload)
+func (f fields) publicationHead(p *hub.Publication) fields {
+	f = f.number(p.Src).flag(p.Clashes)
+	for _, part := range [...][]byte{p.Topic, p.Extra, p.Binary, p.Info} {
+		f = f.number(uint64(len(part)))
 	}
-	return c.hasRoom()
+	return f
+}
+
+func (c *Cluster) writePublication(n *node, head fields, p *hub.Publication) {
+	c.write(n, head, p.Topic, p.Extra, p.Binary, p.Info)
+}
+
+// AppendPublication appends p in the form that ReadPublication takes.
+func AppendPublication(dst []byte, p *hub.Publication) []byte {
+	dst = fields(dst).publicationHead(p)
+	return append(append(append(append(dst, p.Topic...), p.Extra...), p.Binary...), p.Info...)
+}
+
+// ReadPublication returns a publication that refers to data, and what follows it.
+func ReadPublication(data []byte) (p hub.Publication, rest []byte, ok bool) {
+	r := reader{rest: data}
+	p.Src, p.Clashes = r.number(), r.flag()
+	topic, extra, binary, info := r.number(), r.number(), r.number(), r.number()
+	p.Topic, p.Extra, p.Binary, p.Info = r.take(topic), r.take(extra), r.take(binary), r.take(info)
+	return p, r.rest, !r.bad
+}
+
+// nextSerial numbers a publication or direct message on topic. c.mu is held.
+func (c *Cluster) nextSerial(topic []byte) uint64 {
+	c.serial++
+	c.published[bucketOf(topic)] = c.serial
+	return c.serial
+}
+
+// announceSerial tells each node that it has had all it wants up to now, even if
+// that was nothing. c.mu is held.
+func (c *Cluster) announceSerial() {
+	for _, n := range c.alive {
+		if n.wants.listed && n.announced != c.serial {
+			n.announced = c.serial
+			c.write(n, c.record(recordSerial).number(c.serial))
+		}
+	}
 }
 
 // Publish implements hub.Cluster.
 func (c *Cluster) Publish(p *hub.Publication) error {
-	if !c.running.Load() {
+	hash := c.hashOf(p.Topic)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase != phaseServing {
 		return nil
 	}
-	p.Origin, p.Serial = c.id, c.serial.Add(1)
-	message := c.begin(kindPublish, len(p.Topic)+len(p.Extra)+len(p.Binary))
-	header := len(message)
-	message = appendPublication(message, p)
-	if err := c.admit(message); err != nil {
+	if err := c.hasRoom(1); err != nil {
 		return err
 	}
-	c.enqueue(len(message), func() {
-		topic := (&reader{rest: message[header:]}).bytes()
-		c.notePublished(topic)
-		c.publish(c.subjects.topic(topic), message)
-		// Globs are not NATS wildcards, so the sender does the matching.
-		message[1] = byte(kindForward)
-		for _, id := range c.wantedBy(topic) {
-			c.publish(c.subjects.node(id), message)
+	p.Origin, p.Serial = c.id, c.nextSerial(p.Topic)
+	head := c.record(recordPublication).number(p.Serial).publicationHead(p)
+	for _, n := range c.alive {
+		if w := &n.wants; w.listed && (w.hasTopic(hash) || w.hasPatternFor(p.Topic)) {
+			c.writePublication(n, head, p)
 		}
-	})
+	}
 	return nil
 }
 
-func (c *Cluster) receivePublication(from uint64, r *reader, forwarded bool) {
-	p := r.publication(from)
-	n := c.nodeOf(from)
-	if r.bad || forwarded && n.lastSerial == p.Serial { // it has just come by its topic
-		return
+func (c *Cluster) receivePublication(n *node, r *reader) {
+	serial := r.number()
+	if p, _, ok := ReadPublication(r.rest); ok {
+		p.Origin, p.Serial = n.id, serial
+		n.received.Store(serial)
+		c.hub.Relay(p)
+		n.advance(serial)
 	}
-	n.lastSerial = p.Serial
-	c.hub.Relay(p)
 }
 
 // Direct implements hub.Cluster.
 func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func(error))) error {
-	to, inTopic := c.rosters.nodeOfPeer(p.Topic, dst)
+	owner, inTopic := c.rosters.nodeOfPeer(p.Topic, dst)
 	if !inTopic {
-		if to = c.ownerOf(dst); to == 0 {
-			return hub.ErrNoSuchPeer
-		}
+		return c.askDirect(p, dst, later)
 	}
-	message := c.begin(kindDirect, len(p.Topic)+len(p.Extra))
-	header := len(message)
-	message = appendPublication(binary.AppendUvarint(message, dst), p)
-	if err := c.admit(message); err != nil {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.hasRoom(1); err != nil {
 		return err
 	}
-	if inTopic {
-		topic := string(p.Topic)
-		c.enqueue(len(message), func() {
-			c.notePublished([]byte(topic))
-			c.publish(c.subjects.node(to), message)
-		})
-		return nil
+	// Until its link is open the node is only told, by the serial, that it missed something.
+	if n, serial := c.nodes[owner], c.nextSerial(p.Topic); n != nil && n.wants.listed {
+		c.writePublication(n, c.record(recordDirect).number(serial).number(dst).publicationHead(p), p)
 	}
-	// This node is not in the topic, or has not heard of the peer yet.
-	done := later()
-	c.Ask(to, serviceDirect, message[header:], func(reply []byte, err error) {
+	return nil
+}
+
+func (c *Cluster) receiveDirect(n *node, r *reader) {
+	serial, dst := r.number(), r.number()
+	if p, _, ok := ReadPublication(r.rest); ok {
+		c.hub.RelayDirect(p, dst)
+		n.advance(serial)
+	}
+}
+
+// askDirect is for a peer that is in no roster here: this node is not in the
+// topic, or has not heard of the peer yet.
+func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later func() (done func(error))) error {
+	c.mu.Lock()
+	owner, err := c.ownerOf(dst), c.hasRoom(1)
+	c.mu.Unlock()
+	if owner == nil {
+		return hub.ErrNoSuchPeer
+	} else if err != nil {
+		return err
+	}
+	request, done := AppendPublication(fields(nil).number(dst), p), later()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	err = c.startAsk(owner, serviceDirect, request, true, func(reply []byte, err error) {
 		if err == nil && !(&reader{rest: reply}).flag() {
 			err = hub.ErrNoSuchPeer
 		}
 		done(err)
 	})
+	if err != nil {
+		go done(err)
+	}
 	return nil
 }
 
-func (c *Cluster) serveDirect(from uint64, request []byte, reply func([]byte)) {
-	r := reader{rest: request}
-	dst, p := r.number(), r.publication(from)
-	reply(appendFlag(nil, !r.bad && c.hub.RelayDirect(p, dst)))
-}
-
-// setPattern runs on the sending goroutine.
-func (c *Cluster) setPattern(pattern string, present bool) {
-	if c.patterns[pattern] = true; !present {
-		delete(c.patterns, pattern)
-	}
-	c.publish(c.subjects.all(), appendFlag(appendBytes(c.begin(kindPattern, len(pattern)), pattern), present))
-}
-
-type remotePattern struct {
-	*glob.Pattern
-	generation uint32
-}
-
-func (c *Cluster) receivePattern(from uint64, text string, present bool) {
-	n := c.nodeOf(from)
-	pattern, err := glob.Compile(text)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if delete(n.patterns, text); present && err == nil {
-		n.patterns[text] = remotePattern{pattern, n.generation}
-	}
-}
-
-// wantedBy returns the nodes with a pattern that matches topic.
-func (c *Cluster) wantedBy(topic []byte) (ids []uint64) {
-	c.mu.RLock()
-	defer c.mu.RUnlock()
-	for id, n := range c.nodes {
-		for _, pattern := range n.patterns {
-			if pattern.Match(string(topic)) {
-				ids = append(ids, id)
-				break
-			}
-		}
-	}
-	return ids
+func (c *Cluster) serveDirect(request Request) {
+	r := reader{rest: request.Body}
+	dst := r.number()
+	p, _, ok := ReadPublication(r.rest)
+	request.Reply(fields(nil).flag(ok && c.hub.RelayDirect(p, dst)))
 }

@@ -1,101 +1,121 @@
 package cluster
 
 import (
-	"net"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 )
 
-// inboxSize leaves room, above the half at which reading pauses, for all the
-// messages in one read.
+// inboxSize holds the windows of 32 links. What overflows it is sent again.
 const inboxSize = 8192
 
-// pacedDialer makes connections that stop reading while this node is behind.
-// The NATS client would drop messages instead; this way the server holds them,
-// and if it gives up, that is a break like any other.
-type pacedDialer struct{ c *Cluster }
-
-func (d pacedDialer) Dial(network, address string) (net.Conn, error) {
-	conn, err := net.DialTimeout(network, address, nats.DefaultTimeout)
-	if err != nil {
-		return nil, err
-	}
-	return pacedConn{conn, d.c}, nil
-}
-
-type pacedConn struct {
-	net.Conn
-	c *Cluster
-}
-
-func (p pacedConn) Read(data []byte) (int, error) {
-	for p.c.running.Load() && (len(p.c.inbox) > inboxSize/2 || p.c.hub.Congested()) {
-		time.Sleep(time.Millisecond)
-	}
-	return p.Conn.Read(data)
-}
-
+// receive is the goroutine that handles other nodes' messages. It waits while a
+// loop is congested, and the links then hold their senders back.
 func (c *Cluster) receive() {
-	check := time.NewTicker(heartbeatInterval / 2)
-	defer check.Stop()
+	tick := time.NewTicker(tickInterval)
+	defer tick.Stop()
 	for {
 		select {
-		case <-c.stop:
+		case <-c.ctx.Done():
 			return
-		case <-check.C:
+		case <-tick.C:
+			// What has arrived counts before anyone is judged silent.
+			for range len(c.inbox) {
+				c.contain(<-c.inbox)
+			}
 			c.checkNodes()
 		case msg := <-c.inbox:
-			c.server.Metrics.Contain(c.log, "a message from another node", func() { c.handle(msg) })
+			c.contain(msg)
 		}
 	}
 }
 
-func (c *Cluster) handle(msg *nats.Msg) {
-	if len(msg.Data) == 0 { // NATS's word that nobody is subscribed
-		c.answered(msg.Subject, nil, ErrUnreachable)
+func (c *Cluster) contain(msg *nats.Msg) {
+	c.server.Metrics.Contain(c.log, "a message from another node", func() { c.handleMessage(msg.Data) })
+}
+
+func (c *Cluster) handleMessage(data []byte) {
+	if len(data) == 0 { // the answer to Start's probe
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.alone = true
 		return
 	}
-	r := reader{rest: msg.Data}
-	version, k, from := r.number(), kind(r.number()), r.number()
-	if r.bad || version != wireVersion {
+	if data[0] != wireVersion {
+		c.noteForeign(data[0])
 		return
 	}
-	switch k {
-	case kindPublish, kindForward:
-		c.receivePublication(from, &r, k == kindForward)
-	case kindDirect:
-		c.serveDirect(from, r.rest, func([]byte) {})
-	case kindJoin, kindLeave:
-		c.receiveMembers(from, msg.Sub, &r, k == kindJoin)
-	case kindWho:
-		topic := string(r.bytes())
-		c.enqueue(len(topic), func() { c.sendRoster(topic) })
-	case kindPattern:
-		c.receivePattern(from, string(r.bytes()), r.flag())
-	case kindHeartbeat:
-		c.receiveHeartbeat(from, r.rest)
-	case kindGoodbye:
-		c.receiveGoodbye(from)
-	case kindAsk:
-		c.serve(from, Service(r.number()), r.rest, msg.Reply)
-	case kindAnswer:
-		c.answered(msg.Subject, r.rest, nil)
+	r := reader{rest: data[1:]}
+	kind, from, instance := r.number(), r.number(), r.number()
+	switch {
+	case r.bad, from == c.id && instance == c.instance: // its own, by way of an earlier connection
+	case kind == messageProbe:
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.beatSoon()
+	case kind == messageHeartbeat:
+		c.receiveHeartbeat(from, instance, &r)
+	case kind == messageFrame:
+		c.receiveFrame(from, instance, r.rest)
 	}
 }
 
-// greeting is the ask number that a heartbeat's reply subject has.
-const greeting = 0
+func (c *Cluster) receiveFrame(from, instance uint64, raw []byte) {
+	frame, ok := link.Parse(raw)
+	c.mu.Lock()
+	n := c.nodes[from]
+	c.mu.Unlock()
+	if !ok || n == nil || n.instance != instance || n.link == nil || frame.Epoch < n.link.Epoch() {
+		return
+	}
+	if frame.Epoch > n.link.Epoch() {
+		c.openLink(n, frame.Epoch)
+	}
+	c.mu.Lock()
+	data := n.link.Receive(frame)
+	if n.link.Due() {
+		signal(c.wake)
+	}
+	c.mu.Unlock()
+	n.records.Feed(data, func(record []byte) {
+		if n.link != nil { // nothing follows a goodbye
+			c.server.Metrics.Contain(c.log, "a record from another node", func() { c.handleRecord(n, record) })
+		}
+	})
+}
 
-func (c *Cluster) answered(subject string, reply []byte, err error) {
-	number, bad := strconv.ParseUint(subject[strings.LastIndexByte(subject, '.')+1:], 10, 64)
-	switch {
-	case bad != nil:
-	case number == greeting:
-		c.alone.Store(true)
-	default:
-		c.asks.finish(number, reply, err)
+func (c *Cluster) handleRecord(n *node, record []byte) {
+	r := &reader{rest: record}
+	switch kind := r.number(); kind {
+	case recordPublication:
+		c.receivePublication(n, r)
+	case recordDirect:
+		c.receiveDirect(n, r)
+	case recordSerial:
+		n.advance(r.number())
+	case recordWant:
+		c.receiveWant(n, r)
+	case recordUnwant:
+		c.receiveUnwant(n, r)
+	case recordWantsListed:
+		c.receiveWantsListed(n, r)
+	case recordReady:
+		c.receiveReady(n, r)
+	case recordMissed:
+		c.receiveMissed(n, r)
+	case recordPeers, recordClients, recordIdentities:
+		c.receiveMembers(n, kind, r)
+	case recordPing:
+		c.receivePing(n, r)
+	case recordPong:
+		c.receivePong(n, r)
+	case recordAsk:
+		c.receiveAsk(n, r)
+	case recordAnswer:
+		c.receiveAnswer(r)
+	case recordGoodbye:
+		c.receiveGoodbye(n, r)
 	}
 }

@@ -1,38 +1,34 @@
 package cluster
 
 import (
-	"encoding/binary"
-	"maps"
-	"slices"
 	"sync"
-
-	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// membersPerMessage keeps a roster's messages far below any max_payload.
-const membersPerMessage = 4096
-
 // roster is who is in one topic that this node is in.
 type roster struct {
-	sub *nats.Subscription
-	// local repeats the hub's members as far as the outbox has announced them,
-	// so that an answer to kindWho never contradicts an announcement.
-	local   map[hub.Member]struct{}
-	remote  map[uint64]remoteMember
-	clients int // signalling subscribers in remote
+	// since is the change by which this node entered the topic. News that a node
+	// sent before it had seen that change is from an earlier stay, and incomplete.
+	since uint64
+	// local repeats the hub's members as far as they have been announced, so that
+	// a whole roster never contradicts an announcement. Cluster.mu guards it.
+	local localMembers
+	// remote is guarded by the stripe's lock.
+	remote remoteMembers
 }
 
-type remoteMember struct {
-	node       uint64
-	generation uint32
-	peer       bool
+type localMembers struct {
+	peers      map[uint64]struct{}
+	clients    uint64
+	identities map[uint64]hub.Identity
 }
 
 // rosters is striped because event loops read it for each publication.
 type rosters [64]rosterStripe
 
+// rosterStripe's map changes only under both Cluster.mu and its own lock, so
+// either is enough to read it.
 type rosterStripe struct {
 	mu     sync.RWMutex
 	topics map[string]*roster
@@ -40,171 +36,104 @@ type rosterStripe struct {
 
 func (rs *rosters) stripe(topic []byte) *rosterStripe { return &rs[bucketOf(topic)%uint32(len(rs))] }
 
-// read calls fn with the topic's roster, if this node is in the topic.
-func (rs *rosters) read(topic []byte, fn func(*roster)) {
-	s := rs.stripe(topic)
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	if r := s.topics[string(topic)]; r != nil {
-		fn(r)
-	}
+// find returns the topic's roster, or nil. Cluster.mu is held.
+func (rs *rosters) find(topic []byte) *roster { return rs.stripe(topic).topics[string(topic)] }
+
+// set makes or drops a roster. Cluster.mu is held.
+func (rs *rosters) set(topic string, present bool, change uint64) {
+	s := rs.stripe([]byte(topic))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.topics = with(s.topics, topic, &roster{since: change}, present)
 }
 
-// AppendPeers implements hub.Cluster.
-func (c *Cluster) AppendPeers(dst []uint64, topic []byte) []uint64 {
-	c.rosters.read(topic, func(r *roster) {
-		for id, m := range r.remote {
-			if m.peer {
-				dst = append(dst, id)
-			}
+// with returns m with an entry, or without it. An empty map is given up, since
+// maps never shrink.
+func with[K comparable, V any](m map[K]V, key K, value V, present bool) map[K]V {
+	if !present {
+		if delete(m, key); len(m) == 0 {
+			return nil
 		}
-	})
-	return dst
-}
-
-// Clients implements hub.Cluster.
-func (c *Cluster) Clients(topic []byte) (n int) {
-	c.rosters.read(topic, func(r *roster) { n = r.clients })
-	return n
-}
-
-func (rs *rosters) nodeOfPeer(topic []byte, id uint64) (node uint64, ok bool) {
-	rs.read(topic, func(r *roster) { node, ok = r.remote[id].node, r.remote[id].peer })
-	return node, ok
-}
-
-// The sending goroutine enters and leaves topics, and keeps roster.local.
-
-func (c *Cluster) enterTopic(topic string) {
-	name := []byte(topic)
-	subject, s := c.subjects.topic(name), c.rosters.stripe(name)
-	sub, err := c.conn.ChanSubscribe(subject, c.inbox)
-	if err != nil {
-		return // the connection is closed for good
+		return m
 	}
-	s.mu.Lock()
-	if s.topics == nil {
-		s.topics = make(map[string]*roster)
+	if m == nil {
+		m = make(map[K]V)
 	}
-	s.topics[topic] = &roster{sub: sub, local: make(map[hub.Member]struct{})}
-	s.mu.Unlock()
-	c.publish(subject, appendBytes(c.begin(kindWho, len(topic)), topic))
-}
-
-func (c *Cluster) leaveTopic(topic string) {
-	s := c.rosters.stripe([]byte(topic))
-	s.mu.Lock()
-	r := s.topics[topic]
-	if delete(s.topics, topic); len(s.topics) == 0 {
-		s.topics = nil
-	}
-	s.mu.Unlock()
-	if r != nil {
-		_ = r.sub.Unsubscribe() // forgotten by the client even while NATS is away
-	}
+	m[key] = value
+	return m
 }
 
 // Membership implements hub.Cluster.
 func (c *Cluster) Membership(topic string, m hub.Member, joined bool) {
-	c.enqueue(len(topic), func() {
-		c.rosters.read([]byte(topic), func(r *roster) {
-			if r.local[m] = struct{}{}; !joined {
-				delete(r.local, m)
-			}
-		})
-		k := kindLeave
-		if joined {
-			k = kindJoin
+	c.announce([]byte(topic), func(local *localMembers) (byte, fields) {
+		var news [16]byte
+		switch {
+		case m.Peer:
+			local.peers = with(local.peers, m.ID, struct{}{}, joined)
+			return recordPeers, fields(news[:0]).flag(joined).number(m.ID)
+		case joined:
+			local.clients++
+		default:
+			local.clients--
 		}
-		c.sendMembers(k, topic, []hub.Member{m})
+		return recordClients, fields(news[:0]).number(local.clients)
 	})
 }
 
-func (c *Cluster) sendRoster(topic string) {
-	var local []hub.Member
-	c.rosters.read([]byte(topic), func(r *roster) { local = slices.Collect(maps.Keys(r.local)) })
-	for members := range slices.Chunk(local, membersPerMessage) {
-		c.sendMembers(kindJoin, topic, members)
-	}
+// Presence implements hub.Cluster.
+func (c *Cluster) Presence(topic string, who hub.Identity, joined bool) {
+	c.announce([]byte(topic), func(local *localMembers) (byte, fields) {
+		local.identities = with(local.identities, who.ID, who, joined)
+		return recordIdentities, fields(nil).flag(joined).identity(who)
+	})
 }
 
-func (c *Cluster) sendAllRosters() {
-	for i := range c.rosters {
-		s := &c.rosters[i]
-		s.mu.RLock()
-		topics := slices.Collect(maps.Keys(s.topics))
-		s.mu.RUnlock()
-		for _, topic := range topics {
-			c.sendRoster(topic)
+func (f fields) identity(who hub.Identity) fields {
+	return f.number(who.ID).text(who.User).text(who.Info)
+}
+
+// announce changes a topic's local members, and tells the nodes that are in the topic.
+func (c *Cluster) announce(topic []byte, change func(*localMembers) (kind byte, news fields)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.rosters.find(topic)
+	if r == nil {
+		return // the name is a pattern
+	}
+	kind, news := change(&r.local)
+	hash := c.hashOf(topic)
+	for _, n := range c.alive {
+		if n.wants.hasTopic(hash) {
+			c.writeMembers(n, kind, topic, news)
 		}
 	}
 }
 
-func (c *Cluster) sendMembers(k kind, topic string, members []hub.Member) {
-	message := appendBytes(c.begin(k, len(topic)+8*len(members)), topic)
-	for _, m := range members {
-		message = appendFlag(binary.AppendUvarint(message, m.ID), m.Peer)
-	}
-	c.publish(c.subjects.topic([]byte(topic)), message)
+func (c *Cluster) writeMembers(n *node, kind byte, topic []byte, news fields) {
+	c.write(n, c.record(kind).bytes(topic).number(n.wants.change), news)
 }
 
-// The receiving goroutine keeps roster.remote. Local peers are told after the
-// change, so one who joins meanwhile has the news in its list or as a packet.
-
-func (c *Cluster) receiveMembers(from uint64, sub *nats.Subscription, in *reader, joined bool) {
-	topic := in.bytes()
-	generation := c.nodeOf(from).generation
-	var news []uint64
-	s := c.rosters.stripe(topic)
-	s.mu.Lock()
-	// What came on an earlier subscription may have been overtaken while there was none.
-	for r := s.topics[string(topic)]; r != nil && r.sub == sub && len(in.rest) > 0; {
-		id, m := in.number(), remoteMember{from, generation, in.flag()}
-		if changed := r.setRemote(id, m, joined); changed && m.peer {
-			news = append(news, id)
-		}
+// writeRoster sends a topic's local members to a node that has entered it. c.mu is held.
+func (c *Cluster) writeRoster(n *node, topic []byte) {
+	r := c.rosters.find(topic)
+	if r == nil {
+		return
 	}
-	s.mu.Unlock()
-	for _, id := range news {
-		c.hub.RelayPresence(string(topic), id, joined)
+	if r.local.clients > 0 {
+		c.writeMembers(n, recordClients, topic, fields(nil).number(r.local.clients))
 	}
-}
-
-func (r *roster) setRemote(id uint64, m remoteMember, present bool) (changed bool) {
-	_, was := r.remote[id]
-	step := -1
-	if present {
-		if r.remote == nil {
-			r.remote = make(map[uint64]remoteMember)
+	if len(r.local.peers) > 0 {
+		news := fields(nil).flag(true)
+		for id := range r.local.peers {
+			news = news.number(id)
 		}
-		r.remote[id], step = m, 1
-	} else if delete(r.remote, id); len(r.remote) == 0 {
-		r.remote = nil
+		c.writeMembers(n, recordPeers, topic, news)
 	}
-	if was != present && !m.peer {
-		r.clients += step
-	}
-	return was != present
-}
-
-// dropMembers removes a node's members from before a generation.
-func (c *Cluster) dropMembers(node uint64, generation uint32) {
-	for i := range c.rosters {
-		s := &c.rosters[i]
-		gone := map[string][]uint64{}
-		s.mu.Lock()
-		for topic, r := range s.topics {
-			for id, m := range r.remote {
-				if m.node == node && m.generation < generation && r.setRemote(id, m, false) && m.peer {
-					gone[topic] = append(gone[topic], id)
-				}
-			}
+	if len(r.local.identities) > 0 {
+		news := fields(nil).flag(true)
+		for _, who := range r.local.identities {
+			news = news.identity(who)
 		}
-		s.mu.Unlock()
-		for topic, ids := range gone {
-			for _, id := range ids {
-				c.hub.RelayPresence(topic, id, false)
-			}
-		}
+		c.writeMembers(n, recordIdentities, topic, news)
 	}
 }

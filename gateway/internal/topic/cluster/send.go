@@ -1,75 +1,136 @@
 package cluster
 
 import (
-	"sync"
-	"sync/atomic"
+	"slices"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 )
 
-// stepWeight is what any step counts towards the outbox's limit.
-const stepWeight = 128
+// maxMessage is the size of a NATS message unless the server's max_payload is less.
+const maxMessage = 32 << 10
 
-// outbox is the work of the sending goroutine, the only one that writes to
-// NATS, because a write may block.
-type outbox struct {
-	mu     sync.Mutex
-	steps  []func()
-	queued int64 // the weight of steps
-
-	weight atomic.Int64 // also of the steps being taken
-	wake   chan struct{}
+// record starts a record in the cluster's scratch space. c.mu is held, and the
+// record is written before the next is started.
+func (c *Cluster) record(kind byte) fields {
+	if c.scratch == nil {
+		c.scratch = make([]byte, 0, 1024)
+	}
+	return append(c.scratch[:0], kind)
 }
 
-// enqueue never refuses. Publications and joins ask for room first, and the
-// rest follows from those.
-func (c *Cluster) enqueue(size int, step func()) {
-	o := &c.outbox
-	o.weight.Add(int64(size + stepWeight))
-	o.mu.Lock()
-	o.steps = append(o.steps, step)
-	o.queued += int64(size + stepWeight)
-	o.mu.Unlock()
-	select {
-	case o.wake <- struct{}{}:
-	default:
+// write queues a record for a node, unless it is dead. It never refuses:
+// publications and joins ask for room first, and the rest follows from those.
+// c.mu is held.
+func (c *Cluster) write(n *node, parts ...[]byte) {
+	if n.link != nil {
+		n.link.Write(parts...)
+		signal(c.wake)
 	}
 }
 
-func (c *Cluster) hasRoom() error {
-	return c.server.Limits.QueueBytes.Check(int(c.outbox.weight.Load()))
+// beatSoon has a heartbeat sent ahead of any other message. c.mu is held.
+func (c *Cluster) beatSoon() {
+	c.beatDue = true
+	signal(c.wake)
 }
 
-// RoomToJoin implements hub.Cluster. Joins get half of the outbox, so that a
-// flood of them leaves room to publish.
+// backlog returns the bytes that wait for all nodes, and for those that are not late. c.mu is held.
+func (c *Cluster) backlog() (all, responsive int) {
+	for _, n := range c.alive {
+		if all += n.link.Unsent(); !n.late() {
+			responsive += n.link.Unsent()
+		}
+	}
+	return all, responsive
+}
+
+// hasRoom refuses once a share of --max-queue-bytes is waiting. A late node's
+// backlog does not count, because checkNodes drops it at the next tick. c.mu is held.
+func (c *Cluster) hasRoom(share int) error {
+	all, responsive := c.backlog()
+	return c.server.Limits.QueueBytes.Check(share * max(responsive, all/4))
+}
+
+// RoomToJoin implements hub.Cluster. Joins get half of the room, so that a flood
+// of them leaves room to publish.
 func (c *Cluster) RoomToJoin() error {
-	return c.server.Limits.QueueBytes.Check(2 * int(c.outbox.weight.Load()))
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.hasRoom(2)
 }
 
+// send is the only goroutine that writes to NATS, because a write may block.
+// It ignores errors: links send again what has not arrived.
 func (c *Cluster) send() {
-	o := &c.outbox
-	heartbeat := time.NewTicker(heartbeatInterval)
-	defer heartbeat.Stop()
+	tick := time.NewTicker(tickInterval)
+	defer tick.Stop()
+	var s sender
 	for {
 		select {
-		case <-c.stop:
+		case <-c.ctx.Done():
 			return
-		case <-heartbeat.C:
-			c.sendHeartbeat()
-		case <-o.wake:
-			o.mu.Lock()
-			steps, weight := o.steps, o.queued
-			o.steps, o.queued = nil, 0
-			o.mu.Unlock()
-			for i, step := range steps {
-				if step(); i%1024 == 1023 && time.Since(c.beatAt) > heartbeatInterval {
-					c.sendHeartbeat()
-				}
-			}
-			o.weight.Add(-weight)
+		case <-tick.C:
+			s.tick(c)
+		case <-c.wake:
+		}
+		s.flush(c)
+	}
+}
+
+// sender is the sending goroutine's own state.
+type sender struct {
+	ticks     int
+	announced uint64 // the serial in the last heartbeat
+	nodes     []*node
+	buffer    []byte
+}
+
+func (s *sender) tick(c *Cluster) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s.ticks++
+	c.beatDue = c.beatDue || s.ticks%ticksPerBeat == 0 || c.serial != s.announced
+	for _, n := range c.alive {
+		n.link.Tick()
+	}
+}
+
+// flush sends one frame on each link that has one, and asks to be called again if there are more.
+func (s *sender) flush(c *Cluster) {
+	conn := c.conn.Load()
+	size := min(int(conn.MaxPayload()), maxMessage)
+	var beat []byte
+
+	c.mu.Lock()
+	synced := c.startRound()
+	if c.beatDue {
+		c.beatDue, s.announced, beat = false, c.serial, c.appendHeartbeat(nil, size)
+		c.announceSerial()
+	}
+	s.nodes = slices.DeleteFunc(append(s.nodes[:0], c.alive...), func(n *node) bool { return !n.link.Due() })
+	c.mu.Unlock()
+	synced.run()
+
+	if beat != nil {
+		_ = conn.Publish(c.subjects.all(), beat)
+	}
+	for _, n := range s.nodes {
+		if s.nextFrame(c, n, size) {
+			_ = conn.Publish(n.subject, s.buffer)
 		}
 	}
 }
 
-// publish drops the message while NATS is away. The next heartbeat shows the
-// others that something was lost.
-func (c *Cluster) publish(subject string, message []byte) { _ = c.conn.Publish(subject, message) }
+func (s *sender) nextFrame(c *Cluster, n *node, size int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if n.link == nil {
+		return false
+	}
+	s.buffer = n.link.AppendFrame(c.beginMessage(s.buffer[:0], messageFrame), max(size-messageHeaderSize-link.HeaderSize, 1))
+	if n.link.Due() {
+		signal(c.wake)
+	}
+	return true
+}

@@ -1,46 +1,63 @@
 package cluster
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
 	"encoding/binary"
 	"strconv"
 )
 
-// A message between nodes is wireVersion, a kind, the sender's id and then the
-// kind's fields: numbers as varints, byte strings after their length. Unknown
-// kinds and trailing fields are ignored, so that releases can be mixed.
-const wireVersion = 1
+// A NATS message between nodes is wireVersion, a message kind, the sender's id
+// and instance, and then the kind's fields. Numbers are varints, and byte strings
+// follow their length. Unknown kinds and trailing fields are ignored, so releases
+// that only add to the protocol can be mixed. Any other change raises wireVersion.
+const wireVersion = 2
 
-type kind byte
+// messageHeaderSize is the most that precedes a message's fields.
+const messageHeaderSize = 2 + 2*binary.MaxVarintLen64
 
+// The kinds of message.
 const (
-	kindPublish   kind = iota + 1 // a publication
-	kindForward                   // a publication for a node's patterns
-	kindDirect                    // the addressee, a publication
-	kindJoin                      // a topic, then members as id and flag
-	kindLeave                     // likewise
-	kindWho                       // a topic that the sender has just entered
-	kindPattern                   // a pattern, whether it is wanted
-	kindHeartbeat                 // a heartbeat as JSON
-	kindGoodbye
-	kindAsk    // a service, its request
-	kindAnswer // the reply
+	messageProbe     = iota + 1 // to all, from a node that has no id yet: send a heartbeat
+	messageHeartbeat            // to all: a heartbeat
+	messageFrame                // to one: a frame of the link
 )
 
-func (c *Cluster) begin(k kind, size int) []byte {
-	return binary.AppendUvarint(append(make([]byte, 0, size+48), wireVersion, byte(k)), c.id)
-}
+// The kinds of record on a link, and their fields. A serial is the number of
+// publications that the sender has made.
+const (
+	recordWant        = iota + 1 // name, change number, the serial that is complete
+	recordUnwant                 // name
+	recordWantsListed            // the serial that is complete
+	recordReady                  // serial, the buckets used since
+	recordMissed                 // name
+	recordPublication            // serial, publication
+	recordDirect                 // serial, addressee, publication
+	recordSerial                 // serial
+	recordPeers                  // topic, change number, joined, ids
+	recordClients                // topic, change number, count
+	recordIdentities             // topic, change number, joined, identities
+	recordPing                   // round
+	recordPong                   // round, serial
+	recordAsk                    // number, service, deadline, then the request
+	recordAnswer                 // number, outcome, then the reply
+	recordGoodbye                // serial
+)
 
-func appendBytes[T string | []byte](dst []byte, field T) []byte {
-	return append(binary.AppendUvarint(dst, uint64(len(field))), field...)
-}
+// fields is a message or record being built.
+type fields []byte
 
-func appendFlag(dst []byte, flag bool) []byte {
-	if flag {
-		return append(dst, 1)
+func (f fields) number(n uint64) fields { return binary.AppendUvarint(f, n) }
+func (f fields) bytes(b []byte) fields  { return append(f.number(uint64(len(b))), b...) }
+func (f fields) text(s string) fields   { return append(f.number(uint64(len(s))), s...) }
+
+func (f fields) flag(set bool) fields {
+	if set {
+		return append(f, 1)
 	}
-	return append(dst, 0)
+	return append(f, 0)
+}
+
+func (c *Cluster) beginMessage(dst []byte, kind byte) fields {
+	return append(fields(dst), wireVersion, kind).number(c.id).number(c.instance)
 }
 
 // reader takes fields off a message. After a short one it is bad and yields zeros.
@@ -61,30 +78,22 @@ func (r *reader) number() uint64 {
 
 func (r *reader) flag() bool { return r.number() != 0 }
 
-func (r *reader) bytes() (field []byte) {
-	size := r.number()
+func (r *reader) bytes() []byte { return r.take(r.number()) }
+
+func (r *reader) take(size uint64) (field []byte) {
 	if size > uint64(len(r.rest)) {
 		r.rest, r.bad = nil, true
 		return nil
 	}
-	field, r.rest = r.rest[:size], r.rest[size:]
+	field, r.rest = r.rest[:size:size], r.rest[size:]
 	return field
 }
 
+func (r *reader) text() string { return string(r.bytes()) }
+
 // subjects is the start of all of this deployment's subjects for the cluster.
+// No client's text is ever part of one.
 type subjects string
 
-func (s subjects) all() string              { return string(s) + "all" }
-func (s subjects) node(id uint64) string    { return string(s) + "node." + strconv.FormatUint(id, 10) }
-func (s subjects) replies(id uint64) string { return s.node(id) + "." }
-
-// topic encodes a client's name as one token, since dots, wildcards, spaces and
-// length all mean something to NATS.
-func (s subjects) topic(name []byte) string {
-	form := "topic.n"
-	if len(name) > 128 {
-		sum := sha256.Sum256(name)
-		form, name = "topic.h", sum[:]
-	}
-	return string(s) + form + base64.RawURLEncoding.EncodeToString(name)
-}
+func (s subjects) all() string           { return string(s) + "all" }
+func (s subjects) node(id uint64) string { return string(s) + "node." + strconv.FormatUint(id, 10) }

@@ -26,6 +26,8 @@ type Cluster interface {
 	RoomToJoin() error
 	// Membership says that one of this node's clients joined or left a topic.
 	Membership(topic string, m Member, joined bool)
+	// Presence is Membership for a member of a presence topic.
+	Presence(topic string, who Identity, joined bool)
 	// Publish sends p to the nodes that want it, and sets its Origin and Serial.
 	Publish(p *Publication) error
 	// Direct is Hub.Direct for a peer that is not on this node.
@@ -36,6 +38,8 @@ type Cluster interface {
 
 	// AppendPeers appends the ids of a topic's packet subscribers on other nodes.
 	AppendPeers(dst []uint64, topic []byte) []uint64
+	// AppendPresent appends the members of a presence topic on other nodes.
+	AppendPresent(dst []Identity, topic []byte) []Identity
 	// Clients counts a topic's signalling subscribers on other nodes.
 	Clients(topic []byte) int
 }
@@ -84,14 +88,19 @@ func (deaf) Gap()                 {}
 // NeedsSync reports whether a subscription takes time to reach all publishers.
 func (h *Hub) NeedsSync() bool { return h.Cluster != nil || h.enginesAttached() }
 
-func (h *Hub) enginesAttached() bool { return false }
+func (h *Hub) enginesAttached() bool { return h.Engines != nil && h.Engines.Attached() }
 
 // AfterSync calls done, on another goroutine, once the other nodes and the
 // engines have this node's earlier subscriptions.
 func (h *Hub) AfterSync(done func()) {
-	if h.Cluster != nil {
+	switch engines := h.enginesAttached(); {
+	case h.Cluster != nil && engines:
+		h.Cluster.Sync(func() { h.Engines.Sync(done) })
+	case h.Cluster != nil:
 		h.Cluster.Sync(done)
-	} else {
+	case engines:
+		h.Engines.Sync(done)
+	default:
 		go done()
 	}
 }

@@ -85,7 +85,7 @@ func (b *mailbox) over(replay bool) *limit.Limit {
 
 func (b *mailbox) dropOldest(notice string) {
 	oldest := b.entries[0]
-	b.entries[0] = entry{}
+	b.entries[0], b.aged = entry{}, max(b.aged-1, 0)
 	if b.entries = b.entries[1:]; len(b.entries) == 0 {
 		b.entries = nil
 	}
@@ -97,6 +97,7 @@ func (b *mailbox) dropOldest(notice string) {
 
 // discard removes the entries that nobody will ask for.
 func (b *mailbox) discard(unwanted func(entry) bool) {
+	b.aged = 0 // the rest is kept one period longer
 	b.entries = slices.DeleteFunc(b.entries, func(e entry) bool {
 		gone := unwanted(e)
 		if gone {

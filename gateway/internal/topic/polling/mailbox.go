@@ -22,6 +22,9 @@ const (
 	replayBytes = 1 << 20
 	replayAge   = 2 * time.Minute
 
+	// pageSize is about the most that one read yields.
+	pageSize = 256 << 10
+
 	noticeNoReplay = "the messages after that Last-Event-ID are no longer kept"
 	noticeGap      = "messages may have been missed while a server was away"
 )
@@ -46,16 +49,54 @@ type mailbox struct {
 	entries []entry
 	bytes   int    // of entries
 	lastID  uint64 // given out
-	cursor  uint64 // read up to here
-	loss    *loss  // the latest, or nil
+	cursor  uint64 // the client has been given all up to here
+	pending *pending
+	loss    *loss // the latest, or nil
 	reader  readerKey
 	local   *Reader // that reader, if it is on this node and was admitted here
 	touched time.Duration
-	aged    uint64 // what had been read replayAge ago
-	waiting bool   // the reader is to be woken, once, when there is something for it
-	closed  bool   // to requests: it is arriving, moving or gone
+	aged    int32 // how many of the entries had been read replayAge ago
+	waiting bool  // the reader is to be woken, once, when there is something for it
+	state   state
 
+	mayRepeat  bool // an offer was never settled, so the cursor may be behind the client
 	graceSpent bool // a publication has waited for a subscribe that never came
+}
+
+// pending is a mailbox's requests that are under way. It is nil until there has
+// been a ticket or an offer, which a stream on the owner needs neither of.
+type pending struct {
+	offer                    offer // the latest, while it is open
+	ticketsDrawn, ticketUsed uint64
+}
+
+// ensurePending returns b.pending, which it makes on first use. mu is held.
+func (b *mailbox) ensurePending() *pending {
+	if b.pending == nil {
+		b.pending = new(pending)
+	}
+	return b.pending
+}
+
+// state is a mailbox's state; see the package comment.
+type state uint8
+
+const (
+	stateOpening state = iota
+	stateOpen
+	stateMoving
+	stateRemoved
+)
+
+// setState reports whether the mailbox was in the state from.
+func (b *mailbox) setState(from, to state) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.state != from {
+		return false
+	}
+	b.state = to
+	return true
 }
 
 // loss is what a reader from before UpTo must be told.
@@ -94,13 +135,12 @@ type Batch struct {
 	// Notice, if not empty, says that messages were lost.
 	Notice string
 	// Messages is a JSON array on one line, or nil.
-	Messages []byte
+	Messages []byte `json:"-"`
 	// More says that the batch was cut short.
 	More bool
-}
 
-// Confirm says that the client has been given the batch.
-func (b *Batch) Confirm() {}
+	receipt *receipt
+}
 
 // Empty reports whether there is nothing to tell the client.
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
@@ -131,7 +171,7 @@ func (b *mailbox) alert() {
 	case b.local != nil:
 		b.local.wake()
 	default:
-		b.registry.wakeElsewhere(b.reader)
+		b.registry.tell(b.reader.Node, request{Op: opWake, Reader: b.reader})
 	}
 	b.waiting = false
 }
@@ -142,45 +182,85 @@ type readerKey struct{ Node, Number uint64 }
 // nobody is a key that no request has.
 var nobody = readerKey{Node: math.MaxUint64}
 
-var (
-	errMoved = errors.New("the subscriber's mailbox is moving to another node; try again")
-	// ErrEnded ends a held request that a newer one has replaced, or whose time is up.
-	ErrEnded = errors.New("the request has ended")
-)
+// ErrEnded ends a held request that a newer one has replaced, or whose time is up.
+var ErrEnded = errors.New("the request has ended")
 
-// attach makes reader the one that the mailbox wakes, and returns the id that
-// the unread messages follow.
-func (b *mailbox) attach(reader readerKey, local *Reader) uint64 {
+// attach makes a request's reader the one that the mailbox wakes. The batch has
+// the id that the unread messages follow.
+func (b *mailbox) attach(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.alert() // so that the old one finds itself replaced
-	b.reader, b.local = reader, local
-	return b.cursor
+	if r.After == 0 {
+		if batch.Notice, err = b.fromCursor(); err != nil {
+			return batch, err
+		}
+	}
+	b.replaceReader(r.Reader, r.local)
+	batch.ID = b.cursor
+	return batch, nil
 }
 
-// read returns about size bytes of what follows the id after, or for 0 what is
-// unread. A held request gives its key, and if it is on this node itself too.
-func (b *mailbox) read(after uint64, size int, reader readerKey, local *Reader) (batch Batch, err error) {
+// replaceReader ends the held request, if any. mu is held.
+func (b *mailbox) replaceReader(reader readerKey, local *Reader) {
+	b.alert() // so that the old one finds itself replaced
+	b.reader, b.local = reader, local
+}
+
+// fromCursor is for a client that names no position, and returns what it must be told. mu is held.
+func (b *mailbox) fromCursor() (notice string, err error) {
+	if err = b.awaitOffer(); b.mayRepeat {
+		notice = noticeRepeat
+	}
+	return notice, err
+}
+
+// read returns about r.Size bytes of what follows the id r.After, or for 0 of what
+// is unread. With a receipt the batch is offered. Without, it counts as handed over.
+func (b *mailbox) read(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	switch {
-	case b.closed:
-		return batch, errMoved
-	case reader == readerKey{}:
-	case b.reader != reader && b.reader != readerKey{}:
+	case b.state != stateOpen:
+		return batch, errRetry
+	case r.Reader == readerKey{}:
+	case b.reader != r.Reader && b.reader != readerKey{}:
 		return batch, ErrEnded
 	default:
-		b.reader, b.local, b.waiting = reader, local, true
+		b.reader, b.local, b.waiting = r.Reader, r.local, true
 	}
 	b.touched = b.registry.now()
+	after := r.After
+	if after == 0 {
+		if batch.Notice, err = b.fromCursor(); err != nil {
+			return batch, err
+		}
+	}
 	if after == 0 || after > b.lastID {
 		after = b.cursor
 	}
-	if batch.ID = b.lastID; b.lostAfter(after) {
+	if b.lostAfter(after) {
 		batch.Notice = b.loss.Notice
 	}
-	first, _ := slices.BinarySearchFunc(b.entries, after+1, func(e entry, id uint64) int { return cmp.Compare(e.ID, id) })
-	for i, e := range b.entries[first:] {
+	b.fill(&batch, after, r.Size)
+	switch {
+	case r.Receipt == 0:
+		b.advance(batch.ID)
+	case !batch.Empty():
+		b.ensurePending().offer = offer{r.Receipt, b.touched}
+	}
+	return batch, nil
+}
+
+// indexAfter returns the index of the first entry that follows an id. mu is held.
+func (b *mailbox) indexAfter(id uint64) int {
+	i, _ := slices.BinarySearchFunc(b.entries, id+1, func(e entry, id uint64) int { return cmp.Compare(e.ID, id) })
+	return i
+}
+
+// fill puts about size bytes of the entries after an id into a batch. mu is held.
+func (b *mailbox) fill(batch *Batch, after uint64, size int) {
+	batch.ID = b.lastID
+	for i, e := range b.entries[b.indexAfter(after):] {
 		if i > 0 && len(batch.Messages)+e.weight() > size {
 			batch.ID, batch.More = e.ID-1, true
 			break
@@ -196,6 +276,4 @@ func (b *mailbox) read(after uint64, size int, reader readerKey, local *Reader) 
 		batch.Messages[0] = '['
 		jsonscan.Flatten(batch.Messages)
 	}
-	b.cursor = max(b.cursor, batch.ID)
-	return batch, nil
 }

@@ -21,16 +21,18 @@ func (o *Registry) maintain() {
 	interval := min(o.Expiry/8, 5*time.Second)
 	tick := time.NewTicker(interval)
 	defer tick.Stop()
-	for aged, unsettled := time.Now(), false; ; {
+	// A change is followed by a second look, since other nodes react to it too.
+	for aged, looksDue := time.Now(), 0; ; {
 		select {
 		case <-o.ctx.Done():
 			return
 		case <-o.changed:
-			unsettled = true
+			looksDue = 2
+			tick.Reset(interval)
 		case <-tick.C:
 		}
-		if unsettled && !o.leaving.Load() {
-			unsettled = o.adoptOrphans(o.ctx) != nil
+		if looksDue > 0 && o.reconcile(o.ctx) == nil {
+			looksDue--
 		}
 		age := time.Since(aged) > replayAge
 		if age {
@@ -70,13 +72,10 @@ func (b *mailbox) tidy(age bool) {
 	if b.local != nil {
 		b.touched = o.now()
 	}
-	for age && len(b.entries) > 0 && b.entries[0].ID <= b.aged {
-		b.dropOldest(noticeNoReplay)
-	}
 	if age {
-		b.aged = b.cursor
+		b.dropAged()
 	}
-	closed, touched := b.closed, b.touched
+	closed, touched := b.state != stateOpen, b.touched
 	b.mu.Unlock()
 
 	switch {
@@ -88,6 +87,14 @@ func (b *mailbox) tidy(age bool) {
 	}
 }
 
+// dropAged drops the messages that had been read at its last call. mu is held.
+func (b *mailbox) dropAged() {
+	for b.aged > 0 {
+		b.dropOldest(noticeNoReplay)
+	}
+	b.aged = int32(b.indexAfter(b.cursor))
+}
+
 // forget ends the subscriber. op is held.
 func (b *mailbox) forget() {
 	if b.revision != 0 {
@@ -96,4 +103,5 @@ func (b *mailbox) forget() {
 		_ = b.registry.records.Delete(ctx, b.id, b.revision) // else it expires by itself
 	}
 	b.remove()
+	b.reportUser(false)
 }

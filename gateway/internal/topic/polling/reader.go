@@ -30,6 +30,9 @@ type Reader struct {
 
 	fetching, again, ending, ended, remote bool
 
+	mayRepeat bool // the first batch is to say so
+	answered  bool // the client has been given a batch
+
 	closed atomic.Bool
 	conn   atomic.Pointer[loop.Conn]
 }
@@ -37,12 +40,14 @@ type Reader struct {
 // Open makes r the subscriber's held request in place of any other. It starts
 // after an event id or for 0 with what is unread, and unless Open fails must be closed.
 func (o *Registry) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
-	r.registry, r.caller, r.number = o, caller, o.lastReader.Add(1)
-	unread, err := o.do(ctx, request{Op: opAttach, Caller: caller, Reader: r.key(), local: r})
+	r.registry, r.caller, r.number = o, Caller{ID: caller.ID, Grant: caller.Grant}, o.lastReader.Add(1)
+	attach := caller.request(opAttach)
+	attach.After, attach.Reader, attach.local = after, r.key(), r
+	unread, err := o.do(ctx, attach)
 	if err != nil {
 		return err
 	}
-	r.after = cmp.Or(after, unread.ID)
+	r.after, r.mayRepeat = cmp.Or(after, unread.ID), unread.Notice != ""
 	r.locate()
 	return nil
 }
@@ -105,34 +110,61 @@ func (r *Reader) Fetch() {
 	if r.again = r.fetching; r.fetching || r.ended || conn.Congested() {
 		return
 	}
-	if r.box != nil {
-		batch, err := r.box.read(r.after, pageSize, r.key(), r)
-		if !errors.Is(err, errMoved) {
+	if r.clientLeft() {
+		r.End()
+		return
+	}
+	o := r.registry
+	if r.box != nil && o.ownershipChecked() {
+		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r})
+		if !errors.Is(err, errRetry) {
 			r.fetched(batch, err)
 			return
 		}
 	}
 	r.fetching = true
 	r.setRemote(true)
-	o, read := r.registry, request{Op: opRead, Caller: r.caller, After: r.after, Size: pageSize, Reader: r.key(), local: r}
+	read := o.readRequest(r.caller, r.after, pageSize)
+	read.Reader, read.local = r.key(), r
 	o.spawn(func() {
 		batch, err := o.do(o.ctx, read)
-		conn.Post(func() {
-			r.fetching = false
-			if r.locate(); r.box != nil {
-				r.setRemote(false)
-			}
-			r.fetched(batch, err)
-		})
+		if err == nil && !batch.Empty() {
+			batch.receipt = read.receipt
+		}
+		conn.Loop().Post(loop.Func(func(*loop.Loop) { r.arrived(batch, err) }), len(batch.Messages))
 	})
+}
+
+// clientLeft reports whether a batch would be lost. Only a stream's later batches
+// go without asking the kernel, since its client knows the id to resume from.
+func (r *Reader) clientLeft() bool {
+	conn := r.conn.Load()
+	return !conn.Open() || !r.answered && conn.PeerClosed()
+}
+
+// arrived takes a batch that was offered. It runs even if the connection has closed.
+func (r *Reader) arrived(batch Batch, err error) {
+	if r.fetching = false; r.ended || r.clientLeft() {
+		batch.receipt.settle(0)
+		r.End()
+		return
+	}
+	if r.locate(); r.box != nil {
+		r.setRemote(false)
+	}
+	batch.Confirm()
+	r.fetched(batch, err)
 }
 
 func (r *Reader) fetched(batch Batch, err error) {
 	if err == nil {
 		r.after = batch.ID
 	}
+	if r.mayRepeat && !batch.Empty() {
+		r.mayRepeat, batch.Notice = false, cmp.Or(batch.Notice, noticeRepeat)
+	}
 	if !r.ended && (err != nil || !batch.Empty()) {
-		r.ended = err != nil
+		r.ended, r.answered = err != nil, true
 		r.listener.Batch(batch, err)
 	}
 	switch {
@@ -146,8 +178,9 @@ func (r *Reader) fetched(batch Batch, err error) {
 // End ends the request as soon as no batch is on its way, so that none is lost.
 func (r *Reader) End() {
 	if r.ending = true; !r.fetching && !r.ended {
-		r.ended = true
-		r.listener.Batch(Batch{}, ErrEnded)
+		if r.ended = true; r.conn.Load().Open() {
+			r.listener.Batch(Batch{}, ErrEnded)
+		}
 	}
 }
 

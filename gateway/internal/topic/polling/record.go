@@ -16,7 +16,8 @@ import (
 type access struct {
 	subject     string
 	expires     time.Time
-	token       string      // the last that was found to cover the topics
+	info        string      // the first token's, for presence
+	covering    string      // the last grant that was found to cover the topics, encoded
 	latest      *auth.Grant // the last that was admitted
 	readerGrant *auth.Grant // of the held request
 }
@@ -35,25 +36,32 @@ func (b *mailbox) setReaderGrant(grant *auth.Grant) {
 	}
 }
 
+// reportUser tells OnUser that the subscriber has been created or forgotten.
+func (b *mailbox) reportUser(connected bool) {
+	if o := b.registry; o.OnUser != nil && b.access != nil && b.access.subject != "" {
+		o.OnUser(b.access.subject, b.id, connected)
+	}
+}
+
 // expired reports whether the subscriber's tokens have all run out.
 func (b *mailbox) expired() bool { return b.access != nil && expired(b.access.expires) }
 
 func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 
-// overdue is a mailbox.saved that has housekeeping save the record at its next visit.
+// overdue is a mailbox.saved that has maintain save the record at its next visit.
 const overdue = math.MinInt64 / 2
 
 func (b *mailbox) restore(record subscribers.Subscriber) {
 	b.id, b.topics, b.revision = record.ID, record.Topics, record.Revision
-	if record.Owner != "" || !record.Expires.IsZero() {
-		b.access = &access{subject: record.Owner, expires: record.Expires}
+	if record.Owner != "" || record.Info != "" || !record.Expires.IsZero() {
+		b.access = &access{subject: record.Owner, expires: record.Expires, info: record.Info}
 	}
 }
 
 func (b *mailbox) record() subscribers.Subscriber {
 	record := subscribers.Subscriber{ID: b.id, Topics: b.topics, Node: b.registry.node, Revision: b.revision}
 	if b.access != nil {
-		record.Owner, record.Expires = b.access.subject, b.access.expires
+		record.Owner, record.Expires, record.Info = b.access.subject, b.access.expires, b.access.info
 	}
 	return record
 }
@@ -78,7 +86,7 @@ func (b *mailbox) save() error {
 	switch {
 	case errors.Is(err, store.ErrConflict):
 		b.remove()
-		return errMoved
+		return errRetry
 	case err != nil:
 		return unavailable(err)
 	}

@@ -5,9 +5,13 @@
 //
 //   - A mailbox is in memory on one node, its owner. The subscriber's stored
 //     record names its topics and its owner.
-//   - Every change of a record names the revision that it replaces. A node whose
-//     change is refused because another node owns the record drops its mailbox.
-//   - Any node takes any request, and passes it on to the owner.
+//   - Every change of a record names the revision that it replaces, so JetStream
+//     decides between two nodes that claim a mailbox. The loser drops its copy.
+//   - Any node takes any request. It reads the record and passes the request to
+//     the owner, which may be itself (route.go).
+//   - A request has no effect once its caller has timed out, or after a later
+//     request of the same subscriber has had one (ticket.go).
+//   - The cursor moves only for messages that a client was given (offer.go).
 //   - Event ids rise, also from one owner to the next. A reader whose position is
 //     before a lost message gets a notice ahead of the next messages.
 //
@@ -15,12 +19,12 @@
 //
 //   - Opening: it subscribes and is stored. Requests wait.
 //   - Open: it collects publications and serves requests.
-//   - Moving: its owner is draining, and a successor fetches its messages.
+//   - Moving: its owner is draining, and a successor fetches its messages (move.go).
 //     Requests wait. A move that fails makes it open again.
 //   - Removed: it has moved or expired, or another node owns its record.
 //
-// When an owner dies, a successor adopts the record and opens an empty mailbox
-// that starts with a loss notice.
+// When no node hears an owner any more, a successor adopts the record and opens an
+// empty mailbox that starts with a loss notice (adopt.go).
 package polling
 
 import (
@@ -69,7 +73,8 @@ type Registry struct {
 	mailboxes     map[string]*mailbox
 	remoteReaders map[uint64]*Reader // those whose mailbox is not known to be on this node
 
-	lastReader atomic.Uint64
+	lastReader          atomic.Uint64
+	rejoins, reconciled atomic.Uint64 // see ownershipChecked
 
 	bytes, filled     atomic.Int64 // in all boxes, and how many hold any
 	trimming, leaving atomic.Bool
@@ -95,8 +100,8 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
 		o.node = c.ID()
-		c.Handle(cluster.ServicePolling, func(r cluster.Request) { o.serveRemote(r.From, r.Body, r.Reply) })
-		c.OnChange = o.noteChange
+		c.Handle(cluster.ServicePolling, o.serveRemote)
+		c.OnGone, c.OnRejoin = o.noteChange, o.noteRejoin
 	}
 	m := options.Server.Metrics
 	m.GaugeFunc("mailbox_bytes", "Messages in polling subscribers' mailboxes.", o.bytes.Load)
@@ -110,8 +115,9 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 
 // Start gives an owner to the stored subscribers that have none.
 func (o *Registry) Start(ctx context.Context) error {
+	err := o.reconcile(ctx)
 	o.spawn(o.maintain)
-	return o.adoptOrphans(ctx)
+	return err
 }
 
 // Abandon gives up the calls on the store, so that no request waits for one.
@@ -155,24 +161,26 @@ func (o *Registry) all() []*mailbox {
 	return slices.AppendSeq(make([]*mailbox, 0, len(o.mailboxes)), maps.Values(o.mailboxes))
 }
 
-// open puts a mailbox for record on this node and has settle finish it, before
-// any request gets to it.
-func (o *Registry) open(record subscribers.Subscriber, settle func(*mailbox) error) error {
-	id, err := o.Hub.IDs.Next()
-	if err != nil {
-		return err
+// open puts a mailbox for record on this node and has finish complete it, before
+// any request gets to it. A clientID of 0 stands for a new one.
+func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish func(*mailbox) error) (err error) {
+	if clientID == 0 {
+		if clientID, err = o.Hub.IDs.Next(); err != nil {
+			return err
+		}
 	}
 	// Ids go on from the clock, so they also rise from one owner to the next.
 	first, now := uint64(time.Now().UnixMicro()), o.now()
-	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now, closed: true}
+	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now}
 	b.restore(record)
-	o.Hub.InitSink(&b.client, hub.Signals, id, b)
+	o.Hub.InitSink(&b.client, hub.Signals, clientID, b)
+	o.Hub.IdentifyAs(&b.client, record.Owner, record.Info)
 	b.op.Lock()
 	defer b.op.Unlock()
 
 	o.mu.Lock()
 	if o.mailboxes[record.ID] != nil {
-		err = errMoved
+		err = errRetry
 	} else if err = o.limits.PollingSubscribers.Check(len(o.mailboxes) + 1); err == nil {
 		o.mailboxes[record.ID] = b
 	}
@@ -181,15 +189,13 @@ func (o *Registry) open(record subscribers.Subscriber, settle func(*mailbox) err
 		return err
 	}
 	if err = b.join(b.topics); err == nil {
-		err = settle(b)
+		err = finish(b)
 	}
 	if err != nil {
 		b.remove()
 		return err
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.closed = false
+	b.setState(stateOpening, stateOpen)
 	return nil
 }
 
@@ -204,7 +210,7 @@ func (b *mailbox) remove() {
 	o.mu.Unlock()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.closed = true
+	b.state = stateRemoved
 	b.discard(func(entry) bool { return true })
 	b.alert()
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
@@ -17,10 +18,10 @@ import (
 
 // Caller is who a request is from.
 type Caller struct {
-	ID string
-	// Token is what Grant came from; the owner checks it again if it is another node.
+	ID    string
+	Grant *auth.Grant
+	// Token is not used.
 	Token string
-	Grant *auth.Grant `json:"-"`
 }
 
 // refusal is an error with its HTTP status.
@@ -51,38 +52,51 @@ const (
 	opAttach
 
 	// Between nodes only.
+	opTicket
+	opSettle
 	opWake
 	opTake
 	opSurrender
 )
 
-// request is one operation on a mailbox, as it also travels to the owner.
+// request is one operation on a mailbox. The exported fields travel to the owner.
 type request struct {
 	Op      operation
-	Caller  Caller
-	Message []byte
-	Order   Order
-	After   uint64
-	Size    int
-	Reader  readerKey
+	ID      string
+	Grant   []byte    `json:",omitempty"` // grant, encoded
+	Order   Order     `json:",omitempty"`
+	After   uint64    `json:",omitempty"`
+	Size    int       `json:",omitempty"`
+	Receipt uint64    `json:",omitempty"` // receipt's number
+	Reader  readerKey // of a held request
+	Ticket  ticket
+	Move    *move `json:",omitempty"`
 
-	members jsonscan.Members
-	decoded signal.Message
-	local   *Reader
+	grant      *auth.Grant
+	message    []byte
+	members    jsonscan.Members
+	decoded    signal.Message
+	local      *Reader // that Reader, if it is on this node
+	receipt    *receipt
+	orphanedAt time.Duration // see mayAdopt
 }
 
-// repeatable reports whether r may be sent again when its answer was lost.
-func (r *request) repeatable() bool { return r.Op == opAttach || r.Op == opRead && r.After != 0 }
+func (c Caller) request(op operation) request { return request{Op: op, ID: c.ID, grant: c.Grant} }
 
-// moves reports whether r is a step of a hand-over, each of which may be repeated.
-func (r *request) moves() bool { return r.Op == opTake || r.Op == opSurrender }
+// readRequest returns a read whose batch is offered until its receipt is settled.
+func (o *Registry) readRequest(caller Caller, after uint64, size int) request {
+	r := caller.request(opRead)
+	r.After, r.Size, r.receipt = after, size, o.newReceipt(caller.ID)
+	r.Receipt = r.receipt.number
+	return r
+}
 
 // Post acts on a signalling message. When it returns, a subscription is stored
 // and known to every node.
 func (o *Registry) Post(ctx context.Context, caller Caller, message []byte, order Order) error {
-	// Refused here, a bad message costs no mailbox.
-	r := request{Op: opPost, Caller: caller, Message: message, Order: order}
-	err := o.decode(&r)
+	r := caller.request(opPost)
+	r.message, r.Order = message, order
+	err := o.parse(&r) // refused here, a bad message costs no mailbox
 	if err == nil {
 		_, err = o.do(ctx, r)
 	}
@@ -90,89 +104,101 @@ func (o *Registry) Post(ctx context.Context, caller Caller, message []byte, orde
 }
 
 // Poll returns all that follows the event id after, or for 0 all that is unread.
+// The messages stay unread unless the batch is confirmed before ctx ends.
 func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch, error) {
-	r := request{Op: opRead, Caller: caller, After: after, Size: math.MaxInt}
+	r := o.readRequest(caller, after, math.MaxInt)
 	all, err := o.do(ctx, r)
-	for err == nil && all.More && len(all.Messages) < o.limits.PendingBytes.Max {
+	if err != nil || all.Empty() {
+		return all, err
+	}
+	for all.More && len(all.Messages) < o.limits.PendingBytes.Max {
 		r.After = all.ID
 		next, failed := o.do(ctx, r)
-		if all.Notice = cmp.Or(all.Notice, next.Notice); failed != nil || next.Messages == nil {
+		if failed != nil || next.Messages == nil {
 			break // the rest stays unread
 		}
 		all.Messages[len(all.Messages)-1] = ','
 		all.Messages = append(all.Messages, next.Messages[1:]...)
-		all.ID, all.More = next.ID, next.More
+		all.ID, all.More, all.Notice = next.ID, next.More, cmp.Or(all.Notice, next.Notice)
 	}
-	return all, err
+	all.receipt = r.receipt
+	context.AfterFunc(ctx, func() { r.receipt.settle(0) })
+	return all, nil
 }
 
-// decode reads and checks the message of an opPost.
-func (o *Registry) decode(r *request) (err error) {
-	if r.members, err = o.limits.Message(make(jsonscan.Members, 0, 3), r.Message); err != nil {
+// parse reads and checks the message of an opPost.
+func (o *Registry) parse(r *request) (err error) {
+	if r.members, err = o.limits.Message(make(jsonscan.Members, 0, 3), r.message); err != nil {
 		return err
 	}
 	switch r.decoded, err = signal.Decode(r.members); {
 	case err != nil:
 	case r.decoded.Type == signal.Publish:
-		err = o.Hub.MayPublishRoom(r.Caller.Grant, r.decoded.Topic)
+		err = o.Hub.MayPublishRoom(r.grant, r.decoded.Topic)
 	case r.decoded.Type == signal.Subscribe:
-		_, err = o.Hub.Rooms(r.Caller.Grant, r.decoded.Topics)
+		_, err = o.Hub.Rooms(r.grant, r.decoded.Topics)
 	}
 	return err
 }
 
-// serve runs a request at the mailbox's owner.
-func (b *mailbox) serve(r request) (Batch, error) {
+// serve runs a request at the mailbox's owner. ctx ends when its caller gives up.
+func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error) {
 	b.op.Lock()
 	defer b.op.Unlock()
-	if err := b.admit(r.Caller); err != nil {
-		return Batch{}, err
+	if ctx.Err() != nil {
+		return batch, errRetry
 	}
-	switch r.Op {
-	case opAttach:
-		b.setReaderGrant(r.Caller.Grant)
-		return Batch{ID: b.attach(r.Reader, r.local)}, nil
-	case opRead:
-		batch, err := b.read(r.After, r.Size, r.Reader, r.local)
-		if err == nil && r.Reader != (readerKey{}) {
-			b.setReaderGrant(r.Caller.Grant)
-		}
+	if err := b.admit(r.grant); err != nil {
 		return batch, err
-	case opPost:
-		if b.early(r) {
-			return Batch{}, errMoved // to be tried again in the same way
-		}
-		return Batch{}, b.post(r)
 	}
-	return Batch{}, nil
+	if r.Op == opPost && b.early(r) {
+		return batch, errRetry
+	}
+	if r.Op == opRead {
+		batch, err = b.read(&r)
+	} else if err = b.useTicket(r.Ticket); err == nil && r.Op == opAttach {
+		batch, err = b.attach(&r)
+	} else if err == nil {
+		err = b.post(r)
+	}
+	if err == nil && r.Reader != (readerKey{}) {
+		b.setReaderGrant(r.grant)
+	}
+	return batch, err
 }
 
-// admit lets in the subject that the mailbox belongs to, whose longest-lived token says when the
-// subscriptions end.
-func (b *mailbox) admit(c Caller) error {
-	b.mu.Lock()
-	closed := b.closed
-	b.mu.Unlock()
-	if !closed && b.expired() {
+// admit lets in the subject that the mailbox belongs to, whose longest-lived
+// token says when the subscriptions end.
+func (b *mailbox) admit(grant *auth.Grant) error {
+	if !b.open() {
+		return errRetry
+	}
+	if b.expired() {
 		b.forget()
-		closed = true
+		return errRetry
 	}
-	if closed {
-		return errMoved
-	}
-	if c.Grant != nil && c.Token != b.ensureAccess().token {
-		if c.Grant.Subject() != b.access.subject || !covers(c.Grant, b.topics) {
-			return errOtherSubject
+	if grant != nil {
+		a := b.ensureAccess()
+		if encoded := grant.Encode(); encoded != a.covering {
+			if grant.Subject() != a.subject || !covers(grant, b.topics) {
+				return errOtherSubject
+			}
+			a.covering, a.latest = encoded, grant
 		}
-		b.access.token, b.access.latest = c.Token, c.Grant
-		if until := c.Grant.Expires(); !b.access.expires.IsZero() && (until.IsZero() || until.After(b.access.expires)) {
-			b.access.expires, b.saved = until, overdue
+		if until := grant.Expires(); !a.expires.IsZero() && (until.IsZero() || until.After(a.expires)) {
+			a.expires, b.saved = until, overdue
 		}
 	}
 	b.mu.Lock()
 	b.touched = b.registry.now()
 	b.mu.Unlock()
 	return nil
+}
+
+func (b *mailbox) open() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.state == stateOpen
 }
 
 func covers(grant *auth.Grant, topics []string) bool {
@@ -186,7 +212,9 @@ func (b *mailbox) post(r request) (err error) {
 	}
 	switch m := r.decoded; m.Type {
 	case signal.Publish:
-		err = o.Hub.Publish(hub.FromMembers(nil, m.Topic, r.members, hub.Signals, b.client.ID()), hub.Everywhere)
+		ctx, cancel := o.storeCall()
+		defer cancel()
+		err = o.Hub.PublishAndWait(ctx, hub.FromMembers(nil, m.Topic, r.members, hub.Signals, b.client.ID()), hub.Everywhere)
 	case signal.Ping:
 		b.Receive(nil)
 	case signal.Subscribe:
@@ -206,7 +234,9 @@ func (b *mailbox) subscribe(topics []string) error {
 		return nil
 	}
 	if b.access != nil && !covers(b.access.readerGrant, added) { // a held request reads without showing its token again
-		b.attach(nobody, nil)
+		b.mu.Lock()
+		b.replaceReader(nobody, nil)
+		b.mu.Unlock()
 	}
 	if err := b.join(added); err != nil {
 		return err

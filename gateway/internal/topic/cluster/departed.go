@@ -1,0 +1,262 @@
+package cluster
+
+import (
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// A node that departs while this one is cut off from it can never say what this
+// one missed. Its last serial is learnt in other ways: from the heartbeats of the
+// nodes that heard it, and after a clean stop from a note in the store. If that
+// serial is past the one up to which this node is complete, or nobody can know it,
+// all subscribers here are interrupted.
+
+const (
+	// Of the latest departures, so many are reported to others and so many remembered.
+	departuresReported = 64
+	departuresKept     = 1024
+
+	departuresNote = "departures"
+	// noteInterval is how often the note is read while a dead node is unaccounted for.
+	noteInterval = 3 * time.Second
+)
+
+// Notes is small values in the store that all nodes share.
+type Notes interface {
+	// Note returns the latest value, or nil.
+	Note(ctx context.Context, name string) ([]byte, error)
+	// UpdateNote replaces the value by compare-and-set.
+	UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error
+}
+
+// departure is what is known of a node that is not alive.
+type departure struct {
+	left       bool
+	lastSerial uint64 // the highest that it is known to have announced
+	diedAt     int    // the tick
+	doubtful   bool   // this node was cut off when it fell silent
+	accounted  bool   // subscribers have been interrupted for it
+	signalled  bool   // by OnGone
+}
+
+// departed is the nodes that are not alive. Cluster.mu guards it.
+type departed struct {
+	nodes     []*node // oldest first
+	forgotten uint64  // the highest id that was dropped from nodes
+	noted     bool    // the note has been read once
+}
+
+func (d *departed) remove(n *node) {
+	d.nodes = slices.DeleteFunc(d.nodes, func(other *node) bool { return other == n })
+	n.departure = departure{}
+}
+
+func (d *departed) appendReports(reports []report) []report {
+	for _, n := range slices.Backward(d.nodes[max(0, len(d.nodes)-departuresReported):]) {
+		r := report{n.id, n.instance, stateDead, n.lastSerial}
+		if n.left {
+			r.state = stateLeft
+		}
+		reports = append(reports, r)
+	}
+	return reports
+}
+
+// noteDeparture lists a node that is not alive. c.mu is held.
+func (c *Cluster) noteDeparture(n *node) {
+	d := &c.departed
+	if n.diedAt, d.nodes = c.tick, append(d.nodes, n); len(d.nodes) > departuresKept {
+		oldest := d.nodes[0]
+		d.nodes, d.forgotten = d.nodes[1:], max(d.forgotten, oldest.id)
+		delete(c.nodes, oldest.id)
+	}
+}
+
+// leave says goodbye, and waits until the nodes that respond have heard it.
+func (c *Cluster) leave() {
+	c.mu.Lock()
+	joined, last := c.phase > phaseNew, report{c.id, c.instance, stateLeft, c.serial}
+	c.phase = phaseLeaving
+	for _, n := range c.alive {
+		c.write(n, c.record(recordGoodbye).number(c.serial))
+	}
+	c.mu.Unlock()
+	if !joined || !c.Connected() {
+		return
+	}
+
+	ctx, cancel := context.WithTimeout(c.ctx, leaveTimeout)
+	defer cancel()
+	if last.serial > 0 {
+		err := c.notes.UpdateNote(ctx, departuresNote, func(old []byte) []byte {
+			f := fields(nil).report(last)
+			for _, r := range (&reader{rest: old}).reports(departuresReported - 1) {
+				f = f.report(r)
+			}
+			return f
+		})
+		if err != nil {
+			c.log.Warn("this node's departure could not be stored", "cause", err)
+		}
+	}
+	c.await(ctx, leaveTimeout, func() bool {
+		return !slices.ContainsFunc(c.alive, func(n *node) bool { return !n.late() && n.last.about(c.id).state != stateLeft })
+	})
+}
+
+func (c *Cluster) receiveGoodbye(n *node, r *reader) {
+	serial := r.number()
+	n.advance(serial)
+	c.mu.Lock()
+	n.left, n.lastSerial = true, serial
+	missed := c.settle(n, serial) // if the link was still opening
+	c.mu.Unlock()
+	if missed {
+		c.interruptAll()
+	}
+	c.markDead(n, "it has stopped")
+	c.checkDeparted()
+}
+
+// settle reports whether subscribers may have missed some of a node's
+// publications up to serial. If so the caller interrupts them. c.mu is held.
+func (c *Cluster) settle(n *node, serial uint64) (missed bool) {
+	if serial <= n.complete.Load() {
+		return false
+	}
+	n.complete.Store(serial)
+	return c.phase == phaseServing
+}
+
+// weighReports acts on what a node's heartbeat, or for nil the store, says of others.
+func (c *Cluster) weighReports(from *node, reports []report) {
+	c.mu.Lock()
+	// A node whose link is opening is about to deliver, and may have taken the place
+	// of one that left. So its word is not left to wait.
+	opening := from != nil && !from.ready
+	missed := opening && c.vanishedUnseen(from)
+	for _, r := range reports {
+		n := c.reported(r)
+		switch {
+		case n == nil:
+		case r.state == stateAlive:
+			if c.phase < phaseServing {
+				c.settle(n, r.serial)
+			}
+		case n.link != nil && !n.late() && (!opening || r.state != stateLeft): // it can speak for itself
+		default:
+			missed = c.settle(n, r.serial) || missed
+			if n.lastSerial = max(n.lastSerial, r.serial); n.link == nil {
+				n.left = n.left || r.state == stateLeft
+			}
+		}
+	}
+	c.mu.Unlock()
+	if missed {
+		c.interruptAll()
+	}
+}
+
+// reported returns the node that a report is about, or nil to ignore it. c.mu is held.
+func (c *Cluster) reported(r report) *node {
+	n := c.nodes[r.id]
+	switch {
+	case r.id == c.id, n == nil && r.id <= c.departed.forgotten, n != nil && n.instance != r.instance:
+		return nil
+	case n == nil:
+		n = c.nodeFor(r.id, r.instance)
+		c.noteDeparture(n)
+		n.diedAt = longAgo // this node has not seen it die
+	}
+	return n
+}
+
+// vanishedUnseen reports whether a node that has been serving apart from this one
+// has never heard of one that is silent here. That one ended behind the partition
+// with no witness. c.mu is held.
+func (c *Cluster) vanishedUnseen(from *node) (found bool) {
+	if !from.last.serving || c.phase != phaseServing || len(from.last.reports) >= departuresReported {
+		return false
+	}
+	for _, n := range c.nodes {
+		if n != from && (n.link == nil || n.late()) && !n.left && !n.accounted && from.last.about(n.id).state == stateUnknown {
+			n.accounted, found = true, true
+		}
+	}
+	return found
+}
+
+// checkDeparted announces the nodes that are gone. One that fell silent while this
+// node was cut off, and has not come back, may have published unheard by anyone.
+func (c *Cluster) checkDeparted() {
+	var anyGone, missed bool
+	c.mu.Lock()
+	for _, n := range c.departed.nodes {
+		// It takes seconds to notice a break, so one soon after the death counts too.
+		n.doubtful = n.doubtful || n.diedAt != longAgo && max(c.brokeAt-n.diedAt, n.diedAt-c.brokeAt) <= deadTicks
+		if !n.signalled && c.gone(n.id) {
+			n.signalled, anyGone = true, true
+		}
+		if n.doubtful && !n.left && !n.accounted && c.gone(n.id) {
+			n.accounted, missed = true, c.phase == phaseServing
+		}
+	}
+	c.mu.Unlock()
+	if missed {
+		c.interruptAll()
+	}
+	if anyGone {
+		c.OnGone()
+	}
+}
+
+func (c *Cluster) interruptAll() {
+	c.log.Warn("messages from a node that has gone may have been missed; interrupting all subscribers")
+	c.hub.Interrupt(func(shard.Name) bool { return true })
+}
+
+func (c *Cluster) watchDepartures() {
+	tick := time.NewTicker(noteInterval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-c.ctx.Done():
+			return
+		case <-tick.C:
+		}
+		c.mu.Lock()
+		needed := !c.departed.noted || slices.ContainsFunc(c.departed.nodes, func(n *node) bool { return !n.left })
+		c.mu.Unlock()
+		if needed {
+			c.readDepartures(c.ctx)
+		}
+	}
+}
+
+func (c *Cluster) readDepartures(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, noteInterval)
+	defer cancel()
+	note, err := c.notes.Note(ctx, departuresNote)
+	if err != nil {
+		return // watchDepartures tries again
+	}
+	reports := (&reader{rest: note}).reports(math.MaxUint64)
+	slices.Reverse(reports)
+
+	c.mu.Lock()
+	for _, r := range reports {
+		// The first reading has the nodes that left before this one started.
+		if !c.departed.noted && c.nodes[r.id] == nil {
+			if n := c.reported(r); n != nil {
+				n.complete.Store(r.serial)
+			}
+		}
+	}
+	c.departed.noted = true
+	c.mu.Unlock()
+	c.weighReports(nil, reports)
+}

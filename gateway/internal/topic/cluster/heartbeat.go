@@ -1,0 +1,154 @@
+package cluster
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+)
+
+// heartbeat is what a node tells all others about itself and about them.
+type heartbeat struct {
+	beat              uint64 // counts up, so that a stale heartbeat shows
+	uptime            time.Duration
+	serial            uint64
+	serving, draining bool
+	services          uint64 // a bit for each
+	clients           int
+	name              string
+	blocks            []uint64 // of peer ids
+	reports           []report
+}
+
+// report is what one node knows of another.
+type report struct {
+	id, instance uint64
+	state        state
+	serial       uint64 // the last that it announced
+}
+
+type state uint8
+
+const (
+	stateUnknown state = iota
+	stateAlive
+	stateDead
+	stateLeft
+)
+
+const reportSize = 1 + 3*binary.MaxVarintLen64
+
+func (f fields) report(r report) fields {
+	return f.number(r.id).number(r.instance).number(uint64(r.state)).number(r.serial)
+}
+
+func (r *reader) reports(count uint64) (all []report) {
+	for ; count > 0 && len(r.rest) > 0; count-- {
+		if next := (report{r.number(), r.number(), state(r.number()), r.number()}); !r.bad {
+			all = append(all, next)
+		}
+	}
+	return all
+}
+
+// about returns the heartbeat's report on a node, or the zero report.
+func (h *heartbeat) about(id uint64) report {
+	if i := slices.IndexFunc(h.reports, func(r report) bool { return r.id == id }); i >= 0 {
+		return h.reports[i]
+	}
+	return report{}
+}
+
+// appendHeartbeat appends a message of about size bytes at most. c.mu is held.
+func (c *Cluster) appendHeartbeat(dst []byte, size int) []byte {
+	var services uint64
+	for service := range c.services {
+		services |= 1 << service
+	}
+	c.beat++
+	f := c.beginMessage(dst, messageHeartbeat).number(c.beat).number(uint64(time.Since(c.started))).number(c.serial).
+		flag(c.phase >= phaseServing).flag(c.draining).number(services).number(uint64(c.server.Clients())).text(c.name)
+	blocks := c.hub.IDs.Blocks()
+	f = f.number(uint64(len(blocks)))
+	for _, block := range blocks {
+		f = f.number(block)
+	}
+
+	var reports []report
+	for _, n := range c.alive {
+		reports = append(reports, report{n.id, n.instance, stateAlive, n.last.serial})
+	}
+	reports = c.departed.appendReports(reports)
+	reports = reports[:min(len(reports), max(size-len(f), 0)/reportSize)]
+	f = f.number(uint64(len(reports)))
+	for _, r := range reports {
+		f = f.report(r)
+	}
+	return f
+}
+
+func (r *reader) heartbeat() heartbeat {
+	h := heartbeat{
+		beat: r.number(), uptime: time.Duration(r.number()), serial: r.number(), serving: r.flag(), draining: r.flag(),
+		services: r.number(), clients: int(r.number()), name: r.text(),
+	}
+	for count := r.number(); count > 0 && !r.bad; count-- {
+		h.blocks = append(h.blocks, r.number())
+	}
+	h.reports = r.reports(r.number())
+	return h
+}
+
+// clockDrift is how far two nodes' clocks may move apart between two heartbeats.
+const clockDrift = time.Millisecond
+
+func (c *Cluster) receiveHeartbeat(from, instance uint64, r *reader) {
+	beat := r.heartbeat()
+	if r.bad {
+		return
+	}
+	c.mu.Lock()
+	n := c.nodeFor(from, instance)
+	if n == nil || n.left || beat.beat <= n.last.beat {
+		c.mu.Unlock()
+		return
+	}
+	// A delayed heartbeat understates the gap, so the highest recent one counts.
+	gap, opening := beat.uptime-time.Since(c.started), n.link == nil
+	if n.clockGap = max(gap, n.clockGap-clockDrift); opening {
+		n.clockGap = gap
+		c.departed.remove(n)
+	}
+	if n.last, n.silent = beat, 0; c.phase < phaseServing {
+		n.complete.Store(beat.serial) // this node has no subscribers to owe anything yet
+	}
+	epoch := c.epoch + 1
+	c.mu.Unlock()
+
+	if opening {
+		c.log.Info("a node has joined", "node", from, "name", beat.name)
+		c.openLink(n, epoch)
+	}
+	c.weighReports(n, beat.reports)
+}
+
+// nodeFor returns the node that sent a heartbeat, or nil if its id is in use. c.mu is held.
+func (c *Cluster) nodeFor(id, instance uint64) *node {
+	n := c.nodes[id]
+	switch {
+	case id == c.id:
+		if !c.duplicate {
+			c.log.Error("another node has this node's id", "node", id)
+		}
+		c.duplicate = true
+		return nil
+	case n != nil && n.instance == instance:
+		return n
+	case n != nil && n.link != nil:
+		return nil
+	case n != nil:
+		c.departed.remove(n)
+	}
+	n = &node{id: id, instance: instance, subject: c.subjects.node(id)}
+	c.nodes[id] = n
+	return n
+}

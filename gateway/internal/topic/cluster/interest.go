@@ -1,0 +1,166 @@
+package cluster
+
+import (
+	"hash/crc32"
+	"hash/maphash"
+
+	"github.com/signalbox-gateway/signalbox/shard"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
+)
+
+// A node sends another only the publications that it wants. So whenever it learns
+// of a want, the other may have missed some: a new epoch starts with no wants, and
+// a late node learns of a subscription after that was confirmed. Each want
+// therefore carries the serial up to which its sender is complete, and the answer
+// says whether the name has been published on since.
+
+// buckets is how finely publishing is remembered. Topics share them by hash, so
+// a subscriber may be interrupted for another topic's sake, but never the reverse.
+const buckets = 1 << 16
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func bucketOf(topic []byte) uint32 { return crc32.Checksum(topic, castagnoli) % buckets }
+
+// wants is the names that another node has subscribers for.
+type wants struct {
+	topics   map[uint64]struct{} // by hash, which costs a third of the text
+	patterns glob.Index[struct{}]
+	change   uint64 // the number of the last want
+	listed   bool   // the first list of this epoch is whole, and publications may flow
+}
+
+func (c *Cluster) hashOf(topic []byte) uint64 { return maphash.Bytes(c.seed, topic) }
+
+func (w *wants) hasTopic(hash uint64) bool {
+	_, has := w.topics[hash]
+	return has
+}
+
+func (w *wants) hasPatternFor(topic []byte) (has bool) {
+	if w.patterns.Len() > 0 {
+		w.patterns.Each(string(topic), func(struct{}) { has = true })
+	}
+	return has
+}
+
+func (f fields) name(name shard.Name) fields { return f.text(name.Text).flag(name.Pattern) }
+
+// Interest implements hub.Cluster.
+func (c *Cluster) Interest(name shard.Name, present bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.changes++
+	switch {
+	case !name.Pattern:
+		c.rosters.set(name.Text, present, c.changes)
+	case present:
+		c.patterns[name.Text] = true
+	default:
+		delete(c.patterns, name.Text)
+	}
+	for _, n := range c.alive {
+		if present {
+			c.writeWant(n, name)
+		} else {
+			c.write(n, c.record(recordUnwant).name(name))
+		}
+	}
+}
+
+func (c *Cluster) writeWant(n *node, name shard.Name) {
+	c.write(n, c.record(recordWant).name(name).number(c.changes).number(n.complete.Load()))
+}
+
+// listWants starts an epoch. It releases the lock between stripes, so that it
+// holds up no loop for long.
+func (c *Cluster) listWants(n *node) {
+	for i := range c.rosters {
+		c.mu.Lock()
+		for topic := range c.rosters[i].topics {
+			c.writeWant(n, shard.Name{Text: topic})
+		}
+		c.mu.Unlock()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for pattern := range c.patterns {
+		c.writeWant(n, shard.Name{Text: pattern, Pattern: true})
+	}
+	c.write(n, c.record(recordWantsListed).number(n.complete.Load()))
+}
+
+func (c *Cluster) receiveWant(n *node, r *reader) {
+	name, pattern, change, complete := r.bytes(), r.flag(), r.number(), r.number()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	w, lastUse := &n.wants, c.serial
+	if w.change = change; pattern {
+		_ = w.patterns.Add(string(name), struct{}{}) // the other node has checked it
+	} else {
+		if w.topics == nil {
+			w.topics = make(map[uint64]struct{})
+		}
+		w.topics[c.hashOf(name)], lastUse = struct{}{}, c.published[bucketOf(name)]
+		c.writeRoster(n, name)
+	}
+	if w.listed && lastUse > complete {
+		c.write(n, c.record(recordMissed).bytes(name).flag(pattern))
+	}
+}
+
+func (c *Cluster) receiveUnwant(n *node, r *reader) {
+	name, pattern := r.bytes(), r.flag()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if pattern {
+		n.wants.patterns.Remove(string(name))
+	} else if delete(n.wants.topics, c.hashOf(name)); len(n.wants.topics) == 0 {
+		n.wants.topics = nil
+	}
+}
+
+// receiveWantsListed answers for the whole list at once, with a bit for each bucket.
+func (c *Cluster) receiveWantsListed(n *node, r *reader) {
+	complete := r.number()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	var used []byte
+	if c.serial > complete {
+		used = make([]byte, buckets/8)
+		for bucket, serial := range &c.published {
+			if serial > complete {
+				used[bucket/8] |= 1 << (bucket % 8)
+			}
+		}
+	}
+	n.wants.listed = true
+	c.write(n, c.record(recordReady).number(c.serial).bytes(used))
+}
+
+func (c *Cluster) receiveReady(n *node, r *reader) {
+	serial, used := r.number(), r.bytes()
+	c.mu.Lock()
+	n.ready = true
+	n.updateBehind()
+	serving := c.phase == phaseServing
+	c.mu.Unlock()
+
+	c.dropMembers(n.id, n.link.Epoch()) // those that its rosters no longer have
+	if serving && len(used) == buckets/8 {
+		c.log.Warn("messages from a node may have been missed; interrupting their subscribers", "node", n.id)
+		c.hub.Interrupt(func(name shard.Name) bool {
+			bucket := bucketOf([]byte(name.Text))
+			return name.Pattern || used[bucket/8]&(1<<(bucket%8)) != 0
+		})
+	}
+	n.advance(serial)
+}
+
+// receiveMissed matters only if Sync did not wait for the node. Otherwise the
+// subscription is not confirmed yet, and is owed nothing.
+func (c *Cluster) receiveMissed(n *node, r *reader) {
+	if name := (shard.Name{Text: r.text(), Pattern: r.flag()}); n.behind.Load() {
+		c.hub.InterruptName(name)
+	}
+}

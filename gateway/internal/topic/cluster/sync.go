@@ -1,0 +1,122 @@
+package cluster
+
+import "slices"
+
+// barrier batches Sync calls into rounds. A round is a ping on every link. Each
+// pong follows all that its node sent before, and shows that the node has acted
+// on all that came before the ping. Cluster.mu guards it.
+type barrier struct {
+	round   uint64    // the last that was started
+	changes uint64    // Cluster.changes at that time
+	next    callbacks // wait for a round that has not started
+	rounds  []round   // started and not finished
+}
+
+type round struct {
+	number  uint64
+	waiting callbacks
+}
+
+// Sync implements hub.Cluster. It does not wait for a late node, which later
+// reports what the subscribers missed.
+func (c *Cluster) Sync(done func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase == phaseNew || c.phase == phaseClosed {
+		go done()
+		return
+	}
+	c.barrier.next = append(c.barrier.next, done)
+	signal(c.wake)
+}
+
+// confirmChanges gives a round to the subscriptions for which no client waits, so
+// that they too are told what a late node has published. c.mu is held.
+func (c *Cluster) confirmChanges() {
+	if b := &c.barrier; b.changes != c.changes {
+		b.next = append(b.next, func() {})
+		signal(c.wake)
+	}
+}
+
+// startRound runs on the sending goroutine. c.mu is held.
+func (c *Cluster) startRound() (finished callbacks) {
+	b := &c.barrier
+	if len(b.next) == 0 {
+		return nil
+	}
+	b.round++
+	b.rounds, b.next, b.changes = append(b.rounds, round{b.round, b.next}), nil, c.changes
+	for _, n := range c.alive {
+		c.write(n, c.record(recordPing).number(b.round))
+	}
+	return c.finishRounds()
+}
+
+// finishRounds ends the rounds that only late nodes have not answered. c.mu is held.
+func (c *Cluster) finishRounds() (finished callbacks) {
+	for b := &c.barrier; len(b.rounds) > 0; b.rounds = slices.Delete(b.rounds, 0, 1) {
+		first := b.rounds[0]
+		if slices.ContainsFunc(c.alive, func(n *node) bool { return n.answered < first.number && !n.late() }) {
+			break
+		}
+		for _, n := range c.alive {
+			if n.answered < first.number {
+				n.skipped = first.number
+				n.updateBehind()
+			}
+		}
+		finished = append(finished, first.waiting...)
+	}
+	return finished
+}
+
+func (n *node) updateBehind() { n.behind.Store(!n.ready || n.answered < n.skipped) }
+
+func (b *barrier) abandon() callbacks {
+	waiting := b.next
+	for _, r := range b.rounds {
+		waiting = append(waiting, r.waiting...)
+	}
+	b.next, b.rounds = nil, nil
+	return waiting
+}
+
+func (c *Cluster) receivePing(n *node, r *reader) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.write(n, c.record(recordPong).number(r.number()).number(c.serial))
+}
+
+func (c *Cluster) receivePong(n *node, r *reader) {
+	c.mu.Lock()
+	n.answered, n.stalled = r.number(), 0
+	n.updateBehind()
+	n.advance(r.number())
+	finished := c.finishRounds()
+	c.mu.Unlock()
+	finished.run()
+}
+
+// Position is how far a node has got with another's publications, by serial.
+type Position struct {
+	// Received is at least the serial of every publication that has been delivered.
+	Received uint64
+	// Complete is the serial up to which subscribers have got all, or were interrupted.
+	Complete uint64
+	Alive    bool
+}
+
+// Positions returns this node's position for itself, and for each node that is
+// alive or has just departed.
+func (c *Cluster) Positions() map[uint64]Position {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	positions := map[uint64]Position{c.id: {c.serial, c.serial, true}}
+	for id, n := range c.nodes {
+		if n.link != nil || c.tick-n.diedAt < stuckTicks {
+			positions[id] = Position{n.received.Load(), n.complete.Load(), n.link != nil}
+		}
+	}
+	return positions
+}

@@ -1,0 +1,143 @@
+package polling
+
+import (
+	"context"
+	"errors"
+	"hash/crc32"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+)
+
+// candidates returns the nodes that can take a mailbox.
+func (o *Registry) candidates() []uint64 {
+	if o.Cluster == nil {
+		return []uint64{o.node}
+	}
+	return o.Cluster.Providers(cluster.ServicePolling)
+}
+
+// successor picks the candidate for a subscriber, so that nodes agree without talking.
+func successor(candidates []uint64, id string) (node uint64, ok bool) {
+	if len(candidates) == 0 {
+		return 0, false
+	}
+	return candidates[crc32.ChecksumIEEE([]byte(id))%uint32(len(candidates))], true
+}
+
+// orphaned reports whether a record that has no mailbox on this node has none
+// anywhere. Unless that is certain, its owner may only be cut off.
+func (o *Registry) orphaned(record subscribers.Subscriber) (orphaned, certain bool) {
+	if o.Cluster == nil || record.Node == o.node {
+		return true, true
+	}
+	return o.Cluster.Gone(record.Node)
+}
+
+// mayAdopt is for a request, which keeps in since when it first found the record orphaned.
+func (o *Registry) mayAdopt(record subscribers.Subscriber, since *time.Duration) bool {
+	orphaned, certain := o.orphaned(record)
+	if !orphaned || o.leaving.Load() {
+		*since = 0
+		return false
+	}
+	if *since == 0 {
+		*since = o.now()
+	}
+	return certain || o.now()-*since > adoptionDelay
+}
+
+// adopt makes this node the owner of a subscriber whose mailbox was lost.
+func (o *Registry) adopt(record subscribers.Subscriber) error {
+	return o.open(record, 0, func(b *mailbox) error {
+		b.Gap()
+		if o.Cluster == nil {
+			return nil
+		}
+		err := b.save()
+		o.Hub.Sync()
+		return err
+	})
+}
+
+// yieldTo removes the mailbox if a record shows that another node has taken it.
+func (b *mailbox) yieldTo(record subscribers.Subscriber) (removed bool) {
+	if o := b.registry; o.Cluster == nil || record.Revision == 0 || record.Node == o.node {
+		return false
+	}
+	b.op.Lock()
+	defer b.op.Unlock()
+	if removed = record.Revision > b.revision; removed {
+		b.remove()
+	}
+	return removed
+}
+
+// noteRejoin is for the end of a partition, in which other nodes may have adopted
+// this one's mailboxes.
+func (o *Registry) noteRejoin() {
+	o.rejoins.Add(1)
+	o.noteChange()
+}
+
+// ownershipChecked reports whether reconcile has run since the last partition.
+func (o *Registry) ownershipChecked() bool { return o.reconciled.Load() == o.rejoins.Load() }
+
+// reconcile compares the mailboxes with the store. It drops those that other nodes
+// have taken, and adopts this node's share of the orphans, so that they collect
+// messages again without a request.
+func (o *Registry) reconcile(ctx context.Context) error {
+	var orphans []subscribers.Subscriber
+	var doubtful bool
+	rejoins, candidates := o.rejoins.Load(), o.candidates()
+	err := o.records.Each(ctx, func(record subscribers.Subscriber) error {
+		if b := o.find(record.ID); b != nil && !b.yieldTo(record) {
+			return nil
+		}
+		node, _ := successor(candidates, record.ID)
+		if orphaned, certain := o.orphaned(record); orphaned && node == o.node && !expired(record.Expires) {
+			orphans, doubtful = append(orphans, record), doubtful || !certain
+		}
+		return nil
+	})
+	if err == nil {
+		o.reconciled.Store(rejoins)
+	}
+	if doubtful {
+		select {
+		case <-ctx.Done():
+		case <-time.After(adoptionDelay):
+		}
+	}
+	inParallel(orphans, func(record subscribers.Subscriber) {
+		if orphaned, _ := o.orphaned(record); !orphaned || o.leaving.Load() {
+			return
+		}
+		switch err := o.adopt(record); {
+		case errors.Is(err, o.limits.QueueBytes):
+			o.noteChange() // to try again
+		case err != nil && !errors.Is(err, errRetry) && ctx.Err() == nil:
+			o.log.Warn("a polling subscriber could not be restored", "cause", err)
+		}
+	})
+	return err
+}
+
+// atOnce is how many mailboxes are adopted, moved or renewed side by side.
+const atOnce = 32
+
+// inParallel calls fn for each item, atOnce at a time.
+func inParallel[T any](items []T, fn func(T)) {
+	var group sync.WaitGroup
+	for part := range slices.Chunk(items, len(items)/atOnce+1) {
+		group.Go(func() {
+			for _, item := range part {
+				fn(item)
+			}
+		})
+	}
+	group.Wait()
+}
