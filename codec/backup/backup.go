@@ -36,6 +36,11 @@ type Record struct {
 	Document   json.RawMessage `json:"document,omitempty"`
 	Subscriber *Subscriber     `json:"subscriber,omitempty"`
 	Message    *Message        `json:"message,omitempty"`
+	// DeletedQueue names a queue that was deleted while the backup was made. Its messages before this line do not count.
+	DeletedQueue *string       `json:"deletedQueue,omitempty"`
+	HistoryTopic *HistoryTopic `json:"historyTopic,omitempty"`
+	Publication  *Publication  `json:"publication,omitempty"`
+	Revocation   *Revocation   `json:"revocation,omitempty"`
 }
 
 // Subscriber is a polling subscriber.
@@ -53,12 +58,38 @@ type Message struct {
 	Body  json.RawMessage `json:"body"`
 }
 
+// HistoryTopic is a topic that has a history. Its publications follow it.
+type HistoryTopic struct {
+	Topic string `json:"topic"`
+	// Offset is that of the topic's newest publication, whether or not it is still kept.
+	Offset uint64 `json:"offset"`
+}
+
+// Publication is one publication in a topic's history.
+type Publication struct {
+	Topic  string    `json:"topic"`
+	Offset uint64    `json:"offset"`
+	Serial uint64    `json:"serial"`
+	Time   time.Time `json:"time"`
+	Body   []byte    `json:"body"`
+}
+
+// Revocation refuses a user's tokens that were issued before a time.
+type Revocation struct {
+	User   string    `json:"user"`
+	Before time.Time `json:"before"`
+	// Expires is when the revocation is forgotten. Zero means never.
+	Expires time.Time `json:"expires,omitzero"`
+}
+
 // Summary says what a file holds.
 type Summary struct {
-	Document    bool
-	Subscribers int
-	Queues      int
-	Messages    int
+	Document     bool
+	Subscribers  int
+	Queues       int
+	Messages     int
+	Publications int
+	Revocations  int
 	// Checksum is the SHA-256, in hex, of every line before the trailer, each ended by a line feed.
 	Checksum string
 }
@@ -86,6 +117,12 @@ func (t *tally) addDocument() error {
 func (t *tally) addSubscriber(sub *Subscriber) {
 	t.subscribers[sub.ID] = struct{}{}
 	t.Subscribers = len(t.subscribers)
+}
+
+func (t *tally) deleteQueue(queue string) {
+	t.Messages -= int(t.lengths[queue])
+	delete(t.lengths, queue)
+	t.Queues = len(t.lengths)
 }
 
 func (t *tally) addMessage(m *Message) error {

@@ -169,8 +169,24 @@ func (r *reader) check(record *Record) (err error) {
 	if record.Message != nil {
 		kinds, err = kinds+1, r.tally.addMessage(record.Message)
 	}
+	if record.DeletedQueue != nil {
+		kinds++
+		r.tally.deleteQueue(*record.DeletedQueue)
+	}
+	if record.HistoryTopic != nil {
+		kinds++
+	}
+	if record.Publication != nil {
+		kinds++
+		r.tally.Publications++
+	}
+	if record.Revocation != nil {
+		kinds++
+		r.tally.Revocations++
+	}
 	if kinds != 1 {
-		return errors.New(`a record must have exactly one of "lastNode", "document", "subscriber" and "message"`)
+		return errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
+			`"deletedQueue", "historyTopic", "publication" and "revocation"`)
 	}
 	return err
 }

@@ -40,6 +40,29 @@ func (w *Writer) Subscriber(sub Subscriber) error {
 	return w.encode(Record{Subscriber: &sub})
 }
 
+// DeletedQueue takes back the messages written so far of a queue.
+func (w *Writer) DeletedQueue(queue string) error {
+	w.tally.deleteQueue(queue)
+	return w.encode(Record{DeletedQueue: &queue})
+}
+
+// HistoryTopic writes a topic that has a history.
+func (w *Writer) HistoryTopic(topic HistoryTopic) error {
+	return w.encode(Record{HistoryTopic: &topic})
+}
+
+// Publication writes the next publication of the topic written last.
+func (w *Writer) Publication(p Publication) error {
+	w.tally.Publications++
+	return w.encode(Record{Publication: &p})
+}
+
+// Revocation writes a user's revocation.
+func (w *Writer) Revocation(r Revocation) error {
+	w.tally.Revocations++
+	return w.encode(Record{Revocation: &r})
+}
+
 func (w *Writer) encode(r Record) error {
 	encoder := json.NewEncoder(w.lines)
 	encoder.SetEscapeHTML(false)
