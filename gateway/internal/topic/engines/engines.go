@@ -6,6 +6,7 @@ package engines
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -25,8 +26,18 @@ type Engine interface {
 	Publish(ctx context.Context, topic string, data []byte) error
 }
 
-// callWeight is what any call counts towards an engine's queue.
-const callWeight = 64
+// flusher is an engine whose Subscribe and Unsubscribe may return before its broker has the change.
+type flusher interface {
+	// Flush returns once the broker has the changes made so far.
+	Flush(ctx context.Context) error
+}
+
+const (
+	// callWeight is what any call counts towards an engine's queue.
+	callWeight = 64
+	// syncTimeout is the longest that a client's subscribe waits for the engines.
+	syncTimeout = 1500 * time.Millisecond
+)
 
 // Set is a gateway's engines. It is safe for concurrent use and never blocks.
 type Set struct {
@@ -47,6 +58,14 @@ func New(server *loop.Server, names func() []shard.Name) *Set {
 		server: server, names: names, workers: make(map[Engine]*worker),
 		failures: server.Metrics.Counter("engine_errors_total", "Calls on an engine that failed."),
 	}
+	server.Metrics.GaugeFunc("engines_down", "Attached engines that report an error.", func() (down int64) {
+		for _, state := range s.States() {
+			if state.Err != nil {
+				down++
+			}
+		}
+		return down
+	})
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
@@ -100,6 +119,7 @@ func (s *Set) Detach(e Engine) {
 			delete(s.workers, e)
 		}
 	}
+	s.anyAttached.Store(slices.ContainsFunc(slices.Collect(maps.Values(s.workers)), func(w *worker) bool { return w.attached }))
 }
 
 // Note takes a name's first subscription or last unsubscription.
@@ -136,6 +156,33 @@ func (s *Set) Publish(e Engine, topic string, data []byte) error {
 	}
 	w.push(call{kind: callPublish, name: shard.Name{Text: topic}, data: data})
 	return nil
+}
+
+// Attached reports whether any engine is attached.
+func (s *Set) Attached() bool { return s.anyAttached.Load() }
+
+// Sync calls done, on another goroutine, once each attached engine has acted on the changes noted so far. It waits no
+// longer than syncTimeout, since a broker that is away must not hold up the clients.
+func (s *Set) Sync(done func()) {
+	var left atomic.Int64
+	finish := sync.OnceFunc(done)
+	timeout := time.AfterFunc(syncTimeout, finish)
+	reached := func() {
+		if left.Add(-1) == 0 && timeout.Stop() {
+			go finish()
+		}
+	}
+	left.Store(1)
+	defer reached()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, w := range s.workers {
+		// One that is this far behind would not answer in time, and its queue must not grow.
+		if w.attached && w.weight <= s.server.Limits.QueueBytes.Max {
+			left.Add(1)
+			w.push(call{kind: callSync, reached: reached})
+		}
+	}
 }
 
 // State is how an attached engine is doing.

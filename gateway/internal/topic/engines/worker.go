@@ -6,21 +6,26 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
+// maxSyncsPerFlush keeps a queue that never empties from putting off the answers.
+const maxSyncsPerFlush = 1024
+
 type callKind uint8
 
 const (
 	callSubscribe callKind = iota
 	callUnsubscribe
 	callPublish
+	callSync    // say when the engine has acted on the calls before
 	callCatchUp // tell the engine the difference between what it knows and what is
 	callReset   // likewise, taking it to know nothing
 )
 
 type call struct {
-	kind  callKind
-	name  shard.Name
-	data  []byte
-	names <-chan []shard.Name // of a reset
+	kind    callKind
+	name    shard.Name
+	data    []byte
+	names   <-chan []shard.Name // of a reset
+	reached func()              // of a sync
 }
 
 func (c *call) weight() int { return callWeight + len(c.name.Text) + len(c.data) }
@@ -37,7 +42,9 @@ type worker struct {
 
 	// The goroutine's own. It keeps each name's calls alternating, also where a
 	// catch-up has overtaken the queue.
-	told map[shard.Name]bool
+	told      map[shard.Name]bool
+	unflushed bool     // the engine has been told something since its last Flush
+	syncs     []func() // that wait for the next Flush
 }
 
 func (s *Set) workerOf(e Engine) *worker {
@@ -66,7 +73,7 @@ func (w *worker) next() (c call, ok bool) {
 		c, w.queue[0] = w.queue[0], call{}
 		w.queue, w.weight = w.queue[1:], w.weight-c.weight()
 		w.behind = w.behind && c.kind != callCatchUp
-		if w.attached || c.kind == callPublish {
+		if w.attached || c.kind == callPublish || c.kind == callSync {
 			return c, true
 		}
 	}
@@ -88,8 +95,34 @@ func (w *worker) run() {
 			w.catchUp(<-c.names)
 		case callCatchUp:
 			w.catchUp(w.set.names())
+		case callSync:
+			w.syncs = append(w.syncs, c.reached)
+		}
+		if w.flushDue() {
+			w.flush()
 		}
 	}
+}
+
+// flushDue lets the subscriptions that are queued share one round trip to the broker.
+func (w *worker) flushDue() bool {
+	if len(w.syncs) == 0 && !w.unflushed {
+		return false
+	}
+	w.set.mu.Lock()
+	defer w.set.mu.Unlock()
+	_, batches := w.engine.(flusher)
+	return !batches || len(w.queue) == 0 || w.queue[0].kind == callPublish || len(w.syncs) >= maxSyncsPerFlush || !w.attached
+}
+
+func (w *worker) flush() {
+	if e, batches := w.engine.(flusher); batches && w.unflushed {
+		w.try(func() error { return e.Flush(w.set.ctx) })
+	}
+	for _, reached := range w.syncs {
+		reached()
+	}
+	w.syncs, w.unflushed = nil, false
 }
 
 func (w *worker) catchUp(names []shard.Name) {
@@ -107,6 +140,7 @@ func (w *worker) tell(name shard.Name, present bool) {
 	if w.told[name] == present {
 		return
 	}
+	w.unflushed = true
 	method := w.engine.Subscribe
 	if w.told[name] = true; !present {
 		method = w.engine.Unsubscribe
