@@ -29,7 +29,7 @@ type BackupSummary struct {
 // may run, and the backup has every write acknowledged before the call.
 func Backup(ctx context.Context, cfg Config, w io.Writer) (BackupSummary, error) {
 	return cfg.transfer(func(options store.Options) (format.Summary, error) {
-		return backup.Write(ctx, options, w)
+		return backup.Write(ctx, options, w, backup.Options{})
 	})
 }
 

@@ -6,7 +6,14 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
 )
+
+// storage is what a gateway has beside its store.
+type storage struct {
+	monitor *monitor.Monitor // nil until the store or NATS is first used
+	meta    *meta.Meta
+}
 
 // storeTimeout bounds one call on the store that nothing else bounds.
 const storeTimeout = 30 * time.Second
@@ -27,10 +34,11 @@ func (g *Gateway) startStore(ctx context.Context) error {
 		return err
 	}
 
+	node := counter.Join()
 	draw := func() (uint64, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 		defer cancel()
-		return counter.NextNodeID(ctx)
+		return node.Draw(ctx)
 	}
 	first, err := draw()
 	if g.hub.IDs.Use(first, draw); g.cluster != nil {

@@ -13,10 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// diskReserve is the free space below which new data is refused. JetStream stops for good once a write fails, so the
-// store stops first, and goes on by itself when there is room again.
-const diskReserve = 32 << 20
-
 // dataDir is the embedded server's directory, locked for as long as it is open.
 type dataDir struct {
 	path string
@@ -78,20 +74,6 @@ func (d *dataDir) create(name string, content []byte) error {
 		return err
 	}
 	return d.lock.Sync()
-}
-
-// checkRoom fails if writing size more bytes would eat into the reserve.
-func (d *dataDir) checkRoom(size int) error {
-	var disk unix.Statfs_t
-	if err := unix.Statfs(d.path, &disk); err != nil {
-		return fmt.Errorf("%w: %w", ErrUnavailable, err)
-	}
-	free := int64(disk.Bavail) * int64(disk.Bsize) //nolint:unconvert // Bsize has another type on macOS.
-	// Some network file systems report no size at all.
-	if disk.Blocks > 0 && free-int64(size) < diskReserve {
-		return fmt.Errorf("%w: its disk has less than %d MiB free", ErrFull, diskReserve>>20)
-	}
-	return nil
 }
 
 func (d *dataDir) close() {

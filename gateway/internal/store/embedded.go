@@ -17,6 +17,7 @@ import (
 // embedded is a NATS server inside this process, reached through a pipe.
 type embedded struct {
 	dir    *dataDir
+	disk   *disk
 	server *server.Server
 	conn   *nats.Conn
 }
@@ -26,7 +27,7 @@ func startEmbedded(opts Options) (*embedded, error) {
 	if err != nil {
 		return nil, err
 	}
-	e := &embedded{dir: dir}
+	e := &embedded{dir: dir, disk: openDisk(opts.DataDir)}
 	if err := e.start(opts); err != nil {
 		e.stop()
 		return nil, fmt.Errorf("start the store in %s: %w", opts.DataDir, err)
@@ -46,7 +47,8 @@ func (e *embedded) start(opts Options) (err error) {
 		// A process that was paused must not find its only connection closed as slow.
 		WriteDeadline: time.Hour, MaxPingsOut: math.MaxInt32,
 	}
-	if opts.Fsync == FsyncInterval {
+	// With every write synced, the interval only says how soon deleted messages leave the disk.
+	if config.SyncInterval = 5 * time.Second; opts.Fsync == FsyncInterval {
 		config.SyncInterval = time.Second
 	}
 	if e.server, err = server.NewServer(config); err != nil {

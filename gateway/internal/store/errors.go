@@ -34,6 +34,9 @@ var (
 // ErrClosing is for a write that comes after Close.
 var ErrClosing = fmt.Errorf("%w: it is closing", ErrUnavailable)
 
+// ErrRefused means that NATS turned a request down under its permissions or limits. Repeating it does not help.
+var ErrRefused = fmt.Errorf("%w: NATS refuses the request", ErrUnavailable)
+
 // JetStream's error codes that nats.go has no name for.
 const (
 	codeAccountFull      jetstream.ErrorCode = 10002
@@ -41,9 +44,11 @@ const (
 	codeNotLeader        jetstream.ErrorCode = 10009
 	codeNoResources      jetstream.ErrorCode = 10023
 	codeStorageFull      jetstream.ErrorCode = 10047
+	codeMessageTooLarge  jetstream.ErrorCode = 10054
+	codeSealed           jetstream.ErrorCode = 10109
 	CodeNotClustered     jetstream.ErrorCode = 10074
 	codeStreamOffline    jetstream.ErrorCode = 10118
-	codeConflictInFlight jetstream.ErrorCode = 10164
+	CodeConflictInFlight jetstream.ErrorCode = 10164
 	codeBatchIncomplete  jetstream.ErrorCode = 10176
 )
 
@@ -67,6 +72,9 @@ func causeOf(err error) error {
 	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
 		return causeOfAPI(api)
 	}
+	if errors.Is(err, nats.ErrMaxPayload) {
+		return ErrRefused
+	}
 	for _, transient := range []error{
 		context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
 		nats.ErrConnectionClosed, nats.ErrConnectionDraining, nats.ErrConnectionReconnecting,
@@ -81,7 +89,7 @@ func causeOf(err error) error {
 
 func causeOfAPI(api *jetstream.APIError) error {
 	switch api.ErrorCode {
-	case jetstream.JSErrCodeStreamWrongLastSequence, codeConflictInFlight:
+	case jetstream.JSErrCodeStreamWrongLastSequence, CodeConflictInFlight:
 		return ErrConflict
 	case jetstream.JSErrCodeMessageNotFound:
 		return ErrNotFound
@@ -89,9 +97,11 @@ func causeOfAPI(api *jetstream.APIError) error {
 		return ErrFull
 	case CodeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
 		return ErrUnavailable
+	case codeMessageTooLarge, codeSealed:
+		return ErrRefused
 	}
 	// A failed write has one code whatever its cause, and only the text tells them apart.
-	for _, text := range []string{syscall.ENOSPC.Error(), syscall.EDQUOT.Error(), "maximum bytes exceeded"} {
+	for _, text := range []string{syscall.ENOSPC.Error(), syscall.EDQUOT.Error(), "maximum bytes exceeded", "maximum messages"} {
 		if strings.Contains(api.Description, text) {
 			return ErrFull
 		}
@@ -110,9 +120,9 @@ const (
 )
 
 // Retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
-// connection to NATS it fails at once. An attempt that timed out may have taken effect, so it must be safe to repeat.
+// connection to NATS it fails within a second. An attempt that timed out may have taken effect, so it must be safe to repeat.
 func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) error {
-	if err := s.Connected(); err != nil {
+	if err := s.AwaitConnection(ctx); err != nil {
 		return err
 	}
 	timeout := AttemptTimeout
@@ -124,8 +134,8 @@ func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) 
 		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
 		err := Classify(attempt(attemptCtx))
 		cancel()
-		transient := errors.Is(err, ErrUnavailable) || APICode(err) == codeConflictInFlight
-		if !transient || s.embedded != nil || s.Conn.IsClosed() || time.Since(start) > Patience {
+		transient := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) || APICode(err) == CodeConflictInFlight
+		if !transient || s.embedded != nil || s.NATS().IsClosed() && s.Redial == nil || time.Since(start) > Patience {
 			return err
 		}
 		select {
@@ -134,13 +144,4 @@ func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) 
 		case <-time.After(pause):
 		}
 	}
-}
-
-// Connected fails while NATS is away. That keeps requests out of the client's reconnect buffer, from where they would
-// be sent long after they failed.
-func (s *Store) Connected() error {
-	if !s.Conn.IsConnected() {
-		return Classify(nats.ErrDisconnected)
-	}
-	return nil
 }

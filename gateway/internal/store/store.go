@@ -6,13 +6,16 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -41,6 +44,10 @@ const (
 type Options struct {
 	// Conn is a connection to an external NATS, which the caller owns. Nil embeds a server with no listening port.
 	Conn *nats.Conn
+	// Redial, if set, replaces a connection that has closed. The store owns what it returns.
+	Redial func() (*nats.Conn, error)
+	// Domain is the JetStream domain that holds the streams, if it is not that of the server connected to.
+	Domain string
 	// DataDir is where the embedded server keeps its files.
 	DataDir string
 	Fsync   Fsync
@@ -48,7 +55,12 @@ type Options struct {
 	Prefix string
 	// MaxBytes bounds the queues and, separately, the subscribers' records, so neither can crowd out the other.
 	MaxBytes int64
-	Logger   *slog.Logger
+	// ReadOnly is for a backup: the store changes no stream that exists, and keeps no headroom.
+	ReadOnly bool
+	// AcceptLoss opens an embedded store although it has lost acknowledged writes. Loss is reported to Observer.
+	AcceptLoss bool
+	Logger     *slog.Logger
+	Observer   Observer
 }
 
 var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
@@ -59,30 +71,58 @@ func (o Options) WithDefaults() (Options, error) {
 	o.Prefix = cmp.Or(o.Prefix, DefaultPrefix)
 	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	if o.Observer == nil {
+		o.Observer = noObserver{}
+	}
 	switch {
 	case o.Conn == nil && o.DataDir == "":
 		return o, errors.New("the store needs a data directory or a NATS connection")
 	case o.Fsync != FsyncAlways && o.Fsync != FsyncInterval:
 		return o, fmt.Errorf("fsync %q is neither %q nor %q", o.Fsync, FsyncAlways, FsyncInterval)
-	case !validPrefix.MatchString(o.Prefix):
-		return o, fmt.Errorf("prefix %q must be 1 to 64 letters, digits, '-' or '_'", o.Prefix)
 	case o.MaxBytes < 0:
 		return o, fmt.Errorf("the limit on stored bytes is negative: %d", o.MaxBytes)
 	}
-	return o, nil
+	return o, CheckNames(o.Prefix, o.Domain)
+}
+
+// CheckNames refuses a prefix or a JetStream domain that cannot stand in a subject. Either may be empty.
+func CheckNames(prefix, domain string) error {
+	switch {
+	case prefix != "" && !validPrefix.MatchString(prefix):
+		return fmt.Errorf("--nats-prefix %q must be 1 to 64 letters, digits, '-' or '_'", prefix)
+	case strings.ContainsFunc(domain, func(r rune) bool { return r <= ' ' || strings.ContainsRune(".*>", r) }):
+		return fmt.Errorf("--nats-domain %q must be one word, with no '.', '*' or '>'", domain)
+	}
+	return nil
+}
+
+// API returns the subject of a call on JetStream, such as "STREAM.INFO.name".
+func (o Options) API(call string) string {
+	if o.Domain == "" {
+		return jetstream.DefaultAPIPrefix + call
+	}
+	return "$JS." + o.Domain + ".API." + call
 }
 
 // Store is one node's handle on the stored data. Its methods are safe for concurrent use; those that take a context
 // block, and must not run on an event loop.
 type Store struct {
-	// Options have their defaults filled in. Conn is never nil: it may be the pipe to the embedded server.
+	// Options have their defaults filled in. Use [Store.NATS] in place of Conn, which is only the first connection.
 	Options
 	JetStream jetstream.JetStream
 
 	embedded *embedded // nil with an external NATS
+	link     connection
+	failure  atomic.Pointer[error]
 
-	mu      sync.Mutex
-	closers []func()
+	headroom      atomic.Pointer[Headroom]
+	snapshotBytes atomic.Int64
+	full          atomic.Bool
+
+	mu       sync.Mutex
+	closers  []func()
+	problems map[string]error
+	streams  map[string]Measure
 }
 
 // Open starts the embedded server, or adopts the connection to an external one. It creates no stream: open package
@@ -92,19 +132,36 @@ func Open(opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{Options: opts}
+	s := &Store{Options: opts, problems: map[string]error{}, streams: map[string]Measure{}}
+	s.link.subscriptions, s.link.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
 	if opts.Conn == nil {
 		if s.embedded, err = startEmbedded(opts); err != nil {
 			return nil, err
 		}
-		s.Conn = s.embedded.conn
+		s.Conn, s.Domain = s.embedded.conn, ""
 		s.OnClose(s.embedded.stop)
+		s.SetHeadroom(s.embedded.disk)
+	} else if err := checkVersion(opts.Conn.ConnectedServerVersion()); err != nil {
+		return nil, err
 	}
-	if s.JetStream, err = jetstream.New(s.Conn); err != nil {
+	s.adopt(s.Conn)
+	s.Go(s.keep)
+	if s.JetStream, err = jetstream.NewWithAPIPrefix(s.Conn, s.API("")); err != nil {
 		s.Close()
 		return nil, err
 	}
 	return s, nil
+}
+
+// Go runs work until Close, which ends its context and waits for it.
+func (s *Store) Go(work func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { work(ctx) })
+	s.OnClose(func() {
+		cancel()
+		running.Wait()
+	})
 }
 
 // Shared reports whether the store is an external NATS, which other nodes may write to.
@@ -118,13 +175,8 @@ func (s *Store) OpenMark(name string, initial uint64) (*Mark, error) {
 	return s.embedded.dir.openMark(name, initial)
 }
 
-// CheckRoom fails with ErrFull if the embedded server's disk cannot take size more bytes.
-func (s *Store) CheckRoom(size int) error {
-	if s.Shared() {
-		return nil
-	}
-	return s.embedded.dir.checkRoom(size)
-}
+// CheckRoom does nothing: a stream's Write checks for room.
+func (s *Store) CheckRoom(int) error { return nil }
 
 // Close finishes the writes in flight and releases the data directory. It leaves [Options.Conn] open.
 func (s *Store) Close() {
@@ -147,7 +199,7 @@ func (s *Store) OnClose(closer func()) {
 // MaxPayload is the most data that one message may carry, with room left for headers.
 func (s *Store) MaxPayload() int {
 	const headerRoom = 4 << 10
-	return int(s.Conn.MaxPayload()) - headerRoom
+	return int(s.NATS().MaxPayload()) - headerRoom
 }
 
 // CheckFormat refuses data that this binary did not, and could not, write.

@@ -1,6 +1,7 @@
 package seed
 
 import (
+	"errors"
 	"sync/atomic"
 
 	"github.com/gobwas/ws"
@@ -30,7 +31,9 @@ func (h *Handler) feed(l *loop.Loop, queue string) *feed {
 	feeds := h.feeds[l.Index()]
 	if feeds[queue] == nil {
 		f := &feed{handler: h, loop: l, queue: queue, subscriptions: map[*subscription]struct{}{}}
-		f.watch = h.Queues.Watch(queue, f.post, func() { l.Post(loop.Func(f.abandon), 0) })
+		f.watch = h.Queues.Watch(queue, f.post, func(cause error) {
+			l.Post(loop.Func(func(*loop.Loop) { f.end(cause) }), 0)
+		})
 		feeds[queue] = f
 	}
 	return feeds[queue]
@@ -60,9 +63,9 @@ func (f *feed) post(m *queues.Message) {
 func (f *feed) deliver(m *queues.Message) {
 	var plain, deflated loop.Span // each built once, and shared
 	for sub := range f.subscriptions {
-		switch conn := sub.lane.session.conn; {
+		switch conn := sub.pipeline.session.conn; {
 		case !sub.wants(m):
-		case sub.lane.url != "":
+		case sub.pipeline.url != "":
 			sub.send(m)
 		default:
 			span := &plain
@@ -79,10 +82,15 @@ func (f *feed) deliver(m *queues.Message) {
 	}
 }
 
-// abandon has the subscribers start over, because their places may no longer exist.
-func (f *feed) abandon(*loop.Loop) {
+// end deals with subscriptions whose places in the queue no longer exist.
+func (f *feed) end(cause error) {
+	f.skipped.Store(0)
 	for sub := range f.subscriptions {
-		sub.lane.session.conn.Close(loop.Reason{Code: 1011, Label: "store", Text: "the store has lost messages"})
+		if errors.Is(cause, queues.ErrDeleted) {
+			sub.deleted()
+		} else { // it may concern any queue, so the client starts over
+			sub.pipeline.session.conn.Close(loop.Reason{Code: 1011, Label: "store", Text: cause.Error()})
+		}
 	}
 }
 

@@ -1,7 +1,7 @@
 // Package seed serves the Seed Protocol: requests answered in order, durable queues, and forwarding to other servers.
 //
-// A session is one client. Its requests pass through a lane, which keeps the responses in order; what it forwards to
-// this same gateway gets a lane of its own, and what it forwards elsewhere a link. Subscriptions take live messages
+// A session is one client. Its requests pass through a pipeline, which keeps the responses in order; what it forwards to
+// this same gateway gets a pipeline of its own, and what it forwards elsewhere an upstream. Subscriptions take live messages
 // from their loop's feed, and the pacer reads to them from the store whenever they are behind.
 package seed
 

@@ -22,8 +22,8 @@ const (
 // subscription is one client's place in one queue. It holds no messages: what the client cannot take now stays in the
 // store, so a slow reader costs nothing and misses nothing.
 type subscription struct {
-	lane *lane
-	feed *feed // nil once ended
+	pipeline *pipeline
+	feed     *feed // nil once ended
 
 	at      queues.Position // of the next message to send
 	history uint64          // the queue's length when the client subscribed: where "wait" goes
@@ -31,10 +31,11 @@ type subscription struct {
 
 	begun  bool // the subscribe has been answered
 	waited bool // "wait" has been sent
+	gone   bool // the queue was deleted before the subscribe was answered
 	paced  bool // the pacer has it
 }
 
-func (l *lane) newSubscription(queue string, nonce uint64) (*subscription, error) {
+func (l *pipeline) newSubscription(queue string, nonce uint64) (*subscription, error) {
 	s, h := l.session, l.session.handler
 	if l.subscriptions[queue] == nil { // a replacement is no more than there was
 		limits := h.Server.Limits
@@ -45,16 +46,16 @@ func (l *lane) newSubscription(queue string, nonce uint64) (*subscription, error
 			return nil, err
 		}
 	}
-	sub := &subscription{lane: l, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
+	sub := &subscription{pipeline: l, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
 	sub.feed.subscriptions[sub] = struct{}{}
 	s.following++
 	h.subscriptions.Add(1)
 	return sub, nil
 }
 
-// begin replaces the lane's earlier subscription to the queue, and starts the events.
+// begin replaces the pipeline's earlier subscription to the queue, and starts the events.
 func (sub *subscription) begin() {
-	l, queue := sub.lane, sub.feed.queue
+	l, queue := sub.pipeline, sub.feed.queue
 	if earlier := l.subscriptions[queue]; earlier != nil {
 		earlier.end()
 	}
@@ -62,12 +63,19 @@ func (sub *subscription) begin() {
 		l.subscriptions = map[string]*subscription{}
 	}
 	l.subscriptions[queue], sub.begun = sub, true
+	if sub.gone {
+		sub.deleted()
+		return
+	}
 	sub.sendWaitIfDue()
 	sub.catchUp()
 }
 
 func (sub *subscription) end() {
-	s := sub.lane.session
+	if sub.feed == nil {
+		return
+	}
+	s := sub.pipeline.session
 	s.following--
 	s.handler.subscriptions.Add(-1)
 	s.pacer.remove(sub)
@@ -75,13 +83,24 @@ func (sub *subscription) end() {
 	sub.feed = nil
 }
 
+// deleted tells the client that the queue has been deleted, and ends the subscription.
+func (sub *subscription) deleted() {
+	if sub.gone = true; !sub.begun {
+		return
+	}
+	l, queue := sub.pipeline, sub.feed.queue
+	delete(l.subscriptions, queue)
+	sub.end()
+	l.send(wire.AppendDeleted(l.session.scratch(), queue))
+}
+
 // wants reports whether m can go to the client right now.
 func (sub *subscription) wants(m *queues.Message) bool {
-	return sub.waited && !sub.paced && m.Nonce == sub.at.Nonce && !sub.lane.session.conn.Congested()
+	return sub.waited && !sub.paced && m.Nonce == sub.at.Nonce && !sub.pipeline.session.conn.Congested()
 }
 
 func (sub *subscription) send(m *queues.Message) {
-	sub.lane.send(wire.AppendNew(sub.lane.session.scratch(), m.Body))
+	sub.pipeline.send(wire.AppendNew(sub.pipeline.session.scratch(), m.Body))
 	sub.at = m.Next()
 	sub.sendWaitIfDue()
 }
@@ -89,7 +108,7 @@ func (sub *subscription) send(m *queues.Message) {
 func (sub *subscription) sendWaitIfDue() {
 	if !sub.waited && sub.at.Nonce >= sub.history {
 		sub.waited = true
-		sub.lane.send(wire.AppendWait(sub.lane.session.scratch(), sub.feed.queue))
+		sub.pipeline.send(wire.AppendWait(sub.pipeline.session.scratch(), sub.feed.queue))
 	}
 }
 
@@ -103,7 +122,7 @@ func (sub *subscription) grow(length uint64) {
 func (sub *subscription) catchUp() {
 	if sub.begun && !sub.paced && sub.at.Nonce < sub.length {
 		sub.paced = true
-		p := &sub.lane.session.pacer
+		p := &sub.pipeline.session.pacer
 		p.behind = append(p.behind, sub)
 		p.run()
 	}
@@ -143,7 +162,9 @@ func (p *pacer) receive(sub *subscription, page []*queues.Message, err error) {
 	s := p.session
 	switch {
 	case sub.feed == nil: // replaced meanwhile
-	case errors.Is(err, store.ErrUnavailable):
+	case errors.Is(err, queues.ErrDeleted):
+		sub.deleted()
+	case errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused):
 		s.conn.After(readRetry, func() { p.receive(sub, nil, nil) })
 		return
 	case err != nil:

@@ -11,8 +11,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
@@ -22,93 +20,132 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
-// Write writes everything in the store that opts name to w. Other nodes may go on writing: the file has every write
+// Options say how a backup is made.
+type Options struct {
+	// Skipped, if set, is told of each thing that is damaged, and the backup goes on with the rest.
+	Skipped func(cause error)
+	// Progress, if set, is told how many of the queues' records have been read.
+	Progress func(done, total uint64)
+}
+
+// Write writes everything in the store that opts name to w. Gateways may go on writing: the file has every write
 // that was acknowledged before the call.
-func Write(ctx context.Context, opts store.Options, w io.Writer) (format.Summary, error) {
-	opts, err := opts.WithDefaults()
-	if err != nil {
-		return format.Summary{}, err
-	}
-	if err := checkExists(ctx, opts); err != nil {
-		return format.Summary{}, err
-	}
-	s, err := store.Open(opts)
+func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (format.Summary, error) {
+	opts.ReadOnly, opts.AcceptLoss = true, how.Skipped != nil
+	s, err := openExisting(ctx, opts)
 	if err != nil {
 		return format.Summary{}, err
 	}
 	defer s.Close()
-	m, err := meta.Open(ctx, s)
-	if err != nil {
-		return format.Summary{}, err
-	}
-	lastNode, err := m.LastNodeID(ctx)
-	if err != nil {
-		return format.Summary{}, err
-	}
 	file, err := format.NewWriter(w, time.Now())
 	if err != nil {
 		return format.Summary{}, err
 	}
-	if err := file.LastNode(lastNode); err != nil {
-		return format.Summary{}, err
-	}
-	for _, save := range []func(context.Context, *store.Store, *format.Writer) error{saveDocument, saveSubscribers, saveQueues} {
-		if err := save(ctx, s, file); err != nil {
+	b := backup{store: s, file: file, Options: how}
+	for _, save := range []func(context.Context) error{b.saveNodeCounter, b.saveDocument, b.saveSubscribers, b.saveQueues} {
+		if err := b.skipDamage(save(ctx)); err != nil {
 			return format.Summary{}, err
 		}
 	}
 	return file.Close()
 }
 
-// checkExists keeps a mistyped directory or prefix from yielding a valid backup of nothing.
-func checkExists(ctx context.Context, opts store.Options) error {
-	name := log.StreamName(opts.Prefix, meta.Kind)
-	if opts.Conn == nil {
-		_, err := os.Stat(filepath.Join(opts.DataDir, name+store.MarkSuffix))
-		if errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
+// openExisting keeps a mistyped directory or prefix from yielding a valid backup of nothing. It reaches the store of a
+// data directory that is in use through the gateway that uses it.
+func openExisting(ctx context.Context, opts store.Options) (*store.Store, error) {
+	opts, err := opts.WithDefaults()
+	if err != nil {
+		return nil, err
+	}
+	if opts.Conn != nil {
+		s, err := store.Open(opts)
+		if err != nil {
+			return nil, err
 		}
+		exists, err := log.Exists(ctx, s, meta.Kind)
+		if err == nil && !exists {
+			err = fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, opts.Prefix)
+		}
+		if err != nil {
+			s.Close()
+			return nil, err
+		}
+		return s, nil
+	}
+	_, err = os.Stat(filepath.Join(opts.DataDir, log.StreamName(opts.Prefix, meta.Kind)+store.MarkSuffix))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
+	}
+	s, locked := store.Open(opts)
+	if !errors.Is(locked, store.ErrLocked) {
+		return s, locked
+	}
+	if opts.Conn, err = store.DialRunning(opts.DataDir); err != nil {
+		return nil, fmt.Errorf("%w, which does not serve backups: %w", locked, err)
+	}
+	opts.Domain = ""
+	if s, err = store.Open(opts); err != nil {
+		opts.Conn.Close()
+		return nil, err
+	}
+	s.OnClose(opts.Conn.Close)
+	return s, nil
+}
+
+type backup struct {
+	Options
+	store *store.Store
+	file  *format.Writer
+}
+
+// skipDamage passes over damage if the options say so.
+func (b backup) skipDamage(err error) error {
+	if b.Skipped == nil || !errors.Is(err, store.ErrDamaged) {
 		return err
 	}
-	s, err := store.Open(opts)
+	b.Skipped(err)
+	return nil
+}
+
+func (b backup) saveNodeCounter(ctx context.Context) error {
+	m, err := meta.Open(ctx, b.store)
 	if err != nil {
 		return err
 	}
-	defer s.Close()
-	err = s.Retry(ctx, func(ctx context.Context) error {
-		_, err := s.JetStream.Stream(ctx, name)
+	lastNode, err := m.LastNodeID(ctx)
+	if err != nil {
 		return err
-	})
-	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		return fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, opts.Prefix)
 	}
-	return err
+	return b.file.LastNode(lastNode)
 }
 
-func saveDocument(ctx context.Context, s *store.Store, file *format.Writer) error {
-	text, err := document.Export(ctx, s)
+func (b backup) saveDocument(ctx context.Context) error {
+	text, err := document.Export(ctx, b.store)
 	if err != nil || text == nil {
 		return err
 	}
-	return file.Document(text)
+	return b.file.Document(text)
 }
 
-func saveSubscribers(ctx context.Context, s *store.Store, file *format.Writer) error {
-	all, err := subscribers.OpenAsIs(ctx, s)
+func (b backup) saveSubscribers(ctx context.Context) error {
+	all, err := subscribers.OpenAsIs(ctx, b.store)
 	if err != nil {
 		return err
 	}
 	return all.Each(ctx, func(sub subscribers.Subscriber) error {
-		return file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
+		return b.file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
 	})
 }
 
-func saveQueues(ctx context.Context, s *store.Store, file *format.Writer) error {
-	all, err := queues.Open(ctx, s, 0)
-	if err != nil {
-		return err
+func (b backup) saveQueues(ctx context.Context) error {
+	to := queues.Exporter{
+		Message: func(m *queues.Message) error {
+			return b.file.Message(format.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body})
+		},
+		Deleted: b.file.DeletedQueue, Damaged: b.skipDamage, Progress: b.Progress,
 	}
-	return all.Each(ctx, func(m *queues.Message) error {
-		return file.Message(format.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body})
-	})
+	if to.Progress == nil {
+		to.Progress = func(uint64, uint64) {}
+	}
+	return queues.Export(ctx, b.store, to)
 }

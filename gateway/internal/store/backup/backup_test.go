@@ -73,7 +73,7 @@ func mustRestore(t *testing.T, opts store.Options, file []byte) {
 func wantBackup(t *testing.T, opts store.Options, want []byte) []byte {
 	t.Helper()
 	var file bytes.Buffer
-	if _, err := Write(t.Context(), opts, &file); err != nil {
+	if _, err := Write(t.Context(), opts, &file, Options{}); err != nil {
 		t.Fatal(err)
 	}
 	data := func(file []byte) []byte { // without the header, the node counter and the checksum
@@ -106,7 +106,7 @@ func TestABackupMovesEverythingFromEmbeddedToACluster(t *testing.T) {
 		t.Error(err)
 	}
 	clustered.Prefix = "mistyped"
-	if _, err := Write(t.Context(), clustered, io.Discard); !errors.Is(err, store.ErrNotFound) {
+	if _, err := Write(t.Context(), clustered, io.Discard, Options{}); !errors.Is(err, store.ErrNotFound) {
 		t.Errorf("backup of another prefix: %v", err)
 	}
 }
@@ -116,7 +116,7 @@ func TestABadFileOrAMissingStoreCreatesNothing(t *testing.T) {
 	if _, err := Restore(t.Context(), opts, bytes.NewReader(file[:len(file)-100])); !errors.Is(err, format.ErrCut) {
 		t.Errorf("restore: %v", err)
 	}
-	if _, err := Write(t.Context(), opts, io.Discard); !errors.Is(err, store.ErrNotFound) {
+	if _, err := Write(t.Context(), opts, io.Discard, Options{}); !errors.Is(err, store.ErrNotFound) {
 		t.Errorf("backup: %v", err)
 	}
 	if _, err := os.Stat(opts.DataDir); !errors.Is(err, os.ErrNotExist) {

@@ -30,6 +30,7 @@ var ErrNotEmpty = errors.New("the store already holds data")
 // is interrupted, the store cannot be opened until Restore has been run again with the same file.
 func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
 	var lastNode uint64
+	deleted := map[string]int{}
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return format.Summary{}, err
@@ -37,6 +38,9 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 	summary, err := format.Read(file, func(r format.Record) error {
 		if r.LastNode != nil {
 			lastNode = max(lastNode, *r.LastNode)
+		}
+		if r.DeletedQueue != nil {
+			deleted[*r.DeletedQueue]++
 		}
 		return ctx.Err()
 	})
@@ -52,7 +56,7 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 		return format.Summary{}, err
 	}
 	defer s.Close()
-	r := restorer{store: s, checksum: summary.Checksum, results: make(chan error, log.MaxBatch)}
+	r := restorer{store: s, checksum: summary.Checksum, deleted: deleted, results: make(chan error, log.MaxBatch)}
 	if err := r.begin(ctx, lastNode); err != nil {
 		return format.Summary{}, err
 	}
@@ -65,7 +69,8 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 type restorer struct {
 	store       *store.Store
 	checksum    string
-	resumed     bool // what the store already holds is an earlier run's work
+	resumed     bool           // what the store already holds is an earlier run's work
+	deleted     map[string]int // how many lines that delete each queue are still to come
 	meta        *meta.Meta
 	subscribers *subscribers.Map
 	queues      *queues.Queues
@@ -126,7 +131,9 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 			return r.unlessDone(document.Import(ctx, r.store, record.Document), document.ErrExists)
 		case record.Subscriber != nil:
 			return r.putSubscriber(ctx, record.Subscriber)
-		case record.Message != nil:
+		case record.DeletedQueue != nil:
+			r.deleted[*record.DeletedQueue]--
+		case record.Message != nil && r.deleted[record.Message.Queue] == 0:
 			return errors.Join(r.append(record.Message), ctx.Err())
 		}
 		return nil

@@ -15,6 +15,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
+const logKind = "document"
+
 // DefaultMaxBytes bounds the document's encoded size unless [Open] is told otherwise.
 const DefaultMaxBytes = 256 << 20
 
@@ -23,18 +25,20 @@ const DefaultMaxBytes = 256 << 20
 // The truth is an ordered log of changes that all nodes append to. Every node applies the log in order, its own
 // changes included, so all pass through the same versions. Snapshots let the log's start be dropped.
 //
-// Three goroutines do the work: commit appends (write.go), a log.Follower applies (replay.go) and
+// Three goroutines do the work: commit appends (write.go, append.go), a log.Follower applies (replay.go) and
 // compact takes snapshots (snapshot.go).
 type Document struct {
 	store     *store.Store
 	log       *log.Stream
-	snapshots *log.Stream
+	snapshots log.Snapshots
+	follower  *log.Follower
+	turns     *turns
 	maxBytes  int
 
 	queue   writeQueue
 	latest  atomic.Pointer[version]
 	grown   chan struct{} // tells compact to look at the log's size
-	rewound atomic.Bool   // the log has reused a position, so it no longer describes this copy
+	pending atomic.Pointer[pendingEntry]
 
 	applying sync.Mutex // held while a version is made
 	observer func(path []string, root tree.Value)
@@ -50,38 +54,49 @@ type version struct {
 	replaced chan struct{} // closed once there is a later version
 }
 
+func newDocument(s *store.Store, maxBytes int) *Document {
+	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxBytes), grown: make(chan struct{}, 1), turns: newTurns(s)}
+	d.queue.ready = make(chan struct{}, 1)
+	d.latest.Store(&version{replaced: make(chan struct{})})
+	d.pending.Store(new(pendingEntry))
+	return d
+}
+
 // Open loads the document and follows it until the store closes. Writes that would take its encoding past
 // maxBytes are refused; 0 means the default. It fails rather than load less than was stored.
 func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) {
-	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxBytes), grown: make(chan struct{}, 1)}
-	d.queue.ready = make(chan struct{}, 1)
-	d.latest.Store(&version{replaced: make(chan struct{})})
-	if err := d.start(ctx); err != nil {
+	d := newDocument(s, maxBytes)
+	err := d.open(ctx)
+	if err == nil {
+		err = d.start(ctx)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("open the document: %w", err)
 	}
 	s.OnClose(d.close)
 	return d, nil
 }
 
-func (d *Document) start(ctx context.Context) (err error) {
+// open opens the streams and loads the document.
+func (d *Document) open(ctx context.Context) (err error) {
 	s := d.store
 	announce := &jetstream.RePublish{
-		Source:      s.Prefix + ".document." + logSubject,
-		Destination: s.Prefix + ".stored.document",
+		Source:      s.Prefix + "." + logKind + "." + logSubject,
+		Destination: s.Prefix + ".stored." + logKind,
 	}
-	d.log, err = log.Open(ctx, s, "document", jetstream.StreamConfig{RePublish: announce, Duplicates: 2 * store.Patience})
-	if err != nil {
+	if d.log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce}); err != nil {
 		return err
 	}
-	if d.snapshots, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{}); err != nil {
+	d.snapshots.Log = d.log
+	if d.snapshots.Parts, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{}); err != nil {
 		return err
 	}
-	follower, err := d.load(ctx)
-	if err != nil {
-		return err
-	}
+	return d.load(ctx)
+}
+
+func (d *Document) start(ctx context.Context) error {
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	follow, err := follower.Start(ctx, announcedBuffer, logPollInterval)
+	follow, err := d.follower.Start(ctx, announcedBuffer, logPollInterval)
 	if err != nil {
 		d.cancel()
 		return err
@@ -89,6 +104,15 @@ func (d *Document) start(ctx context.Context) (err error) {
 	d.running.Go(follow)
 	d.running.Go(func() { d.commit(ctx) })
 	d.running.Go(func() { d.compact(ctx) })
+	nudge(d.grown)
+	if d.Shared() {
+		unsubscribe, err := d.store.Subscribe(d.turns.subject, announcedBuffer, d.turns.hear)
+		if err != nil {
+			d.close()
+			return err
+		}
+		context.AfterFunc(ctx, unsubscribe)
+	}
 	return nil
 }
 
@@ -114,16 +138,12 @@ func (d *Document) Observe(observer func(path []string, root tree.Value)) {
 	observer(nil, d.Root())
 }
 
-// await returns once this node has applied the log up to position.
-func (d *Document) await(ctx context.Context, position uint64) error {
-	for version := d.latest.Load(); version.position < position; version = d.latest.Load() {
-		select {
-		case <-version.replaced:
-		case <-ctx.Done():
-			return fmt.Errorf("%w: this node has fallen behind the document's log", store.ErrUnavailable)
-		}
+// Sync returns once Root has every write that any node acknowledged before the call. It stores nothing.
+func (d *Document) Sync(ctx context.Context) error {
+	if !d.Shared() {
+		return nil
 	}
-	return nil
+	return d.follower.Sync(ctx)
 }
 
 // nudge wakes whoever waits on c, which has room for one, without blocking.

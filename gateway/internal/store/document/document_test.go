@@ -53,12 +53,9 @@ func noise(size int) string {
 // forceSnapshot takes a snapshot and trims, due or not.
 func forceSnapshot(t *testing.T, d *Document) {
 	t.Helper()
-	latest, err := d.latestSnapshot(t.Context())
+	latest, err := d.snapshots.Latest(t.Context())
 	if err == nil {
-		latest, err = d.writeSnapshot(t.Context(), d.latest.Load(), latest)
-	}
-	if err == nil {
-		err = d.trim(t.Context(), latest)
+		err = d.takeSnapshot(t.Context(), latest)
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -275,9 +272,9 @@ func TestAFullStoreRefusesWritesAndStillServesReads(t *testing.T) {
 	server := natstest.Single(t)
 	d := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
-	config := d.log.JS.CachedInfo().Config
-	config.MaxBytes, config.Discard = 150, jetstream.DiscardNew
-	if _, err := d.store.JetStream.UpdateStream(t.Context(), config); err != nil {
+	config := d.log.Config
+	config.MaxBytes, config.Discard = 250, jetstream.DiscardNew
+	if _, err := storetest.JetStream(t, d.store).UpdateStream(t.Context(), config); err != nil {
 		t.Fatal(err)
 	}
 	if err := d.Write(t.Context(), Change{Value: tree.Text(noise(200))}); !errors.Is(err, store.ErrFull) {
@@ -296,11 +293,11 @@ func TestANodeStopsWhenNATSHasLostItsLog(t *testing.T) {
 	d := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
 	putKey(t, d, "a", "1")
 	putKey(t, d, "a", "2")
-	if err := d.store.JetStream.DeleteStream(t.Context(), d.log.Name); err != nil {
+	if err := storetest.JetStream(t, d.store).DeleteStream(t.Context(), d.log.Name); err != nil {
 		t.Fatal(err)
 	}
 	fresh := openTestDocument(t, store.Options{Conn: server.Connect()}, 0)
-	storetest.Await(t, "the idle node to notice", d.rewound.Load)
+	storetest.Await(t, "the idle node to notice", func() bool { return errors.Is(d.store.Err(), store.ErrDamaged) })
 	for range 3 {
 		putKey(t, fresh, "b", "1")
 		if err := d.Write(t.Context(), Change{Value: tree.Null}); !errors.Is(err, store.ErrDamaged) {
@@ -382,7 +379,7 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 
 func TestALargeEntryIsNotPushedAtNodes(t *testing.T) {
 	d := openTestDocument(t, store.Options{DataDir: t.TempDir()}, 0)
-	sub, err := d.store.Conn.SubscribeSync(d.log.JS.CachedInfo().Config.RePublish.Destination)
+	sub, err := d.store.Conn.SubscribeSync(d.log.Config.RePublish.Destination)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -4,15 +4,14 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
-	"strconv"
 	"time"
 	"unicode/utf8"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 // importTimeout is long because a whole document is one entry of the log.
@@ -34,22 +33,19 @@ func (d *Document) Import(ctx context.Context, root tree.Value) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, importTimeout)
 	defer cancel()
-	msgs := d.entryMessages([]Change{{Value: root}})
 	for {
-		// A write of nothing brings this node to the log's end, also past the remains of an import that crashed.
-		if err := d.submit(ctx, nil); err != nil {
+		if err := d.Sync(ctx); err != nil {
 			return err
 		}
-		version := d.latest.Load()
-		if version.root.Exists() {
+		base := d.position()
+		if d.Written() {
 			return ErrExists
 		}
-		msgs[0].Header.Set(jetstream.ExpectedLastSeqHeader, strconv.FormatUint(version.position, 10))
-		position, err := d.appendOnce(ctx, msgs)
+		position, err := d.appendOnce(ctx, []Change{{Value: root}}, base, "", false)
 		if err == nil {
 			return d.await(ctx, position)
 		}
-		if !errors.Is(err, store.ErrConflict) {
+		if !errors.Is(err, store.ErrConflict) || !d.Shared() {
 			return err
 		}
 	}
@@ -58,11 +54,13 @@ func (d *Document) Import(ctx context.Context, root tree.Value) error {
 // Export returns the whole document as JSON on one line, or nil if it was never written. It can nest twice
 // as deep as a client's message: a path and a value each have that limit.
 func Export(ctx context.Context, s *store.Store) (io.Reader, error) {
-	d, err := Open(ctx, s, 0)
-	if err != nil {
+	if exists, err := log.Exists(ctx, s, logKind); err != nil || !exists && s.Shared() {
 		return nil, err
 	}
-	defer d.close()
+	d := newDocument(s, 0)
+	if err := d.open(ctx); err != nil {
+		return nil, fmt.Errorf("read the document: %w", err)
+	}
 	if !d.Written() {
 		return nil, nil //nolint:nilnil // There is nothing to export, which is no failure.
 	}

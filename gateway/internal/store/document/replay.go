@@ -2,9 +2,10 @@ package document
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
@@ -23,29 +24,49 @@ type replayer struct {
 	*Document
 	partial []byte // the parts read so far of an entry
 	growth  int    // of wasted space, since compact was last nudged
+
+	reloadFailed bool // and that has been logged
 }
 
-// load reads the latest snapshot and the log after it, and returns the follower that goes on from there.
-func (d *Document) load(ctx context.Context) (*log.Follower, error) {
+// load reads the latest snapshot and the log after it, and makes the follower that goes on from there.
+func (d *Document) load(ctx context.Context) error {
 	r := &replayer{Document: d}
 	position, err := r.loadSnapshot(ctx, 0)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	state, err := d.log.State(ctx)
+	var state jetstream.StreamState
+	err = d.store.Retry(ctx, func(ctx context.Context) (err error) {
+		state, err = d.log.Current(ctx, "")
+		return err
+	})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if state.LastSeq < position {
-		return nil, fmt.Errorf("%w: the log ends at change %d, but the snapshot is of change %d", store.ErrDamaged, state.LastSeq, position)
+		return fmt.Errorf("%w: the log ends at change %d, but the snapshot is of change %d", store.ErrDamaged, state.LastSeq, position)
 	}
-	nudge(d.grown)
-	follower := log.NewFollower(d.log, position, r)
-	return follower, follower.CatchUp(ctx, state.LastSeq)
+	d.follower = log.NewFollower(d.log, position, r)
+	return d.follower.CatchUp(ctx, state.LastSeq)
 }
 
-// Rewound writes an empty entry, whose position shows whether the log is lost or a deposed leader has answered.
-func (r *replayer) Rewound(ctx context.Context, _ uint64) { _ = r.submit(ctx, nil) }
+// Rewound replaces this node's copy by what the store has now, which is what a node that starts would serve.
+func (r *replayer) Rewound(ctx context.Context, _ uint64) {
+	stored := newDocument(r.store, r.maxBytes)
+	stored.log, stored.snapshots = r.log, r.snapshots
+	if err := stored.load(ctx); err != nil {
+		if !r.reloadFailed && ctx.Err() == nil {
+			r.store.Logger.Error("cannot reload the document", "error", err)
+		}
+		r.reloadFailed = true
+		return
+	}
+	r.reloadFailed = false
+	v := stored.latest.Load()
+	r.jump(v.position, v.root)
+	r.follower.Reset(v.position)
+	r.store.Logger.Warn("reloaded the document without the writes that NATS has lost")
+}
 
 // Missing jumps to a snapshot that covers a trimmed message.
 func (r *replayer) Missing(ctx context.Context, seq uint64) (uint64, error) {
@@ -58,10 +79,7 @@ func (r *replayer) Missing(ctx context.Context, seq uint64) (uint64, error) {
 
 // Apply takes in one message, and applies the entry that it completes.
 func (r *replayer) Apply(msg log.Record) error {
-	switch {
-	case r.rewound.Load():
-		return errLogRewound
-	case len(msg.Data) == 0:
+	if len(msg.Data) == 0 {
 		return fmt.Errorf("%w: change %d is empty", store.ErrDamaged, msg.Seq)
 	}
 	flags, entry := msg.Data[0], msg.Data[1:]
@@ -78,6 +96,10 @@ func (r *replayer) Apply(msg log.Record) error {
 		return fmt.Errorf("%w: change %d: %w", store.ErrDamaged, msg.Seq, err)
 	}
 	before := r.Root().Size()
+	own := r.pending.Load()
+	if own.tag != "" && msg.Header.Get(entryHeader) == own.tag {
+		own.position.Store(msg.Seq)
+	}
 	r.advance(msg.Seq, r.latest.Load().root, changes)
 	if r.growth += replayOverhead + len(entry) + max(before-r.Root().Size(), 0); r.growth > logSlack/4 {
 		r.growth = 0
@@ -99,29 +121,36 @@ func (r *replayer) advance(position uint64, root tree.Value, changes []Change) {
 			r.observer(change.Path, root)
 		}
 	}
+	r.publish(position, root)
+}
+
+// jump makes root the version at position, without the changes that lead to it.
+func (r *replayer) jump(position uint64, root tree.Value) {
+	r.pending.Load().skipped.Store(true)
+	r.applying.Lock()
+	defer r.applying.Unlock()
+	if r.observer != nil {
+		r.observer(nil, root.Or(tree.EmptyObject))
+	}
+	r.publish(position, root)
+}
+
+func (r *replayer) publish(position uint64, root tree.Value) {
 	r.partial = nil
+	r.store.NeedForSnapshot(root.Size())
 	close(r.latest.Swap(&version{root: root, position: position, replaced: make(chan struct{})}).replaced)
 }
 
 // loadSnapshot jumps to the latest snapshot if that is ahead of position, and returns the position reached.
 func (r *replayer) loadSnapshot(ctx context.Context, position uint64) (uint64, error) {
-	var failed snapshot
-	for {
-		latest, err := r.latestSnapshot(ctx)
-		if err != nil || latest.Position <= position {
-			return position, err
-		}
-		root, err := r.readSnapshot(ctx, latest)
-		switch {
-		case err == nil && root.Exists():
-			r.advance(latest.Position, root, []Change{{Value: root}})
-			return latest.Position, nil
-		case err == nil:
-			r.advance(latest.Position, root, nil)
-			return latest.Position, nil
-		case !errors.Is(err, store.ErrDamaged) || latest == failed:
-			return position, err
-		}
-		failed = latest // another node may have replaced it meanwhile
+	latest, err := r.snapshots.Latest(ctx)
+	if err != nil || latest.Position <= position {
+		return position, err
 	}
+	root, reached, err := r.readSnapshot(ctx)
+	if err != nil || reached <= position {
+		return position, err
+	}
+	r.jump(reached, root)
+	return reached, nil
 }

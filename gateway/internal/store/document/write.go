@@ -2,14 +2,10 @@ package document
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
-
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -20,9 +16,8 @@ const (
 	queuedOverhead = 1 << 10
 	// entryBytes is the size at which an entry takes no more changes.
 	entryBytes = 4 << 20
-
-	codeDuplicateInFlight jetstream.ErrorCode = 10158
-	codeDuplicateInBatch  jetstream.ErrorCode = 10201
+	// maxShrinkingBytes bounds a value that may use the store's headroom to replace a larger one.
+	maxShrinkingBytes = 4 << 10
 )
 
 // Write failures that count as [ErrFull].
@@ -36,36 +31,22 @@ var (
 		"restart the node, after restoring a backup if there is one", store.ErrDamaged)
 )
 
+// queuedWrite is a call of Write.
+type queuedWrite struct {
+	change  Change
+	caller  context.Context
+	cost    int
+	done    chan error
+	shrinks bool // the document, so a full store takes it too
+}
+
 // Write returns once the change is stored and this node's Root has it. Concurrent writes share one entry of the
 // log, and so one sync.
-func (d *Document) Write(ctx context.Context, change Change) error {
-	return d.submit(ctx, &change)
-}
-
-// Sync returns once Root has every write that any node acknowledged before the call.
 //
-// It passes through the log as a write of nothing. Asking the log's leader would be cheaper, but a leader that has
-// been deposed answers too, until it finds out.
-func (d *Document) Sync(ctx context.Context) error {
-	if !d.Shared() {
-		return nil
-	}
-	return d.submit(ctx, nil)
-}
-
-// queuedWrite is a call of Write, or of Sync if it has no change.
-type queuedWrite struct {
-	change *Change
-	caller context.Context
-	cost   int
-	done   chan error
-}
-
-func (d *Document) submit(ctx context.Context, change *Change) error {
-	w := queuedWrite{change: change, caller: ctx, cost: queuedOverhead, done: make(chan error, 1)}
-	if change != nil {
-		w.cost += change.size()
-	}
+// After store.ErrUnavailable the change may have been stored, or may still be. It is never stored after a write that
+// begins later.
+func (d *Document) Write(ctx context.Context, change Change) error {
+	w := queuedWrite{change: change, caller: ctx, cost: queuedOverhead + change.size(), done: make(chan error, 1)}
 	if err := d.queue.push(w); err != nil {
 		return err
 	}
@@ -91,91 +72,43 @@ func (d *Document) commit(ctx context.Context) {
 }
 
 func (d *Document) commitBatch(ctx context.Context, batch []queuedWrite) {
-	writes, syncs := d.admit(batch)
-	if len(writes)+len(syncs) == 0 {
-		return
+	writes := d.admit(batch)
+	if slices.ContainsFunc(writes, func(w queuedWrite) bool { return !w.shrinks }) {
+		err := d.appendEntry(ctx, writes, false)
+		writes = slices.DeleteFunc(writes, func(w queuedWrite) bool {
+			settled := !w.shrinks || !errors.Is(err, store.ErrFull)
+			if settled {
+				w.done <- err
+			}
+			return settled
+		})
 	}
-	changes := make([]Change, len(writes))
-	for i, w := range writes {
-		changes[i] = *w.change
+	if len(writes) > 0 {
+		finishWrites(writes, d.appendEntry(ctx, writes, true))
 	}
-	ctx, cancel := context.WithTimeout(ctx, 2*store.Patience)
-	defer cancel()
-	position, err := d.appendEntry(ctx, changes)
-	if errors.Is(err, store.ErrFull) && len(syncs) > 0 {
-		// A full store can still be read, on its leader's word.
-		finishWrites(writes, err)
-		var state jetstream.StreamState
-		state, err = d.log.State(ctx)
-		writes, position = nil, state.LastSeq
-	}
-	if err == nil {
-		err = d.await(ctx, position)
-	}
-	finishWrites(writes, err)
-	finishWrites(syncs, err)
 }
 
 // admit refuses the writes that would grow the document past its limit. Other nodes' writes that are under way at
 // the same moment are not counted.
-func (d *Document) admit(batch []queuedWrite) (writes, syncs []queuedWrite) {
+func (d *Document) admit(batch []queuedWrite) (admitted []queuedWrite) {
 	root := d.Root()
 	for _, w := range batch {
-		if errors.Is(w.caller.Err(), context.DeadlineExceeded) {
-			continue // it has been reported as failed, and must not surface long afterwards
+		if d.abandoned(w) {
+			continue
 		}
-		if w.change == nil {
-			syncs = append(syncs, w)
-		} else if next, _ := w.change.Apply(root); next.Size() > max(d.maxBytes, root.Size()) {
+		next, _ := w.change.Apply(root)
+		if next.Size() > max(d.maxBytes, root.Size()) {
 			w.done <- d.tooLarge()
-		} else {
-			writes, root = append(writes, w), next
+			continue
 		}
+		w.shrinks = !w.change.Value.Exists() || next.Size() < root.Size() && w.change.size() <= maxShrinkingBytes
+		admitted, root = append(admitted, w), next
 	}
-	return writes, syncs
+	return admitted
 }
 
 func (d *Document) tooLarge() error {
 	return fmt.Errorf("%w of %d bytes", ErrTooLarge, d.maxBytes)
-}
-
-// appendEntry stores changes once, however many attempts that takes, and returns a position that includes them.
-func (d *Document) appendEntry(ctx context.Context, changes []Change) (position uint64, err error) {
-	if d.rewound.Load() {
-		return 0, errLogRewound
-	}
-	msgs := d.entryMessages(changes)
-	if d.Shared() && len(changes) > 0 {
-		msgs[len(msgs)-1].Header.Set(jetstream.MsgIDHeader, rand.Text())
-	}
-	applied := d.latest.Load().position
-	err = d.store.Retry(ctx, func(ctx context.Context) (err error) {
-		position, err = d.appendOnce(ctx, msgs)
-		return err
-	})
-	switch {
-	case store.APICode(err) == codeDuplicateInBatch: // an earlier attempt was stored, but NATS does not say where
-		return d.appendEntry(ctx, nil)
-	case err != nil:
-		return 0, err
-	case position <= applied:
-		d.rewound.Store(true)
-		d.store.Logger.Error("refusing all reads and writes of the document", "error", errLogRewound)
-		return 0, errLogRewound
-	}
-	return position, nil
-}
-
-func (d *Document) appendOnce(ctx context.Context, msgs []*nats.Msg) (uint64, error) {
-	copies := min(len(msgs), 2) // a batch is staged on disk before it is stored
-	if err := d.store.CheckRoom(copies * len(msgs) * len(msgs[0].Data)); err != nil {
-		return 0, err
-	}
-	position, err := d.log.Write(ctx, msgs...)
-	if store.APICode(err) == codeDuplicateInFlight {
-		err = fmt.Errorf("%w: %w", store.ErrUnavailable, err)
-	}
-	return position, err
 }
 
 func finishWrites(writes []queuedWrite, err error) {

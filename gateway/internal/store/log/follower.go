@@ -3,25 +3,25 @@ package log
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
-// maxPendingBytes bounds the announcements that wait for a follower. Records beyond it are fetched instead.
-const maxPendingBytes = 16 << 20
-
-// Handler is the state that a Follower keeps current. Apply and Missing are never called concurrently.
+// Handler is the state that a Follower keeps current. Its methods are never called concurrently.
 type Handler interface {
 	// Apply takes the next record. After an error, the same record is offered again later.
 	Apply(r Record) error
 	// Missing is told that the stream's leader has no record seq. It returns the sequence to go on after, seq or higher.
 	Missing(ctx context.Context, seq uint64) (uint64, error)
-	// Rewound is told that the stream ends before the last record applied. It may run beside the other two.
+	// Rewound is told that the stream has lost records that were applied. The stream now ends at end, and may hold
+	// other records under the lost ones' sequences. Rewound is called at each poll until it calls Follower.Reset.
 	Rewound(ctx context.Context, end uint64)
 }
 
@@ -30,18 +30,26 @@ type Handler interface {
 // The stream must republish what it stores. Those announcements can be lost, so a gap in their sequences is read from
 // the stream, and a poll of the stream's end finds what no later announcement reveals. No JetStream consumer is
 // involved, which a failover could lose.
+//
+// NATS can come back without its last writes. So after a reconnect, and whenever the stream's end does not fit, the
+// follower checks that the last record that it applied is still there, before it applies another.
 type Follower struct {
 	stream  *Stream
 	handler Handler
+	syncs   rounds
 
-	mu       sync.Mutex    // held while the handler takes records
 	position atomic.Uint64 // the last sequence handled; written under mu
-	failing  bool          // the last error has been logged
+
+	mu         sync.Mutex // held while the handler takes records
+	stamp      time.Time  // of the record at position; zero if unknown
+	reconnects uint64     // the store's count when that record was last known to be there
+	rewound    error      // set until Reset
+	failing    bool       // the last error has been logged
 }
 
 // NewFollower returns a follower whose first record is the one after position.
 func NewFollower(stream *Stream, position uint64, handler Handler) *Follower {
-	f := &Follower{stream: stream, handler: handler}
+	f := &Follower{stream: stream, handler: handler, syncs: newRounds(), reconnects: stream.store.Reconnects()}
 	f.position.Store(position)
 	return f
 }
@@ -54,6 +62,13 @@ func (f *Follower) Reset(position uint64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.position.Store(position)
+	f.stamp = time.Time{}
+	f.setRewound(nil)
+}
+
+func (f *Follower) setRewound(err error) {
+	f.rewound = err
+	f.stream.store.SetProblem(f.stream.Name+" rewound", err)
 }
 
 // CatchUp handles the records up to end at least.
@@ -63,67 +78,126 @@ func (f *Follower) CatchUp(ctx context.Context, end uint64) error {
 	return f.catchUp(ctx, end)
 }
 
+// Sync returns once the handler has every record that was acknowledged before the call, on any node, and none that the
+// stream has lost. It stores nothing, and concurrent calls share their requests.
+func (f *Follower) Sync(ctx context.Context) error {
+	return f.syncs.join(ctx, func() error {
+		var state jetstream.StreamState
+		position := f.Position()
+		err := f.stream.store.Retry(ctx, func(ctx context.Context) (err error) {
+			state, err = f.stream.Current(ctx, "")
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		return f.reach(ctx, state, position)
+	})
+}
+
 // Start subscribes to the announcements, of which maxPending may wait. The function that it returns polls the stream's
 // end at the given interval until ctx ends, and returns after the handler's last call.
 func (f *Follower) Start(ctx context.Context, maxPending int, interval time.Duration) (run func(), err error) {
-	announcements := f.stream.JS.CachedInfo().Config.RePublish.Destination
-	sub, err := f.stream.store.Conn.Subscribe(announcements, func(msg *nats.Msg) {
-		f.step(ctx, func() error { return f.receive(ctx, msg) })
+	unsubscribe, err := f.stream.store.Subscribe(f.stream.Config.RePublish.Destination, maxPending, func(msg *nats.Msg) {
+		if r, ok := sequenced(msg); ok {
+			f.step(ctx, func() error { return f.receive(ctx, r) })
+		}
 	})
 	if err != nil {
-		return nil, store.Classify(err)
+		return nil, err
 	}
-	_ = sub.SetPendingLimits(maxPending, maxPendingBytes) // fails only on a closed connection
 	return func() {
-		f.poll(ctx, interval)
-		_ = sub.Unsubscribe() // likewise
-		f.step(ctx, nil)      // waits for the step in progress
+		for ; ctx.Err() == nil; store.Sleep(ctx, interval) {
+			f.poll(ctx)
+		}
+		unsubscribe()
+		f.Reset(f.Position()) // waits for the step in progress, and leaves the store no problem
 	}, nil
 }
 
-// step runs fn unless ctx has ended, and logs the first of a series of failures.
-func (f *Follower) step(ctx context.Context, fn func() error) {
+// step runs fn unless ctx has ended, and logs the first of a series of failures. It reports whether the stream is rewound.
+func (f *Follower) step(ctx context.Context, fn func() error) (rewound bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if ctx.Err() != nil {
-		return
+		return false
 	}
 	err := fn()
-	if err != nil && !f.failing && ctx.Err() == nil {
+	if err != nil && !f.failing && ctx.Err() == nil && f.rewound == nil {
 		f.stream.store.Logger.Error("cannot follow a stream", "stream", f.stream.Name, "error", err)
 	}
 	f.failing = err != nil
+	return f.rewound != nil
 }
 
-func (f *Follower) poll(ctx context.Context, interval time.Duration) {
-	tick := time.NewTicker(interval)
-	defer tick.Stop()
-	for wasShort := false; ctx.Err() == nil; {
-		position := f.Position()
-		if end, err := f.stream.End(ctx); err == nil {
-			// A deposed leader may give one stale answer, so only a second one counts.
-			if end < position && wasShort {
-				f.handler.Rewound(ctx, end)
-			}
-			wasShort = end < position && !wasShort
-			f.step(ctx, func() error { return f.catchUp(ctx, end) })
-		}
-		select {
-		case <-tick.C:
-		case <-ctx.Done():
-		}
+func (f *Follower) poll(ctx context.Context) {
+	position := f.Position()
+	attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
+	state, err := f.stream.TryState(attempt)
+	cancel()
+	if err == nil && f.step(ctx, func() error { return f.reach(ctx, state, position) }) {
+		f.handler.Rewound(ctx, state.LastSeq)
 	}
 }
 
-func (f *Follower) receive(ctx context.Context, announcement *nats.Msg) error {
-	r, err := sequenced(announcement)
-	if err != nil {
-		return err
+// reach catches up with a state that was asked for when the follower was at position.
+func (f *Follower) reach(ctx context.Context, state jetstream.StreamState, position uint64) error {
+	atEnd := state.LastSeq == f.Position()
+	if state.LastSeq < position || atEnd && !f.stamp.IsZero() && !f.stamp.Equal(state.LastTime) {
+		if err := f.verify(ctx); err != nil {
+			return err
+		}
+	}
+	err := f.catchUp(ctx, state.LastSeq)
+	if err == nil && atEnd {
+		f.stamp = state.LastTime
+	}
+	return err
+}
+
+func (f *Follower) receive(ctx context.Context, r Record) error {
+	if r.Seq <= f.Position() && !f.stamp.IsZero() && r.Time.After(f.stamp) {
+		return f.verify(ctx)
 	}
 	if err := f.catchUp(ctx, r.Seq-1); err != nil || r.Seq <= f.Position() {
 		return err
 	}
 	return f.apply(r)
+}
+
+// verify fails if the stream has lost the record at the follower's position.
+func (f *Follower) verify(ctx context.Context) error {
+	s, position := f.stream.store, f.Position()
+	reconnects := s.Reconnects()
+	if f.rewound != nil {
+		return f.rewound
+	}
+	var lost bool
+	err := s.Retry(ctx, func(ctx context.Context) error {
+		state, err := f.stream.Current(ctx, "")
+		if lost = state.LastSeq < position; err != nil || lost || f.stamp.IsZero() {
+			return err
+		}
+		r, err := f.stream.Get(ctx, Query{Seq: position})
+		if errors.Is(err, store.ErrNotFound) { // trimmed or deleted since
+			return nil
+		}
+		lost = !r.Time.Equal(f.stamp)
+		return err
+	})
+	switch {
+	case err != nil:
+		return err
+	case lost:
+		s.Logger.Error("NATS has lost writes that it had acknowledged", "stream", f.stream.Name)
+		s.Observer.Lost(f.stream.Kind)
+		f.setRewound(fmt.Errorf("%w: NATS has lost writes to stream %s that this node had applied", store.ErrUnavailable, f.stream.Name))
+		return f.rewound
+	}
+	f.reconnects = reconnects
+	return nil
 }
 
 var errGap = errors.New("the next record is missing")
@@ -135,11 +209,20 @@ func (f *Follower) apply(r Record) error {
 	err := f.handler.Apply(r)
 	if err == nil {
 		f.position.Store(r.Seq)
+		f.stamp = r.Time
 	}
 	return err
 }
 
 func (f *Follower) catchUp(ctx context.Context, end uint64) error {
+	if err := f.stream.store.Failure(); err != nil {
+		return err
+	}
+	if f.rewound != nil || f.reconnects != f.stream.store.Reconnects() {
+		if err := f.verify(ctx); err != nil {
+			return err
+		}
+	}
 	for f.Position() < end {
 		err := f.stream.Each(ctx, Everything, f.Position()+1, end, f.apply)
 		if errors.Is(err, errGap) || err == nil && f.Position() < end {
@@ -157,7 +240,12 @@ func (f *Follower) fillGap(ctx context.Context) error {
 	seq := f.Position() + 1
 	var r Record
 	err := f.stream.store.Retry(ctx, func(ctx context.Context) (err error) {
-		r, err = f.stream.Get(ctx, Query{Seq: seq})
+		if r, err = f.stream.Get(ctx, Query{Seq: seq}); !errors.Is(err, store.ErrNotFound) {
+			return err
+		}
+		if _, err = f.stream.Current(ctx, ""); err == nil { // a deposed leader may have answered
+			r, err = f.stream.Get(ctx, Query{Seq: seq})
+		}
 		return err
 	})
 	switch {
@@ -168,6 +256,7 @@ func (f *Follower) fillGap(ctx context.Context) error {
 	}
 	if seq, err = f.handler.Missing(ctx, seq); err == nil {
 		f.position.Store(seq)
+		f.stamp = time.Time{}
 	}
 	return err
 }

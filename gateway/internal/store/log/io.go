@@ -4,8 +4,11 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strconv"
+	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -13,7 +16,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
-// Each call in this file but State is one attempt, bounded by its context, and returns a classified error.
+// Each call in this file is one attempt, bounded by its context, and returns a classified error.
 // Store.Retry repeats it.
 
 const (
@@ -27,7 +30,10 @@ const (
 type Record struct {
 	Seq     uint64
 	Subject string
+	Header  nats.Header
 	Data    []byte
+	// Time is when NATS stored it. With Seq it identifies the record, also in a stream that has lost its end.
+	Time time.Time
 }
 
 // Message returns a message for the subject that ends in suffix.
@@ -41,11 +47,39 @@ func After(seq uint64, msg *nats.Msg) *nats.Msg {
 	return msg
 }
 
-// Write stores up to MaxBatch messages under consecutive sequences, all or none, and returns the last sequence.
-func (st *Stream) Write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
+// Write stores up to MaxBatch messages under consecutive sequences, all or none, and returns the last sequence. It
+// fails with ErrFull rather than use the store's headroom.
+func (st *Stream) Write(ctx context.Context, msgs ...*nats.Msg) (seq uint64, err error) {
+	err = st.store.Grow(ctx, diskBytes(msgs), func() (err error) {
+		seq, err = st.WriteUnchecked(ctx, msgs...)
+		return err
+	})
+	return seq, err
+}
+
+// WriteReserved is Write for what a full store must still take: it may use the headroom.
+func (st *Stream) WriteReserved(ctx context.Context, msgs ...*nats.Msg) (seq uint64, err error) {
+	err = st.store.UseHeadroom(ctx, diskBytes(msgs), func() (err error) {
+		seq, err = st.WriteUnchecked(ctx, msgs...)
+		return err
+	})
+	return seq, err
+}
+
+// diskBytes is the room that a write needs. A batch is staged on disk before it is stored.
+func diskBytes(msgs []*nats.Msg) (size int) {
+	for _, msg := range msgs {
+		size += len(msg.Data) + messageOverhead
+	}
+	return size * min(len(msgs), 2)
+}
+
+// WriteUnchecked is Write with no regard for the headroom, for the code that keeps it.
+func (st *Stream) WriteUnchecked(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
 	if err := st.store.Connected(); err != nil {
 		return 0, err
 	}
+	defer st.timed("write", time.Now())
 	last := msgs[len(msgs)-1]
 	if len(msgs) > 1 {
 		if err := st.stage(ctx, msgs); err != nil {
@@ -60,6 +94,10 @@ func (st *Stream) Write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) 
 	return seq, err
 }
 
+func (st *Stream) timed(operation string, start time.Time) {
+	st.store.Observer.Timed(operation, time.Since(start))
+}
+
 // stage makes msgs a batch, and sends all but the last, which commits it.
 func (st *Stream) stage(ctx context.Context, msgs []*nats.Msg) (err error) {
 	id, unconfirmed := rand.Text(), 0
@@ -70,7 +108,7 @@ func (st *Stream) stage(ctx context.Context, msgs []*nats.Msg) (err error) {
 		case i == len(msgs)-1:
 			msg.Header.Set("Nats-Batch-Commit", "1")
 		case unconfirmed < stageWindow:
-			err = store.Classify(st.store.Conn.PublishMsg(msg))
+			err = store.Classify(st.store.NATS().PublishMsg(msg))
 		default:
 			_, err = st.publish(ctx, msg)
 			unconfirmed = 0
@@ -84,21 +122,15 @@ func (st *Stream) stage(ctx context.Context, msgs []*nats.Msg) (err error) {
 
 // publish sends msg and waits for its sequence, which is 0 for one that is only staged.
 func (st *Stream) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
-	reply, err := st.store.Conn.RequestMsgWithContext(ctx, msg)
-	if err != nil || len(reply.Data) == 0 {
-		return 0, store.Classify(err)
+	answer, err := st.store.Request(ctx, msg)
+	if err != nil || len(answer.Data) == 0 {
+		return 0, err
 	}
-	var ack struct {
-		Error *jetstream.APIError `json:"error"`
-		Seq   uint64              `json:"seq"`
+	reply, err := decodeReply(answer)
+	if errors.Is(err, store.ErrFull) || errors.Is(err, store.ErrRefused) {
+		st.store.Observer.Refused(err)
 	}
-	if err := json.Unmarshal(reply.Data, &ack); err != nil {
-		return 0, fmt.Errorf("%w: unreadable acknowledgement: %w", store.ErrUnavailable, err)
-	}
-	if ack.Error != nil {
-		return 0, store.Classify(ack.Error)
-	}
-	return ack.Seq, nil
+	return reply.Seq, err
 }
 
 // Query selects stored messages, in the form that JetStream's API takes.
@@ -119,63 +151,81 @@ func (st *Stream) Get(ctx context.Context, q Query) (Record, error) {
 	if err != nil {
 		return Record{}, err
 	}
+	defer st.timed("read", time.Now())
 	reply, err := st.ask(ctx, "MSG.GET", request)
-	return Record{Seq: reply.Message.Seq, Subject: reply.Message.Subject, Data: reply.Message.Data}, err
-}
-
-// TryState returns the leader's view of the stream.
-func (st *Stream) TryState(ctx context.Context) (jetstream.StreamState, error) {
-	return st.stateOf(ctx, "")
-}
-
-// End returns the stream's last sequence. It gives up after one attempt's time.
-func (st *Stream) End(ctx context.Context) (uint64, error) {
-	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-	defer cancel()
-	state, err := st.TryState(ctx)
-	return state.LastSeq, err
-}
-
-// stateOf is TryState with the number of messages on one subject.
-func (st *Stream) stateOf(ctx context.Context, subject string) (jetstream.StreamState, error) {
-	reply, err := st.ask(ctx, "INFO", fmt.Appendf(nil, `{"subjects_filter":%q}`, subject))
-	if err == nil && reply.Cluster != nil && reply.Cluster.Leader == "" {
-		err = fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
+	if err != nil {
+		return Record{}, err
 	}
-	return reply.State, err
+	m := reply.Message
+	r := Record{Seq: m.Seq, Subject: m.Subject, Data: m.Data, Time: m.Time}
+	if len(m.Header) > 0 {
+		r.Header, err = nats.DecodeHeadersMsg(m.Header)
+	}
+	return r, err
 }
 
-// State is TryState with retries.
-func (st *Stream) State(ctx context.Context) (state jetstream.StreamState, err error) {
-	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = st.TryState(ctx)
-		return err
-	})
-	return state, err
+// Purge drops the messages before a sequence whose subjects match the suffix filter. With before 0 it drops them all.
+//
+// With a filter other than Everything, JetStream reads all that lies between the first match and the last, and the
+// stream's writes wait meanwhile.
+func (st *Stream) Purge(ctx context.Context, filter string, before uint64) error {
+	if before == 1 { // to some servers, 1 means everything
+		return nil
+	}
+	subject := st.Root + filter
+	if filter == Everything || filter == "" {
+		subject = ""
+	}
+	_, err := st.ask(ctx, "PURGE", fmt.Appendf(nil, `{"filter":%q,"seq":%d}`, subject, before))
+	return err
+}
+
+// Delete drops one message, if it is there.
+func (st *Stream) Delete(ctx context.Context, seq uint64) error {
+	const codeNoSuchSequence, codeDeleteFailed jetstream.ErrorCode = 10043, 10057
+	_, err := st.ask(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
+	switch store.APICode(err) {
+	case codeNoSuchSequence:
+		return nil
+	case codeDeleteFailed: // only the text tells the causes apart
+		if text := err.Error(); strings.Contains(text, "EOF") || strings.Contains(text, "no message found") {
+			return nil
+		}
+	}
+	return err
 }
 
 // apiReply holds the parts of JetStream's answers that the store reads.
 type apiReply struct {
-	Error   *jetstream.APIError    `json:"error"`
+	Error *jetstream.APIError `json:"error"`
+	Seq   uint64              `json:"seq"`
+
+	Config  jetstream.StreamConfig `json:"config"`
 	State   jetstream.StreamState  `json:"state"`
 	Cluster *jetstream.ClusterInfo `json:"cluster"`
+	Now     time.Time              `json:"ts"`
+	Total   int                    `json:"total"` // of the subjects that match a filter
+
 	Message struct {
-		Seq     uint64 `json:"seq"`
-		Subject string `json:"subject"`
-		Data    []byte `json:"data"`
+		Seq     uint64    `json:"seq"`
+		Subject string    `json:"subject"`
+		Header  []byte    `json:"hdrs"`
+		Data    []byte    `json:"data"`
+		Time    time.Time `json:"time"`
 	} `json:"message"`
 }
 
-func (st *Stream) ask(ctx context.Context, verb string, request []byte) (apiReply, error) {
-	var reply apiReply
-	if err := st.store.Connected(); err != nil {
-		return reply, err
-	}
-	msg, err := st.store.Conn.RequestWithContext(ctx, jetstream.DefaultAPIPrefix+"STREAM."+verb+"."+st.Name, request)
+func (st *Stream) ask(ctx context.Context, verb string, request []byte) (*apiReply, error) {
+	answer, err := st.store.Request(ctx, &nats.Msg{Subject: st.store.API("STREAM." + verb + "." + st.Name), Data: request})
 	if err != nil {
-		return reply, store.Classify(err)
+		return &apiReply{}, err
 	}
-	if err := json.Unmarshal(msg.Data, &reply); err != nil {
+	return decodeReply(answer)
+}
+
+func decodeReply(answer *nats.Msg) (*apiReply, error) {
+	reply := new(apiReply)
+	if err := json.Unmarshal(answer.Data, reply); err != nil {
 		return reply, fmt.Errorf("%w: unreadable answer: %w", store.ErrUnavailable, err)
 	}
 	if reply.Error != nil {

@@ -44,22 +44,30 @@ func (q *Quota) Fresh() bool {
 	return time.Since(q.measured) < quotaAge
 }
 
-// Refresh measures the stream if the last measurement is old, and refuses one that has lost messages.
+// Refresh measures the stream if the last measurement is old.
 func (q *Quota) Refresh(ctx context.Context) error {
 	if q.Fresh() {
 		return nil
 	}
 	state, err := q.stream.TryState(ctx)
-	if err != nil {
-		return err
+	if err == nil {
+		q.Set(state.Bytes, state.NumSubjects)
 	}
-	if err := q.stream.checkHoles(state); err != nil {
-		return err
-	}
+	return err
+}
+
+// Set takes a measurement that the caller has made.
+func (q *Quota) Set(bytes, subjects uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.measured, q.bytes, q.subjects = time.Now(), int64(state.Bytes), int(state.NumSubjects)
-	return nil
+	q.measured, q.bytes, q.subjects = time.Now(), int64(bytes), int(subjects)
+}
+
+// Expire makes the last measurement old, after room has been made.
+func (q *Quota) Expire() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.measured = time.Time{}
 }
 
 // Take counts a message that is about to be written, or fails with ErrFull. What it counts for a write that then

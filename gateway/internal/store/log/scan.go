@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -45,10 +46,7 @@ func (st *Stream) Scan(ctx context.Context, filter string, from uint64, count, s
 	return []Record{msg}, nil
 }
 
-func (st *Stream) scanReplica(ctx context.Context, q Query, count, size int) ([]Record, error) {
-	if err := st.store.Connected(); err != nil {
-		return nil, err
-	}
+func (st *Stream) scanReplica(ctx context.Context, q Query, count, size int) (page []Record, err error) {
 	request, err := json.Marshal(struct {
 		Query
 		Batch    int `json:"batch"`
@@ -57,42 +55,92 @@ func (st *Stream) scanReplica(ctx context.Context, q Query, count, size int) ([]
 	if err != nil {
 		return nil, err
 	}
-	nc := st.store.Conn
-	replies := make(chan *nats.Msg, count+1)
-	sub, err := nc.ChanSubscribe(nc.NewInbox(), replies)
+	previous := "0"
+	err = st.direct(ctx, [][]byte{request}, count+1, func(msg *nats.Msg) (more bool) {
+		// A status ends the page, and so does a hole, which a reconnect can leave.
+		r, ok := sequenced(msg)
+		if !ok || msg.Header.Get(jetstream.LastSequenceHeader) != previous {
+			return false
+		}
+		page, previous = append(page, r), msg.Header.Get(jetstream.SequenceHeader)
+		return true
+	})
 	if err != nil {
-		return nil, store.Classify(err)
+		return nil, err
+	}
+	return page, nil
+}
+
+// Fetch returns the messages with the given sequences, in any order, and leaves out those that do not exist. Its cost
+// follows their number, whereas a Scan with a filter reads through what lies between them.
+func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, err error) {
+	requests, missing := make([][]byte, len(seqs)), make(map[uint64]struct{}, len(seqs))
+	for i, seq := range seqs {
+		requests[i], missing[seq] = fmt.Appendf(nil, `{"seq":%d}`, seq), struct{}{}
+	}
+	left := len(seqs)
+	err = st.direct(ctx, requests, left, func(msg *nats.Msg) (more bool) {
+		if r, ok := sequenced(msg); ok {
+			records = append(records, r)
+			delete(missing, r.Seq)
+		}
+		left--
+		return left > 0
+	})
+	if err != nil {
+		return nil, err
+	}
+	for seq := range missing { // the replica that answered may be behind
+		if r, err := st.Get(ctx, Query{Seq: seq}); err == nil {
+			records = append(records, r)
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return nil, err
+		}
+	}
+	return records, nil
+}
+
+// direct sends requests that any replica may answer, and passes the answers to take for as long as it wants more.
+func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int, take func(*nats.Msg) (more bool)) error {
+	if err := st.store.Connected(); err != nil || len(requests) == 0 {
+		return err
+	}
+	defer st.timed("read", time.Now())
+	nc, subject := st.store.NATS(), st.store.API("DIRECT.GET."+st.Name)
+	ctx, done := st.store.Refusable(ctx, subject)
+	defer done()
+	answers := make(chan *nats.Msg, maxAnswers)
+	sub, err := nc.ChanSubscribe(nc.NewInbox(), answers)
+	if err != nil {
+		return store.Classify(err)
 	}
 	defer func() { _ = sub.Unsubscribe() }() // fails only on a closed connection
-	if err := nc.PublishRequest(jetstream.DefaultAPIPrefix+"DIRECT.GET."+st.Name, sub.Subject, request); err != nil {
-		return nil, store.Classify(err)
+	for _, request := range requests {
+		if err := nc.PublishRequest(subject, sub.Subject, request); err != nil {
+			return store.Classify(err)
+		}
 	}
-	var page []Record
-	for previous := "0"; ; {
+	for {
 		select {
 		case <-ctx.Done():
-			return nil, store.Classify(ctx.Err())
-		case msg := <-replies:
-			// A status ends the page, and so does a hole, which a reconnect can leave.
-			if msg.Header.Get("Status") != "" || msg.Header.Get(jetstream.LastSequenceHeader) != previous {
-				return page, nil
+			return store.Classify(context.Cause(ctx))
+		case msg := <-answers:
+			if !take(msg) {
+				return nil
 			}
-			next, err := sequenced(msg)
-			if err != nil {
-				return nil, err
-			}
-			page, previous = append(page, next), msg.Header.Get(jetstream.SequenceHeader)
 		}
 	}
 }
 
-// sequenced reads a stored message that JetStream sent with its sequence in a header.
-func sequenced(msg *nats.Msg) (Record, error) {
-	seq, err := strconv.ParseUint(msg.Header.Get(jetstream.SequenceHeader), 10, 64)
-	if err != nil {
-		return Record{}, fmt.Errorf("%w: a message came without its sequence", store.ErrUnavailable)
+// sequenced reads a stored message that JetStream sent with its sequence in a header. It returns false for a status.
+func sequenced(msg *nats.Msg) (Record, bool) {
+	header := msg.Header
+	seq, err := strconv.ParseUint(header.Get(jetstream.SequenceHeader), 10, 64)
+	if err != nil || header.Get("Status") != "" {
+		return Record{}, false
 	}
-	return Record{Seq: seq, Subject: msg.Header.Get(jetstream.SubjectHeader), Data: msg.Data}, nil
+	stored, _ := time.Parse(time.RFC3339Nano, header.Get(jetstream.TimeStampHeaer)) // zero stands for unknown
+	return Record{Seq: seq, Subject: header.Get(jetstream.SubjectHeader), Header: header, Data: msg.Data, Time: stored}, true
 }
 
 // Each calls visit, in order, for the messages that match the suffix filter with sequences from first to last.

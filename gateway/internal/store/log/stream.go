@@ -2,15 +2,19 @@
 package log
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"strconv"
+	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -18,8 +22,13 @@ import (
 
 const (
 	// FormatKey is where a stream's metadata has the format version.
-	FormatKey    = "signalbox.format"
-	wantReplicas = 3
+	FormatKey = "signalbox.format"
+	// idKey is where it has a random id, which tells the stream from a later one of the same name.
+	idKey = "signalbox.id"
+	// shortestWindow is the least duplicate window that JetStream takes. The store does not use the window, and at
+	// each start JetStream reads every message inside it.
+	shortestWindow = 100 * time.Millisecond
+	wantReplicas   = 3
 	// peerWait is how long a cluster gets to show a third server before a new stream settles for two.
 	peerWait = 5 * time.Second
 )
@@ -30,13 +39,15 @@ type Stream struct {
 	Name string
 	// Root starts every subject, and ends in a dot.
 	Root string
-	// JS is for purging and for CachedInfo. Its Info races with every other use, so call State instead.
+	// JS is bound to the store's first connection. Use Purge and Config instead.
 	JS jetstream.Stream
+	// Config is the stream's configuration when it was opened.
+	Config jetstream.StreamConfig
 
-	store *store.Store
-	mark  *store.Mark // nil with an external NATS
-
-	acceptedHoles uint64 // see ForbidHoles
+	store      *store.Store
+	mark       *store.Mark // nil with an external NATS
+	replicated atomic.Bool
+	barrier    rounds
 }
 
 // StreamName returns the name of a deployment's stream of the given kind.
@@ -49,69 +60,131 @@ func Token(name string) string {
 	return base64.RawURLEncoding.EncodeToString(sum[:16])
 }
 
+func newStream(s *store.Store, kind string) *Stream {
+	return &Stream{store: s, Kind: kind, Name: StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".", barrier: newRounds()}
+}
+
+// Exists reports whether the stream of the given kind has been created.
+func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
+	err := s.Retry(ctx, func(ctx context.Context) error {
+		_, err := newStream(s, kind).ask(ctx, "INFO", nil)
+		return err
+	})
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		return false, nil
+	}
+	return err == nil, explain(s, err)
+}
+
 // Open opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func Open(ctx context.Context, s *store.Store, kind string, config jetstream.StreamConfig) (*Stream, error) {
-	st := &Stream{store: s, Kind: kind, Name: StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".", acceptedHoles: math.MaxUint64}
+	st := newStream(s, kind)
 	config.Name = st.Name
 	config.Subjects = []string{st.Root + ">"}
 	config.Storage = jetstream.FileStorage
 	config.AllowDirect = true
 	config.AllowAtomicPublish = true
-	config.Metadata = map[string]string{FormatKey: strconv.Itoa(store.FormatVersion)}
+	config.Duplicates = cmp.Or(config.Duplicates, shortestWindow)
+	config.Metadata = map[string]string{FormatKey: strconv.Itoa(store.FormatVersion), idKey: rand.Text()}
 	if err := st.open(ctx, config); err != nil {
-		return nil, fmt.Errorf("open stream %s: %w", st.Name, err)
+		return nil, fmt.Errorf("open stream %s: %w", st.Name, explain(s, err))
 	}
+	s.Track(kind, st.TryState)
 	return st, nil
 }
 
-func (st *Stream) open(ctx context.Context, config jetstream.StreamConfig) (err error) {
+// explain adds the likely cause to an error that only says that nobody answered.
+func explain(s *store.Store, err error) error {
+	switch {
+	case !errors.Is(err, nats.ErrNoResponders):
+		return err
+	case s.Domain != "":
+		return fmt.Errorf("%w; is there a JetStream with the domain %q (--nats-domain)?", err, s.Domain)
+	}
+	return fmt.Errorf("%w; is JetStream enabled? One behind a leaf node needs --nats-domain", err)
+}
+
+func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err error) {
 	s := st.store
 	if st.mark, err = s.OpenMark(st.Name+store.MarkSuffix, 0); err != nil {
 		return err
 	}
+	var info *apiReply
 	start := time.Now()
 	err = s.Retry(ctx, func(ctx context.Context) (err error) {
-		st.JS, err = s.JetStream.Stream(ctx, st.Name)
+		info, err = st.ask(ctx, "INFO", nil)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
-			st.JS, err = st.create(ctx, config, time.Since(start) > peerWait)
+			info, err = st.create(ctx, want, time.Since(start) > peerWait)
 		}
-		if err == nil && st.JS.CachedInfo().Cluster != nil && st.JS.CachedInfo().Cluster.Leader == "" {
-			return fmt.Errorf("%w: the stream has no leader", store.ErrUnavailable)
+		if err == nil && !info.Config.AllowAtomicPublish && info.State.LastSeq == 0 {
+			// A start against an old server has left the stream, without the settings that it did not know.
+			want.Replicas = info.Config.Replicas
+			info, err = st.configure(ctx, "UPDATE", want)
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		return st.checkLeader(info)
 	})
 	if err != nil {
 		return err
 	}
-	info := st.JS.CachedInfo()
-	if !info.Config.AllowAtomicPublish {
-		return fmt.Errorf("it has no atomic batches: they need NATS 2.12 or later, and this is %s", s.Conn.ConnectedServerVersion())
-	}
 	if err := store.CheckFormat("it", info.Config.Metadata[FormatKey]); err != nil {
 		return err
 	}
-	if err := st.mark.Check(info.State.LastSeq); err != nil {
+	if !info.Config.AllowAtomicPublish {
+		return fmt.Errorf("it has no atomic batches: every server needs NATS %s or later", store.OldestNATS)
+	}
+	if err := st.checkMark(info.State.LastSeq); err != nil {
 		return err
 	}
-	return st.reconfigure(ctx, info.Config, config.MaxAge)
+	st.Config = info.Config
+	if !s.ReadOnly {
+		if err := st.reconfigure(ctx, want, info.Cluster != nil && info.Cluster.Name != ""); err != nil {
+			return err
+		}
+	}
+	st.replicated.Store(st.Config.Replicas > 1)
+	return s.Retry(ctx, func(ctx context.Context) (err error) {
+		st.JS, err = s.JetStream.Stream(ctx, st.Name)
+		return err
+	})
 }
 
-func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, settle bool) (jetstream.Stream, error) {
+// checkMark fails if the stream ends before the last write that the embedded store acknowledged.
+func (st *Stream) checkMark(last uint64) error {
+	err := st.mark.Check(last)
+	if err != nil && st.store.AcceptLoss {
+		st.store.Logger.Warn("going on without lost writes", "stream", st.Name, "error", err)
+		st.store.Observer.Lost(st.Kind)
+		return nil
+	}
+	return err
+}
+
+func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig) (*apiReply, error) {
+	request, err := json.Marshal(config)
+	if err != nil {
+		return nil, err
+	}
+	return st.ask(ctx, verb, request)
+}
+
+func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, settle bool) (*apiReply, error) {
 	// JetStream skips a stream whose description it cannot read, and a new one would take its place.
 	if err := st.mark.Check(0); err != nil {
 		return nil, err
 	}
-	js := st.store.JetStream
 	config.Replicas = wantReplicas
-	created, err := js.CreateStream(ctx, config)
+	created, err := st.configure(ctx, "CREATE", config)
 	switch code := store.APICode(err); {
 	case code == store.CodeNotClustered:
 		config.Replicas = 1
-		created, err = js.CreateStream(ctx, config)
+		created, err = st.configure(ctx, "CREATE", config)
 	case code == store.CodeNoPeers && settle:
 		config.Replicas = wantReplicas - 1
-		created, err = js.CreateStream(ctx, config)
+		created, err = st.configure(ctx, "CREATE", config)
 	}
 	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
 		return nil, fmt.Errorf("%w: another node is creating the stream", store.ErrUnavailable)
@@ -119,24 +192,38 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, set
 	return created, err
 }
 
-// reconfigure brings an existing stream up to this node's expiry, if it has one, and to three replicas if the cluster has grown.
-func (st *Stream) reconfigure(ctx context.Context, config jetstream.StreamConfig, maxAge time.Duration) error {
+// reconfigure brings an existing stream up to this node's expiry, if it has one, to its duplicate window, and to three
+// replicas if the cluster has grown. Only the expiry is needed in order to work.
+func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig, clustered bool) error {
 	s := st.store
-	if maxAge != 0 && config.MaxAge != maxAge {
-		config.MaxAge, config.Duplicates = maxAge, 0
-		err := s.Retry(ctx, func(ctx context.Context) error {
-			_, err := s.JetStream.UpdateStream(ctx, config)
-			return err
-		})
-		if err != nil {
+	update := func(change func(*jetstream.StreamConfig)) func(context.Context) error {
+		return func(ctx context.Context) error {
+			ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
+			defer cancel()
+			config := st.Config
+			change(&config)
+			_, err := st.configure(ctx, "UPDATE", config)
+			if err == nil {
+				st.Config = config
+			}
 			return err
 		}
 	}
-	if have := config.Replicas; have < wantReplicas && s.Conn.ConnectedClusterName() != "" {
-		ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-		defer cancel()
-		config.Replicas = wantReplicas
-		if _, err := s.JetStream.UpdateStream(ctx, config); err != nil {
+	if want.MaxAge != 0 && st.Config.MaxAge != want.MaxAge {
+		expiry := func(c *jetstream.StreamConfig) {
+			c.MaxAge, c.Duplicates = want.MaxAge, min(want.Duplicates, want.MaxAge)
+		}
+		if err := s.Retry(ctx, update(expiry)); err != nil {
+			return err
+		}
+	}
+	if st.Config.Duplicates > want.Duplicates {
+		if err := update(func(c *jetstream.StreamConfig) { c.Duplicates = want.Duplicates })(ctx); err != nil {
+			s.Logger.Warn("stream keeps a long duplicate window, which slows the start of NATS", "stream", st.Name, "error", err)
+		}
+	}
+	if have := st.Config.Replicas; have < wantReplicas && clustered {
+		if err := update(func(c *jetstream.StreamConfig) { c.Replicas = wantReplicas })(ctx); err != nil {
 			s.Logger.Warn("stream has fewer than three replicas", "stream", st.Name, "replicas", have, "error", err)
 		}
 	}

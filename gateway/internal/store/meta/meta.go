@@ -1,4 +1,5 @@
-// Package meta is the stream that describes a deployment: its node counter, and the flag of an unfinished restore.
+// Package meta is the stream that describes a deployment: its node counter, the flag of an unfinished restore, and
+// the room that an external store keeps in reserve.
 package meta
 
 import (
@@ -43,7 +44,14 @@ func Open(ctx context.Context, s *store.Store) (*Meta, error) {
 // OpenForRestore is Open for a store that may be half restored.
 func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
 	stream, err := log.Open(ctx, s, Kind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
-	return &Meta{store: s, stream: stream}, err
+	if err != nil {
+		return nil, err
+	}
+	m := &Meta{store: s, stream: stream}
+	if s.Shared() && !s.ReadOnly {
+		s.SetHeadroom(&reserve{meta: m})
+	}
+	return m, nil
 }
 
 // Restoring returns the checksum of the backup whose restore has begun and not finished, if any.
@@ -62,7 +70,7 @@ func (m *Meta) Restoring(ctx context.Context) (checksum string, err error) {
 // SetRestoring records that the restore of a backup has begun or, with an empty checksum, that it has finished.
 func (m *Meta) SetRestoring(ctx context.Context, checksum string) error {
 	return m.store.Retry(ctx, func(ctx context.Context) error {
-		_, err := m.stream.Write(ctx, m.stream.Message(restoreFlag, []byte(checksum)))
+		_, err := m.stream.WriteReserved(ctx, m.stream.Message(restoreFlag, []byte(checksum)))
 		return err
 	})
 }

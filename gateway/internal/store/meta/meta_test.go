@@ -63,9 +63,9 @@ func TestANewerDirectoryIsRefusedUntouched(t *testing.T) {
 func TestANewerStreamIsRefusedAndOtherPrefixesAreNot(t *testing.T) {
 	nc := natstest.Single(t).Connect()
 	s := mustOpen(t, store.Options{Conn: nc})
-	config := s.stream.JS.CachedInfo().Config
+	config := s.stream.Config
 	config.Metadata[log.FormatKey] = "2"
-	if _, err := s.store.JetStream.UpdateStream(t.Context(), config); err != nil {
+	if _, err := storetest.JetStream(t, s.store).UpdateStream(t.Context(), config); err != nil {
 		t.Fatal(err)
 	}
 	wantRefusal(t, store.Options{Conn: nc}, store.ErrNewerFormat, "format version 2")
@@ -97,7 +97,7 @@ func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 				return
 			}
 			defer s.store.Close()
-			if n := s.stream.JS.CachedInfo().Config.Replicas; n != 3 {
+			if n := s.stream.Config.Replicas; n != 3 {
 				t.Errorf("%d replicas", n)
 			}
 			for range 10 {
@@ -125,7 +125,7 @@ func TestAStoreMadeWithAServerDownEndsUpWithThreeReplicas(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer s.store.Close()
-		n := s.stream.JS.CachedInfo().Config.Replicas
+		n := s.stream.Config.Replicas
 		if n < 2 {
 			t.Fatalf("%d replica", n)
 		}

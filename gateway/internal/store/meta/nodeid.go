@@ -26,7 +26,7 @@ func (m *Meta) RaiseNodeCounter(ctx context.Context, floor uint64) (id uint64, e
 				return err
 			}
 			id = max(last+1, floor)
-			_, err = m.stream.Write(ctx, log.After(seq, m.stream.Message(nodeCounter, strconv.AppendUint(nil, id, 10))))
+			_, err = m.stream.WriteReserved(ctx, log.After(seq, m.stream.Message(nodeCounter, strconv.AppendUint(nil, id, 10))))
 			return err
 		})
 		if !errors.Is(err, store.ErrConflict) {

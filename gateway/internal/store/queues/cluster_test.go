@@ -75,7 +75,7 @@ func (h *queueHistory) record(call queueCall, answer queueAnswer, from, to int64
 func (h *queueHistory) race(ctx context.Context, t *testing.T, q *Queues, queue, client string) {
 	for i := 0; ctx.Err() == nil; i++ {
 		from := h.now()
-		length, err := q.length(ctx, queue)
+		length, err := lengthOf(ctx, q, queue)
 		if err != nil {
 			time.Sleep(10 * time.Millisecond)
 			continue

@@ -29,11 +29,13 @@ type pendingAppend struct {
 
 // attempt decides a batch against the queues' ends, and writes the appends that fit as one atomic compare-and-set.
 func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
-	if err := w.quota.Refresh(ctx); err != nil {
-		return err
+	if !w.queues.quota.Fresh() {
+		if err := w.queues.measure(ctx); err != nil {
+			return err
+		}
 	}
-	// Each lost race takes the nonce of at least one append, which the next round leaves out.
-	for range len(batch) + 1 {
+	// Each lost race takes the nonce of at least one append, which the next round leaves out, or is with a deletion.
+	for range 2*len(batch) + 1 {
 		err := w.round(ctx, batch)
 		if err == nil {
 			return nil
@@ -49,52 +51,74 @@ func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
 }
 
 func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
-	unreadable, err := w.loadEnds(ctx, w.unknownEnds(batch))
-	if err != nil {
+	// Any end will do for an append that fits it, since the compare-and-set checks. A refusal needs the current one.
+	unusable := map[string]error{}
+	if err := w.loadEnds(ctx, w.unknownEnds(batch), w.queues.stream.Count, unusable); err != nil {
+		return err
+	}
+	if err := w.loadEnds(ctx, w.refusingEnds(batch), w.queues.currentCount, unusable); err != nil {
 		return err
 	}
 	var (
-		st      = w.queues.stream
 		winners []*pendingAppend
 		msgs    []*nats.Msg
-		size    int
-		grown   = map[string]uint64{}
+		grown   = map[string]end{}
 	)
 	for _, p := range batch {
-		end := w.ends[p.Queue]
-		if p.unsure && p.Nonce < end.Nonce {
-			holder, err := w.queues.find(ctx, p.Queue, p.Nonce)
-			if err != nil {
-				return err
-			}
-			p.unsure, p.stored = false, holder.tag == p.tag
-		}
-		if p.refusal = unreadable[p.Queue]; p.refusal != nil || p.stored {
+		if p.refusal = unusable[p.Queue]; p.refusal != nil {
 			continue
 		}
-		if p.refusal = w.admit(p, end.Nonce+grown[p.Queue]); p.refusal != nil {
+		e, follows := grown[p.Queue]
+		if !follows {
+			e = w.ends[p.Queue]
+		}
+		if err := w.resolve(ctx, p); err != nil {
+			return err
+		}
+		if p.stored {
 			continue
 		}
-		msg := st.Message(log.Token(p.Queue), p.encode())
-		if grown[p.Queue]++; p.Nonce == end.Nonce {
-			log.After(end.after, msg) // JetStream takes one condition a subject, and the batch's order holds the rest
+		if p.refusal = w.admit(p, e.length); p.refusal != nil {
+			continue
 		}
-		winners, msgs, size = append(winners, p), append(msgs, msg), size+len(msg.Data)
+		p.before, p.seq = e, inBatch+uint64(len(msgs))
+		msg := p.encode(w.queues.stream, log.Token(p.Queue))
+		if !follows {
+			log.After(e.lastSeq(), msg) // JetStream takes one condition a subject, and the batch's order holds the rest
+		}
+		winners, msgs, grown[p.Queue] = append(winners, p), append(msgs, msg), p.end()
 	}
 	if len(winners) == 0 {
 		return nil
 	}
-	if err := w.queues.store.CheckRoom(2 * size); err != nil { // a batch is staged on disk before it is stored
+	last, err := w.queues.stream.Write(ctx, msgs...)
+	if err != nil {
+		for _, p := range winners {
+			p.unsure = p.unsure || errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused)
+		}
 		return err
 	}
-	last, err := st.Write(ctx, msgs...)
-	for i, p := range winners {
-		if err == nil {
-			p.seq = last - uint64(len(winners)-1-i)
-			w.ends[p.Queue] = p.Next()
-		} else if errors.Is(err, store.ErrUnavailable) {
-			p.unsure = true
+	for queue, e := range grown {
+		for i, l := range e.links {
+			if l.seq >= inBatch {
+				e.links[i].seq = last + 1 - uint64(len(msgs)) + (l.seq - inBatch)
+			}
 		}
+		w.ends[queue] = e
+	}
+	return nil
+}
+
+// resolve finds out whose message has the nonce of an append that got no answer.
+func (w *writer) resolve(ctx context.Context, p *pendingAppend) error {
+	if !p.unsure || p.Nonce >= w.ends[p.Queue].length {
+		return nil
+	}
+	page, err := w.queues.read(ctx, log.Token(p.Queue), Position{Nonce: p.Nonce}, p.Nonce+1, 1)
+	if errors.Is(err, ErrDeleted) {
+		return errBeingDeleted
+	} else if err == nil {
+		p.unsure, p.stored = false, page[0].tag == p.tag
 	}
 	return err
 }
@@ -107,7 +131,7 @@ func (w *writer) admit(p *pendingAppend, length uint64) error {
 	case p.counted:
 		return nil
 	}
-	err := w.quota.Take(p.size(), p.Nonce == 0)
+	err := w.queues.quota.Take(p.size(), p.Nonce == 0)
 	p.counted = err == nil
 	return err
 }
@@ -124,47 +148,62 @@ func (e nonceError) Error() string {
 	return fmt.Sprintf("nonce %d would leave a gap: the queue's next nonce is %d", e.nonce, e.length)
 }
 
-// unknownEnds returns the batch's queues whose ends must be read. A remembered end will do for a nonce below it, as
-// queues only grow, and for one that fits, as the compare-and-set checks it; it cannot refuse a nonce beyond it.
+// unknownEnds returns the batch's queues whose ends the writer does not remember.
 func (w *writer) unknownEnds(batch []*pendingAppend) map[string]struct{} {
-	unknown, grown := map[string]struct{}{}, map[string]uint64{}
+	unknown := map[string]struct{}{}
 	for _, p := range batch {
-		end, known := w.ends[p.Queue]
-		switch length := end.Nonce + grown[p.Queue]; {
-		case !known || p.Nonce > length:
+		if _, known := w.ends[p.Queue]; !known {
 			unknown[p.Queue] = struct{}{}
-		case p.Nonce == length:
-			grown[p.Queue]++
 		}
 	}
 	return unknown
 }
 
-// loadEnds reads the ends of queues. A damaged queue is returned with its error, so that it fails no other.
-func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}) (unreadable map[string]error, failure error) {
+// refusingEnds returns the batch's queues whose remembered ends would refuse an append.
+func (w *writer) refusingEnds(batch []*pendingAppend) map[string]struct{} {
+	refusing, grown := map[string]struct{}{}, map[string]uint64{}
+	for _, p := range batch {
+		e, known := w.ends[p.Queue]
+		switch next := e.length + grown[p.Queue]; {
+		case !known:
+		case p.Nonce < e.length || p.Nonce > next:
+			refusing[p.Queue] = struct{}{}
+		case p.Nonce == next:
+			grown[p.Queue]++
+		}
+	}
+	return refusing
+}
+
+// loadEnds reads the ends of queues. One that is damaged or being deleted goes into unusable, so that it fails no other.
+func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count counter, unusable map[string]error) (failure error) {
 	var (
 		mu      sync.Mutex
 		readers sync.WaitGroup
 		slots   = make(chan struct{}, parallelReads)
 	)
-	unreadable = map[string]error{}
 	for queue := range queues {
 		slots <- struct{}{}
 		readers.Go(func() {
-			end, err := w.queues.end(ctx, queue)
+			last, err := w.queues.last(ctx, log.Token(queue), count)
 			<-slots
 			mu.Lock()
 			defer mu.Unlock()
+			delete(w.ends, queue)
 			switch {
-			case err == nil:
-				w.ends[queue] = end
 			case errors.Is(err, store.ErrDamaged):
-				unreadable[queue] = err
-			default:
+				unusable[queue] = err
+			case err != nil:
 				failure = err
+			case last == nil:
+				w.ends[queue] = end{}
+			case last.tombstone:
+				unusable[queue] = errBeingDeleted
+			default:
+				w.ends[queue] = last.end()
 			}
 		})
 	}
 	readers.Wait()
-	return unreadable, failure
+	return failure
 }

@@ -84,7 +84,7 @@ func TestADamagedFileNeverGivesANonceOrNodeIDTwice(t *testing.T) {
 	t.Parallel()
 	for state, image := range storeImages(t) {
 		err := fs.WalkDir(os.DirFS(image), ".", func(name string, entry fs.DirEntry, err error) error {
-			if err != nil || entry.IsDir() {
+			if err != nil || entry.IsDir() || name == "reserve" {
 				return err
 			}
 			damages := map[string]func([]byte) []byte{"deleted": func([]byte) []byte { return nil }, "cut": cutInHalf, "flipped": flipAt(50)}

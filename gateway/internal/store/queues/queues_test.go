@@ -1,6 +1,7 @@
 package queues
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -12,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
@@ -55,9 +57,14 @@ func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
 	return lengths
 }
 
+func lengthOf(ctx context.Context, q *Queues, queue string) (uint64, error) {
+	e, err := q.currentEnd(ctx, log.Token(queue))
+	return e.length, err
+}
+
 // readBodies returns a queue's bodies from a nonce to its end.
 func readBodies(t testing.TB, q *Queues, queue string, from uint64) (bodies []string, err error) {
-	end, err := q.length(t.Context(), queue)
+	end, err := lengthOf(t.Context(), q, queue)
 	for at := (Position{Nonce: from}); err == nil && at.Nonce < end; {
 		var page []*Message
 		page, err = q.Read(t.Context(), queue, at, end, 4<<10)
@@ -142,7 +149,7 @@ func mustWatch(t *testing.T, q *Queues, queue string) *watched {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.bodies = append(w.bodies, string(m.Body))
-	}, func() { t.Error("a watcher was told of a loss") })
+	}, func(cause error) { t.Errorf("a watcher was told: %v", cause) })
 	t.Cleanup(watch.Stop)
 	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
@@ -164,14 +171,14 @@ func (w *watched) want(t *testing.T, bodies ...string) {
 
 func TestAQueueNobodyWatchesLeavesNothingBehind(t *testing.T) {
 	q := mustOpenQueues(t, store.Options{DataDir: t.TempDir()})
-	watch := q.Watch("q", func(*Message) {}, func() {})
+	watch := q.Watch("q", func(*Message) {}, func(error) {})
 	if _, err := watch.Length(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	watch.Stop()
 	q.watchers.running.Wait()
-	if q.watchers.byQueue != nil {
-		t.Errorf("watchers: %v", q.watchers.byQueue)
+	if q.watchers.byToken != nil {
+		t.Errorf("watchers: %v", q.watchers.byToken)
 	}
 }
 

@@ -2,10 +2,12 @@ package queues
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -19,38 +21,46 @@ const (
 	maxPendingAnnouncements = 1 << 14
 )
 
+// ErrLost tells a watcher that NATS has lost messages that it had acknowledged, of this queue or another.
+var ErrLost = errors.New("the store has lost messages")
+
 // Watch is a node's interest in the new messages of one queue.
 type Watch struct {
 	queues  *Queues
-	queue   string
+	token   string
 	deliver func(*Message)
-	lost    func()
+	ended   func(error)
 	started <-chan struct{}
 }
 
 // Watch passes deliver a queue's new messages, in order, whichever node stored them and however often NATS was away.
-// [Watch.Length] says from where that holds; earlier messages may come too, and a last one after Stop. Watch does
-// not block. Neither must deliver, which runs on a goroutine shared by all queues. lost is called there if an
-// external NATS turns out to have lost messages that it had acknowledged, of this queue or another.
-func (q *Queues) Watch(queue string, deliver func(*Message), lost func()) *Watch {
-	w := &Watch{queues: q, queue: queue, deliver: deliver, lost: lost}
+// [Watch.Length] says from where that holds; earlier messages may come too, and a last one after Stop.
+//
+// ended is called with [ErrDeleted] or [ErrLost] when the nonces delivered so far no longer hold. The watch goes on.
+// Watch does not block, and neither must deliver or ended, which run on goroutines shared by all queues.
+func (q *Queues) Watch(queue string, deliver func(*Message), ended func(error)) *Watch {
+	w := &Watch{queues: q, token: log.Token(queue), deliver: deliver, ended: ended}
 	q.watchers.add(w)
 	return w
 }
 
 // Length returns the queue's present length. Every message from that nonce on is delivered.
 func (w *Watch) Length(ctx context.Context) (uint64, error) {
-	if err := w.queues.store.Connected(); err != nil {
+	if err := w.queues.store.AwaitConnection(ctx); err != nil {
 		return 0, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, store.Patience)
 	defer cancel()
 	select {
 	case <-w.started:
-		return w.queues.length(ctx, w.queue)
 	case <-ctx.Done():
 		return 0, store.Classify(ctx.Err())
 	}
+	e, err := w.queues.currentEnd(ctx, w.token)
+	if err == nil && e.length > 0 {
+		w.queues.watchers.saw(w.token, e.links[0])
+	}
+	return e.length, err
 }
 
 // Stop ends the watch. It does not block.
@@ -58,23 +68,38 @@ func (w *Watch) Stop() { w.queues.watchers.remove(w) }
 
 // watchers is a node's watches. The node follows the queues' stream for as long as it has one.
 type watchers struct {
-	store   *store.Store
-	stream  *log.Stream
-	running sync.WaitGroup
+	queues   *Queues
+	running  sync.WaitGroup
+	doubtful atomic.Bool // a watched queue may be gone with no tombstone seen
 
 	mu      sync.Mutex
-	byQueue map[string]map[*Watch]struct{}
+	byToken map[string]*watchedQueue
 	current *dispatcher // nil without watches
 	closed  bool
 }
 
-// dispatcher is the log.Handler that passes messages to their watches. It lasts from a first watch to the end of the last.
-type dispatcher struct {
-	watchers *watchers
-	cancel   context.CancelFunc
-	started  chan struct{} // closed once the follower runs
-	follower *log.Follower
-	targets  []*Watch
+type watchedQueue struct {
+	watches map[*Watch]struct{}
+	newest  link // of the messages seen; zero if none
+}
+
+// end tells the watches. The caller holds watchers.mu.
+func (wq *watchedQueue) end(cause error) {
+	wq.newest = link{}
+	for w := range wq.watches {
+		w.ended(cause)
+	}
+}
+
+// see notes a message. One that is newer than another and has no higher nonce belongs to a later queue of that name.
+func (wq *watchedQueue) see(l link) {
+	if l.seq <= wq.newest.seq {
+		return
+	}
+	if wq.newest.seq != 0 && l.nonce <= wq.newest.nonce {
+		wq.end(ErrDeleted)
+	}
+	wq.newest = l
 }
 
 func (all *watchers) add(w *Watch) {
@@ -85,32 +110,42 @@ func (all *watchers) add(w *Watch) {
 	}
 	if all.current == nil {
 		ctx, cancel := context.WithCancel(context.Background())
-		r := &dispatcher{watchers: all, cancel: cancel, started: make(chan struct{})}
-		all.current, all.byQueue = r, map[string]map[*Watch]struct{}{}
-		all.running.Go(func() { r.run(ctx) })
+		d := &dispatcher{watchers: all, cancel: cancel, started: make(chan struct{})}
+		all.current, all.byToken = d, map[string]*watchedQueue{}
+		all.running.Go(func() { d.run(ctx) })
 	}
-	if all.byQueue[w.queue] == nil {
-		all.byQueue[w.queue] = map[*Watch]struct{}{}
+	if all.byToken[w.token] == nil {
+		all.byToken[w.token] = &watchedQueue{watches: map[*Watch]struct{}{}}
 	}
-	all.byQueue[w.queue][w] = struct{}{}
+	all.byToken[w.token].watches[w] = struct{}{}
 	w.started = all.current.started
 }
 
 func (all *watchers) remove(w *Watch) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if delete(all.byQueue[w.queue], w); len(all.byQueue[w.queue]) == 0 {
-		delete(all.byQueue, w.queue)
+	if wq := all.byToken[w.token]; wq != nil {
+		if delete(wq.watches, w); len(wq.watches) == 0 {
+			delete(all.byToken, w.token)
+		}
 	}
-	if len(all.byQueue) == 0 {
+	if len(all.byToken) == 0 {
 		all.stopFollowing()
+	}
+}
+
+func (all *watchers) saw(token string, l link) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if wq := all.byToken[token]; wq != nil {
+		wq.see(l)
 	}
 }
 
 func (all *watchers) stopFollowing() {
 	if all.current != nil {
 		all.current.cancel()
-		all.current, all.byQueue = nil, nil
+		all.current, all.byToken = nil, nil
 	}
 }
 
@@ -122,14 +157,57 @@ func (all *watchers) close() {
 	all.running.Wait()
 }
 
+// doubt has resolveDoubt look at every watched queue.
+func (all *watchers) doubt() { all.doubtful.Store(true) }
+
+// resolveDoubt tells the watches of each queue that has nothing left of the messages that they have seen.
+func (all *watchers) resolveDoubt(ctx context.Context) {
+	if !all.doubtful.Swap(false) {
+		return
+	}
+	seen := map[string]link{}
+	all.mu.Lock()
+	for token, wq := range all.byToken {
+		if wq.newest.seq != 0 {
+			seen[token] = wq.newest
+		}
+	}
+	all.mu.Unlock()
+	for token, newest := range seen {
+		err := all.queues.store.Retry(ctx, func(ctx context.Context) error {
+			count, err := all.queues.stream.Count(ctx, token)
+			if err == nil && count <= newest.nonce {
+				_, err = all.queues.lastAtLeast(ctx, token, newest.nonce)
+			}
+			return err
+		})
+		if errors.Is(err, store.ErrUnavailable) {
+			all.doubt()
+			return
+		}
+		all.mu.Lock()
+		if wq := all.byToken[token]; wq != nil && wq.newest == newest && errors.Is(err, ErrDeleted) {
+			wq.end(ErrDeleted)
+		}
+		all.mu.Unlock()
+	}
+}
+
+// dispatcher is the log.Handler that passes messages to their watches. It lasts from a first watch to the end of the last.
+type dispatcher struct {
+	watchers *watchers
+	cancel   context.CancelFunc
+	started  chan struct{} // closed once the follower runs
+	follower *log.Follower
+	targets  []*Watch
+}
+
 // run follows the stream from its present end, once NATS has told it.
 func (d *dispatcher) run(ctx context.Context) {
-	stream := d.watchers.stream
+	stream := d.watchers.queues.stream
 	end, err := stream.End(ctx)
 	for ; err != nil; end, err = stream.End(ctx) {
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
+		if store.Sleep(ctx, pollInterval); ctx.Err() != nil {
 			return
 		}
 	}
@@ -144,15 +222,25 @@ func (d *dispatcher) run(ctx context.Context) {
 
 // Apply implements log.Handler.
 func (d *dispatcher) Apply(r log.Record) error {
-	m, err := decodeMessage(r)
-	if err != nil {
-		d.skipped(err)
+	all := d.watchers
+	token, _ := all.queues.tokenOf(r)
+	all.mu.Lock()
+	wq := all.byToken[token]
+	if wq == nil || all.current != d {
+		all.mu.Unlock()
 		return nil
 	}
-	all := d.watchers
-	all.mu.Lock()
-	if all.current == d {
-		d.targets = slices.AppendSeq(d.targets, maps.Keys(all.byQueue[m.Queue]))
+	m, err := decodeMessage(r)
+	switch {
+	case err != nil: // its queue's watchers see the gap in the nonces that follow
+		all.queues.store.Logger.Error("queue message skipped", "error", err)
+	case m.tombstone:
+		if r.Seq > wq.newest.seq {
+			wq.end(ErrDeleted)
+		}
+	default:
+		wq.see(m.link())
+		d.targets = slices.AppendSeq(d.targets, maps.Keys(wq.watches))
 	}
 	all.mu.Unlock()
 	for _, w := range d.targets {
@@ -163,27 +251,31 @@ func (d *dispatcher) Apply(r log.Record) error {
 	return nil
 }
 
-// Missing implements log.Handler.
-func (d *dispatcher) Missing(_ context.Context, seq uint64) (uint64, error) {
-	d.skipped(fmt.Errorf("%w: queue record %d is unreadable", store.ErrDamaged, seq))
-	return seq, nil
+// Missing implements log.Handler. The record belongs to a deleted queue, or is lost, which the audit reports.
+func (d *dispatcher) Missing(ctx context.Context, seq uint64) (uint64, error) {
+	q := d.watchers.queues
+	defer d.watchers.doubt()
+	var next log.Record
+	err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
+		next, err = q.stream.Get(ctx, log.Query{Seq: seq, NextFor: log.Everything})
+		return err
+	})
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return seq, nil
+	case err != nil:
+		return 0, fmt.Errorf("look for the record after %d: %w", seq, err)
+	}
+	return max(seq, next.Seq-1), nil
 }
 
 // Rewound implements log.Handler.
 func (d *dispatcher) Rewound(_ context.Context, end uint64) {
 	all := d.watchers
-	all.store.Logger.Error("NATS has lost acknowledged queue messages, whose nonces may now be given again", "messages", d.follower.Position()-end)
 	d.follower.Reset(end)
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	for _, watches := range all.byQueue {
-		for w := range watches {
-			w.lost()
-		}
+	for _, wq := range all.byToken {
+		wq.end(ErrLost)
 	}
-}
-
-// skipped logs a message that cannot be delivered. Its queue's watchers see the gap in the nonces that follow.
-func (d *dispatcher) skipped(err error) {
-	d.watchers.store.Logger.Error("queue message skipped", "error", err)
 }

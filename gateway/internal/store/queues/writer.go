@@ -1,7 +1,6 @@
 package queues
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,17 +58,15 @@ type writer struct {
 	closed       bool
 
 	// Owned by the goroutine.
-	quota *log.Quota
-	ends  map[string]Position // may be behind, if another node has written since
+	ends map[string]end // may be out of date, after another node has written or after a deletion
 }
 
-func startWriter(q *Queues, maxQueues int) *writer {
+func startWriter(q *Queues) *writer {
 	ctx, cancel := context.WithCancel(context.Background())
 	w := &writer{
 		queues: q, wake: make(chan struct{}, 1), stopped: make(chan struct{}), cancel: cancel,
-		quota: log.NewQuota(q.stream, cmp.Or(maxQueues, DefaultMax), "--max-queues"),
 	}
-	if q.stream.JS.CachedInfo().Config.Replicas == 1 {
+	if q.stream.Config.Replicas == 1 {
 		w.minBatch = minStagedBatch
 	}
 	go w.run(ctx)
@@ -126,7 +123,7 @@ func (w *writer) run(ctx context.Context) {
 		switch {
 		case len(batch) > 0:
 			if w.ends == nil || len(w.ends) > maxKnownEnds {
-				w.ends = map[string]Position{}
+				w.ends = map[string]end{}
 			}
 			start := time.Now()
 			senders := w.commit(ctx, batch)
@@ -173,7 +170,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 		err = fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
 	}
 	senders = len(batch) + w.countWaiting()
-	if errors.Is(err, store.ErrUnavailable) {
+	if errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused) {
 		// Those behind have waited through the same outage, and need not sit it out again batch by batch.
 		w.mu.Lock()
 		batch, w.waiting, w.waitingBytes = slices.Concat(batch, w.waiting), nil, 0
@@ -182,6 +179,9 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 	for _, p := range batch {
 		if err != nil && !p.stored {
 			p.refusal = err
+		}
+		if p.unsure && errors.Is(p.refusal, store.ErrFull) { // which would say that nothing was stored
+			p.refusal = fmt.Errorf("%w: %s", store.ErrUnavailable, p.refusal.Error())
 		}
 		p.done(p.refusal)
 	}

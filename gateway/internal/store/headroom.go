@@ -1,0 +1,64 @@
+package store
+
+import (
+	"context"
+	"errors"
+)
+
+// Headroom is space that ordinary writes may not use. It lets a full store start, delete and take a snapshot.
+type Headroom interface {
+	// Keep fails with ErrFull unless size more bytes fit beside the headroom, of which a snapshot needs snapshot bytes.
+	Keep(ctx context.Context, size, snapshot int) error
+	// Use fails with ErrFull unless size more bytes fit with the headroom given up.
+	Use(size int) error
+	// Refused is told that NATS had no room for a write. If all is set, it gives up the whole headroom.
+	Refused(ctx context.Context, all bool) error
+}
+
+// SetHeadroom gives an external store its headroom. The embedded store has its own, on its disk.
+func (s *Store) SetHeadroom(h Headroom) { s.headroom.Store(&h) }
+
+// NeedForSnapshot sets how much of the headroom the document's next snapshot may take.
+func (s *Store) NeedForSnapshot(size int) { s.snapshotBytes.Store(int64(size)) }
+
+// Full reports whether the latest ordinary write on this node was refused for lack of room.
+func (s *Store) Full() bool { return s.full.Load() }
+
+// Grow runs a write of size bytes, unless that would eat into the headroom.
+func (s *Store) Grow(ctx context.Context, size int, write func() error) (err error) {
+	h := s.headroom.Load()
+	if h != nil {
+		err = (*h).Keep(ctx, size, int(s.snapshotBytes.Load()))
+	}
+	if err == nil {
+		if err = write(); errors.Is(err, ErrFull) && h != nil {
+			_ = (*h).Refused(ctx, false) // the write has failed either way
+		}
+	}
+	if full := errors.Is(err, ErrFull); full || err == nil {
+		s.full.Store(full)
+	}
+	return err
+}
+
+// UseHeadroom runs a write of size bytes that makes room, or that a node needs in order to start.
+func (s *Store) UseHeadroom(ctx context.Context, size int, write func() error) error {
+	h := s.headroom.Load()
+	if h == nil {
+		return write()
+	}
+	if err := (*h).Use(size); err != nil {
+		return err
+	}
+	// Another node may take the headroom back between its release and the write.
+	const attempts = 3
+	err := write()
+	for i := 0; i < attempts && errors.Is(err, ErrFull); i++ {
+		s.full.Store(true)
+		if err := (*h).Refused(ctx, true); err != nil {
+			return err
+		}
+		err = write()
+	}
+	return err
+}

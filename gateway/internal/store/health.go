@@ -1,0 +1,91 @@
+package store
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Observer is told how the store's requests fare. Its methods must not block.
+type Observer interface {
+	// Timed gets the duration of one request to JetStream. operation is "read" or "write".
+	Timed(operation string, took time.Duration)
+	// Refused gets an error with which JetStream turned down a request under one of its limits.
+	Refused(err error)
+	// Lost is told that a stream no longer has something that NATS had acknowledged.
+	Lost(kind string)
+}
+
+type noObserver struct{}
+
+func (noObserver) Timed(string, time.Duration) {}
+func (noObserver) Refused(error)               {}
+func (noObserver) Lost(string)                 {}
+
+// Fail makes every later call fail with err. It is for a node whose state no longer belongs to the store.
+func (s *Store) Fail(err error) {
+	if s.failure.CompareAndSwap(nil, &err) {
+		s.Logger.Error("this node no longer uses the store, and is not ready", "error", err)
+	}
+}
+
+// Failure returns the error that Fail was given, or nil.
+func (s *Store) Failure() error {
+	if err := s.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// SetProblem records why the node should not serve for now. A nil err clears the problem of that name.
+func (s *Store) SetProblem(name string, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err == nil {
+		delete(s.problems, name)
+	} else {
+		s.problems[name] = err
+	}
+}
+
+// Err says why this node may have other data than the store has, or is nil. It does not block.
+func (s *Store) Err() error {
+	if err := s.Failure(); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.problems) == 0 {
+		return nil
+	}
+	return s.problems[slices.Min(slices.Collect(maps.Keys(s.problems)))]
+}
+
+// Measure asks NATS for the state of one stream.
+type Measure func(context.Context) (jetstream.StreamState, error)
+
+// Track adds an open stream to those that [Store.Usage] measures.
+func (s *Store) Track(kind string, measure Measure) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.streams[kind] = measure
+}
+
+// Usage returns the state of each open stream, by its kind. It stops at the first that does not answer.
+func (s *Store) Usage(ctx context.Context) (map[string]jetstream.StreamState, error) {
+	s.mu.Lock()
+	streams := maps.Clone(s.streams)
+	s.mu.Unlock()
+	states := map[string]jetstream.StreamState{}
+	for kind, measure := range streams {
+		state, err := measure(ctx)
+		if err != nil {
+			return states, err
+		}
+		states[kind] = state
+	}
+	return states, nil
+}

@@ -1,0 +1,179 @@
+package log
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// TryState makes one attempt to get the leader's view of the stream. A leader that has been deposed answers too, until
+// it finds out: [Stream.Current] rules that out.
+func (st *Stream) TryState(ctx context.Context) (jetstream.StreamState, error) {
+	info, err := st.info(ctx, "", 0)
+	return info.State, err
+}
+
+// State is TryState with retries.
+func (st *Stream) State(ctx context.Context) (state jetstream.StreamState, err error) {
+	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
+		state, err = st.TryState(ctx)
+		return err
+	})
+	return state, err
+}
+
+// End returns the stream's last sequence. It gives up after one attempt's time.
+func (st *Stream) End(ctx context.Context) (uint64, error) {
+	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
+	defer cancel()
+	state, err := st.TryState(ctx)
+	return state.LastSeq, err
+}
+
+// Now makes one attempt to read the clock that stamps the stream's messages.
+func (st *Stream) Now(ctx context.Context) (time.Time, error) {
+	info, err := st.info(ctx, "", 0)
+	return info.Now, err
+}
+
+// StateOf is TryState with the number of messages on the subject that ends in suffix.
+func (st *Stream) StateOf(ctx context.Context, suffix string) (jetstream.StreamState, error) {
+	info, err := st.info(ctx, suffix, 0)
+	return info.State, err
+}
+
+// Count makes one attempt to get the number of messages on a subject from the leader's index. It reads no message.
+func (st *Stream) Count(ctx context.Context, suffix string) (uint64, error) {
+	info, err := st.info(ctx, suffix, 0)
+	return info.State.Subjects[st.Root+suffix], err
+}
+
+// Counts returns the number of messages on each subject that matches the suffix filter, by its suffix.
+func (st *Stream) Counts(ctx context.Context, filter string) (map[string]uint64, error) {
+	// JetStream answers in pages by position. They overlap here, since subjects that go meanwhile shift the rest.
+	const overlap = 10_000
+	counts := map[string]uint64{}
+	for offset := 0; ; {
+		var info *apiReply
+		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
+			info, err = st.info(ctx, filter, offset)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		page := info.State.Subjects
+		for subject, count := range page {
+			counts[strings.TrimPrefix(subject, st.Root)] = count
+		}
+		if offset+len(page) >= info.Total || len(page) <= overlap {
+			return counts, nil
+		}
+		offset += len(page) - overlap
+	}
+}
+
+// Current makes one attempt to get a state that includes every write acknowledged before the call, on any node. It
+// stores nothing. If suffix is not empty, the state has the number of messages on that subject.
+//
+// It passes a request that changes nothing through the stream's Raft log, which only a true leader can commit. Then it
+// asks for the state, and takes only the answer of a server that has heard from a majority since the call began.
+func (st *Stream) Current(ctx context.Context, suffix string) (jetstream.StreamState, error) {
+	start := time.Now()
+	if st.replicated.Load() {
+		const beyondTheEnd = math.MaxInt64
+		if err := st.barrier.join(ctx, func() error { return st.Delete(ctx, beyondTheEnd) }); err != nil {
+			return jetstream.StreamState{}, err
+		}
+	}
+	info, err := st.info(ctx, suffix, 0)
+	if err == nil && !HasMajority(info.Config.Replicas, info.Cluster, time.Since(start)) {
+		err = fmt.Errorf("%w: the leader of stream %s is cut off from the other servers", store.ErrUnavailable, st.Name)
+	}
+	return info.State, err
+}
+
+// HasMajority reports whether a stream's leader has heard from enough replicas for a majority within the given time.
+func HasMajority(replicas int, cluster *jetstream.ClusterInfo, within time.Duration) bool {
+	if replicas <= 1 || cluster == nil {
+		return true
+	}
+	heard := 0
+	for _, peer := range cluster.Replicas {
+		if peer.Active > 0 && peer.Active <= within { // 0 stands for never
+			heard++
+		}
+	}
+	return cluster.Leader != "" && heard >= replicas/2
+}
+
+// info asks the leader about the stream, and notices if the stream is no longer the one that was opened.
+func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiReply, error) {
+	var request []byte
+	if filter != "" {
+		request = fmt.Appendf(nil, `{"subjects_filter":%q,"offset":%d}`, st.Root+filter, offset)
+	}
+	info, err := st.ask(ctx, "INFO", request)
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		// This need not last: a cluster that is starting says so too.
+		err = fmt.Errorf("%w: NATS no longer has stream %s; %s", store.ErrUnavailable, st.Name, restartRemedy)
+		st.store.SetProblem(st.Name, err)
+		return info, err
+	case err != nil:
+		return info, err
+	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
+		st.store.Observer.Lost(st.Kind)
+		st.store.Fail(fmt.Errorf("%w: stream %s has been replaced by another; %s", store.ErrDamaged, st.Name, restartRemedy))
+		return info, st.store.Connected()
+	}
+	st.store.SetProblem(st.Name, nil)
+	st.replicated.Store(info.Config.Replicas > 1)
+	return info, st.checkLeader(info)
+}
+
+const restartRemedy = "restart this node, after restoring a backup if there is one"
+
+func (st *Stream) checkLeader(info *apiReply) error {
+	if info.Cluster != nil && info.Cluster.Leader == "" {
+		return fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
+	}
+	return nil
+}
+
+// rounds lets concurrent callers share one piece of work, which must begin after each of them has called.
+type rounds struct {
+	turn      chan struct{} // held while a round runs
+	begun     *atomic.Uint64
+	succeeded uint64 // the latest round that did; guarded by turn
+}
+
+func newRounds() rounds { return rounds{turn: make(chan struct{}, 1), begun: new(atomic.Uint64)} }
+
+// join returns nil once a round that began after the call has succeeded. It runs that round itself if need be.
+func (r *rounds) join(ctx context.Context, work func() error) error {
+	earlier := r.begun.Load()
+	select {
+	case r.turn <- struct{}{}:
+		defer func() { <-r.turn }()
+	case <-ctx.Done():
+		return store.Classify(ctx.Err())
+	}
+	if r.succeeded > earlier {
+		return nil
+	}
+	round := r.begun.Add(1)
+	err := work()
+	if err == nil {
+		r.succeeded = round
+	}
+	return err
+}

@@ -1,0 +1,210 @@
+package monitor
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+const (
+	probeInterval = time.Second
+	probeTimeout  = time.Second
+	// heardWithin is how recently a leader must have heard from a majority. Its heartbeats go once a second.
+	heardWithin = 2500 * time.Millisecond
+	// After moveAfter without an answer, a connection moves if another server does answer.
+	moveAfter = 4 * time.Second
+	// unreadyAfter is longer than an election, during which no server answers.
+	unreadyAfter = 11 * time.Second
+
+	// NATS does not say when a refused subscription would be allowed, so the connection is made again after
+	// resubscribeAfter. A refusal keeps the node unready for long enough to see the next one.
+	resubscribeAfter = 5 * time.Second
+	refusalLasts     = resubscribeAfter + 3*probeInterval
+)
+
+var errNoMajority = errors.New("JetStream does not answer, or this node's NATS server is cut off from the others")
+
+// Dialer makes a connection to one of the NATS servers, with more options.
+type Dialer func(role string, options ...nats.Option) (*nats.Conn, error)
+
+// link is one connection that is being watched. Its fields are guarded by Monitor.mu.
+type link struct {
+	role        string
+	answeredAt  time.Time // when JetStream last answered through it
+	refusal     error
+	refusedAt   time.Time
+	resubscribe bool
+}
+
+// Dial makes a connection and watches it until it closes. probe is the subject on which JetStream describes a
+// replicated stream. The handlers among options are still called.
+func (m *Monitor) Dial(dial Dialer, probe, role string, options ...nats.Option) (*nats.Conn, error) {
+	l := &link{role: role, answeredAt: time.Now()}
+	conn, err := dial(role, append(options, m.handlers(l))...)
+	if err != nil {
+		m.reportDial(role, err)
+		return nil, err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.ctx.Err() == nil {
+		m.links[l] = struct{}{}
+		m.watchers.Go(func() { m.watch(l, conn, dial, probe) })
+	}
+	return conn, nil
+}
+
+func (m *Monitor) handlers(l *link) nats.Option {
+	return func(o *nats.Options) error {
+		onError, onClosed, onDisconnect := o.AsyncErrorCB, o.ClosedCB, o.DisconnectedErrCB
+		o.AsyncErrorCB = func(conn *nats.Conn, sub *nats.Subscription, err error) {
+			if m.asyncError(l, err); onError != nil {
+				onError(conn, sub, err)
+			}
+		}
+		o.DisconnectedErrCB = func(conn *nats.Conn, err error) {
+			if m.reportDial(l.role, err); onDisconnect != nil {
+				onDisconnect(conn, err)
+			}
+		}
+		o.ClosedCB = func(conn *nats.Conn) {
+			if m.closed(l, conn.LastError()); onClosed != nil {
+				onClosed(conn)
+			}
+		}
+		return nil
+	}
+}
+
+func reasonOf(err error) reason {
+	for r, causes := range map[reason][]error{
+		reasonPermission:    {nats.ErrPermissionViolation},
+		reasonAuthorisation: {nats.ErrAuthorization, nats.ErrAuthExpired, nats.ErrAuthRevoked, nats.ErrAccountAuthExpired},
+		reasonLimit:         {nats.ErrMaxSubscriptionsExceeded, nats.ErrMaxConnectionsExceeded, nats.ErrMaxAccountConnectionsExceeded},
+		reasonSlowConsumer:  {nats.ErrSlowConsumer},
+	} {
+		for _, cause := range causes {
+			if errors.Is(err, cause) {
+				return r
+			}
+		}
+	}
+	return reasonOther
+}
+
+// reportDial reports why a connection failed, if NATS gave a reason.
+func (m *Monitor) reportDial(role string, err error) {
+	if r := reasonOf(err); r != reasonOther {
+		m.report(role, r, err)
+	}
+}
+
+func (m *Monitor) asyncError(l *link, err error) {
+	r := reasonOf(err)
+	m.report(l.role, r, err)
+	// What was refused may be a subscription, or a publication with no client left to tell.
+	if r == reasonPermission || r == reasonLimit {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if !l.resubscribe { // or a stream of refusals would put the reconnect off for ever
+			l.refusal, l.refusedAt = err, time.Now()
+		}
+		l.resubscribe = l.resubscribe || !strings.Contains(err.Error(), "Publish to")
+	}
+}
+
+func (m *Monitor) closed(l *link, last error) {
+	m.mu.Lock()
+	delete(m.links, l)
+	m.mu.Unlock()
+	// The library keeps its last error after a call of Close too. One that made it close is the server's bare text.
+	if last != nil && reasonOf(last) == reasonOther && strings.HasPrefix(last.Error(), "nats: ") && errors.Unwrap(last) == nil &&
+		!errors.Is(last, nats.ErrStaleConnection) && !errors.Is(last, nats.ErrNoServers) {
+		m.report(l.role, reasonClosed, last)
+	}
+}
+
+// Err says why NATS keeps this node from serving, or is nil. It does not block.
+func (m *Monitor) Err() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for l := range m.links {
+		switch {
+		case l.refusal != nil && time.Since(l.refusedAt) < refusalLasts:
+			return fmt.Errorf("NATS refuses this node: %w", l.refusal)
+		case time.Since(l.answeredAt) > unreadyAfter:
+			return errNoMajority
+		}
+	}
+	return nil
+}
+
+// watch keeps a connection on a server that is with the majority, and renews subscriptions that were refused.
+func (m *Monitor) watch(l *link, conn *nats.Conn, dial Dialer, probe string) {
+	var warned bool
+	for store.Sleep(m.ctx, probeInterval); m.ctx.Err() == nil && !conn.IsClosed(); store.Sleep(m.ctx, probeInterval) {
+		answered := m.answers(conn, probe)
+		m.mu.Lock()
+		if answered {
+			l.answeredAt, warned = time.Now(), false
+		}
+		silence, resubscribe := time.Since(l.answeredAt), l.resubscribe && time.Since(l.refusedAt) > resubscribeAfter
+		l.resubscribe = l.resubscribe && !resubscribe
+		m.mu.Unlock()
+		switch {
+		case !conn.IsConnected():
+		case resubscribe:
+			_ = conn.ForceReconnect() // fails only on a closed connection
+		case silence > moveAfter && m.anotherAnswers(conn, dial, probe):
+			m.log.Warn("moving to another NATS server, since this one is cut off", "connection", l.role, "server", conn.ConnectedServerName())
+			_ = conn.ForceReconnect() // likewise
+		case silence > unreadyAfter && !warned:
+			warned = true
+			m.log.Error("this node is not ready", "connection", l.role, "error", errNoMajority)
+		}
+	}
+}
+
+// answers reports whether a leader that has a majority answers through conn.
+func (m *Monitor) answers(conn *nats.Conn, probe string) bool {
+	ctx, cancel := context.WithTimeout(m.ctx, probeTimeout)
+	defer cancel()
+	reply, err := conn.RequestWithContext(ctx, probe, nil)
+	if err != nil {
+		return false
+	}
+	var info struct {
+		Error   *jetstream.APIError    `json:"error"`
+		Config  jetstream.StreamConfig `json:"config"`
+		Cluster *jetstream.ClusterInfo `json:"cluster"`
+	}
+	switch err := json.Unmarshal(reply.Data, &info); {
+	case err != nil:
+		return false
+	case info.Error != nil: // the store itself reports a stream that is missing
+		return info.Error.ErrorCode == jetstream.JSErrCodeStreamNotFound
+	}
+	return log.HasMajority(info.Config.Replicas, info.Cluster, heardWithin)
+}
+
+// anotherAnswers tries one server at random. It is true if JetStream answers there, and still not through conn.
+func (m *Monitor) anotherAnswers(conn *nats.Conn, dial Dialer, probe string) bool {
+	if len(conn.Servers()) < 2 {
+		return false
+	}
+	other, err := dial("probe", nats.Timeout(probeTimeout), nats.NoReconnect())
+	if err != nil {
+		return false
+	}
+	defer other.Close()
+	return other.ConnectedServerId() != conn.ConnectedServerId() && m.answers(other, probe) && !m.answers(conn, probe)
+}

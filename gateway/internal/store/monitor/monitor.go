@@ -1,0 +1,105 @@
+// Package monitor makes the state of the store and of NATS visible: in the log, in metrics and in readiness.
+package monitor
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// logInterval is how often one reason is logged. The metric counts every time.
+const logInterval = 10 * time.Second
+
+// Monitor watches one node's store and its connections to NATS. It implements store.Observer, and is safe for
+// concurrent use.
+type Monitor struct {
+	log      *slog.Logger
+	registry *metrics.Registry
+	errors   *prometheus.CounterVec
+	losses   *prometheus.CounterVec
+	latency  *prometheus.HistogramVec
+
+	ctx      context.Context
+	stop     context.CancelFunc
+	watchers sync.WaitGroup
+
+	mu     sync.Mutex
+	links  map[*link]struct{}
+	logged map[reason]time.Time
+	usage  usageCache
+}
+
+// reason labels the metric of NATS's errors.
+type reason string
+
+const (
+	reasonPermission    reason = "permission"
+	reasonAuthorisation reason = "authorisation"
+	reasonLimit         reason = "limit"
+	reasonSlowConsumer  reason = "slow_consumer"
+	reasonClosed        reason = "closed"
+	reasonOther         reason = "other"
+)
+
+// New registers the metrics that do not need an open store.
+func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
+	m := &Monitor{
+		log: log, registry: registry, links: map[*link]struct{}{}, logged: map[reason]time.Time{},
+		errors: registry.CounterVec("nats_errors_total", "Refusals and other errors that NATS reported.", "reason"),
+		losses: registry.CounterVec("store_losses_total", "Times that a stream was found without writes that it had acknowledged.", "stream"),
+		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "signalbox_store_request_duration_seconds", Help: "How long JetStream took to answer a read or a write.",
+			Buckets: prometheus.ExponentialBuckets(0.00025, 4, 9),
+		}, []string{"operation"}),
+	}
+	registry.MustRegister(m.latency)
+	// A series that starts at 0 shows its first increase.
+	for _, r := range []reason{reasonPermission, reasonAuthorisation, reasonLimit, reasonSlowConsumer, reasonClosed, reasonOther} {
+		m.errors.WithLabelValues(string(r))
+	}
+	for _, operation := range []string{"read", "write"} {
+		m.latency.WithLabelValues(operation)
+	}
+	m.ctx, m.stop = context.WithCancel(context.Background())
+	return m
+}
+
+// Close stops watching the connections.
+func (m *Monitor) Close() {
+	m.mu.Lock()
+	m.stop()
+	m.mu.Unlock()
+	m.watchers.Wait()
+}
+
+var _ store.Observer = (*Monitor)(nil)
+
+// Timed implements store.Observer.
+func (m *Monitor) Timed(operation string, took time.Duration) {
+	m.latency.WithLabelValues(operation).Observe(took.Seconds())
+}
+
+// Refused implements store.Observer.
+func (m *Monitor) Refused(err error) { m.report("store", reasonLimit, err) }
+
+// Lost implements store.Observer.
+func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(kind).Inc() }
+
+func (m *Monitor) report(role string, r reason, err error) {
+	m.errors.WithLabelValues(string(r)).Inc()
+	m.mu.Lock()
+	due := time.Since(m.logged[r]) > logInterval
+	if due {
+		m.logged[r] = time.Now()
+	}
+	m.mu.Unlock()
+	if due {
+		m.log.Error("NATS reports an error", "connection", role, "reason", r, "error", err)
+	}
+}

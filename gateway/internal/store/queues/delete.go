@@ -1,0 +1,233 @@
+package queues
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+// A deletion has two steps. The first is one atomic batch: a tombstone after the queue's last message, and a new
+// ledger. From then on the queue counts as empty. The second step removes the messages, then the tombstone, and any
+// node finishes it if it was interrupted. The queue takes no append in between.
+
+const (
+	ledgerSubject = "ledger.deleted"
+	// purgeSpan is how much of the stream a purge may read, and purgeSpanPerMessage how much more for each message.
+	// A purge holds up all writes while it reads. A queue that is spread more thinly goes one message at a time.
+	purgeSpan           = 16 << 20
+	purgeSpanPerMessage = 16 << 10
+)
+
+var errBeingDeleted = fmt.Errorf("%w: the queue is being deleted", store.ErrUnavailable)
+
+// ledger accounts for the records that deletions take out of the stream.
+type ledger struct {
+	// Removed counts them all, those that are still to go included.
+	Removed uint64 `json:"removed"`
+	// Tombstones is how many precede this ledger in its batch.
+	Tombstones uint64 `json:"tombstones"`
+	// Unfinished is the sequences of the earlier tombstones and ledgers that were still there.
+	Unfinished []uint64 `json:"unfinished"`
+
+	seq uint64 // 0 if no queue was ever deleted
+}
+
+func (q *Queues) readLedger(ctx context.Context) (l ledger, err error) {
+	r, _, err := q.stream.LastIntact(ctx, ledgerSubject)
+	if errors.Is(err, store.ErrNotFound) {
+		return l, nil
+	} else if err != nil {
+		return l, err
+	}
+	if err := json.Unmarshal(r.Data, &l); err != nil {
+		return l, fmt.Errorf("%w: the ledger of deleted queues is unreadable: %w", store.ErrDamaged, err)
+	}
+	l.seq = r.Seq
+	return l, nil
+}
+
+// leftovers returns the tombstones and old ledgers that are still in the stream.
+func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) {
+	seqs := l.Unfinished
+	for seq := l.seq - l.Tombstones; seq < l.seq; seq++ {
+		seqs = append(seqs, seq)
+	}
+	return q.stream.Fetch(ctx, seqs)
+}
+
+// Delete removes a queue with all its messages, and its watchers are told. The queue's next nonce is 0 again. It fails
+// with store.ErrNotFound if the queue is empty. A full store takes it too.
+func (q *Queues) Delete(ctx context.Context, queue string) error {
+	token := log.Token(queue)
+	var written []log.Record
+	for unanswered := false; ; {
+		err := q.store.Retry(ctx, func(ctx context.Context) error {
+			tombstone, err := q.tombstoneFor(ctx, token)
+			if err != nil {
+				return err
+			}
+			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
+			unanswered = unanswered || errors.Is(err, store.ErrUnavailable)
+			return err
+		})
+		switch {
+		case errors.Is(err, store.ErrNotFound) && unanswered:
+			return nil
+		case err == nil:
+			q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it
+			return nil
+		case !errors.Is(err, store.ErrConflict):
+			return err
+		}
+	}
+}
+
+// tombstoneFor returns the tombstone that would follow a queue's last message.
+func (q *Queues) tombstoneFor(ctx context.Context, token string) (*Message, error) {
+	last, err := q.last(ctx, token, q.currentCount)
+	switch {
+	case errors.Is(err, store.ErrDamaged): // nobody can append to it, so the tombstone needs no condition
+		count, err := q.stream.Count(ctx, token)
+		return &Message{tombstone: true, before: end{length: count}}, err
+	case err != nil:
+		return nil, err
+	case last == nil || last.tombstone:
+		return nil, store.ErrNotFound
+	}
+	return &Message{tombstone: true, before: last.end()}, nil
+}
+
+// writeTombstones makes one attempt at a deletion's first step, for queues by their tokens. It returns what the second
+// step must remove.
+func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Message) (written []log.Record, err error) {
+	select {
+	case q.deleting <- struct{}{}:
+		defer func() { <-q.deleting }()
+	case <-ctx.Done():
+		return nil, store.Classify(ctx.Err())
+	}
+	previous, err := q.readLedger(ctx)
+	if err != nil {
+		return nil, err
+	}
+	leftovers, err := q.leftovers(ctx, previous)
+	if err != nil {
+		return nil, err
+	}
+	next := ledger{Removed: previous.Removed, Tombstones: uint64(len(tombstones))}
+	for _, r := range leftovers {
+		next.Unfinished = append(next.Unfinished, r.Seq)
+	}
+	var msgs []*nats.Msg
+	for token, tombstone := range tombstones {
+		msg := tombstone.encode(q.stream, token)
+		if seq := tombstone.before.lastSeq(); seq != 0 {
+			log.After(seq, msg)
+		}
+		msgs, next.Removed = append(msgs, msg), next.Removed+tombstone.before.length+1
+	}
+	if previous.seq != 0 {
+		next.Removed, next.Unfinished = next.Removed+1, append(next.Unfinished, previous.seq)
+		written = append(written, log.Record{Seq: previous.seq, Subject: q.stream.Root + ledgerSubject})
+	}
+	text, _ := json.Marshal(next) // it holds only numbers
+	seq, err := q.stream.WriteReserved(ctx, append(msgs, log.After(previous.seq, q.stream.Message(ledgerSubject, text)))...)
+	for i, msg := range msgs {
+		written = append(written, log.Record{Seq: seq - uint64(len(msgs)-i), Subject: msg.Subject, Header: msg.Header})
+	}
+	return written, err
+}
+
+// finishDeletions takes the second step of those that were interrupted.
+func (q *Queues) finishDeletions(ctx context.Context) {
+	var leftovers []log.Record
+	err := q.store.Retry(ctx, func(ctx context.Context) error {
+		l, err := q.readLedger(ctx)
+		if err == nil {
+			leftovers, err = q.leftovers(ctx, l)
+		}
+		return err
+	})
+	if err == nil {
+		q.removeAll(ctx, leftovers)
+	}
+}
+
+// removeAll removes old ledgers, and tombstones with their queues. What it leaves, maintain finds.
+func (q *Queues) removeAll(ctx context.Context, records []log.Record) {
+	defer q.quota.Expire()
+	for _, r := range records {
+		var err error
+		if token, isQueue := q.tokenOf(r); isQueue {
+			err = q.removeMessages(ctx, token, r)
+		}
+		if err == nil {
+			err = q.removeRecord(ctx, r.Seq)
+		}
+		if err != nil {
+			if ctx.Err() == nil {
+				q.store.Logger.Warn("a deleted queue still takes room, and will be removed later", "error", err)
+			}
+			return
+		}
+	}
+}
+
+func (q *Queues) removeRecord(ctx context.Context, seq uint64) error {
+	return q.store.Retry(ctx, func(ctx context.Context) error { return q.stream.Delete(ctx, seq) })
+}
+
+// removeMessages removes all that precedes a tombstone on its subject.
+func (q *Queues) removeMessages(ctx context.Context, token string, record log.Record) error {
+	tombstone, err := decodeMessage(record)
+	if err != nil {
+		return err
+	}
+	state, err := q.stream.State(ctx)
+	if err != nil {
+		return err
+	}
+	firstSeq := state.FirstSeq
+	if links := tombstone.before.links; len(links) > 0 && links[len(links)-1].nonce == 0 {
+		firstSeq = links[len(links)-1].seq
+	}
+	span := min(state.Bytes, (record.Seq-min(firstSeq, record.Seq))*(state.Bytes/max(state.Msgs, 1)))
+	if length := tombstone.Nonce; length == 1 || span > purgeSpan+length*purgeSpanPerMessage {
+		if err := q.removeLinked(ctx, token, tombstone.before.lastSeq()); err != nil {
+			return err
+		}
+	}
+	return q.store.Retry(ctx, func(ctx context.Context) error {
+		if count, err := q.stream.Count(ctx, token); err != nil || count <= 1 {
+			return err
+		}
+		return q.stream.Purge(ctx, token, record.Seq)
+	})
+}
+
+// removeLinked removes the message seq and its predecessors, as far as the links lead.
+func (q *Queues) removeLinked(ctx context.Context, token string, seq uint64) error {
+	for seq != 0 {
+		var records []log.Record
+		err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
+			records, err = q.stream.Fetch(ctx, []uint64{seq})
+			return err
+		})
+		if err != nil || len(records) == 0 || records[0].Subject != q.stream.Root+token {
+			return err
+		}
+		m, unreadable := decodeMessage(records[0])
+		if err := q.removeRecord(ctx, seq); cmp.Or(err, unreadable) != nil {
+			return err
+		}
+		seq = m.before.lastSeq()
+	}
+	return nil
+}

@@ -1,0 +1,137 @@
+package queues
+
+import (
+	"context"
+	"errors"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+// exportPageBytes is about how much an export reads at a time.
+const exportPageBytes = 1 << 20
+
+// Exporter takes the queues' messages for a backup. An error from any of its functions ends the export.
+type Exporter struct {
+	// Message takes each queue's messages in the order of their nonces, from 0.
+	Message func(*Message) error
+	// Deleted takes back the messages of a queue that was deleted during the export.
+	Deleted func(queue string) error
+	// Damaged is told of a queue whose messages could be read only up to one that is missing.
+	Damaged func(cause error) error
+	// Progress is told how many of the stream's records have been read.
+	Progress func(done, total uint64)
+}
+
+// exported is what an export has seen of one queue.
+type exported struct {
+	queue    string
+	firstSeq uint64
+	length   uint64 // of the messages passed on
+	broken   bool   // a record did not follow those
+}
+
+// Export passes on every message that was acknowledged before the call. Other nodes may go on writing and deleting.
+func Export(ctx context.Context, s *store.Store, to Exporter) error {
+	if exists, err := log.Exists(ctx, s, Kind); err != nil || !exists && s.Shared() {
+		return err
+	}
+	q, err := open(ctx, s, 0)
+	if err != nil {
+		return err
+	}
+	// Each queue must turn out to be at least as long as it was before the end of the export was fixed.
+	counts, err := q.stream.Counts(ctx, everyQueue)
+	if err != nil {
+		return err
+	}
+	var state jetstream.StreamState
+	err = s.Retry(ctx, func(ctx context.Context) (err error) {
+		state, err = q.stream.Current(ctx, "")
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	seen := make(map[string]*exported, len(counts))
+	for token := range counts {
+		seen[token] = new(exported)
+	}
+	if err := q.exportRecords(ctx, state, seen, to); err != nil {
+		return err
+	}
+	for token, e := range seen {
+		if e.broken || e.length < counts[token] {
+			if err := q.explainShort(ctx, token, e, state.LastSeq, to); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (q *Queues) exportRecords(ctx context.Context, state jetstream.StreamState, seen map[string]*exported, to Exporter) error {
+	for next, done := state.FirstSeq, uint64(0); next <= state.LastSeq && done < state.Msgs; to.Progress(done, state.Msgs) {
+		var page []log.Record
+		err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
+			page, err = q.stream.Scan(ctx, log.Everything, next, log.PageRecords, exportPageBytes)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		next++ // an unreadable record gives an empty page
+		for _, r := range page {
+			if next, done = r.Seq+1, done+1; r.Seq > state.LastSeq {
+				return nil
+			}
+			token, isQueue := q.tokenOf(r)
+			if !isQueue {
+				continue
+			}
+			if seen[token] == nil {
+				seen[token] = new(exported)
+			}
+			if err := seen[token].take(r, to); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (e *exported) take(r log.Record, to Exporter) error {
+	m, err := decodeMessage(r)
+	if e.broken = e.broken || err != nil || m.tombstone || m.Nonce != e.length; e.broken {
+		return nil
+	}
+	if e.length++; m.Nonce == 0 {
+		e.queue, e.firstSeq = m.Queue, m.seq
+	}
+	return to.Message(m)
+}
+
+// explainShort finds out whether a queue that came out short was deleted meanwhile, or is damaged.
+func (q *Queues) explainShort(ctx context.Context, token string, e *exported, lastSeq uint64, to Exporter) error {
+	now, err := q.currentEnd(ctx, token)
+	if err != nil && !errors.Is(err, store.ErrDamaged) {
+		return err
+	}
+	deleted := err == nil && now.length == 0
+	if n := len(now.links); n > 0 && now.links[n-1].nonce == 0 { // it may be a later queue of the same name
+		first := now.links[n-1].seq
+		if first == e.firstSeq && !e.broken && now.length == e.length {
+			return nil // the count was that of an earlier queue
+		}
+		deleted = first > lastSeq || e.firstSeq != 0 && first != e.firstSeq
+	}
+	switch {
+	case !deleted:
+		return to.Damaged(errMissingMessage(e.length))
+	case e.length > 0:
+		return to.Deleted(e.queue)
+	}
+	return nil
+}

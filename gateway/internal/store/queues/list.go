@@ -1,0 +1,138 @@
+package queues
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+const (
+	// listingAge is how long the later pages of a listing may use the tokens that its first page has read.
+	listingAge = time.Minute
+	// parallelSummaries bounds the queues that a listing reads at once, and so the stream's blocks in memory.
+	parallelSummaries = 4
+)
+
+// Summary describes one queue.
+type Summary struct {
+	// Queue is empty if the queue is so damaged that its id cannot be read.
+	Queue string
+	// Length is the number of messages, and Bytes the size of their bodies.
+	Length, Bytes uint64
+	LastWrite     time.Time
+	Damaged       bool
+}
+
+// listing keeps every queue's token, in order, while someone pages through them. JetStream has no cheaper way to go on
+// after a subject.
+type listing struct {
+	mu     sync.Mutex
+	tokens []string
+	expiry *time.Timer
+}
+
+func (q *Queues) tokens(ctx context.Context, reuse bool) ([]string, error) {
+	l := &q.listing
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if reuse && l.tokens != nil {
+		return l.tokens, nil
+	}
+	counts, err := q.stream.Counts(ctx, everyQueue)
+	if err != nil {
+		return nil, err
+	}
+	if l.tokens = slices.Sorted(maps.Keys(counts)); l.expiry != nil {
+		l.expiry.Stop()
+	}
+	l.expiry = time.AfterFunc(listingAge, func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.tokens = nil
+	})
+	return l.tokens, nil
+}
+
+// List returns up to limit queues, in an order that stays the same. after is empty for the first page, and otherwise
+// the next of the page before. next is empty after the last page.
+func (q *Queues) List(ctx context.Context, after string, limit int) (page []Summary, next string, err error) {
+	tokens, err := q.tokens(ctx, after != "")
+	if err != nil {
+		return nil, "", err
+	}
+	first, found := slices.BinarySearch(tokens, after)
+	if found {
+		first++
+	}
+	if tokens = tokens[first:]; len(tokens) > limit {
+		tokens, next = tokens[:limit], tokens[limit-1]
+	}
+	page = make([]Summary, len(tokens))
+	failures := make([]error, parallelSummaries)
+	var readers sync.WaitGroup
+	for reader := range failures {
+		readers.Go(func() {
+			for i := reader; i < len(tokens) && failures[reader] == nil; i += parallelSummaries {
+				page[i], failures[reader] = q.summarise(ctx, tokens[i])
+			}
+		})
+	}
+	readers.Wait()
+	for _, err := range failures {
+		if err != nil {
+			return nil, "", err
+		}
+	}
+	return slices.DeleteFunc(page, func(s Summary) bool { return s.Length == 0 }), next, nil
+}
+
+// summarise returns the zero Summary for a queue that has been deleted.
+func (q *Queues) summarise(ctx context.Context, token string) (s Summary, err error) {
+	var r log.Record
+	var count uint64
+	err = q.store.Retry(ctx, func(ctx context.Context) (err error) {
+		r, count, err = q.stream.LastIntact(ctx, token)
+		return err
+	})
+	var last *Message
+	if err == nil {
+		last, err = decodeMessage(r)
+	}
+	switch {
+	case errors.Is(err, store.ErrDamaged):
+		return Summary{Length: count, Damaged: true}, nil
+	case errors.Is(err, store.ErrNotFound) || err == nil && last.tombstone:
+		return s, nil
+	case err != nil:
+		return s, err
+	}
+	e := last.end()
+	s = Summary{Queue: last.Queue, Length: e.length, Bytes: e.bytes, LastWrite: r.Time}
+	const pageBytes = 1 << 20
+	for at := (Position{}); at.Nonce < e.unmeasured && err == nil; {
+		var page []*Message
+		page, err = q.Read(ctx, last.Queue, at, e.unmeasured, pageBytes)
+		for _, m := range page {
+			s.Bytes, at = s.Bytes+uint64(len(m.Body)), m.Next()
+		}
+	}
+	if err == nil && count < e.length { // a message is missing, or one was appended between the two requests
+		count, err = q.stream.Count(ctx, token)
+		s.Damaged = count < e.length
+	}
+	switch {
+	case errors.Is(err, store.ErrDamaged):
+		s.Damaged = true
+	case errors.Is(err, ErrDeleted) || err == nil && count == 0:
+		return Summary{}, nil
+	case err != nil:
+		return s, err
+	}
+	return s, nil
+}

@@ -1,0 +1,24 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+)
+
+// OldestNATS is the oldest nats-server that the store works with, and is tested with.
+const OldestNATS = "2.12.1"
+
+// checkVersion refuses a server that is too old. One that does not say its version passes.
+func checkVersion(version string) error {
+	have, known := parseVersion(version)
+	if want, _ := parseVersion(OldestNATS); known && slices.Compare(have, want) < 0 {
+		return fmt.Errorf("the store needs NATS %s or later, and this server is %s", OldestNATS, version)
+	}
+	return nil
+}
+
+func parseVersion(text string) (numbers []int, ok bool) {
+	var major, minor, patch int
+	_, err := fmt.Sscanf(text, "%d.%d.%d", &major, &minor, &patch)
+	return []int{major, minor, patch}, err == nil
+}
