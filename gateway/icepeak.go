@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net/http"
 	"time"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/icepeak"
@@ -64,6 +65,6 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	})
 	g.onStop(server.Close)
 	// A reusable connection brings its tokens later. A PUT without one is refused before its body is read.
-	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true}
+	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true, BodyMethod: http.MethodPut, Screen: server.Screen}
 	return nil
 }

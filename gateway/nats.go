@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 // NATSConfig says how to reach an external NATS server or cluster.
@@ -20,11 +23,39 @@ type NATSConfig struct {
 	URL string
 	// Prefix starts every subject and stream name, so deployments can share a NATS.
 	Prefix string
+	// Domain is the JetStream domain that holds the store, if it is not that of the server connected to.
+	Domain string
 	// Credentials is a .creds file.
 	Credentials string
 	// CA verifies the server; Cert and Key identify this node. All are PEM files.
 	CA, Cert, Key string
 }
+
+// check refuses what is wrong whatever the servers say.
+func (c NATSConfig) check() error {
+	if err := store.CheckNames(c.Prefix, c.Domain); err != nil || c.URL == "" {
+		return err
+	}
+	for address := range strings.SplitSeq(c.URL, ",") {
+		if address = strings.TrimSpace(address); !strings.Contains(address, "://") {
+			address = "nats://" + address
+		}
+		if _, err := url.Parse(address); err != nil {
+			return errors.New("--nats-url is not a URL") // the error would quote it, password and all
+		}
+	}
+	if c.Credentials != "" {
+		if _, err := os.ReadFile(c.Credentials); err != nil {
+			return fmt.Errorf("--nats-creds: %w", err)
+		}
+	}
+	if c.usesTLS() {
+		return c.secure()(new(nats.Options)) // reads the files
+	}
+	return nil
+}
+
+func (c NATSConfig) usesTLS() bool { return c.CA != "" || c.Cert != "" || c.Key != "" }
 
 // secure asks for TLS, with files that are read again for each connection.
 func (c NATSConfig) secure() nats.Option {
@@ -62,7 +93,7 @@ func (c NATSConfig) dial(role string, extra ...nats.Option) (*nats.Conn, error) 
 	if c.Credentials != "" {
 		options = append(options, nats.UserCredentials(c.Credentials))
 	}
-	if c.CA != "" || c.Cert != "" || c.Key != "" {
+	if c.usesTLS() {
 		options = append(options, c.secure())
 	}
 	conn, err := nats.Connect(c.URL, options...)

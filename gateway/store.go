@@ -7,12 +7,17 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // storage is what a gateway has beside its store.
 type storage struct {
-	monitor *monitor.Monitor // nil until the store or NATS is first used
+	monitor *monitor.Monitor
 	meta    *meta.Meta
+}
+
+func newStorage(server *loop.Server) storage {
+	return storage{monitor: monitor.New(server.Metrics, server.Log)}
 }
 
 // storeTimeout bounds one call on the store that nothing else bounds.
@@ -20,7 +25,7 @@ const storeTimeout = 30 * time.Second
 
 func (g *Gateway) startStore(ctx context.Context) error {
 	cfg := &g.cfg
-	if cfg.NATS.URL == "" && !cfg.serves(protocolPolling) && !cfg.serves(protocolIcepeak) && !cfg.serves(protocolSeed) {
+	if cfg.NATS.URL == "" && !cfg.serves(protocolPolling) && !cfg.serves(protocolIcepeak) && !cfg.serves(protocolSeed) && g.history() == nil {
 		return nil
 	}
 	s, closeStore, err := cfg.openStore()

@@ -17,6 +17,12 @@ const storeTimeout = 20 * time.Second
 
 var errAbsent = errors.New("there is no value at this path")
 
+// Screen refuses a PUT that the grant does not allow, before its body is read.
+func (s *Server) Screen(in web.Incoming) (status int, err error) {
+	_, status, err = s.allow(string(in.Path), in.Grant, (*auth.Grant).CanWrite)
+	return status, err
+}
+
 // Request answers GET, PUT and DELETE.
 func (s *Server) Request(x *web.Exchange) {
 	if !x.Allow(http.MethodGet, http.MethodHead, http.MethodPut, http.MethodDelete) {
@@ -26,7 +32,7 @@ func (s *Server) Request(x *web.Exchange) {
 	if method := x.Method(); method == http.MethodPut || method == http.MethodDelete {
 		allows, serve = (*auth.Grant).CanWrite, s.write
 	}
-	keys, _, status, err := s.admit(x.Path, x.Token(), allows)
+	keys, status, err := s.allow(x.Path, x.Grant, allows)
 	if err != nil {
 		x.Error(status, err)
 		return
@@ -71,6 +77,5 @@ func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
 }
 
 func (s *Server) unavailable(x *web.Exchange, err error) {
-	x.Response.Header.Set("Retry-After", "1")
 	x.Error(http.StatusServiceUnavailable, s.nameLimit(err))
 }
