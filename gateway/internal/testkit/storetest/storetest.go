@@ -5,8 +5,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
@@ -19,16 +17,6 @@ func Open(t testing.TB, opts store.Options) *store.Store {
 	}
 	t.Cleanup(s.Close)
 	return s
-}
-
-// JetStream returns a client with which a test can do to a store's streams what an operator could.
-func JetStream(t testing.TB, s *store.Store) jetstream.JetStream {
-	t.Helper()
-	js, err := jetstream.New(s.NATS())
-	if err != nil {
-		t.Fatal(err)
-	}
-	return js
 }
 
 // Await waits until done returns true.
