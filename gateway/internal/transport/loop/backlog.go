@@ -12,16 +12,20 @@ const (
 	chunkSize = 32 << 10
 	// smallBacklog is what a closing connection may keep whatever the others do.
 	smallBacklog = 1024
+	// burstGrace is how long a new backlog may be twice its limit. A loop can
+	// produce megabytes before even a fast reader has been scheduled to run.
+	burstGrace = time.Second
 )
 
 // backlog is the output that a socket would not take. It knows where messages
 // end, so that a slow reader's queue can be dropped between two of them and a
 // reason put there.
 type backlog struct {
-	begun   []byte        // bytes for the wire that cannot be taken back
-	chunks  []chunk       // whole messages, not yet encrypted
-	waiting int           // bytes in chunks
-	charged int           // memory counted in the server's total
+	begun   []byte  // bytes for the wire that cannot be taken back
+	chunks  []chunk // whole messages, not yet encrypted
+	waiting int     // bytes in chunks
+	charged int     // memory counted in the server's total
+	started time.Duration
 	moved   time.Duration // when the socket last took bytes
 	slot    int           // in loop.backlogged
 }
@@ -39,7 +43,7 @@ func (c *Conn) charge(bytes int) {
 // startBacklog starts a backlog with the rest of a short send.
 func (c *Conn) startBacklog(rest []byte) {
 	l := c.loop
-	c.backlog = &backlog{moved: l.now, slot: len(l.backlogged)}
+	c.backlog = &backlog{started: l.now, moved: l.now, slot: len(l.backlogged)}
 	l.backlogged = append(l.backlogged, c)
 	l.server.backlogs.Add(1)
 	if c.overFairShare(len(rest)) && len(rest) > chunkSize {
@@ -57,6 +61,14 @@ func (c *Conn) setBegun(data []byte) {
 	}
 }
 
+func (c *Conn) overBacklogLimit() bool {
+	most := c.loop.server.Limits.PendingBytes.Max
+	if c.loop.now-c.backlog.started < burstGrace {
+		most *= 2
+	}
+	return c.backlog.waiting > most
+}
+
 // overFairShare reports whether all backlogs together would be over their limit with
 // more bytes in this one, and this one is among the larger.
 func (c *Conn) overFairShare(more int) bool {
@@ -69,7 +81,7 @@ func (c *Conn) overFairShare(more int) bool {
 func (c *Conn) addToBacklog(data []byte, messages int) {
 	b, limits := c.backlog, c.loop.server.Limits
 	// During a long burst the loop does not poll, so the socket may have room by now.
-	if len(data) >= chunkSize || b.waiting > limits.PendingBytes.Max || c.overFairShare(len(data)) {
+	if len(data) >= chunkSize || c.overBacklogLimit() || c.overFairShare(len(data)) {
 		if err := c.writeBacklog(); err != nil {
 			c.loop.stats.dropped.Add(int64(messages))
 			c.failOutput()
@@ -79,7 +91,7 @@ func (c *Conn) addToBacklog(data []byte, messages int) {
 	var over *limit.Limit
 	switch {
 	case !c.Open() || len(data) == 0: // the close frame is always queued
-	case b.waiting > limits.PendingBytes.Max:
+	case c.overBacklogLimit():
 		over = limits.PendingBytes
 	case c.overFairShare(len(data)):
 		over = limits.TotalPendingBytes
