@@ -60,7 +60,7 @@ fuzz: ## Run each fuzz target that matches FUZZ, for FUZZTIME
 
 soak: ## Run the long tests of load and faults
 	@.ci/prepare
-	go test -tags soak -count=1 -timeout 0 -v -p 1 ./gateway/e2e/soak/... ./gateway/e2e/partitions/... $(ARGS)
+	go test -tags soak -count=1 -timeout 0 -v -p 1 ./gateway/e2e/... $(ARGS)
 
 upgrade: ## Upgrade from the first release, built from git history: embedded and on NATS, stopped and killed
 	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/release $(ARGS)
