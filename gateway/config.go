@@ -141,6 +141,7 @@ func (c *Config) check() error {
 		notNegative("--drain-delay", c.DrainDelay),
 		notNegative("--drain-timeout", c.DrainTimeout),
 		notNegative("--polling-expiry", c.Polling.Expiry),
+		c.NATS.check(),
 		c.Auth.check(),
 		c.Webhook.check(),
 		c.Limits.check(),

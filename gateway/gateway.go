@@ -36,6 +36,7 @@ type Gateway struct {
 	server      *loop.Server
 	router      *web.Router
 	hub         *hub.Hub
+	storage     storage
 	api         *api.Server
 	engines     *engines.Set
 	cluster     *cluster.Cluster // nil on a single node
@@ -71,12 +72,14 @@ func New(cfg Config) (*Gateway, error) {
 	if g.server, err = g.newServer(); err != nil {
 		return nil, err
 	}
+	g.storage = newStorage(g.server)
 	if g.verifier, err = g.newVerifier(); err != nil {
 		return nil, err
 	}
 	g.router = web.New(g.server, g.verifier, origins)
 	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
 	g.hub = hub.New(g.server, g.engines.Note)
+	g.hub.Engines = g.engines
 	if g.hub.PresenceTopics, err = cfg.Presence.globs(); err != nil {
 		return nil, err
 	}
