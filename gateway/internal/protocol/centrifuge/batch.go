@@ -6,7 +6,7 @@ import wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 const maxBatch = 256
 
 // batch is the commands in progress: those that wait for a token check, for
-// other nodes or for room in the socket. Commands take effect in order, so later
+// other nodes, for room in the socket or for the loop's next turn. Commands take effect in order, so later
 // ones wait for the batch to end. Only subscribes run side by side, because a
 // client that reconnects sends all of its own at once.
 type batch struct {

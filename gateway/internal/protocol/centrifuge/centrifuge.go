@@ -37,9 +37,17 @@ func New(server *loop.Server, h *hub.Hub, kept *history.History, verifier *auth.
 	return &Server{
 		hub: h, history: kept, verifier: verifier, limits: server.Limits, endpoint: endpoint,
 		connectTimeout: server.HeadTimeout,
-		pingSeconds:    uint32((max(server.PingInterval, 0) + time.Second - 1) / time.Second),
+		pingSeconds:    pingSeconds(server.PingInterval),
 		unauthorised:   server.Metrics.Refusals("unauthorised"),
 	}
+}
+
+// pingSeconds rounds up. It is 0 if pings are off, or too rare for a browser's timers.
+func pingSeconds(interval time.Duration) uint32 {
+	if interval < 0 || interval > 20*24*time.Hour {
+		return 0
+	}
+	return uint32((interval + time.Second - 1) / time.Second)
 }
 
 const (
@@ -58,7 +66,9 @@ func (srv *Server) Socket(h web.Handshake) {
 	srv.hub.InitConn(&s.client, hub.Centrifuge, id, h.Conn)
 	if srv.verifier != nil {
 		credentials := h.Credentials()
-		s.handshake = new(srv.verifier.Keep(credentials).With(credentials.Token))
+		if s.handshake = srv.verifier.Keep(credentials); s.handshake == nil {
+			s.handshake = &auth.Request{Token: credentials.Token, Addr: credentials.Addr}
+		}
 	}
 	subprotocol := chooseSubprotocol(h)
 	h.AcceptProtocol(srv.endpoint, s, subprotocol)

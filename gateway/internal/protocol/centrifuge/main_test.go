@@ -21,7 +21,12 @@ const (
 	secret = "a secret that only these tests know"
 )
 
-func unstored(c *gateway.Config) { c.Protocols = []string{"centrifuge", "peers", "signal", "events"} }
+// unstored leaves out the protocols that need a store, and the pings that tests would have to skip.
+func unstored(c *gateway.Config) {
+	c.Protocols, c.PingInterval = []string{"centrifuge", "peers", "signal", "events"}, -1
+}
+
+func everyProtocol(c *gateway.Config) { c.PingInterval = -1 }
 
 func withTokens(c *gateway.Config) { c.Auth = gateway.AuthConfig{Enabled: true, Secret: secret} }
 

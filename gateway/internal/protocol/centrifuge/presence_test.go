@@ -122,8 +122,8 @@ func TestMembersOfEveryProtocolAreKnownByName(t *testing.T) {
 		ann.expectMember("leave", "pat")
 		outsider.quiet()
 	}
-	t.Run("one node", func(t *testing.T) { check(t, gt.Start(t, withTokens, withPresence).Target) })
-	t.Run("cluster", func(t *testing.T) { check(t, gt.StartCluster(t, withTokens, withPresence).Target) })
+	t.Run("one node", func(t *testing.T) { check(t, gt.Start(t, everyProtocol, withTokens, withPresence).Target) })
+	t.Run("cluster", func(t *testing.T) { check(t, gt.StartCluster(t, everyProtocol, withTokens, withPresence).Target) })
 }
 
 func TestTheMembersOfAKilledNodeLeave(t *testing.T) {

@@ -60,6 +60,11 @@ func (s *session) runLines(lines []byte) (rest []byte) {
 		if lines = bytes.TrimLeft(later, " \t\r\n"); len(lines) == 0 {
 			break
 		}
+		if s.conn().Loop().BetweenCommands() {
+			resume := s.await(wire.Subscribe)
+			resume(func() {})
+			return lines
+		}
 	}
 	return nil
 }

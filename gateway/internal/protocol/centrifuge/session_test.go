@@ -185,6 +185,14 @@ func TestAClientMustConnectAndAnswerPings(t *testing.T) {
 	answering.Expect(0x81, "{}")
 }
 
+func TestNoPingsArePromisedWhenTheyAreOff(t *testing.T) {
+	t.Parallel()
+	s := gt.Start(t, unstored).Dial(path)
+	if s.Send(`{"id":1,"connect":{}}`); strings.Contains(s.Read(), "ping") {
+		t.Error("the reply has a ping interval")
+	}
+}
+
 func TestTooManyCommandsGetATemporaryError(t *testing.T) {
 	t.Parallel()
 	g := gt.Start(t, unstored, func(c *gateway.Config) { c.Limits.MessageRate, c.Limits.MessageBurst = 1, 20 })

@@ -1,11 +1,16 @@
 package centrifuge_test
 
 import (
+	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/coder/websocket"
+
+	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
@@ -33,6 +38,37 @@ func TestConnectChecksItsToken(t *testing.T) {
 		t.Errorf("got %+v", r)
 	}
 	c.refused(103, `"subscribe":{"channel":"b"}`)
+}
+
+func TestTheBackEndDecidesOnAClientWithoutAToken(t *testing.T) {
+	t.Parallel()
+	backEnd := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch r.Header.Get("Cookie") {
+		case "session=ann":
+			fmt.Fprintf(w, "{%s}", user("ann", "a"))
+		case "session=down":
+			w.WriteHeader(http.StatusBadGateway)
+		default:
+			w.WriteHeader(http.StatusUnauthorized)
+		}
+	}))
+	defer backEnd.Close()
+	const origin = "https://app.example"
+	g := gt.Start(t, unstored, func(c *gateway.Config) { c.Auth.URL, c.AllowOrigins = backEnd.URL, []string{origin} })
+	open := func(cookie string) *gt.Socket {
+		s := gt.DialURL(t, "ws://"+g.Addr+path, &websocket.DialOptions{HTTPHeader: http.Header{"Cookie": {cookie}, "Origin": {origin}}})
+		s.Send(`{"id":1,"connect":{}}` + "\n" + `{"id":2,"subscribe":{"channel":"a"}}`)
+		return s
+	}
+	ann := open("session=ann")
+	if r := gt.Decode[reply](ann); r.Connect == nil {
+		t.Fatalf("got %+v", r.Error)
+	}
+	ann.Expect(`{"id":2,"subscribe":{}}`)
+	if e := gt.Decode[reply](open("session=down")).Error; e == nil || e.Code != 100 || !e.Temporary {
+		t.Errorf("got %+v", e)
+	}
+	open("session=other").ExpectClose(3500)
 }
 
 func TestEveryCommandIsUnderTheGrant(t *testing.T) {
@@ -125,7 +161,7 @@ func TestASubscriptionsOwnTokenGrantsItsChannel(t *testing.T) {
 
 func TestAnOperatorEndsASubscriptionOrTheConnection(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, withTokens)
+	g := gt.Start(t, everyProtocol, withTokens)
 	c := connect(t, g.Target, token(t, 0, user("ann", "*")))
 	c.subscribe("a")
 	c.subscribe("b")
@@ -136,4 +172,9 @@ func TestAnOperatorEndsASubscriptionOrTheConnection(t *testing.T) {
 	}
 	g.Admin(http.MethodPost, "/api/disconnect", `{"user":"ann"}`)
 	c.ExpectClose(3503)
+
+	g.Admin(http.MethodPost, "/api/disconnect", `{"user":"ann","revoke":true}`)
+	again := g.Dial(path)
+	again.Send(`{"id":1,"connect":{"token":%q}}`, token(t, 0, user("ann", "*")))
+	again.ExpectClose(3500)
 }
