@@ -156,11 +156,20 @@ func (t *Table[M]) PatternAudience(dst []Audience[M], name []byte) []Audience[M]
 func (t *Table[M]) Find(name []byte, id uint64) (m M, ok bool) {
 	s := &t.stripes[maphash.Bytes(t.seed, name)%stripeCount]
 	s.mu.RLock()
-	defer s.mu.RUnlock()
-	if tp := s.topics[string(name)]; tp != nil {
+	tp := s.topics[string(name)]
+	if tp == nil || !tp.needsIndex() {
+		defer s.mu.RUnlock()
 		return tp.find(id)
 	}
-	return m, false
+	s.mu.RUnlock()
+
+	// Most topics are never searched, so only the first search pays for an index.
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if tp = s.topics[string(name)]; tp != nil && tp.needsIndex() {
+		tp.index, tp.peak = maps.Collect(tp.members), tp.size()
+	}
+	return tp.find(id)
 }
 
 // Size returns the number of topics and of patterns.

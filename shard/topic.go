@@ -1,7 +1,6 @@
 package shard
 
 import (
-	"maps"
 	"slices"
 	"sync"
 )
@@ -14,7 +13,7 @@ type topic[M Member] struct {
 	text    string
 	pattern bool
 	groups  []*group[M]  // none is empty
-	index   map[uint64]M // nil while the topic is small
+	index   map[uint64]M // nil until the first Find in a large topic
 	counts  Counts
 	peak    int // the largest size that index has had
 }
@@ -62,12 +61,9 @@ func (tp *topic[M]) add(m M, now uint64) *Seat[M] {
 	g.mu.Unlock()
 
 	tp.counts[m.Class()]++
-	switch {
-	case tp.index != nil:
+	if tp.index != nil {
 		tp.index[m.ID()] = m
 		tp.peak = max(tp.peak, tp.size())
-	case tp.size() >= indexFrom:
-		tp.index, tp.peak = maps.Collect(tp.members), tp.size()
 	}
 	return seat
 }
@@ -89,9 +85,7 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 	tp.counts[seat.member.Class()]--
 	delete(tp.index, seat.member.ID())
 	if tp.index != nil && tp.size() < tp.peak/4 {
-		if tp.index, tp.peak = nil, tp.size(); tp.peak >= indexFrom {
-			tp.index = maps.Collect(tp.members)
-		}
+		tp.index = nil // a map never shrinks, so the next Find builds a smaller one
 	}
 }
 
@@ -105,7 +99,13 @@ func (tp *topic[M]) members(yield func(uint64, M) bool) {
 	}
 }
 
+func (tp *topic[M]) needsIndex() bool { return tp.index == nil && tp.size() >= indexFrom }
+
+// find may be called on a nil topic.
 func (tp *topic[M]) find(id uint64) (m M, ok bool) {
+	if tp == nil {
+		return m, false
+	}
 	if tp.index != nil {
 		m, ok = tp.index[id]
 		return m, ok

@@ -26,12 +26,6 @@ func (who Identity) ClientInfo() centrifuge.ClientInfo {
 	return centrifuge.ClientInfo{Client: who.ID, User: who.User, ConnInfo: who.Info}
 }
 
-// presenceCluster is the part of a Cluster that carries identities.
-type presenceCluster interface {
-	Presence(topic string, who Identity, joined bool)
-	AppendPresent(dst []Identity, topic []byte) []Identity
-}
-
 // Announcements of presence topics travel as publications of these types, with
 // the member's ClientInfo in Info.
 const (
@@ -87,10 +81,10 @@ func (h *Hub) members(audiences []audience, topic string) []Identity {
 }
 
 func (h *Hub) appendRemote(dst []Identity, topic string) []Identity {
-	if others, ok := h.Cluster.(presenceCluster); ok {
-		return others.AppendPresent(dst, []byte(topic))
+	if h.Cluster == nil {
+		return dst
 	}
-	return dst
+	return h.Cluster.AppendPresent(dst, []byte(topic))
 }
 
 // Listen has c told of the members that join and leave a topic, from now until it
@@ -140,8 +134,8 @@ func (h *Hub) announceMember(c *Client, name shard.Name, joined bool) {
 	if !ok {
 		return
 	}
-	if others, ok := h.Cluster.(presenceCluster); ok {
-		others.Presence(name.Text, who, joined)
+	if h.Cluster != nil {
+		h.Cluster.Presence(name.Text, who, joined)
 		c.unsynced = true
 	}
 	if c.conn == nil && slices.ContainsFunc(h.appendRemote(nil, name.Text), func(other Identity) bool { return other.ID == c.id }) {
