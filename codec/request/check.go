@@ -74,7 +74,7 @@ func (h *Head) checkHandshake() *Fault {
 	case !s.offered:
 		return &Fault{http.StatusUpgradeRequired, `the WebSocket handshake lacks "Upgrade: websocket"` + viaProxy, upgrade}
 	case h.HTTP10:
-		return badRequest("the WebSocket handshake came as HTTP/1.0" + viaProxy)
+		return &Fault{Status: http.StatusHTTPVersionNotSupported, Text: "the WebSocket handshake came as HTTP/1.0" + viaProxy}
 	case !s.connectionUpgrade:
 		return badRequest(`the WebSocket handshake lacks "Connection: Upgrade"` + viaProxy)
 	case s.version == nil:

@@ -22,6 +22,8 @@ type stage struct {
 	Chromium string   `json:"chromium"`
 	Gateway  string   `json:"gateway"`
 	Admins   []string `json:"admins"`
+	// Site is the origin of a page that is not the gateway's.
+	Site string `json:"site,omitempty"`
 	// TrustedKey is the hash of the one TLS key that Chromium accepts.
 	TrustedKey string `json:"trustedKey,omitempty"`
 	Token      string `json:"token,omitempty"`

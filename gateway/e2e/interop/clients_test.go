@@ -22,6 +22,10 @@ func TestWordPressOverHTTPSyncsWithYWebRTC(t *testing.T) {
 	t.Run("three nodes behind HAProxy", func(t *testing.T) { play(t, "yjs", "wordpress", stageOf(gatewaytest.StartCluster(t).Target)) })
 }
 
+func TestTenWordPressTabsOfOneBrowserKeepSignalling(t *testing.T) {
+	play(t, "yjs", "tabs", stageOf(gatewaytest.Start(t).Target))
+}
+
 func TestChromiumCompressesBothWays(t *testing.T) {
 	g := gatewaytest.Start(t, func(c *gateway.Config) { c.Compression = true })
 	play(t, "playground", "compression", stageOf(g.Target))

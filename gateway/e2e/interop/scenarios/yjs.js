@@ -56,3 +56,29 @@ export async function wordpress(stage) {
   assert.ok(await page.evaluate(() => window.provider.signalingConns[0].ws instanceof EventSource));
   await sync(stage, urls.toReversed()); // the one who is there first makes the offer
 }
+
+// Tabs of one context share the browser's six connections to a host. Each has a room of its own,
+// so that nothing passes between them except through the gateway.
+export async function tabs(stage) {
+  const url = `${stage.gateway}/wp-admin/admin-ajax.php`;
+  const first = await stage.open(await serveEditor());
+  const pages = [first];
+  while (pages.length < 10) {
+    const [page] = await Promise.all([first.context().waitForEvent("page"), first.evaluate(() => void window.open(location.href))]);
+    await page.waitForFunction(() => window.join);
+    pages.push(page);
+  }
+  for (const page of pages) await page.evaluate((options) => window.join(options), { room: randomUUID(), url });
+  await eventually("every tab has subscribed", async () => (await metric(stage.admins, "signalbox_subscriptions")) >= pages.length);
+
+  for (const round of [1, 2]) {
+    await Promise.all(pages.map(async (page) => {
+      await page.evaluate((round) => {
+        const [conn] = window.provider.signalingConns;
+        conn.on("message", ({ data }) => data?.round && (window.round = data.round));
+        conn.send({ type: "publish", topic: window.provider.roomName, data: { round } });
+      }, round);
+      await page.waitForFunction((round) => window.round === round, round, { polling: 50 });
+    }));
+  }
+}

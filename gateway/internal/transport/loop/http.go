@@ -144,7 +144,7 @@ func (c *Conn) Finish(reuse bool) {
 // Finish. If the server has no room for it, the request is refused instead.
 func (c *Conn) Retain(bytes int) {
 	s := c.loop.server
-	if s.inputBytes.Load()+int64(bytes) > int64(s.Limits.TotalPendingBytes.Max) {
+	if !c.makeRoom(bytes, bytes) {
 		c.Reject(http.StatusServiceUnavailable, s.Limits.TotalPendingBytes.Refuse())
 		return
 	}

@@ -128,7 +128,7 @@ func TestHealthChecksOfTCPAloneAreSilent(t *testing.T) {
 		}
 	}
 	gt.Eventually(t, "they have closed", func() bool { // Linux keeps the one that only resets to itself
-		return g.Metric(`signalbox_closes_total{reason="disconnected"}`) >= 5 && g.Metric(`signalbox_connections{protocol="http"}`) == 1
+		return g.Metric(`signalbox_closes_total{reason="disconnected"}`) >= 5 && g.Metric(`signalbox_connections{protocol="http"}`) == 0
 	})
 	if logged := strings.TrimPrefix(g.Logs(), before); strings.Count(logged, "\n") != strings.Count(logged, "reason=answered") { // the scrapes
 		t.Errorf("logged:\n%s", logged)

@@ -7,10 +7,8 @@ type Handshake = Incoming
 
 // Accept opens the socket for session, until the grant expires. Of the subprotocols
 // on offer it answers the first that is not known to mean another wire format.
-// It reports true: a faulty handshake never reaches a route.
-func (in Incoming) Accept(e *loop.Endpoint, session loop.Session) bool {
+func (in Incoming) Accept(e *loop.Endpoint, session loop.Session) {
 	in.AcceptProtocol(e, session, chooseSubprotocol(in.Head))
-	return true
 }
 
 // AcceptProtocol is Accept with one of the offered subprotocols, or with "" for none.

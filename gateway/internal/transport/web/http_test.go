@@ -155,7 +155,7 @@ func TestAClientThatShutsItsHalfStillGetsItsAnswers(t *testing.T) {
 			}
 		}
 	}
-	g.AwaitMetric(`signalbox_connections{protocol="http"}`, 1)
+	g.AwaitMetric(`signalbox_connections{protocol="http"}`, 0)
 	g.AwaitMetric("signalbox_subscriptions", 0)
 }
 

@@ -68,7 +68,7 @@ func TestWhatIsIllegalIsRefusedFromTheHeadAlikeOnEveryRoute(t *testing.T) {
 		{socket("Upgrade: websocket\r\n", ""), 426, `"Upgrade: websocket"`, "Upgrade"},
 		{plainProxy.Replace(gt.Handshake("PATH")), 426, `"Upgrade: websocket"`, "Upgrade"},
 		{socket("Connection: Upgrade", "Connection: keep-alive"), 400, `"Connection: Upgrade"`, ""},
-		{socket("1.1", "1.0"), 400, "HTTP/1.0", ""},
+		{socket("1.1", "1.0"), 505, "HTTP/1.0", ""},
 		{socket("GET", "POST"), 405, "GET", "Allow"},
 		{socket("Version: 13", "Version: 8"), 426, "Sec-WebSocket-Version", "Sec-WebSocket-Version"},
 		{socket("Sec-WebSocket-Version: 13\r\n", ""), 400, "Sec-WebSocket-Version", ""},
