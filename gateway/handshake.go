@@ -13,11 +13,12 @@ import (
 )
 
 // AdmitFunc decides about a client that has passed the gateway's own checks of
-// origin and token. It runs on a goroutine of its own and may block; the request's
-// context ends if the client leaves.
+// origin and token. It runs on a goroutine of its own and may block. The request's
+// context ends after Config.HeadTimeout, or when the gateway stops.
 //
 // It returns nil to let the client in, and a *Refusal to answer with a status. Any
-// other error, like a panic, is logged and answered with 500.
+// other error, like a panic, is logged and answered with 500, or with 503 once the
+// context has ended.
 type AdmitFunc func(h *Handshake) error
 
 // Handshake is a request to a mounted path that has not been answered yet.
@@ -105,6 +106,8 @@ func (g *Gateway) admitStream(admit AdmitFunc, x *web.Exchange, h *Handshake) bo
 // ask runs an AdmitFunc, and makes a 500 of whatever is neither consent nor a sound refusal.
 func (g *Gateway) ask(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
 	path, offered := h.Request.URL.Path, slices.Clone(h.Offered)
+	ctx, cancel := context.WithTimeout(ctx, g.cfg.HeadTimeout)
+	defer cancel()
 	h.Request = h.Request.WithContext(ctx)
 	err := admit(h)
 	switch refusal, refused := errors.AsType[*Refusal](err); {
@@ -119,8 +122,9 @@ func (g *Gateway) ask(ctx context.Context, admit AdmitFunc, h *Handshake) *Refus
 		h.Request = h.Request.WithContext(context.WithoutCancel(h.Request.Context()))
 		return nil
 	}
-	if ctx.Err() == nil {
-		g.log.Error("a mounted handler's Admit failed", "path", path, "cause", err)
+	g.log.Error("a mounted handler's Admit failed", "path", path, "cause", err)
+	if ctx.Err() != nil {
+		return &Refusal{Status: http.StatusServiceUnavailable}
 	}
 	return &Refusal{Status: http.StatusInternalServerError}
 }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -75,38 +76,36 @@ func TestAdmitRefusesWithAStatusBeforeTheUpgrade(t *testing.T) {
 	}
 }
 
-func TestAdmitMayBlockAndHearsOfAClientThatLeaves(t *testing.T) {
+func TestAdmitMayBlockWhileTheLoopServesOthers(t *testing.T) {
 	g := gt.New(t, socketsOnly, func(c *gateway.Config) { c.Loops = 1 })
-	waiting, release, left := make(chan struct{}, 2), make(chan struct{}), make(chan struct{})
+	waiting, release := make(chan struct{}), make(chan struct{})
+	must(t, g.HandleSocketWith("/app", gateway.SocketOptions{Admit: func(*gateway.Handshake) error {
+		close(waiting)
+		<-release
+		return nil
+	}}, greet))
+	g.Serve()
+	w := gt.NewWire(t, g.Raw().TCPConn)
+	w.Send(gt.Handshake("/app") + gt.Frame(gt.Fin|gt.Text, "sent early"))
+	<-waiting
+	g.Subscribe("the loop is free")
+	close(release)
+	w.ExpectStatus(http.StatusSwitchingProtocols)
+	w.Next()
+	w.Expect(gt.Fin|gt.Text, "10")
+}
+
+func TestAdmitsContextEndsAfterTheHeadTimeout(t *testing.T) {
+	t.Parallel()
+	g := gt.New(t, socketsOnly, func(c *gateway.Config) { c.HeadTimeout = 2 * time.Second })
 	must(t, g.HandleSocketWith("/app", gateway.SocketOptions{Admit: func(h *gateway.Handshake) error {
-		waiting <- struct{}{}
-		select {
-		case <-release:
-		case <-h.Request.Context().Done():
-			close(left)
-		}
+		<-h.Request.Context().Done()
 		return h.Request.Context().Err()
 	}}, greet))
 	g.Serve()
-	patient, impatient := gt.NewWire(t, g.Raw().TCPConn), g.Raw()
-	patient.Send(gt.Handshake("/app") + gt.Frame(gt.Fin|gt.Text, "sent early"))
-	impatient.Send(gt.Handshake("/app"))
-	<-waiting
-	<-waiting
-	g.Subscribe("the loop is free")
-	_ = impatient.Close()
-	gt.Eventually(t, "Admit's context ends", func() bool {
-		select {
-		case <-left:
-			return true
-		default:
-			return false
-		}
-	})
-	close(release)
-	patient.ExpectStatus(http.StatusSwitchingProtocols)
-	patient.Next()
-	patient.Expect(gt.Fin|gt.Text, "10")
+	if _, status, _ := gt.TryDial("ws://"+g.Addr+"/app", nil); status != http.StatusServiceUnavailable {
+		t.Errorf("got %d", status)
+	}
 }
 
 func TestAHandlerChoosesItsSubprotocol(t *testing.T) {

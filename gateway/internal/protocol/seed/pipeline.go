@@ -34,9 +34,6 @@ type pipeline struct {
 	subscriptions map[string]*subscription
 }
 
-// lane is the former name of pipeline.
-type lane = pipeline
-
 // request is a request that has not been answered yet.
 type request struct {
 	kind   wire.Type

@@ -100,7 +100,7 @@ func (in Incoming) authorised(grant *auth.Grant, err error, then func(Incoming))
 }
 
 // Await leaves the request undecided while work runs on a goroutine of its own, with a
-// context that ends if the client leaves. What work returns then decides, on the loop.
+// context that ends with the connection. What work returns then decides, on the loop.
 func (in Incoming) Await(work func(context.Context) (then func(Incoming))) {
 	ctx, resume := in.suspend()
 	s := in.router.server

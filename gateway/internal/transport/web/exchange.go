@@ -79,8 +79,7 @@ func (in Incoming) exchange() {
 
 func (in Incoming) bodyUse() loop.BodyUse {
 	switch h := in.Head; {
-	case string(h.Method) == in.route.BodyMethod && in.route.Request != nil,
-		in.route.BodyMethod == "" && in.route.Access != Anyone && (string(h.Method) == http.MethodPost || string(h.Method) == http.MethodPut): // UNTIL routes name their method
+	case string(h.Method) == in.route.BodyMethod:
 		return loop.KeepBody
 	case string(h.Method) == http.MethodGet: // its response may be a stream, which cannot begin inside a body
 		return loop.DiscardBody
