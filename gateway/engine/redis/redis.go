@@ -7,10 +7,12 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"net/url"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -31,35 +33,28 @@ type Engine struct {
 	client  rueidis.Client
 
 	// mu orders the changes of subscription with the resubscription after a break.
-	mu     sync.Mutex
-	wanted map[subscription]map[string]bool // to the gateway's names that need it
-	link   rueidis.DedicatedClient          // nil during a break
+	mu      sync.Mutex
+	wanted  map[subscription]map[string]bool // to the gateway's names that need it
+	changed map[subscription]struct{}        // since the last Flush
+	link    rueidis.DedicatedClient          // nil during a break
 
-	state sync.Mutex
-	err   error
+	state   sync.Mutex
+	err     error // why there is no connection
+	refused error // why the latest subscriptions that were sent failed
 
 	cancel context.CancelFunc
 	done   chan struct{}
 }
 
-type subscription struct {
-	name    string
-	pattern bool
-}
-
 // New connects to Redis, at a URL of the form redis://[[USER]:PASSWORD@]HOST[:PORT]
-// or, for TLS, rediss://. The engine delivers to g once it is attached there.
+// or, for TLS, rediss://. With redis+sentinel://[[USER]:PASSWORD@]HOST,HOST/MASTER
+// it follows the master that those Sentinels name. The engine delivers to g once
+// it is attached there.
 func New(g *gateway.Gateway, redisURL string) (*Engine, error) {
-	options, err := rueidis.ParseURL(redisURL)
-	if _, unparsed := errors.AsType[*url.Error](err); unparsed {
-		err = errors.New("it is not a URL") // the error would quote it, password and all
-	}
+	options, err := parseURL(redisURL)
 	if err != nil {
-		return nil, fmt.Errorf("bad Redis URL: %w", err)
+		return nil, err
 	}
-	// Any node of a Redis Cluster sees all channels. A publication is never retried, lest it arrive twice.
-	options.ForceSingleClient, options.DisableCache, options.DisableRetry = true, true, true
-	options.PipelineMultiplex, options.Dialer.KeepAlive, options.ConnWriteTimeout = -1, pingInterval, callTimeout
 	client, err := rueidis.NewClient(options)
 	if err != nil {
 		if client != nil {
@@ -68,8 +63,17 @@ func New(g *gateway.Gateway, redisURL string) (*Engine, error) {
 		return nil, fmt.Errorf("cannot connect to Redis at %s: %w", options.InitAddress[0], err)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	e := &Engine{gateway: g, client: client, wanted: make(map[subscription]map[string]bool), cancel: cancel, done: make(chan struct{})}
-	go e.keepListening(ctx)
+	e := &Engine{
+		gateway: g, client: client, cancel: cancel, done: make(chan struct{}),
+		wanted: make(map[subscription]map[string]bool), changed: make(map[subscription]struct{}),
+	}
+	broken, err := e.connect(ctx)
+	if err != nil {
+		cancel()
+		client.Close()
+		return nil, fmt.Errorf("cannot subscribe on Redis at %s: %w", options.InitAddress[0], err)
+	}
+	go e.keepListening(ctx, broken)
 	return e, nil
 }
 
@@ -84,11 +88,12 @@ func (e *Engine) Close() {
 // String names the engine.
 func (e *Engine) String() string { return "Redis" }
 
-// Err says why the engine is not hearing from Redis, or is nil.
+// Err says why the engine is not hearing from Redis, or is nil. That includes a
+// subscription that Redis refused, until a later one succeeds.
 func (e *Engine) Err() error {
 	e.state.Lock()
 	defer e.state.Unlock()
-	return e.err
+	return cmp.Or(e.err, e.refused)
 }
 
 func (e *Engine) setErr(err error) {
@@ -105,74 +110,45 @@ func (e *Engine) Publish(ctx context.Context, topic string, data []byte) error {
 	return e.client.Do(ctx, e.client.B().Publish().Channel(topic).Message(string(data)).Build()).Error()
 }
 
-// Subscribe implements gateway.Engine. During a break it takes a note.
-func (e *Engine) Subscribe(ctx context.Context, name string, pattern bool) error {
-	return e.change(ctx, name, pattern, true)
-}
-
-// Unsubscribe implements gateway.Engine.
-func (e *Engine) Unsubscribe(ctx context.Context, name string, pattern bool) error {
-	return e.change(ctx, name, pattern, false)
-}
-
-func (e *Engine) change(ctx context.Context, name string, pattern, want bool) error {
-	s := subscription{name, pattern}
-	if pattern {
-		s.name = widen(name)
-	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.wanted[s] == nil {
-		e.wanted[s] = make(map[string]bool)
-	}
-	if e.wanted[s][name] = true; !want {
-		delete(e.wanted[s], name)
-	}
-	needed := len(e.wanted[s]) > 0
-	if !needed {
-		delete(e.wanted, s)
-	}
-	if e.link == nil || needed != want {
-		return nil
-	}
-	return send(ctx, e.link, s, want)
-}
-
-func send(ctx context.Context, link rueidis.DedicatedClient, s subscription, want bool) error {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	var command rueidis.Completed
-	switch b := link.B(); {
-	case s.pattern && want:
-		command = b.Psubscribe().Pattern(s.name).Build()
-	case s.pattern:
-		command = b.Punsubscribe().Pattern(s.name).Build()
-	case want:
-		command = b.Subscribe().Channel(s.name).Build()
-	default:
-		command = b.Unsubscribe().Channel(s.name).Build()
-	}
-	return link.Do(ctx, command).Error()
-}
-
-func (e *Engine) keepListening(ctx context.Context) {
+// keepListening connects again whenever the connection breaks.
+func (e *Engine) keepListening(ctx context.Context, broken <-chan error) {
 	defer close(e.done)
+	defer e.disconnect()
 	for {
-		e.setErr(e.listen(ctx))
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(retryPause):
+		case err := <-broken:
+			e.setErr(errors.Join(errors.New("the connection broke"), err))
+		}
+		e.disconnect()
+		for broken = nil; broken == nil; {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(retryPause):
+			}
+			var err error
+			broken, err = e.connect(ctx)
+			e.setErr(err)
 		}
 	}
 }
 
-// listen holds one connection until it breaks.
-func (e *Engine) listen(ctx context.Context) error {
+func (e *Engine) disconnect() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.link != nil {
+		e.link.Close()
+		e.link = nil
+	}
+}
+
+// connect makes a connection with all the subscriptions, and returns the channel that tells of its end.
+func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
 	link, _ := e.client.Dedicate()
-	defer link.Close()
 	var seen copies
-	broken := link.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
+	broken = link.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
 		if seen.first(m) {
 			e.deliver(ctx, m)
 		}
@@ -180,38 +156,26 @@ func (e *Engine) listen(ctx context.Context) error {
 		seen = copies{} // never between two copies, and the next message may come by other subscriptions
 	}})
 	if err := e.resubscribe(ctx, link); err != nil {
-		return err
+		link.Close()
+		return nil, err
 	}
-	e.setErr(nil)
-	defer func() {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		e.link = nil
-	}()
-	select {
-	case err := <-broken:
-		return errors.Join(errors.New("the connection broke"), err)
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return broken, nil
 }
 
 func (e *Engine) resubscribe(ctx context.Context, link rueidis.DedicatedClient) error {
-	if err := link.Do(ctx, link.B().Ping().Build()).Error(); err != nil {
+	// This changes nothing. It shows that Redis answers and that the user may use pub/sub, and needs no other right.
+	probe, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	if err := link.Do(probe, link.B().Unsubscribe().Build()).Error(); err != nil {
 		return err
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	for s := range e.wanted {
-		// A channel that Redis's ACL refuses must not keep the others away.
-		if err := send(ctx, link, s, true); err != nil {
-			if _, refused := rueidis.IsRedisErr(err); !refused {
-				return err
-			}
-		}
+	_, err := e.send(ctx, link, slices.Collect(maps.Keys(e.wanted)))
+	if err == nil {
+		e.link = link
 	}
-	e.link = link
-	return nil
+	return err
 }
 
 // deliver leaves the waiting to Redis while the gateway is busy. A message over

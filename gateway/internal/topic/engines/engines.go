@@ -5,10 +5,8 @@ package engines
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,11 +24,16 @@ type Engine interface {
 	Publish(ctx context.Context, topic string, data []byte) error
 }
 
-// flusher is an engine whose Subscribe and Unsubscribe may return before its broker has the change.
+// flusher is an engine that can send a run of changes to its broker at once; see WillFlush.
 type flusher interface {
 	// Flush returns once the broker has the changes made so far.
 	Flush(ctx context.Context) error
 }
+
+type willFlushKey struct{}
+
+// WillFlush reports whether the context is that of a change which a call of the engine's Flush will follow.
+func WillFlush(ctx context.Context) bool { return ctx.Value(willFlushKey{}) != nil }
 
 const (
 	// callWeight is what any call counts towards an engine's queue.
@@ -56,16 +59,9 @@ type Set struct {
 func New(server *loop.Server, names func() []shard.Name) *Set {
 	s := &Set{
 		server: server, names: names, workers: make(map[Engine]*worker),
-		failures: server.Metrics.Counter("engine_errors_total", "Calls on an engine that failed."),
+		failures: server.Metrics.Counter("engine_errors_total", "Calls on an engine that failed, and its outages."),
 	}
-	server.Metrics.GaugeFunc("engines_down", "Attached engines that report an error.", func() (down int64) {
-		for _, state := range s.States() {
-			if state.Err != nil {
-				down++
-			}
-		}
-		return down
-	})
+	server.Metrics.GaugeFunc("engines_down", "Attached engines that report an error.", s.countDown)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
@@ -103,6 +99,10 @@ func (s *Set) Attach(e Engine, reset bool) {
 	if reset = reset || !w.attached; reset {
 		w.attached = true
 		w.push(call{kind: callReset, names: names})
+	}
+	if _, reports := e.(reporter); reports && !w.watched {
+		w.watched = true
+		go w.watch(false)
 	}
 	s.mu.Unlock()
 	if reset {
@@ -183,38 +183,4 @@ func (s *Set) Sync(done func()) {
 			w.push(call{kind: callSync, reached: reached})
 		}
 	}
-}
-
-// State is how an attached engine is doing.
-type State struct {
-	Name string
-	Err  error
-}
-
-// States asks each attached engine that has a method Err how it is doing.
-func (s *Set) States() (states []State) {
-	var attached []Engine
-	s.mu.Lock()
-	for e, w := range s.workers {
-		if w.attached {
-			attached = append(attached, e)
-		}
-	}
-	s.mu.Unlock()
-	for _, e := range attached {
-		state := State{Name: nameOf(e)}
-		if reporter, ok := e.(interface{ Err() error }); ok {
-			state.Err = reporter.Err()
-		}
-		states = append(states, state)
-	}
-	slices.SortFunc(states, func(a, b State) int { return strings.Compare(a.Name, b.Name) })
-	return states
-}
-
-func nameOf(e Engine) string {
-	if named, ok := e.(fmt.Stringer); ok {
-		return named.String()
-	}
-	return fmt.Sprintf("%T", e)
 }

@@ -1,6 +1,7 @@
 package engines
 
 import (
+	"context"
 	"maps"
 
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -32,13 +33,15 @@ func (c *call) weight() int { return callWeight + len(c.name.Text) + len(c.data)
 
 // worker calls one engine. It has a goroutine only while it has calls.
 type worker struct {
-	set    *Set
-	engine Engine
+	set      *Set
+	engine   Engine
+	changing context.Context // for Subscribe and Unsubscribe
 
 	// Guarded by set.mu.
 	queue                     []call
 	weight                    int
 	attached, behind, running bool
+	watched                   bool
 
 	// The goroutine's own. It keeps each name's calls alternating, also where a
 	// catch-up has overtaken the queue.
@@ -50,7 +53,10 @@ type worker struct {
 func (s *Set) workerOf(e Engine) *worker {
 	w := s.workers[e]
 	if w == nil {
-		w = &worker{set: s, engine: e, told: make(map[shard.Name]bool)}
+		w = &worker{set: s, engine: e, changing: s.ctx, told: make(map[shard.Name]bool)}
+		if _, batches := e.(flusher); batches {
+			w.changing = context.WithValue(s.ctx, willFlushKey{}, true)
+		}
 		s.workers[e] = w
 	}
 	return w
@@ -146,7 +152,7 @@ func (w *worker) tell(name shard.Name, present bool) {
 		method = w.engine.Unsubscribe
 		delete(w.told, name)
 	}
-	w.try(func() error { return method(w.set.ctx, name.Text, name.Pattern) })
+	w.try(func() error { return method(w.changing, name.Text, name.Pattern) })
 }
 
 func (w *worker) try(fn func() error) {
