@@ -20,17 +20,50 @@ type BackupSummary struct {
 	Queues, Messages int
 	// Subscribers is the polling subscribers.
 	Subscribers int
+	// Publications is those in topics' histories.
+	Publications int
+	// Revocations is the users whose tokens are revoked.
+	Revocations int
+	// Damaged is the queues and other things that BackupOptions.SkipDamaged cut short or left out.
+	Damaged int
+}
+
+// BackupOptions say how [BackupWith] makes a backup.
+type BackupOptions struct {
+	// SkipDamaged saves all that is readable, instead of failing. A damaged queue
+	// is saved up to its first missing message. Each omission is logged.
+	SkipDamaged bool
+	// Progress, if set, is told from time to time how many of the queues'
+	// messages have been read. They are usually most of a backup.
+	Progress func(done, total uint64)
 }
 
 // Backup writes all stored data to w, as one readable file with a format
 // version and a checksum. Of cfg it uses DataDir, NATS and Logger.
 //
-// An embedded store's gateway must be stopped. On an external NATS the gateways
-// may run, and the backup has every write acknowledged before the call.
+// Gateways may run meanwhile, on an embedded store or on an external NATS. The
+// backup has every write that was acknowledged before the call.
 func Backup(ctx context.Context, cfg Config, w io.Writer) (BackupSummary, error) {
-	return cfg.transfer(func(options store.Options) (format.Summary, error) {
-		return backup.Write(ctx, options, w, backup.Options{})
+	return BackupWith(ctx, cfg, w, BackupOptions{})
+}
+
+// BackupWith is Backup with options.
+func BackupWith(ctx context.Context, cfg Config, w io.Writer, options BackupOptions) (BackupSummary, error) {
+	how, skipped := backup.Options{Progress: options.Progress}, 0
+	if log := cfg.withDefaults().Logger; options.SkipDamaged {
+		how.Skipped = func(cause error) {
+			skipped++
+			log.Warn("the backup leaves out what is damaged", "error", cause)
+		}
+	}
+	summary, err := cfg.transfer(func(options store.Options) (format.Summary, error) {
+		return backup.Write(ctx, options, w, how)
 	})
+	if errors.Is(err, store.ErrDamaged) && !options.SkipDamaged {
+		err = fmt.Errorf("%w; --skip-damaged saves all the rest", err)
+	}
+	summary.Damaged = skipped
+	return summary, err
 }
 
 // Restore loads a backup into a store that holds no data and that no gateway
@@ -61,7 +94,7 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 
 func (c Config) transfer(run func(store.Options) (format.Summary, error)) (BackupSummary, error) {
 	c = c.withDefaults()
-	options, err := c.storeOptions()
+	options, err := c.storeOptions(c.NATS.dial)
 	if err != nil {
 		return BackupSummary{}, err
 	}
@@ -70,19 +103,10 @@ func (c Config) transfer(run func(store.Options) (format.Summary, error)) (Backu
 	if errors.Is(err, store.ErrLocked) {
 		err = fmt.Errorf("%w; stop the gateway first", err)
 	}
-	return BackupSummary{Document: s.Document, Queues: s.Queues, Messages: s.Messages, Subscribers: s.Subscribers}, err
-}
-
-// storeOptions describes the store of a Config with its defaults. The caller closes Conn.
-func (c *Config) storeOptions() (options store.Options, err error) {
-	options = store.Options{
-		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), Prefix: c.NATS.Prefix,
-		MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
-	}
-	if c.NATS.URL != "" {
-		options.Conn, err = c.NATS.dial("store")
-	}
-	return options, err
+	return BackupSummary{
+		Document: s.Document, Queues: s.Queues, Messages: s.Messages, Subscribers: s.Subscribers,
+		Publications: s.Publications, Revocations: s.Revocations,
+	}, err
 }
 
 // spool copies r to a file with no name, which is gone when closed.

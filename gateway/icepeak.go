@@ -52,7 +52,7 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	}
 	stored, err := document.Open(ctx, g.store, cfg.MaxDocumentBytes)
 	if err == nil && cfg.DataFile != "" {
-		err = icepeak.LoadDataFile(ctx, stored, cfg.DataFile, g.log)
+		err = icepeak.LoadDataFile(ctx, stored, g.storage.meta, cfg.DataFile, g.log)
 	}
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@ package gateway
 import (
 	"cmp"
 	"context"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/seed"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
@@ -21,6 +22,9 @@ type SeedConfig struct {
 	MaxForwards int
 	// MaxQueues is the queues that may exist, on all nodes together.
 	MaxQueues int
+	// QueueExpiry deletes each queue that nobody has written to for this long.
+	// By default queues are kept for ever.
+	QueueExpiry time.Duration
 }
 
 func (c SeedConfig) withDefaults() SeedConfig {
@@ -31,7 +35,8 @@ func (c SeedConfig) withDefaults() SeedConfig {
 
 func (c SeedConfig) routes() (*seed.Routes, error) {
 	routes, err := seed.NewRoutes(c.PublicURLs, c.ForwardAllow)
-	return routes, cmp.Or(err, notNegative("--max-forwards", c.MaxForwards), notNegative("--max-queues", c.MaxQueues))
+	return routes, cmp.Or(err, notNegative("--max-forwards", c.MaxForwards), notNegative("--max-queues", c.MaxQueues),
+		notNegative("--queue-expiry", c.QueueExpiry))
 }
 
 func (g *Gateway) startSeed(ctx context.Context) error {
@@ -47,6 +52,7 @@ func (g *Gateway) startSeed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	g.manageQueues(stored)
 	g.server.Limits.Show("max-queues", cfg.MaxQueues)
 	handler := seed.New(seed.Options{
 		Server: g.server, Queues: stored, Routes: routes,
@@ -55,4 +61,14 @@ func (g *Gateway) startSeed(ctx context.Context) error {
 	g.onStop(handler.Close)
 	g.routes.seed = &web.Route{Socket: handler.Socket}
 	return nil
+}
+
+// manageQueues sets up the two ways in which a queue is deleted.
+func (g *Gateway) manageQueues(stored *queues.Queues) {
+	deleted := g.server.Metrics.CounterVec("seed_queues_deleted_total", "Seed queues that this node has deleted.", "reason")
+	g.api.HandleQueues(stored, deleted.WithLabelValues("api").Inc)
+	expired := deleted.WithLabelValues("expiry")
+	if after := g.cfg.Seed.QueueExpiry; after > 0 {
+		stored.Expire(after, g.storage.meta, func(count int) { expired.Add(float64(count)) })
+	}
 }

@@ -2,44 +2,49 @@ package gateway
 
 import (
 	"context"
+	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// storage is what a gateway has beside its store.
-type storage struct {
-	monitor *monitor.Monitor
-	meta    *meta.Meta
-}
-
-func newStorage(server *loop.Server) storage {
-	return storage{monitor: monitor.New(server.Metrics, server.Log)}
-}
-
 // storeTimeout bounds one call on the store that nothing else bounds.
 const storeTimeout = 30 * time.Second
 
+// storage is what a gateway has beside its store.
+type storage struct {
+	monitor  *monitor.Monitor
+	measured *sync.Once // registers the metrics of the first store opened
+	meta     *meta.Meta // set with Gateway.store
+}
+
+func newStorage(server *loop.Server) storage {
+	return storage{monitor: monitor.New(server.Metrics, server.Log), measured: new(sync.Once)}
+}
+
 func (g *Gateway) startStore(ctx context.Context) error {
 	cfg := &g.cfg
+	g.onStop(g.storage.monitor.Close)
 	if cfg.NATS.URL == "" && !cfg.serves(protocolPolling) && !cfg.serves(protocolIcepeak) && !cfg.serves(protocolSeed) && g.history() == nil {
 		return nil
 	}
-	s, closeStore, err := cfg.openStore()
+	s, closeStore, err := g.openStore()
 	if err != nil {
 		return err
 	}
 	g.store = s
 	g.onStop(closeStore)
-	counter, err := meta.Open(ctx, s)
-	if err != nil {
+	if g.storage.meta, err = meta.Open(ctx, s); err != nil {
 		return err
 	}
 
-	node := counter.Join()
+	node := g.storage.meta.Join()
 	draw := func() (uint64, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 		defer cancel()
@@ -52,15 +57,63 @@ func (g *Gateway) startStore(ctx context.Context) error {
 	return err
 }
 
-// openStore opens the embedded or the external store of a Config with its defaults.
-func (c *Config) openStore() (s *store.Store, closeStore func(), err error) {
-	options, err := c.storeOptions()
+// openStore opens the embedded or the external store. It changes nothing in g.
+func (g *Gateway) openStore() (s *store.Store, closeStore func(), err error) {
+	options, err := g.cfg.storeOptions(g.dialNATS)
 	if err != nil {
 		return nil, nil, err
 	}
+	options.Observer = g.storage.monitor
 	if s, err = store.Open(options); err != nil {
 		options.Conn.Close() // fine on nil
 		return nil, nil, err
 	}
+	if err := s.ServeBackups(); err != nil {
+		g.log.Warn("a backup of this store will need the gateway stopped", "error", err)
+	}
+	g.storage.measured.Do(func() { g.storage.monitor.Measure(s, g.cfg.Seed.MaxQueues) })
 	return s, func() { s.Close(); options.Conn.Close() }, nil
+}
+
+// storeOptions describes the store of a Config with its defaults. The caller closes Conn.
+func (c *Config) storeOptions(dial monitor.Dialer) (options store.Options, err error) {
+	options = store.Options{
+		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), Prefix: c.NATS.Prefix, Domain: c.NATS.Domain,
+		MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
+	}
+	if c.NATS.URL != "" {
+		options.Redial = func() (*nats.Conn, error) { return dial("store", nats.LameDuckModeHandler(leaveServer)) }
+		options.Conn, err = options.Redial()
+	}
+	return options, err
+}
+
+// leaveServer moves a connection off a server that is about to stop, if there is another.
+func leaveServer(conn *nats.Conn) {
+	if len(conn.Servers()) > 1 {
+		_ = conn.ForceReconnect() // fails only on a closed connection
+	}
+}
+
+// dialNATS returns a connection whose errors reach the log, the metrics and readiness, until it is closed.
+func (g *Gateway) dialNATS(role string, options ...nats.Option) (*nats.Conn, error) {
+	c := g.cfg.NATS
+	probe := store.Options{Domain: c.Domain}.API("STREAM.INFO." + log.StreamName(c.Prefix, meta.Kind))
+	return g.storage.monitor.Dial(c.dial, probe, role, options...)
+}
+
+// storeReadiness says why the store or NATS keeps this node from serving. It is not for event loops.
+func (g *Gateway) storeReadiness() error {
+	if g.store == nil {
+		return nil
+	}
+	if err := g.store.Err(); err != nil {
+		return err
+	}
+	if err := g.storage.monitor.Err(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	return g.store.AwaitConnection(ctx)
 }

@@ -7,6 +7,9 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"time"
+
+	"golang.org/x/term"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
@@ -18,19 +21,48 @@ func init() {
 
 type backupCmd struct {
 	storageFlags
-	File string `arg:"" help:"File to write, or - for standard output."`
+	SkipDamaged bool   `help:"Save all that is readable of a damaged store, instead of failing."`
+	File        string `arg:"" help:"File to write, or - for standard output."`
 }
 
 func (c *backupCmd) Run(ctx context.Context) error {
+	if err := c.check(); err != nil {
+		return err
+	}
+	options := gateway.BackupOptions{SkipDamaged: c.SkipDamaged}
+	var progress progressLine
+	if term.IsTerminal(int(os.Stderr.Fd())) {
+		options.Progress = progress.show
+	}
 	var summary gateway.BackupSummary
 	err := writeWhole(c.File, func(w io.Writer) (err error) {
-		summary, err = gateway.Backup(ctx, c.cfg, w)
+		defer progress.erase()
+		summary, err = gateway.BackupWith(ctx, c.cfg, w, options)
 		return err
 	})
 	if err == nil {
 		reportTransfer("Backed up", summary)
 	}
 	return err
+}
+
+// progressLine is one line on the terminal that is written over and over.
+type progressLine struct{ shown time.Time }
+
+const eraseLine = "\r\x1b[K"
+
+func (p *progressLine) show(done, total uint64) {
+	const interval = 100 * time.Millisecond
+	if time.Since(p.shown) > interval && total > 0 {
+		p.shown = time.Now()
+		fmt.Fprintf(os.Stderr, eraseLine+"Backing up: %d%% (%d of %d queue messages)", 100*done/total, done, total)
+	}
+}
+
+func (p *progressLine) erase() {
+	if !p.shown.IsZero() {
+		fmt.Fprint(os.Stderr, eraseLine)
+	}
 }
 
 // writeWhole has write fill the named file, which until then keeps what it held. Only its owner may read it.
@@ -73,6 +105,9 @@ type restoreCmd struct {
 }
 
 func (c *restoreCmd) Run(ctx context.Context) (err error) {
+	if err := c.check(); err != nil {
+		return err
+	}
 	file := os.Stdin
 	if c.File != "-" {
 		if file, err = os.Open(c.File); err != nil {
@@ -93,6 +128,15 @@ func reportTransfer(verb string, s gateway.BackupSummary) {
 	if s.Document {
 		documents = 1
 	}
-	fmt.Fprintf(os.Stderr, "%s: documents %d, queues %d, queue messages %d, polling subscribers %d\n",
+	line := fmt.Sprintf("%s: documents %d, queues %d, queue messages %d, polling subscribers %d",
 		verb, documents, s.Queues, s.Messages, s.Subscribers)
+	for _, rare := range []struct {
+		what  string
+		count int
+	}{{"publications in histories", s.Publications}, {"revocations", s.Revocations}, {"damaged and not saved whole", s.Damaged}} {
+		if rare.count > 0 {
+			line += fmt.Sprintf(", %s %d", rare.what, rare.count)
+		}
+	}
+	fmt.Fprintln(os.Stderr, line)
 }

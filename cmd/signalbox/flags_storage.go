@@ -1,6 +1,8 @@
 package main
 
 import (
+	"time"
+
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
@@ -17,6 +19,7 @@ func (s *storageFlags) FlagGroups() []settings.Group {
 		settings.Size(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),
 		settings.Text(&c.NATS.URL, "nats-url", "URL", "Be a node of the cluster on this NATS, and store there. Several URLs are separated by commas."),
 		settings.Text(&c.NATS.Prefix, "nats-prefix", "NAME", "The start of every subject and stream name, so that deployments can share a NATS."),
+		settings.Text(&c.NATS.Domain, "nats-domain", "NAME", "The JetStream domain that holds the store, as when the gateway connects to a leaf node."),
 		settings.Text(&c.NATS.Credentials, "nats-creds", "FILE", "A NATS credentials file."),
 		settings.Text(&c.NATS.CA, "nats-ca", "FILE", "PEM certificates that verify the NATS servers."),
 		settings.Text(&c.NATS.Cert, "nats-cert", "FILE", "The PEM certificate that this node shows to NATS."),
@@ -30,5 +33,7 @@ func seedFlags(c *gateway.SeedConfig) settings.Group {
 		settings.Texts(&c.ForwardAllow, "forward-allow", "The URLs of other servers that may be dialled for a client; * is any public address."),
 		settings.Count(&c.MaxForwards, "max-forwards", "Servers that one client forwards to."),
 		settings.Count(&c.MaxQueues, "max-queues", "Queues, on all nodes together."),
+		settings.Scalar(&c.QueueExpiry, "queue-expiry", "DURATION", "0", "Delete each queue that nobody has written to for this long; 0 keeps queues for ever.",
+			settings.DurationOr(0, time.Second)),
 	}}
 }

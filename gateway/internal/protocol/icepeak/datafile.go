@@ -1,9 +1,12 @@
 package icepeak
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -12,34 +15,69 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 )
+
+// loadedNote names the store's record of the data file that was loaded: its fingerprint.
+const loadedNote = "data-file"
 
 // LoadDataFile makes Icepeak's data file, with its journal, the document of a store that has none yet. It only
 // reads the files, and stores all of them or nothing.
-func LoadDataFile(ctx context.Context, stored *document.Document, name string, log *slog.Logger) error {
+func LoadDataFile(ctx context.Context, doc *document.Document, notes *meta.Meta, name string, log *slog.Logger) error {
 	log = log.With("file", name)
-	err := document.ErrExists
-	if !stored.Written() {
-		var root tree.Value
-		if root, err = readDataFile(name, log); err != nil {
-			return err
-		}
-		if !root.Exists() {
-			// The store stays unwritten, so a mistyped name can still be put right.
-			log.Warn("the data file is missing or empty: starting with {}")
-			return nil
-		}
-		err = stored.Import(ctx, root)
+	if doc.Written() {
+		return reportSkipped(ctx, notes, name, log)
 	}
-	switch {
+	root, err := readDataFile(name, log)
+	if err != nil {
+		return err
+	}
+	if !root.Exists() {
+		// The store stays unwritten, so a mistyped name can still be put right.
+		log.Warn("the data file is missing or empty: starting with {}")
+		return nil
+	}
+	switch err = doc.Import(ctx, root); {
 	case errors.Is(err, document.ErrExists):
-		log.Info("the store already holds a document: the data file is not loaded")
+		log.Info("another node has just written the document: the data file is not loaded")
+		return nil
 	case err != nil:
 		return fmt.Errorf("load %s: %w", name, err)
-	default:
-		log.Info("loaded the data file: from now on changes go to the store, not to the file", "bytes", stored.Root().Size())
 	}
+	log.Info("loaded the data file: from now on changes go to the store, not to the file", "bytes", doc.Root().Size())
+	return notes.UpdateNote(ctx, loadedNote, func([]byte) []byte { return fingerprint(name) })
+}
+
+// reportSkipped warns of a data file whose content never reached the store.
+func reportSkipped(ctx context.Context, notes *meta.Meta, name string, log *slog.Logger) error {
+	loaded, err := notes.Note(ctx, loadedNote)
+	if err != nil {
+		return err
+	}
+	if present := fingerprint(name); present == nil || bytes.Equal(present, loaded) {
+		log.Info("the store already holds a document: the data file is not loaded")
+		return nil
+	}
+	log.Warn("the data file is not loaded, because the store already holds a document, and the store has no record of " +
+		"having loaded this file. To load it, start with a new --data-dir or --nats-prefix, or PUT the file to the " +
+		"document's root, which replaces the document. If the file was loaded before, leave out --data-file")
 	return nil
+}
+
+// fingerprint returns a hash of the data file and its journal, and nil if neither has anything to read.
+func fingerprint(name string) []byte {
+	hash, size := sha256.New(), int64(0)
+	for _, name := range []string{name, name + ".journal"} {
+		if file, err := os.Open(name); err == nil {
+			n, _ := io.Copy(hash, file) // what cannot be read makes the file look different
+			size += n
+			_ = file.Close() // opened for reading only
+		}
+	}
+	if size == 0 {
+		return nil
+	}
+	return hash.Sum(nil)
 }
 
 // readDataFile returns an absent value if neither file has anything in it.

@@ -1,0 +1,106 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/bytedance/sonic"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+)
+
+const (
+	defaultQueuePage = "100"
+	maxQueuePage     = 1000
+	// queueTimeout is how long a request about queues waits for the store.
+	queueTimeout = time.Minute
+)
+
+var queueCursor = regexp.MustCompile(`^([A-Za-z0-9_-]{22})?$`)
+
+type queuePage struct {
+	Queues []queueSummary `json:"queues"`
+	Next   string         `json:"next,omitempty"`
+}
+
+type queueSummary struct {
+	ID        string    `json:"id"`
+	Length    uint64    `json:"length"`
+	Bytes     uint64    `json:"bytes"`
+	LastWrite time.Time `json:"lastWrite"`
+	Damaged   bool      `json:"damaged,omitempty"`
+}
+
+// HandleQueues adds the routes that list and delete Seed's queues. deleted is called for each deletion.
+func (s *Server) HandleQueues(all *queues.Queues, deleted func()) {
+	s.Handle("/queues", func(x *web.Exchange) {
+		if x.Allow(http.MethodGet) {
+			listQueues(x, all)
+		}
+	})
+	s.Handle("/queues/NAME", func(x *web.Exchange) {
+		if x.Allow(http.MethodDelete) && deleteQueue(x, all) {
+			deleted()
+		}
+	})
+}
+
+func listQueues(x *web.Exchange, all *queues.Queues) {
+	text, _ := x.Query("limit")
+	size, err := strconv.Atoi(cmp.Or(text, defaultQueuePage))
+	if err != nil || size < 1 || size > maxQueuePage {
+		x.Error(http.StatusBadRequest, fmt.Errorf("limit must be a number from 1 to %d", maxQueuePage))
+		return
+	}
+	after, _ := x.Query("after")
+	if !queueCursor.MatchString(after) {
+		x.Error(http.StatusBadRequest, errors.New(`after must be the "next" of an earlier page`))
+		return
+	}
+	ctx, cancel := context.WithTimeout(x.Context(), queueTimeout)
+	defer cancel()
+	summaries, next, err := all.List(ctx, after, size)
+	if err != nil {
+		x.Error(http.StatusServiceUnavailable, err)
+		return
+	}
+	page := queuePage{Queues: make([]queueSummary, len(summaries)), Next: next}
+	for i, s := range summaries {
+		page.Queues[i] = queueSummary{ID: s.Queue, Length: s.Length, Bytes: s.Bytes, LastWrite: s.LastWrite, Damaged: s.Damaged}
+	}
+	body, err := sonic.ConfigStd.Marshal(&page)
+	if err != nil {
+		x.Error(http.StatusInternalServerError, err)
+		return
+	}
+	x.JSON(http.StatusOK, body)
+}
+
+func deleteQueue(x *web.Exchange, all *queues.Queues) (deleted bool) {
+	queue, err := url.PathUnescape(strings.TrimPrefix(x.Path, "/queues/"))
+	if err != nil {
+		x.Error(http.StatusBadRequest, err)
+		return false
+	}
+	ctx, cancel := context.WithTimeout(x.Context(), queueTimeout)
+	defer cancel()
+	switch err = all.Delete(ctx, queue); {
+	case errors.Is(err, store.ErrNotFound):
+		x.Error(http.StatusNotFound, errors.New("there is no queue with this id"))
+	case err != nil:
+		x.Error(http.StatusServiceUnavailable, err)
+	default:
+		x.Response.SetStatusCode(http.StatusNoContent)
+	}
+	return err == nil
+}
