@@ -48,5 +48,5 @@ func (g *Gateway) readiness() error {
 	case g.cluster != nil && !g.cluster.Connected():
 		return errors.New("NATS is unreachable")
 	}
-	return nil
+	return g.storeReadiness()
 }

@@ -46,6 +46,11 @@ func (s *serveCmd) Run(ctx context.Context) error {
 	if err != nil {
 		return usageError{err}
 	}
+	if s.redisURL != "" {
+		if err := redis.CheckURL(s.redisURL); err != nil {
+			return usageError{fmt.Errorf("--redis-url: %w", err)}
+		}
+	}
 	if s.checkOnly {
 		_, err := fmt.Print(s.report, "The settings are valid.\n")
 		return err

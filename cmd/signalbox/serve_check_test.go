@@ -31,13 +31,18 @@ func TestCheckPrintsEachSettingWithItsSourceAndNoSecret(t *testing.T) {
 func TestEveryBadSettingExitsWith2(t *testing.T) {
 	t.Parallel()
 	for args, want := range map[string]string{
-		"serve --fsync never":                       "--fsync",
-		"serve --check --protocols mqtt":            "--protocols",
-		"serve --enable-jwt-auth":                   "--jwt-secret",
-		"serve --tls-cert absent --tls-key absent":  "--tls-cert",
-		"serve --allow-origin example.com/a":        "--allow-origin",
-		"serve --protocols signal --listen seed=:1": "--listen",
-		"health --admin off --listen seed=:1":       "--listen",
+		"serve --check --redis-url http://a":                 "--redis-url",
+		"serve --check --nats-prefix a.b":                    "--nats-prefix",
+		"serve --check --nats-url nats://a --nats-ca absent": "--nats-ca",
+		"backup --fsync never f":                             "--fsync",
+		"token --unsigned --admin --expires soon":            "--expires",
+		"serve --fsync never":                                "--fsync",
+		"serve --check --protocols mqtt":                     "--protocols",
+		"serve --enable-jwt-auth":                            "--jwt-secret",
+		"serve --tls-cert absent --tls-key absent":           "--tls-cert",
+		"serve --allow-origin example.com/a":                 "--allow-origin",
+		"serve --protocols signal --listen seed=:1":          "--listen",
+		"health --admin off --listen seed=:1":                "--listen",
 	} {
 		if code, _, stderr := outcome(t, signalbox(t, strings.Fields(args)...)); code != exitUsage || !strings.Contains(stderr, want) {
 			t.Errorf("%s: exit status %d: %s", args, code, stderr)
