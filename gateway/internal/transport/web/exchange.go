@@ -168,9 +168,6 @@ func (x *Exchange) FromEventSource() bool { return x.head.FromEventSource() }
 // Addr returns the client's address.
 func (x *Exchange) Addr() netip.Addr { return x.addr }
 
-// Token returns the bearer token, or "".
-func (x *Exchange) Token() string { return bearerToken(&x.head) }
-
 // Allow reports whether the method is one of those given, and answers 405 if not.
 func (x *Exchange) Allow(methods ...string) bool {
 	if slices.Contains(methods, x.Method()) {

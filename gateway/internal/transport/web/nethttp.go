@@ -54,9 +54,6 @@ func standardRequest(h *request.Head, client netip.Addr) *http.Request {
 	return r
 }
 
-// Head returns the request's head as it was sent.
-func (x *Exchange) Head() []byte { return x.head.Raw }
-
 type standardWriter struct {
 	x      *Exchange
 	header http.Header

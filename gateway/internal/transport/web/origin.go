@@ -95,7 +95,7 @@ func (o Origins) check(h *request.Head, route *Route) error {
 		return errAdminOrigin
 	case route.Access == Operators && !o.isAdminHost(string(h.Host)):
 		return errAdminHost
-	case route.Access >= Operators || !fromPage || len(o.allowed) == 0 || o.Trusts(h):
+	case route.Access >= Operators || !fromPage || len(o.allowed) == 0 || o.trusts(h):
 		return nil
 	case sameHost(h):
 		return errOwnOrigin
@@ -103,10 +103,10 @@ func (o Origins) check(h *request.Head, route *Route) error {
 	return errOrigin
 }
 
-// Trusts reports whether the request's Origin is in --allow-origin or is the gateway's
+// trusts reports whether the request's Origin is in --allow-origin or is the gateway's
 // own. An Origin that equals Host proves nothing by itself: a stranger can point a
 // name at this machine (DNS rebinding), though not an address or localhost.
-func (o Origins) Trusts(h *request.Head) bool {
+func (o Origins) trusts(h *request.Head) bool {
 	page := pageOrigin(h)
 	if slices.ContainsFunc(o.allowed, func(a origin) bool { return a.covers(page) }) || slices.Contains(o.own, page) {
 		return true
