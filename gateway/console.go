@@ -32,9 +32,9 @@ func (g *Gateway) natsPart() console.Part {
 	case g.store == nil:
 		return console.Part{Name: "NATS", Detail: "not needed"}
 	case g.cluster == nil:
-		return console.Part{Name: "NATS", Detail: "embedded"}
+		return console.Part{Name: "NATS", Detail: "embedded", Problem: problem(g.storeReadiness())}
 	case g.cluster.Connected():
-		return console.Part{Name: "NATS", Detail: "connected"}
+		return console.Part{Name: "NATS", Detail: "connected", Problem: problem(g.storeReadiness())}
 	}
 	return console.Part{Name: "NATS", Problem: "unreachable"}
 }

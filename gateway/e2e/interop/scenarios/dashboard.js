@@ -29,6 +29,8 @@ export async function moves(stage) {
   await legend(page, "messages", "published", "0");
   await page.getByText("Nothing is being published").waitFor();
   await page.locator("#services li", { hasText: "NATSembedded" }).waitFor();
+  await page.locator("#store div", { hasText: /^Seed queues0 of 1/ }).waitFor();
+  await page.locator("#figures div", { hasText: /^Connections0$/ }).waitFor(); // the page's own are not clients
 
   const clients = await load(stage, markup, 1);
   await legend(page, "connections", "peers", "3");

@@ -3,6 +3,7 @@
 import { byId, element, reason, setState } from "../common/dom.js";
 import { Chart } from "./chart.js";
 import { bytes, count } from "./format.js";
+import { showStore } from "./store.js";
 import { showBusiest } from "./topics.js";
 
 /** @import { Values } from "./chart.js" */
@@ -67,6 +68,7 @@ function show(now, before) {
     refusals.add(time, rates(before, now, "refusals_total"));
   }
   showBusiest(now.busiest);
+  showStore(metrics);
   byId("services", HTMLElement).replaceChildren(...now.services.map(partRow));
   byId("nodes", HTMLElement).replaceChildren(...now.nodes.map(partRow));
 }
