@@ -53,6 +53,7 @@ type Loop struct {
 	// See handle.
 	idleSince   time.Duration // never while there is work to finish
 	batchEvents int
+	loneLeft    int
 
 	// Loops with new tasks from this one; owesWake is by their index.
 	toWake   []*Loop

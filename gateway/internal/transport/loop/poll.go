@@ -1,8 +1,8 @@
 package loop
 
 import (
-	"runtime"
 	"time"
+	_ "unsafe" // for go:linkname
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
 )
@@ -12,26 +12,30 @@ import (
 // would pay that for every message, so it treats an event that ends a sleep as
 // a whole batch: it flushes at once and goes straight back to a blocking wait.
 const (
-	// sleptAfter is a wait so long that the loop must have slept.
+	// sleptAfter is a wait so long that the loop has probably slept.
 	sleptAfter = 20 * time.Microsecond
-	// smallBatch is a count of events after which more are unlikely to be waiting.
-	smallBatch = 8
-	// yieldInterval is below the 10 ms after which Go's monitor thread preempts a
-	// goroutine, and then polls rapidly for a while.
-	yieldInterval = 7 * time.Millisecond
+	// A poll that finds very many events takes that long too. So after this many
+	// lone events, a corked batch must show that batches are still small.
+	loneEvents = 48
+	// smallBatch is the most events, with the Woken, for which corking does not pay.
+	smallBatch = 3
 )
+
+// goyield is runtime.Gosched without waking another thread, which would then
+// often take the loop over. The runtime keeps it available to other packages.
+//
+//go:linkname goyield runtime.goyield
+func goyield()
 
 // serve is the loop's goroutine.
 func (l *Loop) serve() error {
-	var yielded time.Duration
 	for !l.server.stopping.Load() {
 		if err := l.poller.Poll(); err != nil {
 			return err
 		}
-		if l.now-yielded > yieldInterval {
-			yielded = l.now
-			runtime.Gosched()
-		}
+		// This runs the goroutines that the batch started. It also keeps Go's monitor
+		// thread from preempting the loop, after which that thread polls rapidly.
+		goyield()
 	}
 	return nil
 }
@@ -40,24 +44,30 @@ func (l *Loop) serve() error {
 // endBatch, which makes up for a Woken that is dropped with it.
 func (l *Loop) handle(fd int, events poller.Events) (more bool) {
 	l.readClock()
-	slept := l.now-l.idleSince > sleptAfter
+	slept := l.loneLeft > 0 && l.now-l.idleSince > sleptAfter
 	l.idleSince = never
 	l.batchEvents++
 	switch {
 	case fd == poller.Woken:
 	case slept:
+		l.loneLeft--
 		l.tasks.awake.Store(true) // endBatch follows, so nothing needs to wake the loop
 		l.dispatch(fd, events, 1)
 	default:
 		if l.dispatch(fd, events, acceptsPerPoll); len(l.dirty) > 0 || len(l.toWake) > 0 {
 			l.wake()
-		} else if !l.tasks.awake.Load() {
-			l.idleSince = l.now
+		} else if !l.tasks.awake.Load() { // no batch to end
+			l.batchEvents, l.idleSince = 0, l.now
 		}
 		return true
 	}
 	l.endBatch()
-	busy := l.batchEvents >= smallBatch || l.tasks.awake.Load()
+	busy := l.batchEvents > smallBatch || l.tasks.awake.Load()
+	if busy {
+		l.loneLeft = 0
+	} else if fd == poller.Woken {
+		l.loneLeft = loneEvents
+	}
 	l.batchEvents, l.idleSince = 0, l.now
 	// Without a spare processor, other goroutines need the poller to yield to them.
 	return (busy || !l.server.spareProcessor) && !l.server.stopping.Load()
