@@ -1,0 +1,74 @@
+package partitions
+
+import (
+	"encoding/json"
+	"net/url"
+	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
+)
+
+// expectPolled polls for the numbers from first to last, with no notice and nothing else.
+func expectPolled(t *testing.T, p gt.Poller, first, last int) {
+	t.Helper()
+	for next := first; next <= last; {
+		events := p.Poll("&wait=20")
+		var batch []struct{ Data int }
+		if len(events) != 1 || json.Unmarshal([]byte(events[0].Data), &batch) != nil {
+			t.Fatalf("subscriber %s got %.300v, want message %d", p.ID, events, next)
+		}
+		for _, m := range batch {
+			if m.Data != next || next > last {
+				t.Fatalf("subscriber %s got %d, want %d of %d", p.ID, m.Data, next, last)
+			}
+			next++
+		}
+	}
+}
+
+// Each case holds up a poll and an unsubscribe until their client has gone on elsewhere.
+func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly, Pinned: true})
+	owner, other := c.Nodes[0], c.Nodes[1]
+	front := relay.New(t, owner.Addr)
+	for name, fault := range map[string]struct {
+		via        *gt.Target
+		start, end func()
+		holdsPosts bool // before they reach a gateway, which then cannot tell that they are late
+	}{
+		"a black-holed node":   {other.Target, c.Links(1).BlackHole, c.Heal, false},
+		"a paused node":        {other.Target, other.Pause, other.Resume, true},
+		"a black-holed client": {owner.Via(front.Addr), front.BlackHole, front.Heal, true},
+	} {
+		t.Log(name)
+		p := gt.Poller{Target: owner.Target, ID: name}
+		p.Post(`{"type":"subscribe","topics":[%q]}`, name)
+		fault.start()
+		requests := []string{"GET " + p.Path(), "GET " + p.Path() + "&wait=20"}
+		if !fault.holdsPosts {
+			requests = append(requests, "POST "+p.Path()+"&message="+url.QueryEscape(`{"type":"unsubscribe","topics":["`+name+`"]}`))
+		}
+		var late []*gt.Raw
+		for _, request := range requests {
+			conn := fault.via.Raw()
+			conn.Send(request + " HTTP/1.1\r\nHost: x\r\nContent-Length: 0\r\n\r\n")
+			_ = conn.CloseWrite() // to the gateway the same as Close, and the test sees when it is done
+			late = append(late, conn)
+		}
+
+		publishNumbers(t, owner, name, 1, 1)
+		expectPolled(t, p, 1, 1)
+		p.Post(`{"type":"subscribe","topics":[%q]}`, name)
+		publishNumbers(t, owner, name, 2, 3)
+		fault.end()
+		for _, conn := range late {
+			_, _ = conn.Reader.Discard(1 << 20) // up to its end
+		}
+		c.AwaitHealthy()
+		publishNumbers(t, owner, name, 4, 4)
+		expectPolled(t, p, 2, 4)
+	}
+}
