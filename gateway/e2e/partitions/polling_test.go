@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"net/url"
 	"testing"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
@@ -59,6 +60,7 @@ func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
 			late = append(late, conn)
 		}
 
+		time.Sleep(1500 * time.Millisecond) // the client's timeout
 		publishNumbers(t, owner, name, 1, 1)
 		expectPolled(t, p, 1, 1)
 		p.Post(`{"type":"subscribe","topics":[%q]}`, name)

@@ -133,9 +133,6 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 	if err != nil {
 		return 0, err
 	}
-	if err := m.store.CheckRoom(len(text)); err != nil {
-		return 0, err
-	}
 	if !m.quota.Fresh() {
 		if err := m.store.Retry(ctx, m.quota.Refresh); err != nil {
 			return 0, err
@@ -145,10 +142,13 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 		return 0, err
 	}
 	token, tag := log.Token(sub.ID), binary.BigEndian.AppendUint64(nil, rand.Uint64())
-	repeated := false
+	write, repeated := m.stream.Write, false
+	if sub.Revision != 0 { // so that a mailbox can change its owner in a full store
+		write = m.stream.WriteReserved
+	}
 	err = m.store.Retry(ctx, func(ctx context.Context) (err error) {
 		defer func() { repeated = true }()
-		revision, err = m.stream.Write(ctx, m.split(token, sub.Revision, tag, text)...)
+		revision, err = write(ctx, m.split(token, sub.Revision, tag, text)...)
 		if !repeated || !errors.Is(err, store.ErrConflict) {
 			return err
 		}
@@ -188,11 +188,11 @@ func (m *Map) split(token string, revision uint64, tag, text []byte) []*nats.Msg
 
 // Delete removes the record for id, unless it was put again after the given revision. 0 removes any revision.
 func (m *Map) Delete(ctx context.Context, id string, revision uint64) error {
-	options := []jetstream.StreamPurgeOpt{jetstream.WithPurgeSubject(m.stream.Root + log.Token(id) + ".*")}
+	before := revision
 	if revision != 0 {
-		options = append(options, jetstream.WithPurgeSequence(revision+1))
+		before++
 	}
-	return m.store.Retry(ctx, func(ctx context.Context) error { return m.stream.JS.Purge(ctx, options...) })
+	return m.store.Retry(ctx, func(ctx context.Context) error { return m.stream.Purge(ctx, log.Token(id)+".*", before) })
 }
 
 // Each calls visit for every record, oldest Put first, and stops at its first error. A record that is put meanwhile

@@ -48,7 +48,7 @@ func (o *Registry) forward(ctx context.Context, owner uint64, r request) (Batch,
 		a, err := o.ask(owner, request{Op: opTicket, ID: r.ID, Grant: r.Grant})
 		if err != nil {
 			return Batch{}, err
-		} else if ctx.Err() != nil {
+		} else if o.abandoned(ctx, &r) {
 			return Batch{}, errRetry
 		}
 		r.Ticket = a.Ticket

@@ -20,6 +20,8 @@ import (
 type Caller struct {
 	ID    string
 	Grant *auth.Grant
+	// Closed, if set, reports whether the client has closed its side. It may block.
+	Closed func() bool
 	// Token is not used.
 	Token string
 }
@@ -78,10 +80,14 @@ type request struct {
 	decoded    signal.Message
 	local      *Reader // that Reader, if it is on this node
 	receipt    *receipt
+	closed     func() bool
+	started    time.Duration
 	orphanedAt time.Duration // see mayAdopt
 }
 
-func (c Caller) request(op operation) request { return request{Op: op, ID: c.ID, grant: c.Grant} }
+func (c Caller) request(op operation) request {
+	return request{Op: op, ID: c.ID, grant: c.Grant, closed: c.Closed}
+}
 
 // readRequest returns a read whose batch is offered until its receipt is settled.
 func (o *Registry) readRequest(caller Caller, after uint64, size int) request {

@@ -14,6 +14,8 @@ const (
 	requestTimeout = 12 * time.Second
 	// checkTimeout is how long an owner waits for the store before it trusts its own mailbox.
 	checkTimeout = time.Second
+	// slowRequest is the time after which a client may have timed out.
+	slowRequest = time.Second
 	// adoptionDelay is how long a dead owner must stay dead after the store has
 	// answered. When a partition heals, the store may answer before the nodes do.
 	adoptionDelay = time.Second
@@ -24,26 +26,37 @@ var errRetry = errors.New("the subscriber's mailbox is busy, moving or on a node
 
 // do runs a request wherever its mailbox is, and waits while that cannot serve it.
 func (o *Registry) do(ctx context.Context, r request) (Batch, error) {
-	for start, tries := o.now(), 0; ; tries++ {
-		if r.Order == SideBySide && o.now()-start > subscribeGrace {
+	r.started = o.now()
+	for tries := 0; ; tries++ {
+		if r.Order == SideBySide && o.now()-r.started > subscribeGrace {
 			r.Order = graceOver
 		}
 		batch, err := o.try(ctx, &r)
 		switch {
 		case !errors.Is(err, errRetry):
 			return batch, err
-		case ctx.Err() != nil || o.now()-start > requestTimeout:
+		case o.abandoned(ctx, &r) || o.now()-r.started > requestTimeout:
 			return batch, unavailable(err)
 		}
 		time.Sleep(min(time.Duration(tries*tries)*time.Millisecond, 200*time.Millisecond))
 	}
 }
 
+// abandoned reports whether a request's client has given up. A client may close its
+// side and still wait for the answer, so that counts only once the request is slow.
+func (o *Registry) abandoned(ctx context.Context, r *request) bool {
+	slow := slowRequest
+	if r.Order != InOrder {
+		slow += subscribeGrace
+	}
+	return ctx.Err() != nil || o.Cluster != nil && r.closed != nil && o.now()-r.started > slow && r.closed()
+}
+
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
 	record, err := o.lookUp(r.ID, b != nil)
 	switch {
-	case ctx.Err() != nil: // the client left while the store was being asked
+	case o.abandoned(ctx, r): // while the store was being asked
 		return Batch{}, errRetry
 	case b != nil && errors.Is(err, store.ErrUnavailable): // just after a partition
 		return Batch{}, errRetry
