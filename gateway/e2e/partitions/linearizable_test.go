@@ -58,7 +58,7 @@ type storeHistory struct {
 
 var logicalClock atomic.Int64
 
-func (h *storeHistory) record(s step, do func() string) string {
+func (h *storeHistory) record(s storeOp, do func() string) string {
 	call := logicalClock.Add(1)
 	outcome := do()
 	op := porcupine.Operation{Input: s, Call: call, Output: outcome, Return: logicalClock.Add(1)}
