@@ -8,7 +8,6 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/signal"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -59,16 +58,13 @@ func (g *Gateway) joinCluster(ctx context.Context) error {
 	if g.cluster == nil {
 		return nil
 	}
-	notes, err := meta.Open(ctx, g.store)
-	if err != nil {
-		return err
-	}
-	dial := func(options ...nats.Option) (*nats.Conn, error) { return g.cfg.NATS.dial("cluster", options...) }
+	g.cluster.Isolated = func() bool { return g.storage.monitor.Err() != nil }
+	dial := func(options ...nats.Option) (*nats.Conn, error) { return g.dialNATS("cluster", options...) }
 	if err := g.cluster.Connect(ctx, dial); err != nil {
 		return err
 	}
 	g.onStop(g.cluster.Close)
-	return g.cluster.Start(ctx, notes)
+	return g.cluster.Start(ctx, g.storage.meta)
 }
 
 // PollingConfig configures signalling over HTTP.

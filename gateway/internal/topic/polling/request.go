@@ -22,8 +22,6 @@ type Caller struct {
 	Grant *auth.Grant
 	// Closed, if set, reports whether the client has closed its side. It may block.
 	Closed func() bool
-	// Token is not used.
-	Token string
 }
 
 // refusal is an error with its HTTP status.
