@@ -1,10 +1,12 @@
 package api_test
 
 import (
+	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
+	"unicode/utf16"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
@@ -67,6 +69,51 @@ func TestFeedsAndPublishing(t *testing.T) {
 		gt.EqualJSON(t, g.Admin("GET", "/api/topics/x%2Fy", "").Body, fmt.Sprintf(`{"topic":"x/y","peers":[%d],"clients":2,"others":0}`, id))
 		gt.EqualJSON(t, g.Admin("GET", "/api/topics/none", "").Body, `{"topic":"none","peers":[],"clients":0,"others":0}`)
 	}, topicsOnly)
+}
+
+func TestAFieldIsDroppedOnlyWhereItClashes(t *testing.T) {
+	g := gt.Start(t, topicsOnly)
+	feed, signal, peer := g.Stream("/events?topic=t"), g.Subscribe("t"), g.Dial("/peers")
+	peer.Send(`{"type":2,"topic":"t"}`)
+	peer.Read()
+	g.Admin("POST", "/api/publish", `{"topic":"t","data":1,"src":"camera","clients":"all"}`)
+	feed.Expect(`{"topic":"t","data":1,"src":"camera","clients":"all"}`)
+	signal.Expect(`{"type":"publish","topic":"t","data":1,"src":"camera","clients":1}`)
+	if got := peer.Read(); strings.Contains(got, "camera") {
+		t.Errorf("the peer got %s", got)
+	} else {
+		gt.EqualJSON(t, got, `{"type":6,"topic":"t","data":1,"clients":"all","src":0}`)
+	}
+}
+
+func TestPublishingTakesTheEncodingsThatAPUTTakes(t *testing.T) {
+	g := gt.Start(t)
+	feed := g.Stream("/events?topic=t")
+	const text = `{"topic":"t","data":"é😀"}` + "\r\n"
+	encode := func(order binary.AppendByteOrder, units ...uint16) string {
+		var body []byte
+		for _, unit := range units {
+			body = order.AppendUint16(body, unit)
+		}
+		return string(body)
+	}
+	marked := utf16.Encode([]rune("\ufeff" + text))
+	for body, taken := range map[string]bool{
+		encode(binary.LittleEndian, marked...):                true,
+		encode(binary.BigEndian, marked...):                   true,
+		encode(binary.LittleEndian, marked[1:]...):            false,
+		encode(binary.LittleEndian, marked...)[:21]:           false,
+		encode(binary.LittleEndian, 0xfeff, '"', 0xd800, '"'): false,
+		"\xff\xfe": false,
+	} {
+		put, published := g.Do("PUT", "/icepeak/t", body), g.Admin("POST", "/api/publish", body)
+		if taken != (put.Status == 202) || taken != (published.Status == 200) || !taken && put.Body != published.Body {
+			t.Errorf("%q: the PUT got %+v, and publishing %+v", body, put, published)
+		}
+		if taken {
+			feed.Expect(text)
+		}
+	}
 }
 
 func TestPagesListEachTopicOnce(t *testing.T) {
