@@ -9,7 +9,8 @@ async function connect(page, protocol) {
   await button(page, "Clear").click();
   await button(page, "Connect").click();
   await logged(page, "note", "Connected to");
-  if (protocol === "Packets") await logged(page, "got", '"peers"'); // so that the first tab is the one to get a Hello
+  if (protocol === "Centrifuge") await logged(page, "got", '"subscribe"');
+  if (protocol === "Peers") await logged(page, "got", '"peers"'); // so that the first tab is the one to get a Hello
 }
 
 async function send(page, example) {
@@ -31,7 +32,7 @@ async function signalling(a, b) {
 
 // What two connected tabs do in each protocol, with the examples as they come.
 const conversations = {
-  async Packets(a, b) {
+  async Peers(a, b) {
     await logged(a, "got", '"type":7');
     await send(a, "Broadcast");
     await logged(b, "got", /"Hello, everyone","src":\d/);
@@ -49,6 +50,10 @@ const conversations = {
   async "Event feed"(a, b) {
     await send(a, "Publish");
     await logged(b, "got", /^[\d:]+got\{"topic":"lobby".*"Hello, everyone"/);
+  },
+  async Centrifuge(a, b) {
+    await send(a, "Publish");
+    await logged(b, "got", /"push".*"Hello, everyone"/);
   },
   async Icepeak(a, b) {
     await logged(b, "got", '"code":200');
@@ -85,9 +90,32 @@ export async function everyProtocol({ open, gateway, token }) {
   }
 }
 
+export async function resume({ open, gateway, admins }) {
+  const page = await open(gateway);
+  const whileAway = async (...texts) => {
+    await button(page, "Disconnect").click();
+    await fetch(`${admins[0]}/api/publish`, { method: "POST", body: JSON.stringify(texts.map((data) => ({ topic: "lobby", data }))) });
+    await button(page, "Clear").click();
+    await button(page, "Resume").click();
+  };
+  const received = async () => (await page.locator("#log > .got").allInnerTexts()).join().match(/missed \d/g);
+  for (const [protocol, kind, gap] of [["Event feed", "error", "no longer kept"], ["Centrifuge", "got", '"was_recovering":true']]) {
+    await connect(page, protocol);
+    await whileAway("missed 1", "missed 2");
+    await logged(page, "got", "missed 2");
+    assert.deepEqual(await received(), ["missed 1", "missed 2"]);
+    await whileAway("missed 3");
+    await logged(page, "got", "missed 3");
+    assert.deepEqual(await received(), ["missed 3"]);
+    await whileAway("missed 4", "missed 5", "missed 6"); // more than the history keeps
+    await logged(page, kind, gap);
+    assert.doesNotMatch(await page.innerText("#log"), /"recovered":true|missed 4/);
+  }
+}
+
 export async function tokens(stage) {
   const page = await stage.open(stage.gateway);
-  for (const protocol of [/^Packets/, /^Event feed/]) {
+  for (const protocol of [/^Peers/, /^Event feed/]) {
     await page.getByRole("radio", { name: protocol }).check();
     await button(page, "Clear").click();
     await button(page, "Connect").click();

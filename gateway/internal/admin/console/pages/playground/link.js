@@ -54,17 +54,19 @@ export class Link {
     this.#context = context;
     this.#listener = listener;
 
-    const url = address(protocol, context);
+    const shown = address(protocol, context);
+    const url = new URL(shown);
     if (context.token) url.searchParams.set("access_token", context.token);
     const source = protocol.transport === "socket" ? this.#socket(url) : this.#stream(url);
-    source.onmessage = (/** @type {MessageEvent<string>} */ event) => listener.traffic("got", event.data);
+    source.onmessage = (/** @type {MessageEvent<string>} */ event) => this.#receive(event);
     source.onopen = () => {
       this.#opened = true;
-      this.#become("open", "note", `Connected to ${address(protocol, context)}`);
+      this.#become("open", "note", `Connected to ${shown}`);
+      if (protocol.id === "events" && !context.eventId) this.#findEventId().catch(() => {}); // the first event has one too
     };
     this.#source = source;
     this.#queue = new Promise((resolve) => source.addEventListener("open", resolve));
-    if (protocol.join) this.send(JSON.stringify(protocol.join(context)));
+    for (const message of protocol.join ?? []) this.send(JSON.stringify(message(context)));
   }
 
   /** @param {string} text a message, or an HTTP request */
@@ -78,6 +80,26 @@ export class Link {
     else this.#source.close();
   }
 
+  /** @param {MessageEvent<string>} event */
+  #receive({ data, lastEventId }) {
+    if (data === this.#protocol.ping && this.#source instanceof WebSocket) {
+      this.#source.send(data);
+      return;
+    }
+    if (this.#protocol.id === "events" && lastEventId) this.#context.eventId = lastEventId;
+    // A Centrifuge frame may hold several messages, one a line.
+    for (const message of this.#protocol.id === "centrifuge" ? data.trim().split("\n") : [data]) this.#listener.traffic("got", message);
+  }
+
+  /** A feed with history starts with an id. An EventSource shows it only with an event, so a plain request reads it. */
+  async #findEventId() {
+    const reader = (await this.#fetch(this.#protocol.path(this.#context), "GET")).body?.getReader();
+    const start = new TextDecoder().decode((await reader?.read())?.value);
+    this.#context.eventId ??= /^id: (.+)\n/m.exec(start)?.[1];
+    this.#listener.changed();
+    await reader?.cancel();
+  }
+
   /** @param {URL} url */
   #socket(url) {
     const socket = new WebSocket(url);
@@ -88,6 +110,7 @@ export class Link {
   /** @param {URL} url */
   #stream(url) {
     const stream = new EventSource(url);
+    stream.addEventListener("gap", (event) => this.#listener.traffic("error", `Some publications are no longer kept: ${event.data}`));
     stream.onerror = (event) => {
       if (event instanceof MessageEvent) this.#listener.traffic("error", event.data); // the gateway's own error event
       else if (stream.readyState === EventSource.CLOSED) this.#lost("The stream has ended");

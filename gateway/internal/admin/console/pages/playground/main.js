@@ -32,6 +32,7 @@ function newContext() {
 function reset() {
   link?.close();
   context = newContext();
+  showState();
   byId("address", HTMLElement).textContent = address(protocol, context).href;
   const hash = `#${new URLSearchParams({ protocol: protocol.id, topic: context.topic })}`;
   history.replaceState(null, "", hash);
@@ -52,7 +53,7 @@ function showState() {
   else if (connected()) setState(lamp, "waiting", "Connecting");
   else setState(lamp, "off", "Not connected");
   const button = byId("connect", HTMLButtonElement);
-  button.textContent = connected() ? "Disconnect" : "Connect";
+  button.textContent = connected() ? "Disconnect" : context.eventId || context.position ? "Resume" : "Connect";
   button.classList.toggle("primary", !connected());
 }
 

@@ -1,18 +1,27 @@
 // What the playground knows of each protocol: where it is, and what to say to it.
 
 /**
- * What examples are written from. peer and nonce are learnt from the messages that arrive.
+ * What examples are written from. peer, nonce and position are learnt from the messages that arrive.
  * @typedef {object} Context
  * @property {string} topic
  * @property {string} token
  * @property {string} subscriber names this connection when polling
  * @property {number} peer the last other peer heard of
  * @property {number} nonce the length of the Seed queue
+ * @property {string} [eventId] where an event feed with history goes on
+ * @property {Position} [position] where a Centrifuge subscription with history goes on
  */
+
+/** @typedef {{epoch: string, offset: number}} Position */
 
 /**
  * The members of incoming messages that examples depend on.
- * @typedef {{src?: number, peers?: number[], event?: {message?: {queueId?: string, nonce?: number}}}} Incoming
+ * @typedef {object} Incoming
+ * @property {number} [src]
+ * @property {number[]} [peers]
+ * @property {{message?: {queueId?: string, nonce?: number}}} [event]
+ * @property {Partial<Position> & {publications?: {offset: number}[]}} [subscribe]
+ * @property {{channel?: string, pub?: {offset?: number}}} [push]
  */
 
 /**
@@ -24,7 +33,8 @@
  * @property {string} noun what it calls a topic
  * @property {"socket" | "stream"} transport a stream's messages are sent by POST to /signal
  * @property {(c: Context) => string} path
- * @property {(c: Context) => object} [join] sent on connecting
+ * @property {((c: Context) => object)[]} [join] sent on connecting
+ * @property {string} [ping] a message that must be answered with itself
  * @property {Record<string, (c: Context) => object | string>} examples a string is an HTTP request
  * @property {(c: Context, message: Incoming) => void} [learn]
  */
@@ -55,17 +65,22 @@ const documentPath = ({ topic }) => ["/icepeak", ...topic.split("/").filter(Bool
 /** @param {Context} c */
 const readQueue = ({ topic }) => ({ type: "subscribe", queueId: topic, nonce: 0 });
 
+/** @param {Context} c */
+const subscribeChannel = ({ topic, position }) => ({ id: 2, subscribe: { channel: topic, ...(position && { recover: true, ...position }) } });
+
+const howToResume = "If the topic matches the gateway's --history: disconnect, publish from a second tab, and resume.";
+
 /** @type {Protocol[]} */
 export const protocols = [
   {
     id: "peers",
-    name: "Packets",
+    name: "Peers",
     summary: "Rooms of peers",
     about: "Peers in a topic learn each other's ids (type 7 is a newcomer's Hello), then broadcast to all the others or write to one.",
     noun: "Topic",
     transport: "socket",
     path: () => "/peers?presence=1",
-    join: joinTopic,
+    join: [joinTopic],
     examples: {
       Broadcast: ({ topic }) => ({ type: 6, topic, data: "Hello, everyone" }),
       Direct: ({ topic, peer }) => ({ type: 4, topic, dst: peer, data: "Just for you" }),
@@ -87,7 +102,7 @@ export const protocols = [
     noun: "Topic",
     transport: "socket",
     path: () => "/signal",
-    join: subscribe,
+    join: [subscribe],
     examples: signalling,
   },
   {
@@ -98,18 +113,38 @@ export const protocols = [
     noun: "Topic",
     transport: "stream",
     path: ({ subscriber }) => `/signal?subscriber_id=${subscriber}`,
-    join: subscribe,
+    join: [subscribe],
     examples: signalling,
   },
   {
     id: "events",
     name: "Event feed",
     summary: "Server-sent events",
-    about: "A read-only feed of a topic, whichever protocol publishes to it. The example publishes by a POST to /signal.",
+    about: `A read-only feed of a topic, whichever protocol publishes to it. The example publishes by a POST to /signal. ${howToResume}`,
     noun: "Topic",
     transport: "stream",
-    path: ({ topic }) => `/events?topic=${encodeURIComponent(topic)}`,
+    path: ({ topic, eventId }) => `/events?topic=${encodeURIComponent(topic)}${eventId ? `&last_event_id=${eventId}` : ""}`,
     examples: { Publish: publish },
+  },
+  {
+    id: "centrifuge",
+    name: "Centrifuge",
+    summary: "History and presence",
+    about: `What Centrifugo's client libraries speak. A channel is a topic. ${howToResume}`,
+    noun: "Channel",
+    transport: "socket",
+    path: () => "/connection/websocket",
+    join: [({ token }) => ({ id: 1, connect: { token: token || undefined } }), subscribeChannel],
+    ping: "{}",
+    examples: {
+      Publish: ({ topic }) => ({ id: 3, publish: { channel: topic, data: "Hello, everyone" } }),
+      History: ({ topic }) => ({ id: 4, history: { channel: topic, limit: 10, reverse: true } }),
+      Presence: ({ topic }) => ({ id: 5, presence: { channel: topic } }),
+    },
+    learn(c, { subscribe, push }) {
+      if (subscribe?.epoch) c.position = { epoch: subscribe.epoch, offset: subscribe.publications?.at(-1)?.offset ?? subscribe.offset ?? 0 };
+      if (c.position && push?.channel === c.topic && push.pub?.offset) c.position.offset = push.pub.offset;
+    },
   },
   {
     id: "icepeak",
@@ -119,7 +154,7 @@ export const protocols = [
     noun: "Path",
     transport: "socket",
     path: () => "/icepeak?method=reusable",
-    join: watchPath,
+    join: [watchPath],
     examples: {
       Put: (c) => `PUT ${documentPath(c)}/greeting\n"Hello, everyone"`,
       Get: (c) => `GET ${documentPath(c)}`,
@@ -136,7 +171,7 @@ export const protocols = [
     noun: "Queue",
     transport: "socket",
     path: () => "/seed",
-    join: readQueue,
+    join: [readQueue],
     examples: {
       Append: ({ topic, nonce }) => ({
         type: "send",
