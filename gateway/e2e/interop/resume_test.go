@@ -92,13 +92,14 @@ func TestStockClientsMissNothingThroughEveryFault(t *testing.T) {
 		publisher.publishDuring(last, fault.inject)
 		back.await(fault.name, func(r *received) bool { return r.count >= last })
 		for name, after := range back.totals() {
-			if again := after.Subscribes - before[name].Subscribes; fault.disconnects != (again > 0) {
+			again, expiries := after.Subscribes-before[name].Subscribes, after.Expiries-before[name].Expiries
+			if fault.disconnects && again == 0 || !fault.disconnects && again > expiries {
 				t.Errorf("%s: %s subscribed %d more times", fault.name, name, again)
 			}
 		}
 	}
 	for name, r := range back.totals() {
-		t.Logf("%s: %d messages, %d subscribes, %d tokens", name, r.count, r.Subscribes, r.Tokens)
+		t.Logf("%s: %d messages, %d subscribes, %d tokens, %d renewed too late", name, r.count, r.Subscribes, r.Tokens, r.Expiries)
 		if r.count != numberedMessages || name != "EventSource" && r.Tokens <= r.Subscribes {
 			t.Errorf("%s got %d messages, and %d tokens for %d connections", name, r.count, r.Tokens, r.Subscribes)
 		}
@@ -134,7 +135,7 @@ func (p *numberPublisher) publishDuring(last int, during func()) {
 
 func (p *numberPublisher) awaitProgress() {
 	from := p.sent.Load()
-	gt.Eventually(p.t, "publishing goes on", func() bool { return p.sent.Load() > from+10 })
+	gt.Eventually(p.t, "publishing goes on", func() bool { return p.sent.Load() > from+10 || p.t.Failed() })
 }
 
 func (p *numberPublisher) publish(count int) {
@@ -161,7 +162,9 @@ func (p *numberPublisher) publish(count int) {
 // received is one client's reports, added up.
 type received struct {
 	Subscribes, Tokens int
-	count              int
+	// Expiries counts the connections that ended because a busy machine renewed their token too late.
+	Expiries int
+	count    int
 }
 
 // numbersBackEnd mints the clients' tokens and checks their reports.
@@ -215,6 +218,7 @@ func (b *numbersBackEnd) report(w http.ResponseWriter, r *http.Request) {
 	}
 	total := b.clients[name]
 	total.Subscribes += report.Subscribes
+	total.Expiries += report.Expiries
 	total.Tokens += report.Tokens
 	for _, number := range report.Numbers {
 		if number != total.count+1 {

@@ -24,6 +24,7 @@ type report struct {
 	Numbers    []json.RawMessage `json:"numbers"`
 	Subscribes int               `json:"subscribes"`
 	Tokens     int               `json:"tokens"`
+	Expiries   int               `json:"expiries"`
 	Faults     []string          `json:"faults"`
 }
 
@@ -53,6 +54,12 @@ func main() {
 	})
 	client.OnDisconnected(func(e centrifuge.DisconnectedEvent) {
 		note(func() { next.Faults = append(next.Faults, fmt.Sprintf("disconnected: %+v", e)) })
+	})
+	client.OnConnecting(func(e centrifuge.ConnectingEvent) {
+		const tokenExpired = 3005
+		if e.Code == tokenExpired {
+			note(func() { next.Expiries++ })
+		}
 	})
 	subscription, err := client.NewSubscription("numbers", centrifuge.SubscriptionConfig{Recoverable: true})
 	check(err)

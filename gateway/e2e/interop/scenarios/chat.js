@@ -80,3 +80,19 @@ export async function conversation({ open, gateway: chat }) {
   }
   await assertFits(second);
 }
+
+// Follows docs/guides/chat.md. The stage's gateway is the URL of the guide's file. The test runs the guide's commands
+// when it sees the messages that ask for them.
+export async function guide({ open, gateway: file, admins }) {
+  const browser = (await open(`${admins[0]}/healthz`)).context().browser(); // whose own pages may open files
+  const pages = [await browser.newPage(), await browser.newPage()];
+  for (const page of pages) await page.goto(file);
+  for (const page of pages) await page.getByText("2 online").waitFor();
+  await say(pages[0], "post");
+  for (const page of pages) await shows(page, ["post", "Welcome"]);
+  await say(pages[1], "restart");
+  const all = ["post", "Welcome", "restart", "Welcome"];
+  for (const page of pages) await shows(page, all);
+  await pages[0].reload();
+  await shows(pages[0], all);
+}

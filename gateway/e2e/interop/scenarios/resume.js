@@ -5,7 +5,7 @@ export async function numbers({ open, gateway, backEnd, token }) {
   const page = await open(backEnd);
   await page.addScriptTag({ path: "../../../docs/examples/chat/node_modules/centrifuge/dist/centrifuge.js" });
   await page.evaluate(async ({ gateway, token }) => {
-    const blank = () => ({ numbers: [], subscribes: 0, tokens: 0, faults: [] });
+    const blank = () => ({ numbers: [], subscribes: 0, tokens: 0, expiries: 0, faults: [] });
     const reports = { centrifuge: blank(), EventSource: blank() };
 
     const client = new Centrifuge(`${gateway.replace("http", "ws")}/connection/websocket`, {
@@ -16,6 +16,7 @@ export async function numbers({ open, gateway, backEnd, token }) {
       },
     });
     client.on("disconnected", (event) => reports.centrifuge.faults.push(`disconnected: ${JSON.stringify(event)}`));
+    client.on("connecting", ({ code }) => code === 3005 && reports.centrifuge.expiries++);
     const subscription = client.newSubscription("numbers", { recoverable: true });
     subscription.on("publication", ({ data }) => reports.centrifuge.numbers.push(data));
     subscription.on("subscribed", ({ wasRecovering, recovered }) => {
