@@ -49,15 +49,14 @@ type HistoryPage struct {
 // History reads a topic's history. It has every publication that was
 // acknowledged before the call, on any node.
 func (p *pubsub) History(ctx context.Context, topic string, q HistoryQuery) (HistoryPage, error) {
-	after := (*history.Position)(q.After)
-	h, err := p.awaitHistory(ctx, topic, after)
+	h, err := p.awaitHistory(ctx, topic)
 	if err != nil {
 		return HistoryPage{}, err
 	}
 	if q.Limit == 0 {
 		q.Limit = -1
 	}
-	page := h.Read(topic, history.Query{Since: after, Limit: q.Limit, Reverse: q.Reverse})
+	page := h.Read(topic, history.Query{Since: (*history.Position)(q.After), Limit: q.Limit, Reverse: q.Reverse})
 	result := HistoryPage{Newest: Position(page.Head), Complete: page.Complete, More: page.More}
 	if page.OtherEpoch {
 		return result, ErrEpoch
@@ -77,7 +76,7 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 	if callback == nil {
 		return false, errors.New("resuming needs a callback")
 	}
-	h, err := p.awaitHistory(ctx, topic, (*history.Position)(&from))
+	h, err := p.awaitHistory(ctx, topic)
 	if err != nil {
 		return false, err
 	}
@@ -155,7 +154,7 @@ func (g *Gateway) ClearHistory(ctx context.Context, topic string) error {
 	return h.Clear(ctx, topic)
 }
 
-func (p *pubsub) awaitHistory(ctx context.Context, topic string, from *history.Position) (*history.History, error) {
+func (p *pubsub) awaitHistory(ctx context.Context, topic string) (*history.History, error) {
 	if _, err := p.gateway.hub.Rooms(p.grant, []string{topic}); err != nil {
 		return nil, err
 	}
@@ -163,7 +162,7 @@ func (p *pubsub) awaitHistory(ctx context.Context, topic string, from *history.P
 	if err != nil {
 		return nil, err
 	}
-	return h, h.Await(ctx, topic, from)
+	return h, h.Await(ctx)
 }
 
 func (g *Gateway) historyOf(topic string) (*history.History, error) {

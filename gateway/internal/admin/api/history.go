@@ -68,7 +68,7 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 	if err != nil {
 		return err
 	}
-	if err := s.history().Await(x.Context(), topic, q.Since); err != nil {
+	if err := s.history().Await(x.Context()); err != nil {
 		return err
 	}
 	page := s.history().Read(topic, q)

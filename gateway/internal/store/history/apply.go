@@ -91,13 +91,11 @@ func (a *applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
 	return l.state.position, err
 }
 
-// Rewound implements log.Handler. A write shows whether the log has lost its end or a deposed leader has answered.
-func (a *applier) Rewound(ctx context.Context, end uint64) {
+// Rewound implements log.Handler. The record that it writes changes the history's id, and has the writer call rewind.
+func (a *applier) Rewound(ctx context.Context, _ uint64) {
 	l := (*Log)(a)
-	if end >= l.follower.Position() { // other records have already taken the lost ones' sequences
-		l.writer.seen.Store(math.MaxUint64)
-	}
-	_ = l.tick(ctx)
+	l.writer.seen.Store(math.MaxUint64)
+	_ = l.tick(ctx) // the follower calls again
 }
 
 // rewind starts again from what the store has, which is record seq at least.

@@ -13,8 +13,6 @@ type barrier struct {
 
 // Sync calls done when this node has every change that was acknowledged, on any node, before the call. Callers that
 // wait together share one question to the store. done must not block, and may be called before Sync returns.
-//
-// A leader that has been deposed and does not know yet may answer from old data. Confirm does not have that weakness.
 func (l *Log) Sync(done func(error)) {
 	if !l.store.Shared() {
 		done(nil) // the only node acknowledges a change after it has applied it
@@ -32,15 +30,6 @@ func (l *Log) Sync(done func(error)) {
 	}
 }
 
-// Confirm is Sync by means of a write.
-func (l *Log) Confirm(done func(error)) {
-	if !l.store.Shared() {
-		done(nil)
-	} else if err := l.Submit(Change{Kind: kindTick}, func(_ Result, err error) { done(err) }); err != nil {
-		done(err)
-	}
-}
-
 func (l *Log) runBarriers() {
 	for b, closed := &l.barrier, false; !closed; {
 		select {
@@ -55,20 +44,12 @@ func (l *Log) runBarriers() {
 		if len(waiting) == 0 {
 			continue
 		}
-		err := l.catchUp()
+		err := l.follower.Sync(l.ctx)
+		if l.ctx.Err() != nil {
+			err = errClosing
+		}
 		for _, done := range waiting {
 			done(err)
 		}
 	}
-}
-
-func (l *Log) catchUp() error {
-	stream, err := l.streams.Log.State(l.ctx)
-	if err == nil && l.follower.Position() < stream.LastSeq {
-		err = l.follower.CatchUp(l.ctx, stream.LastSeq)
-	}
-	if err != nil && l.ctx.Err() != nil {
-		return errClosing
-	}
-	return err
 }

@@ -162,10 +162,3 @@ func (l *Log) tick(ctx context.Context) error {
 		return store.Classify(ctx.Err())
 	}
 }
-
-func sleep(ctx context.Context, duration time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(duration):
-	}
-}

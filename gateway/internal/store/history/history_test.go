@@ -345,3 +345,35 @@ func FuzzDecodeRecord(f *testing.F) {
 		}
 	})
 }
+
+func TestAnImportKeepsOffsetsUnderANewID(t *testing.T) {
+	t.Parallel()
+	from := open(t, store.Options{DataDir: t.TempDir()}, Retention{Size: 2, TTL: time.Hour, MaxBytes: 1 << 20})
+	for _, topic := range []string{"a", "b", "a", "a"} {
+		from.add(topic, "-")
+	}
+	if _, err := from.try(Change{Kind: Clear, Topic: []byte("b")}); err != nil {
+		t.Fatal(err)
+	}
+	var im Importer
+	if err := Export(t.Context(), from.store, im.Topic, im.Publication); err != nil {
+		t.Fatal(err)
+	}
+	opts := store.Options{DataDir: t.TempDir()}
+	target := storetest.Open(t, opts)
+	for _, want := range []bool{true, false} { // the second commit is that of a restore that is run again
+		if empty, err := IsEmpty(t.Context(), target); empty != want || err != nil || im.Commit(t.Context(), target) != nil {
+			t.Fatalf("empty is %t, %v", empty, err)
+		}
+	}
+	target.Close()
+
+	to := open(t, opts, plenty)
+	want, oldID := from.topic("a")
+	if got, id := to.topic("a"); id == oldID || !reflect.DeepEqual(got.Entries, want.Entries) {
+		t.Errorf("got %+v under id %d, want %+v under another than %d", got, id, want, oldID)
+	}
+	to.add("a", "-")
+	to.add("b", "-")
+	to.expect("a4=-", "b2=-")
+}

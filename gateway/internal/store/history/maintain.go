@@ -34,7 +34,7 @@ func (l *Log) maintain() {
 	}
 	var checked uint64 // the position at the last check
 	erased, erasedDrops := l.opts.Now(), 0
-	for sleep(l.ctx, maintainInterval); l.ctx.Err() == nil; sleep(l.ctx, maintainInterval) {
+	for store.Sleep(l.ctx, maintainInterval); l.ctx.Err() == nil; store.Sleep(l.ctx, maintainInterval) {
 		now := l.opts.Now()
 		l.mu.RLock()
 		s := l.state
@@ -55,7 +55,7 @@ func (l *Log) maintain() {
 			checked = position
 		case !errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrUnavailable) && l.ctx.Err() == nil:
 			l.store.Logger.Warn("cannot take a snapshot of the history, so its log keeps growing", "error", err)
-			sleep(l.ctx, retryDelay)
+			store.Sleep(l.ctx, retryDelay)
 		}
 	}
 }
@@ -95,7 +95,7 @@ func (l *Log) compact(factor float64, force bool) error {
 
 func (l *Log) trim(latest log.Snapshot) error {
 	if l.store.Shared() {
-		sleep(l.ctx, trimDelay)
+		store.Sleep(l.ctx, trimDelay)
 	}
 	return l.streams.Trim(l.ctx, latest)
 }

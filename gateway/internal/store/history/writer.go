@@ -36,6 +36,7 @@ var (
 type batch struct {
 	record  []byte // room for the header, then the changes
 	done    []func(Result, error)
+	grows   bool // its changes are publications
 	number  uint64
 	applied chan struct{}
 }
@@ -94,8 +95,9 @@ func (l *Log) Submit(c Change, done func(Result, error)) error {
 	case w.waitingBytes > l.opts.MaxWaitingBytes:
 		return ErrBusy
 	}
-	if n := len(w.waiting); n == 0 || len(w.waiting[n-1].record)+size > min(batchBytes, maxPayload) {
-		w.waiting = append(w.waiting, &batch{record: make([]byte, headerSize, headerSize+size)})
+	grows := c.Kind == Append || c.Kind == AppendOnce
+	if n := len(w.waiting); n == 0 || w.waiting[n-1].grows != grows || len(w.waiting[n-1].record)+size > min(batchBytes, maxPayload) {
+		w.waiting = append(w.waiting, &batch{record: make([]byte, headerSize, headerSize+size), grows: grows})
 		signal(w.wake)
 	}
 	b := w.waiting[len(w.waiting)-1]
@@ -169,11 +171,7 @@ func (w *writer) commit(b *batch) {
 // write stores b, and returns when this node has got as far in the log.
 func (w *writer) write(b *batch) error {
 	l := w.log
-	w.awaitConnection()
 	w.maxPayload.Store(int64(l.store.MaxPayload()))
-	if err := l.store.CheckRoom(len(b.record)); err != nil {
-		return err
-	}
 	l.mu.RLock()
 	id, position := l.state.id, l.state.position
 	l.mu.RUnlock()
@@ -182,9 +180,13 @@ func (w *writer) write(b *batch) error {
 		Version: recordVersion, Writer: w.id, Number: b.number, ID: id, Seen: seen, Time: l.opts.Now().UnixNano(),
 		Size: int64(l.opts.Size), TTL: int64(l.opts.TTL), MaxBytes: int64(l.opts.MaxBytes),
 	})
+	write := l.streams.Log.WriteReserved // a full store can still expire and clear
+	if b.grows {
+		write = l.streams.Log.Write
+	}
 	var seq uint64
 	err := l.store.Retry(l.ctx, func(ctx context.Context) (err error) {
-		seq, err = l.streams.Log.Write(ctx, l.streams.Log.Message(logSubject, b.record))
+		seq, err = write(ctx, l.streams.Log.Message(logSubject, b.record))
 		return err
 	})
 	if err != nil {
@@ -201,14 +203,6 @@ func (w *writer) write(b *batch) error {
 		return nil
 	case <-wait.C:
 		return l.follower.CatchUp(l.ctx, seq)
-	}
-}
-
-// awaitConnection rides out a move to another NATS server, since many senders never retry a publication.
-func (w *writer) awaitConnection() {
-	l := w.log
-	for start := time.Now(); l.store.Connected() != nil && l.ctx.Err() == nil && time.Since(start) < store.AttemptTimeout; {
-		sleep(l.ctx, 10*time.Millisecond)
 	}
 }
 

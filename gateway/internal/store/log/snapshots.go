@@ -14,7 +14,6 @@ import (
 
 	"github.com/klauspost/compress/s2"
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -78,7 +77,7 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 	}
 	// Should this fail, the next Trim removes the parts.
 	_ = s.Parts.store.Retry(ctx, func(ctx context.Context) error {
-		return s.Parts.JS.Purge(ctx, jetstream.WithPurgeSubject(s.Parts.Root+next.Parts))
+		return s.Parts.Purge(ctx, next.Parts, 0)
 	})
 	return next, err
 }
@@ -115,15 +114,11 @@ func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) erro
 // on from.
 func (s Snapshots) Trim(ctx context.Context, latest Snapshot) error {
 	return s.Log.store.Retry(ctx, func(ctx context.Context) error {
-		if latest.First > 1 { // to some servers, 1 means everything
-			if err := s.Parts.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.First)); err != nil {
-				return err
-			}
+		// To Purge, 0 means everything.
+		if err := s.Parts.Purge(ctx, Everything, max(latest.First, 1)); err != nil {
+			return err
 		}
-		if latest.Position > 1 {
-			return s.Log.JS.Purge(ctx, jetstream.WithPurgeSequence(latest.Position))
-		}
-		return nil
+		return s.Log.Purge(ctx, Everything, max(latest.Position, 1))
 	})
 }
 
@@ -151,13 +146,11 @@ func (w partWriter) Write(data []byte) (int, error) {
 	return len(data), nil
 }
 
-// send makes one attempt only, since a second could store a part twice.
+// send makes one attempt only, since a second could store a part twice. It may use the headroom, because a
+// snapshot is how a full store shrinks.
 func (w partWriter) send(msg *nats.Msg) error {
-	if err := w.stream.store.CheckRoom(len(msg.Data)); err != nil {
-		return err
-	}
 	ctx, cancel := context.WithTimeout(w.ctx, store.Patience)
 	defer cancel()
-	_, err := w.stream.Write(ctx, msg)
+	_, err := w.stream.WriteReserved(ctx, msg)
 	return err
 }

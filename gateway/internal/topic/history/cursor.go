@@ -75,14 +75,10 @@ func (h *History) NewCursor(names []shard.Name, start Start) *Cursor {
 
 // Await returns when this node can judge the cursor's start.
 func (c *Cursor) Await(ctx context.Context) error {
-	after := c.start.After
-	if after == nil && c.start.Last == 0 {
+	if *c.start == (Start{}) {
 		return nil
 	}
-	result := make(chan error, 1)
-	c.history.sync(func(v stored.View) bool { return after != nil && after.Origin == v.ID && after.Serial > v.Serial },
-		func(err error) { result <- err })
-	return c.history.await(ctx, result)
+	return c.history.Await(ctx)
 }
 
 // Remove takes a topic out of the cursor.

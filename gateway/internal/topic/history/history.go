@@ -58,7 +58,7 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retent
 	return h
 }
 
-// Start loads the history from s. Until then writes and Sync fail, and nothing may be read.
+// Start loads the history from s. Until then writes and Barrier fail, and nothing may be read.
 func (h *History) Start(ctx context.Context, s *store.Store) error {
 	log, err := stored.Open(ctx, s, stored.Options{
 		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max,
@@ -115,8 +115,7 @@ type statusError struct {
 func (e statusError) Unwrap() error   { return e.error }
 func (e statusError) HTTPStatus() int { return e.status }
 
-// ErrNotStarted is for a call before Start.
-var ErrNotStarted = fmt.Errorf("%w: the gateway has not started yet", store.ErrUnavailable)
+var errNotStarted = fmt.Errorf("%w: the gateway has not started yet", store.ErrUnavailable)
 
 // explain turns an error of the store into one for a client.
 func (h *History) explain(err error) error {

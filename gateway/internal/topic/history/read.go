@@ -25,43 +25,23 @@ type Page struct {
 	OtherEpoch bool
 }
 
-// Sync calls done when this node has all that was acknowledged on any node, and so can judge from, which may be nil.
-// done must not block. It may be called before Sync returns, or later on another goroutine.
-func (h *History) Sync(topic string, from *Position, done func(error)) {
-	h.sync(func(v stored.View) bool {
-		if from == nil {
-			return false
-		}
-		t := v.Topic(topic)
-		id, epoch, _ := parseEpoch(from.Epoch)
-		return id == v.ID && (epoch > t.Epoch || t.Continues(epoch) && from.Offset > t.Offset)
-	}, done)
-}
-
-// sync is Sync. If the caller is still ahead afterwards, the store may have answered from old data.
-func (h *History) sync(ahead func(stored.View) bool, done func(error)) {
-	log := h.log.Load()
-	if log == nil {
-		done(h.explain(ErrNotStarted))
-		return
+// Barrier calls done when this node has all that was acknowledged on any node. Only then can it judge a position that
+// another node gave out. done must not block. It may be called before Barrier returns, or later on another goroutine.
+func (h *History) Barrier(done func(error)) {
+	if log := h.log.Load(); log != nil {
+		log.Sync(func(err error) { done(h.explain(err)) })
+	} else {
+		done(h.explain(errNotStarted))
 	}
-	log.Sync(func(err error) {
-		doubt := false
-		if log.View(func(v stored.View) { doubt = ahead(v) }); doubt && err == nil {
-			log.Confirm(func(err error) { done(h.explain(err)) })
-		} else {
-			done(h.explain(err))
-		}
-	})
 }
 
-// Barrier is Sync for no topic in particular.
-func (h *History) Barrier(done func(error)) { h.Sync("", nil, done) }
+// Sync is Barrier.
+func (h *History) Sync(_ string, _ *Position, done func(error)) { h.Barrier(done) }
 
-// Await is Sync for a goroutine that can wait.
-func (h *History) Await(ctx context.Context, topic string, from *Position) error {
+// Await is Barrier for a goroutine that can wait.
+func (h *History) Await(ctx context.Context) error {
 	result := make(chan error, 1)
-	h.Sync(topic, from, func(err error) { result <- err })
+	h.Barrier(func(err error) { result <- err })
 	return h.await(ctx, result)
 }
 

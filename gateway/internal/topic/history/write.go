@@ -57,7 +57,7 @@ func (h *History) append(change stored.Change, p *hub.Publication, done func(sto
 func (h *History) submit(change stored.Change, done func(stored.Result, error)) error {
 	log := h.log.Load()
 	if log == nil {
-		return h.explain(ErrNotStarted)
+		return h.explain(errNotStarted)
 	}
 	return h.explain(log.Submit(change, done))
 }
