@@ -52,7 +52,7 @@ func (l *Log) applyRecord(seq uint64, h *header, changes []Change) {
 	l.mu.Lock()
 	id := s.id
 	fresh := s.begin(seq, h)
-	if s.id != id && (id != 0 || s.serial != 0) {
+	if s.id != id && id != 0 {
 		l.opts.Observer.Lost(everyTopic)
 	}
 	l.mu.Unlock()
