@@ -13,8 +13,6 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
 // AuthConfig says how clients are checked. When it is on, it needs a key, a
@@ -148,35 +146,28 @@ func (f AuthFunc) asker() auth.Asker {
 	}
 }
 
-func (c AuthConfig) verifier() (*auth.Verifier, error) { // TEMP
-	if !c.On() {
-		return nil, nil
-	}
-	m := metrics.New()
-	return auth.New(c.options(&Config{Logger: DefaultConfig().Logger}, m, limit.NewSet(m)))
-}
-
 // newVerifier returns nil if authorisation is off.
 func (g *Gateway) newVerifier() (*auth.Verifier, error) {
-	cfg := &g.cfg
-	if err := cfg.Auth.check(); err != nil || !cfg.Auth.On() {
-		return nil, err
+	cfg, c := &g.cfg, g.cfg.Auth.withDefaults()
+	if !c.On() && cfg.AuthFunc == nil {
+		if len(cfg.Grants.Subscribe)+len(cfg.Grants.Publish) > 0 { // they look like limits, and would be none
+			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add --enable-jwt-auth or --auth-url")
+		}
+		return nil, nil
 	}
-	return auth.New(cfg.Auth.options(cfg, g.server.Metrics, g.server.Limits))
-}
-
-func (c AuthConfig) options(cfg *Config, m *metrics.Registry, limits *limit.Set) auth.Options {
-	c = c.withDefaults()
-	return auth.Options{
+	return auth.New(auth.Options{
 		Secret: c.Secret, PreviousSecret: c.PreviousSecret, SecretFile: c.SecretFile, PublicKeyFile: c.PublicKey,
 		KeySetURL: c.JWKSURL, KeySetInterval: c.JWKSInterval, Unverified: c.Unverified,
-		Rules: auth.Rules{Issuer: c.Issuer, Audience: c.Audience, Claim: c.Claim, Leeway: c.Leeway},
+		Rules: auth.Rules{
+			Issuer: c.Issuer, Audience: c.Audience, Claim: c.Claim, Leeway: c.Leeway,
+			Subscribe: slices.Clone(cfg.Grants.Subscribe), Publish: slices.Clone(cfg.Grants.Publish),
+		},
 		Backend: auth.BackendOptions{
-			URL: c.URL, Timeout: c.Timeout, MaxCalls: c.MaxCalls, CacheTime: c.CacheTime,
+			URL: c.URL, Ask: cfg.AuthFunc.asker(), Timeout: c.Timeout, MaxCalls: c.MaxCalls, CacheTime: c.CacheTime,
 		},
 		Cookie: c.Cookie, OriginsListed: len(cfg.AllowOrigins) > 0 && !slices.Contains(cfg.AllowOrigins, "*"),
-		Log: cfg.Logger, Metrics: m, Limits: limits,
-	}
+		Log: g.log, Metrics: g.server.Metrics, Limits: g.server.Limits,
+	})
 }
 
 // authSummary names, for the log, what clients are checked with.
@@ -188,7 +179,7 @@ func (g *Gateway) authSummary() string {
 	var parts []string
 	for name, used := range map[string]bool{
 		"secret": c.Secret != "" || c.SecretFile != "", "public-key": c.PublicKey != "", "jwks": c.JWKSURL != "",
-		"unverified": c.Unverified, "auth-url": c.URL != "",
+		"unverified": c.Unverified, "auth-url": c.URL != "", "auth-func": g.cfg.AuthFunc != nil,
 	} {
 		if used {
 			parts = append(parts, name)

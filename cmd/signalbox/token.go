@@ -3,7 +3,7 @@ package main
 import (
 	"context"
 	"crypto"
-	"crypto/elliptic"
+	"encoding/json"
 	"encoding/pem"
 	"errors"
 	"fmt"
@@ -24,22 +24,29 @@ func init() { register("token", "Print a token that grants topics and Icepeak pa
 // The short flags are those of icepeak-token-gen.
 type tokenCmd struct {
 	Secret     string `name:"jwt-secret" short:"s" help:"Sign with this secret (HS256)."`
-	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" help:"Sign with this PEM key instead (RS256, ES256 or EdDSA)."`
+	SecretFile string `name:"jwt-secret-file" placeholder:"FILE" help:"Sign with the first secret in this file instead."`
+	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" help:"Sign with this RSA, ECDSA or Ed25519 PEM key instead."`
 	Unsigned   bool   `help:"Do not sign; only a gateway with --jwt-unverified accepts the token."`
+
+	Issuer   string `name:"jwt-issuer" placeholder:"TEXT" help:"The token's iss, for a gateway that checks it."`
+	Audience string `name:"jwt-audience" placeholder:"TEXT" help:"The token's aud, for a gateway that checks it."`
+	Claim    string `name:"jwt-claim" placeholder:"NAME" help:"Put the grants under this claim, in place of signalbox."`
 
 	Subscribe []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to receive from. Repeatable."`
 	Publish   []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to send to. Repeatable."`
 	Admin     bool     `help:"Grant every topic, patterns and the back-end API."`
 	Path      []string `sep:"none" short:"p" placeholder:"PATH:MODES" help:"A part of the Icepeak document, with r, w or rw. Repeatable."`
 	Subject   string   `help:"Whom the token is for."`
-	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds) or 12h. Default: for ever."`
+	Info      string   `placeholder:"JSON" help:"What other members of a presence topic see of that user."`
+	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds), 12h or 7d. Default: for ever."`
 }
 
 func (c *tokenCmd) Run(context.Context) error {
 	token, err := c.mint(time.Now())
-	if err == nil {
-		_, err = fmt.Println(token)
+	if err != nil {
+		return usageError{err}
 	}
+	_, err = fmt.Println(token)
 	return err
 }
 
@@ -49,7 +56,7 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 		return "", err
 	}
 	sign := func(method jwt.SigningMethod, key crypto.PrivateKey) (string, error) {
-		return jwt.NewWithClaims(method, claims).SignedString(key)
+		return jwt.NewWithClaims(method, renamedClaims{claims, c.Claim}).SignedString(key)
 	}
 	// The secret comes last because it is often in the environment.
 	switch {
@@ -63,6 +70,12 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 			return "", fmt.Errorf("--jwt-private-key: %w", err)
 		}
 		return sign(method, key)
+	case c.SecretFile != "":
+		secret, err := readSecret(c.SecretFile)
+		if err != nil {
+			return "", fmt.Errorf("--jwt-secret-file: %w", err)
+		}
+		return sign(jwt.SigningMethodHS256, []byte(secret))
 	case c.Secret != "":
 		return sign(jwt.SigningMethodHS256, []byte(c.Secret))
 	default:
@@ -70,8 +83,36 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 	}
 }
 
+// renamedClaims has the grants under another name, if there is one.
+type renamedClaims struct {
+	*claim.Set
+	name string
+}
+
+func (c renamedClaims) MarshalJSON() ([]byte, error) {
+	text, err := json.Marshal(c.Set)
+	if err != nil || c.name == "" || c.Signalbox == nil {
+		return text, err
+	}
+	var members map[string]json.RawMessage
+	if err := json.Unmarshal(text, &members); err != nil {
+		return nil, err
+	}
+	grants := members["signalbox"]
+	delete(members, "signalbox")
+	members[c.name] = grants
+	return json.Marshal(members)
+}
+
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
-	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject}}
+	// Without "iat", a token for a user who was once revoked would be refused.
+	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject, Issuer: c.Issuer, IssuedAt: jwt.NewNumericDate(now)}}
+	if c.Audience != "" {
+		claims.Audience = jwt.ClaimStrings{c.Audience}
+	}
+	if claims.Info = json.RawMessage(c.Info); c.Info != "" && !json.Valid(claims.Info) {
+		return nil, errors.New(`--info must be JSON, such as '{"name":"Ann"}'`)
+	}
 	if c.Expires != "" {
 		lifetime, err := settings.DurationIn(time.Second)(c.Expires)
 		if err != nil {
@@ -81,8 +122,8 @@ func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 	}
 	if globs := slices.Concat(c.Subscribe, c.Publish); len(globs) > 0 || c.Admin {
 		for _, text := range globs {
-			if _, err := glob.Compile(text); err != nil {
-				return nil, fmt.Errorf("pattern %q: %w", text, err)
+			if err := glob.Check(text); err != nil {
+				return nil, err
 			}
 		}
 		claims.Signalbox = &claim.Signalbox{Subscribe: c.Subscribe, Publish: c.Publish, Admin: c.Admin}
@@ -97,8 +138,9 @@ func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 		}
 		claims.Icepeak.Whitelist = append(claims.Icepeak.Whitelist, rule)
 	}
-	if claims.Signalbox == nil && claims.Icepeak == nil {
-		return nil, errors.New("the token would grant nothing: give --subscribe, --publish, --admin or --path")
+	if claims.Signalbox == nil && claims.Icepeak == nil && c.Subject == "" {
+		return nil, errors.New("the token would grant nothing: give --subscribe, --publish, --admin or --path, " +
+			"or --subject for a gateway with --grant-subscribe")
 	}
 	return claims, nil
 }
@@ -116,6 +158,22 @@ func parsePathRule(text string) (claim.Rule, error) {
 	return claim.Rule{Prefix: slices.AppendSeq([]string{}, keys), Modes: modes}, nil
 }
 
+func readSecret(name string) (string, error) {
+	content, err := textfile.Read(name)
+	if err != nil {
+		return "", err
+	}
+	secrets, err := textfile.Secrets(content)
+	if err != nil {
+		return "", err
+	}
+	return secrets[0], nil
+}
+
+var curveMethods = map[string]jwt.SigningMethod{
+	"P-256": jwt.SigningMethodES256, "P-384": jwt.SigningMethodES384, "P-521": jwt.SigningMethodES512,
+}
+
 func readSigningKey(name string) (jwt.SigningMethod, crypto.PrivateKey, error) {
 	file, err := textfile.PEM(name)
 	if err != nil {
@@ -127,12 +185,12 @@ func readSigningKey(name string) (jwt.SigningMethod, crypto.PrivateKey, error) {
 		if key, err := jwt.ParseRSAPrivateKeyFromPEM(file); err == nil {
 			return jwt.SigningMethodRS256, key, nil
 		}
-		if key, err := jwt.ParseECPrivateKeyFromPEM(file); err == nil && key.Curve == elliptic.P256() {
-			return jwt.SigningMethodES256, key, nil
+		if key, err := jwt.ParseECPrivateKeyFromPEM(file); err == nil && curveMethods[key.Params().Name] != nil {
+			return curveMethods[key.Params().Name], key, nil
 		}
 		if key, err := jwt.ParseEdPrivateKeyFromPEM(file); err == nil {
 			return jwt.SigningMethodEdDSA, key, nil
 		}
 	}
-	return nil, nil, fmt.Errorf("%s holds no unencrypted RSA, P-256 or Ed25519 private key in PEM form", name)
+	return nil, nil, fmt.Errorf("%s holds no unencrypted RSA, ECDSA or Ed25519 private key in PEM form", name)
 }

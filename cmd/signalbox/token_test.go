@@ -24,14 +24,27 @@ func TestATokenHoldsBothClaims(t *testing.T) {
 		Secret: "s", Subject: "ann", Expires: "60", Subscribe: []string{"room-*"}, Publish: []string{"a,b"},
 		Path: []string{"/a/b:c/:rw", "/:r"},
 	}
+	want := `{"sub":"ann","exp":1060,"iat":1000,"signalbox":{"subscribe":["room-*"],"publish":["a,b"]},"icepeak":{"version":1,` +
+		`"whitelist":[{"prefix":["a","b:c"],"modes":["read","write"]},{"prefix":[],"modes":["read"]}]}}`
+	expectPayload(t, c, want)
+}
+
+func TestATokenSuitsAGatewayThatChecksAProvidersClaims(t *testing.T) {
+	c := tokenCmd{
+		Secret: "s", Subject: "ann", Expires: "7d", Admin: true, Info: `{"name": "Ann"}`,
+		Issuer: "idp", Audience: "rt", Claim: "https://app.example/rt",
+	}
+	expectPayload(t, c, `{"aud":["rt"],"exp":605800,"https://app.example/rt":{"admin":true},"iat":1000,"info":{"name":"Ann"},"iss":"idp","sub":"ann"}`)
+	expectPayload(t, tokenCmd{Secret: "s", Subject: "ann"}, `{"sub":"ann","iat":1000}`)
+}
+
+func expectPayload(t *testing.T, c tokenCmd, want string) {
+	t.Helper()
 	token, err := c.mint(time.Unix(1000, 0))
 	if err != nil {
 		t.Fatal(err)
 	}
-	payload, _ := base64.RawURLEncoding.DecodeString(strings.Split(token, ".")[1])
-	want := `{"sub":"ann","exp":1060,"signalbox":{"subscribe":["room-*"],"publish":["a,b"]},"icepeak":{"version":1,` +
-		`"whitelist":[{"prefix":["a","b:c"],"modes":["read","write"]},{"prefix":[],"modes":["read"]}]}}`
-	if string(payload) != want {
+	if payload, _ := base64.RawURLEncoding.DecodeString(strings.Split(token, ".")[1]); string(payload) != want {
 		t.Errorf("got  %s\nwant %s", payload, want)
 	}
 }
@@ -48,12 +61,14 @@ func TestATokenIsSignedAsItsKeyImplies(t *testing.T) {
 		}
 	}
 	check(tokenCmd{}, "HS256", []byte("s"))
+	check(tokenCmd{SecretFile: configFile(t, "new\r\nold\r\n")}, "HS256", []byte("new"))
 	check(tokenCmd{Unsigned: true}, "none", jwt.UnsafeAllowNoneSignatureType)
 
 	rsaKey, _ := rsa.GenerateKey(rand.Reader, 2048)
 	ecKey, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	largeECKey, _ := ecdsa.GenerateKey(elliptic.P521(), rand.Reader)
 	_, edKey, _ := ed25519.GenerateKey(rand.Reader)
-	for alg, key := range map[string]crypto.Signer{"RS256": rsaKey, "ES256": ecKey, "EdDSA": edKey} {
+	for alg, key := range map[string]crypto.Signer{"RS256": rsaKey, "ES256": ecKey, "ES512": largeECKey, "EdDSA": edKey} {
 		der, _ := x509.MarshalPKCS8PrivateKey(key)
 		name := filepath.Join(t.TempDir(), "key.pem")
 		if err := os.WriteFile(name, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600); err != nil {
@@ -71,6 +86,7 @@ func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
 		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
 		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
 		"--expires must be": {Secret: "s", Admin: true, Expires: "soon"},
+		"--info must be":    {Secret: "s", Admin: true, Info: "Ann"},
 		"no PEM block":      {PrivateKey: "token.go", Admin: true},
 		"no unencrypted":    {PrivateKey: configFile(t, "-----BEGIN X-----\n-----END X-----\n"), Admin: true},
 	} {

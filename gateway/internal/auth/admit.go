@@ -131,6 +131,3 @@ func cookieValue(cookies, name string) string {
 	}
 	return ""
 }
-
-// Verify is Admit for a token alone.
-func (v *Verifier) Verify(token string) (*Grant, error) { return v.Admit(Request{Token: token}) }

@@ -186,7 +186,11 @@ func (b *backend) ask(ctx context.Context, q *Question) answer {
 
 	outcome := "admitted"
 	switch {
-	case errors.Is(err, ErrUnauthenticated), errors.Is(err, ErrForbidden), errors.Is(err, ErrNotYetValid):
+	case errors.Is(err, ErrUnauthenticated): // without what a function has wrapped around it
+		outcome, err = "refused", ErrUnauthenticated
+	case errors.Is(err, ErrForbidden):
+		outcome, err = "refused", ErrForbidden
+	case errors.Is(err, ErrNotYetValid):
 		outcome = "refused"
 	case err != nil:
 		// The cause can name internal hosts, so it is for the log alone.

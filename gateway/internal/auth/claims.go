@@ -20,6 +20,9 @@ import (
 // Claims are read member by member, because a decoder into structs matches
 // names in any case, and cannot say which claim is at fault.
 
+// MaxSubjectBytes bounds a "sub", so that any user can be revoked.
+const MaxSubjectBytes = 1024
+
 const (
 	grantsClaim = "signalbox"
 	// subjectMark stands for the token's subject in a glob that every token gets.
@@ -146,8 +149,8 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 	data := make([]byte, 0, 512)
 	if value := claims.get("sub"); value != nil {
 		var ok bool
-		if subject, ok = Subject(value); !ok {
-			return nil, malformed("sub", "a string or a whole number")
+		if subject, ok = Subject(value); !ok || len(subject) > MaxSubjectBytes {
+			return nil, malformed("sub", fmt.Sprintf("a string or a whole number, of at most %d bytes", MaxSubjectBytes))
 		}
 		data = appendEntry(data, kindSubject, subject)
 	}

@@ -141,14 +141,6 @@ func (s *Server) allow(path string, grant *auth.Grant, allows func(*auth.Grant, 
 	return keys, 0, nil
 }
 
-func (s *Server) admit(path, token string, allows func(*auth.Grant, []string) bool) (keys []string, grant *auth.Grant, status int, err error) {
-	if grant, err = s.Verifier.Verify(token); err != nil {
-		return nil, nil, http.StatusUnauthorized, err
-	}
-	keys, status, err = s.allow(path, grant, allows)
-	return keys, grant, status, err
-}
-
 func (s *Server) depth() jsonscan.Depth { return jsonscan.Depth(s.limits.JSONDepth.Max) }
 
 // nameLimit counts an error that comes from a limit, and returns the one that names its flag.

@@ -1,0 +1,236 @@
+// Package webhook tells a back end of users who come and go. Events wait in a
+// bounded queue in memory. One goroutine posts them in batches and in order,
+// signed as the Standard Webhooks specification says.
+package webhook
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	mathrand "math/rand/v2"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+)
+
+const (
+	// batchBytes keeps a body under the 100 kB that Express takes by default.
+	batchBytes = 64 << 10
+	// linger is how long an event waits for others to share its batch.
+	linger = 100 * time.Millisecond
+
+	firstRetryDelay   = 250 * time.Millisecond
+	longestRetryDelay = 15 * time.Second
+)
+
+// Options configures a Sender.
+type Options struct {
+	URL     *url.URL
+	Secrets Secrets
+	// Node names this run of the gateway in each batch.
+	Node string
+	// MaxBytes bounds the queue.
+	MaxBytes int
+	// Timeout bounds one attempt. A batch that still fails after Patience is dropped, so that one
+	// which the receiver will never take does not hold up the rest.
+	Timeout, Patience time.Duration
+
+	Log     *slog.Logger
+	Metrics *metrics.Registry
+}
+
+// Sender queues and delivers events. It is safe for concurrent use.
+type Sender struct {
+	Options
+	client *outbound.Client
+
+	delivered, dropped, failures prometheus.Counter
+
+	wake    chan struct{}
+	closing chan struct{} // closed when no more events will come
+	ctx     context.Context
+	abort   context.CancelFunc
+	done    chan struct{}
+
+	mu      sync.Mutex
+	queue   []batch
+	bytes   int // of the queue, and of the batch being delivered
+	lost    int // events dropped after the last batch in the queue
+	scratch []byte
+}
+
+type batch struct {
+	events []byte // JSON objects, each after a comma
+	count  int
+	lost   int // events dropped just before these
+}
+
+// Start returns a sender that runs until Close.
+func Start(o Options) *Sender {
+	outcomes := o.Metrics.CounterVec("webhook_events_total", "Events for the webhook that were delivered or dropped.", "outcome")
+	s := &Sender{
+		Options: o, wake: make(chan struct{}, 1), closing: make(chan struct{}), done: make(chan struct{}),
+		delivered: outcomes.WithLabelValues("delivered"), dropped: outcomes.WithLabelValues("dropped"),
+		failures: o.Metrics.Counter("webhook_failures_total", "Attempts to deliver a batch that failed."),
+	}
+	o.Metrics.GaugeFunc("webhook_queue_bytes", "Events that wait for the webhook.", func() int64 {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return int64(s.bytes)
+	})
+	s.ctx, s.abort = context.WithCancel(context.Background())
+	s.client = outbound.New(s.ctx, o.URL, 1, o.Timeout)
+	go s.run()
+	return s
+}
+
+// Send queues an event, or drops it if the queue is full. It never blocks.
+func (s *Sender) Send(e Event) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.scratch = e.append(append(s.scratch[:0], ','), time.Now())
+	if s.bytes+len(s.scratch) > s.MaxBytes {
+		s.lost++
+		s.dropped.Inc()
+	} else {
+		if n := len(s.queue); n == 0 || len(s.queue[n-1].events)+len(s.scratch) > batchBytes || s.lost > 0 {
+			s.queue, s.lost = append(s.queue, batch{lost: s.lost}), 0
+		}
+		last := &s.queue[len(s.queue)-1]
+		last.events, last.count = append(last.events, s.scratch...), last.count+1
+		s.bytes += len(s.scratch)
+	}
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Close goes on delivering for at most the given time, and drops what is left then.
+func (s *Sender) Close(within time.Duration) {
+	close(s.closing)
+	defer time.AfterFunc(within, s.abort).Stop()
+	<-s.done
+	s.abort()
+}
+
+func (s *Sender) run() {
+	defer close(s.done)
+	abandoned := 0
+	for closed := false; !closed; {
+		select {
+		case <-s.wake:
+			s.pause(linger, s.closing)
+		case <-s.closing:
+			closed = true
+		}
+		for b, ok := s.take(); ok; b, ok = s.take() {
+			delivered := s.deliver(b)
+			if s.settle(b, delivered); !delivered && s.ctx.Err() != nil {
+				abandoned += b.count
+			}
+		}
+	}
+	if abandoned > 0 {
+		s.Log.Warn("stopping with events that --webhook-url has not taken", "events", abandoned)
+	}
+}
+
+// take returns the next batch. A loss with no event after it is told in an empty one.
+func (s *Sender) take() (b batch, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.queue) == 0 {
+		b.lost, s.lost = s.lost, 0
+		return b, b.lost > 0 && s.ctx.Err() == nil
+	}
+	b = s.queue[0]
+	s.queue = slices.Delete(s.queue, 0, 1)
+	return b, true
+}
+
+func (s *Sender) settle(b batch, delivered bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.bytes -= len(b.events)
+	if delivered {
+		s.delivered.Add(float64(b.count))
+		return
+	}
+	s.dropped.Add(float64(b.count))
+	if len(s.queue) > 0 {
+		s.queue[0].lost += b.lost + b.count
+	} else {
+		s.lost += b.lost + b.count
+	}
+}
+
+// deliver repeats a batch with the same id and body, by which the receiver can tell a repeat.
+func (s *Sender) deliver(b batch) bool {
+	id, body := "msg_"+rand.Text(), s.body(b)
+	start, closing := time.Now(), s.closing
+	for delay := firstRetryDelay; s.ctx.Err() == nil; delay = min(2*delay, longestRetryDelay) {
+		err := s.post(id, body)
+		if err == nil {
+			if delay > firstRetryDelay {
+				s.Log.Info("--webhook-url takes events again")
+			}
+			return true
+		}
+		if s.failures.Inc(); delay == firstRetryDelay && s.ctx.Err() == nil {
+			s.Log.Warn("cannot deliver events to --webhook-url; trying again", "cause", err)
+		}
+		if time.Since(start) > s.Patience {
+			s.Log.Error("dropping events that --webhook-url has not taken", "events", b.count, "tried", s.Patience, "cause", err)
+			break
+		}
+		// A shutdown cuts one long pause short, for a last series of attempts.
+		if s.pause(delay/2+mathrand.N(delay/2), closing) {
+			closing, delay = nil, firstRetryDelay
+		}
+	}
+	return false
+}
+
+// pause reports whether it was interrupted.
+func (s *Sender) pause(d time.Duration, interrupt <-chan struct{}) bool {
+	select {
+	case <-time.After(d):
+	case <-s.ctx.Done():
+	case <-interrupt:
+		return true
+	}
+	return false
+}
+
+func (s *Sender) body(b batch) []byte {
+	body := jsonscan.AppendString([]byte(`{"node":`), s.Node)
+	body = fmt.Appendf(body, `,"dropped":%d,"events":[`, b.lost)
+	if b.count > 0 {
+		body = append(body, b.events[1:]...)
+	}
+	return append(body, "]}"...)
+}
+
+func (s *Sender) post(id string, body []byte) error {
+	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
+	response, err := s.client.Do(s.ctx, http.MethodPost, body,
+		outbound.Field{Name: "Content-Type", Value: "application/json"},
+		outbound.Field{Name: "Webhook-Id", Value: id},
+		outbound.Field{Name: "Webhook-Timestamp", Value: timestamp},
+		outbound.Field{Name: "Webhook-Signature", Value: s.Secrets.sign(id, timestamp, body)})
+	if err == nil && response.Status/100 != 2 {
+		err = fmt.Errorf("the answer has status %d", response.Status)
+	}
+	return err
+}

@@ -1,0 +1,74 @@
+package gateway
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
+)
+
+// revokedUsers opens the list of revocations. A gateway whose protocols store
+// nothing leaves the disk alone until its first revocation.
+type revokedUsers struct {
+	gateway   *Gateway
+	most      *limit.Limit // nil when authorisation is off
+	onRevoked func(user string)
+
+	mu         sync.Mutex
+	list       *revocations.List
+	closeStore func() // of a store opened for the list alone
+}
+
+func (g *Gateway) newRevocations() *revokedUsers {
+	r := &revokedUsers{gateway: g}
+	if g.verifier != nil {
+		r.most = g.server.Limits.Define("max-revocations", g.cfg.Auth.withDefaults().MaxRevocations,
+			"%d users are revoked already; lift some, or give them a ttl")
+	}
+	return r
+}
+
+// start reads the list if there can be one.
+func (r *revokedUsers) start(ctx context.Context) error {
+	cfg := &r.gateway.cfg
+	_, absent := os.Stat(filepath.Join(cfg.DataDir, revocations.StreamName(cfg.NATS.Prefix)+store.MarkSuffix))
+	_, err := r.get(ctx, r.gateway.store != nil || absent == nil)
+	return err
+}
+
+// get returns the list, or without create nil if it is not open.
+func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.List, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.list != nil || !create {
+		return r.list, nil
+	}
+	g, closeStore := r.gateway, func() {}
+	s := g.store
+	if s == nil {
+		if s, closeStore, err = g.openStore(); err != nil {
+			return nil, err
+		}
+	}
+	if r.list, err = revocations.Open(ctx, s, r.most, r.onRevoked); err != nil {
+		closeStore()
+		return nil, err
+	}
+	r.closeStore = closeStore
+	g.verifier.UseRevocations(r.list)
+	g.server.Metrics.GaugeFunc("revocations", "Users whose earlier tokens are refused.", r.list.Count)
+	return r.list, nil
+}
+
+func (r *revokedUsers) close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.list != nil {
+		r.list.Close()
+		r.closeStore()
+	}
+}
