@@ -87,3 +87,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The gateway has contained a panic. The log has its stack.
+      - alert: SignalboxKeysUnreachable
+        expr: increase(signalbox_jwks_fetches_total{outcome="failed"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The keys of --jwt-jwks-url cannot be fetched. The last good ones stay in use.
+      - alert: SignalboxAuthURLFails
+        expr: increase(signalbox_auth_calls_total{outcome="failed"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Calls to --auth-url fail, and their clients get 503.
+      - alert: SignalboxWebhooksDropped
+        expr: increase(signalbox_webhook_events_total{outcome="dropped"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Events for --webhook-url have been dropped.

@@ -135,3 +135,27 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="SignalboxPanicked", alertstate="firing"})
         eval_time: 25m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'signalbox_jwks_fetches_total{outcome="failed",instance="bad"}', values: 0+1x30}
+      - {series: 'signalbox_jwks_fetches_total{outcome="failed",instance="good"}', values: 3x30}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="SignalboxKeysUnreachable", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'signalbox_auth_calls_total{outcome="failed",instance="bad"}', values: 0+1x30}
+      - {series: 'signalbox_auth_calls_total{outcome="failed",instance="good"}', values: 3x30}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="SignalboxAuthURLFails", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'signalbox_webhook_events_total{outcome="dropped",instance="bad"}', values: 0+1x30}
+      - {series: 'signalbox_webhook_events_total{outcome="dropped",instance="good"}', values: 3x30}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="SignalboxWebhooksDropped", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
