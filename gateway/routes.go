@@ -36,7 +36,7 @@ func (r *routes) resolver(protocol string) web.Resolver {
 		return only(&r.peers)
 	case protocolKoshare:
 		return only(&r.koshare)
-	case "centrifuge":
+	case protocolCentrifuge:
 		return only(&r.centrifuge)
 	case protocolSignal:
 		return only(&r.signal)

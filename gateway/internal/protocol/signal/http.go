@@ -95,7 +95,7 @@ func (s *HTTP) read(x *web.Exchange, extra string) (c call, err error) {
 			err = fmt.Errorf("subscriber_id: %w", err)
 		}
 	}
-	c.caller = polling.Caller{ID: string(params[0].Value), Grant: x.Grant}
+	c.caller = polling.Caller{ID: string(params[0].Value), Grant: x.Grant, Closed: x.ClientClosed}
 	if c.extra = params[2].Value; params[1].Value != nil { // Gutenberg's client always names the action
 		c.order = polling.SideBySide
 	}
