@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"testing"
@@ -58,6 +59,16 @@ func named(t *testing.T, name string) string {
 	return token(t, 0, user(name, "*")+fmt.Sprintf(`,"info":{"name":%q}`, name))
 }
 
+// poll has a polling subscriber subscribe to the room, or unsubscribe.
+func poll(t *testing.T, g *gt.Target, name, action string) {
+	t.Helper()
+	form := url.Values{"subscriber_id": {name}, "message": {fmt.Sprintf(`{"type":%q,"topics":["room"]}`, action)}}
+	r := g.Do(http.MethodPost, "/signal", form.Encode(), "Authorization", "Bearer "+named(t, name), "Content-Type", "application/x-www-form-urlencoded")
+	if r.Status != http.StatusOK {
+		t.Fatalf("got %+v", r)
+	}
+}
+
 func TestMembersOfEveryProtocolAreKnownByName(t *testing.T) {
 	t.Parallel()
 	check := func(t *testing.T, g *gt.Target) {
@@ -84,7 +95,7 @@ func TestMembersOfEveryProtocolAreKnownByName(t *testing.T) {
 		signal := g.Dial("/signal?access_token=" + named(t, "sid"))
 		signal.Send(`{"type":"subscribe","topics":["room","plain"]}`)
 		ann.expectMember("join", "sid")
-		g.Do(http.MethodPost, "/signal?subscriber_id=p", `{"type":"subscribe","topics":["room"]}`, "Authorization", "Bearer "+named(t, "pol"), "Content-Type", "application/json")
+		poll(t, g, "pol", "subscribe")
 		ann.expectMember("join", "pol")
 		gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?topic=room") // a back end is no member
 
@@ -124,6 +135,35 @@ func TestMembersOfEveryProtocolAreKnownByName(t *testing.T) {
 	}
 	t.Run("one node", func(t *testing.T) { check(t, gt.Start(t, everyProtocol, withTokens, withPresence).Target) })
 	t.Run("cluster", func(t *testing.T) { check(t, gt.StartCluster(t, everyProtocol, withTokens, withPresence).Target) })
+}
+
+func TestAPollingMemberStaysWhileItsMailboxMoves(t *testing.T) {
+	t.Parallel()
+	c := gt.StartCluster(t, everyProtocol, withTokens, withPresence)
+	var listeners []*client
+	for _, node := range c.Nodes[1:] { // one of them takes the mailbox over
+		ann := connect(t, node.Target, named(t, "ann"))
+		ann.ok(`"subscribe":{"channel":"room","join_leave":true}`)
+		listeners = append(listeners, ann)
+		for _, listener := range listeners {
+			listener.expectMember("join", "ann")
+		}
+	}
+	poll(t, c.Nodes[0].Target, "pol", "subscribe")
+	for _, listener := range listeners {
+		listener.expectMember("join", "pol")
+	}
+	c.Nodes[0].Stop()
+	for i, listener := range listeners {
+		if got := listed(t, c.Nodes[1+i].Admins[0], "room"); !slices.Equal(got, []string{"ann", "ann", "pol"}) {
+			t.Errorf("the members are %q", got)
+		}
+		listener.quiet()
+	}
+	poll(t, c.Nodes[1].Target, "pol", "unsubscribe")
+	for _, listener := range listeners {
+		listener.expectMember("leave", "pol")
+	}
 }
 
 func TestTheMembersOfAKilledNodeLeave(t *testing.T) {

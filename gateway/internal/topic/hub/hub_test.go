@@ -15,7 +15,9 @@ import (
 
 	"github.com/coder/websocket"
 	"github.com/gobwas/ws"
+	"github.com/golang-jwt/jwt/v5"
 
+	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
@@ -148,6 +150,34 @@ func TestAPublishAllocatesNothingPerSubscriber(t *testing.T) {
 			t.Errorf("%v allocations for %d subscribers", allocations, n)
 		}
 	}, socketsOnly)
+}
+
+func TestATokensGlobsCostLittleMoreThanTheirText(t *testing.T) {
+	const secret, clients = "a secret that only these tests know", 500
+	g := gt.Start(t, socketsOnly, func(c *gateway.Config) { c.Auth = gateway.AuthConfig{Enabled: true, Secret: secret} })
+	// Each client has rooms of its own, and publishes to others than it reads.
+	cost := func(rooms int) int {
+		before := g.Heap()
+		for range clients {
+			grant := claim.Signalbox{Subscribe: []string{"t"}}
+			for range rooms {
+				grant.Subscribe = append(grant.Subscribe, fmt.Sprintf("%036x", rand.Uint64()))
+				grant.Publish = append(grant.Publish, fmt.Sprintf("%036x", rand.Uint64()))
+			}
+			token, err := jwt.NewWithClaims(jwt.SigningMethodHS256, claim.Set{Signalbox: &grant}).SignedString([]byte(secret))
+			if err != nil {
+				t.Fatal(err)
+			}
+			open(g.Target, "/signal?access_token="+token, 1, `{"type":"subscribe","topics":["t"]}`, ping)
+		}
+		return (g.Heap() - before) / clients
+	}
+	cost(0) // fills the caches and pools
+	if more := cost(10) - cost(0); more > 1200 {
+		t.Errorf("720 bytes of globs cost a connection %d", more)
+	} else {
+		t.Logf("%d bytes", more)
+	}
 }
 
 func TestAnIdleConnectionHasNoGoroutine(t *testing.T) {
