@@ -14,9 +14,9 @@ const pageBytes = 256 << 10
 
 // withHistory calls reply once this node has every publication that was
 // acknowledged anywhere, and the socket has room. It answers reply's error.
-func (s *session) withHistory(method wire.Method, id uint32, channel string, since *history.Position, reply func() error) {
+func (s *session) withHistory(method wire.Method, id uint32, reply func() error) {
 	resume := s.await(method)
-	s.server.history.Sync(channel, since, func(err error) {
+	s.server.history.Barrier(func(err error) {
 		resume(func() {
 			if err != nil {
 				s.fail(id, temporary(err))
@@ -104,7 +104,7 @@ func (s *session) readHistory(cmd *wire.Command) error {
 		return cmp.Or(err, error(errNoHistory))
 	}
 	query := history.Query{Since: (*history.Position)(cmd.Since), Limit: cmd.Limit, Reverse: cmd.Reverse, MaxBytes: srv.limits.PendingBytes.Max / 2}
-	s.withHistory(wire.History, id, channel, nil, func() error {
+	s.withHistory(wire.History, id, func() error {
 		page := srv.history.Read(channel, query)
 		if page.OtherEpoch {
 			return errUnrecoverable

@@ -107,7 +107,7 @@ func (s *session) awaitHistory(r *request) error {
 	if r.since == nil || !s.server.hub.Keeps(shard.Name{Text: r.channel}) {
 		return s.join(r)
 	}
-	s.withHistory(wire.Subscribe, r.id, r.channel, r.since, func() error { return s.join(r) })
+	s.withHistory(wire.Subscribe, r.id, func() error { return s.join(r) })
 	return nil
 }
 
