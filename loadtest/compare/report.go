@@ -76,7 +76,7 @@ func (c *comparison) notes(t selection) string {
 		case "latency":
 			notes = append(notes, fmt.Sprintf("p99 is the latency of `rooms` at %s messages a second.", result.Round(c.LatencyRate)))
 		case "history":
-			notes = append(notes, "With history, Signalbox stores each message on disk before it delivers it, and centrifuge keeps it in memory.")
+			notes = append(notes, "With history, Signalbox writes each message to its store before it delivers it. centrifuge keeps it in memory only.")
 		}
 	}
 	if len(notes) == 0 {

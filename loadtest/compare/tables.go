@@ -28,7 +28,7 @@ var columns = []column{
 	{"steady", "steady", perDelivery, "steady", rig.CPU, nanoseconds},
 	{"idle", "idle memory", "memory per connection", "idle", rig.Memory, func(b float64) string { return result.Round(b) + " B" }},
 	{"connect", "connect", "CPU per connection", "idle", rig.CPU, nanoseconds},
-	{"latency", "p99", "latency at half load", "latency", func(r *result.Result) float64 { return float64(r.Figures.P99) }, result.Micros},
+	{"latency", "p99", "p99 at half load", "latency", func(r *result.Result) float64 { return float64(r.Figures.P99) }, result.Micros},
 	{"history", "rooms with history", perDelivery, "history", rig.CPU, nanoseconds},
 }
 
