@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -178,7 +179,7 @@ func TestReconnectPassesWithAServerThatReplaysWhatWasMissed(t *testing.T) {
 func TestReconnectFindsAGapOrARepeatAtTheSeam(t *testing.T) {
 	for says, replay := range map[string]func([]string) []string{
 		"lost":     func(missed []string) []string { return missed[min(1, len(missed)):] },
-		"repeated": func(missed []string) []string { return append(missed[:len(missed):len(missed)], missed...) },
+		"repeated": func(missed []string) []string { return slices.Concat(missed, missed) },
 	} {
 		for _, protocol := range []string{"centrifuge", "events"} {
 			t.Run(says+" in "+protocol, func(t *testing.T) {

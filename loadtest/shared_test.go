@@ -14,20 +14,20 @@ func TestAGeneratorThatOnlyListensKnowsWhatItShouldHaveHeard(t *testing.T) {
 	server := &signalServer{}
 	together, apart := server.listen(t), (&signalServer{}).listen(t)
 	for url, wantLost := range map[string]int64{together: 0, apart: 15} {
-		meeting := make(chan struct{})
-		plan := func(url string, sends bool, meet func()) drive.Plan {
+		arrived := make(chan struct{})
+		plan := func(url string, sends bool, barrier func()) drive.Plan {
 			return drive.Plan{
 				Workload: "single", URLs: []string{url}, Connections: 5, Timeout: time.Second,
-				Shared: &drive.Shared{Name: fmt.Sprint(wantLost), Messages: 3, Sends: sends, Meet: func() error { meet(); return nil }},
+				Shared: &drive.Shared{Name: fmt.Sprint(wantLost), Messages: 3, Sends: sends, Barrier: func() error { barrier(); return nil }},
 			}
 		}
 		var sender sync.WaitGroup
 		sender.Go(func() {
-			if r, err := drive.Run(t.Context(), plan(together, true, func() { meeting <- struct{}{} })); err != nil || r.Err() != nil {
+			if r, err := drive.Run(t.Context(), plan(together, true, func() { arrived <- struct{}{} })); err != nil || r.Err() != nil {
 				t.Errorf("the sender: %+v, %v", r, err)
 			}
 		})
-		r, err := drive.Run(t.Context(), plan(url, false, func() { <-meeting }))
+		r, err := drive.Run(t.Context(), plan(url, false, func() { <-arrived }))
 		sender.Wait()
 		if err != nil || r.Sent != 0 || r.Faults.Lost != wantLost || r.Delivered != 15-wantLost {
 			t.Errorf("the listener: %+v, %v; want %d lost", r, err, wantLost)

@@ -15,17 +15,18 @@ const none = "–"
 
 // markdown is the report, as a section of docs/performance.md.
 func (c *comparison) markdown() string {
-	text := c.method()
+	var text strings.Builder
+	text.WriteString(c.method())
 	for _, t := range c.tables {
-		text += fmt.Sprintf("\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
+		fmt.Fprintf(&text, "\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
 		rows := c.rows(t, func(col column, x *cell) string { return col.format(x.Median) })
-		text += rig.Table(t.head(), append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t)
+		text.WriteString(rig.Table(t.head(), append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t))
 	}
-	text += "\n### Where a peer wins\n\n" + c.peerWins()
+	text.WriteString("\n### Where a peer wins\n\n" + c.peerWins())
 	if len(c.failures) > 0 {
-		text += "\n### Runs that failed and are left out\n\n" + list(c.failures)
+		text.WriteString("\n### Runs that failed and are left out\n\n" + list(c.failures))
 	}
-	return text
+	return text.String()
 }
 
 func list(items []string) string { return "- " + strings.Join(items, "\n- ") + "\n" }

@@ -77,7 +77,7 @@ func (c *fleetCmd) broadcast(ctx context.Context, nodes []*rig.Server) (*result.
 	}
 	start := time.Now()
 	for _, stage := range []string{"connected", "listening", "done"} {
-		if err := meet(generators); err != nil {
+		if err := barrier(generators); err != nil {
 			return nil, err
 		}
 		fmt.Fprintf(os.Stderr, "%5.1f s: all %d generators are %s\n", time.Since(start).Seconds(), c.Nodes, stage)
@@ -101,7 +101,7 @@ func (c *fleetCmd) broadcast(ctx context.Context, nodes []*rig.Server) (*result.
 	return total, nil
 }
 
-// A generator is a child process. At each meeting it writes a line, and waits for one.
+// A generator is a child process. At each barrier it writes a line, and waits for one.
 type generator struct {
 	cmd    *exec.Cmd
 	input  io.Writer
@@ -131,7 +131,7 @@ func (g *generator) stop() {
 	_ = g.cmd.Wait()
 }
 
-func meet(generators []*generator) error {
+func barrier(generators []*generator) error {
 	for i, g := range generators {
 		if _, err := g.output.ReadString('\n'); err != nil {
 			return fmt.Errorf("generator %d ended early", i+1)
@@ -159,7 +159,7 @@ func (c *generatorCmd) Run(ctx context.Context) error {
 	r, err := drive.Run(ctx, drive.Plan{
 		Workload: "single", URLs: []string{c.URL}, PIDs: []int{c.PID}, Connections: c.Connections, Loops: 1,
 		Timeout: c.Timeout, Dialing: 64,
-		Shared: &drive.Shared{Name: "fleet", Messages: c.Messages, Sends: c.Sends, Meet: func() error {
+		Shared: &drive.Shared{Name: "fleet", Messages: c.Messages, Sends: c.Sends, Barrier: func() error {
 			fmt.Println()
 			_, err := input.ReadString('\n')
 			return err

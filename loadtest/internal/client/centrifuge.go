@@ -37,8 +37,8 @@ func openCentrifuge(setup Setup) (Session, error) {
 	return s, s.open(setup, "", s)
 }
 
-// greet sends connect and the subscribes without waiting for a reply, as the SDKs do.
-func (s *centrifuge) greet() {
+// onOpen sends connect and the subscribes without waiting for a reply, as the SDKs do.
+func (s *centrifuge) onOpen() {
 	const commandsPerFrame = 100
 	s.lastID, s.unconfirmed = 0, len(s.Topics)
 	text := s.appendCommand(s.compose(), `"connect":{`)

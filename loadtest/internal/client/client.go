@@ -110,30 +110,30 @@ func refusal(answer string) error {
 	return &Refusal{answer}
 }
 
-// link is the connection under a session.
-type link struct {
+// connection is what every session has: its setup and its TCP connection.
+type connection struct {
 	Setup
 	conn  *wire.Conn
 	ended bool
 }
 
-func (l *link) dial(h wire.Handler) error {
-	conn, err := l.Loop.Dial(l.Route, h)
+func (c *connection) dial(h wire.Handler) error {
+	conn, err := c.Loop.Dial(c.Route, h)
 	if err == nil {
-		l.conn = conn
+		c.conn = conn
 	}
 	return err
 }
 
 // OnClose ends the session.
-func (l *link) OnClose(err error) {
-	if l.ended {
+func (c *connection) OnClose(err error) {
+	if c.ended {
 		return
 	}
-	l.ended = true
-	l.conn.Close()
+	c.ended = true
+	c.conn.Close()
 	if errors.Is(err, io.EOF) {
 		err = errors.New("the server closed the connection")
 	}
-	l.Observer.Fail(err)
+	c.Observer.Fail(err)
 }

@@ -10,7 +10,7 @@ import (
 // feed reads server-sent events. For signalling over HTTP it subscribes first, and then reads its mailbox as a held
 // stream or by long polls.
 type feed struct {
-	exchange
+	httpClient
 	receiveOnly
 	held       bool
 	subscribes []string // still to be posted
@@ -47,7 +47,7 @@ func openEvents(setup Setup) (Session, error) {
 	}
 	f := &feed{held: true}
 	f.Setup, f.body = setup, f.readEvents
-	f.answered = func() { f.exchange.OnClose(errors.New("the server ended the stream")) }
+	f.answered = func() { f.httpClient.OnClose(errors.New("the server ended the stream")) }
 	return f, f.Resume()
 }
 
@@ -64,7 +64,7 @@ func (f *feed) Resume() error {
 // Drop resets the connection between two events, where the last id belongs to the last payload.
 func (f *feed) Drop() bool {
 	if len(f.lastID) == 0 && f.delivered {
-		f.exchange.OnClose(errNoHistory)
+		f.httpClient.OnClose(errNoHistory)
 	}
 	if len(f.lastID) == 0 || f.inEvent || len(f.line) > 0 {
 		return false
@@ -78,7 +78,7 @@ func (f *feed) next() {
 	if f.response.closes {
 		f.conn.Close()
 		if err := f.dial(f); err != nil {
-			f.exchange.OnClose(err)
+			f.httpClient.OnClose(err)
 			return
 		}
 	}
@@ -108,7 +108,7 @@ func (f *feed) get(head []byte) {
 
 // OnData makes a held stream ready once its head has come.
 func (f *feed) OnData(p []byte) int {
-	used := f.exchange.OnData(p)
+	used := f.httpClient.OnData(p)
 	if f.body != nil && f.response.ok() {
 		f.Observer.Ready(0)
 	}
@@ -118,7 +118,7 @@ func (f *feed) OnData(p []byte) int {
 // OnClose polls again if closing was the server's way to end a poll.
 func (f *feed) OnClose(err error) {
 	if f.held || !f.response.ok() || !errors.Is(err, io.EOF) {
-		f.exchange.OnClose(err)
+		f.httpClient.OnClose(err)
 		return
 	}
 	f.response.closes = true
@@ -134,7 +134,7 @@ func (f *feed) readEvents(p []byte) {
 			line = f.line
 		}
 		if len(line) > maxMessage {
-			f.exchange.OnClose(errTooLarge)
+			f.httpClient.OnClose(errTooLarge)
 			return
 		}
 		if !whole {

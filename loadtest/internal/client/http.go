@@ -7,9 +7,9 @@ import (
 
 const formType = "Content-Type: application/x-www-form-urlencoded\r\n"
 
-// exchange is an HTTP client on one keep-alive connection.
-type exchange struct {
-	link
+// httpClient makes requests on one keep-alive connection.
+type httpClient struct {
+	connection
 	response responseReader
 	// body and answered, if set, receive each successful response's body and its end.
 	body     func([]byte)
@@ -17,41 +17,41 @@ type exchange struct {
 }
 
 // request sends a head from Target.request with a body made of parts.
-func (e *exchange) request(head []byte, parts ...[]byte) {
+func (c *httpClient) request(head []byte, parts ...[]byte) {
 	size := 0
 	for _, part := range parts {
 		size += len(part)
 	}
-	e.conn.Write(head)
-	e.conn.Write(append(strconv.AppendInt([]byte("Content-Length: "), int64(size), 10), "\r\n\r\n"...))
+	c.conn.Write(head)
+	c.conn.Write(append(strconv.AppendInt([]byte("Content-Length: "), int64(size), 10), "\r\n\r\n"...))
 	for _, part := range parts {
-		e.conn.Write(part)
+		c.conn.Write(part)
 	}
 }
 
 // OnData consumes responses.
-func (e *exchange) OnData(p []byte) (used int) {
-	for conn := e.conn; used < len(p) && !e.ended && conn == e.conn; {
-		n, done, err := e.response.read(p[used:], e.body)
+func (c *httpClient) OnData(p []byte) (used int) {
+	for conn := c.conn; used < len(p) && !c.ended && conn == c.conn; {
+		n, done, err := c.response.read(p[used:], c.body)
 		used += n
 		switch {
 		case err != nil:
-			e.OnClose(err)
+			c.OnClose(err)
 		case !done:
 			return used
-		case !e.response.ok():
-			e.Observer.Fail(e.response.refusal())
-		case e.answered != nil:
-			e.answered()
+		case !c.response.ok():
+			c.Observer.Fail(c.response.refusal())
+		case c.answered != nil:
+			c.answered()
 		}
-		e.response = responseReader{}
+		c.response = responseReader{}
 	}
 	return used
 }
 
 // writer publishes with pipelined requests.
 type writer struct {
-	exchange
+	httpClient
 	head       []byte
 	envelope   func(topic string) (before, after string)
 	unanswered int
@@ -80,7 +80,7 @@ func (w *writer) Publish(m Message) {
 // OnClose ends the session only if a request is unanswered.
 func (w *writer) OnClose(err error) {
 	if w.unanswered > 0 {
-		w.exchange.OnClose(err)
+		w.httpClient.OnClose(err)
 		return
 	}
 	w.conn, w.response = nil, responseReader{}

@@ -9,7 +9,7 @@ func openNchan(setup Setup) (Session, error) {
 	return s, s.open(setup, "/"+setup.Room, s)
 }
 
-func (s *nchan) greet() { s.Observer.Ready(0) }
+func (s *nchan) onOpen() { s.Observer.Ready(0) }
 
 func (*nchan) control([]byte) error { return nil }
 

@@ -19,11 +19,11 @@ const maxMessage = 16 << 20
 
 var errTooLarge = errors.New("the server sent a message of more than 16 MiB in pieces")
 
-// A dialect is a protocol on top of WebSocket.
-type dialect interface {
-	// greet runs once the socket is open.
-	greet()
-	// receive handles a whole message. A dialect inherits it from socket, unless a message can hold several.
+// A subprotocol is what is spoken over a WebSocket.
+type subprotocol interface {
+	// onOpen runs once the socket is open.
+	onOpen()
+	// receive handles a whole message. A subprotocol inherits it from socket, unless a message can hold several.
 	receive(message []byte)
 	// control handles a message that is no delivery, and returns an error if it is a refusal.
 	control(message []byte) error
@@ -31,15 +31,15 @@ type dialect interface {
 
 // socket is a WebSocket client.
 type socket struct {
-	link
-	dialect   dialect
-	handshake *responseReader // nil once the socket is open
-	fragments []byte
-	text      []byte // scratch space for an outgoing message
+	connection
+	subprotocol subprotocol
+	handshake   *responseReader // nil once the socket is open
+	fragments   []byte
+	text        []byte // scratch space for an outgoing message
 }
 
-func (s *socket) open(setup Setup, subpath string, d dialect) error {
-	s.Setup, s.dialect, s.handshake = setup, d, &responseReader{}
+func (s *socket) open(setup Setup, subpath string, d subprotocol) error {
+	s.Setup, s.subprotocol, s.handshake = setup, d, &responseReader{}
 	if err := s.dial(s); err != nil {
 		return err
 	}
@@ -97,7 +97,7 @@ func (s *socket) OnData(p []byte) (used int) {
 		end := start + int(size)
 		used += end
 		if first := frame[0]; first == 0x80|byte(ws.OpText) {
-			s.dialect.receive(frame[start:end])
+			s.subprotocol.receive(frame[start:end])
 		} else {
 			s.otherFrame(ws.OpCode(first&0x0f), first&0x80 != 0, frame[start:end])
 		}
@@ -127,7 +127,7 @@ func (s *socket) upgrade(p []byte) int {
 		s.OnClose(s.handshake.refusal())
 	case done:
 		s.handshake = nil
-		s.dialect.greet()
+		s.subprotocol.onOpen()
 	}
 	return used
 }
@@ -145,7 +145,7 @@ func (s *socket) otherFrame(op ws.OpCode, final bool, payload []byte) {
 		if len(s.fragments) > maxMessage {
 			s.OnClose(errTooLarge)
 		} else if final {
-			s.dialect.receive(s.fragments)
+			s.subprotocol.receive(s.fragments)
 			s.fragments = s.fragments[:0]
 		}
 	}
@@ -156,7 +156,7 @@ func (s *socket) receive(message []byte) {
 	if at >= 0 && s.Observer.Deliver(message[at:]) {
 		return
 	}
-	if err := s.dialect.control(message); err != nil {
+	if err := s.subprotocol.control(message); err != nil {
 		s.Observer.Fail(err)
 	} else if at >= 0 {
 		s.Observer.Stray()

@@ -107,14 +107,14 @@ func TestIcepeakMaySkipValuesButNotGoBack(t *testing.T) {
 	for _, number := range []uint32{0, 4, 2} {
 		deliver(number)
 	}
-	if got := w.tally; got.delivered != 2 || got.superseded != 3 || !got.faults.Any() {
+	if got := w.counters; got.delivered != 2 || got.superseded != 3 || !got.faults.Any() {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestCheckingADeliveryAllocatesNothing(t *testing.T) {
 	w, deliver := subscriber(t, "signal")
-	if n := testing.AllocsPerRun(1000, func() { deliver(uint32(w.tally.delivered)) }); n != 0 {
+	if n := testing.AllocsPerRun(1000, func() { deliver(uint32(w.counters.delivered)) }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
 }
@@ -122,6 +122,6 @@ func TestCheckingADeliveryAllocatesNothing(t *testing.T) {
 func BenchmarkDeliver(b *testing.B) {
 	w, deliver := subscriber(b, "signal")
 	for b.Loop() {
-		deliver(uint32(w.tally.delivered))
+		deliver(uint32(w.counters.delivered))
 	}
 }

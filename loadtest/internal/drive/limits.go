@@ -53,7 +53,7 @@ func (p *plan) fit(m machine, targets []*client.Target) (notes []string, err err
 		return nil, nil
 	}
 	// A tenth is left over, because a gateway on this machine has the same limit and a reserve of its own.
-	if usable := room * 9 / 10; p.flexible && usable > 2*p.Senders {
+	if usable := room * 9 / 10; p.defaultSize && usable > 2*p.Senders {
 		if p.rooms() == 1 {
 			p.RoomSize = usable - (p.socketsPerRoom() - p.RoomSize)
 		}

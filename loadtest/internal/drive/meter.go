@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	// lookEvery is how often the run looks at its workers when it waits for them.
-	lookEvery = 10 * time.Millisecond
+	// pollEvery is how often the run polls its workers when it waits for them.
+	pollEvery = 10 * time.Millisecond
 
 	shortestInterval = 100 * time.Millisecond
 	mostIntervals    = 200
@@ -25,41 +25,41 @@ type meter struct {
 	start  int64
 	length time.Duration // 0 if the stage lasts as long as it takes
 
-	before        tally
+	before        counters
 	waitedBefore  []time.Duration
 	serversBefore []proc.Usage
 
-	// As of the last look.
-	tally     tally
+	// As of the last poll.
+	counters  counters
 	waited    []time.Duration
 	lastEvent int64
-	// quiet is how long watch has waited since the last delivery or confirmed connection. It adds up the pauses asked
+	// stalled is how long watch has waited since the last delivery or confirmed connection. It adds up the pauses asked
 	// for, so that a generator which was itself held up does not blame the server.
-	quiet time.Duration
+	stalled time.Duration
 
-	latency  result.Latency
-	timeline []result.Point
-	cut      int64 // the end of the timeline
+	latency     result.Latency
+	timeline    []result.Point
+	timelineEnd int64
 }
 
 func (r *run) startMeter(length time.Duration) *meter {
 	m := &meter{run: r, length: length}
-	m.look()
+	m.poll()
 	r.each(func(w *worker) { w.takeLatency() })
-	m.before, m.waitedBefore = m.tally, m.waited
+	m.before, m.waitedBefore = m.counters, m.waited
 	m.serversBefore, _ = proc.Read(r.plan.PIDs) // a server that died shows as lost connections
 	m.start = wire.Now()
-	m.cut = m.start
+	m.timelineEnd = m.start
 	return m
 }
 
-func (m *meter) look() {
-	m.tally, m.waited = tally{}, nil
+func (m *meter) poll() {
+	m.counters, m.waited = counters{}, nil
 	m.run.each(func(w *worker) {
-		m.tally.add(w.tally)
+		m.counters.add(w.counters)
 		m.waited = append(m.waited, w.loop.Waited())
 		if w.lastEvent > m.lastEvent {
-			m.lastEvent, m.quiet = w.lastEvent, 0
+			m.lastEvent, m.stalled = w.lastEvent, 0
 		}
 	})
 }
@@ -69,18 +69,18 @@ func (m *meter) elapsed() time.Duration { return time.Duration(wire.Now() - m.st
 func (m *meter) overdue() bool { return m.elapsed() >= m.length }
 
 // watch extends the timeline and reports progress until done says so.
-func (m *meter) watch(ctx context.Context, status func(tally) string, done func(tally) bool) error {
-	m.quiet = 0
-	for m.look(); !done(m.tally); m.look() {
-		if time.Duration(wire.Now()-m.cut) >= max(shortestInterval, max(m.length, m.elapsed())/mostIntervals) {
+func (m *meter) watch(ctx context.Context, status func(counters) string, done func(counters) bool) error {
+	m.stalled = 0
+	for m.poll(); !done(m.counters); m.poll() {
+		if time.Duration(wire.Now()-m.timelineEnd) >= max(shortestInterval, max(m.length, m.elapsed())/mostIntervals) {
 			m.extend(wire.Now())
 			if progress := m.run.plan.Progress; progress != nil {
-				progress(m.run.plan.Workload + ": " + status(m.tally))
+				progress(m.run.plan.Workload + ": " + status(m.counters))
 			}
 		}
-		// Looking seldom keeps this goroutine from disturbing the loops.
-		pause := max(min(m.length-m.elapsed(), shortestInterval), lookEvery)
-		m.quiet += pause
+		// Polling seldom keeps this goroutine from disturbing the loops.
+		pause := max(min(m.length-m.elapsed(), shortestInterval), pollEvery)
+		m.stalled += pause
 		if err := sleep(ctx, pause); err != nil {
 			return err
 		}
@@ -98,13 +98,13 @@ func (m *meter) extend(end int64) {
 	}
 	m.latency.Add(interval)
 	// A sliver at the end would show a rate that means nothing.
-	if width := time.Duration(end - m.cut); width >= shortestInterval/2 || (width > 0 && len(m.timeline) == 0) {
+	if width := time.Duration(end - m.timelineEnd); width >= shortestInterval/2 || (width > 0 && len(m.timeline) == 0) {
 		m.timeline = append(m.timeline, result.Point{
 			Seconds: time.Duration(end - m.start).Seconds(), PerSecond: float64(interval.Count()) / width.Seconds(),
 			P50: interval.At(50).Microseconds(), P99: interval.At(99).Microseconds(),
 		})
 	}
-	m.cut = end
+	m.timelineEnd = end
 }
 
 func (m *meter) clock() string {
@@ -129,14 +129,14 @@ func (m *meter) finish(r *result.Result) {
 	m.extend(end)
 
 	r.Start, r.Seconds = time.Unix(0, m.start).UTC(), span.Seconds()
-	r.Sent = m.tally.sent - m.before.sent
-	r.Delivered = m.tally.delivered - m.before.delivered
-	r.Superseded = m.tally.superseded - m.before.superseded
-	r.Reconnects = m.tally.resumed - m.before.resumed
-	r.Recovered = m.tally.recovered - m.before.recovered
+	r.Sent = m.counters.sent - m.before.sent
+	r.Delivered = m.counters.delivered - m.before.delivered
+	r.Superseded = m.counters.superseded - m.before.superseded
+	r.Reconnects = m.counters.resumed - m.before.resumed
+	r.Recovered = m.counters.recovered - m.before.recovered
 	r.Latency, r.Timeline = m.latency, m.timeline
 	r.Generator = result.Generator{
-		Late: float64(m.tally.late-m.before.late) / float64(max(m.tally.scheduled-m.before.scheduled, 1)),
+		Late: float64(m.counters.late-m.before.late) / float64(max(m.counters.scheduled-m.before.scheduled, 1)),
 	}
 	for i, waited := range m.waited {
 		idle := max(waited-m.waitedBefore[i]-afterwards, 0)

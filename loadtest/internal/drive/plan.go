@@ -56,8 +56,8 @@ type Shared struct {
 	Name     string // of the rooms: at most eight letters or digits
 	Messages int    // per room; at least those in flight
 	Sends    bool   // whether this generator is the one
-	// Meet returns once every generator has called it equally often.
-	Meet func() error
+	// Barrier returns once every generator has called it equally often.
+	Barrier func() error
 }
 
 const (
@@ -75,8 +75,8 @@ type plan struct {
 	protocols   []*client.Protocol // of the subscribers
 	protocol    *client.Protocol   // of the senders
 	interleaved bool               // see workload
-	// flexible is set when the user chose no size, so that a limit of the machine may lower it.
-	flexible bool
+	// defaultSize is set when the user chose no size, so that a limit of the machine may lower it.
+	defaultSize bool
 }
 
 // Check returns what is wrong with p's shape, without touching the network.
@@ -97,7 +97,7 @@ func complete(given Plan) (*plan, error) {
 		return nil, err
 	}
 	d := w.Plan
-	p := &plan{Plan: given, interleaved: w.interleaved, flexible: given.Connections == 0}
+	p := &plan{Plan: given, interleaved: w.interleaved, defaultSize: given.Connections == 0}
 	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
 	if p.protocols, err = findProtocols(p.Protocol); err != nil {
 		return nil, err

@@ -19,10 +19,10 @@ const (
 // drops resets the connections of one worker's subscribers in turn, and resumes them. Senders are never dropped,
 // because nobody could tell whether their last messages had reached the server.
 type drops struct {
-	members []*member // the subscribers that do not send
-	next    int
-	pace    pace
-	offline []*member // in the order of their resumedAt, which is still to come
+	members  []*member // the subscribers that do not send
+	next     int
+	schedule schedule
+	offline  []*member // in the order of their resumedAt, which is still to come
 }
 
 func (p *plan) checkDrops() error {
@@ -50,16 +50,16 @@ func (p *plan) droppable() int { return p.sockets() - p.rooms()*p.Senders }
 // startDropping gives the worker its part of the plan's drop rate.
 func (w *worker) startDropping(start, end int64) {
 	d := &w.drops
-	d.pace = pace{start: start, end: end}
+	d.schedule = schedule{start: start, end: end}
 	if w.plan.DropRate > 0 && len(d.members) > 0 {
-		d.pace.interval = float64(time.Second) / w.plan.DropRate * float64(w.plan.droppable()) / float64(len(d.members))
+		d.schedule.interval = float64(time.Second) / w.plan.DropRate * float64(w.plan.droppable()) / float64(len(d.members))
 	}
 }
 
 // dropOrResume does a bounded amount of what is due, and returns when more will be, or 0 if nothing is scheduled.
 func (w *worker) dropOrResume() (next int64) {
 	d := &w.drops
-	if d.pace.interval == 0 {
+	if d.schedule.interval == 0 {
 		return 0
 	}
 	now := wire.Now()
@@ -73,12 +73,12 @@ func (w *worker) dropOrResume() (next int64) {
 		d.offline = d.offline[1:]
 	}
 	// A generator that has fallen behind does not make up for it after the end.
-	if due := d.pace.due(); due < d.pace.end && (now < d.pace.end || d.pace.taken == 0) {
-		for steps := 0; d.pace.due() <= now && steps < maxStepsPerTick; steps++ {
-			d.pace.taken++
+	if due := d.schedule.due(); due < d.schedule.end && (now < d.schedule.end || d.schedule.taken == 0) {
+		for steps := 0; d.schedule.due() <= now && steps < maxStepsPerTick; steps++ {
+			d.schedule.taken++
 			w.dropNext(now)
 		}
-		next = d.pace.due()
+		next = d.schedule.due()
 	}
 	if len(d.offline) > 0 {
 		next = earlier(next, d.offline[0].resumedAt)
@@ -94,6 +94,6 @@ func (w *worker) dropNext(now int64) {
 	if m.ready && m.session.(client.Resumer).Drop() {
 		m.ready, m.resumedAt = false, now+int64(offlineFor)
 		d.offline = append(d.offline, m)
-		w.tally.dropped++
+		w.counters.dropped++
 	}
 }

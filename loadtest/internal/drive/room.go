@@ -10,7 +10,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
 )
 
-// A room is a group of subscribers and their senders. A large one is split in shares, one for each loop.
+// A room is a group of subscribers and their senders. A large one is split into partitions, one for each loop.
 type room struct {
 	id      uint32
 	name    string
@@ -19,8 +19,8 @@ type room struct {
 	senders []*member
 	sent    int // decides whose turn it is, and the topic; owned by owner
 
-	shares int32
-	// finished counts, for each slot of the window, the shares that have received its message.
+	partitions int32
+	// finished counts, for each slot of the window, the partitions that have received its message.
 	finished []atomic.Int32
 }
 
@@ -32,18 +32,18 @@ func (r *room) topic(i int) string {
 	return r.name + "." + strconv.FormatInt(int64(i), 36)
 }
 
-// A share is the part of a room on one loop. It keeps other cores out of the path of a delivery.
-type share struct {
+// A partition is the part of a room on one loop. It keeps other cores out of the path of a delivery.
+type partition struct {
 	audience int32
 	received []int32 // by slot
 }
 
 // A member is one connection. It belongs to its worker.
 type member struct {
-	worker  *worker
-	room    *room
-	share   *share   // nil if it only sends
-	cursors []cursor // by sender
+	worker    *worker
+	room      *room
+	partition *partition // nil if it only sends
+	cursors   []cursor   // by sender
 
 	serial   int // in the run
 	protocol int // an index into the plan's protocols
@@ -65,10 +65,10 @@ func (m *member) Ready(peer int64) {
 	w := m.worker
 	w.lastEvent = wire.Now()
 	if m.resumedAt != 0 {
-		w.tally.resumed++
+		w.counters.resumed++
 		return
 	}
-	w.tally.ready++
+	w.counters.ready++
 	if !w.plan.sends() {
 		w.observe(time.Duration(w.lastEvent - m.dialed))
 	}
@@ -77,7 +77,7 @@ func (m *member) Ready(peer int64) {
 // Deliver checks and counts one payload. It runs for every delivery, so it allocates nothing and reads no clock.
 func (m *member) Deliver(payload []byte) bool {
 	w := m.worker
-	if m.share == nil || len(payload) < len(w.tail)+stampSize {
+	if m.partition == nil || len(payload) < len(w.tail)+stampSize {
 		return false
 	}
 	s, ok := readStamp(payload)
@@ -86,27 +86,27 @@ func (m *member) Deliver(payload []byte) bool {
 	}
 	c := &m.cursors[s.sender]
 	if w.plan.protocol.LatestWins && s.number > c.next {
-		w.tally.superseded += int64(s.number - c.next)
+		w.counters.superseded += int64(s.number - c.next)
 		c.next = s.number
 	}
 	switch c.accept(s.number) {
 	case repeated:
-		w.tally.faults.Repeated++
+		w.counters.faults.Repeated++
 		return true
 	case reordered:
-		w.tally.faults.Reordered++
+		w.counters.faults.Reordered++
 	case inOrder:
 	}
-	w.tally.delivered++
+	w.counters.delivered++
 	w.lastEvent = w.loop.ReadAt()
 	age := s.age(w.lastEvent)
 	w.observe(age)
 	if w.lastEvent-int64(age) < m.resumedAt {
-		w.tally.recovered++
+		w.counters.recovered++
 	}
 
-	received := &m.share.received[s.slot]
-	if *received++; *received == m.share.audience {
+	received := &m.partition.received[s.slot]
+	if *received++; *received == m.partition.audience {
 		*received = 0
 		w.finish(m.room, s.slot)
 	}
@@ -114,7 +114,7 @@ func (m *member) Deliver(payload []byte) bool {
 }
 
 func (m *member) expects(s stamp) bool {
-	if s.room != m.room.id || int(s.sender) >= len(m.cursors) || int(s.slot) >= len(m.share.received) {
+	if s.room != m.room.id || int(s.sender) >= len(m.cursors) || int(s.slot) >= len(m.partition.received) {
 		return false
 	}
 	return !m.worker.plan.protocol.Addressed || m.room.addressee(int(s.sender)) == m
@@ -124,11 +124,11 @@ func (m *member) expects(s stamp) bool {
 func (r *room) addressee(sender int) *member { return r.members[(sender+1)%len(r.members)] }
 
 // Stray counts a payload that is damaged or someone else's.
-func (m *member) Stray() { m.worker.tally.faults.Stray++ }
+func (m *member) Stray() { m.worker.counters.faults.Stray++ }
 
 // Fail counts a refusal or a lost connection.
 func (m *member) Fail(err error) {
-	faults := &m.worker.tally.faults
+	faults := &m.worker.counters.faults
 	if _, refused := errors.AsType[*client.Refusal](err); refused {
 		faults.Refused++
 	} else {
@@ -154,7 +154,7 @@ func (m *member) dial(at int64) {
 	if sources := w.plan.Sources; len(sources) > 0 {
 		setup.Route.Source = sources[m.serial/len(w.plan.URLs)%len(sources)]
 	}
-	if m.share != nil {
+	if m.partition != nil {
 		for i := range w.plan.Topics {
 			setup.Topics = append(setup.Topics, m.room.topic(i))
 		}
@@ -178,7 +178,7 @@ func (r *run) populate(p *plan, prefix string) {
 			rm.owner = r.workers[0]
 		}
 		rm.owner.rooms = append(rm.owner.rooms, rm)
-		shares := map[*worker]*share{}
+		partitions := map[*worker]*partition{}
 		for i := range p.socketsPerRoom() {
 			m := &member{worker: rm.owner, room: rm, serial: id*p.socketsPerRoom() + i}
 			if i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders) {
@@ -194,13 +194,13 @@ func (r *run) populate(p *plan, prefix string) {
 			if i >= p.RoomSize {
 				continue
 			}
-			if shares[m.worker] == nil {
-				shares[m.worker] = &share{received: make([]int32, p.InFlight)}
+			if partitions[m.worker] == nil {
+				partitions[m.worker] = &partition{received: make([]int32, p.InFlight)}
 			}
-			m.share, m.cursors = shares[m.worker], make([]cursor, p.Senders)
-			m.share.audience = min(m.share.audience+1, int32(p.audience()))
+			m.partition, m.cursors = partitions[m.worker], make([]cursor, p.Senders)
+			m.partition.audience = min(m.partition.audience+1, int32(p.audience()))
 			rm.members = append(rm.members, m)
 		}
-		rm.shares = int32(len(shares))
+		rm.partitions = int32(len(partitions))
 	}
 }

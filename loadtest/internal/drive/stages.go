@@ -19,14 +19,14 @@ func (r *run) connect(ctx context.Context) error {
 	r.workers[0].loop.Reserve(sockets)
 	m := r.startMeter(0)
 	r.each(func(w *worker) { w.startDialing(m.start, sockets) })
-	patience := r.plan.Timeout
+	timeout := r.plan.Timeout
 	if r.plan.Rate > 0 && !r.plan.sends() {
-		patience += time.Duration(float64(r.plan.Loops) * float64(time.Second) / r.plan.Rate)
+		timeout += time.Duration(float64(r.plan.Loops) * float64(time.Second) / r.plan.Rate)
 	}
-	err := m.watch(ctx, func(t tally) string {
+	err := m.watch(ctx, func(t counters) string {
 		return fmt.Sprintf("connecting, %s of %s", result.Count(t.ready), result.Count(total))
-	}, func(t tally) bool { return t.ready == total || t.faults.Cause != "" || m.quiet > patience })
-	switch t := m.tally; {
+	}, func(t counters) bool { return t.ready == total || t.faults.Cause != "" || m.stalled > timeout })
+	switch t := m.counters; {
 	case err != nil:
 		return err
 	case t.faults.Cause != "":
@@ -42,9 +42,9 @@ func (r *run) connect(ctx context.Context) error {
 // hold keeps the connections open and silent, so that the server's memory settles.
 func (r *run) hold(ctx context.Context) error {
 	m := r.startMeter(r.plan.Duration)
-	err := m.watch(ctx, func(tally) string { return "holding, " + m.clock() },
-		func(t tally) bool { return m.overdue() || t.faults.Any() })
-	r.result.Faults = m.tally.faults
+	err := m.watch(ctx, func(counters) string { return "holding, " + m.clock() },
+		func(t counters) bool { return m.overdue() || t.faults.Any() })
+	r.result.Faults = m.counters.faults
 	if r.plan.Duration > 0 && len(r.plan.PIDs) > 0 {
 		r.result.Notes = append(r.result.Notes, fmt.Sprintf("Memory was read after %s of silence.", r.plan.Duration))
 	}
@@ -72,19 +72,19 @@ func (r *run) exchange(ctx context.Context) error {
 
 // exchangeShared keeps step with the other generators: all are connected, all are measuring, all have received.
 func (r *run) exchangeShared(ctx context.Context) error {
-	meet := r.plan.Shared.Meet
-	if err := meet(); err != nil {
+	barrier := r.plan.Shared.Barrier
+	if err := barrier(); err != nil {
 		return err
 	}
 	m := r.startMeter(0)
-	if err := meet(); err != nil {
+	if err := barrier(); err != nil {
 		return err
 	}
 	r.each(func(w *worker) { w.startSending(m.start, math.MaxInt64) })
 	if err := r.drain(ctx, m); err != nil {
 		return err
 	}
-	return meet()
+	return barrier()
 }
 
 // traffic sends for a while, then waits for the last delivery. It starts and ends with nothing in flight, so the
@@ -92,8 +92,8 @@ func (r *run) exchangeShared(ctx context.Context) error {
 func (r *run) traffic(ctx context.Context, stage string, length time.Duration) error {
 	m := r.startMeter(length)
 	r.each(func(w *worker) { w.startSending(m.start, m.start+int64(length)) })
-	status := func(tally) string { return stage + ", " + m.clock() + m.lately() }
-	if err := m.watch(ctx, status, func(t tally) bool { return m.overdue() || t.faults.Cause != "" }); err != nil {
+	status := func(counters) string { return stage + ", " + m.clock() + m.lately() }
+	if err := m.watch(ctx, status, func(t counters) bool { return m.overdue() || t.faults.Cause != "" }); err != nil {
 		return err
 	}
 	r.each((*worker).stopSending)
@@ -102,14 +102,14 @@ func (r *run) traffic(ctx context.Context, stage string, length time.Duration) e
 
 // drain waits for what is still in flight, and writes the result.
 func (r *run) drain(ctx context.Context, m *meter) error {
-	err := m.watch(ctx, func(t tally) string {
+	err := m.watch(ctx, func(t counters) string {
 		return fmt.Sprintf("waiting for %s deliveries", result.Count(r.missing(t)))
-	}, func(t tally) bool {
-		patience := r.plan.Timeout
+	}, func(t counters) bool {
+		timeout := r.plan.Timeout
 		if t.faults.Cause != "" { // the run has failed already
-			patience = min(patience, time.Second)
+			timeout = min(timeout, time.Second)
 		}
-		return (r.missing(t) <= 0 && t.resumed == t.dropped) || m.quiet > patience
+		return (r.missing(t) <= 0 && t.resumed == t.dropped) || m.stalled > timeout
 	})
 	if err != nil {
 		return err
@@ -118,18 +118,18 @@ func (r *run) drain(ctx context.Context, m *meter) error {
 	if err := sleep(ctx, linger); err != nil {
 		return err
 	}
-	m.look()
-	r.result.Faults = m.tally.faults
+	m.poll()
+	r.result.Faults = m.counters.faults
 	// More deliveries than were due can only be messages that nobody sent.
-	missing := r.missing(m.tally)
+	missing := r.missing(m.counters)
 	r.result.Faults.Add(result.Faults{Lost: max(missing, 0), Stray: max(-missing, 0)})
-	if away := m.tally.dropped - m.tally.resumed; away > 0 && r.result.Faults.Cause == "" {
+	if away := m.counters.dropped - m.counters.resumed; away > 0 && r.result.Faults.Cause == "" {
 		r.result.Faults.Add(result.Faults{Disconnected: away, Cause: "the server did not confirm a resumed subscription"})
 	}
 	return nil
 }
 
-func (r *run) missing(t tally) int64 {
+func (r *run) missing(t counters) int64 {
 	sent := t.sent
 	if shared := r.plan.Shared; shared != nil {
 		sent = int64(shared.Messages * r.plan.rooms())

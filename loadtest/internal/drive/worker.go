@@ -23,21 +23,21 @@ type worker struct {
 	payload []byte // of the next message
 	tail    string // what must follow a stamp
 
-	dialing bool
-	dialed  int
-	sending bool
-	stopped bool
-	pace    pace
-	drops   drops
+	dialing  bool
+	dialed   int
+	sending  bool
+	stopped  bool
+	schedule schedule
+	drops    drops
 	// unfinished counts the messages of an interleaved burst that some subscriber still lacks.
 	unfinished int
 
-	tally     tally
+	counters  counters
 	lastEvent int64
 	latency   result.Latency
 	// Deliveries that were sent together and read together have one latency, which is recorded once.
-	streak      time.Duration
-	streakCount int64
+	pendingLatency time.Duration
+	pendingCount   int64
 }
 
 // setting describes the run. Each worker has a copy, and nobody writes to what it points to.
@@ -47,15 +47,15 @@ type setting struct {
 	targets [][]*client.Target // by protocol, then by URL
 }
 
-// tally counts from the start of the run.
-type tally struct {
+// counters count from the start of the run.
+type counters struct {
 	ready, sent, delivered, superseded int64
 	scheduled, late                    int64
 	dropped, resumed, recovered        int64
 	faults                             result.Faults
 }
 
-func (t *tally) add(other tally) {
+func (t *counters) add(other counters) {
 	t.ready += other.ready
 	t.sent += other.sent
 	t.delivered += other.delivered
@@ -68,14 +68,14 @@ func (t *tally) add(other tally) {
 	t.faults.Add(other.faults)
 }
 
-// pace is a fixed schedule, which does not slip when the server or the generator does.
-type pace struct {
+// A schedule has fixed times, which do not slip when the server or the generator does.
+type schedule struct {
 	start, end int64
 	interval   float64 // nanoseconds; 0 in a closed loop
 	taken      int
 }
 
-func (p *pace) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
+func (p *schedule) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
 
 func startWorker(s setting) (*worker, error) {
 	w := &worker{setting: s}
@@ -94,24 +94,24 @@ func (w *worker) use(p *plan) {
 	}
 }
 
-// schedule gives the worker its part of the plan's rate.
-func (w *worker) schedule(start, end int64, own, all int) {
-	w.pace = pace{start: start, end: end}
+// setSchedule gives the worker its part of the plan's rate.
+func (w *worker) setSchedule(start, end int64, own, all int) {
+	w.schedule = schedule{start: start, end: end}
 	if w.plan.Rate > 0 && own > 0 {
-		w.pace.interval = float64(time.Second) / w.plan.Rate * float64(all) / float64(own)
+		w.schedule.interval = float64(time.Second) / w.plan.Rate * float64(all) / float64(own)
 	}
 }
 
 func (w *worker) startDialing(start int64, sockets int) {
 	w.dialing = true
 	if !w.plan.sends() {
-		w.schedule(start, math.MaxInt64, len(w.members), sockets)
+		w.setSchedule(start, math.MaxInt64, len(w.members), sockets)
 	}
 }
 
 func (w *worker) startSending(start, end int64) {
 	w.sending = len(w.rooms) > 0
-	w.schedule(start, end, len(w.rooms), w.plan.rooms())
+	w.setSchedule(start, end, len(w.rooms), w.plan.rooms())
 	w.startDropping(start, end)
 	if shared := w.plan.Shared; w.plan.Rate > 0 || (shared != nil && !shared.Sends) {
 		return
@@ -156,25 +156,25 @@ func (w *worker) dialOrSend() int64 {
 	}
 	for range maxStepsPerTick {
 		at := wire.Now()
-		if w.pace.interval > 0 {
-			due := w.pace.due()
-			if due >= w.pace.end {
+		if w.schedule.interval > 0 {
+			due := w.schedule.due()
+			if due >= w.schedule.end {
 				w.sending = false
 				return 0
 			}
 			if due > at {
 				return due
 			}
-			w.tally.scheduled++
+			w.counters.scheduled++
 			if time.Duration(at-due) > result.LateAfter {
-				w.tally.late++
+				w.counters.late++
 			}
 			at = due
 		}
 		if !w.step(at) {
 			return 0
 		}
-		w.pace.taken++
+		w.schedule.taken++
 	}
 	return wire.Now()
 }
@@ -182,11 +182,11 @@ func (w *worker) dialOrSend() int64 {
 // step dials or sends once, if it may.
 func (w *worker) step(at int64) bool {
 	if w.sending {
-		w.send(w.rooms[w.pace.taken%len(w.rooms)], 0, at)
+		w.send(w.rooms[w.schedule.taken%len(w.rooms)], 0, at)
 		return true
 	}
 	w.dialing = w.dialed < len(w.members)
-	full := w.pace.interval == 0 && w.dialed-int(w.tally.ready) >= max(w.plan.Dialing/w.plan.Loops, 1)
+	full := w.schedule.interval == 0 && w.dialed-int(w.counters.ready) >= max(w.plan.Dialing/w.plan.Loops, 1)
 	if !w.dialing || full {
 		return false
 	}
@@ -195,9 +195,9 @@ func (w *worker) step(at int64) bool {
 	return true
 }
 
-// finish notes that this loop's share of a room has received the message in a slot.
+// finish notes that this loop's partition of a room has received the message in a slot.
 func (w *worker) finish(r *room, slot uint16) {
-	if w.plan.Rate > 0 || w.stopped || r.finished[slot].Add(1) < r.shares {
+	if w.plan.Rate > 0 || w.stopped || r.finished[slot].Add(1) < r.partitions {
 		return
 	}
 	r.finished[slot].Store(0)
@@ -214,7 +214,7 @@ func (w *worker) refill(r *room, slot uint16) {
 		return
 	}
 	switch now := wire.Now(); {
-	case !w.sending || now >= w.pace.end:
+	case !w.sending || now >= w.schedule.end:
 	case !w.plan.interleaved:
 		w.send(r, slot, now)
 	case w.unfinished > 1:
@@ -240,27 +240,27 @@ func (w *worker) send(r *room, slot uint16, at int64) {
 	session.Publish(m)
 	from.sent++
 	r.sent++
-	w.tally.sent++
+	w.counters.sent++
 }
 
 func (w *worker) observe(latency time.Duration) {
-	if latency >>= 10; latency != w.streak { // in units of about a microsecond
-		w.endStreak()
-		w.streak = latency
+	if latency >>= 10; latency != w.pendingLatency { // in units of about a microsecond
+		w.recordPending()
+		w.pendingLatency = latency
 	}
-	w.streakCount++
+	w.pendingCount++
 }
 
-func (w *worker) endStreak() {
-	if w.streakCount > 0 {
-		w.latency.Record(w.streak<<10, w.streakCount)
-		w.streakCount = 0
+func (w *worker) recordPending() {
+	if w.pendingCount > 0 {
+		w.latency.Record(w.pendingLatency<<10, w.pendingCount)
+		w.pendingCount = 0
 	}
 }
 
 // takeLatency returns what was observed since the last call.
 func (w *worker) takeLatency() result.Latency {
-	w.endStreak()
+	w.recordPending()
 	taken := w.latency
 	w.latency = result.Latency{}
 	return taken

@@ -35,7 +35,7 @@ func openSignal(setup Setup) (Session, error) {
 	return s, s.open(setup, "", s)
 }
 
-func (s *signal) greet() {
+func (s *signal) onOpen() {
 	for _, message := range signalSubscribes(s.Topics) {
 		s.sendText(s.compose(message))
 	}
@@ -63,7 +63,7 @@ func openPeers(setup Setup) (Session, error) {
 	return s, s.open(setup, "", s)
 }
 
-func (s *peers) greet() {
+func (s *peers) onOpen() {
 	for _, topic := range s.Topics {
 		s.sendText(s.compose(`{"type":2,"topic":"`, topic, `"}`))
 	}
@@ -104,7 +104,7 @@ func openSeed(setup Setup) (Session, error) {
 	return s, s.open(setup, "", s)
 }
 
-func (s *seed) greet() {
+func (s *seed) onOpen() {
 	s.sendText(s.compose(`{"type":"subscribe","queueId":"`, s.Room, `","nonce":0}`))
 }
 
@@ -142,7 +142,7 @@ func openIcepeak(setup Setup) (Session, error) {
 	return s, s.open(setup, subpath, s)
 }
 
-func (*icepeak) greet() {}
+func (*icepeak) onOpen() {}
 
 func (s *icepeak) control([]byte) error {
 	s.Observer.Ready(0)
