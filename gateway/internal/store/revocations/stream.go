@@ -30,7 +30,7 @@ type stream struct {
 func openStream(ctx context.Context, s *store.Store) (stream, error) {
 	st, err := log.Open(ctx, s, kind, jetstream.StreamConfig{
 		MaxMsgsPerSubject: 1,
-		RePublish:         &jetstream.RePublish{Source: s.Prefix + "." + kind + ".>", Destination: s.Prefix + ".stored." + kind},
+		RePublish:         &jetstream.RePublish{Source: s.Prefix + "." + kind + ".>", Destination: s.Prefix + ".stored." + kind + ".>"},
 	})
 	return stream{st, s}, err
 }
