@@ -35,9 +35,6 @@ func (h *History) Barrier(done func(error)) {
 	}
 }
 
-// Sync is Barrier.
-func (h *History) Sync(_ string, _ *Position, done func(error)) { h.Barrier(done) }
-
 // Await is Barrier for a goroutine that can wait.
 func (h *History) Await(ctx context.Context) error {
 	result := make(chan error, 1)
