@@ -53,3 +53,10 @@ func (n *NATS) signal(i int, signal os.Signal) {
 		n.t.Fatal(err)
 	}
 }
+
+// Reload replaces the added configuration of server i of a cluster, and has it read that.
+func (n *NATS) Reload(i int, config string) {
+	n.t.Helper()
+	writeConfig(n.t, n.servers[i].dir, config)
+	n.signal(i, syscall.SIGHUP)
+}
