@@ -46,7 +46,7 @@ type Subscriber struct {
 	Revision uint64 `json:"-"`
 }
 
-// Map is the durable map of polling subscribers, shared by all nodes. Every read sees every earlier write.
+// Map is the durable map of polling subscribers, shared by all nodes. Reads go to the stream's leader.
 //
 // A record is JSON on the subject TOKEN.end. What one message cannot hold precedes it, in the same atomic batch, on
 // TOKEN.0, TOKEN.1 and so on. Expiry is the stream's maximum age, so that no write can forget to renew it.
@@ -104,6 +104,14 @@ func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 		}
 	})
 	return sub, err
+}
+
+// AwaitLeader returns once a leader that has a majority answers, so that a Get after it is not stale.
+func (m *Map) AwaitLeader(ctx context.Context) error {
+	return m.store.Retry(ctx, func(ctx context.Context) error {
+		_, err := m.stream.Current(ctx, "")
+		return err
+	})
 }
 
 // assemble reads the parts that precede an end message, and decodes the whole.

@@ -132,6 +132,14 @@ func (c *Cluster) gone(id uint64) bool {
 		!slices.ContainsFunc(c.alive, func(other *node) bool { return other.last.about(id).state == stateAlive })
 }
 
+// MayBePartitioned reports whether some node is late, or has died in the last half minute.
+func (c *Cluster) MayBePartitioned() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.ContainsFunc(c.alive, (*node).late) ||
+		slices.ContainsFunc(c.departed.nodes, func(n *node) bool { return !n.left && c.tick-n.diedAt < 6*deadTicks })
+}
+
 // ownerOf returns the node that gave out a peer id, or nil. c.mu is held.
 func (c *Cluster) ownerOf(peer uint64) *node {
 	for _, n := range c.alive {

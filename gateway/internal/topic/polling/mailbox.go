@@ -229,15 +229,12 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		b.reader, b.local, b.waiting = r.Reader, r.local, true
 	}
 	b.touched = b.registry.now()
-	after := r.After
-	if after == 0 {
+	if r.After == 0 {
 		if batch.Notice, err = b.fromCursor(); err != nil {
 			return batch, err
 		}
 	}
-	if after == 0 || after > b.lastID {
-		after = b.cursor
-	}
+	after := b.resumeAt(r.After)
 	if b.lostAfter(after) {
 		batch.Notice = b.loss.Notice
 	}
@@ -249,6 +246,14 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		b.ensurePending().offer = offer{r.Receipt, b.touched}
 	}
 	return batch, nil
+}
+
+// resumeAt returns the id that a client's next messages follow. mu is held.
+func (b *mailbox) resumeAt(lastEventID uint64) uint64 {
+	if lastEventID == 0 || lastEventID > b.lastID {
+		return b.cursor
+	}
+	return lastEventID
 }
 
 // indexAfter returns the index of the first entry that follows an id. mu is held.

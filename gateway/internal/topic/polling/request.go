@@ -79,6 +79,7 @@ type request struct {
 	local      *Reader // that Reader, if it is on this node
 	receipt    *receipt
 	closed     func() bool
+	unchecked  bool // the store could not say who owns the mailbox
 	started    time.Duration
 	orphanedAt time.Duration // see mayAdopt
 }
@@ -155,7 +156,7 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	if err := b.admit(r.grant); err != nil {
 		return batch, err
 	}
-	if r.Op == opPost && b.early(r) {
+	if r.Op == opPost && b.early(r) || b.heldBack(&r) {
 		return batch, errRetry
 	}
 	if r.Op == opRead {

@@ -3,6 +3,7 @@ package polling
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -12,7 +13,7 @@ import (
 const (
 	// requestTimeout lets a request outwait the time in which a dead owner is replaced.
 	requestTimeout = 12 * time.Second
-	// checkTimeout is how long an owner waits for the store before it trusts its own mailbox.
+	// checkTimeout is how long an owner waits for the store before it goes on without.
 	checkTimeout = time.Second
 	// slowRequest is the time after which a client may have timed out.
 	slowRequest = time.Second
@@ -55,10 +56,13 @@ func (o *Registry) abandoned(ctx context.Context, r *request) bool {
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
 	record, err := o.lookUp(r.ID, b != nil)
+	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() {
+		err = store.ErrNotFound // see heldBack
+	}
 	switch {
 	case o.abandoned(ctx, r): // while the store was being asked
 		return Batch{}, errRetry
-	case b != nil && errors.Is(err, store.ErrUnavailable): // just after a partition
+	case r.unchecked && !errors.Is(err, store.ErrNotFound): // just after a partition
 		return Batch{}, errRetry
 	case err != nil && !errors.Is(err, store.ErrNotFound):
 		return Batch{}, unavailable(err)
@@ -82,24 +86,38 @@ func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	return Batch{}, err
 }
 
-// lookUp returns a subscriber's record, which says who owns the mailbox. A node
-// that has the mailbox goes without while the store is away. That is safe until a
-// partition heals, because no node sends publications to both it and an adopter.
+// lookUp returns a subscriber's record, which says who owns the mailbox.
 func (o *Registry) lookUp(id string, held bool) (subscribers.Subscriber, error) {
 	if o.Cluster == nil { // a single node has every stored subscriber in memory
 		return subscribers.Subscriber{}, store.ErrNotFound
 	}
-	optional, timeout := held && o.ownershipChecked(), requestTimeout
-	if optional {
+	timeout := requestTimeout
+	if held && o.ownershipChecked() {
 		timeout = checkTimeout
 	}
 	ctx, cancel := context.WithTimeout(o.ctx, timeout)
 	defer cancel()
-	record, err := o.records.Get(ctx, id)
-	if err != nil && optional {
-		err = store.ErrNotFound
+	// Behind a partition, a deposed leader still answers for some seconds.
+	if o.Cluster.MayBePartitioned() {
+		if err := o.records.AwaitLeader(ctx); err != nil {
+			return subscribers.Subscriber{}, err
+		}
 	}
-	return record, err
+	return o.records.Get(ctx, id)
+}
+
+// heldBack reports whether a read must wait for the store. While that is away, an
+// owner serves only this node's own publications. Another node may have adopted
+// the subscriber, and have given it later messages from the others.
+func (b *mailbox) heldBack(r *request) bool {
+	if !r.unchecked || r.Op == opPost {
+		return false
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.ContainsFunc(b.entries[b.indexAfter(b.resumeAt(r.After)):], func(e entry) bool {
+		return e.Publication != nil && e.Publication.Origin != 0 && e.Publication.Origin != b.registry.node
+	})
 }
 
 // create opens the mailbox of a new subscriber.
