@@ -23,6 +23,7 @@ type topicHistory struct {
 	subscriptions map[*checkedSubscription]bool // those that are open
 	delivered     map[string]int                // by kind of subscriber
 	notices       int
+	failures      int
 }
 
 // numberedSender is one connection or run of requests to one node. Its messages count from 0.
@@ -119,6 +120,9 @@ func (sub *checkedSubscription) got(m numbered) {
 	s := h.senders[m.Sender]
 	latest, known := sub.latest[s.id]
 	fail := func(what string) {
+		if h.failures++; h.failures > 20 {
+			return
+		}
 		h.t.Errorf("%s %s got message %d of sender %d (%s on node %d) %s; its last was %d",
 			time.Now().Format("15:04:05.000"), sub.kind, m.N, s.id, s.kind, s.node, what, latest.n)
 	}

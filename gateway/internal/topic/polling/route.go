@@ -108,14 +108,15 @@ func (o *Registry) lookUp(id string, held bool) (subscribers.Subscriber, error) 
 
 // heldBack reports whether a read must wait for the store. While that is away, an
 // owner serves only this node's own publications. Another node may have adopted
-// the subscriber, and have given it later messages from the others.
+// the subscriber, and have given it later messages from the others. An event id
+// that this mailbox never gave out is a sign of that.
 func (b *mailbox) heldBack(r *request) bool {
 	if !r.unchecked || r.Op == opPost {
 		return false
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return slices.ContainsFunc(b.entries[b.indexAfter(b.resumeAt(r.After)):], func(e entry) bool {
+	return r.After > b.lastID || slices.ContainsFunc(b.entries[b.indexAfter(b.resumeAt(r.After)):], func(e entry) bool {
 		return e.Publication != nil && e.Publication.Origin != 0 && e.Publication.Origin != b.registry.node
 	})
 }
