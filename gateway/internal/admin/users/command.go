@@ -78,6 +78,9 @@ func (s *Service) everywhere(c command) outcome {
 		total.Count, total.Unreachable = total.Count+part.Count, total.Unreachable+part.Unreachable
 		total.Connections = append(total.Connections, part.Connections...)
 	}
+	if s.Cluster != nil && !s.Cluster.Connected() { // it has lost count of the others
+		total.Unreachable = max(total.Unreachable, 1)
+	}
 	return total
 }
 
