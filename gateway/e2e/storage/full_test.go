@@ -1,0 +1,79 @@
+package storage
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+)
+
+const piece = 100 << 10
+
+// fillUntilRefused calls write with 0, 1 and so on until the store has been full several times in a row, and returns how
+// many writes it took. write returns the text of its refusal.
+func fillUntilRefused(t *testing.T, write func(i int) string) (count int) {
+	t.Helper()
+	for refusals := 0; refusals < 3; {
+		if refusal := write(count); refusal == "" {
+			count, refusals = count+1, 0
+		} else {
+			contains(t, refusal, "the store is full")
+			refusals++
+		}
+		if count > 1000 {
+			t.Fatal("the store does not fill up")
+		}
+	}
+	if count < 5 {
+		t.Fatalf("the store took only %d writes", count)
+	}
+	return count
+}
+
+// checkFullStore fills a store with the document and then with a queue. Each time the store must start, read and shrink.
+// squeeze, if set, takes whatever room is left.
+func checkFullStore(t *testing.T, g *gt.Node, squeeze, release func()) {
+	value := noise(piece)
+	count := fillUntilRefused(t, func(i int) string { return tryPut(g.Target, fmt.Sprint("k/", i), noise(piece)).Body })
+	g.AwaitMetric("signalbox_store_full", 1)
+	squeeze()
+	g = g.Restart()
+	expect(t, get(g.Target, fmt.Sprint("k/", count-1)), http.StatusOK)
+	for i := 1; i < count; i++ {
+		expect(t, g.Do(http.MethodDelete, fmt.Sprint("/icepeak/k/", i), ""), http.StatusAccepted)
+	}
+	release()
+	gt.Eventually(t, "the document has room again", func() bool { return tryPut(g.Target, "new", value).Status == http.StatusAccepted })
+
+	s := g.Dial("/seed")
+	send(t, s, "kept", 0, "x")
+	fillUntilRefused(t, func(i int) string { return strings.TrimPrefix(trySend(s, "large", i, value[:piece/4]), accepted) })
+	squeeze()
+	g = g.Restart()
+	follow(g.Target, "kept", "x")
+	expect(t, deleteQueue(g.Target, "large"), http.StatusNoContent)
+	release()
+	s = g.Dial("/seed")
+	gt.Eventually(t, "the queues have room again", func() bool { return trySend(s, "large", 0, value[:piece/4]) == accepted })
+	expect(t, get(g.Target, "k/0"), http.StatusOK)
+}
+
+func nothing() {}
+
+func TestAStoreAtMaxFileStoreStartsReadsAndShrinks(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, gt.OnNATS(startNATS(t, current, "max_file_store: 4MB", "").url()))
+	checkFullStore(t, g, nothing, nothing)
+	contains(t, g.Logs(), "NATS reports an error", "reason=limit")
+}
+
+func TestAClusterAtItsAccountLimitStartsReadsAndShrinks(t *testing.T) {
+	t.Parallel()
+	cluster := natstest.Relayed(t, `
+		accounts { SIGNALBOX { jetstream { max_file: 12MB }, users: [{user: signalbox}] } }
+		no_auth_user: signalbox`)
+	checkFullStore(t, gt.Start(t, gt.OnNATS(cluster.URL())), nothing, nothing)
+}
