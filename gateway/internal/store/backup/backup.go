@@ -14,9 +14,11 @@ import (
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
@@ -42,7 +44,9 @@ func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (f
 		return format.Summary{}, err
 	}
 	b := backup{store: s, file: file, Options: how}
-	for _, save := range []func(context.Context) error{b.saveNodeCounter, b.saveDocument, b.saveSubscribers, b.saveQueues} {
+	for _, save := range []func(context.Context) error{
+		b.saveNodeCounter, b.saveDocument, b.saveSubscribers, b.saveRevocations, b.saveHistory, b.saveQueues,
+	} {
 		if err := b.skipDamage(save(ctx)); err != nil {
 			return format.Summary{}, err
 		}
@@ -135,6 +139,14 @@ func (b backup) saveSubscribers(ctx context.Context) error {
 	return all.Each(ctx, func(sub subscribers.Subscriber) error {
 		return b.file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
 	})
+}
+
+func (b backup) saveRevocations(ctx context.Context) error {
+	return revocations.Export(ctx, b.store, b.file.Revocation)
+}
+
+func (b backup) saveHistory(ctx context.Context) error {
+	return history.Export(ctx, b.store, b.file.HistoryTopic, b.file.Publication)
 }
 
 func (b backup) saveQueues(ctx context.Context) error {

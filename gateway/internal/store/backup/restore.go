@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,9 +11,11 @@ import (
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
@@ -29,21 +32,12 @@ var ErrNotEmpty = errors.New("the store already holds data")
 // Restore loads a backup into the empty store that opts name. It checks the whole file before it opens the store. If it
 // is interrupted, the store cannot be opened until Restore has been run again with the same file.
 func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
-	var lastNode uint64
-	deleted := map[string]int{}
+	r := restorer{deleted: map[string]int{}, results: make(chan error, log.MaxBatch)}
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return format.Summary{}, err
 	}
-	summary, err := format.Read(file, func(r format.Record) error {
-		if r.LastNode != nil {
-			lastNode = max(lastNode, *r.LastNode)
-		}
-		if r.DeletedQueue != nil {
-			deleted[*r.DeletedQueue]++
-		}
-		return ctx.Err()
-	})
+	summary, err := format.Read(file, func(record format.Record) error { return cmp.Or(r.survey(record), ctx.Err()) })
 	if err != nil {
 		return format.Summary{}, err
 	}
@@ -56,8 +50,8 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 		return format.Summary{}, err
 	}
 	defer s.Close()
-	r := restorer{store: s, checksum: summary.Checksum, deleted: deleted, results: make(chan error, log.MaxBatch)}
-	if err := r.begin(ctx, lastNode); err != nil {
+	r.store, r.checksum = s, summary.Checksum
+	if err := r.begin(ctx); err != nil {
 		return format.Summary{}, err
 	}
 	if err := r.load(ctx, file); err != nil {
@@ -71,6 +65,8 @@ type restorer struct {
 	checksum    string
 	resumed     bool           // what the store already holds is an earlier run's work
 	deleted     map[string]int // how many lines that delete each queue are still to come
+	lastNode    uint64
+	history     history.Importer
 	meta        *meta.Meta
 	subscribers *subscribers.Map
 	queues      *queues.Queues
@@ -79,7 +75,22 @@ type restorer struct {
 	inFlight, sizeInFlight int
 }
 
-func (r *restorer) begin(ctx context.Context, lastNode uint64) (err error) {
+// survey takes a record on the first reading of the file, when nothing is stored yet.
+func (r *restorer) survey(record format.Record) error {
+	switch {
+	case record.LastNode != nil:
+		r.lastNode = max(r.lastNode, *record.LastNode)
+	case record.DeletedQueue != nil:
+		r.deleted[*record.DeletedQueue]++
+	case record.HistoryTopic != nil:
+		return r.history.Topic(*record.HistoryTopic)
+	case record.Publication != nil:
+		return r.history.Publication(*record.Publication)
+	}
+	return nil
+}
+
+func (r *restorer) begin(ctx context.Context) (err error) {
 	s := r.store
 	if r.meta, err = meta.OpenForRestore(ctx, s); err != nil {
 		return err
@@ -100,7 +111,7 @@ func (r *restorer) begin(ctx context.Context, lastNode uint64) (err error) {
 	if err := r.checkEmpty(ctx); err != nil {
 		return err
 	}
-	if _, err := r.meta.RaiseNodeCounter(ctx, lastNode+nodeMargin); err != nil {
+	if _, err := r.meta.RaiseNodeCounter(ctx, r.lastNode+nodeMargin); err != nil {
 		return err
 	}
 	return r.meta.SetRestoring(ctx, r.checksum)
@@ -108,7 +119,10 @@ func (r *restorer) begin(ctx context.Context, lastNode uint64) (err error) {
 
 func (r *restorer) checkEmpty(ctx context.Context) error {
 	const remedy = "restore into a new data directory, or under a new prefix"
-	for kind, isEmpty := range map[string]func(context.Context) (bool, error){"queues": r.queues.Empty, "subscribers": r.subscribers.Empty} {
+	for kind, isEmpty := range map[string]func(context.Context) (bool, error){
+		"queues": r.queues.Empty, "subscribers": r.subscribers.Empty, "revocations": r.hasNoRevocation,
+		"history": func(ctx context.Context) (bool, error) { return history.IsEmpty(ctx, r.store) },
+	} {
 		empty, err := isEmpty(ctx)
 		if err != nil {
 			return err
@@ -124,6 +138,12 @@ func (r *restorer) checkEmpty(ctx context.Context) error {
 	return err
 }
 
+func (r *restorer) hasNoRevocation(ctx context.Context) (none bool, err error) {
+	none = true
+	err = revocations.Export(ctx, r.store, func(format.Revocation) error { none = false; return nil })
+	return none, err
+}
+
 func (r *restorer) load(ctx context.Context, file io.Reader) error {
 	summary, err := format.Read(file, func(record format.Record) error {
 		switch {
@@ -131,6 +151,8 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 			return r.unlessDone(document.Import(ctx, r.store, record.Document), document.ErrExists)
 		case record.Subscriber != nil:
 			return r.putSubscriber(ctx, record.Subscriber)
+		case record.Revocation != nil:
+			return revocations.Import(ctx, r.store, *record.Revocation)
 		case record.DeletedQueue != nil:
 			r.deleted[*record.DeletedQueue]--
 		case record.Message != nil && r.deleted[record.Message.Queue] == 0:
@@ -143,6 +165,9 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 	}
 	if summary.Checksum != r.checksum {
 		return errors.New("the file changed while it was read")
+	}
+	if err := r.history.Commit(ctx, r.store); err != nil {
+		return err
 	}
 	return r.meta.SetRestoring(ctx, "")
 }
