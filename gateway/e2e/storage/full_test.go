@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
@@ -12,16 +13,17 @@ import (
 
 const piece = 100 << 10
 
-// fillUntilRefused calls write with 0, 1 and so on until the store has been full several times in a row, and returns how
-// many writes it took. write returns the text of its refusal.
+// fillUntilRefused calls write with 0, 1 and so on until the store has been full for longer than a snapshot takes,
+// and returns how many writes it took. write returns the text of its refusal.
 func fillUntilRefused(t *testing.T, write func(i int) string) (count int) {
 	t.Helper()
-	for refusals := 0; refusals < 3; {
+	for refusals := 0; refusals < 15; {
 		if refusal := write(count); refusal == "" {
 			count, refusals = count+1, 0
 		} else {
 			contains(t, refusal, "the store is full")
 			refusals++
+			time.Sleep(100 * time.Millisecond)
 		}
 		if count > 1000 {
 			t.Fatal("the store does not fill up")

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -29,6 +30,12 @@ const (
 	unsupported = "../../internal/testkit/oldnats/unsupported"
 )
 
+var binaries = map[string]func() ([]byte, error){current: built(current), oldest: built(oldest), unsupported: built(unsupported)}
+
+func built(module string) func() ([]byte, error) {
+	return sync.OnceValues(exec.Command("go", "-C", module, "tool", "-n", "nats-server").Output)
+}
+
 // server is one nats-server process whose configuration, version and files a test can change.
 type server struct {
 	t         testing.TB
@@ -37,7 +44,7 @@ type server struct {
 	cmd       *exec.Cmd
 }
 
-// startNATS runs a server. jetStream goes into its jetstream block, which is left out for "off".
+// startNATS runs a server. jetStream goes into its jetstream block.
 func startNATS(t testing.TB, module, jetStream, config string) *server {
 	s := &server{t: t, dir: t.TempDir(), addr: natstest.FreeAddrs(t, 1)[0], module: module}
 	s.configure(jetStream, config)
@@ -50,14 +57,12 @@ func (s *server) url() string      { return "nats://" + s.addr }
 func (s *server) storeDir() string { return filepath.Join(s.dir, "store") }
 
 func (s *server) configure(jetStream, config string) {
-	if config = fmt.Sprintf("listen: %q\n%s\n", s.addr, config); jetStream != "off" {
-		config += fmt.Sprintf("jetstream {\nstore_dir: %q\n%s\n}\n", s.storeDir(), jetStream)
-	}
+	config = fmt.Sprintf("listen: %q\njetstream {\nstore_dir: %q\n%s\n}\n%s\n", s.addr, s.storeDir(), jetStream, config)
 	must(s.t, os.WriteFile(filepath.Join(s.dir, "conf"), []byte(config), 0o600))
 }
 
 func (s *server) start() {
-	binary, err := exec.Command("go", "-C", s.module, "tool", "-n", "nats-server").Output()
+	binary, err := binaries[s.module]()
 	must(s.t, err)
 	_ = os.Remove(filepath.Join(s.dir, "log")) // absent at the first start
 	s.cmd = exec.Command(strings.TrimSpace(string(binary)), "-c", filepath.Join(s.dir, "conf"), "--log", filepath.Join(s.dir, "log"))

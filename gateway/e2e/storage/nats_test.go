@@ -97,7 +97,7 @@ func TestALoweredMaxPayloadCostsOneConnectionAndNoWrite(t *testing.T) {
 	nats := startNATS(t, current, "", "")
 	a, b := gt.Start(t, gt.OnNATS(nats.url())), gt.Start(t, gt.OnNATS(nats.url()))
 	subscriber := follow(a.Target, "q")
-	nats.reload("", "max_payload: 64KB")
+	nats.reload("", "max_payload: 32KB")
 	large := noise(200 << 10)
 	put(t, a.Target, "large", large)
 	expect(t, get(b.Target, "large"), http.StatusOK, large)
@@ -106,7 +106,7 @@ func TestALoweredMaxPayloadCostsOneConnectionAndNoWrite(t *testing.T) {
 
 	// b still believes in the old limit. A queue's message cannot be cut into parts, so its sender is told.
 	sender := b.Dial("/seed")
-	contains(t, trySend(sender, "q", 0, large[:80<<10]), "maximum payload")
+	contains(t, trySend(sender, "q", 0, large[:40<<10]), "maximum payload")
 	send(t, sender, "q", 0, "small")
 	expectMessage(subscriber, "q", 0, "small")
 	awaitReadiness(t, a.Target, http.StatusOK, "")

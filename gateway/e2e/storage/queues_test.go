@@ -77,7 +77,7 @@ func TestQueuesAreListedAndDeleted(t *testing.T) {
 	for _, query := range []string{"limit=0", "limit=1001", "limit=x", "after=*"} {
 		expect(t, g.Admin(http.MethodGet, "/api/queues?"+query, ""), http.StatusBadRequest)
 	}
-	expect(t, g.Do(http.MethodDelete, "/api/queues/2", ""), http.StatusNotFound) // not on the public listener
+	expect(t, g.Do(http.MethodDelete, "/api/queues/2", ""), http.StatusForbidden) // the public listener needs an admin token
 
 	g = g.Restart()
 	if follow(g.Target, "*", "again"); strings.Contains(g.Logs(), "level=ERROR") {

@@ -3,9 +3,11 @@ package store
 import (
 	"context"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -19,15 +21,20 @@ const (
 	diskFloor = 1 << 20
 	// reserveBytes of the headroom are held in a file, so that no other program can take them.
 	reserveBytes = 12 << 20
-	reserveName  = "reserve"
+	// blockBytes is the size of JetStream's files.
+	blockBytes  = 8 << 20
+	reserveName = "reserve"
 )
 
 // disk is the embedded store's Headroom.
 type disk struct {
-	dir string
+	dir       string
+	liveBytes func() int64 // in the messages that are not deleted
 
-	mu   sync.Mutex
-	held bool // the reserve file exists
+	mu       sync.Mutex
+	held     bool  // the reserve file exists
+	deleted  int64 // see reclaimable
+	measured time.Time
 }
 
 func openDisk(dir string) *disk {
@@ -44,7 +51,8 @@ func (d *disk) Keep(_ context.Context, size, snapshot int) error {
 	if d.held {
 		free += reserveBytes
 	}
-	if need := max(diskHeadroom, int64(snapshot)+diskHeadroom/2); err == nil && free-int64(size) < need {
+	need := max(diskHeadroom, int64(snapshot)+diskHeadroom/2)
+	if lack := need + int64(size) - free; err == nil && lack > 0 && lack > d.reclaimable() {
 		return fmt.Errorf("%w: its disk has less than %d MiB free", ErrFull, need>>20)
 	}
 	if err == nil && !d.held {
@@ -52,6 +60,22 @@ func (d *disk) Keep(_ context.Context, size, snapshot int) error {
 		allocate(filepath.Join(d.dir, reserveName), reserveBytes)
 	}
 	return err
+}
+
+// reclaimable returns the room that deleted messages take, up to one block. JetStream does not rewrite the block that it
+// appends to, so a store that refused all writes would never get that room back.
+func (d *disk) reclaimable() int64 {
+	if time.Since(d.measured) > time.Second {
+		var onDisk int64
+		blocks, _ := fs.Glob(os.DirFS(d.dir), "jetstream/*/streams/*/msgs/*.blk") // the pattern is valid
+		for _, name := range blocks {
+			if info, err := os.Stat(filepath.Join(d.dir, name)); err == nil {
+				onDisk += info.Size()
+			}
+		}
+		d.deleted, d.measured = min(onDisk-d.liveBytes(), blockBytes), time.Now()
+	}
+	return d.deleted
 }
 
 func (d *disk) Use(size int) error {

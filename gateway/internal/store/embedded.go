@@ -54,6 +54,12 @@ func (e *embedded) start(opts Options) (err error) {
 	if e.server, err = server.NewServer(config); err != nil {
 		return err
 	}
+	e.disk.liveBytes = func() int64 {
+		if info, err := e.server.Jsz(nil); err == nil {
+			return int64(info.Store)
+		}
+		return math.MaxInt64
+	}
 	log := &serverLog{log: opts.Logger}
 	e.server.SetLogger(log, false, false)
 	e.server.Start()
@@ -74,6 +80,7 @@ func (e *embedded) stop() {
 		e.conn.Close()
 	}
 	if e.server != nil {
+		_ = e.disk.Use(0) // without room for its index, JetStream reads everything at the next start
 		e.server.Shutdown()
 		e.server.WaitForShutdown()
 	}

@@ -109,7 +109,6 @@ func (o Options) API(call string) string {
 type Store struct {
 	// Options have their defaults filled in. Use [Store.NATS] in place of Conn, which is only the first connection.
 	Options
-	JetStream jetstream.JetStream
 
 	embedded *embedded // nil with an external NATS
 	link     connection
@@ -146,10 +145,6 @@ func Open(opts Options) (*Store, error) {
 	}
 	s.adopt(s.Conn)
 	s.Go(s.keep)
-	if s.JetStream, err = jetstream.NewWithAPIPrefix(s.Conn, s.API("")); err != nil {
-		s.Close()
-		return nil, err
-	}
 	return s, nil
 }
 
@@ -174,9 +169,6 @@ func (s *Store) OpenMark(name string, initial uint64) (*Mark, error) {
 	}
 	return s.embedded.dir.openMark(name, initial)
 }
-
-// CheckRoom does nothing: a stream's Write checks for room.
-func (s *Store) CheckRoom(int) error { return nil }
 
 // Close finishes the writes in flight and releases the data directory. It leaves [Options.Conn] open.
 func (s *Store) Close() {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
@@ -75,5 +76,17 @@ func TestADataFileNeverReplacesAStoredDocument(t *testing.T) {
 	remove(t, node.Target, "/a")
 	node = node.Restart()
 	expectValue(t, node.Target, "", `{}`)
-	expectText(t, node.Logs(), "not loaded")
+	if expectText(t, node.Logs(), "not loaded"); strings.Contains(node.Logs(), "level=WARN") {
+		t.Errorf("a file that was loaded is warned of:\n%s", node.Logs())
+	}
+}
+
+func TestADataFileThatWasNeverLoadedIsWarnedOf(t *testing.T) {
+	node := gt.Start(t, only)
+	node.Do("PUT", "/icepeak/a", "1")
+	dataFile(t, `{"b":2}`, absent)(&node.Config)
+	node = node.Restart()
+	expectValue(t, node.Target, "", `{"a":1}`)
+	expectText(t, node.Logs(), `level=WARN msg="the data file is not loaded`)
+	expectText(t, node.Logs(), "a new --data-dir")
 }

@@ -39,8 +39,6 @@ type Stream struct {
 	Name string
 	// Root starts every subject, and ends in a dot.
 	Root string
-	// JS is bound to the store's first connection. Use Purge and Config instead.
-	JS jetstream.Stream
 	// Config is the stream's configuration when it was opened.
 	Config jetstream.StreamConfig
 
@@ -146,10 +144,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 		}
 	}
 	st.replicated.Store(st.Config.Replicas > 1)
-	return s.Retry(ctx, func(ctx context.Context) (err error) {
-		st.JS, err = s.JetStream.Stream(ctx, st.Name)
-		return err
-	})
+	return nil
 }
 
 // checkMark fails if the stream ends before the last write that the embedded store acknowledged.

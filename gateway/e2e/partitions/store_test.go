@@ -1,0 +1,152 @@
+package partitions
+
+import (
+	"fmt"
+	"net/http"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+)
+
+// putUntilStored repeats a PUT through an election, as a client would.
+func putUntilStored(t *testing.T, g *gt.Target, value string) {
+	t.Helper()
+	for start := time.Now(); g.Do(http.MethodPut, "/icepeak/a", strconv.Quote(value)).Status != http.StatusAccepted; {
+		if time.Sleep(100 * time.Millisecond); time.Since(start) > 2*gt.Patience {
+			t.Fatalf("%q was never stored", value)
+		}
+	}
+}
+
+// expectDocumentStays checks that every node reads the value, and still does once what was held up has arrived.
+func expectDocumentStays(t *testing.T, c *clustertest.Cluster, value string) {
+	t.Helper()
+	c.AwaitHealthy()
+	for start := time.Now(); time.Since(start) < 2*time.Second; time.Sleep(100 * time.Millisecond) {
+		for i, node := range c.Nodes {
+			var r gt.Response
+			gt.Eventually(t, "a read is served", func() bool {
+				r = node.Do(http.MethodGet, "/icepeak/a", "")
+				return r.Status == http.StatusOK
+			})
+			if r.Body != strconv.Quote(value) {
+				t.Fatalf("node %d reads %s, want %q", i, r.Body, value)
+			}
+		}
+	}
+}
+
+// checkPausedServer has a PUT wait in a paused NATS follower, while its gateway repeats it on another server.
+func checkPausedServer(t *testing.T, pause time.Duration) {
+	c := clustertest.Start(t, clustertest.Options{})
+	putUntilStored(t, c.Nodes[0].Target, "first")
+	follower := (c.NATS.Leader("signalbox_document") + 1) % clustertest.Size
+	c.NATS.Pause(follower)
+	paused := time.Now()
+	putUntilStored(t, c.Nodes[follower].Target, "old")
+	putUntilStored(t, c.Nodes[follower].Target, "new")
+	time.Sleep(time.Until(paused.Add(pause)))
+	c.NATS.Resume(follower)
+	expectDocumentStays(t, c, "new")
+}
+
+func TestAWriteHeldInAPausedServerIsNotStoredAgain(t *testing.T) {
+	t.Parallel()
+	checkPausedServer(t, 0)
+}
+
+func TestAWriteThatFailedNeverFollowsALaterOne(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{})
+	putUntilStored(t, c.Nodes[0].Target, "first")
+	c.Links(0).BlackHole()
+	if r := c.Nodes[0].Do(http.MethodPut, "/icepeak/a", `"old"`); r.Status != http.StatusServiceUnavailable {
+		t.Fatalf("a PUT into a black hole: %+v", r)
+	}
+	putUntilStored(t, c.Nodes[1].Target, "old")
+	putUntilStored(t, c.Nodes[1].Target, "new")
+	c.Heal()
+	expectDocumentStays(t, c, "new")
+}
+
+// sendUntilStored repeats a Seed send through an election. A refusal of the nonce shows that an attempt was stored.
+func sendUntilStored(t *testing.T, g *gt.Target, nonce int) {
+	t.Helper()
+	s := g.Dial("/seed")
+	gt.Eventually(t, "a message is stored", func() bool {
+		s.Send(`{"type":"send","message":{"queueId":"q","nonce":%d,"signature":"s","content":"c","contentIV":"v"}}`, nonce)
+		r := gt.Decode[seedReply](s).Response
+		return r.Status || r.Error == fmt.Sprintf("nonce %d is taken", nonce)
+	})
+}
+
+type seedReply struct {
+	Response struct {
+		Status bool
+		Error  string
+	}
+	Event struct{ Type string }
+}
+
+// A gateway and the NATS server that leads its queues are cut off together.
+func TestAGatewayCutOffWithItsServerIsNotReadyAndServesNothingStale(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{})
+	sendUntilStored(t, c.Nodes[0].Target, 0)
+	putUntilStored(t, c.Nodes[0].Target, "old")
+	alone := c.NATS.Leader("signalbox_queues")
+	isolated, other := c.Nodes[alone], c.Nodes[(alone+1)%clustertest.Size]
+	subscriber := isolated.Dial("/seed")
+
+	c.Border(alone).BlackHole()
+	cut, unready := time.Now(), make(chan time.Duration, 1)
+	go func() {
+		for time.Since(cut) < gt.Patience {
+			asked := time.Since(cut)
+			if r, _ := gt.TryDo(http.MethodGet, "http://"+isolated.Admins[0]+"/readyz", ""); r.Status == http.StatusServiceUnavailable {
+				unready <- asked
+				return
+			}
+			time.Sleep(100 * time.Millisecond)
+		}
+		unready <- time.Since(cut)
+	}()
+	// The old leader goes on answering for some seconds after the others have elected a new one.
+	sendUntilStored(t, other.Target, 1)
+	subscriber.Send(`{"type":"subscribe","queueId":"q","nonce":1}`)
+	putUntilStored(t, other.Target, "new")
+	if took := <-unready; took > 15*time.Second {
+		t.Errorf("the isolated gateway was ready for %v", took)
+	}
+	read := make(chan gt.Response, 1)
+	go func() {
+		r, _ := gt.TryDo(http.MethodGet, "http://"+isolated.Addr+"/icepeak/a", "")
+		read <- r
+	}()
+	time.Sleep(time.Second) // for a stale answer, if there is one
+	c.Heal()
+	if r := <-read; r.Status == http.StatusOK && r.Body != `"new"` {
+		t.Errorf("the isolated gateway read %s", r.Body)
+	}
+	if gt.Decode[seedReply](subscriber).Response.Status { // or else it was refused, which is right too
+		if event := gt.Decode[seedReply](subscriber).Event.Type; event != "new" {
+			t.Errorf("%q came before an acknowledged message", event)
+		}
+	}
+	expectDocumentStays(t, c, "new")
+}
+
+func TestAGatewayWhoseServerIsCutOffMovesToTheMajority(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{})
+	c.NATS.Routes(0).BlackHole()
+	putUntilStored(t, c.Nodes[0].Target, "moved")
+	gt.Eventually(t, "both connections have moved", func() bool { return c.Link(0, 0).Connections() == 0 })
+	c.AwaitHealthy()
+	subscriber := c.Nodes[1].Subscribe("later")
+	c.Nodes[0].Subscribe().Send(`{"type":"publish","topic":"later","data":1}`)
+	subscriber.Expect(`{"type":"publish","topic":"later","data":1,"clients":1}`)
+}
