@@ -74,10 +74,10 @@ func (s *Server) patternFeed(x *web.Exchange) error {
 // member says whether the client counts as present in its topics.
 func (s *Server) feed(x *web.Exchange, names []shard.Name, member bool) error {
 	start, err := startOf(x)
-	if err != nil {
+	cursor := s.history.NewCursor(names, start)
+	if err != nil && cursor != nil { // without history the parameters mean nothing
 		return err
 	}
-	cursor := s.history.NewCursor(names, start)
 	release, err := s.hub.Watch(names...)
 	if err != nil {
 		return err

@@ -91,7 +91,11 @@ type observer struct {
 // Pace waits for loops that are behind, because a stored publication cannot be refused.
 func (o *observer) Pace(ctx context.Context) {
 	for o.hub.Congested() && ctx.Err() == nil {
-		time.Sleep(time.Millisecond)
+		select {
+		case <-o.server.Done(): // the loops will take no more
+			return
+		case <-time.After(time.Millisecond):
+		}
 	}
 }
 
