@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -30,6 +31,10 @@ const tokenSecret = "a secret that only these tests know"
 
 func withTokens(c *gateway.Config) {
 	c.Auth, c.Icepeak.FirstSubscriptionDeadline = gateway.AuthConfig{Enabled: true, Secret: tokenSecret}, gt.Patience
+}
+
+func withHistoryAndPresence(c *gateway.Config) {
+	c.History.Topics, c.Presence.Topics = []string{"*"}, []string{"*"}
 }
 
 // fooClaims grants the topic foo and the path foo, in the given modes.
@@ -136,6 +141,31 @@ func bySocket(path string, messages ...string) attempt {
 	}
 }
 
+// byCentrifuge sends the token in a connect command, then one more command, and judges by the first refusal.
+func byCentrifuge(command string) attempt {
+	return func(g *gt.Target, name, token string) string {
+		conn, status, err := gt.TryDial("ws://"+g.Addr+"/connection/websocket", nil)
+		if err != nil {
+			return strconv.Itoa(status)
+		}
+		defer func() { _ = conn.CloseNow() }()
+		ctx, cancel := context.WithTimeout(context.Background(), gt.Patience)
+		defer cancel()
+		for _, command := range []string{fmt.Sprintf(`"connect":{"token":%q}`, token), strings.ReplaceAll(command, "NAME", name)} {
+			_ = conn.Write(ctx, websocket.MessageText, []byte(`{"id":1,`+command+`}`)) // the read fails too
+			switch _, answer, err := conn.Read(ctx); {
+			case websocket.CloseStatus(err) == 3500, strings.Contains(string(answer), `"code":109`): // invalid, expired
+				return "401"
+			case strings.Contains(string(answer), `"code":103`):
+				return inProtocol
+			case err != nil || strings.Contains(string(answer), `"error"`):
+				return fmt.Sprint(string(answer), err)
+			}
+		}
+		return letIn
+	}
+}
+
 // guarded is an operation, the mode that it needs, and how it is refused.
 type guarded struct {
 	try      attempt
@@ -173,6 +203,17 @@ func guardedOperations() map[string]guarded {
 	}
 	for _, path := range []string{"/icepeak?method=reusable", "/?method=reusable"} {
 		operations[path] = guarded{bySocket(path, `{"type":"subscribe","paths":["foo","NAME"],"token":"TOKEN"}`), read, "403", "403"}
+	}
+	for method, mode := range map[string]claim.Mode{"subscribe": read, "history": read, "presence": read, "presence_stats": read, "publish": write} {
+		operations["centrifuge "+method] = guarded{byCentrifuge(`"` + method + `":{"channel":"NAME","data":1}`), mode, inProtocol, ""}
+	}
+	operations["centrifuge unsubscribe"] = guarded{try: byCentrifuge(`"unsubscribe":{"channel":"NAME"}`)}
+	for _, query := range []string{"last=1", "last_event_id=0"} {
+		operations["events with "+query] = guarded{byRequest("GET", "/events?topic=URLNAME&"+query, ""), read, "403", ""}
+	}
+	for kind, mode := range map[int]claim.Mode{2: read, 4: write, 5: read, 6: write} {
+		packet := fmt.Sprintf(`{"type":%d,"topic":"NAME","dst":1}`, kind)
+		operations[fmt.Sprint("/koshare packet ", kind)] = guarded{bySocket("/koshare"+token, packet, echo), mode, inProtocol, ""}
 	}
 	for _, path := range []string{"/peers", "/"} {
 		operations[path+" echo"] = guarded{try: bySocket(path+token, echo)}
@@ -214,7 +255,7 @@ func badTokens(claims claim.Set) map[string]string {
 }
 
 func TestEveryOperationIsRefusedWithoutItsGrant(t *testing.T) {
-	node := gt.New(t, withTokens)
+	node := gt.New(t, withTokens, withHistoryAndPresence)
 	greet := func(c *gateway.Client, _ *http.Request) gateway.Handler {
 		_ = c.Send([]byte("hello")) // a test that misses it fails
 		return gateway.Handler{}
@@ -258,24 +299,42 @@ func TestEveryOperationIsRefusedWithoutItsGrant(t *testing.T) {
 }
 
 func TestOnlyAnAdminTokenOpensTheAPI(t *testing.T) {
-	g := gt.Start(t, withTokens).Target
+	g := gt.Start(t, withTokens, withHistoryAndPresence).Target
 	admin := claim.Set{Signalbox: &claim.Signalbox{Admin: true}}
 	everyTopic := claim.Set{Signalbox: &claim.Signalbox{Subscribe: []string{"*"}, Publish: []string{"*"}}}
 	want := map[string]string{"": "401", signed(everyTopic): "403", signed(admin): letIn}
 	for _, token := range badTokens(admin) {
 		want[token] = "401"
 	}
-	for i, try := range []attempt{
-		byRequest("POST", "/api/publish", `{"topic":"NAME","data":1}`),
-		byRequest("GET", "/api/topics", ""),
-		byRequest("GET", "/api/topics/NAME", ""),
-		byRequest("GET", "/api/events?pattern=*", ""),
+	seed := g.Dial("/seed?access_token=" + signed(admin))
+	seed.Send(`{"type":"send","message":{"queueId":"foo","nonce":0}}`)
+	seed.Read()
+	// The API lists its routes when it is asked for one that it lacks, so that a new one cannot be left out here.
+	_, listed, _ := strings.Cut(g.Admin("GET", "/api/nothing", "").Body, "the API has ")
+	untested := regexp.MustCompile(`/api[/\w]+`).FindAllString(listed, -1)
+	for _, route := range []struct{ method, path, query, body string }{
+		{"POST", "/api/publish", "", `{"topic":"NAME","data":1}`},
+		{"GET", "/api/topics", "", ""},
+		{"GET", "/api/topics/NAME", "", ""},
+		{"GET", "/api/events", "?pattern=*", ""},
+		{"GET", "/api/history/NAME", "", ""},
+		{"DELETE", "/api/history/NAME", "", ""},
+		{"GET", "/api/queues", "", ""},
+		{"DELETE", "/api/queues/NAME", "", ""},
+		{"POST", "/api/disconnect", "", `{"user":"NAME","revoke":true}`},
+		{"GET", "/api/users/NAME", "", ""},
+		{"GET", "/api/revocations", "", ""},
+		{"DELETE", "/api/revocations/NAME", "", ""},
 	} {
+		untested = slices.DeleteFunc(untested, func(path string) bool { return path == route.path })
 		for token, want := range want {
-			if got := try(g, "foo", token); got != want {
-				t.Errorf("route %d with %q: got %s, want %s", i, token, got, want)
+			if got := byRequest(route.method, route.path+route.query, route.body)(g, "foo", token); got != want {
+				t.Errorf("%s %s with %q: got %s, want %s", route.method, route.path, token, got, want)
 			}
 		}
+	}
+	if len(untested) > 0 || listed == "" {
+		t.Errorf("not tested: %q, of %q", untested, listed)
 	}
 	if r := g.Do("GET", "/icepeak?access_token="+signed(admin), ""); r.Status != 401 {
 		t.Errorf("an admin token opened the document: %+v", r)

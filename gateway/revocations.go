@@ -8,6 +8,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
 )
 
@@ -53,8 +54,12 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 		if s, closeStore, err = g.openStore(); err != nil {
 			return nil, err
 		}
+		_, err = meta.Open(ctx, s) // makes it a store that can be backed up, and refuses one that is half restored
 	}
-	if r.list, err = revocations.Open(ctx, s, r.most, r.onRevoked); err != nil {
+	if err == nil {
+		r.list, err = revocations.Open(ctx, s, r.most, r.onRevoked)
+	}
+	if err != nil {
 		closeStore()
 		return nil, err
 	}

@@ -60,7 +60,7 @@ func (v *Verifier) Admit(r Request) (*Grant, error) {
 }
 
 // Await finishes what Admit answered with ErrWait. It copies r, and calls done once, on another
-// goroutine, within the time that a fetch of keys or a call of the back end may take.
+// goroutine, within the time that two fetches of keys or one call of the back end may take.
 func (v *Verifier) Await(r Request, done func(*Grant, error)) {
 	r = r.clone()
 	go func() {
@@ -68,8 +68,11 @@ func (v *Verifier) Await(r Request, done func(*Grant, error)) {
 		var grant *Grant
 		switch {
 		case token != nil:
-			v.keySet.await(v.ctx)
-			grant, err = v.verify(token, false)
+			// A fetch that was already running may have missed a new key, so the token may cause one more.
+			if grant, err = v.verify(token, v.keySet.await(v.ctx)); errors.Is(err, ErrWait) {
+				v.keySet.await(v.ctx)
+				grant, err = v.verify(token, false)
+			}
 		case question != nil:
 			grant, err = v.backend.decide(question)
 		}

@@ -87,8 +87,8 @@ func (s *keySet) fetchSoon() {
 	}
 }
 
-// await returns when the fetch in progress, if any, has ended.
-func (s *keySet) await(ctx context.Context) {
+// await returns when the fetch in progress, if any, has ended, and reports whether the last one succeeded.
+func (s *keySet) await(ctx context.Context) (ok bool) {
 	s.mu.Lock()
 	fetching := s.fetching
 	s.mu.Unlock()
@@ -96,8 +96,12 @@ func (s *keySet) await(ctx context.Context) {
 		select {
 		case <-fetching:
 		case <-ctx.Done():
+			return false
 		}
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.failed
 }
 
 func (s *keySet) size() int64 {

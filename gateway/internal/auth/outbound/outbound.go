@@ -45,6 +45,7 @@ func New(ctx context.Context, u *url.URL, conns int, timeout time.Duration) *Cli
 	c.host = fasthttp.HostClient{
 		Addr: fasthttp.AddMissingPort(u.Host, secure), IsTLS: secure, Name: "signalbox",
 		MaxConns: conns, MaxConnWaitTimeout: timeout, MaxIdleConnDuration: idleTime,
+		WriteTimeout:   timeout, // also the only bound on a TLS handshake
 		ReadBufferSize: maxHeadBytes, MaxResponseBodySize: maxBodyBytes,
 		DisablePathNormalizing: true, SecureErrorLogMessage: true,
 		MaxIdemponentCallAttempts: 2, RetryIfErr: c.retry,
@@ -97,9 +98,13 @@ func (c *Client) Do(ctx context.Context, method string, body []byte, header ...F
 	request.Header.SetMethod(method)
 	request.SetBodyRaw(body)
 	for _, field := range header {
+		if field.Name == fasthttp.HeaderCookie {
+			request.Header.DisableSpecialHeader() // or fasthttp would parse the cookies and write them its own way
+		}
 		if field.Value != "" {
 			request.Header.Set(field.Name, field.Value)
 		}
+		request.Header.EnableSpecialHeader()
 	}
 	deadline := time.Now().Add(c.timeout)
 	if earlier, ok := ctx.Deadline(); ok && earlier.Before(deadline) {

@@ -22,47 +22,46 @@ type reusable struct {
 	subscriptions map[string]*subscription // by path
 	weight        int                      // of all of them
 	expires       int64                    // when the first of them does
-	first         *firstSubscribe          // nil once a subscribe has been accepted
+	admission     *admission               // nil once a subscribe has been accepted, unless cookies are needed
+}
+
+// admission is what a connection needs until its first subscribe is accepted.
+type admission struct {
+	deadline *time.Timer // nil afterwards
+	// A client that is waiting for the gateway at its deadline is closed only if it is then refused.
+	waiting, overdue bool
 	// handshake has the cookies that stand in for a missing token. It is nil if they cannot.
 	handshake *auth.Request
 }
 
-// firstSubscribe is the deadline for it. A client that is waiting for the gateway is not at fault,
-// and is closed only if it is then refused.
-type firstSubscribe struct {
-	timer            *time.Timer
-	waiting, overdue bool
-}
-
 func (s *Server) acceptReusable(h web.Handshake) {
-	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never}
-	if s.Verifier != nil {
-		c.handshake = s.Verifier.Keep(h.Credentials())
-	}
+	a := &admission{handshake: s.Verifier.Keep(h.Credentials())}
+	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never, admission: a}
 	h.Accept(s.endpoint, c)
-	c.first = &firstSubscribe{timer: c.conn.After(s.Deadline, func() {
-		if c.first != nil {
-			c.first.overdue = true
-			c.checkDeadline()
-		}
-	})}
+	a.deadline = c.conn.After(s.Deadline, func() {
+		a.overdue = true
+		c.checkDeadline()
+	})
 }
 
 func (c *reusable) checkDeadline() {
-	if c.first != nil && c.first.overdue && !c.first.waiting {
+	if a := c.admission; a != nil && a.deadline != nil && a.overdue && !a.waiting {
 		c.conn.Abort("subscription_deadline")
 	}
 }
 
-func (c *reusable) stopDeadline() {
-	if c.first != nil {
-		c.first.timer.Stop()
-		c.first = nil
+// stopDeadline also lets go of the handshake, unless the client relies on it.
+func (c *reusable) stopDeadline(keepHandshake bool) {
+	if a := c.admission; a != nil && a.deadline != nil {
+		a.deadline.Stop()
+		if a.deadline = nil; a.handshake == nil || !keepHandshake {
+			c.admission = nil
+		}
 	}
 }
 
 func (c *reusable) Closed() {
-	c.stopDeadline()
+	c.stopDeadline(false)
 	c.stopSending()
 	for _, sub := range c.subscriptions {
 		c.feed.remove(sub)
@@ -101,7 +100,10 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
-	credentials := c.handshake.With(request.Token)
+	credentials := auth.Request{Token: request.Token}
+	if c.admission != nil {
+		credentials = c.admission.handshake.With(request.Token)
+	}
 	if grant, err := s.Verifier.Admit(credentials); !errors.Is(err, auth.ErrWait) {
 		c.authorised(request, grant, err)
 		return
@@ -117,8 +119,8 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 }
 
 func (c *reusable) awaitGrant(waiting bool) {
-	if c.hold(waiting); c.first != nil {
-		c.first.waiting = waiting
+	if c.hold(waiting); c.admission != nil {
+		c.admission.waiting = waiting
 	}
 }
 
@@ -133,10 +135,7 @@ func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err er
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
-	if c.first != nil && request.Token != "" {
-		c.handshake = nil // a client that has tokens needs no cookies kept
-	}
-	c.stopDeadline()
+	c.stopDeadline(request.Token == "")
 	if c.conn.Identify(grant); !c.conn.Open() {
 		return
 	}
