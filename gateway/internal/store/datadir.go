@@ -82,5 +82,7 @@ func (d *dataDir) close() {
 	for _, m := range d.marks {
 		_ = m.file.Close() // a mark may lag
 	}
+	// A child that is being started holds a copy of the descriptor, and would keep the lock for a moment.
+	_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN)
 	_ = d.lock.Close() // opened for reading only
 }
