@@ -122,6 +122,9 @@ func (c *Cluster) receiveHeartbeat(from, instance uint64, r *reader) {
 		n.complete.Store(beat.serial) // this node has no subscribers to owe anything yet
 	}
 	epoch := c.epoch + 1
+	if c.phase < phaseServing {
+		epoch = 1 // the lowest, so that the other node need not list its wants twice
+	}
 	c.mu.Unlock()
 
 	if opening {

@@ -140,6 +140,13 @@ func (c *Cluster) MayBePartitioned() bool {
 		slices.ContainsFunc(c.departed.nodes, func(n *node) bool { return !n.left && c.tick-n.diedAt < 6*deadTicks })
 }
 
+// Alone reports whether this node reaches no other.
+func (c *Cluster) Alone() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.Connected() || !slices.ContainsFunc(c.alive, func(n *node) bool { return !n.late() })
+}
+
 // ownerOf returns the node that gave out a peer id, or nil. c.mu is held.
 func (c *Cluster) ownerOf(peer uint64) *node {
 	for _, n := range c.alive {

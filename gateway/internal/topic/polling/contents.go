@@ -36,18 +36,27 @@ func (e *entry) numbers(clients *uint64) []*uint64 {
 	return []*uint64{&p.Origin, &p.Serial, &p.Offset, &p.Epoch, clients}
 }
 
-// encodeEntries writes each entry as its id, doubled and plus one for a
-// publication, and then that publication.
+// The kinds of entry.
+const (
+	entryPong = iota
+	entryGap
+	entryPublication
+)
+
+// encodeEntries writes each entry as its id, its kind and any publication.
 func encodeEntries(entries []entry) (data []byte) {
 	for _, e := range entries {
-		if e.Publication == nil {
-			data = binary.AppendUvarint(data, e.ID<<1)
-			continue
-		}
-		data = cluster.AppendPublication(binary.AppendUvarint(data, e.ID<<1|1), e.Publication)
-		clients := uint64(e.Publication.Clients)
-		for _, number := range e.numbers(&clients) {
-			data = binary.AppendUvarint(data, *number)
+		switch data = binary.AppendUvarint(data, e.ID); e.Publication {
+		case nil:
+			data = append(data, entryPong)
+		case gapMark:
+			data = append(data, entryGap)
+		default:
+			data = cluster.AppendPublication(append(data, entryPublication), e.Publication)
+			clients := uint64(e.Publication.Clients)
+			for _, number := range e.numbers(&clients) {
+				data = binary.AppendUvarint(data, *number)
+			}
 		}
 	}
 	return data
@@ -61,9 +70,11 @@ func decodeEntries(data []byte) (entries []entry, ok bool) {
 		return number
 	}
 	for ok && len(data) > 0 {
-		head := next()
-		e := entry{ID: head >> 1}
-		if head&1 != 0 {
+		e := entry{ID: next()}
+		switch next() {
+		case entryGap:
+			e.Publication = gapMark
+		case entryPublication:
 			p, rest, whole := cluster.ReadPublication(data)
 			// Each keeps its own bytes, so that dropping it frees them.
 			p.Topic, p.Extra, p.Binary, p.Info = slices.Clone(p.Topic), slices.Clone(p.Extra), slices.Clone(p.Binary), slices.Clone(p.Info)
@@ -96,14 +107,13 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 			had[key{e.Publication.Origin, e.Publication.Serial}] = true
 		}
 	}
+	if missed {
+		newer = slices.Insert(newer, 0, entry{Publication: gapMark})
+	}
 	for _, e := range newer {
 		if !had[key{e.Publication.Origin, e.Publication.Serial}] {
 			b.lastID++
 			b.add(entry{b.lastID, e.Publication})
 		}
-	}
-	if missed {
-		b.lastID++
-		b.lose(b.lastID, noticeGap)
 	}
 }

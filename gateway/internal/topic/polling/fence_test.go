@@ -2,8 +2,11 @@ package polling
 
 import (
 	"errors"
+	"reflect"
 	"testing"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 func TestATicketIsVoidOnceALaterRequestHasBeenServed(t *testing.T) {
@@ -50,5 +53,31 @@ func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
 	b.settle(4, 11)
 	if batch, err := poll(5); err != nil || !batch.Empty() {
 		t.Fatalf("after the confirmation got %+v, %v", batch, err)
+	}
+}
+
+func TestANoticeComesWhereTheGapIs(t *testing.T) {
+	entries := []entry{{ID: 11}, {12, gapMark}, {13, gapMark}, {ID: 14}}
+	b := &mailbox{registry: new(Registry), state: stateOpen, cursor: 10, lastID: 14, entries: entries}
+	for _, want := range []Batch{{ID: 11, More: true}, {ID: 14, Notice: noticeGap}} {
+		want.Messages = []byte(`[{"type":"pong"}]`)
+		if got, err := b.read(&request{Size: pageSize}); err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("got %+v, %v; want %+v", got, err, want)
+		}
+	}
+}
+
+func TestEntriesSurviveAMove(t *testing.T) {
+	p := &hub.Publication{
+		Topic: []byte("t"), Extra: []byte(`,"data":1`), Binary: []byte{0xff}, Info: []byte("{}"),
+		Src: 1, Clashes: true, Clients: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6,
+	}
+	entries := []entry{{ID: 1 << 52}, {1<<52 + 1, gapMark}, {1<<52 + 2, p}}
+	data := encodeEntries(entries)
+	if got, ok := decodeEntries(data); !ok || !reflect.DeepEqual(got, entries) || got[1].Publication != gapMark {
+		t.Fatalf("got %+v, %v", got, ok)
+	}
+	if _, ok := decodeEntries(data[:len(data)-1]); ok {
+		t.Fatal("entries that were cut short were accepted")
 	}
 }

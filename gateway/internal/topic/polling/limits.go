@@ -17,7 +17,7 @@ func (b *mailbox) charge(e entry, sign int) {
 		o.filled.Add(int64(sign))
 	}
 	memory := entryWeight
-	if p := e.Publication; p != nil && p.Hold(sign) {
+	if p := e.Publication; p != nil && p != gapMark && p.Hold(sign) {
 		memory += p.Size()
 	}
 	o.bytes.Add(int64(sign * memory))

@@ -115,7 +115,7 @@ func (b *mailbox) lose(upTo uint64, notice string) {
 	*b.loss = loss{upTo, notice}
 }
 
-// entry is a publication, or without one a pong.
+// entry is a publication or gapMark, or with neither a pong.
 type entry struct {
 	ID          uint64
 	Publication *hub.Publication
@@ -154,9 +154,13 @@ func (b *mailbox) Receive(p *hub.Publication) {
 	b.alert()
 }
 
-// Gap implements hub.Sink.
-func (b *mailbox) Gap() { b.notify(noticeGap) }
+// gapMark stands in the entries where publications may be missing.
+var gapMark = new(hub.Publication)
 
+// Gap implements hub.Sink.
+func (b *mailbox) Gap() { b.Receive(gapMark) }
+
+// notify has a notice given ahead of whatever is unread.
 func (b *mailbox) notify(notice string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -262,13 +266,18 @@ func (b *mailbox) indexAfter(id uint64) int {
 	return i
 }
 
-// fill puts about size bytes of the entries after an id into a batch. mu is held.
+// fill puts about size bytes of the entries after an id into a batch. It stops at
+// a gap, so that the notice comes where the messages are missing. mu is held.
 func (b *mailbox) fill(batch *Batch, after uint64, size int) {
 	batch.ID = b.lastID
-	for i, e := range b.entries[b.indexAfter(after):] {
-		if i > 0 && len(batch.Messages)+e.weight() > size {
+	for _, e := range b.entries[b.indexAfter(after):] {
+		if batch.Messages != nil && (e.Publication == gapMark || len(batch.Messages)+e.weight() > size) {
 			batch.ID, batch.More = e.ID-1, true
 			break
+		}
+		if e.Publication == gapMark {
+			batch.Notice = cmp.Or(batch.Notice, noticeGap)
+			continue
 		}
 		if batch.Messages = append(batch.Messages, ','); e.Publication == nil {
 			batch.Messages = append(batch.Messages, signal.Pong...)

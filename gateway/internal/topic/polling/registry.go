@@ -13,7 +13,7 @@
 //     request of the same subscriber has had one (ticket.go).
 //   - The cursor moves only for messages that a client was given (offer.go).
 //   - Event ids rise, also from one owner to the next. A reader whose position is
-//     before a lost message gets a notice ahead of the next messages.
+//     before a lost message gets a notice ahead of any later one.
 //
 // # States of a mailbox
 //

@@ -1,7 +1,6 @@
 package polling
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -108,8 +107,8 @@ func (o *Registry) Post(ctx context.Context, caller Caller, message []byte, orde
 	return err
 }
 
-// Poll returns all that follows the event id after, or for 0 all that is unread.
-// The messages stay unread unless the batch is confirmed before ctx ends.
+// Poll returns all that follows the event id after, or for 0 all that is unread,
+// up to the next gap. The messages stay unread unless the batch is confirmed before ctx ends.
 func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch, error) {
 	r := o.readRequest(caller, after, math.MaxInt)
 	all, err := o.do(ctx, r)
@@ -119,12 +118,12 @@ func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch
 	for all.More && len(all.Messages) < o.limits.PendingBytes.Max {
 		r.After = all.ID
 		next, failed := o.do(ctx, r)
-		if failed != nil || next.Messages == nil {
+		if failed != nil || next.Messages == nil || next.Notice != "" {
 			break // the rest stays unread
 		}
 		all.Messages[len(all.Messages)-1] = ','
 		all.Messages = append(all.Messages, next.Messages[1:]...)
-		all.ID, all.More, all.Notice = next.ID, next.More, cmp.Or(all.Notice, next.Notice)
+		all.ID, all.More = next.ID, next.More
 	}
 	all.receipt = r.receipt
 	context.AfterFunc(ctx, func() { r.receipt.settle(0) })
@@ -290,7 +289,9 @@ func (b *mailbox) leave(topics []string) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.discard(func(e entry) bool { return e.Publication != nil && left[string(e.Publication.Topic)] })
+	b.discard(func(e entry) bool {
+		return e.Publication != nil && e.Publication != gapMark && left[string(e.Publication.Topic)]
+	})
 }
 
 func setOf(topics []string) map[string]bool {

@@ -13,7 +13,7 @@ import (
 const (
 	// requestTimeout lets a request outwait the time in which a dead owner is replaced.
 	requestTimeout = 12 * time.Second
-	// checkTimeout is how long an owner waits for the store before it goes on without.
+	// checkTimeout is how long an owner waits for the store before it asks whether it is alone.
 	checkTimeout = time.Second
 	// slowRequest is the time after which a client may have timed out.
 	slowRequest = time.Second
@@ -56,13 +56,13 @@ func (o *Registry) abandoned(ctx context.Context, r *request) bool {
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
 	record, err := o.lookUp(r.ID, b != nil)
-	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() {
+	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
 		err = store.ErrNotFound // see heldBack
 	}
 	switch {
 	case o.abandoned(ctx, r): // while the store was being asked
 		return Batch{}, errRetry
-	case r.unchecked && !errors.Is(err, store.ErrNotFound): // just after a partition
+	case r.unchecked && !errors.Is(err, store.ErrNotFound):
 		return Batch{}, errRetry
 	case err != nil && !errors.Is(err, store.ErrNotFound):
 		return Batch{}, unavailable(err)
@@ -106,10 +106,10 @@ func (o *Registry) lookUp(id string, held bool) (subscribers.Subscriber, error) 
 	return o.records.Get(ctx, id)
 }
 
-// heldBack reports whether a read must wait for the store. While that is away, an
-// owner serves only this node's own publications. Another node may have adopted
-// the subscriber, and have given it later messages from the others. An event id
-// that this mailbox never gave out is a sign of that.
+// heldBack reports whether a read must wait for the store. A node that reaches
+// neither the store nor another node goes on serving its own publications, which no
+// adopter can get. It holds back the other nodes', since an adopter may have given
+// the client later ones. An event id that it never gave out shows an adopter too.
 func (b *mailbox) heldBack(r *request) bool {
 	if !r.unchecked || r.Op == opPost {
 		return false
