@@ -165,6 +165,10 @@ func TestWhileNATSIsAwayAndAfterwards(t *testing.T) {
 	if text := local.Read(); !strings.Contains(text, `"data":1`) {
 		t.Fatalf("local delivery got %s", text)
 	}
+	poller.Post(`{"type":"ping"}`)
+	if events := poller.Poll(""); len(events) != 1 || events[0].Data != `[{"type":"pong"}]` {
+		t.Errorf("a poll on the owner got %v", events)
+	}
 	_ = leaver.Conn.CloseNow()
 	a.AwaitMetric(`signalbox_connections{protocol="peers"}`, 0)
 	newcomer, joined := enter(a, "quiet")
