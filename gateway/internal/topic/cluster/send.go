@@ -7,8 +7,17 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 )
 
-// maxMessage is the size of a NATS message unless the server's max_payload is less.
-const maxMessage = 32 << 10
+const (
+	// maxMessage is the size of a NATS message unless the server's max_payload is less.
+	maxMessage = 32 << 10
+
+	// A NATS message costs three processes a wake-up each, however little it holds.
+	// So a flush of several publications is followed by a pause for each, in which the
+	// next ones gather. Below about 5,000 a second the pauses die away.
+	busyFlush     = 4
+	pausePerEntry = 200 * time.Microsecond
+	longestPause  = 4 * time.Millisecond
+)
 
 // record starts a record in the cluster's scratch space. c.mu is held, and the
 // record is written before the next is started.
@@ -74,15 +83,21 @@ func (c *Cluster) send() {
 			s.tick(c)
 		case <-c.wake:
 		}
-		s.flush(c)
+		before := s.flushed
+		if more := s.flush(c); more {
+			signal(c.wake)
+		} else if count := s.flushed - before; count >= busyFlush && len(s.nodes) > 0 {
+			time.Sleep(min(time.Duration(count)*pausePerEntry, longestPause))
+		}
 	}
 }
 
 // sender is the sending goroutine's own state.
 type sender struct {
 	ticks     int
-	announced uint64 // the serial in the last heartbeat
-	nodes     []*node
+	announced uint64  // the serial in the last heartbeat
+	flushed   uint64  // the serial at the last flush
+	nodes     []*node // those that it sent to
 	buffer    []byte
 }
 
@@ -96,14 +111,15 @@ func (s *sender) tick(c *Cluster) {
 	}
 }
 
-// flush sends one frame on each link that has one, and asks to be called again if there are more.
-func (s *sender) flush(c *Cluster) {
+// flush sends one frame on each link that has one, and reports whether there are more.
+func (s *sender) flush(c *Cluster) (more bool) {
 	conn := c.conn.Load()
 	size := min(int(conn.MaxPayload()), maxMessage)
 	var beat []byte
 
 	c.mu.Lock()
 	synced := c.startRound()
+	s.flushed = c.serial
 	if c.beatDue {
 		c.beatDue, s.announced, beat = false, c.serial, c.appendHeartbeat(nil, size)
 		c.announceSerial()
@@ -116,21 +132,20 @@ func (s *sender) flush(c *Cluster) {
 		_ = conn.Publish(c.subjects.all(), beat)
 	}
 	for _, n := range s.nodes {
-		if s.nextFrame(c, n, size) {
-			_ = conn.Publish(n.subject, s.buffer)
+		frame, full := s.nextFrame(c, n, size)
+		if more = more || full; frame != nil {
+			_ = conn.Publish(n.subject, frame)
 		}
 	}
+	return more
 }
 
-func (s *sender) nextFrame(c *Cluster, n *node, size int) bool {
+func (s *sender) nextFrame(c *Cluster, n *node, size int) (frame []byte, more bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n.link == nil {
-		return false
+		return nil, false
 	}
 	s.buffer = n.link.AppendFrame(c.beginMessage(s.buffer[:0], messageFrame), max(size-messageHeaderSize-link.HeaderSize, 1))
-	if n.link.Due() {
-		signal(c.wake)
-	}
-	return true
+	return s.buffer, n.link.Due()
 }
