@@ -6,7 +6,7 @@ import (
 	"unicode/utf8"
 )
 
-// Secrets returns the lines of what Read returned, without blank ones and the
+// Secrets returns the lines of what Read returned, without blank ones, comments and the
 // white space around them. There must be at least one.
 func Secrets(content []byte) (secrets []string, err error) {
 	// Files that were joined keep their byte-order marks.
@@ -19,7 +19,7 @@ func Secrets(content []byte) (secrets []string, err error) {
 	}
 	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
 		// A comment must not become a secret that is easy to guess.
-		if line = strings.TrimSpace(line); line != "" && !strings.HasPrefix(line, "# ") && line != "#" {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
 			secrets = append(secrets, line)
 		}
 	}

@@ -122,10 +122,10 @@ func TestEverySecretCountsHoweverItsFileWasSaved(t *testing.T) {
 	for _, o := range []auth.Options{
 		{Secret: secret, PreviousSecret: previous},
 		{SecretFile: writeFile(t, []byte(secret)), PreviousSecret: previous},
-		{SecretFile: writeFile(t, []byte("\ufeff"+secret+" \r\n\r\n# until May\r\n"+previous+"\r\n"))},
+		{SecretFile: writeFile(t, []byte("\ufeff"+secret+" \r\n\r\n#until May\r\n"+previous+"\r\n"))},
 	} {
 		v := newVerifier(o)
-		for key, want := range map[string]error{secret: nil, previous: nil, "# until May": auth.ErrSignature, "": auth.ErrSignature} {
+		for key, want := range map[string]error{secret: nil, previous: nil, "#until May": auth.ErrSignature, "": auth.ErrSignature} {
 			if _, err := v.check(sign(jwt.SigningMethodHS256, []byte(key), `{}`)); !errors.Is(err, want) {
 				t.Errorf("%+v, signed with %q: got %v, want %v", o, key, err, want)
 			}
