@@ -31,6 +31,24 @@ func TestALongPartitionClosesOnlyThoseWhoMissedSomething(t *testing.T) {
 	expectNumbers(t, quiet, 2, 2)
 }
 
+func TestStoppingOrKillingABusyNodeClosesNobodyElse(t *testing.T) {
+	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly})
+	subscriber := c.Nodes[0].Subscribe("t")
+	c.Nodes[2].Subscribe("busy")
+	stop := publishSteadily(t, c.Nodes[2], "t")
+	for _, end := range []func(*gt.Process){func(p *gt.Process) { p.Terminate() }, (*gt.Process).Kill} {
+		stopBusy := publishSteadily(t, c.Nodes[1], "busy")
+		time.Sleep(time.Second) // several heartbeats announce its publications
+		end(c.Nodes[1])
+		stopBusy()
+		c.Restart(1)
+		c.AwaitHealthy()
+		c.Nodes[1].Subscribe("sync")
+	}
+	time.Sleep(2 * time.Second) // the nodes tell each other of the death
+	expectNumbers(t, subscriber, 1, stop())
+}
+
 // No node that heard the publisher is left when the partition heals.
 func TestASubscriberBehindAPartitionIsToldEvenWithNoWitness(t *testing.T) {
 	for name, end := range map[string]func(*gt.Process){"stopped": func(p *gt.Process) { p.Terminate() }, "killed": (*gt.Process).Kill} {

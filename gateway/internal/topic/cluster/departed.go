@@ -85,7 +85,7 @@ func (c *Cluster) leave() {
 		c.write(n, c.record(recordGoodbye).number(c.serial))
 	}
 	c.mu.Unlock()
-	if !joined || !c.Connected() {
+	if !joined {
 		return
 	}
 

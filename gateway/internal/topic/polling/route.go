@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
@@ -55,6 +56,9 @@ func (o *Registry) abandoned(ctx context.Context, r *request) bool {
 
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
+	if b != nil && r.decoded.Type == signal.Publish && r.Op == opPost && o.ownershipChecked() {
+		return b.serve(ctx, *r) // it neither reads nor changes the mailbox
+	}
 	record, err := o.lookUp(r.ID, b != nil)
 	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
 		err = store.ErrNotFound // see heldBack
