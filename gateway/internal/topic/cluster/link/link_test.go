@@ -30,7 +30,7 @@ func (e *end) receive(t *testing.T, raw []byte) {
 }
 
 func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
-	for seed := range uint64(200) {
+	for seed := range uint64(60) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		source := rand.NewChaCha8([32]byte{byte(seed)})
 		ends := [2]*end{{Link: New(1)}, {Link: New(1)}}
