@@ -13,6 +13,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 const recoverFrom = `"subscribe":{"channel":%q,"recover":true,"epoch":%q,"offset":%d}`
@@ -184,6 +185,24 @@ func TestAClientThatFallsOffTheHistoryWhileCatchingUpIsTold(t *testing.T) {
 	}
 }
 
+func TestEverySenderIsToldWhenItsPublicationIsNotStored(t *testing.T) {
+	t.Parallel()
+	nats := natstest.Single(t)
+	g := gt.Start(t, unstored, withHistory, gt.OnNATS(nats.URL()))
+	c, peer, signal := connect(t, g.Target, ""), g.Dial("/peers"), g.Dial("/signal")
+	nats.Kill(0)
+	peer.Send(`{"type":6,"topic":"kept","n":1}`)
+	signal.Send(`{"type":"publish","topic":"kept"}`)
+	if r := c.refused(100, `"publish":{"channel":"kept","data":1}`); !r.Error.Temporary {
+		t.Errorf("got %+v", r.Error)
+	}
+	for socket, want := range map[*gt.Socket]string{peer: `{"type":6,"topic":"kept","n":1,"error":"`, signal: `{"type":"error","error":"`} {
+		if got := socket.Read(); !strings.HasPrefix(got, want) {
+			t.Errorf("got %s", got)
+		}
+	}
+}
+
 func TestAStoppingNodeAnswersEveryPublicationThatItStored(t *testing.T) {
 	t.Parallel()
 	g := gt.Start(t, unstored, withHistory, func(c *gateway.Config) { c.Fsync = "always" })
@@ -191,7 +210,10 @@ func TestAStoppingNodeAnswersEveryPublicationThatItStored(t *testing.T) {
 	var work sync.WaitGroup
 	work.Go(func() {
 		commands := []byte(strings.Repeat(`{"id":1,"publish":{"channel":"kept","data":1}}`+"\n", 10))
-		for i := 0; i < 1500 && c.Conn.Write(t.Context(), websocket.MessageText, commands) == nil; i++ {
+		for range 1500 {
+			if c.Conn.Write(t.Context(), websocket.MessageText, commands) != nil {
+				return
+			}
 		}
 	})
 	var answered uint64

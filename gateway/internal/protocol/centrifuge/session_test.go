@@ -185,6 +185,14 @@ func TestAClientMustConnectAndAnswerPings(t *testing.T) {
 	answering.Expect(0x81, "{}")
 }
 
+func TestItsOwnListenerServesItAtEveryPath(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, unstored, func(c *gateway.Config) { c.Listen = []string{"centrifuge=127.0.0.1:0"} })
+	for _, path := range []string{"/", path, "/signal"} {
+		(&client{Socket: g.Dial(path), t: t}).ok(`"connect":{}`)
+	}
+}
+
 func TestNoPingsArePromisedWhenTheyAreOff(t *testing.T) {
 	t.Parallel()
 	s := gt.Start(t, unstored).Dial(path)
