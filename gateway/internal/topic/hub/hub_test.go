@@ -145,7 +145,7 @@ func TestAPublishAllocatesNothingPerSubscriber(t *testing.T) {
 				}
 			}
 		})
-		// What is left is per publication and per loop: the shared copy, and gnet's wake-ups.
+		// What is left is per publication and per loop: the shared copy, and the poller's event list.
 		if allocations > 30 {
 			t.Errorf("%v allocations for %d subscribers", allocations, n)
 		}

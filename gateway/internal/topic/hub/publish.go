@@ -172,7 +172,7 @@ func (h *Hub) anyFull(from *loop.Loop, audiences []audience) bool {
 	return false
 }
 
-// maxLoops is the most loops that gnet runs.
+// maxLoops is the most that --loops allows.
 const maxLoops = 256
 
 // dispatch serves the publisher's own loop and the sinks now, and gives every other
