@@ -1,11 +1,14 @@
 package storage
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
@@ -70,6 +73,29 @@ func TestAStoreAtMaxFileStoreStartsReadsAndShrinks(t *testing.T) {
 	g := gt.Start(t, gt.OnNATS(startNATS(t, current, "max_file_store: 4MB", "").url()))
 	checkFullStore(t, g, nothing, nothing)
 	contains(t, g.Logs(), "NATS reports an error", "reason=limit")
+}
+
+func TestAClusterStopsShortOfMaxFileStoreAndStartsReadsAndShrinks(t *testing.T) {
+	t.Parallel()
+	routes := natstest.FreeAddrs(t, 3)
+	var servers []*server
+	for i, route := range routes {
+		servers = append(servers, startNATS(t, current, "max_file_store: 4MB", fmt.Sprintf(
+			`server_name: n%d, cluster { name: c, listen: %q, routes: ["nats://%s"] }`, i, route, strings.Join(routes, `", "nats://`))))
+	}
+	js := operator(t, servers[0].url())
+	gt.Eventually(t, "a stream can be placed on every server", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := js.CreateStream(ctx, jetstream.StreamConfig{Name: "other", Replicas: 3})
+		return err == nil
+	})
+	checkFullStore(t, gt.Start(t, gt.OnNATS(servers[0].url())), nothing, nothing)
+	for _, s := range servers {
+		if s.logged("resource limits exceeded") > 0 {
+			t.Error("a server has reached its limit")
+		}
+	}
 }
 
 func TestAClusterAtItsAccountLimitStartsReadsAndShrinks(t *testing.T) {

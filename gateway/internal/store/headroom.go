@@ -18,6 +18,22 @@ type Headroom interface {
 // SetHeadroom gives an external store its headroom. The embedded store has its own, on its disk.
 func (s *Store) SetHeadroom(h Headroom) { s.headroom.Store(&h) }
 
+// SetCapacity has admit decide on every write, in addition to NATS. It refuses one with ErrFull.
+func (s *Store) SetCapacity(admit func(ctx context.Context, size int) error) { s.admit.Store(&admit) }
+
+// CheckCapacity asks the function of SetCapacity, if there is one.
+func (s *Store) CheckCapacity(ctx context.Context, size int) error {
+	admit := s.admit.Load()
+	if admit == nil {
+		return nil
+	}
+	err := (*admit)(ctx, size)
+	if err != nil {
+		s.Observer.Refused(err)
+	}
+	return err
+}
+
 // NeedForSnapshot sets how much of the headroom the document's next snapshot may take.
 func (s *Store) NeedForSnapshot(size int) { s.snapshotBytes.Store(int64(size)) }
 

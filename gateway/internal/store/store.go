@@ -115,6 +115,7 @@ type Store struct {
 	failure  atomic.Pointer[error]
 
 	headroom      atomic.Pointer[Headroom]
+	admit         atomic.Pointer[func(context.Context, int) error]
 	snapshotBytes atomic.Int64
 	full          atomic.Bool
 

@@ -67,16 +67,21 @@ func (st *Stream) WriteReserved(ctx context.Context, msgs ...*nats.Msg) (seq uin
 }
 
 // diskBytes is the room that a write needs. A batch is staged on disk before it is stored.
-func diskBytes(msgs []*nats.Msg) (size int) {
+func diskBytes(msgs []*nats.Msg) int { return storedBytes(msgs) * min(len(msgs), 2) }
+
+func storedBytes(msgs []*nats.Msg) (size int) {
 	for _, msg := range msgs {
 		size += len(msg.Data) + messageOverhead
 	}
-	return size * min(len(msgs), 2)
+	return size
 }
 
 // WriteUnchecked is Write with no regard for the headroom, for the code that keeps it.
 func (st *Stream) WriteUnchecked(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
 	if err := st.store.Connected(); err != nil {
+		return 0, err
+	}
+	if err := st.store.CheckCapacity(ctx, storedBytes(msgs)); err != nil {
 		return 0, err
 	}
 	defer st.timed("write", time.Now())

@@ -41,6 +41,8 @@ type Stream struct {
 	Root string
 	// Config is the stream's configuration when it was opened.
 	Config jetstream.StreamConfig
+	// Cluster names the NATS cluster that holds the stream. It is empty on a single server.
+	Cluster string
 
 	store      *store.Store
 	mark       *store.Mark // nil with an external NATS
@@ -137,9 +139,11 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if err := st.checkMark(info.State.LastSeq); err != nil {
 		return err
 	}
-	st.Config = info.Config
+	if st.Config = info.Config; info.Cluster != nil {
+		st.Cluster = info.Cluster.Name
+	}
 	if !s.ReadOnly {
-		if err := st.reconfigure(ctx, want, info.Cluster != nil && info.Cluster.Name != ""); err != nil {
+		if err := st.reconfigure(ctx, want); err != nil {
 			return err
 		}
 	}
@@ -189,7 +193,7 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, set
 
 // reconfigure brings an existing stream up to this node's expiry, if it has one, to its duplicate window, and to three
 // replicas if the cluster has grown. Only the expiry is needed in order to work.
-func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig, clustered bool) error {
+func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig) error {
 	s := st.store
 	update := func(change func(*jetstream.StreamConfig)) func(context.Context) error {
 		return func(ctx context.Context) error {
@@ -217,7 +221,7 @@ func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig, 
 			s.Logger.Warn("stream keeps a long duplicate window, which slows the start of NATS", "stream", st.Name, "error", err)
 		}
 	}
-	if have := st.Config.Replicas; have < wantReplicas && clustered {
+	if have := st.Config.Replicas; have < wantReplicas && st.Cluster != "" {
 		if err := update(func(c *jetstream.StreamConfig) { c.Replicas = wantReplicas })(ctx); err != nil {
 			s.Logger.Warn("stream has fewer than three replicas", "stream", st.Name, "replicas", have, "error", err)
 		}

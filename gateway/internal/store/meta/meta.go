@@ -50,6 +50,9 @@ func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
 	m := &Meta{store: s, stream: stream}
 	if s.Shared() && !s.ReadOnly {
 		s.SetHeadroom(&reserve{meta: m})
+		if stream.Config.Replicas > 1 {
+			s.SetCapacity((&capacity{store: s, cluster: stream.Cluster, sizes: map[string]int64{}}).admit)
+		}
 	}
 	return m, nil
 }
