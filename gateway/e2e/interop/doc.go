@@ -2,5 +2,5 @@
 // third-party clients. Each test starts a gateway and has Node play one of the
 // functions under scenarios against it in Chromium.
 //
-// It needs node and chromium on the PATH, and `npm ci` in this folder.
+// It needs node, chromium, nginx and caddy, and `npm ci` in this folder and in koshare.
 package interop

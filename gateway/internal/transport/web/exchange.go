@@ -81,7 +81,8 @@ func (in Incoming) bodyUse() loop.BodyUse {
 	switch h := in.Head; {
 	case string(h.Method) == in.route.BodyMethod:
 		return loop.KeepBody
-	case string(h.Method) == http.MethodGet: // its response may be a stream, which cannot begin inside a body
+	case string(h.Method) == http.MethodGet, string(h.Method) == http.MethodDelete:
+		// A stream cannot begin inside a body, and nothing is deleted for half a request.
 		return loop.DiscardBody
 	case h.Length > maxDiscard || h.Continue && h.HasBody():
 		return loop.UnwantedBody

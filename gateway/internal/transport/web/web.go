@@ -109,7 +109,7 @@ func (r *Router) Handler(resolve Resolver) loop.Router {
 		case fault != nil:
 			c.CountBadRequest()
 			in.RejectWith(fault.Status, fault, fault.Header)
-		case busy != nil && isPreflight(h) && in.route.Access < Operators:
+		case busy != nil && isPreflight(h) && !h.HasBody() && in.route.Access < Operators:
 			// A page can read the refusal only if its preflight has passed.
 			h.Close = true
 			in.admit()
