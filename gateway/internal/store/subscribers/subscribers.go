@@ -150,17 +150,16 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 		return 0, err
 	}
 	token, tag := log.Token(sub.ID), binary.BigEndian.AppendUint64(nil, rand.Uint64())
-	write, repeated := m.stream.Write, false
+	write := m.stream.Write
 	if sub.Revision != 0 { // so that a mailbox can change its owner in a full store
 		write = m.stream.WriteReserved
 	}
 	err = m.store.Retry(ctx, func(ctx context.Context) (err error) {
-		defer func() { repeated = true }()
 		revision, err = write(ctx, m.split(token, sub.Revision, tag, text)...)
-		if !repeated || !errors.Is(err, store.ErrConflict) {
+		if !errors.Is(err, store.ErrConflict) {
 			return err
 		}
-		// The write that came first may be this call's own, whose answer was lost.
+		// The write that came first may be this call's own: its answer was lost, or a deposed leader answered first.
 		switch end, readErr := m.stream.Last(ctx, token+endSuffix); {
 		case errors.Is(readErr, store.ErrUnavailable):
 			return readErr

@@ -30,6 +30,7 @@ func removeBinary() { _ = os.RemoveAll(binaryDir) }
 
 // Binary returns the path of the signalbox command, built once for the package
 // and removed by Main. The variable TEST_GATEWAY_BINARY names another to test.
+// The tests of the manual need that file to be called signalbox.
 func Binary(t testing.TB) string {
 	t.Helper()
 	if path := os.Getenv("TEST_GATEWAY_BINARY"); path != "" {
