@@ -19,7 +19,7 @@ var (
 	ErrFull = errors.New("the store is full")
 	// ErrUnavailable means that NATS did not answer in time. A write that fails so may still have been stored.
 	ErrUnavailable = errors.New("the store is unavailable")
-	// ErrConflict means that a compare-and-set lost to another write.
+	// ErrConflict means that a compare-and-set lost to another write; but see [MayBeStored].
 	ErrConflict = errors.New("another write came first")
 	// ErrNotFound means that nothing is stored under the name.
 	ErrNotFound = errors.New("not found")
@@ -51,6 +51,12 @@ const (
 	CodeConflictInFlight jetstream.ErrorCode = 10164
 	codeBatchIncomplete  jetstream.ErrorCode = 10176
 )
+
+// MayBeStored reports whether a write that failed with err can have been stored all the same. That includes a
+// conflict: a deposed leader may refuse a write that the true one stores, and its answer may come first.
+func MayBeStored(err error) bool {
+	return errors.Is(err, ErrConflict) || errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused)
+}
 
 // APICode returns the JetStream error code in err, or 0.
 func APICode(err error) jetstream.ErrorCode {

@@ -49,11 +49,14 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 	defer func() { d.turns.finish(losses) }()
 	for {
 		d.turns.wait(ctx, losses)
+		if losses == 0 {
+			entry.skipped.Store(false) // nothing has been sent yet
+		}
 		base := d.position()
 		switch {
 		case entry.position.Load() != 0:
 			return d.await(ctx, entry.position.Load())
-		case unanswered && entry.skipped.Load():
+		case losses > 0 && entry.skipped.Load(): // even a conflict does not prove that it was not stored
 			return errOutcomeUnknown
 		case time.Since(start) > store.Patience:
 			return errOvertaken

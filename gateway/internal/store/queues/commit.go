@@ -22,8 +22,8 @@ type pendingAppend struct {
 	done func(error)
 
 	counted bool  // against the quota
-	unsure  bool  // it was sent and no answer came
-	stored  bool  // by an attempt whose answer was lost
+	unsure  bool  // it was sent, and may be stored although it was not acknowledged
+	stored  bool  // by such an attempt
 	refusal error // holds once the rest of its batch is stored
 }
 
@@ -46,6 +46,9 @@ func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
 		if store.APICode(err) != jetstream.JSErrCodeStreamWrongLastSequence {
 			return err
 		}
+	}
+	if w.queues.store.Shared() { // a deposed leader refuses every attempt, until it finds out
+		return fmt.Errorf("%w: NATS keeps refusing a write that fits its queue", store.ErrUnavailable)
 	}
 	return fmt.Errorf("%w: a queue's last message is not the one in its index", store.ErrDamaged)
 }
@@ -94,7 +97,7 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 	last, err := w.queues.stream.Write(ctx, msgs...)
 	if err != nil {
 		for _, p := range winners {
-			p.unsure = p.unsure || errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused)
+			p.unsure = p.unsure || store.MayBeStored(err)
 		}
 		return err
 	}
@@ -109,7 +112,7 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 	return nil
 }
 
-// resolve finds out whose message has the nonce of an append that got no answer.
+// resolve finds out whose message has the nonce of an append that is unsure.
 func (w *writer) resolve(ctx context.Context, p *pendingAppend) error {
 	if !p.unsure || p.Nonce >= w.ends[p.Queue].length {
 		return nil

@@ -67,18 +67,18 @@ func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) 
 func (q *Queues) Delete(ctx context.Context, queue string) error {
 	token := log.Token(queue)
 	var written []log.Record
-	for unanswered := false; ; {
+	for unsure := false; ; {
 		err := q.store.Retry(ctx, func(ctx context.Context) error {
 			tombstone, err := q.tombstoneFor(ctx, token)
 			if err != nil {
 				return err
 			}
 			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
-			unanswered = unanswered || errors.Is(err, store.ErrUnavailable)
+			unsure = unsure || store.MayBeStored(err)
 			return err
 		})
 		switch {
-		case errors.Is(err, store.ErrNotFound) && unanswered:
+		case errors.Is(err, store.ErrNotFound) && unsure:
 			return nil
 		case err == nil:
 			q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it
