@@ -123,8 +123,9 @@ func (a *admission) checkAddress(c *Conn) {
 	c.deadline = min(c.deadline, c.loop.now+refusalTimeout)
 }
 
-// refusal says why c's request must be turned away, if it must.
-func (a *admission) refusal(c *Conn) error {
+// admissionError says why c's request must be turned away, if it must.
+func (c *Conn) admissionError() error {
+	a := &c.loop.server.admission
 	switch {
 	case c.quota&quotaOverflow != 0:
 		c.marks |= hangUp
@@ -176,6 +177,3 @@ func (s *Server) Borrow() error {
 
 // Return undoes a Borrow.
 func (s *Server) Return() { s.admission.clients.Add(-1) }
-
-// admissionError says why c's request must be turned away, if it must.
-func (c *Conn) admissionError() error { return c.loop.server.admission.refusal(c) }
