@@ -30,11 +30,11 @@ func (c WebhookConfig) check() error {
 	if c.URL == "" && c.Secret != "" {
 		return errors.New("--webhook-secret needs --webhook-url")
 	}
-	if c.URL == "" {
-		return nil
+	if err := notNegative("--max-webhook-bytes", c.MaxBytes); err != nil || c.URL == "" {
+		return err
 	}
 	_, err := c.options()
-	return cmp.Or(err, notNegative("--max-webhook-bytes", c.MaxBytes))
+	return err
 }
 
 func (c WebhookConfig) options() (o webhook.Options, err error) {

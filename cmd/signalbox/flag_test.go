@@ -19,6 +19,7 @@ import (
 // canBeOff is the times that zero turns off.
 var canBeOff = map[string]bool{
 	"sse-hold": true, "websocket-ping-interval": true, "websocket-pong-timeout": true, "first-subscription-deadline-timeout": true,
+	"auth-cache": true, "jwt-leeway": true,
 }
 
 // configFlags returns the flag of each field of serve's Config, or nil, by the field's path.

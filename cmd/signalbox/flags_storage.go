@@ -13,7 +13,7 @@ type storageFlags struct{ cfg gateway.Config }
 func (s *storageFlags) FlagGroups() []settings.Group {
 	s.cfg = gateway.DefaultConfig()
 	c := &s.cfg
-	return []settings.Group{{"Storage and cluster", []settings.Flag{
+	return []settings.Group{{Title: "Storage and cluster", Flags: []settings.Flag{
 		settings.Text(&c.DataDir, "data-dir", "DIR", "Where the embedded store keeps its files."),
 		settings.Text(&c.Fsync, "fsync", "WHEN", "When the embedded store syncs: always, before each answer, or interval."),
 		settings.Size(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),

@@ -93,7 +93,7 @@ func TestAFailureToStartIsOneLine(t *testing.T) {
 		code        int
 		want        string
 	}{
-		{"--listen", taken.Addr().String(), exitFailure, taken.Addr().String() + ": address already in use"},
+		{"--listen", taken.Addr().String(), exitFailure, taken.Addr().String() + ": bind: address already in use"},
 		{"--data-dir", file + "/data", exitFailure, "not a directory"},
 		{"--config", file, exitUsage, `not "never" (set by ` + file + ":2: fsync)"},
 		{"--loops", "many", exitUsage, "--loops: must be"},
