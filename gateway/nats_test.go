@@ -88,8 +88,13 @@ func TestNodesReachNATSWithCredentialsAndCertificates(t *testing.T) {
 		"--nats-ca":                  func(c *gateway.NATSConfig) { c.CA = pair.KeyFile },
 		"--nats-cert and --nats-key": func(c *gateway.NATSConfig) { c.Key = gt.Certificate(t).KeyFile },
 	} {
-		g := gt.New(t, join, func(cfg *gateway.Config) { spoil(&cfg.NATS) })
-		if err := g.Run(t.Context()); err == nil || !strings.Contains(err.Error(), want) {
+		cfg := a.Config
+		spoil(&cfg.NATS)
+		g, err := gateway.New(cfg) // it refuses bad files, and Run what only the server can judge
+		if err == nil {
+			err = g.Run(t.Context())
+		}
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("want %q: %v", want, err)
 		}
 	}

@@ -31,7 +31,7 @@ func MaxConnections(loops, listeners int) (int, error) {
 	total := int(min(files.Cur, maxDescriptors))
 	reserve := openDescriptors(total) + adminConnections + overflowConnections + otherFiles + listeners + loops*filesPerLoop + min(total/64, 1024)
 	if total <= reserve {
-		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %a, and the gateway needs more than %a", total, reserve)
+		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %d, and the gateway needs more than %d", total, reserve)
 	}
 	return total - reserve, nil
 }
