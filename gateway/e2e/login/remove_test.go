@@ -135,7 +135,7 @@ func TestARevocationRefusesOlderTokensUntilItIsLifted(t *testing.T) {
 		d.expectEverywhere("a token without iat", tokenOf("42", time.Time{}), 401)
 		d.expectEverywhere("another user", tokenOf("ann", time.Time{}), 200)
 		fresh := tokenOf("42", later())
-		clients = d.openAll(fresh, "a")
+		d.expectEveryProtocol("a new token", fresh, 200)
 
 		for i := range d.nodes {
 			d.nodes[i].Stop()
