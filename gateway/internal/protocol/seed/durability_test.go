@@ -147,11 +147,14 @@ func TestTheCommandsMoveQueuesToAnotherStore(t *testing.T) {
 	dir, file := t.TempDir(), filepath.Join(t.TempDir(), "backup.jsonl")
 	g := gatewaytest.Spawn(t, dir)
 	exchange(g.Dial("/seed"), strings.ReplaceAll(send("q", 0, "0"), ",", ",\n"), accepted)
-	if output, err := run("", "backup", "--data-dir", dir, file); err == nil || !strings.Contains(output, "stop the gateway") {
-		t.Errorf("backup beside the gateway: %v: %s", err, output)
+	if output, err := run("", "backup", "--data-dir", dir+"-mistyped", file); err == nil || !strings.Contains(output, "holds no store") {
+		t.Errorf("backup of no store: %v: %s", err, output)
 	}
 	if left, _ := os.ReadDir(filepath.Dir(file)); len(left) > 0 {
 		t.Errorf("the failed backup left %v", left)
+	}
+	if output, err := run("", "backup", "--data-dir", dir, file); err != nil || !strings.Contains(output, "queue messages 1") {
+		t.Errorf("backup beside the gateway: %v: %s", err, output)
 	}
 	g.Kill()
 	if output, err := run("", "backup", "--data-dir", dir, file); err != nil || !strings.Contains(output, "queue messages 1") {

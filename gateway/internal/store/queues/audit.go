@@ -95,7 +95,10 @@ func (q *Queues) maintain(ctx context.Context) {
 	for stalled := 0; ctx.Err() == nil; store.Sleep(ctx, auditInterval) {
 		attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
 		err := q.measure(attempt)
-		if cancel(); err != nil {
+		if cancel(); q.store.Failure() != nil {
+			q.watchers.lost()
+			return
+		} else if err != nil {
 			continue
 		}
 		q.watchers.resolveDoubt(ctx)

@@ -157,6 +157,18 @@ func (all *watchers) close() {
 	all.running.Wait()
 }
 
+// lost tells every watch that its place may no longer exist.
+func (all *watchers) lost() {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if len(all.byToken) > 0 {
+		all.queues.store.Logger.Error("closing the subscribers of all queues, since NATS has lost acknowledged queue messages")
+	}
+	for _, wq := range all.byToken {
+		wq.end(ErrLost)
+	}
+}
+
 // doubt has resolveDoubt look at every watched queue.
 func (all *watchers) doubt() { all.doubtful.Store(true) }
 
@@ -271,11 +283,6 @@ func (d *dispatcher) Missing(ctx context.Context, seq uint64) (uint64, error) {
 
 // Rewound implements log.Handler.
 func (d *dispatcher) Rewound(_ context.Context, end uint64) {
-	all := d.watchers
 	d.follower.Reset(end)
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	for _, wq := range all.byToken {
-		wq.end(ErrLost)
-	}
+	d.watchers.lost()
 }
