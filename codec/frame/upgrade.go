@@ -58,7 +58,7 @@ func answerOffer(offer []byte) string {
 	if !bytes.EqualFold(bytes.TrimSpace(extension), []byte("permessage-deflate")) {
 		return ""
 	}
-	answer := "permessage-deflate; server_no_context_takeover; client_no_context_takeover"
+	const answer = "permessage-deflate; server_no_context_takeover; client_no_context_takeover"
 	var seen []string
 	for parameter := range request.Split(parameters, ';') {
 		spelled, value := request.Parameter(parameter)
@@ -70,12 +70,14 @@ func answerOffer(offer []byte) string {
 			valid = value == nil || slices.Contains(windowBits, string(value))
 		case "server_max_window_bits":
 			valid = string(value) == "15"
-			answer += "; server_max_window_bits=15"
 		}
 		if !valid || slices.Contains(seen, name) {
 			return ""
 		}
 		seen = append(seen, name)
+	}
+	if slices.Contains(seen, "server_max_window_bits") {
+		return answer + "; server_max_window_bits=15"
 	}
 	return answer
 }

@@ -11,7 +11,7 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-func koshareRepliesAreTheOriginals(t *testing.T, g *gt.Target) {
+func koshareRepliesAreTheOriginals(g *gt.Target) {
 	a, b := connect(g, "/koshare"), connect(g, "/koshare")
 	a.Send(`{"type":2,"topic":"k","id":0}`)
 	a.Expect(`{"type":2,"topic":"k","id":0,"peers":[]}`)
@@ -54,8 +54,8 @@ func koshareRepliesAreTheOriginals(t *testing.T, g *gt.Target) {
 }
 
 func TestKoshareRepliesAreTheOriginals(t *testing.T) {
-	t.Run("one node", func(t *testing.T) { koshareRepliesAreTheOriginals(t, gt.Start(t, topicsOnly).Target) })
-	t.Run("cluster", func(t *testing.T) { koshareRepliesAreTheOriginals(t, gt.StartCluster(t, topicsOnly).Target) })
+	t.Run("one node", func(t *testing.T) { koshareRepliesAreTheOriginals(gt.Start(t, topicsOnly).Target) })
+	t.Run("cluster", func(t *testing.T) { koshareRepliesAreTheOriginals(gt.StartCluster(t, topicsOnly).Target) })
 }
 
 func TestKoshareNeverGetsARefusalThatLooksLikeAMessage(t *testing.T) {
