@@ -84,10 +84,11 @@ func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err er
 		return h, nil, errUnreadable
 	}
 	for rest := data[headerSize:]; len(rest) > 0; {
-		c, ok := Change{Kind: Kind(rest[0])}, false
+		c := Change{Kind: Kind(rest[0])}
 		if rest = rest[1:]; c.Kind == AppendOnce {
 			rest = rest[copy(c.Key[:], rest):]
 		}
+		var ok bool
 		if c.Topic, rest, ok = cutBytes(rest); ok {
 			c.Data, rest, ok = cutBytes(rest)
 		}
