@@ -55,3 +55,11 @@ func TestAFailedAcceptEndsNothingAndItsClientGetsInLater(t *testing.T) {
 		t.Errorf("%v accepts failed; the listener should pause after each", failed)
 	}
 }
+
+func TestTooLowADescriptorLimitStopsTheStartAndIsNamed(t *testing.T) {
+	args := append([]string{"-c", `ulimit -n 100 && exec "$0" "$@"`, gt.Binary(t)}, gt.ServeArgs(t.TempDir())...)
+	out, err := exec.CommandContext(t.Context(), "sh", args...).CombinedOutput()
+	if contains(t, string(out), "the descriptor limit (ulimit -n) is 100, and the gateway needs more than 1"); err == nil {
+		t.Error("the exit code is 0")
+	}
+}
