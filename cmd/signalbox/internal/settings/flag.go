@@ -23,7 +23,7 @@ type Group struct {
 // that the file can set.
 func AddFlagGroups(k *kong.Kong) error {
 	for _, node := range k.Model.Children {
-		if c, ok := node.Target.Addr().Interface().(interface{ FlagGroups() []Group }); ok {
+		if c, ok := reflect.TypeAssert[interface{ FlagGroups() []Group }](node.Target.Addr()); ok {
 			for _, group := range c.FlagGroups() {
 				for _, f := range group.Flags {
 					f.Group = &kong.Group{Key: group.Title, Title: group.Title}
