@@ -152,8 +152,8 @@ func (l *Loop) checkBacklogs() {
 		return
 	}
 	l.flush() // or an eviction below would drop older messages and still send newer ones
-	for i := len(l.backlogged) - 1; i >= 0; i-- {
-		switch c := l.backlogged[i]; {
+	for _, c := range slices.Backward(l.backlogged) {
+		switch {
 		case c.backlogStalled():
 			c.Abort(closedStalled)
 		case !c.overFairShare(0):
