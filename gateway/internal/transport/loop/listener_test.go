@@ -80,7 +80,11 @@ func startTogether(t *testing.T, count int, address string) (errs []error) {
 	for i, n := range nodes {
 		select {
 		case <-n.Ready():
-			defer func() { <-results[i] }()
+			defer func() {
+				if err := <-results[i]; err != nil {
+					t.Error(err)
+				}
+			}()
 		case err := <-results[i]:
 			errs = append(errs, err)
 		}
