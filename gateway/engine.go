@@ -1,6 +1,10 @@
 package gateway
 
-import "context"
+import (
+	"context"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+)
 
 // Engine connects a gateway to a message broker. It hands what the broker sends
 // to PublishLocal.
@@ -9,7 +13,10 @@ import "context"
 // that may block. An error or a panic is logged and counted. The context ends
 // when the gateway has stopped. An engine is told from others by ==, so it is
 // usually a pointer. If it has the methods String() string and Err() error, the
-// dashboard shows its name and state.
+// dashboard shows its name and state, and its outages are logged.
+//
+// A client's subscription is confirmed once Subscribe has returned, or after 1.5
+// seconds. See WillFlush for an engine that sends many changes at once.
 type Engine interface {
 	// Subscribe says that a topic or pattern has got its first subscriber in this process.
 	Subscribe(ctx context.Context, name string, pattern bool) error
@@ -18,6 +25,12 @@ type Engine interface {
 	// Publish sends data to the broker. Programs may also call it directly.
 	Publish(ctx context.Context, topic string, data []byte) error
 }
+
+// WillFlush reports whether a Subscribe or Unsubscribe with this context may
+// return before the broker has the change. That is so when the gateway calls an
+// engine that has the method Flush(context.Context) error. The gateway calls
+// Flush after each run of changes, and confirms the subscriptions only then.
+func WillFlush(ctx context.Context) bool { return engines.WillFlush(ctx) }
 
 // Attach tells engine of every present and future subscription. Any number of
 // engines can be attached; attaching one twice does nothing.

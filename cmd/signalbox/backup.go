@@ -128,15 +128,15 @@ func reportTransfer(verb string, s gateway.BackupSummary) {
 	if s.Document {
 		documents = 1
 	}
-	line := fmt.Sprintf("%s: documents %d, queues %d, queue messages %d, polling subscribers %d",
+	fmt.Fprintf(os.Stderr, "%s: documents %d, queues %d, queue messages %d, polling subscribers %d",
 		verb, documents, s.Queues, s.Messages, s.Subscribers)
 	for _, rare := range []struct {
 		what  string
 		count int
 	}{{"publications in histories", s.Publications}, {"revocations", s.Revocations}, {"damaged and not saved whole", s.Damaged}} {
 		if rare.count > 0 {
-			line += fmt.Sprintf(", %s %d", rare.what, rare.count)
+			fmt.Fprintf(os.Stderr, ", %s %d", rare.what, rare.count)
 		}
 	}
-	fmt.Fprintln(os.Stderr, line)
+	fmt.Fprintln(os.Stderr)
 }

@@ -85,10 +85,10 @@ func (s *server) kill() {
 	_ = s.cmd.Wait()
 }
 
-func (s *server) reload(jetStream, config string) {
+func (s *server) reload(config string) {
 	const done = "Reloaded server configuration"
 	before := s.logged(done)
-	s.configure(jetStream, config)
+	s.configure("", config)
 	must(s.t, s.cmd.Process.Signal(syscall.SIGHUP))
 	s.awaitLog(done, before+1)
 }

@@ -74,19 +74,19 @@ func TestTheManualsPermissionsSufficeAndAMissingOneIsReported(t *testing.T) {
 	on := gt.OnNATS("nats://signalbox:s3cret@" + nats.addr)
 	a, b := useEverything(t, on)
 
-	nats.reload("", strings.Replace(permissions, `subscribe: ["signalbox.>", `, "subscribe: [", 1))
+	nats.reload(strings.Replace(permissions, `subscribe: ["signalbox.>", `, "subscribe: [", 1))
 	awaitReadiness(t, a.Target, http.StatusServiceUnavailable, "Permissions Violation for Subscription")
 	if contains(t, a.Logs(), "Permissions Violation"); a.Metric(`signalbox_nats_errors_total{reason="permission"}`) == 0 {
 		t.Error("the refusal is not counted")
 	}
-	nats.reload("", permissions)
+	nats.reload(permissions)
 	awaitReadiness(t, a.Target, http.StatusOK, "")
 	awaitReadiness(t, b.Target, http.StatusOK, "")
 	a.AwaitMetric("signalbox_cluster_nodes", 2)
 	b.AwaitMetric("signalbox_cluster_nodes", 2)
 	expectTopicsCross(a.Target, b.Target)
 
-	nats.reload("", strings.Replace(permissions, `"signalbox.>"`, `"signalbox.cluster.>"`, 1))
+	nats.reload(strings.Replace(permissions, `"signalbox.>"`, `"signalbox.cluster.>"`, 1))
 	expect(t, tryPut(a.Target, "a", "1"), http.StatusServiceUnavailable, "Permissions Violation for Publish")
 	contains(t, trySend(a.Dial("/seed"), "q", 0, "x"), "Permissions Violation for Publish")
 	contains(t, startError(t, on), "Permissions Violation for Publish")
@@ -97,7 +97,7 @@ func TestALoweredMaxPayloadCostsOneConnectionAndNoWrite(t *testing.T) {
 	nats := startNATS(t, current, "", "")
 	a, b := gt.Start(t, gt.OnNATS(nats.url())), gt.Start(t, gt.OnNATS(nats.url()))
 	subscriber := follow(a.Target, "q")
-	nats.reload("", "max_payload: 32KB")
+	nats.reload("max_payload: 32KB")
 	large := noise(200 << 10)
 	put(t, a.Target, "large", large)
 	expect(t, get(b.Target, "large"), http.StatusOK, large)

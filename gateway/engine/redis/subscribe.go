@@ -8,7 +8,7 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
 // maxPipeline is how many changes of subscription share one round trip.
@@ -46,7 +46,7 @@ func (e *Engine) change(ctx context.Context, name string, pattern, want bool) er
 	if len(e.wanted[s]) == 0 {
 		delete(e.wanted, s)
 	}
-	if e.changed[s] = struct{}{}; engines.WillFlush(ctx) && len(e.changed) < maxPipeline {
+	if e.changed[s] = struct{}{}; gateway.WillFlush(ctx) && len(e.changed) < maxPipeline {
 		return nil
 	}
 	return e.flush(ctx)

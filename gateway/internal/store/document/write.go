@@ -26,11 +26,6 @@ var (
 	ErrTooLarge       = fmt.Errorf("%w: the document would grow past its limit", store.ErrFull)
 )
 
-var (
-	errLogRewound = fmt.Errorf("%w: NATS has lost changes that this node applied; "+
-		"restart the node, after restoring a backup if there is one", store.ErrDamaged)
-)
-
 // queuedWrite is a call of Write.
 type queuedWrite struct {
 	change  Change
