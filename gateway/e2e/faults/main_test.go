@@ -66,6 +66,8 @@ func bystanders(t *testing.T, g *gt.Target) (unharmed func()) {
 	mailbox := g.Stream(poller.Path())
 	document, writer := g.Dial("/icepeak/calm"), connect(t, g)
 	document.Expect("null")
+	writer.Send("GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n") // or --head-timeout would close it during a slow test
+	writer.ExpectBody(http.StatusOK)
 	queue, sender := g.Dial("/seed"), g.Dial("/seed")
 	queue.Send(`{"type":"subscribe","queueId":"calm"}`)
 	queue.Read()
