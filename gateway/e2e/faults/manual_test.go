@@ -1,12 +1,15 @@
 package faults
 
 import (
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
@@ -35,9 +38,18 @@ func allIn(t *testing.T, text, pattern, where, format, complaint string) {
 }
 
 func TestTheManualHasEveryMetric(t *testing.T) {
+	// Some series exist only in a cluster, some only on a single node, and some only with their feature.
+	backEnd := httptest.NewServer(http.NotFoundHandler())
+	t.Cleanup(backEnd.Close)
+	pair := gt.Certificate(t)
+	single := gt.Start(t, func(c *gateway.Config) {
+		c.TLSCert, c.TLSKey, c.History.Topics = pair.CertFile, pair.KeyFile, []string{"*"}
+		c.Auth.JWKSURL, c.Auth.URL = backEnd.URL, backEnd.URL
+		c.Webhook.URL, c.Webhook.Secret = backEnd.URL, "whsec_"+strings.Repeat("A", 32)
+	})
 	g := gt.Start(t, gt.OnNATS(natstest.Single(t).URL()))
 	gt.Eventually(t, "a close has been counted", func() bool { return g.Metric(closes("answered")) > 0 })
-	scrape, manual := g.Admin("GET", "/metrics", "").Body, page(t, "metrics.md")
+	scrape, manual := g.Admin("GET", "/metrics", "").Body+single.Admin("GET", "/metrics", "").Body, page(t, "metrics.md")
 	allIn(t, scrape, `# TYPE (signalbox_\w+)`, manual, "| `%s`", "is missing from docs/operations/metrics.md")
 	allIn(t, manual, "\\| `(signalbox_\\w+)`", scrape, "# TYPE %s ", "is in docs/operations/metrics.md only")
 	allIn(t, scrape, `refusals_total\{reason="(\w+)"`, manual+page(t, "limits.md"), "`%s`", "is a refusal that the manual lacks")
