@@ -65,8 +65,9 @@ func (s *historyServer) serveEvents(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	var offset int
 	if _, err := fmt.Sscan(r.Header.Get("Last-Event-ID"), &offset); err == nil {
-		for _, data := range s.missed(offset) {
-			write(len(s.history), data)
+		// A stream can be dropped in the middle of the replay, so each event needs its own id.
+		for i, data := range s.missed(offset) {
+			write(min(offset+i+1, len(s.history)), data)
 		}
 	}
 	write(len(s.history), "{}")

@@ -79,7 +79,7 @@ func newBackend(v *Verifier) (*backend, error) {
 		v.log.Warn("the back end gets no cookies until --allow-origin lists your site's origins")
 	}
 	b.limit = o.Limits.Define("max-auth-calls", b.MaxCalls, "too many clients are waiting for the %d calls to the back end")
-	b.outcomes = o.Metrics.CounterVec("auth_calls_total", "Calls that asked the back end about a client.", "outcome")
+	b.outcomes = o.Metrics.CounterVec("auth_calls_total", "Calls that asked the back end about a client.", "outcome", "admitted", "refused", "failed")
 	b.reused = o.Metrics.Counter("auth_reused_total", "Clients that got a cached answer, or shared another's call.")
 	return b, nil
 }

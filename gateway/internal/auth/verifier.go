@@ -132,7 +132,7 @@ func (v *Verifier) openKeys() error {
 		}
 		v.keySet = &keySet{
 			client: outbound.New(v.ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: v.log,
-			fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome"),
+			fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
 			wake:    make(chan struct{}, 1), fetching: make(chan struct{}), // the first clients wait for the first fetch
 		}
 		o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", v.keySet.size)

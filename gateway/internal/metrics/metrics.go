@@ -38,9 +38,13 @@ func (r *Registry) Counter(name, help string) prometheus.Counter {
 	return register(r, prometheus.NewCounter(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}))
 }
 
-// CounterVec registers a counter with one label.
-func (r *Registry) CounterVec(name, help, label string) *prometheus.CounterVec {
-	return register(r, prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+// CounterVec registers a counter with one label. The given values start at zero, so that an alert sees their first rise.
+func (r *Registry) CounterVec(name, help, label string, values ...string) *prometheus.CounterVec {
+	counters := register(r, prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+	for _, value := range values {
+		counters.WithLabelValues(value)
+	}
+	return counters
 }
 
 // GaugeVec registers a gauge with one label.
