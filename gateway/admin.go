@@ -15,8 +15,8 @@ import (
 func (g *Gateway) startAdmin(context.Context) error {
 	g.server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(Version()).Set(1)
 	r := &g.routes
-	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve, BodyMethod: http.MethodPost}
-	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve, BodyMethod: http.MethodPost}
+	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
+	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
 	r.live = healthRoute(func() error { return nil })
 	r.ready = healthRoute(g.readiness)
 	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(g.server.Metrics, promhttp.HandlerOpts{}))}
@@ -26,7 +26,7 @@ func (g *Gateway) startAdmin(context.Context) error {
 	profiles.HandleFunc("/debug/pprof/profile", pprof.Profile)
 	profiles.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	profiles.HandleFunc("/debug/pprof/trace", pprof.Trace)
-	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles), BodyMethod: http.MethodPost}
+	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles), BodyMethods: []string{http.MethodPost}}
 	return nil
 }
 

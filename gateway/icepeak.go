@@ -65,6 +65,6 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	})
 	g.onStop(server.Close)
 	// A reusable connection brings its tokens later. A PUT without one is refused before its body is read.
-	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true, BodyMethod: http.MethodPut, Screen: server.Screen}
+	g.routes.icepeak = &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true, BodyMethods: []string{http.MethodPut}, Screen: server.Screen}
 	return nil
 }

@@ -45,7 +45,7 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 		r.signal = new(web.Route)
 	}
 	r.signal.Request, r.signal.MaxBody, r.signal.TooBig = transport.Request, transport.MaxBody(), g.server.Limits.PacketChars
-	r.signal.BodyMethod = http.MethodPost
+	r.signal.BodyMethods = []string{http.MethodGet, http.MethodPost} // either may have its parameters in a form
 	if g.cluster != nil { // a browser's six connections are shared among the nodes
 		transport.Nodes = func() int { return len(g.cluster.Nodes()) }
 	}

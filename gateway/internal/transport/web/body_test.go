@@ -61,3 +61,11 @@ func TestAClientIsNotAskedOrWaitedForToSendAnUnusedBody(t *testing.T) {
 		w.ExpectEnd()
 	}
 }
+
+func TestASignallingGETMayHaveItsParametersInItsBody(t *testing.T) {
+	g := gt.Start(t)
+	g.Do("POST", "/signal", `subscriber_id=a&message={"type":"ping"}`)
+	if r := g.Do("GET", "/signal", "subscriber_id=a"); r.Status != http.StatusOK || !strings.Contains(r.Body, "pong") {
+		t.Errorf("%+v", r)
+	}
+}

@@ -55,7 +55,7 @@ const maxDiscard = 64 << 10
 
 // exchange reads the request's body and has the route answer.
 func (in Incoming) exchange() {
-	if in.route.Screen != nil && string(in.Head.Method) == in.route.BodyMethod {
+	if in.route.Screen != nil && in.bodyUse() == loop.KeepBody {
 		if status, err := in.route.Screen(in); err != nil {
 			in.Reject(status, err)
 			return
@@ -79,7 +79,7 @@ func (in Incoming) exchange() {
 
 func (in Incoming) bodyUse() loop.BodyUse {
 	switch h := in.Head; {
-	case string(h.Method) == in.route.BodyMethod:
+	case slices.Contains(in.route.BodyMethods, string(h.Method)):
 		return loop.KeepBody
 	case string(h.Method) == http.MethodGet, string(h.Method) == http.MethodDelete:
 		// A stream cannot begin inside a body, and nothing is deleted for half a request.

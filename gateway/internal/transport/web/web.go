@@ -23,10 +23,10 @@ type Route struct {
 	Socket func(Handshake)
 	// Request gets all other requests, on a goroutine that may block.
 	Request func(*Exchange)
-	// Screen, if set, may refuse a request of BodyMethod on the loop, before its body is read.
+	// Screen, if set, may refuse a request with one of BodyMethods on the loop, before its body is read.
 	Screen func(in Incoming) (status int, err error)
-	// BodyMethod is the method whose body Request reads. Other bodies are discarded.
-	BodyMethod string
+	// BodyMethods is the methods whose body Request reads. Other bodies are discarded.
+	BodyMethods []string
 
 	// Access says which clients reach those functions.
 	Access Access
