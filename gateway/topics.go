@@ -46,7 +46,7 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 	}
 	r.signal.Request, r.signal.MaxBody, r.signal.TooBig = transport.Request, transport.MaxBody(), g.server.Limits.PacketChars
 	r.signal.BodyMethods = []string{http.MethodGet, http.MethodPost} // either may have its parameters in a form
-	if g.cluster != nil { // a browser's six connections are shared among the nodes
+	if g.cluster != nil {                                            // a browser's six connections are shared among the nodes
 		transport.Nodes = func() int { return len(g.cluster.Nodes()) }
 	}
 	return nil
