@@ -1,6 +1,7 @@
 package polling
 
 import (
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -24,6 +25,10 @@ func (b *mailbox) charge(e entry, sign int) {
 }
 
 func (b *mailbox) add(e entry) {
+	if n := len(b.entries); n == cap(b.entries) && n >= 32 {
+		// A topic's mailboxes fill in step. If all grew by the same rule, one publication would copy them all.
+		b.entries = append(make([]entry, 0, n+n/2+rand.IntN(n)), b.entries...)
+	}
 	b.entries = append(b.entries, e)
 	b.charge(e, +1)
 	b.trim()
