@@ -7,17 +7,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 )
 
-const (
-	// maxMessage is the size of a NATS message unless the server's max_payload is less.
-	maxMessage = 32 << 10
-
-	// A NATS message costs three processes a wake-up each, however little it holds.
-	// So a flush of several publications is followed by a pause for each, in which the
-	// next ones gather. Below about 5,000 a second the pauses die away.
-	busyFlush     = 4
-	pausePerEntry = 200 * time.Microsecond
-	longestPause  = 4 * time.Millisecond
-)
+// maxMessage is the size of a NATS message unless the server's max_payload is less.
+const maxMessage = 32 << 10
 
 // record starts a record in the cluster's scratch space. c.mu is held, and the
 // record is written before the next is started.
@@ -83,21 +74,15 @@ func (c *Cluster) send() {
 			s.tick(c)
 		case <-c.wake:
 		}
-		before := s.flushed
-		if more := s.flush(c); more {
-			signal(c.wake)
-		} else if count := s.flushed - before; count >= busyFlush && len(s.nodes) > 0 {
-			time.Sleep(min(time.Duration(count)*pausePerEntry, longestPause))
-		}
+		s.flush(c)
 	}
 }
 
 // sender is the sending goroutine's own state.
 type sender struct {
 	ticks     int
-	announced uint64  // the serial in the last heartbeat
-	flushed   uint64  // the serial at the last flush
-	nodes     []*node // those that it sent to
+	announced uint64 // the serial in the last heartbeat
+	nodes     []*node
 	buffer    []byte
 }
 
@@ -111,15 +96,14 @@ func (s *sender) tick(c *Cluster) {
 	}
 }
 
-// flush sends one frame on each link that has one, and reports whether there are more.
-func (s *sender) flush(c *Cluster) (more bool) {
+// flush sends one frame on each link that has one, and asks to be called again if there are more.
+func (s *sender) flush(c *Cluster) {
 	conn := c.conn.Load()
 	size := min(int(conn.MaxPayload()), maxMessage)
 	var beat []byte
 
 	c.mu.Lock()
 	synced := c.startRound()
-	s.flushed = c.serial
 	if c.beatDue {
 		c.beatDue, s.announced, beat = false, c.serial, c.appendHeartbeat(nil, size)
 		c.announceSerial()
@@ -132,20 +116,21 @@ func (s *sender) flush(c *Cluster) (more bool) {
 		_ = conn.Publish(c.subjects.all(), beat)
 	}
 	for _, n := range s.nodes {
-		frame, full := s.nextFrame(c, n, size)
-		if more = more || full; frame != nil {
-			_ = conn.Publish(n.subject, frame)
+		if s.nextFrame(c, n, size) {
+			_ = conn.Publish(n.subject, s.buffer)
 		}
 	}
-	return more
 }
 
-func (s *sender) nextFrame(c *Cluster, n *node, size int) (frame []byte, more bool) {
+func (s *sender) nextFrame(c *Cluster, n *node, size int) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if n.link == nil {
-		return nil, false
+		return false
 	}
 	s.buffer = n.link.AppendFrame(c.beginMessage(s.buffer[:0], messageFrame), max(size-messageHeaderSize-link.HeaderSize, 1))
-	return s.buffer, n.link.Due()
+	if n.link.Due() {
+		signal(c.wake)
+	}
+	return true
 }
