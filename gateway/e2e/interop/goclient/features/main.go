@@ -132,7 +132,10 @@ func user(name string) string {
 }
 
 func mint(claims, life string) string {
-	response := must(http.Get(os.Args[2] + "/token?" + url.Values{"claims": {claims}, "life": {life}}.Encode()))
+	response, err := http.Get(os.Args[2] + "/token?" + url.Values{"claims": {claims}, "life": {life}}.Encode())
+	if err != nil {
+		log.Panic(err)
+	}
 	defer response.Body.Close()
 	return string(must(io.ReadAll(response.Body)))
 }
