@@ -170,3 +170,29 @@ func countMailboxes(c *clustertest.Cluster) (sum float64) {
 	}
 	return sum
 }
+
+// The owner is paused, so it does not notice the partition, and its NATS server still takes itself for the leader.
+func TestAFormerOwnerServesNothingOnADeposedLeadersWord(t *testing.T) {
+	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly, Pinned: true})
+	old := c.NATS.Leader("signalbox_subscribers")
+	former, adopter := c.Nodes[old], c.Nodes[(old+1)%clustertest.Size]
+	p := gt.Poller{Target: former.Target, ID: "p"}
+	p.Post(`{"type":"subscribe","topics":["t"]}`)
+	publishNumbers(t, adopter, "t", 1, 1)
+	adopter.Subscribe("sync")
+
+	former.Pause()
+	c.NATS.Routes(old).BlackHole()
+	moved := gt.Poller{Target: adopter.Target, ID: p.ID}
+	gt.Eventually(t, "the mailbox is adopted", func() bool { return moved.TryPost(`{"type":"ping"}`).Status == 200 })
+	moved.Poll("") // the loss notice
+	publishNumbers(t, adopter, "t", 2, 2)
+	expectPolled(t, moved, 2, 2)
+
+	former.Resume()
+	for _, event := range gt.Events(former.Do("GET", p.Path(), "").Body) {
+		if event.Name != "error" {
+			t.Errorf("after message 2 the former owner gave %v", event)
+		}
+	}
+}

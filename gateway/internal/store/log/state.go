@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -81,40 +79,6 @@ func (st *Stream) Counts(ctx context.Context, filter string) (map[string]uint64,
 	}
 }
 
-// Current makes one attempt to get a state that includes every write acknowledged before the call, on any node. It
-// stores nothing. If suffix is not empty, the state has the number of messages on that subject.
-//
-// It passes a request that changes nothing through the stream's Raft log, which only a true leader can commit. Then it
-// asks for the state, and takes only the answer of a server that has heard from a majority since the call began.
-func (st *Stream) Current(ctx context.Context, suffix string) (jetstream.StreamState, error) {
-	start := time.Now()
-	if st.replicated.Load() {
-		const beyondTheEnd = math.MaxInt64
-		if err := st.barrier.join(ctx, func() error { return st.Delete(ctx, beyondTheEnd) }); err != nil {
-			return jetstream.StreamState{}, err
-		}
-	}
-	info, err := st.info(ctx, suffix, 0)
-	if err == nil && !HasMajority(info.Config.Replicas, info.Cluster, time.Since(start)) {
-		err = fmt.Errorf("%w: the leader of stream %s is cut off from the other servers", store.ErrUnavailable, st.Name)
-	}
-	return info.State, err
-}
-
-// HasMajority reports whether a stream's leader has heard from enough replicas for a majority within the given time.
-func HasMajority(replicas int, cluster *jetstream.ClusterInfo, within time.Duration) bool {
-	if replicas <= 1 || cluster == nil {
-		return true
-	}
-	heard := 0
-	for _, peer := range cluster.Replicas {
-		if peer.Active > 0 && peer.Active <= within { // 0 stands for never
-			heard++
-		}
-	}
-	return cluster.Leader != "" && heard >= replicas/2
-}
-
 // info asks the leader about the stream, and notices if the stream is no longer the one that was opened.
 func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiReply, error) {
 	var request []byte
@@ -147,33 +111,4 @@ func (st *Stream) checkLeader(info *apiReply) error {
 		return fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
 	}
 	return nil
-}
-
-// rounds lets concurrent callers share one piece of work, which must begin after each of them has called.
-type rounds struct {
-	turn      chan struct{} // held while a round runs
-	begun     *atomic.Uint64
-	succeeded uint64 // the latest round that did; guarded by turn
-}
-
-func newRounds() rounds { return rounds{turn: make(chan struct{}, 1), begun: new(atomic.Uint64)} }
-
-// join returns nil once a round that began after the call has succeeded. It runs that round itself if need be.
-func (r *rounds) join(ctx context.Context, work func() error) error {
-	earlier := r.begun.Load()
-	select {
-	case r.turn <- struct{}{}:
-		defer func() { <-r.turn }()
-	case <-ctx.Done():
-		return store.Classify(ctx.Err())
-	}
-	if r.succeeded > earlier {
-		return nil
-	}
-	round := r.begun.Add(1)
-	err := work()
-	if err == nil {
-		r.succeeded = round
-	}
-	return err
 }

@@ -48,6 +48,9 @@ type Stream struct {
 	mark       *store.Mark // nil with an external NATS
 	replicated atomic.Bool
 	barrier    rounds
+
+	endRounds    rounds
+	confirmedEnd atomic.Uint64 // the last sequence, by the latest of endRounds
 }
 
 // StreamName returns the name of a deployment's stream of the given kind.
@@ -61,7 +64,10 @@ func Token(name string) string {
 }
 
 func newStream(s *store.Store, kind string) *Stream {
-	return &Stream{store: s, Kind: kind, Name: StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".", barrier: newRounds()}
+	return &Stream{
+		store: s, Kind: kind, Name: StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".",
+		barrier: newRounds(), endRounds: newRounds(),
+	}
 }
 
 // Exists reports whether the stream of the given kind has been created.

@@ -46,7 +46,7 @@ type Subscriber struct {
 	Revision uint64 `json:"-"`
 }
 
-// Map is the durable map of polling subscribers, shared by all nodes. Reads go to the stream's leader.
+// Map is the durable map of polling subscribers, shared by all nodes.
 //
 // A record is JSON on the subject TOKEN.end. What one message cannot hold precedes it, in the same atomic batch, on
 // TOKEN.0, TOKEN.1 and so on. Expiry is the stream's maximum age, so that no write can forget to renew it.
@@ -87,12 +87,12 @@ func open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) 
 	return &Map{store: s, stream: st, quota: log.NewQuota(st, maxSubscribers, "")}, nil
 }
 
-// Get returns the record for id, or [ErrNotFound].
+// Get returns the record for id, or [store.ErrNotFound]. It is never older than a Put that returned before the call.
 func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 	token := log.Token(id)
 	err = m.store.Retry(ctx, func(ctx context.Context) error {
 		for seen := uint64(0); ; {
-			end, err := m.stream.Last(ctx, token+endSuffix)
+			end, err := m.stream.CurrentLast(ctx, token+endSuffix)
 			if err != nil {
 				return err
 			}
@@ -106,7 +106,7 @@ func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 	return sub, err
 }
 
-// AwaitLeader returns once a leader that has a majority answers, so that a Get after it is not stale.
+// AwaitLeader returns once a leader that has a majority answers, so that Each does not run on the wrong side of a partition.
 func (m *Map) AwaitLeader(ctx context.Context) error {
 	return m.store.Retry(ctx, func(ctx context.Context) error {
 		_, err := m.stream.Current(ctx, "")
@@ -135,7 +135,7 @@ func (m *Map) assemble(ctx context.Context, end log.Record) (Subscriber, error) 
 }
 
 // Put stores sub if the stored revision is sub.Revision, and returns the new one. Otherwise, as also when the record
-// has expired meanwhile, it fails with [ErrConflict].
+// has expired meanwhile, it fails with [store.ErrConflict].
 func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err error) {
 	text, err := sub.encode()
 	if err != nil {

@@ -107,7 +107,6 @@ type Cluster struct {
 	epoch     uint64 // the highest that any link has had
 	tick      int    // counts the receiving goroutine's ticks
 	brokeAt   int    // the last tick at which this node was cut off
-	splitAt   int    // the last tick at which a node died or came back
 	foreignAt int    // the last tick at which a node of another wire version was heard
 	alone     bool   // NATS said that nobody heard the first heartbeat
 	duplicate bool   // another process has this node's id
@@ -143,7 +142,7 @@ func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 		hub: h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
 		instance: uint64(rand.Uint32()), started: time.Now(), seed: maphash.MakeSeed(),
 		replace: make(chan struct{}, 1), inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
-		nodes: make(map[uint64]*node), patterns: make(map[string]bool), brokeAt: longAgo, splitAt: longAgo, foreignAt: longAgo,
+		nodes: make(map[uint64]*node), patterns: make(map[string]bool), brokeAt: longAgo, foreignAt: longAgo,
 	}
 	c.name, _ = os.Hostname() // for display only
 	c.ctx, c.cancel = context.WithCancel(context.Background())

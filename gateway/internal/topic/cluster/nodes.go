@@ -132,14 +132,6 @@ func (c *Cluster) gone(id uint64) bool {
 		!slices.ContainsFunc(c.alive, func(other *node) bool { return other.last.about(id).state == stateAlive })
 }
 
-// MayBePartitioned reports whether some node is late, or has died or come back
-// in the last half minute.
-func (c *Cluster) MayBePartitioned() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.ContainsFunc(c.alive, (*node).late) || c.tick-c.splitAt < 6*deadTicks
-}
-
 // Alone reports whether this node reaches no other.
 func (c *Cluster) Alone() bool {
 	c.mu.Lock()
@@ -184,9 +176,6 @@ func (c *Cluster) openLink(n *node, epoch uint64) {
 	n.link, n.session = link.New(epoch), session{answered: c.barrier.round}
 	n.behind.Store(true)
 	rejoined := c.phase == phaseServing && n.last.serving
-	if rejoined {
-		c.splitAt = c.tick
-	}
 	ended := c.releaseWaiters(n)
 	c.beatSoon() // the node takes no frames before it has had one
 	c.mu.Unlock()
@@ -208,9 +197,7 @@ func (c *Cluster) markDead(n *node, why string) {
 	c.alive = slices.DeleteFunc(c.alive, func(other *node) bool { return other == n })
 	n.link, n.session = nil, session{}
 	n.lastSerial = max(n.lastSerial, n.last.serial)
-	if c.noteDeparture(n); !n.left {
-		c.splitAt = c.tick
-	}
+	c.noteDeparture(n)
 	ended := c.releaseWaiters(n)
 	c.beatSoon()
 	c.mu.Unlock()

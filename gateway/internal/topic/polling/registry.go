@@ -7,8 +7,8 @@
 //     record names its topics and its owner.
 //   - Every change of a record names the revision that it replaces, so JetStream
 //     decides between two nodes that claim a mailbox. The loser drops its copy.
-//   - Any node takes any request. It reads the record and passes the request to
-//     the owner, which may be itself (route.go).
+//   - Any node takes any request. It reads the record, linearizably, and passes the
+//     request to the owner, which may be itself (route.go).
 //   - A request has no effect once its caller has timed out, or after a later
 //     request of the same subscriber has had one (ticket.go).
 //   - The cursor moves only for messages that a client was given (offer.go).

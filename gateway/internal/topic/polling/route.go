@@ -101,13 +101,6 @@ func (o *Registry) lookUp(id string, held bool) (subscribers.Subscriber, error) 
 	}
 	ctx, cancel := context.WithTimeout(o.ctx, timeout)
 	defer cancel()
-	// Behind a partition, a deposed leader still answers for some seconds. The store's
-	// connection may stay there after the cluster's has moved to the majority.
-	if o.Cluster.MayBePartitioned() || !o.ownershipChecked() {
-		if err := o.records.AwaitLeader(ctx); err != nil {
-			return subscribers.Subscriber{}, err
-		}
-	}
 	return o.records.Get(ctx, id)
 }
 

@@ -1,0 +1,136 @@
+package log
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// The reads in this file are linearizable: neither a deposed leader nor a lagging replica can make them stale.
+
+// Current makes one attempt to get a state that includes every write acknowledged before the call, on any node. It
+// stores nothing. If suffix is not empty, the state has the number of messages on that subject.
+//
+// It passes a request that changes nothing through the stream's Raft log, which only a true leader can commit. Then it
+// asks for the state, and takes only the answer of a server that has heard from a majority since the call began.
+func (st *Stream) Current(ctx context.Context, suffix string) (jetstream.StreamState, error) {
+	start := time.Now()
+	if st.replicated.Load() {
+		const beyondTheEnd = math.MaxInt64
+		if err := st.barrier.join(ctx, func() error { return st.Delete(ctx, beyondTheEnd) }); err != nil {
+			return jetstream.StreamState{}, err
+		}
+	}
+	info, err := st.info(ctx, suffix, 0)
+	if err == nil && !HasMajority(info.Config.Replicas, info.Cluster, time.Since(start)) {
+		err = fmt.Errorf("%w: the leader of stream %s is cut off from the other servers", store.ErrUnavailable, st.Name)
+	}
+	return info.State, err
+}
+
+// HasMajority reports whether a stream's leader has heard from enough replicas for a majority within the given time.
+func HasMajority(replicas int, cluster *jetstream.ClusterInfo, within time.Duration) bool {
+	if replicas <= 1 || cluster == nil {
+		return true
+	}
+	heard := 0
+	for _, peer := range cluster.Replicas {
+		if peer.Active > 0 && peer.Active <= within { // 0 stands for never
+			heard++
+		}
+	}
+	return cluster.Leader != "" && heard >= replicas/2
+}
+
+// CurrentLast is [Stream.Last] for a message that is no older than any acknowledged before the call. Only ErrNotFound
+// can still be a deposed leader's answer, so a write that rests on it must be a compare-and-set.
+func (st *Stream) CurrentLast(ctx context.Context, suffix string) (Record, error) {
+	if !st.replicated.Load() {
+		return st.Last(ctx, suffix)
+	}
+	err := st.endRounds.join(ctx, func() error {
+		state, err := st.Current(ctx, "")
+		if err == nil {
+			st.confirmedEnd.Store(state.LastSeq)
+		}
+		return err
+	})
+	if err != nil {
+		return Record{}, err
+	}
+	return st.lastSince(ctx, suffix, st.confirmedEnd.Load())
+}
+
+// lastSince returns a subject's newest message, from a replica that has got as far as sequence end.
+func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Record, error) {
+	for pause := time.Duration(0); ; pause = min(2*pause+time.Millisecond/4, 50*time.Millisecond) {
+		last, reached, err := st.lastOnReplica(ctx, suffix)
+		if errors.Is(err, store.ErrNotFound) { // that answer does not say how far the replica is
+			last, err = st.Last(ctx, suffix)
+		}
+		if err != nil || max(reached, last.Seq) >= end {
+			return last, err
+		}
+		select {
+		case <-ctx.Done():
+			return Record{}, fmt.Errorf("%w: no replica of stream %s that answers is up to date", store.ErrUnavailable, st.Name)
+		case <-time.After(pause):
+		}
+	}
+}
+
+// lastOnReplica asks any replica for a subject's newest message, and for the last sequence that it had then.
+func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
+	request, _ := json.Marshal(map[string][]string{"multi_last": {st.Root + suffix}}) // it holds only text
+	err = st.direct(ctx, [][]byte{request}, 2, func(msg *nats.Msg) (more bool) {
+		if r, ok := sequenced(msg); ok {
+			last = r
+			return true
+		}
+		reached, _ = strconv.ParseUint(msg.Header.Get("Nats-UpTo-Sequence"), 10, 64) // 0 stands for unknown
+		return false
+	})
+	if err == nil && last.Seq == 0 {
+		err = store.ErrNotFound
+	}
+	return last, reached, err
+}
+
+// rounds lets concurrent callers share one piece of work, which must begin after each of them has called.
+type rounds struct {
+	turn      chan struct{} // held while a round runs
+	begun     *atomic.Uint64
+	succeeded uint64 // the latest round that did; guarded by turn
+}
+
+func newRounds() rounds { return rounds{turn: make(chan struct{}, 1), begun: new(atomic.Uint64)} }
+
+// join returns nil once a round that began after the call has succeeded. It runs that round itself if need be.
+func (r *rounds) join(ctx context.Context, work func() error) error {
+	earlier := r.begun.Load()
+	select {
+	case r.turn <- struct{}{}:
+		defer func() { <-r.turn }()
+	case <-ctx.Done():
+		return store.Classify(ctx.Err())
+	}
+	if r.succeeded > earlier {
+		return nil
+	}
+	round := r.begun.Add(1)
+	err := work()
+	if err == nil {
+		r.succeeded = round
+	}
+	return err
+}
