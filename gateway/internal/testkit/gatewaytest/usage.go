@@ -14,10 +14,14 @@ const MiB = 1 << 20
 // pools have been cleared. It means little for a node in the test's process.
 func (g *Target) Heap() int {
 	g.t.Helper()
-	for range 2 { // a pool survives one collection
-		g.Admin(http.MethodGet, "/debug/pprof/heap?gc=1", "")
+	g.Admin(http.MethodGet, "/debug/pprof/heap?gc=1", "") // a pool survives one collection
+	// The figure in the profile is from just after the collection. The metric would add the profile's own garbage.
+	_, figure, _ := strings.Cut(g.Admin(http.MethodGet, "/debug/pprof/heap?gc=1&debug=1", "").Body, "# HeapAlloc = ")
+	var bytes int
+	if _, err := fmt.Sscan(figure, &bytes); err != nil {
+		g.t.Fatalf("the heap profile has no total: %v", err)
 	}
-	return int(g.Metric("go_memstats_heap_alloc_bytes"))
+	return bytes
 }
 
 // Resident returns the process's resident memory in bytes.

@@ -154,7 +154,8 @@ func TestAPublishAllocatesNothingPerSubscriber(t *testing.T) {
 
 func TestATokensGlobsCostLittleMoreThanTheirText(t *testing.T) {
 	const secret, clients = "a secret that only these tests know", 500
-	g := gt.Start(t, socketsOnly, func(c *gateway.Config) { c.Auth = gateway.AuthConfig{Enabled: true, Secret: secret} })
+	// The test's own heap also holds the clients, and what earlier tests are still letting go of.
+	g := gt.Spawn(t, t.TempDir(), "--protocols", "signal", "--enable-jwt-auth", "--jwt-secret", secret)
 	// Each client has rooms of its own, and publishes to others than it reads.
 	cost := func(rooms int) int {
 		before := g.Heap()
