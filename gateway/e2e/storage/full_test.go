@@ -75,8 +75,8 @@ func TestAStoreAtMaxFileStoreStartsReadsAndShrinks(t *testing.T) {
 	contains(t, g.Logs(), "NATS reports an error", "reason=limit")
 }
 
-func TestAClusterStopsShortOfMaxFileStoreAndStartsReadsAndShrinks(t *testing.T) {
-	t.Parallel()
+// smallCluster starts three servers of 4 MB each, and returns a gateway's option to use them.
+func smallCluster(t *testing.T) gt.Option {
 	routes := natstest.FreeAddrs(t, 3)
 	var servers []*server
 	for i, route := range routes {
@@ -90,12 +90,31 @@ func TestAClusterStopsShortOfMaxFileStoreAndStartsReadsAndShrinks(t *testing.T) 
 		_, err := js.CreateStream(ctx, jetstream.StreamConfig{Name: "other", Replicas: 3})
 		return err == nil
 	})
-	checkFullStore(t, gt.Start(t, gt.OnNATS(servers[0].url())), nothing, nothing)
-	for _, s := range servers {
-		if s.logged("resource limits exceeded") > 0 {
-			t.Error("a server has reached its limit")
+	t.Cleanup(func() {
+		for _, s := range servers {
+			if s.logged("resource limits exceeded") > 0 {
+				t.Error("a server has reached its limit")
+			}
 		}
+	})
+	return gt.OnNATS(servers[0].url())
+}
+
+func TestAClusterStopsShortOfMaxFileStoreAndStartsReadsAndShrinks(t *testing.T) {
+	t.Parallel()
+	checkFullStore(t, gt.Start(t, smallCluster(t)), nothing, nothing)
+}
+
+// The servers report their free room only every ten seconds.
+func TestANodeThatStartsJustAfterLargeWritesStopsShortOfMaxFileStore(t *testing.T) {
+	t.Parallel()
+	cluster := smallCluster(t)
+	first := gt.Start(t, cluster).Dial("/seed")
+	for nonce := range 40 {
+		send(t, first, "first", nonce, noise(piece/2))
 	}
+	second := gt.Start(t, cluster).Dial("/seed")
+	fillUntilRefused(t, func(i int) string { return strings.TrimPrefix(trySend(second, "second", i, noise(piece/2)), accepted) })
 }
 
 func TestAClusterAtItsAccountLimitStartsReadsAndShrinks(t *testing.T) {

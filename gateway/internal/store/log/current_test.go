@@ -22,7 +22,7 @@ func TestCurrentLastTakesNoStaleAnswer(t *testing.T) {
 			t.Fatal(err)
 		}
 		t.Cleanup(conn.Close)
-		st, err := Open(t.Context(), storetest.Open(t, store.Options{Conn: conn}), "keys", jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+		st, err := Open(t.Context(), storetest.Open(t, store.Options{Conn: conn}), "subscribers", jetstream.StreamConfig{MaxMsgsPerSubject: 1})
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -85,6 +86,9 @@ func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
 // Open opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func Open(ctx context.Context, s *store.Store, kind string, config jetstream.StreamConfig) (*Stream, error) {
+	if !slices.Contains(kinds, kind) {
+		return nil, fmt.Errorf("%q is not a kind of stream", kind)
+	}
 	st := newStream(s, kind)
 	config.Name = st.Name
 	config.Subjects = []string{st.Root + ">"}

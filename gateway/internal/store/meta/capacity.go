@@ -2,16 +2,11 @@ package meta
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
-	"strings"
+	"strconv"
 	"sync"
 	"time"
-
-	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
@@ -20,152 +15,121 @@ import (
 const (
 	// probeInterval is longer than the ten seconds at which servers tell each other how much they hold.
 	probeInterval = 15 * time.Second
-	// probeReplicas is more than a cluster of the usual size can place.
-	probeReplicas = 5
-	// The probe finds the free room between 1 byte and 2^probeBits, to within probePrecision.
-	probeBits      = 48
-	probePrecision = 1.03
 	// The store stays a 16th of its capacity short of the limit, and no more than maxMargin.
 	maxMargin = 1 << 30
+
+	capacityNote = "capacity"
 )
 
-var errNoProbe = errors.New("the cluster does not show its free room")
-
-// capacity keeps writes from taking a NATS cluster to its max_file_store. There it would have no leaders, so nothing
-// could be deleted any more. Instead, the write is refused a little earlier, as if by NATS.
+// capacity refuses a write a little before a NATS cluster would, because at its limits nothing can be deleted any more.
+// At max_file_store a cluster has no leaders. An account's limit is checked against figures that lag, so fast writes
+// pass it by more than the reserve can give back.
 //
-// NATS does not tell a client that limit. But when it refuses to create a stream, it says whether a server lacked room
-// for the stream's maximum size. So the probe asks for streams that cannot be placed anyway, and searches for the size
-// at which the reason changes. Between probes, the growth of this node's streams is subtracted.
+// The free room (probe.go) and the store's size add up to the total that the store may reach. The servers report the
+// free room late, so a node that has just started cannot tell which writes it includes. That node takes the total from
+// a note that the nodes before it have left.
 type capacity struct {
-	store   *store.Store
-	cluster string
+	meta *Meta
 
-	mu       sync.Mutex
-	known    bool
-	free     int64            // on the fullest server, when the streams had the sizes below
-	sizes    map[string]int64 // by kind
-	grown    int64            // since the last probe
-	written  int64            // by this node, since sizes were measured
-	probed   time.Time
-	measured time.Time
+	mu          sync.Mutex
+	total       int64 // 0 while it is unknown
+	noted       int64 // the total in the note
+	used        int64 // by all streams
+	least, most int64 // that used has been since the last probe
+	written     int64 // by this node, since used was measured
+	counted     bool  // the node counter exists, which must be the meta stream's first message
+	nextProbe   time.Time
+	measured    time.Time
 }
 
 // admit fails with ErrFull if size more bytes would come too close to the limit.
 func (c *capacity) admit(ctx context.Context, size int) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	probeDue := time.Since(c.probed) > probeInterval
-	if !c.known && !probeDue {
-		return nil
+	news, err := c.take(ctx, int64(size))
+	if news != 0 {
+		c.note(ctx, news)
 	}
-	// The less room is left, the more often the streams are measured, since other nodes write too.
-	if probeDue || time.Since(c.measured) > reserveAge || c.written+int64(size) > c.room()/8 {
-		if err := c.measure(ctx); err != nil {
-			return nil //nolint:nilerr // Another stream's election must not fail this write.
-		}
-	}
-	if probeDue {
-		c.probe(ctx)
-	}
-	if c.known && int64(size) > c.room() {
-		return fmt.Errorf("%w: a NATS server is close to its max_file_store", store.ErrFull)
-	}
-	c.written += int64(size)
-	return nil
+	return err
 }
 
-func (c *capacity) room() int64 {
-	total := c.free
-	for _, size := range c.sizes {
-		total += size
+// take counts a write. It also returns the total, if the note is to be replaced by it.
+func (c *capacity) take(ctx context.Context, size int64) (news int64, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	probeDue := time.Now().After(c.nextProbe)
+	if c.total == 0 && !probeDue {
+		return 0, nil
 	}
-	return c.free - c.written - min(total/16, maxMargin)
+	// The less room is left, the more often the streams are measured, since other nodes write too.
+	if probeDue || time.Since(c.measured) > reserveAge || c.written+size > c.room()/8 {
+		if probeDue {
+			c.nextProbe = time.Now().Add(reserveAge) // in case it fails
+		}
+		// Another stream's election must not fail this write, so the earlier figures serve then.
+		if c.measure(ctx) == nil && probeDue {
+			c.probe(ctx)
+		}
+		if change := c.total - c.noted; c.counted && c.total != 0 && max(change, -change) > c.total/32 {
+			c.noted, news = c.total, c.total
+		}
+	}
+	if c.total != 0 && size > c.room() {
+		return news, fmt.Errorf("%w: NATS is close to its max_file_store or to the account's limit", store.ErrFull)
+	}
+	c.written += size
+	return news, nil
 }
+
+func (c *capacity) room() int64 { return c.total - c.used - c.written - min(c.total/16, maxMargin) }
 
 func (c *capacity) measure(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout/3)
 	defer cancel()
-	states, err := c.store.Usage(ctx)
+	states, err := log.States(ctx, c.meta.store)
 	if c.measured = time.Now(); err != nil {
 		return err
 	}
-	for kind, state := range states {
-		if before, seen := c.sizes[kind]; seen { // a stream that has just been opened has not grown
-			growth := int64(state.Bytes) - before
-			c.free, c.grown = c.free-growth, c.grown+growth
-		}
-		c.sizes[kind] = int64(state.Bytes)
+	c.used, c.written, c.counted = 0, 0, states[Kind].LastSeq > 0
+	for _, state := range states {
+		c.used += int64(state.Bytes)
 	}
-	c.written = 0
+	c.least, c.most = min(c.least, c.used), max(c.most, c.used)
 	return nil
 }
 
-// probe corrects the free room. What the servers report may not yet include the growth since the last probe.
+// probe corrects the total. The servers' report is from some moment since the last probe.
 func (c *capacity) probe(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout/2)
 	defer cancel()
-	reported, err := c.search(ctx)
-	switch c.probed = time.Now(); {
+	if c.total == 0 && c.readNote(ctx) != nil {
+		return
+	}
+	free, err := c.meta.freeRoom(ctx)
+	switch {
 	case errors.Is(err, errNoProbe):
-		c.known = false
+		c.total = 0
 	case err != nil:
 		return
-	case !c.known:
-		c.known, c.free = true, reported
+	case c.total == 0:
+		c.total = free + c.used
 	default:
-		least, most := reported-max(c.grown, 0), int64(float64(reported)*probePrecision)-min(c.grown, 0)
-		c.free = min(max(c.free, least), most)
+		c.total = min(max(c.total, free+c.least), int64(float64(free)*probePrecision)+c.most)
 	}
-	c.grown = 0
+	c.least, c.most, c.nextProbe = c.used, c.used, time.Now().Add(probeInterval)
 }
 
-func (c *capacity) search(ctx context.Context) (free int64, err error) {
-	// A cluster of five servers creates this first stream, and none that reserves room is tried. No room at all means
-	// that other streams have reserved it, which does not keep this store from writing.
-	if fits, err := c.fits(ctx, 1); err != nil {
-		return 0, err
-	} else if !fits {
-		return 0, errNoProbe
-	}
-	low, high := 1.0, math.Exp2(probeBits)
-	for high > low*probePrecision {
-		middle := math.Sqrt(low * high)
-		fits, err := c.fits(ctx, int64(middle))
-		if err != nil {
-			return 0, err
-		}
-		if fits {
-			low = middle
-		} else {
-			high = middle
-		}
-	}
-	return int64(low), nil
+func (c *capacity) readNote(ctx context.Context) error {
+	note, err := c.meta.lastNote(ctx, capacityNote)
+	c.noted, _ = strconv.ParseInt(string(note.Data), 10, 64) // 0 if there is none
+	c.total = c.noted
+	return err
 }
 
-// fits reports whether every server has room for size bytes.
-func (c *capacity) fits(ctx context.Context, size int64) (bool, error) {
-	s := c.store
-	name := log.StreamName(s.Prefix, "probe")
-	request, _ := json.Marshal(jetstream.StreamConfig{ // it has no value that cannot be encoded
-		Name: name, Subjects: []string{s.Prefix + ".probe"}, Storage: jetstream.FileStorage, MaxBytes: size,
-		Replicas: probeReplicas, Placement: &jetstream.Placement{Cluster: c.cluster},
-	})
-	answer, err := s.Request(ctx, &nats.Msg{Subject: s.API("STREAM.CREATE." + name), Data: request})
-	if err != nil {
-		return false, err
+// note runs without mu, since its write passes through admit.
+func (c *capacity) note(ctx context.Context, total int64) {
+	st := c.meta.stream
+	if _, err := st.WriteUnchecked(ctx, st.Message(notePrefix+capacityNote, strconv.AppendInt(nil, total, 10))); err != nil {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.noted = 0 // so that the next measurement tries again
 	}
-	var reply struct {
-		Error *jetstream.APIError `json:"error"`
-	}
-	switch err := json.Unmarshal(answer.Data, &reply); {
-	case err != nil:
-		return false, err
-	case reply.Error != nil && reply.Error.ErrorCode == store.CodeNoPeers:
-		return !strings.Contains(reply.Error.Description, "insufficient storage"), nil
-	case reply.Error != nil && errors.Is(store.Classify(reply.Error), store.ErrUnavailable):
-		return false, reply.Error
-	}
-	return false, errNoProbe // the account's own limit comes first, or the stream has been created
 }

@@ -51,7 +51,7 @@ func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
 	if s.Shared() && !s.ReadOnly {
 		s.SetHeadroom(&reserve{meta: m})
 		if stream.Config.Replicas > 1 {
-			s.SetCapacity((&capacity{store: s, cluster: stream.Cluster, sizes: map[string]int64{}}).admit)
+			s.SetCapacity((&capacity{meta: m}).admit)
 		}
 	}
 	return m, nil

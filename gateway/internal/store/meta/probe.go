@@ -1,0 +1,106 @@
+package meta
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+const (
+	// probeReplicas is more than a cluster of the usual size can place.
+	probeReplicas = 5
+	// The probe finds the free room between 1 byte and 2^probeBits, to within probePrecision.
+	probeBits      = 48
+	probePrecision = 1.03
+)
+
+var errNoProbe = errors.New("the cluster does not show its free room")
+
+// freeRoom returns by how much the streams may grow, as far as the servers have told each other. An account with a
+// limit refuses the streams that serverRoom asks for, so its limit counts alone.
+func (m *Meta) freeRoom(ctx context.Context) (int64, error) {
+	answer, err := m.store.Request(ctx, &nats.Msg{Subject: m.store.API("INFO")})
+	if err != nil {
+		return 0, err
+	}
+	var account struct {
+		jetstream.AccountInfo
+		Error *jetstream.APIError `json:"error"`
+	}
+	if err := json.Unmarshal(answer.Data, &account); err != nil {
+		return 0, err
+	} else if account.Error != nil {
+		return 0, account.Error
+	}
+	replicas := int64(m.stream.Config.Replicas)
+	limit, used := account.Limits.MaxStore, account.Store
+	if tier, ok := account.Tiers["R"+strconv.FormatInt(replicas, 10)]; ok {
+		limit, used = tier.Limits.MaxStore*replicas, tier.Store // only a tier's limit is for each copy
+	}
+	if limit <= 0 {
+		return m.serverRoom(ctx)
+	}
+	return max((limit-int64(used))/replicas, 1), nil
+}
+
+// serverRoom finds the room on the fullest server. NATS does not tell a client that. But when it refuses to create a
+// stream, it says whether a server lacked room for the stream's maximum size. So this asks for streams that cannot be
+// placed anyway, and searches for the size at which the reason changes.
+func (m *Meta) serverRoom(ctx context.Context) (free int64, err error) {
+	// A cluster of five servers creates this first stream, and none that reserves room is tried. No room at all means
+	// that other streams have reserved it, which does not keep this store from writing.
+	if fits, err := m.fits(ctx, 1); err != nil {
+		return 0, err
+	} else if !fits {
+		return 0, errNoProbe
+	}
+	low, high := 1.0, math.Exp2(probeBits)
+	for high > low*probePrecision {
+		middle := math.Sqrt(low * high)
+		fits, err := m.fits(ctx, int64(middle))
+		if err != nil {
+			return 0, err
+		}
+		if fits {
+			low = middle
+		} else {
+			high = middle
+		}
+	}
+	return int64(low), nil
+}
+
+// fits reports whether every server has room for size bytes.
+func (m *Meta) fits(ctx context.Context, size int64) (bool, error) {
+	s := m.store
+	name := log.StreamName(s.Prefix, "probe")
+	request, _ := json.Marshal(jetstream.StreamConfig{ // it has no value that cannot be encoded
+		Name: name, Subjects: []string{s.Prefix + ".probe"}, Storage: jetstream.FileStorage, MaxBytes: size,
+		Replicas: probeReplicas, Placement: &jetstream.Placement{Cluster: m.stream.Cluster},
+	})
+	answer, err := s.Request(ctx, &nats.Msg{Subject: s.API("STREAM.CREATE." + name), Data: request})
+	if err != nil {
+		return false, err
+	}
+	var reply struct {
+		Error *jetstream.APIError `json:"error"`
+	}
+	switch err := json.Unmarshal(answer.Data, &reply); {
+	case err != nil:
+		return false, err
+	case reply.Error != nil && reply.Error.ErrorCode == store.CodeNoPeers:
+		return !strings.Contains(reply.Error.Description, "insufficient storage"), nil
+	case reply.Error != nil && errors.Is(store.Classify(reply.Error), store.ErrUnavailable):
+		return false, reply.Error
+	}
+	return false, errNoProbe // the stream has been created, or the account allows none like it
+}
