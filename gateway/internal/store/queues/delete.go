@@ -105,7 +105,7 @@ func (q *Queues) tombstoneFor(ctx context.Context, token string) (*Message, erro
 }
 
 // writeTombstones makes one attempt at a deletion's first step, for queues by their tokens. It returns what the second
-// step must remove.
+// step must remove, which is nothing after an error.
 func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Message) (written []log.Record, err error) {
 	select {
 	case q.deleting <- struct{}{}:
@@ -139,10 +139,13 @@ func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Mes
 	}
 	text, _ := json.Marshal(next) // it holds only numbers
 	seq, err := q.stream.WriteReserved(ctx, append(msgs, log.After(previous.seq, q.stream.Message(ledgerSubject, text)))...)
+	if err != nil {
+		return nil, err
+	}
 	for i, msg := range msgs {
 		written = append(written, log.Record{Seq: seq - uint64(len(msgs)-i), Subject: msg.Subject, Header: msg.Header})
 	}
-	return written, err
+	return written, nil
 }
 
 // finishDeletions takes the second step of those that were interrupted.
