@@ -60,7 +60,7 @@ func (s Snapshots) Latest(ctx context.Context) (Snapshot, error) {
 }
 
 // Write stores content, the state after record position, as the successor of previous. It fails with
-// store.ErrConflict if previous already has one.
+// store.ErrConflict if previous already has another.
 func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64, content io.WriterTo) (Snapshot, error) {
 	state, err := s.Parts.State(ctx)
 	if err != nil {
@@ -72,6 +72,13 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 		manifest, _ := json.Marshal(next) // it holds only numbers and text
 		// After any other failure the manifest may have been stored, so the parts must stay.
 		if err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest))); !errors.Is(err, store.ErrConflict) {
+			return next, err
+		}
+		// So may one that a deposed leader has refused. Only another successor rules that out.
+		switch latest, unknown := s.Latest(ctx); {
+		case latest.Parts == next.Parts:
+			return latest, nil
+		case unknown != nil || latest.seq <= previous.seq:
 			return next, err
 		}
 	}
