@@ -81,11 +81,12 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		if p.stored {
 			continue
 		}
-		if p.refusal = w.admit(p, e.length); p.refusal != nil {
+		token := log.Token(p.Queue)
+		if p.refusal = w.admit(p, token, e); p.refusal != nil {
 			continue
 		}
 		p.before, p.seq = e, inBatch+uint64(len(msgs))
-		msg := p.encode(w.queues.stream, log.Token(p.Queue))
+		msg := p.encode(w.queues.stream, token)
 		if !follows {
 			log.After(e.lastSeq(), msg) // JetStream takes one condition a subject, and the batch's order holds the rest
 		}
@@ -126,11 +127,13 @@ func (w *writer) resolve(ctx context.Context, p *pendingAppend) error {
 	return err
 }
 
-// admit returns why p cannot join a queue of the given length, or nil.
-func (w *writer) admit(p *pendingAppend, length uint64) error {
+// admit returns why p cannot follow the end of its queue, or nil.
+func (w *writer) admit(p *pendingAppend, token string, e end) error {
 	switch {
-	case p.Nonce != length:
-		return nonceError{nonce: p.Nonce, length: length}
+	case w.queues.holds.covers(token, e):
+		return errBeingDeleted
+	case p.Nonce != e.length:
+		return nonceError{nonce: p.Nonce, length: e.length}
 	case p.counted:
 		return nil
 	}

@@ -74,7 +74,9 @@ func (q *Queues) Delete(ctx context.Context, queue string) error {
 				return err
 			}
 			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
-			unsure = unsure || store.MayBeStored(err)
+			if unsure = unsure || store.MayBeStored(err); errors.Is(err, store.ErrConflict) {
+				q.holds.ask(token, tombstone.before.lastSeq())
+			}
 			return err
 		})
 		switch {

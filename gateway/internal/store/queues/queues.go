@@ -35,6 +35,7 @@ type Queues struct {
 	quota    *log.Quota
 	writer   *writer
 	watchers *watchers
+	holds    *holds
 	audit    audit
 	listing  listing
 
@@ -48,6 +49,12 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
+	q.holds = &holds{store: s, byToken: map[string]hold{}}
+	unsubscribe, err := s.Subscribe(q.holds.subject(), maxPendingHolds, q.holds.hear)
+	if err != nil {
+		return nil, err
+	}
+	s.OnClose(unsubscribe)
 	var stop context.CancelFunc
 	q.running, stop = context.WithCancel(context.Background())
 	s.OnClose(stop)
