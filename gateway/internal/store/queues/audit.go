@@ -103,7 +103,7 @@ func (q *Queues) maintain(ctx context.Context) {
 		}
 		q.watchers.resolveDoubt(ctx)
 		before := unremoved
-		if unremoved = q.audit.unremoved(); unremoved == 0 || unremoved != before {
+		if unremoved = q.audit.unremoved(); unremoved == 0 || unremoved != before || q.removing.Load() > 0 {
 			stalled = 0
 		} else if stalled++; stalled%stalledAudits == 0 {
 			q.finishDeletions(ctx)

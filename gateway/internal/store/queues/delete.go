@@ -1,7 +1,6 @@
 package queues
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -14,16 +13,10 @@ import (
 )
 
 // A deletion has two steps. The first is one atomic batch: a tombstone after the queue's last message, and a new
-// ledger. From then on the queue counts as empty. The second step removes the messages, then the tombstone, and any
-// node finishes it if it was interrupted. The queue takes no append in between.
+// ledger. From then on the queue counts as empty. The second step (remove.go) removes the messages, then the
+// tombstone, and any node finishes it if it was interrupted. The queue takes no append in between.
 
-const (
-	ledgerSubject = "ledger.deleted"
-	// purgeSpan is how much of the stream a purge may read, and purgeSpanPerMessage how much more for each message.
-	// A purge holds up all writes while it reads. A queue that is spread more thinly goes one message at a time.
-	purgeSpan           = 16 << 20
-	purgeSpanPerMessage = 16 << 10
-)
+const ledgerSubject = "ledger.deleted"
 
 var errBeingDeleted = fmt.Errorf("%w: the queue is being deleted", store.ErrUnavailable)
 
@@ -148,91 +141,4 @@ func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Mes
 		written = append(written, log.Record{Seq: seq - uint64(len(msgs)-i), Subject: msg.Subject, Header: msg.Header})
 	}
 	return written, nil
-}
-
-// finishDeletions takes the second step of those that were interrupted.
-func (q *Queues) finishDeletions(ctx context.Context) {
-	var leftovers []log.Record
-	err := q.store.Retry(ctx, func(ctx context.Context) error {
-		l, err := q.readLedger(ctx)
-		if err == nil {
-			leftovers, err = q.leftovers(ctx, l)
-		}
-		return err
-	})
-	if err == nil {
-		q.removeAll(ctx, leftovers)
-	}
-}
-
-// removeAll removes old ledgers, and tombstones with their queues. What it leaves, maintain finds.
-func (q *Queues) removeAll(ctx context.Context, records []log.Record) {
-	defer q.quota.Expire()
-	for _, r := range records {
-		var err error
-		if token, isQueue := q.tokenOf(r); isQueue {
-			err = q.removeMessages(ctx, token, r)
-		}
-		if err == nil {
-			err = q.removeRecord(ctx, r.Seq)
-		}
-		if err != nil {
-			if ctx.Err() == nil {
-				q.store.Logger.Warn("a deleted queue still takes room, and will be removed later", "error", err)
-			}
-			return
-		}
-	}
-}
-
-func (q *Queues) removeRecord(ctx context.Context, seq uint64) error {
-	return q.store.Retry(ctx, func(ctx context.Context) error { return q.stream.Delete(ctx, seq) })
-}
-
-// removeMessages removes all that precedes a tombstone on its subject.
-func (q *Queues) removeMessages(ctx context.Context, token string, record log.Record) error {
-	tombstone, err := decodeMessage(record)
-	if err != nil {
-		return err
-	}
-	state, err := q.stream.State(ctx)
-	if err != nil {
-		return err
-	}
-	firstSeq := state.FirstSeq
-	if links := tombstone.before.links; len(links) > 0 && links[len(links)-1].nonce == 0 {
-		firstSeq = links[len(links)-1].seq
-	}
-	span := min(state.Bytes, (record.Seq-min(firstSeq, record.Seq))*(state.Bytes/max(state.Msgs, 1)))
-	if length := tombstone.Nonce; length == 1 || span > purgeSpan+length*purgeSpanPerMessage {
-		if err := q.removeLinked(ctx, token, tombstone.before.lastSeq()); err != nil {
-			return err
-		}
-	}
-	return q.store.Retry(ctx, func(ctx context.Context) error {
-		if count, err := q.stream.Count(ctx, token); err != nil || count <= 1 {
-			return err
-		}
-		return q.stream.Purge(ctx, token, record.Seq)
-	})
-}
-
-// removeLinked removes the message seq and its predecessors, as far as the links lead.
-func (q *Queues) removeLinked(ctx context.Context, token string, seq uint64) error {
-	for seq != 0 {
-		var records []log.Record
-		err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
-			records, err = q.stream.Fetch(ctx, []uint64{seq})
-			return err
-		})
-		if err != nil || len(records) == 0 || records[0].Subject != q.stream.Root+token {
-			return err
-		}
-		m, unreadable := decodeMessage(records[0])
-		if err := q.removeRecord(ctx, seq); cmp.Or(err, unreadable) != nil {
-			return err
-		}
-		seq = m.before.lastSeq()
-	}
-	return nil
 }

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -40,6 +41,7 @@ type Queues struct {
 	listing  listing
 
 	deleting chan struct{}   // held while this node writes the ledger
+	removing atomic.Int32    // this node's calls of removeAll that are under way
 	running  context.Context // ends when the store closes
 }
 
