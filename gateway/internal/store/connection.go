@@ -25,7 +25,7 @@ const (
 // good after some, such as a message over max_payload. Then keep dials again.
 type connection struct {
 	current atomic.Pointer[dialled]
-	lostAt  atomic.Pointer[time.Time] // when the connection last broke
+	lostAt  atomic.Pointer[time.Time] // when the connection broke; nil while it is up
 
 	mu            sync.Mutex
 	subscriptions map[*subscription]struct{}
@@ -76,6 +76,7 @@ func (s *Store) adopt(conn *nats.Conn) {
 	for sub := range s.link.subscriptions {
 		_ = sub.start(conn) // fails only if conn has closed too, and then keep comes here again
 	}
+	s.link.lostAt.Store(nil)
 	s.link.current.Store(next)
 }
 
