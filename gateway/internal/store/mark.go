@@ -80,7 +80,23 @@ func (m *Mark) Advance(seq uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if seq > m.seq {
-		m.seq = seq
-		_, _ = m.file.WriteAt(markText(seq), 0) // the write itself is stored, and a mark may lag
+		m.write(seq)
 	}
+}
+
+// Set moves the mark to seq, also backwards, for a caller that has dealt with a loss itself.
+func (m *Mark) Set(seq uint64) {
+	if m == nil {
+		return
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if seq != m.seq {
+		m.write(seq)
+	}
+}
+
+func (m *Mark) write(seq uint64) {
+	m.seq = seq
+	_, _ = m.file.WriteAt(markText(seq), 0) // the write itself is stored, and a mark may lag
 }
