@@ -122,10 +122,15 @@ func (q *Queues) explainShort(ctx context.Context, token string, e *exported, la
 	deleted := err == nil && now.length == 0
 	if n := len(now.links); n > 0 && now.links[n-1].nonce == 0 { // it may be a later queue of the same name
 		first := now.links[n-1].seq
-		if first == e.firstSeq && !e.broken && now.length == e.length {
-			return nil // the count was that of an earlier queue
-		}
 		deleted = first > lastSeq || e.firstSeq != 0 && first != e.firstSeq
+		if first == e.firstSeq && !e.broken { // then the count may have been that of an earlier queue
+			switch whole, err := q.endsBy(ctx, e, now.length, lastSeq); {
+			case errors.Is(err, ErrDeleted):
+				deleted = true
+			case whole || err != nil && !errors.Is(err, store.ErrDamaged):
+				return err
+			}
+		}
 	}
 	switch {
 	case !deleted:
@@ -134,4 +139,13 @@ func (q *Queues) explainShort(ctx context.Context, token string, e *exported, la
 		return to.Deleted(e.queue)
 	}
 	return nil
+}
+
+// endsBy reports whether a queue, which now has the given length, had only the exported messages up to record lastSeq.
+func (q *Queues) endsBy(ctx context.Context, e *exported, length, lastSeq uint64) (bool, error) {
+	if length <= e.length {
+		return length == e.length, nil
+	}
+	page, err := q.Read(ctx, e.queue, Position{Nonce: e.length}, e.length+1, 1)
+	return err == nil && page[0].seq > lastSeq, err
 }
