@@ -22,7 +22,7 @@ const (
 var (
 	errNotURL = errors.New("it is not a URL") // the parser's error would quote it, password and all
 
-	sentinelURL = regexp.MustCompile(`^(rediss?)[+-]sentinel://(.*@)?([^/?]*)(?:/([^/?]*))?(/[^?]*)?(?:\?(.*))?$`)
+	sentinelURL = regexp.MustCompile(`^(rediss?)[+-]sentinel://([^/?]*@)?([^/?]*)(?:/([^/?]*))?(/[^?]*)?(?:\?(.*))?$`)
 )
 
 // CheckURL reports whether New could use a URL. It does not connect.
