@@ -140,21 +140,31 @@ func TestQueuesThatNobodyWritesToExpire(t *testing.T) {
 	const expiry = 3 * time.Second
 	g := gt.Start(t, func(c *gateway.Config) { c.Seed.QueueExpiry = expiry })
 	sender, subscriber := g.Dial("/seed"), follow(g.Target, "idle")
-	send(t, sender, "busy", 0, "x")
+	length, written := 0, time.Now()
+	keepBusy := func() {
+		begun := time.Now()
+		switch answer := trySend(sender, "busy", length, "x"); {
+		case answer == accepted:
+			length, written = length+1, begun
+		case time.Since(written) < expiry:
+			t.Fatalf("%v after the last write: %s", time.Since(written), answer)
+		default: // the test itself stood still for that long
+			length = 0
+		}
+	}
+	keepBusy()
 	start := time.Now()
 	send(t, sender, "idle", 0, "x")
 	expectMessage(subscriber, "idle", 0, "x")
-	length := 1
 	gt.Eventually(t, "a queue expires", func() bool {
-		send(t, sender, "busy", length, "x") // its first message is the oldest of all
-		length++
+		keepBusy() // its first message is the oldest of all
 		time.Sleep(50 * time.Millisecond)
 		return g.Metric(`signalbox_seed_queues_deleted_total{reason="expiry"}`) > 0
 	})
 	if expectEvent(subscriber, "deleted", "idle"); time.Since(start) < expiry {
 		t.Errorf("expired after %v", time.Since(start))
 	}
-	send(t, sender, "busy", length, "x")
+	keepBusy()
 
 	// The search goes on from where it was, also after a restart.
 	g = g.Restart()

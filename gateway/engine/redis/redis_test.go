@@ -11,6 +11,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 func TestMain(m *testing.M) { gt.Main(m) }
@@ -26,13 +27,8 @@ type server struct {
 }
 
 func startRedis(t *testing.T, cert *gt.KeyPair) *server {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
 	s := &server{t: t, cert: cert}
-	_, s.port, _ = net.SplitHostPort(listener.Addr().String())
-	_ = listener.Close()
+	_, s.port, _ = net.SplitHostPort(natstest.FreeAddrs(t, 1)[0]) // which no other test gets while this server is down
 	s.start()
 	t.Cleanup(s.kill)
 	return s

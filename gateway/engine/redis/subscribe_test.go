@@ -23,6 +23,7 @@ import (
 type distant struct {
 	addr  string
 	trips atomic.Int64 // the delays so far
+	gate  sync.Mutex   // nothing passes while a test holds it
 }
 
 func (s *server) at(delay time.Duration) *distant {
@@ -47,7 +48,9 @@ func (s *server) at(delay time.Duration) *distant {
 				for n, err := client.Read(buffer); err == nil; n, err = client.Read(buffer) {
 					d.trips.Add(1)
 					time.Sleep(delay)
+					d.gate.Lock()
 					_, _ = server.Write(buffer[:n])
+					d.gate.Unlock()
 				}
 			})
 		}
@@ -99,11 +102,13 @@ func TestSubscriptionsShareRoundTripsAlsoAfterARestart(t *testing.T) {
 	way := s.at(10 * time.Millisecond)
 	g, _ := attachAt(t, "redis://:"+password+"@"+way.addr)
 	const count = 2000
+	way.gate.Lock() // so that the subscriptions wait together, however slowly they are made
 	for i := range count {
 		if err := g.Gateway.Subscribe(fmt.Sprint("room", i), func(gateway.Message) {}); err != nil {
-			t.Fatal(err)
+			t.Error(err)
 		}
 	}
+	way.gate.Unlock()
 	for range 2 {
 		gt.Eventually(t, "Redis has every channel", func() bool { return len(strings.Fields(s.cli("PUBSUB", "CHANNELS"))) == count })
 		if trips := way.trips.Swap(0); trips > count/10 {
@@ -186,10 +191,11 @@ func TestTheEngineFollowsTheMasterThatSentinelsName(t *testing.T) {
 func TestAURLIsCheckedWithoutConnecting(t *testing.T) {
 	for url, cause := range map[string]string{
 		"redis://host": "",
-		"rediss+sentinel://u:mistaken@a,b:1/main/2": "",
-		"redis://a:26379?addr=b:26379&master_set=m": "",
-		"redis+sentinel://:mistaken@a,b":            "no master",
-		"redis+sentinel://:mistaken@a:port/main":    "not a URL",
+		"rediss+sentinel://u:mistaken@a,b:1/main/2":  "",
+		"redis://a:26379?addr=b:26379&master_set=m":  "",
+		"redis+sentinel://a/m?sentinel_password=p@w": "",
+		"redis+sentinel://:mistaken@a,b":             "no master",
+		"redis+sentinel://:mistaken@a:port/main":     "not a URL",
 	} {
 		if err := redis.CheckURL(url); (err == nil) != (cause == "") || !strings.Contains(fmt.Sprint(err), cause) || strings.Contains(fmt.Sprint(err), "mistaken") {
 			t.Errorf("%s gave %v", url, err)
