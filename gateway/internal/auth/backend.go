@@ -38,15 +38,16 @@ type backend struct {
 	BackendOptions
 	verifier *Verifier
 	limit    *limit.Limit
-	slots    chan struct{} // holds one value for each call in flight
-	failing  atomic.Bool   // the last failure has been logged
+	failing  atomic.Bool // the last failure has been logged
 
 	outcomes *prometheus.CounterVec
 	reused   prometheus.Counter
 
-	mu    sync.Mutex
-	calls map[digest]*call // queued or in flight
-	cache answerCache
+	mu      sync.Mutex
+	calls   map[digest]*call // queued or in flight
+	queued  []*call          // oldest first
+	workers int              // each has one call in flight
+	cache   answerCache
 }
 
 // answer is a grant or a refusal.
@@ -56,7 +57,12 @@ type answer struct {
 }
 
 type call struct {
+	key        digest
+	question   *Question
+	generation uint64 // the cache's, when the question came
+
 	deadline context.Context // ends when the answer is set, or the time is up
+	cancel   context.CancelFunc
 	answer   atomic.Pointer[answer]
 }
 
@@ -64,7 +70,7 @@ var errBackendDown = fmt.Errorf("%w: the back end has given no usable answer (--
 
 func newBackend(v *Verifier) (*backend, error) {
 	o := &v.options
-	b := &backend{BackendOptions: o.Backend, verifier: v, slots: make(chan struct{}, o.Backend.MaxCalls), calls: map[digest]*call{}}
+	b := &backend{BackendOptions: o.Backend, verifier: v, calls: map[digest]*call{}}
 	if b.URL != "" {
 		if b.Ask != nil {
 			return nil, errors.New("give --auth-url or Config.AuthFunc, not both")
@@ -127,7 +133,7 @@ func (b *backend) decide(q *Question) (*Grant, error) {
 	case len(b.calls) >= b.MaxCalls*(1+queuedPerCall):
 		a, found = answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())}, true
 	default:
-		c = b.start(key, q)
+		c = b.enqueue(key, q)
 	}
 	b.mu.Unlock()
 	if !found {
@@ -139,38 +145,66 @@ func (b *backend) decide(q *Question) (*Grant, error) {
 	return b.apply(q, a)
 }
 
-// start runs a call apart from its waiters, who so leave in time even if Ask ignores its context. mu is held.
-func (b *backend) start(key digest, q *Question) *call {
-	ctx, cancel := context.WithTimeout(b.verifier.ctx, b.Timeout)
-	c, generation := &call{deadline: ctx}, b.cache.generation
-	b.calls[key] = c
-	context.AfterFunc(ctx, func() {
+// enqueue leaves a call to a worker, so its waiters leave in time even if Ask ignores its context. mu is held.
+func (b *backend) enqueue(key digest, q *Question) *call {
+	c := &call{key: key, question: q, generation: b.cache.generation}
+	c.deadline, c.cancel = context.WithTimeout(b.verifier.ctx, b.Timeout)
+	b.calls[key], b.queued = c, append(b.queued, c)
+	context.AfterFunc(c.deadline, func() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if b.calls[key] == c {
-			delete(b.calls, key)
-		}
+		b.remove(c)
+		b.dropExpired()
 	})
-	go func() {
-		defer cancel()
-		select {
-		case b.slots <- struct{}{}:
-			defer func() { <-b.slots }()
-		case <-ctx.Done():
-			_ = b.limit.Refuse()
-			return
-		}
-		a := b.ask(ctx, q)
+	if b.workers < b.MaxCalls {
+		b.workers++
+		go b.work()
+	}
+	return c
+}
+
+// remove lets the next equal question start a call of its own. mu is held.
+func (b *backend) remove(c *call) {
+	if b.calls[c.key] == c {
+		delete(b.calls, c.key)
+	}
+}
+
+// dropExpired drops the calls whose time ran out before their turn. mu is held.
+func (b *backend) dropExpired() {
+	for len(b.queued) > 0 && b.queued[0].deadline.Err() != nil {
+		b.queued[0], b.queued = nil, b.queued[1:]
+		_ = b.limit.Refuse()
+	}
+}
+
+// work makes calls until none is queued.
+func (b *backend) work() {
+	for c := b.next(); c != nil; c = b.next() {
+		a := b.ask(c.deadline, c.question)
 		c.answer.Store(&a)
 		b.mu.Lock()
-		defer b.mu.Unlock()
-		if b.calls[key] == c {
-			delete(b.calls, key)
+		b.remove(c)
+		if b.CacheTime > 0 && c.generation == b.cache.generation && !errors.Is(a.err, ErrUnavailable) {
+			b.cache.put(c.key, a, time.Now(), b.CacheTime)
 		}
-		if b.CacheTime > 0 && generation == b.cache.generation && !errors.Is(a.err, ErrUnavailable) {
-			b.cache.put(key, a, time.Now(), b.CacheTime)
-		}
-	}()
+		b.mu.Unlock()
+		c.cancel()
+	}
+}
+
+// next takes the newest call, or retires the worker. In a storm the oldest call has too little time left
+// for an answer, so first in, first out would keep the back end busy and admit nobody.
+func (b *backend) next() (c *call) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.dropExpired()
+	last := len(b.queued) - 1
+	if last < 0 {
+		b.workers--
+		return nil
+	}
+	c, b.queued[last], b.queued = b.queued[last], nil, b.queued[:last]
 	return c
 }
 

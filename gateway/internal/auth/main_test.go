@@ -61,7 +61,7 @@ func writeFile(t *testing.T, content []byte) string {
 	return name
 }
 
-// verifier has a log that the test may read. Nothing writes to it in the background.
+// verifier has a log that the test may read, unless a back end or a key set writes to it in the background.
 type verifier struct {
 	*auth.Verifier
 	log *strings.Builder

@@ -1,0 +1,52 @@
+package auth_test
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+)
+
+// The clock is synctest's, so a minute takes no time and the counts are exact.
+func TestAStormBeyondTheBackEndsCapacityStillGetsClientsIn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const (
+			maxCalls, latency, storm = 2, 200 * time.Millisecond, time.Minute
+			capacity                 = int64(maxCalls * storm / latency)
+			clients                  = 4 * capacity
+		)
+		v := newVerifier(auth.Options{Backend: auth.BackendOptions{
+			Timeout: 5 * time.Second, MaxCalls: maxCalls,
+			Ask: func(ctx context.Context, _ auth.Question) ([]byte, error) {
+				select {
+				case <-time.After(latency):
+					return []byte("{}"), nil
+				case <-ctx.Done():
+					return nil, ctx.Err()
+				}
+			},
+		}})
+		defer v.Close()
+		var admitted atomic.Int64
+		var waiting sync.WaitGroup
+		for i := range clients {
+			waiting.Add(1)
+			v.Await(auth.Request{Token: fmt.Sprint("key-", i)}, func(_ *auth.Grant, err error) {
+				defer waiting.Done()
+				if err == nil {
+					admitted.Add(1)
+				}
+			})
+			time.Sleep(storm / time.Duration(clients))
+		}
+		waiting.Wait()
+		if admitted.Load() < capacity {
+			t.Errorf("%d clients got in, and the back end could have admitted %d", admitted.Load(), capacity)
+		}
+	})
+}
