@@ -115,8 +115,18 @@ func (l *List) filter(active bool) (found []entry) {
 	return found
 }
 
-// Count returns the number of revocations in force.
-func (l *List) Count() int64 { return int64(len(l.filter(true))) }
+// Count returns the number of revocations in force. It copies none, as an open dashboard asks every second.
+func (l *List) Count() (n int64) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	now := time.Now()
+	for _, e := range l.entries {
+		if e.active(now) {
+			n++
+		}
+	}
+	return n
+}
 
 // size also counts the entries that have expired since the last purge.
 func (l *List) size() int {
