@@ -160,6 +160,7 @@ func TestUnusableOptionsAreRefusedByCause(t *testing.T) {
 		"a PEM block, not secrets":    {SecretFile: file(key)},
 		"--jwt-jwks-url must be":      {KeySetURL: "idp.example/keys"},
 		"--auth-url must be":          {Backend: auth.BackendOptions{URL: "ftp://app.example"}},
+		"--auth-url has a port":       {Backend: auth.BackendOptions{URL: "http://127.0.0.1:80800/auth"}},
 		"needs --allow-origin":        {Secret: secret, Cookie: "token"},
 		"forged cookie":               {Unverified: true, Cookie: "token", OriginsListed: true},
 		"name alone":                  {Secret: secret, Cookie: "token=x", OriginsListed: true},
