@@ -381,7 +381,8 @@ func TestSubscriptionsEndWithTheirTokens(t *testing.T) {
 	t.Parallel()
 	g := gt.Start(t, withTokens).Target
 	lasting := signed(fooClaims(claim.Read, claim.Write))
-	brief := signed(expiring(fooClaims(claim.Read), 5*time.Second))
+	// Each client has a token of its own, which has to outlast that client's start alone. Later ones expire no earlier.
+	brief := func() string { return signed(expiring(fooClaims(claim.Read), 5*time.Second)) }
 	request := func(s *gt.Socket, kind, path, token string) *gt.Socket {
 		s.Send(`{"type":%q,"paths":[%q],"token":%q}`, kind, path, token)
 		if code := gt.Decode[struct{ Code int }](s).Code; code != 200 {
@@ -389,16 +390,16 @@ func TestSubscriptionsEndWithTheirTokens(t *testing.T) {
 		}
 		return s
 	}
-	reusable := func() *gt.Socket { return request(g.Dial("/?method=reusable"), "subscribe", "foo/a", brief) }
+	reusable := func() *gt.Socket { return request(g.Dial("/?method=reusable"), "subscribe", "foo/a", brief()) }
 	renewed := request(reusable(), "subscribe", "foo/a", lasting)
 	moved := request(request(reusable(), "subscribe", "foo/b", lasting), "unsubscribe", "foo/a", "")
-	single := g.Dial("/icepeak/foo?access_token=" + brief)
+	single := g.Dial("/icepeak/foo?access_token=" + brief())
 	single.Expect("null")
 	ending := []*gt.Socket{single, request(reusable(), "subscribe", "foo/b", lasting)}
 	for _, path := range []string{"/peers", "/signal", "/seed", "/"} {
-		ending = append(ending, g.Dial(path+"?access_token="+brief))
+		ending = append(ending, g.Dial(path+"?access_token="+brief()))
 	}
-	streams := []*gt.Stream{g.Stream("/events?topic=foo&access_token=" + brief), g.Stream("/signal?subscriber_id=s&access_token=" + brief)}
+	streams := []*gt.Stream{g.Stream("/events?topic=foo&access_token=" + brief()), g.Stream("/signal?subscriber_id=s&access_token=" + brief())}
 
 	for _, s := range ending {
 		if reason := s.ExpectClose(1008); !strings.Contains(reason, "expired") {

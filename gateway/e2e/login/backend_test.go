@@ -38,7 +38,7 @@ func sessions(w http.ResponseWriter, r *http.Request) {
 func asking(backend *server) gt.Option {
 	return func(c *gateway.Config) {
 		withOrigins(c)
-		c.Auth.URL, c.Auth.Timeout = backend.URL+"/auth?app=chat", gt.Patience
+		c.Auth.URL = backend.URL + "/auth?app=chat"
 	}
 }
 
@@ -109,12 +109,13 @@ func TestTheBackEndLearnsWhatAuthRequestWouldTellIt(t *testing.T) {
 }
 
 func TestWithoutAListOfOriginsTheBackEndGetsNoCookies(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, 1, asking(serve(t, sessions)), func(c *gateway.Config) { c.AllowOrigins = nil })
-	d.expectEverywhere("an API key", credentials{token: "key-of-ann"}, 200)
-	if r := cookie("session=ann").try(d.next()); r.Status != 401 || !strings.Contains(r.Body, "--allow-origin") {
-		t.Errorf("got %+v", r)
-	}
+	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
+		d := start(asking(serve(t, sessions)), func(c *gateway.Config) { c.AllowOrigins = nil })
+		d.expectEverywhere("an API key", credentials{token: "key-of-ann"}, 200)
+		if r := cookie("session=ann").try(d.next()); r.Status != 401 || !strings.Contains(r.Body, "--allow-origin") {
+			t.Errorf("got %+v", r)
+		}
+	})
 }
 
 func TestAnyOtherAnswerIs503(t *testing.T) {
@@ -176,8 +177,8 @@ func TestAStormDoesNotFloodTheBackEnd(t *testing.T) {
 		var inFlight, peak atomic.Int64
 		release := make(chan struct{})
 		backend := serve(t, func(w http.ResponseWriter, r *http.Request) {
-			for now := inFlight.Add(1); now > peak.Load(); {
-				peak.Store(now)
+			for now, seen := inFlight.Add(1), peak.Load(); now > seen; seen = peak.Load() {
+				peak.CompareAndSwap(seen, now)
 			}
 			<-release
 			inFlight.Add(-1)
@@ -238,12 +239,13 @@ func TestTheQueueForTheBackEndIsBounded(t *testing.T) {
 }
 
 func TestACachedAnswerRunsOut(t *testing.T) {
-	t.Parallel()
-	backend := serve(t, sessions)
-	d := deploy(t, 1, asking(backend), func(c *gateway.Config) { c.Auth.CacheTime = 100 * time.Millisecond })
-	d.expectEverywhere("a session", cookie("session=ann"), 200)
-	backend.behave(answer(401, ""))
-	d.awaitEverywhere("the log-out has taken effect", cookie("session=ann"), 401)
+	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
+		backend := serve(t, sessions)
+		d := start(asking(backend), func(c *gateway.Config) { c.Auth.CacheTime = 100 * time.Millisecond })
+		d.expectEverywhere("a session", cookie("session=ann"), 200)
+		backend.behave(answer(401, ""))
+		d.awaitEverywhere("the log-out has taken effect", cookie("session=ann"), 401)
+	})
 }
 
 func TestAFunctionCanStandInForTheBackEnd(t *testing.T) {

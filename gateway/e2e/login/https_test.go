@@ -7,10 +7,10 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
-	"strings"
+	"slices"
 	"testing"
 	"time"
 
@@ -18,37 +18,49 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-func TestTheProviderAndTheBackEndAreReachedOverTrustedHTTPSOnly(t *testing.T) {
-	t.Parallel()
-	key, routes := newSigner("key"), http.NewServeMux()
-	routes.Handle("/keys", keySet(key.jwk()))
-	routes.HandleFunc("/auth", sessions)
-	server := httptest.NewUnstartedServer(routes)
-	server.Config.ErrorLog = log.New(io.Discard, "", 0)
-	server.StartTLS()
-	t.Cleanup(server.Close)
-
-	d := deploy(t, 1, withOrigins, func(c *gateway.Config) { c.Auth.JWKSURL, c.Auth.URL = server.URL+"/keys", server.URL+"/auth" })
-	d.expectEverywhere("a token of an untrusted provider", key.token(), 503)
-	d.expectEverywhere("a session of an untrusted back end", cookie("session=ann"), 503)
-	if logs := d.nodes[0].Logs(); !strings.Contains(logs, "certificate") {
-		t.Errorf("the log does not name the cause:\n%s", logs)
-	}
-
-	if runtime.GOOS != "linux" {
-		t.Skip("only on Linux does SSL_CERT_FILE name the certificates to trust")
-	}
-	roots := filepath.Join(t.TempDir(), "roots.pem")
-	replaceFile(t, roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
-	command := exec.Command(gt.Binary(t), gt.ServeArgs(t.TempDir(), "--jwt-jwks-url", server.URL+"/keys",
-		"--auth-url", server.URL+"/auth", "--auth-timeout", "30s", "--allow-origin", site)...)
-	command.Env = []string{"SSL_CERT_FILE=" + roots}
-	g := gt.SpawnCommand(t, command)
-	for _, c := range []credentials{key.token(), cookie("session=ann")} {
-		if r := c.try(g.Target); r.Status != 200 {
-			t.Errorf("got %+v\n%s", r, g.Logs())
+func TestTheProviderTheBackEndAndTheWebhookAreReachedOverTrustedHTTPSOnly(t *testing.T) {
+	eachSize(t, func(t *testing.T, size int) {
+		key, hook, routes := newSigner("key"), newReceiver(t), http.NewServeMux()
+		routes.Handle("/keys", keySet(key.jwk()))
+		routes.HandleFunc("/auth", sessions)
+		routes.HandleFunc("/hook", hook.accept)
+		server := httptest.NewUnstartedServer(routes)
+		server.Config.ErrorLog = log.New(io.Discard, "", 0)
+		server.StartTLS()
+		t.Cleanup(server.Close)
+		flags := []string{
+			"--jwt-jwks-url", server.URL + "/keys", "--jwt-secret", secret, "--allow-origin", site,
+			"--auth-url", server.URL + "/auth", "--auth-timeout", gt.Patience.String(),
+			"--webhook-url", server.URL + "/hook", "--webhook-secret", webhookSecret,
 		}
-	}
+
+		d := spawn(t, size, nil, flags...)
+		d.expectEverywhere("a token of an untrusted provider", key.token(), 503)
+		d.expectEverywhere("a session of an untrusted back end", cookie("session=ann"), 503)
+		for _, p := range d.processes {
+			visit(p.Target, "ann")
+			for _, flag := range []string{"--jwt-jwks-url", "--auth-url", "--webhook-url"} {
+				cause := regexp.MustCompile(flag + `.* cause=.*certificate`)
+				gt.Eventually(t, "the log names the cause for "+flag, func() bool { return cause.MatchString(p.Logs()) })
+			}
+			p.Kill()
+		}
+
+		if runtime.GOOS != "linux" {
+			t.Skip("only on Linux does SSL_CERT_FILE name the certificates to trust")
+		}
+		roots := filepath.Join(t.TempDir(), "roots.pem")
+		replaceFile(t, roots, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
+		d = spawn(t, size, []string{"SSL_CERT_FILE=" + roots}, flags...)
+		d.expectEverywhere("a token of the provider", key.token(), 200)
+		d.expectEverywhere("a session", cookie("session=ann"), 200)
+		for _, g := range d.targets() {
+			visit(g, "bob")
+		}
+		if events, _ := hook.await(2 * size); slices.ContainsFunc(events, func(e event) bool { return e.User != "bob" }) {
+			t.Errorf("the receiver got events while it was not trusted: %+v", events)
+		}
+	})
 }
 
 func TestAStalledTLSHandshakeFreesItsCall(t *testing.T) {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -38,8 +40,10 @@ func must[T any](v T, err error) T {
 func withSecret(c *gateway.Config)  { c.Auth.Enabled, c.Auth.Secret = true, secret }
 func withOrigins(c *gateway.Config) { c.AllowOrigins = []string{site} }
 
-// patient keeps a busy machine from missing Icepeak's deadline.
-func patient(c *gateway.Config) { c.Icepeak.FirstSubscriptionDeadline = gt.Patience }
+// patient keeps a busy machine from missing Icepeak's deadline or the back end's.
+func patient(c *gateway.Config) {
+	c.Icepeak.FirstSubscriptionDeadline, c.Auth.Timeout = gt.Patience, gt.Patience
+}
 
 // mint signs the given members of a JSON object.
 func mint(method jwt.SigningMethod, key any, keyID, members string) string {
@@ -65,23 +69,32 @@ func tokenOf(user string, issued time.Time) credentials {
 	return credentials{token: signed(members)}
 }
 
-// deployment is one node, or several on one NATS.
+// deployment is one node, or several on one NATS. They run in the test's process, or else each in its own.
 type deployment struct {
-	t     *testing.T
-	nodes []*gt.Node
-	turn  int
+	t         *testing.T
+	nodes     []*gt.Node
+	processes []*gt.Process
+	nats      *natstest.NATS // of several processes
+	turn      int
 }
 
-// onOneAndThree runs test, in parallel with others, on a single node and on a cluster. The test starts
-// them, so that it can set up its servers first.
-func onOneAndThree(t *testing.T, test func(t *testing.T, start func(...gt.Option) *deployment)) {
+// eachSize runs test, in parallel with others, for a single node and for a cluster.
+func eachSize(t *testing.T, test func(t *testing.T, size int)) {
 	t.Parallel()
 	for _, size := range []int{1, 3} {
 		t.Run(fmt.Sprintf("nodes=%d", size), func(t *testing.T) {
 			t.Parallel()
-			test(t, func(options ...gt.Option) *deployment { return deploy(t, size, options...) })
+			test(t, size)
 		})
 	}
+}
+
+// onOneAndThree is eachSize for nodes in the test's process. The test starts them, so that it can set up its
+// servers first.
+func onOneAndThree(t *testing.T, test func(t *testing.T, start func(...gt.Option) *deployment)) {
+	eachSize(t, func(t *testing.T, size int) {
+		test(t, func(options ...gt.Option) *deployment { return deploy(t, size, options...) })
+	})
 }
 
 func deploy(t *testing.T, size int, options ...gt.Option) *deployment {
@@ -93,24 +106,64 @@ func deploy(t *testing.T, size int, options ...gt.Option) *deployment {
 	for range size {
 		d.nodes = append(d.nodes, gt.Start(t, options...))
 	}
+	d.awaitCluster()
+	return d
+}
+
+// spawn is deploy for tests that need signals or an environment.
+func spawn(t *testing.T, size int, env []string, flags ...string) *deployment {
+	d := &deployment{t: t}
+	if size > 1 {
+		d.nats = natstest.Single(t)
+		flags = append(flags, "--nats-url", d.nats.URL())
+	}
+	for range size {
+		command := exec.Command(gt.Binary(t), gt.ServeArgs(filepath.Join(t.TempDir(), "data"), flags...)...)
+		command.Env = env
+		d.processes = append(d.processes, gt.SpawnCommand(t, command))
+	}
+	d.awaitCluster()
+	return d
+}
+
+// respawn starts process i again, after it has ended.
+func (d *deployment) respawn(i int) {
+	ended := d.processes[i].Cmd
+	command := exec.Command(ended.Path, ended.Args[1:]...)
+	command.Env = ended.Env
+	d.processes[i] = gt.SpawnCommand(d.t, command)
+}
+
+func (d *deployment) targets() (all []*gt.Target) {
 	for _, node := range d.nodes {
-		if size > 1 {
-			node.AwaitMetric("signalbox_cluster_nodes", float64(size))
+		all = append(all, node.Target)
+	}
+	for _, process := range d.processes {
+		all = append(all, process.Target)
+	}
+	return all
+}
+
+// awaitCluster waits until each node knows all the others.
+func (d *deployment) awaitCluster() {
+	if all := d.targets(); len(all) > 1 {
+		for _, g := range all {
+			g.AwaitMetric("signalbox_cluster_nodes", float64(len(all)))
 		}
 	}
-	return d
 }
 
 // next returns each node in turn, as a balancer would.
 func (d *deployment) next() *gt.Target {
 	d.turn++
-	return d.nodes[d.turn%len(d.nodes)].Target
+	all := d.targets()
+	return all[d.turn%len(all)]
 }
 
 // metric sums a series over the nodes.
 func (d *deployment) metric(series string) (sum float64) {
-	for _, node := range d.nodes {
-		sum += node.Metric(series)
+	for _, g := range d.targets() {
+		sum += g.Metric(series)
 	}
 	return sum
 }
@@ -134,8 +187,8 @@ func callAPI(t *testing.T, g *gt.Target, request, body string, status int) strin
 // expectEverywhere checks the status that each node gives a client.
 func (d *deployment) expectEverywhere(what string, c credentials, want int) {
 	d.t.Helper()
-	for i, node := range d.nodes {
-		if r := c.try(node.Target); r.Status != want {
+	for i, g := range d.targets() {
+		if r := c.try(g); r.Status != want {
 			d.t.Errorf("%s, on node %d: got %d %s, want %d", what, i, r.Status, r.Body, want)
 		}
 	}
@@ -144,8 +197,8 @@ func (d *deployment) expectEverywhere(what string, c credentials, want int) {
 // awaitEverywhere waits until each node gives a client that status.
 func (d *deployment) awaitEverywhere(what string, c credentials, want int) {
 	d.t.Helper()
-	for _, node := range d.nodes {
-		gt.Eventually(d.t, what, func() bool { return c.try(node.Target).Status == want })
+	for _, g := range d.targets() {
+		gt.Eventually(d.t, what, func() bool { return c.try(g).Status == want })
 	}
 }
 

@@ -69,6 +69,7 @@ func TestAProvidersTokenGetsTheCommonGrants(t *testing.T) {
 		edKey := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 		provider := serve(t, keySet(`{"kty":"future"}`, `7`,
 			rsaJWK(`"kid":"pinned","alg":"RS256"`), rsaJWK(`"kid":"any"`), rsaJWK(`"kid":"sealing","use":"enc"`),
+			rsaJWK(`"kid":"certified","x5c":["`+encode([]byte("a certificate that Go cannot parse"))+`"]`),
 			fmt.Sprintf(`{"kty":"OKP","crv":"Ed25519","kid":"ed","x":%q}`, encode(edKey[ed25519.SeedSize:])),
 			fmt.Sprintf(`{"kty":"oct","kid":"published","k":%q}`, encode([]byte(secret)))))
 		d := start(trusting(provider), func(c *gateway.Config) {
@@ -84,6 +85,7 @@ func TestAProvidersTokenGetsTheCommonGrants(t *testing.T) {
 		for token, want := range map[string]int{
 			mint(jwt.SigningMethodPS384, rsaKey(), "any", origin+`"sub":"a"`):             200,
 			mint(jwt.SigningMethodRS256, rsaKey(), "", origin+`"sub":"a"`):                200,
+			mint(jwt.SigningMethodRS256, rsaKey(), "certified", origin+`"sub":"a"`):       200,
 			mint(jwt.SigningMethodEdDSA, edKey, "ed", origin+`"sub":"a"`):                 200,
 			mint(jwt.SigningMethodPS256, rsaKey(), "pinned", origin+`"sub":"a"`):          401,
 			mint(jwt.SigningMethodRS256, rsaKey(), "ed", origin+`"sub":"a"`):              401,
@@ -145,19 +147,20 @@ func TestAnUnknownKeyCausesOneFetch(t *testing.T) {
 }
 
 func TestATokenInAMessageWaitsForItsKey(t *testing.T) {
-	t.Parallel()
-	for name, open := range map[string]func(*testing.T, *gt.Target, credentials, ...string) (*client, int){
-		"icepeak": openReusable, "centrifuge": openCentrifuge,
-	} {
-		old, next := newSigner("old"), newSigner("next")
-		provider := serve(t, keySet(old.jwk()))
-		d := deploy(t, 1, trusting(provider))
-		d.expectEverywhere("the first key", old.token(), 200)
-		provider.behave(keySet(next.jwk()))
-		if _, status := open(t, d.next(), next.token(), "a"); status != 200 {
-			t.Errorf("%s: got %d", name, status)
+	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
+		for name, open := range map[string]func(*testing.T, *gt.Target, credentials, ...string) (*client, int){
+			"icepeak": openReusable, "centrifuge": openCentrifuge,
+		} {
+			old, next := newSigner("old"), newSigner("next")
+			provider := serve(t, keySet(old.jwk()))
+			d := start(trusting(provider))
+			d.expectEverywhere("the first key", old.token(), 200)
+			provider.behave(keySet(next.jwk()))
+			if _, status := open(t, d.next(), next.token(), "a"); status != 200 {
+				t.Errorf("%s: got %d", name, status)
+			}
 		}
-	}
+	})
 }
 
 func TestTheLastGoodKeysOutliveTheProvider(t *testing.T) {
@@ -230,29 +233,52 @@ func TestAKeyFileIsReadAgainWhenItChanges(t *testing.T) {
 	})
 }
 
-func TestTheCommandRotatesSecretsAndSurvivesSIGHUP(t *testing.T) {
-	t.Parallel()
-	const next = "the secret that comes after the first"
-	name := filepath.Join(t.TempDir(), "secrets")
-	replaceFile(t, name, []byte(secret+"\n"))
-	g := gt.Spawn(t, t.TempDir(), "--enable-jwt-auth", "--jwt-secret-file", name, "--jwt-previous-secret", "short", "--jwt-leeway", "0")
-	with := func(secret, members string) int {
-		return credentials{token: mint(jwt.SigningMethodHS512, []byte(secret), "", members)}.try(g.Target).Status
-	}
-	early := fmt.Sprintf(`"nbf":%d`, time.Now().Unix()+25)
-	if got := fmt.Sprint(with(secret, ""), with("short", ""), with(next, ""), with(secret, early)); got != "200 200 401 401" {
-		t.Errorf("got %s", got)
-	}
-	gt.Eventually(t, "the short secret is warned of", func() bool { return strings.Contains(g.Logs(), "--jwt-previous-secret") })
+func TestSIGHUPRotatesSecretsAndTheProvidersKeysAndKeepsConnections(t *testing.T) {
+	eachSize(t, func(t *testing.T, size int) {
+		const next = "the secret that comes after the first"
+		name, withdrawn, kept := filepath.Join(t.TempDir(), "secrets"), newSigner("withdrawn"), newSigner("kept")
+		replaceFile(t, name, []byte(secret+"\n"))
+		provider := serve(t, keySet(withdrawn.jwk(), kept.jwk()))
+		d := spawn(t, size, nil, "--jwt-secret-file", name, "--jwt-previous-secret", "short", "--jwt-leeway", "0",
+			"--jwt-jwks-url", provider.URL, "--jwt-jwks-interval", "1h")
+		with := func(secret, members string) credentials {
+			return credentials{token: mint(jwt.SigningMethodHS512, []byte(secret), "", members)}
+		}
+		hangUp := func(logged string) {
+			for _, p := range d.processes {
+				if err := p.Cmd.Process.Signal(syscall.SIGHUP); err != nil {
+					t.Fatal(err)
+				}
+				gt.Eventually(t, "the log says "+logged, func() bool { return strings.Contains(p.Logs(), logged) })
+			}
+		}
+		d.expectEverywhere("the secret", with(secret, ""), 200)
+		d.expectEverywhere("the previous secret", with("short", ""), 200)
+		d.expectEverywhere("the next secret, too early", with(next, ""), 401)
+		d.expectEverywhere("nbf without leeway", with(secret, fmt.Sprintf(`"nbf":%d`, time.Now().Unix()+25)), 401)
+		d.expectEverywhere("the provider's key", withdrawn.token(), 200)
+		var open []*gt.Socket
+		for _, p := range d.processes {
+			open = append(open, p.Dial(with(secret, "").in("/signal")))
+			gt.Eventually(t, "the short secret is warned of", func() bool { return strings.Contains(p.Logs(), "--jwt-previous-secret") })
+		}
 
-	replaceFile(t, name, []byte(next+"\n"))
-	if err := g.Cmd.Process.Signal(syscall.SIGHUP); err != nil {
-		t.Fatal(err)
-	}
-	gt.Eventually(t, "the new secret is in use", func() bool { return with(next, "") == 200 })
-	if status := with(secret, ""); status != 401 {
-		t.Errorf("the old secret: %d", status)
-	}
+		replaceFile(t, name, nil)
+		hangUp("could not reload everything")
+		d.expectEverywhere("the secret, while its file is empty", with(secret, ""), 200)
+
+		replaceFile(t, name, []byte(next+"\n"))
+		provider.behave(keySet(kept.jwk()))
+		hangUp("reloaded certificates and keys")
+		d.expectEverywhere("the next secret", with(next, ""), 200)
+		d.expectEverywhere("the old secret", with(secret, ""), 401)
+		// The nodes know this key, so its tokens cause no fetch. Only a signal does.
+		d.awaitEverywhere("the withdrawn key is refused", withdrawn.token(), 401)
+		d.expectEverywhere("the provider's other key", kept.token(), 200)
+		for _, s := range open {
+			s.Ping()
+		}
+	})
 }
 
 func TestACookieCarriesTheToken(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -108,18 +107,19 @@ func TestOneSubscriptionCanBeEndedAlone(t *testing.T) {
 }
 
 func TestEachUserOfASharedIcepeakConnectionCanBeRemoved(t *testing.T) {
-	t.Parallel()
-	d := deploy(t, 1, withSecret)
-	conn, client, _ := dial(t, d.next(), "/icepeak?method=reusable", credentials{})
-	for _, user := range []string{"ann", "bob", "cat", "bob"} {
-		send(conn, fmt.Sprintf(`{"type":"subscribe","paths":[%q],"token":%q}`, user, tokenOf(user, time.Now()).token))
-		client.expect(t, user, `"code":200`)
-	}
-	gt.EqualJSON(t, d.api("POST /api/disconnect", `{"user":"bob"}`, 200), ended(1))
-	client.expect(t, "the connection", "closed 1008")
-	if ann, cat := d.find("ann"), d.find("cat"); ann.Total+cat.Total != 0 {
-		t.Errorf("got %+v and %+v", ann, cat)
-	}
+	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
+		d := start(withSecret)
+		conn, client, _ := dial(t, d.next(), "/icepeak?method=reusable", credentials{})
+		for _, user := range []string{"ann", "bob", "cat", "bob"} {
+			send(conn, fmt.Sprintf(`{"type":"subscribe","paths":[%q],"token":%q}`, user, tokenOf(user, time.Now()).token))
+			client.expect(t, user, `"code":200`)
+		}
+		gt.EqualJSON(t, d.api("POST /api/disconnect", `{"user":"bob"}`, 200), ended(1))
+		client.expect(t, "the connection", "closed 1008")
+		if ann, cat := d.find("ann"), d.find("cat"); ann.Total+cat.Total != 0 {
+			t.Errorf("got %+v and %+v", ann, cat)
+		}
+	})
 }
 
 func TestARevocationRefusesOlderTokensUntilItIsLifted(t *testing.T) {
@@ -197,7 +197,7 @@ func TestANodeThatWasCutOffOrStartsLaterLearnsOfRevocations(t *testing.T) {
 		return gt.Start(t, withSecret, patient, gt.OnNATS(url), func(c *gateway.Config) { c.Auth.MaxRevocations = 2 })
 	}
 	a, b, cutOff := start(nats.URL()), start(nats.URL()), start("nats://"+link.Addr)
-	a.AwaitMetric("signalbox_cluster_nodes", 3)
+	(&deployment{nodes: []*gt.Node{a, b, cutOff}}).awaitCluster()
 	callAPI(t, a.Target, "POST /api/disconnect", `{"user":"ann","revoke":true}`, 200)
 	ann, bob := tokenOf("ann", time.Time{}), tokenOf("bob", time.Now())
 	idle := cutOff.Dial(bob.in("/signal")) // without a topic, nothing but the revocation closes it
@@ -238,34 +238,64 @@ func TestADisconnectSaysWhenANodeHasNotAnswered(t *testing.T) {
 }
 
 func TestRevocationsSurviveAKillAndABackup(t *testing.T) {
-	t.Parallel()
-	// These protocols store nothing, so the first revocation has to open the store.
-	dir, bob := filepath.Join(t.TempDir(), "data"), tokenOf("bob", time.Now())
-	flags := []string{"--enable-jwt-auth", "--jwt-secret", secret, "--protocols", "signal"}
-	g := gt.Spawn(t, dir, flags...)
-	if _, err := os.Stat(dir); err == nil {
-		t.Error("the gateway has touched the disk before it had anything to store")
-	}
-	callAPI(t, g.Target, "POST /api/disconnect", `{"user":"bob","revoke":true}`, 200)
-	callAPI(t, g.Target, "POST /api/disconnect", `{"user":"ann","revoke":true}`, 200)
-	callAPI(t, g.Target, "DELETE /api/revocations/ann", "", 200)
-	list := callAPI(t, g.Target, "GET /api/revocations", "", 200)
-	g.Kill()
-	g = gt.Spawn(t, dir, flags...)
-	if r := bob.try(g.Target); r.Status != 401 {
-		t.Errorf("after a kill: %+v", r)
-	}
-	g.Terminate()
+	eachSize(t, func(t *testing.T, size int) {
+		// These protocols store nothing, so on a single node the first revocation has to open the store.
+		d, bob := spawn(t, size, nil, "--enable-jwt-auth", "--jwt-secret", secret, "--protocols", "signal"), tokenOf("bob", time.Now())
+		args := d.processes[0].Cmd.Args
+		stored := gateway.Config{DataDir: args[slices.Index(args, "--data-dir")+1]}
+		if _, err := os.Stat(stored.DataDir); err == nil {
+			t.Error("the gateway has touched the disk before it had anything to store")
+		}
+		d.api("POST /api/disconnect", `{"user":"bob","revoke":true}`, 200)
+		d.api("POST /api/disconnect", `{"user":"ann","revoke":true}`, 200)
+		d.api("DELETE /api/revocations/ann", "", 200)
+		list := d.api("GET /api/revocations", "", 200)
 
-	var file bytes.Buffer
-	if summary := must(gateway.Backup(t.Context(), gateway.Config{DataDir: dir}, &file)); summary.Revocations != 1 {
-		t.Errorf("got %+v", summary)
+		for _, p := range d.processes {
+			p.Kill()
+		}
+		if d.nats != nil {
+			d.nats.Kill(0)
+			d.nats.Restart(0)
+			stored.NATS.URL = d.nats.URL()
+		}
+		for i := range size {
+			d.respawn(i)
+		}
+		d.expectEverywhere("after a kill", bob, 401)
+		for _, p := range d.processes {
+			gt.EqualJSON(t, callAPI(t, p.Target, "GET /api/revocations", "", 200), list)
+			p.Terminate()
+		}
+
+		var file bytes.Buffer
+		if summary := must(gateway.Backup(t.Context(), stored, &file)); summary.Revocations != 1 {
+			t.Errorf("got %+v", summary)
+		}
+		url := natstest.Single(t).URL()
+		must(gateway.Restore(t.Context(), gateway.Config{NATS: gateway.NATSConfig{URL: url}}, &file))
+		restored := &deployment{t: t}
+		for range size {
+			restored.nodes = append(restored.nodes, gt.Start(t, withSecret, gt.OnNATS(url)))
+		}
+		restored.expectEverywhere("after a restore", bob, 401)
+		gt.EqualJSON(t, restored.api("GET /api/revocations", "", 200), list)
+	})
+}
+
+func TestAUserCanBeRevokedWhileANodeLiesKilled(t *testing.T) {
+	t.Parallel()
+	d, bob := spawn(t, 3, nil, "--enable-jwt-auth", "--jwt-secret", secret), tokenOf("bob", time.Now())
+	var sockets []*gt.Socket
+	for _, g := range d.targets() {
+		sockets = append(sockets, g.Dial(bob.in("/signal")))
 	}
-	url := natstest.Single(t).URL()
-	must(gateway.Restore(t.Context(), gateway.Config{NATS: gateway.NATSConfig{URL: url}}, &file))
-	d := deploy(t, 1, withSecret, gt.OnNATS(url))
-	d.expectEverywhere("after a restore", bob, 401)
-	gt.EqualJSON(t, d.api("GET /api/revocations", "", 200), list)
+	d.processes[2].Kill()
+	callAPI(t, d.processes[0].Target, "POST /api/disconnect", `{"user":"bob","revoke":true}`, 200)
+	sockets[0].ExpectClose(1008)
+	sockets[1].ExpectClose(1008)
+	d.respawn(2)
+	d.expectEverywhere("once the node is back", bob, 401)
 }
 
 func TestABadRequestRemovesNobody(t *testing.T) {

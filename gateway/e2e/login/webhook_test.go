@@ -42,8 +42,10 @@ func newReceiver(t *testing.T) *receiver {
 	return r
 }
 
+var webhookSecret = "whsec_" + base64.StdEncoding.EncodeToString([]byte(secret))
+
 func (r *receiver) option(c *gateway.Config) {
-	c.Webhook = gateway.WebhookConfig{URL: r.URL + "/hook", Secret: "whsec_" + base64.StdEncoding.EncodeToString([]byte(secret))}
+	c.Webhook = gateway.WebhookConfig{URL: r.URL + "/hook", Secret: webhookSecret}
 }
 
 func (r *receiver) accept(_ http.ResponseWriter, request *http.Request) {
@@ -118,7 +120,9 @@ func TestTheWebhookHearsOfEveryUserWhoComesAndGoes(t *testing.T) {
 func TestTheWebhookHearsOfPresenceOnceAndOfAShutdown(t *testing.T) {
 	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
 		hook := newReceiver(t)
-		d := start(withSecret, hook.option, func(c *gateway.Config) { c.Presence.Topics = []string{"room"} })
+		d := start(withSecret, hook.option, func(c *gateway.Config) {
+			c.Presence.Topics, c.DrainTimeout = []string{"room"}, 10*gt.Patience // a tenth of it is the webhook's
+		})
 		for i, node := range d.nodes {
 			openCentrifuge(t, node.Target, credentials{token: signed(fmt.Sprintf(`"sub":"u%d","info":{"n":%[1]d},%s`, i, everything))}, "other", "room")
 		}

@@ -3,6 +3,7 @@ package auth
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -196,12 +197,17 @@ func parseKeySet(body []byte) (keys []key, err error) {
 }
 
 func parseJWK(text []byte) (k key, ok bool) {
+	var fields jwkset.JWKMarshal
+	if json.Unmarshal(text, &fields) != nil {
+		return k, false
+	}
+	// The certificates only repeat the key, and Go refuses some that others accept, as with a negative serial number.
+	fields.X5C = nil
 	// Without the Private option a secret is refused, and everyone who can fetch the set would know it.
-	jwk, err := jwkset.NewJWKFromRawJSON(text, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
+	jwk, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
 	if err != nil {
 		return k, false
 	}
-	fields := jwk.Marshal()
 	if k, err = publicKey(jwk.Key()); err != nil || fields.USE == jwkset.UseEnc ||
 		len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
 		return k, false
