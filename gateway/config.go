@@ -163,7 +163,20 @@ func (c *Config) check() error {
 	for _, listen := range c.Listen {
 		errs = append(errs, c.checkListen(listen))
 	}
-	return cmp.Or(errs...)
+	return cmp.Or(append(errs, c.checkAddressesDiffer())...)
+}
+
+// checkAddressesDiffer finds a clash that would otherwise look like another program's use of the port.
+func (c *Config) checkAddressesDiffer() error {
+	flags := map[string]string{c.Admin: "--admin"}
+	for _, listen := range c.Listen {
+		_, address := splitListen(listen)
+		if flag, taken := flags[address]; taken && !strings.HasSuffix(address, ":0") {
+			return fmt.Errorf("--listen %s has an address that %s has already", listen, flag)
+		}
+		flags[address] = "--listen"
+	}
+	return nil
 }
 
 func (c *Config) serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }

@@ -17,7 +17,7 @@ func (s *storageFlags) FlagGroups() []settings.Group {
 		settings.Text(&c.DataDir, "data-dir", "DIR", "Where the embedded store keeps its files."),
 		settings.Text(&c.Fsync, "fsync", "WHEN", "When the embedded store syncs: always, before each answer, or interval."),
 		settings.Size(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),
-		settings.Text(&c.NATS.URL, "nats-url", "URL", "Be a node of the cluster on this NATS, and store there. Several URLs are separated by commas."),
+		settings.Text(&c.NATS.URL, "nats-url", "URL", "Be a node of the cluster on this NATS, and store there. Several URLs are separated by commas.").WithCredentials(),
 		settings.Text(&c.NATS.Prefix, "nats-prefix", "NAME", "The start of every subject and stream name, so that deployments can share a NATS."),
 		settings.Text(&c.NATS.Domain, "nats-domain", "NAME", "The JetStream domain that holds the store, as when the gateway connects to a leaf node."),
 		settings.Text(&c.NATS.Credentials, "nats-creds", "FILE", "A NATS credentials file."),
@@ -27,10 +27,18 @@ func (s *storageFlags) FlagGroups() []settings.Group {
 	}}}
 }
 
+// check refuses storage settings that a gateway would refuse.
+func (s *storageFlags) check() error {
+	if _, err := gateway.New(s.cfg); err != nil {
+		return usageError{err}
+	}
+	return nil
+}
+
 func seedFlags(c *gateway.SeedConfig) settings.Group {
 	return settings.Group{Title: "Seed", Flags: []settings.Flag{
-		settings.Texts(&c.PublicURLs, "public-url", "What clients call this gateway. Requests forwarded to these URLs run in place."),
-		settings.Texts(&c.ForwardAllow, "forward-allow", "The URLs of other servers that may be dialled for a client; * is any public address."),
+		settings.Texts(&c.PublicURLs, "public-url", "What clients call this gateway. Requests forwarded to these URLs run in place.").WithCredentials(),
+		settings.Texts(&c.ForwardAllow, "forward-allow", "The URLs of other servers that may be dialled for a client; * is any public address.").WithCredentials(),
 		settings.Count(&c.MaxForwards, "max-forwards", "Servers that one client forwards to."),
 		settings.Count(&c.MaxQueues, "max-queues", "Queues, on all nodes together."),
 		settings.Scalar(&c.QueueExpiry, "queue-expiry", "DURATION", "0", "Delete each queue that nobody has written to for this long; 0 keeps queues for ever.",

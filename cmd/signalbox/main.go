@@ -80,7 +80,7 @@ func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (comman
 		return nil, placed // without the flag's name, which kong puts first
 	}
 	if err != nil {
-		return nil, err
+		return nil, settings.HideStrayWord(err)
 	}
 	c, unknown := commandOf(parsed.Selected()), resolver.Unknown(parsed.Model)
 	if serve, ok := c.(*serveCmd); ok { // it has a log, in a format of the user's choice

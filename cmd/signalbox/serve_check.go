@@ -2,6 +2,7 @@ package main
 
 import (
 	"log/slog"
+	"slices"
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
@@ -19,15 +20,10 @@ func (s *serveCmd) warnOfIgnored(log *slog.Logger) {
 		log.Warn("ignoring an unknown variable", "name", u.Name, "nearest", u.Nearest)
 	}
 	s.icepeak.logIgnored(log)
+	if cfg := s.config(); cfg.Icepeak.DataFile != "" && !slices.Contains(cfg.Protocols, "icepeak") {
+		log.Warn("the data file is not loaded; to load it, add icepeak to --protocols", "file", cfg.Icepeak.DataFile)
+	}
 	if auth := s.cfg.Auth; !auth.On() && auth != (gateway.AuthConfig{}) {
 		log.Warn("no tokens are asked for: the --jwt flags and JWT_SECRET do nothing without --enable-jwt-auth")
 	}
-}
-
-// check refuses storage settings that a gateway would refuse.
-func (s *storageFlags) check() error {
-	if _, err := gateway.New(s.cfg); err != nil {
-		return usageError{err}
-	}
-	return nil
 }

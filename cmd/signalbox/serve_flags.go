@@ -10,7 +10,7 @@ import (
 func (s *serveCmd) FlagGroups() []settings.Group {
 	storage := s.storageFlags.FlagGroups()[0]
 	storage.Flags = append(storage.Flags,
-		settings.Text(&s.redisURL, "redis-url", "URL", "Give clients what is published on this Redis; a channel is a topic."))
+		settings.Text(&s.redisURL, "redis-url", "URL", "Give clients what is published on this Redis; a channel is a topic.").WithCredentials())
 	c := &s.cfg
 	return []settings.Group{
 		s.checkFlags(), listenerFlags(c), securityFlags(c), authFlags(c), usersFlags(c), storage,

@@ -42,7 +42,7 @@ func (f *icepeakFlags) ignoredFlags() settings.Group {
 		settings.Toggle(new(bool), "journaling", synced),
 		settings.Toggle(new(bool), "sync-log", "Syncs are not logged."),
 		settings.Toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
-		settings.Text(new(string), "sentry-dsn", "DSN", noSentry),
+		settings.Text(new(string), "sentry-dsn", "DSN", noSentry).Secret(),
 		settings.Toggle(new(bool), "disable-sentry-logging", noSentry),
 	}
 	return settings.Group{Title: "Icepeak's flags that have no effect here", Flags: f.ignored}

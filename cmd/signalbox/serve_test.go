@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"encoding/json"
 	"io"
 	"net"
@@ -11,6 +10,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -148,6 +148,7 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 	for _, flags := range [][]string{
 		{"--help", "--jwt-secret", secret},
 		{"--jwt-secrt=" + secret},
+		{"--webhook-secret", "whsec_old", "whsec_" + secret},
 		{"--nats-url", "nats://u:" + secret + "@" + server.Addr().String()},
 		{"--nats-url", "nats://u:" + secret + "%@" + server.Addr().String()},
 		{"--redis-url", "redis://u:" + secret + "@" + server.Addr().String()},
@@ -181,28 +182,27 @@ func TestLoggingNeverWaitsAndCountsWhatItDrops(t *testing.T) {
 	r, w := io.Pipe()
 	log, flush := (&logFlags{format: "json"}).open(w)
 	const sent = 3000
+	log.Debug("below the level")
 	filler := strings.Repeat("x", 3*logQueueBytes/sent)
 	for range sent {
 		log.Info(filler) // nobody reads yet
 	}
-	log.Debug("below the level")
-	go func() {
-		flush()
-		_ = w.Close()
-	}()
-	output, _ := io.ReadAll(r)
+	defer flush()
+	defer time.AfterFunc(time.Minute, func() { _ = w.Close() }).Stop() // only ends a test that has failed
 
 	var written, dropped int
-	for line := range bytes.Lines(output) {
+	for lines := json.NewDecoder(r); written+dropped < sent; {
 		var record struct {
 			Msg   string
 			Lines int
 		}
-		if err := json.Unmarshal(line, &record); err != nil {
-			t.Fatal(err)
+		if err := lines.Decode(&record); err != nil {
+			t.Fatalf("after %d lines written and %d dropped: %v", written, dropped, err)
 		}
 		if dropped += record.Lines; record.Msg == filler {
 			written++
+		} else if record.Lines == 0 {
+			t.Errorf("got %q", record.Msg)
 		}
 	}
 	if written == 0 || dropped == 0 || written+dropped != sent {

@@ -12,8 +12,6 @@ import (
 	"github.com/alecthomas/kong"
 )
 
-const hidden = "(hidden)"
-
 // Report returns a table of the parsed command's settings, each with its value and its source. It shows no secret.
 func (s *Resolver) Report(parsed *kong.Context) string {
 	var out strings.Builder
@@ -38,11 +36,9 @@ func (s *Resolver) Report(parsed *kong.Context) string {
 	return out.String()
 }
 
-// spell returns a flag's value as one would type it.
+// spell returns a flag's value as one would type it, without what is private.
 func spell(f *kong.Flag, value reflect.Value) string {
 	switch {
-	case strings.Contains(f.Name, "secret") || strings.HasSuffix(f.Name, "-dsn"):
-		return hidden
 	case value.Kind() == reflect.Slice:
 		items := make([]string, value.Len())
 		for i := range items {
@@ -58,35 +54,10 @@ func spell(f *kong.Flag, value reflect.Value) string {
 		return "0"
 	case f.PlaceHolder == "SIZE":
 		return FormatSize(int(value.Int()))
-	case strings.HasSuffix(f.Name, "-url"):
-		return hideCredentials(value.String())
 	}
-	return fmt.Sprint(value.Interface())
-}
-
-// hideCredentials hides the user, password and query of URLs that are separated by commas. It does not parse them,
-// since a password may be what makes a URL invalid.
-func hideCredentials(urls string) string {
-	items := strings.Split(urls, ",")
-	if slices.ContainsFunc(items, func(item string) bool { return !strings.Contains(item, "://") }) {
-		items = []string{urls} // a comma may be part of a password
+	text := fmt.Sprint(value.Interface())
+	if mark, private := f.Mapper.(privateMapper); private {
+		return mark.hide(text)
 	}
-	for i, item := range items {
-		scheme, rest, found := strings.Cut(item, "://")
-		if scheme += "://"; !found {
-			scheme, rest = "", item
-		}
-		query, at := strings.Index(rest, "?"), strings.LastIndex(rest, "@")
-		switch {
-		case query >= 0 && at > query:
-			rest = hidden
-		case query >= 0:
-			rest = rest[:query+1] + hidden
-		}
-		if at = strings.LastIndex(rest, "@"); at >= 0 {
-			rest = hidden + rest[at:]
-		}
-		items[i] = scheme + rest
-	}
-	return strings.Join(items, ",")
+	return text
 }

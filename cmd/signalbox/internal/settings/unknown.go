@@ -34,12 +34,13 @@ func (s *Resolver) Unknown(app *kong.Application) (unknown []Unknown) {
 	return unknown
 }
 
-// distance is editDistance, in which a name that only lacks its end counts as one edit away.
+// distance is editDistance, except that a name which only lacks whole words is one edit away for each of them.
 func distance(name, known string) int {
-	if strings.HasPrefix(known, name+"_") {
-		return 1
+	words, knownWords := strings.Split(name, "_"), strings.Split(known, "_")
+	if slices.ContainsFunc(words, func(word string) bool { return !slices.Contains(knownWords, word) }) {
+		return editDistance(name, known)
 	}
-	return editDistance(name, known)
+	return max(len(knownWords)-len(words), 1)
 }
 
 var (
