@@ -98,6 +98,12 @@ func (s *Set) Define(flag string, value int, excess string) *Limit {
 	}
 }
 
+// Unflagged makes a limit that no flag sets, such as an embedding program's own. name
+// is its label in metrics, and excess is as in Define.
+func (s *Set) Unflagged(name string, value int, excess string) *Limit {
+	return &Limit{Max: value, name: name, text: fmt.Sprintf(excess, value), refusals: s.registry.Refusals(name)}
+}
+
 // Show puts in the metrics a limit that is enforced elsewhere, and returns its label.
 func (s *Set) Show(flag string, value int) (name string) {
 	name = strings.ReplaceAll(strings.TrimPrefix(flag, "max-"), "-", "_")

@@ -2,10 +2,12 @@
 package api
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -45,6 +47,17 @@ func (s *Server) Serve(x *web.Exchange) {
 		return
 	}
 	x.Error(http.StatusNotFound, fmt.Errorf("the API has /api%s", strings.Join(slices.Sorted(maps.Keys(s.routes)), ", /api")))
+}
+
+// pageSize reads ?limit=.
+func pageSize(x *web.Exchange) (int, error) {
+	const most = 1000
+	text, _ := x.Query("limit")
+	size, err := strconv.Atoi(cmp.Or(text, "100"))
+	if err != nil || size < 1 || size > most {
+		return 0, fmt.Errorf("limit must be a number from 1 to %d", most)
+	}
+	return size, nil
 }
 
 // only returns a route that takes one method, and answers an error from handle with its status.

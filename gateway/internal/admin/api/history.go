@@ -101,9 +101,8 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 
 func historyQuery(x *web.Exchange) (q history.Query, err error) {
 	q.MaxBytes = maxPageBytes
-	limit, _ := x.Query("limit")
-	if q.Limit, err = strconv.Atoi(cmp.Or(limit, "100")); err != nil || q.Limit < 1 || q.Limit > maxPage {
-		return q, fmt.Errorf("limit must be a number from 1 to %d", maxPage)
+	if q.Limit, err = pageSize(x); err != nil {
+		return q, err
 	}
 	if reverse, given := x.Query("reverse"); given {
 		if q.Reverse, err = strconv.ParseBool(cmp.Or(reverse, "true")); err != nil {

@@ -1,14 +1,11 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
@@ -19,12 +16,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-const (
-	defaultQueuePage = "100"
-	maxQueuePage     = 1000
-	// queueTimeout is how long a request about queues waits for the store.
-	queueTimeout = time.Minute
-)
+// queueTimeout is how long a request about queues waits for the store.
+const queueTimeout = time.Minute
 
 var queueCursor = regexp.MustCompile(`^([A-Za-z0-9_-]{22})?$`)
 
@@ -56,10 +49,9 @@ func (s *Server) HandleQueues(all *queues.Queues, deleted func()) {
 }
 
 func listQueues(x *web.Exchange, all *queues.Queues) {
-	text, _ := x.Query("limit")
-	size, err := strconv.Atoi(cmp.Or(text, defaultQueuePage))
-	if err != nil || size < 1 || size > maxQueuePage {
-		x.Error(http.StatusBadRequest, fmt.Errorf("limit must be a number from 1 to %d", maxQueuePage))
+	size, err := pageSize(x)
+	if err != nil {
+		x.Error(http.StatusBadRequest, err)
 		return
 	}
 	after, _ := x.Query("after")

@@ -1,11 +1,9 @@
 package api
 
 import (
-	"cmp"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -15,8 +13,6 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
-
-const maxPage = 1000
 
 // cursorMark starts every cursor, so that the cursor for the topic "" is not empty.
 const cursorMark = "t"
@@ -46,10 +42,9 @@ type member struct {
 }
 
 func (s *Server) topics(x *web.Exchange) error {
-	text, _ := x.Query("limit")
-	size, err := strconv.Atoi(cmp.Or(text, "100"))
-	if err != nil || size < 1 || size > maxPage {
-		return fmt.Errorf("limit must be a number from 1 to %d", maxPage)
+	size, err := pageSize(x)
+	if err != nil {
+		return err
 	}
 	var after *string
 	if cursor, _ := x.Query("after"); cursor != "" {
