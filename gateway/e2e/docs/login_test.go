@@ -40,8 +40,8 @@ func TestTheLoginGuide(t *testing.T) {
 	backend := g.Start("node backend.mjs")
 	backend.Await("listening")
 	g.Start("--auth-url").Await(ready)
-	ann = listen(g, "--cookie")
-	backend.Expect("ann connected")
-	ann.Signal(syscall.SIGINT)
-	backend.Expect("ann disconnected")
+	cat := listen(g, "--cookie")
+	backend.Expect("cat connected")
+	cat.Signal(syscall.SIGINT)
+	backend.Expect("cat disconnected")
 }
