@@ -38,7 +38,9 @@ func TestBatchesAreBoundedAndInOrderAndOneThatIsNeverTakenIsDropped(t *testing.T
 	const count = 3000
 	var mu sync.Mutex
 	var next, dropped, batches int
+	queued := make(chan struct{})
 	receiver := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		<-queued // or the number of batches would depend on who runs faster
 		var batch struct {
 			Dropped int
 			Events  []struct{ User string }
@@ -69,6 +71,7 @@ func TestBatchesAreBoundedAndInOrderAndOneThatIsNeverTakenIsDropped(t *testing.T
 	for i := range count {
 		s.Send(Event{Type: Connected, User: strconv.Itoa(i)})
 	}
+	close(queued)
 	s.Close(time.Minute)
 	mu.Lock()
 	defer mu.Unlock()
