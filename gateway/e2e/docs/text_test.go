@@ -113,7 +113,7 @@ func checkTree(t *testing.T, text string) {
 	parents := []string{""} // by depth
 	for line := range strings.Lines(text) {
 		depth := (len(line) - len(strings.TrimLeft(line, " "))) / 2
-		for _, word := range strings.Fields(line) {
+		for word := range strings.FieldsSeq(line) {
 			if !strings.HasSuffix(word, "/") {
 				break
 			}
