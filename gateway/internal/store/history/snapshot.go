@@ -7,24 +7,26 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"math"
 	"slices"
 )
 
-// snapshotVersion is a snapshot's first number.
-const snapshotVersion = 1
+// snapshotVersion is a snapshot's first number. Version 1 lacks state.forgottenIn.
+const snapshotVersion = 2
 
 // image is a copy of a state that later records do not change.
 type image struct {
 	id, serial, forgotten, epoch uint64
 
-	topics  []topic
-	writers map[uint64]lastRecord
-	keys    []*keyed
+	forgottenIn map[group]uint64
+	topics      []topic
+	writers     map[uint64]lastRecord
+	keys        []*keyed
 }
 
 func (s *state) image() *image {
 	im := &image{
-		id: s.id, serial: s.serial, forgotten: s.forgotten, epoch: s.epoch,
+		id: s.id, serial: s.serial, forgotten: s.forgotten, epoch: s.epoch, forgottenIn: maps.Clone(s.forgottenIn),
 		topics: make([]topic, 0, len(s.topics)), writers: maps.Clone(s.writers), keys: slices.Clone(s.keyAges),
 	}
 	for _, t := range s.topics {
@@ -38,7 +40,11 @@ func (s *state) image() *image {
 // WriteTo writes the image as varints and counted bytes, in the order that readState reads them.
 func (im *image) WriteTo(dst io.Writer) (int64, error) {
 	w := &encoder{dst: dst}
-	w.numbers(snapshotVersion, im.id, im.serial, im.forgotten, im.epoch, uint64(len(im.writers)))
+	w.numbers(snapshotVersion, im.id, im.serial, im.forgotten, im.epoch, uint64(len(im.forgottenIn)))
+	for g, serial := range im.forgottenIn {
+		w.numbers(uint64(g), serial)
+	}
+	w.numbers(uint64(len(im.writers)))
 	for id, last := range im.writers {
 		w.numbers(id, last.number, last.seq)
 	}
@@ -62,10 +68,21 @@ func (im *image) WriteTo(dst io.Writer) (int64, error) {
 
 func readState(content io.Reader) (*state, error) {
 	r, s := &decoder{src: bufio.NewReader(content)}, newState()
-	if version := r.number(); r.err == nil && version != snapshotVersion {
+	version := r.number()
+	if r.err == nil && version != 1 && version != snapshotVersion {
 		return nil, errors.New("its version is unknown")
 	}
 	s.id, s.serial, s.forgotten, s.epoch = r.number(), r.number(), r.number(), r.number()
+	if version == snapshotVersion {
+		for n := r.number(); n > 0 && r.err == nil; n-- {
+			g := group(r.number())
+			s.forgottenIn[g] = r.number()
+		}
+	} else if s.forgotten > 0 {
+		for g := range math.MaxUint16 + 1 {
+			s.forgottenIn[group(g)] = s.forgotten
+		}
+	}
 	for n := r.number(); n > 0 && r.err == nil; n-- {
 		id := r.number()
 		s.writers[id] = lastRecord{number: r.number(), seq: r.number()}

@@ -16,7 +16,7 @@ const (
 	topicOverhead = 192
 	keyOverhead   = 128
 
-	// Topics without publications may take a quarter of Retention.MaxBytes, and keys an eighth.
+	// In a full history, topics without publications may take a quarter of Retention.MaxBytes. Keys may take an eighth.
 	emptyShare = 4
 	keyShare   = 8
 	// minKeyLifetime is how long a key is remembered if Retention.TTL is shorter.
@@ -53,6 +53,8 @@ type state struct {
 	serial uint64 // of the newest publication
 	// forgotten is the newest serial of any topic that has been forgotten, and epoch the value of serial at that time.
 	forgotten, epoch uint64
+	// forgottenIn is forgotten for each group of names, so that forgetting a topic casts doubt on few others.
+	forgottenIn map[group]uint64
 
 	topics  map[string]*topic
 	filled  topicHeap // topics with entries, the oldest entry first
@@ -71,12 +73,17 @@ type topic struct {
 	entries []Entry
 	last    uint64 // the newest offset
 	dropped uint64 // the newest serial that is gone, or may be
-	// epoch and forgotten are the state's when the topic was first written; see Topic.Continues.
+	// epoch and forgotten are those of state.unknown when the topic was first written; see Topic.Continues.
 	epoch, forgotten uint64
 
 	index  int // in its heap
 	unused int // slots of entries' array that lie before its start
 }
+
+// group is a hash of a topic's name. Its width bounds state.forgottenIn.
+type group uint16
+
+func groupOf(name string) group { return group(crc32.ChecksumIEEE([]byte(name))) }
 
 type lastRecord struct{ number, seq uint64 }
 
@@ -89,7 +96,9 @@ type keyed struct {
 }
 
 func newState() *state {
-	return &state{topics: map[string]*topic{}, writers: map[uint64]lastRecord{}, keys: map[Key]*keyed{}}
+	return &state{
+		forgottenIn: map[group]uint64{}, topics: map[string]*topic{}, writers: map[uint64]lastRecord{}, keys: map[Key]*keyed{},
+	}
 }
 
 func (s *state) bytes() int { return s.entryBytes + s.topicBytes + len(s.keys)*keyOverhead }
@@ -99,7 +108,13 @@ func (s *state) dropped(name string) uint64 {
 	if t := s.topics[name]; t != nil {
 		return t.dropped
 	}
-	return s.forgotten
+	return s.unknown(name).dropped
+}
+
+// unknown returns what can be said of a topic that has never been written, or has been forgotten.
+func (s *state) unknown(name string) topic {
+	forgotten := s.forgottenIn[groupOf(name)]
+	return topic{name: name, epoch: s.epoch, forgotten: forgotten, dropped: forgotten}
 }
 
 // begin takes the header of record seq, and reports whether its changes are to be applied.
@@ -152,7 +167,7 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 		}
 	}
 	if t = s.topics[string(c.Topic)]; t == nil {
-		t = &topic{name: string(c.Topic), epoch: s.epoch, forgotten: s.forgotten, dropped: s.forgotten}
+		t = new(s.unknown(string(c.Topic)))
 		s.add(t)
 	}
 	s.serial++
@@ -242,12 +257,12 @@ func (s *state) fit(maxBytes int) {
 		switch {
 		case len(s.keys) > 0 && len(s.keys)*keyOverhead > maxBytes/keyShare:
 			s.forgetKey()
-		case len(s.empty) > 0 && s.emptyBytes > maxBytes/emptyShare:
-			s.forgetTopic()
-		case len(s.filled) > 0 && s.bytes() > maxBytes:
-			s.drop(s.filled[0], 1)
-		default:
+		case s.bytes() <= maxBytes:
 			return
+		case s.emptyBytes > maxBytes/emptyShare:
+			s.forgetTopic()
+		default:
+			s.drop(s.filled[0], 1)
 		}
 	}
 }
@@ -263,6 +278,8 @@ func (s *state) forgetTopic() {
 	delete(s.topics, t.name)
 	s.topicBytes -= t.cost()
 	s.emptyBytes -= t.cost()
+	g := groupOf(t.name)
+	s.forgottenIn[g] = max(s.forgottenIn[g], t.dropped)
 	s.forgotten, s.epoch = max(s.forgotten, t.dropped), s.serial
 }
 

@@ -77,7 +77,9 @@ func (im *Importer) Topic(t backup.HistoryTopic) error {
 	if err := im.checkCurrent(); err != nil {
 		return err
 	}
-	im.current = &topic{name: t.Topic, last: t.Offset}
+	// The first serial stands for the publications that are gone. Without one, forgetting the topic would leave no trace.
+	im.current = &topic{name: t.Topic, last: t.Offset, dropped: 1}
+	im.state.serial = max(im.state.serial, 1)
 	im.state.add(im.current)
 	return nil
 }

@@ -50,7 +50,7 @@ func (v View) Names() iter.Seq[string] { return maps.Keys(v.state.topics) }
 func (v View) Topic(name string) Topic {
 	t := v.state.topics[name]
 	if t == nil {
-		return Topic{Epoch: v.state.epoch, Dropped: v.state.forgotten, forgotten: v.state.forgotten}
+		t = new(v.state.unknown(name))
 	}
 	all := t.entries
 	end := sort.Search(len(all), func(i int) bool { return all[i].Serial > v.Serial })
@@ -66,7 +66,8 @@ func (v View) Topic(name string) Topic {
 // Continues reports whether offsets that were given out with epoch are those of t.
 //
 // An epoch is the serial at which some topic was last forgotten, so the epoch of an unwritten topic moves on while a
-// subscriber waits there. The subscriber's older epoch still holds if no forgotten topic was written after it.
+// subscriber waits there. The subscriber's older epoch still holds if no forgotten topic of the same group was written
+// after it.
 func (t Topic) Continues(epoch uint64) bool { return t.forgotten <= epoch && epoch <= t.Epoch }
 
 // After returns the entries whose serial is greater than the one given.

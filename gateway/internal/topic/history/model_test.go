@@ -34,8 +34,8 @@ type visitor struct {
 	topic     string
 	position  Position
 	mark      Mark
-	had       int    // how many publications of all topics came before
-	forgotten uint64 // stored.View.Forgotten at that time
+	had       int // how many publications of all topics came before
+	forgotten int // what model.forgotten said of the topic at that time
 }
 
 // model checks a real history on a real store against a list of all that was ever published.
@@ -78,9 +78,9 @@ func (m *model) open(t *rapid.T) {
 	m.history.log.Store(log)
 }
 
-func (m *model) forgotten() (serial uint64) {
-	m.history.log.Load().View(func(v stored.View) { serial = v.Forgotten })
-	return serial
+// forgotten returns how many publications a topic had before its offsets last started again.
+func (m *model) forgotten(topic string) int {
+	return len(m.since(0, topic)) - int(m.history.Read(topic, Query{}).Head.Offset)
 }
 
 // since returns the texts published to topics from the nth publication on.
@@ -149,7 +149,7 @@ func (m *model) publish(t *rapid.T) {
 
 func (m *model) remember(topic string, position Position) {
 	page, _ := m.history.NewCursor([]shard.Name{{Text: topic}}, Start{}).Next(roomy, func() error { return nil })
-	m.visitors = append(m.visitors, visitor{topic, position, page.At, len(m.all), m.forgotten()})
+	m.visitors = append(m.visitors, visitor{topic, position, page.At, len(m.all), m.forgotten(topic)})
 }
 
 func (m *model) visit(t *rapid.T) {
@@ -197,8 +197,8 @@ func (m *model) checkResume(t *rapid.T, v visitor) {
 		t.Fatalf("%+v joined %d times", v, joins)
 	case page.Complete && !slices.Equal(got, missed), !page.Complete && got != nil:
 		t.Fatalf("%+v missed %.4q, and got %.4q with recovered=%t", v, missed, got, page.Complete)
-	// Only the forgetting of a topic leaves the history unable to tell.
-	case !page.Complete && isSuffix(missed, m.held(v.topic)) && m.forgotten() == v.forgotten:
+	// Only the forgetting of this very topic leaves the history unable to tell.
+	case !page.Complete && isSuffix(missed, m.held(v.topic)) && m.forgotten(v.topic) == v.forgotten:
 		t.Fatalf("%+v did not recover, although %.4q are all there", v, missed)
 	}
 }
@@ -214,7 +214,7 @@ func (m *model) checkCursor(t *rapid.T, v visitor) {
 	for _, topic := range topics {
 		held = append(held, m.held(topic)...)
 		lacks, told := !isSuffix(m.since(v.had, topic), m.held(topic)), slices.Contains(gaps, topic)
-		if lacks && !told || told && !lacks && m.forgotten() == v.forgotten {
+		if lacks != told {
 			t.Fatalf("%+v: %s lacks something: %t, but the gaps are %q", v, topic, lacks, gaps)
 		}
 	}
