@@ -5,12 +5,14 @@ import wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 // maxBatch is the most steps after which a batch takes further subscribes.
 const maxBatch = 256
 
-// batch is the commands in progress: those that wait for a token check, for
-// other nodes, for room in the socket or for the loop's next turn. Commands take effect in order, so later
-// ones wait for the batch to end. Only subscribes run side by side, because a
-// client that reconnects sends all of its own at once.
+// batch is the commands in progress: those that wait for a token check, for other
+// nodes, for the store, for room in the socket or for the loop's next turn.
+// Commands take effect in order, so later ones wait for the batch to end. Only
+// subscribes run side by side, because a client that reconnects sends all of its
+// own at once.
 type batch struct {
 	exclusive      bool // it is for another command than subscribe
+	awaitsStored   bool // one of its steps is awaitStored
 	steps, pending int  // begun, and not yet ended
 
 	blocked  []func() // the steps that wait for room in the socket
@@ -64,6 +66,13 @@ func (s *session) await(method wire.Method) (resume func(next func())) {
 			s.endStep()
 		})
 	}
+}
+
+// awaitStored begins a step that ends when the client's publications are stored,
+// so that the next command sees them.
+func (s *session) awaitStored() {
+	s.beginStep(wire.Publish)
+	s.batch.awaitsStored = true
 }
 
 // whenRoom calls reply once the socket has taken most of the earlier output. It

@@ -78,6 +78,28 @@ func TestAClientIsToldWhetherItHasRecovered(t *testing.T) {
 	reader.refused(112, `"history":{"channel":"kept","since":{"epoch":"other"}}`)
 }
 
+func TestACommandSeesThePublicationsBeforeIt(t *testing.T) {
+	t.Parallel()
+	c := connect(t, gt.Start(t, unstored, withHistory).Target, "")
+	afterPublishing := func(request string) {
+		c.Send(`{"id":1,"publish":{"channel":"kept","data":1}}` + "\n" + `{"id":2,` + request + `}`)
+	}
+	afterPublishing(`"history":{"channel":"kept","limit":-1}`)
+	c.Expect(`{"id":1,"publish":{}}`)
+	if r := gt.Decode[reply](c.Socket).History; r == nil || len(r.Publications) != 1 {
+		t.Fatalf("the history is %+v", r)
+	}
+	afterPublishing(`"subscribe":{"channel":"kept"}`)
+	c.Expect(`{"id":1,"publish":{}}`)
+	if r := gt.Decode[reply](c.Socket).Subscribe; r == nil || r.Offset != 2 {
+		t.Fatalf("the subscription starts at %+v", r)
+	}
+	afterPublishing(`"unsubscribe":{"channel":"kept"}`)
+	c.Expect(`{"push":{"channel":"kept","pub":{"data":1,"offset":3,"info":{"user":"","client":%q}}}}`, c.id)
+	c.Expect(`{"id":1,"publish":{}}`)
+	c.Expect(`{"id":2,"unsubscribe":{}}`)
+}
+
 // follow reads a channel's numbered publications from a reply and the pushes after it.
 func follow(c *client, r *result, from, to uint64) {
 	c.t.Helper()

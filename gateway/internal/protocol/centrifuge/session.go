@@ -90,6 +90,9 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Pong()
 	case s.batch != nil && !s.batch.takes(cmd.Method):
 		return false
+	case s.storing > 0 && cmd.Method != wire.Publish && s.server.history.Keeps(cmd.Channel):
+		s.awaitStored()
+		return false
 	default:
 		if err = cmp.Or(conn.Allow(), limits.PacketChars.CheckChars(line), err); err == nil {
 			err = s.run(&cmd)
@@ -189,8 +192,12 @@ func (s *session) stored(id uint32, err error) {
 	if s.fail(id, err); err == nil {
 		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
 	}
-	if s.storing--; s.finishing {
+	switch s.storing--; {
+	case s.finishing:
 		s.Finish()
+	case s.storing == 0 && s.batch != nil && s.batch.awaitsStored:
+		s.batch.awaitsStored = false
+		s.endStep()
 	}
 }
 
