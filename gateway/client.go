@@ -20,7 +20,8 @@ import (
 
 // Client is a connection of a mounted path. Its subscriptions end with it, and
 // with authorisation on they and its publications are held to its token. Its
-// methods are safe for concurrent use and never block.
+// methods are safe for concurrent use. Those that take a context wait for the
+// store, so a Handler must not call them itself; the others never block.
 type Client struct {
 	pubsub
 	member      hub.Client

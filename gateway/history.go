@@ -85,33 +85,48 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 	if p.closed {
 		return false, ErrClosed
 	}
-	name, replayed := shard.Name{Text: topic}, make(chan struct{})
-	p.dropCallback(name)
-	page, err := h.Resume(topic, (*history.Position)(&from), 0, func() error {
-		return p.subscribeCallback(name, func(m Message) {
-			<-replayed
-			callback(m)
-		})
-	})
+	r := &replay{owner: p, name: shard.Name{Text: topic}, callback: callback, done: make(chan struct{})}
+	p.dropCallback(r.name)
+	page, err := h.Resume(topic, (*history.Position)(&from), 0, func() error { return p.subscribeCallback(r.name, r.live) })
 	if err != nil {
 		return false, err
 	}
-	go p.replay(name, p.callbacks[name], page.Publications, callback, replayed)
+	p.callbacks[r.name] = callbackSubscription{p.callbacks[r.name].Callback, r}
+	go r.run(page.Publications)
 	return page.Complete, nil
 }
 
-// replay calls callback with missed for as long as c is the subscription to name.
-func (p *pubsub) replay(name shard.Name, c *hub.Callback, missed []hub.Publication, callback func(Message), done chan<- struct{}) {
-	defer close(done)
-	server := p.gateway.server
-	for i := range missed {
-		p.mu.Lock()
-		current := p.callbacks[name] == c
-		p.mu.Unlock()
-		if !current {
+// replay gives a resumed subscription what it has missed, and holds live messages back until then.
+type replay struct {
+	owner    *pubsub
+	name     shard.Name
+	callback func(Message)
+	done     chan struct{}
+	caughtUp bool // set before done closes; false if the subscription ended first
+}
+
+func (r *replay) run(missed []hub.Publication) {
+	defer close(r.done)
+	server := r.owner.gateway.server
+	for ; r.current(); missed = missed[1:] {
+		if len(missed) == 0 {
+			r.caughtUp = true
 			return
 		}
-		server.Metrics.Contain(server.Log, "a subscription's callback", func() { callback(messageOf(&missed[i], false)) })
+		server.Metrics.Contain(server.Log, "a subscription's callback", func() { r.callback(messageOf(&missed[0], false)) })
+	}
+}
+
+// current reports whether the subscription has neither ended nor been replaced.
+func (r *replay) current() bool {
+	r.owner.mu.Lock()
+	defer r.owner.mu.Unlock()
+	return r.owner.callbacks[r.name].replay == r
+}
+
+func (r *replay) live(m Message) {
+	if <-r.done; r.caughtUp {
+		r.callback(m)
 	}
 }
 

@@ -56,8 +56,13 @@ type pubsub struct {
 	grant   *auth.Grant // a Client's
 
 	mu        sync.Mutex
-	callbacks map[shard.Name]*hub.Callback
+	callbacks map[shard.Name]callbackSubscription
 	closed    bool
+}
+
+type callbackSubscription struct {
+	*hub.Callback
+	replay *replay // nil unless Resume made the subscription
 }
 
 // Subscribe calls callback with each publication on topic, in order, on a
@@ -160,7 +165,7 @@ func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
 
 func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) error {
 	h := p.gateway.hub
-	c := p.callbacks[name]
+	c := p.callbacks[name].Callback
 	if c == nil {
 		if err := p.gateway.server.Limits.Subscriptions.Check(len(p.callbacks) + 1); err != nil {
 			return err
@@ -172,9 +177,10 @@ func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) erro
 		return err
 	}
 	if p.callbacks == nil {
-		p.callbacks = make(map[shard.Name]*hub.Callback)
+		p.callbacks = make(map[shard.Name]callbackSubscription)
 	}
-	if p.callbacks[name] = c; p.direct != nil {
+	p.callbacks[name] = callbackSubscription{Callback: c}
+	if p.direct != nil {
 		h.Unsubscribe(p.direct, name)
 	}
 	return nil
@@ -189,7 +195,7 @@ func (p *pubsub) unsubscribe(name shard.Name) {
 }
 
 func (p *pubsub) dropCallback(name shard.Name) {
-	if c := p.callbacks[name]; c != nil {
+	if c := p.callbacks[name].Callback; c != nil {
 		c.Set(nil)
 		p.gateway.hub.Close(&c.Client)
 		delete(p.callbacks, name)

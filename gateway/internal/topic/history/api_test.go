@@ -168,3 +168,28 @@ func TestAProgramReadsAndResumes(t *testing.T) {
 		t.Errorf("a stopped gateway got %v", err)
 	}
 }
+
+func TestAReplacedSubscriptionStopsItsReplay(t *testing.T) {
+	t.Parallel()
+	g, ctx := gt.Start(t, keeping(10)), t.Context()
+	publish(t, g.Target, numbers("h", 1, 3))
+	old, replaced, next := make(chan string, 10), make(chan struct{}), make(chan string, 10)
+	if _, err := g.Resume(ctx, "h", gateway.Position{}, func(m gateway.Message) { old <- string(m.Data); <-replaced }); err != nil {
+		t.Fatal(err)
+	}
+	<-old
+	publish(t, g.Target, numbers("h", 4, 4)) // waits for the replay
+	err := g.Gateway.Subscribe("h", func(m gateway.Message) { next <- string(m.Data) })
+	if close(replaced); err != nil {
+		t.Fatal(err)
+	}
+	publish(t, g.Target, numbers("h", 5, 5))
+	for data := range next {
+		if data == "5" {
+			break
+		}
+	}
+	if len(old) > 0 {
+		t.Errorf("the replaced callback was called %d more times", len(old))
+	}
+}
