@@ -189,6 +189,14 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 
 func (t *topic) cost() int { return len(t.name) + topicOverhead }
 
+// newest returns the serial of t's newest publication, kept or not.
+func (t *topic) newest() uint64 {
+	if n := len(t.entries); n > 0 {
+		return t.entries[n-1].Serial
+	}
+	return t.dropped
+}
+
 // add takes in a topic that has no entries yet.
 func (s *state) add(t *topic) {
 	s.topics[t.name] = t

@@ -2,7 +2,6 @@ package history
 
 import (
 	"iter"
-	"maps"
 	"sort"
 )
 
@@ -12,7 +11,7 @@ type View struct {
 	ID uint64
 	// Serial is that of the newest publication.
 	Serial uint64
-	// Forgotten is the newest serial of any topic that Names no longer yields.
+	// Forgotten is the newest serial of any topic that has been forgotten.
 	Forgotten uint64
 
 	state     *state
@@ -43,8 +42,19 @@ func (l *Log) View(read func(View)) {
 	read(View{ID: l.state.id, Serial: l.visible, Forgotten: l.state.forgotten, state: l.state, retention: l.opts.Retention, now: now})
 }
 
-// Names yields the topics that have been written and not forgotten.
-func (v View) Names() iter.Seq[string] { return maps.Keys(v.state.topics) }
+// WrittenAfter yields the topics that have had a publication after serial, and are not forgotten. It looks at every topic.
+func (v View) WrittenAfter(serial uint64) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		if serial >= v.state.serial {
+			return
+		}
+		for name, t := range v.state.topics {
+			if t.newest() > serial && !yield(name) {
+				return
+			}
+		}
+	}
+}
 
 // Topic returns the named topic. It applies this node's size and clock, which the log may not have done yet.
 func (v View) Topic(name string) Topic {

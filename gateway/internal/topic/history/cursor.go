@@ -3,6 +3,7 @@ package history
 import (
 	"container/heap"
 	"context"
+	"iter"
 	"slices"
 	"sort"
 
@@ -36,6 +37,10 @@ type Cursor struct {
 	reported  map[string]uint64 // by topic, the newest serial that is known to be missing
 	forgotten uint64            // likewise for the topics that the history has forgotten
 	gapless   bool
+
+	// queue has the topics with publications after at and up to horizon. It saves each page a search of all topics.
+	queue   topicQueue
+	horizon uint64
 }
 
 // CursorPage is one step of a Cursor.
@@ -84,26 +89,27 @@ func (c *Cursor) Await(ctx context.Context) error {
 // Remove takes a topic out of the cursor.
 func (c *Cursor) Remove(topic string) {
 	c.topics = slices.DeleteFunc(c.topics, func(other string) bool { return other == topic })
+	c.queue = nil
 }
 
 // Next returns about maxBytes of publications. With the last of them it calls join, as Resume does.
 func (c *Cursor) Next(maxBytes int, join func() error) (page CursorPage, err error) {
 	c.history.log.Load().View(func(v stored.View) {
-		sources := c.sources(v)
 		if c.start != nil {
-			c.begin(v, sources)
+			c.begin(v)
 		}
-		if c.at.Origin != v.ID || c.at.Serial > v.Serial { // the mark is not of this history
-			c.at, page.Gaps, page.PatternGap = Mark{v.ID, v.Serial}, c.topics, len(c.patterns) > 0
-		} else {
-			page.Gaps = c.newGaps(sources)
-			// A pattern may have matched a topic that has been forgotten.
-			if page.PatternGap = len(c.patterns) > 0 && v.Forgotten > max(c.at.Serial, c.forgotten); page.PatternGap {
-				c.forgotten = v.Forgotten
-			}
+		switch {
+		case c.at.Origin != v.ID || c.at.Serial > v.Serial: // the mark is not of this history
+			c.at, c.queue, c.horizon, c.reported, c.forgotten = Mark{v.ID, v.Serial}, nil, v.Serial, nil, 0
+			page.Gaps, page.PatternGap = c.topics, len(c.patterns) > 0
+		case len(c.queue) == 0:
+			c.search(v, &page)
 		}
-		if page.Publications, page.Live = c.merge(v, sources, maxBytes); page.Live {
-			c.at.Serial, err = v.Serial, join()
+		if c.merge(v, &page, maxBytes); len(c.queue) > 0 {
+			return
+		}
+		if c.at.Serial = c.horizon; c.horizon == v.Serial {
+			page.Live, err = true, join()
 		}
 	})
 	page.At = c.at
@@ -113,30 +119,28 @@ func (c *Cursor) Next(maxBytes int, join func() error) (page CursorPage, err err
 	return page, err
 }
 
-// source is one topic of a cursor.
-type source struct {
-	stored.Topic
-	name string
-}
-
-func (c *Cursor) sources(v stored.View) []source {
-	sources := make([]source, 0, len(c.topics))
-	for _, name := range c.topics {
-		sources = append(sources, source{v.Topic(name), name})
-	}
-	if len(c.patterns) == 0 || c.start != nil && *c.start == (Start{}) {
-		return sources
-	}
-	for name := range v.Names() {
-		_, named := slices.BinarySearch(c.topics, name)
-		if !named && slices.ContainsFunc(c.patterns, func(p *glob.Pattern) bool { return p.Match(name) }) && c.history.topics.Match(name) {
-			sources = append(sources, source{v.Topic(name), name})
+// sources yields the cursor's named topics, and those of its patterns that have been written after serial.
+func (c *Cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.Topic] {
+	return func(yield func(string, stored.Topic) bool) {
+		for _, name := range c.topics {
+			if !yield(name, v.Topic(name)) {
+				return
+			}
+		}
+		if len(c.patterns) == 0 {
+			return
+		}
+		for name := range v.WrittenAfter(serial) {
+			_, named := slices.BinarySearch(c.topics, name)
+			matches := slices.ContainsFunc(c.patterns, func(p *glob.Pattern) bool { return p.Match(name) })
+			if !named && matches && c.history.topics.Match(name) && !yield(name, v.Topic(name)) {
+				return
+			}
 		}
 	}
-	return sources
 }
 
-func (c *Cursor) begin(v stored.View, sources []source) {
+func (c *Cursor) begin(v stored.View) {
 	start := *c.start
 	if c.start = nil; start.After != nil {
 		c.at = *start.After
@@ -146,61 +150,87 @@ func (c *Cursor) begin(v stored.View, sources []source) {
 	if start.Last == 0 {
 		return
 	}
+	var topics []stored.Topic
+	for _, t := range c.sources(v, 0) {
+		topics = append(topics, t)
+	}
 	c.at.Serial = uint64(sort.Search(int(v.Serial), func(serial int) bool {
 		count := 0
-		for _, s := range sources {
-			count += len(s.After(uint64(serial)))
-		}
-		return count <= start.Last
-	}))
-	c.newGaps(sources) // what was gone before the subscriber came is no gap
-}
-
-// newGaps returns the topics that have lost publications after the cursor since the last call.
-func (c *Cursor) newGaps(sources []source) (gaps []string) {
-	for _, s := range sources {
-		if s.Dropped > max(c.at.Serial, c.reported[s.name]) {
-			if c.reported == nil {
-				c.reported = map[string]uint64{}
+		for _, t := range topics {
+			if count += len(t.After(uint64(serial))); count > start.Last {
+				return false
 			}
-			c.reported[s.name], gaps = s.Dropped, append(gaps, s.name)
 		}
-	}
-	return gaps
+		return true
+	}))
+	c.search(v, new(CursorPage)) // what was gone before the subscriber came is no gap
 }
 
-// merge moves the cursor over the next publications, and reports whether they were the last.
-func (c *Cursor) merge(v stored.View, sources []source, maxBytes int) (publications []hub.Publication, last bool) {
-	pending := sourceHeap(sources[:0])
-	for _, s := range sources {
-		if s.Entries = s.After(c.at.Serial); len(s.Entries) > 0 {
-			pending = append(pending, s)
+// search fills the empty queue with all that v has after the cursor, and adds the new gaps to page.
+func (c *Cursor) search(v stored.View, page *CursorPage) {
+	for name, t := range c.sources(v, c.at.Serial) {
+		if entries := c.unread(name, t, page); len(entries) > 0 {
+			c.queue = append(c.queue, queuedTopic{name, entries[0].Serial})
 		}
 	}
-	for heap.Init(&pending); len(pending) > 0 && maxBytes > 0; {
-		s := &pending[0]
-		e := s.Entries[0]
-		publications = append(publications, publication(v.ID, s.name, s.Epoch, e))
-		c.at.Serial = e.Serial
-		maxBytes -= len(s.name) + len(e.Data) + envelopeBytes
-		if s.Entries = s.Entries[1:]; len(s.Entries) > 0 {
-			heap.Fix(&pending, 0)
-		} else {
-			heap.Pop(&pending)
-		}
+	heap.Init(&c.queue)
+	c.horizon = v.Serial
+	// A pattern may have matched a topic that has been forgotten.
+	if page.PatternGap = len(c.patterns) > 0 && v.Forgotten > max(c.at.Serial, c.forgotten); page.PatternGap {
+		c.forgotten = v.Forgotten
 	}
-	return publications, len(pending) == 0
 }
 
-// sourceHeap has the source with the oldest entry first.
-type sourceHeap []source
+// unread returns a topic's entries after the cursor. If it has lost some that no page has reported, page gets the gap.
+func (c *Cursor) unread(name string, t stored.Topic, page *CursorPage) []stored.Entry {
+	if t.Dropped > max(c.at.Serial, c.reported[name]) {
+		if c.reported == nil {
+			c.reported = map[string]uint64{}
+		}
+		c.reported[name], page.Gaps = t.Dropped, append(page.Gaps, name)
+	}
+	return t.After(c.at.Serial)
+}
 
-func (h sourceHeap) Len() int           { return len(h) }
-func (h sourceHeap) Less(i, j int) bool { return h[i].Entries[0].Serial < h[j].Entries[0].Serial }
-func (h sourceHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
-func (h *sourceHeap) Push(item any)     { *h = append(*h, item.(source)) }
+// merge moves about maxBytes of publications from the queue to page.
+func (c *Cursor) merge(v stored.View, page *CursorPage, maxBytes int) {
+	for len(c.queue) > 0 && maxBytes > 0 {
+		name := c.queue[0].name
+		t := v.Topic(name)
+		entries := c.unread(name, t, page)
+		// The topic goes on for as long as it stays first. It may have dropped the entry that it was queued for.
+		for len(c.queue) > 0 && c.queue[0].name == name && maxBytes > 0 {
+			if len(entries) > 0 && entries[0].Serial == c.queue[0].next {
+				e := entries[0]
+				page.Publications = append(page.Publications, publication(v.ID, name, t.Epoch, e))
+				c.at.Serial, entries = e.Serial, entries[1:]
+				maxBytes -= len(name) + len(e.Data) + envelopeBytes
+			}
+			if len(entries) > 0 && entries[0].Serial <= c.horizon {
+				c.queue[0].next = entries[0].Serial
+				heap.Fix(&c.queue, 0)
+			} else {
+				heap.Pop(&c.queue)
+			}
+		}
+	}
+}
 
-func (h *sourceHeap) Pop() any {
-	*h = (*h)[:len(*h)-1]
+// queuedTopic is a topic, and the serial of its next publication.
+type queuedTopic struct {
+	name string
+	next uint64
+}
+
+// topicQueue is a heap with the lowest serial first.
+type topicQueue []queuedTopic
+
+func (q topicQueue) Len() int           { return len(q) }
+func (q topicQueue) Less(i, j int) bool { return q[i].next < q[j].next }
+func (q topicQueue) Swap(i, j int)      { q[i], q[j] = q[j], q[i] }
+func (q *topicQueue) Push(item any)     { *q = append(*q, item.(queuedTopic)) }
+
+func (q *topicQueue) Pop() any {
+	*q = (*q)[:len(*q)-1]
 	return nil
 }

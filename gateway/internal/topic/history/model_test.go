@@ -38,6 +38,13 @@ type visitor struct {
 	forgotten int // what model.forgotten said of the topic at that time
 }
 
+// reader is a subscriber that catches up page by page, while the history changes.
+type reader struct {
+	cursor *Cursor
+	had    int      // how many publications of all topics it is past
+	gaps   []string // the topics of its gaps, and "" for its pattern's
+}
+
 // model checks a real history on a real store against a list of all that was ever published.
 type model struct {
 	dir       string
@@ -48,6 +55,7 @@ type model struct {
 
 	all      []published
 	visitors []visitor
+	reader   *reader
 	offsets  map[Position]map[string]string // by position and topic, the text that was stored there
 }
 
@@ -168,6 +176,40 @@ func (m *model) clear(t *rapid.T) {
 	}
 }
 
+// readPage has the reader take a step. It may pass a publication only if it gets it, or has been told of a gap.
+func (m *model) readPage(t *rapid.T) {
+	if m.reader == nil {
+		if len(m.visitors) == 0 {
+			t.Skip()
+		}
+		v := rapid.SampledFrom(m.visitors).Draw(t, "visitor")
+		m.reader = &reader{cursor: m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "[a-d]", Pattern: true}}, Start{After: &v.mark}), had: v.had}
+	}
+	r := m.reader
+	page, _ := r.cursor.Next(200, func() error { return nil })
+	if r.gaps = append(r.gaps, page.Gaps...); page.PatternGap {
+		r.gaps = append(r.gaps, "")
+	}
+	var want []string
+	for _, p := range m.all[r.had:page.At.Serial] {
+		switch {
+		case p.topic == "e":
+		case slices.Contains(m.held(p.topic), p.text):
+			want = append(want, p.text)
+		case !slices.Contains(r.gaps, p.topic) && (p.topic == "a" || !slices.Contains(r.gaps, "")):
+			t.Fatalf("the reader passed %.4q of %s, with the gaps %q", p.text, p.topic, r.gaps)
+		}
+	}
+	if got := texts(page.Publications); !slices.Equal(got, want) {
+		t.Fatalf("the reader got %.4q, want %.4q", got, want)
+	}
+	if r.had = int(page.At.Serial); page.Live {
+		if m.reader = nil; r.had != len(m.all) {
+			t.Fatalf("the reader went live after %d of %d publications", r.had, len(m.all))
+		}
+	}
+}
+
 func (m *model) check(t *rapid.T) {
 	if usage := m.history.usage(); usage.Bytes > m.retention.MaxBytes {
 		t.Fatalf("the history takes %d bytes", usage.Bytes)
@@ -238,11 +280,13 @@ func TestRecoveredMeansThatNothingIsMissing(t *testing.T) {
 		restarts := 0
 		t.Repeat(map[string]func(*rapid.T){
 			"": m.check, "publish": m.publish, "publish more": m.publish, "visit": m.visit, "clear": m.clear,
-			"wait": func(t *rapid.T) { m.clock.Add(int64(time.Second) * rapid.Int64Range(1, 10).Draw(t, "seconds")) },
+			"read a page": m.readPage,
+			"wait":        func(t *rapid.T) { m.clock.Add(int64(time.Second) * rapid.Int64Range(1, 10).Draw(t, "seconds")) },
 			"restart": func(t *rapid.T) {
 				if restarts++; restarts == 3 { // once a run, since it takes the time of a hundred other steps
 					m.store.Close()
 					m.open(t)
+					m.reader = nil
 				}
 			},
 		})
