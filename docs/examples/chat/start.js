@@ -1,6 +1,6 @@
 // Starts a gateway and the back end together, for trying the chat on one machine.
 
-import { spawn, spawnSync } from "node:child_process";
+import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { createInterface } from "node:readline";
 import { createBackEnd } from "./server.js";
@@ -12,11 +12,12 @@ const {
   SIGNALBOX_JWT_SECRET = randomBytes(32).toString("hex"),
 } = process.env;
 
-// In a clone of the repository the gateway need not be installed.
+// In a clone of the repository the gateway need not be installed. It is built first, since "go run" passes on no signal.
 const installed = !spawnSync("signalbox", ["--version"]).error;
-const [program, ...start] = installed ? ["signalbox"] : ["go", "run", "../../../cmd/signalbox"];
+const program = installed ? "signalbox" : "./signalbox";
+if (!installed) execFileSync("go", ["build", "-o", program, "../../../cmd/signalbox"], { stdio: "inherit" });
 const flags = ["--protocols", "centrifuge", "--enable-jwt-auth", "--history", "chat.*", "--presence", "chat.*"];
-const gateway = spawn(program, [...start, "serve", ...flags], {
+const gateway = spawn(program, ["serve", ...flags], {
   env: { ...process.env, SIGNALBOX_LISTEN, SIGNALBOX_ADMIN, SIGNALBOX_JWT_SECRET },
   stdio: ["ignore", "pipe", "inherit"],
 });
