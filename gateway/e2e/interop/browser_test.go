@@ -53,16 +53,22 @@ func startSecure(t *testing.T, options ...gatewaytest.Option) stage {
 	return s
 }
 
-// play runs the function that scenarios/FILE.js exports under name.
-func play(t *testing.T, file, name string, s stage) {
+// needBrowser returns the path of Chromium, if all that drives it is installed.
+func needBrowser(t *testing.T) string {
 	t.Helper()
 	if _, err := exec.LookPath("node"); err != nil {
 		gatewaytest.Missing(t, "node", "apt-get install nodejs npm")
 	}
-	s.Chromium = gatewaytest.Tool(t, "chromium")
 	if _, err := os.Stat("node_modules/playwright-core"); err != nil {
 		gatewaytest.Missing(t, "playwright-core", "npm ci --prefix gateway/e2e/interop")
 	}
+	return gatewaytest.Tool(t, "chromium")
+}
+
+// play runs the function that scenarios/FILE.js exports under name.
+func play(t *testing.T, file, name string, s stage) {
+	t.Helper()
+	s.Chromium = needBrowser(t)
 	// Go's test cache knows only of the files that this process opens.
 	if _, err := os.ReadDir("scenarios"); err != nil {
 		t.Fatal(err)

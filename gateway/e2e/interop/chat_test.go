@@ -32,6 +32,7 @@ func TestTheChatExampleMissesNothing(t *testing.T) {
 
 func TestTheChatGuide(t *testing.T) {
 	needChatPackages(t)
+	needBrowser(t) // if only the subtest were skipped, this test would wait for its messages for ever
 	g := manual.Follow(t, "docs/guides/chat.md")
 	g.Skip("npm install centrifuge")
 	if err := os.Symlink(filepath.Join(manual.Root(), "docs/examples/chat/node_modules"), filepath.Join(g.Dir, "node_modules")); err != nil {

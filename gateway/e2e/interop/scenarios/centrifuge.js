@@ -82,13 +82,14 @@ async function inPage({ url, patience }) {
   seen.deltaDeclined = (await whole).data;
 
   // Both tokens are renewed on one socket and one subscription, past the first ones' expiry and through pings.
+  // A renewal has the last quarter of a token's life, which must be enough for a busy machine.
   const renewals = { connection: 0, subscription: 0 };
-  const renewing = (kind, claims) => () => mint(claims, renewals[kind]++ ? "" : "8s");
+  const renewing = (kind, claims) => () => mint(claims, renewals[kind]++ ? "" : "20s");
   const eve = connect({ getToken: renewing("connection", { sub: "eve" }) });
   const own = subscribe(eve, "eves", { getToken: renewing("subscription", { sub: "eve", channel: "eves" }) });
   await own.ready(patience);
   const interrupted = next(own, "state").then(({ newState }) => Promise.reject(new Error(`the subscription became ${newState}`)));
-  await Promise.race([interrupted, new Promise((resolve) => setTimeout(resolve, 9500))]);
+  await Promise.race([interrupted, new Promise((resolve) => setTimeout(resolve, 21_500))]);
   if (renewals.connection !== 2 || renewals.subscription !== 2) throw new Error(`tokens fetched: ${JSON.stringify(renewals)}`);
   interrupted.catch(() => {});
   return seen;

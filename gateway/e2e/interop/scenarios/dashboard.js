@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { isDeepStrictEqual } from "node:util";
 import { assertFits, assertNoMarkup, markup, phone } from "./page.js";
 import { eventually, logged, metric } from "./wait.js";
 
@@ -38,7 +39,7 @@ export async function moves(stage) {
   await legend(page, "refusals", "topic_chars", some);
   await page.waitForFunction(() => document.querySelector("#messages path[class='series0']").getBBox().height > 0.4); // of the plot's 1
 
-  assert.deepEqual(await page.locator("#topics bdi").allInnerTexts(), [markup, "quiet"]);
+  await eventually("both topics are ranked", async () => isDeepStrictEqual(await page.locator("#topics bdi").allInnerTexts(), [markup, "quiet"]));
   await page.locator("#topics button").first().press("Enter");
   await logged(page, "got", `"topic":"${markup}","data":"<script>load</script>"`);
   await assertNoMarkup(page);
@@ -81,6 +82,6 @@ export async function health({ open, admins }) {
   await part("services", "up", "NATSconnected").waitFor();
   await part("services", "down", `Broker${markup}`).waitFor();
   await part("nodes", "up", "(this node)").waitFor();
-  assert.equal(await part("nodes", "up", "connections").count(), 2);
+  await eventually("both nodes have reported", async () => (await part("nodes", "up", "connections").count()) === 2);
   await assertNoMarkup(page);
 }

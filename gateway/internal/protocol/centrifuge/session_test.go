@@ -240,7 +240,7 @@ func TestAnIdleClientCostsAboutWhatASignallingOneDoes(t *testing.T) {
 		return int64(stats.HeapAlloc)
 	}
 	cost := func(path, message string, replies int) int64 {
-		before := heap()
+		subscriptions, before := g.Metric("signalbox_subscriptions"), heap()
 		for range clients {
 			w := g.Wire(path)
 			w.Send(gt.Frame(0x81, message))
@@ -248,6 +248,7 @@ func TestAnIdleClientCostsAboutWhatASignallingOneDoes(t *testing.T) {
 				w.Next()
 			}
 		}
+		g.AwaitMetric("signalbox_subscriptions", subscriptions+clients)
 		return (heap() - before) / clients
 	}
 	signalling := cost("/signal", `{"type":"subscribe","topics":["a"]}`, 0)

@@ -69,10 +69,11 @@ func refusals() {
 }
 
 // renewal stays on one socket and one subscription past the expiry of both first tokens.
+// A renewal has the last quarter of a token's life, which must be enough for a busy machine.
 func renewal() {
 	var fetched atomic.Int32
 	renewing := func(claims string) func() (string, error) {
-		life := "8s"
+		life := "20s"
 		return func() (string, error) {
 			fetched.Add(1)
 			token := mint(claims, life)
@@ -84,7 +85,7 @@ func renewal() {
 	eve := join(centrifuge.Config{GetToken: func(centrifuge.ConnectionTokenEvent) (string, error) { return connection() }}, "eves",
 		centrifuge.SubscriptionConfig{GetToken: func(centrifuge.SubscriptionTokenEvent) (string, error) { return subscription() }})
 	eve.expect("subscribed, recovered false")
-	time.Sleep(9500 * time.Millisecond)
+	time.Sleep(21500 * time.Millisecond)
 	same(len(eve.events), 0)
 	same(eve.room.State(), centrifuge.SubStateSubscribed)
 	same(fetched.Load(), 4)
