@@ -37,7 +37,9 @@ type session struct {
 	skimmer *wire.Skimmer // while a request that is too large is passing
 
 	pipelined, pipelinedBytes int
-	held, finishing           bool
+	held                      bool
+	finishing                 bool // the gateway is draining
+	inputEnded                bool
 }
 
 // Socket accepts a connection.
@@ -84,7 +86,7 @@ func (s *session) decode(data []byte) (r wire.Request, err error) {
 
 // applyBackpressure holds or resumes input by the number of unanswered requests, and ends a draining session that has none.
 func (s *session) applyBackpressure() {
-	full := s.finishing || s.pipelined >= maxPipelined || s.pipelinedBytes >= maxPipelinedBytes
+	full := s.finishing || s.inputEnded && s.pipelined > 0 || s.pipelined >= maxPipelined || s.pipelinedBytes >= maxPipelinedBytes
 	switch {
 	case s.finishing && s.pipelined == 0:
 		s.conn.Close(loop.GoingAway)
@@ -94,6 +96,12 @@ func (s *session) applyBackpressure() {
 		s.conn.Resume()
 	}
 	s.held = full
+}
+
+// InputEnded implements [loop.Pipeliner].
+func (s *session) InputEnded() {
+	s.inputEnded = true
+	s.applyBackpressure()
 }
 
 // Finish implements [loop.Finisher].
@@ -116,6 +124,9 @@ func (s *session) Closed() {
 	s.direct.close()
 	for _, p := range s.local {
 		p.close()
+	}
+	for _, u := range s.upstreams {
+		u.finish()
 	}
 }
 

@@ -16,6 +16,8 @@ import (
 const (
 	// writeTimeout ends an upstream whose server has stopped reading.
 	writeTimeout = 30 * time.Second
+	// finishTimeout is how long an upstream may outlive its client, to pass on the last requests.
+	finishTimeout = 5 * time.Second
 	// readWindow is how much of a server's output may be on its way to the client before the upstream stops reading.
 	readWindow = 64 << 10
 	// minReadLimit lets another server take larger messages than this gateway does.
@@ -45,6 +47,7 @@ type upstream struct {
 	cancel  context.CancelFunc
 	wake    chan struct{} // for the writer
 	resume  chan struct{} // for the reader
+	orphan  chan struct{} // closed when the client has gone
 
 	// Owned by the loop.
 	awaited []awaited // the first is never a refusal
@@ -69,8 +72,11 @@ func (s *session) openUpstream(url string) error {
 	if err := h.Server.Borrow(); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(s.ctx)
-	u := &upstream{session: s, url: url, cancel: cancel, wake: make(chan struct{}, 1), resume: make(chan struct{}, 1)}
+	ctx, cancel := context.WithCancel(h.ctx)
+	u := &upstream{
+		session: s, url: url, cancel: cancel,
+		wake: make(chan struct{}, 1), resume: make(chan struct{}, 1), orphan: make(chan struct{}),
+	}
 	if s.upstreams == nil {
 		s.upstreams = map[string]*upstream{}
 	}
@@ -96,6 +102,17 @@ func (u *upstream) drop(cause error) {
 		delete(u.session.upstreams, u.url)
 		u.session.disconnected(u.url, cause)
 	}
+}
+
+// finish ends the upstream of a client that has gone. Unanswered requests may not have reached the server yet, so they
+// get time for that.
+func (u *upstream) finish() {
+	if len(u.awaited) == 0 {
+		u.cancel()
+		return
+	}
+	close(u.orphan)
+	time.AfterFunc(finishTimeout, u.cancel)
 }
 
 // release gives back what the upstream was counted for.
@@ -155,27 +172,37 @@ func (u *upstream) run(ctx context.Context, route route) error {
 
 func (u *upstream) write(ctx context.Context, server *websocket.Conn) error {
 	for {
-		u.mu.Lock()
-		requests := u.unsent
-		u.unsent = nil
-		u.mu.Unlock()
-		for _, message := range requests {
-			writeCtx, cancel := context.WithTimeout(ctx, writeTimeout)
-			err := server.Write(writeCtx, websocket.MessageText, message)
-			cancel()
-			if err != nil {
-				return err
-			}
-			u.mu.Lock()
-			u.charge(-len(message) - requestWeight)
-			u.mu.Unlock()
+		if err := u.writeUnsent(ctx, server); err != nil {
+			return err
 		}
 		select {
 		case <-u.wake:
+		case <-u.orphan:
+			// Without the closing handshake, a reset could make the server lose the last requests.
+			return errors.Join(u.writeUnsent(ctx, server), server.Close(websocket.StatusNormalClosure, ""))
 		case <-ctx.Done():
 			return ctx.Err()
 		}
 	}
+}
+
+func (u *upstream) writeUnsent(ctx context.Context, server *websocket.Conn) error {
+	u.mu.Lock()
+	requests := u.unsent
+	u.unsent = nil
+	u.mu.Unlock()
+	for _, message := range requests {
+		writeCtx, cancel := context.WithTimeout(ctx, writeTimeout)
+		err := server.Write(writeCtx, websocket.MessageText, message)
+		cancel()
+		if err != nil {
+			return err
+		}
+		u.mu.Lock()
+		u.charge(-len(message) - requestWeight)
+		u.mu.Unlock()
+	}
+	return nil
 }
 
 func (u *upstream) read(ctx context.Context, server *websocket.Conn) error {
@@ -200,6 +227,7 @@ func (u *upstream) read(ctx context.Context, server *websocket.Conn) error {
 			select {
 			case <-u.resume:
 				window = 0
+			case <-u.orphan:
 			case <-ctx.Done():
 				return ctx.Err()
 			}

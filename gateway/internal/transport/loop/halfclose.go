@@ -10,7 +10,7 @@ import (
 
 // What has arrived whole is handled, however the client leaves. After its FIN,
 // close_notify or reset, a connection stays open until it has no input left
-// that is held, pipelined or still encrypted, and owes no HTTP response.
+// that is held, pipelined or still encrypted, and owes no answer.
 
 // endInput stops reading. cause is nil if the client closed its side in order.
 func (c *Conn) endInput(cause error) {
@@ -39,11 +39,21 @@ func (c *Conn) closeIfInputDone() {
 	case c.held || c.is(inputScheduled):
 	case c.tls != nil && !c.tls.established:
 	case c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil:
+	case c.holdForAnswers():
 	case c.dirty || c.backlog != nil || c.tls != nil:
 		c.closeAfterOutput(closedByPeer)
 	default:
 		c.Abort(closedByPeer)
 	}
+}
+
+// holdForAnswers tells a Pipeliner that no more messages will come, and reports
+// whether it holds the connection to finish those that it has.
+func (c *Conn) holdForAnswers() bool {
+	if session, ok := c.session.(Pipeliner); ok {
+		session.InputEnded()
+	}
+	return c.held
 }
 
 // failOutput discards c's output from now on, because the socket is broken. The

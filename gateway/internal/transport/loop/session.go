@@ -23,6 +23,13 @@ type Drainer interface{ Drained() }
 // Finish is called in place of Close(GoingAway), which the session must call later.
 type Finisher interface{ Finish() }
 
+// Pipeliner is a Session that takes further messages before it has answered earlier ones.
+type Pipeliner interface {
+	// InputEnded says that the client has sent its last message. The connection
+	// then closes, unless the session holds it. Each Resume leads to another call.
+	InputEnded()
+}
+
 // Translator is a Session whose protocol has close codes of its own.
 type Translator interface{ Translate(Reason) Reason }
 

@@ -65,6 +65,10 @@ func (c *Conn) readFrame(data []byte) (rest []byte) {
 
 	switch {
 	case h.OpCode.IsControl():
+		if h.OpCode == ws.OpClose && c.holdForAnswers() {
+			ws.Cipher(payload, h.Mask, 0) // the frame is read again after Resume
+			return data
+		}
 		if !fragmented {
 			c.progressed()
 		}
