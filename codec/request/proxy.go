@@ -59,6 +59,7 @@ func ParseProxy(data []byte) (p Proxy, err error) {
 
 // parseProxyLine reads version 1. It does not hold the addresses to the family that
 // the line names: nginx mixes them when a client and its listener differ in family.
+// That listener can also be a Unix socket.
 func parseProxyLine(line string) (netip.Addr, error) {
 	text, ended := strings.CutSuffix(line, "\r\n")
 	fields := strings.Split(text, " ")
@@ -72,6 +73,9 @@ func parseProxyLine(line string) (netip.Addr, error) {
 	}
 	source, sourceErr := netip.ParseAddr(fields[2])
 	_, destinationErr := netip.ParseAddr(fields[3])
+	if strings.HasPrefix(fields[3], "unix:") {
+		destinationErr = nil
+	}
 	_, sourcePortErr := strconv.ParseUint(fields[4], 10, 16)
 	_, destinationPortErr := strconv.ParseUint(fields[5], 10, 16)
 	if err := cmp.Or(sourceErr, destinationErr, sourcePortErr, destinationPortErr); err != nil {

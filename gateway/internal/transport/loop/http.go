@@ -128,6 +128,9 @@ func (c *Conn) Finish(reuse bool) {
 	if c.phase != phaseAnswer && c.phase != phaseBody {
 		return
 	}
+	if c.is(viaProxy) { // between requests, the connection is the proxy's own
+		c.loop.server.admission.releaseAddress(c)
+	}
 	if !reuse || c.phase == phaseBody || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
 		c.closeAfterOutput(closedAnswered)
 		return
