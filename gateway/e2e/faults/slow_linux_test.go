@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -21,9 +22,10 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-// With these a client that takes nothing for two seconds is stalled.
-func shortTimeouts(c *gateway.Config) {
-	c.PingInterval, c.PongTimeout, c.Fsync = 500*time.Millisecond, 1500*time.Millisecond, "interval"
+// spawnImpatient runs a gateway for which a client that takes nothing for two seconds is stalled.
+func spawnImpatient(t *testing.T, flags ...string) *gt.Process {
+	t.Helper()
+	return spawn(t, append(flags, "--websocket-ping-interval=500ms", "--websocket-pong-timeout=1500ms")...)
 }
 
 // throttled reads about 100 kB a second until a time, and then freely.
@@ -78,7 +80,7 @@ func nextMessage(t *testing.T, w *gt.Wire) string {
 
 func TestASlowReaderWhosePingIsQueuedBehindDataStaysIn(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, shortTimeouts)
+	g := spawnImpatient(t)
 	value := `"` + strings.Repeat("x", 2_000_000) + `"`
 	g.Do("PUT", "/icepeak/large", value)
 	w := slowLink(t, g.Target).Open("/icepeak/large")
@@ -94,7 +96,7 @@ func TestASlowReaderWhosePingIsQueuedBehindDataStaysIn(t *testing.T) {
 
 func TestASlowSenderWhosePongIsBehindItsMessageStaysIn(t *testing.T) {
 	t.Parallel()
-	w := gt.Start(t, shortTimeouts).Wire("/peers")
+	w := spawnImpatient(t).Wire("/peers")
 	message := `{"type":1,"topic":"","data":"` + strings.Repeat("x", 60_000) + `"}`
 	for rest := gt.Frame(text, message); rest != ""; rest = rest[min(len(rest), 1000):] {
 		w.Send(rest[:min(len(rest), 1000)])
@@ -107,7 +109,7 @@ func TestASlowSenderWhosePongIsBehindItsMessageStaysIn(t *testing.T) {
 
 func TestASteadySlowDownloadIsNotCut(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, shortTimeouts)
+	g := spawnImpatient(t)
 	value := `"` + strings.Repeat("x", 7_000_000) + `"`
 	g.Do("PUT", "/icepeak/large", value)
 	w := slowLink(t, g.Target)
@@ -118,9 +120,61 @@ func TestASteadySlowDownloadIsNotCut(t *testing.T) {
 	}
 }
 
+// A Unix socket takes more after each 36 kB or so that is read, but is writable only after 150 kB.
+func TestASteadySlowDownloadThroughAUnixSocketIsNotCut(t *testing.T) {
+	t.Parallel()
+	path := filepath.Join(t.TempDir(), "s")
+	g := spawnImpatient(t, "--listen=unix:"+path)
+	value := `"` + strings.Repeat("x", 2_000_000) + `"`
+	g.Do("PUT", "/icepeak/large", value)
+	conn, err := net.Dial("unix", path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	w := gt.NewWire(t, conn)
+	w.Send("GET /icepeak/large HTTP/1.1\r\nHost: localhost\r\n\r\n")
+	_, body := w.ExpectStatus(http.StatusOK)
+	if n, err := readInGulps(body, 4, 40_000, 700*time.Millisecond); err != nil {
+		t.Fatalf("after %d bytes: %v", n, err)
+	}
+	if _, err := io.Copy(io.Discard, body); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// readInGulps pauses before each of its reads.
+func readInGulps(r io.Reader, count, size int, pause time.Duration) (total int, err error) {
+	for ; count > 0 && err == nil; count-- {
+		time.Sleep(pause)
+		var n int
+		n, err = io.ReadFull(r, make([]byte, size))
+		total += n
+	}
+	return total, err
+}
+
+func TestASlowStreamHasAsLongAsASlowWebSocket(t *testing.T) {
+	t.Parallel()
+	const count, size = 20, 50_000
+	p := spawn(t, "--websocket-ping-interval=4s", "--websocket-pong-timeout=100ms")
+	w := p.Narrow()
+	w.Send(get("/events?topic=t"))
+	_, body := w.ExpectStatus(http.StatusOK)
+	for range count {
+		p.Admin("POST", "/api/publish", `{"topic":"t","data":"`+strings.Repeat("x", size)+`"}`)
+	}
+	read, err := readInGulps(body, 4, size, 1500*time.Millisecond)
+	if err == nil {
+		_, err = io.CopyN(io.Discard, body, int64(count*size-read))
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestAnEvictedReaderThatIsStillReadingGetsTheReason(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, func(c *gateway.Config) { c.Protocols, c.Limits.PendingBytes = []string{"signal"}, 128<<10 })
+	g := spawn(t, "--protocols=signal", "--max-pending-bytes=128KiB")
 	slow, publisher := slowLink(t, g.Target).Subscribe("t"), g.Wire("/signal")
 	for n := 0; g.Metric(closes("pending_bytes")) == 0; n++ {
 		publisher.Send(strings.Repeat(numbered("t", n, 20_000), 5) + gt.Frame(text, `{"type":"ping"}`))
@@ -154,7 +208,7 @@ func vanish(t *testing.T, w *gt.Wire) {
 
 func TestAStreamWhoseNetworkVanishesGoesAsAWebSocketDoes(t *testing.T) {
 	t.Parallel()
-	g := gt.Start(t, shortTimeouts)
+	g := spawnImpatient(t)
 	alive, lost, socket := g.Stream("/events?topic=t"), connect(t, g.Target), connect(t, g.Target).Subscribe("t")
 	lost.Send(get("/events?topic=t"))
 	lost.ExpectStatus(http.StatusOK)

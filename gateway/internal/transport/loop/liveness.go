@@ -64,9 +64,18 @@ func (c *Conn) checkHeartbeat() {
 	s, queue := c.loop.server, socket.Sending(c.fd)
 	sincePing := c.loop.now - (c.deadline - s.PongTimeout)
 	if !queue.Unsent && !queue.Unacknowledged || queue.Idle < sincePing {
-		c.marks &^= pinged
-		c.deadline += s.PingInterval - s.PongTimeout
+		c.pingAnswered()
+	} else {
+		c.waitForSlowReader()
 	}
+}
+
+// pingAnswered sets the time of the next ping. The deadline may have been moved
+// for a slow reader, which must not make the silence that follows longer.
+func (c *Conn) pingAnswered() {
+	s := c.loop.server
+	c.marks &^= pinged
+	c.deadline = min(c.deadline-s.PongTimeout, c.loop.now) + s.PingInterval
 }
 
 // waitForSlowReader gives a client that is behind until stallTimeout after it
@@ -98,6 +107,8 @@ func (c *Conn) backlogStalled() bool {
 	if l.now-b.moved > timeout {
 		if queue := socket.Sending(c.fd); queue.Unsent || queue.Unacknowledged {
 			b.moved = max(b.moved, l.now-queue.Idle)
+		} else { // no figures, as for a Unix socket, so see whether it takes more
+			_ = c.writeBacklog() // a broken socket takes nothing
 		}
 	}
 	return l.now-b.moved > timeout

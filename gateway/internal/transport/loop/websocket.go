@@ -165,9 +165,7 @@ func (c *Conn) control(opcode ws.OpCode, payload []byte) {
 			c.Close(byClient(code))
 		}
 	case opcode == ws.OpPong && c.is(pinged): // the server asked for it, so it does not count against the rate
-		s := c.loop.server
-		c.marks &^= pinged
-		c.deadline += s.PingInterval - s.PongTimeout
+		c.pingAnswered()
 	case c.allowFrame() && opcode == ws.OpPing:
 		c.enqueue(c.loop.Frame(ws.OpPong, payload, false))
 	}
