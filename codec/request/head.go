@@ -96,9 +96,18 @@ func (h *Head) Parse(raw []byte) error {
 func (h *Head) HasBody() bool { return h.Length > 0 || h.Chunked }
 
 // FromEventSource reports whether the request is one that an EventSource makes.
-// Such a client never reconnects after a status other than 200.
+// Such a client accepts nothing but events, and never reconnects after a status
+// other than 200.
 func (h *Head) FromEventSource() bool {
-	return h.EventStream && !h.Upgrade && string(h.Method) == "GET"
+	if !h.EventStream || h.Upgrade || string(h.Method) != "GET" {
+		return false
+	}
+	for mediaRange := range h.Elements("accept") {
+		if !acceptsEvents(mediaRange) {
+			return false
+		}
+	}
+	return true
 }
 
 func cutLine(data []byte) (line, rest []byte) {

@@ -159,6 +159,7 @@ func TestAFullNodeTellsAPageWhyAndKeepsAnEventSourceTrying(t *testing.T) {
 		says                string
 	}{
 		{"GET", "Accept", "*/*", 503, `{"result":"error"`},
+		{"GET", "Accept", "application/json, text/event-stream", 503, `{"result":"error"`},
 		{"POST", "Accept", "text/event-stream", 503, `{"result":"error"`},
 		{"GET", "Accept", "text/event-stream", 200, "retry: 3000\nevent: error\ndata: the server has its 1 connections"},
 		{"OPTIONS", "Access-Control-Request-Method", "POST", 204, ""},
