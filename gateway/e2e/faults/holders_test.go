@@ -6,13 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestTheLargestHolderOfInputIsRefusedAndNotTheLatest(t *testing.T) {
-	const budget = 4 * gt.MiB
-	g := gt.Start(t, func(c *gateway.Config) { c.Loops, c.Limits.TotalPendingBytes = 4, budget })
+	g := spawn(t, "--max-total-pending-bytes=4MiB")
 	held := 0
 	upload := func(size int) *gt.Wire { // all but its last byte
 		w := connect(t, g.Target)

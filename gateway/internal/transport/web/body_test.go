@@ -8,12 +8,11 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 
-	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
 func TestNoBodyIsKeptThatWillNotBeUsed(t *testing.T) {
-	g := gt.Start(t, tokens, func(c *gateway.Config) { c.HeadTimeout = gt.Patience })
+	g := serve(t, append(withTokens, "--head-timeout=1m")...)
 	token, err := jwt.NewWithClaims(jwt.SigningMethodHS256, jwt.MapClaims{
 		"icepeak": map[string]any{"version": 1, "whitelist": []map[string][]string{{"prefix": {"mine"}, "modes": {"read", "write"}}}},
 	}).SignedString([]byte("unverified"))
@@ -35,7 +34,7 @@ func TestNoBodyIsKeptThatWillNotBeUsed(t *testing.T) {
 			{fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n", size), "\r\n0\r\n\r\n"},
 		} {
 			before := g.Metric("signalbox_received_bytes_total")
-			w := connect(t, g.Target)
+			w := connect(t, g)
 			w.Send(c.request + " HTTP/1.1\r\nHost: localhost\r\n" + framing[0] + part)
 			gt.Eventually(t, "the bytes have been read", func() bool { return g.Metric("signalbox_received_bytes_total") > before+size })
 			if kept := g.Metric("signalbox_input_bytes"); kept > size/8 {
@@ -49,7 +48,7 @@ func TestNoBodyIsKeptThatWillNotBeUsed(t *testing.T) {
 }
 
 func TestAClientIsNotAskedOrWaitedForToSendAnUnusedBody(t *testing.T) {
-	g := gt.Start(t, signalling, func(c *gateway.Config) { c.HeadTimeout = 2 * gt.Patience }).Target
+	g := serve(t, "--head-timeout=1m")
 	for head, status := range map[string]int{
 		"POST /events HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 1": http.StatusMethodNotAllowed,
 		"POST /events HTTP/1.1\r\nContent-Length: 8000000":                   http.StatusMethodNotAllowed,

@@ -22,6 +22,14 @@ const (
 
 func signalling(c *gateway.Config) { c.Protocols = []string{"signal", "polling", "events"} }
 
+// serve runs the built binary.
+func serve(t *testing.T, flags ...string) *gt.Target {
+	t.Helper()
+	return gt.Spawn(t, t.TempDir(), append(flags, "--fsync=interval")...).Target
+}
+
+var withTokens = []string{"--enable-jwt-auth", "--jwt-unverified"}
+
 func connect(t *testing.T, g *gt.Target) *gt.Wire { return gt.NewWire(t, g.Raw().TCPConn) }
 
 // form is the body of a POST that publishes data to the topic t.

@@ -7,11 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
-
-func tokens(c *gateway.Config) { c.Auth = gateway.AuthConfig{Enabled: true, Unverified: true} }
 
 // expectRefusal checks all that every early refusal has in common, and returns its header.
 func expectRefusal(t *testing.T, w *gt.Wire, status int, cause string) http.Header {
@@ -30,7 +27,7 @@ func expectRefusal(t *testing.T, w *gt.Wire, status int, cause string) http.Head
 }
 
 func TestWhatIsIllegalIsRefusedFromTheHeadAlikeOnEveryRoute(t *testing.T) {
-	g := gt.Start(t).Target
+	g := serve(t)
 	// No body follows these heads, so a server that waited for one would not answer.
 	const put = "PUT PATH HTTP/1.1\r\nContent-Length: 5\r\n"
 	const host = put + "Host: localhost\r\n"
@@ -91,7 +88,7 @@ func TestWhatIsIllegalIsRefusedFromTheHeadAlikeOnEveryRoute(t *testing.T) {
 }
 
 func TestAnEarlyRefusalOfHEADHasNoBody(t *testing.T) {
-	g := gt.Start(t, signalling, tokens).Target
+	g := serve(t, withTokens...)
 	for _, rest := range []string{"Host: localhost\r\n\r\n", "\r\n", "bad line\r\n\r\n"} {
 		w := connect(t, g)
 		w.Send("HEAD /events HTTP/1.1\r\n" + rest)
@@ -102,7 +99,7 @@ func TestAnEarlyRefusalOfHEADHasNoBody(t *testing.T) {
 }
 
 func TestAHandshakeWithoutATokenIsChallenged(t *testing.T) {
-	w := connect(t, gt.Start(t, signalling, tokens).Target)
+	w := connect(t, serve(t, withTokens...))
 	w.Send(gt.Handshake("/signal"))
 	if header := expectRefusal(t, w, http.StatusUnauthorized, "token"); header.Get("WWW-Authenticate") != "Bearer" {
 		t.Errorf("the header is %v", header)
@@ -110,7 +107,7 @@ func TestAHandshakeWithoutATokenIsChallenged(t *testing.T) {
 }
 
 func TestLegalOdditiesAreServed(t *testing.T) {
-	g := gt.Start(t, signalling)
+	g := serve(t)
 	for head, status := range map[string]int{
 		"OPTIONS * HTTP/1.1\r\nHost: localhost":                                                    204,
 		"OPTIONS /nothing HTTP/1.1\r\nHost: localhost":                                             404,
@@ -122,7 +119,7 @@ func TestLegalOdditiesAreServed(t *testing.T) {
 		"GET /signal?subscriber_id=a HTTP/1.1\r\nHost: localhost\r\nAccept: text/event-stream;q=0": 200,
 		"purge /signal HTTP/1.1\r\nHost: localhost":                                                405,
 	} {
-		w := connect(t, g.Target)
+		w := connect(t, g)
 		w.Send(head + "\r\n\r\n")
 		w.ExpectBody(status)
 	}
@@ -134,7 +131,7 @@ func TestLegalOdditiesAreServed(t *testing.T) {
 }
 
 func TestTheFirstSubprotocolThatMeansNoOtherFormatIsAnswered(t *testing.T) {
-	g := gt.Start(t).Target
+	g := serve(t)
 	for offered, want := range map[string]string{
 		"json": "json", "Chat, json": "Chat", "mqtt, v12.stomp, wamp.2.json, my.v1": "my.v1", "not a token, b": "b", "stompbox": "stompbox",
 		"graphql-transport-ws, centrifuge-protobuf, MQTTv3.1, ocpp1.6, base64, msgpack": "",
@@ -151,7 +148,7 @@ func TestTheFirstSubprotocolThatMeansNoOtherFormatIsAnswered(t *testing.T) {
 
 func TestAFullNodeTellsAPageWhyAndKeepsAnEventSourceTrying(t *testing.T) {
 	const page = "https://app.example"
-	g := gt.Start(t, signalling, func(c *gateway.Config) { c.Limits.Connections, c.AllowOrigins = 1, []string{page} })
+	g := serve(t, "--max-connections=1", "--allow-origin", page)
 	g.Subscribe("t")
 	for _, c := range []struct {
 		method, name, value string

@@ -53,13 +53,14 @@ func handshake(path string, query ...string) meaning {
 
 func (m meaning) answered(status int) meaning { m.status = status; return m }
 
-func everyRoute() []meaning {
-	stream := []field{words("Accept", "text/event-stream", "text/html;q=0.1")}
+var stream = []field{words("Accept", "text/event-stream", "text/html;q=0.1")}
+
+func builtInRoutes() []meaning {
 	const publication = `{"topic":"t","data":1}`
 	const multipart = "--b\r\nContent-Disposition: form-data; name=message\r\n\r\n{\"type\":\"unsubscribe\"}\r\n--b--\r\n"
 	return []meaning{
 		handshake("/"), handshake("/", "queues=1"), handshake("/", "method=reusable"), handshake("/peers"), handshake("/koshare"),
-		handshake("/signal"), handshake("/seed"), handshake("/icepeak/a"), handshake("/mounted"),
+		handshake("/signal"), handshake("/seed"), handshake("/icepeak/a"), handshake("/connection/websocket"),
 		handshake("/nothing").answered(404), handshake("/events").answered(400),
 		{method: "PUT", path: "/icepeak/a/b", body: `{"c":"é"}`, status: 202},
 		{method: "GET", path: "/icepeak/a/b", status: 200},
@@ -72,7 +73,6 @@ func everyRoute() []meaning {
 		{method: "GET", path: "/signal", query: []string{"subscriber_id=d"}, fields: stream, status: 200},
 		{method: "GET", path: "/signal", status: 400},
 		{method: "GET", path: "/events", query: []string{"topic=t"}, fields: stream, status: 200},
-		{method: "GET", path: "/mounted", fields: stream, status: 200},
 		{method: "GET", path: "/peers", status: 426},
 		{method: "GET", path: "/", status: 200},
 		{method: "GET", path: "/console/common/dom.js", status: 200},
@@ -218,13 +218,22 @@ func ask(t *testing.T, addr, method, sent string, cuts []int) (status int, answe
 }
 
 func TestEverySpellingOfARequestGetsTheSameAnswerHoweverItIsSplit(t *testing.T) {
-	g := gt.New(t, func(c *gateway.Config) { c.Compression, c.Fsync = true, "interval" })
+	checkSpellings(t, serve(t, "--compression"), builtInRoutes())
+}
+
+func TestEverySpellingReachesAMountedHandler(t *testing.T) {
+	g := gt.New(t, signalling, func(c *gateway.Config) { c.Compression = true })
 	open := func(*gateway.Client, *http.Request) gateway.Handler { return gateway.Handler{} }
 	if g.HandleSocketWith("/mounted", gateway.SocketOptions{Subprotocols: []string{"chat"}}, open) != nil || g.HandleStream("/mounted", open) != nil {
 		t.Fatal("not mounted")
 	}
 	g.Serve()
-	for seed, m := range everyRoute() {
+	checkSpellings(t, g.Target, []meaning{handshake("/mounted"), {method: "GET", path: "/mounted", fields: stream, status: 200}})
+}
+
+func checkSpellings(t *testing.T, g *gt.Target, meanings []meaning) {
+	t.Helper()
+	for seed, m := range meanings {
 		addr := g.Addr
 		if m.admin {
 			addr = g.Admins[0]
