@@ -27,7 +27,7 @@ func (g *Gateway) newServer() (*loop.Server, error) {
 	}
 	return loop.New(loop.Options{
 		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression,
-		TLS: g.certificate.tlsConfig(), TrustedProxies: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
+		TLS: g.certificate.tlsConfig(), Balancers: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
 		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
 		Limits: cfg.Limits.define(registry), Metrics: registry, Log: g.log,
 	}), nil

@@ -61,6 +61,11 @@ func BadToken(paths []string, cause error) []byte {
 	return refusalEnd(append(refusalStart(Subscribe, 403, cause.Error()), "null"...), paths)
 }
 
+// Unavailable returns the 503 reply to a subscribe that could not be judged, and is worth sending again.
+func Unavailable(paths []string, cause error) []byte {
+	return refusalEnd(append(refusalStart(Subscribe, 503, cause.Error()), "null"...), paths)
+}
+
 // Unauthorised returns the 403 reply to a subscribe with paths outside the grant, which are given by their keys.
 func Unauthorised(paths []string, outside [][]string) []byte {
 	reply := refusalStart(Subscribe, 403, "Some paths are not authorised by the provided JWT claim")

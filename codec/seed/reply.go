@@ -32,6 +32,12 @@ func AppendWait(dst []byte, queue string) []byte {
 	return append(jsonscan.AppendString(dst, queue), `}}`...)
 }
 
+// AppendDeleted appends the event that ends a subscription because its queue has been deleted.
+func AppendDeleted(dst []byte, queue string) []byte {
+	dst = append(dst, `{"type":"event","event":{"type":"deleted","queueId":`...)
+	return append(jsonscan.AppendString(dst, queue), `}}`...)
+}
+
 // AppendDisconnected appends the event that reports the loss of another server, with a cause unless that is empty.
 func AppendDisconnected(dst []byte, url, cause string) []byte {
 	dst = jsonscan.AppendString(append(dst, `{"type":"event","event":{"type":"disconnected","url":`...), url)

@@ -18,7 +18,7 @@ type feed struct {
 	loop    *loop.Loop
 	queue   string
 	watch   *queues.Watch
-	// skipped is the queue's length after the last message that the mailbox had no room for, or 0.
+	// skipped is the queue's length after the last message that the loop's task queue had no room for, or 0.
 	skipped atomic.Uint64
 
 	subscriptions map[*subscription]struct{} // owned by the loop

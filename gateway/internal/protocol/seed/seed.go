@@ -42,8 +42,8 @@ type Handler struct {
 	workers  sync.WaitGroup
 
 	subscriptions atomic.Int64
-	links         atomic.Int64
-	unsentBytes   atomic.Int64 // in all links
+	upstreams     atomic.Int64
+	unsentBytes   atomic.Int64 // in all upstreams
 
 	appends, notAllowed, storeFull, storeFailed prometheus.Counter
 }
@@ -63,7 +63,7 @@ func New(o Options) *Handler {
 	}
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	registry.GaugeFunc("seed_subscriptions", "Subscriptions to Seed queues.", h.subscriptions.Load)
-	registry.GaugeFunc("seed_upstreams", "Connections to other Seed servers.", h.links.Load)
+	registry.GaugeFunc("seed_upstreams", "Connections to other Seed servers.", h.upstreams.Load)
 	return h
 }
 

@@ -35,9 +35,9 @@ type subscription struct {
 	paced  bool // the pacer has it
 }
 
-func (l *pipeline) newSubscription(queue string, nonce uint64) (*subscription, error) {
-	s, h := l.session, l.session.handler
-	if l.subscriptions[queue] == nil { // a replacement is no more than there was
+func (p *pipeline) newSubscription(queue string, nonce uint64) (*subscription, error) {
+	s, h := p.session, p.session.handler
+	if p.subscriptions[queue] == nil { // a replacement is no more than there was
 		limits := h.Server.Limits
 		if err := limits.Subscriptions.Check(s.following + 1); err != nil {
 			return nil, err
@@ -46,7 +46,7 @@ func (l *pipeline) newSubscription(queue string, nonce uint64) (*subscription, e
 			return nil, err
 		}
 	}
-	sub := &subscription{pipeline: l, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
+	sub := &subscription{pipeline: p, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
 	sub.feed.subscriptions[sub] = struct{}{}
 	s.following++
 	h.subscriptions.Add(1)
@@ -55,14 +55,14 @@ func (l *pipeline) newSubscription(queue string, nonce uint64) (*subscription, e
 
 // begin replaces the pipeline's earlier subscription to the queue, and starts the events.
 func (sub *subscription) begin() {
-	l, queue := sub.pipeline, sub.feed.queue
-	if earlier := l.subscriptions[queue]; earlier != nil {
+	p, queue := sub.pipeline, sub.feed.queue
+	if earlier := p.subscriptions[queue]; earlier != nil {
 		earlier.end()
 	}
-	if l.subscriptions == nil {
-		l.subscriptions = map[string]*subscription{}
+	if p.subscriptions == nil {
+		p.subscriptions = map[string]*subscription{}
 	}
-	l.subscriptions[queue], sub.begun = sub, true
+	p.subscriptions[queue], sub.begun = sub, true
 	if sub.gone {
 		sub.deleted()
 		return
@@ -88,10 +88,10 @@ func (sub *subscription) deleted() {
 	if sub.gone = true; !sub.begun {
 		return
 	}
-	l, queue := sub.pipeline, sub.feed.queue
-	delete(l.subscriptions, queue)
+	p, queue := sub.pipeline, sub.feed.queue
+	delete(p.subscriptions, queue)
 	sub.end()
-	l.send(wire.AppendDeleted(l.session.scratch(), queue))
+	p.send(wire.AppendDeleted(p.session.scratch(), queue))
 }
 
 // wants reports whether m can go to the client right now.

@@ -81,7 +81,7 @@ func (s *session) openUpstream(url string) error {
 		s.upstreams = map[string]*upstream{}
 	}
 	s.upstreams[url] = u
-	h.links.Add(1)
+	h.upstreams.Add(1)
 	h.work(s.conn, func() {
 		defer u.release()
 		err := u.run(ctx, route)
@@ -122,7 +122,7 @@ func (u *upstream) release() {
 	defer u.mu.Unlock()
 	u.ended, u.unsent = true, nil
 	u.charge(-u.unsentBytes)
-	h.links.Add(-1)
+	h.upstreams.Add(-1)
 	h.Server.Return()
 }
 

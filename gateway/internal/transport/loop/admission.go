@@ -123,8 +123,9 @@ func (a *admission) checkAddress(c *Conn) {
 	c.deadline = min(c.deadline, c.loop.now+refusalTimeout)
 }
 
-// admissionError says why c's request must be turned away, if it must.
-func (c *Conn) admissionError() error {
+// AdmissionError says why c's request cannot be served now: the server is full or
+// draining, or the client's address has too many connections.
+func (c *Conn) AdmissionError() error {
 	a := &c.loop.server.admission
 	switch {
 	case c.quota&quotaOverflow != 0:

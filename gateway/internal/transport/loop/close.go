@@ -28,7 +28,9 @@ func (c *Conn) Close(r Reason) {
 	case !c.Open():
 		return
 	case c.phase == phaseAnswer:
-		c.interruptResponse(r)
+		if responder, ok := c.session.(Responder); ok {
+			responder.Interrupted(r)
+		}
 	case c.phase == phaseSocket:
 		c.Write(frame.AppendClose(nil, ws.StatusCode(r.Code), r.Text))
 	case c.phase == phaseStream && c.endpoint.Goodbye != nil && r.Code > GoingAway.Code:

@@ -19,7 +19,7 @@ func (c *Conn) endInput(cause error) {
 		return
 	}
 	c.marks |= inputEnded | hangUp
-	if c.phase == phaseClosing && c.deadline != never { // lingering, for just this
+	if c.phase == phaseClosing && c.deadline != never { // it was lingering until this
 		c.Abort(closedByPeer)
 		return
 	}

@@ -61,10 +61,6 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	return data[end:]
 }
 
-// AdmissionError says why c's request cannot be served now: the server is full or
-// draining, or the client's address has too many connections.
-func (c *Conn) AdmissionError() error { return c.admissionError() }
-
 // CountBadRequest counts a malformed request in the metrics.
 func (c *Conn) CountBadRequest() { c.loop.server.badRequests.Inc() }
 

@@ -140,7 +140,7 @@ func (c *Conn) open() {
 	}
 	switch {
 	case s.listeners[c.listener].Admin:
-	case within(s.TrustedProxies, c.Addr()):
+	case within(s.Balancers, c.Addr()):
 		c.phase = phaseProxy
 	default:
 		c.peerKnown(false)

@@ -71,10 +71,6 @@ func AppendStatus(dst []byte, status int) []byte {
 	return append(time.Now().UTC().AppendFormat(dst, http.TimeFormat), "\r\n"...)
 }
 
-func appendRefusal(dst []byte, status int, cause error) []byte {
-	return Refusal{Status: status, Cause: cause}.append(dst)
-}
-
 func (r Refusal) append(dst []byte) []byte {
 	body := AppendError(nil, r.Cause)
 	dst = fmt.Appendf(AppendStatus(dst, r.Status),

@@ -27,8 +27,8 @@ type Options struct {
 	Compression bool
 	TLS         *tls.Config
 
-	// TrustedProxies may send a PROXY header, and HTTPProxies X-Forwarded-For.
-	TrustedProxies, HTTPProxies []netip.Prefix
+	// Balancers may send a PROXY header, and HTTPProxies X-Forwarded-For.
+	Balancers, HTTPProxies []netip.Prefix
 
 	// A negative PingInterval turns pings off, and a negative PongTimeout their deadline.
 	PingInterval, PongTimeout, HeadTimeout time.Duration

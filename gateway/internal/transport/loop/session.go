@@ -30,6 +30,12 @@ type Pipeliner interface {
 	InputEnded()
 }
 
+// Responder is a Session that owes its client an HTTP response, such as a long poll.
+type Responder interface {
+	// Interrupted must Write the response. The connection then closes for r.
+	Interrupted(r Reason)
+}
+
 // Translator is a Session whose protocol has close codes of its own.
 type Translator interface{ Translate(Reason) Reason }
 

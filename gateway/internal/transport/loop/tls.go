@@ -104,7 +104,7 @@ func (c *Conn) handshakeEnded(err error) {
 	if c.tls.releaseHandshakeBytes(); err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
-			c.tls.out = appendRefusal(nil, http.StatusBadRequest, errNotTLS)
+			c.tls.out = Refusal{Status: http.StatusBadRequest, Cause: errNotTLS}.append(nil)
 		}
 		if c.tls.in = nil; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			c.beginClose(closedByPeer)

@@ -153,6 +153,19 @@ func (x *Exchange) fromAnotherSite() bool {
 // Context ends when the client has gone or the gateway has stopped.
 func (x *Exchange) Context() context.Context { return x.ctx }
 
+// ClientClosed reports whether the client has closed its side of the connection.
+// It may still be reading. The call blocks until the connection's loop has looked.
+func (x *Exchange) ClientClosed() bool {
+	closed := make(chan bool, 1)
+	x.conn.Post(func() { closed <- x.conn.PeerClosed() })
+	select {
+	case answer := <-closed:
+		return answer
+	case <-x.ctx.Done():
+		return true
+	}
+}
+
 // Method returns the request's method.
 func (x *Exchange) Method() string { return string(x.head.Method) }
 

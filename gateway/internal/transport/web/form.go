@@ -80,13 +80,3 @@ func (f form) addMultipart(parts *multipart.Reader) error {
 		}
 	}
 }
-
-// QueryAll returns every value of a parameter of the URL.
-func (x *Exchange) QueryAll(name string) (values []string) {
-	for pair := range bytes.SplitSeq(x.head.Query, []byte{'&'}) {
-		if value, found := Query(pair, name); found {
-			values = append(values, value)
-		}
-	}
-	return values
-}

@@ -16,5 +16,15 @@ func Query(query []byte, name string) (value string, found bool) {
 	return "", false
 }
 
+// QueryAll returns every value of a parameter of the URL.
+func (x *Exchange) QueryAll(name string) (values []string) {
+	for pair := range bytes.SplitSeq(x.head.Query, []byte{'&'}) {
+		if value, found := Query(pair, name); found {
+			values = append(values, value)
+		}
+	}
+	return values
+}
+
 // unescape decodes as a browser's URLSearchParams does: a % that starts no escape stands for itself.
 func unescape(text []byte) string { return string(fasthttp.AppendUnquotedArg(nil, text)) }
