@@ -75,6 +75,16 @@ func TestAStoreAtMaxFileStoreStartsReadsAndShrinks(t *testing.T) {
 	contains(t, g.Logs(), "NATS reports an error", "reason=limit")
 }
 
+func TestRoomThatWasDeletedServesTheNextWrite(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, gt.OnNATS(startNATS(t, current, "max_file_store: 4MB", "").url()))
+	count := fillUntilRefused(t, func(i int) string { return tryPut(g.Target, fmt.Sprint("old/", i), noise(piece)).Body })
+	expect(t, g.Do(http.MethodDelete, "/icepeak/old", ""), http.StatusAccepted)
+	for i := range count - 1 {
+		put(t, g.Target, fmt.Sprint("new/", i), noise(piece))
+	}
+}
+
 // smallCluster starts three servers of 4 MB each, and returns a gateway's option to use them.
 func smallCluster(t *testing.T) gt.Option {
 	routes := natstest.FreeAddrs(t, 3)

@@ -112,6 +112,19 @@ func TestALoweredMaxPayloadCostsOneConnectionAndNoWrite(t *testing.T) {
 	awaitReadiness(t, a.Target, http.StatusOK, "")
 }
 
+func TestATinyMaxPayloadServesSmallWritesAndNamesWhyALargeOneFails(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, gt.OnNATS(startNATS(t, current, "limits { batch { max_msgs: 20 } }", "max_payload: 4KB").url()))
+	value := noise(20 << 10)
+	put(t, g.Target, "a", value)
+	send(t, g.Dial("/seed"), "q", 0, "small")
+
+	expect(t, tryPut(g.Target, "a", noise(200<<10)), http.StatusServiceUnavailable, "batch is too large")
+	g.AwaitMetric(`signalbox_nats_errors_total{reason="limit"}`, 1)
+	contains(t, g.Logs(), "batch is too large")
+	expect(t, get(g.Target, "a"), http.StatusOK, value)
+}
+
 func TestNodesAgreeAfterNATSHasLostItsLastWrites(t *testing.T) {
 	t.Parallel()
 	for name, overwritten := range map[string]bool{"the log is shorter": false, "another write has taken the place": true} {

@@ -50,6 +50,7 @@ const (
 	codeStreamOffline    jetstream.ErrorCode = 10118
 	CodeConflictInFlight jetstream.ErrorCode = 10164
 	codeBatchIncomplete  jetstream.ErrorCode = 10176
+	codeBatchTooLarge    jetstream.ErrorCode = 10199
 )
 
 // MayBeStored reports whether a write that failed with err can have been stored all the same. That includes a
@@ -103,7 +104,7 @@ func causeOfAPI(api *jetstream.APIError) error {
 		return ErrFull
 	case CodeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
 		return ErrUnavailable
-	case codeMessageTooLarge, codeSealed:
+	case codeMessageTooLarge, codeBatchTooLarge, codeSealed:
 		return ErrRefused
 	}
 	// A failed write has one code whatever its cause, and only the text tells them apart.
@@ -127,7 +128,17 @@ const (
 
 // Retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
 // connection to NATS it fails within a second. An attempt that timed out may have taken effect, so it must be safe to repeat.
+//
+// A write that finds no room gets a second chance after a compaction, which frees what has been deleted.
 func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) error {
+	err := s.retry(ctx, attempt)
+	if _, noRoom := errors.AsType[noRoomError](err); noRoom && s.awaitCompaction(ctx) {
+		return s.retry(ctx, attempt)
+	}
+	return err
+}
+
+func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) error {
 	if err := s.AwaitConnection(ctx); err != nil {
 		return err
 	}

@@ -115,6 +115,7 @@ type Store struct {
 	failure  atomic.Pointer[error]
 
 	headroom      atomic.Pointer[Headroom]
+	compactor     atomic.Pointer[compactor]
 	admit         atomic.Pointer[func(context.Context, int) error]
 	snapshotBytes atomic.Int64
 	full          atomic.Bool
@@ -192,7 +193,8 @@ func (s *Store) OnClose(closer func()) {
 // MaxPayload is the most data that one message may carry, with room left for headers.
 func (s *Store) MaxPayload() int {
 	const headerRoom = 4 << 10
-	return int(s.NATS().MaxPayload()) - headerRoom
+	limit := int(s.NATS().MaxPayload())
+	return limit - min(headerRoom, limit/2)
 }
 
 // CheckFormat refuses data that this binary did not, and could not, write.

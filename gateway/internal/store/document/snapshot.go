@@ -30,39 +30,44 @@ const (
 	snapshotRetryDelay = 10 * time.Second
 )
 
-// compact keeps the log short.
+// compact keeps the log short, and frees what has been deleted for a write that has found no room.
 func (d *Document) compact(ctx context.Context) {
 	// Each node waits a little longer or shorter, so that one usually does the work for all.
 	factor := 2.0
 	if d.Shared() {
 		factor += rand.Float64() / 2
 	}
+	wanted := make(chan chan<- struct{})
+	d.store.SetCompactor(wanted, ctx.Done())
 	tick := time.NewTicker(fullInterval)
 	defer tick.Stop()
+	var (
+		failedAt   time.Time // zero unless the last attempt failed
+		failedSize int
+	)
 	for {
+		var done chan<- struct{}
 		select {
 		case <-ctx.Done():
 			return
 		case <-d.grown:
+		case done = <-wanted:
 		case <-tick.C:
-			if !d.store.Full() {
+			if !d.store.Full() && failedAt.IsZero() {
 				continue
 			}
 		}
-		err := d.compactIfDue(ctx, factor)
-		if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) {
-			d.store.Logger.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
-			d.awaitRetry(ctx)
-			nudge(d.grown)
+		// A snapshot that has failed is tried again after a delay, or as soon as a smaller one may fit.
+		if size := d.Root().Size(); time.Since(failedAt) > snapshotRetryDelay || size < failedSize {
+			failedAt = time.Time{}
+			if err := d.compactIfDue(ctx, factor); err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) {
+				d.store.Logger.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
+				failedAt, failedSize = time.Now(), size
+			}
 		}
-	}
-}
-
-// awaitRetry waits after a snapshot has failed. It stops early if the document shrinks, since the snapshot may fit then.
-func (d *Document) awaitRetry(ctx context.Context) {
-	size := d.Root().Size()
-	for start := time.Now(); time.Since(start) < snapshotRetryDelay && d.Root().Size() >= size && ctx.Err() == nil; {
-		store.Sleep(ctx, fullInterval)
+		if done != nil {
+			close(done)
+		}
 	}
 }
 
