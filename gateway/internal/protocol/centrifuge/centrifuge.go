@@ -71,7 +71,11 @@ func (srv *Server) Socket(h web.Handshake) {
 		}
 	}
 	subprotocol := chooseSubprotocol(h)
-	h.AcceptProtocol(srv.endpoint, s, subprotocol)
+	if subprotocol == "" {
+		h.Accept(srv.endpoint, s)
+	} else {
+		h.AcceptProtocol(srv.endpoint, s, subprotocol)
+	}
 	// An SDK retries a refused handshake for ever, but stops at this close code.
 	if format, _ := h.Query("format"); subprotocol == protobufSubprotocol || format == "protobuf" {
 		h.Conn.Close(noProtobuf)

@@ -147,6 +147,9 @@ func TestCloseCodesTellSDKsWhetherToReconnect(t *testing.T) {
 	if got := offering("centrifuge-protobuf", "centrifuge-json").Conn.Subprotocol(); got != "centrifuge-json" {
 		t.Errorf("the subprotocol is %q", got)
 	}
+	if got := offering("json").Conn.Subprotocol(); got != "json" {
+		t.Errorf("an offer of json is answered with %q", got)
+	}
 	for _, fallback := range []string{"/connection/http_stream", "/connection/sse", "/emulation"} {
 		if r := g.Do(http.MethodPost, fallback, "{}"); r.Status != http.StatusBadRequest || !strings.Contains(r.Body, path) {
 			t.Errorf("%s: %+v", fallback, r)
