@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
@@ -40,8 +41,12 @@ func (c NATSConfig) check() error {
 		if address = strings.TrimSpace(address); !strings.Contains(address, "://") {
 			address = "nats://" + address
 		}
-		if _, err := url.Parse(address); err != nil {
+		parsed, err := url.Parse(address)
+		if err != nil {
 			return errors.New("--nats-url is not a URL") // the error would quote it, password and all
+		}
+		if _, err := strconv.ParseUint(parsed.Port(), 10, 16); errors.Is(err, strconv.ErrRange) {
+			return errors.New("--nats-url has a port above 65535")
 		}
 	}
 	if c.Credentials != "" {

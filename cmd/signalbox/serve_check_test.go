@@ -61,6 +61,7 @@ func TestEveryBadSettingExitsWith2(t *testing.T) {
 		"serve --check --redis-url http://a":                 "--redis-url",
 		"serve --check --nats-prefix a.b":                    "--nats-prefix",
 		"serve --check --nats-url nats://a --nats-ca absent": "--nats-ca",
+		"serve --check --nats-url a:4222,b:42222222":         "--nats-url",
 		"backup --fsync never f":                             "--fsync",
 		"token --unsigned --admin --expires soon":            "--expires",
 		"serve --fsync never":                                "--fsync",
