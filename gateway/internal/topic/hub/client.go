@@ -231,6 +231,9 @@ func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
 	if err := h.roomToAnnounce(c, name); err != nil {
 		return nil, err
 	}
+	if c.Presence {
+		c.extras() // listen needs it, and other goroutines read the pointer once c is in the table
+	}
 	sub, err := h.table.Join(name, c)
 	if err != nil {
 		return nil, err
