@@ -202,9 +202,9 @@ func (c *comparison) summary() string {
 	head := []string{"Workload"}
 	shown := slices.DeleteFunc(slices.Clone(c.tables), func(t selection) bool { return t.servers[0] != "signalbox" })
 	for _, t := range shown {
-		head = append(head, "Signalbox", "Best peer")
+		head = append(head, "Signalbox", "Best other server")
 		if t.tls {
-			head[len(head)-2], head[len(head)-1] = "Signalbox, TLS", "Best peer, TLS"
+			head[len(head)-2], head[len(head)-1] = "Signalbox, TLS", "Best other server, TLS"
 		}
 	}
 	var rows [][]string
