@@ -149,9 +149,11 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
 		attemptCtx, cancel := context.WithTimeout(ctx, timeout)
+		sizedFor := s.MaxPayload()
 		err := Classify(attempt(attemptCtx))
 		cancel()
-		transient := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) || APICode(err) == CodeConflictInFlight
+		transient := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) || APICode(err) == CodeConflictInFlight ||
+			errors.Is(err, nats.ErrMaxPayload) && s.MaxPayload() != sizedFor // a new connection came during the attempt
 		if !transient || s.embedded != nil || s.NATS().IsClosed() && s.Redial == nil || time.Since(start) > Patience {
 			return err
 		}
