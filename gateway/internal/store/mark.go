@@ -54,14 +54,22 @@ func (d *dataDir) openMark(file string, initial uint64) (*Mark, error) {
 
 // Check fails if a stream that ends at last has lost acknowledged writes.
 func (m *Mark) Check(last uint64) error {
-	if m == nil || last >= m.Value() {
+	if last >= m.Value() {
 		return nil
 	}
+	return m.Lost(last)
+}
+
+// Lost is the error for a stream that ends at last, before the mark.
+func (m *Mark) Lost(last uint64) error {
 	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; %s", ErrDamaged, last, m.Value(), m.Remedy())
 }
 
 // Value returns the number in the file.
 func (m *Mark) Value() uint64 {
+	if m == nil {
+		return 0
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.seq

@@ -79,12 +79,14 @@ func (st *Stream) Counts(ctx context.Context, filter string) (map[string]uint64,
 	}
 }
 
-// info asks the leader about the stream, and notices if the stream is no longer the one that was opened.
+// info asks the leader about the stream, and notices if the stream is no longer the one that was opened, or has
+// lost its end.
 func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiReply, error) {
 	var request []byte
 	if filter != "" {
 		request = fmt.Appendf(nil, `{"subjects_filter":%q,"offset":%d}`, st.Root+filter, offset)
 	}
+	acknowledged := st.mark.Value()
 	info, err := st.ask(ctx, "INFO", request)
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
@@ -97,6 +99,11 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
 		st.store.Observer.Lost(st.Kind)
 		st.store.Fail(fmt.Errorf("%w: stream %s has been replaced by another; %s", store.ErrDamaged, st.Name, restartRemedy))
+		return info, st.store.Connected()
+	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss:
+		// JetStream finds a damaged block only when it reads it, which may be long after the start.
+		st.store.Observer.Lost(st.Kind)
+		st.store.Fail(fmt.Errorf("stream %s: %w", st.Name, st.mark.Lost(info.State.LastSeq)))
 		return info, st.store.Connected()
 	}
 	st.store.SetProblem(st.Name, nil)

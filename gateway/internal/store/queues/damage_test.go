@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -168,5 +169,30 @@ func TestTheLossOfWritesCanBeAccepted(t *testing.T) {
 	}
 	if err := appendNow(q, "a", uint64(len(bodies)), "next"); err != nil {
 		t.Fatal(err)
+	}
+}
+
+// JetStream trusts its index at a clean start. It finds a damaged block only at a read, and then drops it in the background.
+func TestWritesThatJetStreamDropsAfterTheStartAreNoticed(t *testing.T) {
+	t.Parallel()
+	dir := storeImages(t)["stopped"]
+	s := storetest.Open(t, store.Options{DataDir: dir})
+	m, err := meta.Open(t.Context(), s)
+	if err != nil {
+		t.Fatal(err)
+	}
+	stream, err := storetest.JetStream(t, s).Stream(t.Context(), "signalbox_meta")
+	if err != nil {
+		t.Fatal(err)
+	}
+	rewrite(t, filepath.Join(dir, "jetstream/$G/streams/signalbox_meta/msgs/1.blk"), flipAt(0))
+	storetest.Await(t, "JetStream to drop the block", func() bool {
+		runtime.GC() // empties JetStream's cache of blocks
+		_, _ = stream.GetMsg(t.Context(), 1)
+		info, err := stream.Info(t.Context())
+		return err == nil && info.State.Msgs == 0
+	})
+	if id, err := m.NextNodeID(t.Context()); !errors.Is(err, store.ErrDamaged) {
+		t.Errorf("node id %d, %v", id, err)
 	}
 }
