@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
@@ -44,23 +46,23 @@ func (q *Quota) Fresh() bool {
 	return time.Since(q.measured) < quotaAge
 }
 
-// Refresh measures the stream if the last measurement is old.
-func (q *Quota) Refresh(ctx context.Context) error {
+// Refresh calls measure if the last measurement is old. A measurement replaces what Take has counted, and misses
+// writes that are under way. So only a writer calls Refresh, before its Take.
+func (q *Quota) Refresh(ctx context.Context, measure func(context.Context) (jetstream.StreamState, error)) error {
 	if q.Fresh() {
 		return nil
 	}
-	state, err := q.stream.TryState(ctx)
-	if err == nil {
-		q.Set(state.Bytes, state.NumSubjects)
+	began := time.Now()
+	state, err := measure(ctx)
+	if err != nil {
+		return err
 	}
-	return err
-}
-
-// Set takes a measurement that the caller has made.
-func (q *Quota) Set(bytes, subjects uint64) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.measured, q.bytes, q.subjects = time.Now(), int64(bytes), int(subjects)
+	if !q.measured.After(began) { // else another writer has measured meanwhile, and may have taken since
+		q.measured, q.bytes, q.subjects = time.Now(), int64(state.Bytes), int(state.NumSubjects)
+	}
+	return nil
 }
 
 // Expire makes the last measurement old, after room has been made.

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
@@ -33,21 +35,21 @@ type audit struct {
 	mark     *store.Mark // holds accepted for the embedded store
 }
 
-// measure makes one attempt to measure the stream, for the quota and for the audit.
-func (q *Queues) measure(ctx context.Context) error {
+// measure makes one attempt to measure the stream, and audits the result.
+func (q *Queues) measure(ctx context.Context) (jetstream.StreamState, error) {
 	a := &q.audit
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	state, err := q.usage(ctx)
 	if err != nil {
-		return err
+		return state, err
 	}
 	absent := state.LastSeq - state.Msgs
 	// The ledger is read second, so it covers every removal that the state shows.
 	if ledgers := state.Subjects[q.stream.Root+ledgerSubject]; absent != a.absent || ledgers != a.ledgers || !a.begun {
 		l, err := q.readLedger(ctx)
 		if err != nil && (!q.store.AcceptLoss || !errors.Is(err, store.ErrDamaged)) {
-			return err
+			return state, err
 		}
 		a.ledger, a.ledgers = l, ledgers
 	}
@@ -55,7 +57,7 @@ func (q *Queues) measure(ctx context.Context) error {
 	lost := absent - min(absent, a.ledger.Removed)
 	if !a.begun {
 		if a.mark, err = q.store.OpenMark(q.stream.Name+lostSuffix, lost); err != nil {
-			return err
+			return state, err
 		}
 		if a.begun = true; a.mark != nil && lost <= a.mark.Value() {
 			a.accepted = a.mark.Value()
@@ -66,7 +68,8 @@ func (q *Queues) measure(ctx context.Context) error {
 	}
 	if lost > a.accepted {
 		if a.mark != nil && !q.store.AcceptLoss {
-			return fmt.Errorf("%w: stream %s has lost %d of its %d messages; %s", store.ErrDamaged, q.stream.Name, lost, state.LastSeq, a.mark.Remedy())
+			return state, fmt.Errorf("%w: stream %s has lost %d of its %d messages; %s",
+				store.ErrDamaged, q.stream.Name, lost, state.LastSeq, a.mark.Remedy())
 		}
 		q.store.Logger.Error("queue messages are gone that the gateway did not delete: they were purged in NATS, or are damaged; "+
 			"their nonces may be given again", "messages", lost-a.accepted)
@@ -74,8 +77,7 @@ func (q *Queues) measure(ctx context.Context) error {
 		a.accepted = lost
 		q.watchers.doubt()
 	}
-	q.quota.Set(state.Bytes, state.NumSubjects)
-	return nil
+	return state, nil
 }
 
 // unremoved returns how many records of deleted queues were still in the stream at the last measurement.
@@ -94,7 +96,7 @@ func (q *Queues) maintain(ctx context.Context) {
 	var unremoved uint64
 	for stalled := 0; ctx.Err() == nil; store.Sleep(ctx, auditInterval) {
 		attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-		err := q.measure(attempt)
+		_, err := q.measure(attempt)
 		if cancel(); q.store.Failure() != nil {
 			q.watchers.lost()
 			return

@@ -29,10 +29,8 @@ type pendingAppend struct {
 
 // attempt decides a batch against the queues' ends, and writes the appends that fit as one atomic compare-and-set.
 func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
-	if !w.queues.quota.Fresh() {
-		if err := w.queues.measure(ctx); err != nil {
-			return err
-		}
+	if err := w.queues.quota.Refresh(ctx, w.queues.measure); err != nil {
+		return err
 	}
 	// Each lost race takes the nonce of at least one append, which the next round leaves out, or is with a deletion.
 	for range 2*len(batch) + 1 {

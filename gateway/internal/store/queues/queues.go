@@ -81,7 +81,7 @@ func open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, maxQueues, "--max-queues"), deleting: make(chan struct{}, 1)}
 	q.watchers = &watchers{queues: q}
 	s.Track(Kind, q.usage)
-	return q, s.Retry(ctx, q.measure)
+	return q, s.Retry(ctx, func(ctx context.Context) error { return q.quota.Refresh(ctx, q.measure) })
 }
 
 // usage is the stream's state, with only the queues counted as subjects.

@@ -136,6 +136,29 @@ func TestLimitsRefuseNewDataAndKeepTheOld(t *testing.T) {
 	}
 }
 
+func TestAnAuditBesideTheAppendsLetsNoQueuePastTheLimit(t *testing.T) {
+	for limit := 1; limit <= 8; limit++ {
+		q, err := Open(t.Context(), storetest.Open(t, store.Options{DataDir: t.TempDir()}), limit)
+		if err != nil {
+			t.Fatal(err)
+		}
+		ctx, stop := context.WithCancel(t.Context())
+		var auditing sync.WaitGroup
+		auditing.Go(func() {
+			for ctx.Err() == nil {
+				_, _ = q.measure(ctx)
+			}
+		})
+		for i := range limit + 1 {
+			if err := appendNow(q, fmt.Sprint("q", i), 0, "x"); (err == nil) != (i < limit) {
+				t.Errorf("queue %d of at most %d: %v", i+1, limit, err)
+			}
+		}
+		stop()
+		auditing.Wait()
+	}
+}
+
 // watched collects what a watcher is given.
 type watched struct {
 	mu     sync.Mutex

@@ -142,7 +142,8 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 		return 0, err
 	}
 	if !m.quota.Fresh() {
-		if err := m.store.Retry(ctx, m.quota.Refresh); err != nil {
+		err := m.store.Retry(ctx, func(ctx context.Context) error { return m.quota.Refresh(ctx, m.stream.TryState) })
+		if err != nil {
 			return 0, err
 		}
 	}
