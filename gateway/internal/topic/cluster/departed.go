@@ -38,6 +38,7 @@ type departure struct {
 	left       bool
 	lastSerial uint64 // the highest that it is known to have announced
 	diedAt     int    // the tick
+	unseen     bool   // this node was serving before it heard of it, and only from others
 	doubtful   bool   // this node was cut off when it fell silent
 	accounted  bool   // subscribers have been interrupted for it
 	signalled  bool   // by OnGone
@@ -58,8 +59,11 @@ func (d *departed) remove(n *node) {
 func (d *departed) appendReports(reports []report) []report {
 	for _, n := range slices.Backward(d.nodes[max(0, len(d.nodes)-departuresReported):]) {
 		r := report{n.id, n.instance, stateDead, n.lastSerial}
-		if n.left {
+		switch {
+		case n.left:
 			r.state = stateLeft
+		case n.unseen: // or the node that told this one would take it for a witness
+			r.state = stateUnknown
 		}
 		reports = append(reports, r)
 	}
@@ -171,12 +175,13 @@ func (c *Cluster) reported(r report) *node {
 		n = c.nodeFor(r.id, r.instance)
 		c.noteDeparture(n)
 		n.diedAt = longAgo // this node has not seen it die
+		n.unseen = c.phase >= phaseServing
 	}
 	return n
 }
 
 // vanishedUnseen reports whether a node that has been serving apart from this one
-// has never heard of one that is silent here. That one ended behind the partition
+// has never seen one that is silent here. That one ended behind the partition
 // with no witness. c.mu is held.
 func (c *Cluster) vanishedUnseen(from *node) (found bool) {
 	if !from.last.serving || c.phase != phaseServing || len(from.last.reports) >= departuresReported {
