@@ -4,6 +4,9 @@ import (
 	"bytes"
 	"compress/flate"
 	"encoding/json"
+	"fmt"
+	"io"
+	"math/rand/v2"
 	"net/http"
 	"strings"
 	"testing"
@@ -86,6 +89,46 @@ func TestACompressedFrameIsInflatedNoFurtherThanTheLimit(t *testing.T) {
 	}
 	atMost(t, "the growth of resident memory", p.Peak()-before, 50*gt.MiB)
 	unharmed()
+}
+
+// A browser compresses every message, even one that grows by it.
+func TestAMessageThatGrowsWhenCompressedPassesAtItsLimitAndNotOver(t *testing.T) {
+	g := gt.New(t, func(c *gateway.Config) { c.Compression, c.Protocols = true, []string{"peers"} })
+	tellSize := func(c *gateway.Client, _ *http.Request) gateway.Handler {
+		return gateway.Handler{Message: func(data []byte, _ bool) { _ = c.Send(fmt.Append(nil, len(data))) }}
+	}
+	limits := []int{10, 64 << 10}
+	for _, most := range limits {
+		if err := g.HandleSocketWith(fmt.Sprint("/", most), gateway.SocketOptions{MaxMessageBytes: most}, tellSize); err != nil {
+			t.Fatal(err)
+		}
+	}
+	g.Serve()
+	noise := func(size int) string {
+		var packed bytes.Buffer
+		packer, _ := flate.NewWriter(&packed, flate.DefaultCompression)
+		_, _ = io.CopyN(packer, rand.NewChaCha8([32]byte{}), int64(size))
+		_ = packer.Flush()
+		return strings.TrimSuffix(packed.String(), "\x00\x00\xff\xff")
+	}
+	const first = gt.Bytes | gt.Deflated
+	for _, most := range limits {
+		fits := noise(most)
+		if len(fits) <= most {
+			t.Fatalf("%d bytes have shrunk to %d", most, len(fits))
+		}
+		for _, tooLarge := range []string{gt.Frame(gt.Fin|first, noise(most+1)), gt.FrameHeader(gt.Fin|first, uint64(2*most+100))} {
+			w := connect(t, g.Target)
+			w.Send(strings.Replace(gt.Handshake(fmt.Sprint("/", most)), "Host:", "Sec-WebSocket-Extensions: permessage-deflate\r\nHost:", 1))
+			w.ExpectStatus(http.StatusSwitchingProtocols)
+			for _, frames := range []string{gt.Frame(gt.Fin|first, fits), gt.Frame(first, fits[:most]) + gt.Frame(gt.Fin, fits[most:])} {
+				w.Send(frames)
+				w.Expect(text, fmt.Sprint(most))
+			}
+			w.Send(tooLarge)
+			w.ExpectClose(1009)
+		}
+	}
 }
 
 func TestAPanicClosesItsConnectionOnly(t *testing.T) {

@@ -45,7 +45,7 @@ type Endpoint struct {
 	Protocol string
 
 	// A WebSocket message of more than MaxBytes is refused by TooBig from its
-	// frame header, with TooBigCode or else 1009.
+	// frame header, with TooBigCode or else 1009. A compressed one counts as inflated.
 	MaxBytes   int
 	TooBig     *limit.Limit
 	TooBigCode uint16

@@ -47,12 +47,13 @@ func (c *Conn) readFrame(data []byte) (rest []byte) {
 		size = len(c.in.fragments) + c.in.skip.total
 	}
 	if h.OpCode.IsData() && h.Length > int64(c.endpoint.MaxBytes-size) {
-		if _, skips := c.session.(Skipper); !skips || h.Length > int64(MaxSkip-size) {
+		compressed := h.Compressed() || fragmented && c.in.compressed
+		if h.Length > int64(c.maxWireBytes(compressed)-size) {
 			c.Close(c.endpoint.tooBig())
 			return nil
 		}
-		// A compressed message has to be collected, and is skipped once it is inflated.
-		if compressed := h.Compressed() || fragmented && c.in.compressed; !compressed {
+		// A compressed message has to be collected, and is judged once it is inflated.
+		if !compressed {
 			return c.skipFrame(&h, data[h.Size:])
 		}
 	}
@@ -79,6 +80,20 @@ func (c *Conn) readFrame(data []byte) (rest []byte) {
 		c.fragment(&h, payload)
 	}
 	return data[end:]
+}
+
+// maxWireBytes returns how much of one message c reads before it closes.
+func (c *Conn) maxWireBytes(compressed bool) int {
+	most := c.endpoint.MaxBytes
+	if compressed {
+		// Browsers also compress what grows by it. Deflate's fixed codes take up to nine
+		// bits for a byte, and each block has a header.
+		most += most/8 + most/64 + 16
+	}
+	if _, skips := c.session.(Skipper); skips {
+		return max(most, MaxSkip)
+	}
+	return most
 }
 
 // allowFrame counts a frame against the message rate. It is for frames that no
