@@ -163,7 +163,7 @@ func TestAKeyOutlivesASnapshotAndARestart(t *testing.T) {
 	t.Parallel()
 	opts := store.Options{DataDir: t.TempDir()}
 	n := open(t, opts, plenty)
-	change := Change{Kind: AppendOnce, Key: Key{1}, Topic: []byte("a"), Data: []byte("x")}
+	change := Change{Kind: AppendOnce, Key: Key{1}, Checksum: 1, Topic: []byte("a"), Data: []byte("x")}
 	first, _ := n.try(change)
 	n.snapshot()
 	n.store.Close()
@@ -173,9 +173,9 @@ func TestAKeyOutlivesASnapshotAndARestart(t *testing.T) {
 	if again, err := n.try(change); again != first || err != nil {
 		t.Errorf("got %+v, %v; want %+v", again, err, first)
 	}
-	change.Data = []byte("y")
+	change.Checksum++
 	if _, err := n.try(change); !errors.Is(err, ErrKeyReused) {
-		t.Errorf("other data got %v", err)
+		t.Errorf("another checksum got %v", err)
 	}
 	n.add("a", "z")
 	n.expect("a2=z")
@@ -305,7 +305,7 @@ func TestASnapshotChangesNothing(t *testing.T) {
 		for seq := range uint64(60) {
 			h.Writer, h.Number, h.Time = rapid.Uint64Range(1, 3).Draw(t, "writer"), seq+rapid.Uint64Range(0, 3).Draw(t, "lead"), h.Time+rapid.Int64Range(-1, 3).Draw(t, "time")
 			c := Change{
-				Kind: Kind(rapid.IntRange(0, 3).Draw(t, "kind")), Key: Key{rapid.ByteMax(5).Draw(t, "key")},
+				Kind: Kind(rapid.IntRange(0, 3).Draw(t, "kind")), Key: Key{rapid.ByteMax(5).Draw(t, "key")}, Checksum: rapid.Uint32Max(1).Draw(t, "sum"),
 				Topic: []byte{'a' + rapid.ByteMax(7).Draw(t, "topic")}, Data: make([]byte, rapid.IntRange(1, 200).Draw(t, "size")),
 			}
 			var results [2]string

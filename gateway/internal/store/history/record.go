@@ -23,14 +23,17 @@ const (
 )
 
 // Key tells a retry from a new publication.
-type Key [16]byte
+type Key [12]byte
 
 // Change is one step of the log.
 type Change struct {
 	Kind  Kind
 	Topic []byte
-	Key   Key
 	Data  []byte
+
+	// These are for AppendOnce. Checksum stands for the content, which a retry must repeat.
+	Key      Key
+	Checksum uint32
 }
 
 // recordVersion is a record's first byte.
@@ -47,16 +50,19 @@ type header struct {
 	Size, TTL, MaxBytes int64
 }
 
-const headerSize = 1 + 8*8
+const (
+	headerSize   = 1 + 8*8
+	checksumSize = 4
+)
 
 // maxSize is the most bytes that appendTo adds.
 func (c *Change) maxSize() int {
-	return 1 + len(c.Key) + 2*binary.MaxVarintLen32 + len(c.Topic) + len(c.Data)
+	return 1 + len(c.Key) + checksumSize + 2*binary.MaxVarintLen32 + len(c.Topic) + len(c.Data)
 }
 
 func (c *Change) appendTo(dst []byte) []byte {
 	if dst = append(dst, byte(c.Kind)); c.Kind == AppendOnce {
-		dst = append(dst, c.Key[:]...)
+		dst = binary.BigEndian.AppendUint32(append(dst, c.Key[:]...), c.Checksum)
 	}
 	return appendBytes(appendBytes(dst, c.Topic), c.Data)
 }
@@ -86,7 +92,10 @@ func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err er
 	for rest := data[headerSize:]; len(rest) > 0; {
 		c := Change{Kind: Kind(rest[0])}
 		if rest = rest[1:]; c.Kind == AppendOnce {
-			rest = rest[copy(c.Key[:], rest):]
+			if rest = rest[copy(c.Key[:], rest):]; len(rest) < checksumSize {
+				return h, nil, errUnreadable
+			}
+			c.Checksum, rest = binary.BigEndian.Uint32(rest), rest[checksumSize:]
 		}
 		var ok bool
 		if c.Topic, rest, ok = cutBytes(rest); ok {

@@ -26,7 +26,7 @@ const (
 	maxWriters = 4096
 )
 
-// ErrKeyReused is for an AppendOnce whose key came with other data before.
+// ErrKeyReused is for an AppendOnce whose key came with another checksum before.
 var ErrKeyReused = errors.New("the key has been used for another publication")
 
 // Entry is one stored publication. Nobody may change Data.
@@ -160,7 +160,7 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 		return result, nil, e, nil
 	case AppendOnce:
 		if first := s.keys[c.Key]; first != nil {
-			if first.checksum != crc32.ChecksumIEEE(c.Data) {
+			if first.checksum != c.Checksum {
 				return result, nil, e, ErrKeyReused
 			}
 			return Result{ID: s.id, Epoch: first.epoch, Offset: first.offset, Repeat: true}, nil, e, nil
@@ -178,7 +178,7 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 	}
 	s.push(t, e)
 	if c.Kind == AppendOnce {
-		s.remember(&keyed{key: c.Key, checksum: crc32.ChecksumIEEE(c.Data), epoch: t.epoch, offset: e.Offset, time: h.Time})
+		s.remember(&keyed{key: c.Key, checksum: c.Checksum, epoch: t.epoch, offset: e.Offset, time: h.Time})
 	}
 	if excess := len(t.entries) - int(h.Size); excess > 0 {
 		s.drop(t, excess)

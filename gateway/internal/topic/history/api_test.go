@@ -88,6 +88,28 @@ func TestARetryWithAKeyPublishesNothing(t *testing.T) {
 	expectNumbers(s, "h", 1, 2)
 }
 
+func TestARetryMaySpellItsJSONAnotherWay(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, keeping(100))
+	publish(t, g.Target, `{"topic":"h","by":"a","data":{"list":[1,{"x":true,"y":null}],"text":"é <"}}`, "Idempotency-Key", "k")
+	for fields, repeats := range map[string]bool{
+		`"by": "a", "data": {"list": [ 1, {"x": true, "y": null} ], "text": "é <"}`:    true,
+		`"data":{"text":"é <","list":[1,{"y":null,"x":true}]},"by":"a"`:                true,
+		`"by":"a","data":{"list":[1,{"x":true,"y":null}],"t\u0065xt":"\u00e9 \u003c"}`: true,
+		`"by":"b","by":"a","data":{"list":[1,{"x":true,"y":null}],"text":"é <"}`:       true,
+		`"by":"a","by":"b","data":{"list":[1,{"x":true,"y":null}],"text":"é <"}`:       false,
+		`"by":"a","data":{"list":[{"x":true,"y":null},1],"text":"é <"}`:                false,
+		`"by":"a","data":{"list":["1",{"x":true,"y":null}],"text":"é <"}`:              false,
+		`"by":"a","data":{"list":[1,{"x":true,"y":null}],"text":"é<"}`:                 false,
+		`"data":{"list":[1,{"x":true,"y":null}],"text":"é <"}`:                         false,
+	} {
+		r := g.Admin(http.MethodPost, "/api/publish", `{"topic":"h",`+fields+`}`, "Idempotency-Key", "k")
+		if repeats && !strings.Contains(r.Body, `"offset":1,"repeat":true`) || !repeats && r.Status != http.StatusUnprocessableEntity {
+			t.Errorf("%s: got %d %s", fields, r.Status, r.Body)
+		}
+	}
+}
+
 func TestTheOldestPublicationsMakeRoom(t *testing.T) {
 	t.Parallel()
 	const limit = 20_000

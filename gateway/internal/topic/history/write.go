@@ -41,7 +41,7 @@ func (h *History) AppendOnce(p *hub.Publication, key Key, done func(Receipt, err
 	change := stored.Change{Kind: stored.Append}
 	if key.Request != "" {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
-		change = stored.Change{Kind: stored.AppendOnce, Key: stored.Key(sum[:])}
+		change = stored.Change{Kind: stored.AppendOnce, Key: stored.Key(sum[:]), Checksum: checksum(p.Fields())}
 	}
 	return h.append(change, p, func(result stored.Result, err error) {
 		done(Receipt{Position{epochName(result.ID, result.Epoch), result.Offset}, result.Repeat}, h.noteFailure(err))
