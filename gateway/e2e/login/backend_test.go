@@ -108,6 +108,36 @@ func TestTheBackEndLearnsWhatAuthRequestWouldTellIt(t *testing.T) {
 	}
 }
 
+func TestTheBackEndLearnsAsMuchOfALaterTokenAsOfTheFirst(t *testing.T) {
+	t.Parallel()
+	seen := make(chan http.Header, 8)
+	backend := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		seen <- r.Header
+		answer(200, `{"sub":"ann",`+everything+`}`)(w, r)
+	})
+	g := deploy(t, 1, asking(backend)).next()
+	for _, inHandshake := range [][]string{nil, {"Authorization", "Basic YTpi"}, {"Authorization", "Bearer old"}} {
+		conn, client, _ := dial(t, g, "/connection/websocket?app=1", credentials{header: append(cookie("a=1").header, inHandshake...)})
+		for _, method := range []string{"connect", "refresh", "subscribe", "sub_refresh"} {
+			token := fmt.Sprint(method, inHandshake) // no cached answer fits
+			send(conn, fmt.Sprintf(`{"id":1,%q:{"channel":"a","token":%q}}`, method, token))
+			if reply := client.next(); !strings.HasPrefix(reply, `{"id":1,"`+method) {
+				t.Fatalf("%s: got %s", token, reply)
+			}
+			want := http.Header{
+				"Cookie": {"a=1"}, "Authorization": {"Bearer " + token}, "Origin": {site}, "Accept": {"application/json"}, "User-Agent": {"signalbox"},
+				"X-Forwarded-For": {"127.0.0.1"}, "X-Forwarded-Method": {"GET"}, "X-Forwarded-Proto": {"http"},
+				"X-Forwarded-Host": {g.Addr}, "X-Forwarded-Uri": {"/connection/websocket?app=1"},
+			}
+			if got := <-seen; fmt.Sprint(got) != fmt.Sprint(want) {
+				t.Errorf("got  %v\nwant %v", got, want)
+			}
+		}
+		send(conn, `{"id":1,"refresh":{}}`)
+		client.expect(t, "a renewal without a token", "closed 3500")
+	}
+}
+
 func TestWithoutAListOfOriginsTheBackEndGetsNoCookies(t *testing.T) {
 	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
 		d := start(asking(serve(t, sessions)), func(c *gateway.Config) { c.AllowOrigins = nil })

@@ -42,6 +42,15 @@ func (v *Verifier) Keep(r Request) *Request {
 	return new(r.clone())
 }
 
+// AsksAbout reports whether a token is for the back end to judge.
+func (v *Verifier) AsksAbout(token string) bool {
+	if v == nil || v.backend == nil {
+		return false
+	}
+	_, question, _ := v.credentials(Request{Token: token})
+	return question != nil
+}
+
 // Admit returns what a request is granted, or ErrWait. Neither result refers to the request's bytes.
 func (v *Verifier) Admit(r Request) (*Grant, error) {
 	if v == nil {

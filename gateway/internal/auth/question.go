@@ -35,7 +35,7 @@ func (v *Verifier) question(r Request, h *request.Head) (*Question, error) {
 		Method: string(h.Method), Scheme: "http", Host: string(h.Host), URI: string(h.Path), Addr: r.Addr,
 		cookieWithheld: !v.options.OriginsListed && r.Head != nil && h.Field("Cookie") != nil,
 	}
-	if q.Authorization == "" && r.Token != "" {
+	if r.Token != "" { // it outranks a header, which may hold an older token or a site's Basic password
 		q.Authorization = "Bearer " + r.Token
 	}
 	if r.Secure {
@@ -59,7 +59,10 @@ func (q *Question) digest() digest {
 }
 
 func (q *Question) header() []outbound.Field {
-	var addr string
+	var addr, scheme string
+	if q.URI != "" { // else the request is not known
+		scheme = q.Scheme
+	}
 	if q.Addr.IsValid() {
 		addr = q.Addr.Unmap().String()
 	}
@@ -70,7 +73,7 @@ func (q *Question) header() []outbound.Field {
 		{Name: "Origin", Value: q.Origin},
 		{Name: "X-Forwarded-For", Value: addr},
 		{Name: "X-Forwarded-Method", Value: q.Method},
-		{Name: "X-Forwarded-Proto", Value: q.Scheme},
+		{Name: "X-Forwarded-Proto", Value: scheme},
 		{Name: "X-Forwarded-Host", Value: q.Host},
 		{Name: "X-Forwarded-Uri", Value: q.URI},
 	}

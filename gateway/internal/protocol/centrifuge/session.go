@@ -27,7 +27,7 @@ type session struct {
 	server *Server
 	grant  *auth.Grant
 
-	handshake *auth.Request            // its credentials until connected; nil when authorisation is off
+	handshake *auth.Request            // kept after connect only if the back end judges its tokens; nil when authorisation is off
 	batch     *batch                   // nil unless a command is in progress
 	special   map[string]*subscription // by channel; nil for most clients
 

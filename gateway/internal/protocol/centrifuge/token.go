@@ -69,7 +69,9 @@ func (s *session) connect(id uint32, token string) {
 		case err != nil:
 			s.conn().Close(invalidToken(err))
 		default:
-			s.state, s.handshake = connected, nil
+			if s.state = connected; !s.server.verifier.AsksAbout(token) {
+				s.handshake = nil
+			}
 			s.server.hub.Identify(&s.client, grant)
 			s.setGrant(grant)
 			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds}
@@ -81,6 +83,14 @@ func (s *session) connect(id uint32, token string) {
 	})
 }
 
+// laterToken returns the credentials of a command after connect. Without a token it has none.
+func (s *session) laterToken(token string) auth.Request {
+	if s.handshake == nil || token == "" {
+		return auth.Request{Token: token, Addr: s.conn().Addr()}
+	}
+	return s.handshake.With(token)
+}
+
 func (s *session) setGrant(grant *auth.Grant) {
 	s.grant = grant
 	s.conn().ExpireAt(grant.Expires())
@@ -89,7 +99,7 @@ func (s *session) setGrant(grant *auth.Grant) {
 
 // refresh replaces the connection's grant, and ends the subscriptions that only the old one allowed.
 func (s *session) refresh(id uint32, token string) {
-	s.admit(wire.Refresh, auth.Request{Token: token}, func(grant *auth.Grant, err error) {
+	s.admit(wire.Refresh, s.laterToken(token), func(grant *auth.Grant, err error) {
 		switch {
 		case errors.Is(err, auth.ErrExpired): // after an error reply SDKs would stay disconnected
 			s.conn().Close(loop.TokenExpired)
@@ -113,7 +123,7 @@ func (s *session) refresh(id uint32, token string) {
 
 // admitToChannel checks a subscription's own token, and calls then as admit does.
 func (s *session) admitToChannel(method wire.Method, channel, token string, then func(*auth.Grant, error)) {
-	s.admit(method, auth.Request{Token: token}, func(grant *auth.Grant, err error) {
+	s.admit(method, s.laterToken(token), func(grant *auth.Grant, err error) {
 		switch {
 		case errors.Is(err, auth.ErrExpired):
 			// Unless it is temporary, an error in a sub_refresh ends the subscription for good.
