@@ -113,6 +113,28 @@ func TestAProvidersTokenGetsTheCommonGrants(t *testing.T) {
 	})
 }
 
+func TestAProvidersKeyIsUsedOrTheLogSaysWhyNot(t *testing.T) {
+	t.Parallel()
+	rsaJWK := func(members, modulus string) string {
+		return fmt.Sprintf(`{"kty":"RSA","e":"AQAB","n":%q,%s}`, modulus, members)
+	}
+	modulus := rsaKey().N.Bytes()
+	provider := serve(t, keySet(newSigner("good").jwk(),
+		rsaJWK(`"kid":"standard"`, base64.StdEncoding.EncodeToString(modulus)),
+		rsaJWK(`"kid":"short"`, encode(modulus[:128])),
+		rsaJWK(`"kid":"mislabelled","alg":"ES256"`, encode(modulus)),
+		rsaJWK(`"kid":"sealing","use":"enc","alg":"RSA-OAEP"`, encode(modulus))))
+	d := deploy(t, 1, trusting(provider))
+	d.expectEverywhere("a key in standard base64", credentials{token: mint(jwt.SigningMethodRS256, rsaKey(), "standard", everything)}, 200)
+	d.expectEverywhere("a token that causes a second fetch", newSigner("unknown").token(), 401)
+	logs := d.nodes[0].Logs()
+	for text, want := range map[string]int{"kid=short": 1, "2048 bits": 1, "kid=mislabelled": 1, "kid=sealing": 0, "kid=good": 0} {
+		if got := strings.Count(logs, text); got != want {
+			t.Errorf("the log has %q %d times, want %d:\n%s", text, got, want, logs)
+		}
+	}
+}
+
 func TestAnUnknownKeyCausesOneFetch(t *testing.T) {
 	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
 		old, next := newSigner("old"), newSigner("next")

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -36,6 +37,7 @@ type keySet struct {
 	log      *slog.Logger
 	fetches  *prometheus.CounterVec
 	wake     chan struct{}
+	ignored  []ignoredKey // those of the last fetch, which have been logged; only the fetching goroutine uses it
 
 	mu       sync.Mutex
 	keys     []key         // the last good set; replaced, never changed
@@ -169,52 +171,75 @@ func (s *keySet) fetch(ctx context.Context) ([]key, error) {
 	if response.Status != http.StatusOK {
 		return nil, fmt.Errorf("the answer has status %d", response.Status)
 	}
-	return parseKeySet(response.Body)
+	keys, ignored, err := parseKeySet(response.Body)
+	for _, k := range ignored {
+		if !slices.Contains(s.ignored, k) {
+			s.log.Warn("ignoring a key of --jwt-jwks-url", "kid", k.id, "cause", k.cause)
+		}
+	}
+	s.ignored = ignored
+	return keys, err
 }
 
+// ignoredKey may be meant for signatures, but cannot be used.
+type ignoredKey struct{ id, cause string }
+
 // parseKeySet skips the keys that cannot verify tokens: providers also publish keys for encryption.
-func parseKeySet(body []byte) (keys []key, err error) {
+func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
 	set, err := jsonscan.Object(nil, bytes.TrimPrefix(body, byteOrderMark))
 	if err != nil {
-		return nil, fmt.Errorf("the answer is not a JSON object: %w", err)
+		return nil, nil, fmt.Errorf("the answer is not a JSON object: %w", err)
 	}
 	if set.Get("jwks_uri") != nil {
-		return nil, errors.New(`the answer is the provider's discovery document; use the URL in its "jwks_uri"`)
+		return nil, nil, errors.New(`the answer is the provider's discovery document; use the URL in its "jwks_uri"`)
 	}
 	items, err := jsonscan.Array(nil, set.Get("keys"))
 	if err != nil {
-		return nil, errors.New(`the answer has no "keys" array`)
+		return nil, nil, errors.New(`the answer has no "keys" array`)
 	}
 	for _, item := range items {
-		if k, ok := parseJWK(item); ok {
+		var fields jwkset.JWKMarshal
+		var k key
+		err := json.Unmarshal(item, &fields)
+		if fields.USE == jwkset.UseEnc || len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
+			continue
+		}
+		if err == nil {
+			k, err = parseJWK(fields)
+		}
+		if err != nil {
+			ignored = append(ignored, ignoredKey{fields.KID, err.Error()})
+		} else {
 			keys = append(keys, k)
 		}
 	}
 	if keys == nil {
-		return nil, fmt.Errorf("the set has no key for signatures: %w", errWeakKey)
+		return nil, ignored, fmt.Errorf("the set has no key for signatures: %w", errWeakKey)
 	}
-	return keys, nil
+	return keys, ignored, nil
 }
 
-func parseJWK(text []byte) (k key, ok bool) {
-	var fields jwkset.JWKMarshal
-	if json.Unmarshal(text, &fields) != nil {
-		return k, false
-	}
+// toBase64URL mends the numbers of a provider that writes them in standard base64.
+var toBase64URL = strings.NewReplacer("+", "-", "/", "_").Replace
+
+func parseJWK(fields jwkset.JWKMarshal) (k key, err error) {
 	// The certificates only repeat the key, and Go refuses some that others accept, as with a negative serial number.
 	fields.X5C = nil
+	fields.N, fields.E, fields.X, fields.Y = toBase64URL(fields.N), toBase64URL(fields.E), toBase64URL(fields.X), toBase64URL(fields.Y)
 	// Without the Private option a secret is refused, and everyone who can fetch the set would know it.
 	jwk, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
 	if err != nil {
-		return k, false
+		return k, err
 	}
-	if k, err = publicKey(jwk.Key()); err != nil || fields.USE == jwkset.UseEnc ||
-		len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
-		return k, false
+	if k, err = publicKey(jwk.Key()); err != nil {
+		return k, err
 	}
 	if k.id = fields.KID; fields.ALG != "" {
 		only := canonicalAlgorithm(string(fields.ALG))
-		k.algorithms = slices.DeleteFunc(k.algorithms, func(name string) bool { return name != only })
+		if !slices.Contains(k.algorithms, only) {
+			return k, fmt.Errorf(`its "alg" must be one of %s`, strings.Join(k.algorithms, ", "))
+		}
+		k.algorithms = []string{only}
 	}
-	return k, len(k.algorithms) > 0
+	return k, nil
 }
