@@ -6,12 +6,16 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
+	"regexp"
 )
 
 var (
 	errNoBlock       = errors.New(`the file holds no PEM block, from "-----BEGIN" to "-----END"`)
 	errNoCertificate = errors.New("the file holds no PEM certificate")
 )
+
+// unendedBlock matches a block's last line and the start of a file that was joined to it with no line break.
+var unendedBlock = regexp.MustCompile(`(-----END [^\n-]+-----)[ \t]*(\S)`)
 
 // PEM is Read for a file that must hold at least one PEM block.
 func PEM(path string) ([]byte, error) {
@@ -22,6 +26,7 @@ func PEM(path string) ([]byte, error) {
 	// Files that were joined keep their byte-order marks.
 	data = bytes.ReplaceAll(data, []byte("\ufeff"), nil)
 	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	data = unendedBlock.ReplaceAll(data, []byte("$1\n$2"))
 	if block, _ := pem.Decode(data); block == nil {
 		return nil, unusable(path, errNoBlock)
 	}

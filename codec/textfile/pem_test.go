@@ -35,6 +35,9 @@ func TestEveryBlockIsReadHoweverTheFileWasSaved(t *testing.T) {
 		"by PowerShell":         wide,
 		"with CR":               strings.ReplaceAll(plain, "\n", "\r"),
 		"joined, each with BOM": "\ufeff" + block("leaf") + "\ufeff" + block("issuer"),
+		"joined, no final LF":   strings.TrimSpace(block("leaf")) + strings.TrimSpace(block("issuer")),
+		"joined by a space":     strings.TrimSpace(block("leaf")) + " " + block("issuer"),
+		"joined with a subject": strings.TrimSpace(block("leaf")) + "subject=CN = issuer\n" + block("issuer"),
 		"after Latin-1":         "subject=Zo\xeb\n" + plain,
 	} {
 		data, err := PEM(saved(t, content))
