@@ -188,7 +188,7 @@ func TestIcepeaksFlagsKeepTheirUnits(t *testing.T) {
 }
 
 func TestIcepeaksFlagsTakeEveryValueThatIcepeakTakes(t *testing.T) {
-	for _, word := range []string{"0", "-1"} {
+	for _, word := range []string{"0", "-1", "9000000000000000", "9223372036854775807"} {
 		cfg := parsed[*serveCmd](t, nil, "serve", "--websocket-ping-interval", word, "--websocket-pong-timeout", word,
 			"--first-subscription-deadline-timeout", word, "--sync-interval", word+"ms", "--queue-capacity", word).config()
 		if cfg.PingInterval >= 0 || cfg.PongTimeout >= 0 || cfg.Icepeak.FirstSubscriptionDeadline != settings.Never {

@@ -100,10 +100,12 @@ func DurationIn(unit time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
-// DurationOr is DurationIn for a time that can be turned off: it returns off for zero and for a negative whole number.
+// DurationOr is DurationIn for a time that can be turned off. It returns off for zero, and for a whole
+// number that is negative or more than a century. Icepeak's flags take those too.
 func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
+	const century = 100 * 365 * 24 * time.Hour
 	return func(word string) (time.Duration, error) {
-		if n, err := strconv.Atoi(strings.TrimSpace(word)); err == nil && n < 0 {
+		if n, err := strconv.ParseInt(strings.TrimSpace(word), 10, 64); err == nil && (n < 0 || n > int64(century/unit)) {
 			return off, nil
 		}
 		d, err := DurationIn(unit)(word)
