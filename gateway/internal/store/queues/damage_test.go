@@ -1,6 +1,7 @@
 package queues
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -169,6 +170,39 @@ func TestTheLossOfWritesCanBeAccepted(t *testing.T) {
 	}
 	if err := appendNow(q, "a", uint64(len(bodies)), "next"); err != nil {
 		t.Fatal(err)
+	}
+}
+
+// withUnreadable opens a store from storeImages in which one message of queue "b" fails its checksum.
+func withUnreadable(t *testing.T, nonce uint64) *Queues {
+	dir := storeImages(t)["stopped"]
+	rewrite(t, filepath.Join(dir, "jetstream/$G/streams/signalbox_queues/msgs/1.blk"), func(data []byte) []byte {
+		data[bytes.Index(data, []byte(bodyOf("b", nonce)))] ^= 0x10
+		return data
+	})
+	return mustOpenQueues(t, store.Options{DataDir: dir})
+}
+
+func TestAQueueWhoseLastMessageIsUnreadableIsListedByItsID(t *testing.T) {
+	t.Parallel()
+	page, _, err := withUnreadable(t, damagedLength-1).List(t.Context(), "", 10)
+	if !slices.ContainsFunc(page, func(s Summary) bool { return s.Queue == "b" && s.Damaged }) {
+		t.Errorf("listed %+v, %v", page, err)
+	}
+}
+
+func TestADeletionThatLeavesAnUnreadableMessageSaysSo(t *testing.T) {
+	t.Parallel()
+	for _, nonce := range []uint64{0, damagedLength / 2, damagedLength - 1} {
+		q := withUnreadable(t, nonce)
+		for range 2 {
+			if err := q.Delete(t.Context(), "b"); !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), "--skip-damaged") {
+				t.Errorf("with message %d unreadable: %v", nonce, err)
+			}
+		}
+		if l, err := q.readLedger(t.Context()); err != nil || l.Removed != damagedLength+1 {
+			t.Errorf("with message %d unreadable, the ledger is %+v, %v", nonce, l, err)
+		}
 	}
 }
 

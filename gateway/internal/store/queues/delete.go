@@ -1,6 +1,7 @@
 package queues
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -18,7 +19,11 @@ import (
 
 const ledgerSubject = "ledger.deleted"
 
-var errBeingDeleted = fmt.Errorf("%w: the queue is being deleted", store.ErrUnavailable)
+var (
+	errBeingDeleted = fmt.Errorf("%w: the queue is being deleted", store.ErrUnavailable)
+	errUnremovable  = fmt.Errorf("%w: an unreadable message of the queue cannot be deleted; "+
+		"make a backup with --skip-damaged, and restore it into a new store", store.ErrDamaged)
+)
 
 // ledger accounts for the records that deletions take out of the stream.
 type ledger struct {
@@ -57,6 +62,9 @@ func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) 
 
 // Delete removes a queue with all its messages, and its watchers are told. The queue's next nonce is 0 again. It fails
 // with store.ErrNotFound if the queue is empty. A full store takes it too.
+//
+// JetStream cannot remove a message that fails its checksum. Delete then removes the others, and fails with
+// store.ErrDamaged.
 func (q *Queues) Delete(ctx context.Context, queue string) error {
 	token := log.Token(queue)
 	var written []log.Record
@@ -77,6 +85,9 @@ func (q *Queues) Delete(ctx context.Context, queue string) error {
 			return nil
 		case err == nil:
 			q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it
+			if _, err := q.last(ctx, token, q.stream.Count); errors.Is(err, store.ErrDamaged) {
+				return errUnremovable
+			}
 			return nil
 		case !errors.Is(err, store.ErrConflict):
 			return err
@@ -89,6 +100,10 @@ func (q *Queues) tombstoneFor(ctx context.Context, token string) (*Message, erro
 	last, err := q.last(ctx, token, q.currentCount)
 	switch {
 	case errors.Is(err, store.ErrDamaged): // nobody can append to it, so the tombstone needs no condition
+		// The ledger would count the unreadable messages as removed once more, and that would hide a later loss.
+		if first, err := q.firstReadable(ctx, token); first == nil {
+			return nil, cmp.Or(err, errUnremovable)
+		}
 		count, err := q.stream.Count(ctx, token)
 		return &Message{tombstone: true, before: end{length: count}}, err
 	case err != nil:

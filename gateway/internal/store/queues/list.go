@@ -92,6 +92,21 @@ func (q *Queues) List(ctx context.Context, after string, limit int) (page []Summ
 	return slices.DeleteFunc(page, func(s Summary) bool { return s.Length == 0 }), next, nil
 }
 
+// idOf reads a queue's id from its first readable message. It is empty if there is none.
+func (q *Queues) idOf(ctx context.Context, token string) (queue string, err error) {
+	err = q.store.Retry(ctx, func(ctx context.Context) error {
+		first, err := q.firstReadable(ctx, token)
+		if first == nil {
+			return err
+		}
+		if m, err := decodeMessage(*first); err == nil {
+			queue = m.Queue
+		}
+		return nil
+	})
+	return queue, err
+}
+
 // summarise returns the zero Summary for a queue that has been deleted.
 func (q *Queues) summarise(ctx context.Context, token string) (s Summary, err error) {
 	var r log.Record
@@ -106,7 +121,9 @@ func (q *Queues) summarise(ctx context.Context, token string) (s Summary, err er
 	}
 	switch {
 	case errors.Is(err, store.ErrDamaged):
-		return Summary{Length: count, Damaged: true}, nil
+		s = Summary{Length: count, Damaged: true}
+		s.Queue, err = q.idOf(ctx, token)
+		return s, err
 	case errors.Is(err, store.ErrNotFound) || err == nil && last.tombstone:
 		return s, nil
 	case err != nil:

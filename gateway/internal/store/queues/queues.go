@@ -145,6 +145,16 @@ func (q *Queues) last(ctx context.Context, token string, count counter) (*Messag
 	}
 }
 
+// firstReadable makes one attempt to get the first record on a queue's subject that JetStream can read. It returns nil
+// if there is none.
+func (q *Queues) firstReadable(ctx context.Context, token string) (*log.Record, error) {
+	page, err := q.stream.Scan(ctx, token, 1, 1, 1)
+	if len(page) == 0 {
+		return nil, err
+	}
+	return &page[0], nil
+}
+
 // errMissingMessage does not name the queue: its id is a secret, and errors are logged.
 func errMissingMessage(nonce uint64) error {
 	return fmt.Errorf("%w: message %d of the queue is unreadable", store.ErrDamaged, nonce)
