@@ -24,7 +24,7 @@ func listenerFlags(c *gateway.Config) settings.Group {
 		settings.List(&c.Listen, "listen", strings.Join(c.Listen, ","), "Public addresses, each [PROTOCOL=]HOST:PORT or [PROTOCOL=]unix:PATH. "+
 			"With peers, koshare, signal, centrifuge, icepeak, seed or metrics before it, an address serves that alone, at every path.", settings.ParseListen),
 		settings.List(&c.Protocols, "protocols", strings.Join(c.Protocols, ","),
-			"The protocols that are on. Without polling, icepeak and seed, nothing is written to disk.", settings.ParseProtocol),
+			"The protocols that are on. Of these, only polling, icepeak and seed store data.", settings.ParseProtocol),
 		settings.Toggle(&c.NoPlayground, "no-playground", "Do not serve the playground page."),
 		settings.Scalar(&c.Admin, "admin", "ADDR", c.Admin, "The address of the dashboard, metrics and back-end API, or off. It takes no tokens.", settings.ParseAdmin),
 		settings.Texts(&c.AdminHosts, "admin-host", "Public DNS names that the admin listener answers to."),
