@@ -10,6 +10,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
@@ -83,6 +84,25 @@ func TestRoomThatWasDeletedServesTheNextWrite(t *testing.T) {
 	for i := range count - 1 {
 		put(t, g.Target, fmt.Sprint("new/", i), noise(piece))
 	}
+}
+
+func TestAStoreThatHistoryHasFilledGetsBackWhatIsCleared(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, gt.OnNATS(startNATS(t, current, "max_file_store: 16MB", "").url()),
+		func(c *gateway.Config) { c.History.Topics = []string{"*"} })
+	publish := func(topic string) (refusal string) {
+		r := g.Admin(http.MethodPost, "/api/publish", fmt.Sprintf(`{"topic":%q,"data":%q}`, topic, noise(piece/2)))
+		if r.Status < http.StatusMultipleChoices {
+			return ""
+		}
+		return r.Body
+	}
+	count := fillUntilRefused(t, func(i int) string { return publish([]string{"cleared", "kept", "kept", "kept"}[i%4]) })
+	expect(t, g.Admin(http.MethodDelete, "/api/history/cleared", ""), http.StatusOK)
+	for range count / 8 {
+		gt.Eventually(t, "the history has room again", func() bool { return publish("new") == "" })
+	}
+	expect(t, g.Admin(http.MethodGet, "/api/history/kept?limit=1", ""), http.StatusOK, `"publications":[{"offset":1,`)
 }
 
 // smallCluster starts three servers of 4 MB each, and returns a gateway's option to use them.

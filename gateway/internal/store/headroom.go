@@ -7,7 +7,7 @@ import (
 
 // Headroom is space that ordinary writes may not use. It lets a full store start, delete and take a snapshot.
 type Headroom interface {
-	// Keep fails with ErrFull unless size more bytes fit beside the headroom, of which a snapshot needs snapshot bytes.
+	// Keep fails with ErrFull unless size more bytes fit beside the headroom, of which snapshots need snapshot bytes.
 	Keep(ctx context.Context, size, snapshot int) error
 	// Use fails with ErrFull unless size more bytes fit with the headroom given up.
 	Use(size int) error
@@ -34,8 +34,13 @@ func (s *Store) CheckCapacity(ctx context.Context, size int) error {
 	return err
 }
 
-// NeedForSnapshot sets how much of the headroom the document's next snapshot may take.
-func (s *Store) NeedForSnapshot(size int) { s.snapshotBytes.Store(int64(size)) }
+// NeedForSnapshot sets how much of the headroom the next snapshot of the named log may take.
+func (s *Store) NeedForSnapshot(log string, size int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.snapshotBytes.Add(int64(size - s.snapshotSizes[log]))
+	s.snapshotSizes[log] = size
+}
 
 // Full reports whether the latest ordinary write on this node was refused for lack of room.
 func (s *Store) Full() bool { return s.full.Load() }

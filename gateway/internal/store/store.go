@@ -117,13 +117,14 @@ type Store struct {
 	headroom      atomic.Pointer[Headroom]
 	compactor     atomic.Pointer[compactor]
 	admit         atomic.Pointer[func(context.Context, int) error]
-	snapshotBytes atomic.Int64
+	snapshotBytes atomic.Int64 // the sum of snapshotSizes
 	full          atomic.Bool
 
-	mu       sync.Mutex
-	closers  []func()
-	problems map[string]error
-	streams  map[string]Measure
+	mu            sync.Mutex
+	closers       []func()
+	problems      map[string]error
+	snapshotSizes map[string]int // by log
+	streams       map[string]Measure
 }
 
 // Open starts the embedded server, or adopts the connection to an external one. It creates no stream: open package
@@ -133,7 +134,7 @@ func Open(opts Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{Options: opts, problems: map[string]error{}, streams: map[string]Measure{}}
+	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
 	s.link.subscriptions, s.link.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
 	if opts.Conn == nil {
 		if s.embedded, err = startEmbedded(opts); err != nil {

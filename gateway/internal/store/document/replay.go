@@ -101,7 +101,7 @@ func (r *replayer) Apply(msg log.Record) error {
 		own.position.Store(msg.Seq)
 	}
 	r.advance(msg.Seq, r.latest.Load().root, changes)
-	if r.growth += replayOverhead + len(entry) + max(before-r.Root().Size(), 0); r.growth > logSlack/4 {
+	if r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0); r.growth > log.Slack/4 {
 		r.growth = 0
 		nudge(r.grown)
 	}
@@ -137,7 +137,7 @@ func (r *replayer) jump(position uint64, root tree.Value) {
 
 func (r *replayer) publish(position uint64, root tree.Value) {
 	r.partial = nil
-	r.store.NeedForSnapshot(root.Size())
+	r.snapshots.KeepRoom(root.Size())
 	close(r.latest.Swap(&version{root: root, position: position, replaced: make(chan struct{})}).replaced)
 }
 

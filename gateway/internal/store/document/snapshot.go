@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"strings"
 	"time"
 
@@ -16,15 +15,8 @@ import (
 )
 
 const (
-	// A snapshot is due when it and the log together take logSlack more than twice the document. A write then pays
-	// for about its own size in snapshots, whatever the document's size.
-	logSlack = 4 << 20
-	// In a full store, a snapshot is due as soon as it frees fullSlack and a 64th of the document.
-	fullSlack = 32 << 10
 	// fullInterval is how often a node looks whether the store is full.
 	fullInterval = 500 * time.Millisecond
-	// replayOverhead stands for the time that a message takes to replay.
-	replayOverhead = 256
 	// trimDelay lets other nodes read the log's end before it goes, which spares them loading the snapshot.
 	trimDelay          = 250 * time.Millisecond
 	snapshotRetryDelay = 10 * time.Second
@@ -32,11 +24,6 @@ const (
 
 // compact keeps the log short, and frees what has been deleted for a write that has found no room.
 func (d *Document) compact(ctx context.Context) {
-	// Each node waits a little longer or shorter, so that one usually does the work for all.
-	factor := 2.0
-	if d.Shared() {
-		factor += rand.Float64() / 2
-	}
 	wanted := make(chan chan<- struct{})
 	d.store.SetCompactor(wanted, ctx.Done())
 	tick := time.NewTicker(fullInterval)
@@ -60,7 +47,7 @@ func (d *Document) compact(ctx context.Context) {
 		// A snapshot that has failed is tried again after a delay, or as soon as a smaller one may fit.
 		if size := d.Root().Size(); time.Since(failedAt) > snapshotRetryDelay || size < failedSize {
 			failedAt = time.Time{}
-			if err := d.compactIfDue(ctx, factor); err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) {
+			if err := d.compactIfDue(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) {
 				d.store.Logger.Warn("cannot take a snapshot of the document, so its log keeps growing", "error", err)
 				failedAt, failedSize = time.Now(), size
 			}
@@ -71,27 +58,15 @@ func (d *Document) compact(ctx context.Context) {
 	}
 }
 
-func (d *Document) compactIfDue(ctx context.Context, factor float64) error {
-	latest, err := d.snapshots.Latest(ctx)
-	if err != nil {
-		return err
-	}
-	state, err := d.log.State(ctx)
-	if err != nil || state.LastSeq < latest.Position { // then this is not the log that the snapshot came from
-		return err
-	}
-	if state.FirstSeq < latest.Position { // whoever took the snapshot has not got this far, or has died
+func (d *Document) compactIfDue(ctx context.Context) error {
+	latest, due, err := d.snapshots.Due(ctx, d.Root().Size(), false)
+	switch {
+	case due == log.TrimDue:
 		return d.trim(ctx, latest)
+	case due == log.SnapshotDue && d.position() > latest.Position:
+		return d.takeSnapshot(ctx, latest)
 	}
-	size := d.Root().Size()
-	allowed := int(factor*float64(size)) + logSlack
-	if d.store.Full() {
-		allowed = size + size/64 + fullSlack
-	}
-	if int(state.Bytes+state.Msgs*replayOverhead)+latest.Size < allowed || d.position() <= latest.Position {
-		return nil
-	}
-	return d.takeSnapshot(ctx, latest)
+	return err
 }
 
 // takeSnapshot stores the present version as the successor of previous, and trims the log. Writers and readers go on

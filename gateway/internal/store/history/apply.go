@@ -43,6 +43,7 @@ func (a *applier) Apply(r log.Record) error {
 		return l.reload(l.ctx, r.Seq)
 	}
 	l.applyRecord(r.Seq, &h, changes)
+	l.streams.KeepRoom(l.state.bytes())
 	return nil
 }
 

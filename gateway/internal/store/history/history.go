@@ -102,6 +102,7 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 		return nil, err
 	}
 	l.visible = l.state.serial
+	l.streams.KeepRoom(l.state.bytes())
 	l.follower = log.NewFollower(l.streams.Log, l.state.position, (*applier)(l))
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	needsID := l.state.id == 0 || l.writer.seen.Load() > l.state.position

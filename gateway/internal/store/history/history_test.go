@@ -20,6 +20,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
@@ -104,7 +105,7 @@ func (n *node) topic(name string) (t Topic, id uint64) {
 
 func (n *node) snapshot() {
 	n.t.Helper()
-	if err := n.compact(2, true); err != nil {
+	if err := n.compact(true); err != nil {
 		n.t.Fatal(err)
 	}
 }
@@ -216,7 +217,7 @@ func TestTheLogStaysInProportionToTheHistory(t *testing.T) {
 	}
 	storetest.Await(t, "a trim", func() bool {
 		stream, err := n.streams.Log.State(t.Context())
-		return err == nil && stream.Bytes < logSlack+1<<20
+		return err == nil && stream.Bytes < log.Slack+1<<20
 	})
 	n.store.Close()
 	n = open(t, opts, plenty)

@@ -13,7 +13,7 @@ import (
 
 const (
 	reserveSubject = "reserve."
-	// reserveStep is the least reserve, and the unit in which it grows.
+	// reserveStep is the least reserve, and the least by which it grows.
 	reserveStep = 64 << 10
 	// reserveAge is how long a node trusts its measurement of the reserve.
 	reserveAge = time.Second
@@ -48,7 +48,7 @@ func (r *reserve) Keep(ctx context.Context, size, snapshot int) error {
 			break
 		}
 		// Nodes that fill at once choose the same subject, and all but one fail.
-		msg := st.Message(reserveSubject+strconv.FormatUint(state.LastSeq, 10), make([]byte, min(r.wanted-r.held+reserveStep, largest)))
+		msg := st.Message(reserveSubject+strconv.FormatUint(state.LastSeq, 10), make([]byte, min(r.wanted-r.held+max(reserveStep, r.wanted/64), largest)))
 		if state.LastSeq == 0 { // see checkNeverCounted
 			msg = st.Message(nodeCounter, []byte("0"))
 		}
