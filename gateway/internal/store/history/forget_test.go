@@ -1,8 +1,6 @@
 package history
 
 import (
-	"bytes"
-	"encoding/binary"
 	"fmt"
 	"testing"
 
@@ -76,20 +74,5 @@ func TestARestoredTopicThatIsForgottenChangesItsEpoch(t *testing.T) {
 	s.forgetTopic()
 	if s.change(Append, "a"); s.view("a").Continues(epoch) {
 		t.Errorf("the offsets are back at %d under the same epoch", s.view("a").Offset)
-	}
-}
-
-func TestASnapshotWithoutGroupsMayHaveForgottenAnyTopic(t *testing.T) {
-	t.Parallel()
-	var content []byte
-	for _, number := range []uint64{1, 7, 9, 5, 8, 0, 0, 0} { // version, id, serial, forgotten, epoch, and three counts
-		content = binary.AppendUvarint(content, number)
-	}
-	s, err := readState(bytes.NewReader(content))
-	if err != nil {
-		t.Fatal(err)
-	}
-	if a := s.view("a"); a.Dropped != 5 || a.Continues(4) || !a.Continues(8) {
-		t.Errorf("got %+v", a)
 	}
 }

@@ -7,12 +7,11 @@ import (
 	"errors"
 	"io"
 	"maps"
-	"math"
 	"slices"
 )
 
-// snapshotVersion is a snapshot's first number. Version 1 lacks state.forgottenIn.
-const snapshotVersion = 2
+// snapshotVersion is a snapshot's first number.
+const snapshotVersion = 1
 
 // image is a copy of a state that later records do not change.
 type image struct {
@@ -68,20 +67,13 @@ func (im *image) WriteTo(dst io.Writer) (int64, error) {
 
 func readState(content io.Reader) (*state, error) {
 	r, s := &decoder{src: bufio.NewReader(content)}, newState()
-	version := r.number()
-	if r.err == nil && version != 1 && version != snapshotVersion {
+	if version := r.number(); r.err == nil && version != snapshotVersion {
 		return nil, errors.New("its version is unknown")
 	}
 	s.id, s.serial, s.forgotten, s.epoch = r.number(), r.number(), r.number(), r.number()
-	if version == snapshotVersion {
-		for n := r.number(); n > 0 && r.err == nil; n-- {
-			g := group(r.number())
-			s.forgottenIn[g] = r.number()
-		}
-	} else if s.forgotten > 0 {
-		for g := range math.MaxUint16 + 1 {
-			s.forgottenIn[group(g)] = s.forgotten
-		}
+	for n := r.number(); n > 0 && r.err == nil; n-- {
+		g := group(r.number())
+		s.forgottenIn[g] = r.number()
 	}
 	for n := r.number(); n > 0 && r.err == nil; n-- {
 		id := r.number()
