@@ -75,22 +75,23 @@ type Routes struct {
 }
 
 // NewRoutes checks the gateway's own URLs, and the URLs that it may dial, where "*" stands for any public address.
+// Its errors do not quote a URL, which may hold a password or a token.
 func NewRoutes(publicURLs, allowed []string) (*Routes, error) {
 	r := &Routes{listedClient: newClient(nil), publicClient: newClient(refuseNonPublic)}
-	for _, text := range publicURLs {
+	for i, text := range publicURLs {
 		a, err := parseAddress(text)
 		if err != nil {
-			return nil, fmt.Errorf("--public-url %q is %w", text, err)
+			return nil, fmt.Errorf("--public-url: URL %d is %w", i+1, err)
 		}
 		r.self = append(r.self, a)
 	}
-	for _, text := range allowed {
+	for i, text := range allowed {
 		a, err := parseAddress(text)
 		switch {
 		case text == "*":
 			r.anyPublic = true
 		case err != nil:
-			return nil, fmt.Errorf("--forward-allow %q is %w", text, err)
+			return nil, fmt.Errorf("--forward-allow: URL %d is %w", i+1, err)
 		default:
 			r.listed = append(r.listed, a)
 		}

@@ -46,8 +46,18 @@ func TestURLsAreSelfListedOrNeither(t *testing.T) {
 			}
 		}
 	}
-	if _, err := NewRoutes(nil, []string{"b.example"}); err == nil || !strings.Contains(err.Error(), "--forward-allow") {
-		t.Errorf("a host without a scheme: %v", err)
+}
+
+func TestABadURLIsNamedByItsPlaceAndNotQuoted(t *testing.T) {
+	for _, bad := range []string{"b.example?token=secret", "wss://user:secret@b.example"} {
+		urls := []string{"wss://a.example", bad}
+		_, public := NewRoutes(urls, nil)
+		_, allowed := NewRoutes(nil, urls)
+		for flag, err := range map[string]error{"--public-url": public, "--forward-allow": allowed} {
+			if err == nil || !strings.HasPrefix(err.Error(), flag+": URL 2 ") || strings.Contains(err.Error(), "secret") {
+				t.Errorf("%s %s: %v", flag, bad, err)
+			}
+		}
 	}
 }
 
