@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -50,7 +51,7 @@ func (c *Cluster) dialOptions() []nats.Option {
 			if current(conn) {
 				c.connected.Store(false)
 				c.broke.Store(true)
-				c.log.Warn("NATS is unreachable; delivering on this node only", "cause", err)
+				c.log.Warn("NATS is unreachable; delivering on this node only", "cause", cmp.Or(err, conn.LastError(), nats.ErrDisconnected))
 			}
 		}),
 		nats.ReconnectHandler(func(conn *nats.Conn) {
