@@ -60,7 +60,8 @@ type AuthConfig struct {
 // On reports whether these settings turn authorisation on. Config.AuthFunc does so too.
 func (c AuthConfig) On() bool { return c.Enabled || c.JWKSURL != "" || c.URL != "" }
 
-// withDefaults is not a part of DefaultConfig, in which Auth has always been the zero value.
+// withDefaults is called where the values are used. Config.withDefaults does not call it, so DefaultConfig's Auth is
+// zero.
 func (c AuthConfig) withDefaults() AuthConfig {
 	c.JWKSInterval = cmp.Or(c.JWKSInterval, 5*time.Minute)
 	c.Leeway = max(cmp.Or(c.Leeway, 30*time.Second), 0)
@@ -150,7 +151,7 @@ func (f AuthFunc) asker() auth.Asker {
 func (g *Gateway) newVerifier() (*auth.Verifier, error) {
 	cfg, c := &g.cfg, g.cfg.Auth.withDefaults()
 	if !c.On() && cfg.AuthFunc == nil {
-		if len(cfg.Grants.Subscribe)+len(cfg.Grants.Publish) > 0 { // they look like limits, and would be none
+		if len(cfg.Grants.Subscribe)+len(cfg.Grants.Publish) > 0 { // without authorisation they would restrict nobody
 			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add --enable-jwt-auth or --auth-url")
 		}
 		return nil, nil

@@ -28,12 +28,12 @@ type Client struct {
 	stream      bool
 	ownLimit    bool // its endpoint bounds a message in bytes
 	subprotocol string
-	handler     Handler // the loop's own
+	handler     Handler // used on the loop only
 
 	outMu    sync.Mutex
 	out      []outgoing
 	outBytes int
-	expected bool // the loop is going to look at out
+	expected bool // a call of write is due, so push need not post another
 	ended    bool
 }
 
@@ -90,7 +90,7 @@ func (c *Client) CloseWith(code int, reason string) error {
 }
 
 func (c *Client) push(m outgoing) error {
-	const weight = 32 // of any message
+	const weight = 32 // bytes counted for each message beside its data
 	c.outMu.Lock()
 	defer c.outMu.Unlock()
 	pending := c.gateway.server.Limits.PendingBytes
@@ -114,7 +114,7 @@ func (c *Client) push(m outgoing) error {
 
 // The rest runs on the connection's loop.
 
-// call runs the program's code. What that sends needs no trip through the task queue.
+// call runs fn, a callback of the embedding program, and then writes what fn has sent without posting a task for it.
 func (c *Client) call(fn func()) {
 	c.outMu.Lock()
 	c.expected = true
@@ -148,11 +148,12 @@ func (c *Client) open(open OpenFunc, request *http.Request) {
 	c.call(func() { c.handler = open(c, request) })
 }
 
-// clientSession keeps the loop's calls out of Client's methods.
+// clientSession is a Client as a loop.Session. It is a type of its own so that those methods are not part of Client's
+// API.
 type clientSession Client
 
-// Message closes at a limit, since the program's protocol has no error form
-// that the gateway knows.
+// Message closes the connection if a message passes a limit, since the gateway cannot send an error in the program's
+// own protocol.
 func (s *clientSession) Message(data []byte, binary bool) {
 	c, limits := (*Client)(s), s.gateway.server.Limits
 	conn := c.member.Conn()

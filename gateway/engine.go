@@ -70,7 +70,8 @@ func (g *Gateway) SetDefaultEngine(engine Engine) {
 	g.defaultEngine.Store(&engine)
 }
 
-// builtin is the hub and its cluster as an Engine. They follow subscriptions by themselves.
+// builtin is the hub and its cluster as an Engine. They already know every subscription, so Subscribe and Unsubscribe
+// do nothing.
 type builtin struct{ gateway *Gateway }
 
 func (builtin) Subscribe(context.Context, string, bool) error   { return nil }

@@ -48,7 +48,8 @@ type StreamOptions struct {
 	Admit AdmitFunc
 }
 
-// maxMessageBytes keeps a message within what a loop can address.
+// maxMessageBytes is the largest SocketOptions.MaxMessageBytes. It keeps a message within the offsets of a loop's
+// buffers.
 const maxMessageBytes = 1 << 30
 
 func (o SocketOptions) check() error {

@@ -103,7 +103,8 @@ func (g *Gateway) admitStream(admit AdmitFunc, x *web.Exchange, h *Handshake) bo
 	return refusal == nil
 }
 
-// ask runs an AdmitFunc, and makes a 500 of whatever is neither consent nor a sound refusal.
+// ask runs an AdmitFunc, and returns nil if it admits the client. Any result other than a valid Refusal is logged, and
+// becomes a 500, or a 503 once ctx has ended.
 func (g *Gateway) ask(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
 	path, offered := h.Request.URL.Path, slices.Clone(h.Offered)
 	ctx, cancel := context.WithTimeout(ctx, g.cfg.HeadTimeout)

@@ -13,7 +13,7 @@ import (
 var (
 	// ErrNoHistory is for a topic that matches none of HistoryConfig.Topics.
 	ErrNoHistory = errors.New("the topic has no history")
-	// ErrEpoch is for reading after a position whose numbering has ended.
+	// ErrEpoch is for reading after a position from an earlier epoch: the topic's offsets have started again since.
 	ErrEpoch = errors.New("the topic's offsets have started again")
 )
 

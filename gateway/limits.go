@@ -103,7 +103,7 @@ func (l *Limits) check() error {
 	return nil
 }
 
-// ceilings is where a limit must end for the arithmetic on it to hold.
+// ceilings is the highest value of some limits. Above it the JSON scanner, or arithmetic on the limit, would not work.
 var ceilings = map[string]int{"max-json-depth": jsonscan.MaxDepth, "max-packet-chars": 1 << 27, "max-message-burst": 1 << 33}
 
 func (l *Limits) define(registry *metrics.Registry) *limit.Set {

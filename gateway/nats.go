@@ -32,7 +32,7 @@ type NATSConfig struct {
 	CA, Cert, Key string
 }
 
-// check refuses what is wrong whatever the servers say.
+// check finds the mistakes that show without connecting.
 func (c NATSConfig) check() error {
 	if err := store.CheckNames(c.Prefix, c.Domain); err != nil || c.URL == "" {
 		return err

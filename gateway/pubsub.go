@@ -155,7 +155,7 @@ func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
 	case p.direct == nil:
 		return ErrNoCallback
 	}
-	// The new subscription comes before the old one goes, so engines hear nothing.
+	// Subscribing before dropping the callback keeps the topic from being empty in between, so engines see no change.
 	err := h.Subscribe(p.direct, name)
 	if err == nil {
 		p.dropCallback(name)

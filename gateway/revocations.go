@@ -33,7 +33,7 @@ func (g *Gateway) newRevocations() *revokedUsers {
 	return r
 }
 
-// start reads the list if there can be one.
+// start opens the list if the gateway has a store, or if an earlier run has left revocations in the data directory.
 func (r *revokedUsers) start(ctx context.Context) error {
 	cfg := &r.gateway.cfg
 	_, absent := os.Stat(filepath.Join(cfg.DataDir, revocations.StreamName(cfg.NATS.Prefix)+store.MarkSuffix))
@@ -41,7 +41,7 @@ func (r *revokedUsers) start(ctx context.Context) error {
 	return err
 }
 
-// get returns the list, or without create nil if it is not open.
+// get returns the list. If that is not open yet, get opens it when create is set, and otherwise returns nil.
 func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.List, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -133,7 +133,7 @@ func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
 	return forFile(r.dashboard, path), path
 }
 
-// monitoring is Icepeak's metrics listener, which has them at every path.
+// monitoring resolves paths on a metrics listener. As in Icepeak, every path but the health routes serves the metrics.
 func (r *routes) monitoring(h *request.Head) (*web.Route, []byte) {
 	if route := r.health(request.NormalPath(h.Path)); route != nil {
 		return route, nil
@@ -151,8 +151,8 @@ func (r *routes) health(path []byte) *web.Route {
 	return nil
 }
 
-// forFile lets any origin load a page's scripts. A browser names the origin when it loads
-// a module, and behind a proxy that changes Host, the page's own looks like another's.
+// forFile lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a proxy that
+// rewrites Host, the page's own origin would be refused as foreign.
 func forFile(page *web.Route, path []byte) *web.Route {
 	if page == nil || !bytes.HasSuffix(path, []byte(".js")) {
 		return page

@@ -81,14 +81,14 @@ func (g *Gateway) storeSummary() string {
 	return "embedded:" + g.cfg.DataDir
 }
 
-// onStop has fn called after the sockets have closed, before what started earlier.
+// onStop registers fn to run after the sockets have closed. The functions run in reverse order of registration.
 func (g *Gateway) onStop(fn func()) { g.cleanups = append(g.cleanups, fn) }
 
 func (g *Gateway) drain() {
 	g.stopping.Store(true)
 	g.log.Info("draining", "delay", g.cfg.DrainDelay, "timeout", g.cfg.DrainTimeout)
 	time.Sleep(g.cfg.DrainDelay)
-	// The last fifth is left for the store and the engines.
+	// The last fifth of DrainTimeout is left for closing the store and the engines.
 	ctx, cancel := context.WithTimeout(context.Background(), g.cfg.DrainTimeout*4/5)
 	defer cancel()
 	if g.cluster != nil {
@@ -101,7 +101,7 @@ func (g *Gateway) drain() {
 	}
 	g.server.Drain(ctx, g.cfg.DrainTimeout/2)
 	if handOver.Wait(); g.mailboxes != nil {
-		g.mailboxes.HandOver(ctx) // those that the last requests made
+		g.mailboxes.HandOver(ctx) // again, for mailboxes that requests created during the drain
 	}
 }
 

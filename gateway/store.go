@@ -17,7 +17,7 @@ import (
 // storeTimeout bounds one call on the store that nothing else bounds.
 const storeTimeout = 30 * time.Second
 
-// storage is what a gateway has beside its store.
+// storage is the store's monitor and its meta stream.
 type storage struct {
 	monitor  *monitor.Monitor
 	measured *sync.Once // registers the metrics of the first store opened

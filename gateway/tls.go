@@ -47,7 +47,7 @@ func (c *certificate) tlsConfig() *tls.Config {
 		MinVersion:     tls.VersionTLS12,
 		NextProtos:     []string{"http/1.1"},
 		GetCertificate: c.get,
-		// Records start small to suit slow start; a flush is one send anyway.
+		// By default crypto/tls starts with small records, to suit TCP's slow start. Here a flush is one send anyway.
 		DynamicRecordSizingDisabled: true,
 	}
 }

@@ -52,7 +52,7 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 	return nil
 }
 
-// joinCluster has a connection of its own, so that the store's traffic and the
+// joinCluster gives the cluster a NATS connection of its own, so that the store's traffic and the
 // topics' do not wait for each other.
 func (g *Gateway) joinCluster(ctx context.Context) error {
 	if g.cluster == nil {

@@ -94,7 +94,7 @@ func (g *Gateway) startWebhook(node string) *webhook.Sender {
 	return sender
 }
 
-// awaitMailboxes waits for the start, during which another node's command can arrive.
+// awaitMailboxes returns g.mailboxes once the gateway is ready. Another node's command can arrive before that.
 func (g *Gateway) awaitMailboxes(ctx context.Context) *polling.Registry {
 	select {
 	case <-g.ready:

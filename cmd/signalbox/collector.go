@@ -11,18 +11,18 @@ import (
 const (
 	// leastHeadroom is the garbage that any heap may gather between collections.
 	leastHeadroom = 5 << 20
-	// Beyond that, as GOGC: while the live heap is growing, and otherwise.
+	// The GOGC values for a heap that is large enough: one while the live heap is growing, and one otherwise.
 	growingPercent = 20
 	steadyPercent  = 100
-	// growingFor is how many collections a new high counts for.
+	// growingFor is for how many collections after a new peak the heap counts as growing.
 	growingFor = 8
 )
 
 // pacer decides how much garbage may gather before the next collection.
 //
-// Go's collector moves nothing, so what arriving clients keep pins the pages of
-// the garbage around it. Collecting sooner while the heap grows packs it closer.
-// Only a new high counts as growth, which bounds the extra work.
+// Go's collector does not compact, so the long-lived objects of new clients pin pages that otherwise hold garbage.
+// Collecting sooner while the heap grows packs it closer. Only a new high counts as growth, which bounds the extra
+// work.
 type pacer struct {
 	highest uint64
 	growing int // collections

@@ -11,9 +11,9 @@ import (
 
 const (
 	memoryCheckInterval = time.Second
-	// quietShare is the part of one core under which the process counts as quiet.
+	// The process counts as quiet while it uses less than 1/quietShare of a core.
 	quietShare = 20
-	// releaseShare bounds the part of the time that goes into releasing.
+	// Releasing takes about 1/releaseShare of the time at most.
 	releaseShare = 100
 	// leastGarbage is the smallest amount allocated that is worth a release.
 	leastGarbage = 1 << 20

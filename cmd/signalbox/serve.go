@@ -89,8 +89,8 @@ func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.S
 	}
 }
 
-// runWithin makes --drain-timeout a promise. Whatever was acknowledged is
-// stored already, so leaving a stuck shutdown behind loses nothing.
+// runWithin runs g, and returns when --drain-timeout has passed even if the shutdown is stuck. Every acknowledged write
+// is stored already, so that loses nothing.
 func runWithin(ctx context.Context, g *gateway.Gateway, cfg gateway.Config) error {
 	result := make(chan error, 1)
 	go func() { result <- g.Run(ctx) }()

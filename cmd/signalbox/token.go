@@ -58,7 +58,7 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 	sign := func(method jwt.SigningMethod, key crypto.PrivateKey) (string, error) {
 		return jwt.NewWithClaims(method, renamedClaims{claims, c.Claim}).SignedString(key)
 	}
-	// The secret comes last because it is often in the environment.
+	// --jwt-secret has the lowest precedence, because it is often set in the environment.
 	switch {
 	case c.Unsigned && c.PrivateKey != "":
 		return "", errors.New("give --jwt-private-key or --unsigned, not both")

@@ -113,7 +113,7 @@ func (t *tally) addDocument() error {
 	return nil
 }
 
-// A subscriber that was put during the backup stands twice, and the later line counts.
+// addSubscriber counts each id once. One that was stored again during the backup has two lines, and the later one wins.
 func (t *tally) addSubscriber(sub *Subscriber) {
 	t.subscribers[sub.ID] = struct{}{}
 	t.Subscribers = len(t.subscribers)

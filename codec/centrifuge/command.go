@@ -50,7 +50,7 @@ type Command struct {
 	Data []byte
 	// Since is where a Subscribe recovers from or History reads from, or nil.
 	Since *Position
-	// Type is 0 for an ordinary channel, and not for maps and shared polls.
+	// Type is 0 for an ordinary channel. Other values are Centrifuge's maps and shared polls.
 	Type uint64
 
 	// These are for Subscribe. RejectUnrecovered asks for an error in place of

@@ -37,7 +37,7 @@ func Parse(data []byte, fragmented, deflate bool) (h Header, err error) {
 	if fragmented {
 		state |= ws.StateFragmented
 	}
-	// The extended state allows every reserved bit, so it is granted for RSV1 alone.
+	// ws.StateExtended allows every reserved bit, so it is set only for a frame that has RSV1 alone.
 	if deflate && h.Compressed() && (h.OpCode == ws.OpText || h.OpCode == ws.OpBinary) {
 		state |= ws.StateExtended
 	}

@@ -157,7 +157,7 @@ func (h *Head) parseField(name, value []byte) error {
 		return nil
 	}
 	for i, c := range name {
-		lower[i] = c | 0x20 // which changes no other byte of a token into one below
+		lower[i] = c | 0x20 // lower case; no other byte of a token becomes a letter or '-'
 	}
 	switch string(lower[:len(name)]) {
 	case "host":

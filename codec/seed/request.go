@@ -122,8 +122,8 @@ func (r *Request) decodeForward(members jsonscan.Members) error {
 	if err != nil {
 		return errRequest
 	}
-	// Every "type" counts here, in any case: the next server may not choose among them as this one does, and one hop
-	// is what keeps servers that forward to each other from looping.
+	// Allowing one hop only keeps servers that forward to each other from looping. Every "type" member is checked, in
+	// upper or lower case, since the next server may resolve duplicates differently.
 	for _, member := range inner {
 		name, _ := jsonscan.Text(member.Value)
 		if bytes.EqualFold(member.Key, []byte("type")) && (string(name) == "forward" || string(name) == "connect") {

@@ -49,7 +49,8 @@ func (s *Skimmer) Write(piece []byte) {
 func (s *Skimmer) endMember() {
 	member := s.member
 	s.member = s.member[:0]
-	// Both keys start with one of these, and looking no further keeps many small members cheap.
+	// Only "type" and "url" matter, perhaps with escapes. Skipping other members by their first letter keeps them
+	// cheap.
 	if len(member) > maxSkimmed || len(member) < len(`"url":0`) || member[1] != 't' && member[1] != 'u' && member[1] != '\\' {
 		return
 	}

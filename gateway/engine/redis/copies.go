@@ -11,7 +11,7 @@ type copies struct {
 }
 
 func (c *copies) first(m rueidis.PubSubMessage) bool {
-	// The channel's own copy always leads.
+	// Redis sends the channel's own copy before those of the patterns.
 	first := m.Pattern == "" || m.Channel != c.channel || m.Message != c.message || c.by[m.Pattern] || len(c.by) == 0
 	if first {
 		if c.channel, c.message = m.Channel, m.Message; c.by == nil {

@@ -32,11 +32,11 @@ type Engine struct {
 	gateway *gateway.Gateway
 	client  rueidis.Client
 
-	// mu orders the changes of subscription with the resubscription after a break.
+	// mu orders the changes of subscription with the resubscription after a reconnect.
 	mu      sync.Mutex
-	wanted  map[subscription]map[string]bool // to the gateway's names that need it
+	wanted  map[subscription]map[string]bool // each with the gateway's topics or patterns that need it
 	changed map[subscription]struct{}        // since the last Flush
-	link    rueidis.DedicatedClient          // nil during a break
+	link    rueidis.DedicatedClient          // nil while disconnected
 
 	state   sync.Mutex
 	err     error // why there is no connection
@@ -153,7 +153,7 @@ func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
 			e.deliver(ctx, m)
 		}
 	}, OnSubscription: func(rueidis.PubSubSubscription) {
-		seen = copies{} // never between two copies, and the next message may come by other subscriptions
+		seen = copies{} // safe, as Redis never confirms a change between two copies of a message
 	}})
 	if err := e.resubscribe(ctx, link); err != nil {
 		link.Close()
@@ -178,7 +178,7 @@ func (e *Engine) resubscribe(ctx context.Context, link rueidis.DedicatedClient) 
 	return err
 }
 
-// deliver leaves the waiting to Redis while the gateway is busy. A message over
+// deliver blocks while the gateway is busy, so that later messages queue up in Redis. A message over
 // a limit is dropped, and counted by the gateway.
 func (e *Engine) deliver(ctx context.Context, m rueidis.PubSubMessage) {
 	for errors.Is(e.gateway.PublishLocal(m.Channel, []byte(m.Message)), gateway.ErrBusy) && ctx.Err() == nil {

@@ -20,7 +20,7 @@ type subscription struct {
 	pattern bool
 }
 
-// Subscribe implements gateway.Engine. During a break it takes a note.
+// Subscribe implements gateway.Engine. While disconnected it records the subscription, which is sent on reconnecting.
 func (e *Engine) Subscribe(ctx context.Context, name string, pattern bool) error {
 	return e.change(ctx, name, pattern, true)
 }
@@ -74,8 +74,8 @@ func (e *Engine) flush(ctx context.Context) error {
 	return refused
 }
 
-// send makes each of the subscriptions as it is wanted. Each has its own command, so that one which Redis's ACL refuses
-// does not keep the others away.
+// send subscribes to each of the subscriptions that is in e.wanted, and unsubscribes from the others. Each has its own
+// command, so that one which Redis's ACL refuses does not fail the rest.
 func (e *Engine) send(ctx context.Context, link rueidis.DedicatedClient, subscriptions []subscription) (refused, err error) {
 	for chunk := range slices.Chunk(subscriptions, maxPipeline) {
 		commands := make(rueidis.Commands, len(chunk))

@@ -9,7 +9,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
-// Request is what a client shows to get in.
+// Request is a client's credentials, and the HTTP request that they came with.
 type Request struct {
 	// Token is the bearer token, or "".
 	Token string
@@ -117,12 +117,12 @@ func (v *Verifier) credentials(r Request) (*signedToken, *Question, error) {
 	if v.backend == nil {
 		return nil, nil, err
 	}
-	// What is no JSON Web Token may still be a session id or an API key that the back end knows.
+	// A token that is not a JSON Web Token may still be a session id or an API key that the back end knows.
 	question, err := v.question(r, &head)
 	return nil, question, err
 }
 
-// cookies returns a request's cookies as one line, if they can be believed.
+// cookies returns a request's cookies as one line, or "" if another site may have made the browser send them.
 func (v *Verifier) cookies(h *request.Head) string {
 	// The router has checked the Origin. Another site's image or link comes without one.
 	if h.Raw == nil || !v.options.OriginsListed || len(h.Origin) == 0 && string(h.Field("Sec-Fetch-Site")) == "cross-site" {

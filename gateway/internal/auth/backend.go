@@ -103,7 +103,7 @@ func (b *backend) recall(q *Question) (*Grant, error) {
 	return b.apply(q, a)
 }
 
-// cached leaves out a grant that has run out, as the back end may well renew it. mu is held.
+// cached looks up an answer. An expired grant counts as not found, as the back end may renew it. mu is held.
 func (b *backend) cached(key digest) (answer, bool) {
 	now := time.Now()
 	a, found := b.cache.get(key, now)
@@ -145,7 +145,7 @@ func (b *backend) decide(q *Question) (*Grant, error) {
 	return b.apply(q, a)
 }
 
-// enqueue leaves a call to a worker, so its waiters leave in time even if Ask ignores its context. mu is held.
+// enqueue queues a call for a worker goroutine. Its waiters then time out even if Ask ignores its context. mu is held.
 func (b *backend) enqueue(key digest, q *Question) *call {
 	c := &call{key: key, question: q, generation: b.cache.generation}
 	c.deadline, c.cancel = context.WithTimeout(b.verifier.ctx, b.Timeout)
@@ -193,7 +193,7 @@ func (b *backend) work() {
 	}
 }
 
-// next takes the newest call, or retires the worker. In a storm the oldest call has too little time left
+// next takes the newest call, or retires the worker. Under overload the oldest call has too little time left
 // for an answer, so first in, first out would keep the back end busy and admit nobody.
 func (b *backend) next() (c *call) {
 	b.mu.Lock()
@@ -220,7 +220,7 @@ func (b *backend) ask(ctx context.Context, q *Question) answer {
 
 	outcome := "admitted"
 	switch {
-	case errors.Is(err, ErrUnauthenticated): // without what a function has wrapped around it
+	case errors.Is(err, ErrUnauthenticated): // drop any text that an AuthFunc has wrapped around it
 		outcome, err = "refused", ErrUnauthenticated
 	case errors.Is(err, ErrForbidden):
 		outcome, err = "refused", ErrForbidden

@@ -159,7 +159,7 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 	if err != nil {
 		return nil, err
 	}
-	// A provider may allow no claims of its customers but one, so that one can hold the others.
+	// Some providers allow only one custom claim. So "icepeak" and "info" may also stand inside the --jwt-claim one.
 	lookUp := func(name string) []byte {
 		if value := topics.get(name); value != nil && grants != grantsClaim {
 			return value
@@ -233,7 +233,7 @@ func (r *Rules) appendTopics(dst []byte, name string, topics object, subject str
 	return dst, nil
 }
 
-// globs returns those in a claim, and those that every token gets.
+// globs returns the globs in a claim, and then the common ones with {sub} filled in.
 func globs(name string, value []byte, common []string, subject string) ([]string, error) {
 	all, err := parseTexts(name, value)
 	for i, text := range all {

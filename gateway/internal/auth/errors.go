@@ -21,7 +21,7 @@ var (
 	// ErrUnauthenticated and ErrForbidden are the back end's 401 and 403.
 	ErrUnauthenticated = errors.New("the back end does not know this client")
 	ErrForbidden       = errors.New("the back end refuses this client")
-	// ErrUnavailable means that nothing is known against the client, which should try again.
+	// ErrUnavailable means that the client could not be checked, and should try again.
 	ErrUnavailable = errors.New("authorisation is unavailable")
 )
 

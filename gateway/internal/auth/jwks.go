@@ -226,7 +226,7 @@ func parseJWK(fields jwkset.JWKMarshal) (k key, err error) {
 	// The certificates only repeat the key, and Go refuses some that others accept, as with a negative serial number.
 	fields.X5C = nil
 	fields.N, fields.E, fields.X, fields.Y = toBase64URL(fields.N), toBase64URL(fields.E), toBase64URL(fields.X), toBase64URL(fields.Y)
-	// Without the Private option a secret is refused, and everyone who can fetch the set would know it.
+	// Leaving the Private option off refuses symmetric keys, which anyone who can fetch the set would know.
 	jwk, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
 	if err != nil {
 		return k, err

@@ -35,7 +35,7 @@ func (v *Verifier) question(r Request, h *request.Head) (*Question, error) {
 		Method: string(h.Method), Scheme: "http", Host: string(h.Host), URI: string(h.Path), Addr: r.Addr,
 		cookieWithheld: !v.options.OriginsListed && r.Head != nil && h.Field("Cookie") != nil,
 	}
-	if r.Token != "" { // it outranks a header, which may hold an older token or a site's Basic password
+	if r.Token != "" { // it replaces the header, which may hold an older token or a Basic password
 		q.Authorization = "Bearer " + r.Token
 	}
 	if r.Secure {
@@ -47,7 +47,7 @@ func (v *Verifier) question(r Request, h *request.Head) (*Question, error) {
 	return q, nil
 }
 
-// digest stands for a question in the cache, which so holds no cookies.
+// digest is a question's key in the cache. It is a hash, so that the cache holds no cookies or tokens.
 type digest [sha256.Size]byte
 
 func (q *Question) digest() digest {

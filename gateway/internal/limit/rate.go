@@ -2,8 +2,8 @@ package limit
 
 import "time"
 
-// Bucket is one client's standing under the message rate: the time at which
-// all it has sent would be paid off. The zero value has its whole burst left.
+// Bucket is one client's token bucket for the message rate, kept as the time at which it will be full again. The zero
+// value has its whole burst left.
 type Bucket time.Duration
 
 // Spend takes one message from b, or refuses it. now is on any monotonic

@@ -34,7 +34,7 @@ type connection struct {
 
 type dialled struct {
 	*nats.Conn
-	earlier uint64 // how many TCP connections came before its first
+	earlier uint64 // TCP connections that earlier nats.Conns made; see Reconnects
 }
 
 type subscription struct {
@@ -188,7 +188,8 @@ func (s *Store) Request(ctx context.Context, msg *nats.Msg) (*nats.Msg, error) {
 }
 
 // Refusable returns a context that ends, with an ErrRefused for its cause, when NATS refuses a request on subject.
-// NATS reports that apart from the request, which would otherwise time out with no word of the reason.
+// NATS reports a refusal as an error of the connection and not as a reply, so the request would otherwise just time
+// out.
 func (s *Store) Refusable(ctx context.Context, subject string) (_ context.Context, done func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	r := &request{subject: subject, cancel: cancel}

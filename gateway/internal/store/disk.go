@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// JetStream stops for good once a write fails, so the embedded store stops first, and goes on by itself when there is
-// room again.
+// Once a write fails on a full disk, JetStream takes no more until it is restarted. So the embedded store refuses
+// writes before the disk is full, and takes them again when there is room.
 const (
 	// diskHeadroom is the least free space that ordinary writes leave.
 	diskHeadroom = 32 << 20

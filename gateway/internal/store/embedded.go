@@ -44,7 +44,7 @@ func (e *embedded) start(opts Options) (err error) {
 		SyncAlways:        opts.Fsync == FsyncAlways,
 		// Few subjects are used twice in a row, so the cache would only hold on to memory.
 		NoSublistCache: true,
-		// A process that was paused must not find its only connection closed as slow.
+		// The server must not drop its only client as slow or silent after the whole process has been paused.
 		WriteDeadline: time.Hour, MaxPingsOut: math.MaxInt32,
 	}
 	// With every write synced, the interval only says how soon deleted messages leave the disk.

@@ -7,7 +7,8 @@ import (
 
 // Headroom is space that ordinary writes may not use. It lets a full store start, delete and take a snapshot.
 type Headroom interface {
-	// Keep fails with ErrFull unless size more bytes fit beside the headroom, of which snapshots need snapshot bytes.
+	// Keep fails with ErrFull unless size more bytes fit without touching the headroom. snapshot is how many bytes of
+	// headroom the next snapshots need.
 	Keep(ctx context.Context, size, snapshot int) error
 	// Use fails with ErrFull unless size more bytes fit with the headroom given up.
 	Use(size int) error
@@ -69,7 +70,7 @@ type noRoomError struct{ error }
 
 func (e noRoomError) Unwrap() error { return e.error }
 
-// compactor is the way to the goroutine that compacts the document.
+// compactor holds the channels of the goroutine that compacts the document.
 type compactor struct {
 	wanted  chan<- chan<- struct{}
 	stopped <-chan struct{}

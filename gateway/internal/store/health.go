@@ -51,7 +51,7 @@ func (s *Store) SetProblem(name string, err error) {
 	}
 }
 
-// Err says why this node may have other data than the store has, or is nil. It does not block.
+// Err says why this node's copy of the data may differ from the store's, or is nil. It does not block.
 func (s *Store) Err() error {
 	if err := s.Failure(); err != nil {
 		return err

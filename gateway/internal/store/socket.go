@@ -99,7 +99,7 @@ func DialRunning(dataDir string) (*nats.Conn, error) {
 		nats.MaxReconnects(-1), nats.ReconnectWait(redialPause), nats.ReconnectBufSize(-1))
 }
 
-// runningServer is a data directory, as a way to connect.
+// runningServer is a nats.InProcessConnProvider that dials the backup socket in the named data directory.
 type runningServer string
 
 func (r runningServer) InProcessConn() (net.Conn, error) {

@@ -1,7 +1,8 @@
 // Package store is the connection to NATS JetStream, which keeps what must outlive a process. The same code runs on
 // an embedded server and on an external cluster.
 //
-// Package log builds streams on that connection, and each other package below this one is one stored thing.
+// Package log builds streams on that connection, and backup and monitor cover the store as a whole. Each other package
+// below this one is one stored thing.
 package store
 
 import (

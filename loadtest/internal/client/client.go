@@ -96,7 +96,7 @@ var Protocols = []*Protocol{
 	{Name: "nchan", Route: "/nchan", Open: openNchan, MembersSend: true, OneTopic: true},
 }
 
-// A Refusal is the server's own "no".
+// A Refusal is an error that the server sent, as opposed to a lost connection.
 type Refusal struct{ Answer string }
 
 func (r *Refusal) Error() string { return fmt.Sprintf("the server refused: %q", r.Answer) }

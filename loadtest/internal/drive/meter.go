@@ -97,7 +97,7 @@ func (m *meter) extend(end int64) {
 		interval.Add(part)
 	}
 	m.latency.Add(interval)
-	// A sliver at the end would show a rate that means nothing.
+	// A very short last interval is left out, since its rate would mean nothing.
 	if width := time.Duration(end - m.timelineEnd); width >= shortestInterval/2 || (width > 0 && len(m.timeline) == 0) {
 		m.timeline = append(m.timeline, result.Point{
 			Seconds: time.Duration(end - m.start).Seconds(), PerSecond: float64(interval.Count()) / width.Seconds(),

@@ -70,7 +70,8 @@ func (r *run) exchange(ctx context.Context) error {
 	return err
 }
 
-// exchangeShared keeps step with the other generators: all are connected, all are measuring, all have received.
+// exchangeShared is exchange with other generators. Its barriers wait until all are connected, until all are measuring,
+// and until all have their deliveries.
 func (r *run) exchangeShared(ctx context.Context) error {
 	barrier := r.plan.Shared.Barrier
 	if err := barrier(); err != nil {

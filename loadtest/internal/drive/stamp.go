@@ -49,7 +49,7 @@ func readStamp(payload []byte) (s stamp, ok bool) {
 	}, (a|b|c|d)&^lowNibbles == 0
 }
 
-// age returns the time from the stamp to now, which the short clock can tell up to 39 hours.
+// age returns the time from the stamp to now, up to the 39 hours that the stamp's 48 bits can tell.
 func (s stamp) age(now int64) time.Duration {
 	return time.Duration((now - s.time) << slotBits >> slotBits)
 }

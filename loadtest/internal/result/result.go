@@ -49,7 +49,7 @@ type Shape struct {
 	PayloadBytes int    `json:"payload_bytes"` // 0 for a workload that only connects
 }
 
-// Faults counts broken promises.
+// Faults counts what went wrong with deliveries and connections.
 type Faults struct {
 	Lost         int64 `json:"lost"`
 	Repeated     int64 `json:"repeated"`
@@ -114,7 +114,8 @@ type Point struct {
 	P99       int64   `json:"p99_us"`
 }
 
-// Figures are the headlines. An operation is a delivery, or a connection if the workload only connects.
+// Figures are the summary numbers of a result. An operation is a delivery, or a connection if the workload only
+// connects.
 type Figures struct {
 	PerSecond           float64 `json:"per_second"`
 	P50                 int64   `json:"p50_us"`

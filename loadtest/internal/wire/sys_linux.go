@@ -103,7 +103,8 @@ func newSocket(family int) (int, error) {
 	fd, err := unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
 	if err == nil {
 		// Unless a socket has a port range of its own, connect searches all even ports before any odd one, and
-		// crawls once half the ports are taken. The system's range still binds; an older kernel says no.
+		// crawls once half the ports are taken. The system's range still applies. An older kernel refuses the option,
+		// which is harmless.
 		const allPorts = -1<<16 | 1
 		_ = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_LOCAL_PORT_RANGE, allPorts)
 	}

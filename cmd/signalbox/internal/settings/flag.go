@@ -48,7 +48,7 @@ func (f Flag) ByDefault(description string) Flag {
 	return f
 }
 
-// NewFlag binds a flag to a field that holds its default, which shown spells.
+// NewFlag binds a flag to a field that holds its default. shown is that default as --help prints it.
 // kong zeroes the field before parsing, and in a gateway.Config zero stands for
 // that same default.
 func NewFlag[T any](field *T, name, placeholder, shown, help string, decode kong.MapperFunc) Flag {
@@ -60,7 +60,8 @@ func NewFlag[T any](field *T, name, placeholder, shown, help string, decode kong
 	return Flag{value.Flag}
 }
 
-// Scalar refuses zero where there is a default, which zero would turn into.
+// Scalar is a flag with one value. If it has a default it refuses zero, which a gateway.Config would read as that
+// default.
 func Scalar[T comparable](field *T, name, placeholder, shown, help string, parse func(string) (T, error)) Flag {
 	return NewFlag(field, name, placeholder, shown, help, func(ctx *kong.DecodeContext, target reflect.Value) error {
 		word, err := nextWord(ctx.Scan)

@@ -20,7 +20,7 @@ const (
 	variablePrefix = "SIGNALBOX_"
 )
 
-// icepeakVariables are read, by flag, if Signalbox's own variable is not set.
+// icepeakVariables is Icepeak's variable for some flags. It is read if Signalbox's own variable is not set.
 var icepeakVariables = map[string]string{"port": "ICEPEAK_PORT", "jwt-secret": "JWT_SECRET"}
 
 // A Setting is a flag's value from outside the command line.

@@ -48,7 +48,7 @@ func ParseCount(word string) (int, error) {
 	return n, nil
 }
 
-// quantity has no room for three decimals: 1.000 is a thousand to half the world.
+// quantity is a number and a unit. It refuses three decimals, since many locales write a thousand as 1.000.
 var quantity = regexp.MustCompile(`^\s*(\d[\d_]*(?:\.\d\d?)?)\s*([A-Za-z]*)\s*$`)
 
 var sizeUnits = map[string]float64{
@@ -77,7 +77,7 @@ func FormatSize(n int) string {
 	return strconv.Itoa(n) + units[0]
 }
 
-// Never is a time that does not pass.
+// Never is the duration of a timeout that is turned off.
 const Never = time.Duration(math.MaxInt64)
 
 var leadingDays = regexp.MustCompile(`^(\d{1,5}(?:\.\d+)?)d([\d.].*)?$`)

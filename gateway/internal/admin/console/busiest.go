@@ -13,7 +13,7 @@ const (
 	maxSamples    = 2048
 	maxTopicBytes = 1024 // longer names are not sampled
 	// minSamples is how often a thinned sample must hold a topic for it to be
-	// listed. Among very many quiet topics, those that were drawn are not busy.
+	// listed. Otherwise quiet topics that were sampled by chance would look busy.
 	minSamples = 16
 	maxListed  = 10
 	// span is the time that topics' rates are averaged over.

@@ -72,7 +72,7 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	if r.revoke {
 		r.Revision, notStored = s.revoke(r.User, r.ttl)
 	}
-	// The user goes even if the revocation has failed.
+	// The user is disconnected even if the revocation has failed.
 	o := s.everywhere(r.command)
 	s.Server.Log.Info("removing a user on request", "user", r.User, "action", r.Action, "revoked", r.Revision != 0, "ended", o.Count)
 	switch _, full := errors.AsType[*limit.Limit](notStored); {

@@ -78,7 +78,7 @@ func (s *Service) everywhere(c command) outcome {
 		total.Count, total.Unreachable = total.Count+part.Count, total.Unreachable+part.Unreachable
 		total.Connections = append(total.Connections, part.Connections...)
 	}
-	if s.Cluster != nil && !s.Cluster.Connected() { // it has lost count of the others
+	if s.Cluster != nil && !s.Cluster.Connected() { // without NATS this node cannot tell how many others there are
 		total.Unreachable = max(total.Unreachable, 1)
 	}
 	return total
@@ -105,7 +105,8 @@ func (s *Service) serveRemote(r cluster.Request) {
 	})
 }
 
-// here runs a command on this node. It does not depend on the caller, whose hanging up would leave it half done.
+// here runs a command on this node. It does not use the request's context, so a caller that hangs up cannot leave the
+// command half done.
 func (s *Service) here(c command) (o outcome) {
 	ctx, cancel := context.WithTimeout(s.ctx, commandTimeout)
 	defer cancel()
@@ -138,7 +139,7 @@ func (s *Service) catchUp(ctx context.Context, revision uint64) error {
 }
 
 func (s *Service) find(ctx context.Context, user string) (outcome, error) {
-	o := new(outcome) // a loop's own, if the search fails
+	o := new(outcome) // not returned after an error, when a loop may still be writing to it
 	add := func(c connection, topics []string) {
 		if o.Count++; o.Count <= maxListed {
 			c.Node, c.Topics = s.Node, firstTopics(topics)

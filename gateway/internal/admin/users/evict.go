@@ -8,8 +8,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// evictDelay leaves a revoked user's connections to the command that follows the
-// revocation, which counts them for its caller.
+// evictDelay gives the disconnect command that follows a revocation time to close the user's connections first, so that
+// the count in its answer includes them.
 const evictDelay = time.Second
 
 type revokedUser struct {

@@ -34,7 +34,7 @@ type Options struct {
 	Mailboxes func(ctx context.Context) *polling.Registry
 }
 
-// Service is one node's part. It is safe for concurrent use.
+// Service runs the commands about users on one node. It is safe for concurrent use.
 type Service struct {
 	Options
 	remote chan struct{} // holds one value for each command of another node that is running

@@ -54,8 +54,8 @@ func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (f
 	return file.Close()
 }
 
-// openExisting keeps a mistyped directory or prefix from yielding a valid backup of nothing. It reaches the store of a
-// data directory that is in use through the gateway that uses it.
+// openExisting opens the store only if it exists, so that a mistyped directory or prefix does not yield an empty
+// backup. If a gateway has locked the data directory, it connects to that gateway's backup socket.
 func openExisting(ctx context.Context, opts store.Options) (*store.Store, error) {
 	opts, err := opts.WithDefaults()
 	if err != nil {

@@ -63,7 +63,7 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 type restorer struct {
 	store       *store.Store
 	checksum    string
-	resumed     bool           // what the store already holds is an earlier run's work
+	resumed     bool           // an interrupted restore of the same file has left data in the store
 	deleted     map[string]int // how many lines that delete each queue are still to come
 	lastNode    uint64
 	history     history.Importer
@@ -75,7 +75,8 @@ type restorer struct {
 	inFlight, sizeInFlight int
 }
 
-// survey takes a record on the first reading of the file, when nothing is stored yet.
+// survey notes what load must know in advance. It gets each record in the first pass over the file, which stores
+// nothing.
 func (r *restorer) survey(record format.Record) error {
 	switch {
 	case record.LastNode != nil:

@@ -61,7 +61,8 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 		case time.Since(start) > store.Patience:
 			return errOvertaken
 		}
-		// The base was read first, so it precedes every write that is made after one of these callers gives up.
+		// base was read before this check. If a caller gives up after the check and writes again, and that write is
+		// stored first, this entry's compare-and-set fails.
 		if writes = slices.DeleteFunc(slices.Clone(writes), d.abandoned); len(writes) == 0 {
 			return errOutcomeUnknown
 		}
@@ -103,7 +104,8 @@ func changesOf(writes []queuedWrite) []Change {
 	return changes
 }
 
-// appendOnce makes one attempt. It cuts the entry anew each time, since NATS's limit on a message may have changed.
+// appendOnce makes one attempt. It splits the entry into messages each time, since NATS's limit on a message may have
+// changed.
 func (d *Document) appendOnce(ctx context.Context, changes []Change, base uint64, tag string, reserved bool) (uint64, error) {
 	msgs := d.entryMessages(changes)
 	msgs[0].Header.Set(jetstream.ExpectedLastSeqHeader, strconv.FormatUint(base, 10))

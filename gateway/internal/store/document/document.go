@@ -22,8 +22,8 @@ const DefaultMaxBytes = 256 << 20
 
 // Document is this node's copy of the Icepeak document. Its methods are safe for concurrent use.
 //
-// The truth is an ordered log of changes that all nodes append to. Every node applies the log in order, its own
-// changes included, so all pass through the same versions. Snapshots let the log's start be dropped.
+// The source of truth is an ordered log of changes that all nodes append to. Every node applies the log in order, its
+// own changes included, so all pass through the same versions. Snapshots let the log's start be dropped.
 //
 // Three goroutines do the work: commit appends (write.go, append.go), a log.Follower applies (replay.go) and
 // compact takes snapshots (snapshot.go).

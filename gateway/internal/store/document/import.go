@@ -20,7 +20,7 @@ const importTimeout = 5 * time.Minute
 // ErrExists means that an import found a document that has been written to, and changed nothing.
 var ErrExists = errors.New("the store already holds a document")
 
-// Largest is what one atomic batch can import, and so what a backup can restore.
+// Largest is the size of the largest document that one atomic batch can import, and so that a backup can restore.
 const Largest = 960 << 20
 
 // Written reports whether the document has ever been changed, as far as this node has read.
@@ -67,8 +67,7 @@ func Export(ctx context.Context, s *store.Store) (io.Reader, error) {
 	return tree.NewReader(d.Root()), nil
 }
 
-// Import is [Document.Import] for JSON, such as that of [Export], and whatever
-// --max-document-bytes was.
+// Import is [Document.Import] for JSON, such as that of [Export]. It does not apply --max-document-bytes.
 func Import(ctx context.Context, s *store.Store, text []byte) error {
 	if !utf8.Valid(text) || !json.Valid(text) {
 		return errors.New("the document is not valid JSON in UTF-8")

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// announcedBuffer is how many announced messages may wait. What does not fit is fetched instead.
+	// announcedBuffer is how many announcements (see log.Follower) may wait. What does not fit is fetched instead.
 	announcedBuffer = 256
 	// logPollInterval is how long a lost announcement goes unnoticed, if no other follows it.
 	logPollInterval = time.Second

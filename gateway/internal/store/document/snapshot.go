@@ -72,7 +72,7 @@ func (d *Document) compactIfDue(ctx context.Context) error {
 // takeSnapshot stores the present version as the successor of previous, and trims the log. Writers and readers go on
 // meanwhile, since a version never changes.
 func (d *Document) takeSnapshot(ctx context.Context, previous log.Snapshot) error {
-	if err := d.follower.Sync(ctx); err != nil { // a copy with writes that NATS has lost must not become the truth
+	if err := d.follower.Sync(ctx); err != nil { // never snapshot a copy with writes that NATS has lost
 		return err
 	}
 	version := d.latest.Load()

@@ -44,7 +44,7 @@ func newTurns(s *store.Store) *turns {
 
 // ask tells the other nodes how many races this node's entry has lost.
 func (t *turns) ask(losses int) {
-	_ = t.store.NATS().Publish(t.subject, fmt.Append(nil, t.node, " ", losses)) // see the type's comment
+	_ = t.store.NATS().Publish(t.subject, fmt.Append(nil, t.node, " ", losses)) // losing it only costs fairness
 }
 
 // finish withdraws the request of an entry that lost any race.

@@ -20,7 +20,7 @@ const (
 	maxShrinkingBytes = 4 << 10
 )
 
-// Write failures that count as [ErrFull].
+// Write failures that count as [store.ErrFull].
 var (
 	ErrWriteQueueFull = fmt.Errorf("%w: writes that wait have reached the limit of %d bytes", store.ErrFull, maxQueuedBytes)
 	ErrTooLarge       = fmt.Errorf("%w: the document would grow past its limit", store.ErrFull)
@@ -32,7 +32,7 @@ type queuedWrite struct {
 	caller  context.Context
 	cost    int
 	done    chan error
-	shrinks bool // the document, so a full store takes it too
+	shrinks bool // it makes the document smaller, so a full store takes it too
 }
 
 // Write returns once the change is stored and this node's Root has it. Concurrent writes share one entry of the

@@ -39,7 +39,7 @@ func (a *applier) Apply(r log.Record) error {
 		return err
 	}
 	if l.changes = changes; err != nil || h.ID != l.state.id && h.ID != 0 {
-		// Either the record's writer or this node has a history that the store does not. The store decides.
+		// The record is unreadable, or its writer and this node disagree on the history's id. Reload from the store.
 		return l.reload(l.ctx, r.Seq)
 	}
 	l.applyRecord(r.Seq, &h, changes)
@@ -92,7 +92,8 @@ func (a *applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
 	return l.state.position, err
 }
 
-// Rewound implements log.Handler. The record that it writes changes the history's id, and has the writer call rewind.
+// Rewound implements log.Handler. It writes a tick that claims to have seen more than the log holds. That gives the
+// history a new id (see state.begin), and makes the writer call rewind.
 func (a *applier) Rewound(ctx context.Context, _ uint64) {
 	l := (*Log)(a)
 	l.writer.seen.Store(math.MaxUint64)
@@ -203,7 +204,7 @@ func (ld *loader) Apply(r log.Record) error {
 		ld.skip(r.Seq)
 	case ld.state.begin(r.Seq, &h):
 		for i := range changes {
-			_, _, _, _ = ld.state.apply(&h, &changes[i]) // only the writer wants to know
+			_, _, _, _ = ld.state.apply(&h, &changes[i]) // the results are only for the node that wrote it
 		}
 	}
 	return nil

@@ -12,7 +12,7 @@ type barrier struct {
 }
 
 // Sync calls done when this node has every change that was acknowledged, on any node, before the call. Callers that
-// wait together share one question to the store. done must not block, and may be called before Sync returns.
+// wait together share one request to the store. done must not block, and may be called before Sync returns.
 func (l *Log) Sync(done func(error)) {
 	if !l.store.Shared() {
 		done(nil) // the only node acknowledges a change after it has applied it

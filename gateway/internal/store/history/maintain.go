@@ -59,7 +59,8 @@ func (l *Log) compact(force bool) error {
 		return l.trim(latest)
 	case log.SnapshotDue:
 	}
-	// The trim leaves the last record, which a tick makes an empty one. It also proves that the state is the log's.
+	// A trim keeps the log's last record, so write a tick, which holds no publication. Applying the tick also confirms
+	// that this node's state matches the log.
 	if err := l.tick(l.ctx); err != nil {
 		return err
 	}

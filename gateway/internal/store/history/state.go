@@ -51,9 +51,11 @@ type state struct {
 	// id is random. It changes when records have been lost, since offsets may then be given again. It is 0 until the next record.
 	id     uint64
 	serial uint64 // of the newest publication
-	// forgotten is the newest serial of any topic that has been forgotten, and epoch the value of serial at that time.
+	// A topic without entries is forgotten (removed from topics) when the history needs its room. forgotten is the
+	// newest serial of any such topic, and epoch the value of serial when the last one was removed.
 	forgotten, epoch uint64
-	// forgottenIn is forgotten for each group of names, so that forgetting a topic casts doubt on few others.
+	// forgottenIn holds the value of forgotten for each group of names. Forgetting a topic then invalidates positions
+	// only in the unknown topics of its group.
 	forgottenIn map[group]uint64
 
 	topics  map[string]*topic

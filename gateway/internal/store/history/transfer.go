@@ -77,7 +77,8 @@ func (im *Importer) Topic(t backup.HistoryTopic) error {
 	if err := im.checkCurrent(); err != nil {
 		return err
 	}
-	// The first serial stands for the publications that are gone. Without one, forgetting the topic would leave no trace.
+	// Serial 1 stands for the publications that the backup no longer has. With dropped at 0, forgetting the topic would
+	// not invalidate its old positions.
 	im.current = &topic{name: t.Topic, last: t.Offset, dropped: 1}
 	im.state.serial = max(im.state.serial, 1)
 	im.state.add(im.current)
@@ -111,7 +112,7 @@ func (im *Importer) checkCurrent() error {
 	return nil
 }
 
-// Commit makes the history that of s, on which no gateway runs. It can be repeated after a failure.
+// Commit stores the history in s, as a snapshot. No gateway may be running on s. It can be repeated after a failure.
 func (im *Importer) Commit(ctx context.Context, s *store.Store) error {
 	if err := im.checkCurrent(); err != nil || im.state == nil {
 		return err

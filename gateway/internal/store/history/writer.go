@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// batchBytes ends a batch.
+	// batchBytes is the size at which a batch takes no more changes.
 	batchBytes = 256 << 10
 	// announceWait is how long the writer waits for its own record to be announced, before it fetches the record.
 	announceWait = 50 * time.Millisecond
@@ -47,7 +47,7 @@ type writer struct {
 	id         uint64
 	maxPayload atomic.Int64          // NATS's, copied because asking for it can block
 	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here calls its done functions
-	seen       atomic.Uint64         // a record that the log once had, for the next header; 0 if the state says as much
+	seen       atomic.Uint64         // overrides the next header's Seen if it is above the state's position
 	wake       chan struct{}
 	stopped    chan struct{}
 
@@ -154,7 +154,8 @@ func (w *writer) commit(b *batch) {
 	}
 	failed := []*batch{b}
 	if errors.Is(err, store.ErrUnavailable) && !errors.Is(err, errUnconfirmed) {
-		// Those behind have waited through the same outage, and need not sit it out again batch by batch.
+		// Fail everything that is queued too. It has waited through the same outage, and would otherwise time out one
+		// batch after another.
 		w.mu.Lock()
 		failed, w.waiting, w.waitingBytes = append(failed, w.waiting...), nil, 0
 		w.mu.Unlock()

@@ -41,7 +41,7 @@ func (s Snapshots) Due(ctx context.Context, size int, force bool) (Snapshot, Com
 	}
 	state, err := s.Log.State(ctx)
 	switch {
-	case err != nil, state.LastSeq < latest.Position: // then this is not the log that the snapshot came from
+	case err != nil, state.LastSeq < latest.Position: // the snapshot is not of this log
 		return latest, NotDue, err
 	case state.FirstSeq < latest.Position:
 		return latest, TrimDue, nil

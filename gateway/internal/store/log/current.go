@@ -110,7 +110,7 @@ func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record
 type rounds struct {
 	turn      chan struct{} // held while a round runs
 	begun     *atomic.Uint64
-	succeeded uint64 // the latest round that did; guarded by turn
+	succeeded uint64 // the number of the latest round that succeeded; guarded by turn
 }
 
 func newRounds() rounds { return rounds{turn: make(chan struct{}, 1), begun: new(atomic.Uint64)} }

@@ -27,9 +27,9 @@ type Handler interface {
 
 // Follower passes a stream's records to a handler, each once and in order.
 //
-// The stream must republish what it stores. Those announcements can be lost, so a gap in their sequences is read from
-// the stream, and a poll of the stream's end finds what no later announcement reveals. No JetStream consumer is
-// involved, which a failover could lose.
+// The stream must republish what it stores. Those republished messages are called announcements. They can be lost, so a
+// gap in their sequences is read from the stream, and a poll of the stream's end finds what no later announcement
+// reveals. No JetStream consumer is involved, which a failover could lose.
 //
 // NATS can come back without its last writes. So after a reconnect, and whenever the stream's end does not fit, the
 // follower checks that the last record that it applied is still there, before it applies another.
@@ -113,7 +113,7 @@ func (f *Follower) Start(ctx context.Context, maxPending int, interval time.Dura
 			f.poll(ctx)
 		}
 		unsubscribe()
-		f.Reset(f.Position()) // waits for the step in progress, and leaves the store no problem
+		f.Reset(f.Position()) // waits for the step in progress, and clears the problem that setRewound set
 	}, nil
 }
 
@@ -142,7 +142,8 @@ func (f *Follower) poll(ctx context.Context) {
 	}
 }
 
-// reach catches up with a state that was asked for when the follower was at position.
+// reach applies the records up to state's end, after checking that the stream has lost none. position is where the
+// follower was when state was requested.
 func (f *Follower) reach(ctx context.Context, state jetstream.StreamState, position uint64) error {
 	atEnd := state.LastSeq == f.Position()
 	if state.LastSeq < position || atEnd && !f.stamp.IsZero() && !f.stamp.Equal(state.LastTime) {
@@ -235,7 +236,8 @@ func (f *Follower) catchUp(ctx context.Context, end uint64) error {
 	return nil
 }
 
-// fillGap gets past a record that a replica did not have. Either the leader has it, or the handler does without.
+// fillGap gets past a record that a replica did not have. It asks the leader, and calls Handler.Missing if the leader
+// lacks the record too.
 func (f *Follower) fillGap(ctx context.Context) error {
 	seq := f.Position() + 1
 	var r Record

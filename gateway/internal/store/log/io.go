@@ -76,7 +76,7 @@ func storedBytes(msgs []*nats.Msg) (size int) {
 	return size
 }
 
-// WriteUnchecked is Write with no regard for the headroom, for the code that keeps it.
+// WriteUnchecked is Write without the check of the headroom. It is for the code that maintains the headroom itself.
 func (st *Stream) WriteUnchecked(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
 	if err := st.store.Connected(); err != nil {
 		return 0, err

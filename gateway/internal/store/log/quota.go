@@ -65,7 +65,7 @@ func (q *Quota) Refresh(ctx context.Context, measure func(context.Context) (jets
 	return nil
 }
 
-// Expire makes the last measurement old, after room has been made.
+// Expire makes the next Refresh measure again. Call it after room has been made.
 func (q *Quota) Expire() {
 	q.mu.Lock()
 	defer q.mu.Unlock()

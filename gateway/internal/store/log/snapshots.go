@@ -74,7 +74,8 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 		if err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest))); !errors.Is(err, store.ErrConflict) {
 			return next, err
 		}
-		// So may one that a deposed leader has refused. Only another successor rules that out.
+		// A conflict may come from a deposed leader, while the true one has stored the manifest. The parts can go only
+		// if another snapshot has succeeded previous.
 		switch latest, unknown := s.Latest(ctx); {
 		case latest.Parts == next.Parts:
 			return latest, nil
@@ -117,8 +118,8 @@ func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) erro
 	}
 }
 
-// Trim removes the records and the snapshots that latest has made needless. It leaves the log a last record to count
-// on from.
+// Trim removes the records and the snapshots that latest has made needless. It keeps the record at the snapshot's
+// position, so the log is never empty.
 func (s Snapshots) Trim(ctx context.Context, latest Snapshot) error {
 	return s.Log.store.Retry(ctx, func(ctx context.Context) error {
 		// To Purge, 0 means everything.

@@ -51,7 +51,7 @@ type Stream struct {
 	barrier    rounds
 
 	endRounds    rounds
-	confirmedEnd atomic.Uint64 // the last sequence, by the latest of endRounds
+	confirmedEnd atomic.Uint64 // the stream's last sequence, as the latest of endRounds found it
 }
 
 // StreamName returns the name of a deployment's stream of the given kind.

@@ -35,7 +35,7 @@ type capacity struct {
 	total       int64 // 0 while it is unknown
 	noted       int64 // the total in the note
 	used        int64 // by all streams
-	least, most int64 // that used has been since the last probe
+	least, most int64 // the range of used since the last probe
 	written     int64 // by this node, since used was measured
 	counted     bool  // the node counter exists, which must be the meta stream's first message
 	nextProbe   time.Time
@@ -51,7 +51,8 @@ func (c *capacity) admit(ctx context.Context, size int) error {
 	return err
 }
 
-// take counts a write. It also returns the total, if the note is to be replaced by it.
+// take counts a write. If the total has moved too far from the stored note, take returns the new total to store, and
+// otherwise 0.
 func (c *capacity) take(ctx context.Context, size int64) (news int64, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -60,7 +60,7 @@ func (n *Node) Draw(ctx context.Context) (uint64, error) {
 		switch {
 		case ctx.Err() != nil || errors.Is(err, store.ErrRefused):
 			return 0, err
-		case err != nil: // silence may come from someone who listens to all subjects
+		case err != nil: // nobody holds the id; a wildcard subscriber turns "no responders" into a timeout
 			return id, n.hold(id)
 		}
 		n.meta.store.Logger.Error("NATS has lost the node counter: it gave out the id of a running node", "id", id)
@@ -100,7 +100,7 @@ func (n *Node) watch(ctx context.Context) {
 		}
 		n.mu.Unlock()
 		attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-		_, _ = s.Usage(attempt) // the streams report to the store
+		_, _ = s.Usage(attempt) // asked for its side effect: see log.Stream.info
 		cancel()
 	}
 }

@@ -1,5 +1,5 @@
-// Package meta is the stream that describes a deployment: its node counter, the flag of an unfinished restore, and
-// the room that an external store keeps in reserve.
+// Package meta is the stream that describes a deployment: its node counter, the flag of an unfinished restore, small
+// values that the nodes share, and the room that an external store keeps in reserve.
 package meta
 
 import (

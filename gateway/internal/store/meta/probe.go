@@ -26,7 +26,7 @@ const (
 var errNoProbe = errors.New("the cluster does not show its free room")
 
 // freeRoom returns by how much the streams may grow, as far as the servers have told each other. An account with a
-// limit refuses the streams that serverRoom asks for, so its limit counts alone.
+// limit refuses the streams that serverRoom asks for, so there only the account's limit is used.
 func (m *Meta) freeRoom(ctx context.Context) (int64, error) {
 	answer, err := m.store.Request(ctx, &nats.Msg{Subject: m.store.API("INFO")})
 	if err != nil {
@@ -56,8 +56,9 @@ func (m *Meta) freeRoom(ctx context.Context) (int64, error) {
 // stream, it says whether a server lacked room for the stream's maximum size. So this asks for streams that cannot be
 // placed anyway, and searches for the size at which the reason changes.
 func (m *Meta) serverRoom(ctx context.Context) (free int64, err error) {
-	// A cluster of five servers creates this first stream, and none that reserves room is tried. No room at all means
-	// that other streams have reserved it, which does not keep this store from writing.
+	// Try 1 byte first. A cluster of five or more servers does create that stream, and the probe then stops before it
+	// can reserve real room. If even 1 byte does not fit, other streams have reserved everything, which does not keep
+	// this store from writing.
 	if fits, err := m.fits(ctx, 1); err != nil {
 		return 0, err
 	} else if !fits {

@@ -37,7 +37,7 @@ func (r *reserve) Keep(ctx context.Context, size, snapshot int) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	st, largest := r.meta.stream, r.meta.store.MaxPayload()
-	// A server takes one message past its limit, and the reserve must undo that too.
+	// A server accepts the message that takes it past its limit, so the reserve must also cover one such message.
 	r.wanted = reserveStep + min(size, largest) + snapshot
 	for r.held < r.wanted || time.Since(r.measured) > reserveAge {
 		state, err := st.TryState(ctx)
@@ -62,7 +62,7 @@ func (r *reserve) Keep(ctx context.Context, size, snapshot int) error {
 // Use implements store.Headroom. Only NATS knows whether the write fits.
 func (*reserve) Use(int) error { return nil }
 
-// Refused implements store.Headroom. A reserve that is far larger than needed goes in any case.
+// Refused implements store.Headroom. A reserve that is far larger than needed is purged even if all is not set.
 func (r *reserve) Refused(ctx context.Context, all bool) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

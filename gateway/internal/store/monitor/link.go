@@ -111,7 +111,7 @@ func (m *Monitor) reportDial(role string, err error) {
 func (m *Monitor) asyncError(l *link, err error) {
 	r := reasonOf(err)
 	m.report(l.role, r, err)
-	// What was refused may be a subscription, or a publication with no client left to tell.
+	// A refused subscription or publication fails no client's call, so the refusal makes the node unready instead.
 	if r == reasonPermission || r == reasonLimit {
 		m.mu.Lock()
 		defer m.mu.Unlock()
@@ -126,7 +126,8 @@ func (m *Monitor) closed(l *link, last error) {
 	m.mu.Lock()
 	delete(m.links, l)
 	m.mu.Unlock()
-	// The library keeps its last error after a call of Close too. One that made it close is the server's bare text.
+	// LastError is also set after an ordinary Close. Report it only if the server closed the connection with it, in
+	// which case it is the server's text after "nats: ", and wraps nothing.
 	if last != nil && reasonOf(last) == reasonOther && strings.HasPrefix(last.Error(), "nats: ") && errors.Unwrap(last) == nil &&
 		!errors.Is(last, nats.ErrStaleConnection) && !errors.Is(last, nats.ErrNoServers) {
 		m.report(l.role, reasonClosed, last)

@@ -23,8 +23,8 @@ type pendingAppend struct {
 
 	counted bool  // against the quota
 	unsure  bool  // it was sent, and may be stored although it was not acknowledged
-	stored  bool  // by such an attempt
-	refusal error // holds once the rest of its batch is stored
+	stored  bool  // an unacknowledged attempt turned out to have stored it
+	refusal error // why it was left out of the batch; final only once that batch is stored
 }
 
 // attempt decides a batch against the queues' ends, and writes the appends that fit as one atomic compare-and-set.
@@ -32,7 +32,8 @@ func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
 	if err := w.queues.quota.Refresh(ctx, w.queues.measure); err != nil {
 		return err
 	}
-	// Each lost race takes the nonce of at least one append, which the next round leaves out, or is with a deletion.
+	// A round loses its compare-and-set to a deletion, or to another node's append. That append has taken the nonce of
+	// one in this batch, which the next round leaves out. So the number of rounds is bounded.
 	for range 2*len(batch) + 1 {
 		err := w.round(ctx, batch)
 		if err == nil {
@@ -52,7 +53,8 @@ func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
 }
 
 func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
-	// Any end will do for an append that fits it, since the compare-and-set checks. A refusal needs the current one.
+	// A stale end is enough to accept an append, since the compare-and-set checks it. Refusing one needs the current
+	// end.
 	unusable := map[string]error{}
 	if err := w.loadEnds(ctx, w.unknownEnds(batch), w.queues.stream.Count, unusable); err != nil {
 		return err
@@ -86,7 +88,7 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		p.before, p.seq = e, inBatch+uint64(len(msgs))
 		msg := p.encode(w.queues.stream, token)
 		if !follows {
-			log.After(e.lastSeq(), msg) // JetStream takes one condition a subject, and the batch's order holds the rest
+			log.After(e.lastSeq(), msg) // JetStream allows one condition a subject in a batch
 		}
 		winners, msgs, grown[p.Queue] = append(winners, p), append(msgs, msg), p.end()
 	}

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	// cursorNote names the sequence up to which every message is deleted, or is not its queue's last.
+	// cursorNote names the note that holds how far expiry has got. No queue's last message lies at or before that
+	// sequence.
 	cursorNote = "expiry"
 	// expiryPage bounds what one step of the search for idle queues reads.
 	expiryPage      = 256

@@ -42,7 +42,8 @@ func Export(ctx context.Context, s *store.Store, to Exporter) error {
 	if err != nil {
 		return err
 	}
-	// Each queue must turn out to be at least as long as it was before the end of the export was fixed.
+	// Count the messages before fixing the export's last record. A queue that comes out shorter than its count has been
+	// deleted meanwhile, or is damaged.
 	counts, err := q.stream.Counts(ctx, everyQueue)
 	if err != nil {
 		return err

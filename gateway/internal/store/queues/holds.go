@@ -18,8 +18,8 @@ const (
 	maxPendingHolds = 256
 )
 
-// holds keeps a busy queue's appends from always coming before its tombstone. A deletion that has lost the race asks
-// every node to refuse appends to that queue for a moment.
+// holds lets a busy queue be deleted, although its appends keep winning the compare-and-set against the tombstone. A
+// deletion that has lost the race asks every node to refuse appends to that queue for a moment.
 //
 // This is for progress only. If a request is lost, the deletion loses again and repeats it.
 type holds struct {
@@ -38,7 +38,7 @@ func (h *holds) subject() string { return h.store.Prefix + ".turn." + Kind }
 
 // ask puts a hold on the queue that has the message seq.
 func (h *holds) ask(token string, seq uint64) {
-	_ = h.store.NATS().Publish(h.subject(), fmt.Append(nil, token, " ", seq)) // see the type's comment
+	_ = h.store.NATS().Publish(h.subject(), fmt.Append(nil, token, " ", seq)) // if it is lost, the deletion asks again
 }
 
 func (h *holds) hear(msg *nats.Msg) {

@@ -21,8 +21,8 @@ type Message struct {
 
 	seq       uint64 // its place in the stream, once stored
 	tag       uint64 // random, so that a writer whose answer was lost can tell its own message from a rival's
-	tombstone bool   // it is no message, but says that the queue before it is deleted
-	before    end    // the queue before it
+	tombstone bool   // it has no body, and marks the queue as deleted
+	before    end    // the queue's end before this message was appended
 	ahead     []link // in the last message of a page: what the reader has learnt of the messages after it
 }
 
@@ -39,7 +39,7 @@ func (m *Message) Next() Position { return Position{Nonce: m.Nonce + 1, after: m
 // link says where a message is.
 type link struct {
 	nonce, seq uint64
-	offset     uint64 // the bytes of the measured messages before it
+	offset     uint64 // the bytes in the bodies before it, apart from those of end.unmeasured
 	measured   bool
 }
 
@@ -50,7 +50,8 @@ type link struct {
 type end struct {
 	length uint64
 	links  []link // highest nonce first
-	// unmeasured is how many of the first messages come from the first release, which stored no links and no sizes.
+	// unmeasured is how many of the queue's first messages were stored without linksHeader, as the first release did.
+	// They have no links, and their sizes are not in bytes.
 	unmeasured uint64
 	bytes      uint64 // in the bodies of the others
 }

@@ -112,7 +112,7 @@ func (q *Queues) currentEnd(ctx context.Context, token string) (e end, err error
 // counter makes one attempt to get the number of records on a queue's subject.
 type counter func(ctx context.Context, token string) (uint64, error)
 
-// currentCount is the counter that a deposed leader cannot answer. Stream.Count is the cheaper one.
+// currentCount is a counter that is never stale. Stream.Count is cheaper, but a deposed leader may answer it.
 func (q *Queues) currentCount(ctx context.Context, token string) (uint64, error) {
 	state, err := q.stream.Current(ctx, token)
 	return state.Subjects[q.stream.Root+token], err

@@ -19,7 +19,7 @@ const (
 	thinBytes = 256 << 10
 )
 
-// finishDeletions takes the second step of those that were interrupted.
+// finishDeletions removes the messages and tombstones that interrupted deletions have left.
 func (q *Queues) finishDeletions(ctx context.Context) {
 	var leftovers []log.Record
 	err := q.store.Retry(ctx, func(ctx context.Context) error {
@@ -34,7 +34,7 @@ func (q *Queues) finishDeletions(ctx context.Context) {
 	}
 }
 
-// removeAll removes old ledgers, and tombstones with their queues. What it leaves, maintain finds.
+// removeAll removes old ledgers, and tombstones with their queues. If it fails, maintain finishes the work later.
 func (q *Queues) removeAll(ctx context.Context, records []log.Record) {
 	q.removing.Add(1)
 	defer q.removing.Add(-1)

@@ -157,7 +157,7 @@ func (all *watchers) close() {
 	all.running.Wait()
 }
 
-// lost tells every watch that its place may no longer exist.
+// lost ends every watch with ErrLost.
 func (all *watchers) lost() {
 	all.mu.Lock()
 	defer all.mu.Unlock()
@@ -169,7 +169,7 @@ func (all *watchers) lost() {
 	}
 }
 
-// doubt has resolveDoubt look at every watched queue.
+// doubt makes the next call of resolveDoubt check every watched queue.
 func (all *watchers) doubt() { all.doubtful.Store(true) }
 
 // resolveDoubt tells the watches of each queue that has nothing left of the messages that they have seen.

@@ -17,12 +17,13 @@ const (
 	// Appends that wait for their turn are bounded by number and by size.
 	maxWaitingAppends = 1 << 15
 	maxWaitingBytes   = 64 << 20
-	// batchBytes ends a batch, far below what NATS buffers for a stream or a connection.
+	// batchBytes is the size at which a batch takes no more appends. It is far below what NATS buffers for a stream or
+	// a connection.
 	batchBytes = 4 << 20
 	// minStagedBatch is the least that is worth a batch without replicas, where JetStream stages it in files of its
 	// own at the cost of about this many syncs. Fewer appends are written one by one.
 	minStagedBatch = 12
-	// maxGather is the longest wait for the senders of one batch to come back for the next.
+	// maxGather is how long the writer waits after a batch for its senders to send their next appends.
 	maxGather = 5 * time.Millisecond
 	// maxKnownEnds and endsLifetime bound what the writer remembers of recently written queues.
 	maxKnownEnds = 1 << 14
@@ -32,7 +33,7 @@ const (
 )
 
 // Append stores m if m.Nonce is the length of its queue, and then calls done with nil. For any other nonce the error
-// is an [ErrConflict]. Appends take effect in the order of the calls, and those that wait together share one sync.
+// is a [store.ErrConflict]. Appends take effect in the order of the calls, and those that wait together share one sync.
 //
 // Append never blocks, and keeps m. Unless it returns an error it calls done once, on a goroutine that done must not
 // block.
@@ -163,7 +164,8 @@ func (w *writer) countWaiting() int {
 	return len(w.waiting)
 }
 
-// commit settles a batch, and returns how many appends there were just before, in the batch or waiting.
+// commit stores a batch and calls its done functions. It returns the number of appends that were in the batch or
+// waiting just before those calls, as an estimate of the active senders.
 func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders int) {
 	err := w.queues.store.Retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
 	if errors.Is(err, store.ErrConflict) || errors.Is(err, context.Canceled) {
@@ -171,7 +173,8 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 	}
 	senders = len(batch) + w.countWaiting()
 	if errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused) {
-		// Those behind have waited through the same outage, and need not sit it out again batch by batch.
+		// Fail everything that is queued too. It has waited through the same outage, and would otherwise time out one
+		// batch after another.
 		w.mu.Lock()
 		batch, w.waiting, w.waitingBytes = slices.Concat(batch, w.waiting), nil, 0
 		w.mu.Unlock()
@@ -180,7 +183,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 		if err != nil && !p.stored {
 			p.refusal = err
 		}
-		if p.unsure && errors.Is(p.refusal, store.ErrFull) { // which would say that nothing was stored
+		if p.unsure && errors.Is(p.refusal, store.ErrFull) { // ErrFull would promise that nothing was stored
 			p.refusal = fmt.Errorf("%w: %s", store.ErrUnavailable, p.refusal.Error())
 		}
 		p.done(p.refusal)

@@ -176,7 +176,7 @@ func (l *List) Revoke(ctx context.Context, r Revocation) (revision uint64, err e
 
 // Lift ends a user's revocation, and returns the change's revision, or 0 if there was none.
 func (l *List) Lift(ctx context.Context, user string) (revision uint64, err error) {
-	found := false // also by an attempt whose answer was lost
+	found := false // stays set across retries: an attempt whose answer was lost may have lifted it
 	revision, err = l.stream.update(ctx, user, func(old entry) (Revocation, bool) {
 		found = found || old.active(time.Now())
 		return Revocation{User: user, Expires: time.Unix(1, 0).UTC()}, found

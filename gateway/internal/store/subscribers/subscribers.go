@@ -70,7 +70,7 @@ func Open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) 
 	return open(ctx, s, max(cmp.Or(ttl, DefaultTTL), shortestTTL))
 }
 
-// OpenAsIs opens the map without changing the expiry that the gateways have set, or will.
+// OpenAsIs opens the map without setting its expiry, which it leaves to the gateways.
 func OpenAsIs(ctx context.Context, s *store.Store) (*Map, error) { return open(ctx, s, 0) }
 
 // Empty reports whether the map holds no record.

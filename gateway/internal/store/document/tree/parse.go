@@ -28,7 +28,7 @@ type parser struct {
 	err     error
 }
 
-// peek skips to the next byte that matters, which in valid JSON no separator does.
+// peek skips white space, commas and colons, and returns the next byte. The text is valid, so they need no check.
 func (p *parser) peek() byte {
 	for c := p.text[p.at]; c <= ' ' || c == ',' || c == ':'; c = p.text[p.at] {
 		p.at++
