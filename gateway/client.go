@@ -24,17 +24,17 @@ import (
 // store, so a Handler must not call them itself; the others never block.
 type Client struct {
 	pubsub
-	member      hub.Client
-	stream      bool
-	ownLimit    bool // its endpoint bounds a message in bytes
-	subprotocol string
-	handler     Handler // used on the loop only
+	member       hub.Client
+	stream       bool
+	hasByteLimit bool // its endpoint bounds a message in bytes
+	subprotocol  string
+	handler      Handler // used on the loop only
 
-	outMu    sync.Mutex
-	out      []outgoing
-	outBytes int
-	expected bool // a call of write is due, so push need not post another
-	ended    bool
+	outMu        sync.Mutex
+	out          []outgoing
+	outBytes     int
+	writePending bool // a call of write is due, so push need not post another
+	ended        bool
 }
 
 type outgoing struct {
@@ -90,7 +90,7 @@ func (c *Client) CloseWith(code int, reason string) error {
 }
 
 func (c *Client) push(m outgoing) error {
-	const weight = 32 // bytes counted for each message beside its data
+	const messageOverhead = 32 // bytes counted for each message beside its data
 	c.outMu.Lock()
 	defer c.outMu.Unlock()
 	pending := c.gateway.server.Limits.PendingBytes
@@ -104,9 +104,9 @@ func (c *Client) push(m outgoing) error {
 	}
 	m.data = bytes.Clone(m.data)
 	c.out = append(c.out, m)
-	c.outBytes += len(m.data) + weight
-	if !c.expected {
-		c.expected = true
+	c.outBytes += len(m.data) + messageOverhead
+	if !c.writePending {
+		c.writePending = true
 		c.member.Conn().Post(c.write)
 	}
 	return nil
@@ -117,7 +117,7 @@ func (c *Client) push(m outgoing) error {
 // call runs fn, a callback of the embedding program, and then writes what fn has sent without posting a task for it.
 func (c *Client) call(fn func()) {
 	c.outMu.Lock()
-	c.expected = true
+	c.writePending = true
 	c.outMu.Unlock()
 	s := c.gateway.server
 	if ok := s.Metrics.Contain(s.Log, "a mounted handler", fn); !ok {
@@ -129,7 +129,7 @@ func (c *Client) call(fn func()) {
 func (c *Client) write() {
 	c.outMu.Lock()
 	out := c.out
-	c.out, c.outBytes, c.expected = nil, 0, false
+	c.out, c.outBytes, c.writePending = nil, 0, false
 	c.outMu.Unlock()
 	conn := c.member.Conn()
 	for _, m := range out {
@@ -167,7 +167,7 @@ func (s *clientSession) Message(data []byte, binary bool) {
 }
 
 func (c *Client) checkLength(message []byte) error {
-	if c.ownLimit {
+	if c.hasByteLimit {
 		return nil
 	}
 	return c.gateway.server.Limits.PacketChars.CheckChars(message)

@@ -14,7 +14,7 @@ func (g *Gateway) startConsole(context.Context) error {
 	}
 	dashboard := console.NewDashboard(console.Sources{Metrics: g.server.Metrics, Tap: &g.hub.Tap, Health: g.health})
 	g.routes.dashboard = dashboard.Route()
-	g.onStop(dashboard.Rest)
+	g.onStop(dashboard.StopSampling)
 	return nil
 }
 

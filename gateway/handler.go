@@ -76,19 +76,19 @@ func (g *Gateway) HandleSocketWith(path string, options SocketOptions, open Open
 	if err := options.check(); err != nil {
 		return err
 	}
-	spoken, endpoint := slices.Clone(options.Subprotocols), g.server.MessageEndpoint("handler")
-	if most := options.MaxMessageBytes; most > 0 {
-		endpoint.MaxBytes = most
-		endpoint.TooBig = g.server.Limits.Unflagged("handler_message_bytes", most, "the message is larger than %d bytes")
+	supported, endpoint := slices.Clone(options.Subprotocols), g.server.MessageEndpoint("handler")
+	if maxBytes := options.MaxMessageBytes; maxBytes > 0 {
+		endpoint.MaxBytes = maxBytes
+		endpoint.TooBig = g.server.Limits.Unflagged("handler_message_bytes", maxBytes, "the message is larger than %d bytes")
 	}
 	accept := func(in web.Incoming, h *Handshake) {
 		c := g.newClient(in.Conn, hub.TextSocket, in.Grant)
-		c.subprotocol, c.ownLimit = h.Subprotocol, options.MaxMessageBytes > 0
+		c.subprotocol, c.hasByteLimit = h.Subprotocol, options.MaxMessageBytes > 0
 		in.AcceptProtocol(endpoint, (*clientSession)(c), h.Subprotocol)
 		c.open(open, h.Request)
 	}
 	return g.mount(path, func(route *web.Route) {
-		route.Socket = func(in web.Incoming) { g.admit(options.Admit, in, newHandshake(in, spoken), accept) }
+		route.Socket = func(in web.Incoming) { g.admit(options.Admit, in, newHandshake(in, supported), accept) }
 	})
 }
 

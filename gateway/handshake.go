@@ -65,13 +65,13 @@ func (r *Refusal) lines() string {
 	return lines.String()
 }
 
-func newHandshake(in web.Incoming, spoken []string) *Handshake {
+func newHandshake(in web.Incoming, supported []string) *Handshake {
 	h := &Handshake{Request: in.StandardRequest(), Subject: in.Grant.Subject()}
 	for name := range in.Head.Subprotocols() {
 		h.Offered = append(h.Offered, string(name))
 	}
-	if i := slices.IndexFunc(spoken, func(name string) bool { return slices.Contains(h.Offered, name) }); i >= 0 {
-		h.Subprotocol = spoken[i]
+	if i := slices.IndexFunc(supported, func(name string) bool { return slices.Contains(h.Offered, name) }); i >= 0 {
+		h.Subprotocol = supported[i]
 	}
 	return h
 }
@@ -83,7 +83,7 @@ func (g *Gateway) admit(admit AdmitFunc, in web.Incoming, h *Handshake, accept f
 		return
 	}
 	in.Await(func(ctx context.Context) func(web.Incoming) {
-		if refusal := g.ask(ctx, admit, h); refusal != nil {
+		if refusal := g.runAdmitFunc(ctx, admit, h); refusal != nil {
 			lines := refusal.lines()
 			return func(in web.Incoming) { in.RejectWith(refusal.status(), refusal, lines) }
 		}
@@ -96,16 +96,16 @@ func (g *Gateway) admitStream(admit AdmitFunc, x *web.Exchange, h *Handshake) bo
 	if admit == nil {
 		return true
 	}
-	refusal := g.ask(x.Context(), admit, h)
+	refusal := g.runAdmitFunc(x.Context(), admit, h)
 	if refusal != nil {
 		x.Reject(refusal.status(), refusal, refusal.lines())
 	}
 	return refusal == nil
 }
 
-// ask runs an AdmitFunc, and returns nil if it admits the client. Any result other than a valid Refusal is logged, and
+// runAdmitFunc runs an AdmitFunc, and returns nil if it admits the client. Any result other than a valid Refusal is logged, and
 // becomes a 500, or a 503 once ctx has ended.
-func (g *Gateway) ask(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
+func (g *Gateway) runAdmitFunc(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
 	path, offered := h.Request.URL.Path, slices.Clone(h.Offered)
 	ctx, cancel := context.WithTimeout(ctx, g.cfg.HeadTimeout)
 	defer cancel()

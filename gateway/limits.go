@@ -52,11 +52,11 @@ type Limits struct {
 
 // limitRow is everything about one limit.
 type limitRow struct {
-	flag     string
-	value    *int
-	standard int
-	shared   **limit.Limit // where it goes in a limit.Set, if anywhere
-	excess   string
+	flag         string
+	value        *int
+	defaultValue int
+	shared       **limit.Limit // where it goes in a limit.Set, if anywhere
+	excess       string
 }
 
 func (l *Limits) rows(s *limit.Set) []limitRow {
@@ -86,7 +86,7 @@ func (l *Limits) rows(s *limit.Set) []limitRow {
 
 func (l Limits) withDefaults() Limits {
 	for _, row := range l.rows(new(limit.Set)) {
-		*row.value = cmp.Or(*row.value, row.standard)
+		*row.value = cmp.Or(*row.value, row.defaultValue)
 	}
 	return l
 }
@@ -96,8 +96,8 @@ func (l *Limits) check() error {
 		if err := notNegative("--"+row.flag, *row.value); err != nil {
 			return err
 		}
-		if most := cmp.Or(ceilings[row.flag], 1<<50); *row.value > most {
-			return fmt.Errorf("--%s must be at most %d", row.flag, most)
+		if ceiling := cmp.Or(ceilings[row.flag], 1<<50); *row.value > ceiling {
+			return fmt.Errorf("--%s must be at most %d", row.flag, ceiling)
 		}
 	}
 	return nil

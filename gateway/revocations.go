@@ -16,7 +16,7 @@ import (
 // nothing leaves the disk alone until its first revocation.
 type revokedUsers struct {
 	gateway   *Gateway
-	most      *limit.Limit // nil when authorisation is off
+	maxUsers  *limit.Limit // nil when authorisation is off
 	onRevoked func(user string)
 
 	mu         sync.Mutex
@@ -27,7 +27,7 @@ type revokedUsers struct {
 func (g *Gateway) newRevocations() *revokedUsers {
 	r := &revokedUsers{gateway: g}
 	if g.verifier != nil {
-		r.most = g.server.Limits.Define("max-revocations", g.cfg.Auth.withDefaults().MaxRevocations,
+		r.maxUsers = g.server.Limits.Define("max-revocations", g.cfg.Auth.withDefaults().MaxRevocations,
 			"%d users are revoked already; lift some, or give them a ttl")
 	}
 	return r
@@ -36,8 +36,8 @@ func (g *Gateway) newRevocations() *revokedUsers {
 // start opens the list if the gateway has a store, or if an earlier run has left revocations in the data directory.
 func (r *revokedUsers) start(ctx context.Context) error {
 	cfg := &r.gateway.cfg
-	_, absent := os.Stat(filepath.Join(cfg.DataDir, revocations.StreamName(cfg.NATS.Prefix)+store.MarkSuffix))
-	_, err := r.get(ctx, r.gateway.store != nil || absent == nil)
+	_, statErr := os.Stat(filepath.Join(cfg.DataDir, revocations.StreamName(cfg.NATS.Prefix)+store.MarkSuffix))
+	_, err := r.get(ctx, r.gateway.store != nil || statErr == nil)
 	return err
 }
 
@@ -57,7 +57,7 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 		_, err = meta.Open(ctx, s) // makes it a store that can be backed up, and refuses one that is half restored
 	}
 	if err == nil {
-		r.list, err = revocations.Open(ctx, s, r.most, r.onRevoked)
+		r.list, err = revocations.Open(ctx, s, r.maxUsers, r.onRevoked)
 	}
 	if err != nil {
 		closeStore()

@@ -95,7 +95,7 @@ func (r *routes) public(h *request.Head) (*web.Route, []byte) {
 		return r.centrifuge, path
 	}
 	if _, ok := under(path, "/console"); ok {
-		return forFile(r.playground, path), path
+		return allowScriptOrigins(r.playground, path), path
 	}
 	return nil, nil
 }
@@ -130,7 +130,7 @@ func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
 	if _, ok := under(path, "/debug/pprof"); ok {
 		return r.pprof, nil
 	}
-	return forFile(r.dashboard, path), path
+	return allowScriptOrigins(r.dashboard, path), path
 }
 
 // monitoring resolves paths on a metrics listener. As in Icepeak, every path but the health routes serves the metrics.
@@ -151,9 +151,9 @@ func (r *routes) health(path []byte) *web.Route {
 	return nil
 }
 
-// forFile lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a proxy that
+// allowScriptOrigins lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a proxy that
 // rewrites Host, the page's own origin would be refused as foreign.
-func forFile(page *web.Route, path []byte) *web.Route {
+func allowScriptOrigins(page *web.Route, path []byte) *web.Route {
 	if page == nil || !bytes.HasSuffix(path, []byte(".js")) {
 		return page
 	}

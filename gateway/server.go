@@ -7,15 +7,15 @@ import (
 
 func (g *Gateway) newServer() (*loop.Server, error) {
 	cfg := &g.cfg
-	room, err := loop.MaxConnections(cfg.Loops, len(cfg.Listen)+1)
+	maxConnections, err := loop.MaxConnections(cfg.Loops, len(cfg.Listen)+1)
 	if err != nil {
 		return nil, err
 	}
-	if cfg.Limits.Connections > room {
-		g.log.Warn("--max-connections is lowered to fit the descriptor limit (ulimit -n)", "connections", room)
+	if cfg.Limits.Connections > maxConnections {
+		g.log.Warn("--max-connections is lowered to fit the descriptor limit (ulimit -n)", "connections", maxConnections)
 	}
-	if cfg.Limits.Connections > room || cfg.Limits.Connections == 0 {
-		cfg.Limits.Connections = room
+	if cfg.Limits.Connections > maxConnections || cfg.Limits.Connections == 0 {
+		cfg.Limits.Connections = maxConnections
 	}
 	if g.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, g.log); err != nil {
 		return nil, err

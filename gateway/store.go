@@ -45,13 +45,13 @@ func (g *Gateway) startStore(ctx context.Context) error {
 	}
 
 	node := g.storage.meta.Join()
-	draw := func() (uint64, error) {
+	allocateID := func() (uint64, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 		defer cancel()
-		return node.Draw(ctx)
+		return node.AllocateID(ctx)
 	}
-	first, err := draw()
-	if g.hub.IDs.Use(first, draw); g.cluster != nil {
+	first, err := allocateID()
+	if g.hub.IDs.Use(first, allocateID); g.cluster != nil {
 		g.cluster.SetID(first)
 	}
 	return err

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// leastHeadroom is the garbage that any heap may gather between collections.
-	leastHeadroom = 5 << 20
+	// minHeadroom is the garbage that any heap may gather between collections.
+	minHeadroom = 5 << 20
 	// The GOGC values for a heap that is large enough: one while the live heap is growing, and one otherwise.
 	growingPercent = 20
 	steadyPercent  = 100
@@ -39,7 +39,7 @@ func (p *pacer) percent(live uint64) int {
 	}
 	p.highest = min(p.highest, 2*live) // after clients have left, their return is growth again
 	// Go also keeps a heap of at least 4 MiB × GOGC/100.
-	return max(percent, int(100*leastHeadroom/max(live, 4<<20)))
+	return max(percent, int(100*minHeadroom/max(live, 4<<20)))
 }
 
 // paceCollector consults a pacer after each collection, unless GOGC is set.

@@ -27,7 +27,7 @@ func authFlags(c *gateway.Config) settings.Group {
 	}}
 }
 
-func usersFlags(c *gateway.Config) settings.Group {
+func backendFlags(c *gateway.Config) settings.Group {
 	a, w := &c.Auth, &c.Webhook
 	return settings.Group{Title: "Your back end", Flags: []settings.Flag{
 		settings.Text(&a.URL, "auth-url", "URL", "Ask this URL about each client without a token. Turns authorisation on. Cookies are passed on only with --allow-origin.").WithCredentials(),

@@ -15,8 +15,8 @@ const (
 	quietShare = 20
 	// Releasing takes about 1/releaseShare of the time at most.
 	releaseShare = 100
-	// leastGarbage is the smallest amount allocated that is worth a release.
-	leastGarbage = 1 << 20
+	// minGarbage is the smallest amount allocated that is worth a release.
+	minGarbage = 1 << 20
 )
 
 // releaseMemory gives garbage back to the system whenever the process goes
@@ -36,7 +36,7 @@ func releaseMemory(ctx context.Context) {
 		quiet := cpuTime()-before < pause/quietShare
 		pause = memoryCheckInterval
 		metrics.Read(samples)
-		if allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64(); quiet && allocated-released > max(leastGarbage, live/32) {
+		if allocated, live := samples[0].Value.Uint64(), samples[1].Value.Uint64(); quiet && allocated-released > max(minGarbage, live/32) {
 			start := cpuTime()
 			release()
 			released, pause = allocated, max(pause, min((cpuTime()-start)*releaseShare, time.Minute))

@@ -13,7 +13,7 @@ func (s *serveCmd) FlagGroups() []settings.Group {
 		settings.Text(&s.redisURL, "redis-url", "URL", "Give clients what is published on this Redis; a channel is a topic.").WithCredentials())
 	c := &s.cfg
 	return []settings.Group{
-		s.checkFlags(), listenerFlags(c), securityFlags(c), authFlags(c), usersFlags(c), storage,
+		s.checkFlags(), listenerFlags(c), securityFlags(c), authFlags(c), backendFlags(c), storage,
 		historyFlags(&c.History), presenceFlags(&c.Presence), timingFlags(c), seedFlags(&c.Seed), s.icepeak.flags(c), s.icepeak.ignoredFlags(),
 		limitFlags(&c.Limits), tuningFlags(c), s.logs.flags(),
 	}

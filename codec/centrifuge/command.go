@@ -77,7 +77,7 @@ func (c *Command) Decode(members jsonscan.Members) error {
 	*c = Command{}
 	var request []byte
 	for _, method := range methods {
-		if request = present(members.Get(string(method))); request != nil {
+		if request = nonNull(members.Get(string(method))); request != nil {
 			c.Method = method
 			break
 		}
@@ -113,7 +113,7 @@ func (c *Command) decodeRequest(f *fields) {
 		}
 	case Subscribe:
 		c.Channel, c.Token, c.Type = f.channel(), string(f.text("token")), f.number("type")
-		c.JoinLeave, c.Filtered = f.flag("join_leave"), present(f.members.Get("tf")) != nil
+		c.JoinLeave, c.Filtered = f.flag("join_leave"), nonNull(f.members.Get("tf")) != nil
 		c.RejectUnrecovered = f.number("flag")&flagRejectUnrecovered != 0
 		if f.flag("recover") {
 			c.Since = f.position()
@@ -127,7 +127,7 @@ func (c *Command) decodeRequest(f *fields) {
 	}
 }
 
-func present(value []byte) []byte {
+func nonNull(value []byte) []byte {
 	if string(value) == "null" {
 		return nil
 	}
@@ -148,7 +148,7 @@ func (f *fields) fail(key, want string) {
 }
 
 func (f *fields) text(key string) []byte {
-	value := present(f.members.Get(key))
+	value := nonNull(f.members.Get(key))
 	text, ok := jsonscan.Text(value)
 	if value != nil && !ok {
 		f.fail(key, "a string of whole Unicode characters")
@@ -165,7 +165,7 @@ func (f *fields) channel() []byte {
 }
 
 func (f *fields) number(key string) uint64 {
-	value := present(f.members.Get(key))
+	value := nonNull(f.members.Get(key))
 	if value == nil {
 		return 0
 	}
@@ -180,7 +180,7 @@ func (f *fields) number(key string) uint64 {
 }
 
 func (f *fields) integer(key string) int {
-	value := present(f.members.Get(key))
+	value := nonNull(f.members.Get(key))
 	if value == nil {
 		return 0
 	}
@@ -192,7 +192,7 @@ func (f *fields) integer(key string) int {
 }
 
 func (f *fields) flag(key string) bool {
-	value := present(f.members.Get(key))
+	value := nonNull(f.members.Get(key))
 	if value != nil && string(value) != "true" && string(value) != "false" {
 		f.fail(key, "true or false")
 	}
@@ -204,7 +204,7 @@ func (f *fields) position() *Position {
 }
 
 func (f *fields) since() *Position {
-	value := present(f.members.Get("since"))
+	value := nonNull(f.members.Get("since"))
 	if value == nil {
 		return nil
 	}

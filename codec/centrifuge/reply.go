@@ -71,7 +71,7 @@ func AppendPresenceReply(dst []byte, id uint32, members []ClientInfo) []byte {
 	for _, info := range members {
 		dst = append(AppendClientInfo(append(appendQuotedNumber(dst, info.Client), ':'), info), ',')
 	}
-	return endReply(end(dst, '}'))
+	return endReply(appendClosing(dst, '}'))
 }
 
 // AppendPresenceStatsReply appends the reply to PresenceStats.
@@ -80,15 +80,15 @@ func AppendPresenceStatsReply(dst []byte, id uint32, clients, users int) []byte 
 	return endReply(appendNumber(dst, `,"num_users":`, uint64(users)))
 }
 
-// The helpers below put a comma after each member, and end removes the last.
+// The helpers below put a comma after each member, and appendClosing removes the last.
 
 func beginReply(dst []byte, id uint32, result Method) []byte {
 	return append(append(append(appendNumber(dst, `{"id":`, uint64(id)), `,"`...), result...), `":{`...)
 }
 
-func endReply(dst []byte) []byte { return append(end(dst, '}'), '}') }
+func endReply(dst []byte) []byte { return append(appendClosing(dst, '}'), '}') }
 
-func end(dst []byte, bracket byte) []byte {
+func appendClosing(dst []byte, bracket byte) []byte {
 	if last := len(dst) - 1; dst[last] == ',' {
 		dst = dst[:last]
 	}
@@ -122,5 +122,5 @@ func appendPublications(dst []byte, publications []Publication) []byte {
 	for _, p := range publications {
 		dst = append(appendPublication(dst, p), ',')
 	}
-	return append(end(dst, ']'), ',')
+	return append(appendClosing(dst, ']'), ',')
 }

@@ -31,7 +31,7 @@ func (h *Head) Check() *Fault {
 		return badRequest("the Host header is not a name or address with an optional port")
 	case h.Upgrade || h.socket.key != nil:
 		return h.checkHandshake()
-	case h.unknownWish && !h.HTTP10:
+	case h.unknownExpect && !h.HTTP10:
 		return &Fault{Status: http.StatusExpectationFailed, Text: "the only Expect understood is 100-continue"}
 	case h.encoded && h.HasBody():
 		return &Fault{http.StatusUnsupportedMediaType, "a compressed body is not understood; send it without Content-Encoding", "Accept-Encoding: identity\r\n"}

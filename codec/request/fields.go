@@ -22,7 +22,7 @@ func (h *Head) Fields() iter.Seq2[[]byte, []byte] {
 func (h *Head) Values(name string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for found, value := range h.Fields() {
-			if is(found, name) && !yield(value) {
+			if equalFold(found, name) && !yield(value) {
 				return
 			}
 		}

@@ -39,7 +39,7 @@ func (h *Head) ForwardedTLS() (secure, said bool) {
 			break
 		}
 	}
-	return is(scheme, "https") || is(scheme, "wss"), scheme != nil
+	return equalFold(scheme, "https") || equalFold(scheme, "wss"), scheme != nil
 }
 
 // hops yields the addresses that proxies have recorded, the nearest first.
@@ -79,7 +79,7 @@ func (h *Head) elementsBackward(name string) iter.Seq[[]byte] {
 
 func forwardedParameter(element []byte, wanted string) []byte {
 	for parameter := range Split(element, ';') {
-		if name, value := Parameter(parameter); is(name, wanted) {
+		if name, value := Parameter(parameter); equalFold(name, wanted) {
 			return value
 		}
 	}

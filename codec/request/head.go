@@ -28,13 +28,13 @@ type Head struct {
 	HTTP10      bool
 
 	// For Check.
-	hostHeader  []byte
-	hasHost     bool
-	repeated    string // the name of a header that may have one value only
-	unknownWish bool   // an Expect other than 100-continue
-	encoded     bool   // a Content-Encoding other than identity
-	partial     bool   // a Content-Range
-	socket      socketFields
+	hostHeader    []byte
+	hasHost       bool
+	repeated      string // the name of a header that may have one value only
+	unknownExpect bool   // an Expect other than 100-continue
+	encoded       bool   // a Content-Encoding other than identity
+	partial       bool   // a Content-Range
+	socket        socketFields
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
@@ -137,7 +137,7 @@ func (h *Head) parseRequestLine(line []byte) error {
 // parseAbsoluteTarget reads http://host/path, which proxies send.
 func (h *Head) parseAbsoluteTarget() error {
 	scheme, rest, ok := bytes.Cut(h.Path, []byte("://"))
-	if known := is(scheme, "http") || is(scheme, "https") || is(scheme, "ws") || is(scheme, "wss"); !ok || !known {
+	if known := equalFold(scheme, "http") || equalFold(scheme, "https") || equalFold(scheme, "ws") || equalFold(scheme, "wss"); !ok || !known {
 		return errors.New("the request target does not start with /")
 	}
 	if slash := bytes.IndexByte(rest, '/'); slash >= 0 {
@@ -185,13 +185,13 @@ func (h *Head) parseField(name, value []byte) error {
 	case "accept":
 		h.EventStream = h.EventStream || acceptsEvents(value)
 	case "expect":
-		for wish := range Split(value, ',') {
-			known := is(wish, "100-continue")
-			h.Continue, h.unknownWish = h.Continue || known, h.unknownWish || !known
+		for expectation := range Split(value, ',') {
+			known := equalFold(expectation, "100-continue")
+			h.Continue, h.unknownExpect = h.Continue || known, h.unknownExpect || !known
 		}
 	case "content-encoding":
 		for coding := range Split(value, ',') {
-			h.encoded = h.encoded || !is(coding, "identity")
+			h.encoded = h.encoded || !equalFold(coding, "identity")
 		}
 	case "content-range":
 		h.partial = true
@@ -219,7 +219,7 @@ var errTransferEncoding = errors.New("the only Transfer-Encoding understood is c
 
 func (h *Head) parseTransferEncoding(value []byte) error {
 	for coding := range Split(value, ',') {
-		if h.Chunked || !is(coding, "chunked") {
+		if h.Chunked || !equalFold(coding, "chunked") {
 			return errTransferEncoding
 		}
 		h.Chunked = true
@@ -233,11 +233,11 @@ func (h *Head) parseTransferEncoding(value []byte) error {
 func acceptsEvents(accept []byte) bool {
 	for mediaRange := range Split(accept, ',') {
 		mediaType, parameters, _ := bytes.Cut(mediaRange, []byte{';'})
-		if !is(trimSpace(mediaType), "text/event-stream") {
+		if !equalFold(trimSpace(mediaType), "text/event-stream") {
 			continue
 		}
 		for parameter := range Split(parameters, ';') {
-			if name, value := Parameter(parameter); is(name, "q") {
+			if name, value := Parameter(parameter); equalFold(name, "q") {
 				return len(bytes.Trim(value, "0.")) > 0
 			}
 		}

@@ -46,7 +46,7 @@ func hasControl(text []byte) bool {
 	return false
 }
 
-func is(text []byte, word string) bool {
+func equalFold(text []byte, word string) bool {
 	return len(text) == len(word) && bytes.EqualFold(text, []byte(word))
 }
 
@@ -105,7 +105,7 @@ func Parameter(parameter []byte) (name, value []byte) {
 
 func listHas(list []byte, word string) bool {
 	for element := range Split(list, ',') {
-		if is(element, word) {
+		if equalFold(element, word) {
 			return true
 		}
 	}

@@ -36,9 +36,9 @@ type Engine struct {
 	mu      sync.Mutex
 	wanted  map[subscription]map[string]bool // each with the gateway's topics or patterns that need it
 	changed map[subscription]struct{}        // since the last Flush
-	link    rueidis.DedicatedClient          // nil while disconnected
+	conn    rueidis.DedicatedClient          // nil while disconnected
 
-	state   sync.Mutex
+	errMu   sync.Mutex
 	err     error // why there is no connection
 	refused error // why the latest subscriptions that were sent failed
 
@@ -91,14 +91,14 @@ func (e *Engine) String() string { return "Redis" }
 // Err says why the engine is not hearing from Redis, or is nil. That includes a
 // subscription that Redis refused, until a later one succeeds.
 func (e *Engine) Err() error {
-	e.state.Lock()
-	defer e.state.Unlock()
+	e.errMu.Lock()
+	defer e.errMu.Unlock()
 	return cmp.Or(e.err, e.refused)
 }
 
 func (e *Engine) setErr(err error) {
-	e.state.Lock()
-	defer e.state.Unlock()
+	e.errMu.Lock()
+	defer e.errMu.Unlock()
 	e.err = err
 }
 
@@ -138,42 +138,42 @@ func (e *Engine) keepListening(ctx context.Context, broken <-chan error) {
 func (e *Engine) disconnect() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.link != nil {
-		e.link.Close()
-		e.link = nil
+	if e.conn != nil {
+		e.conn.Close()
+		e.conn = nil
 	}
 }
 
 // connect makes a connection with all the subscriptions, and returns the channel that tells of its end.
 func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
-	link, _ := e.client.Dedicate()
-	var seen copies
-	broken = link.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
+	conn, _ := e.client.Dedicate()
+	var seen deduplicator
+	broken = conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
 		if seen.first(m) {
 			e.deliver(ctx, m)
 		}
 	}, OnSubscription: func(rueidis.PubSubSubscription) {
-		seen = copies{} // safe, as Redis never confirms a change between two copies of a message
+		seen = deduplicator{} // safe, as Redis never confirms a change between two copies of a message
 	}})
-	if err := e.resubscribe(ctx, link); err != nil {
-		link.Close()
+	if err := e.resubscribe(ctx, conn); err != nil {
+		conn.Close()
 		return nil, err
 	}
 	return broken, nil
 }
 
-func (e *Engine) resubscribe(ctx context.Context, link rueidis.DedicatedClient) error {
+func (e *Engine) resubscribe(ctx context.Context, conn rueidis.DedicatedClient) error {
 	// This changes nothing. It shows that Redis answers and that the user may use pub/sub, and needs no other right.
 	probe, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if err := link.Do(probe, link.B().Unsubscribe().Build()).Error(); err != nil {
+	if err := conn.Do(probe, conn.B().Unsubscribe().Build()).Error(); err != nil {
 		return err
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	_, err := e.send(ctx, link, slices.Collect(maps.Keys(e.wanted)))
+	_, err := e.send(ctx, conn, slices.Collect(maps.Keys(e.wanted)))
 	if err == nil {
-		e.link = link
+		e.conn = conn
 	}
 	return err
 }

@@ -62,13 +62,13 @@ func (e *Engine) Flush(ctx context.Context) error {
 
 func (e *Engine) flush(ctx context.Context) error {
 	changed := slices.Collect(maps.Keys(e.changed))
-	if e.changed = map[subscription]struct{}{}; e.link == nil {
+	if e.changed = map[subscription]struct{}{}; e.conn == nil {
 		return nil
 	}
-	refused, err := e.send(ctx, e.link, changed)
+	refused, err := e.send(ctx, e.conn, changed)
 	if err != nil {
-		e.link.Close() // nobody knows what Redis has now, so everything is subscribed again
-		e.link = nil
+		e.conn.Close() // nobody knows what Redis has now, so everything is subscribed again
+		e.conn = nil
 		return err
 	}
 	return refused
@@ -76,14 +76,14 @@ func (e *Engine) flush(ctx context.Context) error {
 
 // send subscribes to each of the subscriptions that is in e.wanted, and unsubscribes from the others. Each has its own
 // command, so that one which Redis's ACL refuses does not fail the rest.
-func (e *Engine) send(ctx context.Context, link rueidis.DedicatedClient, subscriptions []subscription) (refused, err error) {
+func (e *Engine) send(ctx context.Context, conn rueidis.DedicatedClient, subscriptions []subscription) (refused, err error) {
 	for chunk := range slices.Chunk(subscriptions, maxPipeline) {
 		commands := make(rueidis.Commands, len(chunk))
 		for i, s := range chunk {
-			commands[i] = s.command(link.B(), e.wanted[s] != nil)
+			commands[i] = s.command(conn.B(), e.wanted[s] != nil)
 		}
 		attempt, cancel := context.WithTimeout(ctx, callTimeout)
-		results := link.DoMulti(attempt, commands...)
+		results := conn.DoMulti(attempt, commands...)
 		cancel()
 		for _, result := range results {
 			if err := result.NonRedisError(); err != nil {
@@ -95,8 +95,8 @@ func (e *Engine) send(ctx context.Context, link rueidis.DedicatedClient, subscri
 		}
 	}
 	if slices.ContainsFunc(subscriptions, func(s subscription) bool { return e.wanted[s] != nil }) {
-		e.state.Lock()
-		defer e.state.Unlock()
+		e.errMu.Lock()
+		defer e.errMu.Unlock()
 		e.refused = refused
 	}
 	return refused, nil

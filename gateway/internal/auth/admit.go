@@ -62,7 +62,7 @@ func (v *Verifier) Admit(r Request) (*Grant, error) {
 	case token != nil:
 		grant, err = v.verify(token, true)
 	case question != nil:
-		grant, err = v.backend.recall(question)
+		grant, err = v.backend.fromCache(question)
 	}
 	v.logRefusal(r, err)
 	return grant, err

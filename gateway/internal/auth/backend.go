@@ -90,8 +90,8 @@ func newBackend(v *Verifier) (*backend, error) {
 	return b, nil
 }
 
-// recall returns the cached answer, or ErrWait.
-func (b *backend) recall(q *Question) (*Grant, error) {
+// fromCache returns the cached answer, or ErrWait.
+func (b *backend) fromCache(q *Question) (*Grant, error) {
 	key := q.digest()
 	b.mu.Lock()
 	a, found := b.cached(key)
@@ -114,7 +114,7 @@ func (b *backend) cached(key digest) (answer, bool) {
 func (b *backend) apply(q *Question, a answer) (*Grant, error) {
 	switch {
 	case a.err == nil:
-		return b.verifier.current(a.grant)
+		return b.verifier.checkStillValid(a.grant)
 	case q.cookieWithheld && !errors.Is(a.err, ErrUnavailable):
 		return nil, fmt.Errorf("%w; it was not shown the cookies, as that needs --allow-origin", a.err)
 	}

@@ -25,8 +25,8 @@ const MaxSubjectBytes = 1024
 
 const (
 	grantsClaim = "signalbox"
-	// subjectMark stands for the token's subject in a glob that every token gets.
-	subjectMark = "{sub}"
+	// subjectPlaceholder stands for the token's subject in a glob that every token gets.
+	subjectPlaceholder = "{sub}"
 	// lastSecond ends the year 9999, beyond which a time cannot be stored.
 	lastSecond = 253402300799
 )
@@ -50,10 +50,10 @@ func (r *Rules) check() error {
 				return fmt.Errorf("%s: %w", flag, err)
 			}
 			// Inside a class or after a backslash, a subject would not be taken literally.
-			parts := strings.Split(text, subjectMark)
+			parts := strings.Split(text, subjectPlaceholder)
 			for _, before := range parts[:len(parts)-1] {
 				if glob.Check(before) != nil || (len(before)-len(strings.TrimRight(before, `\`)))%2 == 1 {
-					return fmt.Errorf("%s: in %q, %s is inside [ ] or after a backslash", flag, text, subjectMark)
+					return fmt.Errorf("%s: in %q, %s is inside [ ] or after a backslash", flag, text, subjectPlaceholder)
 				}
 			}
 		}
@@ -126,8 +126,8 @@ func Subject(value []byte) (subject string, ok bool) {
 	return string(value), len(digits) > 0 && len(bytes.Trim(digits, "0123456789")) == 0
 }
 
-// checkOrigin applies Issuer and Audience.
-func (r *Rules) checkOrigin(claims object) error {
+// checkIssuerAndAudience applies Issuer and Audience.
+func (r *Rules) checkIssuerAndAudience(claims object) error {
 	if issuer, _ := jsonscan.Text(claims.get("iss")); r.Issuer != "" && string(issuer) != r.Issuer {
 		return ErrIssuer
 	}
@@ -183,7 +183,7 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 }
 
 func (r *Rules) readTimes(g *Grant, claims object, now time.Time) error {
-	expires, mortal, badExpiry := claims.seconds("exp")
+	expires, hasExpiry, badExpiry := claims.seconds("exp")
 	start, _, badStart := claims.seconds("nbf")
 	issued, _, badIssue := claims.seconds("iat")
 	if err := cmp.Or(badExpiry, badStart, badIssue); err != nil {
@@ -193,7 +193,7 @@ func (r *Rules) readTimes(g *Grant, claims object, now time.Time) error {
 	if start > latest {
 		return ErrNotYetValid
 	}
-	if mortal {
+	if hasExpiry {
 		g.expires = max(int64(expires), 1)
 	}
 	// An "iat" in the future, such as one in milliseconds, must not outlast every revocation.
@@ -243,8 +243,8 @@ func globs(name string, value []byte, common []string, subject string) ([]string
 		}
 	}
 	for _, text := range common {
-		if subject != "" || !strings.Contains(text, subjectMark) {
-			all = append(all, strings.ReplaceAll(text, subjectMark, glob.Quote(subject)))
+		if subject != "" || !strings.Contains(text, subjectPlaceholder) {
+			all = append(all, strings.ReplaceAll(text, subjectPlaceholder, glob.Quote(subject)))
 		}
 	}
 	return all, err

@@ -183,7 +183,7 @@ func (v *Verifier) Decode(text string) (*Grant, error) {
 	if err != nil || len(data) < timesSize {
 		return nil, ErrMalformed
 	}
-	return v.current(&Grant{
+	return v.checkStillValid(&Grant{
 		expires: int64(binary.BigEndian.Uint64(data)), issued: int64(binary.BigEndian.Uint64(data[8:])),
 		entries: entries(data[timesSize:]),
 	})

@@ -192,8 +192,8 @@ func (v *Verifier) Revoked(g *Grant) bool {
 	return revoked && !g.IssuedAfter(until)
 }
 
-// current returns g unless its token has expired or been revoked.
-func (v *Verifier) current(g *Grant) (*Grant, error) {
+// checkStillValid returns g unless its token has expired or been revoked.
+func (v *Verifier) checkStillValid(g *Grant) (*Grant, error) {
 	switch {
 	case g.expires != 0 && time.Now().Unix() >= g.expires:
 		return nil, ErrExpired
@@ -213,14 +213,14 @@ func (v *Verifier) verify(t *signedToken, mayWait bool) (*Grant, error) {
 		return nil, ErrMalformed
 	}
 	rules := &v.options.Rules
-	if err := rules.checkOrigin(object(members)); err != nil {
+	if err := rules.checkIssuerAndAudience(object(members)); err != nil {
 		return nil, err
 	}
 	grant, err := rules.grant(object(members), cmp.Or(rules.Claim, grantsClaim), time.Now())
 	if err != nil {
 		return nil, err
 	}
-	return v.current(grant)
+	return v.checkStillValid(grant)
 }
 
 func (v *Verifier) checkSignature(t *signedToken, mayWait bool) error {

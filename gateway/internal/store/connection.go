@@ -22,9 +22,9 @@ const (
 )
 
 // connection is the store's link to NATS. The client library reconnects by itself after most failures, but closes for
-// good after some, such as a message over max_payload. Then keep dials again.
+// good after some, such as a message over max_payload. Then keepConnected dials again.
 type connection struct {
-	current atomic.Pointer[dialled]
+	current atomic.Pointer[natsConn]
 	lostAt  atomic.Pointer[time.Time] // when the connection broke; nil while it is up
 
 	mu            sync.Mutex
@@ -32,9 +32,9 @@ type connection struct {
 	requests      map[*request]struct{}
 }
 
-type dialled struct {
+type natsConn struct {
 	*nats.Conn
-	earlier uint64 // TCP connections that earlier nats.Conns made; see Reconnects
+	reconnectsBefore uint64 // TCP connections that earlier nats.Conns made; see Reconnects
 }
 
 type subscription struct {
@@ -51,37 +51,37 @@ type request struct {
 }
 
 // NATS returns the present connection. Do not keep it: the store replaces one that has closed.
-func (s *Store) NATS() *nats.Conn { return s.link.current.Load().Conn }
+func (s *Store) NATS() *nats.Conn { return s.connection.current.Load().Conn }
 
 // Reconnects counts the times that the connection has been made again. NATS may have restarted at each.
 func (s *Store) Reconnects() uint64 {
-	c := s.link.current.Load()
-	return c.earlier + c.Stats().Reconnects
+	c := s.connection.current.Load()
+	return c.reconnectsBefore + c.Stats().Reconnects
 }
 
 // adopt makes conn the store's connection.
 func (s *Store) adopt(conn *nats.Conn) {
-	next := &dialled{Conn: conn}
-	if s.link.current.Load() != nil {
-		next.earlier = s.Reconnects() + 1
+	next := &natsConn{Conn: conn}
+	if s.connection.current.Load() != nil {
+		next.reconnectsBefore = s.Reconnects() + 1
 	}
 	earlierHandler := conn.ErrorHandler()
 	conn.SetErrorHandler(func(conn *nats.Conn, sub *nats.Subscription, err error) {
-		if s.link.failRequests(err); earlierHandler != nil {
+		if s.connection.failRequests(err); earlierHandler != nil {
 			earlierHandler(conn, sub, err)
 		}
 	})
-	s.link.mu.Lock()
-	defer s.link.mu.Unlock()
-	for sub := range s.link.subscriptions {
-		_ = sub.start(conn) // fails only if conn has closed too, and then keep comes here again
+	s.connection.mu.Lock()
+	defer s.connection.mu.Unlock()
+	for sub := range s.connection.subscriptions {
+		_ = sub.start(conn) // fails only if conn has closed too, and then keepConnected calls this again
 	}
-	s.link.lostAt.Store(nil)
-	s.link.current.Store(next)
+	s.connection.lostAt.Store(nil)
+	s.connection.current.Store(next)
 }
 
-// keep notes when the connection breaks, and replaces it when it closes, until ctx ends.
-func (s *Store) keep(ctx context.Context) {
+// keepConnected notes when the connection breaks, and replaces it when it closes, until ctx ends.
+func (s *Store) keepConnected(ctx context.Context) {
 	for {
 		conn := s.NATS()
 		s.awaitClosed(ctx, conn)
@@ -112,9 +112,9 @@ func (s *Store) awaitClosed(ctx context.Context, conn *nats.Conn) {
 		case <-ctx.Done():
 		case status := <-changes:
 			if status == nats.CONNECTED {
-				s.link.lostAt.Store(nil)
+				s.connection.lostAt.Store(nil)
 			} else {
-				s.link.lostAt.CompareAndSwap(nil, new(time.Now()))
+				s.connection.lostAt.CompareAndSwap(nil, new(time.Now()))
 			}
 		}
 	}
@@ -139,7 +139,7 @@ func (s *Store) AwaitConnection(ctx context.Context) error {
 		if !errors.Is(err, ErrUnavailable) || ctx.Err() != nil {
 			return err
 		}
-		if lostAt := s.link.lostAt.Load(); lostAt != nil && lostAt.Before(start) {
+		if lostAt := s.connection.lostAt.Load(); lostAt != nil && lostAt.Before(start) {
 			start = *lostAt
 		}
 		if time.Since(start) > reconnectGrace {
@@ -152,16 +152,16 @@ func (s *Store) AwaitConnection(ctx context.Context) error {
 // maxPending that wait for handle are dropped.
 func (s *Store) Subscribe(subject string, maxPending int, handle nats.MsgHandler) (unsubscribe func(), err error) {
 	sub := &subscription{subject: subject, maxPending: maxPending, handle: handle}
-	s.link.mu.Lock()
-	defer s.link.mu.Unlock()
+	s.connection.mu.Lock()
+	defer s.connection.mu.Unlock()
 	if err := sub.start(s.NATS()); err != nil && s.Redial == nil {
 		return nil, Classify(err)
 	}
-	s.link.subscriptions[sub] = struct{}{}
+	s.connection.subscriptions[sub] = struct{}{}
 	return func() {
-		s.link.mu.Lock()
-		defer s.link.mu.Unlock()
-		delete(s.link.subscriptions, sub)
+		s.connection.mu.Lock()
+		defer s.connection.mu.Unlock()
+		delete(s.connection.subscriptions, sub)
 		_ = sub.current.Unsubscribe() // fails only on a closed connection
 	}, nil
 }
@@ -178,7 +178,7 @@ func (s *Store) Request(ctx context.Context, msg *nats.Msg) (*nats.Msg, error) {
 	if err := s.Connected(); err != nil {
 		return nil, err
 	}
-	ctx, done := s.Refusable(ctx, msg.Subject)
+	ctx, done := s.WatchRefusal(ctx, msg.Subject)
 	defer done()
 	reply, err := s.NATS().RequestMsgWithContext(ctx, msg)
 	if err != nil && ctx.Err() != nil {
@@ -187,19 +187,19 @@ func (s *Store) Request(ctx context.Context, msg *nats.Msg) (*nats.Msg, error) {
 	return reply, Classify(err)
 }
 
-// Refusable returns a context that ends, with an ErrRefused for its cause, when NATS refuses a request on subject.
+// WatchRefusal returns a context that ends, with an ErrRefused for its cause, when NATS refuses a request on subject.
 // NATS reports a refusal as an error of the connection and not as a reply, so the request would otherwise just time
 // out.
-func (s *Store) Refusable(ctx context.Context, subject string) (_ context.Context, done func()) {
+func (s *Store) WatchRefusal(ctx context.Context, subject string) (_ context.Context, done func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	r := &request{subject: subject, cancel: cancel}
-	s.link.mu.Lock()
-	defer s.link.mu.Unlock()
-	s.link.requests[r] = struct{}{}
+	s.connection.mu.Lock()
+	defer s.connection.mu.Unlock()
+	s.connection.requests[r] = struct{}{}
 	return ctx, func() {
-		s.link.mu.Lock()
-		defer s.link.mu.Unlock()
-		delete(s.link.requests, r)
+		s.connection.mu.Lock()
+		defer s.connection.mu.Unlock()
+		delete(s.connection.requests, r)
 		cancel(nil)
 	}
 }

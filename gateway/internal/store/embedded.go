@@ -66,10 +66,10 @@ func (e *embedded) start(opts Options) (err error) {
 	if fatal := log.fatal.Load(); fatal != nil {
 		return errors.New(*fatal)
 	}
-	if !e.server.ReadyForConnections(Patience) {
+	if !e.server.ReadyForConnections(RetryTimeout) {
 		return ErrUnavailable
 	}
-	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(Patience),
+	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(RetryTimeout),
 		nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warnf("%v", err) }))
 	return err

@@ -122,8 +122,8 @@ func causeOfAPI(api *jetstream.APIError) error {
 const (
 	// AttemptTimeout is how long an external NATS may take to answer, before the request counts as lost.
 	AttemptTimeout = 3 * time.Second
-	// Patience is how long a call goes on trying. It covers the election of a new JetStream leader.
-	Patience = 15 * time.Second
+	// RetryTimeout is how long a call goes on trying. It covers the election of a new JetStream leader.
+	RetryTimeout = 15 * time.Second
 )
 
 // Retry runs attempt until it succeeds or fails for a lasting cause, and returns a classified error. With no
@@ -144,7 +144,7 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 	}
 	timeout := AttemptTimeout
 	if s.embedded != nil {
-		timeout = Patience // nothing gets lost in process: the disk is just slow
+		timeout = RetryTimeout // nothing gets lost in process: the disk is just slow
 	}
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, 250*time.Millisecond) {
@@ -154,7 +154,7 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 		cancel()
 		transient := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) || APICode(err) == CodeConflictInFlight ||
 			errors.Is(err, nats.ErrMaxPayload) && s.MaxPayload() != sizedFor // a new connection came during the attempt
-		if !transient || s.embedded != nil || s.NATS().IsClosed() && s.Redial == nil || time.Since(start) > Patience {
+		if !transient || s.embedded != nil || s.NATS().IsClosed() && s.Redial == nil || time.Since(start) > RetryTimeout {
 			return err
 		}
 		select {

@@ -88,7 +88,7 @@ func (s *Store) awaitCompaction(ctx context.Context) bool {
 	if c == nil {
 		return false
 	}
-	ctx, cancel := context.WithTimeout(ctx, Patience)
+	ctx, cancel := context.WithTimeout(ctx, RetryTimeout)
 	defer cancel()
 	for wanted, done := c.wanted, make(chan struct{}); ; {
 		select {

@@ -95,7 +95,7 @@ func (e *embedded) bridge(client net.Conn, closing <-chan struct{}) {
 
 // DialRunning connects to the embedded server of the gateway that runs on a data directory.
 func DialRunning(dataDir string) (*nats.Conn, error) {
-	return nats.Connect("", nats.InProcessServer(runningServer(dataDir)), nats.Name("signalbox backup"), nats.Timeout(Patience),
+	return nats.Connect("", nats.InProcessServer(runningServer(dataDir)), nats.Name("signalbox backup"), nats.Timeout(RetryTimeout),
 		nats.MaxReconnects(-1), nats.ReconnectWait(redialPause), nats.ReconnectBufSize(-1))
 }
 

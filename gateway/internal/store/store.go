@@ -111,9 +111,9 @@ type Store struct {
 	// Options have their defaults filled in. Use [Store.NATS] in place of Conn, which is only the first connection.
 	Options
 
-	embedded *embedded // nil with an external NATS
-	link     connection
-	failure  atomic.Pointer[error]
+	embedded   *embedded // nil with an external NATS
+	connection connection
+	failure    atomic.Pointer[error]
 
 	headroom      atomic.Pointer[Headroom]
 	compactor     atomic.Pointer[compactor]
@@ -136,7 +136,7 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
-	s.link.subscriptions, s.link.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
+	s.connection.subscriptions, s.connection.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
 	if opts.Conn == nil {
 		if s.embedded, err = startEmbedded(opts); err != nil {
 			return nil, err
@@ -148,7 +148,7 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s.adopt(s.Conn)
-	s.Go(s.keep)
+	s.Go(s.keepConnected)
 	return s, nil
 }
 

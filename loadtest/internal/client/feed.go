@@ -90,9 +90,9 @@ func (f *feed) next() {
 	f.body = f.readEvents
 	var head []byte
 	if f.held {
-		head = append(f.Target.request("GET", "", identity(f.Name)), "Accept: text/event-stream\r\n"...)
+		head = append(f.Target.request("GET", "", subscriberQuery(f.Name)), "Accept: text/event-stream\r\n"...)
 	} else {
-		head = f.Target.request("GET", "", identity(f.Name)+"&wait=25")
+		head = f.Target.request("GET", "", subscriberQuery(f.Name)+"&wait=25")
 		f.Observer.Ready(0)
 	}
 	f.get(head)

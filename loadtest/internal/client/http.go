@@ -99,8 +99,10 @@ func openPoster(setup Setup) (Session, error) {
 	})
 }
 
-func identity(name string) string { return "action=gutenberg_signaling_server&subscriber_id=" + name }
+func subscriberQuery(name string) string {
+	return "action=gutenberg_signaling_server&subscriber_id=" + name
+}
 
 func form(name, message string) string {
-	return identity(name) + "&message=" + url.QueryEscape(message)
+	return subscriberQuery(name) + "&message=" + url.QueryEscape(message)
 }

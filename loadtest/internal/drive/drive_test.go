@@ -85,8 +85,8 @@ func subscriber(tb testing.TB, protocol string) (*worker, func(number uint32)) {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	r := &run{setting: setting{plan: p}}
-	w, err := startWorker(r.setting)
+	r := &run{runInfo: runInfo{plan: p}}
+	w, err := startWorker(r.runInfo)
 	if err != nil {
 		tb.Fatal(err)
 	}

@@ -15,8 +15,8 @@ const (
 	// pollEvery is how often the run polls its workers when it waits for them.
 	pollEvery = 10 * time.Millisecond
 
-	shortestInterval = 100 * time.Millisecond
-	mostIntervals    = 200
+	minInterval  = 100 * time.Millisecond
+	maxIntervals = 200
 )
 
 // A meter measures one stage of a run.
@@ -72,14 +72,14 @@ func (m *meter) overdue() bool { return m.elapsed() >= m.length }
 func (m *meter) watch(ctx context.Context, status func(counters) string, done func(counters) bool) error {
 	m.stalled = 0
 	for m.poll(); !done(m.counters); m.poll() {
-		if time.Duration(wire.Now()-m.timelineEnd) >= max(shortestInterval, max(m.length, m.elapsed())/mostIntervals) {
+		if time.Duration(wire.Now()-m.timelineEnd) >= max(minInterval, max(m.length, m.elapsed())/maxIntervals) {
 			m.extend(wire.Now())
 			if progress := m.run.plan.Progress; progress != nil {
 				progress(m.run.plan.Workload + ": " + status(m.counters))
 			}
 		}
 		// Polling seldom keeps this goroutine from disturbing the loops.
-		pause := max(min(m.length-m.elapsed(), shortestInterval), pollEvery)
+		pause := max(min(m.length-m.elapsed(), minInterval), pollEvery)
 		m.stalled += pause
 		if err := sleep(ctx, pause); err != nil {
 			return err
@@ -98,7 +98,7 @@ func (m *meter) extend(end int64) {
 	}
 	m.latency.Add(interval)
 	// A very short last interval is left out, since its rate would mean nothing.
-	if width := time.Duration(end - m.timelineEnd); width >= shortestInterval/2 || (width > 0 && len(m.timeline) == 0) {
+	if width := time.Duration(end - m.timelineEnd); width >= minInterval/2 || (width > 0 && len(m.timeline) == 0) {
 		m.timeline = append(m.timeline, result.Point{
 			Seconds: time.Duration(end - m.start).Seconds(), PerSecond: float64(interval.Count()) / width.Seconds(),
 			P50: interval.At(50).Microseconds(), P99: interval.At(99).Microseconds(),
@@ -111,7 +111,7 @@ func (m *meter) clock() string {
 	return fmt.Sprintf("%.1f of %.1f s", m.elapsed().Seconds(), m.length.Seconds())
 }
 
-func (m *meter) lately() string {
+func (m *meter) latestRates() string {
 	if len(m.timeline) == 0 {
 		return ""
 	}

@@ -16,7 +16,7 @@ const refusalAdvice = "If a limit on one client's rate caused the refusal, add s
 
 // run steers the workers from the caller's goroutine.
 type run struct {
-	setting
+	runInfo
 	workers []*worker
 	layout  *plan          // has as many senders and slots as any workload of the series needs
 	notes   []string       // for every result
@@ -40,7 +40,7 @@ func RunSeries(ctx context.Context, given ...Plan) ([]*result.Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &run{setting: setting{id: strings.ToLower(rand.Text()[:8]), plan: plans[0]}, layout: layout}
+	r := &run{runInfo: runInfo{id: strings.ToLower(rand.Text()[:8]), plan: plans[0]}, layout: layout}
 	if err := r.resolve(ctx); err != nil {
 		return nil, err
 	}
@@ -52,7 +52,7 @@ func RunSeries(ctx context.Context, given ...Plan) ([]*result.Result, error) {
 	}
 	defer r.stop()
 	for range layout.Loops {
-		w, err := startWorker(r.setting)
+		w, err := startWorker(r.runInfo)
 		if err != nil {
 			return nil, err
 		}

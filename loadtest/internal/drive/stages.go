@@ -93,7 +93,7 @@ func (r *run) exchangeShared(ctx context.Context) error {
 func (r *run) traffic(ctx context.Context, stage string, length time.Duration) error {
 	m := r.startMeter(length)
 	r.each(func(w *worker) { w.startSending(m.start, m.start+int64(length)) })
-	status := func(counters) string { return stage + ", " + m.clock() + m.lately() }
+	status := func(counters) string { return stage + ", " + m.clock() + m.latestRates() }
 	if err := m.watch(ctx, status, func(t counters) bool { return m.overdue() || t.faults.Cause != "" }); err != nil {
 		return err
 	}

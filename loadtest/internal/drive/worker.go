@@ -15,7 +15,7 @@ const maxStepsPerTick = 256
 
 // A worker is one event loop and the members on it. Once the loop has work, only the loop touches the worker.
 type worker struct {
-	setting
+	runInfo
 	loop    *wire.Loop
 	rooms   []*room // those that it sends in
 	members []*member
@@ -40,8 +40,8 @@ type worker struct {
 	pendingCount   int64
 }
 
-// setting describes the run. Each worker has a copy, and nobody writes to what it points to.
-type setting struct {
+// runInfo describes the run. Each worker has a copy, and nobody writes to what it points to.
+type runInfo struct {
 	id      string
 	plan    *plan
 	targets [][]*client.Target // by protocol, then by URL
@@ -77,8 +77,8 @@ type schedule struct {
 
 func (p *schedule) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
 
-func startWorker(s setting) (*worker, error) {
-	w := &worker{setting: s}
+func startWorker(s runInfo) (*worker, error) {
+	w := &worker{runInfo: s}
 	w.use(s.plan)
 	var err error
 	w.loop, err = wire.Start(w.tick)

@@ -116,10 +116,10 @@ func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
-var idleUnits = regexp.MustCompile(`(h)0m0s$|(m)0s$`)
+var zeroUnits = regexp.MustCompile(`(h)0m0s$|(m)0s$`)
 
 // FormatDuration spells d without units that are zero.
-func FormatDuration(d time.Duration) string { return idleUnits.ReplaceAllString(d.String(), "$1$2") }
+func FormatDuration(d time.Duration) string { return zeroUnits.ReplaceAllString(d.String(), "$1$2") }
 
 // ParsePort takes a TCP port.
 func ParsePort(word string) (*uint16, error) {

@@ -13,8 +13,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// patience is how long a call waits for loops that are behind.
-const patience = 10 * time.Second
+// publishTimeout is how long a call waits for loops that are behind.
+const publishTimeout = 10 * time.Second
 
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
@@ -34,7 +34,7 @@ func (s *Server) publish(x *web.Exchange) error {
 			return err
 		}
 	}
-	ctx, cancel := context.WithTimeout(x.Context(), patience)
+	ctx, cancel := context.WithTimeout(x.Context(), publishTimeout)
 	defer cancel()
 	stored := appends{server: s, key: string(x.Request.Header.Peek("Idempotency-Key"))}
 	for i, item := range items {

@@ -16,8 +16,8 @@ const (
 	// listed. Otherwise quiet topics that were sampled by chance would look busy.
 	minSamples = 16
 	maxListed  = 10
-	// span is the time that topics' rates are averaged over.
-	span = 10 * time.Second
+	// rateWindow is the time that topics' rates are averaged over.
+	rateWindow = 10 * time.Second
 )
 
 // sampler keeps a uniform sample of publications' topics in bounded memory.
@@ -30,8 +30,8 @@ type sampler struct {
 	topics []string
 }
 
-// see runs on event loops, so it would rather miss a sample than wait.
-func (s *sampler) see(topic []byte) {
+// observe runs on event loops, so it would rather miss a sample than wait.
+func (s *sampler) observe(topic []byte) {
 	if rand.Uint64()&(1<<s.halvings.Load()-1) != 0 || len(topic) > maxTopicBytes || !s.mu.TryLock() {
 		return
 	}

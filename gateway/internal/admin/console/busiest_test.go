@@ -26,7 +26,7 @@ func newRig(t *testing.T) *rig {
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "probe"}, func() float64 { r.gathers++; return 0 }))
 	r.Dashboard = NewDashboard(Sources{Metrics: metrics, Tap: &r.tap, Health: func() Health { return Health{} }})
-	t.Cleanup(r.Rest)
+	t.Cleanup(r.StopSampling)
 	r.look(t)
 	return r
 }
@@ -58,7 +58,7 @@ func TestLightTrafficIsCountedExactlyAndThenForgotten(t *testing.T) {
 			r.look(t)
 		}
 		if got := r.look(t); len(got.Topics) > 0 {
-			t.Fatalf("%v is listed after %v of silence", got, span)
+			t.Fatalf("%v is listed after %v of silence", got, rateWindow)
 		}
 	})
 }
@@ -90,7 +90,7 @@ func TestPublishersDoNotWaitForTheSampler(t *testing.T) {
 	var s sampler
 	s.mu.Lock()
 	var publishers sync.WaitGroup
-	publishers.Go(func() { s.see([]byte("t")) })
+	publishers.Go(func() { s.observe([]byte("t")) })
 	publishers.Wait()
 	s.mu.Unlock()
 	if got := s.take(time.Time{}).topics; len(got) > 0 {
@@ -138,7 +138,7 @@ func BenchmarkSample(b *testing.B) {
 	var s sampler
 	topic := []byte("a-room-name")
 	for i := 0; b.Loop(); i++ {
-		if s.see(topic); i%1_000_000 == 0 {
+		if s.observe(topic); i%1_000_000 == 0 {
 			s.take(time.Time{})
 		}
 	}

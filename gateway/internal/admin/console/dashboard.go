@@ -63,7 +63,7 @@ type Dashboard struct {
 	latest  []byte
 	taken   time.Time
 	expires time.Time
-	samples []sample    // of the last span, oldest first
+	samples []sample    // of the last rateWindow, oldest first
 	idle    *time.Timer // nil while topics are not sampled
 }
 
@@ -75,8 +75,8 @@ func (d *Dashboard) Route() *web.Route {
 	return &web.Route{Access: web.Operators, Request: site("dashboard", d.read)}
 }
 
-// Rest stops the sampling of topics until the next reading.
-func (d *Dashboard) Rest() {
+// StopSampling stops the sampling of topics until the next reading.
+func (d *Dashboard) StopSampling() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.idle != nil {
@@ -108,11 +108,11 @@ func (d *Dashboard) read() ([]byte, error) {
 
 func (d *Dashboard) busiest(now time.Time) ranking {
 	if d.idle == nil {
-		d.idle = time.AfterFunc(linger, d.Rest)
-		d.sources.Tap.Store(new(d.sampler.see))
+		d.idle = time.AfterFunc(linger, d.StopSampling)
+		d.sources.Tap.Store(new(d.sampler.observe))
 	} else {
 		d.idle.Reset(linger)
-		d.samples = slices.DeleteFunc(d.samples, func(s sample) bool { return now.Sub(s.since) > span })
+		d.samples = slices.DeleteFunc(d.samples, func(s sample) bool { return now.Sub(s.since) > rateWindow })
 		d.samples = append(d.samples, d.sampler.take(d.taken))
 	}
 	return rank(d.samples, now)

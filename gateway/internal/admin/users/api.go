@@ -51,13 +51,13 @@ func (s *Service) route(method string, handle func(*web.Exchange) (status int, e
 	}
 }
 
-func respond[T ended | whereabouts | revocationPage](x *web.Exchange, answer T) (int, error) {
+func respond[T disconnectResponse | userResponse | revocationPage](x *web.Exchange, answer T) (int, error) {
 	body, err := sonic.ConfigStd.Marshal(&answer)
 	x.JSON(http.StatusOK, body)
 	return http.StatusInternalServerError, err
 }
 
-type ended struct {
+type disconnectResponse struct {
 	Result      string `json:"result"`
 	Ended       int    `json:"ended"`
 	Unreachable int    `json:"unreachable"`
@@ -73,7 +73,7 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 		r.Revision, notStored = s.revoke(r.User, r.ttl)
 	}
 	// The user is disconnected even if the revocation has failed.
-	o := s.everywhere(r.command)
+	o := s.runOnAllNodes(r.command)
 	s.Server.Log.Info("removing a user on request", "user", r.User, "action", r.Action, "revoked", r.Revision != 0, "ended", o.Count)
 	switch _, full := errors.AsType[*limit.Limit](notStored); {
 	case full:
@@ -83,7 +83,7 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	case o.Unreachable > 0 && !r.revoke: // nothing stored would tell those nodes later
 		return http.StatusServiceUnavailable, fmt.Errorf("%d were ended, but %d of the nodes did not answer; try again", o.Count, o.Unreachable)
 	}
-	return respond(x, ended{"ok", o.Count, o.Unreachable})
+	return respond(x, disconnectResponse{"ok", o.Count, o.Unreachable})
 }
 
 func (s *Service) revoke(user string, ttl time.Duration) (revision uint64, err error) {
@@ -107,7 +107,7 @@ func nameIn(x *web.Exchange) (string, error) {
 	return name, cmp.Or(err, checkUser(name))
 }
 
-type whereabouts struct {
+type userResponse struct {
 	User        string                  `json:"user"`
 	Total       int                     `json:"total"`
 	Connections []connection            `json:"connections"`
@@ -120,8 +120,8 @@ func (s *Service) serveUser(x *web.Exchange) (int, error) {
 	if err != nil {
 		return http.StatusBadRequest, err
 	}
-	o := s.everywhere(command{Action: actionFind, User: user})
-	w := whereabouts{User: user, Total: o.Count, Connections: append([]connection{}, o.Connections...), Unreachable: o.Unreachable}
+	o := s.runOnAllNodes(command{Action: actionFind, User: user})
+	w := userResponse{User: user, Total: o.Count, Connections: append([]connection{}, o.Connections...), Unreachable: o.Unreachable}
 	slices.SortFunc(w.Connections, func(a, b connection) int { return cmp.Or(a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID)) })
 	if list, _ := s.Revocations(x.Context(), false); list != nil {
 		if r, revoked := list.Get(user); revoked {
@@ -171,7 +171,7 @@ func (s *Service) serveLift(x *web.Exchange) (int, error) {
 		return http.StatusNotFound, errors.New("this user is not revoked")
 	}
 	s.Server.Log.Info("lifted a revocation", "user", user)
-	o := s.everywhere(command{Action: actionCatchUp, Revision: revision})
+	o := s.runOnAllNodes(command{Action: actionCatchUp, Revision: revision})
 	x.JSON(http.StatusOK, fmt.Appendf(nil, `{"result":"ok","unreachable":%d}`, o.Unreachable))
 	return 0, nil
 }

@@ -60,15 +60,15 @@ func firstTopics(topics []string) []string {
 	return append([]string{}, slices.Sorted(slices.Values(topics))[:min(len(topics), maxListed)]...)
 }
 
-// everywhere runs a command on this node and, side by side, on all others.
-func (s *Service) everywhere(c command) outcome {
+// runOnAllNodes runs a command on this node and, side by side, on all others.
+func (s *Service) runOnAllNodes(c command) outcome {
 	var answers []cluster.Answer
 	var asking sync.WaitGroup
 	if s.Cluster != nil {
 		request, _ := sonic.Marshal(&c) // plain data
 		asking.Go(func() { answers = s.Cluster.AskAll(s.ctx, cluster.ServiceUsers, request) })
 	}
-	total := s.here(c)
+	total := s.runOnThisNode(c)
 	asking.Wait()
 	for _, answer := range answers {
 		var part outcome
@@ -99,15 +99,15 @@ func (s *Service) serveRemote(r cluster.Request) {
 		defer func() { <-s.remote }()
 		var reply []byte
 		if err == nil {
-			reply, _ = sonic.Marshal(new(s.here(c))) // plain data
+			reply, _ = sonic.Marshal(new(s.runOnThisNode(c))) // plain data
 		}
 		r.Reply(reply)
 	})
 }
 
-// here runs a command on this node. It does not use the request's context, so a caller that hangs up cannot leave the
+// runOnThisNode runs a command on this node. It does not use the request's context, so a caller that hangs up cannot leave the
 // command half done.
-func (s *Service) here(c command) (o outcome) {
+func (s *Service) runOnThisNode(c command) (o outcome) {
 	ctx, cancel := context.WithTimeout(s.ctx, commandTimeout)
 	defer cancel()
 	behind := s.catchUp(ctx, c.Revision)

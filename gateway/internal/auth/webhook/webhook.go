@@ -41,9 +41,9 @@ type Options struct {
 	Node string
 	// MaxBytes bounds the queue.
 	MaxBytes int
-	// Timeout bounds one attempt. A batch that still fails after Patience is dropped, so that one
+	// Timeout bounds one attempt. A batch that still fails after RetryFor is dropped, so that one
 	// which the receiver will never take does not hold up the rest.
-	Timeout, Patience time.Duration
+	Timeout, RetryFor time.Duration
 
 	Log     *slog.Logger
 	Metrics *metrics.Registry
@@ -190,8 +190,8 @@ func (s *Sender) deliver(b batch) bool {
 		if s.failures.Inc(); delay == firstRetryDelay && s.ctx.Err() == nil {
 			s.Log.Warn("cannot deliver events to --webhook-url; trying again", "cause", err)
 		}
-		if time.Since(start) > s.Patience {
-			s.Log.Error("dropping events that --webhook-url has not taken", "events", b.count, "tried", s.Patience, "cause", err)
+		if time.Since(start) > s.RetryFor {
+			s.Log.Error("dropping events that --webhook-url has not taken", "events", b.count, "tried", s.RetryFor, "cause", err)
 			break
 		}
 		// A shutdown cuts one long pause short, for a last series of attempts.

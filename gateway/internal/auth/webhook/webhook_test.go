@@ -65,7 +65,7 @@ func TestBatchesAreBoundedAndInOrderAndOneThatIsNeverTakenIsDropped(t *testing.T
 	defer receiver.Close()
 	u, _ := url.Parse(receiver.URL)
 	s := Start(Options{
-		URL: u, Secrets: Secrets{nil}, MaxBytes: 1 << 20, Timeout: time.Minute, Patience: firstRetryDelay,
+		URL: u, Secrets: Secrets{nil}, MaxBytes: 1 << 20, Timeout: time.Minute, RetryFor: firstRetryDelay,
 		Log: slog.New(slog.DiscardHandler), Metrics: metrics.New(),
 	})
 	for i := range count {

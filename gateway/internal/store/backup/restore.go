@@ -37,7 +37,7 @@ func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (forma
 	if err != nil {
 		return format.Summary{}, err
 	}
-	summary, err := format.Read(file, func(record format.Record) error { return cmp.Or(r.survey(record), ctx.Err()) })
+	summary, err := format.Read(file, func(record format.Record) error { return cmp.Or(r.firstPass(record), ctx.Err()) })
 	if err != nil {
 		return format.Summary{}, err
 	}
@@ -75,9 +75,9 @@ type restorer struct {
 	inFlight, sizeInFlight int
 }
 
-// survey notes what load must know in advance. It gets each record in the first pass over the file, which stores
+// firstPass notes what load must know in advance. It gets each record in the first pass over the file, which stores
 // nothing.
-func (r *restorer) survey(record format.Record) error {
+func (r *restorer) firstPass(record format.Record) error {
 	switch {
 	case record.LastNode != nil:
 		r.lastNode = max(r.lastNode, *record.LastNode)

@@ -45,20 +45,20 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 	entry := &pendingEntry{tag: rand.Text()}
 	d.pending.Store(entry)
 	unanswered := false // an attempt got no answer, so it may have been stored
-	start, losses := time.Now(), 0
-	defer func() { d.turns.finish(losses) }()
+	start, conflicts := time.Now(), 0
+	defer func() { d.turns.finish(conflicts) }()
 	for {
-		d.turns.wait(ctx, losses)
-		if losses == 0 {
+		d.turns.wait(ctx, conflicts)
+		if conflicts == 0 {
 			entry.skipped.Store(false) // nothing has been sent yet
 		}
 		base := d.position()
 		switch {
 		case entry.position.Load() != 0:
 			return d.await(ctx, entry.position.Load())
-		case losses > 0 && entry.skipped.Load(): // even a conflict does not prove that it was not stored
+		case conflicts > 0 && entry.skipped.Load(): // even a conflict does not prove that it was not stored
 			return errOutcomeUnknown
-		case time.Since(start) > store.Patience:
+		case time.Since(start) > store.RetryTimeout:
 			return errOvertaken
 		}
 		// base was read before this check. If a caller gives up after the check and writes again, and that write is
@@ -81,8 +81,8 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 			}
 			return err
 		}
-		losses++
-		d.turns.ask(losses)
+		conflicts++
+		d.turns.request(conflicts)
 		if err := d.await(ctx, base+1); err != nil {
 			return err
 		}

@@ -96,7 +96,7 @@ func (d *Document) open(ctx context.Context) (err error) {
 
 func (d *Document) start(ctx context.Context) error {
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	follow, err := d.follower.Start(ctx, announcedBuffer, logPollInterval)
+	follow, err := d.follower.Start(ctx, maxPendingAnnouncements, pollInterval)
 	if err != nil {
 		d.cancel()
 		return err
@@ -106,7 +106,7 @@ func (d *Document) start(ctx context.Context) error {
 	d.running.Go(func() { d.compact(ctx) })
 	nudge(d.grown)
 	if d.Shared() {
-		unsubscribe, err := d.store.Subscribe(d.turns.subject, announcedBuffer, d.turns.hear)
+		unsubscribe, err := d.store.Subscribe(d.turns.subject, maxPendingAnnouncements, d.turns.receive)
 		if err != nil {
 			d.close()
 			return err

@@ -254,7 +254,7 @@ func TestANodeThatMissedTheTrimmedLogCatchesUpFromTheSnapshot(t *testing.T) {
 	var observed tree.Value
 	behind.Observe(func(_ []string, root tree.Value) { observed = root })
 	behind.applying.Lock()
-	for i := range announcedBuffer + 10 {
+	for i := range maxPendingAnnouncements + 10 {
 		putKey(t, writer, strconv.Itoa(i), "1")
 	}
 	forceSnapshot(t, writer)

@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// announcedBuffer is how many announcements (see log.Follower) may wait. What does not fit is fetched instead.
-	announcedBuffer = 256
-	// logPollInterval is how long a lost announcement goes unnoticed, if no other follows it.
-	logPollInterval = time.Second
+	// maxPendingAnnouncements is how many announcements (see log.Follower) may wait. What does not fit is fetched instead.
+	maxPendingAnnouncements = 256
+	// pollInterval is how long a lost announcement goes unnoticed, if no other follows it.
+	pollInterval = time.Second
 )
 
 // replayer is the log.Handler that applies the log to this node's copy.

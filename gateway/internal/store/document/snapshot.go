@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// fullInterval is how often a node looks whether the store is full.
-	fullInterval = 500 * time.Millisecond
+	// fullCheckInterval is how often a node looks whether the store is full.
+	fullCheckInterval = 500 * time.Millisecond
 	// trimDelay lets other nodes read the log's end before it goes, which spares them loading the snapshot.
 	trimDelay          = 250 * time.Millisecond
 	snapshotRetryDelay = 10 * time.Second
@@ -26,7 +26,7 @@ const (
 func (d *Document) compact(ctx context.Context) {
 	wanted := make(chan chan<- struct{})
 	d.store.SetCompactor(wanted, ctx.Done())
-	tick := time.NewTicker(fullInterval)
+	tick := time.NewTicker(fullCheckInterval)
 	defer tick.Stop()
 	var (
 		failedAt   time.Time // zero unless the last attempt failed

@@ -31,8 +31,8 @@ type turns struct {
 }
 
 type turnRequest struct {
-	losses  int
-	expires time.Time
+	conflicts int
+	expires   time.Time
 }
 
 func newTurns(s *store.Store) *turns {
@@ -42,40 +42,40 @@ func newTurns(s *store.Store) *turns {
 	}
 }
 
-// ask tells the other nodes how many races this node's entry has lost.
-func (t *turns) ask(losses int) {
-	_ = t.store.NATS().Publish(t.subject, fmt.Append(nil, t.node, " ", losses)) // losing it only costs fairness
+// received tells the other nodes how many races this node's entry has lost.
+func (t *turns) request(conflicts int) {
+	_ = t.store.NATS().Publish(t.subject, fmt.Append(nil, t.node, " ", conflicts)) // losing it only costs fairness
 }
 
 // finish withdraws the request of an entry that lost any race.
-func (t *turns) finish(losses int) {
-	if losses > 0 {
-		t.ask(0)
+func (t *turns) finish(conflicts int) {
+	if conflicts > 0 {
+		t.request(0)
 	}
 }
 
-func (t *turns) hear(msg *nats.Msg) {
+func (t *turns) receive(msg *nats.Msg) {
 	var node string
 	now := time.Now()
-	request := turnRequest{expires: now.Add(turnTimeout)}
-	if _, err := fmt.Sscan(string(msg.Data), &node, &request.losses); err != nil || node == t.node {
+	received := turnRequest{expires: now.Add(turnTimeout)}
+	if _, err := fmt.Sscan(string(msg.Data), &node, &received.conflicts); err != nil || node == t.node {
 		return
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	maps.DeleteFunc(t.waiting, func(_ string, r turnRequest) bool { return r.expires.Before(now) })
-	t.waiting[node] = request
+	t.waiting[node] = received
 	nudge(t.changed)
 }
 
 // wait returns when no other node has lost more races than the given number, or after turnTimeout.
-func (t *turns) wait(ctx context.Context, losses int) {
-	if !t.anyAhead(losses) {
+func (t *turns) wait(ctx context.Context, conflicts int) {
+	if !t.anyAhead(conflicts) {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, turnTimeout)
 	defer cancel()
-	for t.anyAhead(losses) && ctx.Err() == nil {
+	for t.anyAhead(conflicts) && ctx.Err() == nil {
 		select {
 		case <-t.changed:
 		case <-ctx.Done():
@@ -83,11 +83,11 @@ func (t *turns) wait(ctx context.Context, losses int) {
 	}
 }
 
-func (t *turns) anyAhead(losses int) bool {
+func (t *turns) anyAhead(conflicts int) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, r := range t.waiting {
-		if r.losses > losses && time.Now().Before(r.expires) {
+		if r.conflicts > conflicts && time.Now().Before(r.expires) {
 			return true
 		}
 	}

@@ -2,8 +2,8 @@ package history
 
 import "sync"
 
-// barrier holds the callers of Sync who wait for the next look at the log's end.
-type barrier struct {
+// syncWaiters holds the callers of Sync who wait for the next look at the log's end.
+type syncWaiters struct {
 	wake chan struct{}
 
 	mu      sync.Mutex
@@ -18,7 +18,7 @@ func (l *Log) Sync(done func(error)) {
 		done(nil) // the only node acknowledges a change after it has applied it
 		return
 	}
-	b := &l.barrier
+	b := &l.syncWaiters
 	b.mu.Lock()
 	closed := b.closed
 	if !closed {
@@ -30,8 +30,8 @@ func (l *Log) Sync(done func(error)) {
 	}
 }
 
-func (l *Log) runBarriers() {
-	for b, closed := &l.barrier, false; !closed; {
+func (l *Log) serveSyncs() {
+	for b, closed := &l.syncWaiters, false; !closed; {
 		select {
 		case <-b.wake:
 		case <-l.ctx.Done():

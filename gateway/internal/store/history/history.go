@@ -28,8 +28,8 @@ const (
 	snapshotsKind = "history_snapshots"
 	logSubject    = "log"
 
-	// maxAnnouncements is how many announced records may wait. What does not fit is fetched instead.
-	maxAnnouncements = 4096
+	// maxPendingAnnouncements is how many announced records may wait. What does not fit is fetched instead.
+	maxPendingAnnouncements = 4096
 	// pollInterval is how long a lost announcement goes unnoticed, if no other follows it.
 	pollInterval = 500 * time.Millisecond
 )
@@ -66,12 +66,12 @@ type Options struct {
 // Log is one node's handle on the history. Its methods are safe for concurrent use, and only those that take a context
 // block.
 type Log struct {
-	opts     Options
-	store    *store.Store
-	streams  log.Snapshots
-	follower *log.Follower
-	writer   *writer
-	barrier  barrier
+	opts        Options
+	store       *store.Store
+	streams     log.Snapshots
+	follower    *log.Follower
+	writer      *writer
+	syncWaiters syncWaiters
 
 	ctx     context.Context // ends when the store closes
 	cancel  context.CancelFunc
@@ -90,7 +90,7 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	if opts.Now == nil {
 		opts.Now = time.Now
 	}
-	l := &Log{opts: opts, store: s, barrier: barrier{wake: make(chan struct{}, 1)}}
+	l := &Log{opts: opts, store: s, syncWaiters: syncWaiters{wake: make(chan struct{}, 1)}}
 	var err error
 	if l.streams, err = openStreams(ctx, s); err != nil {
 		return nil, err
@@ -106,14 +106,14 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	l.follower = log.NewFollower(l.streams.Log, l.state.position, (*applier)(l))
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	needsID := l.state.id == 0 || l.writer.seen.Load() > l.state.position
-	follow, err := l.follower.Start(l.ctx, maxAnnouncements, pollInterval)
+	follow, err := l.follower.Start(l.ctx, maxPendingAnnouncements, pollInterval)
 	if err != nil {
 		l.cancel()
 		return nil, err
 	}
 	l.running.Go(follow)
 	l.running.Go(l.maintain)
-	l.running.Go(l.runBarriers)
+	l.running.Go(l.serveSyncs)
 	go l.writer.run()
 	s.OnClose(l.close)
 

@@ -20,13 +20,13 @@ type image struct {
 	forgottenIn map[group]uint64
 	topics      []topic
 	writers     map[uint64]lastRecord
-	keys        []*keyed
+	keys        []*keyRecord
 }
 
 func (s *state) image() *image {
 	im := &image{
 		id: s.id, serial: s.serial, forgotten: s.forgotten, epoch: s.epoch, forgottenIn: maps.Clone(s.forgottenIn),
-		topics: make([]topic, 0, len(s.topics)), writers: maps.Clone(s.writers), keys: slices.Clone(s.keyAges),
+		topics: make([]topic, 0, len(s.topics)), writers: maps.Clone(s.writers), keys: slices.Clone(s.keysByAge),
 	}
 	for _, t := range s.topics {
 		copied := *t
@@ -80,7 +80,7 @@ func readState(content io.Reader) (*state, error) {
 		s.writers[id] = lastRecord{number: r.number(), seq: r.number()}
 	}
 	for n := r.number(); n > 0 && r.err == nil; n-- {
-		k := new(keyed)
+		k := new(keyRecord)
 		copy(k.key[:], r.bytes())
 		k.checksum, k.epoch, k.offset, k.time = uint32(r.number()), r.number(), r.number(), int64(r.number())
 		s.remember(k)

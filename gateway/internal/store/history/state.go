@@ -58,12 +58,12 @@ type state struct {
 	// only in the unknown topics of its group.
 	forgottenIn map[group]uint64
 
-	topics  map[string]*topic
-	filled  topicHeap // topics with entries, the oldest entry first
-	empty   topicHeap // the others, the longest unused first
-	writers map[uint64]lastRecord
-	keys    map[Key]*keyed
-	keyAges []*keyed // the oldest first
+	topics    map[string]*topic
+	filled    topicHeap // topics with entries, the oldest entry first
+	empty     topicHeap // the others, the longest unused first
+	writers   map[uint64]lastRecord
+	keys      map[Key]*keyRecord
+	keysByAge []*keyRecord // the oldest first
 
 	entries                            int
 	entryBytes, topicBytes, emptyBytes int // emptyBytes is part of topicBytes
@@ -89,8 +89,8 @@ func groupOf(name string) group { return group(crc32.ChecksumIEEE([]byte(name)))
 
 type lastRecord struct{ number, seq uint64 }
 
-// keyed is what an AppendOnce stored.
-type keyed struct {
+// keyRecord is what an AppendOnce stored.
+type keyRecord struct {
 	key           Key
 	checksum      uint32
 	epoch, offset uint64
@@ -99,7 +99,7 @@ type keyed struct {
 
 func newState() *state {
 	return &state{
-		forgottenIn: map[group]uint64{}, topics: map[string]*topic{}, writers: map[uint64]lastRecord{}, keys: map[Key]*keyed{},
+		forgottenIn: map[group]uint64{}, topics: map[string]*topic{}, writers: map[uint64]lastRecord{}, keys: map[Key]*keyRecord{},
 	}
 }
 
@@ -180,7 +180,7 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 	}
 	s.push(t, e)
 	if c.Kind == AppendOnce {
-		s.remember(&keyed{key: c.Key, checksum: c.Checksum, epoch: t.epoch, offset: e.Offset, time: h.Time})
+		s.remember(&keyRecord{key: c.Key, checksum: c.Checksum, epoch: t.epoch, offset: e.Offset, time: h.Time})
 	}
 	if excess := len(t.entries) - int(h.Size); excess > 0 {
 		s.drop(t, excess)
@@ -220,8 +220,8 @@ func (s *state) push(t *topic, e Entry) {
 	heap.Push(&s.filled, t)
 }
 
-func (s *state) remember(k *keyed) {
-	s.keys[k.key], s.keyAges = k, append(s.keyAges, k)
+func (s *state) remember(k *keyRecord) {
+	s.keys[k.key], s.keysByAge = k, append(s.keysByAge, k)
 }
 
 // drop removes the oldest count entries of t.
@@ -251,7 +251,7 @@ func (s *state) expire(now int64, ttl time.Duration) {
 	for s.overdue(now, ttl) {
 		s.drop(s.filled[0], 1)
 	}
-	for len(s.keyAges) > 0 && now-s.keyAges[0].time >= int64(max(ttl, minKeyLifetime)) {
+	for len(s.keysByAge) > 0 && now-s.keysByAge[0].time >= int64(max(ttl, minKeyLifetime)) {
 		s.forgetKey()
 	}
 }
@@ -278,8 +278,8 @@ func (s *state) fit(maxBytes int) {
 }
 
 func (s *state) forgetKey() {
-	delete(s.keys, s.keyAges[0].key)
-	s.keyAges[0], s.keyAges = nil, s.keyAges[1:]
+	delete(s.keys, s.keysByAge[0].key)
+	s.keysByAge[0], s.keysByAge = nil, s.keysByAge[1:]
 }
 
 func (s *state) forgetTopic() {

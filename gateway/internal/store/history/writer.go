@@ -16,8 +16,8 @@ import (
 const (
 	// batchBytes is the size at which a batch takes no more changes.
 	batchBytes = 256 << 10
-	// announceWait is how long the writer waits for its own record to be announced, before it fetches the record.
-	announceWait = 50 * time.Millisecond
+	// announcementDelay is how long the writer waits for its own record to be announced, before it fetches the record.
+	announcementDelay = 50 * time.Millisecond
 	// closeGrace is how long the changes that wait may take when the store closes.
 	closeGrace = 3 * time.Second
 )
@@ -197,7 +197,7 @@ func (w *writer) write(b *batch) error {
 	if w.seen.Store(0); seq <= seen {
 		return l.rewind(l.ctx, seq)
 	}
-	wait := time.NewTimer(announceWait)
+	wait := time.NewTimer(announcementDelay)
 	defer wait.Stop()
 	select {
 	case <-b.applied:

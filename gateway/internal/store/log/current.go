@@ -93,7 +93,7 @@ func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Rec
 func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
 	request, _ := json.Marshal(map[string][]string{"multi_last": {st.Root + suffix}}) // it holds only text
 	err = st.direct(ctx, [][]byte{request}, 2, func(msg *nats.Msg) (more bool) {
-		if r, ok := sequenced(msg); ok {
+		if r, ok := parseRecord(msg); ok {
 			last = r
 			return true
 		}

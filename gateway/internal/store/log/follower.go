@@ -93,7 +93,7 @@ func (f *Follower) Sync(ctx context.Context) error {
 		}
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		return f.reach(ctx, state, position)
+		return f.catchUpToState(ctx, state, position)
 	})
 }
 
@@ -101,7 +101,7 @@ func (f *Follower) Sync(ctx context.Context) error {
 // end at the given interval until ctx ends, and returns after the handler's last call.
 func (f *Follower) Start(ctx context.Context, maxPending int, interval time.Duration) (run func(), err error) {
 	unsubscribe, err := f.stream.store.Subscribe(f.stream.Config.RePublish.Destination, maxPending, func(msg *nats.Msg) {
-		if r, ok := sequenced(msg); ok {
+		if r, ok := parseRecord(msg); ok {
 			f.step(ctx, func() error { return f.receive(ctx, r) })
 		}
 	})
@@ -137,14 +137,14 @@ func (f *Follower) poll(ctx context.Context) {
 	attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
 	state, err := f.stream.TryState(attempt)
 	cancel()
-	if err == nil && f.step(ctx, func() error { return f.reach(ctx, state, position) }) {
+	if err == nil && f.step(ctx, func() error { return f.catchUpToState(ctx, state, position) }) {
 		f.handler.Rewound(ctx, state.LastSeq)
 	}
 }
 
-// reach applies the records up to state's end, after checking that the stream has lost none. position is where the
+// catchUpToState applies the records up to state's end, after checking that the stream has lost none. position is where the
 // follower was when state was requested.
-func (f *Follower) reach(ctx context.Context, state jetstream.StreamState, position uint64) error {
+func (f *Follower) catchUpToState(ctx context.Context, state jetstream.StreamState, position uint64) error {
 	atEnd := state.LastSeq == f.Position()
 	if state.LastSeq < position || atEnd && !f.stamp.IsZero() && !f.stamp.Equal(state.LastTime) {
 		if err := f.verify(ctx); err != nil {

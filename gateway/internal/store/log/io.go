@@ -157,7 +157,7 @@ func (st *Stream) Get(ctx context.Context, q Query) (Record, error) {
 		return Record{}, err
 	}
 	defer st.timed("read", time.Now())
-	reply, err := st.ask(ctx, "MSG.GET", request)
+	reply, err := st.callAPI(ctx, "MSG.GET", request)
 	if err != nil {
 		return Record{}, err
 	}
@@ -181,14 +181,14 @@ func (st *Stream) Purge(ctx context.Context, filter string, before uint64) error
 	if filter == Everything || filter == "" {
 		subject = ""
 	}
-	_, err := st.ask(ctx, "PURGE", fmt.Appendf(nil, `{"filter":%q,"seq":%d}`, subject, before))
+	_, err := st.callAPI(ctx, "PURGE", fmt.Appendf(nil, `{"filter":%q,"seq":%d}`, subject, before))
 	return err
 }
 
 // Delete drops one message, if it is there.
 func (st *Stream) Delete(ctx context.Context, seq uint64) error {
 	const codeNoSuchSequence, codeDeleteFailed jetstream.ErrorCode = 10043, 10057
-	_, err := st.ask(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
+	_, err := st.callAPI(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
 	switch store.APICode(err) {
 	case codeNoSuchSequence:
 		return nil
@@ -220,7 +220,7 @@ type apiReply struct {
 	} `json:"message"`
 }
 
-func (st *Stream) ask(ctx context.Context, verb string, request []byte) (*apiReply, error) {
+func (st *Stream) callAPI(ctx context.Context, verb string, request []byte) (*apiReply, error) {
 	answer, err := st.store.Request(ctx, &nats.Msg{Subject: st.store.API("STREAM." + verb + "." + st.Name), Data: request})
 	if err != nil {
 		return &apiReply{}, err

@@ -18,7 +18,7 @@ func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamSta
 	replies, errs := make([]*apiReply, len(kinds)), make([]error, len(kinds))
 	var asking sync.WaitGroup
 	for i, kind := range kinds {
-		asking.Go(func() { replies[i], errs[i] = newStream(s, kind).ask(ctx, "INFO", nil) })
+		asking.Go(func() { replies[i], errs[i] = newStream(s, kind).callAPI(ctx, "INFO", nil) })
 	}
 	asking.Wait()
 	states := map[string]jetstream.StreamState{}

@@ -65,8 +65,8 @@ func (q *Quota) Refresh(ctx context.Context, measure func(context.Context) (jets
 	return nil
 }
 
-// Expire makes the next Refresh measure again. Call it after room has been made.
-func (q *Quota) Expire() {
+// Invalidate makes the next Refresh measure again. Call it after room has been made.
+func (q *Quota) Invalidate() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.measured = time.Time{}

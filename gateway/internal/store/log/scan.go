@@ -58,7 +58,7 @@ func (st *Stream) scanReplica(ctx context.Context, q Query, count, size int) (pa
 	previous := "0"
 	err = st.direct(ctx, [][]byte{request}, count+1, func(msg *nats.Msg) (more bool) {
 		// A status ends the page, and so does a hole, which a reconnect can leave.
-		r, ok := sequenced(msg)
+		r, ok := parseRecord(msg)
 		if !ok || msg.Header.Get(jetstream.LastSequenceHeader) != previous {
 			return false
 		}
@@ -80,7 +80,7 @@ func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, e
 	}
 	left := len(seqs)
 	err = st.direct(ctx, requests, left, func(msg *nats.Msg) (more bool) {
-		if r, ok := sequenced(msg); ok {
+		if r, ok := parseRecord(msg); ok {
 			records = append(records, r)
 			delete(missing, r.Seq)
 		}
@@ -107,7 +107,7 @@ func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int,
 	}
 	defer st.timed("read", time.Now())
 	nc, subject := st.store.NATS(), st.store.API("DIRECT.GET."+st.Name)
-	ctx, done := st.store.Refusable(ctx, subject)
+	ctx, done := st.store.WatchRefusal(ctx, subject)
 	defer done()
 	answers := make(chan *nats.Msg, maxAnswers)
 	sub, err := nc.ChanSubscribe(nc.NewInbox(), answers)
@@ -132,8 +132,8 @@ func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int,
 	}
 }
 
-// sequenced reads a stored message that JetStream sent with its sequence in a header. It returns false for a status.
-func sequenced(msg *nats.Msg) (Record, bool) {
+// parseRecord reads a stored message that JetStream sent with its sequence in a header. It returns false for a status.
+func parseRecord(msg *nats.Msg) (Record, bool) {
 	header := msg.Header
 	seq, err := strconv.ParseUint(header.Get(jetstream.SequenceHeader), 10, 64)
 	if err != nil || header.Get("Status") != "" {

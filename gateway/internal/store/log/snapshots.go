@@ -157,7 +157,7 @@ func (w partWriter) Write(data []byte) (int, error) {
 // send makes one attempt only, since a second could store a part twice. It may use the headroom, because a
 // snapshot is how a full store shrinks.
 func (w partWriter) send(msg *nats.Msg) error {
-	ctx, cancel := context.WithTimeout(w.ctx, store.Patience)
+	ctx, cancel := context.WithTimeout(w.ctx, store.RetryTimeout)
 	defer cancel()
 	_, err := w.stream.WriteReserved(ctx, msg)
 	return err

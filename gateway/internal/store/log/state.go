@@ -87,7 +87,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 		request = fmt.Appendf(nil, `{"subjects_filter":%q,"offset":%d}`, st.Root+filter, offset)
 	}
 	acknowledged := st.mark.Value()
-	info, err := st.ask(ctx, "INFO", request)
+	info, err := st.callAPI(ctx, "INFO", request)
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
 		// This need not last: a cluster that is starting says so too.

@@ -74,7 +74,7 @@ func newStream(s *store.Store, kind string) *Stream {
 // Exists reports whether the stream of the given kind has been created.
 func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
 	err := s.Retry(ctx, func(ctx context.Context) error {
-		_, err := newStream(s, kind).ask(ctx, "INFO", nil)
+		_, err := newStream(s, kind).callAPI(ctx, "INFO", nil)
 		return err
 	})
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
@@ -123,7 +123,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	var info *apiReply
 	start := time.Now()
 	err = s.Retry(ctx, func(ctx context.Context) (err error) {
-		info, err = st.ask(ctx, "INFO", nil)
+		info, err = st.callAPI(ctx, "INFO", nil)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
 			info, err = st.create(ctx, want, time.Since(start) > peerWait)
 		}
@@ -177,10 +177,10 @@ func (st *Stream) configure(ctx context.Context, verb string, config jetstream.S
 	if err != nil {
 		return nil, err
 	}
-	return st.ask(ctx, verb, request)
+	return st.callAPI(ctx, verb, request)
 }
 
-func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, settle bool) (*apiReply, error) {
+func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acceptTwoReplicas bool) (*apiReply, error) {
 	// JetStream skips a stream whose description it cannot read, and a new one would take its place.
 	if err := st.mark.Check(0); err != nil {
 		return nil, err
@@ -191,7 +191,7 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, set
 	case code == store.CodeNotClustered:
 		config.Replicas = 1
 		created, err = st.configure(ctx, "CREATE", config)
-	case code == store.CodeNoPeers && settle:
+	case code == store.CodeNoPeers && acceptTwoReplicas:
 		config.Replicas = wantReplicas - 1
 		created, err = st.configure(ctx, "CREATE", config)
 	}

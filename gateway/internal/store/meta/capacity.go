@@ -31,29 +31,29 @@ const (
 type capacity struct {
 	meta *Meta
 
-	mu          sync.Mutex
-	total       int64 // 0 while it is unknown
-	noted       int64 // the total in the note
-	used        int64 // by all streams
-	least, most int64 // the range of used since the last probe
-	written     int64 // by this node, since used was measured
-	counted     bool  // the node counter exists, which must be the meta stream's first message
-	nextProbe   time.Time
-	measured    time.Time
+	mu               sync.Mutex
+	total            int64 // 0 while it is unknown
+	noted            int64 // the total in the note
+	used             int64 // by all streams
+	minUsed, maxUsed int64 // the range of used since the last probe
+	written          int64 // by this node, since used was measured
+	hasNodeCounter   bool  // the node counter exists, which must be the meta stream's first message
+	nextProbe        time.Time
+	measured         time.Time
 }
 
 // admit fails with ErrFull if size more bytes would come too close to the limit.
 func (c *capacity) admit(ctx context.Context, size int) error {
-	news, err := c.take(ctx, int64(size))
-	if news != 0 {
-		c.note(ctx, news)
+	newTotal, err := c.take(ctx, int64(size))
+	if newTotal != 0 {
+		c.note(ctx, newTotal)
 	}
 	return err
 }
 
 // take counts a write. If the total has moved too far from the stored note, take returns the new total to store, and
 // otherwise 0.
-func (c *capacity) take(ctx context.Context, size int64) (news int64, err error) {
+func (c *capacity) take(ctx context.Context, size int64) (newTotal int64, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	probeDue := time.Now().After(c.nextProbe)
@@ -69,15 +69,15 @@ func (c *capacity) take(ctx context.Context, size int64) (news int64, err error)
 		if c.measure(ctx) == nil && probeDue {
 			c.probe(ctx)
 		}
-		if change := c.total - c.noted; c.counted && c.total != 0 && max(change, -change) > c.total/32 {
-			c.noted, news = c.total, c.total
+		if change := c.total - c.noted; c.hasNodeCounter && c.total != 0 && max(change, -change) > c.total/32 {
+			c.noted, newTotal = c.total, c.total
 		}
 	}
 	if c.total != 0 && size > c.room() {
-		return news, fmt.Errorf("%w: NATS is close to its max_file_store or to the account's limit", store.ErrFull)
+		return newTotal, fmt.Errorf("%w: NATS is close to its max_file_store or to the account's limit", store.ErrFull)
 	}
 	c.written += size
-	return news, nil
+	return newTotal, nil
 }
 
 func (c *capacity) room() int64 { return c.total - c.used - c.written - min(c.total/16, maxMargin) }
@@ -89,11 +89,11 @@ func (c *capacity) measure(ctx context.Context) error {
 	if c.measured = time.Now(); err != nil {
 		return err
 	}
-	c.used, c.written, c.counted = 0, 0, states[Kind].LastSeq > 0
+	c.used, c.written, c.hasNodeCounter = 0, 0, states[Kind].LastSeq > 0
 	for _, state := range states {
 		c.used += int64(state.Bytes)
 	}
-	c.least, c.most = min(c.least, c.used), max(c.most, c.used)
+	c.minUsed, c.maxUsed = min(c.minUsed, c.used), max(c.maxUsed, c.used)
 	return nil
 }
 
@@ -113,9 +113,9 @@ func (c *capacity) probe(ctx context.Context) {
 	case c.total == 0:
 		c.total = free + c.used
 	default:
-		c.total = min(max(c.total, free+c.least), int64(float64(free)*probePrecision)+c.most)
+		c.total = min(max(c.total, free+c.minUsed), int64(float64(free)*probePrecision)+c.maxUsed)
 	}
-	c.least, c.most, c.nextProbe = c.used, c.used, time.Now().Add(probeInterval)
+	c.minUsed, c.maxUsed, c.nextProbe = c.used, c.used, time.Now().Add(probeInterval)
 }
 
 func (c *capacity) readNote(ctx context.Context) error {

@@ -21,7 +21,7 @@ const (
 	claimTimeout = time.Second
 )
 
-// Node draws the ids of one running node.
+// Node allocates the ids of one running node.
 //
 // The counter alone gives no id twice, unless NATS loses it. So a node also listens on the subject PREFIX.node.ID for
 // each of its ids. A new node passes over an id on which somebody listens, and two nodes that have the same id anyway
@@ -47,8 +47,8 @@ func (n *Node) subject(id uint64) string {
 	return n.meta.store.Prefix + ".node." + strconv.FormatUint(id, 10)
 }
 
-// Draw returns an id that no running node has.
-func (n *Node) Draw(ctx context.Context) (uint64, error) {
+// AllocateID returns an id that no running node has.
+func (n *Node) AllocateID(ctx context.Context) (uint64, error) {
 	for {
 		id, err := n.meta.NextNodeID(ctx)
 		if err != nil || !n.meta.store.Shared() {

@@ -36,8 +36,8 @@ var errNoMajority = errors.New("JetStream does not answer, or this node's NATS s
 // Dialer makes a connection to one of the NATS servers, with more options.
 type Dialer func(role string, options ...nats.Option) (*nats.Conn, error)
 
-// link is one connection that is being watched. Its fields are guarded by Monitor.mu.
-type link struct {
+// connection is one connection that is being watched. Its fields are guarded by Monitor.mu.
+type connection struct {
 	role        string
 	answeredAt  time.Time // when JetStream last answered through it
 	refusal     error
@@ -48,8 +48,8 @@ type link struct {
 // Dial makes a connection and watches it until it closes. probe is the subject on which JetStream describes a
 // replicated stream. The handlers among options are still called.
 func (m *Monitor) Dial(dial Dialer, probe, role string, options ...nats.Option) (*nats.Conn, error) {
-	l := &link{role: role, answeredAt: time.Now()}
-	conn, err := dial(role, append(options, m.handlers(l))...)
+	c := &connection{role: role, answeredAt: time.Now()}
+	conn, err := dial(role, append(options, m.handlers(c))...)
 	if err != nil {
 		m.reportDial(role, err)
 		return nil, err
@@ -57,27 +57,27 @@ func (m *Monitor) Dial(dial Dialer, probe, role string, options ...nats.Option) 
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.ctx.Err() == nil {
-		m.links[l] = struct{}{}
-		m.watchers.Go(func() { m.watch(l, conn, dial, probe) })
+		m.connections[c] = struct{}{}
+		m.watchers.Go(func() { m.watch(c, conn, dial, probe) })
 	}
 	return conn, nil
 }
 
-func (m *Monitor) handlers(l *link) nats.Option {
+func (m *Monitor) handlers(c *connection) nats.Option {
 	return func(o *nats.Options) error {
 		onError, onClosed, onDisconnect := o.AsyncErrorCB, o.ClosedCB, o.DisconnectedErrCB
 		o.AsyncErrorCB = func(conn *nats.Conn, sub *nats.Subscription, err error) {
-			if m.asyncError(l, err); onError != nil {
+			if m.asyncError(c, err); onError != nil {
 				onError(conn, sub, err)
 			}
 		}
 		o.DisconnectedErrCB = func(conn *nats.Conn, err error) {
-			if m.reportDial(l.role, err); onDisconnect != nil {
+			if m.reportDial(c.role, err); onDisconnect != nil {
 				onDisconnect(conn, err)
 			}
 		}
 		o.ClosedCB = func(conn *nats.Conn) {
-			if m.closed(l, conn.LastError()); onClosed != nil {
+			if m.closed(c, conn.LastError()); onClosed != nil {
 				onClosed(conn)
 			}
 		}
@@ -108,29 +108,29 @@ func (m *Monitor) reportDial(role string, err error) {
 	}
 }
 
-func (m *Monitor) asyncError(l *link, err error) {
+func (m *Monitor) asyncError(c *connection, err error) {
 	r := reasonOf(err)
-	m.report(l.role, r, err)
+	m.report(c.role, r, err)
 	// A refused subscription or publication fails no client's call, so the refusal makes the node unready instead.
 	if r == reasonPermission || r == reasonLimit {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if !l.resubscribe { // or a stream of refusals would put the reconnect off for ever
-			l.refusal, l.refusedAt = err, time.Now()
+		if !c.resubscribe { // or a stream of refusals would put the reconnect off for ever
+			c.refusal, c.refusedAt = err, time.Now()
 		}
-		l.resubscribe = l.resubscribe || !strings.Contains(err.Error(), "Publish to")
+		c.resubscribe = c.resubscribe || !strings.Contains(err.Error(), "Publish to")
 	}
 }
 
-func (m *Monitor) closed(l *link, last error) {
+func (m *Monitor) closed(c *connection, last error) {
 	m.mu.Lock()
-	delete(m.links, l)
+	delete(m.connections, c)
 	m.mu.Unlock()
 	// LastError is also set after an ordinary Close. Report it only if the server closed the connection with it, in
 	// which case it is the server's text after "nats: ", and wraps nothing.
 	if last != nil && reasonOf(last) == reasonOther && strings.HasPrefix(last.Error(), "nats: ") && errors.Unwrap(last) == nil &&
 		!errors.Is(last, nats.ErrStaleConnection) && !errors.Is(last, nats.ErrNoServers) {
-		m.report(l.role, reasonClosed, last)
+		m.report(c.role, reasonClosed, last)
 	}
 }
 
@@ -138,11 +138,11 @@ func (m *Monitor) closed(l *link, last error) {
 func (m *Monitor) Err() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for l := range m.links {
+	for c := range m.connections {
 		switch {
-		case l.refusal != nil && time.Since(l.refusedAt) < refusalLasts:
-			return fmt.Errorf("NATS refuses this node: %w", l.refusal)
-		case time.Since(l.answeredAt) > unreadyAfter:
+		case c.refusal != nil && time.Since(c.refusedAt) < refusalLasts:
+			return fmt.Errorf("NATS refuses this node: %w", c.refusal)
+		case time.Since(c.answeredAt) > unreadyAfter:
 			return errNoMajority
 		}
 	}
@@ -150,27 +150,27 @@ func (m *Monitor) Err() error {
 }
 
 // watch keeps a connection on a server that is with the majority, and renews subscriptions that were refused.
-func (m *Monitor) watch(l *link, conn *nats.Conn, dial Dialer, probe string) {
+func (m *Monitor) watch(c *connection, conn *nats.Conn, dial Dialer, probe string) {
 	var warned bool
 	for store.Sleep(m.ctx, probeInterval); m.ctx.Err() == nil && !conn.IsClosed(); store.Sleep(m.ctx, probeInterval) {
 		answered := m.answers(conn, probe)
 		m.mu.Lock()
 		if answered {
-			l.answeredAt, warned = time.Now(), false
+			c.answeredAt, warned = time.Now(), false
 		}
-		silence, resubscribe := time.Since(l.answeredAt), l.resubscribe && time.Since(l.refusedAt) > resubscribeAfter
-		l.resubscribe = l.resubscribe && !resubscribe
+		silence, resubscribe := time.Since(c.answeredAt), c.resubscribe && time.Since(c.refusedAt) > resubscribeAfter
+		c.resubscribe = c.resubscribe && !resubscribe
 		m.mu.Unlock()
 		switch {
 		case !conn.IsConnected():
 		case resubscribe:
 			_ = conn.ForceReconnect() // fails only on a closed connection
 		case silence > moveAfter && m.anotherAnswers(conn, dial, probe):
-			m.log.Warn("moving to another NATS server, since this one is cut off", "connection", l.role, "server", conn.ConnectedServerName())
+			m.log.Warn("moving to another NATS server, since this one is cut off", "connection", c.role, "server", conn.ConnectedServerName())
 			_ = conn.ForceReconnect() // likewise
 		case silence > unreadyAfter && !warned:
 			warned = true
-			m.log.Error("this node is not ready", "connection", l.role, "error", errNoMajority)
+			m.log.Error("this node is not ready", "connection", c.role, "error", errNoMajority)
 		}
 	}
 }

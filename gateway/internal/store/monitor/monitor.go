@@ -29,10 +29,10 @@ type Monitor struct {
 	stop     context.CancelFunc
 	watchers sync.WaitGroup
 
-	mu     sync.Mutex
-	links  map[*link]struct{}
-	logged map[reason]time.Time
-	usage  usageCache
+	mu          sync.Mutex
+	connections map[*connection]struct{}
+	logged      map[reason]time.Time
+	usage       usageCache
 }
 
 // reason labels the metric of NATS's errors.
@@ -50,7 +50,7 @@ const (
 // New registers the metrics that do not need an open store.
 func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	m := &Monitor{
-		log: log, registry: registry, links: map[*link]struct{}{}, logged: map[reason]time.Time{},
+		log: log, registry: registry, connections: map[*connection]struct{}{}, logged: map[reason]time.Time{},
 		errors: registry.CounterVec("nats_errors_total", "Refusals and other errors that NATS reported.", "reason"),
 		losses: registry.CounterVec("store_losses_total", "Times that a stream was found without writes that it had acknowledged.", "stream"),
 		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{

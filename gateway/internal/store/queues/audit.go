@@ -75,7 +75,7 @@ func (q *Queues) measure(ctx context.Context) (jetstream.StreamState, error) {
 			"their nonces may be given again", "messages", lost-a.accepted)
 		q.store.Observer.Lost(Kind)
 		a.accepted = lost
-		q.watchers.doubt()
+		q.watchers.scheduleRecheck()
 	}
 	return state, nil
 }
@@ -103,7 +103,7 @@ func (q *Queues) maintain(ctx context.Context) {
 		} else if err != nil {
 			continue
 		}
-		q.watchers.resolveDoubt(ctx)
+		q.watchers.recheck(ctx)
 		before := unremoved
 		if unremoved = q.audit.unremoved(); unremoved == 0 || unremoved != before || q.removing.Load() > 0 {
 			stalled = 0

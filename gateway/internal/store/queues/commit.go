@@ -21,10 +21,10 @@ type pendingAppend struct {
 	*Message
 	done func(error)
 
-	counted bool  // against the quota
-	unsure  bool  // it was sent, and may be stored although it was not acknowledged
-	stored  bool  // an unacknowledged attempt turned out to have stored it
-	refusal error // why it was left out of the batch; final only once that batch is stored
+	counted     bool  // against the quota
+	maybeStored bool  // it was sent, and may be stored although it was not acknowledged
+	stored      bool  // an unacknowledged attempt turned out to have stored it
+	refusal     error // why it was left out of the batch; final only once that batch is stored
 }
 
 // attempt decides a batch against the queues' ends, and writes the appends that fit as one atomic compare-and-set.
@@ -63,9 +63,9 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		return err
 	}
 	var (
-		winners []*pendingAppend
-		msgs    []*nats.Msg
-		grown   = map[string]end{}
+		accepted []*pendingAppend
+		msgs     []*nats.Msg
+		grown    = map[string]end{}
 	)
 	for _, p := range batch {
 		if p.refusal = unusable[p.Queue]; p.refusal != nil {
@@ -90,15 +90,15 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		if !follows {
 			log.After(e.lastSeq(), msg) // JetStream allows one condition a subject in a batch
 		}
-		winners, msgs, grown[p.Queue] = append(winners, p), append(msgs, msg), p.end()
+		accepted, msgs, grown[p.Queue] = append(accepted, p), append(msgs, msg), p.end()
 	}
-	if len(winners) == 0 {
+	if len(accepted) == 0 {
 		return nil
 	}
 	last, err := w.queues.stream.Write(ctx, msgs...)
 	if err != nil {
-		for _, p := range winners {
-			p.unsure = p.unsure || store.MayBeStored(err)
+		for _, p := range accepted {
+			p.maybeStored = p.maybeStored || store.MayBeStored(err)
 		}
 		return err
 	}
@@ -113,16 +113,16 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 	return nil
 }
 
-// resolve finds out whose message has the nonce of an append that is unsure.
+// resolve finds out whose message has the nonce of an append that may have been stored.
 func (w *writer) resolve(ctx context.Context, p *pendingAppend) error {
-	if !p.unsure || p.Nonce >= w.ends[p.Queue].length {
+	if !p.maybeStored || p.Nonce >= w.ends[p.Queue].length {
 		return nil
 	}
 	page, err := w.queues.read(ctx, log.Token(p.Queue), Position{Nonce: p.Nonce}, p.Nonce+1, 1)
 	if errors.Is(err, ErrDeleted) {
 		return errBeingDeleted
 	} else if err == nil {
-		p.unsure, p.stored = false, page[0].tag == p.tag
+		p.maybeStored, p.stored = false, page[0].tag == p.tag
 	}
 	return err
 }

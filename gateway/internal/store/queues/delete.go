@@ -68,20 +68,20 @@ func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) 
 func (q *Queues) Delete(ctx context.Context, queue string) error {
 	token := log.Token(queue)
 	var written []log.Record
-	for unsure := false; ; {
+	for maybeStored := false; ; {
 		err := q.store.Retry(ctx, func(ctx context.Context) error {
 			tombstone, err := q.tombstoneFor(ctx, token)
 			if err != nil {
 				return err
 			}
 			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
-			if unsure = unsure || store.MayBeStored(err); errors.Is(err, store.ErrConflict) {
-				q.holds.ask(token, tombstone.before.lastSeq())
+			if maybeStored = maybeStored || store.MayBeStored(err); errors.Is(err, store.ErrConflict) {
+				q.holds.request(token, tombstone.before.lastSeq())
 			}
 			return err
 		})
 		switch {
-		case errors.Is(err, store.ErrNotFound) && unsure:
+		case errors.Is(err, store.ErrNotFound) && maybeStored:
 			return nil
 		case err == nil:
 			q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it

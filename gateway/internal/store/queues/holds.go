@@ -36,12 +36,12 @@ type hold struct {
 
 func (h *holds) subject() string { return h.store.Prefix + ".turn." + Kind }
 
-// ask puts a hold on the queue that has the message seq.
-func (h *holds) ask(token string, seq uint64) {
+// request puts a hold on the queue that has the message seq.
+func (h *holds) request(token string, seq uint64) {
 	_ = h.store.NATS().Publish(h.subject(), fmt.Append(nil, token, " ", seq)) // if it is lost, the deletion asks again
 }
 
-func (h *holds) hear(msg *nats.Msg) {
+func (h *holds) receive(msg *nats.Msg) {
 	var token string
 	now := time.Now()
 	asked := hold{expires: now.Add(holdTime)}

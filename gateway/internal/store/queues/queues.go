@@ -52,7 +52,7 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 		return nil, err
 	}
 	q.holds = &holds{store: s, byToken: map[string]hold{}}
-	unsubscribe, err := s.Subscribe(q.holds.subject(), maxPendingHolds, q.holds.hear)
+	unsubscribe, err := s.Subscribe(q.holds.subject(), maxPendingHolds, q.holds.receive)
 	if err != nil {
 		return nil, err
 	}

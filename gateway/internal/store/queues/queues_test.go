@@ -253,7 +253,7 @@ func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
 	var batch []*pendingAppend
 	for _, tag := range []uint64{own.tag + 1, own.tag} {
 		again := &Message{Queue: "q", Body: own.Body, tag: tag}
-		batch = append(batch, &pendingAppend{Message: again, unsure: true, done: func(err error) { results[tag] = err }})
+		batch = append(batch, &pendingAppend{Message: again, maybeStored: true, done: func(err error) { results[tag] = err }})
 	}
 	q.writer.commit(t.Context(), batch)
 	if results[own.tag] != nil || !errors.Is(results[own.tag+1], store.ErrConflict) {

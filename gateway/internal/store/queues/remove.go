@@ -38,7 +38,7 @@ func (q *Queues) finishDeletions(ctx context.Context) {
 func (q *Queues) removeAll(ctx context.Context, records []log.Record) {
 	q.removing.Add(1)
 	defer q.removing.Add(-1)
-	defer q.quota.Expire()
+	defer q.quota.Invalidate()
 	for _, r := range records {
 		var err error
 		if token, isQueue := q.tokenOf(r); isQueue {

@@ -49,7 +49,7 @@ func (w *Watch) Length(ctx context.Context) (uint64, error) {
 	if err := w.queues.store.AwaitConnection(ctx); err != nil {
 		return 0, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, store.Patience)
+	ctx, cancel := context.WithTimeout(ctx, store.RetryTimeout)
 	defer cancel()
 	select {
 	case <-w.started:
@@ -68,9 +68,9 @@ func (w *Watch) Stop() { w.queues.watchers.remove(w) }
 
 // watchers is a node's watches. The node follows the queues' stream for as long as it has one.
 type watchers struct {
-	queues   *Queues
-	running  sync.WaitGroup
-	doubtful atomic.Bool // a watched queue may be gone with no tombstone seen
+	queues     *Queues
+	running    sync.WaitGroup
+	recheckDue atomic.Bool // a watched queue may be gone with no tombstone seen
 
 	mu      sync.Mutex
 	byToken map[string]*watchedQueue
@@ -169,12 +169,12 @@ func (all *watchers) lost() {
 	}
 }
 
-// doubt makes the next call of resolveDoubt check every watched queue.
-func (all *watchers) doubt() { all.doubtful.Store(true) }
+// scheduleRecheck makes the next call of recheck check every watched queue.
+func (all *watchers) scheduleRecheck() { all.recheckDue.Store(true) }
 
-// resolveDoubt tells the watches of each queue that has nothing left of the messages that they have seen.
-func (all *watchers) resolveDoubt(ctx context.Context) {
-	if !all.doubtful.Swap(false) {
+// recheck tells the watches of each queue that has nothing left of the messages that they have seen.
+func (all *watchers) recheck(ctx context.Context) {
+	if !all.recheckDue.Swap(false) {
 		return
 	}
 	seen := map[string]link{}
@@ -194,7 +194,7 @@ func (all *watchers) resolveDoubt(ctx context.Context) {
 			return err
 		})
 		if errors.Is(err, store.ErrUnavailable) {
-			all.doubt()
+			all.scheduleRecheck()
 			return
 		}
 		all.mu.Lock()
@@ -266,7 +266,7 @@ func (d *dispatcher) Apply(r log.Record) error {
 // Missing implements log.Handler. The record belongs to a deleted queue, or is lost, which the audit reports.
 func (d *dispatcher) Missing(ctx context.Context, seq uint64) (uint64, error) {
 	q := d.watchers.queues
-	defer d.watchers.doubt()
+	defer d.watchers.scheduleRecheck()
 	var next log.Record
 	err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
 		next, err = q.stream.Get(ctx, log.Query{Seq: seq, NextFor: log.Everything})

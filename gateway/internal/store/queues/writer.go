@@ -183,7 +183,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 		if err != nil && !p.stored {
 			p.refusal = err
 		}
-		if p.unsure && errors.Is(p.refusal, store.ErrFull) { // ErrFull would promise that nothing was stored
+		if p.maybeStored && errors.Is(p.refusal, store.ErrFull) { // ErrFull would promise that nothing was stored
 			p.refusal = fmt.Errorf("%w: %s", store.ErrUnavailable, p.refusal.Error())
 		}
 		p.done(p.refusal)

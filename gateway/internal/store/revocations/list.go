@@ -24,9 +24,9 @@ import (
 
 const (
 	// pollInterval is how soon a node that was cut off finds what it has missed.
-	pollInterval  = time.Second
-	purgeInterval = time.Minute
-	maxPending    = 4096
+	pollInterval            = time.Second
+	purgeInterval           = time.Minute
+	maxPendingAnnouncements = 4096
 )
 
 // Revocation refuses a user's tokens that were issued up to Before, until Expires.
@@ -47,7 +47,7 @@ func (e entry) active(now time.Time) bool {
 type List struct {
 	stream    stream
 	follower  *log.Follower
-	most      *limit.Limit
+	maxUsers  *limit.Limit
 	onRevoked func(user string)
 
 	mu      sync.RWMutex
@@ -60,8 +60,8 @@ type List struct {
 
 // Open reads the list and follows it until Close. onRevoked hears of each later
 // revocation once the list has it, and must not block.
-func Open(ctx context.Context, s *store.Store, most *limit.Limit, onRevoked func(user string)) (_ *List, err error) {
-	l := &List{most: most, onRevoked: onRevoked}
+func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked func(user string)) (_ *List, err error) {
+	l := &List{maxUsers: maxUsers, onRevoked: onRevoked}
 	if l.stream, err = openStream(ctx, s); err != nil {
 		return nil, err
 	}
@@ -71,7 +71,7 @@ func Open(ctx context.Context, s *store.Store, most *limit.Limit, onRevoked func
 	}
 	l.follower = log.NewFollower(l.stream.Stream, end, (*handler)(l))
 	running, stop := context.WithCancel(context.Background())
-	follow, err := l.follower.Start(running, maxPending, pollInterval)
+	follow, err := l.follower.Start(running, maxPendingAnnouncements, pollInterval)
 	if err != nil {
 		stop()
 		return nil, err
@@ -154,11 +154,11 @@ func (l *List) CatchUp(ctx context.Context, revision uint64) error {
 func (l *List) Revoke(ctx context.Context, r Revocation) (revision uint64, err error) {
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	if _, replaces := l.Get(r.User); !replaces && l.size() >= l.most.Max {
+	if _, replaces := l.Get(r.User); !replaces && l.size() >= l.maxUsers.Max {
 		if err := l.purge(ctx); err != nil {
 			return 0, err
 		}
-		if err := l.most.Check(l.size() + 1); err != nil {
+		if err := l.maxUsers.Check(l.size() + 1); err != nil {
 			return 0, err
 		}
 	}
