@@ -216,11 +216,3 @@ func (c *connection) failRequests(err error) {
 		}
 	}
 }
-
-// Sleep waits for the duration, or until ctx ends.
-func Sleep(ctx context.Context, duration time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(duration):
-	}
-}

@@ -53,10 +53,13 @@ const (
 	codeBatchTooLarge    jetstream.ErrorCode = 10199
 )
 
+// Unanswered reports whether err is an ErrUnavailable that may pass: NATS gave no answer, as opposed to refusing.
+func Unanswered(err error) bool { return errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) }
+
 // MayBeStored reports whether a write that failed with err can have been stored all the same. That includes a
 // conflict: a deposed leader may refuse a write that the true one stores, and its answer may come first.
 func MayBeStored(err error) bool {
-	return errors.Is(err, ErrConflict) || errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused)
+	return errors.Is(err, ErrConflict) || Unanswered(err)
 }
 
 // APICode returns the JetStream error code in err, or 0.
@@ -152,7 +155,7 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 		sizedFor := s.MaxPayload()
 		err := Classify(attempt(attemptCtx))
 		cancel()
-		transient := errors.Is(err, ErrUnavailable) && !errors.Is(err, ErrRefused) || APICode(err) == CodeConflictInFlight ||
+		transient := Unanswered(err) || APICode(err) == CodeConflictInFlight ||
 			errors.Is(err, nats.ErrMaxPayload) && s.MaxPayload() != sizedFor // a new connection came during the attempt
 		if !transient || s.embedded != nil || s.NATS().IsClosed() && s.Redial == nil || time.Since(start) > RetryTimeout {
 			return err

@@ -69,7 +69,7 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 		var position uint64
 		err := d.store.Retry(ctx, func(ctx context.Context) (err error) {
 			position, err = d.appendOnce(ctx, changesOf(writes), base, entry.tag, reserved)
-			unanswered = unanswered || errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused)
+			unanswered = unanswered || store.Unanswered(err)
 			return err
 		})
 		switch {

@@ -104,7 +104,7 @@ func (d *Document) start(ctx context.Context) error {
 	d.running.Go(follow)
 	d.running.Go(func() { d.commit(ctx) })
 	d.running.Go(func() { d.compact(ctx) })
-	nudge(d.grown)
+	store.Wake(d.grown)
 	if d.Shared() {
 		unsubscribe, err := d.store.Subscribe(d.turns.subject, maxPendingAnnouncements, d.turns.receive)
 		if err != nil {
@@ -144,12 +144,4 @@ func (d *Document) Sync(ctx context.Context) error {
 		return nil
 	}
 	return d.follower.Sync(ctx)
-}
-
-// nudge wakes whoever waits on c, which has room for one, without blocking.
-func nudge(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
@@ -23,7 +21,7 @@ const (
 type replayer struct {
 	*Document
 	partial []byte // the parts read so far of an entry
-	growth  int    // of wasted space, since compact was last nudged
+	growth  int    // of wasted space, since compact was last woken
 
 	reloadFailed bool // and that has been logged
 }
@@ -35,11 +33,7 @@ func (d *Document) load(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var state jetstream.StreamState
-	err = d.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = d.log.Current(ctx, "")
-		return err
-	})
+	state, err := d.log.CurrentState(ctx)
 	if err != nil {
 		return err
 	}
@@ -103,7 +97,7 @@ func (r *replayer) Apply(msg log.Record) error {
 	r.advance(msg.Seq, r.latest.Load().root, changes)
 	if r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0); r.growth > log.Slack/4 {
 		r.growth = 0
-		nudge(r.grown)
+		store.Wake(r.grown)
 	}
 	return nil
 }

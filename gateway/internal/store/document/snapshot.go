@@ -89,7 +89,7 @@ func (d *Document) trim(ctx context.Context, latest log.Snapshot) error {
 	}
 	err := d.snapshots.Trim(ctx, latest)
 	if err == nil {
-		nudge(d.grown) // the log has gone on growing meanwhile
+		store.Wake(d.grown) // the log has gone on growing meanwhile
 	}
 	return err
 }

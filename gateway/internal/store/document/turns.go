@@ -65,7 +65,7 @@ func (t *turns) receive(msg *nats.Msg) {
 	defer t.mu.Unlock()
 	maps.DeleteFunc(t.waiting, func(_ string, r turnRequest) bool { return r.expires.Before(now) })
 	t.waiting[node] = received
-	nudge(t.changed)
+	store.Wake(t.changed)
 }
 
 // wait returns when no other node has lost more races than the given number, or after turnTimeout.

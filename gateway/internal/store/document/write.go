@@ -114,7 +114,7 @@ func finishWrites(writes []queuedWrite, err error) {
 
 // writeQueue holds the writes that wait for the next entry.
 type writeQueue struct {
-	ready chan struct{} // nudged while there are some
+	ready chan struct{} // signalled while writes wait
 
 	mu     sync.Mutex
 	writes []queuedWrite
@@ -132,7 +132,7 @@ func (q *writeQueue) push(w queuedWrite) error {
 		return ErrWriteQueueFull
 	}
 	q.writes, q.cost = append(q.writes, w), q.cost+w.cost
-	nudge(q.ready)
+	store.Wake(q.ready)
 	return nil
 }
 
@@ -147,7 +147,7 @@ func (q *writeQueue) take() []queuedWrite {
 	batch := slices.Clone(q.writes[:count])
 	q.writes, q.cost = slices.Delete(q.writes, 0, count), q.cost-cost
 	if len(q.writes) > 0 {
-		nudge(q.ready)
+		store.Wake(q.ready)
 	}
 	return batch
 }

@@ -1,6 +1,10 @@
 package history
 
-import "sync"
+import (
+	"sync"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
 
 // syncWaiters holds the callers of Sync who wait for the next look at the log's end.
 type syncWaiters struct {
@@ -25,8 +29,8 @@ func (l *Log) Sync(done func(error)) {
 		b.waiting = append(b.waiting, done)
 	}
 	b.mu.Unlock()
-	if signal(b.wake); closed {
-		done(errClosing)
+	if store.Wake(b.wake); closed {
+		done(store.ErrClosing)
 	}
 }
 
@@ -46,7 +50,7 @@ func (l *Log) serveSyncs() {
 		}
 		err := l.follower.Sync(l.ctx)
 		if l.ctx.Err() != nil {
-			err = errClosing
+			err = store.ErrClosing
 		}
 		for _, done := range waiting {
 			done(err)

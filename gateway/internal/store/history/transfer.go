@@ -23,11 +23,11 @@ func loadExisting(ctx context.Context, s *store.Store) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	end, err := currentEnd(ctx, s, streams.Log)
+	stream, err := streams.Log.CurrentState(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return load(ctx, s, streams, end)
+	return load(ctx, s, streams, stream.LastSeq)
 }
 
 // Export passes on each topic and then its publications. It has every change that was acknowledged before the call.
@@ -121,20 +121,10 @@ func (im *Importer) Commit(ctx context.Context, s *store.Store) error {
 	if err != nil {
 		return err
 	}
-	end, err := currentEnd(ctx, s, streams.Log)
+	stream, err := streams.Log.CurrentState(ctx)
 	previous, latestErr := streams.Latest(ctx)
 	if err = cmp.Or(err, latestErr); err == nil {
-		_, err = streams.Write(ctx, previous, end, im.state.image())
+		_, err = streams.Write(ctx, previous, stream.LastSeq, im.state.image())
 	}
 	return err
-}
-
-// currentEnd returns a stream's last sequence, as no deposed leader could.
-func currentEnd(ctx context.Context, s *store.Store, stream *log.Stream) (end uint64, err error) {
-	err = s.Retry(ctx, func(ctx context.Context) error {
-		state, err := stream.Current(ctx, "")
-		end = state.LastSeq
-		return err
-	})
-	return end, err
 }

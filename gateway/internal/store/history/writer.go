@@ -28,7 +28,6 @@ var (
 	// ErrTooLarge is for a publication that the history could never hold.
 	ErrTooLarge = errors.New("the publication is too large for the history")
 
-	errClosing     = fmt.Errorf("%w: it is closing", store.ErrUnavailable)
 	errUnconfirmed = fmt.Errorf("%w: the write was not confirmed", store.ErrUnavailable)
 )
 
@@ -91,27 +90,20 @@ func (l *Log) Submit(c Change, done func(Result, error)) error {
 	defer w.mu.Unlock()
 	switch {
 	case w.closed:
-		return errClosing
+		return store.ErrClosing
 	case w.waitingBytes > l.opts.MaxWaitingBytes:
 		return ErrBusy
 	}
 	grows := c.Kind == Append || c.Kind == AppendOnce
 	if n := len(w.waiting); n == 0 || w.waiting[n-1].grows != grows || len(w.waiting[n-1].record)+size > min(batchBytes, maxPayload) {
 		w.waiting = append(w.waiting, &batch{record: make([]byte, headerSize, headerSize+size), grows: grows})
-		signal(w.wake)
+		store.Wake(w.wake)
 	}
 	b := w.waiting[len(w.waiting)-1]
 	before := len(b.record)
 	b.record, b.done = c.appendTo(b.record), append(b.done, done)
 	w.waitingBytes += len(b.record) - before + entryOverhead
 	return nil
-}
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
 }
 
 // take returns the oldest batch that waits, or nil.
@@ -219,7 +211,7 @@ func (w *writer) claim(h *header) *batch {
 func (w *writer) close() {
 	w.mu.Lock()
 	w.closed = true
-	signal(w.wake)
+	store.Wake(w.wake)
 	w.mu.Unlock()
 	grace := time.AfterFunc(closeGrace, w.log.cancel)
 	defer grace.Stop()

@@ -38,6 +38,15 @@ func (st *Stream) Current(ctx context.Context, suffix string) (jetstream.StreamS
 	return info.State, err
 }
 
+// CurrentState is Current with retries.
+func (st *Stream) CurrentState(ctx context.Context) (state jetstream.StreamState, err error) {
+	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
+		state, err = st.Current(ctx, "")
+		return err
+	})
+	return state, err
+}
+
 // HasMajority reports whether a stream's leader has heard from enough replicas for a majority within the given time.
 func HasMajority(replicas int, cluster *jetstream.ClusterInfo, within time.Duration) bool {
 	if replicas <= 1 || cluster == nil {

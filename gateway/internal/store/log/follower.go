@@ -82,12 +82,8 @@ func (f *Follower) CatchUp(ctx context.Context, end uint64) error {
 // stream has lost. It stores nothing, and concurrent calls share their requests.
 func (f *Follower) Sync(ctx context.Context) error {
 	return f.syncs.join(ctx, func() error {
-		var state jetstream.StreamState
 		position := f.Position()
-		err := f.stream.store.Retry(ctx, func(ctx context.Context) (err error) {
-			state, err = f.stream.Current(ctx, "")
-			return err
-		})
+		state, err := f.stream.CurrentState(ctx)
 		if err != nil {
 			return err
 		}

@@ -48,11 +48,7 @@ func Export(ctx context.Context, s *store.Store, to Exporter) error {
 	if err != nil {
 		return err
 	}
-	var state jetstream.StreamState
-	err = s.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = q.stream.Current(ctx, "")
-		return err
-	})
+	state, err := q.stream.CurrentState(ctx)
 	if err != nil {
 		return err
 	}

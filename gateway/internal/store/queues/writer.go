@@ -85,15 +85,8 @@ func (w *writer) enqueue(p *pendingAppend) error {
 	}
 	w.waiting = append(w.waiting, p)
 	w.waitingBytes += p.size()
-	w.signal()
+	store.Wake(w.wake)
 	return nil
-}
-
-func (w *writer) signal() {
-	select {
-	case w.wake <- struct{}{}:
-	default:
-	}
 }
 
 // take removes the next batch from the waiting appends.
@@ -172,7 +165,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 		err = fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
 	}
 	senders = len(batch) + w.countWaiting()
-	if errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused) {
+	if store.Unanswered(err) {
 		// Fail everything that is queued too. It has waited through the same outage, and would otherwise time out one
 		// batch after another.
 		w.mu.Lock()
@@ -195,7 +188,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 func (w *writer) close() {
 	w.mu.Lock()
 	w.closed = true
-	w.signal()
+	store.Wake(w.wake)
 	w.mu.Unlock()
 	grace := time.AfterFunc(closeGrace, w.cancel)
 	<-w.stopped

@@ -45,11 +45,7 @@ func decode(record log.Record) (entry, error) {
 
 // read returns every user's last record. They include all changes up to end.
 func (st stream) read(ctx context.Context) (entries map[string]entry, end uint64, err error) {
-	var state jetstream.StreamState
-	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = st.Current(ctx, "")
-		return err
-	})
+	state, err := st.CurrentState(ctx)
 	if err != nil {
 		return nil, 0, err
 	}

@@ -108,10 +108,8 @@ func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 
 // AwaitLeader returns once a leader that has a majority answers, so that Each does not run on the wrong side of a partition.
 func (m *Map) AwaitLeader(ctx context.Context) error {
-	return m.store.Retry(ctx, func(ctx context.Context) error {
-		_, err := m.stream.Current(ctx, "")
-		return err
-	})
+	_, err := m.stream.CurrentState(ctx)
+	return err
 }
 
 // assemble reads the parts that precede an end message, and decodes the whole.
