@@ -78,7 +78,7 @@ func isTorn(line []byte) bool {
 }
 
 func parseChange(members jsonscan.Members) (Change, error) {
-	path, ok := stringArray(members.Get("path"))
+	path, ok := jsonscan.Texts(members.Get("path"))
 	if !ok {
 		return Change{}, errors.New(`"path" must be an array of strings`)
 	}

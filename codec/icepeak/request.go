@@ -61,7 +61,7 @@ func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, e
 		return Request{}, &CloseError{CloseType, errors.New(`"type" must be "subscribe" or "unsubscribe"`)}
 	}
 	var ok bool
-	if request.Paths, ok = stringArray(members.Get("paths")); !ok {
+	if request.Paths, ok = jsonscan.Texts(members.Get("paths")); !ok {
 		return request, errors.New(`"paths" must be an array of strings`)
 	}
 	for _, path := range request.Paths {
@@ -77,20 +77,4 @@ func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, e
 		request.Token = string(token)
 	}
 	return request, nil
-}
-
-func stringArray(value []byte) (texts []string, ok bool) {
-	elements, err := jsonscan.Array(nil, value)
-	if err != nil {
-		return nil, false
-	}
-	texts = make([]string, len(elements))
-	for i, element := range elements {
-		text, ok := jsonscan.Text(element)
-		if !ok {
-			return nil, false
-		}
-		texts[i] = string(text)
-	}
-	return texts, true
 }

@@ -104,3 +104,21 @@ func Flatten(value []byte) {
 		}
 	}
 }
+
+// Texts returns the contents of a JSON array of strings. ok is false for any
+// other value, and if Text refuses an element.
+func Texts(value []byte) (texts []string, ok bool) {
+	elements, err := Array(nil, value)
+	if err != nil {
+		return nil, false
+	}
+	texts = make([]string, len(elements))
+	for i, element := range elements {
+		text, ok := Text(element)
+		if !ok {
+			return nil, false
+		}
+		texts[i] = string(text)
+	}
+	return texts, true
+}

@@ -64,17 +64,9 @@ func decodeTopics(value []byte) ([]string, error) {
 	if value == nil || string(value) == "null" {
 		return nil, nil
 	}
-	elements, err := jsonscan.Array(nil, value)
-	if err != nil {
+	topics, ok := jsonscan.Texts(value)
+	if !ok {
 		return nil, errTopics
-	}
-	topics := make([]string, len(elements))
-	for i, element := range elements {
-		topic, ok := jsonscan.Text(element)
-		if !ok {
-			return nil, errTopics
-		}
-		topics[i] = string(topic)
 	}
 	return topics, nil
 }

@@ -87,15 +87,8 @@ func parseTexts(name string, value []byte) ([]string, error) {
 	if value == nil {
 		return nil, nil
 	}
-	items, err := jsonscan.Array(nil, value)
-	texts := make([]string, len(items))
-	for i := 0; err == nil && i < len(items); i++ {
-		text, ok := jsonscan.Text(items[i])
-		if texts[i] = string(text); !ok {
-			err = ErrMalformed
-		}
-	}
-	if err != nil {
+	texts, ok := jsonscan.Texts(value)
+	if !ok {
 		return nil, malformed(name, "an array of strings")
 	}
 	return texts, nil
