@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/users"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
@@ -44,7 +45,7 @@ type Gateway struct {
 	// Set by Run before it closes ready.
 	store     *store.Store      // nil if nothing needs one
 	mailboxes *polling.Registry // nil without polling
-	users     userState
+	users     *users.Service
 	routes    routes
 	listeners []Listener
 	cleanups  []func()

@@ -45,11 +45,6 @@ func (c WebhookConfig) options() (o webhook.Options, err error) {
 	return o, err
 }
 
-// userState is set by startUsers.
-type userState struct {
-	service *users.Service
-}
-
 // startUsers wires keys, revocations, the webhook and the routes about users. It comes before the node joins its cluster.
 func (g *Gateway) startUsers(ctx context.Context) error {
 	options := users.Options{Server: g.server, Node: runName(), Verifier: g.verifier, Cluster: g.cluster, Mailboxes: g.awaitMailboxes}
@@ -59,7 +54,7 @@ func (g *Gateway) startUsers(ctx context.Context) error {
 	revoked := g.newRevocations()
 	options.Revocations = revoked.get
 	service := users.New(options)
-	g.users.service, revoked.onRevoked = service, service.Evict
+	g.users, revoked.onRevoked = service, service.Evict
 	g.onStop(revoked.close)
 	g.onStop(service.Close)
 	for path, serve := range service.Routes() {
@@ -102,9 +97,4 @@ func (g *Gateway) awaitMailboxes(ctx context.Context) *polling.Registry {
 	case <-ctx.Done():
 		return nil
 	}
-}
-
-// pollingUser hears of a polling subscriber with a subject that has come or gone.
-func (g *Gateway) pollingUser(subject, subscriberID string, connected bool) {
-	g.users.service.Polling(subject, subscriberID, connected)
 }
