@@ -51,7 +51,7 @@ func TestEveryConfigFieldHasAFlag(t *testing.T) {
 	_, flags := configFlags()
 	for path, f := range flags {
 		if f == nil {
-			t.Errorf("%s has no flag; add one to serve_flags.go and run make flags", path)
+			t.Errorf("%s has no flag; add one to flags_serve.go and run make flags", path)
 		}
 	}
 }

@@ -13,7 +13,6 @@ import (
 	"log/slog"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -21,9 +20,6 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
-
-// FormatVersion is the layout of stored data that this binary reads and writes.
-const FormatVersion = 1
 
 // Defaults for the zero values of [Options].
 const (
@@ -197,16 +193,4 @@ func (s *Store) MaxPayload() int {
 	const headerRoom = 4 << 10
 	limit := int(s.NATS().MaxPayload())
 	return limit - min(headerRoom, limit/2)
-}
-
-// CheckFormat refuses data that this binary did not, and could not, write.
-func CheckFormat(where, version string) error {
-	switch n, err := strconv.Atoi(version); {
-	case err != nil || n < 1:
-		return fmt.Errorf("%w: %s has no valid format version (found %.20q)", ErrDamaged, where, version)
-	case n > FormatVersion:
-		return fmt.Errorf("%w: %s has format version %d, and this binary reads up to %d",
-			ErrNewerFormat, where, n, FormatVersion)
-	}
-	return nil
 }

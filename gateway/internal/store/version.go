@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 	"slices"
+	"strconv"
 )
 
 // OldestNATS is the oldest nats-server that the store works with, and is tested with.
@@ -21,4 +22,19 @@ func parseVersion(text string) (numbers []int, ok bool) {
 	var major, minor, patch int
 	_, err := fmt.Sscanf(text, "%d.%d.%d", &major, &minor, &patch)
 	return []int{major, minor, patch}, err == nil
+}
+
+// FormatVersion is the layout of stored data that this binary reads and writes.
+const FormatVersion = 1
+
+// CheckFormat refuses data that this binary did not, and could not, write.
+func CheckFormat(where, version string) error {
+	switch n, err := strconv.Atoi(version); {
+	case err != nil || n < 1:
+		return fmt.Errorf("%w: %s has no valid format version (found %.20q)", ErrDamaged, where, version)
+	case n > FormatVersion:
+		return fmt.Errorf("%w: %s has format version %d, and this binary reads up to %d",
+			ErrNewerFormat, where, n, FormatVersion)
+	}
+	return nil
 }

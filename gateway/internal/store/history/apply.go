@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math"
 	"slices"
 
@@ -156,76 +155,3 @@ func (l *Log) reload(ctx context.Context, atLeast uint64) error {
 	l.mu.Unlock()
 	return nil
 }
-
-// load returns the store's history: the latest snapshot and the records after it, up to record atLeast or beyond.
-func load(ctx context.Context, s *store.Store, streams log.Snapshots, atLeast uint64) (*state, error) {
-	ld := &loader{store: s, streams: streams, state: newState()}
-	if err := ld.loadSnapshot(ctx); err != nil {
-		return nil, err
-	}
-	stream, err := streams.Log.State(ctx)
-	switch {
-	case err != nil:
-		return nil, err
-	case stream.LastSeq < atLeast:
-		return nil, fmt.Errorf("%w: %s answers from old data", store.ErrUnavailable, streams.Log.Name)
-	case stream.LastSeq < ld.state.position:
-		return nil, fmt.Errorf("%w: %s ends at record %d, but its snapshot is of record %d",
-			store.ErrDamaged, streams.Log.Name, stream.LastSeq, ld.state.position)
-	}
-	err = log.NewFollower(streams.Log, ld.state.position, ld).CatchUp(ctx, stream.LastSeq)
-	return ld.state, err
-}
-
-// loader is the log.Handler that builds a state which nobody reads yet.
-type loader struct {
-	store   *store.Store
-	streams log.Snapshots
-	state   *state
-}
-
-func (ld *loader) loadSnapshot(ctx context.Context) error {
-	_, err := ld.streams.Load(ctx, func(snapshot log.Snapshot, content io.Reader) error {
-		s, err := readState(content)
-		if err == nil && snapshot.Position >= ld.state.position {
-			s.position, ld.state = snapshot.Position, s
-		}
-		return err
-	})
-	return err
-}
-
-func (ld *loader) Apply(r log.Record) error {
-	h, changes, err := decodeRecord(nil, r.Data)
-	switch {
-	case errors.Is(err, store.ErrNewerFormat):
-		return err
-	case err != nil:
-		ld.skip(r.Seq)
-	case ld.state.begin(r.Seq, &h):
-		for i := range changes {
-			_, _, _, _ = ld.state.apply(&h, &changes[i]) // the results are only for the node that wrote it
-		}
-	}
-	return nil
-}
-
-func (ld *loader) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	if err := ld.loadSnapshot(ctx); err != nil || ld.state.position >= seq {
-		return ld.state.position, err
-	}
-	stream, err := ld.streams.Log.State(ctx)
-	if err != nil {
-		return 0, err
-	}
-	ld.skip(max(seq+1, stream.FirstSeq) - 1)
-	return ld.state.position, nil
-}
-
-// skip passes over records that are lost. Later publications get other offsets than they had, so the id must change.
-func (ld *loader) skip(to uint64) {
-	ld.store.Logger.Error("history records are missing or unreadable", "from", ld.state.position+1, "to", to)
-	ld.state.position, ld.state.id = to, 0
-}
-
-func (*loader) Rewound(context.Context, uint64) {}
