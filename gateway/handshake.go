@@ -103,7 +103,7 @@ func (g *Gateway) admitStream(admit AdmitFunc, x *web.Exchange, h *Handshake) bo
 	return refusal == nil
 }
 
-// runAdmitFunc runs an AdmitFunc, and returns nil if it admits the client. Any result other than a valid Refusal is logged, and
+// runAdmitFunc returns nil if admit lets the client in. Any result other than a valid Refusal is logged, and
 // becomes a 500, or a 503 once ctx has ended.
 func (g *Gateway) runAdmitFunc(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
 	path, offered := h.Request.URL.Path, slices.Clone(h.Offered)

@@ -151,8 +151,8 @@ func (r *routes) health(path []byte) *web.Route {
 	return nil
 }
 
-// allowScriptOrigins lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a proxy that
-// rewrites Host, the page's own origin would be refused as foreign.
+// allowScriptOrigins lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a
+// proxy that rewrites Host, the page's own origin would be refused as foreign.
 func allowScriptOrigins(page *web.Route, path []byte) *web.Route {
 	if page == nil || !bytes.HasSuffix(path, []byte(".js")) {
 		return page

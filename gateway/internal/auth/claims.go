@@ -119,7 +119,7 @@ func Subject(value []byte) (subject string, ok bool) {
 	return string(value), len(digits) > 0 && len(bytes.Trim(digits, "0123456789")) == 0
 }
 
-// checkIssuerAndAudience applies Issuer and Audience.
+// checkIssuerAndAudience checks the "iss" and "aud" claims, if the rules ask for that.
 func (r *Rules) checkIssuerAndAudience(claims object) error {
 	if issuer, _ := jsonscan.Text(claims.get("iss")); r.Issuer != "" && string(issuer) != r.Issuer {
 		return ErrIssuer

@@ -75,7 +75,7 @@ func (d *Dashboard) Route() *web.Route {
 	return &web.Route{Access: web.Operators, Request: site("dashboard", d.read)}
 }
 
-// StopSampling stops the sampling of topics until the next reading.
+// StopSampling takes the sampler off the hub until the next reading.
 func (d *Dashboard) StopSampling() {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -105,8 +105,8 @@ func (s *Service) serveRemote(r cluster.Request) {
 	})
 }
 
-// runOnThisNode runs a command on this node. It does not use the request's context, so a caller that hangs up cannot leave the
-// command half done.
+// runOnThisNode runs a command on this node. It does not use the request's context, so a caller that hangs up cannot
+// leave the command half done.
 func (s *Service) runOnThisNode(c command) (o outcome) {
 	ctx, cancel := context.WithTimeout(s.ctx, commandTimeout)
 	defer cancel()

@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	// maxPendingAnnouncements is how many announcements (see log.Follower) may wait. What does not fit is fetched instead.
+	// maxPendingAnnouncements is how many announcements (see log.Follower) may wait. What does not fit is fetched
+	// instead.
 	maxPendingAnnouncements = 256
 	// pollInterval is how long a lost announcement goes unnoticed, if no other follows it.
 	pollInterval = time.Second

@@ -42,7 +42,7 @@ func newTurns(s *store.Store) *turns {
 	}
 }
 
-// received tells the other nodes how many races this node's entry has lost.
+// request asks for a turn: it tells the other nodes how many races this node's entry has lost.
 func (t *turns) request(conflicts int) {
 	_ = t.store.NATS().Publish(t.subject, fmt.Append(nil, t.node, " ", conflicts)) // losing it only costs fairness
 }

@@ -138,8 +138,8 @@ func (f *Follower) poll(ctx context.Context) {
 	}
 }
 
-// catchUpToState applies the records up to state's end, after checking that the stream has lost none. position is where the
-// follower was when state was requested.
+// catchUpToState applies the records up to state's end, after checking that the stream has lost none. position is where
+// the follower was when state was requested.
 func (f *Follower) catchUpToState(ctx context.Context, state jetstream.StreamState, position uint64) error {
 	atEnd := state.LastSeq == f.Position()
 	if state.LastSeq < position || atEnd && !f.stamp.IsZero() && !f.stamp.Equal(state.LastTime) {
