@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// A snapshot is due when it and the log together take Slack more than twice the state. A write then pays for about
-	// its own size in snapshots, whatever the state's size.
+	// Slack sets when a snapshot is due: when the last one and the log together take Slack more than twice the state. A
+	// write then pays for about its own size in snapshots, whatever the state's size.
 	Slack = 4 << 20
 	// In a full store, a snapshot is due as soon as it frees fullSlack and a 64th of the state.
 	fullSlack = 32 << 10
