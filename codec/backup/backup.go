@@ -49,6 +49,8 @@ type Subscriber struct {
 	Owner   string    `json:"owner,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
 	Topics  []string  `json:"topics"`
+	// Info is the info claim that presence shows for it.
+	Info string `json:"info,omitempty"`
 }
 
 // Message is one message of a queue. A queue's messages stand in the order of their nonces, from 0.

@@ -137,7 +137,7 @@ func (b backup) saveSubscribers(ctx context.Context) error {
 		return err
 	}
 	return all.Each(ctx, func(sub subscribers.Subscriber) error {
-		return b.file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics})
+		return b.file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics, Info: sub.Info})
 	})
 }
 

@@ -28,7 +28,7 @@ func sampleBackup(t *testing.T) []byte {
 	w, err := format.NewWriter(&file, time.Now())
 	err = errors.Join(err, w.LastNode(7),
 		w.Document(strings.NewReader(`{"a":"`+strings.Repeat("x", 3<<19)+`","n":12345678901234567890}`)),
-		w.Subscriber(format.Subscriber{ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}}))
+		w.Subscriber(format.Subscriber{ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}, Info: `{"n":1}`}))
 	for i := range uint64(2 * log.MaxBatch) {
 		err = errors.Join(err, w.Message(format.Message{Queue: []string{"a.b", "🚦"}[i%2], Nonce: i / 2, Body: []byte(`{"k": 1}`)}))
 	}

@@ -182,7 +182,7 @@ func (r *restorer) unlessDone(err, exists error) error {
 }
 
 func (r *restorer) putSubscriber(ctx context.Context, saved *format.Subscriber) error {
-	sub := subscribers.Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics}
+	sub := subscribers.Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics, Info: saved.Info}
 	_, err := r.subscribers.Put(ctx, sub)
 	if !errors.Is(err, store.ErrConflict) {
 		return err
