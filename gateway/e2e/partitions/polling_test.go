@@ -2,7 +2,10 @@ package partitions
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/url"
+	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -72,5 +75,26 @@ func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
 		c.AwaitHealthy()
 		publishNumbers(t, owner, name, 4, 4)
 		expectPolled(t, p, 2, 4)
+	}
+}
+
+func TestADrainOutwaitsAShortBreak(t *testing.T) {
+	t.Parallel()
+	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly, Pinned: true})
+	leaving := c.Nodes[0]
+	const subscribers = 6
+	for id := range subscribers {
+		gt.Poller{Target: leaving.Target, ID: fmt.Sprint(id)}.Post(`{"type":"subscribe","topics":["t"]}`)
+	}
+	publishNumbers(t, leaving, "t", 1, 3)
+
+	c.NATS.Routes(0).BlackHole()
+	_ = leaving.Subscribe("other").Conn.CloseNow() // returns once the other nodes are late
+	_ = leaving.Cmd.Process.Signal(syscall.SIGTERM)
+	gt.Eventually(t, "the node drains", func() bool { return strings.Contains(leaving.Logs(), "draining") })
+	time.Sleep(300 * time.Millisecond) // the rest of the break
+	c.Heal()
+	for id := range subscribers {
+		expectPolled(t, gt.Poller{Target: c.Nodes[1].Target, ID: fmt.Sprint(id)}, 1, 3)
 	}
 }

@@ -94,20 +94,25 @@ func (c *Cluster) Nodes() []Node {
 }
 
 // Providers returns the ids of the nodes, this one included, that can take on
-// work for a service. They offer it, respond, and are not draining.
-func (c *Cluster) Providers(service Service) (ids []uint64) {
+// work for a service. They offer it, respond, and are not draining. someLate
+// reports whether a node was left out only because it is late.
+func (c *Cluster) Providers(service Service) (ids []uint64, someLate bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.services[service] != nil && !c.draining {
 		ids = append(ids, c.id)
 	}
 	for _, n := range c.alive {
-		if n.offers(service) && n.last.serving && !n.last.draining && !n.late() {
+		switch {
+		case !n.offers(service) || !n.last.serving || n.last.draining:
+		case n.late():
+			someLate = true
+		default:
 			ids = append(ids, n.id)
 		}
 	}
 	slices.Sort(ids)
-	return ids
+	return ids, someLate
 }
 
 func (n *node) offers(service Service) bool { return n.last.services&(1<<service) != 0 }

@@ -17,7 +17,8 @@ func (o *Registry) candidates() []uint64 {
 	if o.Cluster == nil {
 		return []uint64{o.node}
 	}
-	return o.Cluster.Providers(cluster.ServicePolling)
+	nodes, _ := o.Cluster.Providers(cluster.ServicePolling)
+	return nodes
 }
 
 // successor picks the candidate for a subscriber, so that nodes agree without talking.

@@ -46,9 +46,8 @@ func (o *Registry) HandOver(ctx context.Context) {
 		}
 		var failed []uint64
 		for range moveAttempts {
-			untried := slices.DeleteFunc(o.candidates(), func(id uint64) bool { return slices.Contains(failed, id) })
-			node, ok := successor(untried, b.id)
-			if !ok || ctx.Err() != nil {
+			node, ok := o.awaitSuccessor(ctx, b.id, failed)
+			if !ok {
 				return
 			}
 			err := b.moveTo(ctx, node)
@@ -59,6 +58,19 @@ func (o *Registry) HandOver(ctx context.Context) {
 			failed = append(failed, node)
 		}
 	})
+}
+
+// awaitSuccessor picks a node for a mailbox, other than those that failed. If only
+// late nodes are left, it waits until one of them responds or all are dead.
+func (o *Registry) awaitSuccessor(ctx context.Context, id string, failed []uint64) (node uint64, ok bool) {
+	for ; ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
+		nodes, someLate := o.Cluster.Providers(cluster.ServicePolling)
+		untried := slices.DeleteFunc(nodes, func(node uint64) bool { return slices.Contains(failed, node) })
+		if len(untried) > 0 || !someLate {
+			return successor(untried, id)
+		}
+	}
+	return 0, false
 }
 
 func (b *mailbox) large() bool {
