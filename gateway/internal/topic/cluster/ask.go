@@ -158,8 +158,8 @@ func (s *asks) take(number uint64) *ask {
 	return a
 }
 
-// fail ends the requests that will get no answer. One that has a timeout is left
-// to it, because the other node may serve it until then.
+// fail ends the requests that will get no answer. A request with a timeout is left
+// to time out, because the other node may serve it until then.
 func (s *asks) fail(hopeless func(*ask) bool) (failed callbacks) {
 	for number, a := range s.pending {
 		if a.timer == nil && hopeless(a) {

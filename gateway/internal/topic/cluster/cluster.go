@@ -3,16 +3,17 @@
 // topics that this node is in, and watches which nodes are alive.
 //
 // NATS may lose, repeat, delay or reorder any message. So each pair of nodes has
-// a link (package link), which repairs that, and all but heartbeats travels as
-// records on links. A node tells the others which names it wants, and they send
-// it only those.
+// a link (package link), which repairs that. Everything except heartbeats travels
+// as records on links. A node tells the others which names (topics and patterns) it
+// wants, and they send it only the publications that match.
 //
 // # Invariants
 //
 //   - Within one epoch of a link, records arrive once and in order.
-//   - A node numbers its publications. For each other node it knows the serial up
-//     to which it is complete: each subscriber has got the publications that it
-//     was owed, or has been interrupted.
+//   - A node gives each of its publications a rising number, the serial.
+//   - A node is complete up to another's serial if each local subscriber has got
+//     that node's publications up to there, or has been interrupted (told of a loss).
+//     It tracks that serial for every other node.
 //   - Before a node sends anything on a name that another has begun to want, it
 //     reports whether it has published there since that serial (interest.go).
 //   - A node that is gone cannot report, so other nodes and the store do (departed.go).
@@ -94,7 +95,7 @@ type Cluster struct {
 	broke     atomic.Bool   // the connection was lost since the last tick
 	replace   chan struct{} // asks for a new connection
 	inbox     chan *nats.Msg
-	wake      chan struct{} // of the sending goroutine
+	wake      chan struct{} // wakes the sending goroutine
 
 	rosters rosters
 
@@ -102,13 +103,13 @@ type Cluster struct {
 	phase     phase
 	draining  bool
 	nodes     map[uint64]*node
-	alive     []*node // those of nodes that have a link
+	alive     []*node // the nodes that have a link
 	departed  departed
 	epoch     uint64 // the highest that any link has had
 	tick      int    // counts the receiving goroutine's ticks
 	brokeAt   int    // the last tick at which this node was cut off
 	foreignAt int    // the last tick at which a node of another wire version was heard
-	alone     bool   // NATS said that nobody heard the first heartbeat
+	alone     bool   // NATS said that nobody received Start's probe
 	duplicate bool   // another process has this node's id
 	beat      uint64
 	beatDue   bool

@@ -45,7 +45,7 @@ func (c *Cluster) dialOptions() []nats.Option {
 	}
 	return []nats.Option{
 		nats.NoEcho(),
-		// A server that has frozen is left before the other nodes take this one for dead.
+		// Frequent pings make this node leave a frozen server before the others take it for dead.
 		nats.PingInterval(time.Second),
 		nats.DisconnectErrHandler(func(conn *nats.Conn, err error) {
 			if current(conn) {
@@ -119,7 +119,7 @@ func incompatible(version byte) error {
 // subject, at least once a second, and starts them with its number.
 func (c *Cluster) checkVersions(ctx context.Context, conn *nats.Conn) error {
 	heard, reply := make(chan *nats.Msg, inboxSize), c.subjects.all()+"."+rand.Text()
-	probe := func() { _ = conn.PublishRequest(c.subjects.all(), reply, c.beginMessage(nil, messageProbe)) } // repeated
+	probe := func() { _ = conn.PublishRequest(c.subjects.all(), reply, c.beginMessage(nil, messageProbe)) } // a lost probe is sent again below
 	for _, subject := range []string{reply, c.subjects.all()} {
 		sub, err := conn.ChanSubscribe(subject, heard)
 		if err != nil {

@@ -16,7 +16,7 @@ import (
 // all subscribers here are interrupted.
 
 const (
-	// Of the latest departures, so many are reported to others and so many remembered.
+	// How many of the latest departures are reported to other nodes, and how many are remembered.
 	departuresReported = 64
 	departuresKept     = 1024
 
@@ -37,11 +37,11 @@ type Notes interface {
 type departure struct {
 	left       bool
 	lastSerial uint64 // the highest that it is known to have announced
-	diedAt     int    // the tick
-	unseen     bool   // this node was serving before it heard of it, and only from others
+	diedAt     int    // the tick at which it was found dead
+	unseen     bool   // known only from others' reports, which came after this node began to serve
 	doubtful   bool   // this node was cut off when it fell silent
 	accounted  bool   // subscribers have been interrupted for it
-	signalled  bool   // by OnGone
+	signalled  bool   // OnGone has been called for it
 }
 
 // departed is the nodes that are not alive. Cluster.mu guards it.
@@ -62,7 +62,7 @@ func (d *departed) appendReports(reports []report) []report {
 		switch {
 		case n.left:
 			r.state = stateLeft
-		case n.unseen: // or the node that told this one would take it for a witness
+		case n.unseen: // hearsay, so its source must not take this node for a witness
 			r.state = stateUnknown
 		}
 		reports = append(reports, r)
@@ -136,11 +136,12 @@ func (c *Cluster) settle(n *node, serial uint64) (missed bool) {
 	return c.phase == phaseServing
 }
 
-// weighReports acts on what a node's heartbeat, or for nil the store, says of others.
+// weighReports acts on reports about other nodes. They come from a heartbeat of
+// from, or from the store if from is nil.
 func (c *Cluster) weighReports(from *node, reports []report) {
 	c.mu.Lock()
-	// A node whose link is opening is about to deliver, and may have taken the place
-	// of one that left. So its word is not left to wait.
+	// A node whose link is opening may have replaced one that left, and is about to
+	// deliver later messages. So its report that a node has left counts at once.
 	opening := from != nil && !from.ready
 	missed := opening && c.vanishedUnseen(from)
 	for _, r := range reports {
@@ -151,7 +152,7 @@ func (c *Cluster) weighReports(from *node, reports []report) {
 			if c.phase < phaseServing {
 				c.settle(n, r.serial)
 			}
-		case n.link != nil && !n.late() && (!opening || r.state != stateLeft): // it can speak for itself
+		case n.link != nil && !n.late() && (!opening || r.state != stateLeft): // n still responds, and will report any loss itself
 		default:
 			missed = c.settle(n, r.serial) || missed
 			if n.lastSerial = max(n.lastSerial, r.serial); n.link == nil {
@@ -180,9 +181,9 @@ func (c *Cluster) reported(r report) *node {
 	return n
 }
 
-// vanishedUnseen reports whether a node that has been serving apart from this one
-// has never seen one that is silent here. That one ended behind the partition
-// with no witness. c.mu is held.
+// vanishedUnseen is called when a link opens to from. It reports whether some node
+// is silent here and unknown to from. Such a node ended during a partition, and
+// nobody can say what it published last. c.mu is held.
 func (c *Cluster) vanishedUnseen(from *node) (found bool) {
 	if !from.last.serving || c.phase != phaseServing || len(from.last.reports) >= departuresReported {
 		return false

@@ -8,7 +8,7 @@ import (
 
 // heartbeat is what a node tells all others about itself and about them.
 type heartbeat struct {
-	beat              uint64 // counts up, so that a stale heartbeat shows
+	beat              uint64 // counts up, so that a stale heartbeat can be dropped
 	uptime            time.Duration
 	serial            uint64
 	serving, draining bool
@@ -23,7 +23,7 @@ type heartbeat struct {
 type report struct {
 	id, instance uint64
 	state        state
-	serial       uint64 // the last that it announced
+	serial       uint64 // the last that the reported node announced
 }
 
 type state uint8
@@ -119,7 +119,7 @@ func (c *Cluster) receiveHeartbeat(from, instance uint64, r *reader) {
 		c.departed.remove(n)
 	}
 	if n.last, n.silent = beat, 0; c.phase < phaseServing {
-		n.complete.Store(beat.serial) // this node has no subscribers to owe anything yet
+		n.complete.Store(beat.serial) // this node has no subscribers yet, so none has missed anything
 	}
 	epoch := c.epoch + 1
 	if c.phase < phaseServing {

@@ -14,8 +14,8 @@ import (
 // therefore carries the serial up to which its sender is complete, and the answer
 // says whether the name has been published on since.
 
-// buckets is how finely publishing is remembered. Topics share them by hash, so
-// a subscriber may be interrupted for another topic's sake, but never the reverse.
+// buckets is how finely publishing is remembered. Topics share buckets by hash. So
+// a subscriber may be interrupted for a loss on another topic, but no loss goes unnoticed.
 const buckets = 1 << 16
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -24,9 +24,9 @@ func bucketOf(topic []byte) uint32 { return crc32.Checksum(topic, castagnoli) % 
 
 // wants is the names that another node has subscribers for.
 type wants struct {
-	topics   map[uint64]struct{} // by hash, which costs a third of the text
+	topics   map[uint64]struct{} // by hash, which takes a third of the memory of the names
 	patterns glob.Index[struct{}]
-	change   uint64 // the number of the last want
+	change   uint64 // that node's Cluster.changes in its latest want
 	listed   bool   // the first list of this epoch is whole, and publications may flow
 }
 
@@ -120,7 +120,8 @@ func (c *Cluster) receiveUnwant(n *node, r *reader) {
 	}
 }
 
-// receiveWantsListed answers for the whole list at once, with a bit for each bucket.
+// receiveWantsListed tells a node what it has missed before this epoch: one bit for
+// each bucket, set if this node has published there since the node was complete.
 func (c *Cluster) receiveWantsListed(n *node, r *reader) {
 	complete := r.number()
 	c.mu.Lock()
@@ -157,8 +158,8 @@ func (c *Cluster) receiveReady(n *node, r *reader) {
 	n.advance(serial)
 }
 
-// receiveMissed matters only if Sync did not wait for the node. Otherwise the
-// subscription is not confirmed yet, and is owed nothing.
+// receiveMissed interrupts a name's subscribers only if Sync did not wait for the node.
+// Otherwise their subscription is not confirmed yet, so they have missed nothing.
 func (c *Cluster) receiveMissed(n *node, r *reader) {
 	if name := (shard.Name{Text: r.text(), Pattern: r.flag()}); n.behind.Load() {
 		c.hub.InterruptName(name)

@@ -7,8 +7,8 @@ import (
 )
 
 // remoteMembers is a topic's members on other nodes. The receiving goroutine
-// changes it. Local clients are told after a change, so one who joins meanwhile
-// has the news in its list or as a message.
+// changes it. Local clients are told only after a change is made, so a client that
+// joins meanwhile finds the change in its list of members, or gets it as a message.
 type remoteMembers struct {
 	peers      map[uint64]source
 	clients    []clientCount

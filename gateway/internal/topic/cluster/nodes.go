@@ -62,7 +62,7 @@ type session struct {
 
 func (n *node) late() bool { return max(n.silent, n.stalled) >= lateTicks }
 
-// advance notes a serial in the node's stream.
+// advance notes that the node's records have arrived up to serial.
 func (n *node) advance(serial uint64) {
 	if n.received.Store(serial); !n.behind.Load() {
 		n.complete.Store(serial)
@@ -118,7 +118,7 @@ func (c *Cluster) Providers(service Service) (ids []uint64, someLate bool) {
 func (n *node) offers(service Service) bool { return n.last.services&(1<<service) != 0 }
 
 // Gone reports whether a node has left, or is dead for every node that this one
-// hears. Only the first is certain: a dead node may be behind a partition.
+// hears. certain is true only if it has left: a dead node may be behind a partition.
 func (c *Cluster) Gone(id uint64) (gone, certain bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -182,7 +182,7 @@ func (c *Cluster) openLink(n *node, epoch uint64) {
 	n.behind.Store(true)
 	rejoined := c.phase == phaseServing && n.last.serving
 	ended := c.releaseWaiters(n)
-	c.beatSoon() // the node takes no frames before it has had one
+	c.beatSoon() // the node ignores frames until it has had a heartbeat
 	c.mu.Unlock()
 
 	if ended.run(); rejoined {

@@ -92,7 +92,7 @@ func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func
 	if err := c.hasRoom(1); err != nil {
 		return err
 	}
-	// Until its link is open the node is only told, by the serial, that it missed something.
+	// While the link is opening the message is dropped. The serial tells the node of the loss.
 	if n, serial := c.nodes[owner], c.nextSerial(p.Topic); n != nil && n.wants.listed {
 		c.writePublication(n, c.record(recordDirect).number(serial).number(dst).publicationHead(p), p)
 	}

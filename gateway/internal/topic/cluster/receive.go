@@ -21,7 +21,7 @@ func (c *Cluster) receive() {
 		case <-c.ctx.Done():
 			return
 		case <-tick.C:
-			// What has arrived counts before anyone is judged silent.
+			// Handle what has already arrived before judging any node silent.
 			for range len(c.inbox) {
 				c.contain(<-c.inbox)
 			}
@@ -50,7 +50,7 @@ func (c *Cluster) handleMessage(data []byte) {
 	r := reader{rest: data[1:]}
 	kind, from, instance := r.number(), r.number(), r.number()
 	switch {
-	case r.bad, from == c.id && instance == c.instance: // its own, by way of an earlier connection
+	case r.bad, from == c.id && instance == c.instance: // this node's own message, sent on an earlier connection
 	case kind == messageProbe:
 		c.mu.Lock()
 		defer c.mu.Unlock()

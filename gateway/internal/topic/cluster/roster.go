@@ -8,8 +8,8 @@ import (
 
 // roster is who is in one topic that this node is in.
 type roster struct {
-	// since is the change by which this node entered the topic. News that a node
-	// sent before it had seen that change is from an earlier stay, and incomplete.
+	// since is Cluster.changes when this node entered the topic. Members that a node
+	// announced before it saw that change belong to an earlier roster, and are ignored.
 	since uint64
 	// local repeats the hub's members as far as they have been announced, so that
 	// a whole roster never contradicts an announcement. Cluster.mu guards it.

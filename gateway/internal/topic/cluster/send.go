@@ -45,8 +45,9 @@ func (c *Cluster) backlog() (all, responsive int) {
 	return all, responsive
 }
 
-// hasRoom refuses once a share of --max-queue-bytes is waiting. A late node's
-// backlog does not count, because checkNodes drops it at the next tick. c.mu is held.
+// hasRoom returns an error once 1/share of --max-queue-bytes is waiting. A late node's
+// backlog counts only through a quarter of the total, because checkNodes drops it at
+// the next tick once it passes the limit. c.mu is held.
 func (c *Cluster) hasRoom(share int) error {
 	all, responsive := c.backlog()
 	return c.server.Limits.QueueBytes.Check(share * max(responsive, all/4))

@@ -30,8 +30,8 @@ func (c *Cluster) Sync(done func()) {
 	signal(c.wake)
 }
 
-// confirmChanges gives a round to the subscriptions for which no client waits, so
-// that they too are told what a late node has published. c.mu is held.
+// confirmChanges starts a round for new subscriptions that nobody called Sync for,
+// so that they too are interrupted if they miss a late node's publications. c.mu is held.
 func (c *Cluster) confirmChanges() {
 	if b := &c.barrier; b.changes != c.changes {
 		b.next = append(b.next, func() {})

@@ -29,8 +29,8 @@ func successor(candidates []uint64, id string) (node uint64, ok bool) {
 	return candidates[crc32.ChecksumIEEE([]byte(id))%uint32(len(candidates))], true
 }
 
-// orphaned reports whether a record that has no mailbox on this node has none
-// anywhere. Unless that is certain, its owner may only be cut off.
+// orphaned reports whether a record, whose mailbox is not on this node, has lost its
+// owner. If certain is false, the owner may still be running behind a partition.
 func (o *Registry) orphaned(record subscribers.Subscriber) (orphaned, certain bool) {
 	if o.Cluster == nil || record.Node == o.node {
 		return true, true
@@ -38,7 +38,8 @@ func (o *Registry) orphaned(record subscribers.Subscriber) (orphaned, certain bo
 	return o.Cluster.Gone(record.Node)
 }
 
-// mayAdopt is for a request, which keeps in since when it first found the record orphaned.
+// mayAdopt reports whether a request may adopt the record now. since keeps, from
+// one try to the next, when the request first found the record orphaned.
 func (o *Registry) mayAdopt(record subscribers.Subscriber, since *time.Duration) bool {
 	orphaned, certain := o.orphaned(record)
 	if !orphaned || o.leaving.Load() {
@@ -77,8 +78,8 @@ func (b *mailbox) yieldTo(record subscribers.Subscriber) (removed bool) {
 	return removed
 }
 
-// noteRejoin is for the end of a partition, in which other nodes may have adopted
-// this one's mailboxes.
+// noteRejoin has the mailboxes' owners checked again. It is called when a partition
+// ends, because other nodes may have adopted this one's mailboxes meanwhile.
 func (o *Registry) noteRejoin() {
 	o.rejoins.Add(1)
 	o.noteChange()

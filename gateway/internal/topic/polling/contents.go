@@ -7,7 +7,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
 
-// contents is a mailbox, but for its entries, on its way to a successor.
+// contents is the state that an owner sends to a successor. The entries travel separately.
 type contents struct {
 	LastID, Cursor uint64
 	Loss           loss
@@ -16,7 +16,7 @@ type contents struct {
 
 	// The owner's positions before it listed the entries, and after.
 	Positions, Later map[uint64]cluster.Position
-	Unsure           bool // whether it had all of the histories' publications
+	Unsure           bool // the owner could not read a history, so it may lack publications
 }
 
 // misses reports whether a publication may be in neither mailbox: the successor

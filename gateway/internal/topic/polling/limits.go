@@ -43,7 +43,7 @@ func (o *Registry) relieve() {
 
 func (o *Registry) crowded() bool { return o.bytes.Load() > int64(o.limits.TotalPendingBytes.Max) }
 
-// trimAll reaches the mailboxes that filled up while there was room.
+// trimAll trims every mailbox, including those that grew before the total limit was reached.
 func (o *Registry) trimAll() {
 	for _, b := range o.all() {
 		b.mu.Lock()

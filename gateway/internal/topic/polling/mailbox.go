@@ -40,7 +40,7 @@ type mailbox struct {
 	op       sync.Mutex
 	topics   []string
 	revision uint64        // of the stored record
-	access   *access       // nil until a token has to do with it
+	access   *access       // nil until a token is used with the mailbox
 	saved    time.Duration // by Registry.now, like touched
 	rate     limit.Bucket
 
@@ -48,7 +48,7 @@ type mailbox struct {
 	mu      sync.Mutex
 	entries []entry
 	bytes   int    // of entries
-	lastID  uint64 // given out
+	lastID  uint64 // the last event id that was given out
 	cursor  uint64 // the client has been given all up to here
 	pending *pending
 	loss    *loss // the latest, or nil
@@ -63,8 +63,8 @@ type mailbox struct {
 	graceSpent bool // a publication has waited for a subscribe that never came
 }
 
-// pending is a mailbox's requests that are under way. It is nil until there has
-// been a ticket or an offer, which a stream on the owner needs neither of.
+// pending is a mailbox's requests that are under way. It is made for the first
+// ticket or offer. A stream on the owner needs neither, and so saves the memory.
 type pending struct {
 	offer                    offer // the latest, while it is open
 	ticketsDrawn, ticketUsed uint64
@@ -115,7 +115,7 @@ func (b *mailbox) lose(upTo uint64, notice string) {
 	*b.loss = loss{upTo, notice}
 }
 
-// entry is a publication or gapMark, or with neither a pong.
+// entry is one message in a mailbox. Its Publication is gapMark for a gap, and nil for a pong.
 type entry struct {
 	ID          uint64
 	Publication *hub.Publication
@@ -160,7 +160,7 @@ var gapMark = new(hub.Publication)
 // Gap implements hub.Sink.
 func (b *mailbox) Gap() { b.Receive(gapMark) }
 
-// notify has a notice given ahead of whatever is unread.
+// notify queues a notice, which the client gets before its unread messages.
 func (b *mailbox) notify(notice string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -210,7 +210,8 @@ func (b *mailbox) replaceReader(reader readerKey, local *Reader) {
 	b.reader, b.local = reader, local
 }
 
-// fromCursor is for a client that names no position, and returns what it must be told. mu is held.
+// fromCursor prepares a read without Last-Event-ID. It returns errRetry while an offer
+// is open, and a notice if messages may come twice. mu is held.
 func (b *mailbox) fromCursor() (notice string, err error) {
 	if err = b.awaitOffer(); b.mayRepeat {
 		notice = noticeRepeat
@@ -218,8 +219,9 @@ func (b *mailbox) fromCursor() (notice string, err error) {
 	return notice, err
 }
 
-// read returns about r.Size bytes of what follows the id r.After, or for 0 of what
-// is unread. With a receipt the batch is offered. Without, it counts as handed over.
+// read returns about r.Size bytes of the messages after the id r.After, or of the
+// unread ones if that is 0. With a receipt the batch is only offered. Without one,
+// the cursor moves at once.
 func (b *mailbox) read(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -21,7 +21,7 @@ func (o *Registry) maintain() {
 	interval := min(o.Expiry/8, 5*time.Second)
 	tick := time.NewTicker(interval)
 	defer tick.Stop()
-	// A change is followed by a second look, since other nodes react to it too.
+	// After a change reconcile runs twice, because other nodes react to the change too.
 	for aged, looksDue := time.Now(), 0; ; {
 		select {
 		case <-o.ctx.Done():
@@ -43,8 +43,8 @@ func (o *Registry) maintain() {
 	}
 }
 
-// wakeRemoteReaders keeps their mailboxes from expiring, finds a new owner, and
-// makes up for a wake-up that was lost.
+// wakeRemoteReaders has each remote reader read again. That keeps its mailbox from
+// expiring, finds a new owner, and makes up for a wake-up that was lost.
 func (o *Registry) wakeRemoteReaders() {
 	o.mu.Lock()
 	remote := slices.Collect(maps.Values(o.remoteReaders))
@@ -66,7 +66,7 @@ func (b *mailbox) tidy(age bool) {
 	}
 
 	b.mu.Lock()
-	if b.local != nil && b.local.closed.Load() { // while its read was on the way
+	if b.local != nil && b.local.closed.Load() { // it closed while its read was under way
 		b.local, b.waiting = nil, false
 	}
 	if b.local != nil {

@@ -36,7 +36,7 @@ func (b *mailbox) awaitOffer() error {
 }
 
 // settle ends an offer. upTo is the id that the client has got as far as, or 0
-// if it got nothing. It may come at any time, since it only states a fact.
+// if it got nothing. A late or repeated call is harmless.
 func (b *mailbox) settle(receipt, upTo uint64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -30,15 +30,16 @@ type Reader struct {
 
 	fetching, again, ending, ended, remote bool
 
-	mayRepeat bool // the first batch is to say so
+	mayRepeat bool // the first batch must warn that messages may come twice
 	answered  bool // the client has been given a batch
 
 	closed atomic.Bool
 	conn   atomic.Pointer[loop.Conn]
 }
 
-// Open makes r the subscriber's held request in place of any other. It starts
-// after an event id or for 0 with what is unread, and unless Open fails must be closed.
+// Open makes r the subscriber's held request (a stream or long poll), in place of any
+// other. r starts after the event id after, or with the unread messages if that is 0.
+// If Open succeeds, r must be closed.
 func (o *Registry) Open(ctx context.Context, r *Reader, caller Caller, after uint64) error {
 	r.registry, r.caller, r.number = o, Caller{ID: caller.ID, Grant: caller.Grant}, o.lastReader.Add(1)
 	attach := caller.request(opAttach)
@@ -96,15 +97,15 @@ func (r *Reader) Start(conn *loop.Conn, listener Listener) {
 	r.wake()
 }
 
-// wake is for any goroutine.
+// wake schedules a Fetch. Any goroutine may call it.
 func (r *Reader) wake() {
 	if conn := r.conn.Load(); conn != nil {
 		conn.Post(r.Fetch)
 	}
 }
 
-// Fetch reads on, unless the connection is congested; then it is for the
-// session's Drained to call.
+// Fetch reads the next batch. It does nothing while the connection is congested, so
+// the session's Drained must call it again.
 func (r *Reader) Fetch() {
 	conn := r.conn.Load()
 	if r.again = r.fetching; r.fetching || r.ended || conn.Congested() {
@@ -135,8 +136,8 @@ func (r *Reader) Fetch() {
 	})
 }
 
-// clientLeft reports whether a batch would be lost. Only a stream's later batches
-// go without asking the kernel, since its client knows the id to resume from.
+// clientLeft reports whether the client has gone, so that a batch would be lost. It asks
+// the kernel only before the first batch. After that the client has an id to resume from.
 func (r *Reader) clientLeft() bool {
 	conn := r.conn.Load()
 	return !conn.Open() || !r.answered && conn.PeerClosed()

@@ -10,13 +10,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
-// What the store has of a mailbox, and whose it is. mailbox.op is held.
+// This file keeps a mailbox's stored record, and which subject may use it. mailbox.op is held.
 
 // access is what tokens have shown about a mailbox.
 type access struct {
 	subject     string
 	expires     time.Time
-	info        string      // the first token's, for presence
+	info        string      // the first token's info claim, for presence
 	covering    string      // the last grant that was found to cover the topics, encoded
 	latest      *auth.Grant // the last that was admitted
 	readerGrant *auth.Grant // of the held request
@@ -48,7 +48,7 @@ func (b *mailbox) expired() bool { return b.access != nil && expired(b.access.ex
 
 func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
 
-// overdue is a mailbox.saved that has maintain save the record at its next visit.
+// overdue is a value for mailbox.saved. It makes maintain save the record at its next visit.
 const overdue = math.MinInt64 / 2
 
 func (b *mailbox) restore(record subscribers.Subscriber) {

@@ -71,12 +71,12 @@ type Registry struct {
 
 	mu            sync.Mutex
 	mailboxes     map[string]*mailbox
-	remoteReaders map[uint64]*Reader // those whose mailbox is not known to be on this node
+	remoteReaders map[uint64]*Reader // the readers whose mailbox is not known to be on this node
 
 	lastReader          atomic.Uint64
 	rejoins, reconciled atomic.Uint64 // see ownershipChecked
 
-	bytes, filled     atomic.Int64 // in all boxes, and how many hold any
+	bytes, filled     atomic.Int64 // the bytes in all mailboxes, and how many mailboxes are not empty
 	trimming, leaving atomic.Bool
 	changed           chan struct{}
 
@@ -120,7 +120,7 @@ func (o *Registry) Start(ctx context.Context) error {
 	return err
 }
 
-// Abandon gives up the calls on the store, so that no request waits for one.
+// Abandon cancels all calls on the store, so that no request waits for one.
 func (o *Registry) Abandon() {
 	o.gate.Lock()
 	defer o.gate.Unlock()
@@ -169,7 +169,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 			return err
 		}
 	}
-	// Ids go on from the clock, so they also rise from one owner to the next.
+	// Event ids start at the current time, so they also rise from one owner to the next.
 	first, now := uint64(time.Now().UnixMicro()), o.now()
 	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now}
 	b.restore(record)

@@ -95,8 +95,8 @@ func (o *Registry) tell(node uint64, r request) {
 	o.Cluster.Tell(node, cluster.ServicePolling, encode(&r, nil))
 }
 
-// serveRemote is bounded by the other nodes' connections, each of which has one
-// request out at most.
+// serveRemote handles another node's request. Its goroutines need no limit of their
+// own, because each client connection on the other nodes has at most one request open.
 func (o *Registry) serveRemote(call cluster.Request) {
 	var r request
 	message, err := decode(call.Body, &r)

@@ -100,15 +100,15 @@ func (o *Registry) readRequest(caller Caller, after uint64, size int) request {
 func (o *Registry) Post(ctx context.Context, caller Caller, message []byte, order Order) error {
 	r := caller.request(opPost)
 	r.message, r.Order = message, order
-	err := o.parse(&r) // refused here, a bad message costs no mailbox
+	err := o.parse(&r) // first, so that a bad message creates no mailbox
 	if err == nil {
 		_, err = o.do(ctx, r)
 	}
 	return err
 }
 
-// Poll returns all that follows the event id after, or for 0 all that is unread,
-// up to the next gap. The messages stay unread unless the batch is confirmed before ctx ends.
+// Poll returns the messages after the event id after, or the unread ones if that is 0.
+// It stops at a gap. The messages stay unread unless the batch is confirmed before ctx ends.
 func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch, error) {
 	r := o.readRequest(caller, after, math.MaxInt)
 	all, err := o.do(ctx, r)
@@ -171,8 +171,8 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	return batch, err
 }
 
-// admit lets in the subject that the mailbox belongs to, whose longest-lived
-// token says when the subscriptions end.
+// admit checks that a grant is for the mailbox's subject and covers its topics. The
+// subscriptions last until the latest expiry among the admitted tokens.
 func (b *mailbox) admit(grant *auth.Grant) error {
 	if !b.open() {
 		return errRetry
@@ -274,7 +274,7 @@ func (b *mailbox) setTopics(topics []string) error {
 	return err
 }
 
-// join subscribes, and leaves topics with no text of their own to keep.
+// join subscribes, and swaps the strings in topics for the hub's copies to save memory.
 func (b *mailbox) join(topics []string) error {
 	err := b.registry.Hub.Subscribe(&b.client, names(topics)...)
 	b.client.Share(topics)

@@ -57,7 +57,7 @@ func (o *Registry) abandoned(ctx context.Context, r *request) bool {
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
 	if b != nil && r.decoded.Type == signal.Publish && r.Op == opPost && o.ownershipChecked() {
-		return b.serve(ctx, *r) // it neither reads nor changes the mailbox
+		return b.serve(ctx, *r) // a publish neither reads nor changes the mailbox, so it needs no look-up
 	}
 	record, err := o.lookUp(r.ID, b != nil)
 	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
