@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -24,6 +23,7 @@ type certificate struct {
 	pair    *tls.Certificate
 	content string // of both files when they were last read
 	invalid error  // why content is no key pair
+	warned  string // the last failure that was logged, so that it is logged once
 	checked time.Time
 }
 
@@ -61,8 +61,11 @@ func (c *certificate) current() *tls.Certificate {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if time.Since(c.checked) >= certCheckInterval {
-		reported := c.invalid
-		if err := c.load(); err != nil && !errors.Is(err, reported) {
+		switch err := c.load(); {
+		case err == nil:
+			c.warned = ""
+		case err.Error() != c.warned:
+			c.warned = err.Error()
 			c.log.Warn("keeping the old TLS certificate", "cause", err)
 		}
 	}
