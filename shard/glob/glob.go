@@ -57,7 +57,11 @@ func Quote(text string) string { return quoter.Replace(text) }
 func Match(pattern, name string) bool {
 	// A mismatch goes back to the latest star and lets it take one more character.
 	var afterStar, starEnd string
-	for name != "" {
+	for {
+		n := commonPlainPrefix(pattern, name)
+		if pattern, name = pattern[n:], name[n:]; name == "" {
+			return strings.TrimLeft(pattern, "*") == ""
+		}
 		if pattern != "" && pattern[0] == '*' {
 			if pattern = pattern[1:]; pattern == "" {
 				return true
@@ -65,19 +69,43 @@ func Match(pattern, name string) bool {
 			afterStar, starEnd = pattern, name
 			continue
 		}
-		r, size := utf8.DecodeRuneInString(name)
-		if rest, ok := step(pattern, r); ok {
-			pattern, name = rest, name[size:]
-			continue
+		if pattern != "" && !plain[pattern[0]] {
+			r, size := utf8.DecodeRuneInString(name)
+			if rest, ok := step(pattern, r); ok {
+				pattern, name = rest, name[size:]
+				continue
+			}
 		}
 		if afterStar == "" {
 			return false
 		}
-		_, size = utf8.DecodeRuneInString(starEnd)
-		starEnd = starEnd[size:]
+		_, size := utf8.DecodeRuneInString(starEnd)
+		if starEnd = starEnd[size:]; plain[afterStar[0]] {
+			// The star can only end where the byte that follows it occurs.
+			next := strings.IndexByte(starEnd, afterStar[0])
+			if next < 0 {
+				return false
+			}
+			starEnd = starEnd[next:]
+		}
 		pattern, name = afterStar, starEnd
 	}
-	return strings.TrimLeft(pattern, "*") == ""
+}
+
+// plain marks the bytes of a pattern that are a whole character and match only themselves.
+var plain = func() (plain [256]bool) {
+	for c := range rune(utf8.RuneSelf) {
+		plain[c] = !strings.ContainsRune(`*?[\`, c)
+	}
+	return plain
+}()
+
+// commonPlainPrefix returns the number of plain bytes that both texts start with.
+func commonPlainPrefix(pattern, name string) (n int) {
+	for n < len(pattern) && n < len(name) && pattern[n] == name[n] && plain[pattern[n]] {
+		n++
+	}
+	return n
 }
 
 // step tests r against the first element of pattern, which is not a star.

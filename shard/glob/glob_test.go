@@ -1,6 +1,8 @@
 package glob
 
 import (
+	"fmt"
+	"math/rand/v2"
 	"strings"
 	"testing"
 )
@@ -97,4 +99,36 @@ func FuzzAgreesWithExhaustiveSearch(f *testing.F) {
 			t.Fatalf("%q matching %q = %v", pattern, name, got)
 		}
 	})
+}
+
+func TestRandomPatternsAgreeWithExhaustiveSearch(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 100_000 {
+		pattern := randomText(random, 6, "a", "b", "ab", "世", "\ufffd", "*", "*", "?", "[ab]", "[^a]", "[", "]", `\`)
+		name := randomText(random, 6, "a", "b", "ab", "世", "*", "?", "[", "]", `\`, "\xff", "\xe4")
+		if got := Match(pattern, name); got != exhaustive(pattern, []rune(name)) {
+			t.Fatalf("%q matching %q = %v", pattern, name, got)
+		}
+	}
+}
+
+// A token's globs are tried in turn for each publication, as are those of --history.
+func BenchmarkAHundredPatternsInTurn(b *testing.B) {
+	for _, shape := range []string{"chat.room%d.inbox", "*.room%d.inbox"} {
+		b.Run(shape, func(b *testing.B) {
+			patterns := make([]string, 100)
+			for i := range patterns {
+				patterns[i] = fmt.Sprintf(shape, i)
+			}
+			list, err := NewList(patterns)
+			if err != nil {
+				b.Fatal(err)
+			}
+			for b.Loop() {
+				if !list.Match("chat.room99.inbox") {
+					b.Fatal("the last pattern did not match")
+				}
+			}
+		})
+	}
 }
