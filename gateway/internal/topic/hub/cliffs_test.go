@@ -124,6 +124,29 @@ func BenchmarkBurst(b *testing.B) {
 	}
 }
 
+// BenchmarkQueuedBurst's unit is a delivery. Publications from another loop or from
+// a history reach a loop as tasks, and should need no more sends than those of one read.
+func BenchmarkQueuedBurst(b *testing.B) {
+	const subscribers, messages = 6000, 300
+	for _, flag := range []string{"--loops=1", "--loops=2", "--history=a"} {
+		b.Run(flag[2:], func(b *testing.B) {
+			g := spawn(b, flag)
+			var all []client
+			for range subscribers {
+				all = append(all, subscriber(g.Target, `"a"`))
+			}
+			sender, write := open(g.Target, "/signal", 0), publications(messages, always)
+			measure(b, g, subscribers*messages, func() {
+				sender.Send(write)
+				sender.skip(1)
+				for _, s := range all {
+					s.skip(messages)
+				}
+			})
+		})
+	}
+}
+
 // BenchmarkPatterns' unit is a publication to one subscriber, beside 1,000 patterns that do not match.
 func BenchmarkPatterns(b *testing.B) {
 	for _, shape := range []string{"", "*.user%d", "user%d.*", "*user%d*", "chat.*.user%d", "*[%d][!]"} {

@@ -10,9 +10,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
-// sendCost is a generous guess at the time that one connection's send takes.
-const sendCost = 10 * time.Microsecond
-
 // input is what a connection holds between reads, while a head, body or
 // message is incomplete or input is held.
 type input struct {
@@ -76,10 +73,9 @@ func (task *scheduledInput) Run(*Loop) {
 	}
 }
 
-// sliceUsed reports whether the current read has had its share of the loop.
-// Stopping leads to a flush, so the share grows with the cost of that.
+// sliceUsed reports whether the current read has used up its time slice.
 func (l *Loop) sliceUsed() bool {
-	return time.Since(l.server.started)-l.now > timeSlice+time.Duration(len(l.dirty))*sendCost
+	return time.Since(l.server.started)-l.now > l.timeSlice()
 }
 
 // receive takes bytes as they come off the socket.

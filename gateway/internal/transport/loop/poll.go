@@ -91,9 +91,9 @@ func (l *Loop) dispatch(fd int, events poller.Events, accepts int) {
 
 // endBatch runs tasks for the rest of the time slice, and flushes.
 func (l *Loop) endBatch() {
-	end := l.now + timeSlice
+	start := l.now
 	for range 2 { // the second round is for what the flush itself posts
-		for l.now < end && l.runNext() {
+		for l.now-start < l.timeSlice() && l.runNext() {
 			l.flushIfFull()
 			l.readClock()
 		}

@@ -18,9 +18,18 @@ func (f Func) Run(l *Loop) { f(l) }
 const (
 	// taskWeight is what any task counts towards the queue's limit.
 	taskWeight = 128
-	// timeSlice is how long a loop works on its tasks, or on one read, before it polls again.
-	timeSlice = 5 * time.Millisecond
+	// minTimeSlice is the time slice of a loop that has no output waiting. A reply can
+	// wait for two slices: one before its request is read, and one before the flush.
+	minTimeSlice = 2 * time.Millisecond
+	// sendCost is a generous guess at the time that one connection's send takes.
+	sendCost = 10 * time.Microsecond
 )
+
+// timeSlice returns how long the loop works on its tasks, or on one read, before it
+// polls again. Stopping leads to a flush, so the slice grows with the cost of that.
+func (l *Loop) timeSlice() time.Duration {
+	return minTimeSlice + time.Duration(len(l.dirty))*sendCost
+}
 
 type queuedTask struct {
 	task   Task
