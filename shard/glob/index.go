@@ -11,7 +11,7 @@ import (
 const (
 	// maxKey is the most bytes of a pattern's literal text that it is filed under.
 	maxKey = 4
-	// A lookup that tries more than cacheFrom patterns in vain is remembered.
+	// A lookup is cached if it tries more than cacheFrom patterns that do not match.
 	cacheFrom  = 1
 	cacheSlots = 4096
 )

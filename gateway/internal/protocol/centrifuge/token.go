@@ -153,7 +153,7 @@ func (s *session) refreshSubscription(id uint32, channel, token string) {
 	})
 }
 
-// setChannelGrant has a subscription rest on its own token, until that expires.
+// setChannelGrant makes a subscription depend on its own token, and end when that expires.
 func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
 	if grant == nil {
 		return

@@ -20,8 +20,8 @@ func (s *Server) download(from *version, values []tree.Value) *download {
 	return &download{Reader: r, server: s, size: int64(r.Len()), written: from.written}
 }
 
-// hoards reports whether downloads may be keeping more replaced values alive than all backlogs may take. They keep
-// no more than their own sizes, and no more than has been written since the oldest began.
+// hoards reports whether the replaced values that downloads keep in memory may exceed --max-total-pending-bytes.
+// Their size is estimated as the lesser of two bounds: the size of all downloads, and the bytes written since d began.
 func (d *download) hoards() bool {
 	s := d.server
 	return min(s.downloading.Load(), s.latest.Load().written-d.written) > int64(s.limits.TotalPendingBytes.Max)

@@ -25,7 +25,7 @@ type feed struct {
 	versions chan *version
 	count    atomic.Int64 // of subscriptions
 
-	// The loop's own.
+	// Only the loop uses these.
 	root    watch
 	current *version
 	todo    []*subscription // those that current affects

@@ -62,7 +62,7 @@ func (c *subscriber) Drained() {
 
 func (c *subscriber) busy() bool { return c.sending != nil || len(c.stale) > 0 || c.conn.Congested() }
 
-// postpone notes that a busy subscriber owes an update.
+// postpone notes that a busy subscriber must be sent an update later.
 func (c *subscriber) postpone(sub *subscription) {
 	s := c.feed.server
 	switch {

@@ -41,7 +41,7 @@ func parseAddress(text string) (address, error) {
 	if err != nil || u.Hostname() == "" || u.User != nil || !slices.Contains([]string{"ws", "wss", "http", "https"}, u.Scheme) {
 		return address{}, errBadURL
 	}
-	// Lower-casing and dialling would make different names of such a host.
+	// A host that is not ASCII could be checked under one name, in lower case, and dialled under another.
 	if strings.ContainsFunc(u.Host, func(r rune) bool { return r > unicode.MaxASCII }) {
 		return address{}, errBadURL
 	}

@@ -37,7 +37,7 @@ type subscription struct {
 
 func (p *pipeline) newSubscription(queue string, nonce uint64) (*subscription, error) {
 	s, h := p.session, p.session.handler
-	if p.subscriptions[queue] == nil { // a replacement is no more than there was
+	if p.subscriptions[queue] == nil { // replacing a subscription does not add to the count
 		limits := h.Server.Limits
 		if err := limits.Subscriptions.Check(s.following + 1); err != nil {
 			return nil, err

@@ -34,7 +34,8 @@ var errUnanswered = fmt.Errorf("the server has left %d requests unanswered", max
 
 // awaited is a place in the order of an upstream's responses.
 type awaited struct {
-	// discard is for the response to a ping that the client did not forward, and so would take for another's.
+	// discard drops the response to a ping that the client did not forward. The client would
+	// mistake it for the response to one of its own requests.
 	discard bool
 	// refusal is for a request that was never sent. It is answered when those before it have been.
 	refusal error

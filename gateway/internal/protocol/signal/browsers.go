@@ -17,8 +17,8 @@ const (
 	briefHold         = 50 * time.Millisecond
 	briefRetry        = 750 * time.Millisecond
 
-	// Nodes count for themselves, and each allows at least one stream. With more than
-	// manyNodes that could be all six, so streams there end after sharedHold.
+	// Each node counts only its own streams, and allows at least one. With more than manyNodes nodes
+	// those could be all six connections, so streams there end after sharedHold.
 	manyNodes  = 4
 	sharedHold = 5 * time.Second
 )
@@ -45,7 +45,7 @@ func (b *browserStreams) identify(x *web.Exchange) browser {
 	if !bytes.HasPrefix(agent, []byte("Mozilla/")) {
 		return 0
 	}
-	// Even an untrusted proxy's word is taken here, because nothing is granted by it.
+	// X-Forwarded-For is believed from any proxy here, because the address grants no access.
 	address, _, _ := bytes.Cut(x.Request.Header.Peek("X-Forwarded-For"), []byte{','})
 	if len(address) == 0 {
 		address = x.Addr().AsSlice()
@@ -53,7 +53,7 @@ func (b *browserStreams) identify(x *web.Exchange) browser {
 	return browser(maphash.Comparable(b.seed, [2]string{string(address), string(agent)}) | 1)
 }
 
-// take counts a stream, unless the browser has its share of them on one of so many nodes.
+// take counts a stream, unless the browser already has this node's share of streamsPerBrowser.
 func (b *browserStreams) take(who browser, nodes int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()

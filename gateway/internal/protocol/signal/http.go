@@ -192,8 +192,8 @@ func (s *HTTP) stream(x *web.Exchange, caller polling.Caller, after uint64) erro
 	return nil
 }
 
-// opening gives an EventSource an id from the start, so that even its first batch
-// survives a dead connection.
+// opening gives an EventSource an id before any event. If the connection breaks during
+// the first batch, the client resumes from that id and gets the batch again.
 func opening(again time.Duration, id uint64) []byte {
 	return append(sse.AppendID(sse.AppendRetry(nil, again), id), '\n')
 }

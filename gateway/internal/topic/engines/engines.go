@@ -137,7 +137,7 @@ func (s *Set) Note(name shard.Name, present bool) {
 		switch {
 		case !w.attached || w.behind:
 		case w.weight > s.server.Limits.QueueBytes.Max:
-			// Instead of every change, it will hear how things stand when it gets here.
+			// Stop queueing changes. At this call the engine is told the subscriptions as they are then.
 			w.behind = true
 			w.push(call{kind: callCatchUp})
 		default:
@@ -177,7 +177,7 @@ func (s *Set) Sync(done func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range s.workers {
-		// One that is this far behind would not answer in time, and its queue must not grow.
+		// An engine that is this far behind would not answer in time, and its queue must not grow.
 		if w.attached && w.weight <= s.server.Limits.QueueBytes.Max {
 			left.Add(1)
 			w.push(call{kind: callSync, reached: reached})

@@ -52,7 +52,7 @@ func (s *Set) countDown() (down int64) {
 	return down
 }
 
-// watch logs and counts an engine's outages, for as long as it is attached. down is how it was last found.
+// watch logs and counts an engine's outages, for as long as it is attached. down is the result of the previous check.
 func (w *worker) watch(down bool) {
 	s := w.set
 	s.mu.Lock()

@@ -17,8 +17,8 @@ const (
 	callUnsubscribe
 	callPublish
 	callSync    // say when the engine has acted on the calls before
-	callCatchUp // tell the engine the difference between what it knows and what is
-	callReset   // likewise, taking it to know nothing
+	callCatchUp // tell the engine how the current subscriptions differ from those it knows
+	callReset   // tell the engine all current subscriptions
 )
 
 type call struct {
@@ -43,8 +43,8 @@ type worker struct {
 	attached, behind, running bool
 	watched                   bool
 
-	// The goroutine's own. It keeps each name's calls alternating, also where a
-	// catch-up has overtaken the queue.
+	// Only the worker's goroutine uses these. told has the names that the engine is subscribed
+	// to, so that a queued call is skipped if a catch-up has already made the same change.
 	told      map[shard.Name]bool
 	unflushed bool     // the engine has been told something since its last Flush
 	syncs     []func() // that wait for the next Flush

@@ -204,8 +204,8 @@ func (h *Hub) Close(c *Client) {
 }
 
 func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
-	// A watcher's subscriptions are not counted, or they would take the room that
-	// it found for the subscriber.
+	// A watcher only stands in for a subscriber, so its subscriptions are checked
+	// against the total but not added to it. Otherwise the two would count twice.
 	total := int(h.subscriptions.Load())
 	if c.isWatcher() {
 		total += c.subscriptions.Len()

@@ -114,8 +114,8 @@ func (h *Hub) Sync() {
 	}
 }
 
-// Relay publishes on this node what came from another node. It
-// blocks while a loop is too far behind, because there is nobody to refuse.
+// Relay publishes on this node what came from another node. That node has already
+// accepted the publication, so Relay waits for a full task queue and never refuses.
 func (h *Hub) Relay(p Publication) {
 	_ = h.PublishPatiently(context.Background(), p, ThisNode) // fails only when its context ends
 }
@@ -143,7 +143,7 @@ func (h *Hub) RelayPresence(topic string, id uint64, joined bool) {
 }
 
 // Interrupt tells the subscribers of each name for which missed is true that they
-// may have missed publications. It spares the topics that a history repairs.
+// may have missed publications. It skips history topics, which are delivered from the store.
 func (h *Hub) Interrupt(missed func(shard.Name) bool) {
 	h.InterruptAll(func(name shard.Name) bool { return missed(name) && !h.Keeps(name) })
 }

@@ -21,7 +21,7 @@ const (
 // end, so that a slow reader's queue can be dropped between two of them and a
 // reason put there.
 type backlog struct {
-	begun   []byte  // bytes for the wire that cannot be taken back
+	begun   []byte  // output that is partly sent or already encrypted, and so cannot be dropped
 	chunks  []chunk // whole messages, not yet encrypted
 	waiting int     // bytes in chunks
 	charged int     // memory counted in the server's total

@@ -7,8 +7,8 @@ import (
 
 const (
 	drainStep = 20 * time.Millisecond
-	// drainPace is the fewest closes in a step. The other nodes of a cluster can
-	// always absorb that rate, 1,000 a second.
+	// drainPace is the least number of connections that one step closes. That is 1,000
+	// a second, a rate of reconnects that the other nodes of a cluster can always take.
 	drainPace = 20
 )
 

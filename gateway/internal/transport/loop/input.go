@@ -145,7 +145,7 @@ func (c *Conn) keep(rest []byte) {
 	case len(rest) == 0:
 		in.rest = nil
 	case len(in.rest) > 0 && len(rest) >= len(in.rest)/2:
-		in.rest = rest // its own end, and enough of it to be worth the whole
+		in.rest = rest // rest is at least half of in.rest, so keep that buffer and save a copy
 	default:
 		in.rest = append([]byte(nil), rest...)
 	}

@@ -73,8 +73,8 @@ func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 	return s.Endpoint(Endpoint{Protocol: protocol, MaxBytes: 4 * chars.Max, TooBig: chars})
 }
 
-// Adopt hands the connection to a session. One that it replaces hears no more,
-// not even Closed.
+// Adopt hands the connection to a session. The previous session gets no further
+// calls, not even Closed.
 func (c *Conn) Adopt(e *Endpoint, session Session) {
 	if c.session = session; c.Open() {
 		c.setEndpoint(e)

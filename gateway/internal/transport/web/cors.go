@@ -9,7 +9,7 @@ import (
 
 const (
 	allowedMethods = "GET, HEAD, POST, PUT, DELETE, OPTIONS"
-	// usualHeaders is allowed unasked, so that one cached preflight serves most requests.
+	// usualHeaders is allowed even if a preflight does not ask for it, so that one cached preflight serves most requests.
 	usualHeaders = "Authorization, Cache-Control, Content-Type, Last-Event-ID"
 
 	credentialsHint = "a page that sends credentials (withCredentials) needs its origin in --allow-origin"
@@ -37,8 +37,8 @@ func (r *Router) cors(h *request.Head, route *Route, set func(name, value string
 }
 
 // hintAtCredentials explains why a browser hides a response from a page that sends
-// credentials. Such a request does not always show it, so every page's response has a
-// header for the developer tools. The log says it once, for a request that does.
+// credentials. The gateway cannot always tell that a page does, so the hint is a header of
+// every response to a page. It is also logged once, for a request that shows credentials.
 func (r *Router) hintAtCredentials(h *request.Head, set func(name, value string)) {
 	set("Signalbox-Hint", credentialsHint)
 	if h.Field("cookie") != nil || h.Field("sec-fetch-storage-access") != nil {

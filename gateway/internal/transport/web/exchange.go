@@ -42,7 +42,7 @@ type Exchange struct {
 	cancel  context.CancelFunc
 	drained chan struct{}
 	out     []byte
-	started bool // the route's function has been called; the loop's own
+	started bool // the route's function has been called; only the loop uses it
 	held    bool // the response has been handed to the loop
 }
 
@@ -82,7 +82,7 @@ func (in Incoming) bodyUse() loop.BodyUse {
 	case slices.Contains(in.route.BodyMethods, string(h.Method)):
 		return loop.KeepBody
 	case string(h.Method) == http.MethodGet, string(h.Method) == http.MethodDelete:
-		// A stream cannot begin inside a body, and nothing is deleted for half a request.
+		// Wait for the whole body: a GET may become a stream, and an incomplete DELETE must have no effect.
 		return loop.DiscardBody
 	case h.Length > maxDiscard || h.Continue && h.HasBody():
 		return loop.UnwantedBody
