@@ -26,6 +26,10 @@ func AppendEvent(dst []byte, name string, data []byte) []byte {
 	if name != "" {
 		dst = append(append(append(dst, "event: "...), name...), '\n')
 	}
+	// IndexByte is many times faster than IndexAny, and most data is one line.
+	if bytes.IndexByte(data, '\n') < 0 && bytes.IndexByte(data, '\r') < 0 {
+		return append(append(append(dst, "data: "...), data...), "\n\n"...)
+	}
 	for {
 		dst = append(dst, "data: "...)
 		end := bytes.IndexAny(data, "\r\n")

@@ -244,7 +244,7 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 	if b.lostAfter(after) {
 		batch.Notice = b.loss.Notice
 	}
-	b.fill(&batch, after, r.Size)
+	b.fill(&batch, r.buffer, after, r.Size)
 	switch {
 	case r.Receipt == 0:
 		b.advance(batch.ID)
@@ -270,7 +270,7 @@ func (b *mailbox) indexAfter(id uint64) int {
 
 // fill puts about size bytes of the entries after an id into a batch. It stops at
 // a gap, so that the notice comes where the messages are missing. mu is held.
-func (b *mailbox) fill(batch *Batch, after uint64, size int) {
+func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 	batch.ID = b.lastID
 	for _, e := range b.entries[b.indexAfter(after):] {
 		if batch.Messages != nil && (e.Publication == gapMark || len(batch.Messages)+e.weight() > size) {
@@ -280,6 +280,9 @@ func (b *mailbox) fill(batch *Batch, after uint64, size int) {
 		if e.Publication == gapMark {
 			batch.Notice = cmp.Or(batch.Notice, noticeGap)
 			continue
+		}
+		if batch.Messages == nil {
+			batch.Messages = buffer
 		}
 		if batch.Messages = append(batch.Messages, ','); e.Publication == nil {
 			batch.Messages = append(batch.Messages, signal.Pong...)

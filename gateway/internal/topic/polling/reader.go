@@ -4,13 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // Listener gets what a Reader reads, on the connection's loop. After an error,
-// ErrEnded for a plain end, it gets no more.
+// ErrEnded for a plain end, it gets no more. It must not keep a batch's Messages.
 type Listener interface {
 	Batch(batch Batch, err error)
 }
@@ -104,6 +105,9 @@ func (r *Reader) wake() {
 	}
 }
 
+// pages holds the buffers in which loops build batches, so that a burst to many streams makes no garbage.
+var pages = sync.Pool{New: func() any { return new([pageSize]byte) }}
+
 // Fetch reads the next batch. It does nothing while the connection is congested, so
 // the session's Drained must call it again.
 func (r *Reader) Fetch() {
@@ -117,7 +121,9 @@ func (r *Reader) Fetch() {
 	}
 	o := r.registry
 	if r.box != nil && o.ownershipChecked() {
-		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r})
+		page := pages.Get().(*[pageSize]byte)
+		defer pages.Put(page)
+		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r, buffer: page[:0]})
 		if !errors.Is(err, errRetry) {
 			r.fetched(batch, err)
 			return

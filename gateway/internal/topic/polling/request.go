@@ -76,6 +76,7 @@ type request struct {
 	members    jsonscan.Members
 	decoded    signal.Message
 	local      *Reader // that Reader, if it is on this node
+	buffer     []byte  // if not nil, a read builds its batch here
 	receipt    *receipt
 	closed     func() bool
 	unchecked  bool // the store could not say who owns the mailbox
