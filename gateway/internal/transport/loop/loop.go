@@ -52,7 +52,9 @@ type Loop struct {
 
 	// See handle.
 	idleSince   time.Duration // never while there is work to finish
-	batchEvents int
+	corked      bool          // a Woken is on its way, and will end the batch
+	batchEvents int           // in this batch so far
+	lastBatch   int           // the events in the batch before
 	loneLeft    int
 
 	// Loops with new tasks from this one; owesWake is by their index.

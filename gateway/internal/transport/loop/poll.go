@@ -19,6 +19,8 @@ const (
 	loneEvents = 48
 	// smallBatch is the most events, with the Woken, for which corking does not pay.
 	smallBatch = 3
+	// largeBatch is the fewest events for which the poller's list of events keeps its size.
+	largeBatch = 64
 )
 
 // goyield is runtime.Gosched without waking another thread, which would then
@@ -29,19 +31,21 @@ func goyield()
 
 // serve is the loop's goroutine.
 func (l *Loop) serve() error {
-	for !l.server.stopping.Load() {
+	for l.corked || !l.server.stopping.Load() {
 		if err := l.poller.Poll(); err != nil {
 			return err
 		}
 		// This runs the goroutines that the batch started. It also keeps Go's monitor
 		// thread from preempting the loop, after which that thread polls rapidly.
-		goyield()
+		if !l.corked {
+			goyield()
+		}
 	}
 	return nil
 }
 
-// handle is the poller's Handler. It drops the rest of a batch only after
-// endBatch, which makes up for a Woken that is dropped with it.
+// handle is the poller's Handler. It drops the rest of a batch only after endBatch or
+// a new Wake, either of which makes up for a Woken that is dropped with it.
 func (l *Loop) handle(fd int, events poller.Events) (more bool) {
 	l.readClock()
 	slept := l.loneLeft > 0 && l.now-l.idleSince > sleptAfter
@@ -53,25 +57,31 @@ func (l *Loop) handle(fd int, events poller.Events) (more bool) {
 		l.loneLeft--
 		l.tasks.awake.Store(true) // endBatch follows, so nothing needs to wake the loop
 		l.dispatch(fd, events, 1)
-	default:
-		if l.dispatch(fd, events, acceptsPerPoll); len(l.dirty) > 0 || len(l.toWake) > 0 {
-			l.wake()
-		} else if !l.tasks.awake.Load() { // no batch to end
-			l.batchEvents, l.idleSince = 0, l.now
-		}
+	case l.corked:
+		l.dispatch(fd, events, acceptsPerPoll)
 		return true
+	default:
+		l.corked = true
+		l.tasks.awake.Store(true)
+		l.dispatch(fd, events, acceptsPerPoll)
+		l.poller.Wake()
+		return l.staysInPoll()
 	}
 	l.endBatch()
-	busy := l.batchEvents > smallBatch || l.tasks.awake.Load()
-	if busy {
+	if l.batchEvents > smallBatch || l.tasks.awake.Load() {
 		l.loneLeft = 0
 	} else if fd == poller.Woken {
 		l.loneLeft = loneEvents
 	}
-	l.batchEvents, l.idleSince = 0, l.now
-	// Without a spare processor, other goroutines need the poller to yield to them.
-	return (busy || !l.server.spareProcessor) && !l.server.stopping.Load()
+	l.lastBatch, l.batchEvents, l.corked, l.idleSince = l.batchEvents, 0, false, l.now
+	return l.staysInPoll() && !l.server.stopping.Load()
 }
+
+// staysInPoll reports whether to let the poller finish a batch, and not to start Poll
+// afresh. After a small batch the poller would allocate a smaller list of events, and
+// collecting that garbage delays messages. It would also yield to the scheduler, which
+// other goroutines need only if there is no spare processor.
+func (l *Loop) staysInPoll() bool { return l.lastBatch >= largeBatch || !l.server.spareProcessor }
 
 // dispatch can get a stale event, for a descriptor that was closed earlier in
 // the batch and perhaps reused. Reading or writing too early does no harm.
