@@ -273,16 +273,19 @@ func (r *mailboxReader) handle(event gt.Event) {
 	if event.ID != "" {
 		r.lastID = event.ID
 	}
-	switch text := event.Data; {
-	case event.Name != "error":
+	text := event.Data
+	if event.Name != "error" {
 		var batch []struct{ Data numbered }
 		_ = json.Unmarshal([]byte(text), &batch) // nothing if the event has only an id
 		for _, m := range batch {
 			r.sub.got(m.Data)
 		}
-	case strings.Contains(text, "come twice"):
+		return
+	}
+	if strings.Contains(text, "come twice") {
 		r.sub.told(true)
-	case strings.Contains(text, "missed") || strings.Contains(text, "lost") || strings.Contains(text, "no longer kept"):
+	}
+	if strings.Contains(text, "missed") || strings.Contains(text, "lost") || strings.Contains(text, "no longer kept") {
 		r.sub.told(false)
 	}
 }

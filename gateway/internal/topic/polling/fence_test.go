@@ -3,6 +3,7 @@ package polling
 import (
 	"errors"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -53,6 +54,23 @@ func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
 	b.settle(4, 11)
 	if batch, err := poll(5); err != nil || !batch.Empty() {
 		t.Fatalf("after the confirmation got %+v, %v", batch, err)
+	}
+}
+
+func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
+	for lossNotice, b := range map[string]*mailbox{
+		noticeGap:      {entries: []entry{{11, gapMark}, {ID: 12}}},
+		noticeNoReplay: {entries: []entry{{ID: 12}}, loss: &loss{11, noticeNoReplay}},
+	} {
+		b.registry, b.state, b.cursor, b.lastID = &Registry{opened: time.Now()}, stateOpen, 10, 12
+		if batch, err := b.read(&request{Size: pageSize, Receipt: 1}); err != nil || batch.Notice != lossNotice {
+			t.Fatalf("got %+v, %v", batch, err)
+		}
+		b.pending.offer.at -= offerTimeout // nobody knows whether the client got that batch
+		batch, err := b.read(&request{Size: pageSize, Receipt: 2})
+		if err != nil || !strings.Contains(batch.Notice, lossNotice) || !strings.Contains(batch.Notice, noticeRepeat) {
+			t.Errorf("got %q, %v", batch.Notice, err)
+		}
 	}
 }
 

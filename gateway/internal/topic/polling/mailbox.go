@@ -132,7 +132,7 @@ func (e entry) weight() int {
 type Batch struct {
 	// ID is the Last-Event-ID that resumes after the batch.
 	ID uint64
-	// Notice, if not empty, says that messages were lost.
+	// Notice, if not empty, says that messages were lost, that they may come twice, or both.
 	Notice string
 	// Messages is a JSON array on one line, or nil.
 	Messages []byte `json:"-"`
@@ -144,6 +144,16 @@ type Batch struct {
 
 // Empty reports whether there is nothing to tell the client.
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
+
+// warnOfRepeats adds that warning if it is due. It keeps a notice of a loss, because the client needs both.
+func (b *Batch) warnOfRepeats(due bool) {
+	switch {
+	case due && b.Notice == "":
+		b.Notice = noticeRepeat
+	case due:
+		b.Notice += ". Also, " + noticeRepeat
+	}
+}
 
 // Receive implements hub.Sink.
 func (b *mailbox) Receive(p *hub.Publication) {
@@ -195,9 +205,10 @@ func (b *mailbox) attach(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if r.After == 0 {
-		if batch.Notice, err = b.fromCursor(); err != nil {
+		if err = b.awaitOffer(); err != nil {
 			return batch, err
 		}
+		batch.warnOfRepeats(b.mayRepeat)
 	}
 	b.replaceReader(r.Reader, r.local)
 	batch.ID = b.cursor
@@ -208,15 +219,6 @@ func (b *mailbox) attach(r *request) (batch Batch, err error) {
 func (b *mailbox) replaceReader(reader readerKey, local *Reader) {
 	b.alert() // so that the old one finds itself replaced
 	b.reader, b.local = reader, local
-}
-
-// fromCursor prepares a read without Last-Event-ID. It returns errRetry while an offer
-// is open, and a notice if messages may come twice. mu is held.
-func (b *mailbox) fromCursor() (notice string, err error) {
-	if err = b.awaitOffer(); b.mayRepeat {
-		notice = noticeRepeat
-	}
-	return notice, err
 }
 
 // read returns about r.Size bytes of the messages after the id r.After, or of the
@@ -236,7 +238,7 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 	}
 	b.touched = b.registry.now()
 	if r.After == 0 {
-		if batch.Notice, err = b.fromCursor(); err != nil {
+		if err = b.awaitOffer(); err != nil {
 			return batch, err
 		}
 	}
@@ -245,6 +247,7 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		batch.Notice = b.loss.Notice
 	}
 	b.fill(&batch, r.buffer, after, r.Size)
+	batch.warnOfRepeats(r.After == 0 && b.mayRepeat)
 	switch {
 	case r.Receipt == 0:
 		b.advance(batch.ID)

@@ -167,8 +167,9 @@ func (r *Reader) fetched(batch Batch, err error) {
 	if err == nil {
 		r.after = batch.ID
 	}
-	if r.mayRepeat && !batch.Empty() {
-		r.mayRepeat, batch.Notice = false, cmp.Or(batch.Notice, noticeRepeat)
+	if !batch.Empty() {
+		batch.warnOfRepeats(r.mayRepeat)
+		r.mayRepeat = false
 	}
 	if !r.ended && (err != nil || !batch.Empty()) {
 		r.ended, r.answered = err != nil, true
