@@ -4,6 +4,8 @@ package relay
 
 import (
 	"net"
+	"slices"
+	"strings"
 	"sync"
 	"testing"
 )
@@ -23,6 +25,8 @@ type Relay struct {
 	changed *sync.Cond
 	state   state
 	conns   map[*net.TCPConn]bool
+	trigger string // see HoldFrom
+	holding bool   // a client has sent it
 }
 
 type state int
@@ -31,6 +35,7 @@ const (
 	healthy state = iota
 	cut
 	blackHole
+	selective // see HoldFrom
 )
 
 // New forwards to target until the test ends.
@@ -61,7 +66,23 @@ func (r *Relay) Cut() { r.set(cut) }
 // BlackHole holds all bytes, ends of input and new connections. Heal delivers them.
 func (r *Relay) BlackHole() { r.set(blackHole) }
 
-// Heal ends a Cut or a BlackHole.
+// HoldFrom holds what a client sends from the write that contains text on. Answers
+// and other connections pass. Heal delivers what was held.
+func (r *Relay) HoldFrom(text string) {
+	r.mu.Lock()
+	r.trigger, r.holding = text, false
+	r.mu.Unlock()
+	r.set(selective)
+}
+
+// Holding reports whether a client has sent HoldFrom's text.
+func (r *Relay) Holding() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.holding
+}
+
+// Heal ends a Cut, a BlackHole or a HoldFrom.
 func (r *Relay) Heal() { r.set(healthy) }
 
 // Connections returns how many connections are being forwarded.
@@ -116,6 +137,16 @@ func (r *Relay) outwaitBlackHole() {
 	}
 }
 
+// outwaitHold blocks while HoldFrom applies to a client's data.
+func (r *Relay) outwaitHold(data string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for r.state == selective && strings.Contains(data, r.trigger) {
+		r.holding = true
+		r.changed.Wait()
+	}
+}
+
 func (r *Relay) forward(front *net.TCPConn) {
 	defer r.release(front)
 	if !r.track(front) {
@@ -133,14 +164,14 @@ func (r *Relay) forward(front *net.TCPConn) {
 		return
 	}
 	var directions sync.WaitGroup
-	directions.Go(func() { r.copy(back, front) })
-	directions.Go(func() { r.copy(front, back) })
+	directions.Go(func() { r.copy(back, front, true) })
+	directions.Go(func() { r.copy(front, back, false) })
 	directions.Wait()
 }
 
 // copy goes on reading during a black hole, because a reset from the source
 // would discard what is still in the kernel.
-func (r *Relay) copy(dst, src *net.TCPConn) {
+func (r *Relay) copy(dst, src *net.TCPConn, fromClient bool) {
 	held := make(chan string, heldReads)
 	r.work.Go(func() {
 		defer close(held)
@@ -150,6 +181,9 @@ func (r *Relay) copy(dst, src *net.TCPConn) {
 		}
 	})
 	for data := range held {
+		if fromClient {
+			r.outwaitHold(data)
+		}
 		r.outwaitBlackHole()
 		if _, err := dst.Write([]byte(data)); err != nil {
 			_ = src.CloseRead() // ends the reader; the other direction still delivers what it holds
@@ -167,6 +201,16 @@ func (g Group) Cut() { g.set(cut) }
 
 // BlackHole makes every relay a black hole.
 func (g Group) BlackHole() { g.set(blackHole) }
+
+// HoldFrom calls HoldFrom on every relay.
+func (g Group) HoldFrom(text string) {
+	for _, r := range g {
+		r.HoldFrom(text)
+	}
+}
+
+// Holding reports whether any relay is holding.
+func (g Group) Holding() bool { return slices.ContainsFunc(g, (*Relay).Holding) }
 
 // Heal heals every relay.
 func (g Group) Heal() { g.set(healthy) }

@@ -1,6 +1,7 @@
 package polling
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"hash/crc32"
@@ -55,14 +56,43 @@ func (o *Registry) mayAdopt(record subscribers.Subscriber, since *time.Duration)
 // adopt makes this node the owner of a subscriber whose mailbox was lost.
 func (o *Registry) adopt(record subscribers.Subscriber) error {
 	return o.open(record, 0, func(b *mailbox) error {
-		b.Gap()
-		if o.Cluster == nil {
-			return nil
+		b.Gap() // first, so that no message comes before the notice
+		if err := b.join(b.topics); err != nil || o.Cluster == nil {
+			return err
 		}
-		err := b.save()
-		o.Hub.Sync()
-		return err
+		return b.claim(record.Node)
 	})
+}
+
+// claim stores this node as the owner in place of another. That one may have come back
+// while the write was under way, and served messages that were collected here too. If it
+// answers, it stops, and those are dropped. But it may be running out of reach, so the
+// client is always warned of repeats. op is held.
+func (b *mailbox) claim(former uint64) error {
+	o := b.registry
+	if err := b.save(); err != nil {
+		return err
+	}
+	yield := request{Op: opYield, ID: b.id, Move: &move{Revision: b.revision}}
+	_, err := o.Cluster.Ask(o.ctx, former, cluster.ServicePolling, encode(&yield, nil))
+	o.Hub.Sync()
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !errors.Is(err, cluster.ErrUnreachable) {
+		b.discard(func(e entry) bool { return e.Publication != gapMark })
+	}
+	b.ensureLoss().AdoptedAt = b.cursor + 1
+	return nil
+}
+
+// adoptIfNamed opens a mailbox that is not here although its record names this node. That
+// happens when a claim is stored after its sender has given up. It never returns nil.
+func (o *Registry) adoptIfNamed(id string) error {
+	if record, err := o.lookUp(id, false); err == nil && record.Node == o.node && !o.leaving.Load() {
+		return cmp.Or(o.adopt(record), errRetry)
+	}
+	return errRetry
 }
 
 // yieldTo removes the mailbox if a record shows that another node has taken it.
@@ -105,7 +135,8 @@ func (o *Registry) reconcile(ctx context.Context) error {
 			return nil
 		}
 		node, _ := successor(candidates, record.ID)
-		if orphaned, certain := o.orphaned(record); orphaned && node == o.node && !expired(record.Expires) {
+		ours := node == o.node || record.Node == o.node
+		if orphaned, certain := o.orphaned(record); orphaned && ours && !expired(record.Expires) {
 			orphans, doubtful = append(orphans, record), doubtful || !certain
 		}
 		return nil

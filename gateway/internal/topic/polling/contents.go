@@ -99,7 +99,7 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 	b.discard(func(entry) bool { return true })
 	b.lastID, b.cursor, b.reader, b.mayRepeat, b.loss = old.LastID, old.Cursor, old.Reader, old.MayRepeat, nil
 	if old.Loss != (loss{}) {
-		b.lose(old.Loss.UpTo, old.Loss.Notice)
+		*b.ensureLoss() = old.Loss
 	}
 	had := map[key]bool{}
 	for _, e := range entries {

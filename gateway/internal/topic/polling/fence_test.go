@@ -60,7 +60,7 @@ func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
 func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 	for lossNotice, b := range map[string]*mailbox{
 		noticeGap:      {entries: []entry{{11, gapMark}, {ID: 12}}},
-		noticeNoReplay: {entries: []entry{{ID: 12}}, loss: &loss{11, noticeNoReplay}},
+		noticeNoReplay: {entries: []entry{{ID: 12}}, loss: &loss{UpTo: 11, Notice: noticeNoReplay}},
 	} {
 		b.registry, b.state, b.cursor, b.lastID = &Registry{opened: time.Now()}, stateOpen, 10, 12
 		if batch, err := b.read(&request{Size: pageSize, Receipt: 1}); err != nil || batch.Notice != lossNotice {
@@ -68,7 +68,7 @@ func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 		}
 		b.pending.offer.at -= offerTimeout // nobody knows whether the client got that batch
 		batch, err := b.read(&request{Size: pageSize, Receipt: 2})
-		if err != nil || !strings.Contains(batch.Notice, lossNotice) || !strings.Contains(batch.Notice, noticeRepeat) {
+		if err != nil || !strings.Contains(batch.Notice, lossNotice) || !strings.Contains(batch.Notice, "come twice") {
 			t.Errorf("got %q, %v", batch.Notice, err)
 		}
 	}

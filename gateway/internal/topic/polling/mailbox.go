@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -99,20 +100,37 @@ func (b *mailbox) setState(from, to state) bool {
 	return true
 }
 
-// loss is what a reader from before UpTo must be told.
+func (b *mailbox) inState(s state) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.state == s
+}
+
+// loss is what a reader who is behind must be told.
 type loss struct {
-	UpTo   uint64
+	UpTo   uint64 // a reader from before this id gets the notice
 	Notice string
+	// A reader from before this id comes from a former owner, and is warned of repeats.
+	AdoptedAt uint64 `json:",omitempty"`
+}
+
+// ensureLoss returns b.loss, which it makes on first use. mu is held.
+func (b *mailbox) ensureLoss() *loss {
+	if b.loss == nil {
+		b.loss = new(loss)
+	}
+	return b.loss
 }
 
 // lostAfter reports whether a reader who has got as far as id misses something.
 func (b *mailbox) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
 
+// adoptedAfter reports whether a reader who has got as far as id has had nothing since the adoption.
+func (b *mailbox) adoptedAfter(id uint64) bool { return b.loss != nil && id < b.loss.AdoptedAt }
+
 func (b *mailbox) lose(upTo uint64, notice string) {
-	if b.loss == nil {
-		b.loss = new(loss)
-	}
-	*b.loss = loss{upTo, notice}
+	l := b.ensureLoss()
+	l.UpTo, l.Notice = upTo, notice
 }
 
 // entry is one message in a mailbox. Its Publication is gapMark for a gap, and nil for a pong.
@@ -148,10 +166,11 @@ func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 // warnOfRepeats adds that warning if it is due. It keeps a notice of a loss, because the client needs both.
 func (b *Batch) warnOfRepeats(due bool) {
 	switch {
-	case due && b.Notice == "":
+	case !due, b.Notice == noticeRepeat, strings.HasSuffix(b.Notice, noticeAlsoRepeat):
+	case b.Notice == "":
 		b.Notice = noticeRepeat
-	case due:
-		b.Notice += ". Also, " + noticeRepeat
+	default:
+		b.Notice += noticeAlsoRepeat
 	}
 }
 
@@ -247,7 +266,7 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		batch.Notice = b.loss.Notice
 	}
 	b.fill(&batch, r.buffer, after, r.Size)
-	batch.warnOfRepeats(r.After == 0 && b.mayRepeat)
+	batch.warnOfRepeats(r.After == 0 && b.mayRepeat || b.adoptedAfter(after))
 	switch {
 	case r.Receipt == 0:
 		b.advance(batch.ID)

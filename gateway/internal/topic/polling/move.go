@@ -21,6 +21,7 @@ import (
 //     stores the record under the owner's revision. That write is the move.
 //
 // An owner that gets no answer stores the record itself, so only one of the two wins.
+// Until it knows which, it serves nothing: the successor would repeat that.
 
 const (
 	// largeMovesAtOnce is how many mailboxes of more than a page move side by side.
@@ -84,7 +85,7 @@ func (b *mailbox) moveTo(ctx context.Context, node uint64) error {
 	o := b.registry
 	b.op.Lock()
 	defer b.op.Unlock()
-	if !b.setState(stateOpen, stateMoving) {
+	if !b.setState(stateOpen, stateMoving) && !b.inState(stateMoving) {
 		return nil
 	}
 	for b.offered() && ctx.Err() == nil {
@@ -101,9 +102,6 @@ func (b *mailbox) moveTo(ctx context.Context, node uint64) error {
 	case errors.Is(fenceErr, errRetry): // the successor's write came first
 		return nil
 	case fenceErr == nil:
-		b.setState(stateMoving, stateOpen)
-	default: // either node may own it, so the store must be asked before it is served
-		o.noteRejoin()
 		b.setState(stateMoving, stateOpen)
 	}
 	return err
@@ -157,6 +155,9 @@ func (o *Registry) take(from uint64, r request) error {
 
 func (b *mailbox) fetchFrom(owner uint64) error {
 	o := b.registry
+	if err := b.join(b.topics); err != nil {
+		return err
+	}
 	o.awaitLoops()
 	before := o.Cluster.Positions()
 	o.Hub.Sync()

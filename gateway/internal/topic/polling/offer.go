@@ -14,7 +14,8 @@ const (
 	// offerTimeout outlasts the time in which the reading node is found dead.
 	offerTimeout = 6 * time.Second
 
-	noticeRepeat = "a server failed while it answered; messages may come twice"
+	noticeRepeat     = "a server failed while it answered; messages may come twice"
+	noticeAlsoRepeat = "; some may also come twice" // ends a notice of a loss
 )
 
 // offer is a batch that is on its way to a client.

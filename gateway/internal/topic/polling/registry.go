@@ -20,11 +20,11 @@
 //   - Opening: it subscribes and is stored. Requests wait.
 //   - Open: it collects publications and serves requests.
 //   - Moving: its owner is draining, and a successor fetches its messages (move.go).
-//     Requests wait. A move that fails makes it open again.
+//     Requests wait. It opens again once the store shows that the move has failed.
 //   - Removed: it has moved or expired, or another node owns its record.
 //
 // When no node hears an owner any more, a successor adopts the record and opens an
-// empty mailbox that starts with a loss notice (adopt.go).
+// empty mailbox. That starts with a notice of a loss and of repeats (adopt.go).
 package polling
 
 import (
@@ -161,7 +161,7 @@ func (o *Registry) all() []*mailbox {
 	return slices.AppendSeq(make([]*mailbox, 0, len(o.mailboxes)), maps.Values(o.mailboxes))
 }
 
-// open puts a mailbox for record on this node and has finish complete it, before
+// open puts a mailbox for record on this node and has finish subscribe and store it, before
 // any request gets to it. A clientID of 0 stands for a new one.
 func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish func(*mailbox) error) (err error) {
 	if clientID == 0 {
@@ -188,10 +188,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	if err != nil {
 		return err
 	}
-	if err = b.join(b.topics); err == nil {
-		err = finish(b)
-	}
-	if err != nil {
+	if err = finish(b); err != nil {
 		b.remove()
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
 
@@ -129,10 +130,15 @@ func (o *Registry) answer(call cluster.Request, r request) (a answer, err error)
 	switch {
 	case r.Op == opTake:
 		return a, o.take(call.From, r)
-	case b == nil:
+	case b == nil && (r.Op == opSurrender || r.Op == opYield):
 		return a, errRetry
+	case b == nil:
+		return a, o.adoptIfNamed(r.ID)
 	case r.Op == opSurrender:
 		return b.surrender()
+	case r.Op == opYield && r.Move != nil:
+		b.yieldTo(subscribers.Subscriber{Node: call.From, Revision: r.Move.Revision})
+		return a, nil
 	}
 	if r.grant, err = o.Verifier.Decode(string(r.Grant)); err != nil {
 		return a, &refusal{auth.Status(err), err.Error()}

@@ -56,6 +56,7 @@ const (
 	opWake
 	opTake
 	opSurrender
+	opYield
 )
 
 // request is one operation on a mailbox. The exported fields travel to the owner.
@@ -175,7 +176,7 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 // admit checks that a grant is for the mailbox's subject and covers its topics. The
 // subscriptions last until the latest expiry among the admitted tokens.
 func (b *mailbox) admit(grant *auth.Grant) error {
-	if !b.open() {
+	if !b.inState(stateOpen) {
 		return errRetry
 	}
 	if b.expired() {
@@ -198,12 +199,6 @@ func (b *mailbox) admit(grant *auth.Grant) error {
 	b.touched = b.registry.now()
 	b.mu.Unlock()
 	return nil
-}
-
-func (b *mailbox) open() bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.state == stateOpen
 }
 
 func covers(grant *auth.Grant, topics []string) bool {
