@@ -74,6 +74,18 @@ func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 	}
 }
 
+func TestAnAdoptionWarnsOfRepeatsOnceEvenAfterALossAndAMove(t *testing.T) {
+	first := &mailbox{cursor: 10, lastID: 12, loss: &loss{AdoptedAt: 11}}
+	first.lose(12, noticeNoReplay)
+	b := &mailbox{registry: new(Registry), state: stateOpen}
+	b.inherit(&contents{LastID: first.lastID, Cursor: first.cursor, Loss: *first.loss}, nil, false)
+	for after, want := range map[uint64]string{3: noticeNoReplay + noticeAlsoRepeat, 11: noticeNoReplay, 12: ""} {
+		if batch, err := b.read(&request{After: after, Size: pageSize}); err != nil || batch.Notice != want {
+			t.Errorf("after %d got %q, %v; want %q", after, batch.Notice, err, want)
+		}
+	}
+}
+
 func TestANoticeComesWhereTheGapIs(t *testing.T) {
 	entries := []entry{{ID: 11}, {12, gapMark}, {13, gapMark}, {ID: 14}}
 	b := &mailbox{registry: new(Registry), state: stateOpen, cursor: 10, lastID: 14, entries: entries}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"math"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -25,9 +24,6 @@ const (
 
 	// pageSize is about the most that one read yields.
 	pageSize = 256 << 10
-
-	noticeNoReplay = "the messages after that Last-Event-ID are no longer kept"
-	noticeGap      = "messages may have been missed while a server was away"
 )
 
 // mailbox is one subscriber's mailbox on its owner. There is one behind every
@@ -106,33 +102,6 @@ func (b *mailbox) inState(s state) bool {
 	return b.state == s
 }
 
-// loss is what a reader who is behind must be told.
-type loss struct {
-	UpTo   uint64 // a reader from before this id gets the notice
-	Notice string
-	// A reader from before this id comes from a former owner, and is warned of repeats.
-	AdoptedAt uint64 `json:",omitempty"`
-}
-
-// ensureLoss returns b.loss, which it makes on first use. mu is held.
-func (b *mailbox) ensureLoss() *loss {
-	if b.loss == nil {
-		b.loss = new(loss)
-	}
-	return b.loss
-}
-
-// lostAfter reports whether a reader who has got as far as id misses something.
-func (b *mailbox) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
-
-// adoptedAfter reports whether a reader who has got as far as id has had nothing since the adoption.
-func (b *mailbox) adoptedAfter(id uint64) bool { return b.loss != nil && id < b.loss.AdoptedAt }
-
-func (b *mailbox) lose(upTo uint64, notice string) {
-	l := b.ensureLoss()
-	l.UpTo, l.Notice = upTo, notice
-}
-
 // entry is one message in a mailbox. Its Publication is gapMark for a gap, and nil for a pong.
 type entry struct {
 	ID          uint64
@@ -163,38 +132,12 @@ type Batch struct {
 // Empty reports whether there is nothing to tell the client.
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 
-// warnOfRepeats adds that warning if it is due. It keeps a notice of a loss, because the client needs both.
-func (b *Batch) warnOfRepeats(due bool) {
-	switch {
-	case !due, b.Notice == noticeRepeat, strings.HasSuffix(b.Notice, noticeAlsoRepeat):
-	case b.Notice == "":
-		b.Notice = noticeRepeat
-	default:
-		b.Notice += noticeAlsoRepeat
-	}
-}
-
 // Receive implements hub.Sink.
 func (b *mailbox) Receive(p *hub.Publication) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.lastID++
 	b.add(entry{b.lastID, p})
-	b.alert()
-}
-
-// gapMark stands in the entries where publications may be missing.
-var gapMark = new(hub.Publication)
-
-// Gap implements hub.Sink.
-func (b *mailbox) Gap() { b.Receive(gapMark) }
-
-// notify queues a notice, which the client gets before its unread messages.
-func (b *mailbox) notify(notice string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.lastID++
-	b.lose(b.lastID, notice)
 	b.alert()
 }
 

@@ -10,13 +10,8 @@ import (
 // The cursor moves when the reading node confirms that the client was given it.
 // Until then a read from the cursor waits, so that it neither skips nor repeats.
 
-const (
-	// offerTimeout outlasts the time in which the reading node is found dead.
-	offerTimeout = 6 * time.Second
-
-	noticeRepeat     = "a server failed while it answered; messages may come twice"
-	noticeAlsoRepeat = "; some may also come twice" // ends a notice of a loss
-)
+// offerTimeout outlasts the time in which the reading node is found dead.
+const offerTimeout = 6 * time.Second
 
 // offer is a batch that is on its way to a client.
 type offer struct {
