@@ -5,11 +5,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"testing"
 	"time"
 
 	"github.com/anishathalye/porcupine"
@@ -31,19 +31,26 @@ const unanswered = "?"
 // after a write that started later and was acknowledged.
 const refused = "error"
 
-// storeModel's state is a key's value, or a queue's contents each followed by a comma.
+// storeState is the model's state.
+type storeState struct {
+	contents   string // a key's value, or a queue's contents each followed by a comma
+	latestCall int64  // when the newest of the acknowledged PUTs that have taken effect began
+}
+
+// storeModel's input is the whole recorded operation, because the rule for a refused PUT needs its times.
 var storeModel = porcupine.Model{
-	Init: func() any { return "" },
+	Init: func() any { return storeState{} },
 	Step: func(state, input, output any) (bool, any) {
-		now, s := state.(string), input.(storeOp)
-		fits := strings.Count(now, ",") == s.nonce
-		switch {
+		now, op := state.(storeState), input.(porcupine.Operation)
+		switch s := op.Input.(storeOp); {
 		case s.kind == "read":
-			return output == now, now
+			return output == now.contents, now
+		case s.kind == "put" && output == "true":
+			return true, storeState{s.value, max(now.latestCall, op.Call)}
 		case s.kind == "put":
-			return true, s.value
-		case fits:
-			return output != "false", now + s.value + ","
+			return now.latestCall < op.Return, storeState{s.value, now.latestCall}
+		case strings.Count(now.contents, ",") == s.nonce:
+			return output != "false", storeState{contents: now.contents + s.value + ","}
 		}
 		return output != "true", now
 	},
@@ -64,7 +71,7 @@ func (h *storeHistory) record(s storeOp, do func() string) string {
 	op := porcupine.Operation{Input: s, Call: call, Output: outcome, Return: logicalClock.Add(1)}
 	switch outcome {
 	case unanswered:
-		defer time.Sleep(300 * time.Millisecond) // each of these doubles the checker's work
+		defer time.Sleep(300 * time.Millisecond) // as a client would before it tries again
 		if op.Return = math.MaxInt64; s.kind == "read" {
 			return outcome
 		}
@@ -91,23 +98,60 @@ func (h *storeHistory) get(url string) string {
 	})
 }
 
-// check returns porcupine's verdict.
+// check returns porcupine's verdict. A queue's history must end with a read.
+//
+// Each write with an unknown outcome doubles the search, so the reads settle those first.
+// Values are unique: a write that no read shows can be left out, and a send that one shows was stored.
 func (h *storeHistory) check() porcupine.CheckResult {
-	operations := slices.Clone(h.operations)
-	for i := range operations {
-		op := &operations[i]
-		if op.Output != refused {
-			continue
-		}
-		answered := op.Return
-		op.Return = math.MaxInt64
-		for _, later := range h.operations {
-			if later.Output == "true" && later.Call > answered {
-				op.Return = min(op.Return, later.Return)
+	shown := map[string]bool{}
+	for _, op := range h.operations {
+		if op.Input.(storeOp).kind == "read" {
+			for value := range strings.SplitSeq(op.Output.(string), ",") {
+				shown[value] = true
 			}
 		}
 	}
+	var operations []porcupine.Operation
+	for _, recorded := range h.operations {
+		op, s := recorded, recorded.Input.(storeOp)
+		if op.Input = recorded; op.Output == refused || op.Output == unanswered {
+			if !shown[s.value] {
+				continue
+			}
+			if op.Return = math.MaxInt64; s.kind == "send" {
+				op.Output = "true"
+			}
+		}
+		operations = append(operations, op)
+	}
 	return porcupine.CheckOperationsTimeout(storeModel, operations, 2*gt.Patience)
+}
+
+func TestTheStoreCheckerJudgesWritesWithAnUnknownOutcome(t *testing.T) {
+	for history, want := range map[string]porcupine.CheckResult{
+		"put a error, put b true, read - b":             porcupine.Ok,
+		"put a error, read - a, put b true":             porcupine.Ok,
+		"put a error, put b true, read - a":             porcupine.Illegal,
+		"put a ?, put b true, read - a":                 porcupine.Ok,
+		"put a true, put b ?, read - b, read - a":       porcupine.Illegal,
+		"send a ?, send b false, read - a,":             porcupine.Ok,
+		"send a ?, send b true, read - a,":              porcupine.Illegal,
+		"send a ?, send b false, read - ":               porcupine.Illegal,
+		strings.Repeat("send a ?, ", 100) + "read - b,": porcupine.Illegal,
+	} {
+		var h storeHistory
+		for i, step := range strings.Split(history, ", ") {
+			words := strings.Split(step, " ")
+			op := porcupine.Operation{Input: storeOp{kind: words[0], value: words[1]}, Call: int64(2 * i), Output: words[2], Return: int64(2*i + 1)}
+			if op.Output == unanswered {
+				op.Return = math.MaxInt64
+			}
+			h.operations = append(h.operations, op)
+		}
+		if got := h.check(); got != want {
+			t.Errorf("%.60s is %v, want %v", history, got, want)
+		}
+	}
 }
 
 // useKey reads and writes a key until ctx ends, each time at the URL that pick returns.
