@@ -9,12 +9,15 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
+// ownerField is in every write of a polling subscriber's record.
+const ownerField = `"home":`
+
 // holdClaims cuts off node 0 until another node claims one of its mailboxes, and holds
 // that write on its way to the store. It returns when node 0 is back.
 func holdClaims(t *testing.T, c *clustertest.Cluster) {
 	t.Helper()
 	others := slices.Concat(c.Links(1), c.Links(2))
-	others.HoldFrom(`"home":`) // the owner in a subscriber's record
+	others.HoldFrom(ownerField)
 	c.Links(0).Cut()
 	gt.Eventually(t, "a node claims a mailbox", others.Holding)
 	c.Links(0).Heal()

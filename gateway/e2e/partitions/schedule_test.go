@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -47,6 +48,10 @@ func oneRoute(s *schedule, i, j int) relay.Group      { return s.NATS.Route(i, j
 func allRoutes(s *schedule, i, _ int) relay.Group     { return s.NATS.Routes(i) }
 func nodesLinks(s *schedule, i, _ int) relay.Group    { return s.Links(i) }
 func nodeAndServer(s *schedule, i, _ int) relay.Group { return s.Border(i) }
+
+func everyLink(s *schedule, _, _ int) relay.Group {
+	return slices.Concat(s.Links(0), s.Links(1), s.Links(2))
+}
 
 var faults = []fault{
 	{"cut a route", breakFor(relay.Group.Cut, oneRoute)},
@@ -98,6 +103,31 @@ var faults = []fault{
 		s.Restart(i)
 		s.Heal()
 	}},
+	{"cut off all gateways", breakFor(relay.Group.Cut, everyLink)},
+	{"pause a gateway with its server", func(s *schedule, i, _ int, length time.Duration) {
+		s.Nodes[i].Pause()
+		s.NATS.Pause(i)
+		time.Sleep(length)
+		s.Nodes[i].Resume()
+		s.NATS.Resume(i)
+	}},
+	{"kill a gateway with its server", func(s *schedule, i, _ int, length time.Duration) {
+		s.AwaitHealthy()
+		s.topics.noteKill(i)
+		s.Nodes[i].Kill()
+		s.NATS.Kill(i)
+		time.Sleep(length)
+		s.NATS.Restart(i)
+		s.Restart(i)
+	}},
+	{"delay the claims on a gateway's mailboxes", func(s *schedule, i, _ int, length time.Duration) {
+		everyLink(s, 0, 0).HoldFrom(ownerField)
+		s.Links(i).Cut()
+		time.Sleep(7 * time.Second) // it is taken for dead
+		s.Links(i).Heal()
+		time.Sleep(length)
+		s.Heal()
+	}},
 }
 
 func (s *schedule) stop(i int) {
@@ -110,13 +140,19 @@ var faultLengths = []time.Duration{200 * time.Millisecond, 2 * time.Second, 8 * 
 
 // The document and the queues must be linearizable. On topics, each sender's
 // messages must come in order and once, or the subscriber must be told first.
+// On a topic with history, every reader must get all of them.
 func TestARandomScheduleOfFaults(t *testing.T) {
-	c := clustertest.Start(t, clustertest.Options{})
+	flags := historyFlags(t)
+	c := clustertest.Start(t, clustertest.Options{Flags: flags})
 	var addrs []string
 	for _, node := range c.Nodes {
 		addrs = append(addrs, node.Addr)
 	}
 	s := &schedule{Cluster: c, t: t, topics: startTopicClients(t, c)}
+	var kept *keptTopic
+	if flags != nil {
+		kept = startKeptTopic(t, c)
+	}
 	ctx, stop := context.WithCancel(t.Context())
 	var stored []*storedRound
 	var writers sync.WaitGroup
@@ -142,7 +178,9 @@ func TestARandomScheduleOfFaults(t *testing.T) {
 	c.AwaitHealthy()
 	stop()
 	writers.Wait()
-	s.topics.finish()
+	if s.topics.finish(); kept != nil {
+		kept.finish()
+	}
 	t.Logf("seed %d, faults: %v", *scheduleSeed, counts)
 	checkStoredRounds(t, c.Nodes[0].Target, stored)
 	for _, node := range c.Nodes {

@@ -1,0 +1,141 @@
+//go:build soak
+
+package partitions
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"os/exec"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+)
+
+// historyFlags make the topic "kept" keep all that a schedule publishes. The first release has no history.
+func historyFlags(t *testing.T) []string {
+	if help, _ := exec.Command(gt.Binary(t), "serve", "--help").CombinedOutput(); !bytes.Contains(help, []byte("--history-size")) {
+		t.Log("this binary keeps no history")
+		return nil
+	}
+	return []string{"--history", "kept", "--history-size", "1000000"}
+}
+
+// keptTopic checks a topic with history. Its senders repeat each publication until it is
+// acknowledged. So every reader must get every one, once, at the acknowledged offset.
+type keptTopic struct {
+	t           *testing.T
+	stopSenders context.CancelFunc
+	sending     sync.WaitGroup
+
+	mu           sync.Mutex
+	acknowledged map[int]numbered // by offset
+	read         [][]numbered     // by reader
+}
+
+func startKeptTopic(t *testing.T, c *clustertest.Cluster) *keptTopic {
+	var addrs, admins []string
+	for _, node := range c.Nodes {
+		addrs, admins = append(addrs, node.Addr), append(admins, node.Admins[0])
+	}
+	reading, stopReaders := context.WithCancel(context.Background())
+	sending, stopSenders := context.WithCancel(reading)
+	k := &keptTopic{t: t, stopSenders: stopSenders, acknowledged: map[int]numbered{}, read: make([][]numbered, 2*len(addrs))}
+	var readers sync.WaitGroup
+	t.Cleanup(func() { stopReaders(); k.sending.Wait(); readers.Wait() })
+	for i := range addrs {
+		k.sending.Go(func() { k.send(sending, reading, i, admins) })
+		readers.Go(func() { k.follow(reading, 2*i, addrs[i:i+1], time.Hour) })
+		readers.Go(func() { k.follow(reading, 2*i+1, addrs, 3*time.Second) })
+	}
+	return k
+}
+
+// send begins no publication once sending has ended, and repeats the last for as long as running lasts.
+func (k *keptTopic) send(sending, running context.Context, sender int, admins []string) {
+	for n := 0; sending.Err() == nil; n++ {
+		for m := (numbered{sender, n}); running.Err() == nil && !k.publish(m, admins[rand.IntN(len(admins))]); {
+			time.Sleep(clientPause)
+		}
+		time.Sleep(clientPause)
+	}
+}
+
+func (k *keptTopic) publish(m numbered, admin string) (acknowledged bool) {
+	body := fmt.Sprintf(`{"topic":"kept","data":{"sender":%d,"n":%d}}`, m.Sender, m.N)
+	r, err := gt.TryDo(http.MethodPost, "http://"+admin+"/api/publish", body, "Idempotency-Key", fmt.Sprint(m.Sender, "-", m.N))
+	var answer struct{ Offset int }
+	if err != nil || r.Status != http.StatusOK || json.Unmarshal([]byte(r.Body), &answer) != nil {
+		return false
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if other, taken := k.acknowledged[answer.Offset]; taken {
+		k.t.Errorf("%v and %v were both acknowledged at offset %d", other, m, answer.Offset)
+	}
+	k.acknowledged[answer.Offset] = m
+	return true
+}
+
+// follow reads the topic from its start, on any of addrs, with streams that last hold at most.
+func (k *keptTopic) follow(ctx context.Context, reader int, addrs []string, hold time.Duration) {
+	for lastID := ""; ctx.Err() == nil; time.Sleep(clientPause) {
+		stream, end := context.WithTimeout(ctx, hold)
+		request, _ := http.NewRequestWithContext(stream, http.MethodGet, "http://"+addrs[rand.IntN(len(addrs))]+"/events?topic=kept&last=1000", nil)
+		if request.Close = true; lastID != "" {
+			request.Header.Set("Last-Event-ID", lastID)
+		}
+		if response, err := http.DefaultClient.Do(request); err == nil {
+			eachEvent(response.Body, func(event gt.Event) {
+				if k.got(reader, event); event.ID != "" {
+					lastID = event.ID
+				}
+			})
+			_ = response.Body.Close()
+		}
+		end()
+	}
+}
+
+func (k *keptTopic) got(reader int, event gt.Event) {
+	if event.Name == "gap" {
+		k.t.Errorf("%s reader %d of the history was told of a gap", time.Now().Format("15:04:05.000"), reader)
+	}
+	var m struct{ Data *numbered }
+	if _ = json.Unmarshal([]byte(event.Data), &m); m.Data != nil {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		k.read[reader] = append(k.read[reader], *m.Data)
+	}
+}
+
+// finish stops the senders, and compares what each reader got with what was acknowledged.
+func (k *keptTopic) finish() {
+	k.stopSenders()
+	k.sending.Wait()
+	gt.Eventually(k.t, "every reader has the whole history", func() bool {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		return !slices.ContainsFunc(k.read, func(read []numbered) bool { return len(read) < len(k.acknowledged) })
+	})
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for reader, read := range k.read {
+		for i, m := range read {
+			if want, known := k.acknowledged[i+1]; !known || m != want {
+				k.t.Errorf("reader %d got %v at offset %d; acknowledged there: %t, %v", reader, m, i+1, known, want)
+				break
+			}
+		}
+	}
+	if k.t.Logf("%d acknowledged publications with history", len(k.acknowledged)); len(k.acknowledged) == 0 {
+		k.t.Error("nothing was published with history")
+	}
+}
