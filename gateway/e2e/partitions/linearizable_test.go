@@ -28,7 +28,7 @@ type storeOp struct {
 const unanswered = "?"
 
 // refused is the outcome of a PUT that got an error. It may take effect, but not
-// after a write that started later and was acknowledged.
+// after an acknowledged write that began once the error had come.
 const refused = "error"
 
 // storeState is the model's state.

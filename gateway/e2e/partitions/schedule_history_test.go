@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"os"
 	"os/exec"
 	"slices"
 	"sync"
@@ -21,7 +22,8 @@ import (
 
 // historyFlags make the topic "kept" keep all that a schedule publishes. The first release has no history.
 func historyFlags(t *testing.T) []string {
-	if help, _ := exec.Command(gt.Binary(t), "serve", "--help").CombinedOutput(); !bytes.Contains(help, []byte("--history-size")) {
+	help, _ := exec.Command(gt.Binary(t), "serve", "--help").CombinedOutput()
+	if os.Getenv("TEST_GATEWAY_BINARY") != "" && !bytes.Contains(help, []byte("--history-size")) {
 		t.Log("this binary keeps no history")
 		return nil
 	}
@@ -33,9 +35,9 @@ func historyFlags(t *testing.T) []string {
 type keptTopic struct {
 	t           *testing.T
 	stopSenders context.CancelFunc
-	sending     sync.WaitGroup
 
 	mu           sync.Mutex
+	senders      int              // that have not stopped
 	acknowledged map[int]numbered // by offset
 	read         [][]numbered     // by reader
 }
@@ -47,13 +49,13 @@ func startKeptTopic(t *testing.T, c *clustertest.Cluster) *keptTopic {
 	}
 	reading, stopReaders := context.WithCancel(context.Background())
 	sending, stopSenders := context.WithCancel(reading)
-	k := &keptTopic{t: t, stopSenders: stopSenders, acknowledged: map[int]numbered{}, read: make([][]numbered, 2*len(addrs))}
-	var readers sync.WaitGroup
-	t.Cleanup(func() { stopReaders(); k.sending.Wait(); readers.Wait() })
+	k := &keptTopic{t: t, stopSenders: stopSenders, senders: len(addrs), acknowledged: map[int]numbered{}, read: make([][]numbered, 2*len(addrs))}
+	var clients sync.WaitGroup
+	t.Cleanup(func() { stopReaders(); clients.Wait() })
 	for i := range addrs {
-		k.sending.Go(func() { k.send(sending, reading, i, admins) })
-		readers.Go(func() { k.follow(reading, 2*i, addrs[i:i+1], time.Hour) })
-		readers.Go(func() { k.follow(reading, 2*i+1, addrs, 3*time.Second) })
+		clients.Go(func() { k.send(sending, reading, i, admins) })
+		clients.Go(func() { k.follow(reading, 2*i, addrs[i:i+1], time.Hour) })
+		clients.Go(func() { k.follow(reading, 2*i+1, addrs, 3*time.Second) })
 	}
 	return k
 }
@@ -66,6 +68,9 @@ func (k *keptTopic) send(sending, running context.Context, sender int, admins []
 		}
 		time.Sleep(clientPause)
 	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.senders--
 }
 
 func (k *keptTopic) publish(m numbered, admin string) (acknowledged bool) {
@@ -119,11 +124,10 @@ func (k *keptTopic) got(reader int, event gt.Event) {
 // finish stops the senders, and compares what each reader got with what was acknowledged.
 func (k *keptTopic) finish() {
 	k.stopSenders()
-	k.sending.Wait()
-	gt.Eventually(k.t, "every reader has the whole history", func() bool {
+	gt.Eventually(k.t, "the last publications are acknowledged, and every reader has all", func() bool {
 		k.mu.Lock()
 		defer k.mu.Unlock()
-		return !slices.ContainsFunc(k.read, func(read []numbered) bool { return len(read) < len(k.acknowledged) })
+		return k.senders == 0 && !slices.ContainsFunc(k.read, func(read []numbered) bool { return len(read) < len(k.acknowledged) })
 	})
 	k.mu.Lock()
 	defer k.mu.Unlock()

@@ -164,13 +164,6 @@ func TestTwoNodesNeverKeepOneMailbox(t *testing.T) {
 	}
 }
 
-func countMailboxes(c *clustertest.Cluster) (sum float64) {
-	for _, node := range c.Nodes {
-		sum += node.Metric("signalbox_polling_subscribers")
-	}
-	return sum
-}
-
 // The owner is paused, so it does not notice the partition, and its NATS server still takes itself for the leader.
 func TestAFormerOwnerServesNothingOnADeposedLeadersWord(t *testing.T) {
 	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly, Pinned: true})

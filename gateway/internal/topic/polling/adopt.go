@@ -64,10 +64,10 @@ func (o *Registry) adopt(record subscribers.Subscriber) error {
 	})
 }
 
-// claim stores this node as the owner in place of another. That one may have come back
-// while the write was under way, and served messages that were collected here too. If it
-// answers, it stops, and those are dropped. But it may be running out of reach, so the
-// client is always warned of repeats. op is held.
+// claim stores this node as the owner in place of former. That one may have come back while
+// the write was under way, and served messages that were collected here too. If it confirms
+// that it has stopped, those are dropped. But the mailbox may also be on a node that is out of
+// reach, so the client is always warned of repeats. op is held.
 func (b *mailbox) claim(former uint64) error {
 	o := b.registry
 	if err := b.save(); err != nil {
@@ -75,19 +75,25 @@ func (b *mailbox) claim(former uint64) error {
 	}
 	yield := request{Op: opYield, ID: b.id, Move: &move{Revision: b.revision}}
 	_, err := o.Cluster.Ask(o.ctx, former, cluster.ServicePolling, encode(&yield, nil))
+	if err != nil {
+		// former may only be late. And after a claim that was stored late, the record names the wrong node.
+		for _, node := range o.Cluster.Nodes() {
+			o.tell(node.ID, yield)
+		}
+	}
 	o.Hub.Sync()
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if !errors.Is(err, cluster.ErrUnreachable) {
+	if err == nil {
 		b.discard(func(e entry) bool { return e.Publication != gapMark })
 	}
 	b.ensureLoss().AdoptedAt = b.cursor + 1
 	return nil
 }
 
-// adoptIfNamed opens a mailbox that is not here although its record names this node. That
-// happens when a claim is stored after its sender has given up. It never returns nil.
+// adoptIfNamed opens a mailbox that is not here although its record names this node, as
+// when a write is stored after this node has given up on it. It never returns nil.
 func (o *Registry) adoptIfNamed(id string) error {
 	if record, err := o.lookUp(id, false); err == nil && record.Node == o.node && !o.leaving.Load() {
 		return cmp.Or(o.adopt(record), errRetry)
@@ -135,8 +141,7 @@ func (o *Registry) reconcile(ctx context.Context) error {
 			return nil
 		}
 		node, _ := successor(candidates, record.ID)
-		ours := node == o.node || record.Node == o.node
-		if orphaned, certain := o.orphaned(record); orphaned && ours && !expired(record.Expires) {
+		if orphaned, certain := o.orphaned(record); orphaned && node == o.node && !expired(record.Expires) {
 			orphans, doubtful = append(orphans, record), doubtful || !certain
 		}
 		return nil

@@ -20,11 +20,11 @@
 //   - Opening: it subscribes and is stored. Requests wait.
 //   - Open: it collects publications and serves requests.
 //   - Moving: its owner is draining, and a successor fetches its messages (move.go).
-//     Requests wait. It opens again once the store shows that the move has failed.
+//     Requests wait. It opens again only if the store shows that the move has failed.
 //   - Removed: it has moved or expired, or another node owns its record.
 //
 // When no node hears an owner any more, a successor adopts the record and opens an
-// empty mailbox. That starts with a notice of a loss and of repeats (adopt.go).
+// empty mailbox. It tells the client of a loss and, in a cluster, of repeats (adopt.go).
 package polling
 
 import (
