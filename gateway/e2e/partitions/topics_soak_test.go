@@ -179,13 +179,16 @@ func TestAFormerOwnerServesNothingOnADeposedLeadersWord(t *testing.T) {
 	moved := gt.Poller{Target: adopter.Target, ID: p.ID}
 	gt.Eventually(t, "the mailbox is adopted", func() bool { return moved.TryPost(`{"type":"ping"}`).Status == 200 })
 	moved.Poll("") // the loss notice
-	publishNumbers(t, adopter, "t", 2, 2)
-	expectPolled(t, moved, 2, 2)
+	// Many polls, because NATS sends some of their reads to the server that is cut off.
+	for n := 2; n <= 30; n++ {
+		publishNumbers(t, adopter, "t", n, n)
+		expectPolled(t, moved, n, n)
+	}
 
 	former.Resume()
 	for _, event := range gt.Events(former.Do("GET", p.Path(), "").Body) {
 		if event.Name != "error" {
-			t.Errorf("after message 2 the former owner gave %v", event)
+			t.Errorf("after the adopter's messages the former owner gave %v", event)
 		}
 	}
 }
