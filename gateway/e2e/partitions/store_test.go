@@ -88,7 +88,10 @@ type seedReply struct {
 		Status bool
 		Error  string
 	}
-	Event struct{ Type string }
+	Event struct {
+		Type    string
+		Message struct{ Nonce int }
+	}
 }
 
 // A gateway and the NATS server that leads its queues are cut off together.

@@ -82,7 +82,7 @@ func (st *Stream) CurrentLast(ctx context.Context, suffix string) (Record, error
 // lastSince returns a subject's newest message, from a replica that has got as far as sequence end.
 func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Record, error) {
 	for pause := time.Duration(0); ; pause = min(2*pause+time.Millisecond/4, 50*time.Millisecond) {
-		last, reached, err := st.lastOnAnyReplica(ctx, suffix)
+		last, reached, err := st.lastOnReplica(ctx, suffix)
 		if errors.Is(err, store.ErrNotFound) { // that answer does not say how far the replica is
 			last, err = st.Last(ctx, suffix)
 		}
@@ -97,20 +97,7 @@ func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Rec
 	}
 }
 
-// lastOnAnyReplica repeats lastOnReplica until one answers. NATS picks the replica at
-// random, and goes on picking one that is cut off until the route to it times out.
-func (st *Stream) lastOnAnyReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
-	for patience := 50 * time.Millisecond; ; patience += patience / 2 {
-		try, cancel := context.WithTimeout(ctx, patience)
-		last, reached, err = st.lastOnReplica(try, suffix)
-		silent := err != nil && try.Err() != nil
-		if cancel(); !silent || ctx.Err() != nil {
-			return last, reached, err
-		}
-	}
-}
-
-// lastOnReplica asks one replica for a subject's newest message, and for the last sequence that it had then.
+// lastOnReplica asks any replica for a subject's newest message, and for the last sequence that it had then.
 func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
 	request, _ := json.Marshal(map[string][]string{"multi_last": {st.Root + suffix}}) // it holds only text
 	err = st.direct(ctx, [][]byte{request}, 2, func(msg *nats.Msg) (more bool) {

@@ -5,7 +5,10 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -20,6 +23,9 @@ const (
 	PageRecords = 512
 	pageBytes   = 256 << 10
 )
+
+// leaderReads is how many messages a Fetch asks the leader for at once.
+const leaderReads = 32
 
 // Everything is the filter for a whole stream. With any other wildcard, each page costs a walk over all its subjects.
 const Everything = ">"
@@ -90,46 +96,31 @@ func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, e
 	if err != nil {
 		return nil, err
 	}
-	for seq := range missing { // the replica that answered may be behind
-		if r, err := st.Get(ctx, Query{Seq: seq}); err == nil {
-			records = append(records, r)
-		} else if !errors.Is(err, store.ErrNotFound) {
-			return nil, err
-		}
+	rest, err := st.fetchFromLeader(ctx, slices.Collect(maps.Keys(missing))) // a replica may be behind, or silent
+	if err != nil {
+		return nil, err
 	}
-	return records, nil
+	return append(records, rest...), nil
 }
 
-// direct sends requests that any replica may answer, and passes the answers to take for as long as it wants more.
-func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int, take func(*nats.Msg) (more bool)) error {
-	if err := st.store.Connected(); err != nil || len(requests) == 0 {
-		return err
-	}
-	defer st.timed("read", time.Now())
-	nc, subject := st.store.NATS(), st.store.API("DIRECT.GET."+st.Name)
-	ctx, done := st.store.WatchRefusal(ctx, subject)
-	defer done()
-	answers := make(chan *nats.Msg, maxAnswers)
-	sub, err := nc.ChanSubscribe(nc.NewInbox(), answers)
-	if err != nil {
-		return store.Classify(err)
-	}
-	defer func() { _ = sub.Unsubscribe() }() // fails only on a closed connection
-	for _, request := range requests {
-		if err := nc.PublishRequest(subject, sub.Subject, request); err != nil {
-			return store.Classify(err)
+// fetchFromLeader is Fetch for the messages that no replica gave.
+func (st *Stream) fetchFromLeader(ctx context.Context, seqs []uint64) (records []Record, err error) {
+	for chunk := range slices.Chunk(seqs, leaderReads) {
+		got, errs := make([]Record, len(chunk)), make([]error, len(chunk))
+		var reads sync.WaitGroup
+		for i, seq := range chunk {
+			reads.Go(func() { got[i], errs[i] = st.Get(ctx, Query{Seq: seq}) })
 		}
-	}
-	for {
-		select {
-		case <-ctx.Done():
-			return store.Classify(context.Cause(ctx))
-		case msg := <-answers:
-			if !take(msg) {
-				return nil
+		reads.Wait()
+		for i, err := range errs {
+			if err == nil {
+				records = append(records, got[i])
+			} else if !errors.Is(err, store.ErrNotFound) {
+				return nil, err
 			}
 		}
 	}
+	return records, nil
 }
 
 // parseRecord reads a stored message that JetStream sent with its sequence in a header. It returns false for a status.

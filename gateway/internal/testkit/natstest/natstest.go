@@ -226,6 +226,40 @@ func (n *NATS) Leader(stream string) (index int) {
 	return index
 }
 
+// AwaitReplicaReads waits until every server takes direct reads of a stream. A follower begins a few seconds late.
+func (n *NATS) AwaitReplicaReads(stream string) {
+	n.t.Helper()
+	nc := n.Connect()
+	defer nc.Close()
+	traces, err := nc.SubscribeSync(nc.NewInbox())
+	if err != nil {
+		n.t.Fatal(err)
+	}
+	probe := nats.NewMsg(jetstream.DefaultAPIPrefix + "DIRECT.GET." + stream)
+	probe.Header = nats.Header{"Nats-Trace-Dest": {traces.Subject}, "Nats-Trace-Only": {"true"}}
+	reading := map[string]bool{}
+	n.await("direct reads on every server", func(ctx context.Context) error {
+		if err := nc.PublishMsg(probe); err != nil {
+			return err
+		}
+		msg, err := traces.NextMsgWithContext(ctx)
+		if err != nil {
+			return err
+		}
+		var trace struct {
+			Server struct{ Name string }
+			Hops   int
+		}
+		if json.Unmarshal(msg.Data, &trace) == nil && trace.Hops == 0 { // this server passed it to no other
+			reading[trace.Server.Name] = true
+		}
+		if len(reading) < len(n.servers) {
+			return fmt.Errorf("only %v take them", reading)
+		}
+		return nil
+	})
+}
+
 // awaitJetStream waits until a stream can be placed on every server.
 func (n *NATS) awaitJetStream() {
 	n.t.Helper()
