@@ -7,7 +7,7 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-// NATS goes on sending a share of the reads to a paused server, for a minute or more.
+// NATS goes on sending a share of the reads to a paused server, until the routes to it time out.
 func TestABacklogIsReadWhileANATSServerIsPaused(t *testing.T) {
 	t.Parallel()
 	const backlog = 200

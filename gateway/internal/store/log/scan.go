@@ -1,6 +1,7 @@
 package log
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -23,9 +24,6 @@ const (
 	PageRecords = 512
 	pageBytes   = 256 << 10
 )
-
-// leaderReads is how many messages a Fetch asks the leader for at once.
-const leaderReads = 32
 
 // Everything is the filter for a whole stream. With any other wildcard, each page costs a walk over all its subjects.
 const Everything = ">"
@@ -96,29 +94,20 @@ func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, e
 	if err != nil {
 		return nil, err
 	}
-	rest, err := st.fetchFromLeader(ctx, slices.Collect(maps.Keys(missing))) // a replica may be behind, or silent
+	// A replica may be behind, or silent, so the leader is asked for the rest.
+	var mu sync.Mutex // guards records and err
+	store.InParallel(slices.Collect(maps.Keys(missing)), func(seq uint64) {
+		r, getErr := st.Get(ctx, Query{Seq: seq})
+		mu.Lock()
+		defer mu.Unlock()
+		if getErr == nil {
+			records = append(records, r)
+		} else if !errors.Is(getErr, store.ErrNotFound) {
+			err = cmp.Or(err, getErr)
+		}
+	})
 	if err != nil {
 		return nil, err
-	}
-	return append(records, rest...), nil
-}
-
-// fetchFromLeader is Fetch for the messages that no replica gave.
-func (st *Stream) fetchFromLeader(ctx context.Context, seqs []uint64) (records []Record, err error) {
-	for chunk := range slices.Chunk(seqs, leaderReads) {
-		got, errs := make([]Record, len(chunk)), make([]error, len(chunk))
-		var reads sync.WaitGroup
-		for i, seq := range chunk {
-			reads.Go(func() { got[i], errs[i] = st.Get(ctx, Query{Seq: seq}) })
-		}
-		reads.Wait()
-		for i, err := range errs {
-			if err == nil {
-				records = append(records, got[i])
-			} else if !errors.Is(err, store.ErrNotFound) {
-				return nil, err
-			}
-		}
 	}
 	return records, nil
 }

@@ -5,10 +5,9 @@ import (
 	"context"
 	"errors"
 	"hash/crc32"
-	"slices"
-	"sync"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
@@ -155,7 +154,7 @@ func (o *Registry) reconcile(ctx context.Context) error {
 		case <-time.After(adoptionDelay):
 		}
 	}
-	inParallel(orphans, func(record subscribers.Subscriber) {
+	store.InParallel(orphans, func(record subscribers.Subscriber) {
 		if orphaned, _ := o.orphaned(record); !orphaned || o.leaving.Load() {
 			return
 		}
@@ -167,20 +166,4 @@ func (o *Registry) reconcile(ctx context.Context) error {
 		}
 	})
 	return err
-}
-
-// atOnce is how many mailboxes are adopted, moved or renewed side by side.
-const atOnce = 32
-
-// inParallel calls fn for each item, atOnce at a time.
-func inParallel[T any](items []T, fn func(T)) {
-	var group sync.WaitGroup
-	for part := range slices.Chunk(items, len(items)/atOnce+1) {
-		group.Go(func() {
-			for _, item := range part {
-				fn(item)
-			}
-		})
-	}
-	group.Wait()
 }

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 // blankExpiry is the expiry of a subscriber without topics, which keeps a flood
@@ -38,7 +40,7 @@ func (o *Registry) maintain() {
 		if age {
 			aged = time.Now()
 		}
-		inParallel(o.all(), func(b *mailbox) { b.tidy(age) })
+		store.InParallel(o.all(), func(b *mailbox) { b.tidy(age) })
 		o.wakeRemoteReaders()
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -40,7 +41,7 @@ func (o *Registry) HandOver(ctx context.Context) {
 	o.leaving.Store(true)
 	o.Hub.Sync() // shows which nodes respond
 	largeMoves := make(chan struct{}, largeMovesAtOnce)
-	inParallel(o.all(), func(b *mailbox) {
+	store.InParallel(o.all(), func(b *mailbox) {
 		if b.large() {
 			largeMoves <- struct{}{}
 			defer func() { <-largeMoves }()
