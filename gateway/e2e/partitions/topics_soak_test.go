@@ -83,13 +83,16 @@ func TestAPausedNATSServerBringsNothingBackWhenItResumes(t *testing.T) {
 	_ = leaver.Conn.CloseNow()
 	_ = joiner.Conn.CloseNow()
 	c.Nodes[0].AwaitMetric("signalbox_subscriptions", 1)
-	later := c.Nodes[1].Subscribe("t")
+	// The topic is busy, so a publication confirms this subscribe: it can come before a pong.
+	later := c.Nodes[1].Subscribe()
+	later.Send(`{"type":"subscribe","topics":["t"]}`)
+	first := gt.Decode[struct{ Data int }](later).Data
 	c.NATS.Resume(0)
 	time.Sleep(12 * time.Second) // the server flushes what it held, and twice the time passes in which a node is found dead
 
 	last := stop()
 	t.Logf("nothing was lost: %v", numbersOrNotice(t, subscriber, 1, last))
-	expectNumbers(t, later, gt.Decode[struct{ Data int }](later).Data+1, last)
+	expectNumbers(t, later, first+1, last)
 	later.Ping()
 	idle.Ping()
 	counter.Send(`{"type":"publish","topic":"counted"}`)
