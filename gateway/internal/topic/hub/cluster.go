@@ -26,7 +26,8 @@ type Cluster interface {
 	RoomToJoin() error
 	// Membership says that one of this node's clients joined or left a topic.
 	Membership(topic string, m Member, joined bool)
-	// Presence is Membership for a member of a presence topic.
+	// Presence is Membership for a member of a presence topic. A repeated join
+	// only replaces the member's identity.
 	Presence(topic string, who Identity, joined bool)
 	// Publish sends p to the nodes that want it, and sets its Origin and Serial.
 	Publish(p *Publication) error

@@ -7,6 +7,7 @@ package hub
 
 import (
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -46,6 +47,9 @@ type Hub struct {
 	table  *shard.Table[*Client]
 	// listeners has those of table's subscriptions that get joins and leaves.
 	listeners *shard.Table[*Client]
+	// identities lets a list of members read a client's identity without the client's
+	// lock, which must not be taken under the table's.
+	identities sync.RWMutex
 
 	locals []local // by loop
 	stored local   // for Deliver

@@ -50,7 +50,32 @@ func (h *Hub) IdentifyAs(c *Client, user, info string) {
 	}
 }
 
-// identity returns who c is, if it has been identified.
+// Reidentify gives an identified client the info of a renewed grant for the same
+// subject. Its memberships go on without a leave or a join. For a client with a
+// connection it runs on that loop.
+func (h *Hub) Reidentify(c *Client, grant *auth.Grant) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	who, ok := c.identity()
+	if !ok || who.Info == grant.Info() {
+		return
+	}
+	who.Info = grant.Info()
+	h.identities.Lock()
+	c.extra.identity = who
+	h.identities.Unlock()
+	if h.Cluster == nil {
+		return
+	}
+	for sub := range c.subscriptions.All {
+		if _, member := h.memberOf(c, sub.Name()); member {
+			h.Cluster.Presence(sub.Name().Text, who, true)
+			c.unsynced = true
+		}
+	}
+}
+
+// identity returns who c is, if it has been identified. The caller holds c.mu or Hub.identities.
 func (c *Client) identity() (who Identity, ok bool) {
 	if c.extra == nil {
 		return who, false
@@ -69,6 +94,8 @@ func (h *Hub) members(audiences []audience, topic string) []Identity {
 	members := []Identity{}
 	for _, a := range audiences {
 		a.Each(func(c *Client) {
+			h.identities.RLock()
+			defer h.identities.RUnlock()
 			if who, ok := c.identity(); ok {
 				members = append(members, who)
 			}
