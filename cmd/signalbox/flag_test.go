@@ -160,7 +160,7 @@ func TestABadValueIsRefusedByItsFlag(t *testing.T) {
 		"--loops":                        "--loops: needs a value",
 		"--data-dir --compression":       "--data-dir: needs a value",
 		"--drain-delay -1s":              "must be a time",
-		"--drain-delay=":                 "must be a time",
+		"--drain-delay=":                 "must not be empty",
 		"--drain-delay 9999999999999999": "must be a time",
 		"--listen 8080":                  `--listen: must be HOST:PORT, :PORT for every interface, or unix:PATH, not "8080"`,
 		"--listen seed=:70000":           "must be HOST:PORT",

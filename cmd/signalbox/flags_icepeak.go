@@ -37,20 +37,15 @@ func (f *icepeakFlags) flags(c *gateway.Config) settings.Group {
 func (f *icepeakFlags) ignoredFlags() settings.Group {
 	const synced, noSentry = "Every write is stored before its answer; see --fsync.", "Errors go to the log, not to Sentry."
 	f.ignored = []settings.Flag{
-		anyWord("queue-capacity", "N", "The gateway sizes the write queue."),
-		anyWord("sync-interval", "TIME", synced),
+		settings.Unread(new(*string), "queue-capacity", "N", "The gateway sizes the write queue."),
+		settings.Unread(new(*string), "sync-interval", "TIME", synced),
 		settings.Toggle(new(bool), "journaling", synced),
 		settings.Toggle(new(bool), "sync-log", "Syncs are not logged."),
 		settings.Toggle(new(bool), "file", "The document is stored under --data-dir, or in NATS."),
-		settings.Text(new(string), "sentry-dsn", "DSN", noSentry).Secret(),
+		settings.Unread(new(*string), "sentry-dsn", "DSN", noSentry).Secret(),
 		settings.Toggle(new(bool), "disable-sentry-logging", noSentry),
 	}
 	return settings.Group{Title: "Icepeak's flags that have no effect here", Flags: f.ignored}
-}
-
-// anyWord is a flag whose value is never read. It is not text, so the file takes it with or without quotes.
-func anyWord(name, placeholder, help string) settings.Flag {
-	return settings.Scalar(new(*string), name, placeholder, "", help, func(word string) (*string, error) { return &word, nil })
 }
 
 // listeners returns what the flags add to --listen.

@@ -51,7 +51,8 @@ func ParseConfig(path string, data []byte, serve *kong.Node) (map[string]Setting
 		if earlier, ok := file[f.Name]; ok {
 			return nil, &PlacedError{s.place, fmt.Errorf("is already set by %s", earlier.place)}
 		}
-		if s.word, err = wordOf(entry.Value(), f.Target.Type()); err != nil {
+		s.value, err = valueOf(entry.Value(), f.Target.Type())
+		if err != nil {
 			return nil, &PlacedError{s.place, err}
 		}
 		if err := s.check(f); err != nil {
@@ -119,26 +120,31 @@ func editDistance(a, b string) int {
 	return row[len(b)]
 }
 
+// valueOf returns a word, or for a list an array.
+func valueOf(value *unstable.Node, field reflect.Type) (any, error) {
+	if value.Kind != unstable.Array || field.Kind() != reflect.Slice {
+		return wordOf(value, field)
+	}
+	words := array{}
+	for items := value.Children(); items.Next(); {
+		word, err := wordOf(items.Node(), field.Elem())
+		if err != nil {
+			return nil, err
+		}
+		words = append(words, word)
+	}
+	return words, nil
+}
+
 // wordOf spells a TOML value as it would stand on the command line.
 func wordOf(value *unstable.Node, field reflect.Type) (string, error) {
 	switch value.Kind {
 	case unstable.Array:
-		if field.Kind() != reflect.Slice {
-			return "", errors.New("takes one value, not a list")
-		}
-		var words []string
-		for items := value.Children(); items.Next(); {
-			word, err := wordOf(items.Node(), field.Elem())
-			if err != nil {
-				return "", err
-			}
-			words = append(words, word)
-		}
-		return strings.Join(words, ","), nil
+		return "", errors.New("takes one value, not a list")
 	case unstable.InlineTable:
 		return "", errors.New("takes a value, not a table")
 	case unstable.Bool:
-		if field.Kind() != reflect.Bool {
+		if field != reflect.TypeFor[bool]() && field != reflect.TypeFor[*bool]() {
 			return "", errors.New("takes a value, not true or false")
 		}
 	case unstable.String:

@@ -23,6 +23,11 @@ type Group struct {
 // that the file can set.
 func AddFlagGroups(k *kong.Kong) error {
 	for _, node := range k.Model.Children {
+		for _, tagged := range node.Flags {
+			if !tagged.IsBool() {
+				tagged.Mapper = refusingBlanks(tagged.Mapper)
+			}
+		}
 		if c, ok := reflect.TypeAssert[interface{ FlagGroups() []Group }](node.Target.Addr()); ok {
 			for _, group := range c.FlagGroups() {
 				for _, f := range group.Flags {
@@ -37,6 +42,16 @@ func AddFlagGroups(k *kong.Kong) error {
 		}
 	}
 	return nil
+}
+
+// refusingBlanks gives a flag that kong made from a tag the rule of nextWord.
+func refusingBlanks(mapper kong.Mapper) kong.MapperFunc {
+	return func(ctx *kong.DecodeContext, target reflect.Value) error {
+		if word, ok := ctx.Scan.Peek().Value.(string); ok && blank(word) {
+			return errEmpty
+		}
+		return mapper.Decode(ctx, target)
+	}
 }
 
 // Flag is one flag of a Group.
@@ -68,13 +83,12 @@ func Scalar[T comparable](field *T, name, placeholder, shown, help string, parse
 		if err != nil {
 			return err
 		}
-		var value, zero T
-		switch value, err = parse(word); {
-		case err != nil:
+		value, err := parse(word)
+		if err != nil {
 			return err
-		case value == zero && ctx.Value.Default != "" && word == "":
-			return errEmpty
-		case value == zero && ctx.Value.Default != "":
+		}
+		var zero T
+		if value == zero && ctx.Value.Default != "" {
 			return errors.New("must be more than 0")
 		}
 		target.Set(reflect.ValueOf(value))
@@ -82,9 +96,7 @@ func Scalar[T comparable](field *T, name, placeholder, shown, help string, parse
 	})
 }
 
-var errEmpty = errors.New("must not be empty")
-
-// Text is a flag that takes any text.
+// Text is a flag that takes any text that is not blank.
 func Text(field *string, name, placeholder, help string) Flag {
 	return Scalar(field, name, placeholder, *field, help, Verbatim)
 }
@@ -111,48 +123,61 @@ func OptionalDuration(field *time.Duration, name, help string) Flag {
 
 // Toggle is a flag that is on or off.
 func Toggle(field *bool, name, help string) Flag {
-	return NewFlag(field, name, "", "on", help, func(ctx *kong.DecodeContext, target reflect.Value) (err error) {
-		on := true
-		if ctx.Scan.Peek().Type == kong.FlagValueToken {
-			on, err = ParseBool(ctx.Scan.Pop().String())
-		}
+	return NewFlag(field, name, "", "on", help, func(ctx *kong.DecodeContext, target reflect.Value) error {
+		on, err := nextBool(ctx.Scan)
 		target.SetBool(on)
 		return err
 	})
 }
 
-// Texts is a List of any texts.
-func Texts(field *[]string, name, help string) Flag {
-	return List(field, name, strings.Join(*field, ","), help, Verbatim)
+// OptionalToggle is a Toggle whose field stays nil unless some source sets it.
+func OptionalToggle(field **bool, name, help string) Flag {
+	f := NewFlag(field, name, "", "", help, func(ctx *kong.DecodeContext, target reflect.Value) error {
+		on, err := nextBool(ctx.Scan)
+		target.Set(reflect.ValueOf(&on))
+		return err
+	})
+	f.Mapper = toggleMapper{f.Mapper}
+	return f
 }
 
-// List adds to its field each time that the flag is given.
-func List[T any](field *[]T, name, shown, help string, parse func(string) (T, error)) Flag {
-	return NewFlag(field, name, "LIST", shown, help, func(ctx *kong.DecodeContext, target reflect.Value) error {
+// toggleMapper tells kong that a flag needs no value.
+type toggleMapper struct{ kong.Mapper }
+
+func (toggleMapper) IsBool() bool { return true }
+
+// Unread is a flag whose value has no effect, so it may be anything. The field tells whether it was given.
+func Unread(given **string, name, placeholder, help string) Flag {
+	return NewFlag(given, name, placeholder, "", help, func(ctx *kong.DecodeContext, target reflect.Value) error {
 		word, err := nextWord(ctx.Scan)
-		if err != nil || word == "" && ctx.Value.Default == "" {
-			return err
+		target.Set(reflect.ValueOf(&word))
+		if errors.Is(err, errEmpty) {
+			return nil
 		}
-		for item := range strings.SplitSeq(word, ",") {
-			if item = strings.TrimSpace(item); item == "" {
-				return errors.New("must not be empty, or have an empty item")
-			}
-			value, err := parse(item)
-			if err != nil {
-				return err
-			}
-			target.Set(reflect.Append(target, reflect.ValueOf(value)))
-		}
-		return nil
+		return err
 	})
 }
 
-// nextWord takes a flag's value. Unlike kong's own, it quotes nothing in its
-// error, and lets a secret start with a hyphen.
+func nextBool(scan *kong.Scanner) (bool, error) {
+	if scan.Peek().Type != kong.FlagValueToken {
+		return true, nil
+	}
+	return ParseBool(scan.Pop().String())
+}
+
+var errEmpty = errors.New("must not be empty; give it a value, or leave it out")
+
+func blank(word string) bool { return strings.TrimSpace(word) == "" }
+
+// nextWord takes a flag's value. Unlike kong's own, it quotes nothing in its error, and lets a secret start with a
+// hyphen. It refuses a blank value, which is what an unset shell variable leaves.
 func nextWord(scan *kong.Scanner) (string, error) {
 	token := scan.Pop()
 	if token.IsEOL() || token.Type != kong.FlagValueToken && strings.HasPrefix(token.String(), "--") {
 		return "", errors.New("needs a value")
+	}
+	if blank(token.String()) {
+		return "", errEmpty
 	}
 	return token.String(), nil
 }

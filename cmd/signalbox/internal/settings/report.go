@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -43,6 +44,9 @@ func spell(f *kong.Flag, value reflect.Value) string {
 		items := make([]string, value.Len())
 		for i := range items {
 			items[i] = spell(f, value.Index(i))
+			if strings.Contains(items[i], ",") {
+				items[i] = strconv.Quote(items[i])
+			}
 		}
 		return strings.Join(items, ",")
 	case value.Kind() == reflect.Pointer && !value.IsNil():

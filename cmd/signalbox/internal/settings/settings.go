@@ -25,7 +25,7 @@ var icepeakVariables = map[string]string{"port": "ICEPEAK_PORT", "jwt-secret": "
 
 // A Setting is a flag's value from outside the command line.
 type Setting struct {
-	word  string
+	value any    // a string or an array, as kong takes them
 	place string // a variable, or FILE:LINE and the key
 }
 
@@ -39,7 +39,7 @@ func (e *PlacedError) Error() string { return e.place + ": " + e.err.Error() }
 
 // check parses a setting for f, and leaves f as it is.
 func (s Setting) check(f *kong.Flag) error {
-	scan := kong.Scan().PushTyped(s.word, kong.FlagValueToken)
+	scan := kong.Scan().PushTyped(s.value, kong.FlagValueToken)
 	if err := f.Mapper.Decode(&kong.DecodeContext{Value: f.Value, Scan: scan}, reflect.New(f.Target.Type()).Elem()); err != nil {
 		return &PlacedError{s.place, err}
 	}
@@ -83,7 +83,7 @@ func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (
 		return nil, nil
 	}
 	s.places[f.Name] = found.place
-	return found.word, found.check(f)
+	return found.value, found.check(f)
 }
 
 func (s *Resolver) fromVariables(names []string) (Setting, bool) {
@@ -96,6 +96,23 @@ func (s *Resolver) fromVariables(names []string) (Setting, bool) {
 	return Setting{}, false
 }
 
+// EmptyVariables returns, by flag, the variable that is set but empty for each flag of the parsed command that no
+// source has set.
+func (s *Resolver) EmptyVariables(parsed *kong.Context) map[string]string {
+	empty := map[string]string{}
+	for _, f := range parsed.Selected().Flags {
+		if slices.ContainsFunc(parsed.Path, func(p *kong.Path) bool { return p.Flag == f }) {
+			continue
+		}
+		for _, name := range slices.Backward(Variables(parsed.Model, parsed.Selected(), f)) {
+			if word, set := s.env[name]; set && word == "" {
+				empty[f.Name] = name
+			}
+		}
+	}
+	return empty
+}
+
 func (s *Resolver) readFile(ctx *kong.Context, command *kong.Node) (err error) {
 	f := flagNamed(command, configFlag)
 	if f == nil || s.file != nil {
@@ -104,9 +121,7 @@ func (s *Resolver) readFile(ctx *kong.Context, command *kong.Node) (err error) {
 	path := ctx.FlagValue(f).(string)
 	if !f.Set {
 		found, _ := s.fromVariables(Variables(ctx.Model, command, f))
-		path = found.word
-	} else if path == "" {
-		return &PlacedError{"--config", errEmpty} // an unset shell variable must not drop every setting
+		path, _ = found.value.(string)
 	}
 	if path != "" {
 		s.file, err = readConfig(path, ServeNode(ctx.Model))
