@@ -35,11 +35,14 @@ type AuthConfig struct {
 	// Unverified trusts a proxy in front to have checked the signatures.
 	Unverified bool
 
-	// Issuer and Audience, if set, must be a token's "iss" and among its "aud".
+	// Issuer and Audience, if set, must be a token's "iss" and among its "aud". Each may
+	// hold several, one a line, or "*" for any. JWKSURL needs both.
 	Issuer, Audience string
+	// AudienceClaim is the name of the claim to check against Audience, in place of "aud".
+	AudienceClaim string
 	// Claim is the name of the claim that holds the grants, in place of "signalbox".
 	Claim string
-	// Leeway is how far "nbf" may be ahead: by default 30 seconds, if negative not at all.
+	// Leeway is how far "nbf" and "iat" may be ahead: by default 30 seconds, if negative not at all.
 	Leeway time.Duration
 	// Cookie is the name of a cookie that may hold the token. It needs Config.AllowOrigins.
 	Cookie string
@@ -160,7 +163,7 @@ func (g *Gateway) newVerifier() (*auth.Verifier, error) {
 		Secret: c.Secret, PreviousSecret: c.PreviousSecret, SecretFile: c.SecretFile, PublicKeyFile: c.PublicKey,
 		KeySetURL: c.JWKSURL, KeySetInterval: c.JWKSInterval, Unverified: c.Unverified,
 		Rules: auth.Rules{
-			Issuer: c.Issuer, Audience: c.Audience, Claim: c.Claim, Leeway: c.Leeway,
+			Issuers: lines(c.Issuer), Audiences: lines(c.Audience), AudienceClaim: c.AudienceClaim, Claim: c.Claim, Leeway: c.Leeway,
 			Subscribe: slices.Clone(cfg.Grants.Subscribe), Publish: slices.Clone(cfg.Grants.Publish),
 		},
 		Backend: auth.BackendOptions{
@@ -169,6 +172,10 @@ func (g *Gateway) newVerifier() (*auth.Verifier, error) {
 		Cookie: c.Cookie, OriginsListed: len(cfg.AllowOrigins) > 0 && !slices.Contains(cfg.AllowOrigins, "*"),
 		Log: g.log, Metrics: g.server.Metrics, Limits: g.server.Limits,
 	})
+}
+
+func lines(text string) []string {
+	return strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
 }
 
 // authSummary names, for the log, what clients are checked with.

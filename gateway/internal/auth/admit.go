@@ -18,14 +18,21 @@ type Request struct {
 	// Addr is the client's address, and Secure says that the client used HTTPS.
 	Addr   netip.Addr
 	Secure bool
+	// Channel is the topic for which Token is a subscription's own token, or "".
+	Channel string
+
+	inMessage bool // no proxy has seen Token
 }
 
-// With returns r with another token. r may be nil.
+// With returns r with a token that came inside a message, in place of its own. Without a token it returns r as it is.
+// r may be nil.
 func (r *Request) With(token string) (with Request) {
 	if r != nil {
 		with = *r
 	}
-	with.Token = token
+	if token != "" {
+		with.Token, with.inMessage = token, true
+	}
 	return with
 }
 
@@ -36,7 +43,7 @@ func (r Request) clone() Request {
 
 // Keep returns a copy of r for a session whose token comes later, or nil if Admit has no use for one.
 func (v *Verifier) Keep(r Request) *Request {
-	if v == nil || v.backend == nil && v.options.Cookie == "" {
+	if v == nil || v.backend == nil && v.options.Cookie == "" && !v.options.Unverified {
 		return nil
 	}
 	return new(r.clone())
@@ -47,7 +54,7 @@ func (v *Verifier) AsksAbout(token string) bool {
 	if v == nil || v.backend == nil {
 		return false
 	}
-	_, question, _ := v.credentials(Request{Token: token})
+	_, question, _ := v.credentials(new(Request).With(token))
 	return question != nil
 }
 
@@ -60,12 +67,14 @@ func (v *Verifier) Admit(r Request) (*Grant, error) {
 	var grant *Grant
 	switch {
 	case token != nil:
-		grant, err = v.verify(token, true)
+		grant, err = v.verify(token)
 	case question != nil:
 		grant, err = v.backend.fromCache(question)
 	}
-	v.logRefusal(r, err)
-	return grant, err
+	if errors.Is(err, ErrWait) || errors.Is(err, errUnknownKey) {
+		return nil, ErrWait
+	}
+	return v.conclude(r, grant, err)
 }
 
 // Await finishes what Admit answered with ErrWait. It copies r, and calls done once, on another
@@ -77,23 +86,25 @@ func (v *Verifier) Await(r Request, done func(*Grant, error)) {
 		var grant *Grant
 		switch {
 		case token != nil:
-			// A fetch that was already running may have missed a new key, so the token may cause one more.
-			if grant, err = v.verify(token, v.keySet.await(v.ctx)); errors.Is(err, ErrWait) {
-				v.keySet.await(v.ctx)
-				grant, err = v.verify(token, false)
+			if err = v.keySet.awaitKey(v.ctx, token); err == nil {
+				grant, err = v.verify(token)
 			}
 		case question != nil:
 			grant, err = v.backend.decide(question)
 		}
-		v.logRefusal(r, err)
-		done(grant, err)
+		done(v.conclude(r, grant, err))
 	}()
 }
 
-func (v *Verifier) logRefusal(r Request, err error) {
-	if err != nil && !errors.Is(err, ErrWait) {
+// conclude keeps a subscription's token to its one job, and logs a refusal.
+func (v *Verifier) conclude(r Request, grant *Grant, err error) (*Grant, error) {
+	if channel := grant.Channel(); channel != "" && channel != r.Channel {
+		grant, err = nil, ErrOtherJob
+	}
+	if err != nil {
 		v.log.Debug("refusing a client", "client", r.Addr, "cause", err)
 	}
+	return grant, err
 }
 
 // credentials returns a token to verify, or a question for the back end, or else the refusal.
@@ -108,7 +119,11 @@ func (v *Verifier) credentials(r Request) (*signedToken, *Question, error) {
 		text = cookieValue(v.cookies(&head), o.Cookie)
 	}
 	err := ErrNoToken
-	if text != "" && (o.hasKeys() || o.Unverified) {
+	switch {
+	case text == "":
+	case o.Unverified && r.inMessage:
+		err = ErrUnchecked
+	case o.Unverified || o.hasKeys():
 		var token *signedToken
 		if token, err = parseToken(text); err == nil {
 			return token, nil, nil

@@ -4,11 +4,8 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -27,39 +24,7 @@ const (
 	grantsClaim = "signalbox"
 	// subjectPlaceholder stands for the token's subject in a glob that every token gets.
 	subjectPlaceholder = "{sub}"
-	// lastSecond ends the year 9999, beyond which a time cannot be stored.
-	lastSecond = 253402300799
 )
-
-// Rules says what a valid token must claim, and what it gets.
-type Rules struct {
-	// Issuer and Audience, if set, must be the token's "iss" and among its "aud".
-	Issuer, Audience string
-	// Claim is the name of the claim with the grants, in place of "signalbox".
-	Claim string
-	// Leeway is how far the issuer's clock may be ahead.
-	Leeway time.Duration
-	// Subscribe and Publish are globs that every token gets.
-	Subscribe, Publish []string
-}
-
-func (r *Rules) check() error {
-	for flag, globs := range map[string][]string{"--grant-subscribe": r.Subscribe, "--grant-publish": r.Publish} {
-		for _, text := range globs {
-			if err := glob.Check(text); err != nil {
-				return fmt.Errorf("%s: %w", flag, err)
-			}
-			// Inside a class or after a backslash, a subject would not be taken literally.
-			parts := strings.Split(text, subjectPlaceholder)
-			for _, before := range parts[:len(parts)-1] {
-				if glob.Check(before) != nil || (len(before)-len(strings.TrimRight(before, `\`)))%2 == 1 {
-					return fmt.Errorf("%s: in %q, %s is inside [ ] or after a backslash", flag, text, subjectPlaceholder)
-				}
-			}
-		}
-	}
-	return nil
-}
 
 // object is a JSON object of claims. A null member counts as absent.
 type object jsonscan.Members
@@ -94,22 +59,6 @@ func parseTexts(name string, value []byte) ([]string, error) {
 	return texts, nil
 }
 
-// seconds reads a time. Some libraries put the number in quotes.
-func (o object) seconds(name string) (t float64, found bool, err error) {
-	value := o.get(name)
-	if value == nil {
-		return 0, false, nil
-	}
-	if text, ok := jsonscan.Text(value); ok {
-		value = text
-	}
-	t, err = strconv.ParseFloat(string(value), 64)
-	if err != nil && !errors.Is(err, strconv.ErrRange) || !json.Valid(value) {
-		return 0, false, malformed(name, "a number of seconds since 1970")
-	}
-	return max(min(t, lastSecond), -1), true, nil
-}
-
 // Subject reads a "sub", which is a string or a whole number.
 func Subject(value []byte) (subject string, ok bool) {
 	if text, ok := jsonscan.Text(value); ok {
@@ -117,19 +66,6 @@ func Subject(value []byte) (subject string, ok bool) {
 	}
 	digits := bytes.TrimPrefix(value, []byte("-"))
 	return string(value), len(digits) > 0 && len(bytes.Trim(digits, "0123456789")) == 0
-}
-
-// checkIssuerAndAudience checks the "iss" and "aud" claims, if the rules ask for that.
-func (r *Rules) checkIssuerAndAudience(claims object) error {
-	if issuer, _ := jsonscan.Text(claims.get("iss")); r.Issuer != "" && string(issuer) != r.Issuer {
-		return ErrIssuer
-	}
-	if only, _ := jsonscan.Text(claims.get("aud")); r.Audience != "" && string(only) != r.Audience {
-		if all, _ := parseTexts("aud", claims.get("aud")); !slices.Contains(all, r.Audience) {
-			return ErrAudience
-		}
-	}
-	return nil
 }
 
 // grant returns what claims grant, with the topics under the claim called grants. It refers to none of their bytes.
@@ -168,32 +104,15 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 	if info := new(bytes.Buffer); json.Compact(info, lookUp("info")) == nil {
 		data = appendEntry(data, kindInfo, info.Bytes())
 	}
-	if channel, ok := jsonscan.Text(claims.get("channel")); ok {
+	if value := claims.get("channel"); value != nil {
+		channel, ok := jsonscan.Text(value)
+		if !ok {
+			return nil, malformed("channel", "a string")
+		}
 		data = appendEntry(data, kindChannel, channel)
 	}
 	g.entries = entries(data)
 	return g, nil
-}
-
-func (r *Rules) readTimes(g *Grant, claims object, now time.Time) error {
-	expires, hasExpiry, badExpiry := claims.seconds("exp")
-	start, _, badStart := claims.seconds("nbf")
-	issued, _, badIssue := claims.seconds("iat")
-	if err := cmp.Or(badExpiry, badStart, badIssue); err != nil {
-		return err
-	}
-	latest := float64(now.Add(r.Leeway).UnixMilli()) / 1000
-	if start > latest {
-		return ErrNotYetValid
-	}
-	if hasExpiry {
-		g.expires = max(int64(expires), 1)
-	}
-	// An "iat" in the future, such as one in milliseconds, must not outlast every revocation.
-	if issued <= latest {
-		g.issued = max(int64(math.Floor(issued*1000)), 0)
-	}
-	return nil
 }
 
 func (r *Rules) appendTopics(dst []byte, name string, topics object, subject string) ([]byte, error) {

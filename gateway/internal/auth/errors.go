@@ -12,11 +12,14 @@ var (
 	ErrNoToken     = errors.New("no token provided")
 	ErrMalformed   = errors.New("token is malformed")
 	ErrSignature   = errors.New("token is not signed with this gateway's key and algorithm")
-	ErrExpired     = errors.New(`token has expired: its "exp" claim is in the past`)
-	ErrNotYetValid = errors.New(`token is not valid yet: its "nbf" claim is in the future`)
+	ErrExpired     = errors.New(`token has expired: its "exp" or "expire_at" claim is in the past`)
+	ErrNotYetValid = errors.New("token is not valid yet")
 	ErrIssuer      = errors.New(`token is not from this gateway's issuer: its "iss" claim is missing or different (--jwt-issuer)`)
-	ErrAudience    = errors.New(`token is not meant for this gateway: its "aud" claim is missing or different (--jwt-audience)`)
+	ErrAudience    = errors.New(`token is not meant for this gateway: its "aud" claim is missing or different (--jwt-audience, --jwt-audience-claim)`)
 	ErrRevoked     = errors.New(`token has been revoked: its "iat" claim is missing, or not after the user was removed`)
+	ErrOtherJob    = errors.New(`token has a "channel" claim, so it is good only for a Centrifuge subscription to that channel`)
+	ErrUnchecked   = errors.New("token came inside a message, where no proxy has checked it: send it in the handshake, " +
+		"or give the gateway a key in place of --jwt-unverified")
 
 	// ErrUnauthenticated and ErrForbidden are the back end's 401 and 403.
 	ErrUnauthenticated = errors.New("the back end does not know this client")

@@ -143,12 +143,20 @@ func (g *Grant) Channel() string {
 	return channel
 }
 
-// Expires returns when the token stops being valid, or the zero time if it never does.
+// Expires returns when the grant ends, or the zero time if it never does.
 func (g *Grant) Expires() time.Time {
 	if g == nil || g.expires == 0 {
 		return time.Time{}
 	}
 	return time.Unix(g.expires, 0)
+}
+
+// Issued returns the token's "iat", or the zero time if it has none.
+func (g *Grant) Issued() time.Time {
+	if g == nil || g.issued == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(g.issued)
 }
 
 // IssuedAfter reports whether the token has an "iat", and one later than t.

@@ -1,34 +1,28 @@
 package auth
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
-	"github.com/MicahParks/jwkset"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 )
 
 const (
-	// unknownKeyInterval is the least time between two fetches that tokens with an unknown "kid" cause.
+	// unknownKeyInterval is the least time between two fetches that tokens with an unknown key cause.
 	unknownKeyInterval = 10 * time.Second
 	fetchTimeout       = 5 * time.Second
 	// maxKeysWithoutID bounds the signatures that one token without a "kid" makes a loop check.
 	maxKeysWithoutID = 8
+	maxWithdrawnKeys = 64
 )
-
-var byteOrderMark = []byte("\ufeff")
 
 // keySet follows an identity provider's JSON Web Key Set. One goroutine fetches it; the loops only read.
 type keySet struct {
@@ -39,48 +33,108 @@ type keySet struct {
 	wake     chan struct{}
 	ignored  []ignoredKey // those of the last fetch, which have been logged; only the fetching goroutine uses it
 
-	mu       sync.Mutex
-	keys     []key         // the last good set; replaced, never changed
-	failed   bool          // the last fetch
-	fetching chan struct{} // closed when the fetch that is running or asked for has ended; else nil
-	asked    time.Time     // when an unknown "kid" last caused a fetch
+	mu        sync.Mutex
+	keys      []key         // the last good set; replaced, never changed
+	hadKeys   bool          // at any time
+	withdrawn []string      // the ids of keys that were in an earlier set, oldest first
+	last      fetchResult   // of the last fetch that has ended
+	fetching  chan struct{} // closed when the fetch that is running or asked for has ended; else nil
+	asked     time.Time     // when an unknown key last caused a fetch
+}
+
+type fetchResult struct {
+	began, ended time.Time
+	failed       bool
 }
 
 var (
-	errUnknownKey   = fmt.Errorf(`%w: the identity provider has no key with its "kid" (--jwt-jwks-url)`, ErrSignature)
+	errUnknownKey   = fmt.Errorf("%w: the identity provider does not publish its key (--jwt-jwks-url)", ErrSignature)
 	errProviderDown = fmt.Errorf("%w: the identity provider's keys cannot be fetched (--jwt-jwks-url)", ErrUnavailable)
+	errFetchLater   = fmt.Errorf("%w: the token's key is unknown, and the identity provider was asked only just now (--jwt-jwks-url)", ErrUnavailable)
+	errNoKeysYet    = errors.New("the identity provider has given no keys yet (--jwt-jwks-url)")
 )
 
-// verify checks a signature. With mayWait it returns ErrWait if a fetch may bring the token's key.
-func (s *keySet) verify(t *signedToken, mayWait bool) error {
-	keys, err := s.keysFor(t, mayWait)
-	if err == nil && !t.verifiedByAny(keys) {
-		return ErrSignature
+func newKeySet(ctx context.Context, o *Options) (*keySet, error) {
+	u, err := outbound.Parse("--jwt-jwks-url", o.KeySetURL)
+	if err != nil {
+		return nil, err
 	}
-	return err
+	if u.Scheme != "https" && !outbound.Private(u.Hostname()) {
+		return nil, errors.New("--jwt-jwks-url must start with https://, unless its host is on loopback or a private network: " +
+			"whoever can change the answer can sign tokens")
+	}
+	s := &keySet{
+		client: outbound.New(ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: o.Log,
+		fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
+		wake:    make(chan struct{}, 1), fetching: make(chan struct{}), // the first clients wait for the first fetch
+	}
+	o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", s.size)
+	return s, nil
 }
 
-func (s *keySet) keysFor(t *signedToken, mayWait bool) (keys []key, err error) {
+// verify checks a signature. It returns errUnknownKey if a fetch may bring the token's key.
+func (s *keySet) verify(t *signedToken) error {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, k := range s.keys {
-		if k.id == t.keyID && k.id != "" || (k.id == "" || t.keyID == "") && slices.Contains(k.algorithms, t.algorithm) {
+	all := s.keys
+	s.mu.Unlock()
+
+	var keys []key
+	named := false
+	for _, k := range all {
+		sameID := k.id != "" && k.id == t.keyID
+		if sameID || (k.id == "" || t.keyID == "") && slices.Contains(k.algorithms, t.algorithm) {
 			keys = append(keys, k)
 		}
+		named = named || sameID
 	}
 	switch {
-	case keys != nil || t.keyID == "" && s.keys != nil:
-		return keys[:min(len(keys), maxKeysWithoutID)], nil
-	case mayWait && s.fetching != nil:
-		return nil, ErrWait
-	case mayWait && time.Since(s.asked) >= unknownKeyInterval:
+	case t.verifiedByAny(keys[:min(len(keys), maxKeysWithoutID)]):
+		return nil
+	case named:
+		return ErrSignature
+	}
+	return errUnknownKey
+}
+
+// awaitKey blocks until verify's answer for t is final. It returns an error if that cannot be had now.
+func (s *keySet) awaitKey(ctx context.Context, t *signedToken) error {
+	arrived := time.Now()
+	for errors.Is(s.verify(t), errUnknownKey) {
+		fetching, err := s.fetchAfter(arrived, t.keyID)
+		if fetching == nil {
+			return err
+		}
+		select {
+		case <-fetching:
+		case <-ctx.Done():
+			return errProviderDown
+		}
+	}
+	return nil
+}
+
+// fetchAfter returns the fetch to wait for, on behalf of an unknown key that arrived at that time. With no fetch and
+// no error, the keys are new enough to judge it. Only a fetch that began later proves that the provider lacks the key.
+func (s *keySet) fetchAfter(arrived time.Time, keyID string) (<-chan struct{}, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.last.failed && s.last.ended.After(arrived):
+		return nil, errProviderDown
+	case s.last.began.After(arrived):
+		return nil, nil
+	case s.fetching != nil:
+		return s.fetching, nil
+	case time.Since(s.asked) >= unknownKeyInterval:
 		s.asked, s.fetching = time.Now(), make(chan struct{})
 		s.fetchSoon()
-		return nil, ErrWait
-	case s.failed || s.keys == nil:
+		return s.fetching, nil
+	case s.last.failed:
 		return nil, errProviderDown
+	case slices.Contains(s.withdrawn, keyID):
+		return nil, nil
 	}
-	return nil, errUnknownKey
+	return nil, errFetchLater
 }
 
 func (s *keySet) fetchSoon() {
@@ -90,21 +144,13 @@ func (s *keySet) fetchSoon() {
 	}
 }
 
-// await returns when the fetch in progress, if any, has ended, and reports whether the last one succeeded.
-func (s *keySet) await(ctx context.Context) (ok bool) {
-	s.mu.Lock()
-	fetching := s.fetching
-	s.mu.Unlock()
-	if fetching != nil {
-		select {
-		case <-fetching:
-		case <-ctx.Done():
-			return false
-		}
-	}
+func (s *keySet) ready() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !s.failed
+	if !s.hadKeys {
+		return errNoKeysYet
+	}
+	return nil
 }
 
 func (s *keySet) size() int64 {
@@ -113,11 +159,11 @@ func (s *keySet) size() int64 {
 	return int64(len(s.keys))
 }
 
-// follow fetches the set until ctx ends: at the interval, when woken, and sooner after a failure.
+// follow fetches the set until ctx ends: at the interval, when woken, and sooner while it fails or is empty.
 func (s *keySet) follow(ctx context.Context) {
 	for retry := time.Second; ; {
 		pause := s.interval
-		if s.refresh(ctx) {
+		if s.refresh(ctx) && s.size() > 0 {
 			retry = time.Second
 		} else {
 			pause, retry = min(retry, s.interval), min(2*retry, time.Minute)
@@ -138,22 +184,27 @@ func (s *keySet) refresh(ctx context.Context) (ok bool) {
 	}
 	s.mu.Unlock()
 
+	began := time.Now()
 	keys, err := s.fetch(ctx)
 
 	s.mu.Lock()
 	close(s.fetching)
-	wasFailing := s.failed
-	if s.fetching, s.failed = nil, err != nil; err == nil {
-		s.keys = keys
+	s.fetching = nil
+	previous, before := s.last, len(s.keys)
+	s.last = fetchResult{began: began, ended: time.Now(), failed: err != nil}
+	if err == nil {
+		s.replace(keys)
 	}
-	kept := len(s.keys)
 	s.mu.Unlock()
 
 	switch {
-	case err != nil && !wasFailing && ctx.Err() == nil:
-		s.log.Warn("cannot fetch --jwt-jwks-url; the keys from before stay in use", "keys", kept, "cause", err)
-	case err == nil && wasFailing:
-		s.log.Info("fetched --jwt-jwks-url again", "keys", kept)
+	case err != nil && !previous.failed && ctx.Err() == nil:
+		s.log.Warn("cannot fetch --jwt-jwks-url; the keys from before stay in use", "keys", before, "cause", err)
+	case err != nil:
+	case len(keys) == 0 && (before > 0 || previous.failed || previous.ended.IsZero()):
+		s.log.Warn("--jwt-jwks-url has no key for signatures, so all its tokens are refused")
+	case previous.failed:
+		s.log.Info("fetched --jwt-jwks-url again", "keys", len(keys))
 	}
 	outcome := "ok"
 	if err != nil {
@@ -161,6 +212,18 @@ func (s *keySet) refresh(ctx context.Context) (ok bool) {
 	}
 	s.fetches.WithLabelValues(outcome).Inc()
 	return err == nil
+}
+
+// replace takes a new set into use, even an empty one. mu is held.
+func (s *keySet) replace(keys []key) {
+	for _, old := range s.keys {
+		if old.id != "" && !slices.ContainsFunc(keys, func(k key) bool { return k.id == old.id }) {
+			s.withdrawn = append(s.withdrawn, old.id)
+		}
+	}
+	s.withdrawn = s.withdrawn[max(len(s.withdrawn)-maxWithdrawnKeys, 0):]
+	s.keys = keys
+	s.hadKeys = s.hadKeys || len(keys) > 0
 }
 
 func (s *keySet) fetch(ctx context.Context) ([]key, error) {
@@ -181,65 +244,3 @@ func (s *keySet) fetch(ctx context.Context) ([]key, error) {
 	return keys, err
 }
 
-// ignoredKey may be meant for signatures, but cannot be used.
-type ignoredKey struct{ id, cause string }
-
-// parseKeySet skips the keys that cannot verify tokens: providers also publish keys for encryption.
-func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
-	set, err := jsonscan.Object(nil, bytes.TrimPrefix(body, byteOrderMark))
-	if err != nil {
-		return nil, nil, fmt.Errorf("the answer is not a JSON object: %w", err)
-	}
-	if set.Get("jwks_uri") != nil {
-		return nil, nil, errors.New(`the answer is the provider's discovery document; use the URL in its "jwks_uri"`)
-	}
-	items, err := jsonscan.Array(nil, set.Get("keys"))
-	if err != nil {
-		return nil, nil, errors.New(`the answer has no "keys" array`)
-	}
-	for _, item := range items {
-		var fields jwkset.JWKMarshal
-		var k key
-		err := json.Unmarshal(item, &fields)
-		if fields.USE == jwkset.UseEnc || len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
-			continue
-		}
-		if err == nil {
-			k, err = parseJWK(fields)
-		}
-		if err != nil {
-			ignored = append(ignored, ignoredKey{fields.KID, err.Error()})
-		} else {
-			keys = append(keys, k)
-		}
-	}
-	if keys == nil {
-		return nil, ignored, fmt.Errorf("the set has no key for signatures: %w", errWeakKey)
-	}
-	return keys, ignored, nil
-}
-
-// toBase64URL mends the numbers of a provider that writes them in standard base64.
-var toBase64URL = strings.NewReplacer("+", "-", "/", "_").Replace
-
-func parseJWK(fields jwkset.JWKMarshal) (k key, err error) {
-	// The certificates only repeat the key, and Go refuses some that others accept, as with a negative serial number.
-	fields.X5C = nil
-	fields.N, fields.E, fields.X, fields.Y = toBase64URL(fields.N), toBase64URL(fields.E), toBase64URL(fields.X), toBase64URL(fields.Y)
-	// Leaving the Private option off refuses symmetric keys, which anyone who can fetch the set would know.
-	jwk, err := jwkset.NewJWKFromMarshal(fields, jwkset.JWKMarshalOptions{}, jwkset.JWKValidateOptions{SkipAll: true})
-	if err != nil {
-		return k, err
-	}
-	if k, err = publicKey(jwk.Key()); err != nil {
-		return k, err
-	}
-	if k.id = fields.KID; fields.ALG != "" {
-		only := canonicalAlgorithm(string(fields.ALG))
-		if !slices.Contains(k.algorithms, only) {
-			return k, fmt.Errorf(`its "alg" must be one of %s`, strings.Join(k.algorithms, ", "))
-		}
-		k.algorithms = []string{only}
-	}
-	return k, nil
-}

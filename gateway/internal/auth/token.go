@@ -11,6 +11,7 @@ import (
 // signedToken is a JSON Web Token taken apart. Nothing in it can be believed until a key verifies it.
 type signedToken struct {
 	algorithm, keyID string
+	critical         bool   // the header names extensions that a verifier must know
 	signed           string // the header and the payload, as sent
 	payload          []byte
 	signature        []byte
@@ -35,7 +36,7 @@ func parseToken(text string) (*signedToken, error) {
 	}
 	keyID, _ := jsonscan.Text(header.Get("kid"))
 	return &signedToken{
-		algorithm: canonicalAlgorithm(string(algorithm)), keyID: string(keyID),
+		algorithm: canonicalAlgorithm(string(algorithm)), keyID: string(keyID), critical: header.Get("crit") != nil,
 		signed: text[:len(parts[0])+1+len(parts[1])], payload: decoded[1], signature: decoded[2],
 	}, nil
 }

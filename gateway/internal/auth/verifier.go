@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"strings"
 	"sync"
@@ -16,7 +17,6 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
@@ -84,6 +84,9 @@ func (o *Options) check() error {
 		return errors.New("--jwt-previous-secret needs --jwt-secret beside it")
 	case o.Unverified && o.hasKeys():
 		return errors.New("--jwt-unverified checks no signatures: drop it, or drop the key (JWT_SECRET counts)")
+	case o.KeySetURL != "" && (len(o.Rules.Issuers) == 0 || len(o.Rules.Audiences) == 0):
+		return errors.New("--jwt-jwks-url needs --jwt-issuer and --jwt-audience, or the tokens that the provider issues " +
+			"for other tenants and applications would be valid here too; give '*' to accept any")
 	case o.Cookie != "" && !o.OriginsListed:
 		return errors.New("--jwt-cookie needs --allow-origin with your site's origins, or any web page could act as its visitors")
 	case o.Cookie != "" && o.Unverified:
@@ -92,7 +95,7 @@ func (o *Options) check() error {
 		return errors.New("--jwt-cookie must be a cookie's name alone")
 	case !o.hasKeys() && !o.Unverified && (o.Cookie != "" || !o.Backend.on()):
 		return errors.New("authorisation needs --jwt-secret, --jwt-public-key or --jwt-jwks-url for tokens, " +
-			"--auth-url to ask a back end, or --jwt-unverified if a proxy checks the tokens")
+			"--auth-url to ask a back end, or --jwt-unverified if a proxy checks the tokens; --enable-jwt-auth=false turns it off")
 	}
 	return o.Rules.check()
 }
@@ -123,19 +126,10 @@ func (v *Verifier) openKeys() error {
 		v.secrets = append(v.secrets, checkedSecret("--jwt-previous-secret", o.PreviousSecret, v.log))
 	}
 	if o.KeySetURL != "" {
-		u, err := outbound.Parse("--jwt-jwks-url", o.KeySetURL)
-		if err != nil {
+		var err error
+		if v.keySet, err = newKeySet(v.ctx, o); err != nil {
 			return err
 		}
-		if o.Rules.Audience == "" {
-			v.log.Warn("without --jwt-audience, the tokens that the identity provider issues for other applications are valid here too")
-		}
-		v.keySet = &keySet{
-			client: outbound.New(v.ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: v.log,
-			fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
-			wake:    make(chan struct{}, 1), fetching: make(chan struct{}), // the first clients wait for the first fetch
-		}
-		o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", v.keySet.size)
 	}
 	switch {
 	case o.SecretFile != "":
@@ -156,6 +150,14 @@ func (v *Verifier) Start() {
 	if v.keySet != nil {
 		v.running.Go(func() { v.keySet.follow(v.ctx) })
 	}
+}
+
+// Ready returns an error until the verifier has had the identity provider's keys.
+func (v *Verifier) Ready() error {
+	if v == nil || v.keySet == nil {
+		return nil
+	}
+	return v.keySet.ready()
 }
 
 // Close ends every fetch and call, and waits for what Start began.
@@ -203,13 +205,23 @@ func (v *Verifier) checkStillValid(g *Grant) (*Grant, error) {
 	return g, nil
 }
 
-// verify returns what a token grants. With mayWait its error may be ErrWait.
-func (v *Verifier) verify(t *signedToken, mayWait bool) (*Grant, error) {
-	if err := v.checkSignature(t, mayWait); err != nil {
+var errCritical = fmt.Errorf(`%w: its "crit" header asks for an extension that this gateway does not know`, ErrMalformed)
+
+// verify returns what a token grants.
+func (v *Verifier) verify(t *signedToken) (*Grant, error) {
+	members, badPayload := jsonscan.Object(nil, t.payload)
+	// This comes before the signature, since a client that has slept may hold a token whose key has been retired.
+	// Only this refusal makes it fetch a new one.
+	if badPayload == nil && object(members).expired(time.Now()) {
+		return nil, ErrExpired
+	}
+	if t.critical {
+		return nil, errCritical
+	}
+	if err := v.checkSignature(t); err != nil {
 		return nil, err
 	}
-	members, err := jsonscan.Object(nil, t.payload)
-	if err != nil {
+	if badPayload != nil {
 		return nil, ErrMalformed
 	}
 	rules := &v.options.Rules
@@ -223,12 +235,12 @@ func (v *Verifier) verify(t *signedToken, mayWait bool) (*Grant, error) {
 	return v.checkStillValid(grant)
 }
 
-func (v *Verifier) checkSignature(t *signedToken, mayWait bool) error {
+func (v *Verifier) checkSignature(t *signedToken) error {
 	switch {
 	case v.options.Unverified, t.verifiedByAny(v.secrets), v.file != nil && t.verifiedByAny(*v.file.keys.Load()):
 		return nil
 	case v.keySet == nil, t.algorithm == "none", strings.HasPrefix(t.algorithm, "HS"): // no key set can help
 		return ErrSignature
 	}
-	return v.keySet.verify(t, mayWait)
+	return v.keySet.verify(t)
 }

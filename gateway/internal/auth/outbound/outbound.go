@@ -8,8 +8,11 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 	"time"
 
@@ -40,6 +43,15 @@ func Parse(flag, text string) (*url.URL, error) {
 		return nil, fmt.Errorf("%s has a port above 65535", flag)
 	}
 	return u, nil
+}
+
+// Private reports whether a host is one that the public internet neither resolves nor routes.
+func Private(host string) bool {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return addr.IsLoopback() || addr.IsPrivate()
+	}
+	labels := strings.Split(strings.TrimSuffix(strings.ToLower(host), "."), ".")
+	return len(labels) == 1 || slices.Contains([]string{"localhost", "local", "internal", "svc"}, labels[len(labels)-1])
 }
 
 // New returns a client with at most conns connections, which close when ctx ends.

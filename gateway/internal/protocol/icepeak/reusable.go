@@ -22,7 +22,7 @@ type reusable struct {
 	subscriptions map[string]*subscription // by path
 	weight        int                      // of all of them
 	expires       int64                    // when the first of them does
-	admission     *admission               // nil once a subscribe has been accepted, unless cookies are needed
+	admission     *admission               // nil once a subscribe has been accepted, unless the handshake is needed
 }
 
 // admission is what a connection needs until its first subscribe is accepted.
@@ -30,7 +30,7 @@ type admission struct {
 	deadline *time.Timer // nil afterwards
 	// A client that is waiting for the gateway at its deadline is closed only if it is then refused.
 	waiting, overdue bool
-	// handshake has the cookies that stand in for a missing token. It is nil if they cannot.
+	// handshake has the credentials that stand in for a missing token. It is nil if they cannot.
 	handshake *auth.Request
 }
 
@@ -100,10 +100,11 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
-	credentials := auth.Request{Token: request.Token}
+	var handshake *auth.Request
 	if c.admission != nil {
-		credentials = c.admission.handshake.With(request.Token)
+		handshake = c.admission.handshake
 	}
+	credentials := handshake.With(request.Token)
 	if grant, err := s.Verifier.Admit(credentials); !errors.Is(err, auth.ErrWait) {
 		c.authorised(request, grant, err)
 		return

@@ -9,6 +9,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/codec/sse"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -35,7 +36,7 @@ func (in Incoming) RejectWith(status int, cause error, lines string) {
 		}
 	}
 	in.router.cors(in.Head, in.route, add)
-	if retriesAsEvent(in.Head, status) {
+	if retriesAsEvent(in.Head, status, cause) {
 		body := appendRetryEvent(nil, cause)
 		in.Conn.Write(fmt.Appendf(loop.AppendStatus(nil, http.StatusOK),
 			"Content-Type: %s\r\nCache-Control: no-store\r\nContent-Length: %d\r\nConnection: close\r\n%s\r\n%s",
@@ -59,7 +60,7 @@ func (x *Exchange) incoming() Incoming {
 
 // Error answers with {"result":"error","error":cause}.
 func (x *Exchange) Error(status int, cause error) {
-	if retriesAsEvent(&x.head, status) {
+	if retriesAsEvent(&x.head, status, cause) {
 		x.EventStream()
 		x.Response.SetStatusCode(http.StatusOK)
 		x.Response.SetBodyRaw(appendRetryEvent(nil, cause))
@@ -89,8 +90,9 @@ func statusHeaders(status int, set func(name, value string)) {
 
 // retriesAsEvent reports whether a failure must go out as an event under status 200.
 // An EventSource gives up for good on any other status, and this failure will pass.
-func retriesAsEvent(h *request.Head, status int) bool {
-	return h.FromEventSource() && (status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests)
+func retriesAsEvent(h *request.Head, status int, cause error) bool {
+	passes := status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests || errors.Is(cause, auth.ErrNotYetValid)
+	return passes && h.FromEventSource()
 }
 
 func appendRetryEvent(dst []byte, cause error) []byte {
