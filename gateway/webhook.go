@@ -50,3 +50,17 @@ func (g *Gateway) startWebhook(node string) *webhook.Sender {
 	g.onStop(func() { sender.Close(g.cfg.DrainTimeout / 10) })
 	return sender
 }
+
+// hurryWebhook has the webhook repeat promptly what its receiver has not taken, as the node is stopping.
+func (g *Gateway) hurryWebhook() {
+	if g.users != nil && g.users.Webhook != nil {
+		g.users.Webhook.Hurry()
+	}
+}
+
+// closeWebhook delivers the waiting events, and drops those that are left after the given time.
+func (g *Gateway) closeWebhook(within time.Duration) {
+	if g.users != nil && g.users.Webhook != nil {
+		g.users.Webhook.Close(within)
+	}
+}

@@ -56,11 +56,12 @@ type Sender struct {
 
 	delivered, dropped, failures prometheus.Counter
 
-	wake    chan struct{}
-	closing chan struct{} // closed when no more events will come
-	ctx     context.Context
-	abort   context.CancelFunc
-	done    chan struct{}
+	wake chan struct{}
+	done chan struct{}
+
+	// The stages of a stop, each of which includes the one before.
+	hurried, closing, ctx context.Context
+	hurry, finish, abort  context.CancelFunc
 
 	mu      sync.Mutex
 	queue   []batch
@@ -79,7 +80,7 @@ type batch struct {
 func Start(o Options) *Sender {
 	outcomes := o.Metrics.CounterVec("webhook_events_total", "Events for the webhook that were delivered or dropped.", "outcome")
 	s := &Sender{
-		Options: o, wake: make(chan struct{}, 1), closing: make(chan struct{}), done: make(chan struct{}),
+		Options: o, wake: make(chan struct{}, 1), done: make(chan struct{}),
 		delivered: outcomes.WithLabelValues("delivered"), dropped: outcomes.WithLabelValues("dropped"),
 		failures: o.Metrics.Counter("webhook_failures_total", "Attempts to deliver a batch that failed."),
 	}
@@ -89,6 +90,8 @@ func Start(o Options) *Sender {
 		return int64(s.bytes)
 	})
 	s.ctx, s.abort = context.WithCancel(context.Background())
+	s.closing, s.finish = context.WithCancel(s.ctx)
+	s.hurried, s.hurry = context.WithCancel(s.closing)
 	s.client = outbound.New(s.ctx, o.URL, 1, o.Timeout)
 	go s.run()
 	return s
@@ -116,9 +119,12 @@ func (s *Sender) Send(e Event) {
 	}
 }
 
-// Close goes on delivering for at most the given time, and drops what is left then.
+// Hurry is for a node that has begun to stop. From then on a failed batch is repeated without the long pauses.
+func (s *Sender) Hurry() { s.hurry() }
+
+// Close goes on delivering for at most the given time, and drops what is left then. No event may come after it.
 func (s *Sender) Close(within time.Duration) {
-	close(s.closing)
+	s.finish()
 	defer time.AfterFunc(within, s.abort).Stop()
 	<-s.done
 	s.abort()
@@ -130,13 +136,14 @@ func (s *Sender) run() {
 	for closed := false; !closed; {
 		select {
 		case <-s.wake:
-			s.pause(linger, s.closing)
-		case <-s.closing:
+			sleep(s.closing, linger)
+		case <-s.closing.Done():
 			closed = true
 		}
 		for b, ok := s.take(); ok; b, ok = s.take() {
 			delivered := s.deliver(b)
-			if s.settle(b, delivered); !delivered && s.ctx.Err() != nil {
+			s.settle(b, delivered)
+			if !delivered && s.ctx.Err() != nil {
 				abandoned += b.count
 			}
 		}
@@ -178,7 +185,7 @@ func (s *Sender) settle(b batch, delivered bool) {
 // deliver repeats a batch with the same id and body, by which the receiver can tell a repeat.
 func (s *Sender) deliver(b batch) bool {
 	id, body := "msg_"+rand.Text(), s.body(b)
-	start, closing := time.Now(), s.closing
+	start := time.Now()
 	for delay := firstRetryDelay; s.ctx.Err() == nil; delay = min(2*delay, longestRetryDelay) {
 		err := s.post(id, body)
 		if err == nil {
@@ -187,30 +194,26 @@ func (s *Sender) deliver(b batch) bool {
 			}
 			return true
 		}
-		if s.failures.Inc(); delay == firstRetryDelay && s.ctx.Err() == nil {
+		s.failures.Inc()
+		if delay == firstRetryDelay && s.ctx.Err() == nil {
 			s.Log.Warn("cannot deliver events to --webhook-url; trying again", "cause", err)
 		}
 		if time.Since(start) > s.RetryFor {
 			s.Log.Error("dropping events that --webhook-url has not taken", "events", b.count, "tried", s.RetryFor, "cause", err)
 			break
 		}
-		// A shutdown cuts one long pause short, for a last series of attempts.
-		if s.pause(delay/2+mathrand.N(delay/2), closing) {
-			closing, delay = nil, firstRetryDelay
-		}
+		pause := delay/2 + mathrand.N(delay/2)
+		sleep(s.ctx, min(pause, firstRetryDelay))
+		sleep(s.hurried, pause-firstRetryDelay)
 	}
 	return false
 }
 
-// pause reports whether it was interrupted.
-func (s *Sender) pause(d time.Duration, interrupt <-chan struct{}) bool {
+func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-time.After(d):
-	case <-s.ctx.Done():
-	case <-interrupt:
-		return true
+	case <-ctx.Done():
 	}
-	return false
 }
 
 func (s *Sender) body(b batch) []byte {
