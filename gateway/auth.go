@@ -15,10 +15,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 )
 
-// AuthConfig says how clients are checked. When it is on, it needs a key, a
-// back end to ask, or Unverified.
+// AuthConfig says how clients are checked. Any setting that says how turns
+// authorisation on, and it then needs a key, a back end to ask, or Unverified.
 type AuthConfig struct {
-	// Enabled turns authorisation on. So do JWKSURL and URL.
+	// Enabled turns authorisation on, so that a missing key is an error.
 	Enabled bool
 
 	// Secret is the key for HS256, HS384 and HS512. PreviousSecret is accepted
@@ -32,7 +32,7 @@ type AuthConfig struct {
 	// JWKSInterval, by default 5 minutes, and when a token names an unknown key.
 	JWKSURL      string
 	JWKSInterval time.Duration
-	// Unverified trusts a proxy in front to have checked the signatures.
+	// Unverified trusts a proxy in front to have checked the signatures. It refuses a token inside a message.
 	Unverified bool
 
 	// Issuer and Audience, if set, must be a token's "iss" and among its "aud". Each may
@@ -61,7 +61,11 @@ type AuthConfig struct {
 }
 
 // On reports whether these settings turn authorisation on. Config.AuthFunc does so too.
-func (c AuthConfig) On() bool { return c.Enabled || c.JWKSURL != "" || c.URL != "" }
+func (c AuthConfig) On() bool {
+	key := cmp.Or(c.Secret, c.PreviousSecret, c.SecretFile, c.PublicKey, c.JWKSURL)
+	rule := cmp.Or(c.Issuer, c.Audience, c.AudienceClaim, c.Claim, c.Cookie)
+	return c.Enabled || c.Unverified || c.URL != "" || key != "" || rule != ""
+}
 
 // withDefaults is called where the values are used. Config.withDefaults does not call it, so DefaultConfig's Auth is
 // zero.
@@ -155,7 +159,7 @@ func (g *Gateway) newVerifier() (*auth.Verifier, error) {
 	cfg, c := &g.cfg, g.cfg.Auth.withDefaults()
 	if !c.On() && cfg.AuthFunc == nil {
 		if len(cfg.Grants.Subscribe)+len(cfg.Grants.Publish) > 0 { // without authorisation they would restrict nobody
-			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add --enable-jwt-auth or --auth-url")
+			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add a key such as --jwt-secret-file, or --auth-url")
 		}
 		return nil, nil
 	}

@@ -1,25 +1,33 @@
 package main
 
 import (
+	"fmt"
+	"slices"
+
+	"github.com/alecthomas/kong"
+
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
+const enableAuthFlag = "enable-jwt-auth"
+
 func authFlags(c *gateway.Config) settings.Group {
 	a := &c.Auth
 	return settings.Group{Title: "Authorisation", Flags: []settings.Flag{
-		settings.Toggle(&a.Enabled, "enable-jwt-auth", "Close every protocol to clients without a token."),
+		settings.Toggle(&a.Enabled, enableAuthFlag, "Close every protocol to clients without a token, as any key does. With =false, keys are ignored."),
 		settings.Text(&a.Secret, "jwt-secret", "TEXT", "The key of HS256, HS384 and HS512 tokens. Other users can see a command line, so prefer JWT_SECRET or a file.").Secret(),
 		settings.Text(&a.PreviousSecret, "jwt-previous-secret", "TEXT", "Also accept this secret, while a new one replaces it.").Secret(),
 		settings.Text(&a.SecretFile, "jwt-secret-file", "FILE", "Accept each line of this file as a secret. It is read again when it changes."),
 		settings.Text(&a.PublicKey, "jwt-public-key", "FILE", "Accept each RSA, ECDSA or Ed25519 key in this PEM file. It is read again when it changes."),
-		settings.Text(&a.JWKSURL, "jwt-jwks-url", "URL", "Accept the keys that an identity provider publishes here. Turns authorisation on.").WithCredentials(),
+		settings.Text(&a.JWKSURL, "jwt-jwks-url", "URL", "Accept the keys that an identity provider publishes here. Needs --jwt-issuer and --jwt-audience.").WithCredentials(),
 		settings.Duration(&a.JWKSInterval, "jwt-jwks-interval", "Between two fetches of those keys.").ByDefault("5m"),
-		settings.Toggle(&a.Unverified, "jwt-unverified", "Check no signatures, because a proxy in front has."),
-		settings.Text(&a.Issuer, "jwt-issuer", "TEXT", "Refuse tokens whose iss is not this."),
-		settings.Text(&a.Audience, "jwt-audience", "TEXT", "Refuse tokens whose aud does not include this."),
+		settings.Toggle(&a.Unverified, "jwt-unverified", "Check no signatures, because a proxy in front has. Tokens inside messages are refused."),
+		settings.Lines(&a.Issuer, "jwt-issuer", "TEXT", "Refuse tokens whose iss is not this. Repeatable; * is any."),
+		settings.Lines(&a.Audience, "jwt-audience", "TEXT", "Refuse tokens whose aud does not include this. Repeatable; * is any."),
+		settings.Text(&a.AudienceClaim, "jwt-audience-claim", "NAME", "The claim that holds the audience, such as client_id for Cognito.").ByDefault("aud"),
 		settings.Text(&a.Claim, "jwt-claim", "NAME", "The claim that holds a token's grants.").ByDefault("signalbox"),
-		settings.OptionalDuration(&a.Leeway, "jwt-leeway", "How far a token's nbf may be in the future. Its exp is always exact.").ByDefault("30s"),
+		settings.OptionalDuration(&a.Leeway, "jwt-leeway", "How far a token's nbf or iat may be in the future. Its exp is always exact.").ByDefault("30s"),
 		settings.Text(&a.Cookie, "jwt-cookie", "NAME", "Also take the token from this cookie. Needs --allow-origin."),
 		settings.Texts(&c.Grants.Subscribe, "grant-subscribe", "Globs of topics that every admitted client may receive from; {sub} is its subject."),
 		settings.Texts(&c.Grants.Publish, "grant-publish", "Globs of topics that every admitted client may send to; {sub} is its subject."),
@@ -38,4 +46,30 @@ func backendFlags(c *gateway.Config) settings.Group {
 		settings.Text(&w.Secret, "webhook-secret", "TEXT", "The whsec_ key that signs those posts.").Secret(),
 		settings.Size(&w.MaxBytes, "max-webhook-bytes", "Events waiting for --webhook-url.").ByDefault("8MiB"),
 	}}
+}
+
+// closingFlags are those that can turn authorisation on.
+var closingFlags = []string{
+	"auth-url", "jwt-secret", "jwt-secret-file", "jwt-public-key", "jwt-jwks-url", "jwt-unverified", enableAuthFlag, "config",
+}
+
+// settleAuth does what depends on how the flags were given, which a gateway.Config does not show. empty has the
+// variables that are set but empty, by flag.
+func settleAuth(a *gateway.AuthConfig, parsed *kong.Context, empty map[string]string) error {
+	given := slices.ContainsFunc(parsed.Path, func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == enableAuthFlag })
+	switch {
+	case a.Enabled, a.URL != "", a.JWKSURL != "":
+		return nil
+	case given:
+		*a = gateway.AuthConfig{}
+		return nil
+	case a.On():
+		return nil
+	}
+	for _, flag := range closingFlags {
+		if variable, found := empty[flag]; found {
+			return fmt.Errorf("%s is empty, which would leave the gateway open to everyone: give it a value, or add --%s=false", variable, enableAuthFlag)
+		}
+	}
+	return nil
 }

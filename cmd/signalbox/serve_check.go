@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
-	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
 func (s *serveCmd) checkFlags() settings.Group {
@@ -22,8 +21,5 @@ func (s *serveCmd) warnOfIgnored(log *slog.Logger) {
 	s.icepeak.logIgnored(log)
 	if cfg := s.config(); cfg.Icepeak.DataFile != "" && !slices.Contains(cfg.Protocols, "icepeak") {
 		log.Warn("the data file is not loaded; to load it, add icepeak to --protocols", "file", cfg.Icepeak.DataFile)
-	}
-	if auth := s.cfg.Auth; !auth.On() && auth != (gateway.AuthConfig{}) {
-		log.Warn("no tokens are asked for: the --jwt flags and JWT_SECRET do nothing without --enable-jwt-auth")
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto"
 	"encoding/json"
@@ -28,9 +29,8 @@ type tokenCmd struct {
 	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" help:"Sign with this RSA, ECDSA or Ed25519 PEM key instead."`
 	Unsigned   bool   `help:"Do not sign; only a gateway with --jwt-unverified accepts the token."`
 
-	Issuer   string `name:"jwt-issuer" placeholder:"TEXT" help:"The token's iss, for a gateway that checks it."`
-	Audience string `name:"jwt-audience" placeholder:"TEXT" help:"The token's aud, for a gateway that checks it."`
-	Claim    string `name:"jwt-claim" placeholder:"NAME" help:"Put the grants under this claim, in place of signalbox."`
+	// These are serve's flags too, so that one file serves both commands.
+	issuers, audiences, audienceClaim, grantsClaim string
 
 	Subscribe []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to receive from. Repeatable."`
 	Publish   []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to send to. Repeatable."`
@@ -38,7 +38,16 @@ type tokenCmd struct {
 	Path      []string `sep:"none" short:"p" placeholder:"PATH:MODES" help:"A part of the Icepeak document, with r, w or rw. Repeatable."`
 	Subject   string   `help:"Whom the token is for."`
 	Info      string   `placeholder:"JSON" help:"What other members of a presence topic see of that user."`
-	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds), 12h or 7d. Default: for ever."`
+	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds), 12h, 7d or never. --admin needs it. Default: never."`
+}
+
+func (c *tokenCmd) FlagGroups() []settings.Group {
+	return []settings.Group{{Title: "For a gateway with the same flags", Flags: []settings.Flag{
+		settings.Lines(&c.issuers, "jwt-issuer", "TEXT", "The token's iss. Of several, the first counts."),
+		settings.Lines(&c.audiences, "jwt-audience", "TEXT", "The token's aud. Of several, the first counts."),
+		settings.Text(&c.audienceClaim, "jwt-audience-claim", "NAME", "Put the audience under this claim, in place of aud."),
+		settings.Text(&c.grantsClaim, "jwt-claim", "NAME", "Put the grants under this claim, in place of signalbox."),
+	}}}
 }
 
 func (c *tokenCmd) Run(context.Context) error {
@@ -56,7 +65,7 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 		return "", err
 	}
 	sign := func(method jwt.SigningMethod, key crypto.PrivateKey) (string, error) {
-		return jwt.NewWithClaims(method, renamedClaims{claims, c.Claim}).SignedString(key)
+		return jwt.NewWithClaims(method, renamedClaims{claims, map[string]string{"signalbox": c.grantsClaim, "aud": c.audienceClaim}}).SignedString(key)
 	}
 	// --jwt-secret has the lowest precedence, because it is often set in the environment.
 	switch {
@@ -83,37 +92,43 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 	}
 }
 
-// renamedClaims has the grants under another name, if there is one.
+// renamedClaims has some claims under other names.
 type renamedClaims struct {
 	*claim.Set
-	name string
+	names map[string]string // by the usual name; "" keeps that
 }
 
 func (c renamedClaims) MarshalJSON() ([]byte, error) {
 	text, err := json.Marshal(c.Set)
-	if err != nil || c.name == "" || c.Signalbox == nil {
-		return text, err
+	if err != nil {
+		return nil, err
 	}
 	var members map[string]json.RawMessage
 	if err := json.Unmarshal(text, &members); err != nil {
 		return nil, err
 	}
-	grants := members["signalbox"]
-	delete(members, "signalbox")
-	members[c.name] = grants
-	return json.Marshal(members)
+	renamed := map[string]json.RawMessage{}
+	for name, value := range members {
+		renamed[cmp.Or(c.names[name], name)] = value
+	}
+	return json.Marshal(renamed)
 }
 
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
+	issuer, _, _ := strings.Cut(c.issuers, "\n")
+	audience, _, _ := strings.Cut(c.audiences, "\n")
 	// Without "iat", a token for a user who was once revoked would be refused.
-	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject, Issuer: c.Issuer, IssuedAt: jwt.NewNumericDate(now)}}
-	if c.Audience != "" {
-		claims.Audience = jwt.ClaimStrings{c.Audience}
+	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject, Issuer: issuer, IssuedAt: jwt.NewNumericDate(now)}}
+	if audience != "" {
+		claims.Audience = jwt.ClaimStrings{audience}
 	}
 	if claims.Info = json.RawMessage(c.Info); c.Info != "" && !json.Valid(claims.Info) {
 		return nil, errors.New(`--info must be JSON, such as '{"name":"Ann"}'`)
 	}
-	if c.Expires != "" {
+	if c.Admin && c.Expires == "" {
+		return nil, errors.New("--admin needs --expires, such as --expires 12h or --expires never")
+	}
+	if c.Expires != "" && c.Expires != "never" {
 		lifetime, err := settings.DurationIn(time.Second)(c.Expires)
 		if err != nil {
 			return nil, fmt.Errorf("--expires %w", err)

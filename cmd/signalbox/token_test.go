@@ -24,18 +24,18 @@ func TestATokenHoldsBothClaims(t *testing.T) {
 		Secret: "s", Subject: "ann", Expires: "60", Subscribe: []string{"room-*"}, Publish: []string{"a,b"},
 		Path: []string{"/a/b:c/:rw", "/:r"},
 	}
-	want := `{"sub":"ann","exp":1060,"iat":1000,"signalbox":{"subscribe":["room-*"],"publish":["a,b"]},"icepeak":{"version":1,` +
-		`"whitelist":[{"prefix":["a","b:c"],"modes":["read","write"]},{"prefix":[],"modes":["read"]}]}}`
+	want := `{"exp":1060,"iat":1000,"icepeak":{"version":1,"whitelist":[{"prefix":["a","b:c"],"modes":["read","write"]},` +
+		`{"prefix":[],"modes":["read"]}]},"signalbox":{"subscribe":["room-*"],"publish":["a,b"]},"sub":"ann"}`
 	expectPayload(t, c, want)
 }
 
 func TestATokenSuitsAGatewayThatChecksAProvidersClaims(t *testing.T) {
 	c := tokenCmd{
 		Secret: "s", Subject: "ann", Expires: "7d", Admin: true, Info: `{"name": "Ann"}`,
-		Issuer: "idp", Audience: "rt", Claim: "https://app.example/rt",
+		issuers: "idp", audiences: "rt", grantsClaim: "https://app.example/rt",
 	}
 	expectPayload(t, c, `{"aud":["rt"],"exp":605800,"https://app.example/rt":{"admin":true},"iat":1000,"info":{"name":"Ann"},"iss":"idp","sub":"ann"}`)
-	expectPayload(t, tokenCmd{Secret: "s", Subject: "ann"}, `{"sub":"ann","iat":1000}`)
+	expectPayload(t, tokenCmd{Secret: "s", Subject: "ann"}, `{"iat":1000,"sub":"ann"}`)
 }
 
 func expectPayload(t *testing.T, c tokenCmd, want string) {
@@ -51,7 +51,7 @@ func expectPayload(t *testing.T, c tokenCmd, want string) {
 
 func TestATokenIsSignedAsItsKeyImplies(t *testing.T) {
 	check := func(c tokenCmd, alg string, key crypto.PublicKey) {
-		c.Admin, c.Secret = true, "s"
+		c.Subject, c.Secret = "ann", "s"
 		token, err := c.mint(time.Now())
 		if err == nil {
 			_, err = jwt.Parse(token, func(*jwt.Token) (any, error) { return key, nil }, jwt.WithValidMethods([]string{alg}))
@@ -60,8 +60,9 @@ func TestATokenIsSignedAsItsKeyImplies(t *testing.T) {
 			t.Errorf("%s: %v", alg, err)
 		}
 	}
+	const next = "the secret that comes after the first"
 	check(tokenCmd{}, "HS256", []byte("s"))
-	check(tokenCmd{SecretFile: configFile(t, "new\r\nold\r\n")}, "HS256", []byte("new"))
+	check(tokenCmd{SecretFile: configFile(t, next+"\r\n"+strings.ToUpper(next)+"\r\n")}, "HS256", []byte(next))
 	check(tokenCmd{Unsigned: true}, "none", jwt.UnsafeAllowNoneSignatureType)
 
 	rsaKey, _ := rsa.GenerateKey(rand.Reader, 2048)
@@ -81,14 +82,14 @@ func TestATokenIsSignedAsItsKeyImplies(t *testing.T) {
 func TestAnUnusableTokenIsRefusedByCause(t *testing.T) {
 	for cause, c := range map[string]tokenCmd{
 		"grant nothing":     {Secret: "s"},
-		"give --jwt-secret": {Admin: true},
+		"give --jwt-secret": {Subject: "ann"},
 		`"rw" must end in`:  {Secret: "s", Path: []string{"rw"}},
 		`"a:x" must end in`: {Secret: "s", Path: []string{"a:x"}},
 		`pattern "[a"`:      {Secret: "s", Publish: []string{"[a"}},
 		"--expires must be": {Secret: "s", Admin: true, Expires: "soon"},
 		"--info must be":    {Secret: "s", Admin: true, Info: "Ann"},
-		"no PEM block":      {PrivateKey: "token.go", Admin: true},
-		"no unencrypted":    {PrivateKey: configFile(t, "-----BEGIN X-----\n-----END X-----\n"), Admin: true},
+		"no PEM block":      {PrivateKey: "token.go", Subject: "ann"},
+		"no unencrypted":    {PrivateKey: configFile(t, "-----BEGIN X-----\n-----END X-----\n"), Subject: "ann"},
 	} {
 		if _, err := c.mint(time.Now()); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %v, want %q", err, cause)

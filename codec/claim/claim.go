@@ -21,7 +21,7 @@ type Set struct {
 	Icepeak   *Icepeak   `json:"icepeak,omitempty"`
 	// Info is any JSON about the user. Other members of a presence topic see it.
 	Info json.RawMessage `json:"info,omitempty"`
-	// Channel is the topic that a Centrifuge subscription token grants.
+	// Channel is the topic that a Centrifuge subscription token grants. A token that has it is good for nothing else.
 	Channel string `json:"channel,omitempty"`
 }
 

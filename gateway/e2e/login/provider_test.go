@@ -56,7 +56,9 @@ func keySet(keys ...string) http.HandlerFunc {
 }
 
 func trusting(provider *server) gt.Option {
-	return func(c *gateway.Config) { c.Auth.JWKSURL = provider.URL + "/keys" }
+	return func(c *gateway.Config) {
+		c.Auth.JWKSURL, c.Auth.Issuer, c.Auth.Audience = provider.URL+"/keys", "*", "*"
+	}
 }
 
 var rsaKey = sync.OnceValue(func() *rsa.PrivateKey { return must(rsa.GenerateKey(rand.Reader, 2048)) })
@@ -89,11 +91,12 @@ func TestAProvidersTokenGetsTheCommonGrants(t *testing.T) {
 			mint(jwt.SigningMethodEdDSA, edKey, "ed", origin+`"sub":"a"`):                 200,
 			mint(jwt.SigningMethodPS256, rsaKey(), "pinned", origin+`"sub":"a"`):          401,
 			mint(jwt.SigningMethodRS256, rsaKey(), "ed", origin+`"sub":"a"`):              401,
-			mint(jwt.SigningMethodRS256, rsaKey(), "sealing", origin+`"sub":"a"`):         401,
 			mint(jwt.SigningMethodHS256, []byte(secret), "published", origin+`"sub":"a"`): 401,
 		} {
 			d.expectEverywhere(token, credentials{token: token}, want)
 		}
+		// This one causes a fetch, after which the answer is certain.
+		d.expectEverywhere("a key for encryption", credentials{token: mint(jwt.SigningMethodRS256, rsaKey(), "sealing", origin+`"sub":"a"`)}, 401)
 		d.expectEverywhere("nbf 20 s ahead", rs256(origin+fmt.Sprintf(`"nbf":%d`, time.Now().Unix()+20)), 200)
 		for claim, members := range map[string]string{
 			"iss": `"aud":"rt"`, "aud": `"iss":"https://idp.example/"`, "nbf": origin + `"nbf":1e30`, "exp": origin + `"exp":1,"EXP":1e10`,
@@ -160,7 +163,10 @@ func TestAnUnknownKeyCausesOneFetch(t *testing.T) {
 		waiting.Wait()
 
 		for i := range 20 {
-			d.expectEverywhere("a made-up key", signer{fmt.Sprint(i), old.key}.token(), 401)
+			// It gets 401 if it causes a fetch, and otherwise 503.
+			if r := (signer{fmt.Sprint(i), old.key}).token().try(d.next()); r.Status != 401 && r.Status != 503 {
+				t.Errorf("a made-up key: %+v", r)
+			}
 		}
 		if calls, most := provider.calls.Load(), nodes*int64(2+time.Since(began)/(10*time.Second)); calls > most {
 			t.Errorf("%d fetches, want at most %d", calls, most)
@@ -196,7 +202,7 @@ func TestTheLastGoodKeysOutliveTheProvider(t *testing.T) {
 
 		broken := faults(elsewhere.URL)
 		maps.Copy(broken, nonsense)
-		broken["no keys"], broken["a discovery document"] = keySet(), answer(200, `{"jwks_uri":"`+elsewhere.URL+`"}`)
+		broken["no array of keys"], broken["a discovery document"] = answer(200, `{"keys":null}`), answer(200, `{"jwks_uri":"`+elsewhere.URL+`"}`)
 		for name, handler := range broken {
 			provider.behave(handler)
 			for _, node := range d.nodes {
@@ -262,7 +268,7 @@ func TestSIGHUPRotatesSecretsAndTheProvidersKeysAndKeepsConnections(t *testing.T
 		replaceFile(t, name, []byte(secret+"\n"))
 		provider := serve(t, keySet(withdrawn.jwk(), kept.jwk()))
 		d := spawn(t, size, nil, "--jwt-secret-file", name, "--jwt-previous-secret", "short", "--jwt-leeway", "0",
-			"--jwt-jwks-url", provider.URL, "--jwt-jwks-interval", "1h")
+			"--jwt-jwks-url", provider.URL, "--jwt-issuer", "*", "--jwt-audience", "*", "--jwt-jwks-interval", "1h")
 		with := func(secret, members string) credentials {
 			return credentials{token: mint(jwt.SigningMethodHS512, []byte(secret), "", members)}
 		}

@@ -34,9 +34,17 @@ func TestRefusalsNameTheClaimAndQuoteNothing(t *testing.T) {
 		{hs256(`{"exp":1,"EXP":%d}`, now+3600), auth.ErrExpired, "exp"},
 		{hs256(`{"nbf":%d}`, now+3600), auth.ErrNotYetValid, "nbf"},
 		{hs256(`{"nbf":%d,"Nbf":0}`, now+3600), auth.ErrNotYetValid, "nbf"},
-		{hs256(`{"nbf":1e30}`), auth.ErrNotYetValid, "nbf"},
-		{hs256(`{"nbf":1e999}`), auth.ErrNotYetValid, "nbf"},
-		{hs256(`{"nbf":9223372036854775807}`), auth.ErrNotYetValid, "nbf"},
+		{hs256(`{"nbf":1e30}`), auth.ErrMalformed, "nbf"},
+		{hs256(`{"nbf":1e999}`), auth.ErrMalformed, "nbf"},
+		{hs256(`{"nbf":9223372036854775807}`), auth.ErrMalformed, "nbf"},
+		{hs256(`{"exp":%d000}`, now), auth.ErrMalformed, "exp"},
+		{hs256(`{"expire_at":%d000}`, now), auth.ErrMalformed, "expire_at"},
+		{hs256(`{"expire_at":%d}`, now), auth.ErrExpired, "expire_at"},
+		{hs256(`{"exp":%d,"expire_at":0}`, now), auth.ErrExpired, "exp"},
+		{hs256(`{"iat":%d}`, now+3600), auth.ErrNotYetValid, "iat"},
+		{hs256(`{"channel":"hidden"}`), auth.ErrOtherJob, "channel"},
+		{hs256(`{"channel":["hidden"]}`), auth.ErrMalformed, "channel"},
+		{sign(jwt.SigningMethodHS256, []byte("retired"), `{"exp":1}`), auth.ErrExpired, "exp"},
 		{hs256(`{"nbf":"NaN"}`), auth.ErrMalformed, "nbf"},
 		{hs256(`{"exp":"Inf"}`), auth.ErrMalformed, "exp"},
 		{hs256(`{"exp":"hidden"}`), auth.ErrMalformed, "exp"},
@@ -61,7 +69,7 @@ func TestRefusalsNameTheClaimAndQuoteNothing(t *testing.T) {
 			continue
 		}
 		for _, text := range []string{err.Error(), strings.ReplaceAll(v.log.String(), `\"`, `"`)} {
-			if strings.Contains(text, "hidden") || c.claim != "" && !strings.Contains(text, `"`+c.claim+`" claim`) {
+			if strings.Contains(text, "hidden") || c.claim != "" && !strings.Contains(text, `"`+c.claim+`" `) {
 				t.Errorf("%s: %q should name the claim %q and no value", c.token, text, c.claim)
 			}
 		}
@@ -79,7 +87,7 @@ func TestOnlyNotBeforeHasLeeway(t *testing.T) {
 }
 
 func TestIssuerAndAudienceMustMatch(t *testing.T) {
-	v := withRules(auth.Rules{Issuer: "https://idp.example/", Audience: "rt"})
+	v := withRules(auth.Rules{Issuers: []string{"https://idp.example/"}, Audiences: []string{"rt"}})
 	for payload, want := range map[string]error{
 		`{"iss":"https://idp.example/","aud":"rt"}`:          nil,
 		`{"iss":"https:\/\/idp.example\/","aud":["a","rt"]}`: nil,
@@ -151,7 +159,9 @@ func TestAGrantAllowsOnlyWhatItNames(t *testing.T) {
 		{v.grant(`{"sub":42}`).Subject() == "42", true},
 		{v.grant(`{"sub":12345678901234567890}`).Subject() == "12345678901234567890", true},
 		{v.grant(`{"info": {"name": "Ann B"}}`).Info() == `{"name":"Ann B"}`, true},
-		{v.grant(`{"exp":1e30}`).Expires().UTC().Year() == 9999, true},
+		{v.grant(`{"exp":253402300799}`).Expires().UTC().Year() == 9999, true},
+		{v.grant(`{"exp":4102444800,"expire_at":4102444801}`).Expires().Unix() == 4102444801, true},
+		{v.grant(`{"exp":4102444800,"expire_at":0}`).Expires().IsZero(), true},
 	} {
 		if c.got != c.want {
 			t.Errorf("case %d: got %v", i, c.got)
@@ -194,9 +204,9 @@ func TestARevocationRefusesEveryTokenNotKnownToBeLater(t *testing.T) {
 		fmt.Sprintf(`"sub":"bob","iat":%d`, at):     auth.ErrRevoked,
 		fmt.Sprintf(`"sub":"bob","iat":%d.75`, at):  nil,
 		fmt.Sprintf(`"sub":"bob","iat":%d`, at+1):   nil,
-		fmt.Sprintf(`"sub":"bob","iat":%d000`, at):  auth.ErrRevoked, // milliseconds
+		fmt.Sprintf(`"sub":"bob","iat":%d000`, at):  auth.ErrMalformed, // milliseconds
 		fmt.Sprintf(`"sub":"bob","IAT":%d`, at+1):   auth.ErrRevoked,
-		fmt.Sprintf(`"sub":"bob","iat":%d`, at+999): auth.ErrRevoked,
+		fmt.Sprintf(`"sub":"bob","iat":%d`, at+999): auth.ErrNotYetValid,
 	} {
 		if _, err := v.check(hs256("{%s}", claims)); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", claims, err, want)
@@ -224,7 +234,7 @@ func TestChecksDoNotAllocate(t *testing.T) {
 }
 
 func FuzzClaims(f *testing.F) {
-	f.Add(`{"sub":1,"exp":1e12,"info":{},"signalbox":{"subscribe":["a*"]},"icepeak":{"version":1,"whitelist":[{"prefix":["a"],"modes":["read"]}]}}`)
+	f.Add(`{"sub":1,"exp":1e10,"info":{},"signalbox":{"subscribe":["a*"]},"icepeak":{"version":1,"whitelist":[{"prefix":["a"],"modes":["read"]}]}}`)
 	f.Fuzz(func(t *testing.T, payload string) {
 		v := newVerifier(auth.Options{Unverified: true, Rules: auth.Rules{Publish: []string{"user.{sub}"}}})
 		g, err := v.check(unsigned(payload))

@@ -243,4 +243,3 @@ func (s *keySet) fetch(ctx context.Context) ([]key, error) {
 	s.ignored = ignored
 	return keys, err
 }
-

@@ -18,12 +18,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
-const (
-	// fileCheckInterval is the time between two looks at a key file.
-	fileCheckInterval = time.Second
-	// minSecretBytes is the size of HS256's hash. A shorter secret can be guessed offline from any token.
-	minSecretBytes = 32
-)
+// fileCheckInterval is the time between two looks at a key file.
+const fileCheckInterval = time.Second
 
 // keyFile follows a file of keys. It keeps the last good ones while the file is unusable.
 type keyFile struct {
@@ -99,9 +95,9 @@ func parseSecrets(content []byte, log *slog.Logger) (keys []key, err error) {
 }
 
 func checkedSecret(flag, secret string, log *slog.Logger) key {
-	if len(secret) < minSecretBytes {
+	if len(secret) < textfile.MinSecretBytes {
 		log.Warn("a secret this short can be guessed from any token; make one with `openssl rand -hex 32`",
-			"flag", flag, "bytes", len(secret), "recommended", minSecretBytes)
+			"flag", flag, "bytes", len(secret), "recommended", textfile.MinSecretBytes)
 	}
 	return secretKey([]byte(secret))
 }
