@@ -11,7 +11,7 @@ import (
 )
 
 // kinds lists every stream that a deployment can have. [Open] takes no other.
-var kinds = []string{"meta", "document", "snapshots", "queues", "subscribers", "history", "history_snapshots", "revocations"}
+var kinds = []string{"meta", "document", "snapshots", "queues", "subscribers", "history", "history_snapshots", "revocations", "revocations_copy"}
 
 // States makes one attempt to get the state of each stream that exists, by kind, whether or not this node has opened it.
 func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamState, error) {
