@@ -140,8 +140,8 @@ func (p *pubsub) PublishAndWait(ctx context.Context, topic string, data []byte) 
 	}
 	var stored history.Receipt
 	result := make(chan error, 1)
-	err = p.publish(topic, data, func() error {
-		return h.AppendOnce(new(hub.FromText([]byte(topic), data)), history.Key{}, func(receipt history.Receipt, err error) {
+	err = p.publish(topic, data, func(from hub.Sender) error {
+		return h.AppendOnce(new(hub.FromText([]byte(topic), data, from)), history.Key{}, func(receipt history.Receipt, err error) {
 			stored = receipt
 			result <- err
 		})

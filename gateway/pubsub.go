@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"unicode/utf8"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -33,10 +34,16 @@ type Message struct {
 	// Data is the text that was published. Of a client's JSON message it is the
 	// content of a string in "data", else the JSON of "data", else Fields.
 	Data []byte
-	// Fields is all of the publication's extra fields, as a JSON object.
+	// Fields is all of the publication's extra fields, as a JSON object. They are
+	// the sender's own words, whatever their names.
 	Fields []byte
 	// Sender is the publishing client's id, or 0 for a program or an engine.
 	Sender uint64
+	// User and Info are the "sub" and the JSON of the "info" in that client's token.
+	User string
+	Info []byte
+	// Local says that the message came by PublishLocal, as every engine's does.
+	Local bool
 	// Missed says that publications before this one may have been lost, because
 	// the callback fell too far behind or the cluster was broken.
 	Missed bool
@@ -46,14 +53,20 @@ type Message struct {
 }
 
 func messageOf(pub *hub.Publication, missed bool) Message {
-	return Message{string(pub.Topic), bytes.Clone(pub.Text()), pub.Fields(), pub.Src, missed, Position(history.PositionOf(pub))}
+	user, info := pub.User()
+	return Message{
+		Topic: string(pub.Topic), Data: bytes.Clone(pub.Text()), Fields: pub.Fields(),
+		Sender: pub.Src, User: user, Info: bytes.Clone(info), Local: pub.Local,
+		Missed: missed, Position: Position(history.PositionOf(pub)),
+	}
 }
 
 // pubsub is the calls that a Gateway, a Subscriber and a Client share.
 type pubsub struct {
 	gateway *Gateway
-	direct  *hub.Client // a Client's connection
-	grant   *auth.Grant // a Client's
+	direct  *hub.Client   // a Client's connection
+	grant   *auth.Grant   // a Client's
+	id      atomic.Uint64 // a Client's, from its first publication on
 
 	mu        sync.Mutex
 	callbacks map[shard.Name]callbackSubscription
@@ -94,6 +107,7 @@ func (p *pubsub) UnsubscribePattern(pattern string) {
 
 // Publish sends data to topic through the default engine. Like the other forms
 // it never blocks and does not keep data; nil means that it is on its way.
+// A Client is named as the sender, except through an engine of the program's.
 func (p *pubsub) Publish(topic string, data []byte) error {
 	return p.PublishVia(p.gateway.DefaultEngine(), topic, data)
 }
@@ -104,9 +118,9 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 	if engine == nil {
 		engine = g.DefaultEngine()
 	}
-	return p.publish(topic, data, func() error {
+	return p.publish(topic, data, func(from hub.Sender) error {
 		if engine == Engine(builtin{g}) {
-			return g.hub.Publish(hub.FromText([]byte(topic), data), hub.Everywhere)
+			return g.hub.Publish(hub.FromText([]byte(topic), data, from), hub.Everywhere)
 		}
 		return g.engines.Publish(engine, topic, bytes.Clone(data))
 	})
@@ -115,10 +129,29 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 // PublishLocal sends data to the subscribers of this process only. It is how an
 // engine delivers what its broker sent.
 func (p *pubsub) PublishLocal(topic string, data []byte) error {
-	return p.publish(topic, data, func() error { return p.gateway.hub.Publish(hub.FromText([]byte(topic), data), hub.ThisNode) })
+	return p.publish(topic, data, func(from hub.Sender) error {
+		pub := hub.FromText([]byte(topic), data, from)
+		pub.Local = true
+		return p.gateway.hub.Publish(pub, hub.ThisNode)
+	})
 }
 
-func (p *pubsub) publish(topic string, data []byte, send func() error) error {
+// sender returns who publishes: a Client, or else the program.
+func (p *pubsub) sender() (hub.Sender, error) {
+	if p.direct == nil {
+		return hub.Sender{}, nil
+	}
+	if p.id.Load() == 0 {
+		id, err := p.gateway.hub.IDs.Next()
+		if err != nil {
+			return hub.Sender{}, fmt.Errorf("%w: %w", ErrBusy, err)
+		}
+		p.id.CompareAndSwap(0, id)
+	}
+	return hub.Sender{ID: p.id.Load(), Grant: p.grant}, nil
+}
+
+func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) error) error {
 	g := p.gateway
 	limits := g.server.Limits
 	switch {
@@ -127,13 +160,17 @@ func (p *pubsub) publish(topic string, data []byte, send func() error) error {
 	case !utf8.ValidString(topic):
 		return fmt.Errorf("the topic %q is not valid UTF-8", topic)
 	}
-	err := g.hub.MayPublishRoom(p.grant, []byte(topic))
-	if err == nil {
-		err = limits.PacketChars.CheckChars(data)
+	if err := g.hub.MayPublishRoom(p.grant, []byte(topic)); err != nil {
+		return err
 	}
-	if err == nil {
-		err = send()
+	if err := limits.PacketChars.CheckChars(data); err != nil {
+		return err
 	}
+	from, err := p.sender()
+	if err != nil {
+		return err
+	}
+	err = send(from)
 	if errors.Is(err, limits.QueueBytes) {
 		return fmt.Errorf("%w: %w", ErrBusy, err)
 	}

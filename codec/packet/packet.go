@@ -54,29 +54,28 @@ func Decode(members jsonscan.Members) (p Packet, err error) {
 	return p, nil
 }
 
-func appendStart(dst []byte, t Type, topic []byte) []byte {
+// AppendStart begins a packet. Members may follow, each after a comma.
+func AppendStart(dst []byte, t Type, topic []byte) []byte {
 	dst = append(append(dst, `{"type":`...), '0'+byte(t))
 	return jsonscan.AppendString(append(dst, `,"topic":`...), topic)
 }
 
-// AppendFrom appends a packet from the peer src. extra is members, each after
-// a comma, none of them called type, topic or src.
-func AppendFrom(dst []byte, t Type, topic, extra []byte, src uint64) []byte {
-	dst = append(append(appendStart(dst, t, topic), extra...), `,"src":`...)
-	return append(strconv.AppendUint(dst, src, 10), '}')
+// AppendSource ends a packet from the peer src.
+func AppendSource(dst []byte, src uint64) []byte {
+	return append(strconv.AppendUint(append(dst, `,"src":`...), src, 10), '}')
 }
 
-// AppendMessageExtra appends what a Message carries to its addressee, in the
-// form that AppendFrom takes.
+// AppendMessageExtra appends what a Message carries to its addressee, as
+// members that each follow a comma.
 func AppendMessageExtra(dst []byte, members jsonscan.Members, to uint64) []byte {
 	dst = strconv.AppendUint(append(dst, `,"dst":`...), to, 10)
-	return members.AppendExcept(dst, "type", "topic", "dst", "src")
+	return members.AppendExcept(dst, "type", "topic", "dst", "src", "error")
 }
 
 // AppendPeers appends the reply to a Subscribe, or with the client's own id
 // to an Info.
 func AppendPeers(dst []byte, p Packet, members jsonscan.Members, id uint64, peers []uint64) []byte {
-	dst = appendStart(dst, p.Type, p.Topic)
+	dst = AppendStart(dst, p.Type, p.Topic)
 	if p.Type == Info {
 		dst = members.AppendExcept(dst, "type", "topic", "peers", "id")
 		dst = strconv.AppendUint(append(dst, `,"id":`...), id, 10)
@@ -103,6 +102,6 @@ func AppendError(dst []byte, members jsonscan.Members, cause error) []byte {
 
 // AppendUnreadable appends the error for what cannot be echoed.
 func AppendUnreadable(dst []byte, cause error) []byte {
-	dst = append(appendStart(dst, Error, nil), `,"error":`...)
+	dst = append(AppendStart(dst, Error, nil), `,"error":`...)
 	return append(jsonscan.AppendString(dst, cause.Error()), '}')
 }

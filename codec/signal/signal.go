@@ -71,12 +71,14 @@ func decodeTopics(value []byte) ([]string, error) {
 	return topics, nil
 }
 
-// AppendPublish appends a publication. extra is members, each after a comma,
-// none of them called type, topic or clients.
-func AppendPublish(dst, topic, extra []byte, clients int) []byte {
-	dst = jsonscan.AppendString(append(dst, `{"type":"publish","topic":`...), topic)
-	dst = append(append(dst, extra...), `,"clients":`...)
-	return append(strconv.AppendInt(dst, int64(clients), 10), '}')
+// AppendPublishStart begins a publication. Members may follow, each after a comma.
+func AppendPublishStart(dst, topic []byte) []byte {
+	return jsonscan.AppendString(append(dst, `{"type":"publish","topic":`...), topic)
+}
+
+// AppendClients ends a publication with the number of its subscribers.
+func AppendClients(dst []byte, clients int) []byte {
+	return append(strconv.AppendInt(append(dst, `,"clients":`...), int64(clients), 10), '}')
 }
 
 // AppendError appends the answer to a bad WebSocket message.

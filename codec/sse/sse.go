@@ -44,6 +44,10 @@ func AppendEvent(dst []byte, name string, data []byte) []byte {
 	}
 }
 
+// AppendPosition appends an event that only carries the id before it. Some EventSource
+// libraries forget an id that has no data, and the name keeps the event from onmessage.
+func AppendPosition(dst []byte) []byte { return append(dst, "event: position\ndata: {}\n\n"...) }
+
 // AppendError appends an event called error.
 func AppendError(dst []byte, text string) []byte {
 	return AppendEvent(dst, "error", []byte(text))

@@ -18,10 +18,10 @@ import (
 const pageBytes = 64 << 10
 
 // startOf returns where a request wants its history topics to begin. An EventSource
-// keeps its URL when it reconnects, so the header outranks both parameters.
+// keeps its URL when it reconnects, so the id that it adds outranks the page's own parameters.
 func startOf(x *web.Exchange) (start history.Start, err error) {
-	inURL, _ := x.Query("last_event_id")
-	if id := cmp.Or(string(x.Request.Header.Peek("Last-Event-ID")), inURL); id != "" {
+	saved, _ := x.Query("last_event_id")
+	if id := cmp.Or(x.LastEventID(), saved); id != "" {
 		// An id that cannot be read is of no history, like the zero mark, and gets a gap.
 		origin, serial, _ := sse.ParsePairID(id)
 		start.After = &history.Mark{Origin: origin, Serial: serial}
@@ -85,8 +85,8 @@ func (f *historyFeed) Drained() {
 			conn.Queue(l.Raw(page.Publications[i].Append(l.Scratch(), hub.Events)))
 		}
 		if page.Live {
-			// An id with no data is no event. It lets a client resume that has had none yet.
-			conn.Write(append(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial), '\n'))
+			// This lets a client resume that has had no publication yet.
+			conn.Write(sse.AppendPosition(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial)))
 			f.stopCatchingUp()
 		}
 	}

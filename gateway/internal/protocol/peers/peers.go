@@ -115,7 +115,7 @@ func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error 
 	}
 	switch pk.Type {
 	case packet.Broadcast:
-		return h.Broadcast(c, pk.Topic, members)
+		return h.Broadcast(c, p.server.grant, pk.Topic, members)
 	case packet.Message:
 		return h.Direct(c, pk.Topic, pk.Dst, members, func() func(error) { return p.awaitDirect(data) })
 	case packet.Subscribe, packet.Info:

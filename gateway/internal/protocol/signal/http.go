@@ -118,7 +118,7 @@ func (s *HTTP) get(x *web.Exchange) error {
 	if err != nil {
 		return err
 	}
-	after, err := strconv.ParseUint(cmp.Or(string(x.Request.Header.Peek("Last-Event-ID")), "0"), 10, 64)
+	after, err := strconv.ParseUint(cmp.Or(x.LastEventID(), "0"), 10, 64)
 	if err != nil {
 		return errors.New("Last-Event-ID is not an id that this server gave out")
 	}
@@ -195,5 +195,5 @@ func (s *HTTP) stream(x *web.Exchange, caller polling.Caller, after uint64) erro
 // opening gives an EventSource an id before any event. If the connection breaks during
 // the first batch, the client resumes from that id and gets the batch again.
 func opening(again time.Duration, id uint64) []byte {
-	return append(sse.AppendID(sse.AppendRetry(nil, again), id), '\n')
+	return sse.AppendPosition(sse.AppendID(sse.AppendRetry(nil, again), id))
 }

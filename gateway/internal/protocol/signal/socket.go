@@ -75,7 +75,7 @@ func (k *socket) handle(members jsonscan.Members) error {
 		if err := h.MayPublishRoom(k.server.grant, m.Topic); err != nil {
 			return err
 		}
-		return h.Broadcast(c, m.Topic, members)
+		return h.Broadcast(c, k.server.grant, m.Topic, members)
 	case wire.Subscribe:
 		names, err := h.Rooms(k.server.grant, m.Topics)
 		if err != nil {

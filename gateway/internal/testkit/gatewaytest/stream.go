@@ -62,7 +62,8 @@ func Events(body string) (events []Event) {
 	return events
 }
 
-// TryNext returns the next event, or false when the stream has ended.
+// TryNext returns the next event, or false when the stream has ended. It skips
+// an event that only gives the stream's position, and keeps that id.
 func (s *Stream) TryNext() (event Event, ok bool) {
 	var data []string
 	for s.lines.Scan() {
@@ -70,6 +71,8 @@ func (s *Stream) TryNext() (event Event, ok bool) {
 		for line := range strings.SplitSeq(s.lines.Text(), "\r") {
 			field, value, _ := strings.Cut(line, ":")
 			switch value = strings.TrimPrefix(value, " "); {
+			case line == "" && event.Name == "position":
+				event.Name, data = "", nil
 			case line == "" && data != nil:
 				event.Data = strings.Join(data, "\n")
 				return event, true

@@ -6,29 +6,37 @@ import "github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 // as they are. That copies its bytes once for each node.
 
 func (f fields) publicationHead(p *hub.Publication) fields {
-	f = f.number(p.Src).flag(p.Clashes)
-	for _, part := range [...][]byte{p.Topic, p.Extra, p.Binary, p.Info} {
-		f = f.number(uint64(len(part)))
+	k := p.Pack()
+	f = f.number(p.Src).number(k.Flags)
+	for _, size := range [...]int{len(p.Topic), k.FieldsSize(), len(k.Binary), len(k.Info)} {
+		f = f.number(uint64(size))
 	}
 	return f
 }
 
 func (c *Cluster) writePublication(n *node, head fields, p *hub.Publication) {
-	c.write(n, head, p.Topic, p.Extra, p.Binary, p.Info)
+	k := p.Pack()
+	c.write(n, head, p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info)
 }
 
 // AppendPublication appends p in the form that ReadPublication takes.
 func AppendPublication(dst []byte, p *hub.Publication) []byte {
 	dst = fields(dst).publicationHead(p)
-	return append(append(append(append(dst, p.Topic...), p.Extra...), p.Binary...), p.Info...)
+	k := p.Pack()
+	for _, part := range [...][]byte{p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info} {
+		dst = append(dst, part...)
+	}
+	return dst
 }
 
 // ReadPublication returns a publication that refers to data, and what follows it.
 func ReadPublication(data []byte) (p hub.Publication, rest []byte, ok bool) {
 	r := reader{rest: data}
-	p.Src, p.Clashes = r.number(), r.flag()
-	topic, extra, binary, info := r.number(), r.number(), r.number(), r.number()
-	p.Topic, p.Extra, p.Binary, p.Info = r.take(topic), r.take(extra), r.take(binary), r.take(info)
+	src, flags := r.number(), r.number()
+	topicSize, extraSize, binarySize, infoSize := r.number(), r.number(), r.number(), r.number()
+	topic, extra, binary, info := r.take(topicSize), r.take(extraSize), r.take(binarySize), r.take(infoSize)
+	p.Topic, p.Src = topic, src
+	p.Unpack(flags, info, binary, extra)
 	return p, r.rest, !r.bad
 }
 

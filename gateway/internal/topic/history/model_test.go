@@ -132,7 +132,7 @@ func (m *model) publish(t *rapid.T) {
 		text := fmt.Sprint(len(m.all), strings.Repeat(".", rapid.SampledFrom([]int{0, 100, 400}).Draw(t, "size")))
 		before := m.history.Read(topic, Query{}).Head
 		receipts := make(chan Receipt, 1)
-		p := hub.FromText([]byte(topic), []byte(text))
+		p := hub.FromText([]byte(topic), []byte(text), hub.Sender{})
 		if err := m.history.AppendOnce(&p, Key{}, func(r Receipt, _ error) { receipts <- r }); err != nil {
 			t.Fatal(err)
 		}

@@ -10,19 +10,17 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// A stored publication is four varints, which are its flags, its sender and the lengths of Info and Binary. Then come
-// Info, Binary and Extra.
-const flagClashes = 1
-
+// appendPublication appends the stored form of a hub.Packed: four varints, which are its flags, its sender and the
+// lengths of Info and Binary. Then come Info, Binary and Fields.
 func appendPublication(dst []byte, p *hub.Publication) []byte {
-	var flags uint64
-	if p.Clashes {
-		flags = flagClashes
-	}
-	for _, number := range [...]uint64{flags, p.Src, uint64(len(p.Info)), uint64(len(p.Binary))} {
+	k := p.Pack()
+	for _, number := range [...]uint64{k.Flags, p.Src, uint64(len(k.Info)), uint64(len(k.Binary))} {
 		dst = binary.AppendUvarint(dst, number)
 	}
-	return append(append(append(dst, p.Info...), p.Binary...), p.Extra...)
+	for _, part := range [...][]byte{k.Info, k.Binary, k.Fields[0], k.Fields[1], k.Fields[2]} {
+		dst = append(dst, part...)
+	}
+	return dst
 }
 
 // publication returns an entry as the hub knows it. It shares the entry's bytes, which never change.
@@ -43,9 +41,9 @@ func publication(id uint64, topic string, epoch uint64, e stored.Entry) hub.Publ
 		return data
 	}
 	flags, src, infoSize, binarySize := number(), number(), number(), number()
-	p.Clashes, p.Src = flags&flagClashes != 0, src
-	p.Info, p.Binary = take(infoSize), take(binarySize)
-	p.Extra = take(uint64(len(rest)))
+	p.Src = src
+	info, text := take(infoSize), take(binarySize)
+	p.Unpack(flags, info, text, take(uint64(len(rest))))
 	return p
 }
 

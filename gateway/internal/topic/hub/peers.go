@@ -92,7 +92,7 @@ func (h *Hub) Direct(c *Client, topic []byte, dst uint64, members jsonscan.Membe
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
 	local.extra = packet.AppendMessageExtra(local.extra[:0], members, dst)
-	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, what: packet.Message}
+	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, shape: fitsEnvelopes, what: packet.Message}
 	err := h.direct(l, &local.publication, dst)
 	if errors.Is(err, ErrNoSuchPeer) && h.Cluster != nil {
 		return h.Cluster.Direct(&local.publication, dst, later)

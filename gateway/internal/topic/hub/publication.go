@@ -2,8 +2,8 @@ package hub
 
 import (
 	"bytes"
+	"strconv"
 	"sync/atomic"
-	"unicode/utf8"
 	"unsafe"
 
 	"github.com/gobwas/ws"
@@ -19,16 +19,16 @@ import (
 type Publication struct {
 	Topic []byte
 	// Extra is JSON members as they were sent, each after a comma. None is
-	// called type or topic.
+	// called type or topic. An envelope leaves out those that it reserves.
 	Extra []byte
-	// Binary is the text of a back end's publication that is not UTF-8, and so
+	// Binary is the text of a program's publication that is not UTF-8, and so
 	// not exact in Extra.
 	Binary []byte
-	// Info is the Centrifuge ClientInfo of a sender who uses that protocol.
+	// Info is the sender's Centrifuge ClientInfo. It may be empty for an anonymous one.
 	Info []byte
 	// Src is the sender's id, or 0 for a back end or an engine.
 	Src uint64
-	// Clashes says that Extra has a member called src or clients.
+	// Clashes is unused.
 	Clashes bool
 	// Clients is the number of signalling subscribers to the topic. The hub sets it.
 	Clients int
@@ -38,6 +38,10 @@ type Publication struct {
 	// names the numbering that Offset belongs to.
 	Offset, Epoch uint64
 
+	// Local says that p was published to this node alone, as an engine does.
+	Local bool
+
+	shape   shape
 	what    packet.Type
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
 	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
@@ -45,27 +49,9 @@ type Publication struct {
 
 const dataMember = `,"data":`
 
-// FromMembers returns the publication that a client sent in the envelope of
-// kind. Extra is built in buf.
+// FromMembers is FromRequest without a grant.
 func FromMembers(buf, topic []byte, members jsonscan.Members, kind Kind, src uint64) Publication {
-	own, foreign := "src", "clients"
-	if kind == Signals {
-		own, foreign = foreign, own
-	}
-	return Publication{
-		Topic:   topic,
-		Extra:   members.AppendExcept(buf, "type", "topic", own),
-		Src:     src,
-		Clashes: members.Get(foreign) != nil,
-	}
-}
-
-// FromText returns a back end's publication, whose only field is data.
-func FromText(topic, text []byte) Publication {
-	p := Publication{Topic: topic, Extra: jsonscan.AppendString([]byte(dataMember), text)}
-	if !utf8.Valid(text) {
-		p.Binary = text
-	}
+	p, _ := FromClient(buf, topic, members, kind, Sender{ID: src})
 	return p
 }
 
@@ -110,6 +96,9 @@ func (p *Publication) members() jsonscan.Members {
 // only member, and then finding it allocates nothing.
 func (p *Publication) data() []byte {
 	if rest, first := bytes.CutPrefix(p.Extra, []byte(dataMember)); first {
+		if p.shape&onlyData != 0 {
+			return rest
+		}
 		if value, err := jsonscan.Valid(rest); err == nil {
 			return value
 		}
@@ -135,21 +124,21 @@ func (p *Publication) Text() []byte {
 
 // Centrifuge returns p as that protocol has it. Its data is p's member called
 // data or, if there is none, the object of all members.
-func (p *Publication) Centrifuge() centrifuge.Publication {
-	out := centrifuge.Publication{Info: p.Info, Offset: p.Offset}
-	if len(p.Info) > 0 { // from BroadcastData, so data is the only member
-		out.Data = bytes.TrimPrefix(p.Extra, []byte(dataMember))
-	} else if out.Data = p.data(); out.Data == nil {
+func (p *Publication) Centrifuge() centrifuge.Publication { return p.centrifuge(nil) }
+
+// centrifuge is Centrifuge with a buffer for senderInfo.
+func (p *Publication) centrifuge(buf []byte) centrifuge.Publication {
+	out := centrifuge.Publication{Data: p.data(), Info: p.senderInfo(buf), Offset: p.Offset}
+	if out.Data == nil {
 		out.Data = p.Fields()
 	}
 	return out
 }
 
-func (p *Publication) extraWithout(key string) []byte {
-	if !p.Clashes {
-		return p.Extra
-	}
-	return p.members().AppendExcept(nil, key)
+// AppendStored appends p as an item of a page of history.
+func (p *Publication) AppendStored(dst []byte) []byte {
+	dst = strconv.AppendUint(append(dst, `{"offset":`...), p.Offset, 10)
+	return append(p.appendFields(p.appendSender(dst), &inHistory), '}')
 }
 
 // Append appends the publication in the envelope of kind.
@@ -159,19 +148,23 @@ func (p *Publication) Append(dst []byte, kind Kind) []byte {
 	}
 	switch kind {
 	case Centrifuge:
-		return centrifuge.AppendPublicationPush(dst, p.Topic, p.Centrifuge())
+		var room [infoOverhead]byte
+		return centrifuge.AppendPublicationPush(dst, p.Topic, p.centrifuge(room[:0]))
 	case Packets:
-		return packet.AppendFrom(dst, p.what, p.Topic, p.extraWithout("src"), p.Src)
+		dst = packet.AppendStart(dst, p.what, p.Topic)
+		return packet.AppendSource(p.appendFields(dst, &inPackets), p.Src)
 	case Signals:
-		return signal.AppendPublish(dst, p.Topic, p.extraWithout("clients"), p.Clients)
+		dst = signal.AppendPublishStart(dst, p.Topic)
+		return signal.AppendClients(p.appendFields(dst, &inSignals), p.Clients)
 	case Events:
 		if p.Offset != 0 {
 			dst = sse.AppendPairID(dst, p.Origin, p.Serial)
 		}
 		dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
-		dst = append(dst, p.Extra...)
-		jsonscan.Flatten(dst[len(dst)-len(p.Extra):])
-		return append(dst, "}\n\n"...)
+		start := len(dst)
+		dst = p.appendFields(dst, &inFeeds)
+		jsonscan.Flatten(dst[start:])
+		return append(p.appendSender(dst), "}\n\n"...)
 	case TextStream:
 		return sse.AppendEvent(dst, "", bytes.ToValidUTF8(p.Text(), []byte("\ufffd")))
 	default:

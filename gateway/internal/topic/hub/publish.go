@@ -8,6 +8,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -23,11 +24,10 @@ const (
 
 // Broadcast publishes a packet or signalling message of c's, on c's loop. If the
 // topic has a history that later fails to store it, c gets its protocol's error.
-func (h *Hub) Broadcast(c *Client, topic []byte, members jsonscan.Members) error {
+func (h *Hub) Broadcast(c *Client, grant *auth.Grant, topic []byte, members jsonscan.Members) error {
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
-	local.publication = FromMembers(local.extra[:0], topic, members, c.kind, c.id)
-	local.extra = local.publication.Extra
+	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{c.id, grant})
 	if h.stores(topic, Everywhere) {
 		return h.History.Append(&local.publication, c.reportFailure(members))
 	}
@@ -58,7 +58,7 @@ func (h *Hub) BroadcastData(c *Client, topic, data, info []byte, later func() fu
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
 	local.extra = append(append(append(local.extra[:0], info...), dataMember...), data...)
-	local.publication = Publication{Topic: topic, Info: local.extra[:len(info)], Extra: local.extra[len(info):], Src: c.id}
+	local.publication = Publication{Topic: topic, Info: local.extra[:len(info)], Extra: local.extra[len(info):], Src: c.id, shape: fitsAll | onlyData}
 	if h.stores(topic, Everywhere) {
 		return h.History.Append(&local.publication, later())
 	}
