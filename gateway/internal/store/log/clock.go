@@ -1,0 +1,41 @@
+package log
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// clockInterval is how often a node reads the clock of NATS again.
+const clockInterval = time.Minute
+
+// Clock returns a function that tells the time as the stream's leader has it, which is the same on every node whatever
+// its own clock says. The function does not block, and is never ahead of the leader.
+func (st *Stream) Clock(ctx context.Context) (now func() time.Time, err error) {
+	if !st.store.Shared() {
+		return time.Now, nil
+	}
+	type reading struct{ theirs, at time.Time }
+	var last atomic.Pointer[reading]
+	read := func(ctx context.Context) error {
+		theirs, err := st.Now(ctx)
+		if err == nil {
+			last.Store(&reading{theirs, time.Now()})
+		}
+		return err
+	}
+	if err := st.store.Retry(ctx, read); err != nil {
+		return nil, err
+	}
+	st.store.Go(func(ctx context.Context) {
+		for store.Sleep(ctx, clockInterval); ctx.Err() == nil; store.Sleep(ctx, clockInterval) {
+			_ = st.store.Retry(ctx, read) // the last reading serves meanwhile
+		}
+	})
+	return func() time.Time {
+		r := last.Load()
+		return r.theirs.Add(time.Since(r.at))
+	}, nil
+}
