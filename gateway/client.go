@@ -47,6 +47,7 @@ func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *
 	c := &Client{stream: kind == hub.TextStream}
 	c.gateway, c.direct, c.grant = g, &c.member, grant
 	g.hub.InitConn(&c.member, kind, 0, conn)
+	c.member.ChargeTo(conn.Account())
 	return c
 }
 

@@ -48,6 +48,12 @@ type Limits struct {
 	PollingSubscribers int
 	// StoreBytes is the stored queues and, separately, the polling subscriptions.
 	StoreBytes int
+
+	// UserConnections is one user's connections to a node and, separately, polling
+	// subscriber ids. A user is the "sub" of a token that is not an admin's.
+	UserConnections int
+	// UserShare is the percentage that one user may hold of anything that all share.
+	UserShare int
 }
 
 // limitRow is everything about one limit.
@@ -81,6 +87,8 @@ func (l *Limits) rows(s *limit.Set) []limitRow {
 		{"max-handshakes", &l.Handshakes, 4096, &s.Handshakes, "the server has its %d TLS handshakes"},
 		{"max-polling-subscribers", &l.PollingSubscribers, 100_000, &s.PollingSubscribers, "the server has its %d polling subscribers"},
 		{"max-store-bytes", &l.StoreBytes, store.DefaultMaxBytes, nil, ""},
+		{"max-user-connections", &l.UserConnections, 1_000, &s.UserConnections, "this user has its %d connections or subscriber ids"},
+		{"max-user-share", &l.UserShare, 25, nil, ""},
 	}
 }
 
@@ -104,7 +112,9 @@ func (l *Limits) check() error {
 }
 
 // ceilings is the highest value of some limits. Above it the JSON scanner, or arithmetic on the limit, would not work.
-var ceilings = map[string]int{"max-json-depth": jsonscan.MaxDepth, "max-packet-chars": 1 << 27, "max-message-burst": 1 << 33}
+var ceilings = map[string]int{
+	"max-json-depth": jsonscan.MaxDepth, "max-packet-chars": 1 << 27, "max-message-burst": 1 << 33, "max-user-share": 100,
+}
 
 func (l *Limits) define(registry *metrics.Registry) *limit.Set {
 	set := limit.NewSet(registry)
@@ -116,5 +126,6 @@ func (l *Limits) define(registry *metrics.Registry) *limit.Set {
 			set.Show(row.flag, *row.value)
 		}
 	}
+	set.DefineUsers(set.UserConnections, l.UserShare)
 	return set
 }

@@ -25,5 +25,7 @@ func limitFlags(l *gateway.Limits) settings.Group {
 		settings.Count(&l.AddressConnections, "max-address-connections", "Connections from one client address; 0, the default, is no limit."),
 		settings.Count(&l.Handshakes, "max-handshakes", "TLS handshakes in progress."),
 		settings.Count(&l.PollingSubscribers, "max-polling-subscribers", "Polling subscribers whose mailboxes this node holds."),
+		settings.Count(&l.UserConnections, "max-user-connections", "Connections of one user (a token's sub) to this node, and likewise polling subscribers."),
+		settings.Count(&l.UserShare, "max-user-share", "The percentage that one user may hold of each limit that all users share."),
 	}}
 }

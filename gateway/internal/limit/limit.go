@@ -20,6 +20,7 @@ type Limit struct {
 	name     string
 	text     string
 	refusals prometheus.Counter
+	ofUser   bool
 }
 
 // Error names the limit, its value and its flag.
@@ -27,6 +28,9 @@ func (l *Limit) Error() string { return l.text }
 
 // Name is the limit's label in metrics.
 func (l *Limit) Name() string { return l.name }
+
+// OfUser reports whether the limit is on all that one user holds.
+func (l *Limit) OfUser() bool { return l.ofUser }
 
 // Refuse counts a refusal and returns its error.
 func (l *Limit) Refuse() error {
@@ -60,7 +64,8 @@ type Set struct {
 	MessageBurst                                  int
 	PendingBytes, TotalPendingBytes, QueueBytes   *Limit
 	Connections, AddressConnections, Handshakes   *Limit
-	PollingSubscribers                            *Limit
+	PollingSubscribers, UserConnections           *Limit
+	Users                                         *Users
 
 	registry *metrics.Registry
 	values   *prometheus.GaugeVec
@@ -73,6 +78,9 @@ func NewSet(registry *metrics.Registry) *Set {
 
 // Status returns the HTTP status for passing l.
 func (s *Set) Status(l *Limit) int {
+	if l.ofUser {
+		return http.StatusTooManyRequests
+	}
 	switch l {
 	case s.PacketChars, s.BodyBytes:
 		return http.StatusRequestEntityTooLarge

@@ -129,12 +129,14 @@ func (f *feed) add(keys []string, sub *subscription) {
 	f.root.add(keys, sub)
 	sub.weight = int32(weigh(keys))
 	f.count.Add(1)
+	sub.owner.conn.CountSubscriptions(int(sub.weight))
 	f.server.subscriptions.Add(int64(sub.weight))
 }
 
 func (f *feed) remove(sub *subscription) {
 	sub.watch.remove(sub)
 	f.count.Add(-1)
+	sub.owner.conn.CountSubscriptions(-int(sub.weight))
 	f.server.subscriptions.Add(-int64(sub.weight))
 }
 

@@ -21,6 +21,9 @@ func (s *Server) acceptSingle(h web.Handshake) {
 	if err == nil {
 		status, err = http.StatusServiceUnavailable, s.checkRoom(weigh(keys))
 	}
+	if err == nil {
+		status, err = http.StatusTooManyRequests, h.Conn.CheckSubscriptions(weigh(keys))
+	}
 	if err != nil {
 		h.Reject(status, err)
 		return

@@ -45,10 +45,14 @@ func (p *pipeline) newSubscription(queue string, nonce uint64) (*subscription, e
 		if err := limits.TotalSubscriptions.Check(int(h.subscriptions.Load()) + 1); err != nil {
 			return nil, err
 		}
+		if err := s.conn.CheckSubscriptions(1); err != nil {
+			return nil, err
+		}
 	}
 	sub := &subscription{pipeline: p, feed: h.feed(s.conn.Loop(), queue), at: queues.Position{Nonce: nonce}}
 	sub.feed.subscriptions[sub] = struct{}{}
 	s.following++
+	s.conn.CountSubscriptions(1)
 	h.subscriptions.Add(1)
 	return sub, nil
 }
@@ -77,6 +81,7 @@ func (sub *subscription) end() {
 	}
 	s := sub.pipeline.session
 	s.following--
+	s.conn.CountSubscriptions(-1)
 	s.handler.subscriptions.Add(-1)
 	s.pacer.remove(sub)
 	sub.feed.leave(sub)

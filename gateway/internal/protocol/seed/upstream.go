@@ -11,6 +11,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
 const (
@@ -44,6 +45,7 @@ type awaited struct {
 // upstream is one client's connection to another server, with a goroutine that reads and one that writes.
 type upstream struct {
 	session *session
+	account *limit.Account
 	url     string
 	cancel  context.CancelFunc
 	wake    chan struct{} // for the writer
@@ -70,12 +72,13 @@ func (s *session) openUpstream(url string) error {
 	if err := s.checkRoomForURL(); err != nil {
 		return err
 	}
-	if err := h.Server.Borrow(); err != nil {
+	account := s.conn.Account()
+	if err := h.Server.Borrow(account); err != nil {
 		return err
 	}
 	ctx, cancel := context.WithCancel(h.ctx)
 	u := &upstream{
-		session: s, url: url, cancel: cancel,
+		session: s, account: account, url: url, cancel: cancel,
 		wake: make(chan struct{}, 1), resume: make(chan struct{}, 1), orphan: make(chan struct{}),
 	}
 	if s.upstreams == nil {
@@ -124,11 +127,12 @@ func (u *upstream) release() {
 	u.ended, u.unsent = true, nil
 	u.charge(-u.unsentBytes)
 	h.upstreams.Add(-1)
-	h.Server.Return()
+	h.Server.Return(u.account)
 }
 
 func (u *upstream) charge(bytes int) {
 	u.unsentBytes += bytes
+	u.account.Add(limit.Forwarded, bytes)
 	u.session.handler.unsentBytes.Add(int64(bytes))
 }
 
@@ -146,6 +150,10 @@ func (u *upstream) enqueue(message []byte, response awaited) error {
 		return h.Server.Limits.PendingBytes.Refuse()
 	case u.unsentBytes > readWindow && h.unsentBytes.Load() > int64(h.Server.Limits.TotalPendingBytes.Max):
 		return h.Server.Limits.TotalPendingBytes.Refuse()
+	case u.unsentBytes > readWindow:
+		if err := u.account.Check(limit.Forwarded, 0, h.Server.Limits.TotalPendingBytes.Max); err != nil {
+			return err
+		}
 	}
 	u.awaited, u.unsent = append(u.awaited, response), append(u.unsent, message)
 	u.charge(len(message) + requestWeight)

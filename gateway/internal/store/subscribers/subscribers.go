@@ -38,6 +38,10 @@ type Subscriber struct {
 	Owner   string    `json:"owner,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
 	Topics  []string  `json:"topics"`
+	// Issued is the latest "iat" among the tokens that were used with the id.
+	Issued time.Time `json:"issued,omitzero"`
+	// Admin says that the first token was an admin's, so that the id counts for no user.
+	Admin bool `json:"admin,omitempty"`
 	// Info is that token's info claim, if topics have presence.
 	Info string `json:"info,omitempty"`
 	// Node is the node that holds the subscriber's mailbox.
@@ -169,6 +173,13 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 		return err
 	})
 	return revision, err
+}
+
+// Size returns about how many bytes the record takes in the store.
+func (sub *Subscriber) Size() int {
+	const overhead = 200    // the subject, headers and checksum
+	text, _ := sub.encode() // Put refuses what cannot be encoded
+	return len(text) + overhead
 }
 
 func (sub *Subscriber) encode() ([]byte, error) {

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -65,6 +66,7 @@ type Client struct {
 // extras is what only some clients need.
 type extras struct {
 	Sink                           // nil if the client has a connection
+	account   *limit.Account       // see ChargeTo
 	identity  Identity             // zero unless the client is a member of presence topics
 	listening shard.Seats[*Client] // in Hub.listeners; guarded by Client.mu
 }
@@ -89,6 +91,43 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
 	c.extras().Sink = sink
+}
+
+// ChargeTo counts c's subscriptions on an account, which may be nil. It is called before
+// the first Subscribe, for a sink or a mounted handler's client, which any goroutine may use.
+// Other clients subscribe on their loop, and count on their connection's account.
+func (c *Client) ChargeTo(account *limit.Account) {
+	if account != nil {
+		c.extras().account = account
+	}
+}
+
+// Account returns the account of c's user, which may be nil.
+func (c *Client) Account() *limit.Account {
+	switch {
+	case c.staysOnLoop():
+		return c.conn.Account()
+	case c.extra != nil:
+		return c.extra.account
+	}
+	return nil
+}
+
+func (c *Client) staysOnLoop() bool {
+	return c.conn != nil && c.kind != TextSocket && c.kind != TextStream
+}
+
+// countSubscriptions adds n to the node's total and to the user's.
+func (h *Hub) countSubscriptions(c *Client, n int) {
+	if c.isWatcher() {
+		return
+	}
+	h.subscriptions.Add(int64(n))
+	if c.staysOnLoop() {
+		c.conn.CountSubscriptions(n)
+	} else {
+		c.Account().Add(limit.Subscriptions, n)
+	}
 }
 
 // Conn returns the client's connection.
@@ -152,6 +191,13 @@ var ErrClosed = errors.New("the subscriber is closed")
 
 // Subscribe adds all of names or none. Those that c already has stay as they are.
 func (h *Hub) Subscribe(c *Client, names ...shard.Name) error {
+	return h.subscribe(c, names, h.join)
+}
+
+// Restore is Subscribe for what c had before a restart or on another node, which its user's share does not refuse.
+func (h *Hub) Restore(c *Client, names ...shard.Name) error { return h.subscribe(c, names, h.seat) }
+
+func (h *Hub) subscribe(c *Client, names []shard.Name, join func(*Client, shard.Name) (*subscription, error)) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	added := make([]*subscription, 0, 8)
@@ -159,7 +205,7 @@ func (h *Hub) Subscribe(c *Client, names ...shard.Name) error {
 		if c.subscriptions.Get(name) != nil {
 			continue
 		}
-		sub, err := h.join(c, name)
+		sub, err := join(c, name)
 		if err != nil {
 			for _, sub := range added {
 				c.subscriptions.Remove(sub)
@@ -204,6 +250,14 @@ func (h *Hub) Close(c *Client) {
 }
 
 func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
+	if err := c.Account().Check(limit.Subscriptions, 1, h.limits.TotalSubscriptions.Max); err != nil {
+		return nil, err
+	}
+	return h.seat(c, name)
+}
+
+// seat is join without regard to the user's share.
+func (h *Hub) seat(c *Client, name shard.Name) (*subscription, error) {
 	// A watcher only stands in for a subscriber, so its subscriptions are checked
 	// against the total but not added to it. Otherwise the two would count twice.
 	total := int(h.subscriptions.Load())
@@ -239,9 +293,7 @@ func (h *Hub) join(c *Client, name shard.Name) (*subscription, error) {
 		return nil, err
 	}
 	c.subscriptions.Add(sub)
-	if !c.isWatcher() {
-		h.subscriptions.Add(1)
-	}
+	h.countSubscriptions(c, 1)
 	name = sub.Name() // the table's copy of the text may be kept
 	h.tellCluster(c, name.Text, true)
 	if c.Presence && !name.Pattern && (c.kind == Packets || h.HasPresence(name.Text)) {
@@ -256,9 +308,8 @@ func (h *Hub) leave(c *Client, sub *subscription) {
 	h.stopListening(c, name)
 	h.tellCluster(c, name.Text, false)
 	h.announceMember(c, name, false)
-	if h.table.Leave(sub); !c.isWatcher() {
-		h.subscriptions.Add(-1)
-	}
+	h.table.Leave(sub)
+	h.countSubscriptions(c, -1)
 	if c.kind == Packets {
 		h.announce(c.conn.Loop(), packet.Unsubscribe, []byte(name.Text), c.id, nil)
 	}

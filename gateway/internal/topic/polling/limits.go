@@ -11,12 +11,13 @@ import (
 // What a mailbox may hold, and what goes when there is too much. mailbox.mu is held.
 
 // charge counts an entry in (+1) or out (-1). A publication weighs in full in
-// each mailbox, and once in the total, since the mailboxes share it.
+// each mailbox and on its user's account, and once in the total, since the mailboxes share it.
 func (b *mailbox) charge(e entry, sign int) {
 	o, before := b.registry, b.bytes
 	if b.bytes += sign * e.weight(); before == 0 || b.bytes == 0 {
 		o.filled.Add(int64(sign))
 	}
+	b.client.Account().Add(limit.Mailboxes, sign*e.weight())
 	memory := entryWeight
 	if p := e.Publication; p != nil && p != gapMark && p.Hold(sign) {
 		memory += p.Size()
@@ -32,11 +33,14 @@ func (b *mailbox) add(e entry) {
 	b.entries = append(b.entries, e)
 	b.charge(e, +1)
 	b.trim()
+	if b.overShare() != nil { // the user's other mailboxes are the large ones
+		b.registry.userOverShare.Store(true)
+	}
 	b.registry.relieve()
 }
 
 func (o *Registry) relieve() {
-	if o.crowded() && o.trimming.CompareAndSwap(false, true) {
+	if (o.crowded() || o.userOverShare.Load()) && o.trimming.CompareAndSwap(false, true) {
 		o.spawn(o.trimAll)
 	}
 }
@@ -45,6 +49,7 @@ func (o *Registry) crowded() bool { return o.bytes.Load() > int64(o.limits.Total
 
 // trimAll trims every mailbox, including those that grew before the total limit was reached.
 func (o *Registry) trimAll() {
+	o.userOverShare.Store(false)
 	for _, b := range o.all() {
 		b.mu.Lock()
 		if b.trim(); b.lostAfter(b.cursor) {
@@ -85,7 +90,16 @@ func (b *mailbox) over(replay bool) *limit.Limit {
 	case replay && o.bytes.Load() > all/2, o.crowded() && int64(b.bytes) > all/max(o.filled.Load(), 1):
 		return o.limits.TotalPendingBytes
 	}
+	share, account := b.overShare(), b.client.Account()
+	if share != nil && (replay || b.bytes > account.Share(int(all))/max(account.Held(limit.PollingIDs), 1)) {
+		return share
+	}
 	return nil
+}
+
+// overShare returns the limit that all mailboxes of b's user together are over, if any.
+func (b *mailbox) overShare() *limit.Limit {
+	return b.client.Account().Over(limit.Mailboxes, 0, b.registry.limits.TotalPendingBytes.Max)
 }
 
 func (b *mailbox) dropOldest(notice string) {

@@ -156,7 +156,7 @@ func (o *Registry) take(from uint64, r request) error {
 
 func (b *mailbox) fetchFrom(owner uint64) error {
 	o := b.registry
-	if err := b.join(b.topics); err != nil {
+	if err := b.join(b.topics, o.Hub.Restore); err != nil {
 		return err
 	}
 	o.awaitLoops()

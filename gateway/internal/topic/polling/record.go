@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
@@ -15,7 +16,10 @@ import (
 // access is what tokens have shown about a mailbox.
 type access struct {
 	subject     string
+	admin       bool // the first token was an admin's
+	recordBytes int  // on the user's account
 	expires     time.Time
+	issued      time.Time   // the latest "iat" among the admitted tokens
 	info        string      // the first token's info claim, for presence
 	covering    string      // the last grant that was found to cover the topics, encoded
 	latest      *auth.Grant // the last that was admitted
@@ -54,7 +58,7 @@ const overdue = math.MinInt64 / 2
 func (b *mailbox) restore(record subscribers.Subscriber) {
 	b.id, b.topics, b.revision = record.ID, record.Topics, record.Revision
 	if record.Owner != "" || record.Info != "" || !record.Expires.IsZero() {
-		b.access = &access{subject: record.Owner, expires: record.Expires, info: record.Info}
+		b.access = &access{subject: record.Owner, admin: record.Admin, issued: record.Issued, expires: record.Expires, info: record.Info}
 	}
 }
 
@@ -62,8 +66,26 @@ func (b *mailbox) record() subscribers.Subscriber {
 	record := subscribers.Subscriber{ID: b.id, Topics: b.topics, Node: b.registry.node, Revision: b.revision}
 	if b.access != nil {
 		record.Owner, record.Expires, record.Info = b.access.subject, b.access.expires, b.access.info
+		record.Admin, record.Issued = b.access.admin, b.access.issued
 	}
 	return record
+}
+
+// chargeRecord puts the record's size on the user's account. If bounded, it may refuse one that has grown.
+func (b *mailbox) chargeRecord(bounded bool) error {
+	account := b.client.Account()
+	if account == nil {
+		return nil
+	}
+	record := b.record()
+	growth := record.Size() - b.access.recordBytes
+	if !bounded || growth <= 0 {
+		account.Add(limit.PollingRecords, growth)
+	} else if err := account.Take(limit.PollingRecords, growth, int(b.registry.Store.MaxBytes)); err != nil {
+		return err
+	}
+	b.access.recordBytes += growth
+	return nil
 }
 
 // save stores the record. If another node has become the owner, the mailbox goes.

@@ -78,6 +78,7 @@ type Registry struct {
 
 	bytes, filled     atomic.Int64 // the bytes in all mailboxes, and how many mailboxes are not empty
 	trimming, leaving atomic.Bool
+	userOverShare     atomic.Bool // since trimAll last began
 	changed           chan struct{}
 
 	ctx    context.Context // ends with Close
@@ -162,7 +163,8 @@ func (o *Registry) all() []*mailbox {
 }
 
 // open puts a mailbox for record on this node and has finish subscribe and store it, before
-// any request gets to it. A clientID of 0 stands for a new one.
+// any request gets to it. A clientID of 0 stands for a new one. The user's share refuses
+// only a subscriber that has never been stored.
 func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish func(*mailbox) error) (err error) {
 	if clientID == 0 {
 		if clientID, err = o.Hub.IDs.Next(); err != nil {
@@ -178,22 +180,44 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	b.op.Lock()
 	defer b.op.Unlock()
 
-	o.mu.Lock()
-	if o.mailboxes[record.ID] != nil {
-		err = errRetry
-	} else if err = o.limits.PollingSubscribers.Check(len(o.mailboxes) + 1); err == nil {
-		o.mailboxes[record.ID] = b
-	}
-	o.mu.Unlock()
-	if err != nil {
+	if err = o.enter(b, record); err != nil {
 		return err
 	}
-	if err = finish(b); err != nil {
+	err = b.chargeRecord(record.Revision == 0)
+	if err == nil {
+		err = finish(b)
+	}
+	if err != nil {
 		b.remove()
 		return err
 	}
 	b.setState(stateOpening, stateOpen)
 	return nil
+}
+
+// enter lists a mailbox, and counts it for the node and for its user.
+func (o *Registry) enter(b *mailbox, record subscribers.Subscriber) (err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.mailboxes[b.id] != nil {
+		return errRetry
+	}
+	if err := o.limits.PollingSubscribers.Check(len(o.mailboxes) + 1); err != nil {
+		return err
+	}
+	var account *limit.Account
+	switch {
+	case record.Admin:
+	case record.Revision != 0:
+		account = o.limits.Users.Add(record.Owner, limit.PollingIDs, 1)
+	default:
+		account, err = o.limits.Users.Take(record.Owner, limit.PollingIDs, 1, o.limits.PollingSubscribers.Max)
+	}
+	if err == nil {
+		b.client.ChargeTo(account)
+		o.mailboxes[b.id] = b
+	}
+	return err
 }
 
 // remove takes the mailbox off this node. op is held.
@@ -203,6 +227,10 @@ func (b *mailbox) remove() {
 	o.mu.Lock()
 	if o.mailboxes[b.id] == b {
 		delete(o.mailboxes, b.id)
+		if account := b.client.Account(); account != nil {
+			account.Add(limit.PollingRecords, -b.access.recordBytes)
+			account.Add(limit.PollingIDs, -1)
+		}
 	}
 	o.mu.Unlock()
 	b.mu.Lock()

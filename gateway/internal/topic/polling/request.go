@@ -191,6 +191,9 @@ func (b *mailbox) admit(grant *auth.Grant) error {
 			}
 			a.covering, a.latest = encoded, grant
 		}
+		if grant.Issued().After(a.issued) {
+			a.issued, b.saved = grant.Issued(), overdue
+		}
 		if until := grant.Expires(); !a.expires.IsZero() && (until.IsZero() || until.After(a.expires)) {
 			a.expires, b.saved = until, overdue
 		}
@@ -238,7 +241,7 @@ func (b *mailbox) subscribe(topics []string) error {
 		b.replaceReader(nobody, nil)
 		b.mu.Unlock()
 	}
-	if err := b.join(added); err != nil {
+	if err := b.join(added, b.registry.Hub.Subscribe); err != nil {
 		return err
 	}
 	err := b.setTopics(slices.Concat(b.topics, added))
@@ -263,16 +266,23 @@ func (b *mailbox) unsubscribe(topics []string) error {
 func (b *mailbox) setTopics(topics []string) error {
 	before := b.topics
 	b.topics = topics
+	if err := b.chargeRecord(true); err != nil {
+		b.topics = before
+		return err
+	}
 	err := b.save()
 	if err != nil {
 		b.topics, b.saved = before, overdue // it may have been stored all the same
+	}
+	if err != nil && !b.inState(stateRemoved) {
+		_ = b.chargeRecord(false) // which cannot fail
 	}
 	return err
 }
 
 // join subscribes, and swaps the strings in topics for the hub's copies to save memory.
-func (b *mailbox) join(topics []string) error {
-	err := b.registry.Hub.Subscribe(&b.client, names(topics)...)
+func (b *mailbox) join(topics []string, subscribe func(*hub.Client, ...shard.Name) error) error {
+	err := subscribe(&b.client, names(topics)...)
 	b.client.Share(topics)
 	return err
 }

@@ -121,7 +121,9 @@ func (b *mailbox) heldBack(r *request) bool {
 
 // create opens the mailbox of a new subscriber.
 func (o *Registry) create(r *request) error {
-	record := subscribers.Subscriber{ID: r.ID, Owner: r.grant.Subject(), Expires: r.grant.Expires()}
+	record := subscribers.Subscriber{
+		ID: r.ID, Owner: r.grant.Subject(), Expires: r.grant.Expires(), Issued: r.grant.Issued(), Admin: r.grant.Admin(),
+	}
 	if !o.Hub.PresenceTopics.Empty() {
 		record.Info = r.grant.Info()
 	}

@@ -2,6 +2,7 @@ package polling
 
 import (
 	"slices"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -11,11 +12,15 @@ import (
 type Subscriber struct {
 	ID     string
 	Topics []string
+	// LastIssued is the latest "iat" among the tokens that it has admitted.
+	LastIssued time.Time
 }
 
 // SubscribersOf lists a subject's mailboxes on this node.
 func (o *Registry) SubscribersOf(subject string) (found []Subscriber) {
-	o.eachOf(subject, func(b *mailbox) { found = append(found, Subscriber{b.id, slices.Clone(b.topics)}) })
+	o.eachOf(subject, func(b *mailbox) {
+		found = append(found, Subscriber{b.id, slices.Clone(b.topics), b.access.issued})
+	})
 	return found
 }
 

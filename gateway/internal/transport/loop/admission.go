@@ -167,14 +167,21 @@ func (a *admission) releaseAddress(c *Conn) {
 // Clients returns the number of connections that count against the limit.
 func (s *Server) Clients() int { return int(s.admission.clients.Load()) }
 
-// Borrow takes a descriptor from the clients' budget for an outgoing
-// connection, until Return. Any goroutine may call both.
-func (s *Server) Borrow() error {
+// Borrow takes a descriptor from the clients' budget and from a user's account
+// for an outgoing connection, until Return. Any goroutine may call both.
+func (s *Server) Borrow(account *limit.Account) error {
+	if err := account.Take(limit.Connections, 1, s.Limits.Connections.Max); err != nil {
+		return err
+	}
 	if !take(&s.admission.clients, s.Limits.Connections.Max) {
+		account.Add(limit.Connections, -1)
 		return s.Limits.Connections.Refuse()
 	}
 	return nil
 }
 
 // Return undoes a Borrow.
-func (s *Server) Return() { s.admission.clients.Add(-1) }
+func (s *Server) Return(account *limit.Account) {
+	s.admission.clients.Add(-1)
+	account.Add(limit.Connections, -1)
+}

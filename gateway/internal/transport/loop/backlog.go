@@ -26,8 +26,9 @@ type backlog struct {
 	waiting int     // bytes in chunks
 	charged int     // memory counted in the server's total
 	started time.Duration
-	moved   time.Duration // when the socket last took bytes
-	slot    int           // in loop.backlogged
+	moved   time.Duration  // when the socket last took bytes
+	slot    int            // in loop.backlogged
+	account *limit.Account // that has what is charged
 }
 
 type chunk struct {
@@ -36,7 +37,14 @@ type chunk struct {
 }
 
 func (c *Conn) charge(bytes int) {
-	c.backlog.charged += bytes
+	b := c.backlog
+	if account := c.Account(); account != b.account && account != nil { // a later request is another user's
+		b.account.Add(limit.Backlogs, -b.charged)
+		account.Add(limit.Backlogs, b.charged)
+		b.account = account
+	}
+	b.charged += bytes
+	b.account.Add(limit.Backlogs, bytes)
 	c.loop.server.backlogBytes.Add(int64(bytes))
 }
 
@@ -46,8 +54,8 @@ func (c *Conn) startBacklog(rest []byte) {
 	c.backlog = &backlog{started: l.now, moved: l.now, slot: len(l.backlogged)}
 	l.backlogged = append(l.backlogged, c)
 	l.server.backlogs.Add(1)
-	if c.overFairShare(len(rest)) && len(rest) > chunkSize {
-		c.Abort(OverLimit(l.server.Limits.TotalPendingBytes).Label)
+	if over := c.overFairShare(len(rest)); over != nil && len(rest) > chunkSize {
+		c.Abort(OverLimit(over).Label)
 		return
 	}
 	c.setBegun(slices.Clone(rest))
@@ -69,19 +77,27 @@ func (c *Conn) overBacklogLimit() bool {
 	return c.backlog.waiting > most
 }
 
-// overFairShare reports whether all backlogs together would be over their limit with
-// more bytes in this one, and this one is among the larger.
-func (c *Conn) overFairShare(more int) bool {
-	s := c.loop.server
+// overFairShare returns the limit that the user's backlogs, or all backlogs, would be over
+// with more bytes in this one, if this one is among the larger of them.
+func (c *Conn) overFairShare(more int) *limit.Limit {
+	s, own := c.loop.server, c.backlog.charged+more
+	all, account := s.Limits.TotalPendingBytes, c.Account()
+	share := account.Over(limit.Backlogs, more, all.Max)
+	if share != nil && own > account.Share(all.Max)/account.Held(limit.Connections) {
+		return share
+	}
 	total := s.backlogBytes.Load() + int64(more)
-	return total > int64(s.Limits.TotalPendingBytes.Max) && int64(c.backlog.charged+more) >= total/s.backlogs.Load()
+	if total > int64(all.Max) && int64(own) >= total/s.backlogs.Load() {
+		return all
+	}
+	return nil
 }
 
 // addToBacklog adds flushed output to the backlog.
 func (c *Conn) addToBacklog(data []byte, messages int) {
 	b, limits := c.backlog, c.loop.server.Limits
 	// During a long burst the loop does not poll, so the socket may have room by now.
-	if len(data) >= chunkSize || c.overBacklogLimit() || c.overFairShare(len(data)) {
+	if len(data) >= chunkSize || c.overBacklogLimit() || c.overFairShare(len(data)) != nil {
 		if err := c.writeBacklog(); err != nil {
 			c.loop.stats.dropped.Add(int64(messages))
 			c.failOutput()
@@ -93,8 +109,8 @@ func (c *Conn) addToBacklog(data []byte, messages int) {
 	case !c.Open() || len(data) == 0: // the close frame is always queued
 	case c.overBacklogLimit():
 		over = limits.PendingBytes
-	case c.overFairShare(len(data)):
-		over = limits.TotalPendingBytes
+	default:
+		over = c.overFairShare(len(data))
 	}
 	if over != nil {
 		c.loop.stats.dropped.Add(int64(messages))
@@ -153,12 +169,12 @@ func (l *Loop) checkBacklogs() {
 	}
 	l.flush() // or an eviction below would drop older messages and still send newer ones
 	for _, c := range slices.Backward(l.backlogged) {
-		switch {
+		switch over := c.overFairShare(0); {
 		case c.backlogStalled():
 			c.Abort(closedStalled)
-		case !c.overFairShare(0):
+		case over == nil:
 		case c.Open():
-			c.evict(l.server.Limits.TotalPendingBytes)
+			c.evict(over)
 		case c.backlog.charged > smallBacklog:
 			c.Abort(closedStalled) // not even the rest of its last message can be kept
 		}

@@ -4,6 +4,8 @@ import (
 	"container/heap"
 	"net/http"
 	"sync"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
 // smallInput is what a connection may hold whatever the others do.
@@ -19,9 +21,10 @@ type holders struct {
 }
 
 type holder struct {
-	conn  *Conn
-	bytes int
-	index int // in the heap, or -1 once refused
+	conn    *Conn
+	account *limit.Account // that has its bytes
+	bytes   int
+	index   int // in the heap, or -1 once refused
 }
 
 // setHolding records how many bytes closing c would free.
@@ -44,6 +47,9 @@ func (c *Conn) setHolding(bytes int) {
 		delete(hs.byConn, c)
 		c.marks &^= holdsInput
 	}
+	h.account.Add(limit.Input, -h.bytes)
+	h.account = c.Account()
+	h.account.Add(limit.Input, bytes)
 	grew := bytes - h.bytes
 	switch h.bytes = bytes; {
 	case h.index < 0:
@@ -57,8 +63,11 @@ func (c *Conn) setHolding(bytes int) {
 
 // makeRoom brings all input, with more bytes added, within its limit by refusing
 // connections that hold more than own. It reports false if that is not enough,
-// in which case c is the one to refuse.
+// in which case c is the one to refuse, as it is when its user has no room.
 func (c *Conn) makeRoom(own, more int) bool {
+	if c.Account().Held(limit.Input)+more > own && c.overInputShare(more) != nil { // one input alone may be larger
+		return false
+	}
 	s := c.loop.server
 	excess := s.inputBytes.Load() + int64(more) - int64(s.Limits.TotalPendingBytes.Max)
 	if excess <= 0 {
@@ -85,12 +94,25 @@ func (c *Conn) makeRoom(own, more int) bool {
 	return true
 }
 
+func (c *Conn) overInputShare(more int) *limit.Limit {
+	return c.Account().Over(limit.Input, more, c.loop.server.Limits.TotalPendingBytes.Max)
+}
+
+// inputLimit returns why there is no room for more of c's input, and the HTTP status for that.
+func (c *Conn) inputLimit(more int) (over *limit.Limit, status int) {
+	if share := c.overInputShare(more); share != nil {
+		return share, http.StatusTooManyRequests
+	}
+	return c.loop.server.Limits.TotalPendingBytes, http.StatusServiceUnavailable
+}
+
 func (c *Conn) refuseInput() {
-	reason := OverLimit(c.loop.server.Limits.TotalPendingBytes)
+	over, status := c.inputLimit(0)
+	reason := OverLimit(over)
 	if c.in == nil || c.in.response > 0 { // in a TLS handshake or a response, where a reason has no place
 		c.Abort(reason.Label)
 	} else {
-		c.fail(http.StatusServiceUnavailable, reason)
+		c.fail(status, reason)
 	}
 }
 

@@ -56,6 +56,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 		return nil
 	}
 	c.progressed()
+	l.unclaim(c.slot) // this request may be another user's
 	l.server.listeners[c.listener].Route(c, &l.head)
 	l.head = request.Head{}
 	return data[end:]
@@ -126,6 +127,7 @@ func (c *Conn) Finish(reuse bool) {
 	}
 	if c.is(viaProxy) { // between requests, the connection is the proxy's own
 		c.loop.server.admission.releaseAddress(c)
+		c.loop.unclaim(c.slot)
 	}
 	if !reuse || c.phase == phaseBody || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
 		c.closeAfterOutput(closedAnswered)
@@ -142,9 +144,9 @@ func (c *Conn) Finish(reuse bool) {
 // Retain counts a response that waits in memory for the client to read, until
 // Finish. If the server has no room for it, the request is refused instead.
 func (c *Conn) Retain(bytes int) {
-	s := c.loop.server
 	if !c.makeRoom(bytes, bytes) {
-		c.Reject(http.StatusServiceUnavailable, s.Limits.TotalPendingBytes.Refuse())
+		over, status := c.inputLimit(bytes)
+		c.Reject(status, over.Refuse())
 		return
 	}
 	c.input().response = bytes

@@ -31,6 +31,7 @@ type Loop struct {
 
 	now   time.Duration // since the server started; refreshed on every entry
 	conns []*Conn
+	tabs  []tab     // by slot, like conns; it may be shorter, and is empty without users
 	users userTable // connections whose token has a subject
 	swept int       // index in conns at which the next tick continues
 
@@ -95,6 +96,7 @@ func (l *Loop) add(c *Conn) {
 }
 
 func (l *Loop) remove(c *Conn) {
+	l.removeTab(c.slot)
 	last := len(l.conns) - 1
 	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
 	l.conns[last] = nil

@@ -2,12 +2,14 @@ package loop
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"hash/maphash"
 	"sync/atomic"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
 // Removed is the reason for a connection whose user an operator has disconnected.
@@ -48,6 +50,7 @@ type userEntry struct {
 	hash   uint32 // of the subject, so that a search reads no other grant
 	since  uint32 // Unix time
 	serial uint64
+	issued int64 // see LastIssued; Unix milliseconds
 }
 
 // Number tells the connection from all others of this server's run.
@@ -55,6 +58,9 @@ func (u User) Number() uint64 { return u.serial }
 
 // Since returns when the connection was identified.
 func (u User) Since() time.Time { return time.Unix(int64(u.since), 0) }
+
+// LastIssued returns the latest "iat" that the connection has shown for the subject.
+func (u User) LastIssued() time.Time { return time.UnixMilli(u.issued) }
 
 // Protocol returns the connection's label in metrics.
 func (u User) Protocol() string { return u.Conn.endpoint.Protocol }
@@ -81,7 +87,8 @@ var subjectSeed = maphash.MakeSeed()
 func hashSubject(subject string) uint32 { return uint32(maphash.String(subjectSeed, subject)) }
 
 // Identify records that the current session acts for the grant's subject, if it
-// has one. It closes the connection if the grant has been revoked meanwhile.
+// has one. It closes the connection if the grant has been revoked meanwhile,
+// or if the user has no room for it.
 func (c *Conn) Identify(grant *auth.Grant) {
 	l, subject := c.loop, grant.Subject()
 	if subject == "" || l.server.Users == nil || !c.Open() {
@@ -95,12 +102,17 @@ func (c *Conn) Identify(grant *auth.Grant) {
 		c.Close(Removed)
 		return
 	}
+	if over, ok := errors.AsType[*limit.Limit](c.Claim(grant)); ok {
+		c.Close(refusedBy(over))
+		return
+	}
 	entry, known := t.get(c, subject)
 	if known {
 		if grant.IssuedBefore(entry.Grant) {
 			entry.Grant = grant
-			t.put(c, subject, entry)
 		}
+		entry.issued = max(entry.issued, grant.Issued().UnixMilli())
+		t.put(c, subject, entry)
 		return
 	}
 	if most := l.server.Limits.Subscriptions; len(t.further[c]) >= most.Max {
@@ -108,10 +120,16 @@ func (c *Conn) Identify(grant *auth.Grant) {
 		return
 	}
 	t.serials++
-	entry = userEntry{grant, hashSubject(subject), uint32(time.Now().Unix()), t.serials*uint64(len(l.server.Loops)) + uint64(l.index)}
+	entry = userEntry{
+		Grant: grant, hash: hashSubject(subject), since: uint32(time.Now().Unix()), issued: grant.Issued().UnixMilli(),
+		serial: t.serials*uint64(len(l.server.Loops)) + uint64(l.index),
+	}
 	t.put(c, subject, entry)
 	l.server.Users.Connected(User{c, entry})
 }
+
+// refusedBy is OverLimit for a refusal that has been counted.
+func refusedBy(l *limit.Limit) Reason { return Reason{1008, l.Name(), l.Error()} }
 
 func (t *userTable) get(c *Conn, subject string) (entry userEntry, known bool) {
 	if entry, known = t.first[c]; known && entry.Grant.Subject() != subject {

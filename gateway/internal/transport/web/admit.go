@@ -90,13 +90,22 @@ func (in Incoming) authorised(grant *auth.Grant, err error, then func(Incoming))
 		err = errNotAdmin
 	default:
 		in.Grant = grant
-		then(in)
+		in.claim(then)
 		return
 	}
 	if status != http.StatusServiceUnavailable {
 		in.router.unauthorised.Inc()
 	}
 	in.Reject(status, err)
+}
+
+// claim counts the connection for its user, and calls then unless the user has no room.
+func (in Incoming) claim(then func(Incoming)) {
+	if err := in.Conn.Claim(in.Grant); err != nil {
+		in.Reject(http.StatusTooManyRequests, err)
+		return
+	}
+	then(in)
 }
 
 // Await leaves the request undecided while work runs on a goroutine of its own, with a

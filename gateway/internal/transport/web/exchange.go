@@ -12,6 +12,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -28,6 +29,8 @@ type Exchange struct {
 	Path string
 	// Grant is the token's, if the route's Access asked for one.
 	Grant *auth.Grant
+	// Account is that of the grant's user, and may be nil.
+	Account *limit.Account
 	// OnSent, if set, runs on the loop when the whole response is about to be written
 	// to a client that has not closed its side.
 	OnSent func()
@@ -62,6 +65,7 @@ func (in Incoming) exchange() {
 		}
 	}
 	x := &Exchange{Path: string(in.Path), Grant: in.Grant, router: in.router, route: in.route, conn: in.Conn, addr: in.Conn.Addr()}
+	x.Account = in.Conn.Account()
 	x.head = *in.Head.Clone()
 	x.head.Close = in.Head.Close
 	x.ctx, x.cancel = context.WithCancel(context.Background())
