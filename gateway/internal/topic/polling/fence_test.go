@@ -100,7 +100,7 @@ func TestANoticeComesWhereTheGapIs(t *testing.T) {
 func TestEntriesSurviveAMove(t *testing.T) {
 	p := &hub.Publication{
 		Topic: []byte("t"), Extra: []byte(`,"data":1`), Binary: []byte{0xff}, Info: []byte("{}"),
-		Src: 1, Clashes: true, Clients: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6,
+		Src: 1, Clients: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6,
 	}
 	entries := []entry{{ID: 1 << 52}, {1<<52 + 1, gapMark}, {1<<52 + 2, p}}
 	data := encodeEntries(entries)

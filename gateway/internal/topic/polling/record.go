@@ -20,7 +20,8 @@ type access struct {
 	recordBytes int  // on the user's account
 	expires     time.Time
 	issued      time.Time   // the latest "iat" among the admitted tokens
-	info        string      // the first token's info claim, for presence
+	info        string      // the newest token's info claim, for presence
+	newest      *auth.Grant // the token that info is from; nil until a request shows one
 	covering    string      // the last grant that was found to cover the topics, encoded
 	latest      *auth.Grant // the last that was admitted
 	readerGrant *auth.Grant // of the held request
@@ -38,6 +39,25 @@ func (b *mailbox) setReaderGrant(grant *auth.Grant) {
 	if grant != nil {
 		b.ensureAccess().readerGrant = grant
 	}
+}
+
+// renew shows a token's info in presence, unless a newer token has been shown.
+// An EventSource keeps its first token while the POSTs carry later ones.
+func (b *mailbox) renew(grant *auth.Grant) {
+	a, h := b.access, b.registry.Hub
+	if h.PresenceTopics.Empty() || a.newest != nil && older(grant, a.newest) {
+		return
+	}
+	a.newest = grant
+	if a.info != grant.Info() {
+		a.info, b.saved = grant.Info(), overdue
+		h.Reidentify(&b.client, grant)
+	}
+}
+
+// older compares by "iat" and, where that is the same or missing, by "exp".
+func older(a, b *auth.Grant) bool {
+	return a.IssuedBefore(b) || !b.IssuedBefore(a) && a.Expires().Before(b.Expires())
 }
 
 // reportUser tells OnUser that the subscriber has been created or forgotten.

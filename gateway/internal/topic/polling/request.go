@@ -190,6 +190,7 @@ func (b *mailbox) admit(grant *auth.Grant) error {
 				return errOtherSubject
 			}
 			a.covering, a.latest = encoded, grant
+			b.renew(grant)
 		}
 		if grant.Issued().After(a.issued) {
 			a.issued, b.saved = grant.Issued(), overdue
@@ -217,7 +218,8 @@ func (b *mailbox) post(r request) (err error) {
 	case signal.Publish:
 		ctx, cancel := o.storeCall()
 		defer cancel()
-		err = o.Hub.PublishAndWait(ctx, hub.FromMembers(nil, m.Topic, r.members, hub.Signals, b.client.ID()), hub.Everywhere)
+		from := hub.Sender{ID: b.client.ID(), Grant: r.grant}
+		err = o.Hub.PublishAndWait(ctx, hub.FromRequest(m.Topic, r.members, len(r.message), from), hub.Everywhere)
 	case signal.Ping:
 		b.Receive(nil)
 	case signal.Subscribe:
