@@ -25,7 +25,7 @@ test: ## Run the tests of PACKAGES under the race detector, after installing wha
 	@.ci/prepare
 	@.ci/test $(ARGS) $(PACKAGES)
 
-lint: lint-go lint-scripts lint-api ## Check all Go code and scripts, and the exported API against the first release
+lint: lint-go lint-scripts lint-api ## Check all Go code and scripts, and the Go API against the last release
 
 lint-go: $(LINTER)
 	set -e; for module in $(MODULES); do \
@@ -62,7 +62,7 @@ soak: ## Run the long tests of load and faults
 	@.ci/prepare
 	go test -tags soak -count=1 -timeout 0 -v -p 1 ./gateway/e2e/... $(ARGS)
 
-upgrade: ## Upgrade from the first release, built from git history: embedded and on NATS, stopped and killed
+upgrade: ## Upgrade from the last release, built from git history: embedded and on NATS, stopped and killed
 	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/release $(ARGS)
 
 install: build ## Install signalbox in PREFIX/bin

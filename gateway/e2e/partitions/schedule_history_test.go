@@ -3,14 +3,11 @@
 package partitions
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
-	"os"
-	"os/exec"
 	"slices"
 	"sync"
 	"testing"
@@ -20,15 +17,8 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-// historyFlags make the topic "kept" keep all that a schedule publishes. The first release has no history.
-func historyFlags(t *testing.T) []string {
-	help, _ := exec.Command(gt.Binary(t), "serve", "--help").CombinedOutput()
-	if os.Getenv("TEST_GATEWAY_BINARY") != "" && !bytes.Contains(help, []byte("--history-size")) {
-		t.Log("this binary keeps no history")
-		return nil
-	}
-	return []string{"--history", "kept", "--history-size", "1000000"}
-}
+// historyFlags make the topic "kept" keep all that a schedule publishes.
+var historyFlags = []string{"--history", "kept", "--history-size", "1000000"}
 
 // keptTopic checks a topic with history. Its senders repeat each publication until it is
 // acknowledged. So every reader must get every one, once, at the acknowledged offset.

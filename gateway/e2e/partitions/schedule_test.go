@@ -142,17 +142,13 @@ var faultLengths = []time.Duration{200 * time.Millisecond, 2 * time.Second, 8 * 
 // messages must come in order and once, or the subscriber must be told first.
 // On a topic with history, every reader must get all of them.
 func TestARandomScheduleOfFaults(t *testing.T) {
-	flags := historyFlags(t)
-	c := clustertest.Start(t, clustertest.Options{Flags: flags})
+	c := clustertest.Start(t, clustertest.Options{Flags: historyFlags})
 	var addrs []string
 	for _, node := range c.Nodes {
 		addrs = append(addrs, node.Addr)
 	}
 	s := &schedule{Cluster: c, t: t, topics: startTopicClients(t, c)}
-	var kept *keptTopic
-	if flags != nil {
-		kept = startKeptTopic(t, c)
-	}
+	kept := startKeptTopic(t, c)
 	ctx, stop := context.WithCancel(t.Context())
 	var stored []*storedRound
 	var writers sync.WaitGroup
@@ -178,9 +174,8 @@ func TestARandomScheduleOfFaults(t *testing.T) {
 	c.AwaitHealthy()
 	stop()
 	writers.Wait()
-	if s.topics.finish(); kept != nil {
-		kept.finish()
-	}
+	s.topics.finish()
+	kept.finish()
 	t.Logf("seed %d, faults: %v", *scheduleSeed, counts)
 	checkStoredRounds(t, c.Nodes[0].Target, stored)
 	for _, node := range c.Nodes {

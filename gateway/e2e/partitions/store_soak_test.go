@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// The pause outlasts the duplicate window on which the first release relied.
+// The pause outlasts every retry, and JetStream's duplicate window.
 func TestAWriteHeldInAServerPausedForLongIsNotStoredAgain(t *testing.T) {
 	t.Parallel()
 	checkPausedServer(t, 45*time.Second)

@@ -5,8 +5,10 @@ import (
 	"net/http"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
@@ -15,32 +17,55 @@ import (
 const (
 	dataArchive = "testdata/data.tar.gz"
 	backupFile  = "testdata/backup.jsonl"
+	answersFile = "testdata/answers.json"
 )
 
-// serve runs a binary on a data directory. A stored polling subscriber expires
-// counting from the day it was written, so the expiry is fifty years.
-func serve(t *testing.T, binary, dir string, flags ...string) *gt.Process {
+// lifetime is that of everything stored that expires, since it counts from the day when the data was written.
+const lifetime = 50 * 365 * 24 * time.Hour
+
+// answers is what the release said of the data that it stored, where that differs from one run to the next.
+type answers struct {
+	Histories map[string]historyPage `json:"histories"`
+	// EventID is that of the first publication on keyedTopic.
+	EventID     string       `json:"eventId"`
+	Revocations []revocation `json:"revocations"`
+}
+
+// stored is a store that the release wrote, or one restored from the release's backup.
+type stored struct {
+	answers
+	dir      string
+	flags    []string
+	restored bool
+}
+
+func releasedAnswers(t *testing.T) answers { return decode[answers](t, read(t, answersFile)) }
+
+func (s stored) serve(t *testing.T, binary string, flags ...string) *gt.Process {
 	t.Helper()
-	return gt.SpawnCommand(t, exec.Command(binary, gt.ServeArgs(dir, append(flags, "--polling-expiry", "438000h")...)...))
+	kept := []string{"--polling-expiry", lifetime.String(), "--history", "chat.*", "--history-ttl", lifetime.String()}
+	return gt.SpawnCommand(t, exec.Command(binary, gt.ServeArgs(s.dir, slices.Concat(s.flags, kept, flags)...)...))
 }
 
 func TestTheReleasesDataDirectoryOpensWhole(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	run(t, "tar", "-xzf", dataArchive, "-C", dir)
-	findAllAndWriteOn(t, dir)
+	findAllAndWriteOn(t, stored{answers: releasedAnswers(t), dir: dir})
 }
 
 func TestTheReleasesBackupRestoresWhole(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
 	run(t, gt.Binary(t), "restore", "--data-dir", dir, backupFile)
-	findAllAndWriteOn(t, dir)
+	findAllAndWriteOn(t, stored{answers: releasedAnswers(t), dir: dir, restored: true})
 }
 
 // What the release stored. The document's "early" is in a snapshot only, and
 // the rest in the changes after it.
 const document = `{"early":{"kept":[1,2.50,null,"é😀"],"big":12345678901234567890,"replaced":"new"},"late":{"a b":{"c":true}}}`
+
+const deletedQueue = "deleted"
 
 var (
 	queueLengths = map[string]int{"first": 3, "a queue.with *odd> characters é": 1, "long": 300}
@@ -55,11 +80,24 @@ const accepted = `{"type":"response","response":{"status":true}}`
 
 // findAllAndWriteOn runs today's binary on what the release stored, adds to each
 // kind of data, and finds the old and the new after a restart.
-func findAllAndWriteOn(t *testing.T, dir string, flags ...string) {
+func findAllAndWriteOn(t *testing.T, s stored) {
 	t.Helper()
-	g := serve(t, gt.Binary(t), dir, flags...)
-	findAll(t, g, document, 0, subscribers)
+	g := s.serve(t, gt.Binary(t), withTokens...)
+	findOwnedSubscriber(t, g)
+	findRevocations(t, g, s.Revocations)
+	revoke(t, g, `{"user":"today","revoke":true}`)
+	stop(t, g)
 
+	g = s.serve(t, gt.Binary(t))
+	findAll(t, g, document, 0, subscribers)
+	findHistories(t, g, s, 0)
+	if !s.restored { // a backup holds neither epochs nor idempotency keys
+		findPositions(t, g, s.answers)
+	}
+
+	for topic := range s.Histories {
+		publish(t, g, topic, "today")
+	}
 	write(t, g, "PUT", "/today", `"written"`)
 	seed := g.Dial("/seed")
 	for queue, length := range queueLengths {
@@ -78,10 +116,15 @@ func findAllAndWriteOn(t *testing.T, dir string, flags ...string) {
 	}
 	stop(t, g)
 
-	g = serve(t, gt.Binary(t), dir, flags...)
+	g = s.serve(t, gt.Binary(t))
 	findAll(t, g, `{"today":"written",`+document[1:], 1, more)
+	findHistories(t, g, s, 1)
 	stop(t, g)
-	run(t, gt.Binary(t), append([]string{"backup", "--data-dir", dir, filepath.Join(t.TempDir(), "backup.jsonl")}, flags...)...)
+
+	g = s.serve(t, gt.Binary(t), withTokens...)
+	findRevocations(t, g, s.Revocations, "today")
+	stop(t, g)
+	run(t, gt.Binary(t), append([]string{"backup", "--data-dir", s.dir, filepath.Join(t.TempDir(), "backup.jsonl")}, s.flags...)...)
 }
 
 // findAll checks the document, every message of the queues, which have grown by
@@ -100,12 +143,15 @@ func findAll(t *testing.T, g *gt.Process, document string, added int, subscriber
 		}
 		seed.Expect(`{"type":"event","event":{"type":"wait","queueId":%q}}`, queue)
 	}
+	seed.Send(`{"type":"subscribe","queueId":%q}`, deletedQueue)
+	seed.Expect(accepted)
+	seed.Expect(`{"type":"event","event":{"type":"wait","queueId":%q}}`, deletedQueue)
 
-	g.AwaitMetric("signalbox_polling_subscribers", float64(len(subscribers)))
+	g.AwaitMetric("signalbox_polling_subscribers", float64(len(subscribers)+1)) // and ownedSubscriber
 	for id, topics := range subscribers {
 		for _, topic := range topics {
 			note := "for " + id + " in " + topic
-			g.Admin("POST", "/api/publish", fmt.Sprintf(`{"topic":%q,"data":%q}`, topic, note))
+			publish(t, g, topic, note)
 			if events := fmt.Sprint(gt.Poller{Target: g.Target, ID: id}.Poll("")); !strings.Contains(events, note) {
 				t.Errorf("the subscriber %q has lost the topic %q: %s", id, topic, events)
 			}

@@ -1,4 +1,4 @@
-// Package release tests that what the first release offered still works: its
+// Package release tests that what the last release offered still works: its
 // flags, variables, configuration keys, routes, metrics and stored data.
 // .ci/check-release does the same for its Go API.
 //

@@ -1,6 +1,7 @@
 package release
 
 import (
+	"encoding/json"
 	"os"
 	"os/exec"
 	"strings"
@@ -25,11 +26,28 @@ func read(t *testing.T, name string) string {
 	return string(text)
 }
 
+func decode[T any](t *testing.T, text string) (value T) {
+	t.Helper()
+	check(t, json.Unmarshal([]byte(text), &value))
+	return value
+}
+
+// callAPI returns the body of an answer from the admin listener, which must be a success.
+func callAPI(t *testing.T, g *gt.Process, method, path, body string, header ...string) string {
+	t.Helper()
+	r := g.Admin(method, path, body, header...)
+	if r.Status/100 != 2 {
+		t.Fatalf("%s %s: %d %s", method, path, r.Status, r.Body)
+	}
+	return r.Body
+}
+
 // lines returns those lines of a file that are not comments.
 func lines(t *testing.T, name string) (found []string) {
 	t.Helper()
 	for line := range strings.Lines(read(t, name)) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			found = append(found, line)
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
@@ -16,16 +18,19 @@ const (
 	signalOnly
 	icepeakOnly
 	seedOnly
+	koshareOnly
+	centrifugeOnly
 	metricsOnly
 	admin
 )
 
 func startEveryListener(t *testing.T) (addrs []string) {
 	node := gt.Start(t, func(c *gateway.Config) {
-		for _, protocol := range []string{"peers", "signal", "icepeak", "seed", "metrics"} {
+		for _, protocol := range []string{"peers", "signal", "icepeak", "seed", "koshare", "centrifuge", "metrics"} {
 			c.Listen = append(c.Listen, protocol+"=127.0.0.1:0")
 		}
 		c.Icepeak.FirstSubscriptionDeadline = gt.Patience
+		c.History.Topics = []string{"kept"}
 	})
 	for _, listener := range node.Listeners() {
 		addrs = append(addrs, listener.Addr)
@@ -46,7 +51,6 @@ func TestNoHTTPRouteIsLost(t *testing.T) {
 		answer        string // a part of the body
 	}{
 		{public, "GET /", "", 200, "<html"},
-		{public, "GET /console/playground/data.json", "", 200, `"protocols"`},
 		{public, "GET /healthz", "", 200, "ok"},
 		{public, "GET /readyz", "", 200, "ok"},
 		{public, "POST /signal", ping, 200, `"ok"`},
@@ -68,7 +72,6 @@ func TestNoHTTPRouteIsLost(t *testing.T) {
 		{metricsOnly, "GET /healthcheck", "", 200, "ok"},
 		{metricsOnly, "GET /readyz", "", 200, "ok"},
 		{admin, "GET /", "", 200, "<html"},
-		{admin, "GET /console/dashboard/data.json", "", 200, "{"},
 		{admin, "GET /metrics", "", 200, "signalbox_connections"},
 		{admin, "GET /healthz", "", 200, "ok"},
 		{admin, "GET /healthcheck", "", 200, "ok"},
@@ -77,6 +80,10 @@ func TestNoHTTPRouteIsLost(t *testing.T) {
 		{admin, "POST /api/publish", `{"topic":"t","data":1}`, 200, `"ok"`},
 		{admin, "GET /api/topics", "", 200, `"topics"`},
 		{admin, "GET /api/topics/t", "", 200, `"peers"`},
+		{admin, "GET /api/history/kept?limit=1&reverse=true", "", 200, `"publications"`},
+		{admin, "DELETE /api/history/kept", "", 200, `"ok"`},
+		{admin, "GET /api/queues?limit=1", "", 200, `"queues"`},
+		{admin, "DELETE /api/queues/q", "", 404, "no queue with this id"},
 	} {
 		method, path, _ := strings.Cut(route.request, " ")
 		r := gt.Do(t, method, "http://"+addrs[route.listener]+path, route.body)
@@ -94,14 +101,36 @@ func TestNoHTTPRouteIsLost(t *testing.T) {
 	}
 }
 
+func TestNoRouteForUsersIsLost(t *testing.T) {
+	g := gt.Spawn(t, t.TempDir(), withTokens...)
+	bearer := "Bearer " + sign(t, jwt.MapClaims{"signalbox": jwt.MapClaims{"admin": true}})
+	for _, addr := range []string{g.Admins[0], g.Addr} {
+		for _, route := range []struct{ request, body, answer string }{
+			{"GET /api/users/bob", "", `"connections"`},
+			{"POST /api/disconnect", `{"user":"bob","topic":"t"}`, `"ended"`},
+			{"POST /api/disconnect", `{"user":"bob","revoke":true,"ttl":3600}`, `"ended"`},
+			{"GET /api/revocations?limit=1&after=ann", "", `"bob"`},
+			{"DELETE /api/revocations/bob", "", `"ok"`},
+		} {
+			method, path, _ := strings.Cut(route.request, " ")
+			r := gt.Do(t, method, "http://"+addr+path, route.body, "Authorization", bearer)
+			if r.Status != http.StatusOK || !strings.Contains(r.Body, route.answer) {
+				t.Errorf("%s: got %d %.200q, want 200 with %q", route.request, r.Status, r.Body, route.answer)
+			}
+		}
+	}
+}
+
 func TestNoWebSocketRouteIsLost(t *testing.T) {
 	type exchange struct{ send, answer string }
 	var (
-		peers    = exchange{`{"type":2,"topic":"t"}`, `"peers":[`}
-		signal   = exchange{`{"type":"ping"}`, `{"type":"pong"}`}
-		seed     = exchange{`{"type":"ping"}`, `"status":true`}
-		onePath  = exchange{"", "null"}
-		reusable = exchange{`{"type":"subscribe","paths":["a"]}`, `"code":200`}
+		peers      = exchange{`{"type":2,"topic":"t"}`, `"peers":[`}
+		signal     = exchange{`{"type":"ping"}`, `{"type":"pong"}`}
+		seed       = exchange{`{"type":"ping"}`, `"status":true`}
+		onePath    = exchange{"", "null"}
+		reusable   = exchange{`{"type":"subscribe","paths":["a"]}`, `"code":200`}
+		koshare    = exchange{`{"type":2,"topic":"t"}`, `"peers":[`}
+		centrifuge = exchange{`{"id":1,"connect":{}}`, `"client"`}
 	)
 	addrs := startEveryListener(t)
 	for _, route := range []struct {
@@ -112,6 +141,10 @@ func TestNoWebSocketRouteIsLost(t *testing.T) {
 		{public, "/peers", peers},
 		{public, "/", peers},
 		{peersOnly, "/any/path", peers},
+		{public, "/koshare", koshare},
+		{koshareOnly, "/any/path", koshare},
+		{public, "/connection/websocket", centrifuge},
+		{centrifugeOnly, "/connection/websocket", centrifuge},
 		{public, "/signal", signal},
 		{public, "/", signal},
 		{public, "/wp-admin/admin-ajax.php", signal},

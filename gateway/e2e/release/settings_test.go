@@ -6,16 +6,19 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
+const flagsFile = "testdata/flags.txt"
+
 func TestNoFlagOrVariableIsLost(t *testing.T) {
 	// The help leaves out the variables. The reference has them, and another test keeps it equal to the code.
 	reference, help := read(t, "../../../docs/operations/flags.md"), map[string]string{}
-	for _, line := range lines(t, "testdata/flags.txt") {
+	for _, line := range lines(t, flagsFile) {
 		words := strings.Fields(line)
 		command, long := words[0], ""
 		if help[command] == "" {
@@ -39,16 +42,25 @@ func TestNoFlagOrVariableIsLost(t *testing.T) {
 }
 
 func TestNoConfigurationKeyIsLost(t *testing.T) {
-	// The token command checks every key and value in the file, and starts nothing.
-	run(t, gt.Binary(t), "token", "--admin", "--config", "testdata/settings.toml")
+	keys := read(t, "testdata/settings.toml")
+	for _, line := range lines(t, flagsFile) {
+		flag, ofServe := strings.CutPrefix(line, "serve --")
+		key, _, _ := strings.Cut(flag, " ")
+		if ofServe && !slices.Contains([]string{"help", "config", "check", "sqlite"}, key) && !strings.Contains(keys, "\n"+key+" = ") {
+			t.Errorf("testdata/settings.toml lacks the release's key %s", key)
+		}
+	}
 
+	// The token command checks every key and value in the file, and starts nothing.
+	run(t, gt.Binary(t), "token", "--unsigned", "--subscribe", "t", "--config", "testdata/settings.toml")
+
+	underscore := func(key string) string { return strings.ReplaceAll(key, "-", "_") }
 	underscores := filepath.Join(t.TempDir(), "settings.toml")
-	check(t, os.WriteFile(underscores, []byte(strings.ReplaceAll(read(t, "testdata/settings.toml"), "-", "_")), 0o600))
-	run(t, gt.Binary(t), "token", "--admin", "--config", underscores)
+	check(t, os.WriteFile(underscores, []byte(regexp.MustCompile(`(?m)^\S+`).ReplaceAllStringFunc(keys, underscore)), 0o600))
+	run(t, gt.Binary(t), "token", "--unsigned", "--subscribe", "t", "--config", underscores)
 }
 
 func TestVariablesStillConfigureAGateway(t *testing.T) {
-	const secret = "a secret that only this test knows"
 	file := filepath.Join(t.TempDir(), "signalbox.toml")
 	check(t, os.WriteFile(file, []byte("enable-jwt-auth = true\n"), 0o600))
 	serve := exec.Command(gt.Binary(t), "serve")

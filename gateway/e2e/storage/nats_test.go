@@ -206,7 +206,7 @@ func TestAnOldNATSIsRefusedAndCanBeUpgraded(t *testing.T) {
 	if account, err := js.AccountInfo(t.Context()); err != nil || account.Streams != 0 {
 		t.Fatalf("the refused start left %+v, %v", account, err)
 	}
-	// This is what the first release left behind on such a server.
+	// A gateway leaves this behind if it reaches such a server through a newer one.
 	_, err := js.CreateStream(t.Context(), jetstream.StreamConfig{
 		Name: "signalbox_meta", Subjects: []string{"signalbox.meta.>"}, MaxMsgsPerSubject: 1, AllowDirect: true,
 	})

@@ -142,7 +142,8 @@ func (p *plan) completeTraffic(d Plan) {
 
 func findProtocols(list string) (protocols []*client.Protocol, err error) {
 	for name := range strings.SplitSeq(list, ",") {
-		if name = strings.TrimSpace(name); name == "packet" { // its name in the first release
+		name = strings.TrimSpace(name)
+		if name == "packet" {
 			name = "peers"
 		}
 		p, err := find("protocol", name, client.Protocols, func(p *client.Protocol) string { return p.Name })

@@ -2,7 +2,6 @@
 package log
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -95,7 +94,7 @@ func Open(ctx context.Context, s *store.Store, kind string, config jetstream.Str
 	config.Storage = jetstream.FileStorage
 	config.AllowDirect = true
 	config.AllowAtomicPublish = true
-	config.Duplicates = cmp.Or(config.Duplicates, shortestWindow)
+	config.Duplicates = shortestWindow
 	config.Metadata = map[string]string{FormatKey: strconv.Itoa(store.FormatVersion), idKey: rand.Text()}
 	if err := st.open(ctx, config); err != nil {
 		return nil, fmt.Errorf("open stream %s: %w", st.Name, explain(s, err))
@@ -201,8 +200,8 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acc
 	return created, err
 }
 
-// reconfigure brings an existing stream up to this node's expiry, if it has one, to its duplicate window, and to three
-// replicas if the cluster has grown. Only the expiry is needed in order to work.
+// reconfigure brings an existing stream up to this node's expiry, if it has one, and to three replicas if the cluster
+// has grown. Only the expiry is needed in order to work.
 func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig) error {
 	s := st.store
 	update := func(change func(*jetstream.StreamConfig)) func(context.Context) error {
@@ -224,11 +223,6 @@ func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig) 
 		}
 		if err := s.Retry(ctx, update(expiry)); err != nil {
 			return err
-		}
-	}
-	if st.Config.Duplicates > want.Duplicates {
-		if err := update(func(c *jetstream.StreamConfig) { c.Duplicates = want.Duplicates })(ctx); err != nil {
-			s.Logger.Warn("stream keeps a long duplicate window, which slows the start of NATS", "stream", st.Name, "error", err)
 		}
 	}
 	if have := st.Config.Replicas; have < wantReplicas && st.Cluster != "" {

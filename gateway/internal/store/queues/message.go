@@ -50,7 +50,7 @@ type link struct {
 type end struct {
 	length uint64
 	links  []link // highest nonce first
-	// unmeasured is how many of the queue's first messages were stored without linksHeader, as the first release did.
+	// unmeasured is how many of the queue's first messages are stored without linksHeader, as format 1 allows.
 	// They have no links, and their sizes are not in bytes.
 	unmeasured uint64
 	bytes      uint64 // in the bodies of the others

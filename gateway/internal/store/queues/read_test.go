@@ -70,7 +70,7 @@ func TestAPageKeepsToItsSizeWhenMessagesGrow(t *testing.T) {
 	}
 }
 
-// appendUnlinked stores a message as the first release did. Within a batch, that set no condition.
+// appendUnlinked stores a message without links, as format 1 allows. Within a batch, such a message has no condition.
 func appendUnlinked(t *testing.T, q *Queues, queue string, nonce uint64, conditional bool) {
 	e, err := q.currentEnd(t.Context(), log.Token(queue))
 	msg := (&Message{Queue: queue, Nonce: nonce, Body: []byte(bodyOf(queue, nonce))}).encode(q.stream, log.Token(queue))
@@ -85,9 +85,9 @@ func appendUnlinked(t *testing.T, q *Queues, queue string, nonce uint64, conditi
 	}
 }
 
-func TestMessagesOfTheFirstReleaseMixWithLinkedOnes(t *testing.T) {
+func TestMessagesWithoutLinksMixWithLinkedOnes(t *testing.T) {
 	q, random := mustOpenQueues(t, fast(t)), rand.New(rand.NewPCG(3, 4))
-	// Each queue has runs of messages from the first release and from this one, in turn.
+	// Each queue has runs of messages without links and with them, in turn.
 	for i, runs := range [][]int{{1, 1}, {5}, {40}, {30, 30}, {0, 20, 20, 20}} {
 		queue, want, size := fmt.Sprint(i), []string(nil), uint64(0)
 		for run, count := range runs {
