@@ -17,7 +17,7 @@ func (g *Gateway) startAdmin(context.Context) error {
 	r := &g.routes
 	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
 	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
-	r.live = healthRoute(func() error { return nil })
+	r.live = healthRoute(g.liveness)
 	r.ready = healthRoute(g.readiness)
 	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(g.server.Metrics, promhttp.HandlerOpts{}))}
 
@@ -38,6 +38,26 @@ func healthRoute(check func() error) *web.Route {
 			x.Response.SetBodyString("ok\n")
 		}
 	}}
+}
+
+// liveWhileWaiting is /healthz of a node that waits at its start. A restart would not end the wait.
+var liveWhileWaiting = healthRoute(func() error { return nil })
+
+// unavailableRoute refuses every client with a status after which it tries again.
+func unavailableRoute(cause error) *web.Route {
+	return &web.Route{
+		Access:  web.Anyone,
+		Request: func(x *web.Exchange) { x.Error(http.StatusServiceUnavailable, cause) },
+		Socket:  func(h web.Handshake) { h.Reject(http.StatusServiceUnavailable, cause) },
+	}
+}
+
+// liveness says why this node needs a restart.
+func (g *Gateway) liveness() error {
+	if g.store == nil {
+		return nil
+	}
+	return g.store.NeedsRestart()
 }
 
 // readiness says why a balancer should send this node no new clients.

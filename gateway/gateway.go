@@ -41,6 +41,7 @@ type Gateway struct {
 	api         *api.Server
 	engines     *engines.Set
 	cluster     *cluster.Cluster // nil on a single node
+	startLoops  func() error     // does nothing after its first call
 
 	// Set by Run before it closes ready.
 	store     *store.Store      // nil if nothing needs one
@@ -51,9 +52,10 @@ type Gateway struct {
 	cleanups  []func()
 	since     time.Time // when it became ready
 
-	mounting sync.Mutex // guards started and, until then, routes.mounted
-	started  bool
-	ready    chan struct{}
+	mounting     sync.Mutex // guards started and, until then, routes.mounted and dependencies
+	started      bool
+	dependencies []dependency
+	ready        chan struct{}
 
 	stopping, stopped atomic.Bool
 	defaultEngine     atomic.Pointer[Engine] // nil for the built-in one
@@ -73,6 +75,7 @@ func New(cfg Config) (*Gateway, error) {
 	if g.server, err = g.newServer(); err != nil {
 		return nil, err
 	}
+	g.startLoops = sync.OnceValue(g.server.Start)
 	g.storage = newStorage(g.server)
 	if g.verifier, err = g.newVerifier(); err != nil {
 		return nil, err
@@ -89,6 +92,7 @@ func New(cfg Config) (*Gateway, error) {
 	if cfg.NATS.URL != "" {
 		g.cluster = cluster.New(g.server, g.hub, cfg.NATS.Prefix)
 		g.hub.Cluster = g.cluster
+		g.dependencies = append(g.dependencies, dependency{"NATS", cfg.NATS.probe})
 	}
 	g.gateway, g.routes.mounted = g, make(map[string]*web.Route)
 	return g, nil

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"bytes"
+	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -11,8 +12,11 @@ import (
 const protocolKoshare = "koshare"
 
 // routes is the URL space. A route is nil if its protocol is off. It is filled
-// before the loops start and only read afterwards.
+// while the gateway starts, and only read afterwards.
 type routes struct {
+	// waiting stands in for all others, if the loops had to start before those are filled.
+	waiting atomic.Pointer[web.Route]
+
 	peers, koshare, signal, events, icepeak, seed, centrifuge *web.Route
 	// detected is for a WebSocket to /, whose first message picks the protocol.
 	detected *web.Route
@@ -28,6 +32,21 @@ type routes struct {
 }
 
 func (r *routes) resolver(protocol string) web.Resolver {
+	serving := r.serving(protocol)
+	hasHealth := protocol == "" || protocol == listenerAdmin || protocol == listenerMetrics
+	return func(h *request.Head) (*web.Route, []byte) {
+		switch waiting := r.waiting.Load(); {
+		case waiting == nil:
+			return serving(h)
+		case hasHealth && isLiveness(request.NormalPath(h.Path)):
+			return liveWhileWaiting, nil
+		default:
+			return waiting, nil
+		}
+	}
+}
+
+func (r *routes) serving(protocol string) web.Resolver {
 	only := func(route **web.Route) web.Resolver {
 		return func(h *request.Head) (*web.Route, []byte) { return *route, h.Path }
 	}
@@ -142,13 +161,17 @@ func (r *routes) monitoring(h *request.Head) (*web.Route, []byte) {
 }
 
 func (r *routes) health(path []byte) *web.Route {
-	switch string(path) {
-	case "/healthz", "/healthcheck":
+	switch {
+	case isLiveness(path):
 		return r.live
-	case "/readyz":
+	case string(path) == "/readyz":
 		return r.ready
 	}
 	return nil
+}
+
+func isLiveness(path []byte) bool {
+	return string(path) == "/healthz" || string(path) == "/healthcheck"
 }
 
 // allowScriptOrigins lets any origin load a page's scripts. A browser sends Origin when it loads a module, and behind a

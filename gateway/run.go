@@ -14,7 +14,8 @@ import (
 // Ready is closed when Run is accepting connections.
 func (g *Gateway) Ready() <-chan struct{} { return g.ready }
 
-// Run serves until ctx ends, then drains: /readyz fails, service goes on for
+// Run waits for NATS, if it has one, and for what WaitFor names.
+// It serves until ctx ends, then drains: /readyz fails, service goes on for
 // DrainDelay, and clients are sent away within DrainTimeout. It returns nil
 // after that, or the error that kept it from serving. A gateway runs once.
 func (g *Gateway) Run(ctx context.Context) error {
@@ -49,14 +50,15 @@ func (g *Gateway) start(ctx context.Context) error {
 		return err
 	}
 	for _, step := range []func(context.Context) error{
-		g.startStore, g.startHistory, g.startUsers, g.startTopics,
+		g.awaitDependencies, g.startStore, g.startHistory, g.startUsers, g.startTopics,
 		g.startCentrifuge, g.startIcepeak, g.startSeed, g.startAdmin, g.startConsole,
 	} {
 		if err := step(ctx); err != nil {
 			return err
 		}
 	}
-	return g.server.Start()
+	g.routes.waiting.Store(nil)
+	return g.startLoops()
 }
 
 func (g *Gateway) logStart() {

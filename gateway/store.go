@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -98,8 +100,35 @@ func leaveServer(conn *nats.Conn) {
 // dialNATS returns a connection whose errors reach the log, the metrics and readiness, until it is closed.
 func (g *Gateway) dialNATS(role string, options ...nats.Option) (*nats.Conn, error) {
 	c := g.cfg.NATS
-	probe := store.Options{Domain: c.Domain}.API("STREAM.INFO." + log.StreamName(c.Prefix, meta.Kind))
-	return g.storage.monitor.Dial(c.dial, probe, role, options...)
+	return g.storage.monitor.Dial(c.dial, c.probeSubject(), role, options...)
+}
+
+// probeSubject is where JetStream describes the stream that every store has.
+func (c NATSConfig) probeSubject() string {
+	return store.Options{Domain: c.Domain}.API("STREAM.INFO." + log.StreamName(c.Prefix, meta.Kind))
+}
+
+// probe says why the store cannot be opened now. It leaves no connection behind.
+func (c NATSConfig) probe(ctx context.Context) error {
+	conn, err := c.dial("probe", nats.NoReconnect())
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	err = monitor.Probe(ctx, conn, c.probeSubject())
+	hasJetStream, _ := conn.ConnectedServerJetStream()
+	alone := c.Domain == "" && conn.ConnectedClusterName() == ""
+	switch refusal := conn.LastError(); {
+	case err == nil:
+		return nil
+	case errors.Is(refusal, nats.ErrPermissionViolation), errors.Is(refusal, nats.ErrMaxSubscriptionsExceeded):
+		return fmt.Errorf("NATS refuses this node: %w", refusal)
+	case errors.Is(err, nats.ErrNoResponders) && alone && !hasJetStream:
+		return errors.New("the server at --nats-url does not have JetStream enabled; one behind a leaf node needs --nats-domain")
+	case c.Domain != "":
+		return fmt.Errorf("JetStream with the domain %q (--nats-domain): %w", c.Domain, err)
+	}
+	return fmt.Errorf("JetStream: %w", err)
 }
 
 // storeReadiness says why the store or NATS keeps this node from serving. It is not for event loops.

@@ -37,6 +37,7 @@ func register(name, help string, c command) {
 }
 
 func main() {
+	crashBySignal()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 

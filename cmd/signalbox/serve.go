@@ -56,12 +56,9 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		return err
 	}
 	if s.redisURL != "" {
-		engine, err := redis.New(g, s.redisURL)
-		if err != nil {
-			return fmt.Errorf("--redis-url: %w", err)
+		if err := g.WaitFor("Redis", func(context.Context) error { return attachRedis(g, s.redisURL) }); err != nil {
+			return err
 		}
-		defer engine.Close()
-		g.Attach(engine)
 	}
 	go reloadOnHangup(ctx, g, hangups, log)
 	go func() {
@@ -72,6 +69,16 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		releaseMemory(ctx)
 	}()
 	return runWithin(ctx, g, cfg)
+}
+
+// attachRedis connects an engine that lasts as long as the process.
+func attachRedis(g *gateway.Gateway, url string) error {
+	engine, err := redis.New(g, url)
+	if err != nil {
+		return fmt.Errorf("--redis-url: %w", err)
+	}
+	g.Attach(engine)
+	return nil
 }
 
 func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -62,6 +63,24 @@ func (s *Store) Err() error {
 		return nil
 	}
 	return s.problems[slices.Min(slices.Collect(maps.Keys(s.problems)))]
+}
+
+// ErrRestart is the remedy in a problem that does not pass while the node runs; see [Store.NeedsRestart].
+var ErrRestart = errors.New("restart this node")
+
+// NeedsRestart returns the error that Fail was given, or a problem that wraps ErrRestart, or nil. It does not block.
+func (s *Store) NeedsRestart() error {
+	if err := s.Failure(); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range slices.Sorted(maps.Keys(s.problems)) {
+		if errors.Is(s.problems[name], ErrRestart) {
+			return s.problems[name]
+		}
+	}
+	return nil
 }
 
 // Measure asks NATS for the state of one stream.

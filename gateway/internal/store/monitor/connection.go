@@ -1,18 +1,14 @@
 package monitor
 
 import (
-	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
@@ -175,26 +171,8 @@ func (m *Monitor) watch(c *connection, conn *nats.Conn, dial Dialer, probe strin
 	}
 }
 
-// answers reports whether a leader that has a majority answers through conn.
 func (m *Monitor) answers(conn *nats.Conn, probe string) bool {
-	ctx, cancel := context.WithTimeout(m.ctx, probeTimeout)
-	defer cancel()
-	reply, err := conn.RequestWithContext(ctx, probe, nil)
-	if err != nil {
-		return false
-	}
-	var info struct {
-		Error   *jetstream.APIError    `json:"error"`
-		Config  jetstream.StreamConfig `json:"config"`
-		Cluster *jetstream.ClusterInfo `json:"cluster"`
-	}
-	switch err := json.Unmarshal(reply.Data, &info); {
-	case err != nil:
-		return false
-	case info.Error != nil: // the store itself reports a stream that is missing
-		return info.Error.ErrorCode == jetstream.JSErrCodeStreamNotFound
-	}
-	return log.HasMajority(info.Config.Replicas, info.Cluster, heardWithin)
+	return Probe(m.ctx, conn, probe) == nil
 }
 
 // anotherAnswers tries one server at random. It is true if JetStream answers there, and still not through conn.
