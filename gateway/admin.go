@@ -68,5 +68,8 @@ func (g *Gateway) readiness() error {
 	case g.cluster != nil && !g.cluster.Connected():
 		return errors.New("NATS is unreachable")
 	}
+	if err := g.verifier.Ready(); err != nil {
+		return err
+	}
 	return g.storeReadiness()
 }

@@ -52,6 +52,8 @@ type Gateway struct {
 	cleanups  []func()
 	since     time.Time // when it became ready
 
+	stopBy time.Time // the end of the drain, once that has begun; only Run uses it
+
 	mounting     sync.Mutex // guards started and, until then, routes.mounted and dependencies
 	started      bool
 	dependencies []dependency

@@ -11,6 +11,9 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
+// exitMargin is the end of DrainTimeout that is kept for saying what was not delivered.
+const exitMargin = 500 * time.Millisecond
+
 // Ready is closed when Run is accepting connections.
 func (g *Gateway) Ready() <-chan struct{} { return g.ready }
 
@@ -88,9 +91,11 @@ func (g *Gateway) onStop(fn func()) { g.cleanups = append(g.cleanups, fn) }
 
 func (g *Gateway) drain() {
 	g.stopping.Store(true)
+	g.hurryWebhook()
 	g.log.Info("draining", "delay", g.cfg.DrainDelay, "timeout", g.cfg.DrainTimeout)
 	time.Sleep(g.cfg.DrainDelay)
-	// The last fifth of DrainTimeout is left for closing the store and the engines.
+	g.stopBy = time.Now().Add(g.cfg.DrainTimeout - min(g.cfg.DrainTimeout/10, exitMargin))
+	// At least the last fifth of DrainTimeout is left for the store, the webhook and the engines.
 	ctx, cancel := context.WithTimeout(context.Background(), g.cfg.DrainTimeout*4/5)
 	defer cancel()
 	if g.cluster != nil {
@@ -116,8 +121,20 @@ func (g *Gateway) stop() {
 	}
 	g.stopped.Store(true)
 	g.close()
-	g.engines.Close(g.cfg.DrainTimeout / 10)
+	g.flushOutgoing()
 	if !g.since.IsZero() {
 		g.log.Info("stopped", "uptime", time.Since(g.since).Round(time.Second))
 	}
+}
+
+// flushOutgoing gives the webhook and the engines all that is left of the drain's time.
+func (g *Gateway) flushOutgoing() {
+	left := time.Until(g.stopBy)
+	if g.stopBy.IsZero() { // there was no drain: the gateway has failed, or never served
+		left = g.cfg.DrainTimeout / 10
+	}
+	var closing sync.WaitGroup
+	closing.Go(func() { g.closeWebhook(left) })
+	g.engines.Close(left)
+	closing.Wait()
 }

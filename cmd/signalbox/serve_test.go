@@ -134,7 +134,7 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 	said := message + stop()
 	wantText(t, said, "do nothing without --enable-jwt-auth")
 
-	// This server hangs up on every client.
+	// This server refuses every client, in words that both NATS and Redis use.
 	server, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
@@ -142,7 +142,11 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 	defer server.Close()
 	go func() {
 		for conn, err := server.Accept(); err == nil; conn, err = server.Accept() {
-			_ = conn.Close()
+			go func() {
+				defer conn.Close()
+				_, _ = io.WriteString(conn, strings.Repeat("-ERR refused\r\n", 10))
+				_, _ = io.Copy(io.Discard, conn)
+			}()
 		}
 	}()
 	for _, flags := range [][]string{

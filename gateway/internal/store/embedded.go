@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -73,6 +74,14 @@ func (e *embedded) start(opts Options) (err error) {
 		nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warnf("%v", err) }))
 	return err
+}
+
+var errStoppedWriting = fmt.Errorf("a write to the store's disk has failed, and JetStream takes no more: make room or repair the disk, and %w", ErrRestart)
+
+// stoppedWriting reports whether a stream has had an error from the disk, which it keeps for as long as the server runs.
+func (e *embedded) stoppedWriting() bool {
+	faults := e.server.Healthz(&server.HealthzOptions{Details: true}).Errors
+	return slices.ContainsFunc(faults, func(fault server.HealthzError) bool { return strings.Contains(fault.Error, "write error") })
 }
 
 func (e *embedded) stop() {

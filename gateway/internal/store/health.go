@@ -68,10 +68,13 @@ func (s *Store) Err() error {
 // ErrRestart is the remedy in a problem that does not pass while the node runs; see [Store.NeedsRestart].
 var ErrRestart = errors.New("restart this node")
 
-// NeedsRestart returns the error that Fail was given, or a problem that wraps ErrRestart, or nil. It does not block.
+// NeedsRestart says why the store will not work again in this process, or is nil. It is not for event loops.
 func (s *Store) NeedsRestart() error {
 	if err := s.Failure(); err != nil {
 		return err
+	}
+	if !s.Shared() && s.embedded.stoppedWriting() {
+		return errStoppedWriting
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -72,6 +72,10 @@ func (s *Set) Close(patience time.Duration) {
 	for deadline := time.Now().Add(patience); s.busy() && time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond)
 	}
+	if s.busy() {
+		s.failures.Inc()
+		s.server.Log.Warn("stopping before an engine has taken all that was queued for it; see --drain-timeout")
+	}
 	s.cancel()
 }
 
