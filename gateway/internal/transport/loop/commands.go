@@ -14,3 +14,42 @@ func (l *Loop) BetweenCommands() (yield bool) {
 	l.flushIfFull()
 	return l.sliceUsed()
 }
+
+// CloseTooBig closes as the loop does for a message over the endpoint's MaxBytes.
+func (c *Conn) CloseTooBig() { c.Close(c.endpoint.tooBig()) }
+
+// Keeping says how many bytes of its messages the session has copied to run later. They
+// count as unfinished input. It may grow only during a call of Message or Skipped.
+func (c *Conn) Keeping(bytes int) {
+	if c.Open() && (bytes > 0 || c.in != nil) {
+		c.input().kept = bytes
+	}
+}
+
+func (c *Conn) pauseInput() {
+	c.marks |= inputPaused
+	c.watch()
+}
+
+func (c *Conn) unpauseInput() {
+	if c.is(inputPaused) {
+		c.marks &^= inputPaused
+		c.watch()
+	}
+}
+
+// receipt is the payload that tells AskReceipt's pongs from others.
+const receipt = "receipt"
+
+// AskReceipt has a Pacer told when all that was sent so far has reached the client.
+// The socket cannot show that, because the kernel and proxies take megabytes.
+func (c *Conn) AskReceipt() {
+	if c.Open() {
+		c.enqueue(c.loop.Frame(ws.OpPing, []byte(receipt), false))
+	}
+}
+
+func (c *Conn) takeReceipt(pong []byte) bool {
+	pacer, ok := c.session.(Pacer)
+	return ok && string(pong) == receipt && pacer.Receipt()
+}

@@ -62,6 +62,7 @@ const (
 	viaProxy                        // the peer is one of Options.HTTPProxies
 	wantDrain                       // call Drained when the output has gone
 	inputScheduled                  // a task will go on with the input, so read no more until then
+	inputPaused                     // too much input is held, so read no more until Resume
 	inputEnded                      // the socket has nothing more to read
 	outputFailed                    // the socket is broken, so output is discarded
 	holdsInput                      // listed in Server.holders
@@ -97,10 +98,14 @@ func (c *Conn) PostSized(size int, fn func()) {
 	}), size)
 }
 
-// After is Post after a delay. The timer keeps c in memory, so stop a long one
-// when the session closes.
+// After is Post after a delay. The loop first reads what the client has sent, so
+// that a pause of the gateway does not make the client late. The timer keeps c in
+// memory, so stop a long one when the session closes.
 func (c *Conn) After(delay time.Duration, fn func()) *time.Timer {
-	return time.AfterFunc(delay, func() { c.Post(fn) })
+	return time.AfterFunc(delay, func() {
+		c.Post(c.read)
+		c.Post(fn)
+	})
 }
 
 // ExpireAt closes the connection when its token runs out, at no cost while it
@@ -122,7 +127,9 @@ func (c *Conn) Hold() { c.held = true }
 
 // Resume ends Hold. Waiting messages follow in a later turn of the loop.
 func (c *Conn) Resume() {
-	if c.held = false; c.in != nil {
+	c.held = false
+	c.unpauseInput()
+	if c.in != nil {
 		c.in.since = c.loop.now
 	}
 	if c.in != nil || c.is(inputEnded) {

@@ -28,10 +28,11 @@ type input struct {
 	opcode     ws.OpCode // of the first fragment; 0 if there is none
 	compressed bool
 	skip       skipState
+	kept       int // bytes; see Keeping
 }
 
 func (in *input) size() int {
-	return len(in.rest) + len(in.fragments) + len(in.body.Data) + in.response
+	return len(in.rest) + len(in.fragments) + len(in.body.Data) + in.response + in.kept
 }
 
 func (c *Conn) input() *input {
@@ -43,7 +44,7 @@ func (c *Conn) input() *input {
 
 // read handles what the socket has, up to one buffer.
 func (c *Conn) read() {
-	if c.is(inputEnded|inputScheduled) || c.phase == phaseClosed {
+	if c.is(inputEnded|inputScheduled|inputPaused) || c.phase == phaseClosed {
 		return
 	}
 	l := c.loop
@@ -149,7 +150,7 @@ func (c *Conn) keep(rest []byte) {
 	default:
 		in.rest = append([]byte(nil), rest...)
 	}
-	if len(rest) == 0 && in.opcode == 0 && in.receiver == nil {
+	if len(rest) == 0 && in.opcode == 0 && in.receiver == nil && in.kept == 0 {
 		c.releaseInput()
 		return
 	}
@@ -167,8 +168,12 @@ func (c *Conn) chargeInput() {
 		size -= len(in.body.Data) // its handler has it, so closing would not free it
 	}
 	c.setHolding(size)
+	heldTooMuch := c.held && len(in.rest) > s.Limits.PendingBytes.Max
+	if heldTooMuch && c.endpoint.MaxBatchBytes > 0 {
+		c.pauseInput()
+	}
 	switch {
-	case c.held && len(in.rest) > s.Limits.PendingBytes.Max,
+	case heldTooMuch && !c.is(inputPaused),
 		c.phase == phaseAnswer && len(in.rest) > s.Limits.PendingBytes.Max+s.Limits.BodyBytes.Max:
 		c.Close(OverLimit(s.Limits.PendingBytes))
 	case c.phase == phaseAnswer && len(in.rest) <= smallInput: // already being served

@@ -123,7 +123,8 @@ func (c *Conn) watch() {
 		return
 	}
 	before := c.watched()
-	if c.marks &^= watchingRead | watchingWrite; !c.is(inputEnded) {
+	c.marks &^= watchingRead | watchingWrite
+	if !c.is(inputEnded | inputPaused) {
 		c.marks |= watchingRead
 	}
 	if c.backlog != nil {

@@ -19,6 +19,12 @@ type Session interface {
 // Drainer is a Session that paces its output; see Conn.Congested.
 type Drainer interface{ Drained() }
 
+// Pacer is a Session that paces its output by what has reached the client; see Conn.AskReceipt.
+type Pacer interface {
+	// Receipt reports whether the session was waiting for one.
+	Receipt() (awaited bool)
+}
+
 // Finisher is a Session with accepted work to answer before the server stops.
 // Finish is called in place of Close(GoingAway), which the session must call later.
 type Finisher interface{ Finish() }
@@ -49,6 +55,11 @@ type Endpoint struct {
 	MaxBytes   int
 	TooBig     *limit.Limit
 	TooBigCode uint16
+
+	// MaxBatchBytes is for a protocol whose clients send all of their subscriptions at once.
+	// Its Skipper gets messages up to this size, and a client that gets too far ahead of a
+	// Hold is made to wait, and not closed.
+	MaxBatchBytes int
 
 	// Heartbeat takes the place of a ping frame. A stream gets it as it is, and a
 	// WebSocket as a text message.
@@ -114,6 +125,7 @@ func (c *Conn) endSession() {
 	}
 	c.session, c.held, c.expires = nil, false, 0
 	c.marks &^= wantDrain
+	c.unpauseInput()
 }
 
 type sessionClosed struct{ session Session }

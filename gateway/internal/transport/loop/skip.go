@@ -6,11 +6,12 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/frame"
 )
 
-// MaxSkip is the largest message that a Skipper is told of. A larger one closes the connection.
+// MaxSkip is the largest message that a Skipper is told of, unless it is within the
+// endpoint's MaxBatchBytes and not compressed. A larger one closes the connection.
 const MaxSkip = 16 << 20
 
-// Skipper is a Session that answers a message over its endpoint's MaxBytes, for a
-// client that would reconnect and send it again if it were closed.
+// Skipper is a Session that takes a message over its endpoint's MaxBytes without the
+// loop collecting it, to answer it with an error or to run the commands in it.
 type Skipper interface {
 	// Skipped gets such a message in pieces, which are gone after the call.
 	Skipped(piece []byte, last bool)
@@ -38,12 +39,15 @@ func (c *Conn) skipFrame(h *frame.Header, data []byte) (rest []byte) {
 	in.fragments = nil
 	in.skip = skipState{total: in.skip.total + len(earlier) + int(h.Length), left: int(h.Length), mask: h.Mask, fin: h.Fin}
 	c.session.(Skipper).Skipped(earlier, false)
+	if !c.Open() {
+		return nil
+	}
 	return c.skipPayload(data)
 }
 
 func (c *Conn) skipPayload(data []byte) (rest []byte) {
 	skip := &c.in.skip
-	piece := data[:min(len(data), skip.left)]
+	piece := data[:min(len(data), skip.left, readBufferSize)]
 	ws.Cipher(piece, skip.mask, skip.offset)
 	skip.left, skip.offset = skip.left-len(piece), skip.offset+len(piece)
 	c.extendInputDeadline(len(piece))

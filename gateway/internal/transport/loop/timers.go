@@ -72,20 +72,32 @@ func (l *Loop) sweep() {
 		}
 		l.swept--
 		c := l.conns[l.swept]
-		switch c.checkProgress(); {
+		c.checkProgress()
+		// If the process was paused or the loop is behind, what the client sent in time is still in the socket.
+		if l.now >= c.deadline && !c.deadlineIsPing() || c.tokenExpired(wall) || c.inputOverdue() {
+			c.read()
+		}
+		switch {
+		case c.phase == phaseClosed:
 		case l.now >= c.deadline:
 			c.expire()
-		case c.expires != 0 && wall >= c.expires:
+		case c.tokenExpired(wall):
 			c.Close(TokenExpired)
-		case c.in != nil && c.inputOverdue():
+		case c.inputOverdue():
 			l.server.timeouts.Inc()
 			c.fail(http.StatusRequestTimeout, tooSlow)
 		}
 	}
 }
 
+func (c *Conn) deadlineIsPing() bool {
+	return !c.is(pinged) && (c.phase == phaseSocket || c.phase == phaseStream)
+}
+
+func (c *Conn) tokenExpired(wall uint32) bool { return c.expires != 0 && wall >= c.expires }
+
 func (c *Conn) inputOverdue() bool {
-	return !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
+	return c.in != nil && !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
 }
 
 // extendInputDeadline gives a body or message more time for the bytes that have arrived.
@@ -105,7 +117,7 @@ func (c *Conn) expire() {
 		c.Close(pongTimeout)
 	case c.is(pinged) && c.phase == phaseStream:
 		c.Abort(closedStalled)
-	case c.phase == phaseSocket, c.phase == phaseStream:
+	case c.deadlineIsPing():
 		c.ping()
 	case c.phase == phaseHead && c.in != nil:
 		s.timeouts.Inc()

@@ -90,10 +90,13 @@ func (c *Conn) maxWireBytes(compressed bool) int {
 		// bits for a byte, and each block has a header.
 		most += most/8 + most/64 + 16
 	}
-	if _, skips := c.session.(Skipper); skips {
+	if _, skips := c.session.(Skipper); !skips {
+		return most
+	}
+	if compressed {
 		return max(most, MaxSkip)
 	}
-	return most
+	return max(most, MaxSkip, c.endpoint.MaxBatchBytes)
 }
 
 // allowFrame counts a frame against the message rate. It is for frames that no
@@ -179,6 +182,7 @@ func (c *Conn) control(opcode ws.OpCode, payload []byte) {
 			c.marks |= hangUp
 			c.Close(byClient(code))
 		}
+	case opcode == ws.OpPong && c.takeReceipt(payload):
 	case opcode == ws.OpPong && c.is(pinged): // the server asked for it, so it does not count against the rate
 		c.pingAnswered()
 	case c.allowFrame() && opcode == ws.OpPing:
