@@ -58,7 +58,6 @@ const (
 const (
 	CloseInvalidToken          = 3500
 	CloseBadRequest            = 3501
-	CloseStale                 = 3502
 	CloseForced                = 3503
 	CloseInappropriateProtocol = 3506
 	CloseNotAvailable          = 3508

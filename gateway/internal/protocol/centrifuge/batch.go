@@ -42,18 +42,21 @@ func (s *session) beginStep(method wire.Method) {
 // endStep goes on with the waiting commands if the batch is over.
 func (s *session) endStep() {
 	b := s.batch
-	if b.pending--; b.pending > 0 {
+	b.pending--
+	if b.pending > 0 {
 		return
 	}
 	s.batch = nil
-	if b.release(); b.rest == nil {
-		return
-	}
-	if rest := s.runLines(b.rest); rest != nil {
-		s.batch.rest = rest
-	} else {
+	b.release()
+	if b.rest != nil {
+		if rest := s.runLines(b.rest); rest != nil {
+			s.batch.rest = rest
+			return
+		}
+		s.countKept()
 		s.conn().Resume()
 	}
+	s.catchUp() // only now, so that no reply waits behind it
 }
 
 // await begins a step that ends on another goroutine. That goroutine calls

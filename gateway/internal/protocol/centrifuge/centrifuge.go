@@ -4,6 +4,7 @@ package centrifuge
 
 import (
 	"errors"
+	"math"
 	"net/http"
 	"time"
 
@@ -30,10 +31,14 @@ type Server struct {
 	unauthorised   prometheus.Counter
 }
 
+// bytesPerSubscribe is the room in a message for each subscription that a client may have, with its token.
+const bytesPerSubscribe = 8 << 10
+
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub, kept *history.History, verifier *auth.Verifier) *Server {
 	endpoint := server.MessageEndpoint("centrifuge")
 	endpoint.Heartbeat = wire.Ping
+	endpoint.MaxBatchBytes = min(server.Limits.Subscriptions.Max, math.MaxInt/bytesPerSubscribe) * bytesPerSubscribe
 	return &Server{
 		hub: h, history: kept, verifier: verifier, limits: server.Limits, endpoint: endpoint,
 		connectTimeout: server.HeadTimeout,
@@ -62,11 +67,13 @@ func (srv *Server) Socket(h web.Handshake) {
 		h.Reject(http.StatusServiceUnavailable, err)
 		return
 	}
-	s := &session{server: srv}
+	renew, _ := h.Query("renew")
+	s := &session{server: srv, renews: renew == "1" || renew == "true"}
 	srv.hub.InitConn(&s.client, hub.Centrifuge, id, h.Conn)
 	if srv.verifier != nil {
 		credentials := h.Credentials()
-		if s.handshake = srv.verifier.Keep(credentials); s.handshake == nil {
+		s.handshake = srv.verifier.Keep(credentials)
+		if s.handshake == nil {
 			s.handshake = &auth.Request{Token: credentials.Token, Addr: credentials.Addr}
 		}
 	}
@@ -81,7 +88,11 @@ func (srv *Server) Socket(h web.Handshake) {
 		h.Conn.Close(noProtobuf)
 		return
 	}
-	h.Conn.ExpireAt(time.Now().Add(srv.connectTimeout + time.Second)) // deadlines are rounded down to seconds
+	s.connectWithin(srv.connectTimeout)
+}
+
+func (s *session) connectWithin(d time.Duration) {
+	s.conn().ExpireAt(time.Now().Add(d + time.Second)) // deadlines are rounded down to seconds
 }
 
 func chooseSubprotocol(h web.Handshake) (chosen string) {

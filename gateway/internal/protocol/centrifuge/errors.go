@@ -19,6 +19,7 @@ var (
 	errNoPresence        = &wire.Error{Code: wire.NotAvailable, Message: "the channel has no presence (--presence)"}
 	errAlreadySubscribed = &wire.Error{Code: wire.AlreadySubscribed, Message: "already subscribed"}
 	errNotSubscribed     = &wire.Error{Code: wire.PermissionDenied, Message: "not subscribed to the channel"}
+	errSubscriptionEnded = &wire.Error{Code: wire.PermissionDenied, Message: "the subscription has ended", Temporary: true}
 	errOtherSubject      = &wire.Error{Code: wire.PermissionDenied, Message: `the token's "sub" is not the connection's`}
 	errUnrecoverable     = &wire.Error{Code: wire.UnrecoverablePosition, Message: "the history no longer has that position"}
 )
@@ -27,8 +28,14 @@ var (
 var (
 	noProtobuf = loop.Reason{Code: wire.CloseInappropriateProtocol, Label: "protocol_error", Text: "the server speaks JSON, not Protobuf"}
 	noSend     = loop.Reason{Code: wire.CloseNotAvailable, Label: "protocol_error", Text: "the server has no handler for send; use publish"}
-	stale      = loop.Reason{Code: wire.CloseStale, Label: "idle", Text: "no connect command in time"}
 )
+
+// tryAgain is a reason after which SDKs reconnect.
+func tryAgain(label, cause string) loop.Reason {
+	return loop.Reason{Code: wire.CloseServerError, Label: label, Text: cause}
+}
+
+const connectFirst = "the first command must be connect"
 
 func badRequest(cause string) loop.Reason {
 	return loop.Reason{Code: wire.CloseBadRequest, Label: "protocol_error", Text: cause}
@@ -44,10 +51,12 @@ func (s *session) Translate(r loop.Reason) loop.Reason {
 	switch limits := s.server.limits; r.Label {
 	case loop.TokenExpired.Label:
 		switch s.state {
-		case opened:
-			return stale
+		case opened: // the network may have stalled, and centrifuge-go fetches its token only after it has dialled
+			return tryAgain("idle", "no connect command in time")
+		case overtaken:
+			return badRequest(connectFirst)
 		case connecting:
-			return loop.Reason{Code: wire.CloseServerError, Label: stale.Label, Text: "the connect command did not succeed in time"}
+			return tryAgain("idle", "the connect command did not succeed in time")
 		case connected:
 			r.Code = wire.CloseExpired
 		}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -16,7 +17,8 @@ import (
 type state uint8
 
 const (
-	opened     state = iota // no connect has come
+	opened     state = iota // no command has come
+	overtaken               // another command has come before connect
 	connecting              // one is being checked, or has failed with an error that the client can mend
 	connected
 )
@@ -29,10 +31,14 @@ type session struct {
 
 	handshake *auth.Request            // kept after connect only if the back end judges its tokens; nil when authorisation is off
 	batch     *batch                   // nil unless a command is in progress
+	partial   *bytes.Buffer            // the start of a command; nil unless a long message is arriving
+	pace      *pace                    // nil unless the client is catching up
 	special   map[string]*subscription // by channel; nil for most clients
 
-	storing   int32 // publications that the history has yet to confirm
+	storing   int32  // publications that the history has yet to confirm
+	replied   uint16 // bytes of missed publications in replies, since the client last caught up
 	state     state
+	renews    bool // the client has said in its URL that it can fetch tokens
 	finishing bool // the server is stopping, and waits only for storing
 }
 
@@ -44,20 +50,76 @@ func (s *session) scratch() []byte { return s.conn().Loop().Scratch() }
 func (s *session) Message(data []byte, binary bool) {
 	if binary && !bytes.HasPrefix(data, []byte{'{'}) {
 		s.conn().Close(noProtobuf)
-	} else if rest := s.runLines(data); rest != nil {
-		s.batch.rest = bytes.Clone(rest)
+		return
+	}
+	s.take(data)
+}
+
+// Skipped implements loop.Skipper. centrifuge-js sends connect and all of its
+// subscriptions in one message, so each command runs as soon as it has arrived.
+func (s *session) Skipped(piece []byte, last bool) {
+	if s.partial == nil {
+		s.partial = new(bytes.Buffer)
+	}
+	end := len(piece)
+	if !last {
+		end = bytes.LastIndexByte(piece, '\n') + 1
+	}
+	if end > 0 || last {
+		s.partial.Write(piece[:end])
+		if lines := bytes.TrimLeft(s.partial.Bytes(), space); len(lines) > 0 {
+			s.take(lines)
+		}
+		s.partial = new(bytes.Buffer)
+	}
+	s.partial.Write(piece[end:])
+	switch {
+	case last:
+		s.partial = nil
+	case s.partial.Len() > s.server.endpoint.MaxBytes:
+		s.conn().CloseTooBig()
+	}
+	s.countKept()
+}
+
+// take runs whole commands, and keeps those that must wait.
+func (s *session) take(lines []byte) {
+	if s.batch == nil || s.batch.rest == nil {
+		lines = s.runLines(lines)
+	}
+	if lines != nil {
+		s.batch.rest = append(s.batch.rest, lines...)
 		s.conn().Hold()
+		s.countKept()
 	}
 }
+
+func (s *session) countKept() {
+	kept := 0
+	if s.batch != nil {
+		kept = len(s.batch.rest)
+	}
+	if s.partial != nil {
+		kept += s.partial.Len()
+	}
+	s.conn().Keeping(kept)
+}
+
+const space = " \t\r\n"
 
 // runLines runs a message's commands, and returns those that must wait for the batch.
 func (s *session) runLines(lines []byte) (rest []byte) {
 	for s.conn().Open() && !s.finishing {
 		line, later, _ := bytes.Cut(lines, []byte{'\n'})
+		if len(line) > s.server.endpoint.MaxBytes {
+			s.conn().CloseTooBig()
+			break
+		}
 		if !s.runLine(line) {
 			return lines
 		}
-		if lines = bytes.TrimLeft(later, " \t\r\n"); len(lines) == 0 {
+		lines = bytes.TrimLeft(later, space)
+		if len(lines) == 0 {
 			break
 		}
 		if s.conn().Loop().BetweenCommands() {
@@ -76,7 +138,8 @@ func (s *session) runLine(line []byte) (ran bool) {
 	var cmd wire.Command
 	var err error
 	if len(bytes.TrimSpace(line)) > 0 {
-		if l.Members, err = limits.Object(l.Members[:0], line); err == nil {
+		l.Members, err = limits.Object(l.Members[:0], line)
+		if err == nil {
 			l.Members = slices.Grow(l.Members, requestMembers)
 			err = cmd.Decode(l.Members)
 		}
@@ -94,7 +157,13 @@ func (s *session) runLine(line []byte) (ran bool) {
 		s.awaitStored()
 		return false
 	default:
-		if err = cmp.Or(conn.Allow(), limits.PacketChars.CheckChars(line), err); err == nil {
+		tooFast := conn.Allow()
+		if tooFast != nil && cmd.Method == wire.Refresh { // see refresh
+			conn.Close(loop.Reason{Label: limits.MessageRate.Name(), Text: tooFast.Error()})
+			break
+		}
+		err = cmp.Or(tooFast, limits.PacketChars.CheckChars(line), err)
+		if err == nil {
 			err = s.run(&cmd)
 		}
 		s.fail(cmd.ID, err)
@@ -105,19 +174,28 @@ func (s *session) runLine(line []byte) (ran bool) {
 // requestMembers is the room left for Command.Decode, so that it does not allocate.
 const requestMembers = 8
 
+// overtakenBy is how long connect may follow another command.
+const overtakenBy = 2 * time.Second
+
 // run starts a command. Unless it returns an error, the command sends its own reply.
 func (s *session) run(cmd *wire.Command) error {
 	switch {
 	case cmd.Method == wire.Connect && s.state == connected:
 		s.conn().Close(badRequest("already connected"))
 		return nil
+	case cmd.Method == wire.Connect && s.state == overtaken:
+		s.conn().Close(tryAgain("protocol_error", connectFirst))
+		return nil
 	case cmd.Method == wire.Connect:
 		s.connect(cmd.ID, cmd.Token)
 		return nil
 	case s.state == opened:
-		s.conn().Close(badRequest("the first command must be connect"))
+		// centrifuge-go's retry of a subscribe can slip in just ahead of its connect,
+		// so only a client whose connect does not follow is told to stay away.
+		s.state = overtaken
+		s.connectWithin(min(overtakenBy, s.server.connectTimeout))
 		return nil
-	case s.state == connecting:
+	case s.state != connected:
 		// SDKs send their subscriptions right behind a connect. If that has
 		// failed, they repeat them on the next connection.
 		return nil
@@ -189,10 +267,12 @@ func (s *session) publish(cmd *wire.Command) error {
 
 // stored answers a publication to a topic with a history.
 func (s *session) stored(id uint32, err error) {
-	if s.fail(id, err); err == nil {
+	s.fail(id, err)
+	if err == nil {
 		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
 	}
-	switch s.storing--; {
+	s.storing--
+	switch {
 	case s.finishing:
 		s.Finish()
 	case s.storing == 0 && s.batch != nil && s.batch.awaitsStored:
@@ -204,7 +284,8 @@ func (s *session) stored(id uint32, err error) {
 // Finish implements loop.Finisher. A client that got no reply would send a
 // stored publication again, so the close waits for those replies.
 func (s *session) Finish() {
-	if s.finishing = true; s.storing == 0 {
+	s.finishing = true
+	if s.storing == 0 {
 		s.conn().Close(loop.GoingAway)
 	}
 }
@@ -223,5 +304,6 @@ func (s *session) Closed() {
 	if s.batch != nil {
 		s.batch.release()
 	}
+	s.pace.stopTimer()
 	s.server.hub.Close(&s.client)
 }

@@ -183,7 +183,7 @@ func TestAClientMustConnectAndAnswerPings(t *testing.T) {
 			t.Fatalf("got %s", text)
 		}
 	}
-	unconnected.UntilClose(3502)
+	unconnected.UntilClose(3004)
 	silent.UntilClose(3012)
 	answering.Expect(0x81, "{}")
 }

@@ -44,7 +44,8 @@ func (s *session) forget(channel string) {
 	if sub := s.special[channel]; sub != nil {
 		sub.stopTimer()
 	}
-	if delete(s.special, channel); len(s.special) == 0 {
+	delete(s.special, channel)
+	if len(s.special) == 0 {
 		s.special = nil
 	}
 }
@@ -58,6 +59,7 @@ type request struct {
 	id                           uint32
 	channel                      string
 	grant                        *auth.Grant // of its own token, or nil
+	ttl                          uint32
 	since                        *history.Position
 	joinLeave, rejectUnrecovered bool
 }
@@ -76,8 +78,10 @@ func (s *session) subscribe(cmd *wire.Command) error {
 		}
 		return s.awaitCluster(r)
 	}
-	s.admitToChannel(wire.Subscribe, r.channel, cmd.Token, func(grant *auth.Grant, err error) {
-		if r.grant = grant; err == nil {
+	token := cmd.Token
+	s.admitToChannel(wire.Subscribe, r.channel, token, func(grant *auth.Grant, err error) {
+		if err == nil {
+			r.grant, r.ttl = grant, s.ttl(token, grant)
 			err = s.awaitCluster(r)
 		}
 		s.fail(r.id, err)
@@ -107,7 +111,7 @@ func (s *session) awaitHistory(r *request) error {
 	if r.since == nil || !s.server.hub.Keeps(shard.Name{Text: r.channel}) {
 		return s.join(r)
 	}
-	s.withHistory(wire.Subscribe, r.id, func() error { return s.join(r) })
+	s.withHistory(wire.Subscribe, r.id, func() { s.fail(r.id, s.join(r)) })
 	return nil
 }
 
@@ -117,7 +121,7 @@ func (s *session) join(r *request) (err error) {
 	if s.subscribed(r.channel) {
 		return errAlreadySubscribed
 	}
-	result := wire.SubscribeResult{TTL: ttlOf(r.grant), WasRecovering: r.since != nil}
+	result := wire.SubscribeResult{TTL: r.ttl, WasRecovering: r.since != nil}
 	if s.server.hub.Keeps(shard.Name{Text: r.channel}) {
 		err = s.recover(r, &result)
 	} else {
@@ -128,9 +132,7 @@ func (s *session) join(r *request) (err error) {
 	}
 	s.setChannelGrant(r.channel, r.grant)
 	s.conn().Send(wire.AppendSubscribeReply(s.scratch(), r.id, result))
-	if sub := s.special[r.channel]; sub != nil && sub.next != nil {
-		s.catchUpOn(r.channel, sub)
-	} else if r.joinLeave {
+	if sub := s.special[r.channel]; r.joinLeave && (sub == nil || sub.next == nil) {
 		s.listen(r.channel)
 	}
 	return nil

@@ -1,7 +1,6 @@
 package centrifuge
 
 import (
-	"cmp"
 	"errors"
 	"math"
 	"net/http"
@@ -18,6 +17,18 @@ const (
 	minRenewalLead = time.Second
 	maxRenewalLead = 25 * time.Second
 )
+
+// ttl is ttlOf for the token of a connect or a subscribe, which the client may be unable to renew.
+//
+// An SDK that is asked to renew and has no way to do so stops for good. A token that the
+// back end judges may be a fixed key, so by default it is left to expire. The SDK then
+// shows it again, and is told to fetch another only if the back end has dropped it.
+func (s *session) ttl(token string, grant *auth.Grant) uint32 {
+	if token == "" || !s.renews && s.server.verifier.AsksAbout(token) {
+		return 0
+	}
+	return ttlOf(grant)
+}
 
 // ttlOf returns the seconds after which a client should renew its grant, or 0 for never.
 func ttlOf(grant *auth.Grant) uint32 {
@@ -53,31 +64,34 @@ func (s *session) admit(method wire.Method, r auth.Request, then func(*auth.Gran
 // unavailable reports whether a token could not be checked, and so may still be good.
 func unavailable(err error) bool { return auth.Status(err) >= http.StatusInternalServerError }
 
+// mayPass reports whether the same token may be accepted later.
+func mayPass(err error) bool { return unavailable(err) || errors.Is(err, auth.ErrNotYetValid) }
+
+// outdated reports whether a new token may be accepted. A back end says no more of an
+// expired token than that it does not know it.
+func outdated(err error) bool {
+	return errors.Is(err, auth.ErrExpired) || errors.Is(err, auth.ErrUnauthenticated)
+}
+
 // connect takes the token of the command or, failing that, the handshake's credentials.
 func (s *session) connect(id uint32, token string) {
 	s.state = connecting
-	var r auth.Request
-	if s.handshake != nil {
-		r = s.handshake.With(cmp.Or(token, s.handshake.Token))
-	}
-	s.admit(wire.Connect, r, func(grant *auth.Grant, err error) {
+	s.admit(wire.Connect, s.handshake.With(token), func(grant *auth.Grant, err error) {
 		switch {
-		case errors.Is(err, auth.ErrExpired):
+		case token != "" && outdated(err):
 			s.fail(id, &wire.Error{Code: wire.TokenExpired, Message: err.Error()})
-		case err != nil && unavailable(err):
+		case mayPass(err), errors.Is(err, auth.ErrExpired): // the page may renew a cookie, which the SDK cannot
 			s.fail(id, temporary(err))
 		case err != nil:
 			s.conn().Close(invalidToken(err))
 		default:
-			if s.state = connected; !s.server.verifier.AsksAbout(token) {
+			s.state = connected
+			if !s.server.verifier.AsksAbout(token) {
 				s.handshake = nil
 			}
 			s.server.hub.Identify(&s.client, grant)
 			s.setGrant(grant)
-			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds}
-			if token != "" { // other credentials cannot be renewed on the open socket
-				result.TTL = ttlOf(grant)
-			}
+			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds, TTL: s.ttl(token, grant)}
 			s.conn().Send(wire.AppendConnectReply(s.scratch(), id, result))
 		}
 	})
@@ -86,7 +100,7 @@ func (s *session) connect(id uint32, token string) {
 // laterToken returns the credentials of a command after connect. Without a token it has none.
 func (s *session) laterToken(token string) auth.Request {
 	if s.handshake == nil || token == "" {
-		return auth.Request{Token: token, Addr: s.conn().Addr()}
+		return (&auth.Request{Addr: s.conn().Addr()}).With(token)
 	}
 	return s.handshake.With(token)
 }
@@ -98,18 +112,22 @@ func (s *session) setGrant(grant *auth.Grant) {
 }
 
 // refresh replaces the connection's grant, and ends the subscriptions that only the old one allowed.
+//
+// It never replies with an error. After a final one SDKs stay disconnected, and a temporary
+// one deadlocks centrifuge-go 0.12.1 if it has an OnError handler.
 func (s *session) refresh(id uint32, token string) {
 	s.admit(wire.Refresh, s.laterToken(token), func(grant *auth.Grant, err error) {
 		switch {
-		case errors.Is(err, auth.ErrExpired): // after an error reply SDKs would stay disconnected
+		case outdated(err):
 			s.conn().Close(loop.TokenExpired)
-		case err != nil && unavailable(err):
-			s.fail(id, temporary(err))
+		case mayPass(err):
+			s.conn().Close(tryAgain("renewal_failed", err.Error()))
 		case err != nil:
 			s.conn().Close(invalidToken(err))
 		case grant.Subject() != s.grant.Subject():
 			s.conn().Close(invalidToken(errOtherSubject))
 		default:
+			s.server.hub.Reidentify(&s.client, grant)
 			s.setGrant(grant)
 			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
 			for _, channel := range s.Subscriptions() {
@@ -123,12 +141,14 @@ func (s *session) refresh(id uint32, token string) {
 
 // admitToChannel checks a subscription's own token, and calls then as admit does.
 func (s *session) admitToChannel(method wire.Method, channel, token string, then func(*auth.Grant, error)) {
-	s.admit(method, s.laterToken(token), func(grant *auth.Grant, err error) {
+	r := s.laterToken(token)
+	r.Channel = channel
+	s.admit(method, r, func(grant *auth.Grant, err error) {
 		switch {
-		case errors.Is(err, auth.ErrExpired):
+		case outdated(err):
 			// Unless it is temporary, an error in a sub_refresh ends the subscription for good.
 			err = &wire.Error{Code: wire.TokenExpired, Message: err.Error(), Temporary: method == wire.SubRefresh}
-		case err != nil && unavailable(err):
+		case mayPass(err):
 			err = temporary(err)
 		case err != nil:
 			err = &wire.Error{Code: wire.PermissionDenied, Message: err.Error()}
@@ -143,10 +163,15 @@ func (s *session) admitToChannel(method wire.Method, channel, token string, then
 
 func (s *session) refreshSubscription(id uint32, channel, token string) {
 	s.admitToChannel(wire.SubRefresh, channel, token, func(grant *auth.Grant, err error) {
-		if err == nil && !s.subscribed(channel) {
+		switch {
+		case err != nil || s.subscribed(channel):
+		case grant == nil:
 			err = errNotSubscribed
+		default: // the renewal may have crossed the old token's expiry, after which the SDK is subscribing again
+			err = errSubscriptionEnded
 		}
-		if s.fail(id, err); err == nil {
+		s.fail(id, err)
+		if err == nil {
 			s.setChannelGrant(channel, grant)
 			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.SubRefresh, ttlOf(grant)))
 		}
@@ -158,9 +183,11 @@ func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
 	if grant == nil {
 		return
 	}
+	s.conn().Identify(grant) // a revocation of the user covers this token too
 	sub := s.specialOf(channel)
 	sub.stopTimer()
-	if sub.grant = grant; grant.Expires().IsZero() {
+	sub.grant = grant
+	if grant.Expires().IsZero() {
 		return
 	}
 	var timer *time.Timer
