@@ -18,7 +18,7 @@ var notSecrets = []struct {
 	what string
 }{
 	{regexp.MustCompile(`^(export |set |\$env:)?([A-Z][A-Z0-9_]+|[a-z_]{3,}|[\w.-]*(?i:secret|key|token|jwt|password)[\w.-]*)\s*(=[^=]|: )`), "is a setting of the form NAME=value"},
-	{regexp.MustCompile(`^(export )?([A-Z_]+|[a-z_]+)=$`), "is a setting without a value"},
+	{regexp.MustCompile(`^(export )?([A-Z_]{1,30}|[a-z_]{1,30})=$`), "is a setting without a value"},
 	{regexp.MustCompile(`^(".*"|'.*'|“.*”|‘.*’),?$`), "is in quotes"},
 	{regexp.MustCompile(`^([{[]|\{\s*".*|\[\s*".*|".*":.*)$`), "is JSON"},
 	{regexp.MustCompile(`^(//|;|--) `), "is a comment that does not start with #"},

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/manual"
@@ -19,6 +20,15 @@ func TestTheLoginGuide(t *testing.T) {
 
 	g.Run("node token.mjs")
 	g.Run("go run token.go")
+	star := exec.Command("node", "token.mjs", "eve", "*")
+	star.Dir = g.Dir
+	token, err := star.Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if r := gt.Do(t, "GET", g.Local("http://127.0.0.1:8080/events?topic=room.1"), "", "Authorization", "Bearer "+strings.TrimSpace(string(token))); r.Status != 403 {
+		t.Errorf("a room called * opens another: got %d", r.Status)
+	}
 	ann := listen(g, "curl -N")
 	g.Run("bob.token")
 	ann.Expect(`"data":"hello"`)
@@ -44,4 +54,11 @@ func TestTheLoginGuide(t *testing.T) {
 	backend.Expect("cat connected")
 	cat.Signal(syscall.SIGINT)
 	backend.Expect("cat disconnected")
+
+	gt.Do(t, "POST", g.Local("http://127.0.0.1:8081/api/disconnect"), `{"user":"cat","revoke":true}`)
+	revoked := time.Now().Unix()
+	gt.Eventually(t, "an iat of now would be later than the revocation", func() bool { return time.Now().Unix() > revoked })
+	if r := gt.Do(t, "GET", g.Local("http://127.0.0.1:8080/events"), "", "Cookie", "session=s3cr3t"); !strings.Contains(r.Body, "revoked") {
+		t.Errorf("the revoked session got %d %s", r.Status, r.Body)
+	}
 }
