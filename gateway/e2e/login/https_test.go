@@ -29,7 +29,7 @@ func TestTheProviderTheBackEndAndTheWebhookAreReachedOverTrustedHTTPSOnly(t *tes
 		server.StartTLS()
 		t.Cleanup(server.Close)
 		flags := []string{
-			"--jwt-jwks-url", server.URL + "/keys", "--jwt-secret", secret, "--allow-origin", site,
+			"--jwt-jwks-url", server.URL + "/keys", "--jwt-issuer", "*", "--jwt-audience", "*", "--jwt-secret", secret, "--allow-origin", site,
 			"--auth-url", server.URL + "/auth", "--auth-timeout", gt.Patience.String(),
 			"--webhook-url", server.URL + "/hook", "--webhook-secret", webhookSecret,
 		}

@@ -18,8 +18,7 @@ var (
 	ErrAudience    = errors.New(`token is not meant for this gateway: its "aud" claim is missing or different (--jwt-audience, --jwt-audience-claim)`)
 	ErrRevoked     = errors.New(`token has been revoked: its "iat" claim is missing, or not after the user was removed`)
 	ErrOtherJob    = errors.New(`token has a "channel" claim, so it is good only for a Centrifuge subscription to that channel`)
-	ErrUnchecked   = errors.New("token came inside a message, where no proxy has checked it: send it in the handshake, " +
-		"or give the gateway a key in place of --jwt-unverified")
+	ErrUnchecked   = errors.New("token came inside a message, where no proxy has checked it: send it in the handshake (--jwt-unverified)")
 
 	// ErrUnauthenticated and ErrForbidden are the back end's 401 and 403.
 	ErrUnauthenticated = errors.New("the back end does not know this client")
