@@ -8,6 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 )
 
@@ -36,6 +37,8 @@ type Change struct {
 	Path []string
 	// Value is what to put. An absent value deletes.
 	Value tree.Value
+	// Account is that of the user who writes, and may be nil. It is not stored.
+	Account *limit.Account
 }
 
 // Apply returns root after the change, and false if it deleted what was not there.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
@@ -31,6 +32,7 @@ type queuedWrite struct {
 	change  Change
 	caller  context.Context
 	cost    int
+	growth  int // of the document, as counted on the user's account
 	done    chan error
 	shrinks bool // it makes the document smaller, so a full store takes it too
 }
@@ -61,7 +63,11 @@ func (d *Document) commit(ctx context.Context) {
 			finishWrites(d.queue.close(), store.ErrClosing)
 			return
 		case <-d.queue.ready:
-			d.commitBatch(ctx, d.queue.take())
+			batch := d.queue.take()
+			d.commitBatch(ctx, batch)
+			for _, w := range batch {
+				w.change.Account.Add(limit.DocumentWrites, -w.cost)
+			}
 		}
 	}
 }
@@ -73,7 +79,7 @@ func (d *Document) commitBatch(ctx context.Context, batch []queuedWrite) {
 		writes = slices.DeleteFunc(writes, func(w queuedWrite) bool {
 			settled := !w.shrinks || !errors.Is(err, store.ErrFull)
 			if settled {
-				w.done <- err
+				w.finish(err)
 			}
 			return settled
 		})
@@ -96,6 +102,11 @@ func (d *Document) admit(batch []queuedWrite) (admitted []queuedWrite) {
 			w.done <- d.tooLarge()
 			continue
 		}
+		w.growth = next.Size() - root.Size()
+		if err := w.change.Account.Grow(limit.Document, w.growth, root.Size(), d.maxBytes); err != nil {
+			w.done <- err
+			continue
+		}
 		w.shrinks = !w.change.Value.Exists() || next.Size() < root.Size() && w.change.size() <= maxShrinkingBytes
 		admitted, root = append(admitted, w), next
 	}
@@ -108,8 +119,15 @@ func (d *Document) tooLarge() error {
 
 func finishWrites(writes []queuedWrite, err error) {
 	for _, w := range writes {
-		w.done <- err
+		w.finish(err)
 	}
+}
+
+func (w queuedWrite) finish(err error) {
+	if err != nil {
+		w.change.Account.Ungrow(limit.Document, w.growth)
+	}
+	w.done <- err
 }
 
 // writeQueue holds the writes that wait for the next entry.
@@ -131,6 +149,11 @@ func (q *writeQueue) push(w queuedWrite) error {
 	case q.cost > 0 && q.cost+w.cost > maxQueuedBytes:
 		return ErrWriteQueueFull
 	}
+	// Checked without w, so that a write which is larger than the share can go alone.
+	if err := w.change.Account.Check(limit.DocumentWrites, 0, maxQueuedBytes); err != nil {
+		return err
+	}
+	w.change.Account.Add(limit.DocumentWrites, w.cost)
 	q.writes, q.cost = append(q.writes, w), q.cost+w.cost
 	store.Wake(q.ready)
 	return nil

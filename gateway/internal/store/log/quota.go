@@ -72,12 +72,25 @@ func (q *Quota) Invalidate() {
 	q.measured = time.Time{}
 }
 
+// Use is how much of a limit is taken.
+type Use struct{ Used, Max int }
+
+// Use returns the stream's bytes and subjects, as far as they are known.
+func (q *Quota) Use() (bytes, subjects Use) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return Use{int(q.bytes), int(q.stream.store.MaxBytes)}, Use{q.subjects, q.maxSubjects}
+}
+
+// StoredSize returns what a message of size bytes counts towards a quota.
+func StoredSize(size int) int { return size + messageOverhead }
+
 // Take counts a message that is about to be written, or fails with ErrFull. What it counts for a write that then
 // fails, or that replaces another, is put right by the next refresh.
 func (q *Quota) Take(size int, newSubject bool) error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	bytes := q.bytes + int64(size) + messageOverhead
+	bytes := q.bytes + int64(StoredSize(size))
 	if limit := q.stream.store.MaxBytes; bytes > limit {
 		return fmt.Errorf("%w: the limit on stored bytes is %d (--max-store-bytes)", store.ErrFull, limit)
 	}
