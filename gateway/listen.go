@@ -47,11 +47,14 @@ func (g *Gateway) listen() error {
 		if err != nil {
 			return err
 		}
-		l.Route = g.router.Handler(g.routes.resolver(protocol))
+		bound, _ := netip.ParseAddrPort(l.Addr()) // a Unix socket gives the zero address
+		loopback := bound.Addr().IsLoopback()
+		localOnly := loopback && !private && g.verifier == nil && !g.cfg.expectsVisitors()
+		l.Route = g.router.Handler(g.routes.resolver(protocol), localOnly)
 		g.listeners = append(g.listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: g.server.TLS != nil && !private})
 
-		switch ap, err := netip.ParseAddrPort(l.Addr()); {
-		case err == nil && ap.Addr().IsLoopback(), strings.HasPrefix(address, socket.UnixPrefix), protocol == listenerMetrics:
+		switch {
+		case loopback, strings.HasPrefix(address, socket.UnixPrefix), protocol == listenerMetrics:
 		case protocol == listenerAdmin:
 			g.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
 		case g.verifier == nil:
@@ -59,6 +62,11 @@ func (g *Gateway) listen() error {
 		}
 	}
 	return nil
+}
+
+// expectsVisitors reports whether the settings show that pages or clients from other machines are meant to come.
+func (c *Config) expectsVisitors() bool {
+	return len(c.AllowOrigins) > 0 || len(c.Seed.PublicURLs) > 0 || len(c.TrustedProxies) > 0 || len(c.ProxyProtocol) > 0
 }
 
 func (c *Config) checkListen(listen string) error {

@@ -115,9 +115,10 @@ func (o Origins) trusts(h *request.Head) bool {
 	return sameHost(h) && (err == nil || page.name == "localhost" || strings.HasSuffix(page.name, ".localhost"))
 }
 
-func sameHost(h *request.Head) bool {
-	page := pageOrigin(h)
-	return page.name != "" && page == newOrigin(page.scheme, string(h.Host))
+func sameHost(h *request.Head) bool { return pageOrigin(h).isHostOf(h) }
+
+func (o origin) isHostOf(h *request.Head) bool {
+	return o.name != "" && o == newOrigin(o.scheme, string(h.Host))
 }
 
 // isAdminHost keeps out a page whose own name has been pointed at this machine

@@ -121,7 +121,7 @@ func TestAnOriginThatCouldNeverMatchStopsTheStart(t *testing.T) {
 }
 
 func TestAPreflightIsGrantedTheHeadersThatItAsksFor(t *testing.T) {
-	r := gt.Start(t, signalling).Do("OPTIONS", "/signal", "", "Origin", "https://app.example",
+	r := gt.Start(t, signalling).Do("OPTIONS", "/signal", "", "Origin", "http://localhost:3000",
 		"Access-Control-Request-Method", "POST", "Access-Control-Request-Headers", "baggage,traceparent")
 	contains(t, r.Header.Get("Access-Control-Allow-Headers"), "baggage, traceparent")
 	contains(t, r.Header.Get("Vary"), "Access-Control-Request-Headers")
@@ -129,12 +129,12 @@ func TestAPreflightIsGrantedTheHeadersThatItAsksFor(t *testing.T) {
 
 func TestAPageWithCredentialsIsPointedToAllowOrigin(t *testing.T) {
 	g := gt.Start(t, signalling)
-	contains(t, g.Stream("/events?topic=t", "Origin", "https://app.example").Header.Get("Signalbox-Hint"), "--allow-origin")
+	contains(t, g.Stream("/events?topic=t", "Origin", "http://localhost:3000").Header.Get("Signalbox-Hint"), "--allow-origin")
 	if strings.Contains(g.Logs(), "withCredentials") {
 		t.Error("a request without credentials was logged")
 	}
 	for range 2 {
-		g.Stream("/events?topic=t", "Origin", "https://app.example", "Cookie", "a=b")
+		g.Stream("/events?topic=t", "Origin", "http://localhost:3000", "Cookie", "a=b")
 	}
 	if n := strings.Count(g.Logs(), "(withCredentials) needs its origin in --allow-origin"); n != 1 {
 		t.Errorf("the hint was logged %d times", n)

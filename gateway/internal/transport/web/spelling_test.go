@@ -83,7 +83,7 @@ func builtInRoutes() []meaning {
 		{method: "POST", path: "/api/publish", body: publication, status: 403},
 		{method: "PUT", path: "/icepeak/a", body: "packed", fields: []field{words("Content-Encoding", "gzip", "identity")}, status: 415},
 		{method: "OPTIONS", path: "/icepeak/a", status: 204, fields: []field{
-			single("Origin", "https://app.example"), single("Access-Control-Request-Method", "PUT"), list("Access-Control-Request-Headers", "traceparent", "x-a"),
+			single("Origin", "http://localhost:3000"), single("Access-Control-Request-Method", "PUT"), list("Access-Control-Request-Headers", "traceparent", "x-a"),
 		}},
 		{admin: true, method: "POST", path: "/api/publish", body: `{"topic":"u","data":1}`, status: 200},
 		{admin: true, method: "GET", path: "/api/events", query: []string{"pattern=z"}, fields: stream, status: 200},

@@ -69,6 +69,7 @@ type Router struct {
 
 	requests        sync.WaitGroup
 	credentialsHint sync.Once
+	foreignHint     sync.Once
 
 	served, unauthorised, foreign prometheus.Counter
 }
@@ -93,8 +94,9 @@ var (
 	wholeServer = &Route{Access: Anyone}
 )
 
-// Handler returns the function that routes the requests of one listener.
-func (r *Router) Handler(resolve Resolver) loop.Router {
+// Handler returns the function that routes the requests of one listener. With localOnly, it serves no page from
+// another machine.
+func (r *Router) Handler(resolve Resolver, localOnly bool) loop.Router {
 	return func(c *loop.Conn, h *request.Head) {
 		in := Incoming{Conn: c, Head: h, router: r, route: wholeServer}
 		if string(h.Path) != "*" {
@@ -105,10 +107,16 @@ func (r *Router) Handler(resolve Resolver) loop.Router {
 			r.served.Inc()
 		}
 		in.findClient()
+		var foreign error
+		if localOnly {
+			foreign = r.origins.checkLocal(h, in.route)
+		}
 		switch fault, busy := h.Check(), c.AdmissionError(); {
 		case fault != nil:
 			c.CountBadRequest()
 			in.RejectWith(fault.Status, fault, fault.Header)
+		case foreign != nil:
+			in.refuseForeign(foreign)
 		case busy != nil && isPreflight(h) && !h.HasBody() && in.route.Access < Operators:
 			// A page can read the refusal only if its preflight has passed.
 			h.Close = true
