@@ -54,7 +54,8 @@ type Config struct {
 	ProxyProtocol []netip.Prefix
 	// TrustedProxies is the networks whose X-Forwarded-For and Forwarded headers are believed.
 	TrustedProxies []netip.Prefix
-	// AllowOrigins is the web origins that may use the gateway; none means any.
+	// AllowOrigins is the web origins that may use the gateway. None means any, except that a loopback listener
+	// without authorisation then serves only pages of this machine.
 	AllowOrigins []string
 	// Auth closes every protocol to clients without a token.
 	Auth AuthConfig
@@ -156,6 +157,9 @@ func (c *Config) check() error {
 	}
 	if (c.TLSCert == "") != (c.TLSKey == "") {
 		errs = append(errs, errors.New("--tls-cert and --tls-key go together"))
+	}
+	if c.Icepeak.DataFile != "" && !c.serves(protocolIcepeak) {
+		errs = append(errs, errors.New("--data-file would not be loaded: add icepeak to --protocols, or leave it out"))
 	}
 	for _, protocol := range c.Protocols {
 		errs = append(errs, oneOf("--protocols", protocol, DefaultConfig().Protocols...))

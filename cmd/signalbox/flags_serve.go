@@ -37,7 +37,8 @@ func securityFlags(c *gateway.Config) settings.Group {
 	return settings.Group{Title: "Security", Flags: []settings.Flag{
 		settings.Text(&c.TLSCert, "tls-cert", "FILE", "Serve TLS with this PEM certificate chain, read again when it changes."),
 		settings.Text(&c.TLSKey, "tls-key", "FILE", "The key of --tls-cert."),
-		settings.Texts(&c.AllowOrigins, "allow-origin", "The web origins that may use the gateway, such as https://app.example.com or https://*.example.com.").ByDefault("any"),
+		settings.Texts(&c.AllowOrigins, "allow-origin", "The web origins that may use the gateway, such as https://app.example.com or https://*.example.com; * is any.").
+			ByDefault("any, but only this machine's on a loopback listener without authorisation"),
 	}}
 }
 
@@ -48,7 +49,7 @@ func timingFlags(c *gateway.Config) settings.Group {
 		settings.Duration(&c.HeadTimeout, "head-timeout", "For a client to finish TLS and a request head."),
 		settings.OptionalDuration(&c.Polling.Hold, "sse-hold",
 			"How long an EventSource request for signalling may stay open (default: no bound); 0 answers it at once."),
-		settings.Duration(&c.Polling.Expiry, "polling-expiry", "How long a silent polling subscriber is remembered."),
+		settings.Retention(&c.Polling.Expiry, "polling-expiry", "How long a silent polling subscriber is remembered. Needs a unit."),
 		settings.Duration(&c.DrainDelay, "drain-delay", "How long to serve on after SIGTERM has made /readyz fail."),
 		settings.Duration(&c.DrainTimeout, "drain-timeout", "For the rest of the shutdown."),
 	}}

@@ -14,7 +14,7 @@ func (s *storageFlags) FlagGroups() []settings.Group {
 	return []settings.Group{{Title: "Storage and cluster", Flags: []settings.Flag{
 		settings.Text(&c.DataDir, "data-dir", "DIR", "Where the embedded store keeps its files."),
 		settings.Text(&c.Fsync, "fsync", "WHEN", "When the embedded store syncs: always, before each answer, or interval."),
-		settings.Size(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),
+		settings.Capacity(&c.Limits.StoreBytes, "max-store-bytes", "Stored queues and, separately, stored polling subscriptions."),
 		settings.Text(&c.NATS.URL, "nats-url", "URL", "Be a node of the cluster on this NATS, and store there. Several URLs are separated by commas.").WithCredentials(),
 		settings.Text(&c.NATS.Prefix, "nats-prefix", "NAME", "The start of every subject and stream name, so that deployments can share a NATS."),
 		settings.Text(&c.NATS.Domain, "nats-domain", "NAME", "The JetStream domain that holds the store, as when the gateway connects to a leaf node."),

@@ -120,14 +120,17 @@ func editDistance(a, b string) int {
 	return row[len(b)]
 }
 
-// valueOf returns a word, or for a list an array.
+// valueOf returns a word or an array. Whether a flag takes an array is for its mapper to say.
 func valueOf(value *unstable.Node, field reflect.Type) (any, error) {
-	if value.Kind != unstable.Array || field.Kind() != reflect.Slice {
+	if value.Kind != unstable.Array {
 		return wordOf(value, field)
+	}
+	if field.Kind() == reflect.Slice {
+		field = field.Elem()
 	}
 	words := array{}
 	for items := value.Children(); items.Next(); {
-		word, err := wordOf(items.Node(), field.Elem())
+		word, err := wordOf(items.Node(), field)
 		if err != nil {
 			return nil, err
 		}
@@ -140,11 +143,11 @@ func valueOf(value *unstable.Node, field reflect.Type) (any, error) {
 func wordOf(value *unstable.Node, field reflect.Type) (string, error) {
 	switch value.Kind {
 	case unstable.Array:
-		return "", errors.New("takes one value, not a list")
+		return "", errList
 	case unstable.InlineTable:
 		return "", errors.New("takes a value, not a table")
 	case unstable.Bool:
-		if field != reflect.TypeFor[bool]() && field != reflect.TypeFor[*bool]() {
+		if field.Kind() != reflect.Bool {
 			return "", errors.New("takes a value, not true or false")
 		}
 	case unstable.String:

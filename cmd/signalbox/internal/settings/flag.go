@@ -111,9 +111,19 @@ func Size(field *int, name, help string) Flag {
 	return Scalar(field, name, "SIZE", FormatSize(*field), help, ParseSize)
 }
 
+// Capacity is a Size past which data is dropped or refused. A small one needs a unit.
+func Capacity(field *int, name, help string) Flag {
+	return Scalar(field, name, "SIZE", FormatSize(*field), help, parseCapacity)
+}
+
 // Duration is a flag that takes a time. A bare number is seconds.
 func Duration(field *time.Duration, name, help string) Flag {
 	return Scalar(field, name, "TIME", FormatDuration(*field), help, DurationIn(time.Second))
+}
+
+// Retention is a Duration after which data is deleted. It needs a unit.
+func Retention(field *time.Duration, name, help string) Flag {
+	return Scalar(field, name, "TIME", FormatDuration(*field), help, NeedingUnit(DurationIn(time.Second)))
 }
 
 // OptionalDuration is a Duration that 0 turns off, which a gateway.Config writes as a negative time.
@@ -129,22 +139,6 @@ func Toggle(field *bool, name, help string) Flag {
 		return err
 	})
 }
-
-// OptionalToggle is a Toggle whose field stays nil unless some source sets it.
-func OptionalToggle(field **bool, name, help string) Flag {
-	f := NewFlag(field, name, "", "", help, func(ctx *kong.DecodeContext, target reflect.Value) error {
-		on, err := nextBool(ctx.Scan)
-		target.Set(reflect.ValueOf(&on))
-		return err
-	})
-	f.Mapper = toggleMapper{f.Mapper}
-	return f
-}
-
-// toggleMapper tells kong that a flag needs no value.
-type toggleMapper struct{ kong.Mapper }
-
-func (toggleMapper) IsBool() bool { return true }
 
 // Unread is a flag whose value has no effect, so it may be anything. The field tells whether it was given.
 func Unread(given **string, name, placeholder, help string) Flag {
@@ -162,10 +156,17 @@ func nextBool(scan *kong.Scanner) (bool, error) {
 	if scan.Peek().Type != kong.FlagValueToken {
 		return true, nil
 	}
-	return ParseBool(scan.Pop().String())
+	word, err := nextWord(scan)
+	if err != nil {
+		return false, err
+	}
+	return ParseBool(word)
 }
 
-var errEmpty = errors.New("must not be empty; give it a value, or leave it out")
+var (
+	errEmpty = errors.New("must not be empty; give it a value, or leave it out")
+	errList  = errors.New("takes one value, not a list")
+)
 
 func blank(word string) bool { return strings.TrimSpace(word) == "" }
 
@@ -173,6 +174,9 @@ func blank(word string) bool { return strings.TrimSpace(word) == "" }
 // hyphen. It refuses a blank value, which is what an unset shell variable leaves.
 func nextWord(scan *kong.Scanner) (string, error) {
 	token := scan.Pop()
+	if _, ok := token.Value.(array); ok {
+		return "", errList
+	}
 	if token.IsEOL() || token.Type != kong.FlagValueToken && strings.HasPrefix(token.String(), "--") {
 		return "", errors.New("needs a value")
 	}

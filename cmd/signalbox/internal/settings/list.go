@@ -40,22 +40,6 @@ func List[T any](field *[]T, name, shown, help string, parse func(string) (T, er
 	})
 }
 
-// Repeated is a list of texts that may have commas in them. Each use of the flag, a variable, a TOML string and each
-// item of an array is one text. It refuses an empty array.
-func Repeated(field *[]string, name, placeholder, help string) Flag {
-	return NewFlag(field, name, placeholder, strings.Join(*field, ","), help, func(ctx *kong.DecodeContext, target reflect.Value) error {
-		items, err := nextItems(ctx.Scan, func(word string) []string { return []string{word} })
-		if err != nil {
-			return err
-		}
-		if len(items) == 0 {
-			return errEmpty
-		}
-		target.Set(reflect.AppendSlice(target, reflect.ValueOf(items)))
-		return nil
-	})
-}
-
 // nextItems takes the items of an array as they are, or splits a word.
 func nextItems(scan *kong.Scanner, split func(word string) []string) (items []string, err error) {
 	if values, ok := scan.Peek().Value.(array); ok {

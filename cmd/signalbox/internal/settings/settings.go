@@ -64,9 +64,6 @@ func NewResolver(environ []string) *Resolver {
 	return s
 }
 
-// Validate implements kong.Resolver.
-func (*Resolver) Validate(*kong.Application) error { return nil }
-
 // Resolve implements kong.Resolver.
 func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (any, error) {
 	if parent.Command == nil {

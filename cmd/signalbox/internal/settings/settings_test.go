@@ -12,20 +12,19 @@ import (
 )
 
 type server struct {
-	on      *bool
+	on      bool
 	globs   []string
-	issuers []string
+	issuers string
 	secret  string
 }
 
 func (s *server) FlagGroups() []Group {
 	return []Group{{Flags: []Flag{
-		OptionalToggle(&s.on, "on", ""), Texts(&s.globs, "glob", ""), Repeated(&s.issuers, "issuer", "TEXT", ""), Text(&s.secret, "jwt-secret", "TEXT", ""),
+		Toggle(&s.on, "on", ""), Texts(&s.globs, "glob", ""), Lines(&s.issuers, "issuer", "TEXT", ""), Text(&s.secret, "jwt-secret", "TEXT", ""),
 	}}}
 }
 
 type tool struct {
-	Issuer  []string `sep:"none"`
 	Expires string
 }
 
@@ -60,20 +59,6 @@ func (s source) parse(t *testing.T, command string) (r result, err error) {
 	return r, err
 }
 
-func TestAnOptionalToggleTellsOffFromUnset(t *testing.T) {
-	for _, s := range []source{{args: []string{"--on=false"}}, {env: []string{"SIGNALBOX_ON=no"}}, {file: "on = false"}} {
-		if r, err := s.parse(t, "serve"); err != nil || r.on == nil || *r.on {
-			t.Errorf("%v: %v, %v", s, r.on, err)
-		}
-	}
-	if r, err := (source{args: []string{"--on", "--glob=a"}}).parse(t, "serve"); err != nil || r.on == nil || !*r.on {
-		t.Errorf("--on: %v, %v", r.on, err)
-	}
-	if r, err := (source{env: []string{"SIGNALBOX_ON="}}).parse(t, "serve"); err != nil || r.on != nil {
-		t.Errorf("unset: %v, %v", r.on, err)
-	}
-}
-
 func TestARepeatedFlagIsNeverSplit(t *testing.T) {
 	for _, c := range []struct {
 		source
@@ -84,11 +69,8 @@ func TestARepeatedFlagIsNeverSplit(t *testing.T) {
 		{source{file: "issuer = 'a,b'"}, []string{"a,b"}},
 		{source{file: "issuer = ['a,b', 'c']"}, []string{"a,b", "c"}},
 	} {
-		if r, err := c.parse(t, "serve"); err != nil || !slices.Equal(r.issuers, c.want) {
+		if r, err := c.parse(t, "serve"); err != nil || r.issuers != strings.Join(c.want, "\n") {
 			t.Errorf("serve %v: %q, %v", c.source, r.issuers, err)
-		}
-		if r, err := c.parse(t, "tool"); err != nil || !slices.Equal(r.Issuer, c.want) {
-			t.Errorf("tool %v: %q, %v", c.source, r.Issuer, err)
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"fmt"
 	"maps"
 	"regexp"
 	"slices"
@@ -32,6 +33,26 @@ func (s *Resolver) Unknown(app *kong.Application) (unknown []Unknown) {
 		unknown = append(unknown, Unknown{name, nearest})
 	}
 	return unknown
+}
+
+// Validate implements kong.Resolver. It refuses a misspelt variable, whose setting would be lost. Other unknown names
+// may belong to a program that shares the environment.
+func (s *Resolver) Validate(app *kong.Application) error {
+	for _, u := range s.Unknown(app) {
+		if s.env[u.Name] != "" && u.misspelt() {
+			return &PlacedError{u.Name, fmt.Errorf("unknown variable; rename it to %s, or unset it", u.Nearest)}
+		}
+	}
+	return nil
+}
+
+// misspelt gives more room to a name of several words, which is seldom so close by chance.
+func (u Unknown) misspelt() bool {
+	name := strings.ToUpper(u.Name)
+	if strings.Contains(strings.TrimPrefix(name, variablePrefix), "_") {
+		return distance(name, u.Nearest) <= 2
+	}
+	return editDistance(name, u.Nearest) <= 1
 }
 
 // distance is editDistance, except that a name which only lacks whole words is one edit away for each of them.

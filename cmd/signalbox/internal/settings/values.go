@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // The parsers here quote a bad value, so a secret must only go through Verbatim.
@@ -68,6 +69,18 @@ func ParseSize(word string) (int, error) {
 	return 0, fmt.Errorf("must be a size such as 65536, 64KiB or 4MB, not %q", word)
 }
 
+// parseCapacity refuses a bare number so small that it was more likely meant as megabytes.
+func parseCapacity(word string) (int, error) {
+	const leastBare = 64 << 10
+	size, err := ParseSize(word)
+	if err == nil && size > 0 && size < leastBare && !hasUnit(word) {
+		return 0, fmt.Errorf("needs a unit, since %[1]d bytes hold next to nothing: write %[1]dMiB, %[1]dGiB or %[1]dB", size)
+	}
+	return size, err
+}
+
+func hasUnit(word string) bool { return strings.ContainsFunc(word, unicode.IsLetter) }
+
 // FormatSize spells n as ParseSize takes it.
 func FormatSize(n int) string {
 	units := []string{"", "KiB", "MiB", "GiB", "TiB"}
@@ -111,6 +124,17 @@ func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
 		d, err := DurationIn(unit)(word)
 		if d == 0 {
 			d = off
+		}
+		return d, err
+	}
+}
+
+// NeedingUnit makes a parser refuse a bare number other than one that means off.
+func NeedingUnit(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
+	return func(word string) (time.Duration, error) {
+		d, err := parse(word)
+		if err == nil && d > 0 && !hasUnit(word) {
+			return 0, fmt.Errorf("needs a unit, since data is deleted after this time: write %[1]sd, %[1]sh, %[1]sm or %[1]ss", strings.TrimSpace(word))
 		}
 		return d, err
 	}

@@ -22,46 +22,55 @@ import (
 const loadedNote = "data-file"
 
 // LoadDataFile makes Icepeak's data file, with its journal, the document of a store that has none yet. It only
-// reads the files, and stores all of them or nothing.
+// reads the files, and stores all of them or nothing. It fails unless they have been loaded, by now or earlier.
 func LoadDataFile(ctx context.Context, doc *document.Document, notes *meta.Meta, name string, log *slog.Logger) error {
 	log = log.With("file", name)
 	if doc.Written() {
-		return reportSkipped(ctx, notes, name, log)
+		return checkLoaded(ctx, doc, notes, name, log)
 	}
 	root, err := readDataFile(name, log)
 	if err != nil {
 		return err
 	}
 	if !root.Exists() {
-		// The store stays unwritten, so a mistyped name can still be put right.
-		log.Warn("the data file is missing or empty: starting with {}")
+		log.Info("the data file is empty, as Icepeak creates it: starting with {}")
 		return nil
 	}
-	switch err = doc.Import(ctx, root); {
-	case errors.Is(err, document.ErrExists):
-		log.Info("another node has just written the document: the data file is not loaded")
-		return nil
-	case err != nil:
+	err = doc.Import(ctx, root)
+	if errors.Is(err, document.ErrExists) { // another node was quicker
+		return checkLoaded(ctx, doc, notes, name, log)
+	}
+	if err != nil {
 		return fmt.Errorf("load %s: %w", name, err)
 	}
 	log.Info("loaded the data file: from now on changes go to the store, not to the file", "bytes", doc.Root().Size())
+	return noteLoaded(ctx, notes, name)
+}
+
+func noteLoaded(ctx context.Context, notes *meta.Meta, name string) error {
 	return notes.UpdateNote(ctx, loadedNote, func([]byte) []byte { return fingerprint(name) })
 }
 
-// reportSkipped warns of a data file whose content never reached the store.
-func reportSkipped(ctx context.Context, notes *meta.Meta, name string, log *slog.Logger) error {
+// checkLoaded refuses a data file whose content never reached the store, which has a document.
+func checkLoaded(ctx context.Context, doc *document.Document, notes *meta.Meta, name string, log *slog.Logger) error {
 	loaded, err := notes.Note(ctx, loadedNote)
 	if err != nil {
 		return err
 	}
-	if present := fingerprint(name); present == nil || bytes.Equal(present, loaded) {
+	present := fingerprint(name)
+	if loaded != nil && (present == nil || bytes.Equal(present, loaded)) { // a loaded file may be removed
 		log.Info("the store already holds a document: the data file is not loaded")
 		return nil
 	}
-	log.Warn("the data file is not loaded, because the store already holds a document, and the store has no record of " +
-		"having loaded this file. To load it, start with a new --data-dir or --nats-prefix, or PUT the file to the " +
-		"document's root, which replaces the document. If the file was loaded before, leave out --data-file")
-	return nil
+	root, err := readDataFile(name, log)
+	if err != nil || !root.Exists() {
+		return err
+	}
+	if bytes.Equal(root.Append(nil), doc.Root().Append(nil)) { // its loader has not written the note, or not yet
+		return noteLoaded(ctx, notes, name)
+	}
+	return fmt.Errorf("--data-file %s cannot be loaded: the store holds another document, and no record of this file. "+
+		"To keep that document, leave out --data-file. To load the file, start with a new --data-dir or --nats-prefix", name)
 }
 
 // fingerprint returns a hash of the data file and its journal, and nil if neither has anything to read.
@@ -82,9 +91,12 @@ func fingerprint(name string) []byte {
 
 // readDataFile returns an absent value if neither file has anything in it.
 func readDataFile(name string, log *slog.Logger) (root tree.Value, err error) {
-	data, err := readIfPresent(name)
+	data, err := os.ReadFile(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return root, fmt.Errorf("--data-file %s does not exist: correct the name, or leave out the flag if there is nothing to load", name)
+	}
 	if err != nil {
-		return root, err
+		return root, fmt.Errorf("--data-file: %w", err)
 	}
 	if root, err = parseValue(data, jsonscan.MaxDepth); err != nil && !errors.Is(err, icepeak.ErrEmpty) {
 		return root, fmt.Errorf("data file %s: %w", name, err)

@@ -35,13 +35,12 @@ const journal = `{"op":"put","path":["b","c/d"],"value":2}` + "\r\n" + `{"op":"d
 
 func TestDataFilesLoadAsPeopleSaveThem(t *testing.T) {
 	for name, c := range map[string]struct{ data, journal, want, notice string }{
-		"BOM and CRLF":    {"\ufeff{\r\n \"a\": 1\r\n}\r\n", absent, `{"a":1}`, "loaded"},
-		"UTF-16":          {"\xff\xfe\"\x00\xe9\x00\"\x00", "", `"é"`, "loaded"},
-		"journal":         {`{"a":1,"z":3}`, "\ufeff" + journal, `{"b":{"c/d":2},"z":3}`, "loaded"},
-		"torn journal":    {`{"a":1}`, journal + `{"op":"put","path":["b"],"value":12`, `{"b":{"c/d":2}}`, "breaks off"},
-		"only a journal":  {"", journal, `{"b":{"c/d":2}}`, "loaded"},
-		"empty":           {"", absent, `{}`, "missing or empty"},
-		"not created yet": {absent, absent, `{}`, "missing or empty"},
+		"BOM and CRLF":   {"\ufeff{\r\n \"a\": 1\r\n}\r\n", absent, `{"a":1}`, "loaded"},
+		"UTF-16":         {"\xff\xfe\"\x00\xe9\x00\"\x00", "", `"é"`, "loaded"},
+		"journal":        {`{"a":1,"z":3}`, "\ufeff" + journal, `{"b":{"c/d":2},"z":3}`, "loaded"},
+		"torn journal":   {`{"a":1}`, journal + `{"op":"put","path":["b"],"value":12`, `{"b":{"c/d":2}}`, "breaks off"},
+		"only a journal": {"", journal, `{"b":{"c/d":2}}`, "loaded"},
+		"empty":          {"", absent, `{}`, "is empty"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			node := gt.Start(t, only, dataFile(t, c.data, c.journal))
@@ -56,6 +55,7 @@ func TestABadDataFileStopsTheStartAndStoresNothing(t *testing.T) {
 	here := func(c *gateway.Config) { c.DataDir, c.Icepeak.MaxDocumentBytes = dir, 100 }
 	for cause, c := range map[string]struct{ data, journal string }{
 		"icepeak.json: invalid JSON at byte 6": {`{"a":1`, journal},
+		"does not exist":                       {absent, journal},
 		"UTF-8":                                {"\"caf\xe9\"", absent},
 		"sqlite3":                              {"SQLite format 3\x00", absent},
 		"icepeak.json.journal: line 1":         {`{}`, `{"op":"pu` + "\n" + journal},
@@ -81,12 +81,11 @@ func TestADataFileNeverReplacesAStoredDocument(t *testing.T) {
 	}
 }
 
-func TestADataFileThatWasNeverLoadedIsWarnedOf(t *testing.T) {
+func TestADataFileThatEqualsTheDocumentCountsAsLoaded(t *testing.T) {
 	node := gt.Start(t, only)
 	node.Do("PUT", "/icepeak/a", "1")
-	dataFile(t, `{"b":2}`, absent)(&node.Config)
+	dataFile(t, `{ "a": 1 }`, absent)(&node.Config)
 	node = node.Restart()
-	expectValue(t, node.Target, "", `{"a":1}`)
-	expectText(t, node.Logs(), `level=WARN msg="the data file is not loaded`)
-	expectText(t, node.Logs(), "a new --data-dir")
+	node.Do("PUT", "/icepeak/a", "2")
+	expectValue(t, node.Restart().Target, "", `{"a":2}`)
 }
