@@ -33,7 +33,7 @@ func New(server *loop.Server, h *hub.Hub) *Server {
 }
 
 // Handle adds a route before the loops start. A path such as /topics/NAME stands
-// for every path that starts with /topics/.
+// for every path that starts with /topics/. A route's query parameters must be in readParams.
 func (s *Server) Handle(path string, serve func(*web.Exchange)) { s.routes[path] = serve }
 
 // Serve answers a request under /api. The route's Access has admitted the caller.
@@ -42,11 +42,16 @@ func (s *Server) Serve(x *web.Exchange) {
 	if first, _, nested := strings.Cut(strings.TrimPrefix(path, "/"), "/"); nested {
 		path = "/" + first + "/NAME"
 	}
-	if serve := s.routes[path]; serve != nil {
-		serve(x)
+	serve := s.routes[path]
+	if serve == nil {
+		x.Error(http.StatusNotFound, fmt.Errorf("the API has /api%s", strings.Join(slices.Sorted(maps.Keys(s.routes)), ", /api")))
 		return
 	}
-	x.Error(http.StatusNotFound, fmt.Errorf("the API has /api%s", strings.Join(slices.Sorted(maps.Keys(s.routes)), ", /api")))
+	if err := checkParams(x, path); err != nil {
+		x.Error(http.StatusBadRequest, err)
+		return
+	}
+	serve(x)
 }
 
 // pageSize reads ?limit=.

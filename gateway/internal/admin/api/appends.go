@@ -12,12 +12,29 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
+// keys names the publications of one call, in order.
+type keys struct {
+	request  string // the Idempotency-Key header
+	perTopic map[string]int
+}
+
+func (k *keys) next(topic []byte) history.Key {
+	if k.request == "" {
+		return history.Key{}
+	}
+	if k.perTopic == nil {
+		k.perTopic = map[string]int{}
+	}
+	key := history.Key{Request: k.request, Index: k.perTopic[string(topic)]}
+	k.perTopic[string(topic)]++
+	return key
+}
+
 // appends is the publications of one call that go to history topics. They are
 // submitted without waiting for each other, so that they share writes.
 type appends struct {
 	server   *Server
-	key      string // the Idempotency-Key header
-	perTopic map[string]int
+	keys     keys
 	inFlight sync.WaitGroup
 
 	mu       sync.Mutex
@@ -28,11 +45,10 @@ type appends struct {
 
 // add submits an item of the call. While the store's queue is full it waits, until ctx ends.
 func (a *appends) add(ctx context.Context, item int, p *hub.Publication) error {
-	if a.perTopic == nil {
-		a.perTopic, a.receipts = map[string]int{}, map[int]history.Receipt{}
+	if a.receipts == nil {
+		a.receipts = map[int]history.Receipt{}
 	}
-	key := history.Key{Request: a.key, Index: a.perTopic[string(p.Topic)]}
-	a.perTopic[string(p.Topic)]++
+	key := a.keys.next(p.Topic)
 	done := func(receipt history.Receipt, err error) {
 		defer a.inFlight.Done()
 		a.mu.Lock()

@@ -78,21 +78,14 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 	}
 	body := jsonscan.AppendString([]byte(`{"topic":`), topic)
 	body = fmt.Appendf(body, `,"epoch":%q,"offset":%d,"complete":%t,"publications":[`, page.Head.Epoch, page.Head.Offset, page.Complete)
-	var members jsonscan.Members
 	for i := range page.Publications {
-		p := &page.Publications[i]
 		if i > 0 {
 			body = append(body, ',')
 		}
-		body = strconv.AppendUint(append(body, `{"offset":`...), p.Offset, 10)
-		if len(p.Info) > 0 {
-			body = append(append(body, `,"info":`...), p.Info...)
-		}
-		// A sender's own "info" must not pass for the one that the gateway has verified.
-		members, _ = jsonscan.Object(members[:0], p.Fields()) // checked when it was published
-		body = append(members.AppendExcept(body, "offset", "info"), '}')
+		body = page.Publications[i].AppendStored(body)
 	}
-	if body = append(body, ']'); page.More {
+	body = append(body, ']')
+	if page.More {
 		body = strconv.AppendUint(append(body, `,"next":`...), page.Next.Offset, 10)
 	}
 	x.JSON(http.StatusOK, append(body, '}'))

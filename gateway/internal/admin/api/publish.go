@@ -26,17 +26,18 @@ func (s *Server) publish(x *web.Exchange) error {
 	if many {
 		items, _ = jsonscan.Array(nil, body)
 	}
-	for i, item := range items {
-		if _, err := s.publication(item); err != nil {
-			if many {
-				err = fmt.Errorf("item %d: %w", i, err)
-			}
-			return err
-		}
-	}
 	ctx, cancel := context.WithTimeout(x.Context(), publishTimeout)
 	defer cancel()
-	stored := appends{server: s, key: string(x.Request.Header.Peek("Idempotency-Key"))}
+	key := string(x.Request.Header.Peek("Idempotency-Key"))
+	if many {
+		err = s.checkArray(ctx, items, key)
+	} else {
+		_, err = s.publication(body)
+	}
+	if err != nil {
+		return err
+	}
+	stored := appends{server: s, keys: keys{request: key}}
 	for i, item := range items {
 		p, _ := s.publication(item)
 		if s.history().Keeps(p.Topic) {
@@ -54,6 +55,37 @@ func (s *Server) publish(x *web.Exchange) error {
 	}
 	answer := fmt.Appendf(nil, `{"result":"ok","published":%d`, len(items))
 	x.JSON(http.StatusOK, append(stored.appendReceipts(answer, len(items), many), '}'))
+	return nil
+}
+
+// checkArray finds whatever would stop the items half way, unless that arises later.
+func (s *Server) checkArray(ctx context.Context, items [][]byte, key string) error {
+	var toStore []int
+	for i, item := range items {
+		p, err := s.publication(item)
+		if err != nil {
+			return fmt.Errorf("item %d: %w", i, err)
+		}
+		if s.history().Keeps(p.Topic) {
+			toStore = append(toStore, i)
+		}
+	}
+	if len(toStore) == 0 || len(items) == 1 {
+		return nil
+	}
+	// Another node may have used the key. And items without history must not go out while the store is away.
+	if key != "" || len(toStore) < len(items) {
+		if err := s.history().Await(ctx); err != nil {
+			return err
+		}
+	}
+	names := keys{request: key}
+	for _, i := range toStore {
+		p, _ := s.publication(items[i])
+		if err := s.history().Check(ctx, &p, names.next(p.Topic)); err != nil {
+			return fmt.Errorf("item %d: %w", i, err)
+		}
+	}
 	return nil
 }
 
@@ -79,9 +111,5 @@ func (s *Server) publication(item []byte) (p hub.Publication, err error) {
 	case members.Get("data") == nil:
 		return p, errors.New(`"data" is missing`)
 	}
-	return hub.Publication{
-		Topic:   topic,
-		Extra:   members.AppendExcept(nil, "type", "topic"),
-		Clashes: members.Get("src") != nil || members.Get("clients") != nil,
-	}, s.limits.RoomChars.CheckChars(topic)
+	return hub.FromBackEnd(topic, members), s.limits.RoomChars.CheckChars(topic)
 }

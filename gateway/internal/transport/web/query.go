@@ -2,6 +2,9 @@ package web
 
 import (
 	"bytes"
+	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/valyala/fasthttp"
 )
@@ -25,6 +28,36 @@ func (x *Exchange) QueryAll(name string) (values []string) {
 	}
 	return values
 }
+
+// Params is the query parameters that a request may have, beside access_token.
+type Params struct {
+	Once, Repeatable []string
+}
+
+// CheckQuery refuses a parameter that the route would ignore.
+func (x *Exchange) CheckQuery(p Params) error {
+	known := slices.Concat(p.Repeatable, p.Once, []string{"access_token"})
+	seen := make([]bool, len(known))
+	for pair := range bytes.SplitSeq(x.head.Query, []byte{'&'}) {
+		if len(pair) == 0 {
+			continue
+		}
+		key, _, _ := bytes.Cut(pair, []byte{'='})
+		name := unescape(key)
+		i := slices.Index(known, name)
+		if i < 0 {
+			return fmt.Errorf("unknown parameter %.40q: this call takes only %s", name, strings.Join(known, ", "))
+		}
+		if seen[i] && i >= len(p.Repeatable) {
+			return fmt.Errorf("the parameter %q is repeated", name)
+		}
+		seen[i] = true
+	}
+	return nil
+}
+
+// HasBody reports whether the request came with a body, even one that was discarded.
+func (x *Exchange) HasBody() bool { return x.head.HasBody() }
 
 // unescape decodes as a browser's URLSearchParams does: a % that starts no escape stands for itself.
 func unescape(text []byte) string { return string(fasthttp.AppendUnquotedArg(nil, text)) }
