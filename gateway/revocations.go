@@ -2,8 +2,7 @@ package gateway
 
 import (
 	"context"
-	"os"
-	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -36,8 +35,8 @@ func (g *Gateway) newRevocations() *revokedUsers {
 // start opens the list if the gateway has a store, or if an earlier run has left revocations in the data directory.
 func (r *revokedUsers) start(ctx context.Context) error {
 	cfg := &r.gateway.cfg
-	_, statErr := os.Stat(filepath.Join(cfg.DataDir, revocations.StreamName(cfg.NATS.Prefix)+store.MarkSuffix))
-	_, err := r.get(ctx, r.gateway.store != nil || statErr == nil)
+	stored := func(stream string) bool { return store.HasStream(cfg.DataDir, stream) }
+	_, err := r.get(ctx, r.gateway.store != nil || slices.ContainsFunc(revocations.StreamNames(cfg.NATS.Prefix), stored))
 	return err
 }
 

@@ -178,6 +178,7 @@ func TestRevocationsAreBoundedListedAndCanExpire(t *testing.T) {
 			t.Errorf("got %s", got)
 		}
 
+		d.api("DELETE /api/revocations/b", "", 200)
 		d.api("POST /api/disconnect", `{"user":"b","revoke":true,"ttl":1}`, 200)
 		d.awaitEverywhere("the revocation has expired", tokenOf("b", time.Time{}), 200)
 		d.api("POST /api/disconnect", `{"user":"d","revoke":true,"ttl":3600}`, 200)

@@ -6,9 +6,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
+
+	"github.com/nats-io/nats-server/v2/server"
 )
 
 // A Mark is a file beside the embedded server's own that holds a stream's last acknowledged sequence. JetStream
@@ -24,6 +27,16 @@ type Mark struct {
 
 // MarkSuffix follows a stream's name in the name of its mark.
 const MarkSuffix = ".mark"
+
+// HasStream reports whether a data directory may hold the named stream. It changes nothing. A mark alone cannot tell, as
+// an operator deletes it to accept a loss.
+func HasStream(dataDir, stream string) bool {
+	files := filepath.Join(dataDir, server.JetStreamStoreDir, server.DEFAULT_GLOBAL_ACCOUNT, "streams", stream)
+	return slices.ContainsFunc([]string{files, filepath.Join(dataDir, stream+MarkSuffix)}, func(name string) bool {
+		_, err := os.Stat(name)
+		return !errors.Is(err, fs.ErrNotExist)
+	})
+}
 
 func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
 

@@ -70,10 +70,16 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	}
 	var notStored error
 	if r.revoke {
-		r.Revision, notStored = s.revoke(r.User, r.ttl)
+		r.Revision, notStored = s.revoke(r.User, time.Time{}, r.TTL)
 	}
 	// The user is disconnected even if the revocation has failed.
 	o := s.runOnAllNodes(r.command)
+	if o.Revision != 0 { // a node has widened the revocation
+		o.Unreachable = max(o.Unreachable, s.runOnAllNodes(command{Action: actionCatchUp, Revision: o.Revision}).Unreachable)
+	}
+	if o.Uncovered {
+		notStored = errUncovered
+	}
 	s.Server.Log.Info("removing a user on request", "user", r.User, "action", r.Action, "revoked", r.Revision != 0, "ended", o.Count)
 	switch _, full := errors.AsType[*limit.Limit](notStored); {
 	case full:
@@ -86,18 +92,14 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	return respond(x, disconnectResponse{"ok", o.Count, o.Unreachable})
 }
 
-func (s *Service) revoke(user string, ttl time.Duration) (revision uint64, err error) {
+func (s *Service) revoke(user string, issued time.Time, ttl time.Duration) (revision uint64, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
-	r := revocations.Revocation{User: user, Before: time.Now().UTC().Truncate(time.Millisecond)}
-	if ttl > 0 {
-		r.Expires = r.Before.Add(ttl)
-	}
 	list, err := s.Revocations(ctx, true)
 	if err != nil {
 		return 0, err
 	}
-	return list.Revoke(ctx, r)
+	return list.Revoke(ctx, user, issued, ttl)
 }
 
 // nameIn returns the NAME of a path such as /users/NAME.

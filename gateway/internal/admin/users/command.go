@@ -37,6 +37,8 @@ type command struct {
 	User, Topic string
 	// Revision is a change of the revocations that the node must know of first, or 0.
 	Revision uint64
+	// TTL is that of the revocation which a disconnect follows. 0 stands for ever.
+	TTL time.Duration
 }
 
 // outcome is what a command found, on one node or on all.
@@ -45,6 +47,10 @@ type outcome struct {
 	Connections []connection
 	// Unreachable counts the nodes that failed or did not answer.
 	Unreachable int
+	// Revision is the last change with which a node made a revocation cover its connections' tokens, or 0.
+	Revision uint64
+	// Uncovered says that a node could not store such a change.
+	Uncovered bool
 }
 
 type connection struct {
@@ -76,6 +82,7 @@ func (s *Service) runOnAllNodes(c command) outcome {
 			part = outcome{Unreachable: 1}
 		}
 		total.Count, total.Unreachable = total.Count+part.Count, total.Unreachable+part.Unreachable
+		total.Revision, total.Uncovered = max(total.Revision, part.Revision), total.Uncovered || part.Uncovered
 		total.Connections = append(total.Connections, part.Connections...)
 	}
 	if s.Cluster != nil && !s.Cluster.Connected() { // without NATS this node cannot tell how many others there are
@@ -116,11 +123,11 @@ func (s *Service) runOnThisNode(c command) (o outcome) {
 	case actionFind:
 		o, err = s.find(ctx, c.User)
 	case actionDisconnect:
-		o.Count, err = s.disconnect(ctx, c.User)
+		o, err = s.disconnect(ctx, c)
 	case actionUnsubscribe:
 		o.Count, err = s.unsubscribe(ctx, c.User, c.Topic)
 	}
-	if err = errors.Join(behind, err); err != nil {
+	if err := errors.Join(behind, err); err != nil {
 		s.Server.Log.Warn("cannot finish a command about a user", "command", c.Action, "cause", err)
 		o.Unreachable = 1
 	}
@@ -172,24 +179,6 @@ func subscriptions(u loop.User) []string {
 		return subscriber.Subscriptions()
 	}
 	return nil
-}
-
-func (s *Service) disconnect(ctx context.Context, user string) (int, error) {
-	s.Verifier.Forget(user)
-	closed := 0
-	err := s.Server.EachUser(ctx, user, func(u loop.User) {
-		if !readsMailbox(u) {
-			closed++
-		}
-		u.Conn.Close(loop.Removed)
-	})
-	if err != nil {
-		return 0, err
-	}
-	if mailboxes := s.Mailboxes(ctx); mailboxes != nil {
-		closed += mailboxes.Disconnect(user, nil)
-	}
-	return closed, nil
 }
 
 func (s *Service) unsubscribe(ctx context.Context, user, topic string) (int, error) {

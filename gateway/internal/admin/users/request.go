@@ -21,7 +21,6 @@ const (
 type disconnectRequest struct {
 	command
 	revoke bool
-	ttl    time.Duration // 0: for ever
 }
 
 func checkUser(name string) error {
@@ -44,15 +43,21 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 		return r, err
 	}
 	r.Action = actionDisconnect
+	seen := map[string]bool{}
 	for _, member := range members {
-		if err := r.set(string(member.Key), member.Value); err != nil {
+		key := string(member.Key)
+		if seen[key] {
+			return r, fmt.Errorf("the field %q is given twice", key)
+		}
+		seen[key] = true
+		if err := r.set(key, member.Value); err != nil {
 			return r, err
 		}
 	}
 	switch {
 	case r.revoke && r.Action == actionUnsubscribe:
 		return r, errors.New(`"revoke" is for all of a user's topics, so it cannot go with "topic"`)
-	case r.ttl > 0 && !r.revoke:
+	case r.TTL > 0 && !r.revoke:
 		return r, errors.New(`"ttl" is how long a revocation lasts, so it needs "revoke":true`)
 	}
 	return r, checkUser(r.User)
@@ -74,7 +79,7 @@ func (r *disconnectRequest) set(key string, value []byte) error {
 		ok, want = r.revoke || string(value) == "false", "true or false"
 	case "ttl":
 		seconds, _ := jsonscan.Uint(value)
-		r.ttl = time.Duration(min(seconds, uint64(longestTTL/time.Second))) * time.Second
+		r.TTL = time.Duration(min(seconds, uint64(longestTTL/time.Second))) * time.Second
 		ok, want = seconds > 0, "a whole number of seconds, more than 0"
 	default:
 		return fmt.Errorf(`unknown field %.40q: the fields are "user", "revoke", "ttl" and "topic"`, key)

@@ -6,9 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"time"
 
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
@@ -76,8 +73,7 @@ func openExisting(ctx context.Context, opts store.Options) (*store.Store, error)
 		}
 		return s, nil
 	}
-	_, err = os.Stat(filepath.Join(opts.DataDir, log.StreamName(opts.Prefix, meta.Kind)+store.MarkSuffix))
-	if errors.Is(err, fs.ErrNotExist) {
+	if !store.HasStream(opts.DataDir, log.StreamName(opts.Prefix, meta.Kind)) {
 		return nil, fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
 	}
 	s, locked := store.Open(opts)

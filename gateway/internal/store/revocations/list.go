@@ -1,22 +1,21 @@
-// Package revocations stores which users' earlier tokens are refused. Every node
-// follows the stream and has the whole list in memory, so checking a token needs
-// no call on the store.
+// Package revocations stores which users' earlier tokens are refused. Every node follows the stream and has the whole
+// list in memory, so checking a token needs no call on the store.
 //
-// The stream has one subject for each user and keeps that subject's last record.
-// A revocation is lifted by a record that has already expired. Any node purges
-// expired records. A node that finds a record missing therefore cannot know what
-// it said, and reads the whole stream again.
+// The stream has one subject for each user and keeps that subject's last record. A revocation is lifted by a record
+// that has already expired. Any node purges expired records. A node that finds a record missing therefore cannot know
+// what it said, and reads the whole stream again.
+//
+// JetStream passes over a damaged record, or cuts its file off there, and either would let a user back in. So a second
+// stream holds a copy of each record, and each of the two is repaired from the other.
 package revocations
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
@@ -25,30 +24,17 @@ import (
 const (
 	// pollInterval is how soon a node that was cut off finds what it has missed.
 	pollInterval            = time.Second
-	purgeInterval           = time.Minute
 	maxPendingAnnouncements = 4096
 )
-
-// Revocation refuses a user's tokens that were issued up to Before, until Expires.
-type Revocation = backup.Revocation
-
-// entry is a user's last record.
-type entry struct {
-	Revocation
-	seq uint64
-}
-
-func (e entry) active(now time.Time) bool {
-	return e.seq != 0 && (e.Expires.IsZero() || now.Before(e.Expires))
-}
 
 // List is one node's copy of the revocations. It is safe for concurrent use, and
 // only the methods that take a context block.
 type List struct {
-	stream    stream
+	streams   *pair
 	follower  *log.Follower
 	maxUsers  *limit.Limit
 	onRevoked func(user string)
+	storeTime func() time.Time
 
 	mu      sync.RWMutex
 	entries map[string]entry // by user
@@ -62,14 +48,21 @@ type List struct {
 // revocation once the list has it, and must not block.
 func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked func(user string)) (_ *List, err error) {
 	l := &List{maxUsers: maxUsers, onRevoked: onRevoked}
-	if l.stream, err = openStream(ctx, s); err != nil {
+	l.streams, err = openPair(ctx, s)
+	if err != nil {
 		return nil, err
 	}
-	var end uint64
-	if l.entries, end, err = l.stream.read(ctx); err != nil {
+	l.storeTime, err = l.streams.main.Clock(ctx)
+	if err != nil {
 		return nil, err
 	}
-	l.follower = log.NewFollower(l.stream.Stream, end, (*handler)(l))
+	found, err := l.streams.repair(ctx, nil)
+	if found.entries == nil || found.beyondRepair() {
+		return nil, err
+	}
+	l.reportRepair(ctx, err) // the list is whole all the same
+	l.entries = found.entries
+	l.follower = log.NewFollower(l.streams.main.Stream, found.main.end, (*handler)(l))
 	running, stop := context.WithCancel(context.Background())
 	follow, err := l.follower.Start(running, maxPendingAnnouncements, pollInterval)
 	if err != nil {
@@ -78,9 +71,14 @@ func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked 
 	}
 	l.stop = stop
 	l.running.Go(follow)
-	l.running.Go(func() { l.purgeRegularly(running) })
+	l.running.Go(func() { l.maintain(running) })
 	return l, nil
 }
+
+// now is the time by which revocations expire: both this node's clock and that of NATS must have got there.
+func (l *List) now() time.Time { return earliest(time.Now(), l.storeTime()) }
+
+func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
 
 // Close stops following.
 func (l *List) Close() {
@@ -93,7 +91,7 @@ func (l *List) Get(user string) (r Revocation, revoked bool) {
 	l.mu.RLock()
 	e, found := l.entries[user]
 	l.mu.RUnlock()
-	return e.Revocation, found && e.active(time.Now())
+	return e.Revocation, found && e.active(l.now())
 }
 
 // RevokedUntil implements auth.Revocations.
@@ -106,7 +104,7 @@ func (l *List) RevokedUntil(user string) (time.Time, bool) {
 func (l *List) filter(active bool) (found []entry) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	now := time.Now()
+	now := l.now()
 	for _, e := range l.entries {
 		if e.active(now) == active {
 			found = append(found, e)
@@ -119,7 +117,7 @@ func (l *List) filter(active bool) (found []entry) {
 func (l *List) Count() (n int64) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	now := time.Now()
+	now := l.now()
 	for _, e := range l.entries {
 		if e.active(now) {
 			n++
@@ -150,21 +148,22 @@ func (l *List) CatchUp(ctx context.Context, revision uint64) error {
 	return l.follower.CatchUp(ctx, revision)
 }
 
-// Revoke stores r in place of the user's earlier revocation, and returns the change's revision.
-func (l *List) Revoke(ctx context.Context, r Revocation) (revision uint64, err error) {
+// Revoke refuses a user's tokens that were issued until now, or until issued if that is later. It does so for ttl from
+// then, or for ever if ttl is 0, and takes nothing away from an earlier revocation. It returns the change's revision.
+func (l *List) Revoke(ctx context.Context, user string, issued time.Time, ttl time.Duration) (revision uint64, err error) {
 	l.writing.Lock()
 	defer l.writing.Unlock()
-	if _, replaces := l.Get(r.User); !replaces && l.size() >= l.maxUsers.Max {
-		if err := l.purge(ctx); err != nil {
-			return 0, err
-		}
-		if err := l.maxUsers.Check(l.size() + 1); err != nil {
-			return 0, err
-		}
+	if err := l.makeRoom(ctx, user); err != nil {
+		return 0, err
 	}
-	revision, err = l.stream.update(ctx, r.User, func(old entry) (Revocation, bool) {
-		if old.active(time.Now()) && old.Before.After(r.Before) { // another node's clock is ahead
-			r.Before = old.Before
+	before := slices.MaxFunc([]time.Time{issued, time.Now(), l.storeTime()}, time.Time.Compare)
+	r := Revocation{User: user, Before: before.UTC().Truncate(time.Millisecond)}
+	if ttl > 0 {
+		r.Expires = r.Before.Add(ttl)
+	}
+	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+		if old.active(l.now()) {
+			return widest(r, old.Revocation), true
 		}
 		return r, true
 	})
@@ -174,90 +173,32 @@ func (l *List) Revoke(ctx context.Context, r Revocation) (revision uint64, err e
 	return revision, l.CatchUp(ctx, revision)
 }
 
+// makeRoom purges the entries that expired first, if the list is full and does not have the user.
+func (l *List) makeRoom(ctx context.Context, user string) error {
+	l.mu.RLock()
+	_, listed := l.entries[user]
+	excess := len(l.entries) + 1 - l.maxUsers.Max
+	l.mu.RUnlock()
+	if listed || excess <= 0 {
+		return nil
+	}
+	expired := l.filter(false)
+	slices.SortFunc(expired, func(a, b entry) int { return a.Expires.Compare(b.Expires) })
+	if err := l.purge(ctx, expired[:min(excess, len(expired))]); err != nil {
+		return err
+	}
+	return l.maxUsers.Check(l.size() + 1)
+}
+
 // Lift ends a user's revocation, and returns the change's revision, or 0 if there was none.
 func (l *List) Lift(ctx context.Context, user string) (revision uint64, err error) {
 	found := false // stays set across retries: an attempt whose answer was lost may have lifted it
-	revision, err = l.stream.update(ctx, user, func(old entry) (Revocation, bool) {
-		found = found || old.active(time.Now())
-		return Revocation{User: user, Expires: time.Unix(1, 0).UTC()}, found
+	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+		found = found || old.active(l.now())
+		return lifted(user), found
 	})
 	if err != nil || revision == 0 {
 		return 0, err
 	}
 	return revision, l.CatchUp(ctx, revision)
-}
-
-func (l *List) purgeRegularly(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(purgeInterval):
-			_ = l.purge(ctx) // tried again next time
-		}
-	}
-}
-
-// purge removes the expired records from the stream, and then from memory.
-func (l *List) purge(ctx context.Context) error {
-	for _, e := range l.filter(false) {
-		if err := l.stream.remove(ctx, e); err != nil {
-			return err
-		}
-		l.mu.Lock()
-		if l.entries[e.User].seq == e.seq {
-			delete(l.entries, e.User)
-		}
-		l.mu.Unlock()
-	}
-	return nil
-}
-
-// handler is a List as its follower sees it.
-type handler List
-
-func (h *handler) Apply(record log.Record) error {
-	e, err := decode(record)
-	if err != nil {
-		return err
-	}
-	h.mu.Lock()
-	isNew := e.seq > h.entries[e.User].seq // a read of the whole stream may have gone further
-	if isNew {
-		h.entries[e.User] = e
-	}
-	h.mu.Unlock()
-	if isNew && e.active(time.Now()) {
-		h.onRevoked(e.User)
-	}
-	return nil
-}
-
-func (h *handler) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	end, err := h.reload(ctx)
-	return max(seq, end), err
-}
-
-func (h *handler) Rewound(ctx context.Context, _ uint64) {
-	if end, err := h.reload(ctx); err == nil { // else the follower calls again
-		h.follower.Reset(end)
-	}
-}
-
-func (h *handler) reload(ctx context.Context) (end uint64, err error) {
-	entries, end, err := h.stream.read(ctx)
-	if err != nil {
-		return 0, err
-	}
-	changed := maps.Clone(entries)
-	h.mu.Lock()
-	old := h.entries
-	h.entries = entries
-	h.mu.Unlock()
-	for user, e := range changed {
-		if e.seq != old[user].seq && e.active(time.Now()) {
-			h.onRevoked(user)
-		}
-	}
-	return end, nil
 }

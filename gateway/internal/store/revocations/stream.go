@@ -2,120 +2,148 @@ package revocations
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-const kind = "revocations"
+const (
+	mainKind = "revocations"
+	copyKind = "revocations_copy"
+)
 
-// StreamName returns the name of a deployment's stream of revocations.
-func StreamName(prefix string) string { return log.StreamName(prefix, kind) }
+// StreamNames returns the names of a deployment's streams of revocations.
+func StreamNames(prefix string) []string {
+	return []string{log.StreamName(prefix, mainKind), log.StreamName(prefix, copyKind)}
+}
 
-// stream holds one Revocation as JSON on each user's subject.
+// stream is the main stream or the copy. It holds one record on each user's subject.
 type stream struct {
 	*log.Stream
 	store *store.Store
 }
 
-func openStream(ctx context.Context, s *store.Store) (stream, error) {
-	st, err := log.Open(ctx, s, kind, jetstream.StreamConfig{
-		MaxMsgsPerSubject: 1,
-		RePublish:         &jetstream.RePublish{Source: s.Prefix + "." + kind + ".>", Destination: s.Prefix + ".stored." + kind + ".>"},
-	})
+func openStream(ctx context.Context, s *store.Store, kind string) (stream, error) {
+	config := jetstream.StreamConfig{MaxMsgsPerSubject: 1}
+	if kind == mainKind {
+		config.RePublish = &jetstream.RePublish{Source: s.Prefix + "." + kind + ".>", Destination: s.Prefix + ".stored." + kind + ".>"}
+	}
+	st, err := log.Open(ctx, s, kind, config)
 	return stream{st, s}, err
 }
 
-func decode(record log.Record) (entry, error) {
-	e := entry{seq: record.Seq}
-	if err := json.Unmarshal(record.Data, &e.Revocation); err != nil {
-		return e, fmt.Errorf("%w: revocation %d: %w", store.ErrDamaged, record.Seq, err)
-	}
-	return e, nil
+// contents is what can be read of one stream.
+type contents struct {
+	entries map[string]entry // by user
+	end     uint64           // entries include all changes up to this sequence
+	readAt  time.Time        // by the clock of NATS
+	damage  error            // says why entries may lack something
 }
 
-// read returns every user's last record. They include all changes up to end.
-func (st stream) read(ctx context.Context) (entries map[string]entry, end uint64, err error) {
-	state, err := st.CurrentState(ctx)
+func (st stream) read(ctx context.Context) (contents, error) {
+	before, err := st.CurrentState(ctx)
 	if err != nil {
-		return nil, 0, err
+		return contents{}, err
 	}
+	c := contents{entries: map[string]entry{}, end: before.LastSeq}
 	// Reading on past the end finds a record that is replaced meanwhile.
-	entries = map[string]entry{}
 	err = st.Each(ctx, log.Everything, 1, math.MaxUint64, func(record log.Record) error {
-		e, err := decode(record)
-		entries[e.User] = e
-		return err
+		e, err := st.decode(record)
+		if err != nil {
+			c.damage = err
+		} else {
+			c.entries[e.User] = e
+		}
+		return nil
 	})
-	return entries, state.LastSeq, err
+	if err == nil {
+		err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
+			c.readAt, err = st.Now(ctx)
+			return err
+		})
+	}
+	if err != nil {
+		return contents{}, err
+	}
+	// JetStream passes over a record that fails its checksum, and only its count shows that.
+	after, err := st.CurrentState(ctx)
+	unchanged := after.LastSeq == before.LastSeq && after.Msgs == before.Msgs
+	if unreadable := int(after.Msgs) - len(c.entries); unchanged && unreadable > 0 {
+		c.damage = fmt.Errorf("%w: %d of the %d records in stream %s cannot be read", store.ErrDamaged, unreadable, after.Msgs, st.Name)
+	}
+	return c, err
 }
 
-// update stores what change makes of a user's record, and returns the new record's sequence, or 0 if change declines.
-// The write is a compare-and-set, so one that arrives late cannot undo a later change.
-func (st stream) update(ctx context.Context, user string, change func(old entry) (r Revocation, write bool)) (seq uint64, err error) {
-	subject := log.Token(user)
-	attempt := func(ctx context.Context) error {
-		var old entry
-		record, err := st.Last(ctx, subject)
-		if err == nil {
-			old, err = decode(record)
+// readIfThere is read for a stream that may not exist, or not open. It creates nothing, and has no entries then.
+func readIfThere(ctx context.Context, s *store.Store, kind string) (c contents, exists bool, err error) {
+	exists, err = log.Exists(ctx, s, kind)
+	if !exists {
+		return contents{}, false, err
+	}
+	st, err := openStream(ctx, s, kind)
+	if errors.Is(err, store.ErrDamaged) {
+		return contents{damage: err}, true, nil
+	}
+	if err == nil {
+		c, err = st.read(ctx)
+	}
+	return c, true, err
+}
+
+// last makes one attempt to read a user's entry.
+func (st stream) last(ctx context.Context, user string) (entry, error) {
+	record, _, err := st.LastIntact(ctx, log.Token(user))
+	switch {
+	case errors.Is(err, store.ErrNotFound):
+		return entry{}, nil
+	case err != nil:
+		return entry{}, err
+	}
+	return st.decode(record)
+}
+
+// replacement is a compare-and-set, so a write that arrives late cannot undo a later change.
+type replacement struct {
+	old, with entry
+}
+
+// replace makes one attempt to store all of the replacements or none, and returns the sequence of the last.
+func (st stream) replace(ctx context.Context, all ...replacement) (seq uint64, err error) {
+	var msgs []*nats.Msg
+	for _, r := range all {
+		data, err := st.encode(r.with)
+		if err != nil {
+			return 0, err
 		}
-		if err != nil && !errors.Is(err, store.ErrNotFound) {
+		msgs = append(msgs, log.After(r.old.revision, st.Message(log.Token(r.with.User), data)))
+	}
+	return st.WriteReserved(ctx, msgs...)
+}
+
+// replaceMany stores replacements in batches, and leaves out a batch that another write has overtaken.
+func (st stream) replaceMany(ctx context.Context, all []replacement) error {
+	for batch := range slices.Chunk(all, log.MaxBatch) {
+		err := st.store.Retry(ctx, func(ctx context.Context) error {
+			_, err := st.replace(ctx, batch...)
+			return err
+		})
+		if err != nil && !errors.Is(err, store.ErrConflict) {
 			return err
 		}
-		r, write := change(old)
-		if !write {
-			return nil
-		}
-		data, err := json.Marshal(r)
-		if err == nil {
-			seq, err = st.WriteReserved(ctx, log.After(old.seq, st.Message(subject, data)))
-		}
-		return err
 	}
-	for err = store.ErrConflict; errors.Is(err, store.ErrConflict) && ctx.Err() == nil; {
-		err = st.store.Retry(ctx, attempt)
-	}
-	return seq, err
+	return nil
 }
 
-// remove purges an entry, unless its user has a later one.
-func (st stream) remove(ctx context.Context, e entry) error {
-	return st.Purge(ctx, log.Token(e.User), e.seq+1)
-}
-
-// Export calls visit for each revocation in force, for a backup. It creates nothing.
-func Export(ctx context.Context, s *store.Store, visit func(Revocation) error) error {
-	if exists, err := log.Exists(ctx, s, kind); !exists {
-		return err
-	}
-	st, err := openStream(ctx, s)
-	if err != nil {
-		return err
-	}
-	entries, _, err := st.read(ctx)
-	for _, user := range slices.Sorted(maps.Keys(entries)) {
-		if e := entries[user]; err == nil && e.active(time.Now()) {
-			err = visit(e.Revocation)
-		}
-	}
-	return err
-}
-
-// Import stores one revocation of a backup. It may be repeated.
-func Import(ctx context.Context, s *store.Store, r Revocation) error {
-	st, err := openStream(ctx, s)
-	if err == nil {
-		_, err = st.update(ctx, r.User, func(entry) (Revocation, bool) { return r, true })
-	}
-	return err
+// clear empties the stream. That is the only way to be rid of a record that JetStream cannot read.
+func (st stream) clear(ctx context.Context, damage error) error {
+	st.store.Logger.Error("a stream of revocations is damaged; writing it again from the other", "error", damage)
+	return st.store.Retry(ctx, func(ctx context.Context) error { return st.Purge(ctx, log.Everything, 0) })
 }

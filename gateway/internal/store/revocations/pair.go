@@ -1,0 +1,135 @@
+package revocations
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+)
+
+// pair is the main stream and its copy. A change goes to the main stream first, and a removal to the copy first. So
+// when the copy has what the main stream lacks, the main stream has lost it.
+type pair struct {
+	main, copy stream
+	store      *store.Store
+	repairing  sync.Mutex
+}
+
+func openPair(ctx context.Context, s *store.Store) (p *pair, err error) {
+	p = &pair{store: s}
+	p.main, err = openBeside(ctx, s, mainKind, copyKind)
+	if err != nil {
+		return nil, err
+	}
+	hasCopy, err := log.Exists(ctx, s, copyKind)
+	if err != nil {
+		return nil, err
+	}
+	if !hasCopy { // a new copy would vouch for a damaged stream
+		main, err := p.main.read(ctx)
+		if err != nil {
+			return nil, err
+		}
+		if main.damage != nil {
+			return nil, beyondRepair(main.damage)
+		}
+	}
+	p.copy, err = openBeside(ctx, s, copyKind, mainKind)
+	return p, err
+}
+
+// openBeside opens a stream, also one that has lost its end if the other is whole and can make up for that.
+func openBeside(ctx context.Context, s *store.Store, kind, otherKind string) (stream, error) {
+	st, loss := openStream(ctx, s, kind)
+	if !errors.Is(loss, store.ErrDamaged) || s.Shared() {
+		return st, loss
+	}
+	other, exists, err := readIfThere(ctx, s, otherKind)
+	if err != nil || !exists || other.damage != nil {
+		return st, errors.Join(loss, err)
+	}
+	name := log.StreamName(s.Prefix, kind)
+	mark, err := s.OpenMark(name+store.MarkSuffix, 0)
+	if err != nil {
+		return st, err
+	}
+	s.Logger.Error("a stream of revocations is damaged, and has lost its end; the other has what it lacks", "stream", name)
+	mark.Set(0)
+	return openStream(ctx, s, kind)
+}
+
+func beyondRepair(damage error) error {
+	return fmt.Errorf("%w, and the revocations have no whole copy; to keep those that are intact, make a backup with "+
+		"--skip-damaged and restore it into an empty store, then revoke the missing users again", damage)
+}
+
+// last makes one attempt to read a user's entry in each stream.
+func (p *pair) last(ctx context.Context, user string) (main, copied entry, err error) {
+	copied, err = p.copy.last(ctx, user) // first, or a change between the reads would look like a loss
+	if err == nil {
+		main, err = p.main.last(ctx, user)
+	}
+	return main, copied, err
+}
+
+// retry repeats an attempt that another write has overtaken, and one that has met damage that can be repaired.
+func (p *pair) retry(ctx context.Context, attempt func(context.Context) error) error {
+	for repaired := false; ; {
+		err := p.store.Retry(ctx, attempt)
+		switch {
+		case errors.Is(err, store.ErrDamaged) && !repaired:
+			repaired = true
+			if _, err := p.repair(ctx, nil); err != nil {
+				return err
+			}
+		case !errors.Is(err, store.ErrConflict) || ctx.Err() != nil:
+			return err
+		}
+	}
+}
+
+// update stores what change makes of a user's entry. It returns the new sequence in the main stream, or 0 if change declines.
+func (p *pair) update(ctx context.Context, user string, change func(old entry) (r Revocation, write bool)) (seq uint64, err error) {
+	// The record is read back for the copy, which needs the time that NATS gave it.
+	err = p.retry(ctx, func(ctx context.Context) error {
+		for {
+			main, copied, err := p.last(ctx, user)
+			switch {
+			case err != nil:
+				return err
+			case seq == 0 || main.Seq < seq: // not written yet, or cleared away by a repair before it was copied
+				r, write := change(latest(main, copied))
+				if !write {
+					return nil
+				}
+				seq, err = p.main.replace(ctx, replacement{main, entry{Revocation: r}})
+				if err != nil {
+					return err
+				}
+			case main.is(copied):
+				return nil
+			default:
+				_, err = p.copy.replace(ctx, replacement{copied, main})
+				return err
+			}
+		}
+	})
+	return seq, err
+}
+
+// remove purges an entry, unless its user has a later one.
+func (p *pair) remove(ctx context.Context, e entry) error {
+	return p.retry(ctx, func(ctx context.Context) error {
+		main, copied, err := p.last(ctx, e.User)
+		if err != nil || !latest(main, copied).is(e) {
+			return err
+		}
+		if err := p.copy.Purge(ctx, log.Token(e.User), copied.revision+1); err != nil {
+			return err
+		}
+		return p.main.Purge(ctx, log.Token(e.User), main.revision+1)
+	})
+}
