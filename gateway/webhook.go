@@ -46,9 +46,7 @@ func (g *Gateway) startWebhook(node string) *webhook.Sender {
 	options, _ := g.cfg.Webhook.options() // New has checked them
 	options.Node, options.Log, options.Metrics = node, g.log, g.server.Metrics
 	g.server.Limits.Show("max-webhook-bytes", options.MaxBytes)
-	sender := webhook.Start(options)
-	g.onStop(func() { sender.Close(g.cfg.DrainTimeout / 10) })
-	return sender
+	return webhook.Start(options)
 }
 
 // hurryWebhook has the webhook repeat promptly what its receiver has not taken, as the node is stopping.

@@ -121,7 +121,7 @@ func TestTheWebhookHearsOfPresenceOnceAndOfAShutdown(t *testing.T) {
 	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
 		hook := newReceiver(t)
 		d := start(withSecret, hook.option, func(c *gateway.Config) {
-			c.Presence.Topics, c.DrainTimeout = []string{"room"}, 10*gt.Patience // a tenth of it is the webhook's
+			c.Presence.Topics, c.DrainTimeout = []string{"room"}, gt.Patience
 		})
 		for i, node := range d.nodes {
 			openCentrifuge(t, node.Target, credentials{token: signed(fmt.Sprintf(`"sub":"u%d","info":{"n":%[1]d},%s`, i, everything))}, "other", "room")
@@ -195,6 +195,26 @@ func TestAStalledReceiverCostsClientsNothing(t *testing.T) {
 			t.Errorf("got %d events and %d reported as dropped, of %d; the metric says %v", len(events), dropped, 2*visitors, counted)
 		}
 	})
+}
+
+func TestAStoppingNodeKeepsTryingTheWebhookForAllOfItsTime(t *testing.T) {
+	t.Parallel()
+	// With growing pauses, the attempt that is taken would come after a minute.
+	const refusals = 12
+	hook := newReceiver(t)
+	hook.behave(func(w http.ResponseWriter, r *http.Request) {
+		if hook.calls.Load() <= refusals {
+			w.WriteHeader(http.StatusServiceUnavailable)
+			return
+		}
+		hook.accept(w, r)
+	})
+	node := gt.Spawn(t, t.TempDir(), append(secured, "--webhook-url", hook.URL, "--webhook-secret", webhookSecret, "--drain-timeout", "20s")...)
+	visit(node.Target, "ann")
+	code := node.Terminate()
+	if events, dropped := hook.await(0); len(events) != 2 || dropped != 0 || code != 0 {
+		t.Errorf("got %+v, %d dropped, and exit code %d:\n%s", events, dropped, code, node.Logs())
+	}
 }
 
 func TestAStalledReceiverDoesNotHoldUpAShutdown(t *testing.T) {
