@@ -91,14 +91,14 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
 		// This need not last: a cluster that is starting says so too.
-		err = fmt.Errorf("%w: NATS no longer has stream %s; %s", store.ErrUnavailable, st.Name, restartRemedy)
+		err = fmt.Errorf("%w: NATS no longer has stream %s; %w", store.ErrUnavailable, st.Name, errRestart)
 		st.store.SetProblem(st.Name, err)
 		return info, err
 	case err != nil:
 		return info, err
 	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
 		st.store.Observer.Lost(st.Kind)
-		st.store.Fail(fmt.Errorf("%w: stream %s has been replaced by another; %s", store.ErrDamaged, st.Name, restartRemedy))
+		st.store.Fail(fmt.Errorf("%w: stream %s has been replaced by another; %w", store.ErrDamaged, st.Name, errRestart))
 		return info, st.store.Connected()
 	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss:
 		// JetStream finds a damaged block only when it reads it, which may be long after the start.
@@ -111,7 +111,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 	return info, st.checkLeader(info)
 }
 
-const restartRemedy = "restart this node, after restoring a backup if there is one"
+var errRestart = fmt.Errorf("%w, after restoring a backup if there is one", store.ErrRestart)
 
 func (st *Stream) checkLeader(info *apiReply) error {
 	if info.Cluster != nil && info.Cluster.Leader == "" {

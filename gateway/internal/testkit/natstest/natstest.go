@@ -76,10 +76,10 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 		var routes []string
 		for j := range size {
 			if !relayed {
-				routes = append(routes, strconv.Quote("nats://"+addrs[2*j+1]))
+				routes = append(routes, strconv.Quote("nats://route:secret@"+addrs[2*j+1]))
 			} else if j != i {
 				p.routes[j] = relay.New(t, addrs[2*j+1])
-				routes = append(routes, strconv.Quote("nats://"+p.routes[j].Addr))
+				routes = append(routes, strconv.Quote("nats://route:secret@"+p.routes[j].Addr))
 			}
 		}
 		p.args = []string{"--config", writeConfig(t, p.dir, config)}
@@ -89,6 +89,7 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 		p.env = []string{
 			"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
 			"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
+			"SIGNALBOX_PASSWORD=secret", "ROUTE_PASSWORD=secret",
 		}
 		n.launch(p)
 	}
@@ -100,12 +101,13 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 	return n
 }
 
-// writeConfig copies the manual's nats.conf into dir, with more at its end.
+// writeConfig copies the manual's nats.conf into dir, with more at its end. It takes away the clients' password, which
+// the tests' clients lack; the test of the cluster guide runs the file whole.
 func writeConfig(t testing.TB, dir, more string) (path string) {
 	_, source, _, _ := runtime.Caller(0)
 	text, err := os.ReadFile(filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf"))
 	if path = filepath.Join(dir, "nats.conf"); err == nil {
-		err = os.WriteFile(path, append(text, more+"\n"...), 0o600)
+		err = os.WriteFile(path, append(text, "authorization {}\n"+more+"\n"...), 0o600)
 	}
 	if err != nil {
 		t.Fatal(err)
