@@ -83,11 +83,11 @@ func (p *Publication) appendFields(dst []byte, r *reserved) []byte {
 	start := len(dst)
 	dst = append(append(dst, p.Extra...), '}')
 	dst[start] = '{'
-	members := memberLists.Get().(*jsonscan.Members)
-	defer memberLists.Put(members)
-	*members, _ = jsonscan.Object((*members)[:0], dst[start:]) // checked when it was published
+	room := memberLists.Get().(*memberList)
+	defer memberLists.Put(room)
+	members, _ := jsonscan.Object(room[:0], dst[start:]) // checked when it was published
 	dst = dst[:start]
-	for _, m := range *members {
+	for _, m := range members {
 		if !r.has(m.Key, p.Src != 0) {
 			dst = append(append(dst, ','), m.Raw...)
 		}
@@ -95,4 +95,7 @@ func (p *Publication) appendFields(dst []byte, r *reserved) []byte {
 	return dst
 }
 
-var memberLists = sync.Pool{New: func() any { return new(jsonscan.Members) }}
+// memberList has room for the members of nearly any message.
+type memberList [32]jsonscan.Member
+
+var memberLists = sync.Pool{New: func() any { return new(memberList) }}
