@@ -28,9 +28,9 @@ func TestAnEarlierHistoryPassesNoClientForTheBackEnd(t *testing.T) {
 	events := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?topic=kept&last=10")
 
 	stored := []struct{ data, fields, info string }{
-		{"signal", `,"error":"forged","note":"kept"`, `,"info":{"user":"","client":"ID1"}`},
-		{"peers", `,"error":"forged","note":"kept"`, `,"info":{"user":"","client":"ID2"}`},
-		{"centrifuge", "", `,"info":{"user":"","client":"ID3"}`},
+		{"signal", `,"error":"forged","note":"kept"`, `,"info":{"user":"","client":"16777216"}`},
+		{"peers", `,"error":"forged","note":"kept"`, `,"info":{"user":"","client":"16777217"}`},
+		{"centrifuge", "", `,"info":{"user":"","client":"16777218"}`},
 		{"back end", `,"src":"camera"`, ""},
 	}
 	if len(page.Publications) != len(stored) || len(read.Publications) != len(stored) {
