@@ -148,7 +148,7 @@ func (p *pubsub) sender() (hub.Sender, error) {
 		}
 		p.id.CompareAndSwap(0, id)
 	}
-	return hub.Sender{ID: p.id.Load(), Grant: p.grant}, nil
+	return hub.Sender{ID: p.id.Load(), Grant: p.grant, Account: p.direct.Account()}, nil
 }
 
 func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) error) error {
@@ -208,6 +208,9 @@ func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) erro
 			return err
 		}
 		c = h.NewCallback()
+		if p.direct != nil {
+			c.Client.ChargeTo(p.direct.Account())
+		}
 	}
 	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) })
 	if err := h.Subscribe(&c.Client, name); err != nil {

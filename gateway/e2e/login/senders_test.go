@@ -76,7 +76,7 @@ func TestAProgramAndItsClientsAreToldApart(t *testing.T) {
 		(&matrix{t: t, from: from.Target, to: to.Target, embedded: to, authorised: authorised}).run()
 
 		heard := make(chan gateway.Message, 2)
-		if err := to.Subscribe("plain", func(m gateway.Message) { heard <- m }); err != nil {
+		if err := to.Gateway.Subscribe("plain", func(m gateway.Message) { heard <- m }); err != nil {
 			t.Fatal(err)
 		}
 		for _, local := range []bool{false, true} {
@@ -291,7 +291,7 @@ func (m *matrix) live(topic string, publishers []publisher) (all []sent) {
 	sdk.Read()
 	heard := make(chan gateway.Message, 1)
 	if m.embedded != nil {
-		if err := m.embedded.Subscribe(topic, func(message gateway.Message) { heard <- message }); err != nil {
+		if err := m.embedded.Gateway.Subscribe(topic, func(message gateway.Message) { heard <- message }); err != nil {
 			m.t.Fatal(err)
 		}
 		defer m.embedded.Unsubscribe(topic)

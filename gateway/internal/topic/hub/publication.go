@@ -13,6 +13,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/codec/sse"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
 // Publication is one message to a topic, in no protocol's envelope yet.
@@ -28,6 +29,8 @@ type Publication struct {
 	Info []byte
 	// Src is the sender's id, or 0 for a back end or an engine.
 	Src uint64
+	// Account is the sender's, for History.Append to count p on. It may be nil.
+	Account *limit.Account
 	// Clashes is unused.
 	Clashes bool
 	// Clients is the number of signalling subscribers to the topic. The hub sets it.
@@ -48,12 +51,6 @@ type Publication struct {
 }
 
 const dataMember = `,"data":`
-
-// FromMembers is FromRequest without a grant.
-func FromMembers(buf, topic []byte, members jsonscan.Members, kind Kind, src uint64) Publication {
-	p, _ := FromClient(buf, topic, members, kind, Sender{ID: src})
-	return p
-}
 
 // Hold counts one more (+1) or one fewer (-1) sink that keeps p, and reports
 // whether that was the first or the last.

@@ -27,8 +27,9 @@ const (
 func (h *Hub) Broadcast(c *Client, grant *auth.Grant, topic []byte, members jsonscan.Members) error {
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
-	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{c.id, grant})
+	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{ID: c.id, Grant: grant})
 	if h.stores(topic, Everywhere) {
+		local.publication.Account = c.Account()
 		return h.History.Append(&local.publication, c.reportFailure(members))
 	}
 	return h.publish(l, local, Everywhere)
@@ -60,6 +61,7 @@ func (h *Hub) BroadcastData(c *Client, topic, data, info []byte, later func() fu
 	local.extra = append(append(append(local.extra[:0], info...), dataMember...), data...)
 	local.publication = Publication{Topic: topic, Info: local.extra[:len(info)], Extra: local.extra[len(info):], Src: c.id, shape: fitsAll | onlyData}
 	if h.stores(topic, Everywhere) {
+		local.publication.Account = c.Account()
 		return h.History.Append(&local.publication, later())
 	}
 	return h.publish(l, local, Everywhere)

@@ -6,6 +6,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
 // Sender is who publishes. The zero Sender is a back end or an engine.
@@ -14,6 +15,8 @@ type Sender struct {
 	ID uint64
 	// Grant is nil while authorisation is off.
 	Grant *auth.Grant
+	// Account is what a history counts the publication on. It may be nil.
+	Account *limit.Account
 }
 
 // infoOverhead is at least the bytes of a ClientInfo beside its user and its claim.
@@ -66,7 +69,7 @@ func (s Sender) infoSize() int {
 
 // sign records the sender. It builds Info behind Extra, and returns the buffer of both.
 func (p *Publication) sign(from Sender) []byte {
-	p.Src = from.ID
+	p.Src, p.Account = from.ID, from.Account
 	if from.Grant == nil {
 		return p.Extra
 	}
