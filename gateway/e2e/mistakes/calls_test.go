@@ -55,7 +55,7 @@ func TestAnIcepeakWriteMayCarryParametersForTheBackEnd(t *testing.T) {
 }
 
 // expectNonePublished runs a call that must fail, and checks that nobody gets any of its items.
-func expectNonePublished(t *testing.T, g *gt.Process, call func()) {
+func expectNonePublished(t *testing.T, g *gt.Target, call func()) {
 	t.Helper()
 	stream := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=*")
 	defer stream.Close()
@@ -73,7 +73,7 @@ func TestAnArrayIsPublishedWholeOrNotAtAll(t *testing.T) {
 	t.Parallel()
 	t.Run("too large for the history", func(t *testing.T) {
 		g := gt.Spawn(t, t.TempDir(), "--history", "kept.*", "--max-history-bytes", "64KiB")
-		expectNonePublished(t, g, func() {
+		expectNonePublished(t, g.Target, func() {
 			expect(t, g.Admin(http.MethodPost, "/api/publish", endingIn(strings.Repeat("x", 40_000))), http.StatusRequestEntityTooLarge, "item 2", "--max-history-bytes")
 		})
 	})
@@ -82,13 +82,13 @@ func TestAnArrayIsPublishedWholeOrNotAtAll(t *testing.T) {
 	flags := []string{"--history", "kept.*", "--protocols", "events", "--nats-url", nats.URL(), "--max-packet-chars", "4000000"}
 	g, other := gt.Spawn(t, t.TempDir(), flags...), gt.Spawn(t, t.TempDir(), flags...)
 	t.Run("too large for NATS", func(t *testing.T) {
-		expectNonePublished(t, g, func() {
+		expectNonePublished(t, g.Target, func() {
 			expect(t, g.Admin(http.MethodPost, "/api/publish", endingIn(strings.Repeat("x", 2<<20))), http.StatusRequestEntityTooLarge, "item 2", "max_payload")
 		})
 	})
 	t.Run("a key that another node has seen", func(t *testing.T) {
 		expect(t, other.Admin(http.MethodPost, "/api/publish", `{"topic":"kept.b","data":"first"}`, "Idempotency-Key", "k"), http.StatusOK)
-		expectNonePublished(t, g, func() {
+		expectNonePublished(t, g.Target, func() {
 			expect(t, g.Admin(http.MethodPost, "/api/publish", endingIn("second"), "Idempotency-Key", "k"), http.StatusUnprocessableEntity, "item 2")
 		})
 		expect(t, g.Admin(http.MethodPost, "/api/publish", endingIn("first"), "Idempotency-Key", "k"), http.StatusOK, `"repeat":true`)

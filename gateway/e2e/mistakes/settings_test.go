@@ -22,6 +22,7 @@ func TestAnEmptySettingIsRefused(t *testing.T) {
 		expectRefusal(t, check(t, "--config", file(t, flag+` = " "`)), ":1: "+flag+": must not be empty")
 	}
 	expectRefusal(t, check(t, "--config", file(t, `history = [""]`)), "empty item")
+	expectRefusal(t, check(t, "--config", file(t, "\n")), "--config", "the file is empty")
 	expectRefusal(t, signalbox(t, "token", "--jwt-secret", secret, "--subject", "ann", "--expires", ""), "--expires: must not be empty")
 
 	unset := check(t, "--sentry-dsn", "", "--config", file(t, "history = []"))

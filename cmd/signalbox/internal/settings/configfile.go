@@ -27,6 +27,9 @@ func readConfig(path string, serve *kong.Node) (map[string]Setting, error) {
 	if err != nil {
 		return nil, &PlacedError{"--config " + path, err}
 	}
+	if len(bytes.TrimSpace(data)) == 0 { // as a failed template leaves it, which must not drop every setting
+		return nil, &PlacedError{"--config " + path, errors.New("the file is empty; write a setting or a comment in it, or leave out --config")}
+	}
 	return ParseConfig(path, data, serve)
 }
 

@@ -63,5 +63,8 @@ func spell(f *kong.Flag, value reflect.Value) string {
 	if mark, private := f.Mapper.(privateMapper); private {
 		return mark.hide(text)
 	}
+	if strings.Contains(text, "\n") {
+		return strconv.Quote(text)
+	}
 	return text
 }
