@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -61,7 +62,7 @@ func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) {
 }
 
 func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
-	change := document.Change{Path: keys}
+	change := document.Change{Path: keys, Account: x.Account}
 	if x.Method() == http.MethodPut {
 		var err error
 		if change.Value, err = parseValue(x.Request.Body(), s.depth()); err != nil {
@@ -77,5 +78,9 @@ func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
 }
 
 func (s *Server) unavailable(x *web.Exchange, err error) {
-	x.Error(http.StatusServiceUnavailable, s.nameLimit(err))
+	status := http.StatusServiceUnavailable
+	if over, ok := errors.AsType[*limit.Limit](err); ok && over.OfUser() {
+		status = http.StatusTooManyRequests
+	}
+	x.Error(status, s.nameLimit(err))
 }

@@ -115,6 +115,7 @@ func (l *Log) reload(ctx context.Context, atLeast uint64) error {
 	if err != nil {
 		return err
 	}
+	s.countOwners(l.opts.Owner)
 	type missedEntry struct {
 		Entry
 		topic *topic

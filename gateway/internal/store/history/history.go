@@ -59,7 +59,9 @@ type Options struct {
 	Observer Observer
 	// MaxWaitingBytes bounds the changes that wait to be written.
 	MaxWaitingBytes int
-	// Now defaults to time.Now.
+	// Owner, if set, says whose an entry is, for HeldBy.
+	Owner func(data []byte) Owner
+	// Now defaults to the clock of NATS, so that a node with a wrong clock expires nothing early.
 	Now func() time.Time
 }
 
@@ -87,17 +89,21 @@ type Log struct {
 
 // Open loads the history and keeps it current until the store closes.
 func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
-	if opts.Now == nil {
-		opts.Now = time.Now
-	}
 	l := &Log{opts: opts, store: s, syncWaiters: syncWaiters{wake: make(chan struct{}, 1)}}
 	var err error
 	if l.streams, err = openStreams(ctx, s); err != nil {
 		return nil, err
 	}
+	if opts.Now == nil {
+		l.opts.Now, err = l.streams.Log.Clock(ctx)
+		if err != nil {
+			return nil, err
+		}
+	}
 	if l.state, err = load(ctx, s, l.streams, 0); err != nil {
 		return nil, err
 	}
+	l.state.countOwners(opts.Owner)
 	if l.writer, err = newWriter(l); err != nil {
 		return nil, err
 	}

@@ -38,6 +38,8 @@ type Entry struct {
 	Data []byte
 }
 
+func (e Entry) cost() int { return len(e.Data) + entryOverhead }
+
 // Result is where an Append stands in its topic.
 type Result struct {
 	ID, Epoch, Offset uint64
@@ -64,6 +66,7 @@ type state struct {
 	writers   map[uint64]lastRecord
 	keys      map[Key]*keyRecord
 	keysByAge []*keyRecord // the oldest first
+	owners    owners       // not in snapshots
 
 	entries                            int
 	entryBytes, topicBytes, emptyBytes int // emptyBytes is part of topicBytes
@@ -209,13 +212,15 @@ func (s *state) add(t *topic) {
 
 func (s *state) push(t *topic, e Entry) {
 	s.entries++
-	s.entryBytes += len(e.Data) + entryOverhead
+	s.entryBytes += e.cost()
+	s.owners.add(e, e.cost())
 	if len(t.entries) > 0 {
 		t.entries = append(t.entries, e)
 		return
 	}
 	heap.Remove(&s.empty, t.index)
 	s.emptyBytes -= t.cost()
+	s.owners.add(e, t.cost())
 	t.entries = []Entry{e}
 	heap.Push(&s.filled, t)
 }
@@ -226,8 +231,10 @@ func (s *state) remember(k *keyRecord) {
 
 // drop removes the oldest count entries of t.
 func (s *state) drop(t *topic, count int) {
+	s.owners.add(t.entries[0], -t.cost())
 	for _, e := range t.entries[:count] {
-		s.entryBytes -= len(e.Data) + entryOverhead
+		s.entryBytes -= e.cost()
+		s.owners.add(e, -e.cost())
 		t.dropped = e.Serial
 	}
 	s.entries -= count
@@ -241,6 +248,7 @@ func (s *state) drop(t *topic, count int) {
 	}
 	clear(t.entries[:count])
 	t.entries = t.entries[count:]
+	s.owners.add(t.entries[0], t.cost())
 	if t.unused += count; t.unused > len(t.entries) {
 		t.entries, t.unused = slices.Clone(t.entries), 0
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
@@ -19,7 +20,8 @@ const parallelReads = 32
 // pendingAppend is an append on its way through the writer's goroutine.
 type pendingAppend struct {
 	*Message
-	done func(error)
+	account *limit.Account
+	done    func(error)
 
 	counted     bool  // against the quota
 	maybeStored bool  // it was sent, and may be stored although it was not acknowledged
@@ -137,9 +139,7 @@ func (w *writer) admit(p *pendingAppend, token string, e end) error {
 	case p.counted:
 		return nil
 	}
-	err := w.queues.quota.Take(p.size(), p.Nonce == 0)
-	p.counted = err == nil
-	return err
+	return p.count(w.queues.quota)
 }
 
 // nonceError refuses an append whose nonce is not its queue's length.

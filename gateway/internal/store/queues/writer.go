@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
@@ -37,12 +38,15 @@ const (
 //
 // Append never blocks, and keeps m. Unless it returns an error it calls done once, on a goroutine that done must not
 // block.
-func (q *Queues) Append(m *Message, done func(error)) error {
-	if limit := q.store.MaxPayload(); m.size() > limit {
-		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), limit)
+func (q *Queues) Append(m *Message, done func(error)) error { return q.AppendFor(nil, m, done) }
+
+// AppendFor is Append within the shares of a user's account.
+func (q *Queues) AppendFor(account *limit.Account, m *Message, done func(error)) error {
+	if most := q.store.MaxPayload(); m.size() > most {
+		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), most)
 	}
 	m.tag = rand.Uint64()
-	return q.writer.enqueue(&pendingAppend{Message: m, done: done})
+	return q.writer.enqueue(&pendingAppend{Message: m, account: account, done: done})
 }
 
 // writer gathers a node's appends into batches. One goroutine commits them, one batch at a time.
@@ -82,6 +86,9 @@ func (w *writer) enqueue(p *pendingAppend) error {
 		return store.ErrClosing
 	case len(w.waiting) >= maxWaitingAppends || w.waitingBytes+p.size() > maxWaitingBytes:
 		return fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", store.ErrFull, maxWaitingAppends, maxWaitingBytes)
+	}
+	if err := p.account.Take(limit.QueueWrites, p.waitingCost(), maxWaitingBytes); err != nil {
+		return err
 	}
 	w.waiting = append(w.waiting, p)
 	w.waitingBytes += p.size()
@@ -179,6 +186,7 @@ func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders in
 		if p.maybeStored && errors.Is(p.refusal, store.ErrFull) { // ErrFull would promise that nothing was stored
 			p.refusal = fmt.Errorf("%w: %s", store.ErrUnavailable, p.refusal.Error())
 		}
+		p.settle()
 		p.done(p.refusal)
 	}
 	clear(batch)

@@ -61,7 +61,7 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retent
 // Start loads the history from s. Until then writes and Barrier fail, and nothing may be read.
 func (h *History) Start(ctx context.Context, s *store.Store) error {
 	log, err := stored.Open(ctx, s, stored.Options{
-		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max,
+		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max, Owner: ownerOf,
 	})
 	if err != nil {
 		return fmt.Errorf("open the history: %w", err)

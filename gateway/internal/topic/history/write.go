@@ -51,7 +51,21 @@ func (h *History) AppendOnce(p *hub.Publication, key Key, done func(Receipt, err
 func (h *History) append(change stored.Change, p *hub.Publication, done func(stored.Result, error)) error {
 	var room [512]byte // most publications fit, and then allocate nothing here
 	change.Topic, change.Data = p.Topic, appendPublication(room[:0], p)
-	return h.submit(change, done)
+	if p.Account == nil {
+		return h.submit(change, done)
+	}
+	release, err := h.charge(p.Account, &change)
+	if err != nil {
+		return err
+	}
+	err = h.submit(change, func(result stored.Result, err error) {
+		release()
+		done(result, err)
+	})
+	if err != nil {
+		release()
+	}
+	return err
 }
 
 func (h *History) submit(change stored.Change, done func(stored.Result, error)) error {

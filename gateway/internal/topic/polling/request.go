@@ -218,8 +218,9 @@ func (b *mailbox) post(r request) (err error) {
 	case signal.Publish:
 		ctx, cancel := o.storeCall()
 		defer cancel()
-		from := hub.Sender{ID: b.client.ID(), Grant: r.grant}
-		err = o.Hub.PublishAndWait(ctx, hub.FromRequest(m.Topic, r.members, len(r.message), from), hub.Everywhere)
+		p := hub.FromRequest(m.Topic, r.members, len(r.message), hub.Sender{ID: b.client.ID(), Grant: r.grant})
+		p.Account = b.client.Account()
+		err = o.Hub.PublishAndWait(ctx, p, hub.Everywhere)
 	case signal.Ping:
 		b.Receive(nil)
 	case signal.Subscribe:
