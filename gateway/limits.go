@@ -127,5 +127,7 @@ func (l *Limits) define(registry *metrics.Registry) *limit.Set {
 		}
 	}
 	set.DefineUsers(set.UserConnections, l.UserShare)
+	users := set.Users
+	registry.GaugeFunc("users", "Users who hold anything on this node.", func() int64 { return int64(users.Len()) })
 	return set
 }
