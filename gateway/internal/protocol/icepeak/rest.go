@@ -62,6 +62,10 @@ func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) {
 }
 
 func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
+	if err := s.checkWriteParams(x); err != nil {
+		x.Error(http.StatusBadRequest, err)
+		return
+	}
 	change := document.Change{Path: keys, Account: x.Account}
 	if x.Method() == http.MethodPut {
 		var err error

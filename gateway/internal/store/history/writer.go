@@ -80,11 +80,8 @@ func newWriter(l *Log) (w *writer, err error) {
 func (l *Log) Submit(c Change, done func(Result, error)) error {
 	w, size := l.writer, c.maxSize()
 	maxPayload := int(w.maxPayload.Load())
-	if limit := maxPayload - headerSize; size > limit {
-		return fmt.Errorf("%w: NATS's max_payload leaves room for %d bytes", ErrTooLarge, limit)
-	}
-	if limit := l.opts.MaxBytes / 2; len(c.Data) > limit {
-		return fmt.Errorf("%w: it may take %d bytes, half of --max-history-bytes", ErrTooLarge, limit)
+	if err := l.checkSize(&c); err != nil {
+		return err
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -2,9 +2,7 @@ package history
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -38,12 +36,7 @@ type Receipt struct {
 
 // AppendOnce is Append for a caller that may retry, or that wants the whole position.
 func (h *History) AppendOnce(p *hub.Publication, key Key, done func(Receipt, error)) error {
-	change := stored.Change{Kind: stored.Append}
-	if key.Request != "" {
-		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
-		change = stored.Change{Kind: stored.AppendOnce, Key: stored.Key(sum[:]), Checksum: checksum(p.Fields())}
-	}
-	return h.append(change, p, func(result stored.Result, err error) {
+	return h.append(key.change(p), p, func(result stored.Result, err error) {
 		done(Receipt{Position{epochName(result.ID, result.Epoch), result.Offset}, result.Repeat}, h.noteFailure(err))
 	})
 }

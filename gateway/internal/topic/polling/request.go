@@ -218,9 +218,8 @@ func (b *mailbox) post(r request) (err error) {
 	case signal.Publish:
 		ctx, cancel := o.storeCall()
 		defer cancel()
-		p := hub.FromRequest(m.Topic, r.members, len(r.message), hub.Sender{ID: b.client.ID(), Grant: r.grant})
-		p.Account = b.client.Account()
-		err = o.Hub.PublishAndWait(ctx, p, hub.Everywhere)
+		from := hub.Sender{ID: b.client.ID(), Grant: r.grant, Account: b.client.Account()}
+		err = o.Hub.PublishAndWait(ctx, hub.FromRequest(m.Topic, r.members, len(r.message), from), hub.Everywhere)
 	case signal.Ping:
 		b.Receive(nil)
 	case signal.Subscribe:
