@@ -36,7 +36,12 @@ spec:
           env:
             - {name: SIGNALBOX_LISTEN, value: ":8080"}
             - {name: SIGNALBOX_METRICS, value: ":9090"}
-            - {name: SIGNALBOX_NATS_URL, value: "nats://nats:4222"}
+            - name: SIGNALBOX_NATS_URL
+              valueFrom: {secretKeyRef: {name: signalbox, key: nats-url}}
+            - name: SIGNALBOX_JWT_SECRET
+              valueFrom: {secretKeyRef: {name: signalbox, key: jwt-secret}}
+            # Without a key, the gateway does not start.
+            - {name: SIGNALBOX_ENABLE_JWT_AUTH, value: "true"}
             # A stopping pod serves on while the balancer learns that it is going.
             - {name: SIGNALBOX_DRAIN_DELAY, value: 15s}
             - {name: SIGNALBOX_DRAIN_TIMEOUT, value: 30s}
@@ -58,7 +63,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 2
-          # Liveness ignores NATS: a restart would not bring NATS back.
+          # Liveness passes while NATS is away, also at the start: a restart would not bring NATS back.
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 10

@@ -50,6 +50,15 @@ function userOf(url) {
 }
 
 /**
+ * Refuses the pages of other sites, also those whose name resolves to this machine. Put your own host name here.
+ * @param {IncomingMessage} request
+ */
+function checkSite({ headers: { host = "", origin } }) {
+  const local = /^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host);
+  if (!local || (origin && origin !== `http://${host}`)) throw new Refusal(403, "The chat answers only its own page.");
+}
+
+/**
  * Returns a token that lets a user read the chat. It grants no publishing, so every message passes through here.
  * @param {Gateway} gateway
  * @param {string} user
@@ -99,6 +108,7 @@ async function readMessage(request) {
  * @returns {Promise<[body: string | Buffer, type: string]>}
  */
 async function answer(gateway, request) {
+  checkSite(request);
   const url = new URL(request.url ?? "/", "http://chat");
   const file = files[url.pathname];
   if (file) return [await readFile(new URL(file[0], import.meta.url)), file[1]];

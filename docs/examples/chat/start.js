@@ -16,7 +16,7 @@ const {
 const installed = !spawnSync("signalbox", ["--version"]).error;
 const program = installed ? "signalbox" : "./signalbox";
 if (!installed) execFileSync("go", ["build", "-o", program, "../../../cmd/signalbox"], { stdio: "inherit" });
-const flags = ["--protocols", "centrifuge", "--enable-jwt-auth", "--history", "chat.*", "--presence", "chat.*"];
+const flags = ["--protocols", "centrifuge", "--history", "chat.*", "--presence", "chat.*"];
 const gateway = spawn(program, ["serve", ...flags], {
   env: { ...process.env, SIGNALBOX_LISTEN, SIGNALBOX_ADMIN, SIGNALBOX_JWT_SECRET },
   stdio: ["ignore", "pipe", "inherit"],

@@ -1,10 +1,13 @@
 package docs
 
 import (
+	"cmp"
+	"crypto/rand"
 	"encoding/json"
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -26,10 +29,27 @@ func nodeWith(t *testing.T, module string) string {
 
 type probe struct{ HTTPGet struct{ Path, Port string } }
 
+type variable struct {
+	Name, Value string
+	ValueFrom   struct{ SecretKeyRef struct{ Name, Key string } }
+}
+
+// createdSecret follows the manual's steps for Kubernetes, and returns the values of the secret that they create.
+func createdSecret(t *testing.T, natsURL string) map[string]string {
+	home := t.TempDir()
+	write(t, filepath.Join(home, "nats.url"), natsURL+"\n")
+	write(t, filepath.Join(home, "jwt.secret"), rand.Text()+rand.Text()+"\n")
+	values := map[string]string{}
+	for _, match := range regexp.MustCompile(`--from-literal=([\w-]+)=(\S+)`).FindAllStringSubmatch(followRecipe(t, home, "kubectl apply"), -1) {
+		values[match[1]] = match[2]
+	}
+	return values
+}
+
 type pod struct {
 	TerminationGracePeriodSeconds int
 	Containers                    []struct {
-		Env                                         []struct{ Name, Value string }
+		Env                                         []variable
 		StartupProbe, ReadinessProbe, LivenessProbe probe
 	}
 }
@@ -50,11 +70,12 @@ func TestTheKubernetesManifestIsValidAndItsPodAnswersItsProbes(t *testing.T) {
 	}
 
 	container, metrics := spec.Containers[0], natstest.FreeAddrs(t, 1)[0]
-	serve := exec.Command(gt.Binary(t), "serve", "--listen", "127.0.0.1:0", "--admin", "off", "--metrics", metrics, "--nats-url", natstest.Single(t).URL())
+	serve := exec.Command(gt.Binary(t), "serve", "--listen", "127.0.0.1:0", "--admin", "off", "--metrics", metrics)
 	serve.Dir = t.TempDir()
+	secret := createdSecret(t, natstest.Single(t).URL())
 	var drain time.Duration
 	for _, variable := range container.Env {
-		serve.Env = append(serve.Env, variable.Name+"="+variable.Value)
+		serve.Env = append(serve.Env, variable.Name+"="+cmp.Or(variable.Value, secret[variable.ValueFrom.SecretKeyRef.Key]))
 		if d, err := time.ParseDuration(variable.Value); err == nil && strings.Contains(variable.Name, "DRAIN") {
 			drain += d
 		}
@@ -63,6 +84,7 @@ func TestTheKubernetesManifestIsValidAndItsPodAnswersItsProbes(t *testing.T) {
 		t.Errorf("a grace period of %v for a drain of %v", grace, drain)
 	}
 	g := gt.SpawnCommand(t, serve)
+	expectStrangersRefused(t, g.Addr)
 	for _, p := range []probe{container.StartupProbe, container.ReadinessProbe, container.LivenessProbe} {
 		response, err := http.Get("http://" + metrics + p.HTTPGet.Path)
 		if err != nil {

@@ -1,6 +1,9 @@
 package docs
 
 import (
+	"io"
+	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -35,6 +38,12 @@ func TestThePushGuide(t *testing.T) {
 	g := manual.Follow(t, "docs/guides/push.md")
 	g.Start("signalbox serve").Await(ready)
 	listener := listen(g, "curl -N")
+	public := g.Local("127.0.0.1:8080")
+	expectStrangersRefused(t, public)
+	customer := "access_token=" + strings.TrimSpace(read(t, filepath.Join(g.Dir, "order.token")))
+	expectRefused(t, public, http.MethodGet, "/events?topic=orders.43&"+customer, "")
+	expectRefused(t, public, http.MethodPost, "/signal?"+customer, forgedForm)
+	expectRefused(t, public, http.MethodPost, "/api/publish?"+customer, forged)
 	g.Run("/api/publish")
 	listener.Expect(`data: {"topic":"orders.42","data":{"status":"paid"}}`)
 	g.Run("node publish.mjs")
@@ -58,11 +67,25 @@ func TestTheClusterGuide(t *testing.T) {
 		t.Fatal(err)
 	}
 	g.AddToPath(filepath.Dir(strings.TrimSpace(string(server))))
-	g.Start("nats-server").Expect("JetStream cluster new metadata leader")
-	gateways := g.Start("signalbox serve")
+	g.Run("umask")
+	servers, gateways := g.Start("nats-server"), g.Start("signalbox serve")
+	servers.Expect("JetStream cluster new metadata leader")
 	gt.Eventually(t, "three gateways are ready", func() bool { return strings.Count(gateways.Output(), ready) == 3 })
 	g.Start("haproxy")
 	listener := listen(g, "curl -N")
 	g.Run("/api/publish")
 	listener.Expect(`data: {"topic":"news","data":"hello"}`)
+
+	expectStrangersRefused(t, g.Local("127.0.0.1:8080"))
+	for _, port := range []string{"4221", "6221"} { // for clients, and for other servers
+		conn, err := net.Dial("tcp", g.Local("127.0.0.1:"+port))
+		if err != nil {
+			t.Fatal(err)
+		}
+		stranger := gt.NewWire(t, conn)
+		stranger.Send("CONNECT {}\r\nPING\r\n")
+		if answer, _ := io.ReadAll(conn); !strings.Contains(string(answer), "Authorization Violation") {
+			t.Errorf("NATS answers a stranger on port %s with %s", port, answer)
+		}
+	}
 }

@@ -2,6 +2,7 @@ package interop
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -59,8 +60,8 @@ func runProxy(t *testing.T, dir, addr, config string, cmd *exec.Cmd) {
 	})
 }
 
-// runNginx runs nginx as one process that keeps its files in a folder of its own.
-func runNginx(t *testing.T, addr, config string) {
+// runNginx runs nginx as one process that keeps its files in the folder that it returns.
+func runNginx(t *testing.T, addr, config string) (dir string) {
 	t.Helper()
 	dir, local := t.TempDir(), "http {"
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
@@ -68,19 +69,74 @@ func runNginx(t *testing.T, addr, config string) {
 	}
 	runProxy(t, dir, addr, strings.Replace(config, "http {", local, 1),
 		exec.Command(gt.Tool(t, "nginx"), "-p", dir, "-c", "config", "-e", "stderr", "-g", "daemon off; master_process off; pid pid;"))
+	return dir
 }
 
-var shippedProxies = map[string]func(t *testing.T, addr, gateway string){
-	"nginx": func(t *testing.T, addr, gateway string) {
-		runNginx(t, addr, shipped(t, "nginx.conf", "listen 80;", "listen "+addr+";", "127.0.0.1:8080", gateway, "/var/log/nginx/", ""))
+// shippedProxies start the HTTP proxies. Each returns the folder that has its logs.
+var shippedProxies = map[string]func(t *testing.T, addr, gateway string) (dir string){
+	"nginx": func(t *testing.T, addr, gateway string) string {
+		return runNginx(t, addr, shipped(t, "nginx.conf", "listen 80;", "listen "+addr+";", "127.0.0.1:8080", gateway, "/var/log/nginx/", ""))
 	},
-	"caddy": func(t *testing.T, addr, gateway string) {
+	"caddy": func(t *testing.T, addr, gateway string) string {
 		dir := t.TempDir()
 		cmd := exec.Command(gt.Tool(t, "caddy"), "run", "--adapter", "caddyfile", "--config", "config")
 		cmd.Env = []string{"HOME=" + dir}
-		site := "{\nadmin off\nauto_https off\n}\nhttp://" + addr + " {\nbind 127.0.0.1"
-		runProxy(t, dir, addr, shipped(t, "Caddyfile", "realtime.example.com {", site, "127.0.0.1:8080", gateway), cmd)
+		options, site := "\n{\nadmin off\nauto_https off\n", "http://"+addr+" {\nbind 127.0.0.1"
+		runProxy(t, dir, addr, shipped(t, "Caddyfile", "\n{\n", options, "realtime.example.com {", site, "127.0.0.1:8080", gateway), cmd)
+		return dir
 	},
+}
+
+// runHAProxy runs the shipped balancer, with one gateway for all of its nodes.
+func runHAProxy(t *testing.T, addr, gateway string) (dir string) {
+	dir = t.TempDir()
+	cmd := exec.Command(gt.Tool(t, "haproxy"), "-db", "-f", "config")
+	cmd.Env = []string{"BIND=" + addr, "NODE1=" + gateway, "NODE2=" + gateway, "NODE3=" + gateway}
+	runProxy(t, dir, addr, shipped(t, "haproxy.cfg"), cmd)
+	return dir
+}
+
+func everyShippedProxy() map[string]func(t *testing.T, addr, gateway string) (dir string) {
+	all := maps.Clone(shippedProxies)
+	all["haproxy"] = runHAProxy
+	return all
+}
+
+func logsIn(dir string) (logs string) {
+	files, _ := filepath.Glob(filepath.Join(dir, "*log")) // the pattern is valid
+	for _, file := range files {
+		text, _ := os.ReadFile(file) // the caller waits for what it needs
+		logs += string(text)
+	}
+	return logs
+}
+
+func TestTheShippedProxiesLogNoToken(t *testing.T) {
+	const token = "s3cr3t-t0ken"
+	for name, start := range everyShippedProxy() {
+		t.Run(name, func(t *testing.T) {
+			direct, addr := gt.Spawn(t, t.TempDir(), "--trusted-proxy", "127.0.0.1", "--proxy-protocol", "127.0.0.1"), natstest.FreeAddrs(t, 1)[0]
+			dir := start(t, addr, direct.Addr)
+			query := "?topic=t&access_token=" + token
+			header := []string{"Authorization", "Bearer " + token, "Cookie", "session=" + token, "Referer", "http://app.example/" + query}
+			stream := gt.OpenStream(t, "http://"+addr+"/events"+query, header...)
+			// Each of these is an error to the proxy: a body that is too large, a stream that breaks, and a node that is down.
+			if name == "nginx" { // the others have no limit of their own
+				large := gt.DialRaw(t, addr)
+				large.Send("PUT /icepeak/a" + query + " HTTP/1.1\r\nHost: " + addr + "\r\nContent-Length: 99999999\r\n\r\n")
+				large.Response()
+			}
+			direct.Kill()
+			stream.TryNext() // waits for the break
+			_, _ = gt.TryDo(http.MethodGet, "http://"+addr+"/events"+query, "", append(header, "Accept", "text/event-stream")...) // HAProxy hangs up
+			_, _ = gt.TryDo(http.MethodGet, "http://"+addr+"/last"+query, "", header...)
+			last := map[string]string{"nginx": "/last 502", "caddy": `"/last`, "haproxy": "no server available"}[name]
+			gt.Eventually(t, "the log has the last failure", func() bool { return strings.Contains(logsIn(dir), last) })
+			if logs := logsIn(dir); strings.Contains(logs, token) {
+				t.Errorf("the token is in the logs:\n%s", logs)
+			}
+		})
+	}
 }
 
 func TestEveryKindOfRequestPassesTheShippedProxies(t *testing.T) {
