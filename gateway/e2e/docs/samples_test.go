@@ -70,7 +70,7 @@ func TestEverySampleParses(t *testing.T) {
 		"yaml": func(text string) error { return feed(text, node, "manifest.js", "--parse") },
 		// Reading the file checks every key and value. A start would also need the files that it names.
 		"toml": func(text string) error {
-			return feed(text, binary, "token", "--config", "/dev/stdin", "--unsigned", "--admin")
+			return feed(text, binary, "token", "--config", "/dev/stdin", "--unsigned", "--admin", "--expires", "1h")
 		},
 	}
 	for path, page := range pages(t) {

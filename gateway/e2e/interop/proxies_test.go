@@ -81,7 +81,8 @@ var shippedProxies = map[string]func(t *testing.T, addr, gateway string) (dir st
 		dir := t.TempDir()
 		cmd := exec.Command(gt.Tool(t, "caddy"), "run", "--adapter", "caddyfile", "--config", "config")
 		cmd.Env = []string{"HOME=" + dir}
-		options, site := "\n{\nadmin off\nauto_https off\n", "http://"+addr+" {\nbind 127.0.0.1"
+		// With debug, the log quotes every request that fails, whatever the version.
+		options, site := "\n{\ndebug\nadmin off\nauto_https off\n", "http://"+addr+" {\nbind 127.0.0.1"
 		runProxy(t, dir, addr, shipped(t, "Caddyfile", "\n{\n", options, "realtime.example.com {", site, "127.0.0.1:8080", gateway), cmd)
 		return dir
 	},
