@@ -192,7 +192,7 @@ func TestOneUserLeavesSubscriptionsForOthers(t *testing.T) {
 	protocols := func(k token) []string {
 		return []string{
 			ask(k.on("/signal"), subscribe("a")),
-			ask(k.on("/peers"), `{"type":1,"topic":"a"}`),
+			ask(k.on("/peers"), `{"type":2,"topic":"a"}`),
 			ask(k.on("/seed"), `{"type":"subscribe","queueId":"a"}`),
 			ask("/icepeak/?method=reusable", fmt.Sprintf(`{"type":"subscribe","paths":["a"],"token":%q}`, k)),
 			ask("/connection/websocket", fmt.Sprintf(`{"id":1,"connect":{"token":%q}}`, k), `{"id":2,"subscribe":{"channel":"a"}}`),
@@ -286,10 +286,13 @@ func TestOneUsersSlowReadersAreClosedAtTheUsersShare(t *testing.T) {
 	g := start(t, "--max-total-pending-bytes", "8MiB", "--max-pending-bytes", "8MiB")
 	var readers []*gt.Wire
 	for range 4 {
-		readers = append(readers, g.Narrow().Open(hog.on("/signal")).Subscribe("a"))
+		reader := g.Narrow().Open(hog.on("/signal"))
+		reader.Send(gt.Frame(gt.Fin|gt.Text, subscribe("a")))
+		readers = append(readers, reader)
 	}
+	g.AwaitMetric("signalbox_subscriptions", 4)
 	publisher := g.Dial(ann.on("/signal"))
-	for range 400 {
+	for range 100 {
 		publisher.Send(publish("a", 60_000))
 		publisher.Ping()
 	}

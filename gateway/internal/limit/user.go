@@ -22,6 +22,7 @@ const (
 	Backlogs
 	Input
 	Forwarded
+	Deliveries
 	History
 	HistoryWrites
 	Queues
@@ -47,8 +48,9 @@ var poolNames = [lapseDue]string{
 	Backlogs:       "--max-total-pending-bytes in output",
 	Input:          "--max-total-pending-bytes in input",
 	Forwarded:      "--max-total-pending-bytes in forwarded requests",
+	Deliveries:     "--max-queue-bytes",
 	History:        "--max-history-bytes",
-	HistoryWrites:  "--max-queue-bytes",
+	HistoryWrites:  "--max-queue-bytes for the history",
 	Queues:         "the room under --max-queues for today",
 	QueueMessages:  "the room under --max-store-bytes for today",
 	QueueWrites:    "the sends that wait for the store",

@@ -66,6 +66,11 @@ func (l *Loop) removeTab(slot int32) {
 	}
 }
 
+// HalfFull reports whether the task queue is at half its limit. Any goroutine may call it.
+func (l *Loop) HalfFull() bool {
+	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max/2)
+}
+
 // CheckSubscriptions refuses n more subscriptions if c's user has no room for them.
 func (c *Conn) CheckSubscriptions(n int) error {
 	return c.Account().Check(limit.Subscriptions, n, c.loop.server.Limits.TotalSubscriptions.Max)
