@@ -2,6 +2,8 @@ module github.com/signalbox-gateway/signalbox/gateway/e2e/interop/goclient
 
 go 1.26.8
 
+tool github.com/signalbox-gateway/signalbox/gateway/e2e/interop/goclient/watch
+
 require github.com/centrifugal/centrifuge-go v0.12.1
 
 require (

@@ -72,7 +72,7 @@ func (s *session) Translate(r loop.Reason) loop.Reason {
 		r.Code = wire.CloseNoPong
 	case limits.PendingBytes.Name(), limits.TotalPendingBytes.Name():
 		r.Code = wire.CloseSlow
-	case limits.MessageRate.Name():
+	case limits.MessageRate.Name(), limits.UserConnections.Name(), "user_share":
 		r.Code = wire.CloseTooManyRequests
 	}
 	return r

@@ -73,6 +73,9 @@ func (s *session) recover(r *request, result *wire.SubscribeResult) error {
 	if err := s.server.limits.Subscriptions.Check(len(s.special) + 1); err != nil {
 		return err
 	}
+	if err := s.conn().CheckSubscriptions(1); err != nil {
+		return err
+	}
 	page, err := s.firstPage(r)
 	if err != nil {
 		return err
