@@ -207,6 +207,30 @@ func TestAClientThatFallsOffTheHistoryWhileCatchingUpIsTold(t *testing.T) {
 	}
 }
 
+func TestAClientThatIgnoresPingFramesStillCatchesUp(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, withHistory)
+	publish(t, g.Target, "kept", slices.Repeat([]string{numbered(0, 1000)}, 300)...)
+	w := g.Wire(path)
+	w.Send(gt.Frame(0x81, `{"id":1,"connect":{}}`+"\n"+fmt.Sprintf(`{"id":2,`+recoverFrom+`}`, "kept", "", 0)))
+	for pushed := 0; pushed < 300; {
+		if _, text := w.Next(); strings.Contains(text, `"pub"`) {
+			pushed++
+		}
+	}
+}
+
+func TestASubscriptionTooManyIsRefusedOnceItHasCaughtUp(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, unstored, withHistory, func(c *gateway.Config) { c.Limits.Subscriptions = 1 })
+	publish(t, g.Target, "kept", numbered(1, 20_000))
+	c := connect(t, g.Target, "")
+	c.subscribe("other")
+	follow(c, c.ok(recoverFrom, "kept", "", 0).Subscribe, 0, 1)
+	c.expectUnsubscribe("kept", 2500)
+	c.refused(106, recoverFrom, "kept", "", 1)
+}
+
 func TestEverySenderIsToldWhenItsPublicationIsNotStored(t *testing.T) {
 	t.Parallel()
 	nats := natstest.Single(t)

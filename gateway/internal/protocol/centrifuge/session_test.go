@@ -3,6 +3,7 @@ package centrifuge_test
 import (
 	"fmt"
 	"net/http"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -33,10 +34,12 @@ func TestAChannelIsATopicOfEveryProtocol(t *testing.T) {
 		signal.Send("{\"type\":\"publish\",\"topic\":\"t\",\"info\":{\"user\":\"root\"},\"data\":[1,\n2]}")
 		signal.Send(`{"type":"publish","topic":"t","x":1}`)
 		for _, c := range []*client{a, b} {
-			if got, want := c.Read(), `{"push":{"channel":"t","pub":{"data":[1, 2]}}}`; got != want {
+			got := c.Read()
+			info := regexp.MustCompile(`"info":\{"user":"","client":"\d+"\}`).FindString(got)
+			if want := `{"push":{"channel":"t","pub":{"data":[1, 2],` + info + `}}}`; info == "" || got != want {
 				t.Fatalf("got %q, want %q", got, want)
 			}
-			c.Expect(`{"push":{"channel":"t","pub":{"data":{"x":1}}}}`)
+			c.Expect(`{"push":{"channel":"t","pub":{"data":{"x":1},%s}}}`, info)
 		}
 
 		b.ok(`"unsubscribe":{"channel":"t"}`)
