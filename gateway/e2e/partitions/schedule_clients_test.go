@@ -198,12 +198,11 @@ func eachEvent(body io.Reader, visit func(gt.Event)) {
 		if block += line; line != "\n" {
 			continue
 		}
-		events := gt.Events(block)
-		if events == nil { // it may have an id and no data
-			events = gt.Events(strings.TrimSuffix(block, "\n") + "data:\n\n")
+		// Without its name, a position is an event that has an id and no publication.
+		for _, event := range gt.Events(strings.Replace(block, "event: position\n", "", 1)) {
+			visit(event)
 		}
 		block = ""
-		visit(events[0])
 	}
 }
 

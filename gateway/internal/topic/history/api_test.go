@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -29,8 +30,10 @@ func TestEveryProtocolsPublicationsAreKept(t *testing.T) {
 		t.Fatal(at, err)
 	}
 	gt.EqualJSON(t, answer, fmt.Sprintf(`{"result":"ok","published":1,"epoch":%q,"offset":4}`, at.Epoch))
-	gt.EqualJSON(t, g.Admin(http.MethodGet, "/api/history/h%2Fx", "").Body, fmt.Sprintf(`{"topic":"h/x","epoch":%q,"offset":5,"complete":true,
-		"publications":[{"offset":1,"data":1},{"offset":2,"data":2},{"offset":3,"data":3},{"offset":4,"data":4,"more":true},{"offset":5,"data":"five"}]}`, at.Epoch))
+	page := regexp.MustCompile(`"client":"\d+"`).ReplaceAllString(g.Admin(http.MethodGet, "/api/history/h%2Fx", "").Body, `"client":"ID"`)
+	gt.EqualJSON(t, page, fmt.Sprintf(`{"topic":"h/x","epoch":%q,"offset":5,"complete":true,
+		"publications":[{"offset":1,"data":1,%[2]s},{"offset":2,"data":2,%[2]s},{"offset":3,"data":3,%[2]s},
+		{"offset":4,"data":4,"more":true},{"offset":5,"data":"five"}]}`, at.Epoch, `"info":{"user":"","client":"ID"}`))
 }
 
 func TestPagingAndClearing(t *testing.T) {

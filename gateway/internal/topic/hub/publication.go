@@ -31,8 +31,6 @@ type Publication struct {
 	Src uint64
 	// Account is the sender's, for History.Append to count p on. It may be nil.
 	Account *limit.Account
-	// Clashes is unused.
-	Clashes bool
 	// Clients is the number of signalling subscribers to the topic. The hub sets it.
 	Clients int
 	// Serial names the publication across a cluster, together with Origin.

@@ -62,7 +62,6 @@ export class Link {
     source.onopen = () => {
       this.#opened = true;
       this.#become("open", "note", `Connected to ${shown}`);
-      if (protocol.id === "events" && !context.eventId) this.#findEventId().catch(() => {}); // the first event has one too
     };
     this.#source = source;
     this.#queue = new Promise((resolve) => source.addEventListener("open", resolve));
@@ -91,15 +90,6 @@ export class Link {
     for (const message of this.#protocol.id === "centrifuge" ? data.trim().split("\n") : [data]) this.#listener.traffic("got", message);
   }
 
-  /** A feed with history starts with an id. An EventSource shows it only with an event, so a plain request reads it. */
-  async #findEventId() {
-    const reader = (await this.#fetch(this.#protocol.path(this.#context), "GET")).body?.getReader();
-    const start = new TextDecoder().decode((await reader?.read())?.value);
-    this.#context.eventId ??= /^id: (.+)\n/m.exec(start)?.[1];
-    this.#listener.changed();
-    await reader?.cancel();
-  }
-
   /** @param {URL} url */
   #socket(url) {
     const socket = new WebSocket(url);
@@ -110,6 +100,11 @@ export class Link {
   /** @param {URL} url */
   #stream(url) {
     const stream = new EventSource(url);
+    stream.addEventListener("position", ({ lastEventId }) => {
+      if (this.#protocol.id !== "events") return;
+      this.#context.eventId = lastEventId;
+      this.#listener.changed();
+    });
     stream.addEventListener("gap", (event) => this.#listener.traffic("error", `Some publications are no longer kept: ${event.data}`));
     stream.onerror = (event) => {
       if (event instanceof MessageEvent) this.#listener.traffic("error", event.data); // the gateway's own error event
