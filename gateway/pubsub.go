@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -171,7 +172,7 @@ func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) e
 		return err
 	}
 	err = send(from)
-	if errors.Is(err, limits.QueueBytes) {
+	if over, ok := errors.AsType[*limit.Limit](err); ok && (over == limits.QueueBytes || over.OfUser()) {
 		return fmt.Errorf("%w: %w", ErrBusy, err)
 	}
 	return err

@@ -29,6 +29,7 @@ func (h *Hub) newShared(p *Publication, audiences []audience) *sharedPublication
 
 // Run implements loop.Task.
 func (p *sharedPublication) Run(l *loop.Loop) {
+	p.taken()
 	d := delivery{loop: l, publication: &p.Publication, shared: p}
 	d.serve(&p.hub.locals[l.Index()], p.audiences)
 }

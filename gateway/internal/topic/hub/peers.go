@@ -6,6 +6,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/packet"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -92,7 +93,7 @@ func (h *Hub) Direct(c *Client, topic []byte, dst uint64, members jsonscan.Membe
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
 	local.extra = packet.AppendMessageExtra(local.extra[:0], members, dst)
-	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, shape: fitsEnvelopes, what: packet.Message}
+	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, shape: fitsEnvelopes, what: packet.Message, Account: c.Account()}
 	err := h.direct(l, &local.publication, dst)
 	if errors.Is(err, ErrNoSuchPeer) && h.Cluster != nil {
 		return h.Cluster.Direct(&local.publication, dst, later)
@@ -111,15 +112,23 @@ func (h *Hub) direct(from *loop.Loop, p *Publication, dst uint64) error {
 	case from != nil && l.Full():
 		return h.limits.QueueBytes.Refuse()
 	default:
-		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets)}
+		if err := h.roomIn(l, p.Account); err != nil {
+			return err
+		}
+		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets), account: p.Account}
+		message.account.Add(limit.Deliveries, len(message.text))
 		l.PostFrom(from, message, len(message.text))
 	}
 	return nil
 }
 
 type directMessage struct {
-	to   *loop.Conn
-	text []byte
+	to      *loop.Conn
+	text    []byte
+	account *limit.Account // the sender's
 }
 
-func (m *directMessage) Run(*loop.Loop) { m.to.Send(m.text) }
+func (m *directMessage) Run(*loop.Loop) {
+	m.account.Add(limit.Deliveries, -len(m.text))
+	m.to.Send(m.text)
+}

@@ -29,7 +29,7 @@ type Publication struct {
 	Info []byte
 	// Src is the sender's id, or 0 for a back end or an engine.
 	Src uint64
-	// Account is the sender's, for History.Append to count p on. It may be nil.
+	// Account is the sender's, on which p counts while it waits for a loop or a history. It may be nil.
 	Account *limit.Account
 	// Clients is the number of signalling subscribers to the topic. The hub sets it.
 	Clients int

@@ -27,9 +27,8 @@ const (
 func (h *Hub) Broadcast(c *Client, grant *auth.Grant, topic []byte, members jsonscan.Members) error {
 	l := c.conn.Loop()
 	local := &h.locals[l.Index()]
-	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{ID: c.id, Grant: grant})
+	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{ID: c.id, Grant: grant, Account: c.Account()})
 	if h.stores(topic, Everywhere) {
-		local.publication.Account = c.Account()
 		return h.History.Append(&local.publication, c.reportFailure(members))
 	}
 	return h.publish(l, local, Everywhere)
@@ -60,8 +59,8 @@ func (h *Hub) BroadcastData(c *Client, topic, data, info []byte, later func() fu
 	local := &h.locals[l.Index()]
 	local.extra = append(append(append(local.extra[:0], info...), dataMember...), data...)
 	local.publication = Publication{Topic: topic, Info: local.extra[:len(info)], Extra: local.extra[len(info):], Src: c.id, shape: fitsAll | onlyData}
+	local.publication.Account = c.Account()
 	if h.stores(topic, Everywhere) {
-		local.publication.Account = c.Account()
 		return h.History.Append(&local.publication, later())
 	}
 	return h.publish(l, local, Everywhere)
@@ -116,6 +115,9 @@ func (h *Hub) publish(from *loop.Loop, local *local, scope Scope) error {
 	counts := h.findAudiences(local)
 	if h.anyFull(from, local.audiences) {
 		return h.limits.QueueBytes.Refuse()
+	}
+	if err := h.roomForSender(from, local); err != nil {
+		return err
 	}
 	if scope == Everywhere && h.Cluster != nil {
 		if err := h.Cluster.Publish(&local.publication); err != nil {
@@ -197,7 +199,7 @@ func (h *Hub) dispatch(from *loop.Loop, local *local) {
 			a.Each(func(c *Client) { c.extra.Receive(&shared.Publication) })
 		case !posted[i]:
 			posted[i] = true
-			h.server.Loops[i].PostFrom(from, shared, shared.Size()+shared.fanOut)
+			shared.post(from, h.server.Loops[i])
 		}
 	}
 	if servesOwn {

@@ -15,7 +15,7 @@ type Sender struct {
 	ID uint64
 	// Grant is nil while authorisation is off.
 	Grant *auth.Grant
-	// Account is what a history counts the publication on. It may be nil.
+	// Account is what the publication counts on while it waits. It may be nil.
 	Account *limit.Account
 }
 
