@@ -119,7 +119,7 @@ func TestAVanishedClientsStreamEndsBehindTheShippedProxies(t *testing.T) {
 		g.AwaitMetric(streams, 2)
 		vanish(t, conn)
 		// The manual says a minute and a half. The kernel's default takes ten times that.
-		for deadline := time.Now().Add(2 * time.Minute); g.Metric(streams) == 2; time.Sleep(time.Second) {
+		for deadline := time.Now().Add(110 * time.Second); g.Metric(streams) == 2; time.Sleep(time.Second) {
 			if time.Now().After(deadline) {
 				t.Fatal("the client is still subscribed")
 			}
