@@ -44,7 +44,7 @@ func backendFlags(c *gateway.Config) settings.Group {
 		settings.Count(&a.MaxCalls, "max-auth-calls", "Calls to --auth-url in flight.").ByDefault("64"),
 		settings.Text(&w.URL, "webhook-url", "URL", "Post events here when users connect, disconnect, join and leave.").WithCredentials(),
 		settings.Text(&w.Secret, "webhook-secret", "TEXT", "The whsec_ key that signs those posts.").Secret(),
-		settings.Size(&w.MaxBytes, "max-webhook-bytes", "Events waiting for --webhook-url.").ByDefault("8MiB"),
+		settings.Capacity(&w.MaxBytes, "max-webhook-bytes", "Events waiting for --webhook-url.").ByDefault("8MiB"),
 	}}
 }
 

@@ -2,7 +2,6 @@ package main
 
 import (
 	"log/slog"
-	"slices"
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
@@ -19,7 +18,4 @@ func (s *serveCmd) warnOfIgnored(log *slog.Logger) {
 		log.Warn("ignoring an unknown variable", "name", u.Name, "nearest", u.Nearest)
 	}
 	s.icepeak.logIgnored(log)
-	if cfg := s.config(); cfg.Icepeak.DataFile != "" && !slices.Contains(cfg.Protocols, "icepeak") {
-		log.Warn("the data file is not loaded; to load it, add icepeak to --protocols", "file", cfg.Icepeak.DataFile)
-	}
 }

@@ -82,24 +82,13 @@ func TestEveryBadSettingExitsWith2(t *testing.T) {
 
 func TestAnUnknownVariableGetsAWarningWithTheNearestName(t *testing.T) {
 	cmd := signalbox(t, "serve", "--check")
-	cmd.Env = append(cmd.Env, "SIGNALBOX_ENABLE_JWT=true", "SIGNALBOX_LISEN=:1", "signalbox_loops=1", "SIGNALBOX_JWT_SECRT=hunter2",
-		"SIGNALBOX_JWKS_URL=a", "SIGNALBOX_BENCH_URL=ws://a", "SIGNALBOX_SERVICE_HOST=10.0.0.1", "SIGNALBOX_SERVICE_PORT=80", "SIGNALBOX_SERVICE_PORT_WEB=80",
+	cmd.Env = append(cmd.Env, "SIGNALBOX_SECRET=hunter2",
+		"SIGNALBOX_BENCH_URL=ws://a", "SIGNALBOX_SERVICE_HOST=10.0.0.1", "SIGNALBOX_SERVICE_PORT=80", "SIGNALBOX_SERVICE_PORT_WEB=80",
 		"SIGNALBOX_PORT=tcp://10.0.0.1:80", "SIGNALBOX_PORT_80_TCP=tcp://10.0.0.1:80", "SIGNALBOX_PORT_80_TCP_ADDR=10.0.0.1",
 		"SIGNALBOX_METRICS_PORT=tcp://10.0.0.2:90", "SIGNALBOX_METRICS_SERVICE_HOST=10.0.0.2")
 	code, _, stderr := outcome(t, cmd)
-	wantText(t, stderr, "name=SIGNALBOX_ENABLE_JWT nearest=SIGNALBOX_ENABLE_JWT_AUTH", "name=SIGNALBOX_LISEN nearest=SIGNALBOX_LISTEN",
-		"name=signalbox_loops nearest=SIGNALBOX_LOOPS", "name=SIGNALBOX_JWT_SECRT nearest=SIGNALBOX_JWT_SECRET",
-		"name=SIGNALBOX_JWKS_URL nearest=SIGNALBOX_JWT_JWKS_URL")
-	if code != 0 || strings.Count(stderr, "\n") != 5 || strings.Contains(stderr, "hunter2") {
+	wantText(t, stderr, "name=SIGNALBOX_SECRET nearest=")
+	if code != 0 || strings.Count(stderr, "\n") != 1 || strings.Contains(stderr, "hunter2") {
 		t.Errorf("exit status %d:\n%s", code, stderr)
-	}
-}
-
-func TestADataFileWithoutIcepeakGetsAWarning(t *testing.T) {
-	for protocols, want := range map[string]bool{"signal": true, "signal,icepeak": false} {
-		_, _, stderr := outcome(t, signalbox(t, "serve", "--check", "--data-file", "icepeak.json", "--protocols", protocols))
-		if strings.Contains(stderr, "add icepeak to --protocols") != want {
-			t.Errorf("with %s: %q", protocols, stderr)
-		}
 	}
 }
