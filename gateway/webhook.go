@@ -45,6 +45,7 @@ func (g *Gateway) startWebhook(node string) *webhook.Sender {
 	}
 	options, _ := g.cfg.Webhook.options() // New has checked them
 	options.Node, options.Log, options.Metrics = node, g.log, g.server.Metrics
+	options.Users = g.server.Limits.Users
 	g.server.Limits.Show("max-webhook-bytes", options.MaxBytes)
 	return webhook.Start(options)
 }

@@ -20,6 +20,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
@@ -41,6 +42,8 @@ type Options struct {
 	Node string
 	// MaxBytes bounds the queue.
 	MaxBytes int
+	// Users bounds one user's part of it.
+	Users *limit.Users
 	// Timeout bounds one attempt. A batch that still fails after RetryFor is dropped, so that one
 	// which the receiver will never take does not hold up the rest.
 	Timeout, RetryFor time.Duration
@@ -73,7 +76,9 @@ type Sender struct {
 type batch struct {
 	events []byte // JSON objects, each after a comma
 	count  int
-	lost   int // events dropped just before these
+	lost   int // events dropped just before or among these
+	// charges has each user's bytes among events.
+	charges map[*limit.Account]int
 }
 
 // Start returns a sender that runs until Close.
@@ -106,17 +111,29 @@ func (s *Sender) Send(e Event) {
 		s.lost++
 		s.dropped.Inc()
 	} else {
-		if n := len(s.queue); n == 0 || len(s.queue[n-1].events)+len(s.scratch) > batchBytes || s.lost > 0 {
-			s.queue, s.lost = append(s.queue, batch{lost: s.lost}), 0
-		}
-		last := &s.queue[len(s.queue)-1]
-		last.events, last.count = append(last.events, s.scratch...), last.count+1
-		s.bytes += len(s.scratch)
+		s.enqueue(e.User, s.scratch)
 	}
 	select {
 	case s.wake <- struct{}{}:
 	default:
 	}
+}
+
+// enqueue adds an event to the last batch or a new one, or drops it if its user has their share of the queue. mu is held.
+func (s *Sender) enqueue(user string, event []byte) {
+	if n := len(s.queue); n == 0 || len(s.queue[n-1].events)+len(event) > batchBytes || s.lost > 0 {
+		s.queue, s.lost = append(s.queue, batch{lost: s.lost, charges: map[*limit.Account]int{}}), 0
+	}
+	last := &s.queue[len(s.queue)-1]
+	account, err := s.Users.Take(user, limit.WebhookEvents, len(event), s.MaxBytes)
+	if err != nil {
+		last.lost++ // s.lost would start a new batch for each event of the other users
+		s.dropped.Inc()
+		return
+	}
+	last.events, last.count = append(last.events, event...), last.count+1
+	last.charges[account] += len(event)
+	s.bytes += len(event)
 }
 
 // Hurry is for a node that has begun to stop. From then on a failed batch is repeated without the long pauses.
@@ -170,6 +187,9 @@ func (s *Sender) settle(b batch, delivered bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.bytes -= len(b.events)
+	for account, bytes := range b.charges {
+		account.Add(limit.WebhookEvents, -bytes)
+	}
 	if delivered {
 		s.delivered.Add(float64(b.count))
 		return

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
@@ -64,9 +65,12 @@ func TestBatchesAreBoundedAndInOrderAndOneThatIsNeverTakenIsDropped(t *testing.T
 	}))
 	defer receiver.Close()
 	u, _ := url.Parse(receiver.URL)
+	registry := metrics.New()
+	limits := limit.NewSet(registry)
+	limits.DefineUsers(new(limit.Limit), 100)
 	s := Start(Options{
 		URL: u, Secrets: Secrets{nil}, MaxBytes: 1 << 20, Timeout: time.Minute, RetryFor: firstRetryDelay,
-		Log: slog.New(slog.DiscardHandler), Metrics: metrics.New(),
+		Log: slog.New(slog.DiscardHandler), Metrics: registry, Users: limits.Users,
 	})
 	for i := range count {
 		s.Send(Event{Type: Connected, User: strconv.Itoa(i)})
