@@ -108,6 +108,17 @@ func TestAFlippedBitAdmitsNoRevokedUser(t *testing.T) {
 	}
 }
 
+func TestABitThatFlipsWhileTheGatewayRunsAdmitsNoRevokedUser(t *testing.T) {
+	t.Parallel()
+	dir := revokedStore(t, terminate)
+	p := gt.Spawn(t, dir, secured...)
+	flipBit(t, dir, mainStream, "bob", inName)
+	revoke(t, p.Target, "dan")
+	expectRevoked(t, "while it runs", p.Target, "ann bob cat dan")
+	p.Terminate()
+	expectRevoked(t, "at the next start", gt.Spawn(t, dir, secured...).Target, "ann bob cat dan")
+}
+
 // command runs a command of the binary that is to end by itself.
 func command(t *testing.T, args ...string) (output string, err error) {
 	ctx, cancel := context.WithTimeout(t.Context(), gt.Patience)

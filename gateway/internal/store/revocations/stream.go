@@ -1,10 +1,10 @@
 package revocations
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
@@ -49,13 +49,8 @@ type contents struct {
 }
 
 func (st stream) read(ctx context.Context) (contents, error) {
-	before, err := st.CurrentState(ctx)
-	if err != nil {
-		return contents{}, err
-	}
-	c := contents{entries: map[string]entry{}, end: before.LastSeq}
-	// Reading on past the end finds a record that is replaced meanwhile.
-	err = st.Each(ctx, log.Everything, 1, math.MaxUint64, func(record log.Record) error {
+	c := contents{entries: map[string]entry{}}
+	reading, err := st.All(ctx, func(record log.Record) error {
 		e, err := st.decode(record)
 		if err != nil {
 			c.damage = err
@@ -64,21 +59,22 @@ func (st stream) read(ctx context.Context) (contents, error) {
 		}
 		return nil
 	})
-	if err == nil {
-		err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			c.readAt, err = st.Now(ctx)
-			return err
-		})
-	}
 	if err != nil {
 		return contents{}, err
 	}
-	// JetStream passes over a record that fails its checksum, and only its count shows that.
-	after, err := st.CurrentState(ctx)
-	unchanged := after.LastSeq == before.LastSeq && after.Msgs == before.Msgs
-	if unreadable := int(after.Msgs) - len(c.entries); unchanged && unreadable > 0 {
-		c.damage = fmt.Errorf("%w: %d of the %d records in stream %s cannot be read", store.ErrDamaged, unreadable, after.Msgs, st.Name)
+	c.end, c.damage = reading.End, cmp.Or(reading.Damage, c.damage)
+	// When JetStream cuts a file off, its index can keep the lost subjects. A write to one of them would hang the server.
+	state, err := st.State(ctx)
+	if err != nil {
+		return contents{}, err
 	}
+	if state.NumSubjects > state.Msgs {
+		c.damage = fmt.Errorf("%w: stream %s has lost records that its index still lists", store.ErrDamaged, st.Name)
+	}
+	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
+		c.readAt, err = st.Now(ctx)
+		return err
+	})
 	return c, err
 }
 
