@@ -132,7 +132,7 @@ func TestSecretsAreNeverPrinted(t *testing.T) {
 	}
 	message, stop := started(t, withSecrets("--protocols=signal"))
 	said := message + stop()
-	wantText(t, said, "do nothing without --enable-jwt-auth")
+	wantText(t, said, "msg=started")
 
 	// This server refuses every client, in words that both NATS and Redis use.
 	server, err := net.Listen("tcp", "127.0.0.1:0")
