@@ -9,6 +9,7 @@ import (
 // What a client is told when its messages may not come in order and once.
 const (
 	noticeNoReplay   = "the messages after that Last-Event-ID are no longer kept"
+	noticeForgotten  = "this subscriber was forgotten, and its messages are no longer kept; subscribe again"
 	noticeGap        = "messages may have been missed while a server was away"
 	noticeRepeat     = "a server failed while it answered; messages may come twice"
 	noticeAlsoRepeat = "; some may also come twice" // ends a notice of a loss

@@ -75,7 +75,7 @@ func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 			r.receipt.owner = o.node
 		}
 		return b.serve(ctx, *r)
-	case err != nil && r.Op == opRead && r.Reader == readerKey{}:
+	case err != nil && r.Op == opRead && r.Reader == readerKey{} && r.After == 0:
 		return Batch{}, nil
 	case err != nil:
 		err = o.create(r)
@@ -128,6 +128,9 @@ func (o *Registry) create(r *request) error {
 		record.Info = r.grant.Info()
 	}
 	return o.open(record, 0, func(b *mailbox) error {
+		if r.After != 0 { // the client has had an id, so it had a mailbox
+			b.notify(noticeForgotten)
+		}
 		err := b.save()
 		if err == nil {
 			b.reportUser(true)
