@@ -59,8 +59,8 @@ func (g *Gateway) DefaultEngine() Engine {
 }
 
 // SetDefaultEngine attaches engine and has Publish use it. nil brings back the
-// built-in one. Clients' own messages always take the built-in one, since they
-// carry a sender and fields that an engine's text cannot.
+// built-in one. The built-in protocols always take the built-in one, since their
+// messages carry a sender and fields that an engine's text cannot.
 func (g *Gateway) SetDefaultEngine(engine Engine) {
 	if engine == nil || engine == Engine(builtin{g}) {
 		g.defaultEngine.Store(nil)
