@@ -144,7 +144,14 @@ func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err er
 	if at := grant.Expires(); !at.IsZero() {
 		expires = at.Unix()
 	}
-	c.respondSynced(func() { c.subscribe(paths, expires) })
+	c.respondSynced(func() {
+		// Again, as the user is known by this point, and its other connections may have subscribed meanwhile.
+		if err := c.checkRoom(paths); err != nil {
+			c.reply(icepeak.Malformed(icepeak.Subscribe, err))
+			return
+		}
+		c.subscribe(paths, expires)
+	})
 }
 
 // refusal returns the reply to a subscribe that is not allowed, or nil.
@@ -181,6 +188,9 @@ func (c *reusable) checkRoom(paths []string) error {
 	}
 	s := c.feed.server
 	if err := s.limits.Subscriptions.Check(c.weight + added); err != nil || added == 0 {
+		return err
+	}
+	if err := c.conn.CheckSubscriptions(added); err != nil {
 		return err
 	}
 	return s.checkRoom(added)
