@@ -60,6 +60,7 @@ func (g *Gateway) startIcepeak(ctx context.Context) error {
 	limits := g.server.Limits
 	server := icepeak.New(g.server, icepeak.Options{
 		Document: stored, Verifier: g.verifier, Deadline: cfg.FirstSubscriptionDeadline,
+		AsksBackEnd:   g.cfg.Auth.URL != "" || g.cfg.AuthFunc != nil,
 		DocumentBytes: limits.Define("max-document-bytes", cfg.MaxDocumentBytes, "the document would be larger than %d bytes"),
 		MessageBytes:  limits.Define("max-icepeak-message-bytes", cfg.MaxMessageBytes, "the message is larger than %d bytes"),
 	})

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/icepeak"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
@@ -53,7 +54,7 @@ func noteLoaded(ctx context.Context, notes *meta.Meta, name string) error {
 
 // checkLoaded refuses a data file whose content never reached the store, which has a document.
 func checkLoaded(ctx context.Context, doc *document.Document, notes *meta.Meta, name string, log *slog.Logger) error {
-	loaded, err := notes.Note(ctx, loadedNote)
+	loaded, err := awaitNote(ctx, doc, notes)
 	if err != nil {
 		return err
 	}
@@ -66,11 +67,25 @@ func checkLoaded(ctx context.Context, doc *document.Document, notes *meta.Meta, 
 	if err != nil || !root.Exists() {
 		return err
 	}
-	if bytes.Equal(root.Append(nil), doc.Root().Append(nil)) { // its loader has not written the note, or not yet
+	if bytes.Equal(root.Append(nil), doc.Root().Append(nil)) { // its loader died before the note, or a backup was restored
 		return noteLoaded(ctx, notes, name)
 	}
 	return fmt.Errorf("--data-file %s cannot be loaded: the store holds another document, and no record of this file. "+
 		"To keep that document, leave out --data-file. To load the file, start with a new --data-dir or --nats-prefix", name)
+}
+
+// awaitNote returns the record of the loaded file, or nil. In a cluster it gives a node that has just imported the
+// document time to write that.
+func awaitNote(ctx context.Context, doc *document.Document, notes *meta.Meta) ([]byte, error) {
+	const patience, interval = 10 * time.Second, 50 * time.Millisecond
+	deadline := time.Now().Add(patience)
+	for {
+		loaded, err := notes.Note(ctx, loadedNote)
+		if err != nil || loaded != nil || !doc.Shared() || time.Now().After(deadline) {
+			return loaded, err
+		}
+		time.Sleep(interval)
+	}
 }
 
 // fingerprint returns a hash of the data file and its journal, and nil if neither has anything to read.

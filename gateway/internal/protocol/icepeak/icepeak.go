@@ -30,6 +30,8 @@ type Options struct {
 	Document *document.Document
 	// Verifier is nil when authorisation is off.
 	Verifier *auth.Verifier
+	// AsksBackEnd says that a back end may be shown a request's URL, to decide who gets in.
+	AsksBackEnd bool
 	// Deadline is how long a reusable connection may stay without having subscribed.
 	Deadline time.Duration
 	// DocumentBytes is the limit that Document was opened with.

@@ -8,7 +8,7 @@ var writeParams = web.Params{Once: []string{"durable", "auth"}}
 // checkWriteParams refuses a write such as DELETE /icepeak/users?id=3, which would remove every user. If a back end
 // decides who gets in, the query may be meant for that.
 func (s *Server) checkWriteParams(x *web.Exchange) error {
-	if s.Verifier.AsksAbout("") {
+	if s.AsksBackEnd {
 		return nil
 	}
 	return x.CheckQuery(writeParams)
