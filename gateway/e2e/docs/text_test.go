@@ -64,7 +64,7 @@ func TestEveryTextBlockIsTrue(t *testing.T) {
 // serveCheck runs `signalbox serve --check` in a shell, beside a signalbox.toml, and returns all that it prints.
 func serveCheck(t *testing.T, variables, flags, file string) string {
 	cmd := exec.Command("sh", "-c", variables+` "$0" serve --check --config signalbox.toml `+flags, gt.Binary(t))
-	cmd.Dir, cmd.Env = filepath.Dir(saved(t, "signalbox.toml", file)), []string{}
+	cmd.Dir, cmd.Env = filepath.Dir(saved(t, "signalbox.toml", file+"\n# the end")), []string{}
 	out, _ := cmd.CombinedOutput() // the output tells of a failure
 	return string(out)
 }

@@ -180,7 +180,11 @@ func (s speller) spell(m meaning) string {
 	}
 	target := s.oneOf("", "http://localhost", "HTTP://localhost:80", "/") + s.escaped(m.path)
 	if len(query) > 0 || s.sometimes() {
-		target += "?" + s.oneOf("", "&", "unknown=1&") + s.escaped(strings.Join(query, "&"))
+		ignored := "unknown=1&"
+		if m.admin || m.method == http.MethodPut || m.method == http.MethodDelete { // these refuse an unknown parameter
+			ignored = "&&"
+		}
+		target += "?" + s.oneOf("", "&", ignored) + s.escaped(strings.Join(query, "&"))
 	}
 	head := s.oneOf("", "\r\n") + m.method + " " + target + " " + s.oneOf("HTTP/1.1", "HTTP/1.1", "HTTP/1.2")
 	for _, f := range fields {
