@@ -136,28 +136,38 @@ func (u *Users) Len() int {
 type Account struct {
 	users  *Users
 	key    uint64
-	common [commonPools]atomic.Int64
+	common [commonPools]atomic.Int32
 	rare   atomic.Pointer[rareCounters] // made on first use, which keeps an idle user small
 }
 
 type rareCounters [pools - commonPools]atomic.Int64
 
-func (a *Account) counter(pool Pool) *atomic.Int64 {
-	if pool < commonPools {
-		return &a.common[pool]
-	}
+func (a *Account) rareCounter(pool Pool) *atomic.Int64 {
 	if a.rare.Load() == nil {
 		a.rare.CompareAndSwap(nil, new(rareCounters))
 	}
 	return &a.rare.Load()[pool-commonPools]
 }
 
+// add returns the new total.
+func (a *Account) add(pool Pool, n int) int {
+	if pool < commonPools {
+		return int(a.common[pool].Add(int32(n)))
+	}
+	return int(a.rareCounter(pool).Add(int64(n)))
+}
+
 // Held returns how much of a pool the user has.
 func (a *Account) Held(pool Pool) int {
-	if a == nil || pool >= commonPools && a.rare.Load() == nil {
+	switch {
+	case a == nil:
+		return 0
+	case pool < commonPools:
+		return int(a.common[pool].Load())
+	case a.rare.Load() == nil:
 		return 0
 	}
-	return int(a.counter(pool).Load())
+	return int(a.rareCounter(pool).Load())
 }
 
 // Share returns the user's part of size, rounded up. a is not nil.
@@ -194,8 +204,8 @@ func (a *Account) Take(pool Pool, n, size int) error {
 	if a == nil {
 		return nil
 	}
-	total := a.counter(pool).Add(int64(n))
-	if over := a.over(pool, int(total), size); over != nil {
+	total := a.add(pool, n)
+	if over := a.over(pool, total, size); over != nil {
 		a.Add(pool, -n)
 		return over.Refuse()
 	}
@@ -204,7 +214,7 @@ func (a *Account) Take(pool Pool, n, size int) error {
 
 // Add counts n more without a check. A negative n gives back.
 func (a *Account) Add(pool Pool, n int) {
-	if a != nil && n != 0 && a.counter(pool).Add(int64(n)) == 0 {
+	if a != nil && n != 0 && a.add(pool, n) == 0 {
 		a.closeIfEmpty()
 	}
 }
@@ -218,14 +228,14 @@ func (a *Account) Grow(pool Pool, n, used, size int) error {
 	if a == nil {
 		return nil
 	}
-	counter := a.counter(pool)
+	counter := a.rareCounter(pool)
 	held := min(int(counter.Load()), used) // others may have removed it
 	if n > 0 && used+n <= size {
 		if over := a.over(pool, held+n, size-used+held); over != nil {
 			return over.Refuse()
 		}
 	}
-	if a.counter(lapseDue).CompareAndSwap(0, 1) {
+	if a.rareCounter(lapseDue).CompareAndSwap(0, 1) {
 		time.AfterFunc(growthPeriod, a.lapse)
 	}
 	counter.Store(int64(max(held+n, 0)))
@@ -237,7 +247,7 @@ func (a *Account) Ungrow(pool Pool, n int) { a.Add(pool, -max(min(n, a.Held(pool
 
 func (a *Account) lapse() {
 	for _, pool := range [...]Pool{lapseDue, Queues, QueueMessages, Document} {
-		a.counter(pool).Store(0)
+		a.rareCounter(pool).Store(0)
 	}
 	a.closeIfEmpty()
 }

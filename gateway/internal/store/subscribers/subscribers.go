@@ -9,7 +9,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -108,12 +107,6 @@ func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 		}
 	})
 	return sub, err
-}
-
-// AwaitLeader returns once a leader that has a majority answers, so that Each does not run on the wrong side of a partition.
-func (m *Map) AwaitLeader(ctx context.Context) error {
-	_, err := m.stream.CurrentState(ctx)
-	return err
 }
 
 // assemble reads the parts that precede an end message, and decodes the whole.
@@ -215,7 +208,7 @@ func (m *Map) Delete(ctx context.Context, id string, revision uint64) error {
 // Each calls visit for every record, oldest Put first, and stops at its first error. A record that is put meanwhile
 // may be visited a second time, but is never missed.
 func (m *Map) Each(ctx context.Context, visit func(Subscriber) error) error {
-	return m.stream.Each(ctx, log.Everything, 1, math.MaxUint64, func(end log.Record) error {
+	reading, err := m.stream.All(ctx, func(end log.Record) error {
 		if !strings.HasSuffix(end.Subject, endSuffix) {
 			return nil
 		}
@@ -232,4 +225,8 @@ func (m *Map) Each(ctx context.Context, visit func(Subscriber) error) error {
 		}
 		return visit(sub)
 	})
+	if reading.Damage != nil {
+		m.store.Logger.Error("polling subscribers have lost their topics", "error", reading.Damage)
+	}
+	return err
 }

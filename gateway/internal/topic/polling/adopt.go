@@ -130,11 +130,6 @@ func (o *Registry) reconcile(ctx context.Context) error {
 	var orphans []subscribers.Subscriber
 	var doubtful bool
 	rejoins, candidates := o.rejoins.Load(), o.candidates()
-	if o.Cluster != nil {
-		if err := o.records.AwaitLeader(ctx); err != nil {
-			return err
-		}
-	}
 	err := o.records.Each(ctx, func(record subscribers.Subscriber) error {
 		if b := o.find(record.ID); b != nil && !b.yieldTo(record) {
 			return nil
