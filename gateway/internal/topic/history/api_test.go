@@ -145,7 +145,11 @@ func TestWhatWasDeliveredSurvivesAKill(t *testing.T) {
 	if p := read(t, g.Target, "h"); p.Epoch != epoch || p.Offset < delivered {
 		t.Fatalf("after the kill the topic is at %s %d", p.Epoch, p.Offset)
 	}
-	expectNumbers(g.Stream("/events?topic=h&last=100000"), "h", 1, delivered)
+	stream := g.Stream("/events?topic=h&last=100000")
+	const firstID = 1 << 24 // of a new store
+	for n := 1; n <= delivered; n++ {
+		stream.Expect(`{"topic":"h","data":%d,"info":{"user":"","client":"%d"}}`, n, firstID)
+	}
 }
 
 func TestAProgramReadsAndResumes(t *testing.T) {
