@@ -16,10 +16,10 @@ const keyedTopic = "chat.lobby"
 var idempotencyKeys = []string{"early", "late é"}
 
 type historyPage struct {
-	Epoch        string            `json:"epoch"`
-	Offset       int               `json:"offset"`
-	Complete     bool              `json:"complete"`
-	Publications []json.RawMessage `json:"publications"`
+	Epoch        string                       `json:"epoch"`
+	Offset       int                          `json:"offset"`
+	Complete     bool                         `json:"complete"`
+	Publications []map[string]json.RawMessage `json:"publications"`
 }
 
 func publish(t *testing.T, g *gt.Process, topic, data string, header ...string) (answer string) {
@@ -45,7 +45,9 @@ func findHistories(t *testing.T, g *gt.Process, s stored, added int) {
 				len(got.Publications), got.Offset, got.Complete, len(want.Publications)+added, want.Offset+added, want.Complete)
 		}
 		for i, publication := range want.Publications {
-			gt.EqualJSON(t, string(got.Publications[i]), string(publication))
+			for member, value := range publication { // it may have gained others
+				gt.EqualJSON(t, string(got.Publications[i][member]), string(value))
+			}
 		}
 		if (got.Epoch != want.Epoch) != s.restored {
 			t.Errorf("%q has the epoch %s, and had %s; only a restore changes it", topic, got.Epoch, want.Epoch)
