@@ -150,8 +150,16 @@ func (st *Stream) Last(ctx context.Context, suffix string) (Record, error) {
 	return st.Get(ctx, Query{LastFor: st.Root + suffix})
 }
 
-// Get asks the stream's leader for one message. The direct gets that nats.go prefers can be stale on a follower.
+// Get returns one message, and misses none that the stream's leader has. The direct gets that nats.go prefers can be
+// stale on a follower.
 func (st *Stream) Get(ctx context.Context, q Query) (Record, error) {
+	if st.distant.Load() {
+		return st.getDistant(ctx, q)
+	}
+	return st.getFromLeader(ctx, q)
+}
+
+func (st *Stream) getFromLeader(ctx context.Context, q Query) (Record, error) {
 	request, err := json.Marshal(q)
 	if err != nil {
 		return Record{}, err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -54,31 +53,6 @@ func (st *Stream) Count(ctx context.Context, suffix string) (uint64, error) {
 	return info.State.Subjects[st.Root+suffix], err
 }
 
-// Counts returns the number of messages on each subject that matches the suffix filter, by its suffix.
-func (st *Stream) Counts(ctx context.Context, filter string) (map[string]uint64, error) {
-	// JetStream answers in pages by position. They overlap here, since subjects that go meanwhile shift the rest.
-	const overlap = 10_000
-	counts := map[string]uint64{}
-	for offset := 0; ; {
-		var info *apiReply
-		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			info, err = st.info(ctx, filter, offset)
-			return err
-		})
-		if err != nil {
-			return nil, err
-		}
-		page := info.State.Subjects
-		for subject, count := range page {
-			counts[strings.TrimPrefix(subject, st.Root)] = count
-		}
-		if offset+len(page) >= info.Total || len(page) <= overlap {
-			return counts, nil
-		}
-		offset += len(page) - overlap
-	}
-}
-
 // info asks the leader about the stream, and notices if the stream is no longer the one that was opened, or has
 // lost its end.
 func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiReply, error) {
@@ -108,6 +82,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 	}
 	st.store.SetProblem(st.Name, nil)
 	st.replicated.Store(info.Config.Replicas > 1)
+	st.locate(info.Cluster)
 	return info, st.checkLeader(info)
 }
 

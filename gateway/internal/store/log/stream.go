@@ -47,6 +47,7 @@ type Stream struct {
 	store      *store.Store
 	mark       *store.Mark // nil with an external NATS
 	replicated atomic.Bool
+	distant    atomic.Bool // a leaf node may lie between it and this node
 	barrier    rounds
 
 	endRounds    rounds
@@ -157,6 +158,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 		}
 	}
 	st.replicated.Store(st.Config.Replicas > 1)
+	st.locate(info.Cluster)
 	return nil
 }
 

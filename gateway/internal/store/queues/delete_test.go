@@ -93,7 +93,7 @@ func TestALongQueueIsPurgedAPartAtATime(t *testing.T) {
 			t.Errorf("one purge, for which all writes wait, removed %d MiB", answer.Purged*size>>20)
 		}
 	}
-	if counts, err := q.stream.Counts(t.Context(), everyQueue); err != nil || len(counts) != 1 || counts[log.Token("kept")] != length {
+	if counts, err := q.stream.Counts(t.Context()); err != nil || len(counts) != 1 || counts[log.Token("kept")] != length {
 		t.Errorf("left are %v, %v", counts, err)
 	}
 }

@@ -44,7 +44,7 @@ func Export(ctx context.Context, s *store.Store, to Exporter) error {
 	}
 	// Count the messages before fixing the export's last record. A queue that comes out shorter than its count has been
 	// deleted meanwhile, or is damaged.
-	counts, err := q.stream.Counts(ctx, everyQueue)
+	counts, err := q.stream.Counts(ctx)
 	if err != nil {
 		return err
 	}

@@ -44,7 +44,7 @@ func (q *Queues) tokens(ctx context.Context, reuse bool) ([]string, error) {
 	if reuse && l.tokens != nil {
 		return l.tokens, nil
 	}
-	counts, err := q.stream.Counts(ctx, everyQueue)
+	counts, err := q.stream.Counts(ctx)
 	if err != nil {
 		return nil, err
 	}

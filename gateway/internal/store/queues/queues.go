@@ -162,9 +162,10 @@ func errMissingMessage(nonce uint64) error {
 
 // Empty reports whether no queue holds a message.
 func (q *Queues) Empty(ctx context.Context) (bool, error) {
-	counts, err := q.stream.Counts(ctx, everyQueue)
-	return len(counts) == 0, err
+	var state jetstream.StreamState
+	err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
+		state, err = q.usage(ctx)
+		return err
+	})
+	return state.NumSubjects == 0, err
 }
-
-// everyQueue is the filter for the queues' subjects. It leaves out the ledger's, which has two tokens.
-const everyQueue = "*"

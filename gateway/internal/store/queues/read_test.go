@@ -174,7 +174,7 @@ func TestAThinlySpreadQueueIsRemovedByItsLinks(t *testing.T) {
 	if err := errors.Join(err, q.removeLinked(t.Context(), log.Token("q"), e.lastSeq())); err != nil {
 		t.Fatal(err)
 	}
-	if counts, err := q.stream.Counts(t.Context(), everyQueue); err != nil || len(counts) != 1 || counts[log.Token("kept")] != 20 {
+	if counts, err := q.stream.Counts(t.Context()); err != nil || len(counts) != 1 || counts[log.Token("kept")] != 20 {
 		t.Errorf("left are %v, %v", counts, err)
 	}
 }

@@ -1,0 +1,108 @@
+package log
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// Counts returns the number of messages on each subject that is one [Token], by that token.
+//
+// JetStream lists up to 100,000 subjects in a reply, and cannot be asked for fewer. So if a distant stream has more than
+// max_payload holds, Counts reads the whole stream.
+func (st *Stream) Counts(ctx context.Context) (map[string]uint64, error) {
+	state, err := st.State(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// Counts are seldom this long, which leaves room for subjects that appear meanwhile.
+	entryBytes := len(st.Root) + len(Token("")) + len(`"":1000000000,`)
+	if st.distant.Load() && int(state.NumSubjects)*entryBytes > st.store.MaxPayload() {
+		return st.countRecords(ctx, state)
+	}
+	return st.listSubjects(ctx)
+}
+
+func (st *Stream) listSubjects(ctx context.Context) (map[string]uint64, error) {
+	// JetStream answers in pages by position. They overlap here, since subjects that go meanwhile shift the rest.
+	const overlap = 10_000
+	counts := map[string]uint64{}
+	for offset := 0; ; {
+		var info *apiReply
+		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
+			info, err = st.info(ctx, "*", offset)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		page := info.State.Subjects
+		for subject, count := range page {
+			counts[strings.TrimPrefix(subject, st.Root)] = count
+		}
+		if offset+len(page) >= info.Total || len(page) <= overlap {
+			return counts, nil
+		}
+		offset += len(page) - overlap
+	}
+}
+
+// countRecords counts by reading the records that the stream had in the given state.
+func (st *Stream) countRecords(ctx context.Context, state jetstream.StreamState) (map[string]uint64, error) {
+	counts, read := map[string]uint64{}, uint64(0)
+	for next := state.FirstSeq; next <= state.LastSeq && read < state.Msgs; {
+		var page []Record
+		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
+			page, err = st.Scan(ctx, Everything, next, PageRecords, pageBytes)
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+		next++ // an unreadable record gives an empty page
+		for _, r := range page {
+			next = r.Seq + 1
+			if r.Seq > state.LastSeq {
+				break
+			}
+			read++
+			if token := strings.TrimPrefix(r.Subject, st.Root); !strings.Contains(token, ".") {
+				counts[token]++
+			}
+		}
+	}
+	if read < state.Msgs { // only the index tells a record that has been deleted from one that is unreadable
+		return st.recount(ctx, slices.Collect(maps.Keys(counts)))
+	}
+	return counts, nil
+}
+
+// recount asks the leader's index about each subject.
+func (st *Stream) recount(ctx context.Context, tokens []string) (map[string]uint64, error) {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	var mu sync.Mutex // guards counts
+	counts := make(map[string]uint64, len(tokens))
+	store.InParallel(tokens, func(token string) {
+		var count uint64
+		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
+			count, err = st.Count(ctx, token)
+			return err
+		})
+		if err != nil {
+			fail(err)
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		if count > 0 {
+			counts[token] = count
+		}
+	})
+	return counts, store.Classify(context.Cause(ctx))
+}
