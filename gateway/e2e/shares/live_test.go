@@ -302,6 +302,7 @@ func TestOneUsersSlowReadersAreClosedAtTheUsersShare(t *testing.T) {
 	for _, reader := range readers {
 		_, reason := reader.UntilClose(1008)
 		expectAll(t, reason, shareFlag)
+		_ = reader.Close()
 	}
 	g.AwaitMetric("signalbox_users", 1)
 }
