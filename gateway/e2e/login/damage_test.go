@@ -3,6 +3,7 @@ package login
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/codec/backup"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
@@ -61,13 +63,19 @@ func revokedStore(t *testing.T, end func(*gt.Process)) string {
 
 func terminate(p *gt.Process) { p.Terminate() }
 
-// flipBit changes one bit in a stream's file, in place, at a distance from the last record of a user.
+// flipBit damages the last record of a user, at a distance from the start of its body.
 func flipBit(t *testing.T, dir, stream, user string, distance int) {
+	t.Helper()
+	flipBitAt(t, dir, stream, fmt.Sprintf(`{"user":%q`, user), distance)
+}
+
+// flipBitAt changes one bit in a stream's file, in place, at a distance from the last place that has a text.
+func flipBitAt(t *testing.T, dir, stream, text string, distance int) {
 	t.Helper()
 	files, _ := filepath.Glob(filepath.Join(dir, "jetstream", "*", "streams", stream, "msgs", "*.blk"))
 	for _, name := range files {
 		data := must(os.ReadFile(name))
-		at := bytes.LastIndex(data, fmt.Appendf(nil, `{"user":%q`, user))
+		at := bytes.LastIndex(data, []byte(text))
 		if at < 0 {
 			continue
 		}
@@ -76,7 +84,7 @@ func flipBit(t *testing.T, dir, stream, user string, distance int) {
 		must(file.WriteAt([]byte{data[at+distance] ^ 1}, int64(at+distance)))
 		return
 	}
-	t.Fatalf("stream %s has no record of %s", stream, user)
+	t.Fatalf("stream %s has no record with %s", stream, text)
 }
 
 // Distances for flipBit. The record's header lies between its subject and its body.
@@ -144,6 +152,45 @@ func TestABackupHasARevocationWhoseRecordIsDamaged(t *testing.T) {
 	dir := revokedStore(t, terminate)
 	flipBit(t, dir, mainStream, "bob", inName)
 	expectRevoked(t, "after a restore", restored(t, dir).Target, "ann bob cat")
+}
+
+func TestABackupWithMoreRevocationsThanDescriptorsIsRestored(t *testing.T) {
+	t.Parallel()
+	const count = 2500
+	var text bytes.Buffer
+	w := must(backup.NewWriter(&text, time.Now()))
+	err := w.LastNode(1)
+	for i := range count {
+		err = errors.Join(err, w.Revocation(backup.Revocation{User: fmt.Sprint(i), Before: time.Now()}))
+	}
+	must(w.Close())
+	file, dir := filepath.Join(t.TempDir(), "backup"), filepath.Join(t.TempDir(), "data")
+	if err := errors.Join(err, os.WriteFile(file, text.Bytes(), 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	restore := exec.Command("sh", "-c", `ulimit -n 256 && exec "$0" "$@"`, gt.Binary(t), "restore", "--data-dir", dir, file)
+	if out, err := restore.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+	flipBit(t, dir, mainStream, "7", inName)
+	if got := gt.Spawn(t, dir, secured...).Metric("signalbox_revocations"); got != count {
+		t.Errorf("%v users are revoked", got)
+	}
+}
+
+func TestAnUnreadablePollingSubscriberIsLogged(t *testing.T) {
+	t.Parallel()
+	dir := filepath.Join(t.TempDir(), "data")
+	p := gt.Spawn(t, dir)
+	for _, id := range []string{"first", "second", "third"} {
+		gt.Poller{Target: p.Target, ID: id}.Post(`{"type":"subscribe","topics":["t"]}`)
+	}
+	p.Terminate()
+	flipBitAt(t, dir, "signalbox_subscribers", `"id":"second"`, len(`"id":"`))
+	p = gt.Spawn(t, dir)
+	if got := p.Metric("signalbox_polling_subscribers"); got != 2 || !strings.Contains(p.Logs(), "1 of the 3 records") {
+		t.Errorf("%v subscribers are left:\n%s", got, p.Logs())
+	}
 }
 
 func TestWithoutAWholeCopyTheStartFailsAndItsAdviceKeepsTheIntactRevocations(t *testing.T) {

@@ -32,7 +32,7 @@ var ErrNotEmpty = errors.New("the store already holds data")
 // Restore loads a backup into the empty store that opts name. It checks the whole file before it opens the store. If it
 // is interrupted, the store cannot be opened until Restore has been run again with the same file.
 func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
-	r := restorer{deleted: map[string]int{}, results: make(chan error, log.MaxBatch)}
+	r := restorer{deleted: map[string]int{}, revocations: map[string]format.Revocation{}, results: make(chan error, log.MaxBatch)}
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return format.Summary{}, err
@@ -67,6 +67,7 @@ type restorer struct {
 	deleted     map[string]int // how many lines that delete each queue are still to come
 	lastNode    uint64
 	history     history.Importer
+	revocations map[string]format.Revocation // by user
 	meta        *meta.Meta
 	subscribers *subscribers.Map
 	queues      *queues.Queues
@@ -83,6 +84,8 @@ func (r *restorer) firstPass(record format.Record) error {
 		r.lastNode = max(r.lastNode, *record.LastNode)
 	case record.DeletedQueue != nil:
 		r.deleted[*record.DeletedQueue]++
+	case record.Revocation != nil:
+		r.revocations[record.Revocation.User] = *record.Revocation
 	case record.HistoryTopic != nil:
 		return r.history.Topic(*record.HistoryTopic)
 	case record.Publication != nil:
@@ -152,8 +155,6 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 			return r.unlessDone(document.Import(ctx, r.store, record.Document), document.ErrExists)
 		case record.Subscriber != nil:
 			return r.putSubscriber(ctx, record.Subscriber)
-		case record.Revocation != nil:
-			return revocations.Import(ctx, r.store, *record.Revocation)
 		case record.DeletedQueue != nil:
 			r.deleted[*record.DeletedQueue]--
 		case record.Message != nil && r.deleted[record.Message.Queue] == 0:
@@ -166,6 +167,9 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 	}
 	if summary.Checksum != r.checksum {
 		return errors.New("the file changed while it was read")
+	}
+	if err := revocations.Import(ctx, r.store, r.revocations); err != nil {
+		return err
 	}
 	if err := r.history.Commit(ctx, r.store); err != nil {
 		return err

@@ -37,17 +37,32 @@ func Export(ctx context.Context, s *store.Store, visit func(Revocation) error) e
 	return cmp.Or(main.damage, copied.damage)
 }
 
-// Import stores one revocation of a backup. It may be repeated. The first gateway to start makes its copy.
-func Import(ctx context.Context, s *store.Store, r Revocation) error {
-	main, err := openStream(ctx, s, mainKind)
+// Import stores a backup's revocations, by user, in a store that no gateway uses. It may be repeated.
+func Import(ctx context.Context, s *store.Store, all map[string]Revocation) error {
+	if len(all) == 0 {
+		return nil
+	}
+	p, err := openPair(ctx, s)
 	if err != nil {
 		return err
 	}
-	return s.Retry(ctx, func(ctx context.Context) error {
-		old, err := main.last(ctx, r.User)
-		if err == nil {
-			_, err = main.replace(ctx, replacement{old, entry{Revocation: r}})
+	for {
+		found, err := p.repair(ctx, nil) // makes the copy of what the last round stored
+		if err != nil {
+			return err
 		}
-		return err
-	})
+		var due []replacement
+		for user, r := range all {
+			old := found.main.entries[user]
+			if old.Seq == 0 || !old.Before.Equal(r.Before) || !old.Expires.Equal(r.Expires) {
+				due = append(due, replacement{old, entry{Revocation: r}})
+			}
+		}
+		if len(due) == 0 {
+			return nil
+		}
+		if err := p.main.replaceMany(ctx, due); err != nil {
+			return err
+		}
+	}
 }
