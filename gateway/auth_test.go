@@ -156,6 +156,8 @@ func byCentrifuge(command string) attempt {
 			switch _, answer, err := conn.Read(ctx); {
 			case websocket.CloseStatus(err) == 3500, strings.Contains(string(answer), `"code":109`): // invalid, expired
 				return "401"
+			case strings.Contains(string(answer), "not valid yet") && strings.Contains(string(answer), `"temporary":true`):
+				return "401"
 			case strings.Contains(string(answer), `"code":103`):
 				return inProtocol
 			case err != nil || strings.Contains(string(answer), `"error"`):

@@ -58,7 +58,7 @@ func (g *Gateway) listen() error {
 		case protocol == listenerAdmin:
 			g.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
 		case g.verifier == nil:
-			g.log.Warn("listening beyond loopback with no authorisation; see --enable-jwt-auth", "address", l.Addr())
+			g.log.Warn("listening beyond loopback with no authorisation; see --jwt-secret-file and --auth-url", "address", l.Addr())
 		}
 	}
 	return nil

@@ -22,7 +22,7 @@ Signalling alone, on every interface, storing nothing:
 
 With TLS and tokens:
 
-	JWT_SECRET=... signalbox serve --listen :443 --enable-jwt-auth \
+	JWT_SECRET=... signalbox serve --listen :443 \
 	    --tls-cert cert.pem --tls-key key.pem
 
 One node of a cluster, behind a balancer:

@@ -45,6 +45,7 @@ func TestTheManualHasEveryMetric(t *testing.T) {
 	single := gt.Start(t, func(c *gateway.Config) {
 		c.TLSCert, c.TLSKey, c.History.Topics = pair.CertFile, pair.KeyFile, []string{"*"}
 		c.Auth.JWKSURL, c.Auth.URL = backEnd.URL, backEnd.URL
+		c.Auth.Issuer, c.Auth.Audience = "*", "*"
 		c.Webhook.URL, c.Webhook.Secret = backEnd.URL, "whsec_"+strings.Repeat("A", 32)
 	})
 	g := gt.Start(t, gt.OnNATS(natstest.Single(t).URL()))

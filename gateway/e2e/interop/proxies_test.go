@@ -128,7 +128,7 @@ func TestTheShippedProxiesLogNoToken(t *testing.T) {
 				large.Response()
 			}
 			direct.Kill()
-			stream.TryNext() // waits for the break
+			stream.TryNext()                                                                                                      // waits for the break
 			_, _ = gt.TryDo(http.MethodGet, "http://"+addr+"/events"+query, "", append(header, "Accept", "text/event-stream")...) // HAProxy hangs up
 			_, _ = gt.TryDo(http.MethodGet, "http://"+addr+"/last"+query, "", header...)
 			last := map[string]string{"nginx": "/last 502", "caddy": `"/last`, "haproxy": "no server available"}[name]

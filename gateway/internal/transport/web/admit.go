@@ -11,7 +11,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-var errNotAdmin = errors.New("this path needs a token with the admin claim, and --enable-jwt-auth")
+var errNotAdmin = errors.New("this path needs a token with the admin claim, and a gateway with authorisation on")
 
 // Incoming is a request of which only the head has been read. It belongs to the
 // connection's loop, and its bytes are gone when the function that got it returns.
