@@ -104,6 +104,31 @@ func TestARevocationCoversTheTokenOfEveryConnectionThatItEnds(t *testing.T) {
 	})
 }
 
+func TestALiftHoldsWhileTheRevokingCallIsStillEndingConnections(t *testing.T) {
+	t.Parallel()
+	d := spawn(t, 1, nil, withJWT...)
+	g := d.next()
+	for i := range 20 {
+		user := fmt.Sprint("user", i)
+		token := tokenOf(user, time.Now().Add(-time.Minute))
+		g.Dial(token.in("/signal")).Ping()
+		var revoking sync.WaitGroup
+		revoking.Go(func() {
+			if _, err := gt.TryDo("POST", "http://"+g.Admins[0]+"/api/disconnect", fmt.Sprintf(`{"user":%q,"revoke":true}`, user)); err != nil {
+				t.Error(err)
+			}
+		})
+		// With no pause between tries, the lift comes right behind the revocation.
+		for deadline := time.Now().Add(gt.Patience); g.Admin("DELETE", "/api/revocations/"+user, "").Status != http.StatusOK; {
+			if time.Now().After(deadline) {
+				t.Fatal("there was no revocation to lift")
+			}
+		}
+		revoking.Wait()
+		d.expectEverywhere("after the lift", token, 200)
+	}
+}
+
 func TestAMistypedRequestAboutAUserDoesNothing(t *testing.T) {
 	t.Parallel()
 	d := spawn(t, 1, nil, withJWT...)

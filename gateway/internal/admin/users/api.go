@@ -70,7 +70,7 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	}
 	var notStored error
 	if r.revoke {
-		r.Revision, notStored = s.revoke(r.User, time.Time{}, r.TTL)
+		r.Revision, notStored = s.revoke(r.User, r.ttl)
 	}
 	// The user is disconnected even if the revocation has failed.
 	o := s.runOnAllNodes(r.command)
@@ -92,14 +92,14 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	return respond(x, disconnectResponse{"ok", o.Count, o.Unreachable})
 }
 
-func (s *Service) revoke(user string, issued time.Time, ttl time.Duration) (revision uint64, err error) {
+func (s *Service) revoke(user string, ttl time.Duration) (revision uint64, err error) {
 	ctx, cancel := context.WithTimeout(s.ctx, storeTimeout)
 	defer cancel()
 	list, err := s.Revocations(ctx, true)
 	if err != nil {
 		return 0, err
 	}
-	return list.Revoke(ctx, user, issued, ttl)
+	return list.Revoke(ctx, user, ttl)
 }
 
 // nameIn returns the NAME of a path such as /users/NAME.

@@ -37,8 +37,6 @@ type command struct {
 	User, Topic string
 	// Revision is a change of the revocations that the node must know of first, or 0.
 	Revision uint64
-	// TTL is that of the revocation which a disconnect follows. 0 stands for ever.
-	TTL time.Duration
 }
 
 // outcome is what a command found, on one node or on all.

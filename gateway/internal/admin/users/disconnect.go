@@ -79,7 +79,7 @@ func (s *Service) cover(ctx context.Context, c command, issued time.Time, o *out
 	}
 	ctx, cancel := context.WithTimeout(ctx, coverTimeout)
 	defer cancel()
-	revision, err := list.Revoke(ctx, c.User, issued, c.TTL)
+	revision, err := list.Extend(ctx, c.User, issued)
 	if err != nil {
 		s.Server.Log.Warn("cannot extend a revocation to a connection's token", "user", c.User, "cause", err)
 	}

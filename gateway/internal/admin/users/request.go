@@ -21,6 +21,7 @@ const (
 type disconnectRequest struct {
 	command
 	revoke bool
+	ttl    time.Duration
 }
 
 func checkUser(name string) error {
@@ -57,7 +58,7 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 	switch {
 	case r.revoke && r.Action == actionUnsubscribe:
 		return r, errors.New(`"revoke" is for all of a user's topics, so it cannot go with "topic"`)
-	case r.TTL > 0 && !r.revoke:
+	case r.ttl > 0 && !r.revoke:
 		return r, errors.New(`"ttl" is how long a revocation lasts, so it needs "revoke":true`)
 	}
 	return r, checkUser(r.User)
@@ -79,7 +80,7 @@ func (r *disconnectRequest) set(key string, value []byte) error {
 		ok, want = r.revoke || string(value) == "false", "true or false"
 	case "ttl":
 		seconds, _ := jsonscan.Uint(value)
-		r.TTL = time.Duration(min(seconds, uint64(longestTTL/time.Second))) * time.Second
+		r.ttl = time.Duration(min(seconds, uint64(longestTTL/time.Second))) * time.Second
 		ok, want = seconds > 0, "a whole number of seconds, more than 0"
 	default:
 		return fmt.Errorf(`unknown field %.40q: the fields are "user", "revoke", "ttl" and "topic"`, key)

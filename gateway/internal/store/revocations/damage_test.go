@@ -40,9 +40,9 @@ func TestAFlippedBitInAnyPartOfARecordChangesNoRevocation(t *testing.T) {
 	image, want := t.TempDir(), ""
 	use(t, image, func(l *List) {
 		for _, user := range []string{"ann", "bob", "cat"} {
-			must(l.Revoke(t.Context(), user, time.Time{}, time.Hour))
+			must(l.Revoke(t.Context(), user, time.Hour))
 		}
-		must(l.Revoke(t.Context(), "ann", time.Time{}, 0))
+		must(l.Revoke(t.Context(), "ann", 0))
 		must(l.Lift(t.Context(), "bob"))
 		want = fmt.Sprint(l.Page("", 10))
 	})

@@ -16,6 +16,8 @@ type Revocation = backup.Revocation
 // lifted returns the record that ends a user's revocation.
 func lifted(user string) Revocation { return Revocation{User: user, Expires: time.Unix(1, 0).UTC()} }
 
+func same(a, b Revocation) bool { return a.Before.Equal(b.Before) && a.Expires.Equal(b.Expires) }
+
 // widest returns a revocation that refuses all that a or b does, for as long as either.
 func widest(a, b Revocation) Revocation {
 	if b.Before.After(a.Before) {

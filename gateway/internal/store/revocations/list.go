@@ -148,15 +148,15 @@ func (l *List) CatchUp(ctx context.Context, revision uint64) error {
 	return l.follower.CatchUp(ctx, revision)
 }
 
-// Revoke refuses a user's tokens that were issued until now, or until issued if that is later. It does so for ttl from
-// then, or for ever if ttl is 0, and takes nothing away from an earlier revocation. It returns the change's revision.
-func (l *List) Revoke(ctx context.Context, user string, issued time.Time, ttl time.Duration) (revision uint64, err error) {
+// Revoke refuses a user's tokens that were issued until now. It does so for ttl, or for ever if ttl is 0, and takes
+// nothing away from an earlier revocation. It returns the change's revision.
+func (l *List) Revoke(ctx context.Context, user string, ttl time.Duration) (revision uint64, err error) {
 	l.writing.Lock()
 	defer l.writing.Unlock()
 	if err := l.makeRoom(ctx, user); err != nil {
 		return 0, err
 	}
-	before := slices.MaxFunc([]time.Time{issued, time.Now(), l.storeTime()}, time.Time.Compare)
+	before := slices.MaxFunc([]time.Time{time.Now(), l.storeTime()}, time.Time.Compare)
 	r := Revocation{User: user, Before: before.UTC().Truncate(time.Millisecond)}
 	if ttl > 0 {
 		r.Expires = r.Before.Add(ttl)
@@ -168,6 +168,22 @@ func (l *List) Revoke(ctx context.Context, user string, issued time.Time, ttl ti
 		return r, true
 	})
 	if err != nil {
+		return 0, err
+	}
+	return revision, l.CatchUp(ctx, revision)
+}
+
+// Extend makes a user's revocation cover a token that was issued at the given time, and last that much longer. It
+// returns the change's revision, or 0 if the user is not revoked.
+func (l *List) Extend(ctx context.Context, user string, issued time.Time) (revision uint64, err error) {
+	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+		r := Revocation{User: user, Before: issued.UTC()}
+		if !old.Expires.IsZero() {
+			r.Expires = old.Expires.Add(issued.Sub(old.Before))
+		}
+		return widest(r, old.Revocation), old.active(l.now())
+	})
+	if err != nil || revision == 0 {
 		return 0, err
 	}
 	return revision, l.CatchUp(ctx, revision)

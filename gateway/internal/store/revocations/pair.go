@@ -93,6 +93,7 @@ func (p *pair) retry(ctx context.Context, attempt func(context.Context) error) e
 
 // update stores what change makes of a user's entry. It returns the new sequence in the main stream, or 0 if change declines.
 func (p *pair) update(ctx context.Context, user string, change func(old entry) (r Revocation, write bool)) (seq uint64, err error) {
+	var replaced Revocation
 	// The record is read back for the copy, which needs the time that NATS gave it.
 	err = p.retry(ctx, func(ctx context.Context) error {
 		for {
@@ -100,11 +101,14 @@ func (p *pair) update(ctx context.Context, user string, change func(old entry) (
 			switch {
 			case err != nil:
 				return err
-			case seq == 0 || main.Seq < seq: // not written yet, or cleared away by a repair before it was copied
-				r, write := change(latest(main, copied))
+			// It is not written yet. Or a repair has cleared it away before it was copied, and may have put the old one back.
+			case seq == 0, main.Seq < seq, main.Seq > seq && same(main.Revocation, replaced):
+				old := latest(main, copied)
+				r, write := change(old)
 				if !write {
 					return nil
 				}
+				replaced = old.Revocation
 				seq, err = p.main.replace(ctx, replacement{main, entry{Revocation: r}})
 				if err != nil {
 					return err
