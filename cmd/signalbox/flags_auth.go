@@ -55,20 +55,21 @@ var closingFlags = []string{
 
 // settleAuth does what depends on how the flags were given, which a gateway.Config does not show. empty has the
 // variables that are set but empty, by flag.
-func settleAuth(a *gateway.AuthConfig, parsed *kong.Context, empty map[string]string) error {
+func (s *serveCmd) settleAuth(parsed *kong.Context, empty map[string]string) error {
+	a := &s.cfg.Auth
 	given := slices.ContainsFunc(parsed.Path, func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == enableAuthFlag })
-	switch {
-	case a.Enabled, a.URL != "", a.JWKSURL != "":
-		return nil
-	case given:
-		*a = gateway.AuthConfig{}
-		return nil
-	case a.On():
+	s.ignoresKeys = given && !a.Enabled && a.URL == "" && a.JWKSURL == ""
+	if s.ignoresKeys {
 		return nil
 	}
-	for _, flag := range closingFlags {
+	a.Enabled = a.On() // for --check to show
+	needed, harm := closingFlags, "leave the gateway open to everyone: give it a value, or add --"+enableAuthFlag+"=false"
+	if a.Enabled {
+		needed, harm = []string{"jwt-issuer", "jwt-audience"}, "turn its check off: give it a value, which may be *, or unset it"
+	}
+	for _, flag := range needed {
 		if variable, found := empty[flag]; found {
-			return fmt.Errorf("%s is empty, which would leave the gateway open to everyone: give it a value, or add --%s=false", variable, enableAuthFlag)
+			return fmt.Errorf("%s is empty, which would %s", variable, harm)
 		}
 	}
 	return nil

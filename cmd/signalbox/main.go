@@ -85,8 +85,11 @@ func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (comman
 	}
 	c, unknown := commandOf(parsed.Selected()), resolver.Unknown(parsed.Model)
 	if serve, ok := c.(*serveCmd); ok { // it has a log, in a format of the user's choice
+		if err := serve.settleAuth(parsed, resolver.EmptyVariables(parsed)); err != nil {
+			return nil, err
+		}
 		serve.report, serve.unknown = resolver.Report(parsed), unknown
-		return c, settleAuth(&serve.cfg.Auth, parsed, resolver.EmptyVariables(parsed))
+		return c, nil
 	}
 	for _, u := range unknown {
 		fmt.Fprintf(os.Stderr, "signalbox: ignoring the unknown variable %q; did you mean %s?\n", u.Name, u.Nearest)

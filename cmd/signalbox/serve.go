@@ -26,6 +26,8 @@ type serveCmd struct {
 	icepeak  icepeakFlags
 	logs     logFlags
 
+	ignoresKeys bool // --enable-jwt-auth=false
+
 	checkOnly bool
 	report    string // of the settings
 	unknown   []settings.Unknown
@@ -122,6 +124,9 @@ func (s *serveCmd) config() gateway.Config {
 	}
 	if len(cfg.Listen) == 0 {
 		cfg.Listen = defaults.Listen
+	}
+	if s.ignoresKeys {
+		cfg.Auth = gateway.AuthConfig{}
 	}
 	cfg.Listen = slices.Concat(cfg.Listen, s.icepeak.listeners())
 	return cfg

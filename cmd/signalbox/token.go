@@ -37,7 +37,7 @@ type tokenCmd struct {
 	Admin     bool     `help:"Grant every topic, patterns and the back-end API."`
 	Path      []string `sep:"none" short:"p" placeholder:"PATH:MODES" help:"A part of the Icepeak document, with r, w or rw. Repeatable."`
 	Subject   string   `help:"Whom the token is for."`
-	Info      string   `placeholder:"JSON" help:"What other members of a presence topic see of that user."`
+	Info      string   `placeholder:"JSON" help:"What others see of that user, in publications and in presence."`
 	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds), 12h, 7d or never. --admin needs it. Default: never."`
 }
 

@@ -19,7 +19,7 @@ type Set struct {
 
 	Signalbox *Signalbox `json:"signalbox,omitempty"`
 	Icepeak   *Icepeak   `json:"icepeak,omitempty"`
-	// Info is any JSON about the user. Other members of a presence topic see it.
+	// Info is any JSON about the user. Others see it in the user's publications and in presence.
 	Info json.RawMessage `json:"info,omitempty"`
 	// Channel is the topic that a Centrifuge subscription token grants. A token that has it is good for nothing else.
 	Channel string `json:"channel,omitempty"`

@@ -21,6 +21,7 @@ var notSecrets = []struct {
 	{regexp.MustCompile(`^(export )?([A-Z_]{1,30}|[a-z_]{1,30})=$`), "is a setting without a value"},
 	{regexp.MustCompile(`^(".*"|'.*'|“.*”|‘.*’),?$`), "is in quotes"},
 	{regexp.MustCompile(`^([{[]|\{\s*".*|\[\s*".*|".*":.*)$`), "is JSON"},
+	{regexp.MustCompile(`^[-=_*~.+/ ]+$`), "is a separator"},
 	{regexp.MustCompile(`^(//|;|--) `), "is a comment that does not start with #"},
 }
 

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -91,6 +92,13 @@ func TestSettingsThatMeanToCloseTheGatewayNeverLeaveItOpen(t *testing.T) {
 		expectSettings(t, "", empty, "--enable-jwt-auth=false")
 		expectSettings(t, "", empty, "--jwt-secret", secret)
 	}
+	for _, variable := range []string{"SIGNALBOX_JWT_ISSUER", "SIGNALBOX_JWT_AUDIENCE"} {
+		expectSettings(t, variable+" is empty", []string{variable + "="}, "--jwt-secret", secret)
+		expectSettings(t, "", []string{variable + "="})
+	}
+	if _, report := run(t, nil, "serve", "--check", "--jwt-secret", secret); !regexp.MustCompile(`--enable-jwt-auth +true`).MatchString(report) {
+		t.Errorf("the report does not show that authorisation is on:\n%s", report)
+	}
 }
 
 func TestAFileThatIsNotSecretsIsRefused(t *testing.T) {
@@ -105,6 +113,7 @@ func TestAFileThatIsNotSecretsIsRefused(t *testing.T) {
 		"export JWT_SECRET='" + long + "'":           "NAME=value",
 		`jwt-secret = "` + long + `"`:                "NAME=value",
 		"signingKey: " + long:                        "NAME=value",
+		long + "\n" + strings.Repeat("-", 40):        "line 2 is a separator",
 		"JWT_SECRET=\n":                              "without a value",
 		`"` + long + "\" \r\n":                       "in quotes",
 		`'` + long + `'`:                             "in quotes",

@@ -15,7 +15,7 @@ var (
 	ErrExpired     = errors.New(`token has expired: its "exp" or "expire_at" claim is in the past`)
 	ErrNotYetValid = errors.New("token is not valid yet")
 	ErrIssuer      = errors.New(`token is not from this gateway's issuer: its "iss" claim is missing or different (--jwt-issuer)`)
-	ErrAudience    = errors.New(`token is not meant for this gateway: its "aud" claim is missing or different (--jwt-audience, --jwt-audience-claim)`)
+	ErrAudience    = errors.New(`token is not meant for this gateway: its "aud" claim, or the --jwt-audience-claim, is not a --jwt-audience`)
 	ErrRevoked     = errors.New(`token has been revoked: its "iat" claim is missing, or not after the user was removed`)
 	ErrOtherJob    = errors.New(`token has a "channel" claim, so it is good only for a Centrifuge subscription to that channel`)
 	ErrUnchecked   = errors.New("token came inside a message, where no proxy has checked it: send it in the handshake (--jwt-unverified)")
