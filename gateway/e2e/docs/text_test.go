@@ -162,6 +162,13 @@ func checkNginxLocation(t *testing.T, text string) {
 	if r.Body != "ok\n" {
 		t.Errorf("got %+v", r)
 	}
+	gt.Do(t, "PUT", "http://"+addr+strings.Fields(text)[1]+"icepeak/a%2Fb%20c?durable", "1")
+	if r := g.Do("GET", "/icepeak", ""); r.Body != `{"a/b c":1}` {
+		t.Errorf("the document is %s", r.Body)
+	}
+	if r := gt.Do(t, "PUT", "http://"+addr+strings.Fields(text)[1]+"icepeak/a?merge", "1"); !strings.Contains(r.Body, `\"merge\"`) {
+		t.Errorf("the query did not arrive as it was sent: %+v", r)
+	}
 }
 
 func checkNATSSettings(t *testing.T, text string) {

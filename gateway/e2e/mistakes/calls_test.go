@@ -43,6 +43,16 @@ func TestAnIcepeakWriteWithAParameterThatItWouldIgnoreDoesNothing(t *testing.T) 
 	expect(t, g.Do(http.MethodGet, "/icepeak/users?_=1", ""), http.StatusOK, `{"3":1,"4":1}`)
 }
 
+func TestAWriteWithAConditionThatItWouldIgnoreDoesNothing(t *testing.T) {
+	t.Parallel()
+	g := gt.Spawn(t, t.TempDir(), "--history", "t")
+	expect(t, g.Do(http.MethodPut, "/icepeak/lock", `"ann"`), http.StatusAccepted)
+	expect(t, g.Do(http.MethodPut, "/icepeak/lock", `"bob"`, "If-None-Match", "*"), http.StatusBadRequest, "If-None-Match")
+	expect(t, g.Do(http.MethodDelete, "/icepeak/lock", "", "If-Match", `"bob"`), http.StatusBadRequest, "If-Match")
+	expect(t, g.Do(http.MethodGet, "/icepeak/lock", "", "If-None-Match", `"1"`), http.StatusOK, `"ann"`)
+	expect(t, g.Admin(http.MethodDelete, "/api/history/t", "", "If-Match", `"2"`), http.StatusBadRequest, "If-Match")
+}
+
 func TestAnIcepeakWriteMayCarryParametersForTheBackEnd(t *testing.T) {
 	t.Parallel()
 	backEnd := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {

@@ -26,5 +26,8 @@ func checkParams(x *web.Exchange, path string) error {
 	if x.Method() == http.MethodDelete && x.HasBody() {
 		return errors.New("a DELETE takes no body: it deletes all that its path names")
 	}
+	if err := x.CheckUnconditional(); err != nil {
+		return err
+	}
 	return x.CheckQuery(web.Params{})
 }

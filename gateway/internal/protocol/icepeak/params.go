@@ -8,6 +8,9 @@ var writeParams = web.Params{Once: []string{"durable", "auth"}}
 // checkWriteParams refuses a write such as DELETE /icepeak/users?id=3, which would remove every user. If a back end
 // decides who gets in, the query may be meant for that.
 func (s *Server) checkWriteParams(x *web.Exchange) error {
+	if err := x.CheckUnconditional(); err != nil {
+		return err
+	}
 	if s.AsksBackEnd {
 		return nil
 	}

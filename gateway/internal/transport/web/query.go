@@ -56,6 +56,16 @@ func (x *Exchange) CheckQuery(p Params) error {
 	return nil
 }
 
+// CheckUnconditional refuses a write that is meant to happen only on a condition, since no route tests one.
+func (x *Exchange) CheckUnconditional() error {
+	for _, name := range []string{"If-Match", "If-None-Match", "If-Unmodified-Since"} {
+		if x.head.Field(name) != nil {
+			return fmt.Errorf("the gateway has no conditional writes, so it takes no %s header", name)
+		}
+	}
+	return nil
+}
+
 // HasBody reports whether the request came with a body, even one that was discarded.
 func (x *Exchange) HasBody() bool { return x.head.HasBody() }
 
