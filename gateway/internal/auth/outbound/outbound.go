@@ -10,13 +10,13 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
-	"slices"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
 const (
@@ -50,8 +50,7 @@ func Private(host string) bool {
 	if addr, err := netip.ParseAddr(host); err == nil {
 		return addr.IsLoopback() || addr.IsPrivate()
 	}
-	labels := strings.Split(strings.TrimSuffix(strings.ToLower(host), "."), ".")
-	return len(labels) == 1 || slices.Contains([]string{"localhost", "local", "internal", "svc"}, labels[len(labels)-1])
+	return request.PrivateName(host)
 }
 
 // New returns a client with at most conns connections, which close when ctx ends.

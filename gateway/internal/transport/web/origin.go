@@ -127,10 +127,9 @@ func (o Origins) isAdminHost(host string) bool {
 	if name, _, err := net.SplitHostPort(host); err == nil {
 		host = name
 	}
-	host = strings.ToLower(strings.Trim(host, "[]"))
-	if _, err := netip.ParseAddr(host); err == nil || !strings.Contains(host, ".") {
+	host = strings.Trim(host, "[]")
+	if _, err := netip.ParseAddr(host); err == nil || request.PrivateName(host) {
 		return true
 	}
-	return slices.Contains([]string{"localhost", "local", "internal", "svc"}, host[strings.LastIndexByte(host, '.')+1:]) ||
-		slices.ContainsFunc(o.adminHosts, func(name string) bool { return strings.EqualFold(name, host) })
+	return slices.ContainsFunc(o.adminHosts, func(name string) bool { return strings.EqualFold(name, host) })
 }
