@@ -48,7 +48,7 @@ func expectTokenNeeded(t *testing.T, url string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer conn.CloseNow() //nolint:errcheck // The gateway has closed it.
+	defer conn.CloseNow()
 	if err := conn.Write(ctx, websocket.MessageText, []byte(`{"id":1,"connect":{}}`)); err != nil {
 		t.Fatal(err)
 	}

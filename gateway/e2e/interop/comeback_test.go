@@ -264,7 +264,7 @@ func TestAClientComesBackWithAllTheSubscriptionsThatItMayHave(t *testing.T) {
 		network.Cut()
 		c.await(2, "connecting")
 		for i := 0; i < most; i += most / 20 {
-			publishSized(t, g, plan.Channels[i].Name, 1, 1000, signedBy("first", "", jwt.MapClaims{"signalbox": map[string]bool{"admin": true}}))
+			publishKilobytes(t, g, plan.Channels[i].Name, 1, signedBy("first", "", jwt.MapClaims{"signalbox": map[string]bool{"admin": true}}))
 		}
 		network.Heal()
 		c.await(2*most, "subscribed")

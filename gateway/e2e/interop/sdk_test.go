@@ -96,7 +96,7 @@ func (s sdk) start(t *testing.T, plan sdkPlan) *sdkClient {
 		}
 	}()
 	t.Cleanup(func() {
-		for range c.events { //nolint:revive // until the process has ended
+		for range c.events { // until the process has ended
 		}
 		_ = cmd.Wait()
 	})

@@ -59,9 +59,9 @@ func throttle(t *testing.T, target string, bytesPerSecond int, afterHandshake fu
 	return listener.Addr().String()
 }
 
-func publishSized(t *testing.T, g *gt.Process, topic string, count, size int, token string) {
+func publishKilobytes(t *testing.T, g *gt.Process, topic string, count int, token string) {
 	t.Helper()
-	item := fmt.Sprintf(`{"topic":%q,"data":%q}`, topic, strings.Repeat("x", size))
+	item := fmt.Sprintf(`{"topic":%q,"data":%q}`, topic, strings.Repeat("x", 1000))
 	body := "[" + strings.Join(slices.Repeat([]string{item}, count), ",") + "]"
 	if r := g.Admin(http.MethodPost, "/api/publish", body, "Authorization", "Bearer "+token); r.Status != http.StatusOK {
 		t.Fatalf("publishing: %+v", r)
@@ -82,7 +82,7 @@ func fallBehind(t *testing.T, s sdk, channels int) (*gt.Process, *relay.Relay, *
 	network.Cut()
 	c.await(2, "connecting")
 	for _, channel := range plan.Channels {
-		publishSized(t, g, channel.Name, 300/channels, 1000, "")
+		publishKilobytes(t, g, channel.Name, 300/channels, "")
 	}
 	network.Heal()
 	return g, network, c
@@ -94,10 +94,10 @@ func TestASlowLinkRecoversEverythingThoughItDropsMidway(t *testing.T) {
 		c.await(100, "publication")
 		network.Cut()
 		c.await(3, "connecting")
-		publishSized(t, g, "room0", 5, 1000, "")
+		publishKilobytes(t, g, "room0", 5, "")
 		network.Heal()
 		c.await(305, "publication")
-		publishSized(t, g, "room0", 1, 1000, "")
+		publishKilobytes(t, g, "room0", 1, "")
 		c.await(306, "publication")
 		if c.counts["connected"] != 3 {
 			t.Errorf("got %v; want one connection after each cut", c.counts)

@@ -80,7 +80,8 @@ func TestARevocationCoversTheTokenOfEveryConnectionThatItEnds(t *testing.T) {
 				send(conn, fmt.Sprintf(`{"id":1,"connect":{"token":%q}}`, plain.token))
 				client.expect(t, name, `"connect"`)
 				send(conn, fmt.Sprintf(`{"id":2,`+command+`}`, ahead.token))
-				client.expect(t, name, command[:strings.Index(command, ":")])
+				method, _, _ := strings.Cut(command, ":")
+				client.expect(t, name, method)
 			}
 		}
 		for _, p := range protocols {
