@@ -17,7 +17,7 @@ import (
 
 type plan struct {
 	URL, Token, TokenURL string
-	TimeoutMs            time.Duration
+	TimeoutMs            int64
 	Channels             []struct{ Name, Token, TokenURL string }
 }
 
@@ -31,7 +31,7 @@ type event struct {
 func main() {
 	var p plan
 	check(json.NewDecoder(os.Stdin).Decode(&p))
-	timeout := p.TimeoutMs * time.Millisecond
+	timeout := time.Duration(p.TimeoutMs) * time.Millisecond
 	config := centrifuge.Config{Token: p.Token, ReadTimeout: timeout, WriteTimeout: timeout, HandshakeTimeout: timeout, MaxReconnectDelay: time.Second}
 	if p.TokenURL != "" {
 		config.GetToken = func(centrifuge.ConnectionTokenEvent) (string, error) { return fetch(p.TokenURL) }
