@@ -196,7 +196,8 @@ func (s *clientSession) Closed() {
 	s.outMu.Lock()
 	s.ended, s.out = true, nil
 	s.outMu.Unlock()
-	if s.close(); s.handler.Close != nil {
+	s.close()
+	if s.handler.Close != nil {
 		s.handler.Close()
 	}
 }

@@ -74,19 +74,22 @@ func New(cfg Config) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	if g.server, err = g.newServer(); err != nil {
+	g.server, err = g.newServer()
+	if err != nil {
 		return nil, err
 	}
 	g.startLoops = sync.OnceValue(g.server.Start)
 	g.storage = newStorage(g.server)
-	if g.verifier, err = g.newVerifier(); err != nil {
+	g.verifier, err = g.newVerifier()
+	if err != nil {
 		return nil, err
 	}
 	g.router = web.New(g.server, g.verifier, origins)
 	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
 	g.hub = hub.New(g.server, g.engines.Note)
 	g.hub.Engines = g.engines
-	if g.hub.PresenceTopics, err = cfg.Presence.globs(); err != nil {
+	g.hub.PresenceTopics, err = cfg.Presence.globs()
+	if err != nil {
 		return nil, err
 	}
 	g.api = api.New(g.server, g.hub)

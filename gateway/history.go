@@ -125,7 +125,8 @@ func (r *replay) current() bool {
 }
 
 func (r *replay) live(m Message) {
-	if <-r.done; r.caughtUp {
+	<-r.done
+	if r.caughtUp {
 		r.callback(m)
 	}
 }

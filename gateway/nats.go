@@ -38,7 +38,8 @@ func (c NATSConfig) check() error {
 		return err
 	}
 	for address := range strings.SplitSeq(c.URL, ",") {
-		if address = strings.TrimSpace(address); !strings.Contains(address, "://") {
+		address = strings.TrimSpace(address)
+		if !strings.Contains(address, "://") {
 			address = "nats://" + address
 		}
 		parsed, err := url.Parse(address)
@@ -68,7 +69,8 @@ func (c NATSConfig) secure() nats.Option {
 	var identity nats.TLSCertHandler
 	if c.CA != "" {
 		roots = func() (pool *x509.CertPool, err error) {
-			if pool, err = textfile.Roots(c.CA); err != nil {
+			pool, err = textfile.Roots(c.CA)
+			if err != nil {
 				err = fmt.Errorf("--nats-ca: %w", err)
 			}
 			return pool, err
@@ -76,7 +78,8 @@ func (c NATSConfig) secure() nats.Option {
 	}
 	if c.Cert != "" || c.Key != "" {
 		identity = func() (pair tls.Certificate, err error) {
-			if pair, err = textfile.KeyPair(c.Cert, c.Key); err != nil {
+			pair, err = textfile.KeyPair(c.Cert, c.Key)
+			if err != nil {
 				err = fmt.Errorf("--nats-cert and --nats-key: %w", err)
 			}
 			return pair, err

@@ -230,7 +230,8 @@ func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) erro
 func (p *pubsub) unsubscribe(name shard.Name) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.dropCallback(name); p.direct != nil {
+	p.dropCallback(name)
+	if p.direct != nil {
 		p.gateway.hub.Unsubscribe(p.direct, name)
 	}
 }
@@ -249,7 +250,8 @@ func (p *pubsub) close() {
 	for name := range p.callbacks {
 		p.dropCallback(name)
 	}
-	if p.closed = true; p.direct != nil {
+	p.closed = true
+	if p.direct != nil {
 		p.gateway.hub.Close(p.direct)
 	}
 }

@@ -118,7 +118,8 @@ func TestSubscriptionsAreReplacedAndReleased(t *testing.T) {
 	if err := s.Subscribe("t", old.take); !errors.Is(err, gateway.ErrClosed) {
 		t.Errorf("an ended subscriber gave %v", err)
 	}
-	if g.Stop(); !errors.Is(g.Publish("t", nil), gateway.ErrClosed) {
+	g.Stop()
+	if !errors.Is(g.Publish("t", nil), gateway.ErrClosed) {
 		t.Error("a stopped gateway took a publication")
 	}
 }
@@ -198,7 +199,8 @@ func TestEnginesFollowSubscriptions(t *testing.T) {
 	a.expect(t, "+t")
 
 	builtin := g.DefaultEngine()
-	if g.SetDefaultEngine(a); g.DefaultEngine() != a {
+	g.SetDefaultEngine(a)
+	if g.DefaultEngine() != a {
 		t.Fatal("the default engine did not change")
 	}
 	must(t, g.Publish("t", []byte("1")))
@@ -211,7 +213,8 @@ func TestEnginesFollowSubscriptions(t *testing.T) {
 	in.expect(t, "t", "4")
 	a.expect(t, "t=1")
 
-	if g.Detach(a); g.DefaultEngine() != builtin {
+	g.Detach(a)
+	if g.DefaultEngine() != builtin {
 		t.Fatal("a detached engine is still the default")
 	}
 	g.Unsubscribe("t")
@@ -271,7 +274,8 @@ func TestSlowAndPanickingCodeStallsNobody(t *testing.T) {
 	close(release)
 	told := false
 	for m := range slow {
-		if told = told || m.Missed; string(m.Data) == "99" {
+		told = told || m.Missed
+		if string(m.Data) == "99" {
 			break
 		}
 	}

@@ -50,7 +50,8 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 	g, closeStore := r.gateway, func() {}
 	s := g.store
 	if s == nil {
-		if s, closeStore, err = g.openStore(); err != nil {
+		s, closeStore, err = g.openStore()
+		if err != nil {
 			return nil, err
 		}
 		_, err = meta.Open(ctx, s) // makes it a store that can be backed up, and refuses one that is half restored

@@ -107,7 +107,8 @@ func (g *Gateway) drain() {
 		handOver.Go(func() { g.mailboxes.HandOver(ctx) })
 	}
 	g.server.Drain(ctx, g.cfg.DrainTimeout/2)
-	if handOver.Wait(); g.mailboxes != nil {
+	handOver.Wait()
+	if g.mailboxes != nil {
 		g.mailboxes.HandOver(ctx) // again, for mailboxes that requests created during the drain
 	}
 }

@@ -17,7 +17,8 @@ func (g *Gateway) newServer() (*loop.Server, error) {
 	if cfg.Limits.Connections > maxConnections || cfg.Limits.Connections == 0 {
 		cfg.Limits.Connections = maxConnections
 	}
-	if g.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, g.log); err != nil {
+	g.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, g.log)
+	if err != nil {
 		return nil, err
 	}
 	registry := metrics.New()

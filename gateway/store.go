@@ -42,7 +42,8 @@ func (g *Gateway) startStore(ctx context.Context) error {
 	}
 	g.store = s
 	g.onStop(closeStore)
-	if g.storage.meta, err = meta.Open(ctx, s); err != nil {
+	g.storage.meta, err = meta.Open(ctx, s)
+	if err != nil {
 		return err
 	}
 
@@ -53,7 +54,8 @@ func (g *Gateway) startStore(ctx context.Context) error {
 		return node.AllocateID(ctx)
 	}
 	first, err := allocateID()
-	if g.hub.IDs.Use(first, allocateID); g.cluster != nil {
+	g.hub.IDs.Use(first, allocateID)
+	if g.cluster != nil {
 		g.cluster.SetID(first)
 	}
 	return err
@@ -66,7 +68,8 @@ func (g *Gateway) openStore() (s *store.Store, closeStore func(), err error) {
 		return nil, nil, err
 	}
 	options.Observer = g.storage.monitor
-	if s, err = store.Open(options); err != nil {
+	s, err = store.Open(options)
+	if err != nil {
 		options.Conn.Close() // fine on nil
 		return nil, nil, err
 	}

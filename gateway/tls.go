@@ -99,7 +99,8 @@ func (c *certificate) load() error {
 		return c.invalid
 	}
 	pair, err := tls.X509KeyPair(cert, key)
-	if c.content, c.invalid = content, err; err != nil {
+	c.content, c.invalid = content, err
+	if err != nil {
 		return err
 	}
 	if c.pair != nil {

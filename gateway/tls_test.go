@@ -17,7 +17,8 @@ func TestEachProblemWithTheCertificatesFilesIsLoggedOnce(t *testing.T) {
 	expectWarnings := func(want int) {
 		t.Helper()
 		for range 3 {
-			if c.checked = (time.Time{}); c.current() != old {
+			c.checked = (time.Time{})
+			if c.current() != old {
 				t.Fatal("the old certificate is gone")
 			}
 		}

@@ -33,7 +33,8 @@ func (c WebhookConfig) check() error {
 
 func (c WebhookConfig) options() (o webhook.Options, err error) {
 	o = webhook.Options{MaxBytes: cmp.Or(c.MaxBytes, 8<<20), Timeout: 15 * time.Second, RetryFor: 10 * time.Minute}
-	if o.URL, err = outbound.Parse("--webhook-url", c.URL); err == nil {
+	o.URL, err = outbound.Parse("--webhook-url", c.URL)
+	if err == nil {
 		o.Secrets, err = webhook.ParseSecrets(c.Secret)
 	}
 	return o, err

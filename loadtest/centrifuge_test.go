@@ -44,7 +44,8 @@ func (s *historyServer) listen(t *testing.T) string {
 
 // missed returns what follows an offset. The caller holds the lock.
 func (s *historyServer) missed(offset int) []string {
-	if s.resumes++; s.replay != nil {
+	s.resumes++
+	if s.replay != nil {
 		return s.replay(s.history[offset:])
 	}
 	return s.history[offset:]

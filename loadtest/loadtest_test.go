@@ -312,7 +312,8 @@ func TestCancellingEndsARun(t *testing.T) {
 	c.Workload, c.Rate, c.Warmup = "burst", 0, 20*time.Second
 	var status string
 	c.Progress = func(s string) {
-		if status = s; strings.Contains(s, "deliveries/s") {
+		status = s
+		if strings.Contains(s, "deliveries/s") {
 			cancel()
 		}
 	}

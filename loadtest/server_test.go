@@ -88,7 +88,8 @@ func (s *signalServer) handle(conn *websocket.Conn, message []byte) {
 	case "publish":
 		s.published = append(s.published, publication{conn, m.Topic})
 		for _, to := range s.topics[m.Topic] {
-			if s.deliveries++; s.deliver != nil {
+			s.deliveries++
+			if s.deliver != nil {
 				s.deliver(s.deliveries, to, message)
 			} else {
 				send(to, message)

@@ -71,7 +71,8 @@ func (s *Seats[M]) Remove(seat *Seat[M]) {
 	}
 	more := s.more
 	more.few = slices.DeleteFunc(more.few, func(other *Seat[M]) bool { return other == seat })
-	if delete(more.many, seat.Name()); len(more.few)+len(more.many) == 0 {
+	delete(more.many, seat.Name())
+	if len(more.few)+len(more.many) == 0 {
 		s.more = nil
 	}
 }

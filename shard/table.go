@@ -101,8 +101,10 @@ func (t *Table[M]) Leave(seat *Seat[M]) {
 	s := t.stripeOf(tp.name())
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if tp.remove(seat); len(tp.groups) == 0 {
-		if s.delete(tp); tp.pattern {
+	tp.remove(seat)
+	if len(tp.groups) == 0 {
+		s.delete(tp)
+		if tp.pattern {
 			t.matcher.Remove(tp.text)
 		}
 		t.onChange(tp.name(), false)
@@ -166,7 +168,8 @@ func (t *Table[M]) Find(name []byte, id uint64) (m M, ok bool) {
 	// Most topics are never searched, so only the first search pays for an index.
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if tp = s.topics[string(name)]; tp != nil && tp.needsIndex() {
+	tp = s.topics[string(name)]
+	if tp != nil && tp.needsIndex() {
 		tp.index, tp.peak = maps.Collect(tp.members), tp.size()
 	}
 	return tp.find(id)

@@ -17,7 +17,8 @@ func (m member) Class() int { return int(m % 2) }
 func collect(t *testing.T, audiences []Audience[member]) (all []member) {
 	for _, a := range audiences {
 		a.Each(func(m member) {
-			if all = append(all, m); m.Home() != a.Home() {
+			all = append(all, m)
+			if m.Home() != a.Home() {
 				t.Fatalf("%d is in the group of home %d", m, a.Home())
 			}
 		})

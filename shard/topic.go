@@ -74,7 +74,8 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 	last := len(g.seats) - 1
 	g.seats[seat.place], g.seats[last].place = g.seats[last], seat.place
 	g.seats[last] = nil
-	if g.seats = g.seats[:last]; cap(g.seats) > indexFrom && last < cap(g.seats)/4 {
+	g.seats = g.seats[:last]
+	if cap(g.seats) > indexFrom && last < cap(g.seats)/4 {
 		g.seats = append([]*Seat[M](nil), g.seats...)
 	}
 	g.mu.Unlock()

@@ -166,7 +166,8 @@ func (c *benchCmd) tlsConfig() (*tls.Config, error) {
 		return config, nil
 	}
 	var err error
-	if config.RootCAs, err = textfile.Roots(c.CACert); err != nil {
+	config.RootCAs, err = textfile.Roots(c.CACert)
+	if err != nil {
 		return nil, fmt.Errorf("--ca-cert: %w", err)
 	}
 	return config, nil

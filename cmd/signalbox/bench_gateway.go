@@ -29,7 +29,8 @@ func startBenchGateway(ctx context.Context, flags []string) (*benchGateway, erro
 		return nil, err
 	}
 	g := &benchGateway{}
-	if g.dataDir, err = os.MkdirTemp("", "signalbox-bench-"); err != nil {
+	g.dataDir, err = os.MkdirTemp("", "signalbox-bench-")
+	if err != nil {
 		return nil, err
 	}
 	g.cmd = exec.Command(self, append([]string{"serve", "--listen", "127.0.0.1:0", "--admin", "off", "--data-dir", g.dataDir}, flags...)...)
@@ -39,7 +40,8 @@ func startBenchGateway(ctx context.Context, flags []string) (*benchGateway, erro
 	})
 	if err := g.start(ctx); err != nil {
 		g.stop()
-		if err = fmt.Errorf("start a gateway: %w", err); g.cmd.ProcessState.ExitCode() == exitUsage {
+		err = fmt.Errorf("start a gateway: %w", err)
+		if g.cmd.ProcessState.ExitCode() == exitUsage {
 			err = usageError{err} // a bad --serve-flag
 		}
 		return nil, err
@@ -62,7 +64,8 @@ func (g *benchGateway) start(ctx context.Context) error {
 
 	last := "it said nothing"
 	for lines := bufio.NewScanner(output); lines.Scan(); last = lines.Text() {
-		if g.url = announcedURL.FindString(lines.Text()); g.url != "" {
+		g.url = announcedURL.FindString(lines.Text())
+		if g.url != "" {
 			go func() { _, _ = io.Copy(io.Discard, output) }()
 			return nil
 		}

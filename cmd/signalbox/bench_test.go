@@ -59,7 +59,8 @@ func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
 		}
 	}
 	code, _, stderr := outcome(t, signalbox(t, "bench", "rooms", "-c", "4", url))
-	if wantText(t, stderr, "401"); code == 0 {
+	wantText(t, stderr, "401")
+	if code == 0 {
 		t.Error("bench passed without a token")
 	}
 }
@@ -121,7 +122,8 @@ func TestBenchExplainsAMistakeBeforeItRunsAnything(t *testing.T) {
 		"--serve-flag=--flush=sideways": "sideways",
 	} {
 		code, stdout, stderr := outcome(t, signalbox(t, strings.Fields("bench "+args)...))
-		if wantText(t, stderr, says); code != exitUsage || stdout != "" {
+		wantText(t, stderr, says)
+		if code != exitUsage || stdout != "" {
 			t.Errorf("%s: exit status %d:\n%s", args, code, stdout)
 		}
 	}

@@ -81,7 +81,8 @@ func started(t *testing.T, cmd *exec.Cmd) (message string, stop func() string) {
 		return logs.String()
 	}
 	for lines := bufio.NewScanner(stdout); lines.Scan(); {
-		if message += lines.Text() + "\n"; lines.Text() == "Signalbox is ready." {
+		message += lines.Text() + "\n"
+		if lines.Text() == "Signalbox is ready." {
 			return message, stop
 		}
 	}

@@ -40,7 +40,8 @@ func TestEveryAnnouncedURLAnswers(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if _ = response.Body.Close(); response.StatusCode != http.StatusOK {
+		_ = response.Body.Close()
+		if response.StatusCode != http.StatusOK {
 			t.Errorf("%s: %s", url, response.Status)
 		}
 	}
@@ -203,7 +204,8 @@ func TestLoggingNeverWaitsAndCountsWhatItDrops(t *testing.T) {
 		if err := lines.Decode(&record); err != nil {
 			t.Fatalf("after %d lines written and %d dropped: %v", written, dropped, err)
 		}
-		if dropped += record.Lines; record.Msg == filler {
+		dropped += record.Lines
+		if record.Msg == filler {
 			written++
 		} else if record.Lines == 0 {
 			t.Errorf("got %q", record.Msg)

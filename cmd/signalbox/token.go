@@ -122,7 +122,8 @@ func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
 	if audience != "" {
 		claims.Audience = jwt.ClaimStrings{audience}
 	}
-	if claims.Info = json.RawMessage(c.Info); c.Info != "" && !json.Valid(claims.Info) {
+	claims.Info = json.RawMessage(c.Info)
+	if c.Info != "" && !json.Valid(claims.Info) {
 		return nil, errors.New(`--info must be JSON, such as '{"name":"Ann"}'`)
 	}
 	if c.Admin && c.Expires == "" {

@@ -76,7 +76,8 @@ func (r *reader) line(limit int) ([]byte, error) {
 			return nil, err
 		}
 		r.number, r.ended = r.number+1, err == nil
-		if line = bytes.Trim(line, " \t\r\n"); len(line) > 0 {
+		line = bytes.Trim(line, " \t\r\n")
+		if len(line) > 0 {
 			return line, nil
 		}
 		if err != nil {
@@ -140,7 +141,8 @@ func (r *reader) record() (*Record, error) {
 	case !utf8.Valid(line):
 		return nil, r.damaged(errors.New("it is not UTF-8"))
 	case entry.Checksum != nil:
-		if r.tally.Checksum = hex.EncodeToString(r.sum.Sum(nil)); *entry.Checksum != r.tally.Checksum {
+		r.tally.Checksum = hex.EncodeToString(r.sum.Sum(nil))
+		if *entry.Checksum != r.tally.Checksum {
 			return nil, r.damaged(errors.New("the checksum does not match the lines before it"))
 		}
 		return nil, nil
@@ -155,7 +157,8 @@ func (r *reader) record() (*Record, error) {
 func (r *reader) check(record *Record) (err error) {
 	kinds := 0
 	if record.LastNode != nil {
-		if kinds++; *record.LastNode > maxNodeID {
+		kinds++
+		if *record.LastNode > maxNodeID {
 			err = errors.New("the node id is out of range")
 		}
 	}

@@ -77,7 +77,8 @@ func (c *Command) Decode(members jsonscan.Members) error {
 	*c = Command{}
 	var request []byte
 	for _, method := range methods {
-		if request = nonNull(members.Get(string(method))); request != nil {
+		request = nonNull(members.Get(string(method)))
+		if request != nil {
 			c.Method = method
 			break
 		}
@@ -90,11 +91,13 @@ func (c *Command) Decode(members jsonscan.Members) error {
 	case id == 0:
 		return nil
 	}
-	if c.ID = uint32(id); request == nil {
+	c.ID = uint32(id)
+	if request == nil {
 		return ErrUnknownMethod
 	}
 	var f fields
-	if f.members, f.err = jsonscan.Object(members[len(members):], request); f.err != nil {
+	f.members, f.err = jsonscan.Object(members[len(members):], request)
+	if f.err != nil {
 		return fmt.Errorf("%q must be an object", c.Method)
 	}
 	c.decodeRequest(&f)
@@ -172,7 +175,8 @@ func (f *fields) number(key string) uint64 {
 	n, ok := jsonscan.Uint(value)
 	if !ok { // the schema's numbers go beyond JavaScript's
 		var err error
-		if n, err = strconv.ParseUint(string(value), 10, 64); err != nil {
+		n, err = strconv.ParseUint(string(value), 10, 64)
+		if err != nil {
 			f.fail(key, "a whole number that is not negative")
 		}
 	}

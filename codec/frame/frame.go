@@ -59,7 +59,8 @@ func Parse(data []byte, fragmented, deflate bool) (h Header, err error) {
 	case 126:
 		h.Length = int64(binary.BigEndian.Uint16(data[2:]))
 	case 127:
-		if h.Length = int64(binary.BigEndian.Uint64(data[2:])); h.Length < 0 {
+		h.Length = int64(binary.BigEndian.Uint64(data[2:]))
+		if h.Length < 0 {
 			return h, ws.ErrHeaderLengthMSB
 		}
 	}

@@ -86,7 +86,8 @@ func standardInflate(packed []byte, limit int) ([]byte, error) {
 	var out []byte
 	for range maxFinalBlocks {
 		part, err := io.ReadAll(io.LimitReader(flate.NewReaderDict(in, out), int64(limit-len(out))+1))
-		if out = append(out, part...); err != nil || len(out) > limit || in.Len() <= len(flushMarker+finalBlock) {
+		out = append(out, part...)
+		if err != nil || len(out) > limit || in.Len() <= len(flushMarker+finalBlock) {
 			return out, err
 		}
 	}

@@ -102,7 +102,8 @@ type Upgrader struct {
 // with an error a refusal, and is valid until the next call.
 func (u *Upgrader) Upgrade(head []byte) (response []byte, deflate bool, err error) {
 	var h request.Head
-	if err = readHandshake(&h, head); err == nil {
+	err = readHandshake(&h, head)
+	if err == nil {
 		u.response, deflate = AppendAccept(u.response[:0], &h, "", u.Deflate)
 		return u.response, deflate, nil
 	}

@@ -50,7 +50,8 @@ func ParseJournal(data []byte) (changes []Change, torn bool, err error) {
 	number, rest := 0, text
 	for line := range bytes.Lines(text) {
 		rest = rest[len(line):]
-		if number++; isBlank(line) {
+		number++
+		if isBlank(line) {
 			continue
 		}
 		members, err := jsonscan.Depth(jsonscan.MaxDepth+1).Object(nil, line)
@@ -126,7 +127,8 @@ func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
 				data = data[2:]
 				low = rune(order.Uint16(data))
 			}
-			if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, low)
+			if r == utf8.RuneError {
 				return nil, errors.New("the UTF-16 text holds half a surrogate pair")
 			}
 		}

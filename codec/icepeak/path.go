@@ -29,12 +29,14 @@ func SplitPath(path string) []string {
 // SplitURLPath returns the keys of a URL's path as it was sent: "/a/b%2Fc" is "a" and "b/c". Dots
 // are keys like any other.
 func SplitURLPath(path string, limit jsonscan.Depth) (keys []string, err error) {
-	if path = strings.TrimPrefix(path, "/"); tooDeep(path, limit) {
+	path = strings.TrimPrefix(path, "/")
+	if tooDeep(path, limit) {
 		return nil, errPathDepth
 	}
 	keys = SplitPath(path)
 	for i, segment := range keys {
-		if keys[i], err = url.PathUnescape(segment); err != nil {
+		keys[i], err = url.PathUnescape(segment)
+		if err != nil {
 			return nil, errors.New("the path has a % that is not followed by two hexadecimal digits")
 		}
 		if !utf8.ValidString(keys[i]) {

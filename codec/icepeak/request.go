@@ -61,7 +61,8 @@ func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, e
 		return Request{}, &CloseError{CloseType, errors.New(`"type" must be "subscribe" or "unsubscribe"`)}
 	}
 	var ok bool
-	if request.Paths, ok = jsonscan.Texts(members.Get("paths")); !ok {
+	request.Paths, ok = jsonscan.Texts(members.Get("paths"))
+	if !ok {
 		return request, errors.New(`"paths" must be an array of strings`)
 	}
 	for _, path := range request.Paths {

@@ -167,7 +167,8 @@ func (s *scanner) container(i, depth int) int {
 	open := s.data[i]
 	closing := open + 2 // ']' and '}' both stand two after their opening
 	collect := depth == 1 && open == s.collect
-	if i = s.space(i + 1); s.at(i) == closing {
+	i = s.space(i + 1)
+	if s.at(i) == closing {
 		return i + 1
 	}
 	for {
@@ -179,7 +180,8 @@ func (s *scanner) container(i, depth int) int {
 		if i == failed {
 			return failed
 		}
-		switch i = s.space(i); s.at(i) {
+		i = s.space(i)
+		switch s.at(i) {
 		case ',':
 			i = s.space(i + 1)
 		case closing:
@@ -232,7 +234,8 @@ func (s *scanner) number(i int) int {
 		i = s.digits(i + 1)
 	}
 	if s.at(i)|0x20 == 'e' {
-		if i++; s.at(i) == '+' || s.at(i) == '-' {
+		i++
+		if s.at(i) == '+' || s.at(i) == '-' {
 			i++
 		}
 		i = s.digits(i)
@@ -269,7 +272,8 @@ func (s *scanner) text(start int) int {
 			}
 			return i + 1
 		case c == '\\':
-			if i = s.escape(i); i == failed {
+			i = s.escape(i)
+			if i == failed {
 				return failed
 			}
 		case c < ' ':

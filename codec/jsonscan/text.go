@@ -25,7 +25,8 @@ func unescape(in []byte) (out []byte, ok bool) {
 	out, ok = make([]byte, 0, len(in)), true
 	for {
 		plain, rest, found := bytes.Cut(in, []byte{'\\'})
-		if out = append(out, plain...); !found {
+		out = append(out, plain...)
+		if !found {
 			return out, ok
 		}
 		if rest[0] != 'u' {
@@ -34,12 +35,14 @@ func unescape(in []byte) (out []byte, ok bool) {
 			continue
 		}
 		r := hex4(rest[1:])
-		if in = rest[5:]; utf16.IsSurrogate(r) {
+		in = rest[5:]
+		if utf16.IsSurrogate(r) {
 			var low rune
 			if bytes.HasPrefix(in, []byte(`\u`)) {
 				low = hex4(in[2:])
 			}
-			if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, low)
+			if r == utf8.RuneError {
 				ok = false
 			} else {
 				in = in[6:]

@@ -43,11 +43,13 @@ func Decode(members jsonscan.Members) (p Packet, err error) {
 		return p, errType
 	}
 	p.Type = Type(n)
-	if p.Topic, ok = jsonscan.Text(members.Get("topic")); !ok {
+	p.Topic, ok = jsonscan.Text(members.Get("topic"))
+	if !ok {
 		return p, errTopic
 	}
 	if p.Type == Message {
-		if p.Dst, ok = jsonscan.Uint(members.Get("dst")); !ok {
+		p.Dst, ok = jsonscan.Uint(members.Get("dst"))
+		if !ok {
 			return p, errDst
 		}
 	}

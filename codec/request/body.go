@@ -85,10 +85,12 @@ func (b *Body) Read(data []byte) (rest []byte, err error) {
 
 func (b *Body) readData(data []byte) (rest []byte) {
 	n := min(b.left, int64(len(data)))
-	if b.Size += n; !b.Discard {
+	b.Size += n
+	if !b.Discard {
 		b.Data = append(b.Data, data[:n]...)
 	}
-	if b.left -= n; b.left == 0 {
+	b.left -= n
+	if b.left == 0 {
 		b.state = complete
 		if b.chunked {
 			b.state = afterData
@@ -109,10 +111,12 @@ func (b *Body) readLine(line []byte) error {
 		if err != nil {
 			return errors.New("a chunk's size is not a hexadecimal number")
 		}
-		if b.left = int64(size); b.Size+b.left > b.limit {
+		b.left = int64(size)
+		if b.Size+b.left > b.limit {
 			return ErrTooLarge
 		}
-		if b.state = inData; size == 0 {
+		b.state = inData
+		if size == 0 {
 			b.state = inTrailer
 		}
 	case b.state == afterData && len(line) > 0:

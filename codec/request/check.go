@@ -44,7 +44,8 @@ func (h *Head) Check() *Fault {
 func validHost(host []byte) bool {
 	name := host
 	if colon := bytes.LastIndexByte(host, ':'); colon > bytes.LastIndexByte(host, ']') {
-		if name = host[:colon]; len(bytes.TrimLeft(host[colon+1:], "0123456789")) > 0 {
+		name = host[:colon]
+		if len(bytes.TrimLeft(host[colon+1:], "0123456789")) > 0 {
 			return false
 		}
 	}

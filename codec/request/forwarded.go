@@ -18,7 +18,8 @@ func (h *Head) ForwardedClient(trusted []netip.Prefix) (client netip.Addr) {
 		if !ok {
 			break
 		}
-		if client = addr; !slices.ContainsFunc(trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) {
+		client = addr
+		if !slices.ContainsFunc(trusted, func(p netip.Prefix) bool { return p.Contains(addr) }) {
 			break
 		}
 	}

@@ -48,7 +48,8 @@ func HeadEnd(data []byte, seen int) (int, error) {
 		if n < 0 {
 			return 0, nil
 		}
-		if i += n; data[i-1] != '\r' {
+		i += n
+		if data[i-1] != '\r' {
 			return 0, errors.New("a line of the request head does not end in CRLF")
 		}
 		if data[i-2] == '\n' {

@@ -18,7 +18,8 @@ func NormalPath(path []byte) []byte {
 	normal := make([]byte, 0, len(path))
 	for rest := path; ; {
 		plain, escape, found := bytes.Cut(rest, []byte{'%'})
-		if normal = append(normal, plain...); !found {
+		normal = append(normal, plain...)
+		if !found {
 			return normal
 		}
 		var decoded [1]byte

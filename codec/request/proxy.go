@@ -32,7 +32,8 @@ type Proxy struct {
 func ParseProxy(data []byte) (p Proxy, err error) {
 	switch {
 	case mayStartWith(data, proxyV1):
-		if p.Size = bytes.IndexByte(data[:min(len(data), proxyV1Max)], '\n') + 1; p.Size == 0 && len(data) >= proxyV1Max {
+		p.Size = bytes.IndexByte(data[:min(len(data), proxyV1Max)], '\n') + 1
+		if p.Size == 0 && len(data) >= proxyV1Max {
 			return p, fmt.Errorf("the PROXY header is longer than %d bytes", proxyV1Max)
 		}
 	case !mayStartWith(data, proxyV2):

@@ -47,7 +47,8 @@ var (
 
 // Decode reads a request. With an error, Type still says what was asked for, if that is known.
 func Decode(members jsonscan.Members) (r Request, err error) {
-	switch r.Type = typeOf(members); r.Type {
+	r.Type = typeOf(members)
+	switch r.Type {
 	case Unknown:
 		err = errType
 	case Send:
@@ -92,14 +93,16 @@ func (r *Request) decodeSend(members jsonscan.Members) error {
 
 func (r *Request) decodePosition(members jsonscan.Members, nonceOptional bool) error {
 	var ok bool
-	if r.Queue, ok = jsonscan.Text(members.Get("queueId")); !ok {
+	r.Queue, ok = jsonscan.Text(members.Get("queueId"))
+	if !ok {
 		return errQueue
 	}
 	nonce := members.Get("nonce")
 	if nonceOptional && (nonce == nil || string(nonce) == "null") {
 		return nil
 	}
-	if r.Nonce, ok = jsonscan.Uint(nonce); !ok {
+	r.Nonce, ok = jsonscan.Uint(nonce)
+	if !ok {
 		return errNonce
 	}
 	return nil
@@ -107,7 +110,8 @@ func (r *Request) decodePosition(members jsonscan.Members, nonceOptional bool) e
 
 func (r *Request) decodeURL(members jsonscan.Members) error {
 	var ok bool
-	if r.URL, ok = jsonscan.Text(members.Get("url")); !ok {
+	r.URL, ok = jsonscan.Text(members.Get("url"))
+	if !ok {
 		return errURL
 	}
 	return nil

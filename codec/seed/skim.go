@@ -25,7 +25,8 @@ func (s *Skimmer) Write(piece []byte) {
 		case c == '"':
 			s.inString = true
 		case c == '{' || c == '[':
-			if s.depth++; s.depth == 2 && len(s.member) <= maxSkimmed {
+			s.depth++
+			if s.depth == 2 && len(s.member) <= maxSkimmed {
 				s.member = append(s.member, '0') // stands in for the object or array
 			}
 			continue

@@ -43,7 +43,8 @@ func Decode(members jsonscan.Members) (m Message, err error) {
 	case "publish":
 		var ok bool
 		m.Type = Publish
-		if m.Topic, ok = jsonscan.Text(members.Get("topic")); !ok {
+		m.Topic, ok = jsonscan.Text(members.Get("topic"))
+		if !ok {
 			err = errTopic
 		}
 	case "subscribe":

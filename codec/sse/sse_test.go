@@ -19,7 +19,8 @@ func FuzzDataStaysInsideItsEvent(f *testing.F) {
 		lines := strings.Split(fields, "\n")
 		for i, line := range lines {
 			var isData bool
-			if lines[i], isData = strings.CutPrefix(line, "data: "); !isData {
+			lines[i], isData = strings.CutPrefix(line, "data: ")
+			if !isData {
 				t.Fatalf("%q has another field", stream)
 			}
 		}

@@ -76,7 +76,8 @@ func (o *options) compare(ctx context.Context) (err error) {
 	if err := c.check(); err != nil {
 		return err
 	}
-	if o.scratch, err = os.MkdirTemp("", "signalbox-compare-"); err != nil {
+	o.scratch, err = os.MkdirTemp("", "signalbox-compare-")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(o.scratch)

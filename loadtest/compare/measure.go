@@ -101,7 +101,8 @@ func (c *comparison) runInTurn(ctx context.Context, jobs []job) error {
 	early := make([]*process, len(jobs))
 	if slices.ContainsFunc(jobs, job.readsMemory) {
 		for i, j := range jobs {
-			if early[i], _ = c.start(ctx, j); early[i] != nil { // run tries again, and reports a failure
+			early[i], _ = c.start(ctx, j)
+			if early[i] != nil { // run tries again, and reports a failure
 				defer early[i].Stop()
 			}
 		}
@@ -152,17 +153,20 @@ func (c *comparison) start(ctx context.Context, j job) (*process, error) {
 // trials that passed, and the error of the first that did not.
 func (c *comparison) run(ctx context.Context, j job, p *process) (results []*result.Result, err error) {
 	if p == nil {
-		if p, err = c.start(ctx, j); err != nil {
+		p, err = c.start(ctx, j)
+		if err != nil {
 			return nil, err
 		}
 		pause(ctx, rig.StartUp)
 	}
 	defer p.Stop()
 	runtime.GC() // the generator should not collect the last job's connections during this one
-	if results, err = drive.RunSeries(ctx, c.plans(j, p.url, p.PID())...); err != nil {
+	results, err = drive.RunSeries(ctx, c.plans(j, p.url, p.PID())...)
+	if err != nil {
 		return nil, err
 	}
-	if err = results[len(results)-1].Err(); err != nil {
+	err = results[len(results)-1].Err()
+	if err != nil {
 		results = results[:len(results)-1]
 	}
 	return results, err

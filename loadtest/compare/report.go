@@ -178,7 +178,8 @@ func (c *comparison) peerWins() string {
 				if !s.isPeer() || theirs == nil || ours == nil {
 					continue
 				}
-				if compared = true; theirs.Median < ours.Median {
+				compared = true
+				if theirs.Median < ours.Median {
 					winners = append(winners, s.title+" "+col.format(theirs.Median))
 				}
 			}

@@ -84,10 +84,12 @@ func TestAFailedRunIsListedAndTheTrialsBeforeItStand(t *testing.T) {
 	}
 	jobs := schedule(c.tables)[0]
 	passed := []*result.Result{{Figures: result.Figures{CPUPerOperation: 7}}}
-	if c.record(jobs[len(jobs)-1], passed, errors.New("3 lost")); c.gatewayFailed {
+	c.record(jobs[len(jobs)-1], passed, errors.New("3 lost"))
+	if c.gatewayFailed {
 		t.Error("a peer's failure counts against Signalbox")
 	}
-	if c.record(jobs[0], nil, errors.New("no start")); !c.gatewayFailed {
+	c.record(jobs[0], nil, errors.New("no start"))
+	if !c.gatewayFailed {
 		t.Error("a failure of Signalbox does not count")
 	}
 	if err := c.write(); err != nil {

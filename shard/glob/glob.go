@@ -39,7 +39,8 @@ func Check(pattern string) error {
 			continue
 		}
 		var closed bool
-		if _, rest, closed = class(rest[1:], 0); !closed {
+		_, rest, closed = class(rest[1:], 0)
+		if !closed {
 			return fmt.Errorf("pattern %q has a [ that is never closed", pattern)
 		}
 	}
@@ -59,11 +60,13 @@ func Match(pattern, name string) bool {
 	var afterStar, starEnd string
 	for {
 		n := commonPlainPrefix(pattern, name)
-		if pattern, name = pattern[n:], name[n:]; name == "" {
+		pattern, name = pattern[n:], name[n:]
+		if name == "" {
 			return strings.TrimLeft(pattern, "*") == ""
 		}
 		if pattern != "" && pattern[0] == '*' {
-			if pattern = pattern[1:]; pattern == "" {
+			pattern = pattern[1:]
+			if pattern == "" {
 				return true
 			}
 			afterStar, starEnd = pattern, name
@@ -80,7 +83,8 @@ func Match(pattern, name string) bool {
 			return false
 		}
 		_, size := utf8.DecodeRuneInString(starEnd)
-		if starEnd = starEnd[size:]; plain[afterStar[0]] {
+		starEnd = starEnd[size:]
+		if plain[afterStar[0]] {
 			// The star can only end where the byte that follows it occurs.
 			next := strings.IndexByte(starEnd, afterStar[0])
 			if next < 0 {

@@ -54,7 +54,8 @@ func (x *Index[V]) Add(pattern string, value V) error {
 	if err := Check(pattern); err != nil {
 		return err
 	}
-	if x.Remove(pattern); x.entries == nil {
+	x.Remove(pattern)
+	if x.entries == nil {
 		*x = Index[V]{
 			entries: make(map[string]*entry[V]), byKey: make(map[string][]*entry[V]), keys: new(keyFilter),
 			seed: maphash.MakeSeed(), cache: new([cacheSlots]atomic.Pointer[lookup[V]]),
@@ -74,7 +75,8 @@ func (x *Index[V]) Remove(pattern string) {
 	if e == nil {
 		return
 	}
-	if delete(x.entries, pattern); len(x.entries) == 0 {
+	delete(x.entries, pattern)
+	if len(x.entries) == 0 {
 		*x = Index[V]{}
 		return
 	}
@@ -84,7 +86,8 @@ func (x *Index[V]) Remove(pattern string) {
 		return
 	}
 	delete(x.byKey, e.key)
-	if x.removed++; x.removed > len(x.byKey) {
+	x.removed++
+	if x.removed > len(x.byKey) {
 		*x.keys, x.removed = keyFilter{}, 0
 		for key := range x.byKey {
 			x.keys.add(key)
@@ -138,7 +141,8 @@ func (x *Index[V]) Each(name string, visit func(V)) {
 		matches = cached.matches
 	} else {
 		var tried int
-		if matches, tried = x.search(make([]*entry[V], 0, 8), name); tried-len(matches) > cacheFrom {
+		matches, tried = x.search(make([]*entry[V], 0, 8), name)
+		if tried-len(matches) > cacheFrom {
 			slot.Store(&lookup[V]{name: strings.Clone(name), matches: append([]*entry[V](nil), matches...)})
 		}
 	}
@@ -151,7 +155,8 @@ func (x *Index[V]) Each(name string, visit func(V)) {
 func (x *Index[V]) search(matches []*entry[V], name string) (_ []*entry[V], tried int) {
 	try := func(key string) {
 		for _, e := range x.byKey[key] {
-			if tried++; Match(e.pattern, name) {
+			tried++
+			if Match(e.pattern, name) {
 				matches = append(matches, e)
 			}
 		}

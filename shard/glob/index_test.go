@@ -44,7 +44,8 @@ func TestTheIndexAgreesWithTryingEveryPattern(t *testing.T) {
 		for range 2 { // the second lookup may come from the cache
 			var got []string
 			index.Each(name, func(pattern string) { got = append(got, pattern) })
-			if slices.Sort(got); !slices.Equal(got, want) || index.Len() != len(model) {
+			slices.Sort(got)
+			if !slices.Equal(got, want) || index.Len() != len(model) {
 				t.Fatalf("%q matches %q, want %q", name, got, want)
 			}
 		}

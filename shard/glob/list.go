@@ -31,7 +31,8 @@ func (l List) Empty() bool { return l.patterns == "" }
 func (l List) Match(name string) bool {
 	for rest := l.patterns; rest != ""; {
 		var pattern string
-		if pattern, rest, _ = strings.Cut(rest, terminator); Match(pattern, name) {
+		pattern, rest, _ = strings.Cut(rest, terminator)
+		if Match(pattern, name) {
 			return true
 		}
 	}

@@ -90,7 +90,8 @@ func TestTheKubernetesManifestIsValidAndItsPodAnswersItsProbes(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if _ = response.Body.Close(); response.StatusCode != http.StatusOK || p.HTTPGet.Port != "metrics" {
+		_ = response.Body.Close()
+		if response.StatusCode != http.StatusOK || p.HTTPGet.Port != "metrics" {
 			t.Errorf("%+v: %s", p, response.Status)
 		}
 	}

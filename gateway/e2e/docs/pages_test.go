@@ -66,7 +66,8 @@ func TestEveryCommandInTheManualExists(t *testing.T) {
 				helps[line[1]] = string(help)
 			}
 			for _, flag := range flagName.FindAllStringSubmatch(line[2], -1) {
-				if checked++; !regexp.MustCompile(` ` + flag[1] + `[=\s]`).MatchString(helps[line[1]]) {
+				checked++
+				if !regexp.MustCompile(` ` + flag[1] + `[=\s]`).MatchString(helps[line[1]]) {
 					t.Errorf("%s: signalbox %s has no %s", path, line[1], flag[1])
 				}
 			}

@@ -24,7 +24,8 @@ func runSample(t *testing.T, g *manual.Guide, file string) (await func(text stri
 	cmd := exec.CommandContext(ctx, "node", "--experimental-websocket", file) // built in from Node 22 on
 	cmd.Dir = g.Dir
 	output, err := cmd.StdoutPipe()
-	if cmd.Stderr = cmd.Stdout; err == nil {
+	cmd.Stderr = cmd.Stdout
+	if err == nil {
 		err = cmd.Start()
 	}
 	t.Cleanup(func() { cancel(); _ = cmd.Wait() })

@@ -39,7 +39,8 @@ func checkJSON(text string) error {
 // checkGo takes a file, declarations or statements.
 func checkGo(text string) (err error) {
 	for _, source := range []string{text, "package p\n" + text, "package p\nfunc _() {\n" + text + "}"} {
-		if _, err = parser.ParseFile(token.NewFileSet(), "", source, 0); err == nil {
+		_, err = parser.ParseFile(token.NewFileSet(), "", source, 0)
+		if err == nil {
 			break
 		}
 	}

@@ -117,7 +117,8 @@ func checkTree(t *testing.T, text string) {
 			if !strings.HasSuffix(word, "/") {
 				break
 			}
-			if parents = append(parents[:depth+1], parents[depth]+word); !exists(parents[depth+1]) {
+			parents = append(parents[:depth+1], parents[depth]+word)
+			if !exists(parents[depth+1]) {
 				t.Errorf("there is no %s", parents[depth+1])
 			}
 		}

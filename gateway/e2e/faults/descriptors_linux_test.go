@@ -59,7 +59,8 @@ func TestAFailedAcceptEndsNothingAndItsClientGetsInLater(t *testing.T) {
 func TestTooLowADescriptorLimitStopsTheStartAndIsNamed(t *testing.T) {
 	args := append([]string{"-c", `ulimit -n 100 && exec "$0" "$@"`, gt.Binary(t)}, gt.ServeArgs(t.TempDir())...)
 	out, err := exec.CommandContext(t.Context(), "sh", args...).CombinedOutput()
-	if contains(t, string(out), "the descriptor limit (ulimit -n) is 100, and the gateway needs more than 1"); err == nil {
+	contains(t, string(out), "the descriptor limit (ulimit -n) is 100, and the gateway needs more than 1")
+	if err == nil {
 		t.Error("the exit code is 0")
 	}
 }

@@ -32,13 +32,15 @@ func TestBadJSONGetsEachProtocolsOwnError(t *testing.T) {
 			for range 2 { // the connection stays open
 				w.Send(gt.Frame(first, message))
 				_, reply := w.Next()
-				if contains(t, reply, says); !json.Valid([]byte(reply)) {
+				contains(t, reply, says)
+				if !json.Valid([]byte(reply)) {
 					t.Errorf("%s answers %.200q", path, reply)
 				}
 			}
 		}
 		w := p.Wire(reusable)
-		if w.Send(gt.Frame(first, message)); icepeakCode != 0 {
+		w.Send(gt.Frame(first, message))
+		if icepeakCode != 0 {
 			w.ExpectClose(icepeakCode)
 		} else {
 			_, reply := w.Next()

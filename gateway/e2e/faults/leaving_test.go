@@ -55,7 +55,8 @@ func TestSeedRequestsThatWaitForEarlierOnesOutliveTheirClient(t *testing.T) {
 			seedForward("ws://localhost/seed", seedSend(d.name, 1, "behind a send"))))
 		contains(t, watcher.Read(), "behind a subscribe")
 		contains(t, watcher.Read(), "behind a send")
-		if _ = watcher.Conn.CloseNow(); d.reads {
+		_ = watcher.Conn.CloseNow()
+		if d.reads {
 			answers, err := io.ReadAll(w.Reader)
 			if n := strings.Count(string(answers), `"response":{"status":true}`); n != 4 || err != nil {
 				t.Errorf("%s: %d of 4 answers came, %v", d.name, n, err)
@@ -104,7 +105,8 @@ func TestAPUTBeforeAHalfCloseIsStoredOverTLS13(t *testing.T) {
 		tcp := p.Raw().TCPConn
 		secure := tls.Client(tcp, &tls.Config{RootCAs: pair.Roots, ServerName: "localhost", MinVersion: tls.VersionTLS13})
 		w := gt.NewWire(t, secure)
-		if w.Send(put + "Content-Length: 1\r\n\r\n1"); n%2 == 0 {
+		w.Send(put + "Content-Length: 1\r\n\r\n1")
+		if n%2 == 0 {
 			_ = secure.CloseWrite()
 		}
 		_ = tcp.CloseWrite()

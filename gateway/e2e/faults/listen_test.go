@@ -22,7 +22,8 @@ func TestOfTwoCommandsStartedTogetherOnOnePortOneFails(t *testing.T) {
 		c := &commands[i]
 		c.Cmd = exec.CommandContext(t.Context(), gt.Binary(t), "serve", "--listen", addr, "--admin=off", "--data-dir", t.TempDir())
 		out, err := c.StdoutPipe()
-		if c.out, c.Stderr = out, &c.logs; err == nil {
+		c.out, c.Stderr = out, &c.logs
+		if err == nil {
 			err = c.Start()
 		}
 		if err != nil {

@@ -35,11 +35,13 @@ func TestConnectionsPastTheDescriptorLimitAreRefused(t *testing.T) {
 				}
 			})
 		}
-		if burst.Wait(); len(admitted) != room {
+		burst.Wait()
+		if len(admitted) != room {
 			t.Errorf("%d were admitted, and there is room for %d", len(admitted), room)
 		}
 		r := p.Do("POST", "/signal", "")
-		if contains(t, r.Body, "--max-connections"); r.Status != http.StatusServiceUnavailable {
+		contains(t, r.Body, "--max-connections")
+		if r.Status != http.StatusServiceUnavailable {
 			t.Errorf("status %d", r.Status)
 		}
 		contains(t, p.Stream("/events?topic=t").Next().Data, "--max-connections")
@@ -100,7 +102,8 @@ func TestWritesThatTheDiskRefusesAreNeverAcknowledged(t *testing.T) {
 		return strings.Contains(sender.Read(), `"status":true`)
 	})
 	putter.Wait()
-	if signal.Ping(); len(puts) == 0 || len(sends) == 0 {
+	signal.Ping()
+	if len(puts) == 0 || len(sends) == 0 {
 		t.Fatalf("%d PUTs and %d sends were stored", len(puts), len(sends))
 	}
 	p.Kill()

@@ -44,7 +44,8 @@ func contains(t *testing.T, text, part string) {
 
 func atMost(t *testing.T, what string, bytes, most int) {
 	t.Helper()
-	if t.Logf("%s: %.1f MiB", what, float64(bytes)/gt.MiB); bytes > most {
+	t.Logf("%s: %.1f MiB", what, float64(bytes)/gt.MiB)
+	if bytes > most {
 		t.Errorf("%s is over %d MiB", what, most/gt.MiB)
 	}
 }

@@ -93,7 +93,8 @@ func TestAFloodOfSubscriberIDsIsBoundedAndForgotten(t *testing.T) {
 			contains(t, r.Body, "--max-polling-subscribers")
 			refused++
 		}
-		if poller.ID += "-reads"; n > 5000 {
+		poller.ID += "-reads"
+		if n > 5000 {
 			t.Fatal("the flood goes on")
 		}
 		for _, event := range poller.Poll("") {
@@ -136,7 +137,8 @@ func TestAFloodOfQueueIDsIsBounded(t *testing.T) {
 	unharmed()
 	s := p.Dial("/seed")
 	for n := 1; n < 300; n++ { // the bystanders have one
-		if s.Send(seedSend(fmt.Sprint(n), 0, "c")); n < 100 {
+		s.Send(seedSend(fmt.Sprint(n), 0, "c"))
+		if n < 100 {
 			contains(t, s.Read(), `"status":true`)
 		} else {
 			contains(t, s.Read(), "100")

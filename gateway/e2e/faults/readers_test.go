@@ -40,7 +40,8 @@ func TestOneOfSixtyStallsAndEveryMessageIsAccountedFor(t *testing.T) {
 				}
 				delivered.Add(1)
 				var envelope struct{ Clients int64 }
-				if last = len(message) < 2000; i == 0 && json.Unmarshal([]byte(message), &envelope) == nil {
+				last = len(message) < 2000
+				if i == 0 && json.Unmarshal([]byte(message), &envelope) == nil {
 					addressed.Add(envelope.Clients)
 				}
 			}
@@ -128,7 +129,8 @@ func TestAStalledReaderIsNeverLeftWithASilentGap(t *testing.T) {
 	contains(t, gt.Poller{Target: p.Target, ID: "absent"}.Poll("")[0].Data, "overflowed")
 	for line := ""; !strings.Contains(line, "overflowed"); {
 		var err error
-		if line, err = s.mailbox.Reader.ReadString('\n'); err != nil {
+		line, err = s.mailbox.Reader.ReadString('\n')
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -234,7 +236,10 @@ func TestAPublisherIsRefusedWhileAnotherLoopIsBehind(t *testing.T) {
 		if _, reply := publisher.Next(); strings.Contains(reply, "--max-queue-bytes") {
 			publisher.Next()
 			refused++
-		} else if accepted++; accepted*size > limit {
+			continue
+		}
+		accepted++
+		if accepted*size > limit {
 			t.Fatalf("%d publications are waiting for one loop", accepted)
 		}
 	}

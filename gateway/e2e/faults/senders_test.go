@@ -32,7 +32,8 @@ func TestAFloodThatIsNeverReadClosesItsSender(t *testing.T) {
 	pour := func(w *gt.Wire, repeated string) {
 		batch := strings.Repeat(repeated, 100_000/len(repeated))
 		for before, sent := closed(), 0; closed() == before; sent += len(batch) {
-			if w.Send(batch); sent > 100*gt.MiB {
+			w.Send(batch)
+			if sent > 100*gt.MiB {
 				t.Fatalf("a flood of %.40q goes on", repeated)
 			}
 		}

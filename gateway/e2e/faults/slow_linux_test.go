@@ -71,7 +71,8 @@ func nextMessage(t *testing.T, w *gt.Wire) string {
 		case gt.Fin | gt.Close:
 			t.Fatalf("closed with %q", payload)
 		default:
-			if message.WriteString(payload); first&gt.Fin != 0 {
+			message.WriteString(payload)
+			if first&gt.Fin != 0 {
 				return message.String()
 			}
 		}

@@ -21,7 +21,8 @@ func TestKoshareRoutersClientWorksAtThePathAndOnItsOwnListener(t *testing.T) {
 		g := gatewaytest.Start(t, func(c *gateway.Config) { c.Listen, c.Protocols = []string{listen}, []string{"peers"} })
 		ctx, cancel := context.WithTimeout(t.Context(), 2*gatewaytest.Patience)
 		out, err := exec.CommandContext(ctx, "node", "koshare/client.js", "ws://"+g.Addr+path).CombinedOutput()
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			t.Fatalf("%s: %v\n%s", listen, err, out)
 		}
 	}

@@ -41,7 +41,8 @@ func runProxy(t *testing.T, dir, addr, config string, cmd *exec.Cmd) {
 		defer log.Close()
 		err = os.WriteFile(filepath.Join(dir, "config"), []byte(config), 0o600)
 	}
-	if cmd.Dir, cmd.Stdout, cmd.Stderr = dir, log, log; err == nil {
+	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, log, log
+	if err == nil {
 		err = cmd.Start()
 	}
 	if err != nil {
@@ -175,7 +176,8 @@ func TestEveryKindOfRequestPassesTheShippedProxies(t *testing.T) {
 			socket.Send(gt.Frame(gt.Fin|gt.Text, `{"type":"publish","topic":"t","data":"not buffered"}`))
 			for got, piece := "", make([]byte, 1000); !strings.Contains(got, "not buffered"); {
 				n, err := stream.Read(piece)
-				if got += string(piece[:n]); err != nil {
+				got += string(piece[:n])
+				if err != nil {
 					t.Fatalf("after %q: %v", got, err)
 				}
 			}

@@ -270,7 +270,8 @@ func startNumberClients(t *testing.T, addr string, back *numbersBackEnd) {
 			back.over = true
 			back.mu.Unlock()
 			_ = cmd.Process.Signal(syscall.SIGINT) // so that it closes the browser
-			if _ = cmd.Wait(); t.Failed() {
+			_ = cmd.Wait()
+			if t.Failed() {
 				t.Logf("%s printed:\n%s", cmd.Args[0], &output)
 			}
 		})

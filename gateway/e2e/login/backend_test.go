@@ -282,7 +282,8 @@ func TestAFunctionCanStandInForTheBackEnd(t *testing.T) {
 	onOneAndThree(t, func(t *testing.T, start func(...gt.Option) *deployment) {
 		decide := func(_ context.Context, r gateway.AuthRequest) (claim.Set, error) {
 			claims := claim.Set{Icepeak: &claim.Icepeak{Version: 1, Whitelist: []claim.Rule{{Prefix: []string{"a"}, Modes: []claim.Mode{claim.Read}}}}}
-			switch claims.Subject = r.Cookie("session"); {
+			claims.Subject = r.Cookie("session")
+			switch {
 			case !r.Addr.IsLoopback() || !strings.HasPrefix(r.URL, "http://127.0.0.1:"):
 				t.Errorf("got %+v", r)
 			case claims.Subject == "":

@@ -186,7 +186,8 @@ func openReusable(t *testing.T, g *gt.Target, c credentials, paths ...string) (*
 	if code == nil {
 		t.Fatalf("got %s", reply)
 	}
-	if status, _ = strconv.Atoi(code[1]); status == http.StatusForbidden {
+	status, _ = strconv.Atoi(code[1])
+	if status == http.StatusForbidden {
 		return client, refused
 	}
 	return client, status

@@ -98,7 +98,8 @@ func TestOneSubscriptionCanBeEndedAlone(t *testing.T) {
 		announce(t, g, "a", "not for bob", 0)
 		announce(t, g, "b", "still for bob", 0)
 		for i, p := range protocols {
-			if bobs[i].expect(t, p.name, p.ended); !p.closes {
+			bobs[i].expect(t, p.name, p.ended)
+			if !p.closes {
 				bobs[i].expect(t, p.name, "still for bob")
 			}
 			anns[i].expect(t, p.name+" of another user", "not for bob")

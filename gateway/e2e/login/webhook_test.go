@@ -107,11 +107,13 @@ func TestTheWebhookHearsOfEveryUserWhoComesAndGoes(t *testing.T) {
 		}
 		var got []string
 		for _, life := range lives {
-			if got = append(got, life[1]); fmt.Sprint(life) != fmt.Sprintf("[connected %s disconnected %[1]s]", life[1]) {
+			got = append(got, life[1])
+			if fmt.Sprint(life) != fmt.Sprintf("[connected %s disconnected %[1]s]", life[1]) {
 				t.Errorf("one connection's events: %v", life)
 			}
 		}
-		if slices.Sort(got); fmt.Sprint(got) != "[centrifuge events icepeak icepeak peers polling seed signal]" {
+		slices.Sort(got)
+		if fmt.Sprint(got) != "[centrifuge events icepeak icepeak peers polling seed signal]" {
 			t.Errorf("got %v", got)
 		}
 	})
@@ -226,7 +228,8 @@ func TestAStalledReceiverDoesNotHoldUpAShutdown(t *testing.T) {
 	})
 	node := gt.Start(t, withSecret, hook.option, func(c *gateway.Config) { c.DrainTimeout = 3 * time.Second })
 	visit(node.Target, "ann")
-	if node.Stop(); !strings.Contains(node.Logs(), `has not taken" events=2`) {
+	node.Stop()
+	if !strings.Contains(node.Logs(), `has not taken" events=2`) {
 		t.Error("the loss is not in the log")
 	}
 }

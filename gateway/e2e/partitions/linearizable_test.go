@@ -72,7 +72,8 @@ func (h *storeHistory) record(s storeOp, do func() string) string {
 	switch outcome {
 	case unanswered:
 		defer time.Sleep(300 * time.Millisecond) // as a client would before it tries again
-		if op.Return = math.MaxInt64; s.kind == "read" {
+		op.Return = math.MaxInt64
+		if s.kind == "read" {
 			return outcome
 		}
 	case refused:
@@ -114,11 +115,13 @@ func (h *storeHistory) check() porcupine.CheckResult {
 	var operations []porcupine.Operation
 	for _, recorded := range h.operations {
 		op, s := recorded, recorded.Input.(storeOp)
-		if op.Input = recorded; op.Output == refused || op.Output == unanswered {
+		op.Input = recorded
+		if op.Output == refused || op.Output == unanswered {
 			if !shown[s.value] {
 				continue
 			}
-			if op.Return = math.MaxInt64; s.kind == "send" {
+			op.Return = math.MaxInt64
+			if s.kind == "send" {
 				op.Output = "true"
 			}
 		}
@@ -204,7 +207,8 @@ func sendToQueue(conn *websocket.Conn, s storeOp) string {
 			Error  string
 		}
 	}
-	switch _ = json.Unmarshal(text, &reply); {
+	_ = json.Unmarshal(text, &reply)
+	switch {
 	case reply.Response.Status:
 		return "true"
 	case strings.Contains(reply.Response.Error, "nonce"):

@@ -98,7 +98,8 @@ func (sub *checkedSubscription) end() {
 func (sub *checkedSubscription) told(ofRepeats bool) {
 	sub.history.mu.Lock()
 	defer sub.history.mu.Unlock()
-	if sub.history.notices++; ofRepeats {
+	sub.history.notices++
+	if ofRepeats {
 		sub.warnings++
 	} else {
 		sub.notices++
@@ -120,14 +121,16 @@ func (sub *checkedSubscription) got(m numbered) {
 	s := h.senders[m.Sender]
 	latest, known := sub.latest[s.id]
 	fail := func(what string) {
-		if h.failures++; h.failures > 20 {
+		h.failures++
+		if h.failures > 20 {
 			return
 		}
 		h.t.Errorf("%s %s got message %d of sender %d (%s on node %d) %s; its last was %d",
 			time.Now().Format("15:04:05.000"), sub.kind, m.N, s.id, s.kind, s.node, what, latest.n)
 	}
 	warnings, repeat := sub.seen[m]
-	switch sub.seen[m] = sub.warnings; {
+	sub.seen[m] = sub.warnings
+	switch {
 	case repeat && warnings == sub.warnings:
 		fail("again")
 	case repeat:

@@ -173,7 +173,8 @@ func (h *topicHistory) listenOnSocket(ctx context.Context, kind, addr string) {
 			Data *numbered
 			Push struct{ Pub struct{ Data *numbered } }
 		}
-		if _ = json.Unmarshal([]byte(line), &m); m.Push.Pub.Data != nil {
+		_ = json.Unmarshal([]byte(line), &m)
+		if m.Push.Pub.Data != nil {
 			m.Data = m.Push.Pub.Data
 		}
 		if m.Data != nil {
@@ -195,7 +196,8 @@ func (h *topicHistory) listenOnSocket(ctx context.Context, kind, addr string) {
 func eachEvent(body io.Reader, visit func(gt.Event)) {
 	lines, block := bufio.NewReader(body), ""
 	for line, err := lines.ReadString('\n'); err == nil; line, err = lines.ReadString('\n') {
-		if block += line; line != "\n" {
+		block += line
+		if line != "\n" {
 			continue
 		}
 		// Without its name, a position is an event that has an id and no publication.
@@ -218,7 +220,8 @@ func (h *topicHistory) listenToEvents(ctx context.Context, addr string) {
 	defer sub.end()
 	eachEvent(response.Body, func(event gt.Event) {
 		var m struct{ Data *numbered }
-		if _ = json.Unmarshal([]byte(event.Data), &m); m.Data != nil {
+		_ = json.Unmarshal([]byte(event.Data), &m)
+		if m.Data != nil {
 			sub.got(*m.Data)
 		}
 	})
@@ -244,7 +247,8 @@ func (r *mailboxReader) read(ctx context.Context, addr string) {
 	case "long poll":
 		path += "&wait=2"
 	case "stream":
-		if header = "Accept: text/event-stream\r\n"; r.lastID != "" {
+		header = "Accept: text/event-stream\r\n"
+		if r.lastID != "" {
 			header += "Last-Event-ID: " + r.lastID + "\r\n"
 		}
 	}

@@ -84,12 +84,14 @@ func (k *keptTopic) follow(ctx context.Context, reader int, addrs []string, hold
 	for lastID := ""; ctx.Err() == nil; time.Sleep(clientPause) {
 		stream, end := context.WithTimeout(ctx, hold)
 		request, _ := http.NewRequestWithContext(stream, http.MethodGet, "http://"+addrs[rand.IntN(len(addrs))]+"/events?topic=kept&last=1000", nil)
-		if request.Close = true; lastID != "" {
+		request.Close = true
+		if lastID != "" {
 			request.Header.Set("Last-Event-ID", lastID)
 		}
 		if response, err := http.DefaultClient.Do(request); err == nil {
 			eachEvent(response.Body, func(event gt.Event) {
-				if k.got(reader, event); event.ID != "" {
+				k.got(reader, event)
+				if event.ID != "" {
 					lastID = event.ID
 				}
 			})
@@ -104,7 +106,8 @@ func (k *keptTopic) got(reader int, event gt.Event) {
 		k.t.Errorf("%s reader %d of the history was told of a gap", time.Now().Format("15:04:05.000"), reader)
 	}
 	var m struct{ Data *numbered }
-	if _ = json.Unmarshal([]byte(event.Data), &m); m.Data != nil {
+	_ = json.Unmarshal([]byte(event.Data), &m)
+	if m.Data != nil {
 		k.mu.Lock()
 		defer k.mu.Unlock()
 		k.read[reader] = append(k.read[reader], *m.Data)
@@ -129,7 +132,8 @@ func (k *keptTopic) finish() {
 			}
 		}
 	}
-	if k.t.Logf("%d acknowledged publications with history", len(k.acknowledged)); len(k.acknowledged) == 0 {
+	k.t.Logf("%d acknowledged publications with history", len(k.acknowledged))
+	if len(k.acknowledged) == 0 {
 		k.t.Error("nothing was published with history")
 	}
 }

@@ -215,7 +215,8 @@ func checkStoredRounds(t *testing.T, g *gt.Target, rounds []*storedRound) {
 		}
 		puts, sends = puts+r.key.acknowledged.Load(), sends+r.queue.acknowledged.Load()
 	}
-	if t.Logf("%d acknowledged PUTs and %d acknowledged sends in %d rounds", puts, sends, len(rounds)); puts == 0 || sends == 0 {
+	t.Logf("%d acknowledged PUTs and %d acknowledged sends in %d rounds", puts, sends, len(rounds))
+	if puts == 0 || sends == 0 {
 		t.Error("nothing was written")
 	}
 }

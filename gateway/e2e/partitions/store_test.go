@@ -15,7 +15,8 @@ import (
 func putUntilStored(t *testing.T, g *gt.Target, value string) {
 	t.Helper()
 	for start := time.Now(); g.Do(http.MethodPut, "/icepeak/a", strconv.Quote(value)).Status != http.StatusAccepted; {
-		if time.Sleep(100 * time.Millisecond); time.Since(start) > 2*gt.Patience {
+		time.Sleep(100 * time.Millisecond)
+		if time.Since(start) > 2*gt.Patience {
 			t.Fatalf("%q was never stored", value)
 		}
 	}

@@ -61,7 +61,8 @@ func TestASubscriberBehindAPartitionIsToldEvenWithNoWitness(t *testing.T) {
 				return gt.Poller{Target: c.Nodes[1].Target, ID: "p"}.TryPost(`{"type":"subscribe","topics":["x"]}`).Status == 200
 			})
 			publishNumbers(t, c.Nodes[1], "t", 1, 3)
-			if end(c.Nodes[1]); name == "killed" {
+			end(c.Nodes[1])
+			if name == "killed" {
 				c.Restart(1)
 			}
 			c.Heal()

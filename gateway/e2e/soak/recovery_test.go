@@ -43,7 +43,8 @@ func TestTenThousandClientsRecoverAtOnce(t *testing.T) {
 			lines, n := bufio.NewScanner(conn), 0
 			for n < missed && lines.Scan() {
 				if data, ok := strings.CutPrefix(lines.Text(), "data: "); ok {
-					if n++; data != fmt.Sprintf(`{"topic":"t","data":%d}`, n) {
+					n++
+					if data != fmt.Sprintf(`{"topic":"t","data":%d}`, n) {
 						t.Errorf("publication %d is %s", n, data)
 						return
 					}

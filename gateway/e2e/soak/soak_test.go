@@ -54,7 +54,8 @@ func TestMixedChurnLevelsOff(t *testing.T) {
 		t.Logf("%6d visits: heap %5.1f MiB, resident %3d MiB, %3d goroutines, %3d descriptors",
 			visits.Load(), float64(heap[i])/gt.MiB, p.Resident()/gt.MiB, goroutines[i], descriptors[i])
 	}
-	if visitors.Wait(); t.Failed() {
+	visitors.Wait()
+	if t.Failed() {
 		t.Fatal(p.Logs())
 	}
 

@@ -85,7 +85,8 @@ func talk(addr, path string, n int, awaited string, messages ...string) error {
 		}
 	}
 	for got := []byte{}; !strings.Contains(string(got), awaited); {
-		if _, got, err = conn.Read(ctx); err != nil {
+		_, got, err = conn.Read(ctx)
+		if err != nil {
 			return err
 		}
 	}

@@ -91,7 +91,8 @@ func TestABackupCanSaveAllButWhatIsDamaged(t *testing.T) {
 	}
 	output, err := run("--skip-damaged")
 	contains(t, output, "message 2 of the queue is unreadable", "queue messages 7", "damaged and not saved whole 1")
-	if must(t, err); strings.Contains(output, "Backing up") {
+	must(t, err)
+	if strings.Contains(output, "Backing up") {
 		t.Errorf("progress was shown on a pipe: %q", output)
 	}
 	file, err := os.Open(name)

@@ -51,7 +51,8 @@ func useEverything(t *testing.T, on ...gt.Option) (a, b *gt.Node) {
 	b = b.Restart()
 	expect(t, get(b.Target, "large"), http.StatusOK, large)
 	for _, g := range []*gt.Node{a, b} {
-		if awaitReadiness(t, g.Target, http.StatusOK, ""); strings.Contains(g.Logs(), "level=ERROR") {
+		awaitReadiness(t, g.Target, http.StatusOK, "")
+		if strings.Contains(g.Logs(), "level=ERROR") {
 			t.Fatalf("errors were logged:\n%s", g.Logs())
 		}
 	}
@@ -76,7 +77,8 @@ func TestTheManualsPermissionsSufficeAndAMissingOneIsReported(t *testing.T) {
 
 	nats.reload(strings.Replace(permissions, `subscribe: ["signalbox.>", `, "subscribe: [", 1))
 	awaitReadiness(t, a.Target, http.StatusServiceUnavailable, "Permissions Violation for Subscription")
-	if contains(t, a.Logs(), "Permissions Violation"); a.Metric(`signalbox_nats_errors_total{reason="permission"}`) == 0 {
+	contains(t, a.Logs(), "Permissions Violation")
+	if a.Metric(`signalbox_nats_errors_total{reason="permission"}`) == 0 {
 		t.Error("the refusal is not counted")
 	}
 	nats.reload(permissions)

@@ -40,7 +40,8 @@ func listQueues(t *testing.T, g *gt.Target, pageSize int) map[string]listed {
 			}
 			all[q.ID] = q.listed
 		}
-		if after = page.Next; after == "" {
+		after = page.Next
+		if after == "" {
 			return all
 		}
 	}
@@ -80,7 +81,8 @@ func TestQueuesAreListedAndDeleted(t *testing.T) {
 	expect(t, g.Do(http.MethodDelete, "/api/queues/2", ""), http.StatusForbidden) // the public listener needs an admin token
 
 	g = g.Restart()
-	if follow(g.Target, "*", "again"); strings.Contains(g.Logs(), "level=ERROR") {
+	follow(g.Target, "*", "again")
+	if strings.Contains(g.Logs(), "level=ERROR") {
 		t.Errorf("deletions were taken for damage:\n%s", g.Logs())
 	}
 }
@@ -161,7 +163,8 @@ func TestQueuesThatNobodyWritesToExpire(t *testing.T) {
 		time.Sleep(50 * time.Millisecond)
 		return g.Metric(`signalbox_seed_queues_deleted_total{reason="expiry"}`) > 0
 	})
-	if expectEvent(subscriber, "deleted", "idle"); time.Since(start) < expiry {
+	expectEvent(subscriber, "deleted", "idle")
+	if time.Since(start) < expiry {
 		t.Errorf("expired after %v", time.Since(start))
 	}
 	keepBusy()

@@ -14,7 +14,8 @@ func (c *deduplicator) first(m rueidis.PubSubMessage) bool {
 	// Redis sends the channel's own copy before those of the patterns.
 	first := m.Pattern == "" || m.Channel != c.channel || m.Message != c.message || c.by[m.Pattern] || len(c.by) == 0
 	if first {
-		if c.channel, c.message = m.Channel, m.Message; c.by == nil {
+		c.channel, c.message = m.Channel, m.Message
+		if c.by == nil {
 			c.by = make(map[string]bool)
 		}
 		clear(c.by)

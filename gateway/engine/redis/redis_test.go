@@ -95,7 +95,8 @@ func TestPublishReachesASocketOnceAlsoAfterARestart(t *testing.T) {
 		// Equal messages in a row are not copies of each other.
 		for _, message := range [][2]string{{"room", "hello"}, {"room", "hello"}, {"ram", "x"}, {"ram", "x"}, {"room", "last"}} {
 			s.cli("PUBLISH", message[0], message[1])
-			if tail.Expect(`{"topic":%q,"data":%q}`, message[0], message[1]); message[0] == "room" {
+			tail.Expect(`{"topic":%q,"data":%q}`, message[0], message[1])
+			if message[0] == "room" {
 				socket.Expect(published, message[1])
 			}
 		}

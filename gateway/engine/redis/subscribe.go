@@ -40,13 +40,15 @@ func (e *Engine) change(ctx context.Context, name string, pattern, want bool) er
 	if e.wanted[s] == nil {
 		e.wanted[s] = make(map[string]bool)
 	}
-	if e.wanted[s][name] = true; !want {
+	e.wanted[s][name] = true
+	if !want {
 		delete(e.wanted[s], name)
 	}
 	if len(e.wanted[s]) == 0 {
 		delete(e.wanted, s)
 	}
-	if e.changed[s] = struct{}{}; gateway.WillFlush(ctx) && len(e.changed) < maxPipeline {
+	e.changed[s] = struct{}{}
+	if gateway.WillFlush(ctx) && len(e.changed) < maxPipeline {
 		return nil
 	}
 	return e.flush(ctx)
@@ -62,7 +64,8 @@ func (e *Engine) Flush(ctx context.Context) error {
 
 func (e *Engine) flush(ctx context.Context) error {
 	changed := slices.Collect(maps.Keys(e.changed))
-	if e.changed = map[subscription]struct{}{}; e.conn == nil {
+	e.changed = map[subscription]struct{}{}
+	if e.conn == nil {
 		return nil
 	}
 	refused, err := e.send(ctx, e.conn, changed)

@@ -33,8 +33,10 @@ func CheckURL(redisURL string) error {
 
 func parseURL(text string) (options rueidis.ClientOption, err error) {
 	var parsed *url.URL
-	if text, err = expandSentinels(text); err == nil {
-		if parsed, err = url.Parse(text); err != nil {
+	text, err = expandSentinels(text)
+	if err == nil {
+		parsed, err = url.Parse(text)
+		if err != nil {
 			err = errNotURL
 		}
 	}
@@ -69,7 +71,8 @@ func expandSentinels(text string) (string, error) {
 	if err != nil {
 		return "", errNotURL
 	}
-	if master = cmp.Or(master, query.Get("master_set")); master == "" {
+	master = cmp.Or(master, query.Get("master_set"))
+	if master == "" {
 		return "", errors.New("it names no master, as in redis+sentinel://HOST,HOST/MASTER")
 	}
 	query.Set("master_set", master)

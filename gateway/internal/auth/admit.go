@@ -86,7 +86,8 @@ func (v *Verifier) Await(r Request, done func(*Grant, error)) {
 		var grant *Grant
 		switch {
 		case token != nil:
-			if err = v.keySet.awaitKey(v.ctx, token); err == nil {
+			err = v.keySet.awaitKey(v.ctx, token)
+			if err == nil {
 				grant, err = v.verify(token)
 			}
 		case question != nil:
@@ -125,7 +126,8 @@ func (v *Verifier) credentials(r Request) (*signedToken, *Question, error) {
 		err = ErrUnchecked
 	case o.Unverified || o.hasKeys():
 		var token *signedToken
-		if token, err = parseToken(text); err == nil {
+		token, err = parseToken(text)
+		if err == nil {
 			return token, nil, nil
 		}
 	}

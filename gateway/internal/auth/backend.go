@@ -138,7 +138,8 @@ func (b *backend) decide(q *Question) (*Grant, error) {
 	b.mu.Unlock()
 	if !found {
 		<-c.deadline.Done()
-		if a = (answer{err: errBackendDown}); c.answer.Load() != nil {
+		a = (answer{err: errBackendDown})
+		if c.answer.Load() != nil {
 			a = *c.answer.Load()
 		}
 	}

@@ -39,7 +39,8 @@ func (c *answerCache) put(key digest, a answer, now time.Time, lifetime time.Dur
 		c.newer, c.older, c.bytes, c.since = map[digest]cachedAnswer{}, c.newer, 0, now
 	}
 	c.newer[key] = cachedAnswer{a, now.Add(lifetime)}
-	if c.bytes += cachedWeight; a.grant != nil {
+	c.bytes += cachedWeight
+	if a.grant != nil {
 		c.bytes += len(a.grant.entries)
 	}
 }

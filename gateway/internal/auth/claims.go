@@ -78,7 +78,8 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 	data := make([]byte, 0, 512)
 	if value := claims.get("sub"); value != nil {
 		var ok bool
-		if subject, ok = Subject(value); !ok || len(subject) > MaxSubjectBytes {
+		subject, ok = Subject(value)
+		if !ok || len(subject) > MaxSubjectBytes {
 			return nil, malformed("sub", fmt.Sprintf("a string or a whole number, of at most %d bytes", MaxSubjectBytes))
 		}
 		data = appendEntry(data, kindSubject, subject)
@@ -95,10 +96,12 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 		}
 		return claims.get(name)
 	}
-	if data, err = r.appendTopics(data, grants, topics, subject); err != nil {
+	data, err = r.appendTopics(data, grants, topics, subject)
+	if err != nil {
 		return nil, err
 	}
-	if data, err = appendPaths(data, lookUp("icepeak")); err != nil {
+	data, err = appendPaths(data, lookUp("icepeak"))
+	if err != nil {
 		return nil, err
 	}
 	if info := new(bytes.Buffer); json.Compact(info, lookUp("info")) == nil {
@@ -198,7 +201,8 @@ func parseIcepeak(value []byte) (*claim.Icepeak, error) {
 	icepeak := &claim.Icepeak{Version: int(version)}
 	var rules [][]byte
 	if whitelist := members.get("whitelist"); whitelist != nil {
-		if rules, err = jsonscan.Array(nil, whitelist); err != nil {
+		rules, err = jsonscan.Array(nil, whitelist)
+		if err != nil {
 			return nil, malformed("icepeak.whitelist", "an array")
 		}
 	}

@@ -62,7 +62,8 @@ func (g *Grant) find(kinds kind) (text string, found bool) {
 	}
 	for rest := g.entries; rest != ""; {
 		var k kind
-		if k, text, rest = rest.next(); k&kinds != 0 {
+		k, text, rest = rest.next()
+		if k&kinds != 0 {
 			return text, true
 		}
 	}
@@ -85,7 +86,8 @@ func (g *Grant) matches(want kind, topic string) bool {
 	for rest := g.entries; rest != ""; {
 		var k kind
 		var pattern string
-		if k, pattern, rest = rest.next(); k == kindAdmin || k&want != 0 && glob.Match(pattern, topic) {
+		k, pattern, rest = rest.next()
+		if k == kindAdmin || k&want != 0 && glob.Match(pattern, topic) {
 			return true
 		}
 	}
@@ -102,7 +104,8 @@ func (g *Grant) covers(want kind, path []string) bool {
 	for rest := g.entries; rest != ""; {
 		var k kind
 		var prefix string
-		if k, prefix, rest = rest.next(); k&want != 0 && hasPrefix(path, entries(prefix)) {
+		k, prefix, rest = rest.next()
+		if k&want != 0 && hasPrefix(path, entries(prefix)) {
 			return true
 		}
 	}
@@ -112,7 +115,8 @@ func (g *Grant) covers(want kind, path []string) bool {
 func hasPrefix(path []string, prefix entries) bool {
 	for ; prefix != ""; path = path[1:] {
 		var key string
-		if _, key, prefix = prefix.next(); len(path) == 0 || path[0] != key {
+		_, key, prefix = prefix.next()
+		if len(path) == 0 || path[0] != key {
 			return false
 		}
 	}

@@ -62,10 +62,12 @@ func parseJWK(fields jwkset.JWKMarshal) (k key, err error) {
 	if err != nil {
 		return k, err
 	}
-	if k, err = publicKey(jwk.Key()); err != nil {
+	k, err = publicKey(jwk.Key())
+	if err != nil {
 		return k, err
 	}
-	if k.id = fields.KID; fields.ALG != "" {
+	k.id = fields.KID
+	if fields.ALG != "" {
 		only := canonicalAlgorithm(string(fields.ALG))
 		if !slices.Contains(k.algorithms, only) {
 			return k, fmt.Errorf(`its "alg" must be one of %s`, strings.Join(k.algorithms, ", "))

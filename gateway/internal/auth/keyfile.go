@@ -113,7 +113,8 @@ func parsePEM(file []byte, log *slog.Logger) (keys []key, err error) {
 		if certificate != nil {
 			// In a chain only the first key signs tokens. The others belong to certificate authorities.
 			signsPrevious := bytes.Equal(certificate.RawSubject, issuer)
-			if issuer = certificate.RawIssuer; bytes.Equal(issuer, certificate.RawSubject) {
+			issuer = certificate.RawIssuer
+			if bytes.Equal(issuer, certificate.RawSubject) {
 				issuer = nil
 			}
 			if signsPrevious {
@@ -149,7 +150,8 @@ func decodeBlock(block *pem.Block) (material jwt.VerificationKey, certificate *x
 	case "RSA PUBLIC KEY":
 		material, err = x509.ParsePKCS1PublicKey(block.Bytes)
 	case "CERTIFICATE":
-		if certificate, err = x509.ParseCertificate(block.Bytes); err == nil {
+		certificate, err = x509.ParseCertificate(block.Bytes)
+		if err == nil {
 			material = certificate.PublicKey
 		}
 	default:

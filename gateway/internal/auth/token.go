@@ -25,7 +25,8 @@ func parseToken(text string) (*signedToken, error) {
 	var decoded [3][]byte
 	for i, part := range parts {
 		var err error
-		if decoded[i], err = base64.RawURLEncoding.DecodeString(part); err != nil {
+		decoded[i], err = base64.RawURLEncoding.DecodeString(part)
+		if err != nil {
 			return nil, ErrMalformed
 		}
 	}

@@ -107,7 +107,8 @@ func New(o Options) (_ *Verifier, err error) {
 	}
 	v := &Verifier{options: o, log: o.Log}
 	v.ctx, v.cancel = context.WithCancel(context.Background())
-	if err = v.openKeys(); err == nil && o.Backend.on() {
+	err = v.openKeys()
+	if err == nil && o.Backend.on() {
 		v.backend, err = newBackend(v)
 	}
 	if err != nil {
@@ -127,7 +128,8 @@ func (v *Verifier) openKeys() error {
 	}
 	if o.KeySetURL != "" {
 		var err error
-		if v.keySet, err = newKeySet(v.ctx, o); err != nil {
+		v.keySet, err = newKeySet(v.ctx, o)
+		if err != nil {
 			return err
 		}
 	}

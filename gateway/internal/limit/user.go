@@ -88,7 +88,8 @@ func (s *Set) DefineUsers(connections *Limit, percent int) {
 // it holds has been given back. The empty subject has the nil account.
 func (u *Users) Take(subject string, pool Pool, n, size int) (a *Account, err error) {
 	u.with(subject, func(found *Account) {
-		if err = found.Check(pool, n, size); err == nil {
+		err = found.Check(pool, n, size)
+		if err == nil {
 			a = found
 			a.Add(pool, n)
 		}

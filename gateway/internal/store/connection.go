@@ -67,7 +67,8 @@ func (s *Store) adopt(conn *nats.Conn) {
 	}
 	earlierHandler := conn.ErrorHandler()
 	conn.SetErrorHandler(func(conn *nats.Conn, sub *nats.Subscription, err error) {
-		if s.connection.failRequests(err); earlierHandler != nil {
+		s.connection.failRequests(err)
+		if earlierHandler != nil {
 			earlierHandler(conn, sub, err)
 		}
 	})
@@ -167,7 +168,8 @@ func (s *Store) Subscribe(subject string, maxPending int, handle nats.MsgHandler
 }
 
 func (sub *subscription) start(conn *nats.Conn) (err error) {
-	if sub.current, err = conn.Subscribe(sub.subject, sub.handle); err != nil {
+	sub.current, err = conn.Subscribe(sub.subject, sub.handle)
+	if err != nil {
 		return err
 	}
 	return sub.current.SetPendingLimits(sub.maxPending, maxPendingBytes)

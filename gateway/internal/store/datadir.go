@@ -32,7 +32,8 @@ func openDataDir(path string) (*dataDir, error) {
 	}
 	d := &dataDir{path: path, lock: lock}
 	// The kernel drops the lock with the process, so a kill leaves nothing to clean up.
-	switch err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); {
+	err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	switch {
 	case errors.Is(err, unix.EWOULDBLOCK):
 		err = fmt.Errorf("%w: %s", ErrLocked, path)
 	case err != nil:

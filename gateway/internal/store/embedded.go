@@ -49,10 +49,12 @@ func (e *embedded) start(opts Options) (err error) {
 		WriteDeadline: time.Hour, MaxPingsOut: math.MaxInt32,
 	}
 	// With every write synced, the interval only says how soon deleted messages leave the disk.
-	if config.SyncInterval = 5 * time.Second; opts.Fsync == FsyncInterval {
+	config.SyncInterval = 5 * time.Second
+	if opts.Fsync == FsyncInterval {
 		config.SyncInterval = time.Second
 	}
-	if e.server, err = server.NewServer(config); err != nil {
+	e.server, err = server.NewServer(config)
+	if err != nil {
 		return err
 	}
 	e.disk.liveBytes = func() int64 {

@@ -53,12 +53,14 @@ func (s *Store) Grow(ctx context.Context, size int, write func() error) (err err
 		err = (*h).Keep(ctx, size, int(s.snapshotBytes.Load()))
 	}
 	if err == nil {
-		if err = write(); errors.Is(err, ErrFull) && h != nil {
+		err = write()
+		if errors.Is(err, ErrFull) && h != nil {
 			_ = (*h).Refused(ctx, false) // the write has failed either way
 		}
 	}
 	if full := errors.Is(err, ErrFull); full || err == nil {
-		if s.full.Store(full); full {
+		s.full.Store(full)
+		if full {
 			return noRoomError{err}
 		}
 	}

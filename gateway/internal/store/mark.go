@@ -56,7 +56,8 @@ func (d *dataDir) openMark(file string, initial uint64) (*Mark, error) {
 	if err != nil || len(text) != len(markText(0)) {
 		return nil, fmt.Errorf("%w: %s is unreadable; delete it to start without its check for lost writes", ErrDamaged, name)
 	}
-	if m.file, err = os.OpenFile(name, os.O_WRONLY, 0); err != nil {
+	m.file, err = os.OpenFile(name, os.O_WRONLY, 0)
+	if err != nil {
 		return nil, err
 	}
 	d.mu.Lock()

@@ -134,7 +134,8 @@ func Open(opts Options) (*Store, error) {
 	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
 	s.connection.subscriptions, s.connection.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
 	if opts.Conn == nil {
-		if s.embedded, err = startEmbedded(opts); err != nil {
+		s.embedded, err = startEmbedded(opts)
+		if err != nil {
 			return nil, err
 		}
 		s.Conn, s.Domain = s.embedded.conn, ""

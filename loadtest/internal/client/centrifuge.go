@@ -145,7 +145,8 @@ func (s *centrifuge) subscribed(reply *centrifugeSubscribed) error {
 	for _, publication := range reply.Publications {
 		s.receiveOne(publication)
 	}
-	if s.unconfirmed--; s.unconfirmed == 0 {
+	s.unconfirmed--
+	if s.unconfirmed == 0 {
 		s.Observer.Ready(0)
 	}
 	return nil

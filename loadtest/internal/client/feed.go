@@ -148,7 +148,8 @@ func (f *feed) readEvents(p []byte) {
 func (f *feed) readField(line []byte) {
 	f.inEvent = len(line) > 0
 	name, value, _ := bytes.Cut(line, []byte(":"))
-	switch value = bytes.TrimSpace(value); string(name) {
+	value = bytes.TrimSpace(value)
+	switch string(name) {
 	case "id":
 		f.lastID = append(f.lastID[:0], value...)
 	case "event":

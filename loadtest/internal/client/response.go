@@ -25,7 +25,8 @@ type responseReader struct {
 // read consumes what it can of p, passing the body of a successful response to body if that is not nil.
 func (r *responseReader) read(p []byte, body func([]byte)) (used int, done bool, err error) {
 	if r.status == 0 {
-		if used, err = r.readHead(p); r.status == 0 || err != nil {
+		used, err = r.readHead(p)
+		if r.status == 0 || err != nil {
 			return 0, false, err
 		}
 	}
@@ -73,13 +74,15 @@ func (r *responseReader) readHead(p []byte) (int, error) {
 	first, headers, _ := strings.Cut(string(head), "\r\n")
 	_, r.statusLine, _ = strings.Cut(first, " ")
 	code, _, _ := strings.Cut(r.statusLine, " ")
-	if r.status, _ = strconv.Atoi(code); r.status == 0 {
+	r.status, _ = strconv.Atoi(code)
+	if r.status == 0 {
 		return 0, errors.New("the server's answer has no HTTP status")
 	}
 	r.left = math.MaxInt64 // until the connection ends
 	for line := range strings.SplitSeq(strings.ToLower(headers), "\r\n") {
 		name, value, _ := strings.Cut(line, ":")
-		switch value = strings.TrimSpace(value); name {
+		value = strings.TrimSpace(value)
+		switch name {
 		case "content-length":
 			size, err := strconv.ParseUint(value, 10, 63)
 			if err != nil {

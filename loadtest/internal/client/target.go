@@ -48,7 +48,8 @@ func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, conf
 		t.path = p.Route
 	}
 	t.Name = u.Scheme + "://" + u.Host + t.path
-	if token = strings.TrimSpace(token); strings.ContainsFunc(token, unicode.IsSpace) {
+	token = strings.TrimSpace(token)
+	if strings.ContainsFunc(token, unicode.IsSpace) {
 		return nil, errors.New("the token holds white space: give the bare token")
 	} else if token != "" {
 		t.token = token
@@ -84,7 +85,8 @@ func (t *Target) sibling(route string) *Target {
 
 // request returns the head of an HTTP request up to, but without, its last headers and the empty line.
 func (t *Target) request(method, subpath, query string) []byte {
-	if query = strings.Trim(t.query+"&"+query, "&"); query != "" {
+	query = strings.Trim(t.query+"&"+query, "&")
+	if query != "" {
 		query = "?" + query
 	}
 	return []byte(method + " " + t.path + subpath + query + " HTTP/1.1\r\n" + t.headers)

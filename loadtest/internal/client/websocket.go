@@ -84,7 +84,8 @@ func (s *socket) send(op ws.OpCode, payload []byte) {
 // OnData consumes whole frames.
 func (s *socket) OnData(p []byte) (used int) {
 	if s.handshake != nil {
-		if used = s.upgrade(p); s.handshake != nil {
+		used = s.upgrade(p)
+		if s.handshake != nil {
 			return used
 		}
 	}

@@ -27,7 +27,8 @@ func TestAStampSurvivesAsLetters(t *testing.T) {
 		if !ok || got.age(sent.time+int64(age)) != age || strings.Trim(string(payload[1:]), "ABCDEFGHIJKLMNOP") != "" {
 			t.Fatalf("%s reads as %+v", payload, got)
 		}
-		if got.time = sent.time; got != sent {
+		got.time = sent.time
+		if got != sent {
 			t.Fatalf("got %+v, want %+v", got, sent)
 		}
 	})

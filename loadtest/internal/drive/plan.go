@@ -99,7 +99,8 @@ func complete(given Plan) (*plan, error) {
 	d := w.Plan
 	p := &plan{Plan: given, interleaved: w.interleaved, defaultSize: given.Connections == 0}
 	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
-	if p.protocols, err = findProtocols(p.Protocol); err != nil {
+	p.protocols, err = findProtocols(p.Protocol)
+	if err != nil {
 		return nil, err
 	}
 	p.protocol = p.protocols[0]

@@ -106,7 +106,8 @@ func (m *member) Deliver(payload []byte) bool {
 	}
 
 	received := &m.partition.received[s.slot]
-	if *received++; *received == m.partition.audience {
+	*received++
+	if *received == m.partition.audience {
 		*received = 0
 		w.finish(m.room, s.slot)
 	}
@@ -161,7 +162,8 @@ func (m *member) dial(at int64) {
 	}
 	m.dialed = at
 	var err error
-	if m.session, err = w.plan.protocols[m.protocol].Open(setup); err != nil {
+	m.session, err = w.plan.protocols[m.protocol].Open(setup)
+	if err != nil {
 		m.Fail(err)
 	}
 }

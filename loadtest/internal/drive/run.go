@@ -44,7 +44,8 @@ func RunSeries(ctx context.Context, given ...Plan) ([]*result.Result, error) {
 	if err := r.resolve(ctx); err != nil {
 		return nil, err
 	}
-	if r.notes, err = layout.fit(thisMachine(), r.targets[0]); err != nil {
+	r.notes, err = layout.fit(thisMachine(), r.targets[0])
+	if err != nil {
 		return nil, err
 	}
 	for _, p := range plans {
@@ -120,7 +121,8 @@ func (r *run) perform(ctx context.Context, plans []*plan) (results []*result.Res
 	for i, p := range plans {
 		r.begin(p)
 		if i == 0 {
-			if growth, err = r.fill(ctx); err != nil {
+			growth, err = r.fill(ctx)
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -136,7 +138,8 @@ func (r *run) perform(ctx context.Context, plans []*plan) (results []*result.Res
 			r.result.Notes = append(r.result.Notes, refusalAdvice)
 		}
 		r.result.Derive()
-		if results = append(results, r.result); r.result.Faults.Any() {
+		results = append(results, r.result)
+		if r.result.Faults.Any() {
 			break
 		}
 	}

@@ -244,7 +244,8 @@ func (w *worker) send(r *room, slot uint16, at int64) {
 }
 
 func (w *worker) observe(latency time.Duration) {
-	if latency >>= 10; latency != w.pendingLatency { // in units of about a microsecond
+	latency >>= 10
+	if latency != w.pendingLatency { // in units of about a microsecond
 		w.recordPending()
 		w.pendingLatency = latency
 	}

@@ -25,7 +25,8 @@ func Read(pids []int) ([]Usage, error) {
 	all := make([]Usage, len(pids))
 	for i, pid := range pids {
 		var err error
-		if all[i], err = readOne(pid); err != nil {
+		all[i], err = readOne(pid)
+		if err != nil {
 			return nil, err
 		}
 		for queue := slices.Clone(children[pid]); len(queue) > 0; queue = queue[1:] {

@@ -63,7 +63,8 @@ func readOne(pid int) (Usage, error) {
 	// The clock of clock_getcpuclockid(3) counts nanoseconds, where /proc/PID/stat counts ticks.
 	const schedulerClock = 2
 	var cpu unix.Timespec
-	if err = unix.ClockGettime(int32(^pid<<3|schedulerClock), &cpu); err == nil {
+	err = unix.ClockGettime(int32(^pid<<3|schedulerClock), &cpu)
+	if err == nil {
 		_, usage.CPU, err = readStat(pid)
 	}
 	if err != nil {

@@ -108,7 +108,8 @@ func (l *Loop) run() {
 
 // wait asks first without blocking, so that fetching events which are already there counts as work.
 func (l *Loop) wait(events []event, until int64) []event {
-	if events = l.poller.wait(events, 0); len(events) > 0 {
+	events = l.poller.wait(events, 0)
+	if len(events) > 0 {
 		return events
 	}
 	start, timeout := Now(), time.Duration(-1)

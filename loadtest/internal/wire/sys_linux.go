@@ -24,7 +24,8 @@ func newPoller() (*poller, error) {
 		return nil, err
 	}
 	p := &poller{fd: fd}
-	if p.wakeFD, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK); err == nil {
+	p.wakeFD, err = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	if err == nil {
 		err = p.add(p.wakeFD)
 	}
 	if err != nil {

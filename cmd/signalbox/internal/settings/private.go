@@ -39,7 +39,8 @@ func hideCredentials(urls string) string {
 	}
 	for i, item := range items {
 		scheme, rest, found := strings.Cut(item, "://")
-		if scheme += "://"; !found {
+		scheme += "://"
+		if !found {
 			scheme, rest = "", item
 		}
 		query, at := strings.Index(rest, "?"), strings.LastIndex(rest, "@")
@@ -49,7 +50,8 @@ func hideCredentials(urls string) string {
 		case query >= 0:
 			rest = rest[:query+1] + hidden
 		}
-		if at = strings.LastIndex(rest, "@"); at >= 0 {
+		at = strings.LastIndex(rest, "@")
+		if at >= 0 {
 			rest = hidden + rest[at:]
 		}
 		items[i] = scheme + rest

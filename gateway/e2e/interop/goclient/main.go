@@ -68,7 +68,8 @@ func main() {
 	})
 	subscription.OnSubscribed(func(e centrifuge.SubscribedEvent) {
 		note(func() {
-			if next.Subscribes++; e.WasRecovering && !e.Recovered {
+			next.Subscribes++
+			if e.WasRecovering && !e.Recovered {
 				next.Faults = append(next.Faults, "not recovered")
 			}
 		})

@@ -53,7 +53,8 @@ func (a *appends) add(ctx context.Context, item int, p *hub.Publication) error {
 		defer a.inFlight.Done()
 		a.mu.Lock()
 		defer a.mu.Unlock()
-		if a.receipts[item] = receipt; err != nil {
+		a.receipts[item] = receipt
+		if err != nil {
 			a.failed, a.err = a.failed+1, cmp.Or(a.err, err)
 		}
 	}
@@ -106,7 +107,8 @@ func (a *appends) appendReceipts(dst []byte, items int, many bool) []byte {
 }
 
 func appendReceipt(dst []byte, r history.Receipt) []byte {
-	if dst = fmt.Appendf(dst, `"epoch":%q,"offset":%d`, r.Epoch, r.Offset); r.Repeat {
+	dst = fmt.Appendf(dst, `"epoch":%q,"offset":%d`, r.Epoch, r.Offset)
+	if r.Repeat {
 		dst = append(dst, `,"repeat":true`...)
 	}
 	return dst

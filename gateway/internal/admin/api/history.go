@@ -94,11 +94,13 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 
 func historyQuery(x *web.Exchange) (q history.Query, err error) {
 	q.MaxBytes = maxPageBytes
-	if q.Limit, err = pageSize(x); err != nil {
+	q.Limit, err = pageSize(x)
+	if err != nil {
 		return q, err
 	}
 	if reverse, given := x.Query("reverse"); given {
-		if q.Reverse, err = strconv.ParseBool(cmp.Or(reverse, "true")); err != nil {
+		q.Reverse, err = strconv.ParseBool(cmp.Or(reverse, "true"))
+		if err != nil {
 			return q, errors.New("reverse must be true or false")
 		}
 	}
@@ -109,7 +111,8 @@ func historyQuery(x *web.Exchange) (q history.Query, err error) {
 	}
 	if after != "" {
 		q.Since = &history.Position{Epoch: epoch}
-		if q.Since.Offset, err = strconv.ParseUint(after, 10, 64); err != nil {
+		q.Since.Offset, err = strconv.ParseUint(after, 10, 64)
+		if err != nil {
 			return q, errors.New(`after must be an offset, such as the "next" of an earlier page`)
 		}
 	}

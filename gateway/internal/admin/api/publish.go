@@ -91,8 +91,10 @@ func (s *Server) checkArray(ctx context.Context, items [][]byte, key string) err
 
 // jsonBody returns the request's JSON as UTF-8. It takes the encodings that an Icepeak PUT takes.
 func (s *Server) jsonBody(x *web.Exchange) (body []byte, err error) {
-	if body = x.Request.Body(); len(body) > 0 && (body[0] == 0 || body[0] >= 0xfe) { // a byte-order mark, other than UTF-8's
-		if body, err = icepeak.ParseValue(body, jsonscan.MaxDepth); err != nil {
+	body = x.Request.Body()
+	if len(body) > 0 && (body[0] == 0 || body[0] >= 0xfe) { // a byte-order mark, other than UTF-8's
+		body, err = icepeak.ParseValue(body, jsonscan.MaxDepth)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -86,7 +86,8 @@ func deleteQueue(x *web.Exchange, all *queues.Queues) (deleted bool) {
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), queueTimeout)
 	defer cancel()
-	switch err = all.Delete(ctx, queue); {
+	err = all.Delete(ctx, queue)
+	switch {
 	case errors.Is(err, store.ErrNotFound):
 		x.Error(http.StatusNotFound, errors.New("there is no queue with this id"))
 	case err != nil:

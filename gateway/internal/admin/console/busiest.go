@@ -36,7 +36,8 @@ func (s *sampler) observe(topic []byte) {
 		return
 	}
 	defer s.mu.Unlock()
-	if s.topics = append(s.topics, string(topic)); len(s.topics) >= maxSamples {
+	s.topics = append(s.topics, string(topic))
+	if len(s.topics) >= maxSamples {
 		s.topics = slices.DeleteFunc(s.topics, func(string) bool { return rand.N(2) == 0 })
 		s.halvings.Add(1)
 	}

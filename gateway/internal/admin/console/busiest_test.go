@@ -67,7 +67,8 @@ func TestBusyTopicsStandOutAmongAMillion(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)
 		for i := range 1_000_000 {
-			if r.publish(strconv.Itoa(i)); i%2 == 0 {
+			r.publish(strconv.Itoa(i))
+			if i%2 == 0 {
 				r.publish("busiest")
 			}
 			if i >= 800_000 {
@@ -138,7 +139,8 @@ func BenchmarkSample(b *testing.B) {
 	var s sampler
 	topic := []byte("a-room-name")
 	for i := 0; b.Loop(); i++ {
-		if s.observe(topic); i%1_000_000 == 0 {
+		s.observe(topic)
+		if i%1_000_000 == 0 {
 			s.take(time.Time{})
 		}
 	}

@@ -147,7 +147,8 @@ func (s *Service) serveRevocations(x *web.Exchange) (int, error) {
 	page := revocationPage{Revocations: []revocations.Revocation{}}
 	if list, _ := s.Revocations(x.Context(), false); list != nil {
 		after, _ := x.Query("after")
-		if page.Revocations = append(page.Revocations, list.Page(after, size+1)...); len(page.Revocations) > size {
+		page.Revocations = append(page.Revocations, list.Page(after, size+1)...)
+		if len(page.Revocations) > size {
 			page.Revocations, page.Next = page.Revocations[:size], page.Revocations[size-1].User
 		}
 	}

@@ -146,7 +146,8 @@ func (s *Service) catchUp(ctx context.Context, revision uint64) error {
 func (s *Service) find(ctx context.Context, user string) (outcome, error) {
 	o := new(outcome) // not returned after an error, when a loop may still be writing to it
 	add := func(c connection, topics []string) {
-		if o.Count++; o.Count <= maxListed {
+		o.Count++
+		if o.Count <= maxListed {
 			c.Node, c.Topics = s.Node, firstTopics(topics)
 			o.Connections = append(o.Connections, c)
 		}

@@ -22,7 +22,8 @@ type revokedUser struct {
 func (s *Service) Evict(user string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.revoked = append(s.revoked, revokedUser{user, time.Now().Add(evictDelay)}); len(s.revoked) == 1 {
+	s.revoked = append(s.revoked, revokedUser{user, time.Now().Add(evictDelay)})
+	if len(s.revoked) == 1 {
 		s.spawn(s.evictAll)
 	}
 }

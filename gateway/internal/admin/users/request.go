@@ -36,7 +36,8 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 	if len(body) > maxRequestBytes {
 		return r, fmt.Errorf("the body is larger than %d bytes", maxRequestBytes)
 	}
-	if body, err = icepeak.ParseValue(body, jsonscan.MaxDepth); err != nil { // in any encoding that a PUT takes
+	body, err = icepeak.ParseValue(body, jsonscan.MaxDepth)
+	if err != nil { // in any encoding that a PUT takes
 		return r, err
 	}
 	members, err := jsonscan.Object(nil, body)

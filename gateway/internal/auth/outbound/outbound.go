@@ -78,7 +78,8 @@ func New(ctx context.Context, u *url.URL, conns int, timeout time.Duration) *Cli
 // retry repeats a call only if it met a connection that the server had closed.
 // The other idle ones are then likely to be closed too.
 func (c *Client) retry(_ *fasthttp.Request, _ int, err error) (resetTimeout, retry bool) {
-	if retry = errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE); retry {
+	retry = errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	if retry {
 		c.host.CloseIdleConnections()
 	}
 	return false, retry

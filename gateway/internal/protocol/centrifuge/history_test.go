@@ -174,7 +174,8 @@ func TestAClientRecoversMoreThanMayWaitForIt(t *testing.T) {
 			t.Fatalf("got %+v", r)
 		}
 		for _, p := range got {
-			if seen[channel]++; p.Offset != seen[channel] {
+			seen[channel]++
+			if p.Offset != seen[channel] {
 				t.Fatalf("%s: offset %d in place of %d", channel, p.Offset, seen[channel])
 			}
 			count++
@@ -267,7 +268,8 @@ func TestAStoppingNodeAnswersEveryPublicationThatItStored(t *testing.T) {
 		if text != `{"id":1,"publish":{}}` {
 			t.Fatalf("got %s", text)
 		}
-		if answered++; answered == 1 {
+		answered++
+		if answered == 1 {
 			work.Go(g.Stop)
 		}
 	}

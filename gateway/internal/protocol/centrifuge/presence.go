@@ -27,7 +27,8 @@ func (s *session) readPresence(cmd *wire.Command) error {
 		go func() {
 			reply, err := srv.presenceReply(id, method, channel)
 			resume(func() {
-				if s.fail(id, err); err == nil {
+				s.fail(id, err)
+				if err == nil {
 					s.conn().Send(reply)
 				}
 			})

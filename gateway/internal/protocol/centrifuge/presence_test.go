@@ -47,7 +47,8 @@ func listed(t *testing.T, admin, topic string) (users []string) {
 		t.Fatalf("got %+v", r)
 	}
 	for _, m := range body.Members {
-		if users = append(users, m.User); m.Info.Name != m.User {
+		users = append(users, m.User)
+		if m.Info.Name != m.User {
 			t.Errorf("%s has the info of %q", m.User, m.Info.Name)
 		}
 	}

@@ -202,7 +202,8 @@ func TestItsOwnListenerServesItAtEveryPath(t *testing.T) {
 func TestNoPingsArePromisedWhenTheyAreOff(t *testing.T) {
 	t.Parallel()
 	s := gt.Start(t, unstored).Dial(path)
-	if s.Send(`{"id":1,"connect":{}}`); strings.Contains(s.Read(), "ping") {
+	s.Send(`{"id":1,"connect":{}}`)
+	if strings.Contains(s.Read(), "ping") {
 		t.Error("the reply has a ping interval")
 	}
 }

@@ -83,7 +83,8 @@ func (s *Server) feed(x *web.Exchange, names []shard.Name, member bool) error {
 		return err
 	}
 	defer func() { release() }()
-	if s.hub.Sync(); cursor != nil {
+	s.hub.Sync()
+	if cursor != nil {
 		if err := cursor.Await(x.Context()); err != nil {
 			return err
 		}
@@ -92,7 +93,8 @@ func (s *Server) feed(x *web.Exchange, names []shard.Name, member bool) error {
 	begin := func(f *feed, c *loop.Conn) {
 		f.hub = s.hub
 		s.hub.InitConn(&f.client, hub.Events, 0, c)
-		if f.client.Presence = presence == "1" || presence == "true"; member {
+		f.client.Presence = presence == "1" || presence == "true"
+		if member {
 			s.hub.Identify(&f.client, x.Grant)
 		}
 		c.Write([]byte(sse.Heartbeat)) // some proxies hold the head back until a body starts
@@ -146,7 +148,8 @@ func (f *feed) EndSubscription(topic string) { f.end(topic, 0) }
 func (f *feed) end(topic string, pending int) {
 	f.hub.Unsubscribe(&f.client, shard.Name{Text: topic})
 	conn := f.client.Conn()
-	if conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error())); len(f.client.Topics())+pending == 0 {
+	conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error()))
+	if len(f.client.Topics())+pending == 0 {
 		conn.Close(loop.Normal)
 	}
 }

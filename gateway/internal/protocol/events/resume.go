@@ -27,7 +27,8 @@ func startOf(x *web.Exchange) (start history.Start, err error) {
 		start.After = &history.Mark{Origin: origin, Serial: serial}
 	}
 	if last, given := x.Query("last"); given {
-		if start.Last, err = strconv.Atoi(last); err != nil || start.Last < 0 {
+		start.Last, err = strconv.Atoi(last)
+		if err != nil || start.Last < 0 {
 			return start, errors.New("last must be a number of publications, 0 or more")
 		}
 	}

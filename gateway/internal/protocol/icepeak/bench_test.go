@@ -64,7 +64,8 @@ func BenchmarkGETOf100MB(b *testing.B) {
 			b.Fatal(err)
 		}
 		size, err := io.Copy(io.Discard, r.Body)
-		if r.Body.Close(); err != nil || size < 100e6 {
+		r.Body.Close()
+		if err != nil || size < 100e6 {
 			b.Fatalf("read %d bytes: %v", size, err)
 		}
 		b.SetBytes(size)

@@ -69,7 +69,8 @@ type recorder struct {
 func (r *recorder) run(node *gt.Node, op operation, padding int) (answered bool) {
 	call, body := r.clock.Add(1), ""
 	if op.method == http.MethodPut {
-		if op.number, body = call, strconv.FormatInt(call, 10); op.member == "" {
+		op.number, body = call, strconv.FormatInt(call, 10)
+		if op.member == "" {
 			body = fmt.Sprintf(`{"x":%d,"y":%[1]d,"padding":%s}`, call, filler(padding))
 		}
 	}
@@ -113,7 +114,8 @@ func (r *recorder) client(seed uint64, key string, padding int, done <-chan stru
 			}
 		}
 		// Each write with no answer doubles the checker's work.
-		if pause = 2 * time.Millisecond; !r.run(r.nodes[random.IntN(len(r.nodes))], op, padding) {
+		pause = 2 * time.Millisecond
+		if !r.run(r.nodes[random.IntN(len(r.nodes))], op, padding) {
 			pause = 500 * time.Millisecond
 		}
 	}
@@ -212,7 +214,8 @@ func TestNodesThatStartTogetherLoadADataFileOnce(t *testing.T) {
 			nodes[i].Do(http.MethodPut, fmt.Sprint("/icepeak/nodes/", i), "true")
 		})
 	}
-	if starting.Wait(); t.Failed() {
+	starting.Wait()
+	if t.Failed() {
 		return
 	}
 	for _, node := range nodes {

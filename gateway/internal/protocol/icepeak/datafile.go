@@ -113,14 +113,17 @@ func readDataFile(name string, log *slog.Logger) (root tree.Value, err error) {
 	if err != nil {
 		return root, fmt.Errorf("--data-file: %w", err)
 	}
-	if root, err = parseValue(data, jsonscan.MaxDepth); err != nil && !errors.Is(err, icepeak.ErrEmpty) {
+	root, err = parseValue(data, jsonscan.MaxDepth)
+	if err != nil && !errors.Is(err, icepeak.ErrEmpty) {
 		return root, fmt.Errorf("data file %s: %w", name, err)
 	}
 	name += ".journal"
-	if data, err = readIfPresent(name); err != nil {
+	data, err = readIfPresent(name)
+	if err != nil {
 		return root, err
 	}
-	if root, err = replayJournal(root, data, log); err != nil {
+	root, err = replayJournal(root, data, log)
+	if err != nil {
 		return root, fmt.Errorf("journal %s: %w", name, err)
 	}
 	return root, nil
@@ -137,7 +140,8 @@ func replayJournal(root tree.Value, journal []byte, log *slog.Logger) (tree.Valu
 	for i, line := range lines {
 		change := document.Change{Path: line.Path}
 		if line.Value != nil {
-			if change.Value, err = tree.Parse(string(line.Value)); err != nil {
+			change.Value, err = tree.Parse(string(line.Value))
+			if err != nil {
 				return root, fmt.Errorf("change %d: %w", i+1, err)
 			}
 		}

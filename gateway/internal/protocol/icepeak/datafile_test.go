@@ -63,7 +63,8 @@ func TestABadDataFileStopsTheStartAndStoresNothing(t *testing.T) {
 	} {
 		ctx, cancel := context.WithTimeout(t.Context(), gt.Patience)
 		err := gt.New(t, only, here, dataFile(t, c.data, c.journal)).Run(ctx)
-		if cancel(); err == nil {
+		cancel()
+		if err == nil {
 			t.Fatalf("%q was accepted", c.data)
 		}
 		expectText(t, err.Error(), cause)
@@ -76,7 +77,8 @@ func TestADataFileNeverReplacesAStoredDocument(t *testing.T) {
 	remove(t, node.Target, "/a")
 	node = node.Restart()
 	expectValue(t, node.Target, "", `{}`)
-	if expectText(t, node.Logs(), "not loaded"); strings.Contains(node.Logs(), "level=WARN") {
+	expectText(t, node.Logs(), "not loaded")
+	if strings.Contains(node.Logs(), "level=WARN") {
 		t.Errorf("a file that was loaded is warned of:\n%s", node.Logs())
 	}
 }

@@ -133,7 +133,8 @@ var errNotAllowed = errors.New("not allowed")
 
 // allow returns the keys of a URL's path if the grant allows them, and otherwise the status to refuse with.
 func (s *Server) allow(path string, grant *auth.Grant, allows func(*auth.Grant, []string) bool) (keys []string, status int, err error) {
-	if keys, err = icepeak.SplitURLPath(path, s.depth()); err != nil {
+	keys, err = icepeak.SplitURLPath(path, s.depth())
+	if err != nil {
 		return nil, http.StatusBadRequest, s.nameLimit(err)
 	}
 	if !allows(grant, keys) {

@@ -69,13 +69,15 @@ func TestFiftyKillsLoseNoAcknowledgedWrite(t *testing.T) {
 			running.Go(func() { writeUntilKilled(t, p.Addr, w, largeBytes, &acknowledged[w]) })
 		}
 		for start := time.Now(); acknowledged[1].Load() < small || kill%3 == 1 && snapshotsWritten(t, dir) == snapshots; {
-			if time.Sleep(200 * time.Microsecond); time.Since(start) > gt.Patience {
+			time.Sleep(200 * time.Microsecond)
+			if time.Since(start) > gt.Patience {
 				t.Errorf("no progress:\n%s", p.Logs())
 				break
 			}
 		}
 		p.Kill()
-		if running.Wait(); t.Failed() {
+		running.Wait()
+		if t.Failed() {
 			return
 		}
 	}

@@ -69,7 +69,8 @@ func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
 	change := document.Change{Path: keys, Account: x.Account}
 	if x.Method() == http.MethodPut {
 		var err error
-		if change.Value, err = parseValue(x.Request.Body(), s.depth()); err != nil {
+		change.Value, err = parseValue(x.Request.Body(), s.depth())
+		if err != nil {
 			x.Error(http.StatusBadRequest, s.nameLimit(err))
 			return
 		}

@@ -54,7 +54,8 @@ func (c *reusable) checkDeadline() {
 func (c *reusable) stopDeadline(keepHandshake bool) {
 	if a := c.admission; a != nil && a.deadline != nil {
 		a.deadline.Stop()
-		if a.deadline = nil; a.handshake == nil || !keepHandshake {
+		a.deadline = nil
+		if a.handshake == nil || !keepHandshake {
 			c.admission = nil
 		}
 	}
@@ -120,7 +121,8 @@ func (c *reusable) requestSubscribe(request icepeak.Request) {
 }
 
 func (c *reusable) awaitGrant(waiting bool) {
-	if c.hold(waiting); c.admission != nil {
+	c.hold(waiting)
+	if c.admission != nil {
 		c.admission.waiting = waiting
 	}
 }
@@ -137,7 +139,8 @@ func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err er
 		return
 	}
 	c.stopDeadline(request.Token == "")
-	if c.conn.Identify(grant); !c.conn.Open() {
+	c.conn.Identify(grant)
+	if !c.conn.Open() {
 		return
 	}
 	expires := int64(never)
@@ -252,7 +255,8 @@ func (c *reusable) Subscriptions() []string { return slices.Collect(maps.Keys(c.
 // updates, since a long one may be half sent.
 func (c *reusable) EndSubscription(path string) {
 	sub := c.subscriptions[path]
-	if c.remove(sub); !sub.stale {
+	c.remove(sub)
+	if !sub.stale {
 		sub.stale, c.stale = true, append(c.stale, sub)
 	}
 	c.updateExpiry()
@@ -268,12 +272,14 @@ func (c *reusable) pruneStale() {
 func (c *reusable) updateExpiry() {
 	first := int64(never)
 	for _, sub := range c.subscriptions {
-		if first = min(first, sub.expires); first == c.expires {
+		first = min(first, sub.expires)
+		if first == c.expires {
 			break
 		}
 	}
 	var at time.Time
-	if c.expires = first; first != never {
+	c.expires = first
+	if first != never {
 		at = time.Unix(first, 0)
 	}
 	c.conn.ExpireAt(at)

@@ -47,7 +47,8 @@ func (s *Server) checkRoom(weight int) error {
 func (c *single) Message([]byte, bool) {}
 
 func (c *single) Closed() {
-	if c.stopSending(); c.sub.watch != nil {
+	c.stopSending()
+	if c.sub.watch != nil {
 		c.feed.remove(&c.sub)
 	}
 }

@@ -130,7 +130,8 @@ func TestBadMessagesGet400OrTheirCloseCodeAndHarmNobodyElse(t *testing.T) {
 		`{}`: 3005, `{"type":"update"}`: 3005, `{"type":2}`: 3005, `{"Type":"subscribe","paths":[]}`: 3005, "\"\xff\"": 1007,
 	} {
 		s := g.Dial(reusableURL)
-		if s.Send(text); s.ExpectClose(code) == "" {
+		s.Send(text)
+		if s.ExpectClose(code) == "" {
 			t.Errorf("%.20q: closed without a reason", text)
 		}
 	}

@@ -48,7 +48,8 @@ func (c *subscriber) Drained() {
 			c.hold(false)
 		default:
 			sub := c.stale[0]
-			if c.stale, sub.stale = c.stale[1:], false; len(c.stale) == 0 {
+			c.stale, sub.stale = c.stale[1:], false
+			if len(c.stale) == 0 {
 				c.stale = nil
 			}
 			if latest := c.feed.server.latest.Load(); sub.watch != nil {
@@ -142,7 +143,8 @@ func (c *subscriber) sendPiece() {
 	n, _ := c.sending.Reader.Read(c.feed.piece) // it is never at its end here
 	last := c.sending.Len() == 0
 	c.conn.SendFragment(c.feed.piece[:n], !c.begun, last)
-	if c.begun = true; last {
+	c.begun = true
+	if last {
 		c.stopSending()
 	}
 }

@@ -38,7 +38,8 @@ func (w *watch) remove(sub *subscription) {
 	w.subscriptions[last] = nil
 	w.subscriptions, sub.watch = w.subscriptions[:last], nil
 	for ; len(w.subscriptions)+len(w.children) == 0; w = w.parent {
-		if w.subscriptions, w.children = nil, nil; w.parent == nil {
+		w.subscriptions, w.children = nil, nil
+		if w.parent == nil {
 			return
 		}
 		delete(w.parent.children, w.key)

@@ -74,7 +74,8 @@ func (p *peer) answer(data []byte, refusal error, synced bool) {
 	conn := p.client.Conn()
 	l := conn.Loop()
 	var err error
-	if l.Members, err = p.server.limits.Message(l.Members[:0], data); err != nil {
+	l.Members, err = p.server.limits.Message(l.Members[:0], data)
+	if err != nil {
 		p.refuseUnreadable(err)
 		return
 	}
@@ -124,7 +125,8 @@ func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error 
 		}
 		return p.listPeers(pk, members)
 	case packet.Unsubscribe:
-		if h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)}); h.Unsynced(c) && !synced {
+		h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)})
+		if h.Unsynced(c) && !synced {
 			p.afterSync(data, func() {})
 			return nil
 		}

@@ -71,7 +71,8 @@ func TestEveryPacketType(t *testing.T) {
 		}
 
 		const echo = `{ "topic":"t", "type":1, "big":12345678901234567890 }`
-		if a.Send(echo); a.Read() != echo {
+		a.Send(echo)
+		if a.Read() != echo {
 			t.Fatal("an Echo must come back as sent")
 		}
 
@@ -138,7 +139,8 @@ func TestErrorsEchoThePacketAndKeepTheConnection(t *testing.T) {
 			_ = json.Unmarshal(got["error"], &message)
 			want["error"] = got["error"]
 			echo, _ := json.Marshal(want)
-			if gt.EqualJSON(t, text, string(echo)); !strings.Contains(message, cause) || strings.Count(text, `"error"`) != 1 {
+			gt.EqualJSON(t, text, string(echo))
+			if !strings.Contains(message, cause) || strings.Count(text, `"error"`) != 1 {
 				t.Errorf("%s got %s", packet, text)
 			}
 		}
@@ -264,7 +266,8 @@ func TestPeersWhoJoinAtOnceLearnOfEachOther(t *testing.T) {
 				t.Fatal("a peer learnt of itself")
 			}
 			if len(g.Admins) == 1 { // across nodes it is at least once
-				if p.quiet(); told != n-1 {
+				p.quiet()
+				if told != n-1 {
 					t.Fatalf("told of %d peers, want %d", told, n-1)
 				}
 			}

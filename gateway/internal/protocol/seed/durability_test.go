@@ -54,7 +54,8 @@ func TestAKillLosesNoAcknowledgedSend(t *testing.T) {
 					if err != nil {
 						return
 					}
-					if sent.Add(1); !r.Response.Status {
+					sent.Add(1)
+					if !r.Response.Status {
 						t.Errorf("round %d: %s", round, r.Response.Error)
 						return
 					}

@@ -40,12 +40,14 @@ func (h *Handler) feed(l *loop.Loop, queue string) *feed {
 }
 
 func (f *feed) leave(sub *subscription) {
-	if delete(f.subscriptions, sub); len(f.subscriptions) > 0 {
+	delete(f.subscriptions, sub)
+	if len(f.subscriptions) > 0 {
 		return
 	}
 	f.watch.Stop()
 	feeds := &f.handler.feeds[f.loop.Index()]
-	if delete(*feeds, f.queue); len(*feeds) == 0 {
+	delete(*feeds, f.queue)
+	if len(*feeds) == 0 {
 		*feeds = nil // a map never shrinks
 	}
 }

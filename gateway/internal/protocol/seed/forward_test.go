@@ -166,7 +166,8 @@ func TestPingsReachConnectedServersAndUpstreamsCloseWithTheClient(t *testing.T) 
 	url := fakeServer(t, func(conn *websocket.Conn) {
 		for {
 			_, request, err := conn.Read(t.Context())
-			if received <- string(request); err != nil {
+			received <- string(request)
+			if err != nil {
 				return
 			}
 			_ = conn.Write(t.Context(), websocket.MessageText, []byte(`{"type":"event"}`))

@@ -110,7 +110,8 @@ func TestSubscribersAreClosedWhenNATSHasLostMessages(t *testing.T) {
 		t.Fatal(err)
 	}
 	gatewaytest.Start(t, gatewaytest.OnNATS(nats.URL())) // which makes the stream anew
-	if s.ExpectClose(1011); !strings.Contains(g.Logs(), "lost acknowledged queue messages") {
+	s.ExpectClose(1011)
+	if !strings.Contains(g.Logs(), "lost acknowledged queue messages") {
 		t.Error("the loss was not logged")
 	}
 }

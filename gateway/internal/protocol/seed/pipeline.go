@@ -143,7 +143,8 @@ func (p *pipeline) startSend(req *request) error {
 }
 
 func (p *pipeline) startSubscribe(req *request) (err error) {
-	if req.sub, err = p.newSubscription(req.name, req.nonce); err != nil {
+	req.sub, err = p.newSubscription(req.name, req.nonce)
+	if err != nil {
 		return err
 	}
 	p.subscribing++

@@ -154,7 +154,8 @@ func race(t *testing.T, g *gatewaytest.Target, total int) {
 		s := g.Dial("/seed")
 		joins[moment] = func() {
 			var err error
-			if seen[i], err = follow(s, "race", total); err != nil {
+			seen[i], err = follow(s, "race", total)
+			if err != nil {
 				t.Errorf("subscriber %d: %v", i, err)
 			}
 		}

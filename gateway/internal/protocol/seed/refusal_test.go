@@ -86,7 +86,8 @@ func TestEveryForwardOverTheRateGetsAForwardedResponse(t *testing.T) {
 	s, self := g.Dial("/seed"), "ws://"+g.Addr+"/seed"
 	refused := 0
 	for range 100 {
-		if s.Send(forward(self, ping)); s.Read() == forwarded {
+		s.Send(forward(self, ping))
+		if s.Read() == forwarded {
 			s.Expect(from(self, accepted))
 		} else {
 			expectForwardedRefusal(t, s, self, "--max-message-rate")

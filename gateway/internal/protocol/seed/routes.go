@@ -186,7 +186,8 @@ var (
 )
 
 func isPublic(ip netip.Addr) bool {
-	if ip = ip.Unmap(); nat64.Contains(ip) {
+	ip = ip.Unmap()
+	if nat64.Contains(ip) {
 		ip = netip.AddrFrom4([4]byte(ip.AsSlice()[12:]))
 	}
 	return ip.IsGlobalUnicast() && !ip.IsPrivate() && (ip.Is4() || globalIPv6.Contains(ip)) &&

@@ -66,7 +66,8 @@ func (s *session) Skipped(piece []byte, last bool) {
 	if s.skimmer == nil {
 		s.skimmer = new(wire.Skimmer)
 	}
-	if s.skimmer.Write(piece); last {
+	s.skimmer.Write(piece)
+	if last {
 		r := s.skimmer.Request()
 		s.skimmer = nil
 		s.direct.accept(r, cmp.Or(s.conn.Allow(), s.handler.Server.Limits.PacketChars.Refuse()))
@@ -76,7 +77,8 @@ func (s *session) Skipped(piece []byte, last bool) {
 // decode reads a request. With an error it still gives the type and URL, if it can find them.
 func (s *session) decode(data []byte) (r wire.Request, err error) {
 	l := s.conn.Loop()
-	if l.Members, err = s.handler.Server.Limits.Message(l.Members[:0], data); err != nil {
+	l.Members, err = s.handler.Server.Limits.Message(l.Members[:0], data)
+	if err != nil {
 		var skimmer wire.Skimmer
 		skimmer.Write(data)
 		return skimmer.Request(), err

@@ -90,7 +90,8 @@ func (sub *subscription) end() {
 
 // deleted tells the client that the queue has been deleted, and ends the subscription.
 func (sub *subscription) deleted() {
-	if sub.gone = true; !sub.begun {
+	sub.gone = true
+	if !sub.begun {
 		return
 	}
 	p, queue := sub.pipeline, sub.feed.queue

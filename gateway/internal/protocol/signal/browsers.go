@@ -70,7 +70,8 @@ func (b *browserStreams) release(who browser) {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.open[who]--; b.open[who] == 0 {
+	b.open[who]--
+	if b.open[who] == 0 {
 		delete(b.open, who)
 	}
 }

@@ -91,12 +91,14 @@ func (s *HTTP) read(x *web.Exchange, extra string) (c call, err error) {
 	case !utf8.Valid(id):
 		err = errors.New("subscriber_id is not valid UTF-8")
 	default:
-		if err = s.limits.RoomChars.CheckChars(id); err != nil {
+		err = s.limits.RoomChars.CheckChars(id)
+		if err != nil {
 			err = fmt.Errorf("subscriber_id: %w", err)
 		}
 	}
 	c.caller = polling.Caller{ID: string(params[0].Value), Grant: x.Grant, Closed: x.ClientClosed}
-	if c.extra = params[2].Value; params[1].Value != nil { // Gutenberg's client always names the action
+	c.extra = params[2].Value
+	if params[1].Value != nil { // Gutenberg's client always names the action
 		c.order = polling.SideBySide
 	}
 	return c, err

@@ -156,7 +156,8 @@ func TestConcurrentReadsLoseNothing(t *testing.T) {
 					mu.Lock()
 					batch := numbers(t, gt.Events(r.Body)...)
 					for i, number := range batch {
-						if seen[number] = true; i > 0 && number != batch[i-1]+1 {
+						seen[number] = true
+						if i > 0 && number != batch[i-1]+1 {
 							t.Errorf("one sender's messages came as %v", batch)
 						}
 					}
@@ -167,7 +168,8 @@ func TestConcurrentReadsLoseNothing(t *testing.T) {
 		for i := range n {
 			sender.Post(`{"type":"publish","topic":"t","data":%d}`, i)
 		}
-		if readers.Wait(); missing() > 0 {
+		readers.Wait()
+		if missing() > 0 {
 			t.Fatalf("%d messages were lost", missing())
 		}
 	}, topicsOnly)
@@ -221,7 +223,8 @@ func TestFormsAndRefusals(t *testing.T) {
 		} {
 			r := g.Do("POST", c.path, c.body)
 			var got struct{ Result, Error string }
-			if _ = json.Unmarshal([]byte(r.Body), &got); r.Status != c.status || got.Result != "error" || !strings.Contains(got.Error, c.cause) {
+			_ = json.Unmarshal([]byte(r.Body), &got)
+			if r.Status != c.status || got.Result != "error" || !strings.Contains(got.Error, c.cause) {
 				t.Errorf("%.60s got %d %s", c.body, r.Status, r.Body)
 			}
 		}

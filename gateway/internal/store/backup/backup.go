@@ -80,11 +80,13 @@ func openExisting(ctx context.Context, opts store.Options) (*store.Store, error)
 	if !errors.Is(locked, store.ErrLocked) {
 		return s, locked
 	}
-	if opts.Conn, err = store.DialRunning(opts.DataDir); err != nil {
+	opts.Conn, err = store.DialRunning(opts.DataDir)
+	if err != nil {
 		return nil, fmt.Errorf("%w, which does not serve backups: %w", locked, err)
 	}
 	opts.Domain = ""
-	if s, err = store.Open(opts); err != nil {
+	s, err = store.Open(opts)
+	if err != nil {
 		opts.Conn.Close()
 		return nil, err
 	}

@@ -96,17 +96,21 @@ func (r *restorer) firstPass(record format.Record) error {
 
 func (r *restorer) begin(ctx context.Context) (err error) {
 	s := r.store
-	if r.meta, err = meta.OpenForRestore(ctx, s); err != nil {
+	r.meta, err = meta.OpenForRestore(ctx, s)
+	if err != nil {
 		return err
 	}
-	if r.subscribers, err = subscribers.OpenAsIs(ctx, s); err != nil {
+	r.subscribers, err = subscribers.OpenAsIs(ctx, s)
+	if err != nil {
 		return err
 	}
-	if r.queues, err = queues.Open(ctx, s, math.MaxInt); err != nil {
+	r.queues, err = queues.Open(ctx, s, math.MaxInt)
+	if err != nil {
 		return err
 	}
 	begun, err := r.meta.Restoring(ctx)
-	if r.resumed = begun == r.checksum; err != nil || r.resumed {
+	r.resumed = begun == r.checksum
+	if err != nil || r.resumed {
 		return err
 	}
 	if begun != "" {

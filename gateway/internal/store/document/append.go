@@ -63,7 +63,8 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 		}
 		// base was read before this check. If a caller gives up after the check and writes again, and that write is
 		// stored first, this entry's compare-and-set fails.
-		if writes = slices.DeleteFunc(slices.Clone(writes), d.abandoned); len(writes) == 0 {
+		writes = slices.DeleteFunc(slices.Clone(writes), d.abandoned)
+		if len(writes) == 0 {
 			return errOutcomeUnknown
 		}
 		var position uint64

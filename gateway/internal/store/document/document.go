@@ -84,11 +84,13 @@ func (d *Document) open(ctx context.Context) (err error) {
 		Source:      s.Prefix + "." + logKind + "." + logSubject,
 		Destination: s.Prefix + ".stored." + logKind,
 	}
-	if d.log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce}); err != nil {
+	d.log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
+	if err != nil {
 		return err
 	}
 	d.snapshots.Log = d.log
-	if d.snapshots.Parts, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{}); err != nil {
+	d.snapshots.Parts, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{})
+	if err != nil {
 		return err
 	}
 	return d.load(ctx)

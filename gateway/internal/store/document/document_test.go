@@ -155,7 +155,8 @@ func TestDamagedFilesGiveTheWholeDocumentOrARefusal(t *testing.T) {
 	original := t.TempDir()
 	d := openTestDocument(t, store.Options{DataDir: original}, 0)
 	for i := range 20 {
-		if putKey(t, d, strconv.Itoa(i), noise(1000)); i == 10 {
+		putKey(t, d, strconv.Itoa(i), noise(1000))
+		if i == 10 {
 			forceSnapshot(t, d)
 		}
 	}
@@ -240,7 +241,8 @@ func TestTheDocumentMovesBetweenStoresButNeverOverAnother(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if text, _ = io.ReadAll(r); string(text) != want {
+		text, _ = io.ReadAll(r)
+		if string(text) != want {
 			t.Fatalf("exported %d bytes of %d", len(text), len(want))
 		}
 	}
@@ -358,7 +360,8 @@ func TestAWriteThatTimedOutInTheQueueIsDropped(t *testing.T) {
 	if err := d.Write(ctx, Change{Value: tree.Text(`{"late":1}`)}); !errors.Is(err, store.ErrUnavailable) {
 		t.Errorf("write: %v", err)
 	}
-	if putKey(t, d, "a", "1"); d.Root().String() != `{"a":1}` {
+	putKey(t, d, "a", "1")
+	if d.Root().String() != `{"a":1}` {
 		t.Errorf("got %s", d.Root())
 	}
 }
@@ -372,7 +375,8 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 	if err := q.push(queuedWrite{cost: 1}); !errors.Is(err, store.ErrFull) {
 		t.Errorf("a push into a full queue: %v", err)
 	}
-	if q.take(); q.push(half) != nil {
+	q.take()
+	if q.push(half) != nil {
 		t.Error("no room after a take")
 	}
 }

@@ -96,7 +96,8 @@ func (r *replayer) Apply(msg log.Record) error {
 		own.position.Store(msg.Seq)
 	}
 	r.advance(msg.Seq, r.latest.Load().root, changes)
-	if r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0); r.growth > log.Slack/4 {
+	r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0)
+	if r.growth > log.Slack/4 {
 		r.growth = 0
 		store.Wake(r.grown)
 	}
@@ -112,7 +113,8 @@ func (r *replayer) advance(position uint64, root tree.Value, changes []Change) {
 		if !changed {
 			continue
 		}
-		if root = next; r.observer != nil {
+		root = next
+		if r.observer != nil {
 			r.observer(change.Path, root)
 		}
 	}

@@ -37,7 +37,8 @@ func (a *applier) Apply(r log.Record) error {
 	if errors.Is(err, store.ErrNewerFormat) {
 		return err
 	}
-	if l.changes = changes; err != nil || h.ID != l.state.id && h.ID != 0 {
+	l.changes = changes
+	if err != nil || h.ID != l.state.id && h.ID != 0 {
 		// The record is unreadable, or its writer and this node disagree on the history's id. Reload from the store.
 		return l.reload(l.ctx, r.Seq)
 	}

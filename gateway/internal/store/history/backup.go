@@ -123,7 +123,8 @@ func (im *Importer) Commit(ctx context.Context, s *store.Store) error {
 	}
 	stream, err := streams.Log.CurrentState(ctx)
 	previous, latestErr := streams.Latest(ctx)
-	if err = cmp.Or(err, latestErr); err == nil {
+	err = cmp.Or(err, latestErr)
+	if err == nil {
 		_, err = streams.Write(ctx, previous, stream.LastSeq, im.state.image())
 	}
 	return err

@@ -32,7 +32,8 @@ func (s *state) view(topic string) Topic {
 func TestATopicIsForgottenOnlyToMakeRoom(t *testing.T) {
 	t.Parallel()
 	s := newState()
-	if s.crowd(90); len(s.topics) != 90 {
+	s.crowd(90)
+	if len(s.topics) != 90 {
 		t.Errorf("%d of 90 topics are left, in %d of %d bytes", len(s.topics), s.bytes(), crowdedBytes)
 	}
 	for i := range 180 {
@@ -72,7 +73,8 @@ func TestARestoredTopicThatIsForgottenChangesItsEpoch(t *testing.T) {
 	s := im.state
 	epoch := s.view("a").Epoch
 	s.forgetTopic()
-	if s.change(Append, "a"); s.view("a").Continues(epoch) {
+	s.change(Append, "a")
+	if s.view("a").Continues(epoch) {
 		t.Errorf("the offsets are back at %d under the same epoch", s.view("a").Offset)
 	}
 }

@@ -91,7 +91,8 @@ type Log struct {
 func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	l := &Log{opts: opts, store: s, syncWaiters: syncWaiters{wake: make(chan struct{}, 1)}}
 	var err error
-	if l.streams, err = openStreams(ctx, s); err != nil {
+	l.streams, err = openStreams(ctx, s)
+	if err != nil {
 		return nil, err
 	}
 	if opts.Now == nil {
@@ -100,11 +101,13 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 			return nil, err
 		}
 	}
-	if l.state, err = load(ctx, s, l.streams, 0); err != nil {
+	l.state, err = load(ctx, s, l.streams, 0)
+	if err != nil {
 		return nil, err
 	}
 	l.state.countOwners(opts.Owner)
-	if l.writer, err = newWriter(l); err != nil {
+	l.writer, err = newWriter(l)
+	if err != nil {
 		return nil, err
 	}
 	l.visible = l.state.serial
@@ -134,7 +137,8 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 
 func openStreams(ctx context.Context, s *store.Store) (streams log.Snapshots, err error) {
 	announce := &jetstream.RePublish{Source: s.Prefix + "." + logKind + "." + logSubject, Destination: s.Prefix + ".stored.history"}
-	if streams.Log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce}); err == nil {
+	streams.Log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
+	if err == nil {
 		streams.Parts, err = log.Open(ctx, s, snapshotsKind, jetstream.StreamConfig{})
 	}
 	return streams, err

@@ -71,7 +71,8 @@ func open(t *testing.T, opts store.Options, retention Retention) *node {
 	t.Helper()
 	n := &node{t: t}
 	var err error
-	if n.Log, err = Open(t.Context(), storetest.Open(t, opts), Options{Retention: retention, Observer: n, MaxWaitingBytes: 64 << 20}); err != nil {
+	n.Log, err = Open(t.Context(), storetest.Open(t, opts), Options{Retention: retention, Observer: n, MaxWaitingBytes: 64 << 20})
+	if err != nil {
 		t.Fatal(err)
 	}
 	return n
@@ -133,7 +134,8 @@ func TestNodesThatWriteAtOnceAgreeOnOneOrder(t *testing.T) {
 	order, next := nodes[0].heard(), [3]int{}
 	for place, text := range order {
 		var offset, sender, number int
-		if _, _ = fmt.Sscanf(text, "a%d=%d:%d", &offset, &sender, &number); offset != place+1 || number != next[sender] {
+		_, _ = fmt.Sscanf(text, "a%d=%d:%d", &offset, &sender, &number)
+		if offset != place+1 || number != next[sender] {
 			t.Fatalf("publication %d is %s", place+1, text)
 		}
 		next[sender]++
@@ -325,7 +327,8 @@ func TestASnapshotChangesNothing(t *testing.T) {
 				t.Fatal("a cut snapshot was read")
 			}
 			var err error
-			if reloaded, err = readState(&content); err != nil {
+			reloaded, err = readState(&content)
+			if err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -339,7 +342,8 @@ func FuzzDecodeRecord(f *testing.F) {
 		h, changes, err := decodeRecord(nil, record)
 		if s := newState(); err == nil && s.begin(1, &h) {
 			for i := range changes {
-				if _, _, _, _ = s.apply(&h, &changes[i]); s.bytes() > int(h.MaxBytes) {
+				_, _, _, _ = s.apply(&h, &changes[i])
+				if s.bytes() > int(h.MaxBytes) {
 					t.Fatalf("the history takes %d bytes", s.bytes())
 				}
 			}

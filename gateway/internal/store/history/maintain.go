@@ -67,7 +67,8 @@ func (l *Log) compact(force bool) error {
 	l.applying.Lock()
 	position, im := l.state.position, l.state.image()
 	l.applying.Unlock()
-	if latest, err = l.streams.Write(l.ctx, latest, position, im); err != nil {
+	latest, err = l.streams.Write(l.ctx, latest, position, im)
+	if err != nil {
 		return err
 	}
 	return l.trim(latest)

@@ -61,7 +61,8 @@ func (c *Change) maxSize() int {
 }
 
 func (c *Change) appendTo(dst []byte) []byte {
-	if dst = append(dst, byte(c.Kind)); c.Kind == AppendOnce {
+	dst = append(dst, byte(c.Kind))
+	if c.Kind == AppendOnce {
 		dst = binary.BigEndian.AppendUint32(append(dst, c.Key[:]...), c.Checksum)
 	}
 	return appendBytes(appendBytes(dst, c.Topic), c.Data)
@@ -91,14 +92,17 @@ func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err er
 	}
 	for rest := data[headerSize:]; len(rest) > 0; {
 		c := Change{Kind: Kind(rest[0])}
-		if rest = rest[1:]; c.Kind == AppendOnce {
-			if rest = rest[copy(c.Key[:], rest):]; len(rest) < checksumSize {
+		rest = rest[1:]
+		if c.Kind == AppendOnce {
+			rest = rest[copy(c.Key[:], rest):]
+			if len(rest) < checksumSize {
 				return h, nil, errUnreadable
 			}
 			c.Checksum, rest = binary.BigEndian.Uint32(rest), rest[checksumSize:]
 		}
 		var ok bool
-		if c.Topic, rest, ok = cutBytes(rest); ok {
+		c.Topic, rest, ok = cutBytes(rest)
+		if ok {
 			c.Data, rest, ok = cutBytes(rest)
 		}
 		if !ok || c.Kind > kindTick {

@@ -171,7 +171,8 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 			return Result{ID: s.id, Epoch: first.epoch, Offset: first.offset, Repeat: true}, nil, e, nil
 		}
 	}
-	if t = s.topics[string(c.Topic)]; t == nil {
+	t = s.topics[string(c.Topic)]
+	if t == nil {
 		t = new(s.unknown(string(c.Topic)))
 		s.add(t)
 	}
@@ -249,7 +250,8 @@ func (s *state) drop(t *topic, count int) {
 	clear(t.entries[:count])
 	t.entries = t.entries[count:]
 	s.owners.add(t.entries[0], t.cost())
-	if t.unused += count; t.unused > len(t.entries) {
+	t.unused += count
+	if t.unused > len(t.entries) {
 		t.entries, t.unused = slices.Clone(t.entries), 0
 	}
 	heap.Fix(&s.filled, t.index)

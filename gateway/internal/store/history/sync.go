@@ -29,7 +29,8 @@ func (l *Log) Sync(done func(error)) {
 		b.waiting = append(b.waiting, done)
 	}
 	b.mu.Unlock()
-	if store.Wake(b.wake); closed {
+	store.Wake(b.wake)
+	if closed {
 		done(store.ErrClosing)
 	}
 }

@@ -65,7 +65,8 @@ type writer struct {
 func newWriter(l *Log) (w *writer, err error) {
 	w = &writer{log: l, id: rand.Uint64(), wake: make(chan struct{}, 1), stopped: make(chan struct{})}
 	w.maxPayload.Store(int64(l.store.MaxPayload()))
-	if w.mark, err = l.store.OpenMark(l.streams.Log.Name+".written", 0); w.mark != nil {
+	w.mark, err = l.store.OpenMark(l.streams.Log.Name+".written", 0)
+	if w.mark != nil {
 		w.seen.Store(w.mark.Value())
 	}
 	return w, err
@@ -183,7 +184,8 @@ func (w *writer) write(b *batch) error {
 		return err
 	}
 	w.mark.Set(seq)
-	if w.seen.Store(0); seq <= seen {
+	w.seen.Store(0)
+	if seq <= seen {
 		return l.rewind(l.ctx, seq)
 	}
 	wait := time.NewTimer(announcementDelay)

@@ -34,7 +34,8 @@ func TestCurrentLastTakesNoStaleAnswer(t *testing.T) {
 		writer, reader, value := streams[i%3], streams[i/3%3], []byte{byte(i)}
 		var got Record
 		err := writer.store.Retry(t.Context(), func(ctx context.Context) (err error) {
-			if _, err = writer.Write(ctx, writer.Message("key", value)); err == nil {
+			_, err = writer.Write(ctx, writer.Message("key", value))
+			if err == nil {
 				end, err = writer.Write(ctx, writer.Message("other", nil))
 			}
 			if err == nil {

@@ -16,10 +16,12 @@ import (
 // damaged message can hide behind the one before it, and only that count shows it.
 func (st *Stream) LastIntact(ctx context.Context, suffix string) (msg Record, count uint64, err error) {
 	for range 2 { // the subject may be deleted between the two requests
-		if count, err = st.Count(ctx, suffix); err != nil || count == 0 {
+		count, err = st.Count(ctx, suffix)
+		if err != nil || count == 0 {
 			return msg, 0, cmp.Or(err, store.ErrNotFound)
 		}
-		if msg, err = st.Last(ctx, suffix); !errors.Is(err, store.ErrNotFound) {
+		msg, err = st.Last(ctx, suffix)
+		if !errors.Is(err, store.ErrNotFound) {
 			return msg, count, err
 		}
 	}

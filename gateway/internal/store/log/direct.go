@@ -41,7 +41,8 @@ func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int,
 				return store.Classify(err)
 			}
 		}
-		if msg, err = st.nextAnswer(ctx, answers, patience); err != nil {
+		msg, err = st.nextAnswer(ctx, answers, patience)
+		if err != nil {
 			return err
 		}
 	}

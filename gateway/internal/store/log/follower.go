@@ -174,7 +174,8 @@ func (f *Follower) verify(ctx context.Context) error {
 	var lost bool
 	err := s.Retry(ctx, func(ctx context.Context) error {
 		state, err := f.stream.Current(ctx, "")
-		if lost = state.LastSeq < position; err != nil || lost || f.stamp.IsZero() {
+		lost = state.LastSeq < position
+		if err != nil || lost || f.stamp.IsZero() {
 			return err
 		}
 		r, err := f.stream.Get(ctx, Query{Seq: position})
@@ -238,10 +239,12 @@ func (f *Follower) fillGap(ctx context.Context) error {
 	seq := f.Position() + 1
 	var r Record
 	err := f.stream.store.Retry(ctx, func(ctx context.Context) (err error) {
-		if r, err = f.stream.Get(ctx, Query{Seq: seq}); !errors.Is(err, store.ErrNotFound) {
+		r, err = f.stream.Get(ctx, Query{Seq: seq})
+		if !errors.Is(err, store.ErrNotFound) {
 			return err
 		}
-		if _, err = f.stream.Current(ctx, ""); err == nil { // a deposed leader may have answered
+		_, err = f.stream.Current(ctx, "")
+		if err == nil { // a deposed leader may have answered
 			r, err = f.stream.Get(ctx, Query{Seq: seq})
 		}
 		return err
@@ -252,7 +255,8 @@ func (f *Follower) fillGap(ctx context.Context) error {
 	case !errors.Is(err, store.ErrNotFound):
 		return err
 	}
-	if seq, err = f.handler.Missing(ctx, seq); err == nil {
+	seq, err = f.handler.Missing(ctx, seq)
+	if err == nil {
 		f.position.Store(seq)
 		f.stamp = time.Time{}
 	}

@@ -109,7 +109,8 @@ func (st *Stream) stage(ctx context.Context, msgs []*nats.Msg) (err error) {
 	for i, msg := range msgs {
 		msg.Header.Set("Nats-Batch-Id", id)
 		msg.Header.Set("Nats-Batch-Sequence", strconv.Itoa(i+1))
-		switch unconfirmed += len(msg.Data); {
+		unconfirmed += len(msg.Data)
+		switch {
 		case i == len(msgs)-1:
 			msg.Header.Set("Nats-Batch-Commit", "1")
 		case unconfirmed < stageWindow:

@@ -68,10 +68,12 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 	}
 	next := Snapshot{Position: position, Parts: "part." + rand.Text(), First: state.LastSeq + 1}
 	w := partWriter{ctx: ctx, stream: s.Parts, subject: next.Parts, size: min(s.Parts.store.MaxPayload(), maxSnapshotPart)}
-	if next.Size, err = w.compress(content); err == nil {
+	next.Size, err = w.compress(content)
+	if err == nil {
 		manifest, _ := json.Marshal(next) // it holds only numbers and text
 		// After any other failure the manifest may have been stored, so the parts must stay.
-		if err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest))); !errors.Is(err, store.ErrConflict) {
+		err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest)))
+		if !errors.Is(err, store.ErrConflict) {
 			return next, err
 		}
 		// A conflict may come from a deposed leader, while the true one has stored the manifest. The parts can go only
@@ -108,7 +110,8 @@ func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) erro
 		if err != nil {
 			return latest, err
 		}
-		if err = read(latest, s2.NewReader(&compressed)); err == nil {
+		err = read(latest, s2.NewReader(&compressed))
+		if err == nil {
 			return latest, nil
 		}
 		if latest == failed {

@@ -117,7 +117,8 @@ func explain(s *store.Store, err error) error {
 
 func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err error) {
 	s := st.store
-	if st.mark, err = s.OpenMark(st.Name+store.MarkSuffix, 0); err != nil {
+	st.mark, err = s.OpenMark(st.Name+store.MarkSuffix, 0)
+	if err != nil {
 		return err
 	}
 	var info *apiReply
@@ -149,7 +150,8 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if err := st.checkMark(info.State.LastSeq); err != nil {
 		return err
 	}
-	if st.Config = info.Config; info.Cluster != nil {
+	st.Config = info.Config
+	if info.Cluster != nil {
 		st.Cluster = info.Cluster.Name
 	}
 	if !s.ReadOnly {

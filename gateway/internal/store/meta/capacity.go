@@ -86,7 +86,8 @@ func (c *capacity) measure(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout/3)
 	defer cancel()
 	states, err := log.States(ctx, c.meta.store)
-	if c.measured = time.Now(); err != nil {
+	c.measured = time.Now()
+	if err != nil {
 		return err
 	}
 	c.used, c.written, c.hasNodeCounter = 0, 0, states[Kind].LastSeq > 0

@@ -43,7 +43,8 @@ func (m *Meta) readNodeCounter(ctx context.Context) (id, seq uint64, err error) 
 	if err != nil {
 		return 0, 0, err
 	}
-	if id, err = strconv.ParseUint(string(msg.Data), 10, 64); err != nil {
+	id, err = strconv.ParseUint(string(msg.Data), 10, 64)
+	if err != nil {
 		return 0, 0, fmt.Errorf("%w: the node counter reads %.20q", store.ErrDamaged, msg.Data)
 	}
 	return id, msg.Seq, nil
@@ -56,7 +57,8 @@ func (m *Meta) checkNeverCounted(ctx context.Context) error {
 		return err
 	}
 	// Another node may have just counted, and then the caller's compare-and-set fails.
-	if _, err = m.stream.Last(ctx, nodeCounter); errors.Is(err, store.ErrNotFound) {
+	_, err = m.stream.Last(ctx, nodeCounter)
+	if errors.Is(err, store.ErrNotFound) {
 		return fmt.Errorf("%w: the node counter in stream %s is unreadable", store.ErrDamaged, m.stream.Name)
 	}
 	return err

@@ -44,7 +44,8 @@ func (r *reserve) Keep(ctx context.Context, size, snapshot int) error {
 		if err != nil {
 			return err
 		}
-		if r.held, r.measured = int(state.Bytes), time.Now(); r.held >= r.wanted {
+		r.held, r.measured = int(state.Bytes), time.Now()
+		if r.held >= r.wanted {
 			break
 		}
 		// Nodes that fill at once choose the same subject, and all but one fail.

@@ -63,17 +63,20 @@ func (m *Monitor) handlers(c *connection) nats.Option {
 	return func(o *nats.Options) error {
 		onError, onClosed, onDisconnect := o.AsyncErrorCB, o.ClosedCB, o.DisconnectedErrCB
 		o.AsyncErrorCB = func(conn *nats.Conn, sub *nats.Subscription, err error) {
-			if m.asyncError(c, err); onError != nil {
+			m.asyncError(c, err)
+			if onError != nil {
 				onError(conn, sub, err)
 			}
 		}
 		o.DisconnectedErrCB = func(conn *nats.Conn, err error) {
-			if m.reportDial(c.role, err); onDisconnect != nil {
+			m.reportDial(c.role, err)
+			if onDisconnect != nil {
 				onDisconnect(conn, err)
 			}
 		}
 		o.ClosedCB = func(conn *nats.Conn) {
-			if m.closed(c, conn.LastError()); onClosed != nil {
+			m.closed(c, conn.LastError())
+			if onClosed != nil {
 				onClosed(conn)
 			}
 		}

@@ -56,10 +56,12 @@ func (q *Queues) measure(ctx context.Context) (jetstream.StreamState, error) {
 	a.absent = absent
 	lost := absent - min(absent, a.ledger.Removed)
 	if !a.begun {
-		if a.mark, err = q.store.OpenMark(q.stream.Name+lostSuffix, lost); err != nil {
+		a.mark, err = q.store.OpenMark(q.stream.Name+lostSuffix, lost)
+		if err != nil {
 			return state, err
 		}
-		if a.begun = true; a.mark != nil && lost <= a.mark.Value() {
+		a.begun = true
+		if a.mark != nil && lost <= a.mark.Value() {
 			a.accepted = a.mark.Value()
 			if lost > 0 {
 				q.store.Logger.Warn("stored queue messages were lost, and their nonces may be given again", "lost", lost)
@@ -97,7 +99,8 @@ func (q *Queues) maintain(ctx context.Context) {
 	for stalled := 0; ctx.Err() == nil; store.Sleep(ctx, auditInterval) {
 		attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
 		_, err := q.measure(attempt)
-		if cancel(); q.store.Failure() != nil {
+		cancel()
+		if q.store.Failure() != nil {
 			q.watchers.lost()
 			return
 		} else if err != nil {
@@ -105,9 +108,13 @@ func (q *Queues) maintain(ctx context.Context) {
 		}
 		q.watchers.recheck(ctx)
 		before := unremoved
-		if unremoved = q.audit.unremoved(); unremoved == 0 || unremoved != before || q.removing.Load() > 0 {
+		unremoved = q.audit.unremoved()
+		if unremoved == 0 || unremoved != before || q.removing.Load() > 0 {
 			stalled = 0
-		} else if stalled++; stalled%stalledAudits == 0 {
+			continue
+		}
+		stalled++
+		if stalled%stalledAudits == 0 {
 			q.finishDeletions(ctx)
 		}
 	}

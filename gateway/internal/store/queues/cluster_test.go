@@ -157,7 +157,8 @@ func TestQueuesStayLinearizableWhenTheLeaderIsKilled(t *testing.T) {
 	contents := map[string][]string{}
 	for i, name := range names {
 		var err error
-		if contents[name], err = readBodies(t, nodes[i], name, 0); err != nil {
+		contents[name], err = readBodies(t, nodes[i], name, 0)
+		if err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -70,7 +70,8 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		grown    = map[string]end{}
 	)
 	for _, p := range batch {
-		if p.refusal = unusable[p.Queue]; p.refusal != nil {
+		p.refusal = unusable[p.Queue]
+		if p.refusal != nil {
 			continue
 		}
 		e, follows := grown[p.Queue]
@@ -84,7 +85,8 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 			continue
 		}
 		token := log.Token(p.Queue)
-		if p.refusal = w.admit(p, token, e); p.refusal != nil {
+		p.refusal = w.admit(p, token, e)
+		if p.refusal != nil {
 			continue
 		}
 		p.before, p.seq = e, inBatch+uint64(len(msgs))

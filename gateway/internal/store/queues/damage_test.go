@@ -63,7 +63,8 @@ func rewrite(t *testing.T, name string, change func([]byte) []byte) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if data = change(data); data == nil {
+	data = change(data)
+	if data == nil {
 		err = os.Remove(name)
 	} else {
 		err = os.WriteFile(name, data, 0o600)

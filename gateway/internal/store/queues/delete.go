@@ -75,7 +75,8 @@ func (q *Queues) Delete(ctx context.Context, queue string) error {
 				return err
 			}
 			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
-			if maybeStored = maybeStored || store.MayBeStored(err); errors.Is(err, store.ErrConflict) {
+			maybeStored = maybeStored || store.MayBeStored(err)
+			if errors.Is(err, store.ErrConflict) {
 				q.holds.request(token, tombstone.before.lastSeq())
 			}
 			return err

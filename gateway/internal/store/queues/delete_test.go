@@ -89,7 +89,8 @@ func TestALongQueueIsPurgedAPartAtATime(t *testing.T) {
 			t.Fatalf("%d messages were purged: %v", purged, err)
 		}
 		_ = json.Unmarshal(msg.Data, &answer) // other answers purge nothing
-		if purged += answer.Purged; answer.Purged*size > 16<<20 {
+		purged += answer.Purged
+		if answer.Purged*size > 16<<20 {
 			t.Errorf("one purge, for which all writes wait, removed %d MiB", answer.Purged*size>>20)
 		}
 	}

@@ -91,13 +91,15 @@ func (e expirer) step(ctx context.Context, cursor uint64) (next uint64, idle tim
 			return err
 		}
 		page, err := q.stream.Scan(ctx, log.Everything, cursor+1, expiryPage, expiryPageBytes)
-		if next, idle = cursor, 0; len(page) == 0 {
+		next, idle = cursor, 0
+		if len(page) == 0 {
 			idle = e.after
 			return err
 		}
 		due := map[string]log.Record{} // each queue's newest
 		for _, r := range page {
-			if idle = max(r.Time.Add(e.after).Sub(now), 0); idle > 0 {
+			idle = max(r.Time.Add(e.after).Sub(now), 0)
+			if idle > 0 {
 				break
 			}
 			if token, isQueue := q.tokenOf(r); isQueue {
@@ -105,7 +107,8 @@ func (e expirer) step(ctx context.Context, cursor uint64) (next uint64, idle tim
 			}
 			next = r.Seq
 		}
-		if tombstones, err = e.tombstonesFor(ctx, due); err == nil && len(tombstones) > 0 {
+		tombstones, err = e.tombstonesFor(ctx, due)
+		if err == nil && len(tombstones) > 0 {
 			written, err = q.writeTombstones(ctx, tombstones)
 		}
 		return err

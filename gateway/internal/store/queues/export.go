@@ -81,7 +81,8 @@ func (q *Queues) exportRecords(ctx context.Context, state jetstream.StreamState,
 		}
 		next++ // an unreadable record gives an empty page
 		for _, r := range page {
-			if next, done = r.Seq+1, done+1; r.Seq > state.LastSeq {
+			next, done = r.Seq+1, done+1
+			if r.Seq > state.LastSeq {
 				return nil
 			}
 			token, isQueue := q.tokenOf(r)
@@ -101,10 +102,12 @@ func (q *Queues) exportRecords(ctx context.Context, state jetstream.StreamState,
 
 func (e *exported) take(r log.Record, to Exporter) error {
 	m, err := decodeMessage(r)
-	if e.broken = e.broken || err != nil || m.tombstone || m.Nonce != e.length; e.broken {
+	e.broken = e.broken || err != nil || m.tombstone || m.Nonce != e.length
+	if e.broken {
 		return nil
 	}
-	if e.length++; m.Nonce == 0 {
+	e.length++
+	if m.Nonce == 0 {
 		e.queue, e.firstSeq = m.Queue, m.seq
 	}
 	return to.Message(m)

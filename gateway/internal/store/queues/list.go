@@ -48,7 +48,8 @@ func (q *Queues) tokens(ctx context.Context, reuse bool) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	if l.tokens = slices.Sorted(maps.Keys(counts)); l.expiry != nil {
+	l.tokens = slices.Sorted(maps.Keys(counts))
+	if l.expiry != nil {
 		l.expiry.Stop()
 	}
 	l.expiry = time.AfterFunc(listingAge, func() {
@@ -70,7 +71,8 @@ func (q *Queues) List(ctx context.Context, after string, limit int) (page []Summ
 	if found {
 		first++
 	}
-	if tokens = tokens[first:]; len(tokens) > limit {
+	tokens = tokens[first:]
+	if len(tokens) > limit {
 		tokens, next = tokens[:limit], tokens[limit-1]
 	}
 	page = make([]Summary, len(tokens))

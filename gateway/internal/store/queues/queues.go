@@ -101,7 +101,8 @@ func (q *Queues) tokenOf(r log.Record) (token string, ok bool) {
 func (q *Queues) currentEnd(ctx context.Context, token string) (e end, err error) {
 	err = q.store.Retry(ctx, func(ctx context.Context) error {
 		last, err := q.last(ctx, token, q.currentCount)
-		if e = (end{}); last != nil && !last.tombstone {
+		e = (end{})
+		if last != nil && !last.tombstone {
 			e = last.end()
 		}
 		return err
@@ -133,7 +134,8 @@ func (q *Queues) last(ctx context.Context, token string, count counter) (*Messag
 		r, err := q.stream.Last(ctx, token)
 		if err == nil {
 			var last *Message
-			if last, err = decodeMessage(r); err != nil || last.Nonce+1 >= records {
+			last, err = decodeMessage(r)
+			if err != nil || last.Nonce+1 >= records {
 				return last, err
 			}
 		} else if !errors.Is(err, store.ErrNotFound) {

@@ -121,7 +121,8 @@ func (r *pageReader) fetch(ctx context.Context, links []link) error {
 
 // learn takes in a message and its links.
 func (r *pageReader) learn(m *Message) {
-	if r.fetched[m.Nonce] = nil; m.Nonce == r.from || len(m.Body) <= r.size {
+	r.fetched[m.Nonce] = nil
+	if m.Nonce == r.from || len(m.Body) <= r.size {
 		r.fetched[m.Nonce] = m
 	}
 	own := m.link()
@@ -205,7 +206,8 @@ func (q *Queues) bisect(ctx context.Context, token string, probe *Message, nonce
 		} else if err != nil {
 			return nil, err
 		}
-		if probe, err = decodeMessage(r); err != nil {
+		probe, err = decodeMessage(r)
+		if err != nil {
 			return nil, err
 		}
 		if probe.Nonce > nonce {

@@ -64,7 +64,8 @@ func TestAPageKeepsToItsSizeWhenMessagesGrow(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if at = page[len(page)-1].Next(); at.Nonce > max(page[0].Nonce, 20)+3 {
+		at = page[len(page)-1].Next()
+		if at.Nonce > max(page[0].Nonce, 20)+3 {
 			t.Errorf("a page goes from nonce %d to %d", page[0].Nonce, at.Nonce)
 		}
 	}
@@ -74,7 +75,8 @@ func TestAPageKeepsToItsSizeWhenMessagesGrow(t *testing.T) {
 func appendUnlinked(t *testing.T, q *Queues, queue string, nonce uint64, conditional bool) {
 	e, err := q.currentEnd(t.Context(), log.Token(queue))
 	msg := (&Message{Queue: queue, Nonce: nonce, Body: []byte(bodyOf(queue, nonce))}).encode(q.stream, log.Token(queue))
-	if msg.Header = (nats.Header{}); conditional {
+	msg.Header = (nats.Header{})
+	if conditional {
 		log.After(e.lastSeq(), msg)
 	}
 	if err == nil {

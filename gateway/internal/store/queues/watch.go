@@ -125,7 +125,8 @@ func (all *watchers) remove(w *Watch) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if wq := all.byToken[w.token]; wq != nil {
-		if delete(wq.watches, w); len(wq.watches) == 0 {
+		delete(wq.watches, w)
+		if len(wq.watches) == 0 {
 			delete(all.byToken, w.token)
 		}
 	}
@@ -219,7 +220,8 @@ func (d *dispatcher) run(ctx context.Context) {
 	stream := d.watchers.queues.stream
 	end, err := stream.End(ctx)
 	for ; err != nil; end, err = stream.End(ctx) {
-		if store.Sleep(ctx, pollInterval); ctx.Err() != nil {
+		store.Sleep(ctx, pollInterval)
+		if ctx.Err() != nil {
 			return
 		}
 	}

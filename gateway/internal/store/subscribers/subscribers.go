@@ -100,7 +100,8 @@ func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
 				return err
 			}
 			// Parts go missing when the record is replaced or expires between two reads.
-			if sub, err = m.assemble(ctx, end); !errors.Is(err, store.ErrNotFound) || end.Seq == seen {
+			sub, err = m.assemble(ctx, end)
+			if !errors.Is(err, store.ErrNotFound) || end.Seq == seen {
 				return err
 			}
 			seen = end.Seq

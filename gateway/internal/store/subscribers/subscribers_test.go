@@ -26,7 +26,8 @@ func mustOpenSubscribers(t *testing.T, opts store.Options, ttl time.Duration) *M
 func mustPutSubscriber(t *testing.T, m *Map, sub Subscriber) Subscriber {
 	t.Helper()
 	var err error
-	if sub.Revision, err = m.Put(t.Context(), sub); err != nil {
+	sub.Revision, err = m.Put(t.Context(), sub)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return sub

@@ -6,13 +6,12 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/repo"
 )
 
 // Cluster is three nodes behind HAProxy, each on its own server of a NATS
@@ -61,8 +60,7 @@ func Balance(t testing.TB, nodes ...*Target) *Target {
 	}
 	defer file.Close()
 
-	_, source, _, _ := runtime.Caller(0)
-	cmd := exec.Command(Tool(t, "haproxy"), "-db", "-f", filepath.Join(filepath.Dir(source), "../../../../docs/deploy/haproxy.cfg"))
+	cmd := exec.Command(Tool(t, "haproxy"), "-db", "-f", repo.Path("docs/deploy/haproxy.cfg"))
 	output := new(syncBuffer)
 	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles, cmd.Env = output, output, []*os.File{file}, []string{"BIND=fd@3"}
 	balancer := &Target{Addr: listener.Addr().String(), t: t}

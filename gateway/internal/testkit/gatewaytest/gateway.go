@@ -62,7 +62,8 @@ func New(t testing.TB, options ...Option) *Node {
 	}
 	n.Config.Logger = slog.New(slog.NewTextHandler(n.logs, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	var err error
-	if n.Gateway, err = gateway.New(n.Config); err != nil {
+	n.Gateway, err = gateway.New(n.Config)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return n

@@ -62,7 +62,8 @@ func TryDo(method, url, body string, header ...string) (Response, error) {
 func newRequest(method, url, body string, header []string) (*http.Request, error) {
 	request, err := http.NewRequest(method, url, strings.NewReader(body))
 	for i := 0; err == nil && i < len(header); i += 2 {
-		if request.Header.Set(header[i], header[i+1]); header[i] == "Host" {
+		request.Header.Set(header[i], header[i+1])
+		if header[i] == "Host" {
 			request.Host = header[i+1]
 		}
 	}

@@ -16,7 +16,8 @@ import (
 var binaryDir string
 
 var buildBinary = sync.OnceValues(func() (path string, err error) {
-	if binaryDir, err = os.MkdirTemp("", "signalbox-test"); err != nil {
+	binaryDir, err = os.MkdirTemp("", "signalbox-test")
+	if err != nil {
 		return "", err
 	}
 	path = filepath.Join(binaryDir, "signalbox")

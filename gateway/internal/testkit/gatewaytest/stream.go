@@ -41,7 +41,8 @@ func OpenStream(t testing.TB, url string, header ...string) *Stream {
 		t.Fatal(err)
 	}
 	s := newStream(t, response.Body)
-	if s.Header, s.body = response.Header, response.Body; response.StatusCode != http.StatusOK {
+	s.Header, s.body = response.Header, response.Body
+	if response.StatusCode != http.StatusOK {
 		t.Fatalf("GET %s: %s", url, response.Status)
 	}
 	return s
@@ -70,7 +71,8 @@ func (s *Stream) TryNext() (event Event, ok bool) {
 		// A lone CR ends a line too.
 		for line := range strings.SplitSeq(s.lines.Text(), "\r") {
 			field, value, _ := strings.Cut(line, ":")
-			switch value = strings.TrimPrefix(value, " "); {
+			value = strings.TrimPrefix(value, " ")
+			switch {
 			case line == "" && event.Name == "position":
 				event.Name, data = "", nil
 			case line == "" && data != nil:

@@ -99,7 +99,8 @@ func (g *Guide) Start(text string) *Terminal {
 	}()
 	g.t.Cleanup(func() {
 		term.Signal(syscall.SIGKILL)
-		if <-term.exited; g.t.Failed() {
+		<-term.exited
+		if g.t.Failed() {
 			g.t.Logf("the block with %q printed:\n%s", text, term.Output())
 		}
 	})

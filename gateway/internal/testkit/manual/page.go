@@ -5,16 +5,14 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"strings"
 	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/repo"
 )
 
 // Root returns the top of the repository.
-func Root() string {
-	_, source, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(source), "../../../..")
-}
+func Root() string { return repo.Path(".") }
 
 // Block is a fenced code block.
 type Block struct {
@@ -54,7 +52,8 @@ func Read(t testing.TB, path string) Page {
 	)
 	for i, line := range strings.SplitAfter(string(text), "\n") {
 		before, language, fence := strings.Cut(line, "```")
-		switch fence = fence && strings.TrimSpace(before) == ""; {
+		fence = fence && strings.TrimSpace(before) == ""
+		switch {
 		case fence && open == nil:
 			open, indent = &Block{Language: strings.TrimSpace(language), Line: i + 1}, before
 		case fence:

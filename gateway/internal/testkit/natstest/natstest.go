@@ -22,6 +22,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/repo"
 )
 
 const startTimeout = time.Minute
@@ -104,9 +105,9 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 // writeConfig copies the manual's nats.conf into dir, with more at its end. It takes away the clients' password, which
 // the tests' clients lack; the test of the cluster guide runs the file whole.
 func writeConfig(t testing.TB, dir, more string) (path string) {
-	_, source, _, _ := runtime.Caller(0)
-	text, err := os.ReadFile(filepath.Join(filepath.Dir(source), "../../../../docs/deploy/nats.conf"))
-	if path = filepath.Join(dir, "nats.conf"); err == nil {
+	text, err := os.ReadFile(repo.Path("docs/deploy/nats.conf"))
+	path = filepath.Join(dir, "nats.conf")
+	if err == nil {
 		err = os.WriteFile(path, append(text, "authorization {}\n"+more+"\n"...), 0o600)
 	}
 	if err != nil {

@@ -95,7 +95,8 @@ func (r *Relay) Connections() int {
 func (r *Relay) set(s state) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.state = s; s == cut {
+	r.state = s
+	if s == cut {
 		for conn := range r.conns {
 			reset(conn)
 		}

@@ -18,7 +18,8 @@ func TestABlackHoleDeliversLateAndACutResets(t *testing.T) {
 	defer listener.Close()
 	r := relay.New(t, listener.Addr().String())
 	connect := func() (client, server net.Conn) {
-		if client, err = net.Dial("tcp", r.Addr); err == nil {
+		client, err = net.Dial("tcp", r.Addr)
+		if err == nil {
 			server, err = listener.Accept()
 		}
 		if err != nil {

@@ -21,7 +21,8 @@ func (m *Model) Get(path []string) (value any, ok bool) {
 	value = m.root
 	for _, key := range path {
 		object, _ := value.(map[string]any)
-		if value, ok = object[key]; !ok {
+		value, ok = object[key]
+		if !ok {
 			return nil, false
 		}
 	}

@@ -128,12 +128,14 @@ func (c *Cluster) startAsk(to *node, service Service, request []byte, timed bool
 	if to == nil || to.link == nil || to.late() || c.phase == phaseClosed {
 		return ErrUnreachable
 	}
-	if c.asks.last++; c.asks.pending == nil {
+	c.asks.last++
+	if c.asks.pending == nil {
 		c.asks.pending = make(map[uint64]*ask)
 	}
 	number, a := c.asks.last, &ask{to: to, done: done}
 	var deadline time.Duration // as the other node's uptime, since wall clocks may differ
-	if c.asks.pending[number] = a; timed {
+	c.asks.pending[number] = a
+	if timed {
 		deadline = time.Since(c.started) + to.clockGap + askValidity
 		a.timer = time.AfterFunc(askTimeout, func() { c.finishAsk(number, nil, ErrNoAnswer) })
 	}
@@ -152,7 +154,8 @@ func (c *Cluster) finishAsk(number uint64, reply []byte, err error) {
 
 func (s *asks) take(number uint64) *ask {
 	a := s.pending[number]
-	if delete(s.pending, number); a != nil && a.timer != nil {
+	delete(s.pending, number)
+	if a != nil && a.timer != nil {
 		a.timer.Stop()
 	}
 	return a

@@ -67,7 +67,8 @@ func (c *Cluster) dialOptions() []nats.Option {
 
 func (c *Cluster) use(conn *nats.Conn) {
 	c.conn.Store(conn)
-	if c.connected.Store(conn.IsConnected()); conn.IsClosed() {
+	c.connected.Store(conn.IsConnected())
+	if conn.IsClosed() {
 		signal(c.replace)
 	}
 	c.mu.Lock()
@@ -128,7 +129,8 @@ func (c *Cluster) checkVersions(ctx context.Context, conn *nats.Conn) error {
 		defer sub.Unsubscribe() //nolint:errcheck // it fails only on a closed connection
 		// The first probe goes out before this node listens. Otherwise nodes that start
 		// together would each wait for the other's heartbeat.
-		if probe(); conn.FlushTimeout(joinTimeout) == nil && subject == reply && len(heard) > 0 {
+		probe()
+		if conn.FlushTimeout(joinTimeout) == nil && subject == reply && len(heard) > 0 {
 			return nil
 		}
 	}

@@ -73,7 +73,8 @@ func (d *departed) appendReports(reports []report) []report {
 // noteDeparture lists a node that is not alive. c.mu is held.
 func (c *Cluster) noteDeparture(n *node) {
 	d := &c.departed
-	if n.diedAt, d.nodes = c.tick, append(d.nodes, n); len(d.nodes) > departuresKept {
+	n.diedAt, d.nodes = c.tick, append(d.nodes, n)
+	if len(d.nodes) > departuresKept {
 		oldest := d.nodes[0]
 		d.nodes, d.forgotten = d.nodes[1:], max(d.forgotten, oldest.id)
 		delete(c.nodes, oldest.id)
@@ -155,7 +156,8 @@ func (c *Cluster) weighReports(from *node, reports []report) {
 		case n.link != nil && !n.late() && (!opening || r.state != stateLeft): // n still responds, and will report any loss itself
 		default:
 			missed = c.settle(n, r.serial) || missed
-			if n.lastSerial = max(n.lastSerial, r.serial); n.link == nil {
+			n.lastSerial = max(n.lastSerial, r.serial)
+			if n.link == nil {
 				n.left = n.left || r.state == stateLeft
 			}
 		}

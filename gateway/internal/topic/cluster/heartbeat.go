@@ -114,11 +114,13 @@ func (c *Cluster) receiveHeartbeat(from, instance uint64, r *reader) {
 	}
 	// A delayed heartbeat understates the gap, so the highest recent one counts.
 	gap, opening := beat.uptime-time.Since(c.started), n.link == nil
-	if n.clockGap = max(gap, n.clockGap-clockDrift); opening {
+	n.clockGap = max(gap, n.clockGap-clockDrift)
+	if opening {
 		n.clockGap = gap
 		c.departed.remove(n)
 	}
-	if n.last, n.silent = beat, 0; c.phase < phaseServing {
+	n.last, n.silent = beat, 0
+	if c.phase < phaseServing {
 		n.complete.Store(beat.serial) // this node has no subscribers yet, so none has missed anything
 	}
 	epoch := c.epoch + 1

@@ -95,7 +95,8 @@ func (c *Cluster) receiveWant(n *node, r *reader) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	w, lastUse := &n.wants, c.serial
-	if w.change = change; pattern {
+	w.change = change
+	if pattern {
 		_ = w.patterns.Add(string(name), struct{}{}) // the other node has checked it
 	} else {
 		if w.topics == nil {
@@ -115,7 +116,10 @@ func (c *Cluster) receiveUnwant(n *node, r *reader) {
 	defer c.mu.Unlock()
 	if pattern {
 		n.wants.patterns.Remove(string(name))
-	} else if delete(n.wants.topics, c.hashOf(name)); len(n.wants.topics) == 0 {
+		return
+	}
+	delete(n.wants.topics, c.hashOf(name))
+	if len(n.wants.topics) == 0 {
 		n.wants.topics = nil
 	}
 }

@@ -101,7 +101,8 @@ func (m *remoteMembers) setClients(from source, count int) {
 		m.allClients -= m.clients[i].count
 		m.clients = slices.Delete(m.clients, i, i+1)
 	}
-	if m.allClients += count; count > 0 {
+	m.allClients += count
+	if count > 0 {
 		m.clients = append(m.clients, clientCount{from, count})
 	}
 }
@@ -149,7 +150,8 @@ func (c *Cluster) dropMembers(node, epoch uint64) {
 		s.mu.Lock()
 		for topic, r := range s.topics {
 			news := memberNews{topic: topic}
-			if r.remote.drop(node, stale, &news); news.peers != nil || news.identities != nil {
+			r.remote.drop(node, stale, &news)
+			if news.peers != nil || news.identities != nil {
 				all = append(all, news)
 			}
 		}

@@ -64,7 +64,8 @@ func (n *node) late() bool { return max(n.silent, n.stalled) >= lateTicks }
 
 // advance notes that the node's records have arrived up to serial.
 func (n *node) advance(serial uint64) {
-	if n.received.Store(serial); !n.behind.Load() {
+	n.received.Store(serial)
+	if !n.behind.Load() {
 		n.complete.Store(serial)
 	}
 }
@@ -185,7 +186,8 @@ func (c *Cluster) openLink(n *node, epoch uint64) {
 	c.beatSoon() // the node ignores frames until it has had a heartbeat
 	c.mu.Unlock()
 
-	if ended.run(); rejoined {
+	ended.run()
+	if rejoined {
 		c.OnRejoin()
 	}
 	c.listWants(n)
@@ -218,13 +220,15 @@ func (c *Cluster) checkNodes() {
 	dead := map[*node]string{}
 
 	c.mu.Lock()
-	if c.tick++; cutOff {
+	c.tick++
+	if cutOff {
 		c.brokeAt = c.tick
 	}
 	backlog, _ := c.backlog()
 	for _, n := range c.alive {
 		n.silent++
-		switch n.countStall(c.barrier.round); {
+		n.countStall(c.barrier.round)
+		switch {
 		case n.silent >= deadTicks:
 			dead[n] = "it is silent"
 		case n.stalled >= stuckTicks:
@@ -251,7 +255,8 @@ func (n *node) countStall(round uint64) {
 	if n.link.Unacked() == 0 {
 		stalled = stalled && streamed == n.streamed && (n.answered < round || !n.ready)
 	}
-	if n.stalled++; !stalled {
+	n.stalled++
+	if !stalled {
 		n.stalled = 0
 	}
 	n.acked, n.streamed = acked, streamed

@@ -51,7 +51,8 @@ func (rs *rosters) set(topic string, present bool, change uint64) {
 // maps never shrink.
 func with[K comparable, V any](m map[K]V, key K, value V, present bool) map[K]V {
 	if !present {
-		if delete(m, key); len(m) == 0 {
+		delete(m, key)
+		if len(m) == 0 {
 			return nil
 		}
 		return m

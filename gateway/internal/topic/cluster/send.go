@@ -38,7 +38,8 @@ func (c *Cluster) beatSoon() {
 // backlog returns the bytes that wait for all nodes, and for those that are not late. c.mu is held.
 func (c *Cluster) backlog() (all, responsive int) {
 	for _, n := range c.alive {
-		if all += n.link.Unsent(); !n.late() {
+		all += n.link.Unsent()
+		if !n.late() {
 			responsive += n.link.Unsent()
 		}
 	}

@@ -100,7 +100,8 @@ func (s *Set) Attach(e Engine, reset bool) {
 	s.mu.Lock()
 	s.anyAttached.Store(true)
 	w := s.workerOf(e)
-	if reset = reset || !w.attached; reset {
+	reset = reset || !w.attached
+	if reset {
 		w.attached = true
 		w.push(call{kind: callReset, names: names})
 	}
@@ -119,7 +120,8 @@ func (s *Set) Detach(e Engine) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if w := s.workers[e]; w != nil {
-		if w.attached = false; !w.running {
+		w.attached = false
+		if !w.running {
 			delete(s.workers, e)
 		}
 	}

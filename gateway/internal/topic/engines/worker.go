@@ -83,7 +83,8 @@ func (w *worker) next() (c call, ok bool) {
 			return c, true
 		}
 	}
-	if w.queue, w.weight, w.running = nil, 0, false; !w.attached {
+	w.queue, w.weight, w.running = nil, 0, false
+	if !w.attached {
 		delete(s.workers, w.engine)
 	}
 	return c, false
@@ -148,7 +149,8 @@ func (w *worker) tell(name shard.Name, present bool) {
 	}
 	w.unflushed = true
 	method := w.engine.Subscribe
-	if w.told[name] = true; !present {
+	w.told[name] = true
+	if !present {
 		method = w.engine.Unsubscribe
 		delete(w.told, name)
 	}

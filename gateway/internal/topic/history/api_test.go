@@ -209,7 +209,8 @@ func TestAReplacedSubscriptionStopsItsReplay(t *testing.T) {
 	<-old
 	publish(t, g.Target, numbers("h", 4, 4)) // waits for the replay
 	err := g.Gateway.Subscribe("h", func(m gateway.Message) { next <- string(m.Data) })
-	if close(replaced); err != nil {
+	close(replaced)
+	if err != nil {
 		t.Fatal(err)
 	}
 	publish(t, g.Target, numbers("h", 5, 5))

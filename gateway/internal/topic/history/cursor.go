@@ -105,15 +105,18 @@ func (c *Cursor) Next(maxBytes int, join func() error) (page CursorPage, err err
 		case len(c.queue) == 0:
 			c.search(v, &page)
 		}
-		if c.merge(v, &page, maxBytes); len(c.queue) > 0 {
+		c.merge(v, &page, maxBytes)
+		if len(c.queue) > 0 {
 			return
 		}
-		if c.at.Serial = c.horizon; c.horizon == v.Serial {
+		c.at.Serial = c.horizon
+		if c.horizon == v.Serial {
 			page.Live, err = true, join()
 		}
 	})
 	page.At = c.at
-	if c.gapless = c.gapless && len(page.Gaps) == 0 && !page.PatternGap; c.resuming && page.Live {
+	c.gapless = c.gapless && len(page.Gaps) == 0 && !page.PatternGap
+	if c.resuming && page.Live {
 		c.history.countResume(c.gapless)
 	}
 	return page, err
@@ -142,7 +145,8 @@ func (c *Cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.
 
 func (c *Cursor) begin(v stored.View) {
 	start := *c.start
-	if c.start = nil; start.After != nil {
+	c.start = nil
+	if start.After != nil {
 		c.at = *start.After
 		return
 	}
@@ -157,7 +161,8 @@ func (c *Cursor) begin(v stored.View) {
 	c.at.Serial = uint64(sort.Search(int(v.Serial), func(serial int) bool {
 		count := 0
 		for _, t := range topics {
-			if count += len(t.After(uint64(serial))); count > start.Last {
+			count += len(t.After(uint64(serial)))
+			if count > start.Last {
 				return false
 			}
 		}
@@ -176,7 +181,8 @@ func (c *Cursor) search(v stored.View, page *CursorPage) {
 	heap.Init(&c.queue)
 	c.horizon = v.Serial
 	// A pattern may have matched a topic that has been forgotten.
-	if page.PatternGap = len(c.patterns) > 0 && v.Forgotten > max(c.at.Serial, c.forgotten); page.PatternGap {
+	page.PatternGap = len(c.patterns) > 0 && v.Forgotten > max(c.at.Serial, c.forgotten)
+	if page.PatternGap {
 		c.forgotten = v.Forgotten
 	}
 }

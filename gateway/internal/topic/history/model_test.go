@@ -70,7 +70,8 @@ const roomy = 1 << 20
 
 func (m *model) open(t *rapid.T) {
 	var err error
-	if m.store, err = store.Open(store.Options{DataDir: m.dir, Fsync: store.FsyncInterval}); err != nil {
+	m.store, err = store.Open(store.Options{DataDir: m.dir, Fsync: store.FsyncInterval})
+	if err != nil {
 		t.Fatal(err)
 	}
 	log, err := stored.Open(t.Context(), m.store, stored.Options{
@@ -187,7 +188,8 @@ func (m *model) readPage(t *rapid.T) {
 	}
 	r := m.reader
 	page, _ := r.cursor.Next(200, func() error { return nil })
-	if r.gaps = append(r.gaps, page.Gaps...); page.PatternGap {
+	r.gaps = append(r.gaps, page.Gaps...)
+	if page.PatternGap {
 		r.gaps = append(r.gaps, "")
 	}
 	var want []string
@@ -203,8 +205,10 @@ func (m *model) readPage(t *rapid.T) {
 	if got := texts(page.Publications); !slices.Equal(got, want) {
 		t.Fatalf("the reader got %.4q, want %.4q", got, want)
 	}
-	if r.had = int(page.At.Serial); page.Live {
-		if m.reader = nil; r.had != len(m.all) {
+	r.had = int(page.At.Serial)
+	if page.Live {
+		m.reader = nil
+		if r.had != len(m.all) {
 			t.Fatalf("the reader went live after %d of %d publications", r.had, len(m.all))
 		}
 	}
@@ -283,7 +287,8 @@ func TestRecoveredMeansThatNothingIsMissing(t *testing.T) {
 			"read a page": m.readPage,
 			"wait":        func(t *rapid.T) { m.clock.Add(int64(time.Second) * rapid.Int64Range(1, 10).Draw(t, "seconds")) },
 			"restart": func(t *rapid.T) {
-				if restarts++; restarts == 3 { // once a run, since it takes the time of a hundred other steps
+				restarts++
+				if restarts == 3 { // once a run, since it takes the time of a hundred other steps
 					m.store.Close()
 					m.open(t)
 					m.reader = nil

@@ -13,7 +13,8 @@ import (
 // Append implements hub.History.
 func (h *History) Append(p *hub.Publication, done func(offset uint64, err error)) error {
 	return h.append(stored.Change{Kind: stored.Append}, p, func(result stored.Result, err error) {
-		if err = h.noteFailure(err); done != nil {
+		err = h.noteFailure(err)
+		if done != nil {
 			done(result.Offset, err)
 		}
 	})

@@ -73,7 +73,8 @@ func (ids *IDs) drawNext() {
 	block, err := ids.draw()
 	ids.mu.Lock()
 	defer ids.mu.Unlock()
-	if ids.drawing = false; err == nil { // else the next id tries again
+	ids.drawing = false
+	if err == nil { // else the next id tries again
 		ids.blocks = append(ids.blocks, block)
 	}
 }

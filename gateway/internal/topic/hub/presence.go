@@ -120,7 +120,8 @@ func (h *Hub) Listen(c *Client, topic string) (who Identity, ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	name := shard.Name{Text: topic}
-	if who, ok = h.memberOf(c, name); !ok || c.subscriptions.Get(name) == nil {
+	who, ok = h.memberOf(c, name)
+	if !ok || c.subscriptions.Get(name) == nil {
 		return who, false
 	}
 	h.listen(c, name)

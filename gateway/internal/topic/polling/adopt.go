@@ -107,7 +107,8 @@ func (b *mailbox) yieldTo(record subscribers.Subscriber) (removed bool) {
 	}
 	b.op.Lock()
 	defer b.op.Unlock()
-	if removed = record.Revision > b.revision; removed {
+	removed = record.Revision > b.revision
+	if removed {
 		b.remove()
 	}
 	return removed

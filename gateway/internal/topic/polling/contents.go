@@ -46,7 +46,8 @@ const (
 // encodeEntries writes each entry as its id, its kind and any publication.
 func encodeEntries(entries []entry) (data []byte) {
 	for _, e := range entries {
-		switch data = binary.AppendUvarint(data, e.ID); e.Publication {
+		data = binary.AppendUvarint(data, e.ID)
+		switch e.Publication {
 		case nil:
 			data = append(data, entryPong)
 		case gapMark:
@@ -103,7 +104,8 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 	}
 	had := map[key]bool{}
 	for _, e := range entries {
-		if b.add(e); e.Publication != nil && e.Publication.Serial != 0 {
+		b.add(e)
+		if e.Publication != nil && e.Publication.Serial != 0 {
 			had[key{e.Publication.Origin, e.Publication.Serial}] = true
 		}
 	}

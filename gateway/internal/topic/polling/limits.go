@@ -14,7 +14,8 @@ import (
 // each mailbox and on its user's account, and once in the total, since the mailboxes share it.
 func (b *mailbox) charge(e entry, sign int) {
 	o, before := b.registry, b.bytes
-	if b.bytes += sign * e.weight(); before == 0 || b.bytes == 0 {
+	b.bytes += sign * e.weight()
+	if before == 0 || b.bytes == 0 {
 		o.filled.Add(int64(sign))
 	}
 	b.client.Account().Add(limit.Mailboxes, sign*e.weight())
@@ -52,7 +53,8 @@ func (o *Registry) trimAll() {
 	o.userOverShare.Store(false)
 	for _, b := range o.all() {
 		b.mu.Lock()
-		if b.trim(); b.lostAfter(b.cursor) {
+		b.trim()
+		if b.lostAfter(b.cursor) {
 			b.alert()
 		}
 		b.mu.Unlock()
@@ -105,7 +107,8 @@ func (b *mailbox) overShare() *limit.Limit {
 func (b *mailbox) dropOldest(notice string) {
 	oldest := b.entries[0]
 	b.entries[0], b.aged = entry{}, max(b.aged-1, 0)
-	if b.entries = b.entries[1:]; len(b.entries) == 0 {
+	b.entries = b.entries[1:]
+	if len(b.entries) == 0 {
 		b.entries = nil
 	}
 	b.charge(oldest, -1)

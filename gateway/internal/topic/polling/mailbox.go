@@ -167,7 +167,8 @@ func (b *mailbox) attach(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if r.After == 0 {
-		if err = b.awaitOffer(); err != nil {
+		err = b.awaitOffer()
+		if err != nil {
 			return batch, err
 		}
 		batch.warnOfRepeats(b.mayRepeat)
@@ -200,7 +201,8 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 	}
 	b.touched = b.registry.now()
 	if r.After == 0 {
-		if err = b.awaitOffer(); err != nil {
+		err = b.awaitOffer()
+		if err != nil {
 			return batch, err
 		}
 	}
@@ -249,7 +251,8 @@ func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 		if batch.Messages == nil {
 			batch.Messages = buffer
 		}
-		if batch.Messages = append(batch.Messages, ','); e.Publication == nil {
+		batch.Messages = append(batch.Messages, ',')
+		if e.Publication == nil {
 			batch.Messages = append(batch.Messages, signal.Pong...)
 		} else {
 			batch.Messages = e.Publication.Append(batch.Messages, hub.Signals)

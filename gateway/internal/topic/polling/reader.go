@@ -66,7 +66,8 @@ func (r *Reader) After() uint64 { return r.after }
 // checked r's token itself.
 func (r *Reader) locate() {
 	b := r.registry.find(r.caller.ID)
-	if r.box = nil; b == nil {
+	r.box = nil
+	if b == nil {
 		return
 	}
 	b.mu.Lock()
@@ -84,7 +85,8 @@ func (r *Reader) setRemote(remote bool) {
 	o := r.registry
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if r.remote = remote; remote {
+	r.remote = remote
+	if remote {
 		o.remoteReaders[r.number] = r
 	} else {
 		delete(o.remoteReaders, r.number)
@@ -112,7 +114,8 @@ var pages = sync.Pool{New: func() any { return new([pageSize]byte) }}
 // the session's Drained must call it again.
 func (r *Reader) Fetch() {
 	conn := r.conn.Load()
-	if r.again = r.fetching; r.fetching || r.ended || conn.Congested() {
+	r.again = r.fetching
+	if r.fetching || r.ended || conn.Congested() {
 		return
 	}
 	if r.clientLeft() {
@@ -151,12 +154,14 @@ func (r *Reader) clientLeft() bool {
 
 // arrived takes a batch that was offered. It runs even if the connection has closed.
 func (r *Reader) arrived(batch Batch, err error) {
-	if r.fetching = false; r.ended || r.clientLeft() {
+	r.fetching = false
+	if r.ended || r.clientLeft() {
 		batch.receipt.settle(0)
 		r.End()
 		return
 	}
-	if r.locate(); r.box != nil {
+	r.locate()
+	if r.box != nil {
 		r.setRemote(false)
 	}
 	batch.Confirm()
@@ -185,8 +190,10 @@ func (r *Reader) fetched(batch Batch, err error) {
 
 // End ends the request as soon as no batch is on its way, so that none is lost.
 func (r *Reader) End() {
-	if r.ending = true; !r.fetching && !r.ended {
-		if r.ended = true; r.conn.Load().Open() {
+	r.ending = true
+	if !r.fetching && !r.ended {
+		r.ended = true
+		if r.conn.Load().Open() {
 			r.listener.Batch(Batch{}, ErrEnded)
 		}
 	}

@@ -167,7 +167,8 @@ func (o *Registry) all() []*mailbox {
 // only a subscriber that has never been stored.
 func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish func(*mailbox) error) (err error) {
 	if clientID == 0 {
-		if clientID, err = o.Hub.IDs.Next(); err != nil {
+		clientID, err = o.Hub.IDs.Next()
+		if err != nil {
 			return err
 		}
 	}
@@ -180,7 +181,8 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	b.op.Lock()
 	defer b.op.Unlock()
 
-	if err = o.enter(b, record); err != nil {
+	err = o.enter(b, record)
+	if err != nil {
 		return err
 	}
 	err = b.chargeRecord(record.Revision == 0)

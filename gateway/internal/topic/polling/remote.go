@@ -101,7 +101,8 @@ func (o *Registry) tell(node uint64, r request) {
 func (o *Registry) serveRemote(call cluster.Request) {
 	var r request
 	message, err := decode(call.Body, &r)
-	switch r.message = message; {
+	r.message = message
+	switch {
 	case err != nil:
 		o.reply(call, answer{}, err)
 	case r.Op == opWake:
@@ -119,7 +120,8 @@ func (o *Registry) serveRemote(call cluster.Request) {
 }
 
 func (o *Registry) reply(call cluster.Request, a answer, err error) {
-	if a.Retry, a.Ended = errors.Is(err, errRetry), errors.Is(err, ErrEnded); err != nil {
+	a.Retry, a.Ended = errors.Is(err, errRetry), errors.Is(err, ErrEnded)
+	if err != nil {
 		a.Refusal = &refusal{o.Status(err), err.Error()}
 	}
 	call.Reply(encode(&a, a.Batch.Messages))
@@ -140,7 +142,8 @@ func (o *Registry) answer(call cluster.Request, r request) (a answer, err error)
 		b.yieldTo(subscribers.Subscriber{Node: call.From, Revision: r.Move.Revision})
 		return a, nil
 	}
-	if r.grant, err = o.Verifier.Decode(string(r.Grant)); err != nil {
+	r.grant, err = o.Verifier.Decode(string(r.Grant))
+	if err != nil {
 		return a, &refusal{auth.Status(err), err.Error()}
 	}
 	if r.Op == opTicket {

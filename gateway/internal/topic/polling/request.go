@@ -134,10 +134,12 @@ func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch
 
 // parse reads and checks the message of an opPost.
 func (o *Registry) parse(r *request) (err error) {
-	if r.members, err = o.limits.Message(make(jsonscan.Members, 0, 3), r.message); err != nil {
+	r.members, err = o.limits.Message(make(jsonscan.Members, 0, 3), r.message)
+	if err != nil {
 		return err
 	}
-	switch r.decoded, err = signal.Decode(r.members); {
+	r.decoded, err = signal.Decode(r.members)
+	switch {
 	case err != nil:
 	case r.decoded.Type == signal.Publish:
 		err = o.Hub.MayPublishRoom(r.grant, r.decoded.Topic)
@@ -162,10 +164,13 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	}
 	if r.Op == opRead {
 		batch, err = b.read(&r)
-	} else if err = b.useTicket(r.Ticket); err == nil && r.Op == opAttach {
-		batch, err = b.attach(&r)
-	} else if err == nil {
-		err = b.post(r)
+	} else {
+		err = b.useTicket(r.Ticket)
+		if err == nil && r.Op == opAttach {
+			batch, err = b.attach(&r)
+		} else if err == nil {
+			err = b.post(r)
+		}
 	}
 	if err == nil && r.Reader != (readerKey{}) {
 		b.setReaderGrant(r.grant)

@@ -60,7 +60,8 @@ func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 		return b.serve(ctx, *r) // a publish neither reads nor changes the mailbox, so it needs no look-up
 	}
 	record, err := o.lookUp(r.ID, b != nil)
-	if r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable); r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
+	r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable)
+	if r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
 		err = store.ErrNotFound // see heldBack
 	}
 	switch {

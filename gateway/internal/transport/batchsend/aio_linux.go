@@ -97,7 +97,8 @@ func (a *aio) reap(batch []Send) (count int) {
 	head := r.head.Load()
 	for tail := r.tail.Load(); head != tail; count++ {
 		batch[events[head].userData].setResult(int(events[head].result))
-		if head++; head == r.size {
+		head++
+		if head == r.size {
 			head = 0
 		}
 	}

@@ -16,7 +16,8 @@ var errNoResult = errors.New("a send did not complete")
 
 // setResult takes a completion's result: a count of bytes, or a negated errno.
 func (s *Send) setResult(code int) {
-	if s.Sent, s.Err = code, nil; code < 0 {
+	s.Sent, s.Err = code, nil
+	if code < 0 {
 		s.Sent, s.Err = result(0, unix.Errno(-code))
 	}
 }
@@ -46,7 +47,8 @@ func probe(s Sender) error {
 	for i := range 4096 {
 		start := time.Now()
 		_, err := s.Send(trial)
-		switch err = errors.Join(err, trial[0].Err); {
+		err = errors.Join(err, trial[0].Err)
+		switch {
 		case err != nil:
 			return err
 		case time.Since(start) >= probeTimeout:

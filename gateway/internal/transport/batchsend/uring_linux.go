@@ -79,10 +79,12 @@ func (r *ring) mmap(p *ringParams) (err error) {
 	}
 	const protection, flags = unix.PROT_READ | unix.PROT_WRITE, unix.MAP_SHARED | unix.MAP_POPULATE
 	size := max(p.sqArray+4*p.sqEntries, p.cqArray+uint32(unsafe.Sizeof(completion{}))*p.cqEntries)
-	if r.shared, err = unix.Mmap(r.fd, 0, int(size), protection, flags); err != nil {
+	r.shared, err = unix.Mmap(r.fd, 0, int(size), protection, flags)
+	if err != nil {
 		return os.NewSyscallError("mmap", err)
 	}
-	if r.mapped, err = unix.Mmap(r.fd, offsetEntries, int(unsafe.Sizeof(submission{}))*int(p.sqEntries), protection, flags); err != nil {
+	r.mapped, err = unix.Mmap(r.fd, offsetEntries, int(unsafe.Sizeof(submission{}))*int(p.sqEntries), protection, flags)
+	if err != nil {
 		return os.NewSyscallError("mmap", err)
 	}
 	word := func(offset uint32) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&r.shared[offset])) }

@@ -39,7 +39,8 @@ func (c *Conn) SetClientAddr(addr netip.Addr) {
 		proxy = c.addr
 		l.proxyAddrs[c] = proxy
 	}
-	if c.addr = proxy; addr.IsValid() {
+	c.addr = proxy
+	if addr.IsValid() {
 		c.addr = addr.As16()
 		l.server.admission.checkAddress(c)
 	}

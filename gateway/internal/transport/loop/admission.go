@@ -157,7 +157,8 @@ func (a *admission) releaseAddress(c *Conn) {
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		addr := c.Addr()
-		if a.addresses[addr]--; a.addresses[addr] == 0 {
+		a.addresses[addr]--
+		if a.addresses[addr] == 0 {
 			delete(a.addresses, addr)
 		}
 	}

@@ -64,7 +64,8 @@ func (c *Conn) startBacklog(rest []byte) {
 
 func (c *Conn) setBegun(data []byte) {
 	c.charge(len(data) - len(c.backlog.begun))
-	if c.backlog.begun = data; len(data) == 0 {
+	c.backlog.begun = data
+	if len(data) == 0 {
 		c.backlog.begun = nil
 	}
 }
@@ -209,7 +210,8 @@ func (c *Conn) writeBacklog() error {
 			b.moved = l.now
 			l.stats.bytesOut.Add(int64(n))
 		}
-		if c.setBegun(b.begun[n:]); len(b.begun) > 0 {
+		c.setBegun(b.begun[n:])
+		if len(b.begun) > 0 {
 			return err
 		}
 	}

@@ -82,7 +82,8 @@ func (c *Conn) lastOutputGone() {
 		c.Abort(closedByPeer)
 		return
 	}
-	if c.deadline = c.loop.now + linger; c.is(leaving) {
+	c.deadline = c.loop.now + linger
+	if c.is(leaving) {
 		c.deadline = c.loop.now + lingerDraining
 	}
 }

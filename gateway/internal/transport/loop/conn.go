@@ -111,7 +111,8 @@ func (c *Conn) After(delay time.Duration, fn func()) *time.Timer {
 // ExpireAt closes the connection when its token runs out, at no cost while it
 // waits. The zero time is never.
 func (c *Conn) ExpireAt(t time.Time) {
-	if c.expires = 0; !t.IsZero() {
+	c.expires = 0
+	if !t.IsZero() {
 		c.expires = uint32(min(max(t.Unix(), 1), 1<<32-1))
 	}
 }

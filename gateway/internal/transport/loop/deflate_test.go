@@ -142,7 +142,8 @@ func TestExtremeInflationCountsAgainstTheRate(t *testing.T) {
 	w, _ := offer(t, g.Target, "permessage-deflate")
 	w.Send(strings.Repeat(gt.Frame(text|gt.Deflated, deflate(strings.Repeat(" ", 250_000))), 10))
 	answers, reason := w.UntilClose(1008)
-	if contains(t, reason, "--max-message-rate"); len(answers) != 1 {
+	contains(t, reason, "--max-message-rate")
+	if len(answers) != 1 {
 		t.Errorf("%d messages were answered", len(answers))
 	}
 }

@@ -56,7 +56,8 @@ func (l *Loop) submit() {
 	rest := l.batch
 	if l.sender != nil && len(rest) > 1 {
 		done, err := l.sender.Send(rest)
-		if rest = rest[done:]; err != nil {
+		rest = rest[done:]
+		if err != nil {
 			l.server.Log.Warn("a batched send failed; this loop goes on with plain writes", "flush", l.server.sendPath, "cause", err)
 			l.server.background.Go(l.sender.Close)
 			l.sender = nil

@@ -35,7 +35,8 @@ func TestAutoTakesTheBestSendPathThatIsAllowed(t *testing.T) {
 
 			out, err := exec.CommandContext(t.Context(), binary, gt.ServeArgs(t.TempDir(), "--flush", c.missing)...).CombinedOutput()
 			contains(t, string(out), "--flush "+c.missing+": ")
-			if contains(t, string(out), " is not available"); err == nil {
+			contains(t, string(out), " is not available")
+			if err == nil {
 				t.Error("the exit code is 0")
 			}
 		})

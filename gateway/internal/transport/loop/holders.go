@@ -51,7 +51,8 @@ func (c *Conn) setHolding(bytes int) {
 	h.account = c.Account()
 	h.account.Add(limit.Input, bytes)
 	grew := bytes - h.bytes
-	switch h.bytes = bytes; {
+	h.bytes = bytes
+	switch {
 	case h.index < 0:
 		hs.refused += int64(grew)
 	case bytes == 0:

@@ -136,7 +136,8 @@ func (c *Conn) Finish(reuse bool) {
 	c.endSession()
 	c.setEndpoint(c.loop.server.http)
 	c.phase, c.deadline = phaseHead, c.loop.now+keepAlive
-	if c.ReleaseBody(); c.in != nil {
+	c.ReleaseBody()
+	if c.in != nil {
 		c.Resume()
 	}
 }

@@ -69,7 +69,8 @@ type scheduledInput Conn
 
 func (task *scheduledInput) Run(*Loop) {
 	c := (*Conn)(task)
-	if c.marks &^= inputScheduled; c.Open() {
+	c.marks &^= inputScheduled
+	if c.Open() {
 		c.guard(func() { c.consume(nil) })
 	}
 }
@@ -82,7 +83,8 @@ func (l *Loop) sliceUsed() bool {
 // receive takes bytes as they come off the socket.
 func (c *Conn) receive(data []byte) {
 	if c.phase == phaseProxy {
-		if data = c.readProxy(data); len(data) == 0 {
+		data = c.readProxy(data)
+		if len(data) == 0 {
 			return
 		}
 	}
@@ -128,7 +130,8 @@ func (c *Conn) parse(data []byte) (rest []byte) {
 			break
 		}
 		data = rest
-		if c.loop.flushIfFull(); len(data) > 0 && c.loop.sliceUsed() {
+		c.loop.flushIfFull()
+		if len(data) > 0 && c.loop.sliceUsed() {
 			c.scheduleInput()
 			break
 		}
@@ -211,7 +214,8 @@ func (c *Conn) readProxy(data []byte) (rest []byte) {
 		return nil
 	}
 	c.releaseInput()
-	if c.phase = phaseHead; header.Source.IsValid() {
+	c.phase = phaseHead
+	if header.Source.IsValid() {
 		c.addr = header.Source.As16()
 	}
 	c.peerKnown(header.Source.IsValid())

@@ -129,7 +129,8 @@ func (c *opening) Run(*Loop) { (*Conn)(c).open() }
 
 func (c *Conn) open() {
 	l, s := c.loop, c.loop.server
-	if c.deadline = l.now + s.HeadTimeout; c.quota == quotaOverflow {
+	c.deadline = l.now + s.HeadTimeout
+	if c.quota == quotaOverflow {
 		c.deadline = min(c.deadline, l.now+refusalTimeout)
 	}
 	c.openGauge().Inc()

@@ -40,7 +40,8 @@ func (c *Conn) ping() {
 	default:
 		c.enqueue(l.Frame(ws.OpPing, nil, false))
 	}
-	if c.deadline = l.now + s.PingInterval; s.PongTimeout != forever {
+	c.deadline = l.now + s.PingInterval
+	if s.PongTimeout != forever {
 		c.marks, c.deadline = c.marks|pinged, l.now+s.PongTimeout
 	}
 }

@@ -47,11 +47,13 @@ func addSpareProcessor(loops int) (undo func()) {
 func removeSpareProcessor() {
 	processors.Lock()
 	defer processors.Unlock()
-	if processors.servers--; processors.servers > 0 || runtime.GOMAXPROCS(0) != processors.before+1 {
+	processors.servers--
+	if processors.servers > 0 || runtime.GOMAXPROCS(0) != processors.before+1 {
 		return // still needed, or the program has set a value of its own
 	}
 	// Only the default follows changes of the CPU limit, so prefer it.
-	if runtime.SetDefaultGOMAXPROCS(); runtime.GOMAXPROCS(0) != processors.before {
+	runtime.SetDefaultGOMAXPROCS()
+	if runtime.GOMAXPROCS(0) != processors.before {
 		runtime.GOMAXPROCS(processors.before)
 	}
 }

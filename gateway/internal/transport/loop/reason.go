@@ -40,7 +40,8 @@ func byClient(code ws.StatusCode) Reason { return Reason{uint16(code), "client",
 
 func (e *Endpoint) tooBig() Reason {
 	r := OverLimit(e.TooBig)
-	if r.Code = e.TooBigCode; r.Code == 0 {
+	r.Code = e.TooBigCode
+	if r.Code == 0 {
 		r.Code = 1009
 	}
 	return r

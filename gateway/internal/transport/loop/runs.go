@@ -47,7 +47,8 @@ func (c *Conn) takeOutput() (data []byte) {
 	case size < leastSharedGather:
 		data = l.gatherRuns(list, size)
 	default:
-		if data = l.gathered[list]; data == nil {
+		data = l.gathered[list]
+		if data == nil {
 			data = l.gatherRuns(list, size)
 			l.gathered[list] = data
 		}
@@ -62,7 +63,8 @@ func (l *Loop) gatherRuns(r run, size int) []byte {
 	data := l.gather[start:]
 	for ; ; r = l.runs[r.earlier-1] {
 		size -= int(r.end - r.start)
-		if copy(data[size:], l.arena[r.start:r.end]); r.earlier == 0 {
+		copy(data[size:], l.arena[r.start:r.end])
+		if r.earlier == 0 {
 			return data
 		}
 	}

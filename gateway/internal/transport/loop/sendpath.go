@@ -53,7 +53,8 @@ func (s *Server) chooseSendPath() error {
 // openSenders gives a sender to every loop or to none.
 func (s *Server) openSenders(open func() (batchsend.Sender, error)) (err error) {
 	for _, l := range s.Loops {
-		if l.sender, err = open(); err != nil {
+		l.sender, err = open()
+		if err != nil {
 			s.closeSenders()
 			return err
 		}

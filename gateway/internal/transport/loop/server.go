@@ -134,7 +134,8 @@ func (s *Server) Start() error {
 func (s *Server) openPollers() (err error) {
 	for _, l := range s.Loops {
 		l.readBuffer = make([]byte, readBufferSize)
-		if l.poller, err = poller.New(l.handle); err != nil {
+		l.poller, err = poller.New(l.handle)
+		if err != nil {
 			return err
 		}
 	}

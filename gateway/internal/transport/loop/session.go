@@ -87,7 +87,8 @@ func (s *Server) MessageEndpoint(protocol string) *Endpoint {
 // Adopt hands the connection to a session. The previous session gets no further
 // calls, not even Closed.
 func (c *Conn) Adopt(e *Endpoint, session Session) {
-	if c.session = session; c.Open() {
+	c.session = session
+	if c.Open() {
 		c.setEndpoint(e)
 		c.marks &^= leaving // a drain has yet to tell this session
 		if c.phase == phaseSocket || c.phase == phaseStream {

@@ -67,7 +67,8 @@ func (l *Loop) sweep() {
 		l.swept = len(l.conns)
 	}
 	for range len(l.conns)/ticksPerSweep + 1 {
-		if l.swept = min(l.swept, len(l.conns)); l.swept == 0 {
+		l.swept = min(l.swept, len(l.conns))
+		if l.swept == 0 {
 			return
 		}
 		l.swept--

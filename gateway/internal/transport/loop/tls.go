@@ -60,7 +60,8 @@ func (c *Conn) decrypt(data []byte) {
 	s := c.loop.server
 	t.handshakeBytes += len(data)
 	s.inputBytes.Add(int64(len(data)))
-	switch c.setHolding(t.handshakeBytes); {
+	c.setHolding(t.handshakeBytes)
+	switch {
 	case t.handshakeBytes > tlsSlack+s.Limits.PendingBytes.Max:
 		c.Abort(closedTLS)
 	case t.handshakeBytes > smallInput && !c.makeRoom(t.handshakeBytes, 0):
@@ -101,12 +102,14 @@ func (c *Conn) startHandshake() bool {
 }
 
 func (c *Conn) handshakeEnded(err error) {
-	if c.tls.releaseHandshakeBytes(); err != nil {
+	c.tls.releaseHandshakeBytes()
+	if err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
 			c.tls.out = Refusal{Status: http.StatusBadRequest, Cause: errNotTLS}.append(nil)
 		}
-		if c.tls.in = nil; errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		c.tls.in = nil
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			c.beginClose(closedByPeer)
 		}
 		c.closeAfterOutput(closedTLS)

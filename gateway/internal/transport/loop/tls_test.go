@@ -188,7 +188,8 @@ func TestAnIdleTLSConnectionKeepsNoInputBuffer(t *testing.T) {
 		connect()
 	}
 	each := (p.Heap() - before) / clients
-	if t.Logf("%d bytes each", each); each > 6000 {
+	t.Logf("%d bytes each", each)
+	if each > 6000 {
 		t.Errorf("an idle connection that once sent 60 KB takes %d bytes", each)
 	}
 }

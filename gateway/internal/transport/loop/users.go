@@ -132,7 +132,8 @@ func (c *Conn) Identify(grant *auth.Grant) {
 func refusedBy(l *limit.Limit) Reason { return Reason{1008, l.Name(), l.Error()} }
 
 func (t *userTable) get(c *Conn, subject string) (entry userEntry, known bool) {
-	if entry, known = t.first[c]; known && entry.Grant.Subject() != subject {
+	entry, known = t.first[c]
+	if known && entry.Grant.Subject() != subject {
 		entry, known = t.further[c][subject]
 	}
 	return entry, known

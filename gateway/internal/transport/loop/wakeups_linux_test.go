@@ -85,7 +85,8 @@ func TestSmallBatchesMakeNoGarbage(t *testing.T) {
 	}
 	reading := before - earlier // what reading the metric allocates
 	each := (p.Metric(allocated) - before - reading) / rounds
-	if t.Logf("%.0f bytes for each round", each); each > 600 {
+	t.Logf("%.0f bytes for each round", each)
+	if each > 600 {
 		t.Error("the loop allocates for each batch")
 	}
 }

@@ -132,7 +132,8 @@ func (c *Conn) message(opcode ws.OpCode, data []byte, compressed bool) {
 		if !c.inflate(data) {
 			return
 		}
-		if data = l.inflated; len(data) > c.endpoint.MaxBytes {
+		data = l.inflated
+		if len(data) > c.endpoint.MaxBytes {
 			l.stats.received.Add(1)
 			c.session.(Skipper).Skipped(data, true)
 			return
@@ -154,7 +155,8 @@ func (c *Conn) inflate(packed []byte) bool {
 		limit = max(limit, min(MaxSkip, 4*limit+freeRatio*len(packed)))
 	}
 	var err error
-	switch l.inflated, err = frame.Inflate(trim(l.inflated), packed, limit); {
+	l.inflated, err = frame.Inflate(trim(l.inflated), packed, limit)
+	switch {
 	case errors.Is(err, frame.ErrTooLarge):
 		c.Close(c.endpoint.tooBig())
 		return false

@@ -43,7 +43,8 @@ func New(handle Handler) (*Poller, error) {
 		return nil, err
 	}
 	p := &Poller{events: events}
-	if p.waker, err = newWaker(events); err != nil {
+	p.waker, err = newWaker(events)
+	if err != nil {
 		_ = events.Close()
 		return nil, err
 	}

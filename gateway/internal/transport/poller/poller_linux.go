@@ -18,7 +18,8 @@ func newWaker(events *netpoll.Poller) (waker, error) {
 	if err != nil {
 		return waker{}, os.NewSyscallError("eventfd", err)
 	}
-	if err = events.AddRead(&netpoll.PollAttachment{FD: fd}, true); err != nil {
+	err = events.AddRead(&netpoll.PollAttachment{FD: fd}, true)
+	if err != nil {
 		_ = unix.Close(fd)
 	}
 	return waker{fd}, err

@@ -86,7 +86,8 @@ func takeOver(listener net.Listener, addr string) (*Listener, error) {
 	l := &Listener{Addr: addr}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { l.FD, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(err, os.NewSyscallError("fcntl", dupErr)); err != nil {
+	err = errors.Join(err, os.NewSyscallError("fcntl", dupErr))
+	if err != nil {
 		return nil, err
 	}
 	return l, nil

@@ -27,7 +27,8 @@ func (r *Router) cors(h *request.Head, route *Route, set func(name, value string
 		}
 		r.hintAtCredentials(h, set)
 	default:
-		if set("Vary", "Origin"); !fromPage || !r.origins.trusts(h) {
+		set("Vary", "Origin")
+		if !fromPage || !r.origins.trusts(h) {
 			return
 		}
 		set("Access-Control-Allow-Origin", string(h.Origin))

@@ -76,7 +76,8 @@ func (in Incoming) exchange() {
 	}
 	use := in.bodyUse()
 	x.head.Close = x.head.Close || use == loop.UnwantedBody
-	if in.Conn.ReadBody(in.Head, use, maxBody, tooBig, (*receiver)(x)); use == loop.UnwantedBody && in.Conn.Open() {
+	in.Conn.ReadBody(in.Head, use, maxBody, tooBig, (*receiver)(x))
+	if use == loop.UnwantedBody && in.Conn.Open() {
 		(*receiver)(x).Received(nil)
 	}
 }

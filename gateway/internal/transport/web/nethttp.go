@@ -43,7 +43,8 @@ func standardRequest(h *request.Head, client netip.Addr) *http.Request {
 	}
 	path := string(request.NormalPath(h.Path))
 	var err error
-	if r.URL, err = url.ParseRequestURI(path); err != nil { // a % that starts no escape
+	r.URL, err = url.ParseRequestURI(path)
+	if err != nil { // a % that starts no escape
 		r.URL = &url.URL{Path: path}
 	}
 	r.URL.RawQuery = string(h.Query)

@@ -125,7 +125,8 @@ func TestLegalOdditiesAreServed(t *testing.T) {
 	}
 	// The target's host replaces the header's.
 	admin := gt.DialRaw(t, g.Admins[0])
-	if admin.Send("GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\n\r\n"); admin.Response().Status != http.StatusForbidden {
+	admin.Send("GET http://rebound.example/ HTTP/1.1\r\nHost: localhost\r\n\r\n")
+	if admin.Response().Status != http.StatusForbidden {
 		t.Error("the admin listener answered to another host")
 	}
 }

@@ -64,7 +64,8 @@ func (p *pacedWriter) Write(data []byte) (int, error) {
 		drained := make(chan struct{})
 		p.conn.Post(func() {
 			p.drained = drained
-			if p.conn.Write(p.out); !p.conn.Congested() {
+			p.conn.Write(p.out)
+			if !p.conn.Congested() {
 				close(drained)
 			}
 		})

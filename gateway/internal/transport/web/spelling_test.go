@@ -214,7 +214,8 @@ func ask(t *testing.T, addr, method, sent string, cuts []int) (status int, answe
 	response.Header.Del("Date")
 	var body []byte
 	if response.ContentLength > 0 {
-		if body, err = io.ReadAll(response.Body); err != nil {
+		body, err = io.ReadAll(response.Body)
+		if err != nil {
 			t.Fatal(err)
 		}
 	}

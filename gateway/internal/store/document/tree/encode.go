@@ -68,7 +68,8 @@ func (r *Reader) Read(p []byte) (n int, err error) {
 		switch {
 		case next.members == nil:
 			copied := copy(p[n:], next.text)
-			if n += copied; copied < len(next.text) {
+			n += copied
+			if copied < len(next.text) {
 				r.todo = append(r.todo, piece{text: next.text[copied:]})
 			}
 		case next.members.size <= len(p)-n:

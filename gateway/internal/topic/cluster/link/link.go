@@ -137,7 +137,8 @@ func (l *Link) Receive(f Frame) []byte {
 	fresh := f.data[l.received-f.offset:]
 	l.received += uint64(len(fresh))
 	l.askedAgain = false
-	if l.unreported++; l.unreported >= windowFrames/4 || l.received-l.reported >= windowBytes/4 {
+	l.unreported++
+	if l.unreported >= windowFrames/4 || l.received-l.reported >= windowBytes/4 {
 		l.frameDue = true
 	}
 	return fresh
