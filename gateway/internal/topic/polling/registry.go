@@ -52,6 +52,7 @@ type Options struct {
 	Store    *store.Store
 	Cluster  *cluster.Cluster // nil on a single node
 	Verifier *auth.Verifier
+	Protocol Protocol
 	// Expiry is how long a silent subscriber is kept.
 	Expiry time.Duration
 	// OnUser, if set, is called when a mailbox with a subject is created, and when
