@@ -10,6 +10,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // The log's format.
@@ -66,11 +67,11 @@ func (c Change) size() int {
 func encodeEntry(changes []Change) []byte {
 	var entry []byte
 	for _, c := range changes {
-		entry = binary.AppendUvarint(slices.Grow(entry, c.size()+3*binary.MaxVarintLen64), uint64(len(c.Path)))
+		entry = varint.Append(slices.Grow(entry, c.size()+3*binary.MaxVarintLen64), uint64(len(c.Path)))
 		for _, key := range c.Path {
-			entry = append(binary.AppendUvarint(entry, uint64(len(key))), key...)
+			entry = varint.AppendBytes(entry, key)
 		}
-		entry = c.Value.Append(binary.AppendUvarint(entry, uint64(c.Value.Size())))
+		entry = c.Value.Append(varint.Append(entry, uint64(c.Value.Size())))
 	}
 	return binary.BigEndian.AppendUint32(entry, crc32.ChecksumIEEE(entry))
 }
@@ -81,44 +82,25 @@ func decodeEntry(entry []byte) ([]Change, error) {
 		return nil, errBadEntry
 	}
 	var changes []Change
-	for r := (entryReader{rest: entry[:end]}); len(r.rest) > 0; {
-		c := Change{Path: make([]string, r.count())}
+	for r := (varint.Reader{Rest: entry[:end]}); len(r.Rest) > 0; {
+		// Each key takes a byte at least, and so does the value. A count that is false therefore leaves r bad.
+		keys := r.Number()
+		c := Change{Path: make([]string, min(keys, uint64(len(r.Rest))))}
 		for i := range c.Path {
-			c.Path[i] = r.text()
+			c.Path[i] = r.Text()
 		}
-		if value := r.text(); value != "" {
-			c.Value, r.err = tree.Parse(value)
+		var err error
+		if value := r.Text(); r.Bad {
+			err = errBadEntry
+		} else if value != "" {
+			c.Value, err = tree.Parse(value)
 		}
-		if r.err != nil {
-			return nil, r.err
+		if err != nil {
+			return nil, err
 		}
 		changes = append(changes, c)
 	}
 	return changes, nil
-}
-
-// entryReader yields zeros after its first error.
-type entryReader struct {
-	rest []byte
-	err  error
-}
-
-// count reads the number of things that follow, each of which takes a byte at least.
-func (r *entryReader) count() int {
-	n, width := binary.Uvarint(r.rest)
-	if width <= 0 || n > uint64(len(r.rest)-width) {
-		r.rest, r.err = nil, errBadEntry
-		return 0
-	}
-	r.rest = r.rest[width:]
-	return int(n)
-}
-
-func (r *entryReader) text() string {
-	length := r.count()
-	text := string(r.rest[:length])
-	r.rest = r.rest[length:]
-	return text
 }
 
 func (d *Document) partBytes() int { return min(d.store.MaxPayload(), maxPartBytes) }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // Kind says what a Change does.
@@ -65,19 +66,7 @@ func (c *Change) appendTo(dst []byte) []byte {
 	if c.Kind == AppendOnce {
 		dst = binary.BigEndian.AppendUint32(append(dst, c.Key[:]...), c.Checksum)
 	}
-	return appendBytes(appendBytes(dst, c.Topic), c.Data)
-}
-
-func appendBytes[T string | []byte](dst []byte, data T) []byte {
-	return append(binary.AppendUvarint(dst, uint64(len(data))), data...)
-}
-
-func cutBytes(from []byte) (data, rest []byte, ok bool) {
-	size, n := binary.Uvarint(from)
-	if n <= 0 || size > uint64(len(from)-n) {
-		return nil, nil, false
-	}
-	return from[n : n+int(size)], from[n+int(size):], true
+	return varint.AppendBytes(varint.AppendBytes(dst, c.Topic), c.Data)
 }
 
 var errUnreadable = errors.New("the record is unreadable")
@@ -90,22 +79,16 @@ func decodeRecord(dst []Change, data []byte) (h header, changes []Change, err er
 	if _, err := binary.Decode(data, binary.BigEndian, &h); err != nil || h.Version != recordVersion || min(h.Size, h.TTL, h.MaxBytes) < 1 {
 		return h, nil, errUnreadable
 	}
-	for rest := data[headerSize:]; len(rest) > 0; {
-		c := Change{Kind: Kind(rest[0])}
-		rest = rest[1:]
+	for r := (varint.Reader{Rest: data[headerSize:]}); len(r.Rest) > 0; {
+		c := Change{Kind: Kind(r.Take(1)[0])}
 		if c.Kind == AppendOnce {
-			rest = rest[copy(c.Key[:], rest):]
-			if len(rest) < checksumSize {
-				return h, nil, errUnreadable
-			}
-			c.Checksum, rest = binary.BigEndian.Uint32(rest), rest[checksumSize:]
+			var checksum [checksumSize]byte
+			copy(c.Key[:], r.Take(uint64(len(c.Key))))
+			copy(checksum[:], r.Take(checksumSize))
+			c.Checksum = binary.BigEndian.Uint32(checksum[:])
 		}
-		var ok bool
-		c.Topic, rest, ok = cutBytes(rest)
-		if ok {
-			c.Data, rest, ok = cutBytes(rest)
-		}
-		if !ok || c.Kind > kindTick {
+		c.Topic, c.Data = r.Bytes(), r.Bytes()
+		if r.Bad || c.Kind > kindTick {
 			return h, nil, errUnreadable
 		}
 		dst = append(dst, c)

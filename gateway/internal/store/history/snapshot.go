@@ -1,13 +1,13 @@
 package history
 
 import (
-	"bufio"
-	"cmp"
-	"encoding/binary"
+	"bytes"
 	"errors"
 	"io"
 	"maps"
 	"slices"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // snapshotVersion is a snapshot's first number.
@@ -49,15 +49,15 @@ func (im *image) WriteTo(dst io.Writer) (int64, error) {
 	}
 	w.numbers(uint64(len(im.keys)))
 	for _, k := range im.keys {
-		w.buf = appendBytes(w.buf, k.key[:])
+		w.buf = varint.AppendBytes(w.buf, k.key[:])
 		w.numbers(uint64(k.checksum), k.epoch, k.offset, uint64(k.time))
 	}
 	w.numbers(uint64(len(im.topics)))
 	for _, t := range im.topics {
-		w.buf = appendBytes(w.buf, t.name)
+		w.buf = varint.AppendBytes(w.buf, t.name)
 		w.numbers(t.last, t.dropped, t.epoch, t.forgotten, uint64(len(t.entries)))
 		for _, e := range t.entries {
-			w.buf = appendBytes(w.buf, e.Data)
+			w.buf = varint.AppendBytes(w.buf, e.Data)
 			w.numbers(e.Offset, e.Serial, uint64(e.Time))
 		}
 	}
@@ -66,33 +66,36 @@ func (im *image) WriteTo(dst io.Writer) (int64, error) {
 }
 
 func readState(content io.Reader) (*state, error) {
-	r, s := &decoder{src: bufio.NewReader(content)}, newState()
-	if version := r.number(); r.err == nil && version != snapshotVersion {
+	r, s := varint.Stream(content), newState()
+	if version := r.Number(); !r.Bad && version != snapshotVersion {
 		return nil, errors.New("its version is unknown")
 	}
-	s.id, s.serial, s.forgotten, s.epoch = r.number(), r.number(), r.number(), r.number()
-	for n := r.number(); n > 0 && r.err == nil; n-- {
-		g := group(r.number())
-		s.forgottenIn[g] = r.number()
+	s.id, s.serial, s.forgotten, s.epoch = r.Number(), r.Number(), r.Number(), r.Number()
+	for n := r.Number(); n > 0 && !r.Bad; n-- {
+		g := group(r.Number())
+		s.forgottenIn[g] = r.Number()
 	}
-	for n := r.number(); n > 0 && r.err == nil; n-- {
-		id := r.number()
-		s.writers[id] = lastRecord{number: r.number(), seq: r.number()}
+	for n := r.Number(); n > 0 && !r.Bad; n-- {
+		id := r.Number()
+		s.writers[id] = lastRecord{number: r.Number(), seq: r.Number()}
 	}
-	for n := r.number(); n > 0 && r.err == nil; n-- {
+	for n := r.Number(); n > 0 && !r.Bad; n-- {
 		k := new(keyRecord)
-		copy(k.key[:], r.bytes())
-		k.checksum, k.epoch, k.offset, k.time = uint32(r.number()), r.number(), r.number(), int64(r.number())
+		copy(k.key[:], r.Bytes())
+		k.checksum, k.epoch, k.offset, k.time = uint32(r.Number()), r.Number(), r.Number(), int64(r.Number())
 		s.remember(k)
 	}
-	for n := r.number(); n > 0 && r.err == nil; n-- {
-		t := &topic{name: string(r.bytes()), last: r.number(), dropped: r.number(), epoch: r.number(), forgotten: r.number()}
+	for n := r.Number(); n > 0 && !r.Bad; n-- {
+		t := &topic{name: r.Text(), last: r.Number(), dropped: r.Number(), epoch: r.Number(), forgotten: r.Number()}
 		s.add(t)
-		for n := r.number(); n > 0 && r.err == nil; n-- {
-			s.push(t, Entry{Data: r.bytes(), Offset: r.number(), Serial: r.number(), Time: int64(r.number())})
+		for n := r.Number(); n > 0 && !r.Bad; n-- {
+			s.push(t, Entry{Data: bytes.Clone(r.Bytes()), Offset: r.Number(), Serial: r.Number(), Time: int64(r.Number())})
 		}
 	}
-	return s, r.err
+	if r.Bad {
+		return nil, errors.New("it is corrupt or cut short")
+	}
+	return s, nil
 }
 
 // encoder keeps its first error.
@@ -104,9 +107,7 @@ type encoder struct {
 }
 
 func (w *encoder) numbers(values ...uint64) {
-	for _, value := range values {
-		w.buf = binary.AppendUvarint(w.buf, value)
-	}
+	w.buf = varint.Append(w.buf, values...)
 	if len(w.buf) >= 64<<10 {
 		w.flush()
 	}
@@ -117,28 +118,4 @@ func (w *encoder) flush() {
 		_, w.err = w.dst.Write(w.buf)
 	}
 	w.written, w.buf = w.written+int64(len(w.buf)), w.buf[:0]
-}
-
-// decoder keeps its first error.
-type decoder struct {
-	src *bufio.Reader
-	err error
-}
-
-func (r *decoder) number() uint64 {
-	value, err := binary.ReadUvarint(r.src)
-	r.err = cmp.Or(r.err, err)
-	return value
-}
-
-func (r *decoder) bytes() []byte {
-	const longest = 1 << 30 // far beyond what NATS can carry
-	size := r.number()
-	if size > longest || r.err != nil {
-		r.err = cmp.Or(r.err, errUnreadable)
-		return nil
-	}
-	data := make([]byte, size)
-	_, r.err = io.ReadFull(r.src, data)
-	return data
 }

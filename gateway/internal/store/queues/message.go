@@ -11,6 +11,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // Message is one entry of a queue. The store does not interpret Body, and nobody may change it.
@@ -111,18 +112,13 @@ func (m *Message) encode(st *log.Stream, token string) *nats.Msg {
 		data = append(append(data, m.Queue...), m.Body...)
 	}
 	e := m.before
-	numbers := make([]byte, 0, 64)
-	for _, n := range []uint64{e.length, e.unmeasured, e.bytes} {
-		numbers = binary.AppendUvarint(numbers, n)
-	}
+	numbers := varint.Append(make([]byte, 0, 64), e.length, e.unmeasured, e.bytes)
 	for _, l := range e.links {
 		place := 2 * l.seq
 		if l.seq >= inBatch {
 			place = 2*(m.seq-l.seq) + 1
 		}
-		for _, n := range []uint64{e.length - l.nonce, e.bytes - l.offset, place} {
-			numbers = binary.AppendUvarint(numbers, n)
-		}
+		numbers = varint.Append(numbers, e.length-l.nonce, e.bytes-l.offset, place)
 	}
 	msg := st.Message(token, data)
 	msg.Header.Set(linksHeader, base64.RawURLEncoding.EncodeToString(numbers))
@@ -153,19 +149,12 @@ func decodeMessage(r log.Record) (*Message, error) {
 }
 
 func (m *Message) decodeLinks(header string) (ok bool) {
-	rest, err := base64.RawURLEncoding.DecodeString(header)
+	numbers, err := base64.RawURLEncoding.DecodeString(header)
+	r := varint.Reader{Rest: numbers}
 	ok = err == nil
-	next := func() uint64 {
-		n, width := binary.Uvarint(rest)
-		if width <= 0 {
-			ok, width = false, len(rest)
-		}
-		rest = rest[width:]
-		return n
-	}
-	e := end{length: next(), unmeasured: next(), bytes: next()}
-	for e.links = make([]link, 0, len(rest)/4); len(rest) > 0; {
-		l := link{nonce: e.length - next(), offset: e.bytes - next(), seq: next()}
+	e := end{length: r.Number(), unmeasured: r.Number(), bytes: r.Number()}
+	for e.links = make([]link, 0, len(r.Rest)/4); len(r.Rest) > 0; {
+		l := link{nonce: e.length - r.Number(), offset: e.bytes - r.Number(), seq: r.Number()}
 		if relative := l.seq%2 == 1; relative {
 			l.seq = m.seq - l.seq/2
 		} else {
@@ -176,5 +165,5 @@ func (m *Message) decodeLinks(header string) (ok bool) {
 		e.links = append(e.links, l)
 	}
 	m.before = e
-	return ok
+	return ok && !r.Bad
 }

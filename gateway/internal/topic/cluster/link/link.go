@@ -11,6 +11,8 @@ package link
 import (
 	"encoding/binary"
 	"slices"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 const (
@@ -39,14 +41,12 @@ type Frame struct {
 
 // Parse reads a frame, which then refers to raw.
 func Parse(raw []byte) (f Frame, ok bool) {
-	for _, field := range []*uint64{&f.Epoch, &f.offset, &f.ack} {
-		value, size := binary.Uvarint(raw)
-		if size <= 0 || size == len(raw) {
-			return f, false
-		}
-		*field, raw = value, raw[size:]
+	r := varint.Reader{Rest: raw}
+	f.Epoch, f.offset, f.ack = r.Number(), r.Number(), r.Number()
+	if len(r.Rest) == 0 {
+		return f, false
 	}
-	f.flags, f.data = raw[0], raw[1:]
+	f.flags, f.data = r.Rest[0], r.Rest[1:]
 	return f, true
 }
 
@@ -109,8 +109,7 @@ func (l *Link) sendable() int {
 
 // AppendFrame appends the next frame, with at most maxData bytes of the stream.
 func (l *Link) AppendFrame(dst []byte, maxData int) []byte {
-	dst = binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(dst, l.epoch), l.sent), l.received)
-	dst = append(dst, l.flags)
+	dst = append(varint.Append(dst, l.epoch, l.sent, l.received), l.flags)
 	l.flags, l.frameDue, l.reported, l.unreported = 0, false, l.received, 0
 	if size := min(l.sendable(), maxData); size > 0 {
 		dst = l.unacked.appendRange(dst, int(l.sent-l.acked), size)

@@ -1,6 +1,6 @@
 package link
 
-import "encoding/binary"
+import "github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 
 // Records cuts an incoming stream back into the records that were written.
 // The zero value is at the start of a stream.
@@ -16,13 +16,13 @@ func (r *Records) Feed(data []byte, handle func(record []byte)) {
 		data = r.partial
 	}
 	for {
-		length, size := binary.Uvarint(data)
-		if size <= 0 || length > uint64(len(data)-size) {
+		fields := varint.Reader{Rest: data}
+		record := fields.Bytes()
+		if fields.Bad {
 			break
 		}
-		end := size + int(length)
-		handle(data[size:end:end])
-		data, buffered = data[end:], false
+		handle(record)
+		data, buffered = fields.Rest, false
 	}
 	if !buffered {
 		r.partial = append([]byte(nil), data...)
