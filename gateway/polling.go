@@ -26,7 +26,7 @@ func (g *Gateway) routePolling(ctx context.Context) (err error) {
 	}
 	g.mailboxes, err = polling.New(ctx, polling.Options{
 		Server: g.server, Hub: g.hub, Store: g.store, Cluster: g.cluster, Verifier: g.verifier, Expiry: g.cfg.Polling.Expiry,
-		OnUser: g.users.Polling,
+		OnUser: g.users.Polling, Protocol: signal.Polling,
 	})
 	if err != nil {
 		return err
