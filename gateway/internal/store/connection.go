@@ -1,33 +1,51 @@
 package store
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
 	redialPause = 250 * time.Millisecond
-	// reconnectGrace is how long calls wait for a connection that has just broken. A move to another server takes less.
-	reconnectGrace = time.Second
 	// maxPendingBytes bounds the messages that wait for one subscription's handler.
 	maxPendingBytes = 16 << 20
 )
 
-// connection is the store's link to NATS. The client library reconnects by itself after most failures, but closes for
-// good after some, such as a message over max_payload. Then keepConnected dials again.
-type connection struct {
+// Role says what a connection is for. Its functions may be nil. They must not block, nor call Subscribe or Close.
+type Role struct {
+	// Name is shown in the log and by NATS.
+	Name    string
+	Options []nats.Option
+	// OnLost is called when the connection breaks, and OnUp when it is back or has been replaced.
+	OnLost func(cause error)
+	OnUp   func(wasLost bool)
+}
+
+// Keeper keeps one connection to NATS usable, with its subscriptions. It is safe for concurrent use.
+//
+// The client library reconnects by itself after most failures, but closes for good after some, such as a message over
+// max_payload. Then the keeper dials again. It also does so when the server says that it is about to stop, and closes the
+// old connection only once it has a new one. A keeper that was given its connection does neither.
+type Keeper struct {
+	store   *Store
+	role    Role
 	current atomic.Pointer[natsConn]
 	lostAt  atomic.Pointer[time.Time] // when the connection broke; nil while it is up
+	replace chan struct{}             // asks for a new connection
+	health  health
 
-	mu            sync.Mutex
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	mu            sync.Mutex // also orders the changes of current and lostAt
 	subscriptions map[*subscription]struct{}
 	requests      map[*request]struct{}
 }
@@ -38,183 +56,176 @@ type natsConn struct {
 }
 
 type subscription struct {
-	subject    string
-	maxPending int
-	handle     nats.MsgHandler
-	current    *nats.Subscription
+	start   func(*nats.Conn) (*nats.Subscription, error)
+	current *nats.Subscription
 }
 
-// request is one that awaits its answer.
-type request struct {
-	subject string
-	cancel  context.CancelCauseFunc
+func (s *Store) newKeeper(role Role) *Keeper {
+	k := &Keeper{
+		store: s, role: role, replace: make(chan struct{}, 1), health: health{answeredAt: time.Now()},
+		subscriptions: map[*subscription]struct{}{}, requests: map[*request]struct{}{},
+	}
+	k.ctx, k.cancel = context.WithCancel(context.Background())
+	return k
 }
 
-// NATS returns the present connection. Do not keep it: the store replaces one that has closed.
-func (s *Store) NATS() *nats.Conn { return s.connection.current.Load().Conn }
+// Dial makes a connection to the store's [Options.URL], which counts towards [Store.Ready]. The caller closes it.
+func (s *Store) Dial(role Role) (*Keeper, error) {
+	k := s.newKeeper(role)
+	if err := k.dial(); err != nil {
+		k.cancel()
+		return nil, err
+	}
+	k.running.Go(k.keepConnected)
+	k.running.Go(k.watch)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dialled = append(s.dialled, k)
+	return k, nil
+}
+
+// Close disconnects, which ends a write that is blocked.
+func (k *Keeper) Close() {
+	k.cancel()
+	k.NATS().Close()
+	k.running.Wait()
+	k.NATS().Close() // it may have been replaced meanwhile
+}
+
+// NATS returns the present connection. Do not keep it, as it may be replaced.
+func (k *Keeper) NATS() *nats.Conn { return k.current.Load().Conn }
+
+// Up reports whether NATS is reachable. It may lag by a moment, but unlike the client library it never blocks.
+func (k *Keeper) Up() bool { return k.lostAt.Load() == nil && k.ctx.Err() == nil }
 
 // Reconnects counts the times that the connection has been made again. NATS may have restarted at each.
-func (s *Store) Reconnects() uint64 {
-	c := s.connection.current.Load()
+func (k *Keeper) Reconnects() uint64 {
+	c := k.current.Load()
 	return c.reconnectsBefore + c.Stats().Reconnects
 }
 
-// adopt makes conn the store's connection.
-func (s *Store) adopt(conn *nats.Conn) {
-	next := &natsConn{Conn: conn}
-	if s.connection.current.Load() != nil {
-		next.reconnectsBefore = s.Reconnects() + 1
-	}
-	earlierHandler := conn.ErrorHandler()
-	conn.SetErrorHandler(func(conn *nats.Conn, sub *nats.Subscription, err error) {
-		s.connection.failRequests(err)
-		if earlierHandler != nil {
-			earlierHandler(conn, sub, err)
+func (k *Keeper) keepConnected() {
+	for {
+		select {
+		case <-k.ctx.Done():
+			return
+		case <-k.replace:
 		}
-	})
-	s.connection.mu.Lock()
-	defer s.connection.mu.Unlock()
-	for sub := range s.connection.subscriptions {
-		_ = sub.start(conn) // fails only if conn has closed too, and then keepConnected calls this again
+		k.renew(k.NATS())
 	}
-	s.connection.lostAt.Store(nil)
-	s.connection.current.Store(next)
 }
 
-// keepConnected notes when the connection breaks, and replaces it when it closes, until ctx ends.
-func (s *Store) keepConnected(ctx context.Context) {
-	for {
-		conn := s.NATS()
-		s.awaitClosed(ctx, conn)
-		if s.Redial == nil {
+func (k *Keeper) renew(old *nats.Conn) {
+	for ; k.ctx.Err() == nil; wait.Sleep(k.ctx, redialPause) {
+		if k.dial() == nil {
+			old.Close()
 			return
 		}
-		if conn != s.Conn {
-			conn.Close()
-		}
-		for {
-			if ctx.Err() != nil {
-				return
-			}
-			if next, err := s.Redial(); err == nil {
-				s.adopt(next)
-				break
-			}
-			Sleep(ctx, redialPause)
+		if len(old.Servers()) > 1 && old.ForceReconnect() == nil { // it is still open, and may know servers that URL lacks
+			return
 		}
 	}
 }
 
-func (s *Store) awaitClosed(ctx context.Context, conn *nats.Conn) {
-	changes := conn.StatusChanged()
-	defer conn.RemoveStatusListener(changes)
-	for !conn.IsClosed() && ctx.Err() == nil {
-		select {
-		case <-ctx.Done():
-		case status := <-changes:
-			if status == nats.CONNECTED {
-				s.connection.lostAt.Store(nil)
-			} else {
-				s.connection.lostAt.CompareAndSwap(nil, new(time.Now()))
-			}
-		}
-	}
-}
-
-// Connected fails while NATS is away, and for good after [Store.Fail]. That keeps requests out of the client's
-// reconnect buffer, from where they would be sent long after they failed.
-func (s *Store) Connected() error {
-	if err := s.Failure(); err != nil {
+func (k *Keeper) dial() error {
+	conn, err := k.store.connect(k.role.Name,
+		append([]nats.Option{nats.ErrorHandler(k.noteError), nats.LameDuckModeHandler(k.askToReplace)}, k.role.Options...)...)
+	if err != nil {
+		k.reportRefusal(err)
 		return err
 	}
-	if !s.NATS().IsConnected() {
-		return Classify(nats.ErrDisconnected)
-	}
+	k.adopt(conn)
 	return nil
 }
 
-// AwaitConnection is Connected, but waits a moment for a connection that has only just broken.
-func (s *Store) AwaitConnection(ctx context.Context) error {
-	for start := time.Now(); ; Sleep(ctx, 5*time.Millisecond) {
-		err := s.Connected()
-		if !errors.Is(err, ErrUnavailable) || ctx.Err() != nil {
-			return err
-		}
-		if lostAt := s.connection.lostAt.Load(); lostAt != nil && lostAt.Before(start) {
-			start = *lostAt
-		}
-		if time.Since(start) > reconnectGrace {
-			return err
-		}
+// adopt makes conn the present connection.
+func (k *Keeper) adopt(conn *nats.Conn) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.setHandlers(conn)
+	for sub := range k.subscriptions {
+		sub.current, _ = sub.start(conn) // fails only if conn has closed too, and then it is replaced in turn
+	}
+	next := &natsConn{Conn: conn}
+	if k.current.Load() != nil {
+		next.reconnectsBefore = k.Reconnects() + 1
+		k.store.Logger.Info("the connection to NATS was replaced", "connection", k.role.Name)
+	}
+	k.current.Store(next)
+	k.setState(conn.IsConnected(), nil)
+	if conn.IsClosed() {
+		wait.Wake(k.replace)
 	}
 }
 
-// Subscribe calls handle with the messages on subject, also after the connection was replaced. Messages beyond
-// maxPending that wait for handle are dropped.
-func (s *Store) Subscribe(subject string, maxPending int, handle nats.MsgHandler) (unsubscribe func(), err error) {
-	sub := &subscription{subject: subject, maxPending: maxPending, handle: handle}
-	s.connection.mu.Lock()
-	defer s.connection.mu.Unlock()
-	if err := sub.start(s.NATS()); err != nil && s.Redial == nil {
+func (k *Keeper) setHandlers(conn *nats.Conn) {
+	onError := conn.ErrorHandler()
+	conn.SetErrorHandler(func(conn *nats.Conn, sub *nats.Subscription, err error) {
+		k.failRequests(err)
+		onError(conn, sub, err)
+	})
+	conn.SetDisconnectErrHandler(func(conn *nats.Conn, cause error) {
+		k.reportRefusal(cause)
+		k.ifCurrent(conn, func() { k.setState(false, cause) })
+	})
+	conn.SetReconnectHandler(func(conn *nats.Conn) { k.ifCurrent(conn, func() { k.setState(true, nil) }) })
+	conn.SetClosedHandler(func(conn *nats.Conn) {
+		k.reportClosed(conn.LastError())
+		k.askToReplace(conn)
+	})
+}
+
+func (k *Keeper) askToReplace(conn *nats.Conn) { k.ifCurrent(conn, func() { wait.Wake(k.replace) }) }
+
+// ifCurrent calls handle under mu, unless the event is from a connection that is no longer kept.
+func (k *Keeper) ifCurrent(conn *nats.Conn, handle func()) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if current := k.current.Load(); current != nil && current.Conn == conn && k.ctx.Err() == nil {
+		handle()
+	}
+}
+
+func (k *Keeper) setState(up bool, cause error) {
+	if up {
+		wasLost := k.lostAt.Swap(nil) != nil
+		if k.role.OnUp != nil {
+			k.role.OnUp(wasLost)
+		}
+		return
+	}
+	k.lostAt.CompareAndSwap(nil, new(time.Now()))
+	if k.role.OnLost != nil {
+		k.role.OnLost(cmp.Or(cause, k.NATS().LastError(), nats.ErrDisconnected))
+	}
+}
+
+// Subscribe calls handle with the messages on subject. Messages beyond maxPending that wait for handle are dropped.
+// While the connection is being replaced, a message may come twice, and two calls may overlap.
+func (k *Keeper) Subscribe(subject string, maxPending int, handle nats.MsgHandler) (unsubscribe func(), err error) {
+	return k.KeepSubscribed(func(conn *nats.Conn) (*nats.Subscription, error) {
+		sub, err := conn.Subscribe(subject, handle)
+		if err != nil {
+			return nil, err
+		}
+		return sub, sub.SetPendingLimits(maxPending, maxPendingBytes)
+	})
+}
+
+// KeepSubscribed calls start on the present connection, and on each that replaces it.
+func (k *Keeper) KeepSubscribed(start func(*nats.Conn) (*nats.Subscription, error)) (unsubscribe func(), err error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	sub := &subscription{start: start}
+	sub.current, err = start(k.NATS())
+	if err != nil && k.store.URL == "" { // no other connection will come
 		return nil, Classify(err)
 	}
-	s.connection.subscriptions[sub] = struct{}{}
+	k.subscriptions[sub] = struct{}{}
 	return func() {
-		s.connection.mu.Lock()
-		defer s.connection.mu.Unlock()
-		delete(s.connection.subscriptions, sub)
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		delete(k.subscriptions, sub)
 		_ = sub.current.Unsubscribe() // fails only on a closed connection
 	}, nil
-}
-
-func (sub *subscription) start(conn *nats.Conn) (err error) {
-	sub.current, err = conn.Subscribe(sub.subject, sub.handle)
-	if err != nil {
-		return err
-	}
-	return sub.current.SetPendingLimits(sub.maxPending, maxPendingBytes)
-}
-
-// Request sends msg and returns its answer, or a classified error.
-func (s *Store) Request(ctx context.Context, msg *nats.Msg) (*nats.Msg, error) {
-	if err := s.Connected(); err != nil {
-		return nil, err
-	}
-	ctx, done := s.WatchRefusal(ctx, msg.Subject)
-	defer done()
-	reply, err := s.NATS().RequestMsgWithContext(ctx, msg)
-	if err != nil && ctx.Err() != nil {
-		err = context.Cause(ctx)
-	}
-	return reply, Classify(err)
-}
-
-// WatchRefusal returns a context that ends, with an ErrRefused for its cause, when NATS refuses a request on subject.
-// NATS reports a refusal as an error of the connection and not as a reply, so the request would otherwise just time
-// out.
-func (s *Store) WatchRefusal(ctx context.Context, subject string) (_ context.Context, done func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	r := &request{subject: subject, cancel: cancel}
-	s.connection.mu.Lock()
-	defer s.connection.mu.Unlock()
-	s.connection.requests[r] = struct{}{}
-	return ctx, func() {
-		s.connection.mu.Lock()
-		defer s.connection.mu.Unlock()
-		delete(s.connection.requests, r)
-		cancel(nil)
-	}
-}
-
-// failRequests ends the requests that will get no answer because of an error that NATS has sent.
-func (c *connection) failRequests(err error) {
-	denied, text := errors.Is(err, nats.ErrPermissionViolation), err.Error()
-	noInbox := denied && strings.Contains(text, `Subscription to "`+nats.InboxPrefix) || errors.Is(err, nats.ErrMaxSubscriptionsExceeded)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	for r := range c.requests {
-		if noInbox || denied && strings.Contains(text, strconv.Quote(r.subject)) {
-			r.cancel(fmt.Errorf("%w: %w", ErrRefused, err))
-		}
-	}
 }

@@ -18,7 +18,7 @@ func TestAConnectionThatWasDialledAgainGetsItsGraceAtTheNextBreak(t *testing.T) 
 		t.Fatal(err)
 	}
 	defer s.Close()
-	s.connection.lostAt.Store(new(time.Now().Add(-time.Hour)))
+	s.lostAt.Store(new(time.Now().Add(-time.Hour)))
 	next := single.Connect(nats.NoReconnect())
 	s.adopt(next)
 	next.Close()

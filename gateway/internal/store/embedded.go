@@ -80,10 +80,16 @@ func (e *embedded) start(opts Options) (err error) {
 
 var errStoppedWriting = fmt.Errorf("a write to the store's disk has failed, and JetStream takes no more: make room or repair the disk, and %w", ErrRestart)
 
-// stoppedWriting reports whether a stream has had an error from the disk, which it keeps for as long as the server runs.
-func (e *embedded) stoppedWriting() bool {
-	faults := e.server.Healthz(&server.HealthzOptions{Details: true}).Errors
-	return slices.ContainsFunc(faults, func(fault server.HealthzError) bool { return strings.Contains(fault.Error, "write error") })
+// stoppedWriting reports whether a stream of the embedded server has had an error from the disk, which it keeps for as
+// long as the server runs. The only other fault that a stream can have is that it could not be opened.
+func (s *Store) stoppedWriting() bool {
+	faults := s.embedded.server.Healthz(&server.HealthzOptions{Details: true}).Errors
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc(faults, func(fault server.HealthzError) bool {
+		kind, ours := strings.CutPrefix(fault.Stream, StreamName(s.Prefix, ""))
+		return fault.Type == server.HealthzErrorStream && ours && s.streams[kind] != nil
+	})
 }
 
 func (e *embedded) stop() {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -47,7 +48,7 @@ const (
 	codeSealed           jetstream.ErrorCode = 10109
 	CodeNotClustered     jetstream.ErrorCode = 10074
 	codeStreamOffline    jetstream.ErrorCode = 10118
-	CodeConflictInFlight jetstream.ErrorCode = 10164
+	codeConflictInFlight jetstream.ErrorCode = 10164
 	codeBatchIncomplete  jetstream.ErrorCode = 10176
 	codeBatchTooLarge    jetstream.ErrorCode = 10199
 )
@@ -84,21 +85,21 @@ func causeOf(err error) error {
 	if errors.Is(err, nats.ErrMaxPayload) {
 		return ErrRefused
 	}
-	for _, transient := range []error{
-		context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
+	if isAny(err, context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
 		nats.ErrConnectionClosed, nats.ErrConnectionDraining, nats.ErrConnectionReconnecting,
-		nats.ErrDisconnected, nats.ErrReconnectBufExceeded, nats.ErrSlowConsumer,
-	} {
-		if errors.Is(err, transient) {
-			return ErrUnavailable
-		}
+		nats.ErrDisconnected, nats.ErrReconnectBufExceeded, nats.ErrSlowConsumer) {
+		return ErrUnavailable
 	}
 	return nil
 }
 
+func isAny(err error, targets ...error) bool {
+	return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
+}
+
 func causeOfAPI(api *jetstream.APIError) error {
 	switch api.ErrorCode {
-	case jetstream.JSErrCodeStreamWrongLastSequence, CodeConflictInFlight:
+	case jetstream.JSErrCodeStreamWrongLastSequence, codeConflictInFlight:
 		return ErrConflict
 	case jetstream.JSErrCodeMessageNotFound:
 		return ErrNotFound
@@ -119,4 +120,31 @@ func causeOfAPI(api *jetstream.APIError) error {
 		return ErrUnavailable
 	}
 	return nil
+}
+
+// Reason is the kind of an error that NATS has reported. It labels a metric.
+type Reason string
+
+// The reasons.
+const (
+	ReasonPermission    Reason = "permission"
+	ReasonAuthorisation Reason = "authorisation"
+	ReasonLimit         Reason = "limit"
+	ReasonSlowConsumer  Reason = "slow_consumer"
+	ReasonClosed        Reason = "closed"
+	ReasonOther         Reason = "other"
+)
+
+func reasonOf(err error) Reason {
+	switch {
+	case errors.Is(err, nats.ErrPermissionViolation):
+		return ReasonPermission
+	case isAny(err, nats.ErrAuthorization, nats.ErrAuthExpired, nats.ErrAuthRevoked, nats.ErrAccountAuthExpired):
+		return ReasonAuthorisation
+	case isAny(err, nats.ErrMaxSubscriptionsExceeded, nats.ErrMaxConnectionsExceeded, nats.ErrMaxAccountConnectionsExceeded):
+		return ReasonLimit
+	case errors.Is(err, nats.ErrSlowConsumer):
+		return ReasonSlowConsumer
+	}
+	return ReasonOther
 }

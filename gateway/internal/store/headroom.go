@@ -16,25 +16,6 @@ type Headroom interface {
 	Refused(ctx context.Context, all bool) error
 }
 
-// SetHeadroom gives an external store its headroom. The embedded store has its own, on its disk.
-func (s *Store) SetHeadroom(h Headroom) { s.headroom.Store(&h) }
-
-// SetCapacity has admit decide on every write, in addition to NATS. It refuses one with ErrFull.
-func (s *Store) SetCapacity(admit func(ctx context.Context, size int) error) { s.admit.Store(&admit) }
-
-// CheckCapacity asks the function of SetCapacity, if there is one.
-func (s *Store) CheckCapacity(ctx context.Context, size int) error {
-	admit := s.admit.Load()
-	if admit == nil {
-		return nil
-	}
-	err := (*admit)(ctx, size)
-	if err != nil {
-		s.Observer.Refused(err)
-	}
-	return err
-}
-
 // NeedForSnapshot sets how much of the headroom the next snapshot of the named log may take.
 func (s *Store) NeedForSnapshot(log string, size int) {
 	s.mu.Lock()
@@ -48,14 +29,13 @@ func (s *Store) Full() bool { return s.full.Load() }
 
 // Grow runs a write of size bytes, unless that would eat into the headroom.
 func (s *Store) Grow(ctx context.Context, size int, write func() error) (err error) {
-	h := s.headroom.Load()
-	if h != nil {
-		err = (*h).Keep(ctx, size, int(s.snapshotBytes.Load()))
+	if s.Headroom != nil {
+		err = s.Headroom.Keep(ctx, size, int(s.snapshotBytes.Load()))
 	}
 	if err == nil {
 		err = write()
-		if errors.Is(err, ErrFull) && h != nil {
-			_ = (*h).Refused(ctx, false) // the write has failed either way
+		if errors.Is(err, ErrFull) && s.Headroom != nil {
+			_ = s.Headroom.Refused(ctx, false) // the write has failed either way
 		}
 	}
 	if full := errors.Is(err, ErrFull); full || err == nil {
@@ -74,11 +54,10 @@ func (e noRoomError) Unwrap() error { return e.error }
 
 // UseHeadroom runs a write of size bytes that makes room, or that a node needs in order to start.
 func (s *Store) UseHeadroom(ctx context.Context, size int, write func() error) error {
-	h := s.headroom.Load()
-	if h == nil {
+	if s.Headroom == nil {
 		return write()
 	}
-	if err := (*h).Use(size); err != nil {
+	if err := s.Headroom.Use(size); err != nil {
 		return err
 	}
 	// Another node may take the headroom back between its release and the write.
@@ -86,7 +65,7 @@ func (s *Store) UseHeadroom(ctx context.Context, size int, write func() error) e
 	err := write()
 	for i := 0; i < attempts && errors.Is(err, ErrFull); i++ {
 		s.full.Store(true)
-		if err := (*h).Refused(ctx, true); err != nil {
+		if err := s.Headroom.Refused(ctx, true); err != nil {
 			return err
 		}
 		err = write()

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -14,17 +15,17 @@ import (
 type Observer interface {
 	// Timed gets the duration of one request to JetStream. operation is "read" or "write".
 	Timed(operation string, took time.Duration)
-	// Refused gets an error with which JetStream turned down a request under one of its limits.
-	Refused(err error)
+	// Failed gets a refusal or another error that NATS has reported on the named connection.
+	Failed(connection string, reason Reason, err error)
 	// Lost is told that a stream no longer has something that NATS had acknowledged.
 	Lost(kind string)
 }
 
 type noObserver struct{}
 
-func (noObserver) Timed(string, time.Duration) {}
-func (noObserver) Refused(error)               {}
-func (noObserver) Lost(string)                 {}
+func (noObserver) Timed(string, time.Duration)  {}
+func (noObserver) Failed(string, Reason, error) {}
+func (noObserver) Lost(string)                  {}
 
 // Fail makes every later call fail with err. It is for a node whose state no longer belongs to the store.
 func (s *Store) Fail(err error) {
@@ -65,6 +66,24 @@ func (s *Store) Err() error {
 	return s.problems[slices.Min(slices.Collect(maps.Keys(s.problems)))]
 }
 
+// Isolated says why NATS keeps this node from serving on any of its connections, or is nil. It does not block.
+func (s *Store) Isolated() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, k := range s.dialled {
+		err = cmp.Or(err, k.health.err())
+	}
+	return err
+}
+
+// Ready says why the store or NATS keeps this node from serving, or is nil. It can block for a second.
+func (s *Store) Ready() error {
+	if err := cmp.Or(s.Err(), s.Isolated()); err != nil {
+		return err
+	}
+	return s.AwaitConnection(context.Background())
+}
+
 // ErrRestart is the remedy in a problem that does not pass while the node runs; see [Store.NeedsRestart].
 var ErrRestart = errors.New("restart this node")
 
@@ -73,7 +92,7 @@ func (s *Store) NeedsRestart() error {
 	if err := s.Failure(); err != nil {
 		return err
 	}
-	if !s.Shared() && s.embedded.stoppedWriting() {
+	if !s.Shared() && s.stoppedWriting() {
 		return errStoppedWriting
 	}
 	s.mu.Lock()
@@ -96,7 +115,7 @@ func (s *Store) Track(kind string, measure Measure) {
 	s.streams[kind] = measure
 }
 
-// Usage returns the state of each open stream, by its kind. It stops at the first that does not answer.
+// Usage returns the state of each open stream, by its kind. It fails if one does not answer.
 func (s *Store) Usage(ctx context.Context) (map[string]jetstream.StreamState, error) {
 	s.mu.Lock()
 	streams := maps.Clone(s.streams)
@@ -105,7 +124,7 @@ func (s *Store) Usage(ctx context.Context) (map[string]jetstream.StreamState, er
 	for kind, measure := range streams {
 		state, err := measure(ctx)
 		if err != nil {
-			return states, err
+			return nil, err
 		}
 		states[kind] = state
 	}

@@ -95,30 +95,19 @@ func (m *Mark) Remedy() string {
 }
 
 // Advance raises the mark to seq.
-func (m *Mark) Advance(seq uint64) {
-	if m == nil {
-		return
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if seq > m.seq {
-		m.write(seq)
-	}
-}
+func (m *Mark) Advance(seq uint64) { m.move(seq, false) }
 
 // Set moves the mark to seq, also backwards, for a caller that has dealt with a loss itself.
-func (m *Mark) Set(seq uint64) {
+func (m *Mark) Set(seq uint64) { m.move(seq, true) }
+
+func (m *Mark) move(seq uint64, backwards bool) {
 	if m == nil {
 		return
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if seq != m.seq {
-		m.write(seq)
+	if seq > m.seq || backwards && seq < m.seq {
+		m.seq = seq
+		_, _ = m.file.WriteAt(markText(seq), 0) // the write itself is stored, and a mark may lag
 	}
-}
-
-func (m *Mark) write(seq uint64) {
-	m.seq = seq
-	_, _ = m.file.WriteAt(markText(seq), 0) // the write itself is stored, and a mark may lag
 }

@@ -37,15 +37,18 @@ const (
 	FsyncInterval Fsync = "interval"
 )
 
-// Options configure [Open]. Only one of Conn and DataDir is needed.
+// Options configure [Open]. Only one of URL, Conn and DataDir is needed.
 type Options struct {
-	// Conn is a connection to an external NATS, which the caller owns. Nil embeds a server with no listening port.
+	// URL names the servers of an external NATS, separated by commas. Secure has the credentials and TLS for them.
+	URL    string
+	Secure []nats.Option
+	// Conn is a connection that the caller owns, in place of URL.
 	Conn *nats.Conn
-	// Redial, if set, replaces a connection that has closed. The store owns what it returns.
+	// Redial is not used.
 	Redial func() (*nats.Conn, error)
 	// Domain is the JetStream domain that holds the streams, if it is not that of the server connected to.
 	Domain string
-	// DataDir is where the embedded server keeps its files.
+	// DataDir is where the embedded server, which has no listening port, keeps its files.
 	DataDir string
 	Fsync   Fsync
 	// Prefix starts every stream name and subject, so that deployments can share one NATS.
@@ -72,7 +75,7 @@ func (o Options) WithDefaults() (Options, error) {
 		o.Observer = noObserver{}
 	}
 	switch {
-	case o.Conn == nil && o.DataDir == "":
+	case o.URL == "" && o.Conn == nil && o.DataDir == "":
 		return o, errors.New("the store needs a data directory or a NATS connection")
 	case o.Fsync != FsyncAlways && o.Fsync != FsyncInterval:
 		return o, fmt.Errorf("fsync %q is neither %q nor %q", o.Fsync, FsyncAlways, FsyncInterval)
@@ -93,6 +96,12 @@ func CheckNames(prefix, domain string) error {
 	return nil
 }
 
+// MetaKind is the kind of the stream that every store has.
+const MetaKind = "meta"
+
+// StreamName returns the name of a deployment's stream of the given kind.
+func StreamName(prefix, kind string) string { return prefix + "_" + kind }
+
 // API returns the subject of a call on JetStream, such as "STREAM.INFO.name".
 func (o Options) API(call string) string {
 	if o.Domain == "" {
@@ -104,27 +113,30 @@ func (o Options) API(call string) string {
 // Store is one node's handle on the stored data. Its methods are safe for concurrent use; those that take a context
 // block, and must not run on an event loop.
 type Store struct {
-	// Options have their defaults filled in. Use [Store.NATS] in place of Conn, which is only the first connection.
-	Options
+	Options // with their defaults filled in
+	*Keeper // of the store's own connection
 
-	embedded   *embedded // nil with an external NATS
-	connection connection
-	failure    atomic.Pointer[error]
+	// Headroom and Admit are set before the first write, and may be nil. The embedded store has its headroom on its disk.
+	Headroom Headroom
+	// Admit decides on every write, in addition to NATS. It refuses one with ErrFull.
+	Admit func(ctx context.Context, size int) error
 
-	headroom      atomic.Pointer[Headroom]
+	embedded *embedded // nil with an external NATS
+	failure  atomic.Pointer[error]
+
 	compactor     atomic.Pointer[compactor]
-	admit         atomic.Pointer[func(context.Context, int) error]
 	snapshotBytes atomic.Int64 // the sum of snapshotSizes
 	full          atomic.Bool
 
 	mu            sync.Mutex
 	closers       []func()
+	dialled       []*Keeper
 	problems      map[string]error
 	snapshotSizes map[string]int // by log
 	streams       map[string]Measure
 }
 
-// Open starts the embedded server, or adopts the connection to an external one. It creates no stream: open package
+// Open starts the embedded server, or connects to an external one. It creates no stream: open package
 // meta's first, which refuses a newer format.
 func Open(opts Options) (*Store, error) {
 	opts, err := opts.WithDefaults()
@@ -132,21 +144,37 @@ func Open(opts Options) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
-	s.connection.subscriptions, s.connection.requests = map[*subscription]struct{}{}, map[*request]struct{}{}
-	if opts.Conn == nil {
-		s.embedded, err = startEmbedded(opts)
-		if err != nil {
-			return nil, err
-		}
-		s.Conn, s.Domain = s.embedded.conn, ""
-		s.OnClose(s.embedded.stop)
-		s.SetHeadroom(s.embedded.disk)
-	} else if err := checkVersion(opts.Conn.ConnectedServerVersion()); err != nil {
+	err = s.openConnection()
+	if err == nil {
+		err = checkVersion(s.NATS().ConnectedServerVersion())
+	}
+	if err != nil {
+		s.Close()
 		return nil, err
 	}
-	s.adopt(s.Conn)
-	s.Go(s.keepConnected)
 	return s, nil
+}
+
+func (s *Store) openConnection() (err error) {
+	if s.URL != "" {
+		s.Keeper, err = s.Dial(Role{Name: "store"})
+		if err == nil {
+			s.OnClose(s.Keeper.Close)
+		}
+		return err
+	}
+	if s.Conn == nil {
+		s.embedded, err = startEmbedded(s.Options)
+		if err != nil {
+			return err
+		}
+		s.Conn, s.Domain, s.Headroom = s.embedded.conn, "", s.embedded.disk
+		s.OnClose(s.embedded.stop)
+	}
+	s.Keeper = s.newKeeper(Role{Name: "store"})
+	s.OnClose(s.cancel)
+	s.adopt(s.Conn)
+	return nil
 }
 
 // Go runs work until Close, which ends its context and waits for it.

@@ -58,12 +58,12 @@ func openExisting(ctx context.Context, opts store.Options) (*store.Store, error)
 	if err != nil {
 		return nil, err
 	}
-	if opts.Conn != nil {
+	if opts.URL != "" || opts.Conn != nil {
 		s, err := store.Open(opts)
 		if err != nil {
 			return nil, err
 		}
-		exists, err := log.Exists(ctx, s, meta.Kind)
+		exists, err := log.Exists(ctx, s, store.MetaKind)
 		if err == nil && !exists {
 			err = fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, opts.Prefix)
 		}
@@ -73,7 +73,7 @@ func openExisting(ctx context.Context, opts store.Options) (*store.Store, error)
 		}
 		return s, nil
 	}
-	if !store.HasStream(opts.DataDir, log.StreamName(opts.Prefix, meta.Kind)) {
+	if !store.HasStream(opts.DataDir, store.StreamName(opts.Prefix, store.MetaKind)) {
 		return nil, fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
 	}
 	s, locked := store.Open(opts)

@@ -191,16 +191,7 @@ func (r *restorer) unlessDone(err, exists error) error {
 
 func (r *restorer) putSubscriber(ctx context.Context, saved *format.Subscriber) error {
 	sub := subscribers.Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics, Info: saved.Info}
-	_, err := r.subscribers.Put(ctx, sub)
-	if !errors.Is(err, store.ErrConflict) {
-		return err
-	}
-	earlier, err := r.subscribers.Get(ctx, sub.ID)
-	if err != nil {
-		return err
-	}
-	sub.Revision = earlier.Revision
-	_, err = r.subscribers.Put(ctx, sub)
+	_, err := r.subscribers.PutOver(ctx, sub, func(subscribers.Subscriber) bool { return true })
 	return err
 }
 

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // clockInterval is how often a node reads the clock of NATS again.
@@ -30,7 +30,7 @@ func (st *Stream) Clock(ctx context.Context) (now func() time.Time, err error) {
 		return nil, err
 	}
 	st.store.Go(func(ctx context.Context) {
-		for store.Sleep(ctx, clockInterval); ctx.Err() == nil; store.Sleep(ctx, clockInterval) {
+		for wait.Sleep(ctx, clockInterval) {
 			_ = st.store.Retry(ctx, read) // the last reading serves meanwhile
 		}
 	})

@@ -2,12 +2,11 @@ package log
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -34,11 +33,7 @@ func (st *Stream) listSubjects(ctx context.Context) (map[string]uint64, error) {
 	const overlap = 10_000
 	counts := map[string]uint64{}
 	for offset := 0; ; {
-		var info *apiReply
-		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			info, err = st.info(ctx, "*", offset)
-			return err
-		})
+		info, err := store.RetryValue(ctx, st.store, func(ctx context.Context) (*store.StreamInfo, error) { return st.info(ctx, "*", offset) })
 		if err != nil {
 			return nil, err
 		}
@@ -57,11 +52,7 @@ func (st *Stream) listSubjects(ctx context.Context) (map[string]uint64, error) {
 func (st *Stream) countRecords(ctx context.Context, state jetstream.StreamState) (map[string]uint64, error) {
 	counts, read := map[string]uint64{}, uint64(0)
 	for next := state.FirstSeq; next <= state.LastSeq && read < state.Msgs; {
-		var page []Record
-		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			page, err = st.Scan(ctx, Everything, next, PageRecords, pageBytes)
-			return err
-		})
+		page, err := st.page(ctx, Everything, next, PageRecords)
 		if err != nil {
 			return nil, err
 		}
@@ -78,31 +69,27 @@ func (st *Stream) countRecords(ctx context.Context, state jetstream.StreamState)
 		}
 	}
 	if read < state.Msgs { // only the index tells a record that has been deleted from one that is unreadable
-		return st.recount(ctx, slices.Collect(maps.Keys(counts)))
+		return st.recount(ctx, counts)
 	}
 	return counts, nil
 }
 
 // recount asks the leader's index about each subject.
-func (st *Stream) recount(ctx context.Context, tokens []string) (map[string]uint64, error) {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
+func (st *Stream) recount(ctx context.Context, subjects map[string]uint64) (map[string]uint64, error) {
 	var mu sync.Mutex // guards counts
-	counts := make(map[string]uint64, len(tokens))
-	store.InParallel(tokens, func(token string) {
-		var count uint64
-		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			count, err = st.Count(ctx, token)
+	counts := make(map[string]uint64, len(subjects))
+	asks, ctx := errgroup.WithContext(ctx)
+	asks.SetLimit(readsAtOnce)
+	for token := range subjects {
+		asks.Go(func() error {
+			count, err := store.RetryValue(ctx, st.store, func(ctx context.Context) (uint64, error) { return st.Count(ctx, token) })
+			mu.Lock()
+			defer mu.Unlock()
+			if count > 0 {
+				counts[token] = count
+			}
 			return err
 		})
-		if err != nil {
-			fail(err)
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		if count > 0 {
-			counts[token] = count
-		}
-	})
-	return counts, store.Classify(context.Cause(ctx))
+	}
+	return counts, asks.Wait()
 }

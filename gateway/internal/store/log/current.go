@@ -2,7 +2,6 @@ package log
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -13,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // The reads in this file are linearizable: neither a deposed leader nor a lagging replica can make them stale.
@@ -25,39 +25,34 @@ import (
 func (st *Stream) Current(ctx context.Context, suffix string) (jetstream.StreamState, error) {
 	start := time.Now()
 	if st.replicated.Load() {
-		const beyondTheEnd = math.MaxInt64
-		if err := st.barrier.join(ctx, func() error { return st.Delete(ctx, beyondTheEnd) }); err != nil {
+		if err := st.barrier.join(ctx, func() error { return st.passThroughRaft(ctx) }); err != nil {
 			return jetstream.StreamState{}, err
 		}
 	}
 	info, err := st.info(ctx, suffix, 0)
-	if err == nil && !HasMajority(info.Config.Replicas, info.Cluster, time.Since(start)) {
+	switch {
+	case err != nil:
+	case info.Config.DenyDelete && st.replicated.Load():
+		err = fmt.Errorf("%w: stream %s denies deletions, by which a read checks its leader", store.ErrRefused, st.Name)
+	case !info.HasMajority(time.Since(start)):
 		err = fmt.Errorf("%w: the leader of stream %s is cut off from the other servers", store.ErrUnavailable, st.Name)
 	}
 	return info.State, err
 }
 
-// CurrentState is Current with retries.
-func (st *Stream) CurrentState(ctx context.Context) (state jetstream.StreamState, err error) {
-	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = st.Current(ctx, "")
-		return err
-	})
-	return state, err
+// passThroughRaft asks to delete a message beyond the end. A leader finds that this fails only when it applies the
+// request, unless the stream denies all deletions. So the failure's cause does not matter.
+func (st *Stream) passThroughRaft(ctx context.Context) error {
+	err := st.askToDelete(ctx, math.MaxInt64)
+	if code := store.APICode(err); code == codeNoSuchSequence || code == codeDeleteFailed {
+		return nil
+	}
+	return err
 }
 
-// HasMajority reports whether a stream's leader has heard from enough replicas for a majority within the given time.
-func HasMajority(replicas int, cluster *jetstream.ClusterInfo, within time.Duration) bool {
-	if replicas <= 1 || cluster == nil {
-		return true
-	}
-	heard := 0
-	for _, peer := range cluster.Replicas {
-		if peer.Active > 0 && peer.Active <= within { // 0 stands for never
-			heard++
-		}
-	}
-	return cluster.Leader != "" && heard >= replicas/2
+// CurrentState is Current with retries.
+func (st *Stream) CurrentState(ctx context.Context) (jetstream.StreamState, error) {
+	return store.RetryValue(ctx, st.store, func(ctx context.Context) (jetstream.StreamState, error) { return st.Current(ctx, "") })
 }
 
 // CurrentLast is [Stream.Last] for a message that is no older than any acknowledged before the call. Only ErrNotFound
@@ -81,7 +76,7 @@ func (st *Stream) CurrentLast(ctx context.Context, suffix string) (Record, error
 
 // lastSince returns a subject's newest message, from a replica that has got as far as sequence end.
 func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Record, error) {
-	for pause := time.Duration(0); ; pause = min(2*pause+time.Millisecond/4, 50*time.Millisecond) {
+	for range wait.Backoff(ctx, time.Millisecond/4, replicaPatience) {
 		last, reached, err := st.lastOnReplica(ctx, suffix)
 		if errors.Is(err, store.ErrNotFound) { // that answer does not say how far the replica is
 			last, err = st.Last(ctx, suffix)
@@ -89,17 +84,13 @@ func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Rec
 		if err != nil || max(reached, last.Seq) >= end {
 			return last, err
 		}
-		select {
-		case <-ctx.Done():
-			return Record{}, fmt.Errorf("%w: no replica of stream %s that answers is up to date", store.ErrUnavailable, st.Name)
-		case <-time.After(pause):
-		}
 	}
+	return Record{}, fmt.Errorf("%w: no replica of stream %s that answers is up to date", store.ErrUnavailable, st.Name)
 }
 
 // lastOnReplica asks any replica for a subject's newest message, and for the last sequence that it had then.
 func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
-	request, _ := json.Marshal(map[string][]string{"multi_last": {st.Root + suffix}}) // it holds only text
+	request := Query{MultiLast: []string{st.Root + suffix}}.encode()
 	err = st.direct(ctx, [][]byte{request}, 2, func(msg *nats.Msg) (more bool) {
 		if r, ok := parseRecord(msg); ok {
 			last = r

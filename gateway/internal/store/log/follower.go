@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Handler is the state that a Follower keeps current. Its methods are never called concurrently.
@@ -105,7 +106,7 @@ func (f *Follower) Start(ctx context.Context, maxPending int, interval time.Dura
 		return nil, err
 	}
 	return func() {
-		for ; ctx.Err() == nil; store.Sleep(ctx, interval) {
+		for ; ctx.Err() == nil; wait.Sleep(ctx, interval) {
 			f.poll(ctx)
 		}
 		unsubscribe()
@@ -179,11 +180,8 @@ func (f *Follower) verify(ctx context.Context) error {
 			return err
 		}
 		r, err := f.stream.Get(ctx, Query{Seq: position})
-		if errors.Is(err, store.ErrNotFound) { // trimmed or deleted since
-			return nil
-		}
-		lost = !r.Time.Equal(f.stamp)
-		return err
+		lost = err == nil && !r.Time.Equal(f.stamp)
+		return IgnoreNotFound(err) // trimmed or deleted since
 	})
 	switch {
 	case err != nil:
@@ -237,17 +235,14 @@ func (f *Follower) catchUp(ctx context.Context, end uint64) error {
 // lacks the record too.
 func (f *Follower) fillGap(ctx context.Context) error {
 	seq := f.Position() + 1
-	var r Record
-	err := f.stream.store.Retry(ctx, func(ctx context.Context) (err error) {
-		r, err = f.stream.Get(ctx, Query{Seq: seq})
-		if !errors.Is(err, store.ErrNotFound) {
-			return err
+	r, err := store.RetryValue(ctx, f.stream.store, func(ctx context.Context) (Record, error) {
+		if r, err := f.stream.Get(ctx, Query{Seq: seq}); !errors.Is(err, store.ErrNotFound) {
+			return r, err
 		}
-		_, err = f.stream.Current(ctx, "")
-		if err == nil { // a deposed leader may have answered
-			r, err = f.stream.Get(ctx, Query{Seq: seq})
+		if _, err := f.stream.Current(ctx, ""); err != nil { // a deposed leader may have answered
+			return Record{}, err
 		}
-		return err
+		return f.stream.Get(ctx, Query{Seq: seq})
 	})
 	switch {
 	case err == nil:

@@ -3,13 +3,13 @@ package log
 import (
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/bytedance/sonic"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -28,23 +28,17 @@ const (
 
 // Record is one message, as read from a stream.
 type Record struct {
-	Seq     uint64
-	Subject string
-	Header  nats.Header
-	Data    []byte
+	Seq     uint64      `json:"seq"`
+	Subject string      `json:"subject"`
+	Header  nats.Header `json:"-"`
+	Data    []byte      `json:"data"`
 	// Time is when NATS stored it. With Seq it identifies the record, also in a stream that has lost its end.
-	Time time.Time
+	Time time.Time `json:"time"`
 }
 
 // Message returns a message for the subject that ends in suffix.
 func (st *Stream) Message(suffix string, data []byte) *nats.Msg {
 	return &nats.Msg{Subject: st.Root + suffix, Data: data, Header: nats.Header{}}
-}
-
-// After makes msg a compare-and-set: it is stored only if its subject's last message has sequence seq, 0 for none.
-func After(seq uint64, msg *nats.Msg) *nats.Msg {
-	msg.Header.Set(jetstream.ExpectedLastSubjSeqHeader, strconv.FormatUint(seq, 10))
-	return msg
 }
 
 // Write stores up to MaxBatch messages under consecutive sequences, all or none, and returns the last sequence. It
@@ -81,8 +75,11 @@ func (st *Stream) WriteUnchecked(ctx context.Context, msgs ...*nats.Msg) (uint64
 	if err := st.store.Connected(); err != nil {
 		return 0, err
 	}
-	if err := st.store.CheckCapacity(ctx, storedBytes(msgs)); err != nil {
-		return 0, err
+	if admit := st.store.Admit; admit != nil {
+		if err := admit(ctx, storedBytes(msgs)); err != nil {
+			st.store.Observer.Failed("store", store.ReasonLimit, err)
+			return 0, err
+		}
 	}
 	defer st.timed("write", time.Now())
 	last := msgs[len(msgs)-1]
@@ -132,11 +129,15 @@ func (st *Stream) publish(ctx context.Context, msg *nats.Msg) (uint64, error) {
 	if err != nil || len(answer.Data) == 0 {
 		return 0, err
 	}
-	reply, err := decodeReply(answer)
-	if errors.Is(err, store.ErrFull) || errors.Is(err, store.ErrRefused) {
-		st.store.Observer.Refused(err)
+	var ack struct {
+		store.Reply
+		Seq uint64 `json:"seq"`
 	}
-	return reply.Seq, err
+	err = store.Decode(answer, &ack)
+	if errors.Is(err, store.ErrFull) || errors.Is(err, store.ErrRefused) {
+		st.store.Observer.Failed("store", store.ReasonLimit, err)
+	}
+	return ack.Seq, err
 }
 
 // Query selects stored messages, in the form that JetStream's API takes.
@@ -144,6 +145,15 @@ type Query struct {
 	Seq     uint64 `json:"seq,omitempty"`
 	LastFor string `json:"last_by_subj,omitempty"`
 	NextFor string `json:"next_by_subj,omitempty"`
+	// Only a direct get takes these.
+	MultiLast []string `json:"multi_last,omitempty"`
+	Batch     int      `json:"batch,omitempty"`
+	MaxBytes  int      `json:"max_bytes,omitempty"`
+}
+
+func (q Query) encode() []byte {
+	request, _ := sonic.Marshal(&q) // it holds only numbers and text
+	return request
 }
 
 // Last returns the newest message of the subject that ends in suffix, or ErrNotFound.
@@ -161,21 +171,20 @@ func (st *Stream) Get(ctx context.Context, q Query) (Record, error) {
 }
 
 func (st *Stream) getFromLeader(ctx context.Context, q Query) (Record, error) {
-	request, err := json.Marshal(q)
-	if err != nil {
-		return Record{}, err
-	}
 	defer st.timed("read", time.Now())
-	reply, err := st.callAPI(ctx, "MSG.GET", request)
-	if err != nil {
-		return Record{}, err
+	var reply struct {
+		store.Reply
+		Message struct {
+			Record
+			Header []byte `json:"hdrs"`
+		} `json:"message"`
 	}
+	err := st.store.Call(ctx, "STREAM.MSG.GET."+st.Name, q.encode(), &reply)
 	m := reply.Message
-	r := Record{Seq: m.Seq, Subject: m.Subject, Data: m.Data, Time: m.Time}
-	if len(m.Header) > 0 {
-		r.Header, err = nats.DecodeHeadersMsg(m.Header)
+	if err == nil && len(m.Header) > 0 {
+		m.Record.Header, err = nats.DecodeHeadersMsg(m.Header)
 	}
-	return r, err
+	return m.Record, err
 }
 
 // Purge drops the messages before a sequence whose subjects match the suffix filter. With before 0 it drops them all.
@@ -194,10 +203,12 @@ func (st *Stream) Purge(ctx context.Context, filter string, before uint64) error
 	return err
 }
 
+// JetStream's answers to the deletion of a message that is not there. The second also stands for any other failure.
+const codeNoSuchSequence, codeDeleteFailed jetstream.ErrorCode = 10043, 10057
+
 // Delete drops one message, if it is there.
 func (st *Stream) Delete(ctx context.Context, seq uint64) error {
-	const codeNoSuchSequence, codeDeleteFailed jetstream.ErrorCode = 10043, 10057
-	_, err := st.callAPI(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
+	err := st.askToDelete(ctx, seq)
 	switch store.APICode(err) {
 	case codeNoSuchSequence:
 		return nil
@@ -206,5 +217,10 @@ func (st *Stream) Delete(ctx context.Context, seq uint64) error {
 			return nil
 		}
 	}
+	return err
+}
+
+func (st *Stream) askToDelete(ctx context.Context, seq uint64) error {
+	_, err := st.callAPI(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
 	return err
 }

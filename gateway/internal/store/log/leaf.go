@@ -3,7 +3,6 @@ package log
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -13,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Within its own cluster, JetStream may send a reply of any size. A leaf node drops its whole link at one that passes
@@ -49,8 +49,9 @@ func (st *Stream) getDistant(ctx context.Context, q Query) (Record, error) {
 	case state.Msgs == 0, q.Seq > state.LastSeq, q.LastFor != "" && state.Subjects[q.LastFor] == 0:
 		return Record{}, store.ErrNotFound
 	}
-	deadline := time.Now().Add(lagPatience)
-	for pause := time.Millisecond; time.Now().Before(deadline); pause = min(2*pause, replicaPatience) {
+	patience, cancel := context.WithTimeout(ctx, lagPatience)
+	defer cancel()
+	for range wait.Backoff(patience, time.Millisecond, replicaPatience) {
 		var r Record
 		if q.LastFor != "" {
 			r, err = st.lastAfter(ctx, suffix, state.LastSeq)
@@ -60,7 +61,6 @@ func (st *Stream) getDistant(ctx context.Context, q Query) (Record, error) {
 		if !errors.Is(err, errBehind) {
 			return r, err
 		}
-		store.Sleep(ctx, pause)
 	}
 	return st.getFromLeader(ctx, q) // the record has most likely been deleted
 }
@@ -89,12 +89,8 @@ func (st *Stream) getFromReplica(ctx context.Context, q Query) (Record, error) {
 
 // getDirect asks any replica for one message.
 func (st *Stream) getDirect(ctx context.Context, q Query) (Record, error) {
-	request, err := json.Marshal(q)
-	if err != nil {
-		return Record{}, err
-	}
 	var answer *nats.Msg
-	err = st.direct(ctx, [][]byte{request}, 1, func(msg *nats.Msg) (more bool) {
+	err := st.direct(ctx, [][]byte{q.encode()}, 1, func(msg *nats.Msg) (more bool) {
 		answer = msg
 		return false
 	})

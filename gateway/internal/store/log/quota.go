@@ -39,17 +39,13 @@ func NewQuota(stream *Stream, maxSubjects int, flag string) *Quota {
 	return &Quota{stream: stream, maxSubjects: maxSubjects, flag: flag}
 }
 
-// Fresh reports whether the last measurement is recent enough to do without Refresh.
-func (q *Quota) Fresh() bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return time.Since(q.measured) < quotaAge
-}
-
 // Refresh calls measure if the last measurement is old. A measurement replaces what Take has counted, and misses
 // writes that are under way. So only a writer calls Refresh, before its Take.
 func (q *Quota) Refresh(ctx context.Context, measure func(context.Context) (jetstream.StreamState, error)) error {
-	if q.Fresh() {
+	q.mu.Lock()
+	fresh := time.Since(q.measured) < quotaAge
+	q.mu.Unlock()
+	if fresh {
 		return nil
 	}
 	began := time.Now()

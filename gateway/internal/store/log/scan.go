@@ -1,19 +1,15 @@
 package log
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -24,6 +20,9 @@ const (
 	PageRecords = 512
 	pageBytes   = 256 << 10
 )
+
+// readsAtOnce is how many reads of one call wait for NATS side by side.
+const readsAtOnce = 32
 
 // Everything is the filter for a whole stream. With any other wildcard, each page costs a walk over all its subjects.
 const Everything = ">"
@@ -41,26 +40,16 @@ func (st *Stream) Scan(ctx context.Context, filter string, from uint64, count, s
 		return page, err
 	}
 	msg, err := st.Get(ctx, q)
-	switch {
-	case errors.Is(err, store.ErrNotFound):
-		return nil, nil
-	case err != nil:
-		return nil, err
+	if err != nil {
+		return nil, IgnoreNotFound(err)
 	}
 	return []Record{msg}, nil
 }
 
 func (st *Stream) scanReplica(ctx context.Context, q Query, count, size int) (page []Record, err error) {
-	request, err := json.Marshal(struct {
-		Query
-		Batch    int `json:"batch"`
-		MaxBytes int `json:"max_bytes"`
-	}{q, count, size})
-	if err != nil {
-		return nil, err
-	}
+	q.Batch, q.MaxBytes = count, size
 	previous := "0"
-	err = st.direct(ctx, [][]byte{request}, count+1, func(msg *nats.Msg) (more bool) {
+	err = st.direct(ctx, [][]byte{q.encode()}, count+1, func(msg *nats.Msg) (more bool) {
 		// A status ends the page, and so does a hole, which a reconnect can leave.
 		r, ok := parseRecord(msg)
 		if !ok || msg.Header.Get(jetstream.LastSequenceHeader) != previous {
@@ -95,18 +84,22 @@ func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, e
 		return nil, err
 	}
 	// A replica may be behind, or silent, so the leader is asked for the rest.
-	var mu sync.Mutex // guards records and err
-	store.InParallel(slices.Collect(maps.Keys(missing)), func(seq uint64) {
-		r, getErr := st.Get(ctx, Query{Seq: seq})
-		mu.Lock()
-		defer mu.Unlock()
-		if getErr == nil {
+	var mu sync.Mutex // guards records
+	var gets errgroup.Group
+	gets.SetLimit(readsAtOnce)
+	for seq := range missing {
+		gets.Go(func() error {
+			r, err := st.Get(ctx, Query{Seq: seq})
+			if err != nil {
+				return IgnoreNotFound(err)
+			}
+			mu.Lock()
+			defer mu.Unlock()
 			records = append(records, r)
-		} else if !errors.Is(getErr, store.ErrNotFound) {
-			err = cmp.Or(err, getErr)
-		}
-	})
-	if err != nil {
+			return nil
+		})
+	}
+	if err := gets.Wait(); err != nil {
 		return nil, err
 	}
 	return records, nil
@@ -126,11 +119,7 @@ func parseRecord(msg *nats.Msg) (Record, bool) {
 // Each calls visit, in order, for the messages that match the suffix filter with sequences from first to last.
 func (st *Stream) Each(ctx context.Context, filter string, first, last uint64, visit func(Record) error) error {
 	for first <= last {
-		var page []Record
-		err := st.store.Retry(ctx, func(ctx context.Context) (err error) {
-			page, err = st.Scan(ctx, filter, first, int(min(PageRecords-1, last-first))+1, pageBytes)
-			return err
-		})
+		page, err := st.page(ctx, filter, first, int(min(PageRecords-1, last-first))+1)
 		if err != nil || len(page) == 0 {
 			return err
 		}
@@ -145,4 +134,9 @@ func (st *Stream) Each(ctx context.Context, filter string, first, last uint64, v
 		}
 	}
 	return nil
+}
+
+// page is Scan with retries.
+func (st *Stream) page(ctx context.Context, filter string, from uint64, count int) ([]Record, error) {
+	return store.RetryValue(ctx, st.store, func(ctx context.Context) ([]Record, error) { return st.Scan(ctx, filter, from, count, pageBytes) })
 }

@@ -55,7 +55,7 @@ type Stream struct {
 }
 
 // StreamName returns the name of a deployment's stream of the given kind.
-func StreamName(prefix, kind string) string { return prefix + "_" + kind }
+func StreamName(prefix, kind string) string { return store.StreamName(prefix, kind) }
 
 // Token turns a client's name into one subject token. A hash has no character that NATS reads as syntax, and
 // costs the server's index the same however long the name is.
@@ -66,7 +66,7 @@ func Token(name string) string {
 
 func newStream(s *store.Store, kind string) *Stream {
 	return &Stream{
-		store: s, Kind: kind, Name: StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".",
+		store: s, Kind: kind, Name: store.StreamName(s.Prefix, kind), Root: s.Prefix + "." + kind + ".",
 		barrier: newRounds(), endRounds: newRounds(),
 	}
 }
@@ -121,7 +121,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if err != nil {
 		return err
 	}
-	var info *apiReply
+	var info *store.StreamInfo
 	start := time.Now()
 	err = s.Retry(ctx, func(ctx context.Context) (err error) {
 		info, err = st.callAPI(ctx, "INFO", nil)
@@ -175,7 +175,7 @@ func (st *Stream) checkMark(last uint64) error {
 	return err
 }
 
-func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig) (*apiReply, error) {
+func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig) (*store.StreamInfo, error) {
 	request, err := json.Marshal(config)
 	if err != nil {
 		return nil, err
@@ -183,7 +183,7 @@ func (st *Stream) configure(ctx context.Context, verb string, config jetstream.S
 	return st.callAPI(ctx, verb, request)
 }
 
-func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acceptTwoReplicas bool) (*apiReply, error) {
+func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acceptTwoReplicas bool) (*store.StreamInfo, error) {
 	// JetStream skips a stream whose description it cannot read, and a new one would take its place.
 	if err := st.mark.Check(0); err != nil {
 		return nil, err

@@ -90,7 +90,7 @@ func (c *capacity) measure(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.used, c.written, c.hasNodeCounter = 0, 0, states[Kind].LastSeq > 0
+	c.used, c.written, c.hasNodeCounter = 0, 0, states[store.MetaKind].LastSeq > 0
 	for _, state := range states {
 		c.used += int64(state.Bytes)
 	}

@@ -19,20 +19,16 @@ func (m *Meta) NextNodeID(ctx context.Context) (uint64, error) {
 
 // RaiseNodeCounter adds at least one to the counter, and as much as takes it to floor.
 func (m *Meta) RaiseNodeCounter(ctx context.Context, floor uint64) (id uint64, err error) {
-	for {
-		err = m.store.Retry(ctx, func(ctx context.Context) error {
-			last, seq, err := m.readNodeCounter(ctx)
-			if err != nil {
-				return err
-			}
-			id = max(last+1, floor)
-			_, err = m.stream.WriteReserved(ctx, log.After(seq, m.stream.Message(nodeCounter, strconv.AppendUint(nil, id, 10))))
+	err = m.stream.Update(ctx, func(ctx context.Context) error {
+		last, seq, err := m.readNodeCounter(ctx)
+		if err != nil {
 			return err
-		})
-		if !errors.Is(err, store.ErrConflict) {
-			return id, err
 		}
-	}
+		id = max(last+1, floor)
+		_, err = m.stream.WriteReserved(ctx, log.After(seq, m.stream.Message(nodeCounter, strconv.AppendUint(nil, id, 10))))
+		return err
+	})
+	return id, err
 }
 
 func (m *Meta) readNodeCounter(ctx context.Context) (id, seq uint64, err error) {
@@ -65,10 +61,9 @@ func (m *Meta) checkNeverCounted(ctx context.Context) error {
 }
 
 // LastNodeID returns the highest number given out so far.
-func (m *Meta) LastNodeID(ctx context.Context) (id uint64, err error) {
-	err = m.store.Retry(ctx, func(ctx context.Context) (err error) {
-		id, _, err = m.readNodeCounter(ctx)
-		return err
+func (m *Meta) LastNodeID(ctx context.Context) (uint64, error) {
+	return store.RetryValue(ctx, m.store, func(ctx context.Context) (uint64, error) {
+		id, _, err := m.readNodeCounter(ctx)
+		return id, err
 	})
-	return id, err
 }

@@ -12,9 +12,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// Kind names the stream, which every store has.
-const Kind = "meta"
-
 // restoreFlag is the subject that holds a backup's checksum while it is being restored.
 const restoreFlag = "restore"
 
@@ -43,15 +40,15 @@ func Open(ctx context.Context, s *store.Store) (*Meta, error) {
 
 // OpenForRestore is Open for a store that may be half restored.
 func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
-	stream, err := log.Open(ctx, s, Kind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
+	stream, err := log.Open(ctx, s, store.MetaKind, jetstream.StreamConfig{MaxMsgsPerSubject: 1})
 	if err != nil {
 		return nil, err
 	}
 	m := &Meta{store: s, stream: stream}
 	if s.Shared() && !s.ReadOnly {
-		s.SetHeadroom(&reserve{meta: m})
+		s.Headroom = &reserve{meta: m}
 		if stream.Config.Replicas > 1 {
-			s.SetCapacity((&capacity{meta: m}).admit)
+			s.Admit = (&capacity{meta: m}).admit
 		}
 	}
 	return m, nil
@@ -59,15 +56,10 @@ func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
 
 // Restoring returns the checksum of the backup whose restore has begun and not finished, if any.
 func (m *Meta) Restoring(ctx context.Context) (checksum string, err error) {
-	err = m.store.Retry(ctx, func(ctx context.Context) error {
+	return store.RetryValue(ctx, m.store, func(ctx context.Context) (string, error) {
 		flag, _, err := m.stream.LastIntact(ctx, restoreFlag)
-		checksum = string(flag.Data)
-		return err
+		return string(flag.Data), log.IgnoreNotFound(err)
 	})
-	if errors.Is(err, store.ErrNotFound) {
-		return "", nil
-	}
-	return checksum, err
 }
 
 // SetRestoring records that the restore of a backup has begun or, with an empty checksum, that it has finished.
@@ -77,3 +69,6 @@ func (m *Meta) SetRestoring(ctx context.Context, checksum string) error {
 		return err
 	})
 }
+
+// Kind is store.MetaKind.
+const Kind = store.MetaKind

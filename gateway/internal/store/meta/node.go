@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -90,7 +91,7 @@ func (n *Node) hold(id uint64) error {
 // watch announces the node's ids, and looks at every stream, which shows one that is gone or has been replaced.
 func (n *Node) watch(ctx context.Context) {
 	s := n.meta.store
-	for store.Sleep(ctx, watchInterval); ctx.Err() == nil; store.Sleep(ctx, watchInterval) {
+	for wait.Sleep(ctx, watchInterval) {
 		if s.Connected() != nil {
 			continue
 		}

@@ -8,11 +8,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
@@ -28,18 +26,12 @@ var errNoProbe = errors.New("the cluster does not show its free room")
 // freeRoom returns by how much the streams may grow, as far as the servers have told each other. An account with a
 // limit refuses the streams that serverRoom asks for, so there only the account's limit is used.
 func (m *Meta) freeRoom(ctx context.Context) (int64, error) {
-	answer, err := m.store.Request(ctx, &nats.Msg{Subject: m.store.API("INFO")})
-	if err != nil {
-		return 0, err
-	}
 	var account struct {
+		store.Reply
 		jetstream.AccountInfo
-		Error *jetstream.APIError `json:"error"`
 	}
-	if err := json.Unmarshal(answer.Data, &account); err != nil {
+	if err := m.store.Call(ctx, "INFO", nil, &account); err != nil {
 		return 0, err
-	} else if account.Error != nil {
-		return 0, account.Error
 	}
 	replicas := int64(m.stream.Config.Replicas)
 	limit, used := account.Limits.MaxStore, account.Store
@@ -83,25 +75,18 @@ func (m *Meta) serverRoom(ctx context.Context) (free int64, err error) {
 // fits reports whether every server has room for size bytes.
 func (m *Meta) fits(ctx context.Context, size int64) (bool, error) {
 	s := m.store
-	name := log.StreamName(s.Prefix, "probe")
+	name := store.StreamName(s.Prefix, "probe")
 	request, _ := json.Marshal(jetstream.StreamConfig{ // it has no value that cannot be encoded
 		Name: name, Subjects: []string{s.Prefix + ".probe"}, Storage: jetstream.FileStorage, MaxBytes: size,
 		Replicas: probeReplicas, Placement: &jetstream.Placement{Cluster: m.stream.Cluster},
 	})
-	answer, err := s.Request(ctx, &nats.Msg{Subject: s.API("STREAM.CREATE." + name), Data: request})
-	if err != nil {
-		return false, err
-	}
-	var reply struct {
-		Error *jetstream.APIError `json:"error"`
-	}
-	switch err := json.Unmarshal(answer.Data, &reply); {
-	case err != nil:
-		return false, err
-	case reply.Error != nil && reply.Error.ErrorCode == store.CodeNoPeers:
+	var reply store.Reply
+	err := s.Call(ctx, "STREAM.CREATE."+name, request, &reply)
+	switch {
+	case store.APICode(err) == store.CodeNoPeers: // only the text tells the causes apart
 		return !strings.Contains(reply.Error.Description, "insufficient storage"), nil
-	case reply.Error != nil && errors.Is(store.Classify(reply.Error), store.ErrUnavailable):
-		return false, reply.Error
+	case err != nil && reply.Error == nil, errors.Is(err, store.ErrUnavailable):
+		return false, err
 	}
 	return false, errNoProbe // the stream has been created, or the account allows none like it
 }

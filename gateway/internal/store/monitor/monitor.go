@@ -1,8 +1,7 @@
-// Package monitor makes the state of the store and of NATS visible: in the log, in metrics and in readiness.
+// Package monitor makes the state of the store and of NATS visible, in the log and in metrics.
 package monitor
 
 import (
-	"context"
 	"log/slog"
 	"sync"
 	"time"
@@ -16,8 +15,7 @@ import (
 // logInterval is how often one reason is logged. The metric counts every time.
 const logInterval = 10 * time.Second
 
-// Monitor watches one node's store and its connections to NATS. It implements store.Observer, and is safe for
-// concurrent use.
+// Monitor reports on one node's store. It implements store.Observer, and is safe for concurrent use.
 type Monitor struct {
 	log      *slog.Logger
 	registry *metrics.Registry
@@ -25,32 +23,14 @@ type Monitor struct {
 	losses   *prometheus.CounterVec
 	latency  *prometheus.HistogramVec
 
-	ctx      context.Context
-	stop     context.CancelFunc
-	watchers sync.WaitGroup
-
-	mu          sync.Mutex
-	connections map[*connection]struct{}
-	logged      map[reason]time.Time
-	usage       usageCache
+	mu     sync.Mutex
+	logged map[store.Reason]time.Time
 }
-
-// reason labels the metric of NATS's errors.
-type reason string
-
-const (
-	reasonPermission    reason = "permission"
-	reasonAuthorisation reason = "authorisation"
-	reasonLimit         reason = "limit"
-	reasonSlowConsumer  reason = "slow_consumer"
-	reasonClosed        reason = "closed"
-	reasonOther         reason = "other"
-)
 
 // New registers the metrics that do not need an open store.
 func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	m := &Monitor{
-		log: log, registry: registry, connections: map[*connection]struct{}{}, logged: map[reason]time.Time{},
+		log: log, registry: registry, logged: map[store.Reason]time.Time{},
 		errors: registry.CounterVec("nats_errors_total", "Refusals and other errors that NATS reported.", "reason"),
 		losses: registry.CounterVec("store_losses_total", "Times that a stream was found without writes that it had acknowledged.", "stream"),
 		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
@@ -60,38 +40,27 @@ func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	}
 	registry.MustRegister(m.latency)
 	// A series that starts at 0 shows its first increase.
-	for _, r := range []reason{reasonPermission, reasonAuthorisation, reasonLimit, reasonSlowConsumer, reasonClosed, reasonOther} {
+	for _, r := range []store.Reason{
+		store.ReasonPermission, store.ReasonAuthorisation, store.ReasonLimit, store.ReasonSlowConsumer, store.ReasonClosed, store.ReasonOther,
+	} {
 		m.errors.WithLabelValues(string(r))
 	}
 	for _, operation := range []string{"read", "write"} {
 		m.latency.WithLabelValues(operation)
 	}
-	m.ctx, m.stop = context.WithCancel(context.Background())
 	return m
 }
-
-// Close stops watching the connections.
-func (m *Monitor) Close() {
-	m.mu.Lock()
-	m.stop()
-	m.mu.Unlock()
-	m.watchers.Wait()
-}
-
-var _ store.Observer = (*Monitor)(nil)
 
 // Timed implements store.Observer.
 func (m *Monitor) Timed(operation string, took time.Duration) {
 	m.latency.WithLabelValues(operation).Observe(took.Seconds())
 }
 
-// Refused implements store.Observer.
-func (m *Monitor) Refused(err error) { m.report("store", reasonLimit, err) }
-
 // Lost implements store.Observer.
 func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(kind).Inc() }
 
-func (m *Monitor) report(role string, r reason, err error) {
+// Failed implements store.Observer.
+func (m *Monitor) Failed(connection string, r store.Reason, err error) {
 	m.errors.WithLabelValues(string(r)).Inc()
 	m.mu.Lock()
 	due := time.Since(m.logged[r]) > logInterval
@@ -100,6 +69,6 @@ func (m *Monitor) report(role string, r reason, err error) {
 	}
 	m.mu.Unlock()
 	if due {
-		m.log.Error("NATS reports an error", "connection", role, "reason", r, "error", err)
+		m.log.Error("NATS reports an error", "connection", connection, "reason", r, "error", err)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -17,57 +18,11 @@ const (
 	usageTimeout = time.Second
 )
 
-// Usage is how much the store holds.
-type Usage struct {
-	// Bytes has the size of each stream, by its kind. It is empty while NATS does not answer.
-	Bytes map[string]uint64
-	// Queues is the number of Seed queues.
-	Queues uint64
-	// DiskFree is the free space on the embedded store's disk, and -1 for an external NATS.
-	DiskFree int64
-	// Full says that this node's latest write was refused because the disk or NATS had no room.
-	Full bool
-}
-
-type usageCache struct {
-	mu       sync.Mutex
-	store    *store.Store
-	measured time.Time
-	Usage
-}
-
-// Usage measures the store. It can block for a second.
-func (m *Monitor) Usage() Usage {
-	c := &m.usage
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.store == nil || time.Since(c.measured) < usageAge {
-		return c.Usage
-	}
-	ctx, cancel := context.WithTimeout(m.ctx, usageTimeout)
-	defer cancel()
-	u := Usage{Bytes: map[string]uint64{}, DiskFree: -1, Full: c.store.Full()}
-	if states, err := c.store.Usage(ctx); err == nil {
-		for kind, state := range states {
-			u.Bytes[kind] = state.Bytes
-		}
-		u.Queues = states[queues.Kind].NumSubjects
-	}
-	if free, ok := c.store.DiskFree(); ok {
-		u.DiskFree = free
-	}
-	c.Usage, c.measured = u, time.Now()
-	return u
-}
-
 // Measure registers the metrics of an open store. maxQueues is the limit on Seed queues.
 func (m *Monitor) Measure(s *store.Store, maxQueues int) {
-	m.usage.mu.Lock()
-	m.usage.store = s
-	m.usage.mu.Unlock()
 	m.registry.GaugeFunc("store_limit_bytes", "The value of --max-store-bytes.", func() int64 { return s.MaxBytes })
 	m.registry.GaugeFunc("store_limit_queues", "The value of --max-queues.", func() int64 { return int64(maxQueues) })
-	m.registry.MustRegister(usageCollector{m})
+	m.registry.MustRegister(&usage{store: s, losses: m.losses})
 }
 
 var (
@@ -77,32 +32,51 @@ var (
 	fullDesc   = prometheus.NewDesc("signalbox_store_full", "1 if the latest write was refused because the disk or NATS had no room.", nil, nil)
 )
 
-// usageCollector leaves out what could not be measured, since a 0 would look like an empty store.
-type usageCollector struct{ monitor *Monitor }
+// usage collects how much the store holds. It leaves out what could not be measured, since a 0 would look like an empty store.
+type usage struct {
+	store  *store.Store
+	losses *prometheus.CounterVec
 
-func (usageCollector) Describe(descs chan<- *prometheus.Desc) {
+	mu       sync.Mutex
+	measured time.Time
+	states   map[string]jetstream.StreamState // nil while NATS does not answer
+}
+
+func (u *usage) measure() map[string]jetstream.StreamState {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if time.Since(u.measured) >= usageAge {
+		ctx, cancel := context.WithTimeout(context.Background(), usageTimeout)
+		defer cancel()
+		u.states, _ = u.store.Usage(ctx) // an outage has its own report
+		u.measured = time.Now()
+	}
+	return u.states
+}
+
+func (*usage) Describe(descs chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{bytesDesc, queuesDesc, diskDesc, fullDesc} {
 		descs <- desc
 	}
 }
 
-func (c usageCollector) Collect(metrics chan<- prometheus.Metric) {
+func (u *usage) Collect(metrics chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
 		metrics <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 	}
-	u := c.monitor.Usage()
-	for kind, bytes := range u.Bytes {
-		c.monitor.losses.WithLabelValues(kind)
-		gauge(bytesDesc, float64(bytes), kind)
+	states := u.measure()
+	for kind, state := range states {
+		u.losses.WithLabelValues(kind)
+		gauge(bytesDesc, float64(state.Bytes), kind)
 	}
-	if len(u.Bytes) > 0 {
-		gauge(queuesDesc, float64(u.Queues))
+	if len(states) > 0 {
+		gauge(queuesDesc, float64(states[queues.Kind].NumSubjects))
 	}
-	if u.DiskFree >= 0 {
-		gauge(diskDesc, float64(u.DiskFree))
+	if free, ok := u.store.DiskFree(); ok {
+		gauge(diskDesc, float64(free))
 	}
 	var full float64
-	if u.Full {
+	if u.store.Full() {
 		full = 1
 	}
 	gauge(fullDesc, full)

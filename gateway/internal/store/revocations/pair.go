@@ -51,7 +51,7 @@ func openBeside(ctx context.Context, s *store.Store, kind, otherKind string) (st
 	if err != nil || !exists || other.damage != nil {
 		return st, errors.Join(loss, err)
 	}
-	name := log.StreamName(s.Prefix, kind)
+	name := store.StreamName(s.Prefix, kind)
 	mark, err := s.OpenMark(name+store.MarkSuffix, 0)
 	if err != nil {
 		return st, err

@@ -22,7 +22,7 @@ const (
 
 // StreamNames returns the names of a deployment's streams of revocations.
 func StreamNames(prefix string) []string {
-	return []string{log.StreamName(prefix, mainKind), log.StreamName(prefix, copyKind)}
+	return []string{store.StreamName(prefix, mainKind), store.StreamName(prefix, copyKind)}
 }
 
 // stream is the main stream or the copy. It holds one record on each user's subject.

@@ -16,6 +16,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/bytedance/sonic"
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -91,23 +92,20 @@ func open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) 
 }
 
 // Get returns the record for id, or [store.ErrNotFound]. It is never older than a Put that returned before the call.
-func (m *Map) Get(ctx context.Context, id string) (sub Subscriber, err error) {
-	token := log.Token(id)
-	err = m.store.Retry(ctx, func(ctx context.Context) error {
+func (m *Map) Get(ctx context.Context, id string) (Subscriber, error) {
+	return store.RetryValue(ctx, m.store, func(ctx context.Context) (Subscriber, error) {
 		for seen := uint64(0); ; {
-			end, err := m.stream.CurrentLast(ctx, token+endSuffix)
+			end, err := m.stream.CurrentLast(ctx, log.Token(id)+endSuffix)
 			if err != nil {
-				return err
+				return Subscriber{}, err
 			}
 			// Parts go missing when the record is replaced or expires between two reads.
-			sub, err = m.assemble(ctx, end)
-			if !errors.Is(err, store.ErrNotFound) || end.Seq == seen {
-				return err
+			if sub, err := m.assemble(ctx, end); !errors.Is(err, store.ErrNotFound) || end.Seq == seen {
+				return sub, err
 			}
 			seen = end.Seq
 		}
 	})
-	return sub, err
 }
 
 // assemble reads the parts that precede an end message, and decodes the whole.
@@ -124,8 +122,8 @@ func (m *Map) assemble(ctx context.Context, end log.Record) (Subscriber, error) 
 		text = append(text, part.Data...)
 	}
 	sub := Subscriber{Revision: end.Seq}
-	if err := json.Unmarshal(append(text, end.Data[endHeaderSize:]...), &sub); err != nil {
-		return Subscriber{}, fmt.Errorf("%w: subscriber record %d: %w", store.ErrDamaged, end.Seq, err)
+	if sonic.ConfigStd.Unmarshal(append(text, end.Data[endHeaderSize:]...), &sub) != nil { // its error would quote the id
+		return Subscriber{}, fmt.Errorf("%w: subscriber record %d is unreadable", store.ErrDamaged, end.Seq)
 	}
 	return sub, nil
 }
@@ -137,11 +135,8 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 	if err != nil {
 		return 0, err
 	}
-	if !m.quota.Fresh() {
-		err := m.store.Retry(ctx, func(ctx context.Context) error { return m.quota.Refresh(ctx, m.stream.TryState) })
-		if err != nil {
-			return 0, err
-		}
+	if err := m.store.Retry(ctx, func(ctx context.Context) error { return m.quota.Refresh(ctx, m.stream.TryState) }); err != nil {
+		return 0, err
 	}
 	if err := m.quota.Take(len(text), sub.Revision == 0); err != nil {
 		return 0, err
@@ -151,29 +146,41 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 	if sub.Revision != 0 { // so that a mailbox can change its owner in a full store
 		write = m.stream.WriteReserved
 	}
-	err = m.store.Retry(ctx, func(ctx context.Context) (err error) {
-		revision, err = write(ctx, m.split(token, sub.Revision, tag, text)...)
+	return store.RetryValue(ctx, m.store, func(ctx context.Context) (uint64, error) {
+		revision, err := write(ctx, m.split(token, sub.Revision, tag, text)...)
 		if !errors.Is(err, store.ErrConflict) {
-			return err
+			return revision, err
 		}
 		// The write that came first may be this call's own: its answer was lost, or a deposed leader answered first.
 		switch end, readErr := m.stream.Last(ctx, token+endSuffix); {
 		case errors.Is(readErr, store.ErrUnavailable):
-			return readErr
+			return 0, readErr
 		case bytes.HasPrefix(end.Data, tag):
-			revision = end.Seq
-			return nil
+			return end.Seq, nil
 		}
-		return err
+		return 0, err
 	})
-	return revision, err
+}
+
+// PutOver is Put, but after a conflict it tries once more: if the record has expired, or if mayReplace accepts the
+// stored one. That may be from a Put that only seemed to fail.
+func (m *Map) PutOver(ctx context.Context, sub Subscriber, mayReplace func(stored Subscriber) bool) (revision uint64, err error) {
+	revision, err = m.Put(ctx, sub)
+	if !errors.Is(err, store.ErrConflict) {
+		return revision, err
+	}
+	stored, getErr := m.Get(ctx, sub.ID)
+	if errors.Is(getErr, store.ErrNotFound) || getErr == nil && mayReplace(stored) {
+		sub.Revision = stored.Revision
+		return m.Put(ctx, sub)
+	}
+	return 0, errors.Join(err, getErr)
 }
 
 // Size returns about how many bytes the record takes in the store.
 func (sub *Subscriber) Size() int {
-	const overhead = 200    // the subject, headers and checksum
 	text, _ := sub.encode() // Put refuses what cannot be encoded
-	return len(text) + overhead
+	return log.StoredSize(len(text))
 }
 
 func (sub *Subscriber) encode() ([]byte, error) {
@@ -213,16 +220,9 @@ func (m *Map) Each(ctx context.Context, visit func(Subscriber) error) error {
 		if !strings.HasSuffix(end.Subject, endSuffix) {
 			return nil
 		}
-		var sub Subscriber
-		err := m.store.Retry(ctx, func(ctx context.Context) (err error) {
-			sub, err = m.assemble(ctx, end)
-			return err
-		})
-		switch {
-		case errors.Is(err, store.ErrNotFound):
-			return nil // expired, or replaced by one that is still to come
-		case err != nil:
-			return err
+		sub, err := store.RetryValue(ctx, m.store, func(ctx context.Context) (Subscriber, error) { return m.assemble(ctx, end) })
+		if err != nil {
+			return log.IgnoreNotFound(err) // expired, or replaced by one that is still to come
 		}
 		return visit(sub)
 	})

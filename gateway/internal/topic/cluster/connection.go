@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 // Dialer makes a connection to NATS that reconnects by itself.
@@ -31,6 +33,12 @@ func (c *Cluster) Connect(ctx context.Context, dial Dialer) error {
 	}
 	c.use(conn)
 	return nil
+}
+
+// Dial is Connect, to the store's NATS.
+func (c *Cluster) Dial(ctx context.Context, s *store.Store) error {
+	c.Isolated = func() bool { return s.Isolated() != nil }
+	return c.Connect(ctx, s.PlainDial)
 }
 
 // Connected reports whether NATS is reachable.
