@@ -5,14 +5,15 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 // Every entry is a compare-and-set on the log's last sequence, as this node has applied it. That is the entry's base.
@@ -21,17 +22,10 @@ import (
 // only if nothing else has been stored since. So an entry that was sent twice is stored once, and one that was
 // reported as failed never lands after a later one.
 
-const (
-	// entryHeader carries a random tag, by which a writer whose acknowledgement was lost recognises its entry.
-	entryHeader = "Signalbox-Entry"
-	// announcementDelay is how long a writer waits for an entry's announcement before it fetches the entry.
-	announcementDelay = 50 * time.Millisecond
-)
+// entryHeader carries a random tag, by which a writer whose acknowledgement was lost recognises its entry.
+const entryHeader = "Signalbox-Entry"
 
-var (
-	errOutcomeUnknown = fmt.Errorf("%w: NATS did not say whether it stored the write", store.ErrUnavailable)
-	errOvertaken      = fmt.Errorf("%w: other nodes' writes kept coming first", store.ErrUnavailable)
-)
+var errOvertaken = fmt.Errorf("%w: other nodes' writes kept coming first", store.ErrUnavailable)
 
 // pendingEntry is the entry that this node is appending. The follower reports what becomes of it.
 type pendingEntry struct {
@@ -40,11 +34,11 @@ type pendingEntry struct {
 	skipped  atomic.Bool   // the follower has passed over entries, and this one may be among them
 }
 
-// appendEntry stores writes as one entry, and returns once this node has applied it.
-func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserved bool) error {
+// appendEntry stores the writes that are not refused as one entry, and returns once this node has applied it.
+func (d *Document) appendEntry(ctx context.Context, writes []*queuedWrite, reserved bool) error {
 	entry := &pendingEntry{tag: rand.Text()}
 	d.pending.Store(entry)
-	unanswered := false // an attempt got no answer, so it may have been stored
+	record := log.Append{Stream: d.log, Reserved: reserved}
 	start, conflicts := time.Now(), 0
 	defer func() { d.turns.finish(conflicts) }()
 	for {
@@ -57,29 +51,21 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 		case entry.position.Load() != 0:
 			return d.await(ctx, entry.position.Load())
 		case conflicts > 0 && entry.skipped.Load(): // even a conflict does not prove that it was not stored
-			return errOutcomeUnknown
+			return log.ErrUnconfirmed
 		case time.Since(start) > store.RetryTimeout:
 			return errOvertaken
 		}
 		// base was read before this check. If a caller gives up after the check and writes again, and that write is
 		// stored first, this entry's compare-and-set fails.
-		writes = slices.DeleteFunc(slices.Clone(writes), d.abandoned)
-		if len(writes) == 0 {
-			return errOutcomeUnknown
+		changes := d.changesOf(writes)
+		if len(changes) == 0 {
+			return log.ErrUnconfirmed
 		}
-		var position uint64
-		err := d.store.Retry(ctx, func(ctx context.Context) (err error) {
-			position, err = d.appendOnce(ctx, changesOf(writes), base, entry.tag, reserved)
-			unanswered = unanswered || store.Unanswered(err)
-			return err
-		})
+		position, err := record.Send(ctx, func() []*nats.Msg { return d.entryAfter(base, changes, entry.tag) })
 		switch {
 		case err == nil:
 			return d.await(ctx, position)
 		case !errors.Is(err, store.ErrConflict):
-			if unanswered && !errors.Is(err, store.ErrUnavailable) {
-				return errOutcomeUnknown // any other error would say that nothing was stored
-			}
 			return err
 		}
 		conflicts++
@@ -92,31 +78,33 @@ func (d *Document) appendEntry(ctx context.Context, writes []queuedWrite, reserv
 
 // abandoned reports whether a write must be left out because its caller has given up. With one node, writes are
 // stored in the order in which they came, so a client that hangs up after sending still gets its write.
-func (d *Document) abandoned(w queuedWrite) bool {
+func (d *Document) abandoned(w *queuedWrite) bool {
 	err := w.caller.Err()
 	return err != nil && (d.Shared() || errors.Is(err, context.DeadlineExceeded))
 }
 
-func changesOf(writes []queuedWrite) []Change {
-	changes := make([]Change, len(writes))
-	for i, w := range writes {
-		changes[i] = w.change
+// changesOf returns the changes of the writes that are still wanted.
+func (d *Document) changesOf(writes []*queuedWrite) []Change {
+	changes := make([]Change, 0, len(writes))
+	for _, w := range writes {
+		if w.refusal == nil && d.abandoned(w) {
+			w.refusal = log.ErrUnconfirmed
+		}
+		if w.refusal == nil {
+			changes = append(changes, w.change)
+		}
 	}
 	return changes
 }
 
-// appendOnce makes one attempt. It splits the entry into messages each time, since NATS's limit on a message may have
-// changed.
-func (d *Document) appendOnce(ctx context.Context, changes []Change, base uint64, tag string, reserved bool) (uint64, error) {
+// entryAfter returns the messages of an entry with the given base.
+func (d *Document) entryAfter(base uint64, changes []Change, tag string) []*nats.Msg {
 	msgs := d.entryMessages(changes)
 	msgs[0].Header.Set(jetstream.ExpectedLastSeqHeader, strconv.FormatUint(base, 10))
 	if d.Shared() {
 		msgs[len(msgs)-1].Header.Set(entryHeader, tag)
 	}
-	if reserved {
-		return d.log.WriteReserved(ctx, msgs...)
-	}
-	return d.log.Write(ctx, msgs...)
+	return msgs
 }
 
 // position returns the last message of the log that this node has taken in. It may lie inside an entry.
@@ -124,7 +112,7 @@ func (d *Document) position() uint64 { return max(d.follower.Position(), d.lates
 
 // await returns once this node has applied the log up to position, or all of the log if that is shorter.
 func (d *Document) await(ctx context.Context, position uint64) error {
-	late := time.NewTimer(announcementDelay)
+	late := time.NewTimer(log.AnnouncementDelay)
 	defer late.Stop()
 	for version := d.latest.Load(); version.position < position; version = d.latest.Load() {
 		select {

@@ -35,7 +35,7 @@ type Document struct {
 	turns     *turns
 	maxBytes  int
 
-	queue   writeQueue
+	writer  *log.Writer[*queuedWrite]
 	latest  atomic.Pointer[version]
 	grown   chan struct{} // tells compact to look at the log's size
 	pending atomic.Pointer[pendingEntry]
@@ -56,7 +56,7 @@ type version struct {
 
 func newDocument(s *store.Store, maxBytes int) *Document {
 	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxBytes), grown: make(chan struct{}, 1), turns: newTurns(s)}
-	d.queue.ready = make(chan struct{}, 1)
+	d.writer = d.newWriter()
 	d.latest.Store(&version{replaced: make(chan struct{})})
 	d.pending.Store(new(pendingEntry))
 	return d
@@ -104,7 +104,7 @@ func (d *Document) start(ctx context.Context) error {
 		return err
 	}
 	d.running.Go(follow)
-	d.running.Go(func() { d.commit(ctx) })
+	d.running.Go(func() { d.writer.Run(ctx) })
 	d.running.Go(func() { d.compact(ctx) })
 	store.Wake(d.grown)
 	if d.Shared() {

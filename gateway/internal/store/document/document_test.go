@@ -105,11 +105,7 @@ func TestConcurrentWritesShareAnEntry(t *testing.T) {
 	for i := range 64 {
 		writers.Go(func() { putKey(t, d, strconv.Itoa(i), "1") })
 	}
-	storetest.Await(t, "the writes to queue", func() bool {
-		d.queue.mu.Lock()
-		defer d.queue.mu.Unlock()
-		return len(d.queue.writes) == 64
-	})
+	storetest.Await(t, "the writes to queue", func() bool { return d.writer.Waiting() == 64 })
 	d.applying.Unlock()
 	writers.Wait()
 	if position := d.latest.Load().position; position != 2 || !d.Root().Get("63").Exists() {
@@ -367,16 +363,23 @@ func TestAWriteThatTimedOutInTheQueueIsDropped(t *testing.T) {
 }
 
 func TestTheWriteQueueIsBounded(t *testing.T) {
-	q := writeQueue{ready: make(chan struct{}, 1)}
-	half := queuedWrite{cost: maxQueuedBytes / 2}
-	if err := errors.Join(q.push(half), q.push(half)); err != nil {
+	d := openTestDocument(t, store.Options{DataDir: t.TempDir()}, 0)
+	w := d.newWriter()
+	ctx, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	done := make(chan error, 3)
+	push := func(cost int) error {
+		return w.Submit(cost, func() (*queuedWrite, error) { return &queuedWrite{caller: ctx, done: done}, nil })
+	}
+	if err := errors.Join(push(maxQueuedBytes/2), push(maxQueuedBytes/2)); err != nil {
 		t.Fatal(err)
 	}
-	if err := q.push(queuedWrite{cost: 1}); !errors.Is(err, store.ErrFull) {
+	if err := push(1); !errors.Is(err, store.ErrFull) {
 		t.Errorf("a push into a full queue: %v", err)
 	}
-	q.take()
-	if q.push(half) != nil {
+	d.store.Go(w.Run)
+	<-done
+	if push(maxQueuedBytes/2) != nil {
 		t.Error("no room after a take")
 	}
 }

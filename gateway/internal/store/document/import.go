@@ -41,7 +41,7 @@ func (d *Document) Import(ctx context.Context, root tree.Value) error {
 		if d.Written() {
 			return ErrExists
 		}
-		position, err := d.appendOnce(ctx, []Change{{Value: root}}, base, "", false)
+		position, err := d.log.Write(ctx, d.entryAfter(base, []Change{{Value: root}}, "")...)
 		if err == nil {
 			return d.await(ctx, position)
 		}

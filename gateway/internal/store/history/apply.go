@@ -69,8 +69,8 @@ func (l *Log) applyRecord(seq uint64, h *header, changes []Change) {
 			l.opts.Observer.Stored(s.id, t.name, t.epoch, e)
 		}
 		l.mu.Unlock()
-		if own != nil && own.done[i] != nil {
-			own.done[i](result, err)
+		if own != nil && own.changes[i].done != nil {
+			own.changes[i].done(result, err)
 		}
 	}
 	if own != nil {

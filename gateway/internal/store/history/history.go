@@ -68,12 +68,12 @@ type Options struct {
 // Log is one node's handle on the history. Its methods are safe for concurrent use, and only those that take a context
 // block.
 type Log struct {
-	opts        Options
-	store       *store.Store
-	streams     log.Snapshots
-	follower    *log.Follower
-	writer      *writer
-	syncWaiters syncWaiters
+	opts     Options
+	store    *store.Store
+	streams  log.Snapshots
+	follower *log.Follower
+	writer   *writer
+	syncs    *log.Writer[func(error)]
 
 	ctx     context.Context // ends when the store closes
 	cancel  context.CancelFunc
@@ -89,7 +89,8 @@ type Log struct {
 
 // Open loads the history and keeps it current until the store closes.
 func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
-	l := &Log{opts: opts, store: s, syncWaiters: syncWaiters{wake: make(chan struct{}, 1)}}
+	l := &Log{opts: opts, store: s}
+	l.syncs = l.newSyncs()
 	var err error
 	l.streams, err = openStreams(ctx, s)
 	if err != nil {
@@ -122,13 +123,13 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	}
 	l.running.Go(follow)
 	l.running.Go(l.maintain)
-	l.running.Go(l.serveSyncs)
-	go l.writer.run()
+	l.running.Go(func() { l.syncs.Run(l.ctx) })
+	l.running.Go(func() { l.writer.Run(l.ctx) })
 	s.OnClose(l.close)
 
 	if needsID {
 		// A full store still starts. It gets its id with the first record that fits.
-		if err := l.tick(ctx); err != nil && !errors.Is(err, store.ErrFull) && !errors.Is(err, errUnconfirmed) {
+		if err := l.tick(ctx); err != nil && !errors.Is(err, store.ErrFull) && !errors.Is(err, log.ErrUnconfirmed) {
 			return nil, err
 		}
 	}
@@ -145,7 +146,7 @@ func openStreams(ctx context.Context, s *store.Store) (streams log.Snapshots, er
 }
 
 func (l *Log) close() {
-	l.writer.close()
+	l.writer.Drain(closeGrace)
 	l.cancel()
 	l.running.Wait()
 }

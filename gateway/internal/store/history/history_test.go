@@ -382,3 +382,18 @@ func TestAnImportKeepsOffsetsUnderANewID(t *testing.T) {
 	to.add("b", "-")
 	to.expect("a4=-", "b2=-")
 }
+
+func TestSubmittingAChangeAllocatesNothingOfItsOwn(t *testing.T) {
+	n := open(t, store.Options{DataDir: t.TempDir()}, plenty)
+	n.applying.Lock() // so that the changes wait
+	defer n.applying.Unlock()
+	allocations := testing.AllocsPerRun(10_000, func() {
+		var data [100]byte
+		if err := n.Submit(Change{Topic: data[:1], Data: data[:]}, nil); err != nil {
+			t.Error(err)
+		}
+	})
+	if allocations != 0 {
+		t.Errorf("%v allocations for each change", allocations)
+	}
+}

@@ -1,18 +1,17 @@
 package history
 
 import (
-	"sync"
+	"context"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// syncWaiters holds the callers of Sync who wait for the next look at the log's end.
-type syncWaiters struct {
-	wake chan struct{}
-
-	mu      sync.Mutex
-	waiting []func(error)
-	closed  bool
+// newSyncs returns the queue of the callers of Sync who wait for the next look at the log's end.
+func (l *Log) newSyncs() *log.Writer[func(error)] {
+	return log.NewWriter(log.WriteRules[func(error)]{
+		Commit: func(ctx context.Context, _ []func(error)) error { return l.follower.Sync(ctx) },
+		Finish: func(done func(error), err error) { done(err) },
+	})
 }
 
 // Sync calls done when this node has every change that was acknowledged, on any node, before the call. Callers that
@@ -22,39 +21,7 @@ func (l *Log) Sync(done func(error)) {
 		done(nil) // the only node acknowledges a change after it has applied it
 		return
 	}
-	b := &l.syncWaiters
-	b.mu.Lock()
-	closed := b.closed
-	if !closed {
-		b.waiting = append(b.waiting, done)
-	}
-	b.mu.Unlock()
-	store.Wake(b.wake)
-	if closed {
-		done(store.ErrClosing)
-	}
-}
-
-func (l *Log) serveSyncs() {
-	for b, closed := &l.syncWaiters, false; !closed; {
-		select {
-		case <-b.wake:
-		case <-l.ctx.Done():
-			closed = true
-		}
-		b.mu.Lock()
-		waiting := b.waiting
-		b.waiting, b.closed = nil, closed
-		b.mu.Unlock()
-		if len(waiting) == 0 {
-			continue
-		}
-		err := l.follower.Sync(l.ctx)
-		if l.ctx.Err() != nil {
-			err = store.ErrClosing
-		}
-		for _, done := range waiting {
-			done(err)
-		}
+	if err := l.syncs.Submit(0, func() (func(error), error) { return done, nil }); err != nil {
+		done(err)
 	}
 }

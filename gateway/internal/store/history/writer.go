@@ -1,23 +1,25 @@
 package history
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
 	// batchBytes is the size at which a batch takes no more changes.
 	batchBytes = 256 << 10
-	// announcementDelay is how long the writer waits for its own record to be announced, before it fetches the record.
-	announcementDelay = 50 * time.Millisecond
+	// chunkBytes is how much room is made at once for changes that wait.
+	chunkBytes = 32 << 10
 	// closeGrace is how long the changes that wait may take when the store closes.
 	closeGrace = 3 * time.Second
 )
@@ -27,33 +29,31 @@ var (
 	ErrBusy = errors.New("too many changes are waiting")
 	// ErrTooLarge is for a publication that the history could never hold.
 	ErrTooLarge = errors.New("the publication is too large for the history")
-
-	errUnconfirmed = fmt.Errorf("%w: the write was not confirmed", store.ErrUnavailable)
 )
+
+// queuedChange is a call of Submit.
+type queuedChange struct {
+	encoded []byte
+	grows   bool // it is a publication
+	done    func(Result, error)
+}
 
 // batch is one record on its way.
 type batch struct {
-	record  []byte // room for the header, then the changes
-	done    []func(Result, error)
-	grows   bool // its changes are publications
+	changes []queuedChange
 	number  uint64
 	applied chan struct{}
 }
 
-// writer gathers a node's changes into batches. One goroutine writes them, one at a time.
+// writer turns a node's changes into records.
 type writer struct {
+	*log.Writer[queuedChange]
 	log        *Log
 	id         uint64
 	maxPayload atomic.Int64          // NATS's, copied because asking for it can block
-	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here calls its done functions
+	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here decides its outcome
 	seen       atomic.Uint64         // overrides the next header's Seen if it is above the state's position
-	wake       chan struct{}
-	stopped    chan struct{}
-
-	mu           sync.Mutex
-	waiting      []*batch
-	waitingBytes int
-	closed       bool
+	room       []byte                // for the next changes, so that they allocate nothing; used only within Submit
 
 	// Owned by the goroutine.
 	number uint64
@@ -63,12 +63,16 @@ type writer struct {
 }
 
 func newWriter(l *Log) (w *writer, err error) {
-	w = &writer{log: l, id: rand.Uint64(), wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+	w = &writer{log: l, id: rand.Uint64()}
+	w.Writer = log.NewWriter(log.WriteRules[queuedChange]{
+		Commit: w.commit, Finish: queuedChange.finish, MaxBytes: l.opts.MaxWaitingBytes, Full: ErrBusy, Fit: w.fit,
+		Outage: func(err error) bool {
+			return errors.Is(err, store.ErrUnavailable) && !errors.Is(err, log.ErrUnconfirmed)
+		},
+	})
 	w.maxPayload.Store(int64(l.store.MaxPayload()))
 	w.mark, err = l.store.OpenMark(l.streams.Log.Name+".written", 0)
-	if w.mark != nil {
-		w.seen.Store(w.mark.Value())
-	}
+	w.seen.Store(w.mark.Value())
 	return w, err
 }
 
@@ -79,122 +83,86 @@ func newWriter(l *Log) (w *writer, err error) {
 // failure. done must not block. A change that fails with store.ErrUnavailable may still take effect, but not after a
 // later one.
 func (l *Log) Submit(c Change, done func(Result, error)) error {
-	w, size := l.writer, c.maxSize()
-	maxPayload := int(w.maxPayload.Load())
 	if err := l.checkSize(&c); err != nil {
 		return err
 	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch {
-	case w.closed:
-		return store.ErrClosing
-	case w.waitingBytes > l.opts.MaxWaitingBytes:
-		return ErrBusy
+	w := l.writer
+	return w.Submit(len(c.Topic)+len(c.Data)+entryOverhead, func() (queuedChange, error) {
+		if size := c.maxSize(); cap(w.room) < size {
+			w.room = make([]byte, 0, max(size, chunkBytes))
+		}
+		encoded := c.appendTo(w.room)
+		w.room = encoded[len(encoded):]
+		return queuedChange{encoded: encoded, grows: c.Kind == Append || c.Kind == AppendOnce, done: done}, nil
+	})
+}
+
+// fit keeps a record within one message, and publications apart from what a full store must still take.
+func (w *writer) fit(waiting []queuedChange) int {
+	room := min(batchBytes, int(w.maxPayload.Load())) - headerSize
+	for i, c := range waiting {
+		room -= len(c.encoded)
+		if i > 0 && (room < 0 || c.grows != waiting[0].grows) {
+			return i
+		}
 	}
-	grows := c.Kind == Append || c.Kind == AppendOnce
-	if n := len(w.waiting); n == 0 || w.waiting[n-1].grows != grows || len(w.waiting[n-1].record)+size > min(batchBytes, maxPayload) {
-		w.waiting = append(w.waiting, &batch{record: make([]byte, headerSize, headerSize+size), grows: grows})
-		store.Wake(w.wake)
+	return len(waiting)
+}
+
+// commit returns nil if, and only if, the applier has claimed the batch.
+func (w *writer) commit(ctx context.Context, changes []queuedChange) error {
+	w.number++
+	b := &batch{changes: changes, number: w.number, applied: make(chan struct{})}
+	w.inFlight.Store(b)
+	err := w.write(ctx, b)
+	if w.inFlight.CompareAndSwap(b, nil) {
+		return cmp.Or(err, log.ErrUnconfirmed) // if a reload took the record in, its offsets are not known
 	}
-	b := w.waiting[len(w.waiting)-1]
-	before := len(b.record)
-	b.record, b.done = c.appendTo(b.record), append(b.done, done)
-	w.waitingBytes += len(b.record) - before + entryOverhead
+	<-b.applied
 	return nil
 }
 
-// take returns the oldest batch that waits, or nil.
-func (w *writer) take() (b *batch, closed bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if len(w.waiting) > 0 {
-		b, w.waiting[0], w.waiting = w.waiting[0], nil, w.waiting[1:]
-		w.waitingBytes -= len(b.record) - headerSize + len(b.done)*entryOverhead
-	}
-	return b, w.closed
-}
-
-func (w *writer) run() {
-	defer close(w.stopped)
-	for {
-		b, closed := w.take()
-		switch {
-		case b != nil:
-			w.commit(b)
-		case closed:
-			return
-		default:
-			<-w.wake
-		}
-	}
-}
-
-func (w *writer) commit(b *batch) {
-	w.number++
-	b.number, b.applied = w.number, make(chan struct{})
-	w.inFlight.Store(b)
-	err := w.write(b)
-	if !w.inFlight.CompareAndSwap(b, nil) {
-		<-b.applied
-		return
-	}
-	if err == nil || errors.Is(err, context.Canceled) {
-		err = errUnconfirmed // if a reload took the record in, its offsets are not known
-	}
-	failed := []*batch{b}
-	if errors.Is(err, store.ErrUnavailable) && !errors.Is(err, errUnconfirmed) {
-		// Fail everything that is queued too. It has waited through the same outage, and would otherwise time out one
-		// batch after another.
-		w.mu.Lock()
-		failed, w.waiting, w.waitingBytes = append(failed, w.waiting...), nil, 0
-		w.mu.Unlock()
-	}
-	for _, b := range failed {
-		for _, done := range b.done {
-			if done != nil {
-				done(Result{}, err)
-			}
-		}
+// finish reports a failure. Only the applier knows the result of a change that is stored.
+func (c queuedChange) finish(err error) {
+	if err != nil && c.done != nil {
+		c.done(Result{}, err)
 	}
 }
 
 // write stores b, and returns when this node has got as far in the log.
-func (w *writer) write(b *batch) error {
+func (w *writer) write(ctx context.Context, b *batch) error {
 	l := w.log
 	w.maxPayload.Store(int64(l.store.MaxPayload()))
 	l.mu.RLock()
 	id, position := l.state.id, l.state.position
 	l.mu.RUnlock()
 	seen := max(position, w.seen.Load())
-	_, _ = binary.Encode(b.record, binary.BigEndian, &header{ // the room is there
+	size := headerSize
+	for _, c := range b.changes {
+		size += len(c.encoded)
+	}
+	data, _ := binary.Append(make([]byte, 0, size), binary.BigEndian, &header{ // it holds only numbers
 		Version: recordVersion, Writer: w.id, Number: b.number, ID: id, Seen: seen, Time: l.opts.Now().UnixNano(),
 		Size: int64(l.opts.Size), TTL: int64(l.opts.TTL), MaxBytes: int64(l.opts.MaxBytes),
 	})
-	write := l.streams.Log.WriteReserved // a full store can still expire and clear
-	if b.grows {
-		write = l.streams.Log.Write
+	for _, c := range b.changes {
+		data = append(data, c.encoded...)
 	}
-	var seq uint64
-	err := l.store.Retry(l.ctx, func(ctx context.Context) (err error) {
-		seq, err = write(ctx, l.streams.Log.Message(logSubject, b.record))
-		return err
-	})
+	record := log.Append{Stream: l.streams.Log, Reserved: !b.changes[0].grows} // a full store can still expire and clear
+	seq, err := record.Send(ctx, func() []*nats.Msg { return []*nats.Msg{l.streams.Log.Message(logSubject, data)} })
 	if err != nil {
 		return err
 	}
 	w.mark.Set(seq)
 	w.seen.Store(0)
 	if seq <= seen {
-		return l.rewind(l.ctx, seq)
+		return l.rewind(ctx, seq)
 	}
-	wait := time.NewTimer(announcementDelay)
-	defer wait.Stop()
 	select {
 	case <-b.applied:
 		return nil
-	case <-wait.C:
-		return l.follower.CatchUp(l.ctx, seq)
+	case <-time.After(log.AnnouncementDelay):
+		return l.follower.CatchUp(ctx, seq)
 	}
 }
 
@@ -205,14 +173,4 @@ func (w *writer) claim(h *header) *batch {
 		return nil
 	}
 	return b
-}
-
-func (w *writer) close() {
-	w.mu.Lock()
-	w.closed = true
-	store.Wake(w.wake)
-	w.mu.Unlock()
-	grace := time.AfterFunc(closeGrace, w.log.cancel)
-	defer grace.Stop()
-	<-w.stopped
 }

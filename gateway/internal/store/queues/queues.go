@@ -61,8 +61,9 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	q.running, stop = context.WithCancel(context.Background())
 	s.OnClose(stop)
 	s.OnClose(q.watchers.close)
-	q.writer = startWriter(q)
-	s.OnClose(q.writer.close)
+	q.writer = newWriter(q)
+	s.Go(q.writer.Run)
+	s.OnClose(func() { q.writer.Drain(closeGrace) })
 	s.Go(q.maintain)
 	return q, nil
 }

@@ -248,14 +248,17 @@ func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
 	if err := q.Append(own, func(error) {}); err != nil {
 		t.Fatal(err)
 	}
-	q.writer.close()
+	q.writer.Drain(time.Minute)
 	results := map[uint64]error{}
 	var batch []*pendingAppend
 	for _, tag := range []uint64{own.tag + 1, own.tag} {
 		again := &Message{Queue: "q", Body: own.Body, tag: tag}
 		batch = append(batch, &pendingAppend{Message: again, maybeStored: true, done: func(err error) { results[tag] = err }})
 	}
-	q.writer.commit(t.Context(), batch)
+	err := q.writer.commit(t.Context(), batch)
+	for _, p := range batch {
+		p.finish(err)
+	}
 	if results[own.tag] != nil || !errors.Is(results[own.tag+1], store.ErrConflict) {
 		t.Errorf("the writer got %v and its rival %v", results[own.tag], results[own.tag+1])
 	}

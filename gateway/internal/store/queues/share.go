@@ -39,11 +39,3 @@ func (p *pendingAppend) uncount() {
 	p.account.Ungrow(limit.Queues, p.newQueues())
 	p.account.Ungrow(limit.QueueMessages, log.StoredSize(p.size()))
 }
-
-// settle takes an append that has its outcome off its user's account.
-func (p *pendingAppend) settle() {
-	if p.counted && p.refusal != nil && !p.maybeStored {
-		p.uncount()
-	}
-	p.account.Add(limit.QueueWrites, -p.waitingCost())
-}

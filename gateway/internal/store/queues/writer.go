@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -24,14 +22,13 @@ const (
 	// minStagedBatch is the least that is worth a batch without replicas, where JetStream stages it in files of its
 	// own at the cost of about this many syncs. Fewer appends are written one by one.
 	minStagedBatch = 12
-	// maxGather is how long the writer waits after a batch for its senders to send their next appends.
-	maxGather = 5 * time.Millisecond
-	// maxKnownEnds and endsLifetime bound what the writer remembers of recently written queues.
+	// maxKnownEnds bounds what the writer remembers of recently written queues.
 	maxKnownEnds = 1 << 14
-	endsLifetime = 2 * time.Second
 	// closeGrace is how long Close lets waiting appends finish.
 	closeGrace = 5 * time.Second
 )
+
+var errTooManyWaiting = fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", store.ErrFull, maxWaitingAppends, maxWaitingBytes)
 
 // Append stores m if m.Nonce is the length of its queue, and then calls done with nil. For any other nonce the error
 // is a [store.ErrConflict]. Appends take effect in the order of the calls, and those that wait together share one sync.
@@ -46,160 +43,56 @@ func (q *Queues) AppendFor(account *limit.Account, m *Message, done func(error))
 		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), most)
 	}
 	m.tag = rand.Uint64()
-	return q.writer.enqueue(&pendingAppend{Message: m, account: account, done: done})
+	p := &pendingAppend{Message: m, account: account, done: done}
+	return q.writer.Submit(m.size(), func() (*pendingAppend, error) {
+		return p, account.Take(limit.QueueWrites, p.waitingCost(), maxWaitingBytes)
+	})
 }
 
-// writer gathers a node's appends into batches. One goroutine commits them, one batch at a time.
+// writer stores a node's appends, a batch at a time.
 type writer struct {
-	queues   *Queues
-	minBatch int
-	wake     chan struct{}
-	stopped  chan struct{}
-	cancel   context.CancelFunc
-
-	mu           sync.Mutex
-	waiting      []*pendingAppend
-	waitingBytes int
-	closed       bool
-
-	// Owned by the goroutine.
-	ends map[string]end // may be out of date, after another node has written or after a deletion
+	*log.Writer[*pendingAppend]
+	queues *Queues
+	// ends is owned by the Writer's goroutine. It may be out of date, after another node has written or after a deletion.
+	ends map[string]end
 }
 
-func startWriter(q *Queues) *writer {
-	ctx, cancel := context.WithCancel(context.Background())
-	w := &writer{
-		queues: q, wake: make(chan struct{}, 1), stopped: make(chan struct{}), cancel: cancel,
+func newWriter(q *Queues) *writer {
+	w := &writer{queues: q}
+	rules := log.WriteRules[*pendingAppend]{
+		Commit: w.commit, Finish: (*pendingAppend).finish, Outage: store.Unanswered, Idle: func() { w.ends = nil },
+		MaxWrites: maxWaitingAppends, MaxBytes: maxWaitingBytes, Full: errTooManyWaiting,
+		BatchBytes: batchBytes, Fit: func(waiting []*pendingAppend) int { return min(len(waiting), log.MaxBatch) },
 	}
 	if q.stream.Config.Replicas == 1 {
-		w.minBatch = minStagedBatch
+		rules.MinBatch = minStagedBatch
 	}
-	go w.run(ctx)
+	w.Writer = log.NewWriter(rules)
 	return w
 }
 
-func (w *writer) enqueue(p *pendingAppend) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch {
-	case w.closed:
-		return store.ErrClosing
-	case len(w.waiting) >= maxWaitingAppends || w.waitingBytes+p.size() > maxWaitingBytes:
-		return fmt.Errorf("%w: the limit on writes that wait is %d, or %d bytes", store.ErrFull, maxWaitingAppends, maxWaitingBytes)
+func (w *writer) commit(ctx context.Context, batch []*pendingAppend) error {
+	if w.ends == nil || len(w.ends) > maxKnownEnds {
+		w.ends = map[string]end{}
 	}
-	if err := p.account.Take(limit.QueueWrites, p.waitingCost(), maxWaitingBytes); err != nil {
-		return err
-	}
-	w.waiting = append(w.waiting, p)
-	w.waitingBytes += p.size()
-	store.Wake(w.wake)
-	return nil
-}
-
-// take removes the next batch from the waiting appends.
-func (w *writer) take() (batch []*pendingAppend, closed bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	count, size, limit := 0, 0, log.MaxBatch
-	if len(w.waiting) < w.minBatch {
-		limit = 1
-	}
-	for ; count < min(len(w.waiting), limit) && size < batchBytes; count++ {
-		size += w.waiting[count].size()
-	}
-	batch, w.waiting = w.waiting[:count], w.waiting[count:]
-	if len(w.waiting) == 0 {
-		w.waiting = nil
-	}
-	w.waitingBytes -= size
-	return batch, w.closed
-}
-
-func (w *writer) run(ctx context.Context) {
-	defer close(w.stopped)
-	idle := time.NewTimer(endsLifetime)
-	defer idle.Stop()
-	for {
-		batch, closed := w.take()
-		switch {
-		case len(batch) > 0:
-			if w.ends == nil || len(w.ends) > maxKnownEnds {
-				w.ends = map[string]end{}
-			}
-			start := time.Now()
-			senders := w.commit(ctx, batch)
-			if w.minBatch > 0 && len(batch) >= w.minBatch {
-				w.gather(min(senders, log.MaxBatch), min(time.Since(start), maxGather))
-			}
-			idle.Reset(endsLifetime)
-		case closed:
-			return
-		default:
-			select {
-			case <-w.wake:
-			case <-idle.C:
-				w.ends = nil
-			}
-		}
-	}
-}
-
-// gather waits a moment for count appends. Senders that wait for their answers would otherwise settle into two
-// groups that take turns, and each group would pay for a batch.
-func (w *writer) gather(count int, limit time.Duration) {
-	timeout := time.NewTimer(limit)
-	defer timeout.Stop()
-	for w.countWaiting() < count {
-		select {
-		case <-w.wake:
-		case <-timeout.C:
-			return
-		}
-	}
-}
-
-func (w *writer) countWaiting() int {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return len(w.waiting)
-}
-
-// commit stores a batch and calls its done functions. It returns the number of appends that were in the batch or
-// waiting just before those calls, as an estimate of the active senders.
-func (w *writer) commit(ctx context.Context, batch []*pendingAppend) (senders int) {
 	err := w.queues.store.Retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
-	if errors.Is(err, store.ErrConflict) || errors.Is(err, context.Canceled) {
-		err = fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
+	if errors.Is(err, store.ErrConflict) {
+		return fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error()) // not wrapped: it says nothing about the nonce
 	}
-	senders = len(batch) + w.countWaiting()
-	if store.Unanswered(err) {
-		// Fail everything that is queued too. It has waited through the same outage, and would otherwise time out one
-		// batch after another.
-		w.mu.Lock()
-		batch, w.waiting, w.waitingBytes = slices.Concat(batch, w.waiting), nil, 0
-		w.mu.Unlock()
-	}
-	for _, p := range batch {
-		if err != nil && !p.stored {
-			p.refusal = err
-		}
-		if p.maybeStored && errors.Is(p.refusal, store.ErrFull) { // ErrFull would promise that nothing was stored
-			p.refusal = fmt.Errorf("%w: %s", store.ErrUnavailable, p.refusal.Error())
-		}
-		p.settle()
-		p.done(p.refusal)
-	}
-	clear(batch)
-	return senders
+	return err
 }
 
-func (w *writer) close() {
-	w.mu.Lock()
-	w.closed = true
-	store.Wake(w.wake)
-	w.mu.Unlock()
-	grace := time.AfterFunc(closeGrace, w.cancel)
-	<-w.stopped
-	grace.Stop()
-	w.cancel()
+// finish takes p off its user's account, and reports its outcome. err is that of its batch.
+func (p *pendingAppend) finish(err error) {
+	if err == nil || p.stored {
+		err = p.refusal
+	}
+	switch {
+	case p.maybeStored && errors.Is(err, store.ErrFull): // ErrFull would promise that nothing was stored
+		err = fmt.Errorf("%w: %s", store.ErrUnavailable, err.Error())
+	case !p.maybeStored && p.counted && err != nil:
+		p.uncount()
+	}
+	p.account.Add(limit.QueueWrites, -p.waitingCost())
+	p.done(err)
 }
