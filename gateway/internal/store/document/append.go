@@ -39,7 +39,7 @@ func (d *Document) appendEntry(ctx context.Context, writes []*queuedWrite, reser
 	entry := &pendingEntry{tag: rand.Text()}
 	d.pending.Store(entry)
 	record := log.Append{Stream: d.log, Reserved: reserved}
-	start, conflicts := time.Now(), 0
+	start, conflicts := time.Now(), uint64(0)
 	defer func() { d.turns.finish(conflicts) }()
 	for {
 		d.turns.wait(ctx, conflicts)

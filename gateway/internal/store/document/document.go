@@ -4,11 +4,10 @@ package document
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"fmt"
 	"sync"
 	"sync/atomic"
-
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
@@ -25,19 +24,19 @@ const DefaultMaxBytes = 256 << 20
 // The source of truth is an ordered log of changes that all nodes append to. Every node applies the log in order, its
 // own changes included, so all pass through the same versions. Snapshots let the log's start be dropped.
 //
-// Three goroutines do the work: commit appends (write.go, append.go), a log.Follower applies (replay.go) and
-// compact takes snapshots (snapshot.go).
+// Three goroutines do the work: a log.Writer appends (write.go, append.go), a log.Follower applies (replay.go) and a
+// log.Compactor takes snapshots (snapshot.go).
 type Document struct {
 	store     *store.Store
 	log       *log.Stream
 	snapshots log.Snapshots
+	writer    *log.Writer[*queuedWrite]
 	follower  *log.Follower
-	turns     *turns
+	compactor *log.Compactor
+	turns     turns
 	maxBytes  int
 
-	writer  *log.Writer[*queuedWrite]
 	latest  atomic.Pointer[version]
-	grown   chan struct{} // tells compact to look at the log's size
 	pending atomic.Pointer[pendingEntry]
 
 	applying sync.Mutex // held while a version is made
@@ -54,20 +53,30 @@ type version struct {
 	replaced chan struct{} // closed once there is a later version
 }
 
-func newDocument(s *store.Store, maxBytes int) *Document {
-	d := &Document{store: s, maxBytes: cmp.Or(maxBytes, DefaultMaxBytes), grown: make(chan struct{}, 1), turns: newTurns(s)}
-	d.writer = d.newWriter()
+// load reads the stored document. Nothing keeps it current until start.
+func load(ctx context.Context, s *store.Store, snapshots log.Snapshots) (*Document, error) {
+	d := &Document{store: s, log: snapshots.Log, snapshots: snapshots}
+	d.writer, d.compactor = d.newWriter(), d.newCompactor()
 	d.latest.Store(&version{replaced: make(chan struct{})})
 	d.pending.Store(new(pendingEntry))
-	return d
+	return d, d.replay(ctx)
+}
+
+// open opens the streams and loads the document.
+func open(ctx context.Context, s *store.Store) (*Document, error) {
+	snapshots, err := log.OpenSnapshots(ctx, s, logKind, "snapshots")
+	if err != nil {
+		return nil, err
+	}
+	return load(ctx, s, snapshots)
 }
 
 // Open loads the document and follows it until the store closes. Writes that would take its encoding past
 // maxBytes are refused; 0 means the default. It fails rather than load less than was stored.
 func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) {
-	d := newDocument(s, maxBytes)
-	err := d.open(ctx)
+	d, err := open(ctx, s)
 	if err == nil {
+		d.maxBytes = cmp.Or(maxBytes, DefaultMaxBytes)
 		err = d.start(ctx)
 	}
 	if err != nil {
@@ -77,26 +86,12 @@ func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) 
 	return d, nil
 }
 
-// open opens the streams and loads the document.
-func (d *Document) open(ctx context.Context) (err error) {
-	s := d.store
-	announce := &jetstream.RePublish{
-		Source:      s.Prefix + "." + logKind + "." + logSubject,
-		Destination: s.Prefix + ".stored." + logKind,
-	}
-	d.log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
-	if err != nil {
-		return err
-	}
-	d.snapshots.Log = d.log
-	d.snapshots.Parts, err = log.Open(ctx, s, "snapshots", jetstream.StreamConfig{})
-	if err != nil {
-		return err
-	}
-	return d.load(ctx)
-}
-
 func (d *Document) start(ctx context.Context) error {
+	hints, err := log.OpenHints(d.store, logKind, turnTimeout)
+	if err != nil {
+		return err
+	}
+	d.turns = turns{hints: hints, node: rand.Text()}
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	follow, err := d.follower.Start(ctx, maxPendingAnnouncements, pollInterval)
 	if err != nil {
@@ -105,16 +100,8 @@ func (d *Document) start(ctx context.Context) error {
 	}
 	d.running.Go(follow)
 	d.running.Go(func() { d.writer.Run(ctx) })
-	d.running.Go(func() { d.compact(ctx) })
-	store.Wake(d.grown)
-	if d.Shared() {
-		unsubscribe, err := d.store.Subscribe(d.turns.subject, maxPendingAnnouncements, d.turns.receive)
-		if err != nil {
-			d.close()
-			return err
-		}
-		context.AfterFunc(ctx, unsubscribe)
-	}
+	d.running.Go(func() { d.compactor.Run(ctx) })
+	d.compactor.Wake()
 	return nil
 }
 

@@ -53,11 +53,7 @@ func noise(size int) string {
 // forceSnapshot takes a snapshot and trims, due or not.
 func forceSnapshot(t *testing.T, d *Document) {
 	t.Helper()
-	latest, err := d.snapshots.Latest(t.Context())
-	if err == nil {
-		err = d.takeSnapshot(t.Context(), latest)
-	}
-	if err != nil {
+	if err := d.compactor.Compact(t.Context(), true); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
@@ -19,9 +20,8 @@ import (
 // path, each key, then its value as JSON, which is empty for a delete. Numbers are uvarints, and a text is its
 // length and its bytes. An entry lies in one or more consecutive messages, each led by a byte of flags.
 const (
-	// Only an entry's last message is on logSubject and announced. A large entry sent at once to every node would
+	// Only an entry's last message is announced. A large entry sent at once to every node would
 	// get them disconnected as slow, so they fetch its other parts at their own pace.
-	logSubject  = "log"
 	partSubject = "part"
 
 	firstPart byte = 1
@@ -114,6 +114,6 @@ func (d *Document) entryMessages(changes []Change) []*nats.Msg {
 	msgs[0].Data[0] |= firstPart
 	last := msgs[len(msgs)-1]
 	last.Data[0] |= lastPart
-	last.Subject = d.log.Root + logSubject
+	last.Subject = d.log.Root + log.Announced
 	return msgs
 }

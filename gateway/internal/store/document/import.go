@@ -57,8 +57,8 @@ func Export(ctx context.Context, s *store.Store) (io.Reader, error) {
 	if exists, err := log.Exists(ctx, s, logKind); err != nil || !exists && s.Shared() {
 		return nil, err
 	}
-	d := newDocument(s, 0)
-	if err := d.open(ctx); err != nil {
+	d, err := open(ctx, s)
+	if err != nil {
 		return nil, fmt.Errorf("read the document: %w", err)
 	}
 	if !d.Written() {

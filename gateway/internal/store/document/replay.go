@@ -22,13 +22,13 @@ const (
 type replayer struct {
 	*Document
 	partial []byte // the parts read so far of an entry
-	growth  int    // of wasted space, since compact was last woken
+	growth  int    // of wasted space, since the compactor was last woken
 
 	reloadFailed bool // and that has been logged
 }
 
-// load reads the latest snapshot and the log after it, and makes the follower that goes on from there.
-func (d *Document) load(ctx context.Context) error {
+// replay reads the latest snapshot and the log after it, and makes the follower that goes on from there.
+func (d *Document) replay(ctx context.Context) error {
 	r := &replayer{Document: d}
 	position, err := r.loadSnapshot(ctx, 0)
 	if err != nil {
@@ -47,9 +47,8 @@ func (d *Document) load(ctx context.Context) error {
 
 // Rewound replaces this node's copy by what the store has now, which is what a node that starts would serve.
 func (r *replayer) Rewound(ctx context.Context, _ uint64) {
-	stored := newDocument(r.store, r.maxBytes)
-	stored.log, stored.snapshots = r.log, r.snapshots
-	if err := stored.load(ctx); err != nil {
+	stored, err := load(ctx, r.store, r.snapshots)
+	if err != nil {
 		if !r.reloadFailed && ctx.Err() == nil {
 			r.store.Logger.Error("cannot reload the document", "error", err)
 		}
@@ -99,7 +98,7 @@ func (r *replayer) Apply(msg log.Record) error {
 	r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0)
 	if r.growth > log.Slack/4 {
 		r.growth = 0
-		store.Wake(r.grown)
+		r.compactor.Wake()
 	}
 	return nil
 }

@@ -17,16 +17,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const (
-	logKind       = "history"
-	snapshotsKind = "history_snapshots"
-	logSubject    = "log"
+	logKind = "history"
 
 	// maxPendingAnnouncements is how many announced records may wait. What does not fit is fetched instead.
 	maxPendingAnnouncements = 4096
@@ -68,12 +64,13 @@ type Options struct {
 // Log is one node's handle on the history. Its methods are safe for concurrent use, and only those that take a context
 // block.
 type Log struct {
-	opts     Options
-	store    *store.Store
-	streams  log.Snapshots
-	follower *log.Follower
-	writer   *writer
-	syncs    *log.Writer[func(error)]
+	opts      Options
+	store     *store.Store
+	streams   log.Snapshots
+	follower  *log.Follower
+	writer    *writer
+	compactor *log.Compactor
+	syncs     *log.Writer[func(error)]
 
 	ctx     context.Context // ends when the store closes
 	cancel  context.CancelFunc
@@ -89,13 +86,12 @@ type Log struct {
 
 // Open loads the history and keeps it current until the store closes.
 func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
-	l := &Log{opts: opts, store: s}
-	l.syncs = l.newSyncs()
-	var err error
-	l.streams, err = openStreams(ctx, s)
+	streams, err := openStreams(ctx, s)
 	if err != nil {
 		return nil, err
 	}
+	l := &Log{opts: opts, store: s, streams: streams}
+	l.syncs, l.compactor = l.newSyncs(), l.newCompactor()
 	if opts.Now == nil {
 		l.opts.Now, err = l.streams.Log.Clock(ctx)
 		if err != nil {
@@ -123,6 +119,7 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	}
 	l.running.Go(follow)
 	l.running.Go(l.maintain)
+	l.running.Go(func() { l.compactor.Run(l.ctx) })
 	l.running.Go(func() { l.syncs.Run(l.ctx) })
 	l.running.Go(func() { l.writer.Run(l.ctx) })
 	s.OnClose(l.close)
@@ -136,13 +133,8 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	return l, nil
 }
 
-func openStreams(ctx context.Context, s *store.Store) (streams log.Snapshots, err error) {
-	announce := &jetstream.RePublish{Source: s.Prefix + "." + logKind + "." + logSubject, Destination: s.Prefix + ".stored.history"}
-	streams.Log, err = log.Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
-	if err == nil {
-		streams.Parts, err = log.Open(ctx, s, snapshotsKind, jetstream.StreamConfig{})
-	}
-	return streams, err
+func openStreams(ctx context.Context, s *store.Store) (log.Snapshots, error) {
+	return log.OpenSnapshots(ctx, s, logKind, "history_snapshots")
 }
 
 func (l *Log) close() {

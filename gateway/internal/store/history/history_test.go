@@ -106,7 +106,7 @@ func (n *node) topic(name string) (t Topic, id uint64) {
 
 func (n *node) snapshot() {
 	n.t.Helper()
-	if err := n.compact(true); err != nil {
+	if err := n.compactor.Compact(n.ctx, true); err != nil {
 		n.t.Fatal(err)
 	}
 }
@@ -155,7 +155,7 @@ func TestARepeatedOrOvertakenRecordIsIgnored(t *testing.T) {
 			Version: recordVersion, Writer: 7, Number: number, Time: time.Now().UnixNano(), Size: 10, TTL: int64(time.Hour), MaxBytes: 1 << 20,
 		})
 		record = (&Change{Topic: []byte("a"), Data: fmt.Append(nil, number)}).appendTo(record)
-		if _, err := n.streams.Log.Write(t.Context(), n.streams.Log.Message(logSubject, record)); err != nil {
+		if _, err := n.streams.Log.Write(t.Context(), n.streams.Log.Message(log.Announced, record)); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -1,11 +1,12 @@
 package history
 
 import (
-	"errors"
+	"context"
+	"io"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -14,16 +15,19 @@ const (
 	expiryDelay = 5 * time.Second
 	// eraseInterval is how long a dropped publication may stay on disk.
 	eraseInterval = time.Hour
-	// trimDelay lets other nodes read the log's end before it goes, which spares them loading the snapshot.
-	trimDelay  = 2 * time.Second
-	retryDelay = 10 * time.Second
 )
 
-// maintain lets publications expire on a quiet log, and keeps the log short.
+func (l *Log) newCompactor() *log.Compactor {
+	return log.NewCompactor(l.streams, log.CompactRules{
+		Name: "the history", Size: func() int { return l.Usage().Bytes }, Capture: l.capture, TrimDelay: 2 * time.Second,
+	})
+}
+
+// maintain lets publications expire on a quiet log, and tells the compactor when to look.
 func (l *Log) maintain() {
 	var checked uint64 // the position at the last check
 	erased, erasedDrops := l.opts.Now(), 0
-	for store.Sleep(l.ctx, maintainInterval); l.ctx.Err() == nil; store.Sleep(l.ctx, maintainInterval) {
+	for wait.Sleep(l.ctx, maintainInterval) {
 		now := l.opts.Now()
 		l.mu.RLock()
 		s := l.state
@@ -33,50 +37,24 @@ func (l *Log) maintain() {
 		if needsTick {
 			_ = l.tick(l.ctx) // the next round tries again
 		}
-		erase := drops != erasedDrops && now.Sub(erased) >= eraseInterval
-		if position == checked && !erase && !l.store.Full() {
-			continue
-		}
-		switch err := l.compact(erase); {
-		case err == nil && erase:
-			checked, erased, erasedDrops = position, now, drops
-		case err == nil:
+		switch {
+		case drops != erasedDrops && now.Sub(erased) >= eraseInterval:
+			erased, erasedDrops = now, drops
+			l.compactor.Force()
+		case position != checked:
 			checked = position
-		case !errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrUnavailable) && l.ctx.Err() == nil:
-			l.store.Logger.Warn("cannot take a snapshot of the history, so its log keeps growing", "error", err)
-			store.Sleep(l.ctx, retryDelay)
+			l.compactor.Wake()
 		}
 	}
 }
 
-// compact takes a snapshot if one is due or forced, and trims the log.
-func (l *Log) compact(force bool) error {
-	latest, due, err := l.streams.Due(l.ctx, l.Usage().Bytes, force)
-	switch due {
-	case log.NotDue:
-		return err
-	case log.TrimDue:
-		return l.trim(latest)
-	case log.SnapshotDue:
-	}
+func (l *Log) capture(ctx context.Context) (uint64, io.WriterTo, error) {
 	// A trim keeps the log's last record, so write a tick, which holds no publication. Applying the tick also confirms
 	// that this node's state matches the log.
-	if err := l.tick(l.ctx); err != nil {
-		return err
+	if err := l.tick(ctx); err != nil {
+		return 0, nil, err
 	}
 	l.applying.Lock()
-	position, im := l.state.position, l.state.image()
-	l.applying.Unlock()
-	latest, err = l.streams.Write(l.ctx, latest, position, im)
-	if err != nil {
-		return err
-	}
-	return l.trim(latest)
-}
-
-func (l *Log) trim(latest log.Snapshot) error {
-	if l.store.Shared() {
-		store.Sleep(l.ctx, trimDelay)
-	}
-	return l.streams.Trim(l.ctx, latest)
+	defer l.applying.Unlock()
+	return l.state.position, l.state.image(), nil
 }

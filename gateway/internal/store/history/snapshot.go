@@ -37,32 +37,39 @@ func (s *state) image() *image {
 }
 
 // WriteTo writes the image as varints and counted bytes, in the order that readState reads them.
-func (im *image) WriteTo(dst io.Writer) (int64, error) {
-	w := &encoder{dst: dst}
-	w.numbers(snapshotVersion, im.id, im.serial, im.forgotten, im.epoch, uint64(len(im.forgottenIn)))
+func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
+	var buf []byte
+	// put writes buf and then numbers, unless an earlier write has failed.
+	put := func(numbers ...uint64) {
+		buf = varint.Append(buf, numbers...)
+		if err == nil {
+			_, err = dst.Write(buf)
+		}
+		written, buf = written+int64(len(buf)), buf[:0]
+	}
+	put(snapshotVersion, im.id, im.serial, im.forgotten, im.epoch, uint64(len(im.forgottenIn)))
 	for g, serial := range im.forgottenIn {
-		w.numbers(uint64(g), serial)
+		put(uint64(g), serial)
 	}
-	w.numbers(uint64(len(im.writers)))
+	put(uint64(len(im.writers)))
 	for id, last := range im.writers {
-		w.numbers(id, last.number, last.seq)
+		put(id, last.number, last.seq)
 	}
-	w.numbers(uint64(len(im.keys)))
+	put(uint64(len(im.keys)))
 	for _, k := range im.keys {
-		w.buf = varint.AppendBytes(w.buf, k.key[:])
-		w.numbers(uint64(k.checksum), k.epoch, k.offset, uint64(k.time))
+		buf = varint.AppendBytes(buf, k.key[:])
+		put(uint64(k.checksum), k.epoch, k.offset, uint64(k.time))
 	}
-	w.numbers(uint64(len(im.topics)))
+	put(uint64(len(im.topics)))
 	for _, t := range im.topics {
-		w.buf = varint.AppendBytes(w.buf, t.name)
-		w.numbers(t.last, t.dropped, t.epoch, t.forgotten, uint64(len(t.entries)))
+		buf = varint.AppendBytes(buf, t.name)
+		put(t.last, t.dropped, t.epoch, t.forgotten, uint64(len(t.entries)))
 		for _, e := range t.entries {
-			w.buf = varint.AppendBytes(w.buf, e.Data)
-			w.numbers(e.Offset, e.Serial, uint64(e.Time))
+			buf = varint.AppendBytes(buf, e.Data)
+			put(e.Offset, e.Serial, uint64(e.Time))
 		}
 	}
-	w.flush()
-	return w.written, w.err
+	return written, err
 }
 
 func readState(content io.Reader) (*state, error) {
@@ -96,26 +103,4 @@ func readState(content io.Reader) (*state, error) {
 		return nil, errors.New("it is corrupt or cut short")
 	}
 	return s, nil
-}
-
-// encoder keeps its first error.
-type encoder struct {
-	dst     io.Writer
-	buf     []byte
-	written int64
-	err     error
-}
-
-func (w *encoder) numbers(values ...uint64) {
-	w.buf = varint.Append(w.buf, values...)
-	if len(w.buf) >= 64<<10 {
-		w.flush()
-	}
-}
-
-func (w *encoder) flush() {
-	if w.err == nil {
-		_, w.err = w.dst.Write(w.buf)
-	}
-	w.written, w.buf = w.written+int64(len(w.buf)), w.buf[:0]
 }

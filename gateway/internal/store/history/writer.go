@@ -149,7 +149,7 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 		data = append(data, c.encoded...)
 	}
 	record := log.Append{Stream: l.streams.Log, Reserved: !b.changes[0].grows} // a full store can still expire and clear
-	seq, err := record.Send(ctx, func() []*nats.Msg { return []*nats.Msg{l.streams.Log.Message(logSubject, data)} })
+	seq, err := record.Send(ctx, func() []*nats.Msg { return []*nats.Msg{l.streams.Log.Message(log.Announced, data)} })
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,14 @@ package log
 
 import (
 	"context"
+	"errors"
+	"io"
 	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -13,43 +20,136 @@ const (
 	fullSlack = 32 << 10
 	// ReplayOverhead is added to each record's size. It stands for the time that the record takes to replay.
 	ReplayOverhead = 256
+
+	// checkInterval is how often a Compactor looks whether the store is full, or a failed attempt is due again.
+	checkInterval      = 500 * time.Millisecond
+	snapshotRetryDelay = 10 * time.Second
 )
 
 // extraGrowth differs between processes, so that one node of a cluster usually takes the snapshot for all.
 var extraGrowth = rand.Float64() / 2
 
-// Compaction is the next step in keeping a log short.
-type Compaction int
+// CompactRules is what a stored thing tells its [Compactor].
+type CompactRules struct {
+	// Name is what a warning calls the state.
+	Name string
+	// Size returns about the bytes that a snapshot would take now.
+	Size func() int
+	// Capture returns the state, as later writes do not change it, and the last record that it includes. It must first
+	// make sure that the state has nothing that NATS has lost.
+	Capture func(ctx context.Context) (position uint64, content io.WriterTo, err error)
+	// TrimDelay lets other nodes read the log's end before it goes, which spares them loading the snapshot.
+	TrimDelay time.Duration
+	// WritesWait has any write that finds no room in the store wait for this Compactor. Only one may set it.
+	WritesWait bool
+}
 
-// The steps.
-const (
-	NotDue Compaction = iota
-	// TrimDue means that whoever took the latest snapshot has not trimmed the log yet, or has died.
-	TrimDue
-	SnapshotDue
-)
+// Compactor keeps a log short. It takes a snapshot when one is due, and trims the log before it.
+type Compactor struct {
+	snapshots Snapshots
+	rules     CompactRules
+	wake      chan struct{}
+	forced    atomic.Bool
+}
+
+// NewCompactor returns a Compactor, which does nothing until [Compactor.Run].
+func NewCompactor(snapshots Snapshots, rules CompactRules) *Compactor {
+	return &Compactor{snapshots: snapshots, rules: rules, wake: make(chan struct{}, 1)}
+}
+
+// Wake has the Compactor look at the log's size, which it does by itself only in a full store. It never blocks.
+func (c *Compactor) Wake() { wait.Wake(c.wake) }
+
+// Force is Wake for a snapshot that is wanted even if it frees little.
+func (c *Compactor) Force() {
+	c.forced.Store(true)
+	c.Wake()
+}
+
+// Run compacts until ctx ends.
+func (c *Compactor) Run(ctx context.Context) {
+	s := c.snapshots.Log.store
+	wanted := make(chan chan<- struct{})
+	if c.rules.WritesWait {
+		s.SetCompactor(wanted, ctx.Done())
+	}
+	tick := time.NewTicker(checkInterval)
+	defer tick.Stop()
+	var (
+		err        error // of the last attempt
+		force      bool  // until an attempt succeeds
+		failedAt   time.Time
+		failedSize int
+	)
+	for {
+		var done chan<- struct{}
+		select {
+		case <-ctx.Done():
+			return
+		case <-c.wake:
+		case done = <-wanted:
+		case <-tick.C:
+			if err == nil && !s.Full() {
+				continue
+			}
+		}
+		force = c.forced.Swap(false) || force && err != nil
+		// A snapshot that has failed is tried again after a delay, or as soon as a smaller one may fit.
+		if size := c.rules.Size(); time.Since(failedAt) > snapshotRetryDelay || size < failedSize {
+			failedAt = time.Time{}
+			err = c.Compact(ctx, force)
+			if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrConflict) && !errors.Is(err, store.ErrClosing) {
+				s.Logger.Warn("cannot take a snapshot of "+c.rules.Name+", so its log keeps growing", "error", err)
+				failedAt, failedSize = time.Now(), size
+			}
+		}
+		if done != nil {
+			close(done)
+		}
+	}
+}
+
+// Compact makes one attempt. With force, a snapshot is due even if it frees little.
+func (c *Compactor) Compact(ctx context.Context, force bool) error {
+	s := c.snapshots
+	latest, err := s.Latest(ctx)
+	if err != nil {
+		return err
+	}
+	state, err := s.Log.State(ctx)
+	stored := int(state.Bytes+state.Msgs*ReplayOverhead) + latest.Size
+	switch {
+	case err != nil, state.LastSeq < latest.Position: // the snapshot is not of this log
+		return err
+	case state.FirstSeq < latest.Position: // whoever took the snapshot has not trimmed the log yet, or has died
+		return c.trim(ctx, latest)
+	case state.LastSeq == latest.Position, !force && stored < s.allowed(c.rules.Size()):
+		return nil
+	}
+	position, content, err := c.rules.Capture(ctx)
+	if err != nil || position <= latest.Position {
+		return err
+	}
+	latest, err = s.Write(ctx, latest, position, content)
+	if err != nil {
+		return err
+	}
+	return c.trim(ctx, latest)
+}
+
+func (c *Compactor) trim(ctx context.Context, latest Snapshot) error {
+	if c.snapshots.Log.store.Shared() {
+		wait.Sleep(ctx, c.rules.TrimDelay)
+	}
+	err := c.snapshots.Trim(ctx, latest)
+	if err == nil {
+		c.Wake() // the log has gone on growing meanwhile
+	}
+	return err
+}
 
 // KeepRoom has the store keep the headroom for a snapshot of size bytes. Without it a full store could not shrink.
 func (s Snapshots) KeepRoom(size int) { s.Log.store.NeedForSnapshot(s.Log.Name, size) }
-
-// Due returns the newest snapshot, and the next step for a state of size bytes. With force, a snapshot is due even if
-// it frees little.
-func (s Snapshots) Due(ctx context.Context, size int, force bool) (Snapshot, Compaction, error) {
-	latest, err := s.Latest(ctx)
-	if err != nil {
-		return latest, NotDue, err
-	}
-	state, err := s.Log.State(ctx)
-	switch {
-	case err != nil, state.LastSeq < latest.Position: // the snapshot is not of this log
-		return latest, NotDue, err
-	case state.FirstSeq < latest.Position:
-		return latest, TrimDue, nil
-	case state.LastSeq > latest.Position && (force || int(state.Bytes+state.Msgs*ReplayOverhead)+latest.Size >= s.allowed(size)):
-		return latest, SnapshotDue, nil
-	}
-	return latest, NotDue, nil
-}
 
 // allowed returns the bytes that the log and the snapshot may take together.
 func (s Snapshots) allowed(size int) int {

@@ -12,13 +12,18 @@ import (
 	"io"
 	"slices"
 
+	"github.com/bytedance/sonic"
 	"github.com/klauspost/compress/s2"
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
 const (
+	// Announced is the subject, in a log with snapshots, of the records that a [Follower] is sent.
+	Announced = "log"
+
 	manifestSubject = "manifest"
 	maxSnapshotPart = 512 << 10
 )
@@ -40,20 +45,27 @@ type Snapshots struct {
 	Log, Parts *Stream
 }
 
+// OpenSnapshots opens a log and the stream of its snapshots, by their kinds.
+func OpenSnapshots(ctx context.Context, s *store.Store, logKind, partsKind string) (Snapshots, error) {
+	announce := &jetstream.RePublish{Source: s.Prefix + "." + logKind + "." + Announced, Destination: s.Prefix + ".stored." + logKind}
+	log, err := Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
+	if err != nil {
+		return Snapshots{}, err
+	}
+	parts, err := Open(ctx, s, partsKind, jetstream.StreamConfig{})
+	return Snapshots{Log: log, Parts: parts}, err
+}
+
 // Latest returns the newest snapshot.
 func (s Snapshots) Latest(ctx context.Context) (Snapshot, error) {
-	var manifest Record
-	err := s.Parts.store.Retry(ctx, func(ctx context.Context) (err error) {
-		manifest, err = s.Parts.Last(ctx, manifestSubject)
-		return err
-	})
+	manifest, err := store.RetryValue(ctx, s.Parts.store, func(ctx context.Context) (Record, error) { return s.Parts.Last(ctx, manifestSubject) })
 	if errors.Is(err, store.ErrNotFound) {
 		return Snapshot{}, nil
 	} else if err != nil {
 		return Snapshot{}, err
 	}
 	latest := Snapshot{seq: manifest.Seq}
-	if err := json.Unmarshal(manifest.Data, &latest); err != nil {
+	if err := sonic.ConfigStd.Unmarshal(manifest.Data, &latest); err != nil {
 		return Snapshot{}, fmt.Errorf("%w: the snapshot's manifest is unreadable: %w", store.ErrDamaged, err)
 	}
 	return latest, nil

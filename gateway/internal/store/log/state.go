@@ -19,12 +19,8 @@ func (st *Stream) TryState(ctx context.Context) (jetstream.StreamState, error) {
 }
 
 // State is TryState with retries.
-func (st *Stream) State(ctx context.Context) (state jetstream.StreamState, err error) {
-	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = st.TryState(ctx)
-		return err
-	})
-	return state, err
+func (st *Stream) State(ctx context.Context) (jetstream.StreamState, error) {
+	return store.RetryValue(ctx, st.store, st.TryState)
 }
 
 // End returns the stream's last sequence. It gives up after one attempt's time.

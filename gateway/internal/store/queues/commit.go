@@ -8,6 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -134,7 +135,7 @@ func (w *writer) resolve(ctx context.Context, p *pendingAppend) error {
 // admit returns why p cannot follow the end of its queue, or nil.
 func (w *writer) admit(p *pendingAppend, token string, e end) error {
 	switch {
-	case w.queues.holds.covers(token, e):
+	case w.queues.onHold(token, e):
 		return errBeingDeleted
 	case p.Nonce != e.length:
 		return nonceError{nonce: p.Nonce, length: e.length}
@@ -184,17 +185,13 @@ func (w *writer) refusingEnds(batch []*pendingAppend) map[string]struct{} {
 }
 
 // loadEnds reads the ends of queues. One that is damaged or being deleted goes into unusable, so that it fails no other.
-func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count counter, unusable map[string]error) (failure error) {
-	var (
-		mu      sync.Mutex
-		readers sync.WaitGroup
-		slots   = make(chan struct{}, parallelReads)
-	)
+func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count counter, unusable map[string]error) error {
+	var mu sync.Mutex // guards w.ends and unusable
+	var readers errgroup.Group
+	readers.SetLimit(parallelReads)
 	for queue := range queues {
-		slots <- struct{}{}
-		readers.Go(func() {
+		readers.Go(func() error {
 			last, err := w.queues.last(ctx, log.Token(queue), count)
-			<-slots
 			mu.Lock()
 			defer mu.Unlock()
 			delete(w.ends, queue)
@@ -202,7 +199,7 @@ func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count
 			case errors.Is(err, store.ErrDamaged):
 				unusable[queue] = err
 			case err != nil:
-				failure = err
+				return err
 			case last == nil:
 				w.ends[queue] = end{}
 			case last.tombstone:
@@ -210,8 +207,8 @@ func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count
 			default:
 				w.ends[queue] = last.end()
 			}
+			return nil
 		})
 	}
-	readers.Wait()
-	return failure
+	return readers.Wait()
 }

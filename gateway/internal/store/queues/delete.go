@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/bytedance/sonic"
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -16,8 +17,16 @@ import (
 // A deletion has two steps. The first is one atomic batch: a tombstone after the queue's last message, and a new
 // ledger. From then on the queue counts as empty. The second step (remove.go) removes the messages, then the
 // tombstone, and any node finishes it if it was interrupted. The queue takes no append in between.
+//
+// A busy queue's appends may keep winning the compare-and-set against the tombstone. So a deletion that has lost puts
+// the queue on hold: it asks every node to refuse appends to it for a moment. The hint has the sequence of one of the
+// queue's messages, which tells it from a later queue of the same name.
 
-const ledgerSubject = "ledger.deleted"
+const (
+	ledgerSubject = "ledger.deleted"
+	// holdTime covers one more attempt at a deletion.
+	holdTime = store.AttemptTimeout
+)
 
 var (
 	errBeingDeleted = fmt.Errorf("%w: the queue is being deleted", store.ErrUnavailable)
@@ -44,20 +53,25 @@ func (q *Queues) readLedger(ctx context.Context) (l ledger, err error) {
 	} else if err != nil {
 		return l, err
 	}
-	if err := json.Unmarshal(r.Data, &l); err != nil {
+	if err := sonic.ConfigStd.Unmarshal(r.Data, &l); err != nil {
 		return l, fmt.Errorf("%w: the ledger of deleted queues is unreadable: %w", store.ErrDamaged, err)
 	}
 	l.seq = r.Seq
 	return l, nil
 }
 
-// leftovers returns the tombstones and old ledgers that are still in the stream.
-func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) {
+// leftovers returns the ledger, and the tombstones and old ledgers that are still in the stream.
+func (q *Queues) leftovers(ctx context.Context) (ledger, []log.Record, error) {
+	l, err := q.readLedger(ctx)
+	if err != nil {
+		return l, nil, err
+	}
 	seqs := l.Unfinished
 	for seq := l.seq - l.Tombstones; seq < l.seq; seq++ {
 		seqs = append(seqs, seq)
 	}
-	return q.stream.Fetch(ctx, seqs)
+	records, err := q.stream.Fetch(ctx, seqs)
+	return l, records, err
 }
 
 // Delete removes a queue with all its messages, and its watchers are told. The queue's next nonce is 0 again. It fails
@@ -68,32 +82,36 @@ func (q *Queues) leftovers(ctx context.Context, l ledger) ([]log.Record, error) 
 func (q *Queues) Delete(ctx context.Context, queue string) error {
 	token := log.Token(queue)
 	var written []log.Record
-	for maybeStored := false; ; {
-		err := q.store.Retry(ctx, func(ctx context.Context) error {
-			tombstone, err := q.tombstoneFor(ctx, token)
-			if err != nil {
-				return err
-			}
-			written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
-			maybeStored = maybeStored || store.MayBeStored(err)
-			if errors.Is(err, store.ErrConflict) {
-				q.holds.request(token, tombstone.before.lastSeq())
-			}
-			return err
-		})
-		switch {
-		case errors.Is(err, store.ErrNotFound) && maybeStored:
-			return nil
-		case err == nil:
-			q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it
-			if _, err := q.last(ctx, token, q.stream.Count); errors.Is(err, store.ErrDamaged) {
-				return errUnremovable
-			}
-			return nil
-		case !errors.Is(err, store.ErrConflict):
+	maybeStored := false
+	err := q.stream.Update(ctx, func(ctx context.Context) error {
+		tombstone, err := q.tombstoneFor(ctx, token)
+		if err != nil {
 			return err
 		}
+		written, err = q.writeTombstones(ctx, map[string]*Message{token: tombstone})
+		maybeStored = maybeStored || store.MayBeStored(err)
+		if errors.Is(err, store.ErrConflict) {
+			q.holds.Send(token, tombstone.before.lastSeq())
+		}
+		return err
+	})
+	switch {
+	case errors.Is(err, store.ErrNotFound) && maybeStored:
+		return nil
+	case err != nil:
+		return err
 	}
+	q.removeAll(q.running, written) // not ctx: the caller's leaving must not stop it
+	if _, err := q.last(ctx, token, q.stream.Count); errors.Is(err, store.ErrDamaged) {
+		return errUnremovable
+	}
+	return nil
+}
+
+// onHold reports whether the queue with the given end is on hold.
+func (q *Queues) onHold(token string, e end) bool {
+	seq, held := q.holds.Get(token)
+	return held && e.length > 0 && e.links[len(e.links)-1].seq <= seq
 }
 
 // tombstoneFor returns the tombstone that would follow a queue's last message.
@@ -124,11 +142,7 @@ func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Mes
 	case <-ctx.Done():
 		return nil, store.Classify(ctx.Err())
 	}
-	previous, err := q.readLedger(ctx)
-	if err != nil {
-		return nil, err
-	}
-	leftovers, err := q.leftovers(ctx, previous)
+	previous, leftovers, err := q.leftovers(ctx)
 	if err != nil {
 		return nil, err
 	}

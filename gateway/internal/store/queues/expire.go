@@ -9,6 +9,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -42,7 +43,7 @@ func (q *Queues) Expire(after time.Duration, notes Notes, deleted func(count int
 				q.store.Logger.Warn("cannot delete expired queues", "error", err)
 			}
 			failing = err != nil
-			store.Sleep(ctx, idle+delay/2+rand.N(delay/2)) // each node waits differently, so that one does the work
+			wait.Sleep(ctx, idle+delay/2+rand.N(delay/2)) // each node waits differently, so that one does the work
 		}
 	})
 }

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
@@ -76,37 +78,30 @@ func (q *Queues) List(ctx context.Context, after string, limit int) (page []Summ
 		tokens, next = tokens[:limit], tokens[limit-1]
 	}
 	page = make([]Summary, len(tokens))
-	failures := make([]error, parallelSummaries)
-	var readers sync.WaitGroup
-	for reader := range failures {
-		readers.Go(func() {
-			for i := reader; i < len(tokens) && failures[reader] == nil; i += parallelSummaries {
-				page[i], failures[reader] = q.summarise(ctx, tokens[i])
-			}
+	readers, ctx := errgroup.WithContext(ctx)
+	readers.SetLimit(parallelSummaries)
+	for i, token := range tokens {
+		readers.Go(func() (err error) {
+			page[i], err = q.summarise(ctx, token)
+			return err
 		})
 	}
-	readers.Wait()
-	for _, err := range failures {
-		if err != nil {
-			return nil, "", err
-		}
+	if err := readers.Wait(); err != nil {
+		return nil, "", err
 	}
 	return slices.DeleteFunc(page, func(s Summary) bool { return s.Length == 0 }), next, nil
 }
 
 // idOf reads a queue's id from its first readable message. It is empty if there is none.
 func (q *Queues) idOf(ctx context.Context, token string) (queue string, err error) {
-	err = q.store.Retry(ctx, func(ctx context.Context) error {
-		first, err := q.firstReadable(ctx, token)
-		if first == nil {
-			return err
-		}
-		if m, err := decodeMessage(*first); err == nil {
-			queue = m.Queue
-		}
-		return nil
-	})
-	return queue, err
+	first, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (*log.Record, error) { return q.firstReadable(ctx, token) })
+	if first == nil {
+		return "", err
+	}
+	if m, err := decodeMessage(*first); err == nil {
+		queue = m.Queue
+	}
+	return queue, nil
 }
 
 // summarise returns the zero Summary for a queue that has been deleted.

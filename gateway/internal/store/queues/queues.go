@@ -7,6 +7,7 @@
 package queues
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,7 +37,7 @@ type Queues struct {
 	quota    *log.Quota
 	writer   *writer
 	watchers *watchers
-	holds    *holds
+	holds    *log.Hints // see delete.go
 	audit    audit
 	listing  listing
 
@@ -51,12 +52,10 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
-	q.holds = &holds{store: s, byToken: map[string]hold{}}
-	unsubscribe, err := s.Subscribe(q.holds.subject(), maxPendingHolds, q.holds.receive)
+	q.holds, err = log.OpenHints(s, Kind, holdTime)
 	if err != nil {
 		return nil, err
 	}
-	s.OnClose(unsubscribe)
 	var stop context.CancelFunc
 	q.running, stop = context.WithCancel(context.Background())
 	s.OnClose(stop)
@@ -76,10 +75,7 @@ func open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
-	if maxQueues == 0 {
-		maxQueues = DefaultMax
-	}
-	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, maxQueues, "--max-queues"), deleting: make(chan struct{}, 1)}
+	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, cmp.Or(maxQueues, DefaultMax), "--max-queues"), deleting: make(chan struct{}, 1)}
 	q.watchers = &watchers{queues: q}
 	s.Track(Kind, q.usage)
 	return q, s.Retry(ctx, func(ctx context.Context) error { return q.quota.Refresh(ctx, q.measure) })
@@ -99,16 +95,12 @@ func (q *Queues) tokenOf(r log.Record) (token string, ok bool) {
 }
 
 // currentEnd returns a queue's end, with every append and deletion that was acknowledged on any node.
-func (q *Queues) currentEnd(ctx context.Context, token string) (e end, err error) {
-	err = q.store.Retry(ctx, func(ctx context.Context) error {
-		last, err := q.last(ctx, token, q.currentCount)
-		e = (end{})
-		if last != nil && !last.tombstone {
-			e = last.end()
-		}
-		return err
-	})
-	return e, err
+func (q *Queues) currentEnd(ctx context.Context, token string) (end, error) {
+	last, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (*Message, error) { return q.last(ctx, token, q.currentCount) })
+	if last == nil || last.tombstone {
+		return end{}, err
+	}
+	return last.end(), err
 }
 
 // counter makes one attempt to get the number of records on a queue's subject.
@@ -158,6 +150,13 @@ func (q *Queues) firstReadable(ctx context.Context, token string) (*log.Record, 
 	return &page[0], nil
 }
 
+// recordFrom returns the stream's first record from sequence seq on.
+func (q *Queues) recordFrom(ctx context.Context, seq uint64) (log.Record, error) {
+	return store.RetryValue(ctx, q.store, func(ctx context.Context) (log.Record, error) {
+		return q.stream.Get(ctx, log.Query{Seq: seq, NextFor: log.Everything})
+	})
+}
+
 // errMissingMessage does not name the queue: its id is a secret, and errors are logged.
 func errMissingMessage(nonce uint64) error {
 	return fmt.Errorf("%w: message %d of the queue is unreadable", store.ErrDamaged, nonce)
@@ -165,10 +164,6 @@ func errMissingMessage(nonce uint64) error {
 
 // Empty reports whether no queue holds a message.
 func (q *Queues) Empty(ctx context.Context) (bool, error) {
-	var state jetstream.StreamState
-	err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
-		state, err = q.usage(ctx)
-		return err
-	})
+	state, err := store.RetryValue(ctx, q.store, q.usage)
 	return state.NumSubjects == 0, err
 }

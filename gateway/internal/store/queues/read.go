@@ -16,12 +16,10 @@ const maxUnlinkedSteps = 16
 // Read returns consecutive messages from a position on: at least one, none from nonce end on, and no more once they
 // have reached about size bytes. The caller must know the queue to have been at least end long, and from to be before
 // end. If the queue has been deleted since, the error is [ErrDeleted].
-func (q *Queues) Read(ctx context.Context, queue string, from Position, end uint64, size int) (page []*Message, err error) {
-	err = q.store.Retry(ctx, func(ctx context.Context) error {
-		page, err = q.read(ctx, log.Token(queue), from, end, size)
-		return err
+func (q *Queues) Read(ctx context.Context, queue string, from Position, end uint64, size int) ([]*Message, error) {
+	return store.RetryValue(ctx, q.store, func(ctx context.Context) ([]*Message, error) {
+		return q.read(ctx, log.Token(queue), from, end, size)
 	})
-	return page, err
 }
 
 // read makes one attempt.

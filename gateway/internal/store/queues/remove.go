@@ -21,13 +21,9 @@ const (
 
 // finishDeletions removes the messages and tombstones that interrupted deletions have left.
 func (q *Queues) finishDeletions(ctx context.Context) {
-	var leftovers []log.Record
-	err := q.store.Retry(ctx, func(ctx context.Context) error {
-		l, err := q.readLedger(ctx)
-		if err == nil {
-			leftovers, err = q.leftovers(ctx, l)
-		}
-		return err
+	leftovers, err := store.RetryValue(ctx, q.store, func(ctx context.Context) ([]log.Record, error) {
+		_, leftovers, err := q.leftovers(ctx)
+		return leftovers, err
 	})
 	if err == nil {
 		q.removeAll(ctx, leftovers)
@@ -81,11 +77,7 @@ func (q *Queues) removeMessages(ctx context.Context, token string, record log.Re
 			return err
 		}
 	}
-	var count uint64
-	err = q.store.Retry(ctx, func(ctx context.Context) (err error) {
-		count, err = q.stream.Count(ctx, token)
-		return err
-	})
+	count, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (uint64, error) { return q.stream.Count(ctx, token) })
 	if err != nil || count <= 1 {
 		return err
 	}
@@ -107,10 +99,7 @@ func (q *Queues) purgeSteps(ctx context.Context, first, last, averageBytes uint6
 		if next >= last {
 			return append(steps, last), nil
 		}
-		err = q.store.Retry(ctx, func(ctx context.Context) (err error) {
-			r, err = q.stream.Get(ctx, log.Query{Seq: next, NextFor: log.Everything})
-			return err
-		})
+		r, err = q.recordFrom(ctx, next)
 		switch {
 		case errors.Is(err, store.ErrNotFound): // it is unreadable
 			r = log.Record{Seq: next}
@@ -124,10 +113,8 @@ func (q *Queues) purgeSteps(ctx context.Context, first, last, averageBytes uint6
 // removeLinked removes the message seq and its predecessors, as far as the links lead.
 func (q *Queues) removeLinked(ctx context.Context, token string, seq uint64) error {
 	for seq != 0 {
-		var records []log.Record
-		err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
-			records, err = q.stream.Fetch(ctx, []uint64{seq})
-			return err
+		records, err := store.RetryValue(ctx, q.store, func(ctx context.Context) ([]log.Record, error) {
+			return q.stream.Fetch(ctx, []uint64{seq})
 		})
 		if err != nil || len(records) == 0 || records[0].Subject != q.stream.Root+token {
 			return err

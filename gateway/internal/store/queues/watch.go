@@ -12,6 +12,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -220,8 +221,7 @@ func (d *dispatcher) run(ctx context.Context) {
 	stream := d.watchers.queues.stream
 	end, err := stream.End(ctx)
 	for ; err != nil; end, err = stream.End(ctx) {
-		store.Sleep(ctx, pollInterval)
-		if ctx.Err() != nil {
+		if !wait.Sleep(ctx, pollInterval) {
 			return
 		}
 	}
@@ -267,13 +267,8 @@ func (d *dispatcher) Apply(r log.Record) error {
 
 // Missing implements log.Handler. The record belongs to a deleted queue, or is lost, which the audit reports.
 func (d *dispatcher) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	q := d.watchers.queues
 	defer d.watchers.scheduleRecheck()
-	var next log.Record
-	err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
-		next, err = q.stream.Get(ctx, log.Query{Seq: seq, NextFor: log.Everything})
-		return err
-	})
+	next, err := d.watchers.queues.recordFrom(ctx, seq)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 		return seq, nil
