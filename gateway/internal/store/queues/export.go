@@ -4,14 +4,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/nats-io/nats.go/jetstream"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
-
-// exportPageBytes is about how much an export reads at a time.
-const exportPageBytes = 1 << 20
 
 // Exporter takes the queues' messages for a backup. An error from any of its functions ends the export.
 type Exporter struct {
@@ -56,43 +51,25 @@ func Export(ctx context.Context, s *store.Store, to Exporter) error {
 	for token := range counts {
 		seen[token] = new(exported)
 	}
-	if err := q.exportRecords(ctx, state, seen, to); err != nil {
+	var done uint64
+	err = q.stream.Walk(ctx, state, func(r log.Record) error {
+		done++
+		to.Progress(done, state.Msgs)
+		token, isQueue := q.tokenOf(r)
+		if !isQueue {
+			return nil
+		}
+		if seen[token] == nil {
+			seen[token] = new(exported)
+		}
+		return seen[token].take(r, to)
+	})
+	if err != nil {
 		return err
 	}
 	for token, e := range seen {
 		if e.broken || e.length < counts[token] {
 			if err := q.explainShort(ctx, token, e, state.LastSeq, to); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (q *Queues) exportRecords(ctx context.Context, state jetstream.StreamState, seen map[string]*exported, to Exporter) error {
-	for next, done := state.FirstSeq, uint64(0); next <= state.LastSeq && done < state.Msgs; to.Progress(done, state.Msgs) {
-		var page []log.Record
-		err := q.store.Retry(ctx, func(ctx context.Context) (err error) {
-			page, err = q.stream.Scan(ctx, log.Everything, next, log.PageRecords, exportPageBytes)
-			return err
-		})
-		if err != nil {
-			return err
-		}
-		next++ // an unreadable record gives an empty page
-		for _, r := range page {
-			next, done = r.Seq+1, done+1
-			if r.Seq > state.LastSeq {
-				return nil
-			}
-			token, isQueue := q.tokenOf(r)
-			if !isQueue {
-				continue
-			}
-			if seen[token] == nil {
-				seen[token] = new(exported)
-			}
-			if err := seen[token].take(r, to); err != nil {
 				return err
 			}
 		}
