@@ -51,7 +51,7 @@ func (st *Stream) Count(ctx context.Context, suffix string) (uint64, error) {
 
 // info asks the leader about the stream, and notices if the stream is no longer the one that was opened, or has
 // lost its end.
-func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiReply, error) {
+func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.StreamInfo, error) {
 	var request []byte
 	if filter != "" {
 		request = fmt.Appendf(nil, `{"subjects_filter":%q,"offset":%d}`, st.Root+filter, offset)
@@ -84,7 +84,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*apiRepl
 
 var errRestart = fmt.Errorf("%w, after restoring a backup if there is one", store.ErrRestart)
 
-func (st *Stream) checkLeader(info *apiReply) error {
+func (st *Stream) checkLeader(info *store.StreamInfo) error {
 	if info.Cluster != nil && info.Cluster.Leader == "" {
 		return fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
 	}
