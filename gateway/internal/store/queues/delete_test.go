@@ -28,12 +28,12 @@ func TestAQueueThatIsWrittenToWhileItsExpiryIsRetriedStaysWhole(t *testing.T) {
 	// The queue's next message lies beyond the page that one step reads.
 	appendAll(t, other, slices.Repeat([]string{"filler"}, expiryPage+1))
 	var interrupted atomic.Bool
-	q.store.SetCapacity(func(context.Context, int) error {
+	q.store.Admit = func(context.Context, int) error {
 		if interrupted.Swap(true) {
 			return nil
 		}
 		return errors.Join(store.ErrUnavailable, appendNow(other, "q", 2, bodyOf("q", 2)))
-	})
+	}
 	e := expirer{queues: q, after: time.Nanosecond, deleted: func(int) {}}
 	if _, _, err := e.step(t.Context(), 0); err != nil || !interrupted.Load() {
 		t.Fatalf("interrupted: %v; %v", interrupted.Load(), err)
@@ -54,7 +54,7 @@ func TestAQueueIsDeletedAlthoughAnotherNodeNeverStopsWritingToIt(t *testing.T) {
 	// The other node's append comes just before each attempt to write the tombstone.
 	ctx, giveUp := context.WithCancel(t.Context())
 	defer giveUp()
-	q.store.SetCapacity(func(context.Context, int) error {
+	q.store.Admit = func(context.Context, int) error {
 		if appendNow(other, "q", length, "x") == nil {
 			length++
 		}
@@ -62,7 +62,7 @@ func TestAQueueIsDeletedAlthoughAnotherNodeNeverStopsWritingToIt(t *testing.T) {
 			giveUp()
 		}
 		return nil
-	})
+	}
 	if err := q.Delete(ctx, "q"); err != nil {
 		t.Fatalf("after %d appends: %v", length, err)
 	}

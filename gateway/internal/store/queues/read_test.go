@@ -25,8 +25,8 @@ func (c *readCounter) Timed(operation string, _ time.Duration) {
 		c.trips.Add(1)
 	}
 }
-func (*readCounter) Refused(error) {}
-func (*readCounter) Lost(string)   {}
+func (*readCounter) Failed(string, store.Reason, error) {}
+func (*readCounter) Lost(string)                        {}
 
 func fast(t testing.TB) store.Options {
 	return store.Options{DataDir: t.TempDir(), Fsync: store.FsyncInterval}
