@@ -7,9 +7,9 @@ import (
 	"hash/crc32"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // candidates returns the nodes that can take a mailbox.
@@ -94,7 +94,7 @@ func (b *mailbox) claim(former uint64) error {
 // adoptIfNamed opens a mailbox that is not here although its record names this node, as
 // when a write is stored after this node has given up on it. It never returns nil.
 func (o *Registry) adoptIfNamed(id string) error {
-	if record, err := o.lookUp(id, false); err == nil && record.Node == o.node && !o.leaving.Load() {
+	if record, err := o.lookUp(id, false); err == nil && record.Revision != 0 && record.Node == o.node && !o.leaving.Load() {
 		return cmp.Or(o.adopt(record), errRetry)
 	}
 	return errRetry
@@ -107,11 +107,11 @@ func (b *mailbox) yieldTo(record subscribers.Subscriber) (removed bool) {
 	}
 	b.op.Lock()
 	defer b.op.Unlock()
-	removed = record.Revision > b.revision
-	if removed {
-		b.remove()
+	if record.Revision <= b.revision {
+		return false
 	}
-	return removed
+	b.remove()
+	return true
 }
 
 // noteRejoin has the mailboxes' owners checked again. It is called when a partition
@@ -145,12 +145,9 @@ func (o *Registry) reconcile(ctx context.Context) error {
 		o.reconciled.Store(rejoins)
 	}
 	if doubtful {
-		select {
-		case <-ctx.Done():
-		case <-time.After(adoptionDelay):
-		}
+		wait.Sleep(ctx, adoptionDelay)
 	}
-	store.InParallel(orphans, func(record subscribers.Subscriber) {
+	inParallel(orphans, func(record subscribers.Subscriber) {
 		if orphaned, _ := o.orphaned(record); !orphaned || o.leaving.Load() {
 			return
 		}

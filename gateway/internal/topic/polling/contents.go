@@ -1,9 +1,9 @@
 package polling
 
 import (
-	"encoding/binary"
 	"slices"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
 
@@ -30,12 +30,6 @@ func (c *contents) misses(successor map[uint64]cluster.Position) bool {
 	return false
 }
 
-// numbers returns the fields of an entry that cluster.AppendPublication leaves out.
-func (e *entry) numbers(clients *uint64) []*uint64 {
-	p := e.Publication
-	return []*uint64{&p.Origin, &p.Serial, &p.Offset, &p.Epoch, clients}
-}
-
 // The kinds of entry.
 const (
 	entryPong = iota
@@ -43,52 +37,44 @@ const (
 	entryPublication
 )
 
-// encodeEntries writes each entry as its id, its kind and any publication.
+// encodeEntries writes each entry as its id, its kind and any publication, with the fields
+// that cluster.AppendPublication leaves out.
 func encodeEntries(entries []entry) (data []byte) {
 	for _, e := range entries {
-		data = binary.AppendUvarint(data, e.ID)
-		switch e.Publication {
+		switch p := e.Publication; p {
 		case nil:
-			data = append(data, entryPong)
+			data = varint.Append(data, e.ID, entryPong)
 		case gapMark:
-			data = append(data, entryGap)
+			data = varint.Append(data, e.ID, entryGap)
 		default:
-			data = cluster.AppendPublication(append(data, entryPublication), e.Publication)
-			clients := uint64(e.Publication.Clients)
-			for _, number := range e.numbers(&clients) {
-				data = binary.AppendUvarint(data, *number)
-			}
+			data = cluster.AppendPublication(varint.Append(data, e.ID, entryPublication), p)
+			data = varint.Append(data, p.Origin, p.Serial, p.Offset, p.Epoch, uint64(p.Clients))
 		}
 	}
 	return data
 }
 
 func decodeEntries(data []byte) (entries []entry, ok bool) {
-	ok = true
-	next := func() uint64 {
-		number, size := binary.Uvarint(data)
-		ok, data = ok && size > 0, data[max(size, 0):]
-		return number
-	}
-	for ok && len(data) > 0 {
-		e := entry{ID: next()}
-		switch next() {
+	r := varint.Reader{Rest: data}
+	for len(r.Rest) > 0 {
+		e := entry{ID: r.Number()}
+		switch r.Number() {
 		case entryGap:
 			e.Publication = gapMark
 		case entryPublication:
-			p, rest, whole := cluster.ReadPublication(data)
+			p, rest, whole := cluster.ReadPublication(r.Rest)
+			if !whole {
+				return nil, false
+			}
 			// Each keeps its own bytes, so that dropping it frees them.
 			p.Topic, p.Extra, p.Binary, p.Info = slices.Clone(p.Topic), slices.Clone(p.Extra), slices.Clone(p.Binary), slices.Clone(p.Info)
-			e.Publication, data, ok = &p, rest, ok && whole
-			var clients uint64
-			for _, number := range e.numbers(&clients) {
-				*number = next()
-			}
-			p.Clients = int(clients)
+			r.Rest = rest
+			p.Origin, p.Serial, p.Offset, p.Epoch, p.Clients = r.Number(), r.Number(), r.Number(), r.Number(), int(r.Number())
+			e.Publication = &p
 		}
 		entries = append(entries, e)
 	}
-	return entries, ok
+	return entries, !r.Bad
 }
 
 // inherit puts the old owner's entries before this mailbox's, and drops the repeats.

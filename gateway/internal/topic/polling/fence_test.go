@@ -10,6 +10,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
+func newRegistry() *Registry {
+	return &Registry{Options: Options{Protocol: Protocol{Pong: `{"type":"pong"}`}}, opened: time.Now()}
+}
+
 func TestATicketIsVoidOnceALaterRequestHasBeenServed(t *testing.T) {
 	b := new(mailbox)
 	expect := func(given ticket, valid bool) {
@@ -34,7 +38,7 @@ func TestATicketIsVoidOnceALaterRequestHasBeenServed(t *testing.T) {
 }
 
 func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
-	b := &mailbox{registry: &Registry{opened: time.Now()}, state: stateOpen, cursor: 10, lastID: 11, entries: []entry{{ID: 11}}}
+	b := &mailbox{registry: newRegistry(), state: stateOpen, cursor: 10, lastID: 11, entries: []entry{{ID: 11}}}
 	poll := func(receipt uint64) (Batch, error) { return b.read(&request{Size: pageSize, Receipt: receipt}) }
 	expectPong := func(receipt uint64, notice string) {
 		t.Helper()
@@ -62,7 +66,7 @@ func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 		noticeGap:      {entries: []entry{{11, gapMark}, {ID: 12}}},
 		noticeNoReplay: {entries: []entry{{ID: 12}}, loss: &loss{UpTo: 11, Notice: noticeNoReplay}},
 	} {
-		b.registry, b.state, b.cursor, b.lastID = &Registry{opened: time.Now()}, stateOpen, 10, 12
+		b.registry, b.state, b.cursor, b.lastID = newRegistry(), stateOpen, 10, 12
 		if batch, err := b.read(&request{Size: pageSize, Receipt: 1}); err != nil || batch.Notice != lossNotice {
 			t.Fatalf("got %+v, %v", batch, err)
 		}
@@ -88,7 +92,7 @@ func TestAnAdoptionWarnsOfRepeatsOnceEvenAfterALossAndAMove(t *testing.T) {
 
 func TestANoticeComesWhereTheGapIs(t *testing.T) {
 	entries := []entry{{ID: 11}, {12, gapMark}, {13, gapMark}, {ID: 14}}
-	b := &mailbox{registry: new(Registry), state: stateOpen, cursor: 10, lastID: 14, entries: entries}
+	b := &mailbox{registry: newRegistry(), state: stateOpen, cursor: 10, lastID: 14, entries: entries}
 	for _, want := range []Batch{{ID: 11, More: true}, {ID: 14, Notice: noticeGap}} {
 		want.Messages = []byte(`[{"type":"pong"}]`)
 		if got, err := b.read(&request{Size: pageSize}); err != nil || !reflect.DeepEqual(got, want) {

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
@@ -167,9 +166,8 @@ func (b *mailbox) attach(r *request) (batch Batch, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if r.After == 0 {
-		err = b.awaitOffer()
-		if err != nil {
-			return batch, err
+		if b.offerOpen() {
+			return batch, errRetry
 		}
 		batch.warnOfRepeats(b.mayRepeat)
 	}
@@ -200,11 +198,8 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		b.reader, b.local, b.waiting = r.Reader, r.local, true
 	}
 	b.touched = b.registry.now()
-	if r.After == 0 {
-		err = b.awaitOffer()
-		if err != nil {
-			return batch, err
-		}
+	if r.After == 0 && b.offerOpen() {
+		return batch, errRetry
 	}
 	after := b.resumeAt(r.After)
 	if b.lostAfter(after) {
@@ -253,7 +248,7 @@ func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 		}
 		batch.Messages = append(batch.Messages, ',')
 		if e.Publication == nil {
-			batch.Messages = append(batch.Messages, signal.Pong...)
+			batch.Messages = append(batch.Messages, b.registry.Protocol.Pong...)
 		} else {
 			batch.Messages = e.Publication.Append(batch.Messages, hub.Signals)
 		}

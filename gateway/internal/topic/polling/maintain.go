@@ -5,18 +5,28 @@ import (
 	"slices"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // blankExpiry is the expiry of a subscriber without topics, which keeps a flood
 // of made-up ids from holding their places for long.
 const blankExpiry = time.Minute
 
-func (o *Registry) noteChange() {
-	select {
-	case o.changed <- struct{}{}:
-	default:
+func (o *Registry) noteChange() { wait.Wake(o.changed) }
+
+// inParallel calls fn for each item, with a bound on the calls that wait for NATS side by side.
+func inParallel[T any](items []T, fn func(T)) {
+	var calls errgroup.Group
+	calls.SetLimit(32)
+	for _, item := range items {
+		calls.Go(func() error {
+			fn(item)
+			return nil
+		})
 	}
+	_ = calls.Wait() // no call fails
 }
 
 func (o *Registry) maintain() {
@@ -40,7 +50,7 @@ func (o *Registry) maintain() {
 		if age {
 			aged = time.Now()
 		}
-		store.InParallel(o.all(), func(b *mailbox) { b.tidy(age) })
+		inParallel(o.all(), func(b *mailbox) { b.tidy(age) })
 		o.wakeRemoteReaders()
 	}
 }

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // A move has these steps:
@@ -41,7 +41,7 @@ func (o *Registry) HandOver(ctx context.Context) {
 	o.leaving.Store(true)
 	o.Hub.Sync() // shows which nodes respond
 	largeMoves := make(chan struct{}, largeMovesAtOnce)
-	store.InParallel(o.all(), func(b *mailbox) {
+	inParallel(o.all(), func(b *mailbox) {
 		if b.large() {
 			largeMoves <- struct{}{}
 			defer func() { <-largeMoves }()
@@ -71,6 +71,7 @@ func (o *Registry) awaitSuccessor(ctx context.Context, id string, failed []uint6
 		if len(untried) > 0 || !someLate {
 			return successor(untried, id)
 		}
+		o.saidWaiting.Do(func() { o.log.Info("the polling subscribers wait for a late node to take them") })
 	}
 	return 0, false
 }
@@ -111,7 +112,7 @@ func (b *mailbox) moveTo(ctx context.Context, node uint64) error {
 func (b *mailbox) offered() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.awaitOffer() != nil
+	return b.offerOpen()
 }
 
 // move is what a successor needs to open a mailbox.
@@ -171,13 +172,12 @@ func (b *mailbox) fetchFrom(owner uint64) error {
 		return errMalformed
 	}
 	// Repeats can be dropped only once all that the owner had has arrived here too.
-	for sure := o.catchUp(); ; sure = o.catchUp() {
-		if !lags(o.Cluster.Positions(), a.Contents.Later, owner) || o.ctx.Err() != nil {
-			b.inherit(a.Contents, entries, !sure || a.Contents.Unsure || a.Contents.misses(before))
-			return b.save()
-		}
-		time.Sleep(10 * time.Millisecond)
+	sure := o.catchUp()
+	for lags(o.Cluster.Positions(), a.Contents.Later, owner) && wait.Sleep(o.ctx, 10*time.Millisecond) {
+		sure = o.catchUp()
 	}
+	b.inherit(a.Contents, entries, !sure || a.Contents.Unsure || a.Contents.misses(before))
+	return b.save()
 }
 
 // lags reports whether this node has received less from some node than the owner had.

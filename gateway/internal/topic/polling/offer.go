@@ -19,16 +19,17 @@ type offer struct {
 	at      time.Duration // by Registry.now
 }
 
-// awaitOffer returns errRetry while an offer is open. mu is held.
-func (b *mailbox) awaitOffer() error {
-	switch p := b.pending; {
-	case p == nil || p.offer == offer{}:
-	case b.registry.now()-p.offer.at < offerTimeout:
-		return errRetry
-	default:
-		p.offer, b.mayRepeat = offer{}, true
+// offerOpen reports whether an offer is open. It ends one that has timed out. mu is held.
+func (b *mailbox) offerOpen() bool {
+	p := b.pending
+	if p == nil || p.offer == (offer{}) {
+		return false
 	}
-	return nil
+	if b.registry.now()-p.offer.at < offerTimeout {
+		return true
+	}
+	p.offer, b.mayRepeat = offer{}, true
+	return false
 }
 
 // settle ends an offer. upTo is the id that the client has got as far as, or 0

@@ -3,8 +3,6 @@ package polling
 import (
 	"slices"
 	"time"
-
-	"github.com/signalbox-gateway/signalbox/codec/signal"
 )
 
 // Gutenberg's client sends its subscribe and its announcement side by side, and
@@ -30,7 +28,7 @@ const (
 // subscribe. After one wait has timed out, this subscriber's later publications
 // are not delayed. op is held.
 func (b *mailbox) early(r request) bool {
-	if r.Order == InOrder || r.decoded.Type != signal.Publish || slices.Contains(b.topics, string(r.decoded.Topic)) {
+	if r.Order == InOrder || r.command.Verb != Publish || slices.Contains(b.topics, string(r.command.Topic)) {
 		return false
 	}
 	b.mu.Lock()

@@ -1,16 +1,12 @@
 package polling
 
-import (
-	"testing"
-
-	"github.com/signalbox-gateway/signalbox/codec/signal"
-)
+import "testing"
 
 func TestOnlyAListenersPublicationWaitsAndInVainOnlyOnce(t *testing.T) {
 	b := &mailbox{topics: []string{"joined"}}
 	expect := func(order Order, topic string, want bool) {
 		t.Helper()
-		r := request{Order: order, decoded: signal.Message{Type: signal.Publish, Topic: []byte(topic)}}
+		r := request{Order: order, command: Command{Verb: Publish, Topic: []byte(topic)}}
 		if got := b.early(r); got != want {
 			t.Fatalf("early is %v", got)
 		}

@@ -191,11 +191,12 @@ func (r *Reader) fetched(batch Batch, err error) {
 // End ends the request as soon as no batch is on its way, so that none is lost.
 func (r *Reader) End() {
 	r.ending = true
-	if !r.fetching && !r.ended {
-		r.ended = true
-		if r.conn.Load().Open() {
-			r.listener.Batch(Batch{}, ErrEnded)
-		}
+	if r.fetching || r.ended {
+		return
+	}
+	r.ended = true
+	if r.conn.Load().Open() {
+		r.listener.Batch(Batch{}, ErrEnded)
 	}
 }
 

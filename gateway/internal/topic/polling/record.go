@@ -35,12 +35,6 @@ func (b *mailbox) ensureAccess() *access {
 	return b.access
 }
 
-func (b *mailbox) setReaderGrant(grant *auth.Grant) {
-	if grant != nil {
-		b.ensureAccess().readerGrant = grant
-	}
-}
-
 // renew shows a token's info in presence, unless a newer token has been shown.
 // An EventSource keeps its first token while the POSTs carry later ones.
 func (b *mailbox) renew(grant *auth.Grant) {

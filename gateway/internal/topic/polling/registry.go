@@ -81,6 +81,7 @@ type Registry struct {
 	trimming, leaving atomic.Bool
 	userOverShare     atomic.Bool // since trimAll last began
 	changed           chan struct{}
+	saidWaiting       sync.Once // see awaitSuccessor
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -182,8 +183,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	b.op.Lock()
 	defer b.op.Unlock()
 
-	err = o.enter(b, record)
-	if err != nil {
+	if err := o.enter(b, record); err != nil {
 		return err
 	}
 	err = b.chargeRecord(record.Revision == 0)

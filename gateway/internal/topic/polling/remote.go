@@ -8,6 +8,7 @@ import (
 	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 )
@@ -18,17 +19,18 @@ import (
 func encode[T request | answer](head *T, messages []byte) []byte {
 	text, _ := sonic.Marshal(head) // plain data
 	data := make([]byte, 0, binary.MaxVarintLen32+len(text)+len(messages))
-	return append(append(binary.AppendUvarint(data, uint64(len(text))), text...), messages...)
+	return append(varint.AppendBytes(data, text), messages...)
 }
 
 var errMalformed = errors.New("another node sent a malformed message")
 
 func decode[T request | answer](data []byte, head *T) (messages []byte, err error) {
-	length, size := binary.Uvarint(data)
-	if size <= 0 || length > uint64(len(data)-size) {
+	r := varint.Reader{Rest: data}
+	text := r.Bytes()
+	if r.Bad {
 		return nil, errMalformed
 	}
-	return data[size+int(length):], sonic.Unmarshal(data[size:size+int(length)], head)
+	return r.Rest, sonic.Unmarshal(text, head)
 }
 
 // answer is a request's outcome as it travels back.
@@ -49,7 +51,8 @@ func (o *Registry) forward(ctx context.Context, owner uint64, r request) (Batch,
 		a, err := o.ask(owner, request{Op: opTicket, ID: r.ID, Grant: r.Grant})
 		if err != nil {
 			return Batch{}, err
-		} else if o.abandoned(ctx, &r) {
+		}
+		if o.abandoned(ctx, &r) {
 			return Batch{}, errRetry
 		}
 		r.Ticket = a.Ticket

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -75,7 +74,7 @@ type request struct {
 	grant      *auth.Grant
 	message    []byte
 	members    jsonscan.Members
-	decoded    signal.Message
+	command    Command
 	local      *Reader // that Reader, if it is on this node
 	buffer     []byte  // if not nil, a read builds its batch here
 	receipt    *receipt
@@ -138,19 +137,22 @@ func (o *Registry) parse(r *request) (err error) {
 	if err != nil {
 		return err
 	}
-	r.decoded, err = signal.Decode(r.members)
+	r.command, err = o.Protocol.Decode(r.members)
 	switch {
 	case err != nil:
-	case r.decoded.Type == signal.Publish:
-		err = o.Hub.MayPublishRoom(r.grant, r.decoded.Topic)
-	case r.decoded.Type == signal.Subscribe:
-		_, err = o.Hub.Rooms(r.grant, r.decoded.Topics)
+	case r.command.Verb == Publish:
+		err = o.Hub.MayPublishRoom(r.grant, r.command.Topic)
+	case r.command.Verb == Subscribe:
+		_, err = o.Hub.Rooms(r.grant, r.command.Topics)
 	}
 	return err
 }
 
 // serve runs a request at the mailbox's owner. ctx ends when its caller gives up.
 func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error) {
+	if r.receipt != nil { // the request came straight to this node
+		r.receipt.owner = b.registry.node
+	}
 	b.op.Lock()
 	defer b.op.Unlock()
 	if ctx.Err() != nil {
@@ -159,21 +161,21 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	if err := b.admit(r.grant); err != nil {
 		return batch, err
 	}
-	if r.Op == opPost && b.early(r) || b.heldBack(&r) {
+	if b.early(r) || b.heldBack(&r) {
 		return batch, errRetry
 	}
-	if r.Op == opRead {
+	switch {
+	case r.Op == opRead:
 		batch, err = b.read(&r)
-	} else {
-		err = b.useTicket(r.Ticket)
-		if err == nil && r.Op == opAttach {
-			batch, err = b.attach(&r)
-		} else if err == nil {
-			err = b.post(r)
-		}
+	case b.useTicket(r.Ticket) != nil:
+		err = errRetry
+	case r.Op == opAttach:
+		batch, err = b.attach(&r)
+	default:
+		err = b.post(r)
 	}
-	if err == nil && r.Reader != (readerKey{}) {
-		b.setReaderGrant(r.grant)
+	if err == nil && r.Reader != (readerKey{}) && r.grant != nil {
+		b.ensureAccess().readerGrant = r.grant
 	}
 	return batch, err
 }
@@ -219,17 +221,17 @@ func (b *mailbox) post(r request) (err error) {
 	if err := o.limits.Spend(&b.rate, o.now()); err != nil {
 		return err
 	}
-	switch m := r.decoded; m.Type {
-	case signal.Publish:
+	switch m := r.command; m.Verb {
+	case Publish:
 		ctx, cancel := o.storeCall()
 		defer cancel()
 		from := hub.Sender{ID: b.client.ID(), Grant: r.grant, Account: b.client.Account()}
 		err = o.Hub.PublishAndWait(ctx, hub.FromRequest(m.Topic, r.members, len(r.message), from), hub.Everywhere)
-	case signal.Ping:
+	case Ping:
 		b.Receive(nil)
-	case signal.Subscribe:
+	case Subscribe:
 		err = b.subscribe(m.Topics)
-	case signal.Unsubscribe:
+	case Unsubscribe:
 		err = b.unsubscribe(m.Topics)
 	}
 	if o.Hub.Unsynced(&b.client) {
@@ -278,10 +280,11 @@ func (b *mailbox) setTopics(topics []string) error {
 		return err
 	}
 	err := b.save()
-	if err != nil {
-		b.topics, b.saved = before, overdue // it may have been stored all the same
+	if err == nil {
+		return nil
 	}
-	if err != nil && !b.inState(stateRemoved) {
+	b.topics, b.saved = before, overdue // it may have been stored all the same
+	if !b.inState(stateRemoved) {
 		_ = b.chargeRecord(false) // which cannot fail
 	}
 	return err

@@ -1,12 +1,12 @@
 package polling
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
@@ -34,10 +34,10 @@ func (o *Registry) do(ctx context.Context, r request) (Batch, error) {
 			r.Order = graceOver
 		}
 		batch, err := o.try(ctx, &r)
-		switch {
-		case !errors.Is(err, errRetry):
+		if !errors.Is(err, errRetry) {
 			return batch, err
-		case o.abandoned(ctx, &r) || o.now()-r.started > requestTimeout:
+		}
+		if o.abandoned(ctx, &r) || o.now()-r.started > requestTimeout {
 			return batch, unavailable(err)
 		}
 		time.Sleep(min(time.Duration(tries*tries)*time.Millisecond, 200*time.Millisecond))
@@ -51,71 +51,93 @@ func (o *Registry) abandoned(ctx context.Context, r *request) bool {
 	if r.Order != InOrder {
 		slow += subscribeGrace
 	}
-	return ctx.Err() != nil || o.Cluster != nil && r.closed != nil && o.now()-r.started > slow && r.closed()
+	mayHaveTimedOut := o.Cluster != nil && o.now()-r.started > slow
+	return ctx.Err() != nil || mayHaveTimedOut && r.closed != nil && r.closed()
 }
 
+// try makes one attempt. It opens a mailbox that is missing, and leaves the request to the next attempt.
 func (o *Registry) try(ctx context.Context, r *request) (Batch, error) {
 	b := o.find(r.ID)
-	if b != nil && r.decoded.Type == signal.Publish && r.Op == opPost && o.ownershipChecked() {
+	here := b != nil
+	if here && r.command.Verb == Publish && o.ownershipChecked() {
 		return b.serve(ctx, *r) // a publish neither reads nor changes the mailbox, so it needs no look-up
 	}
-	record, err := o.lookUp(r.ID, b != nil)
-	r.unchecked = b != nil && errors.Is(err, store.ErrUnavailable)
-	if r.unchecked && o.ownershipChecked() && o.Cluster.Alone() {
-		err = store.ErrNotFound // see heldBack
+
+	record, err := o.lookUp(r.ID, here)
+	if o.abandoned(ctx, r) { // while the store was being asked
+		return Batch{}, errRetry
 	}
-	switch {
-	case o.abandoned(ctx, r): // while the store was being asked
-		return Batch{}, errRetry
-	case r.unchecked && !errors.Is(err, store.ErrNotFound):
-		return Batch{}, errRetry
-	case err != nil && !errors.Is(err, store.ErrNotFound):
+	if here && errors.Is(err, store.ErrUnavailable) {
+		return b.serveWithoutStore(ctx, *r)
+	}
+	if err != nil {
 		return Batch{}, unavailable(err)
-	case b != nil && !b.yieldTo(record):
-		if r.receipt != nil {
-			r.receipt.owner = o.node
-		}
+	}
+	if here && !b.yieldTo(record) {
 		return b.serve(ctx, *r)
-	case err != nil && r.Op == opRead && r.Reader == readerKey{} && r.After == 0:
-		return Batch{}, nil
-	case err != nil:
-		err = o.create(r)
+	}
+
+	// The mailbox is not on this node.
+	unknown := record.Revision == 0
+	switch {
+	case unknown && r.firstPoll():
+		return Batch{}, nil // there is nothing to read, and nothing to keep
+	case unknown:
+		return Batch{}, cmp.Or(o.create(r), errRetry)
 	case o.mayAdopt(record, &r.orphanedAt):
-		err = o.adopt(record)
-	case record.Node != o.node:
+		return Batch{}, cmp.Or(o.adopt(record), errRetry)
+	case record.Node == o.node: // which is draining, and so adopts nothing
+		return Batch{}, errRetry
+	default:
 		return o.forward(ctx, record.Node, *r)
 	}
-	if err == nil {
-		err = errRetry // the mailbox is here by now
-	}
-	return Batch{}, err
 }
 
-// lookUp returns a subscriber's record, which says who owns the mailbox.
-func (o *Registry) lookUp(id string, held bool) (subscribers.Subscriber, error) {
+// firstPoll reports whether r is a plain poll by a client that has had no event id.
+func (r *request) firstPoll() bool { return r.Op == opRead && r.Reader == readerKey{} && r.After == 0 }
+
+// lookUp returns a subscriber's record, which says who owns the mailbox. If there is none, its Revision is 0.
+func (o *Registry) lookUp(id string, here bool) (subscribers.Subscriber, error) {
 	if o.Cluster == nil { // a single node has every stored subscriber in memory
-		return subscribers.Subscriber{}, store.ErrNotFound
+		return subscribers.Subscriber{}, nil
 	}
 	timeout := requestTimeout
-	if held && o.ownershipChecked() {
+	if here && o.ownershipChecked() {
 		timeout = checkTimeout
 	}
 	ctx, cancel := context.WithTimeout(o.ctx, timeout)
 	defer cancel()
-	return o.records.Get(ctx, id)
+	record, err := o.records.Get(ctx, id)
+	if errors.Is(err, store.ErrNotFound) {
+		return subscribers.Subscriber{}, nil
+	}
+	return record, err
 }
 
-// heldBack reports whether a read must wait for the store. A node that reaches
-// neither the store nor another node goes on serving its own publications, which no
-// adopter can get. It holds back the other nodes', since an adopter may have given
-// the client later ones. An event id that it never gave out shows an adopter too.
+// serveWithoutStore serves a request although the store cannot say who owns the mailbox.
+// Only a node that reaches no other node does that, and only as far as heldBack allows.
+func (b *mailbox) serveWithoutStore(ctx context.Context, r request) (Batch, error) {
+	if !b.registry.ownershipChecked() || !b.registry.Cluster.Alone() {
+		return Batch{}, errRetry
+	}
+	r.unchecked = true
+	return b.serve(ctx, r)
+}
+
+// heldBack reports whether a read must wait for the store. A node that is alone goes on
+// serving its own publications, which no adopter can get. It holds back the other nodes',
+// since an adopter may have given the client later ones.
 func (b *mailbox) heldBack(r *request) bool {
 	if !r.unchecked || r.Op == opPost {
 		return false
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return r.After > b.lastID || slices.ContainsFunc(b.entries[b.indexAfter(b.resumeAt(r.After)):], func(e entry) bool {
+	if r.After > b.lastID { // an adopter gave out that id
+		return true
+	}
+	unread := b.entries[b.indexAfter(b.resumeAt(r.After)):]
+	return slices.ContainsFunc(unread, func(e entry) bool {
 		return e.Publication != nil && e.Publication.Origin != 0 && e.Publication.Origin != b.registry.node
 	})
 }
