@@ -2,9 +2,13 @@ package partitions
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"net/url"
+	"os"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -32,6 +36,22 @@ func expectPolled(t *testing.T, p gt.Poller, first, last int) {
 	}
 }
 
+// timeOut waits for answers as long as a client would. It fails if one comes, because that request was not held up.
+func timeOut(t *testing.T, requests []*gt.Raw) {
+	t.Helper()
+	const clientTimeout = 1500 * time.Millisecond
+	var clients sync.WaitGroup
+	for i, conn := range requests {
+		clients.Go(func() {
+			_ = conn.SetReadDeadline(time.Now().Add(clientTimeout))
+			if _, err := conn.Reader.Peek(1); !errors.Is(err, os.ErrDeadlineExceeded) {
+				t.Errorf("request %d was not held up: its read gave %v", i, err)
+			}
+		})
+	}
+	clients.Wait()
+}
+
 // Each case holds up a poll and an unsubscribe until their client has gone on elsewhere.
 func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
 	t.Parallel()
@@ -50,6 +70,7 @@ func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
 		t.Log(name)
 		p := gt.Poller{Target: owner.Target, ID: name}
 		p.Post(`{"type":"subscribe","topics":[%q]}`, name)
+		begun := other.Metric("signalbox_http_requests_total")
 		fault.start()
 		requests := []string{"GET " + p.Path(), "GET " + p.Path() + "&wait=20"}
 		if !fault.holdsPosts {
@@ -62,15 +83,24 @@ func TestARequestThatRunsLateTakesAndChangesNothing(t *testing.T) {
 			_ = conn.CloseWrite() // to the gateway the same as Close, and the test sees when it is done
 			late = append(late, conn)
 		}
+		if !fault.holdsPosts {
+			gt.Eventually(t, "the node has the requests", func() bool {
+				begun++ // reading the metric counts too
+				return other.Metric("signalbox_http_requests_total") >= begun+float64(len(late))
+			})
+		}
+		timeOut(t, late)
 
-		time.Sleep(1500 * time.Millisecond) // the client's timeout
 		publishNumbers(t, owner, name, 1, 1)
 		expectPolled(t, p, 1, 1)
 		p.Post(`{"type":"subscribe","topics":[%q]}`, name)
 		publishNumbers(t, owner, name, 2, 3)
 		fault.end()
 		for _, conn := range late {
-			_, _ = conn.Reader.Discard(1 << 20) // up to its end
+			_ = conn.SetReadDeadline(time.Now().Add(gt.Patience))
+			if _, err := io.Copy(io.Discard, conn.Reader); errors.Is(err, os.ErrDeadlineExceeded) {
+				t.Fatal("a late request never ended")
+			}
 		}
 		c.AwaitHealthy()
 		publishNumbers(t, owner, name, 4, 4)
@@ -91,8 +121,7 @@ func TestADrainOutwaitsAShortBreak(t *testing.T) {
 	c.NATS.Routes(0).BlackHole()
 	_ = leaving.Subscribe("other").Conn.CloseNow() // returns once the other nodes are late
 	_ = leaving.Cmd.Process.Signal(syscall.SIGTERM)
-	gt.Eventually(t, "the node drains", func() bool { return strings.Contains(leaving.Logs(), "draining") })
-	time.Sleep(300 * time.Millisecond) // the rest of the break
+	gt.Eventually(t, "the drain waits for a late node", func() bool { return strings.Contains(leaving.Logs(), "wait for a late node") })
 	c.Heal()
 	for id := range subscribers {
 		expectPolled(t, gt.Poller{Target: c.Nodes[1].Target, ID: fmt.Sprint(id)}, 1, 3)

@@ -1,11 +1,16 @@
 package partitions
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
 	"testing"
 	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
@@ -22,7 +27,44 @@ func putUntilStored(t *testing.T, g *gt.Target, value string) {
 	}
 }
 
-// expectDocumentStays checks that every node reads the value, and still does once what was held up has arrived.
+// watchWrites returns a function that ends a fault, and waits until a write of "old" that the fault held up has arrived.
+func watchWrites(t *testing.T, c *clustertest.Cluster) (release func(endFault func())) {
+	t.Helper()
+	leader := connectTo(t, c, c.NATS.Leader("signalbox_document"))
+	writes, err := leader.SubscribeSync("signalbox.document.>")
+	if err := errors.Join(err, leader.Flush()); err != nil {
+		t.Fatal(err)
+	}
+	return func(endFault func()) {
+		t.Helper()
+		if err := leader.Flush(); err != nil {
+			t.Fatal(err)
+		}
+		earlier, _, _ := writes.Pending()
+		endFault()
+		for n := 0; ; n++ {
+			write, err := writes.NextMsg(gt.Patience)
+			if err != nil {
+				t.Fatalf("no write was held up: %v", err)
+			}
+			if n >= earlier && bytes.Contains(write.Data, []byte(`"old"`)) {
+				return
+			}
+		}
+	}
+}
+
+func connectTo(t *testing.T, c *clustertest.Cluster, server int) *nats.Conn {
+	t.Helper()
+	conn, err := nats.Connect(c.NATS.ServerURL(server), nats.Timeout(gt.Patience))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(conn.Close)
+	return conn
+}
+
+// expectDocumentStays checks that every node reads the value, and goes on doing so.
 func expectDocumentStays(t *testing.T, c *clustertest.Cluster, value string) {
 	t.Helper()
 	c.AwaitHealthy()
@@ -45,12 +87,13 @@ func checkPausedServer(t *testing.T, pause time.Duration) {
 	c := clustertest.Start(t, clustertest.Options{})
 	putUntilStored(t, c.Nodes[0].Target, "first")
 	follower := (c.NATS.Leader("signalbox_document") + 1) % clustertest.Size
+	release := watchWrites(t, c)
 	c.NATS.Pause(follower)
 	paused := time.Now()
 	putUntilStored(t, c.Nodes[follower].Target, "old")
 	putUntilStored(t, c.Nodes[follower].Target, "new")
 	time.Sleep(time.Until(paused.Add(pause)))
-	c.NATS.Resume(follower)
+	release(func() { c.NATS.Resume(follower) })
 	expectDocumentStays(t, c, "new")
 }
 
@@ -63,13 +106,14 @@ func TestAWriteThatFailedNeverFollowsALaterOne(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{})
 	putUntilStored(t, c.Nodes[0].Target, "first")
+	release := watchWrites(t, c)
 	c.Links(0).BlackHole()
 	if r := c.Nodes[0].Do(http.MethodPut, "/icepeak/a", `"old"`); r.Status != http.StatusServiceUnavailable {
 		t.Fatalf("a PUT into a black hole: %+v", r)
 	}
 	putUntilStored(t, c.Nodes[1].Target, "old")
 	putUntilStored(t, c.Nodes[1].Target, "new")
-	c.Heal()
+	release(c.Heal)
 	expectDocumentStays(t, c, "new")
 }
 
@@ -95,15 +139,32 @@ type seedReply struct {
 	}
 }
 
-// A gateway and the NATS server that leads its queues are cut off together.
+// The old leader goes on answering for some seconds after the others have elected a new one. NATS's timers are
+// random, so it may have stepped down before the test asks, and then the test starts again.
 func TestAGatewayCutOffWithItsServerIsNotReadyAndServesNothingStale(t *testing.T) {
 	t.Parallel()
+	for range 5 {
+		var deposedAnswered bool
+		if !t.Run("attempt", func(t *testing.T) { deposedAnswered = checkCutOff(t) }) || deposedAnswered {
+			return
+		}
+	}
+	t.Error("the gateway was never asked while its server took itself for the leader")
+}
+
+// checkCutOff cuts off a gateway together with the NATS server that leads its queues.
+func checkCutOff(t *testing.T) (deposedAnswered bool) {
 	c := clustertest.Start(t, clustertest.Options{})
 	sendUntilStored(t, c.Nodes[0].Target, 0)
 	putUntilStored(t, c.Nodes[0].Target, "old")
 	alone := c.NATS.Leader("signalbox_queues")
 	isolated, other := c.Nodes[alone], c.Nodes[(alone+1)%clustertest.Size]
 	subscriber := isolated.Dial("/seed")
+	deposed, err := jetstream.New(connectTo(t, c, alone))
+	if err != nil {
+		t.Fatal(err)
+	}
+	received := isolated.Metric("signalbox_messages_received_total")
 
 	c.Border(alone).BlackHole()
 	cut, unready := time.Now(), make(chan time.Duration, 1)
@@ -118,29 +179,26 @@ func TestAGatewayCutOffWithItsServerIsNotReadyAndServesNothingStale(t *testing.T
 		}
 		unready <- time.Since(cut)
 	}()
-	// The old leader goes on answering for some seconds after the others have elected a new one.
 	sendUntilStored(t, other.Target, 1)
 	subscriber.Send(`{"type":"subscribe","queueId":"q","nonce":1}`)
+	isolated.AwaitMetric("signalbox_messages_received_total", received+1)
+	queues, err := deposed.Stream(t.Context(), "signalbox_queues")
+	deposedAnswered = err == nil && queues.CachedInfo().Cluster.Leader == fmt.Sprint("n", alone)
 	putUntilStored(t, other.Target, "new")
+
+	// The partition lasts until the gateway has answered, and all that it can know is stale.
+	if r := isolated.Do(http.MethodGet, "/icepeak/a", ""); r.Status != http.StatusServiceUnavailable {
+		t.Errorf("the isolated gateway read %+v", r)
+	}
+	if gt.Decode[seedReply](subscriber).Response.Status {
+		t.Error("the isolated gateway took a subscription without an acknowledged message")
+	}
 	if took := <-unready; took > 15*time.Second {
 		t.Errorf("the isolated gateway was ready for %v", took)
 	}
-	read := make(chan gt.Response, 1)
-	go func() {
-		r, _ := gt.TryDo(http.MethodGet, "http://"+isolated.Addr+"/icepeak/a", "")
-		read <- r
-	}()
-	time.Sleep(time.Second) // for a stale answer, if there is one
 	c.Heal()
-	if r := <-read; r.Status == http.StatusOK && r.Body != `"new"` {
-		t.Errorf("the isolated gateway read %s", r.Body)
-	}
-	if gt.Decode[seedReply](subscriber).Response.Status { // or else it was refused, which is right too
-		if event := gt.Decode[seedReply](subscriber).Event.Type; event != "new" {
-			t.Errorf("%q came before an acknowledged message", event)
-		}
-	}
 	expectDocumentStays(t, c, "new")
+	return deposedAnswered
 }
 
 func TestAGatewayWhoseServerIsCutOffMovesToTheMajority(t *testing.T) {

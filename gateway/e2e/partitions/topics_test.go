@@ -80,10 +80,14 @@ func TestAShortBreakLosesNothingAndClosesNobody(t *testing.T) {
 	next := 1
 	for _, breakLink := range []func(){c.NATS.Route(0, 1).Cut, c.NATS.Route(0, 1).BlackHole, c.Links(0).Cut, c.Links(1).Cut} {
 		breakLink()
-		time.Sleep(200 * time.Millisecond)
+		// The break lasts until it has kept some publications from the subscriber's node.
+		var published int
+		gt.Eventually(t, "the break holds up publications", func() bool {
+			published = int(c.Nodes[1].Metric("signalbox_publications_total"))
+			return published-int(c.Nodes[0].Metric("signalbox_publications_total")) >= 20
+		})
 		c.Heal()
-		// The subscriber catches up with all that was published during the break.
-		published := int(c.Nodes[1].Metric("signalbox_publications_total")) + 10
+		published += 10 // and some from after the break
 		expectNumbers(t, subscriber, next, published)
 		next = published + 1
 	}
