@@ -110,15 +110,9 @@ func (b *mailbox) save() error {
 	}
 	ctx, cancel := o.storeCall()
 	defer cancel()
-	revision, err := o.records.Put(ctx, b.record())
-	if errors.Is(err, store.ErrConflict) {
-		// The record has expired, or a Put that seemed to fail was stored after all.
-		current, getErr := o.records.Get(ctx, b.id)
-		if errors.Is(getErr, store.ErrNotFound) || getErr == nil && (current.Node == o.node || o.Cluster == nil) {
-			b.revision = current.Revision
-			revision, err = o.records.Put(ctx, b.record())
-		}
-	}
+	// The revision is not the stored one if the record has expired, or if a write that seemed to fail was stored after all.
+	ours := func(stored subscribers.Subscriber) bool { return stored.Node == o.node || o.Cluster == nil }
+	revision, err := o.records.PutOver(ctx, b.record(), ours)
 	switch {
 	case errors.Is(err, store.ErrConflict):
 		b.remove()
