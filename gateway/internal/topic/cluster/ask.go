@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 const (
@@ -173,8 +175,8 @@ func (s *asks) fail(hopeless func(*ask) bool) (failed callbacks) {
 	return failed
 }
 
-func (c *Cluster) receiveAsk(from *node, r *reader) {
-	number, service, deadline := r.number(), Service(r.number()), time.Duration(r.number())
+func (c *Cluster) receiveAsk(from *node, r *varint.Reader) {
+	number, service, deadline := r.Number(), Service(r.Number()), time.Duration(r.Number())
 	answer := func(served bool, reply []byte) {
 		if number != 0 {
 			c.mu.Lock()
@@ -182,7 +184,7 @@ func (c *Cluster) receiveAsk(from *node, r *reader) {
 			c.write(from, c.record(recordAnswer).number(number).flag(served), reply)
 		}
 	}
-	request := Request{From: from.id, Body: r.rest, Reply: func(reply []byte) { answer(true, reply) }}
+	request := Request{From: from.id, Body: r.Rest, Reply: func(reply []byte) { answer(true, reply) }}
 	if deadline != 0 {
 		request.Deadline = c.started.Add(deadline)
 	}
@@ -193,9 +195,9 @@ func (c *Cluster) receiveAsk(from *node, r *reader) {
 	}
 }
 
-func (c *Cluster) receiveAnswer(r *reader) {
-	if number, served := r.number(), r.flag(); served {
-		c.finishAsk(number, r.rest, nil)
+func (c *Cluster) receiveAnswer(r *varint.Reader) {
+	if number, served := r.Number(), r.Flag(); served {
+		c.finishAsk(number, r.Rest, nil)
 	} else {
 		c.finishAsk(number, nil, ErrUnreachable)
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -99,7 +100,7 @@ func (c *Cluster) leave() {
 	if last.serial > 0 {
 		err := c.notes.UpdateNote(ctx, departuresNote, func(old []byte) []byte {
 			f := fields(nil).report(last)
-			for _, r := range (&reader{rest: old}).reports(departuresReported - 1) {
+			for _, r := range readReports(&varint.Reader{Rest: old}, departuresReported-1) {
 				f = f.report(r)
 			}
 			return f
@@ -113,8 +114,8 @@ func (c *Cluster) leave() {
 	})
 }
 
-func (c *Cluster) receiveGoodbye(n *node, r *reader) {
-	serial := r.number()
+func (c *Cluster) receiveGoodbye(n *node, r *varint.Reader) {
+	serial := r.Number()
 	n.advance(serial)
 	c.mu.Lock()
 	n.left, n.lastSerial = true, serial
@@ -252,7 +253,7 @@ func (c *Cluster) readDepartures(ctx context.Context) {
 	if err != nil {
 		return // watchDepartures tries again
 	}
-	reports := (&reader{rest: note}).reports(math.MaxUint64)
+	reports := readReports(&varint.Reader{Rest: note}, math.MaxUint64)
 	slices.Reverse(reports)
 
 	c.mu.Lock()

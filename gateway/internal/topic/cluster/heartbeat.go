@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"slices"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // heartbeat is what a node tells all others about itself and about them.
@@ -41,9 +43,9 @@ func (f fields) report(r report) fields {
 	return f.number(r.id).number(r.instance).number(uint64(r.state)).number(r.serial)
 }
 
-func (r *reader) reports(count uint64) (all []report) {
-	for ; count > 0 && len(r.rest) > 0; count-- {
-		if next := (report{r.number(), r.number(), state(r.number()), r.number()}); !r.bad {
+func readReports(r *varint.Reader, count uint64) (all []report) {
+	for ; count > 0 && len(r.Rest) > 0; count-- {
+		if next := (report{r.Number(), r.Number(), state(r.Number()), r.Number()}); !r.Bad {
 			all = append(all, next)
 		}
 	}
@@ -86,24 +88,24 @@ func (c *Cluster) appendHeartbeat(dst []byte, size int) []byte {
 	return f
 }
 
-func (r *reader) heartbeat() heartbeat {
+func readHeartbeat(r *varint.Reader) heartbeat {
 	h := heartbeat{
-		beat: r.number(), uptime: time.Duration(r.number()), serial: r.number(), serving: r.flag(), draining: r.flag(),
-		services: r.number(), clients: int(r.number()), name: r.text(),
+		beat: r.Number(), uptime: time.Duration(r.Number()), serial: r.Number(), serving: r.Flag(), draining: r.Flag(),
+		services: r.Number(), clients: int(r.Number()), name: r.Text(),
 	}
-	for count := r.number(); count > 0 && !r.bad; count-- {
-		h.blocks = append(h.blocks, r.number())
+	for count := r.Number(); count > 0 && !r.Bad; count-- {
+		h.blocks = append(h.blocks, r.Number())
 	}
-	h.reports = r.reports(r.number())
+	h.reports = readReports(r, r.Number())
 	return h
 }
 
 // clockDrift is how far two nodes' clocks may move apart between two heartbeats.
 const clockDrift = time.Millisecond
 
-func (c *Cluster) receiveHeartbeat(from, instance uint64, r *reader) {
-	beat := r.heartbeat()
-	if r.bad {
+func (c *Cluster) receiveHeartbeat(from, instance uint64, r *varint.Reader) {
+	beat := readHeartbeat(r)
+	if r.Bad {
 		return
 	}
 	c.mu.Lock()

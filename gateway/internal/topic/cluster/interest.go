@@ -4,6 +4,7 @@ import (
 	"hash/crc32"
 	"hash/maphash"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/shard"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
@@ -90,8 +91,8 @@ func (c *Cluster) listWants(n *node) {
 	c.write(n, c.record(recordWantsListed).number(n.complete.Load()))
 }
 
-func (c *Cluster) receiveWant(n *node, r *reader) {
-	name, pattern, change, complete := r.bytes(), r.flag(), r.number(), r.number()
+func (c *Cluster) receiveWant(n *node, r *varint.Reader) {
+	name, pattern, change, complete := r.Bytes(), r.Flag(), r.Number(), r.Number()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	w, lastUse := &n.wants, c.serial
@@ -110,8 +111,8 @@ func (c *Cluster) receiveWant(n *node, r *reader) {
 	}
 }
 
-func (c *Cluster) receiveUnwant(n *node, r *reader) {
-	name, pattern := r.bytes(), r.flag()
+func (c *Cluster) receiveUnwant(n *node, r *varint.Reader) {
+	name, pattern := r.Bytes(), r.Flag()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if pattern {
@@ -126,8 +127,8 @@ func (c *Cluster) receiveUnwant(n *node, r *reader) {
 
 // receiveWantsListed tells a node what it has missed before this epoch: one bit for
 // each bucket, set if this node has published there since the node was complete.
-func (c *Cluster) receiveWantsListed(n *node, r *reader) {
-	complete := r.number()
+func (c *Cluster) receiveWantsListed(n *node, r *varint.Reader) {
+	complete := r.Number()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var used []byte
@@ -143,8 +144,8 @@ func (c *Cluster) receiveWantsListed(n *node, r *reader) {
 	c.write(n, c.record(recordReady).number(c.serial).bytes(used))
 }
 
-func (c *Cluster) receiveReady(n *node, r *reader) {
-	serial, used := r.number(), r.bytes()
+func (c *Cluster) receiveReady(n *node, r *varint.Reader) {
+	serial, used := r.Number(), r.Bytes()
 	c.mu.Lock()
 	n.ready = true
 	n.updateBehind()
@@ -164,8 +165,8 @@ func (c *Cluster) receiveReady(n *node, r *reader) {
 
 // receiveMissed interrupts a name's subscribers only if Sync did not wait for the node.
 // Otherwise their subscription is not confirmed yet, so they have missed nothing.
-func (c *Cluster) receiveMissed(n *node, r *reader) {
-	if name := (shard.Name{Text: r.text(), Pattern: r.flag()}); n.behind.Load() {
+func (c *Cluster) receiveMissed(n *node, r *varint.Reader) {
+	if name := (shard.Name{Text: r.Text(), Pattern: r.Flag()}); n.behind.Load() {
 		c.hub.InterruptName(name)
 	}
 }

@@ -3,6 +3,7 @@ package cluster
 import (
 	"slices"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
@@ -119,22 +120,22 @@ func (m *remoteMembers) setIdentity(who hub.Identity, from source, news *memberN
 	m.identities = with(m.identities, who.ID, remoteIdentity{who, sources}, len(sources) > 0)
 }
 
-func (c *Cluster) receiveMembers(n *node, kind uint64, r *reader) {
-	topic, change, from := r.bytes(), r.number(), source{n.id, n.link.Epoch()}
+func (c *Cluster) receiveMembers(n *node, kind uint64, r *varint.Reader) {
+	topic, change, from := r.Bytes(), r.Number(), source{n.id, n.link.Epoch()}
 	news := memberNews{topic: string(topic)}
 	s := c.rosters.stripe(topic)
 	s.mu.Lock()
 	switch roster := s.topics[news.topic]; {
 	case roster == nil || change < roster.since:
 	case kind == recordClients:
-		roster.remote.setClients(from, int(r.number()))
+		roster.remote.setClients(from, int(r.Number()))
 	case kind == recordPeers:
-		for news.joined = r.flag(); len(r.rest) > 0; {
-			roster.remote.setPeer(r.number(), from, &news)
+		for news.joined = r.Flag(); len(r.Rest) > 0; {
+			roster.remote.setPeer(r.Number(), from, &news)
 		}
 	default:
-		for news.joined = r.flag(); len(r.rest) > 0; {
-			roster.remote.setIdentity(hub.Identity{ID: r.number(), User: r.text(), Info: r.text()}, from, &news)
+		for news.joined = r.Flag(); len(r.Rest) > 0; {
+			roster.remote.setIdentity(hub.Identity{ID: r.Number(), User: r.Text(), Info: r.Text()}, from, &news)
 		}
 	}
 	s.mu.Unlock()

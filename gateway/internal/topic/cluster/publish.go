@@ -1,6 +1,9 @@
 package cluster
 
-import "github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+import (
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+)
 
 // A publication is written as a head, which is built once, followed by its parts
 // as they are. That copies its bytes once for each node.
@@ -31,13 +34,13 @@ func AppendPublication(dst []byte, p *hub.Publication) []byte {
 
 // ReadPublication returns a publication that refers to data, and what follows it.
 func ReadPublication(data []byte) (p hub.Publication, rest []byte, ok bool) {
-	r := reader{rest: data}
-	src, flags := r.number(), r.number()
-	topicSize, extraSize, binarySize, infoSize := r.number(), r.number(), r.number(), r.number()
-	topic, extra, binary, info := r.take(topicSize), r.take(extraSize), r.take(binarySize), r.take(infoSize)
+	r := varint.Reader{Rest: data}
+	src, flags := r.Number(), r.Number()
+	topicSize, extraSize, binarySize, infoSize := r.Number(), r.Number(), r.Number(), r.Number()
+	topic, extra, binary, info := r.Take(topicSize), r.Take(extraSize), r.Take(binarySize), r.Take(infoSize)
 	p.Topic, p.Src = topic, src
 	p.Unpack(flags, info, binary, extra)
-	return p, r.rest, !r.bad
+	return p, r.Rest, !r.Bad
 }
 
 // nextSerial numbers a publication or direct message on topic. c.mu is held.
@@ -79,9 +82,9 @@ func (c *Cluster) Publish(p *hub.Publication) error {
 	return nil
 }
 
-func (c *Cluster) receivePublication(n *node, r *reader) {
-	serial := r.number()
-	if p, _, ok := ReadPublication(r.rest); ok {
+func (c *Cluster) receivePublication(n *node, r *varint.Reader) {
+	serial := r.Number()
+	if p, _, ok := ReadPublication(r.Rest); ok {
 		p.Origin, p.Serial = n.id, serial
 		n.received.Store(serial)
 		c.hub.Relay(p)
@@ -107,9 +110,9 @@ func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func
 	return nil
 }
 
-func (c *Cluster) receiveDirect(n *node, r *reader) {
-	serial, dst := r.number(), r.number()
-	if p, _, ok := ReadPublication(r.rest); ok {
+func (c *Cluster) receiveDirect(n *node, r *varint.Reader) {
+	serial, dst := r.Number(), r.Number()
+	if p, _, ok := ReadPublication(r.Rest); ok {
 		c.hub.RelayDirect(p, dst)
 		n.advance(serial)
 	}
@@ -130,7 +133,7 @@ func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later func() (done f
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	err = c.startAsk(owner, serviceDirect, request, true, func(reply []byte, err error) {
-		if err == nil && !(&reader{rest: reply}).flag() {
+		if err == nil && !(&varint.Reader{Rest: reply}).Flag() {
 			err = hub.ErrNoSuchPeer
 		}
 		done(err)
@@ -142,8 +145,8 @@ func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later func() (done f
 }
 
 func (c *Cluster) serveDirect(request Request) {
-	r := reader{rest: request.Body}
-	dst := r.number()
-	p, _, ok := ReadPublication(r.rest)
+	r := varint.Reader{Rest: request.Body}
+	dst := r.Number()
+	p, _, ok := ReadPublication(r.Rest)
 	request.Reply(fields(nil).flag(ok && c.hub.RelayDirect(p, dst)))
 }

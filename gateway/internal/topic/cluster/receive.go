@@ -5,6 +5,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
 )
 
@@ -47,10 +48,10 @@ func (c *Cluster) handleMessage(data []byte) {
 		c.noteForeign(data[0])
 		return
 	}
-	r := reader{rest: data[1:]}
-	kind, from, instance := r.number(), r.number(), r.number()
+	r := varint.Reader{Rest: data[1:]}
+	kind, from, instance := r.Number(), r.Number(), r.Number()
 	switch {
-	case r.bad, from == c.id && instance == c.instance: // this node's own message, sent on an earlier connection
+	case r.Bad, from == c.id && instance == c.instance: // this node's own message, sent on an earlier connection
 	case kind == messageProbe:
 		c.mu.Lock()
 		defer c.mu.Unlock()
@@ -58,7 +59,7 @@ func (c *Cluster) handleMessage(data []byte) {
 	case kind == messageHeartbeat:
 		c.receiveHeartbeat(from, instance, &r)
 	case kind == messageFrame:
-		c.receiveFrame(from, instance, r.rest)
+		c.receiveFrame(from, instance, r.Rest)
 	}
 }
 
@@ -87,14 +88,14 @@ func (c *Cluster) receiveFrame(from, instance uint64, raw []byte) {
 }
 
 func (c *Cluster) handleRecord(n *node, record []byte) {
-	r := &reader{rest: record}
-	switch kind := r.number(); kind {
+	r := &varint.Reader{Rest: record}
+	switch kind := r.Number(); kind {
 	case recordPublication:
 		c.receivePublication(n, r)
 	case recordDirect:
 		c.receiveDirect(n, r)
 	case recordSerial:
-		n.advance(r.number())
+		n.advance(r.Number())
 	case recordWant:
 		c.receiveWant(n, r)
 	case recordUnwant:

@@ -1,6 +1,10 @@
 package cluster
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
+)
 
 // barrier batches Sync calls into rounds. A round is a ping on every link. Each
 // pong follows all that its node sent before, and shows that the node has acted
@@ -82,17 +86,17 @@ func (b *barrier) abandon() callbacks {
 	return waiting
 }
 
-func (c *Cluster) receivePing(n *node, r *reader) {
+func (c *Cluster) receivePing(n *node, r *varint.Reader) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.write(n, c.record(recordPong).number(r.number()).number(c.serial))
+	c.write(n, c.record(recordPong).number(r.Number()).number(c.serial))
 }
 
-func (c *Cluster) receivePong(n *node, r *reader) {
+func (c *Cluster) receivePong(n *node, r *varint.Reader) {
 	c.mu.Lock()
-	n.answered, n.stalled = r.number(), 0
+	n.answered, n.stalled = r.Number(), 0
 	n.updateBehind()
-	n.advance(r.number())
+	n.advance(r.Number())
 	finished := c.finishRounds()
 	c.mu.Unlock()
 	finished.run()

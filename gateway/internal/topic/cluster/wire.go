@@ -3,6 +3,8 @@ package cluster
 import (
 	"encoding/binary"
 	"strconv"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 )
 
 // A NATS message between nodes is wireVersion, a message kind, the sender's id
@@ -46,8 +48,8 @@ const (
 type fields []byte
 
 func (f fields) number(n uint64) fields { return binary.AppendUvarint(f, n) }
-func (f fields) bytes(b []byte) fields  { return append(f.number(uint64(len(b))), b...) }
-func (f fields) text(s string) fields   { return append(f.number(uint64(len(s))), s...) }
+func (f fields) bytes(b []byte) fields  { return varint.AppendBytes(f, b) }
+func (f fields) text(s string) fields   { return varint.AppendBytes(f, s) }
 
 func (f fields) flag(set bool) fields {
 	if set {
@@ -59,37 +61,6 @@ func (f fields) flag(set bool) fields {
 func (c *Cluster) beginMessage(dst []byte, kind byte) fields {
 	return append(fields(dst), wireVersion, kind).number(c.id).number(c.instance)
 }
-
-// reader takes fields off a message. After a short one it is bad and yields zeros.
-type reader struct {
-	rest []byte
-	bad  bool
-}
-
-func (r *reader) number() uint64 {
-	n, size := binary.Uvarint(r.rest)
-	if size <= 0 {
-		r.rest, r.bad = nil, true
-		return 0
-	}
-	r.rest = r.rest[size:]
-	return n
-}
-
-func (r *reader) flag() bool { return r.number() != 0 }
-
-func (r *reader) bytes() []byte { return r.take(r.number()) }
-
-func (r *reader) take(size uint64) (field []byte) {
-	if size > uint64(len(r.rest)) {
-		r.rest, r.bad = nil, true
-		return nil
-	}
-	field, r.rest = r.rest[:size:size], r.rest[size:]
-	return field
-}
-
-func (r *reader) text() string { return string(r.bytes()) }
 
 // subjects is the start of all of this deployment's subjects for the cluster.
 // No client's text is ever part of one.
