@@ -43,11 +43,11 @@ linters:
           files: ["${base-path}/loadtest/**"]
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway, desc: the generator reaches a gateway over the network only}
-        only-the-gateway-wires-the-top-layer:
-          files: ["${base-path}/gateway/internal/**", "!${base-path}/gateway/internal/testkit/**", "!$test"]
+        only-the-node-wires-the-top-layer:
+          files: ["${base-path}/gateway/internal/**", "!${base-path}/gateway/internal/{node,testkit}/**", "!$test"]
           deny:
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/protocol, desc: only package gateway wires protocols}
-            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/admin, desc: only package gateway wires the admin routes}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/protocol, desc: only package node wires protocols}
+            - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/admin, desc: only package node wires the admin routes}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/testkit, desc: testkit is for tests}
         lower-layers-know-no-topics:
           files: ["${base-path}/gateway/internal/{store,transport,auth,limit,metrics}/**", "!$test"]

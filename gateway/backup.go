@@ -93,13 +93,7 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 }
 
 func (c Config) transfer(run func(store.Options) (format.Summary, error)) (BackupSummary, error) {
-	c = c.withDefaults()
-	options, err := c.storeOptions(c.NATS.dial)
-	if err != nil {
-		return BackupSummary{}, err
-	}
-	defer options.Conn.Close() // fine on nil
-	s, err := run(options)
+	s, err := run(c.withDefaults().forNode().StoreOptions())
 	if errors.Is(err, store.ErrLocked) {
 		err = fmt.Errorf("%w; stop the gateway first", err)
 	}

@@ -46,7 +46,7 @@ type outgoing struct {
 func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *Client {
 	c := &Client{stream: kind == hub.TextStream}
 	c.gateway, c.direct, c.grant = g, &c.member, grant
-	g.hub.InitConn(&c.member, kind, 0, conn)
+	g.node.Hub.InitConn(&c.member, kind, 0, conn)
 	c.member.ChargeTo(conn.Account())
 	return c
 }
@@ -94,7 +94,7 @@ func (c *Client) push(m outgoing) error {
 	const messageOverhead = 32 // bytes counted for each message beside its data
 	c.outMu.Lock()
 	defer c.outMu.Unlock()
-	pending := c.gateway.server.Limits.PendingBytes
+	pending := c.gateway.node.Server.Limits.PendingBytes
 	switch {
 	case c.ended:
 		return ErrClosed
@@ -120,7 +120,7 @@ func (c *Client) call(fn func()) {
 	c.outMu.Lock()
 	c.writePending = true
 	c.outMu.Unlock()
-	s := c.gateway.server
+	s := c.gateway.node.Server
 	if ok := s.Metrics.Contain(s.Log, "a mounted handler", fn); !ok {
 		defer c.member.Conn().Close(loop.Panicked)
 	}
@@ -156,7 +156,7 @@ type clientSession Client
 // Message closes the connection if a message passes a limit, since the gateway cannot send an error in the program's
 // own protocol.
 func (s *clientSession) Message(data []byte, binary bool) {
-	c, limits := (*Client)(s), s.gateway.server.Limits
+	c, limits := (*Client)(s), s.gateway.node.Server.Limits
 	conn := c.member.Conn()
 	if err := conn.Allow(); err != nil {
 		conn.Close(loop.Reason{Code: 1008, Label: limits.MessageRate.Name(), Text: err.Error()})
@@ -171,7 +171,7 @@ func (c *Client) checkLength(message []byte) error {
 	if c.hasByteLimit {
 		return nil
 	}
-	return c.gateway.server.Limits.PacketChars.CheckChars(message)
+	return c.gateway.node.Server.Limits.PacketChars.CheckChars(message)
 }
 
 // Subscriptions implements [loop.Subscriber].

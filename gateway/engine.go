@@ -34,11 +34,11 @@ func WillFlush(ctx context.Context) bool { return engines.WillFlush(ctx) }
 
 // Attach tells engine of every present and future subscription. Any number of
 // engines can be attached; attaching one twice does nothing.
-func (g *Gateway) Attach(engine Engine) { g.engines.Attach(engine, false) }
+func (g *Gateway) Attach(engine Engine) { g.node.Engines.Attach(engine, false) }
 
 // Reset is Attach that tells engine of the present subscriptions even if it
 // has heard of them before, as it needs after losing its broker.
-func (g *Gateway) Reset(engine Engine) { g.engines.Attach(engine, true) }
+func (g *Gateway) Reset(engine Engine) { g.node.Engines.Attach(engine, true) }
 
 // Detach tells engine of no more subscriptions. If it was the default engine,
 // the built-in one is again.
@@ -46,7 +46,7 @@ func (g *Gateway) Detach(engine Engine) {
 	if current := g.defaultEngine.Load(); current != nil && *current == engine {
 		g.defaultEngine.CompareAndSwap(current, nil)
 	}
-	g.engines.Detach(engine)
+	g.node.Engines.Detach(engine)
 }
 
 // DefaultEngine returns the engine that Publish uses. At first that is the

@@ -7,98 +7,137 @@
 package gateway
 
 import (
-	"log/slog"
+	"cmp"
+	"context"
+	"errors"
+	"runtime/debug"
+	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/users"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // Gateway is one node. Its methods are safe for concurrent use.
 type Gateway struct {
 	pubsub
+	node *node.Node
 
-	// Set by New.
-	cfg         Config
-	log         *slog.Logger
-	verifier    *auth.Verifier // nil when authorisation is off
-	certificate *certificate   // nil without TLS
-	server      *loop.Server
-	router      *web.Router
-	hub         *hub.Hub
-	storage     storage
-	api         *api.Server
-	engines     *engines.Set
-	cluster     *cluster.Cluster // nil on a single node
-	startLoops  func() error     // does nothing after its first call
+	mounting sync.Mutex // guards started and, until then, program
+	started  bool
+	program  node.Program
 
-	// Set by Run before it closes ready.
-	store     *store.Store      // nil if nothing needs one
-	mailboxes *polling.Registry // nil without polling
-	users     *users.Service
-	routes    routes
-	listeners []Listener
-	cleanups  []func()
-	since     time.Time // when it became ready
+	listeners []Listener // set before ready closes
+	ready     chan struct{}
 
-	stopBy time.Time // the end of the drain, once that has begun; only Run uses it
-
-	mounting     sync.Mutex // guards started and, until then, routes.mounted and dependencies
-	started      bool
-	dependencies []dependency
-	ready        chan struct{}
-
-	stopping, stopped atomic.Bool
-	defaultEngine     atomic.Pointer[Engine] // nil for the built-in one
+	stopped       atomic.Bool
+	defaultEngine atomic.Pointer[Engine] // nil for the built-in one
 }
 
 // New checks cfg and reads the key files that it names. It opens nothing else.
 func New(cfg Config) (*Gateway, error) {
 	cfg = cfg.withDefaults()
-	if err := cfg.check(); err != nil {
+	if err := flagtag.Check(&cfg); err != nil {
 		return nil, err
 	}
-	g := &Gateway{cfg: cfg, log: cfg.Logger, ready: make(chan struct{})}
-	origins, err := web.NewOrigins(cfg.AllowOrigins, cfg.AdminHosts, cfg.Seed.PublicURLs...)
+	n, err := node.New(cfg.forNode())
 	if err != nil {
 		return nil, err
 	}
-	g.server, err = g.newServer()
-	if err != nil {
-		return nil, err
-	}
-	g.startLoops = sync.OnceValue(g.server.Start)
-	g.storage = newStorage(g.server)
-	g.verifier, err = g.newVerifier()
-	if err != nil {
-		return nil, err
-	}
-	g.router = web.New(g.server, g.verifier, origins)
-	g.engines = engines.New(g.server, func() []shard.Name { return g.hub.Names() })
-	g.hub = hub.New(g.server, g.engines.Note)
-	g.hub.Engines = g.engines
-	g.hub.PresenceTopics, err = cfg.Presence.globs()
-	if err != nil {
-		return nil, err
-	}
-	g.api = api.New(g.server, g.hub)
-	g.useHistory(cfg.History)
-	if cfg.NATS.URL != "" {
-		g.cluster = cluster.New(g.server, g.hub, cfg.NATS.Prefix)
-		g.hub.Cluster = g.cluster
-		g.dependencies = append(g.dependencies, dependency{"NATS", cfg.NATS.probe})
-	}
-	g.gateway, g.routes.mounted = g, make(map[string]*web.Route)
+	g := &Gateway{node: n, ready: make(chan struct{})}
+	g.gateway = g
+	g.program = node.Program{Routes: map[string]*web.Route{}, OnReady: g.onReady, OnStopped: g.onStopped}
 	return g, nil
+}
+
+// WaitFor has Run call connect before it serves, for a service such as an
+// engine's broker. It must be called before Run.
+//
+// While connect fails because nothing answers, Run logs that it waits for name
+// and calls it again. Meanwhile /healthz passes, and other requests get 503. Any
+// other error ends Run. When its context ends, Run does not wait for connect.
+func (g *Gateway) WaitFor(name string, connect func(context.Context) error) error {
+	g.mounting.Lock()
+	defer g.mounting.Unlock()
+	if g.started {
+		return errors.New("WaitFor must be called before Run")
+	}
+	g.program.Dependencies = append(g.program.Dependencies, node.Dependency{Name: name, Connect: connect})
+	return nil
+}
+
+// Run waits for NATS, if it has one, and for what WaitFor names.
+// It serves until ctx ends, then drains: /readyz fails, service goes on for
+// DrainDelay, and clients are sent away within DrainTimeout. It returns nil
+// after that, or the error that kept it from serving. A gateway runs once.
+func (g *Gateway) Run(ctx context.Context) error {
+	g.mounting.Lock()
+	again := g.started
+	g.started = true
+	g.mounting.Unlock()
+	if again {
+		return errors.New("the gateway has been run before")
+	}
+	return g.node.Run(ctx, g.program)
+}
+
+func (g *Gateway) onReady(listeners []node.Listener) {
+	for _, l := range listeners {
+		g.listeners = append(g.listeners, Listener(l))
+	}
+	close(g.ready)
+}
+
+func (g *Gateway) onStopped() {
+	g.stopped.Store(true)
+	g.close()
+}
+
+// Ready is closed when Run is accepting connections.
+func (g *Gateway) Ready() <-chan struct{} { return g.ready }
+
+// Listener is an address that a running gateway serves.
+type Listener struct {
+	// Protocol is empty for a listener that serves all, "admin" for the admin
+	// listener, or as in Config.Listen.
+	Protocol string
+	// Addr is HOST:PORT, with the real port if 0 was asked for, or unix:PATH.
+	Addr string
+	TLS  bool
+}
+
+// Listeners returns those of Config.Listen, in order, and then the admin
+// listener. It returns nil until the gateway is ready.
+func (g *Gateway) Listeners() []Listener {
+	select {
+	case <-g.ready:
+		return slices.Clone(g.listeners)
+	default:
+		return nil
+	}
+}
+
+// Reload reads the TLS certificate and the token keys from their files again.
+// Connections stay open. What cannot be read keeps its old value, and is named
+// in the error. `signalbox serve` calls Reload on SIGHUP.
+func (g *Gateway) Reload() error { return g.node.Reload() }
+
+const modulePath = "github.com/signalbox-gateway/signalbox"
+
+// version is set by the Makefile's linker flags.
+var version string
+
+// Version returns the release of Signalbox that this program was built from, or "(devel)".
+func Version() string {
+	var recorded string // by go build and go install
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, module := range append(info.Deps, &info.Main) {
+			if module.Path == modulePath {
+				recorded = module.Version
+			}
+		}
+	}
+	return cmp.Or(version, recorded, "(devel)")
 }

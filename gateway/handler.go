@@ -76,10 +76,10 @@ func (g *Gateway) HandleSocketWith(path string, options SocketOptions, open Open
 	if err := options.check(); err != nil {
 		return err
 	}
-	supported, endpoint := slices.Clone(options.Subprotocols), g.server.MessageEndpoint("handler")
+	supported, endpoint := slices.Clone(options.Subprotocols), g.node.Server.MessageEndpoint("handler")
 	if maxBytes := options.MaxMessageBytes; maxBytes > 0 {
 		endpoint.MaxBytes = maxBytes
-		endpoint.TooBig = g.server.Limits.Unflagged("handler_message_bytes", maxBytes, "the message is larger than %d bytes")
+		endpoint.TooBig = g.node.Server.Limits.Unflagged("handler_message_bytes", maxBytes, "the message is larger than %d bytes")
 	}
 	accept := func(in web.Incoming, h *Handshake) {
 		c := g.newClient(in.Conn, hub.TextSocket, in.Grant)
@@ -99,7 +99,7 @@ func (g *Gateway) HandleStream(path string, open OpenFunc) error {
 
 // HandleStreamWith is HandleStream with options.
 func (g *Gateway) HandleStreamWith(path string, options StreamOptions, open OpenFunc) error {
-	endpoint := web.StreamEndpoint(g.server, "handler")
+	endpoint := web.StreamEndpoint(g.node.Server, "handler")
 	serve := func(x *web.Exchange, r *http.Request) {
 		x.Stream(endpoint, func(conn *loop.Conn) loop.Session {
 			c := g.newClient(conn, hub.TextStream, x.Grant)
@@ -126,7 +126,7 @@ func (g *Gateway) mount(path string, fill func(*web.Route)) error {
 	case !strings.HasPrefix(path, "/") || strings.ContainsAny(path, "? "):
 		return fmt.Errorf("%q is not a path such as /chat", path)
 	}
-	g.routes.mounted[path] = cmp.Or(g.routes.mounted[path], new(web.Route))
-	fill(g.routes.mounted[path])
+	g.program.Routes[path] = cmp.Or(g.program.Routes[path], new(web.Route))
+	fill(g.program.Routes[path])
 	return nil
 }

@@ -107,7 +107,7 @@ func (g *Gateway) admitStream(admit AdmitFunc, x *web.Exchange, h *Handshake) bo
 // becomes a 500, or a 503 once ctx has ended.
 func (g *Gateway) runAdmitFunc(ctx context.Context, admit AdmitFunc, h *Handshake) *Refusal {
 	path, offered := h.Request.URL.Path, slices.Clone(h.Offered)
-	ctx, cancel := context.WithTimeout(ctx, g.cfg.HeadTimeout)
+	ctx, cancel := context.WithTimeout(ctx, g.node.Server.HeadTimeout)
 	defer cancel()
 	h.Request = h.Request.WithContext(ctx)
 	err := admit(h)
@@ -123,7 +123,7 @@ func (g *Gateway) runAdmitFunc(ctx context.Context, admit AdmitFunc, h *Handshak
 		h.Request = h.Request.WithContext(context.WithoutCancel(h.Request.Context()))
 		return nil
 	}
-	g.log.Error("a mounted handler's Admit failed", "path", path, "cause", err)
+	g.node.Server.Log.Error("a mounted handler's Admit failed", "path", path, "cause", err)
 	if ctx.Err() != nil {
 		return &Refusal{Status: http.StatusServiceUnavailable}
 	}

@@ -107,7 +107,7 @@ type replay struct {
 
 func (r *replay) run(missed []hub.Publication) {
 	defer close(r.done)
-	server := r.owner.gateway.server
+	server := r.owner.gateway.node.Server
 	for ; r.current(); missed = missed[1:] {
 		if len(missed) == 0 {
 			r.caughtUp = true
@@ -171,7 +171,7 @@ func (g *Gateway) ClearHistory(ctx context.Context, topic string) error {
 }
 
 func (p *pubsub) awaitHistory(ctx context.Context, topic string) (*history.History, error) {
-	if _, err := p.gateway.hub.Rooms(p.grant, []string{topic}); err != nil {
+	if _, err := p.gateway.node.Hub.Rooms(p.grant, []string{topic}); err != nil {
 		return nil, err
 	}
 	h, err := p.gateway.historyOf(topic)
@@ -182,7 +182,7 @@ func (p *pubsub) awaitHistory(ctx context.Context, topic string) (*history.Histo
 }
 
 func (g *Gateway) historyOf(topic string) (*history.History, error) {
-	switch h := g.history(); {
+	switch h := g.node.History; {
 	case g.stopped.Load():
 		return nil, ErrClosed
 	case !h.Keeps([]byte(topic)):

@@ -121,9 +121,9 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 	}
 	return p.publish(topic, data, func(from hub.Sender) error {
 		if engine == Engine(builtin{g}) {
-			return g.hub.Publish(hub.FromText([]byte(topic), data, from), hub.Everywhere)
+			return g.node.Hub.Publish(hub.FromText([]byte(topic), data, from), hub.Everywhere)
 		}
-		return g.engines.Publish(engine, topic, bytes.Clone(data))
+		return g.node.Engines.Publish(engine, topic, bytes.Clone(data))
 	})
 }
 
@@ -133,7 +133,7 @@ func (p *pubsub) PublishLocal(topic string, data []byte) error {
 	return p.publish(topic, data, func(from hub.Sender) error {
 		pub := hub.FromText([]byte(topic), data, from)
 		pub.Local = true
-		return p.gateway.hub.Publish(pub, hub.ThisNode)
+		return p.gateway.node.Hub.Publish(pub, hub.ThisNode)
 	})
 }
 
@@ -143,7 +143,7 @@ func (p *pubsub) sender() (hub.Sender, error) {
 		return hub.Sender{}, nil
 	}
 	if p.id.Load() == 0 {
-		id, err := p.gateway.hub.IDs.Next()
+		id, err := p.gateway.node.Hub.IDs.Next()
 		if err != nil {
 			return hub.Sender{}, fmt.Errorf("%w: %w", ErrBusy, err)
 		}
@@ -154,14 +154,14 @@ func (p *pubsub) sender() (hub.Sender, error) {
 
 func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) error) error {
 	g := p.gateway
-	limits := g.server.Limits
+	limits := g.node.Server.Limits
 	switch {
 	case g.stopped.Load():
 		return ErrClosed
 	case !utf8.ValidString(topic):
 		return fmt.Errorf("the topic %q is not valid UTF-8", topic)
 	}
-	if err := g.hub.MayPublishRoom(p.grant, []byte(topic)); err != nil {
+	if err := g.node.Hub.MayPublishRoom(p.grant, []byte(topic)); err != nil {
 		return err
 	}
 	if err := limits.PacketChars.CheckChars(data); err != nil {
@@ -179,7 +179,7 @@ func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) e
 }
 
 func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
-	h := p.gateway.hub
+	h := p.gateway.node.Hub
 	if _, err := h.Rooms(p.grant, []string{name.Text}); err != nil {
 		return err
 	}
@@ -202,10 +202,10 @@ func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
 }
 
 func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) error {
-	h := p.gateway.hub
+	h := p.gateway.node.Hub
 	c := p.callbacks[name].Callback
 	if c == nil {
-		if err := p.gateway.server.Limits.Subscriptions.Check(len(p.callbacks) + 1); err != nil {
+		if err := p.gateway.node.Server.Limits.Subscriptions.Check(len(p.callbacks) + 1); err != nil {
 			return err
 		}
 		c = h.NewCallback()
@@ -232,14 +232,14 @@ func (p *pubsub) unsubscribe(name shard.Name) {
 	defer p.mu.Unlock()
 	p.dropCallback(name)
 	if p.direct != nil {
-		p.gateway.hub.Unsubscribe(p.direct, name)
+		p.gateway.node.Hub.Unsubscribe(p.direct, name)
 	}
 }
 
 func (p *pubsub) dropCallback(name shard.Name) {
 	if c := p.callbacks[name].Callback; c != nil {
 		c.Set(nil)
-		p.gateway.hub.Close(&c.Client)
+		p.gateway.node.Hub.Close(&c.Client)
 		delete(p.callbacks, name)
 	}
 }
@@ -252,7 +252,7 @@ func (p *pubsub) close() {
 	}
 	p.closed = true
 	if p.direct != nil {
-		p.gateway.hub.Close(p.direct)
+		p.gateway.node.Hub.Close(p.direct)
 	}
 }
 

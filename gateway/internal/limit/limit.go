@@ -5,11 +5,14 @@ package limit
 import (
 	"fmt"
 	"net/http"
+	"reflect"
 	"strings"
 	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
@@ -74,6 +77,30 @@ type Set struct {
 // NewSet returns a set whose limits are yet to be defined.
 func NewSet(registry *metrics.Registry) *Set {
 	return &Set{registry: registry, values: registry.GaugeVec("limit", "The value of each limit.", "limit")}
+}
+
+// New returns the set that cfg describes. Each of its limits has the name of its setting's field.
+func New(registry *metrics.Registry, cfg config.Limits) *Set {
+	s := NewSet(registry)
+	for _, setting := range flagtag.Settings(&cfg) {
+		if l := s.Declare(setting); l != nil {
+			reflect.ValueOf(s).Elem().FieldByName(setting.Field).Set(reflect.ValueOf(l))
+		}
+	}
+	s.MessageBurst = cfg.MessageBurst
+	s.DefineUsers(s.UserConnections, cfg.UserShare)
+	registry.GaugeFunc("users", "Users who hold anything on this node.", func() int64 { return int64(s.Users.Len()) })
+	return s
+}
+
+// Declare is Define for a setting that has an "excess" tag. For another it is Show, and returns nil.
+func (s *Set) Declare(setting flagtag.Setting) *Limit {
+	value := int(setting.Value.Int())
+	if excess := setting.Tag.Get("excess"); excess != "" {
+		return s.Define(setting.Flag, value, excess)
+	}
+	s.Show(setting.Flag, value)
+	return nil
 }
 
 // Status returns the HTTP status for passing l.

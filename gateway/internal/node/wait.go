@@ -1,4 +1,4 @@
-package gateway
+package node
 
 import (
 	"context"
@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -20,38 +21,26 @@ const (
 	waitLogInterval = 10 * time.Second
 )
 
-// dependency is a service without which the gateway does not start.
-type dependency struct {
-	name    string
-	connect func(context.Context) error
+// Dependency is a service without which the node does not start.
+type Dependency struct {
+	Name    string
+	Connect func(context.Context) error
 }
 
-// WaitFor has Run call connect before it serves, for a service such as an
-// engine's broker. It must be called before Run.
-//
-// While connect fails because nothing answers, Run logs that it waits for name
-// and calls it again. Meanwhile /healthz passes, and other requests get 503. Any
-// other error ends Run. When its context ends, Run does not wait for connect.
-func (g *Gateway) WaitFor(name string, connect func(context.Context) error) error {
-	g.mounting.Lock()
-	defer g.mounting.Unlock()
-	if g.started {
-		return errors.New("WaitFor must be called before Run")
+// awaitDependencies waits for NATS, if the node has one, and then for the program's.
+func (n *Node) awaitDependencies(ctx context.Context, r *routes, all []Dependency) error {
+	if n.cfg.NATS.URL != "" {
+		all = append([]Dependency{{"NATS", n.cfg.StoreOptions().Probe}}, all...)
 	}
-	g.dependencies = append(g.dependencies, dependency{name, connect})
-	return nil
-}
-
-func (g *Gateway) awaitDependencies(ctx context.Context) error {
-	for _, d := range g.dependencies {
-		if err := g.await(ctx, d); err != nil {
+	for _, d := range all {
+		if err := n.await(ctx, r, d); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (g *Gateway) await(ctx context.Context, d dependency) error {
+func (n *Node) await(ctx context.Context, r *routes, d Dependency) error {
 	var logged time.Time
 	for {
 		err := d.try(ctx)
@@ -60,24 +49,24 @@ func (g *Gateway) await(ctx context.Context, d dependency) error {
 		}
 		if time.Since(logged) > waitLogInterval {
 			logged = time.Now()
-			g.log.Warn("waiting for "+d.name, "cause", err)
+			n.log.Warn("waiting for "+d.Name, "cause", err)
 		}
 		// The cause stays in the log, since it can name private addresses.
-		g.routes.waiting.Store(unavailableRoute(fmt.Errorf("the gateway is starting, and waits for %s", d.name)))
-		if err := g.startLoops(); err != nil {
+		r.waiting.Store(unavailableRoute(fmt.Errorf("the gateway is starting, and waits for %s", d.Name)))
+		if err := n.startLoops(); err != nil {
 			return err
 		}
-		store.Sleep(ctx, waitPause)
+		wait.Sleep(ctx, waitPause)
 	}
 }
 
 // try returns as soon as ctx ends. The client libraries take no context while they connect.
-func (d dependency) try(ctx context.Context) error {
+func (d Dependency) try(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
 	result := make(chan error, 1)
-	go func() { result <- d.connect(ctx) }()
+	go func() { result <- d.Connect(ctx) }()
 	select {
 	case err := <-result:
 		return err

@@ -1,8 +1,6 @@
-package gateway
+package node
 
 import (
-	"context"
-	"errors"
 	"net/http"
 	"net/http/pprof"
 
@@ -11,15 +9,14 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// startAdmin wires the back-end API, health, metrics and profiles.
-func (g *Gateway) startAdmin(context.Context) error {
-	g.server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(Version()).Set(1)
-	r := &g.routes
-	r.api = &web.Route{Access: web.Operators, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
-	r.tokenAPI = &web.Route{Access: web.Admins, Request: g.api.Serve, BodyMethods: []string{http.MethodPost}}
-	r.live = healthRoute(g.liveness)
-	r.ready = healthRoute(g.readiness)
-	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(g.server.Metrics, promhttp.HandlerOpts{}))}
+// routeAdmin wires the back-end API, health, metrics and profiles.
+func (n *Node) routeAdmin(r *routes, h health) {
+	n.Server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(n.cfg.Version).Set(1)
+	r.api = &web.Route{Access: web.Operators, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
+	r.tokenAPI = &web.Route{Access: web.Admins, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
+	r.live = healthRoute(h.liveness)
+	r.ready = healthRoute(h.readiness)
+	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(n.Server.Metrics, promhttp.HandlerOpts{}))}
 
 	profiles := http.NewServeMux()
 	profiles.HandleFunc("/debug/pprof/", pprof.Index)
@@ -27,7 +24,6 @@ func (g *Gateway) startAdmin(context.Context) error {
 	profiles.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
 	profiles.HandleFunc("/debug/pprof/trace", pprof.Trace)
 	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles), BodyMethods: []string{http.MethodPost}}
-	return nil
 }
 
 func healthRoute(check func() error) *web.Route {
@@ -50,26 +46,4 @@ func unavailableRoute(cause error) *web.Route {
 		Request: func(x *web.Exchange) { x.Error(http.StatusServiceUnavailable, cause) },
 		Socket:  func(h web.Handshake) { h.Reject(http.StatusServiceUnavailable, cause) },
 	}
-}
-
-// liveness says why this node needs a restart.
-func (g *Gateway) liveness() error {
-	if g.store == nil {
-		return nil
-	}
-	return g.store.NeedsRestart()
-}
-
-// readiness says why a balancer should send this node no new clients.
-func (g *Gateway) readiness() error {
-	switch {
-	case g.stopping.Load():
-		return errors.New("the gateway is draining")
-	case g.cluster != nil && !g.cluster.Connected():
-		return errors.New("NATS is unreachable")
-	}
-	if err := g.verifier.Ready(); err != nil {
-		return err
-	}
-	return g.storeReadiness()
 }

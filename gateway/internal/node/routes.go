@@ -1,4 +1,4 @@
-package gateway
+package node
 
 import (
 	"bytes"
@@ -7,9 +7,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
-
-// protocolKoshare is for --listen only: it is the peers protocol with Koshare Router's replies.
-const protocolKoshare = "koshare"
 
 // routes is the URL space. A route is nil if its protocol is off. It is filled
 // while the gateway starts, and only read afterwards.

@@ -1,0 +1,69 @@
+package node
+
+import (
+	"context"
+	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+)
+
+// storeTimeout bounds one call on the store that nothing else bounds.
+const storeTimeout = 30 * time.Second
+
+// storage is an open store and its meta stream.
+type storage struct {
+	*store.Store
+	meta *meta.Meta
+}
+
+// StoreOptions describes the store, for a node, a backup or a restore.
+func (c Config) StoreOptions() store.Options {
+	return store.Options{
+		URL: c.NATS.URL, Secure: natsSecurity(c.NATS), Prefix: c.NATS.Prefix, Domain: c.NATS.Domain,
+		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
+	}
+}
+
+func (n *Node) needsStore() bool {
+	c := n.cfg
+	return c.NATS.URL != "" || c.serves(protocolPolling) || c.serves(protocolIcepeak) || c.serves(protocolSeed) || n.History != nil
+}
+
+// openStorage opens the embedded or the external store.
+func (n *Node) openStorage(ctx context.Context) (*storage, error) {
+	options := n.cfg.StoreOptions()
+	options.Observer = n.monitor
+	s, err := store.Open(options)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.ServeBackups(); err != nil {
+		n.log.Warn("a backup of this store will need the gateway stopped", "error", err)
+	}
+	n.measured.Do(func() { n.monitor.Measure(s, n.cfg.Seed.MaxQueues) })
+	m, err := meta.Open(ctx, s) // makes it a store that can be backed up, and refuses one that is half restored
+	if err != nil {
+		s.Close()
+		return nil, err
+	}
+	return &storage{s, m}, nil
+}
+
+// close accepts nil.
+func (s *storage) close() {
+	if s != nil {
+		s.Close()
+	}
+}
+
+// storeSummary says where the store is, without any password.
+func (n *Node) storeSummary(s *storage) string {
+	switch {
+	case s == nil:
+		return "none"
+	case s.Shared():
+		return "nats:" + s.NATS().ConnectedAddr()
+	}
+	return "embedded:" + n.cfg.DataDir
+}
