@@ -158,6 +158,9 @@ func (x *Exchange) fromAnotherSite() bool {
 // Context ends when the client has gone or the gateway has stopped.
 func (x *Exchange) Context() context.Context { return x.ctx }
 
+// Conn returns the client's connection. Only its Loop and Post may be used off the loop.
+func (x *Exchange) Conn() *loop.Conn { return x.conn }
+
 // ClientClosed reports whether the client has closed its side of the connection.
 // It may still be reading. The call blocks until the connection's loop has looked.
 func (x *Exchange) ClientClosed() bool {
