@@ -9,7 +9,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 
@@ -23,30 +22,19 @@ import (
 
 func TestMain(m *testing.M) { gt.Main(m) }
 
-// The modules whose nats-server a test can run.
-const (
-	current     = "."
-	oldest      = "../../internal/testkit/oldnats/oldest"
-	unsupported = "../../internal/testkit/oldnats/unsupported"
-)
-
-var binaries = map[string]func() ([]byte, error){current: built(current), oldest: built(oldest), unsupported: built(unsupported)}
-
-func built(module string) func() ([]byte, error) {
-	return sync.OnceValues(exec.Command("go", "-C", module, "tool", "-n", "nats-server").Output)
-}
+var current, oldest, unsupported = natstest.Current, natstest.Oldest, natstest.Unsupported
 
 // server is one nats-server process whose configuration, version and files a test can change.
 type server struct {
 	t         testing.TB
 	dir, addr string
-	module    string
+	version   *natstest.Version
 	cmd       *exec.Cmd
 }
 
 // startNATS runs a server. jetStream goes into its jetstream block.
-func startNATS(t testing.TB, module, jetStream, config string) *server {
-	s := &server{t: t, dir: t.TempDir(), addr: natstest.FreeAddrs(t, 1)[0], module: module}
+func startNATS(t testing.TB, version *natstest.Version, jetStream, config string) *server {
+	s := &server{t: t, dir: t.TempDir(), addr: natstest.FreeAddrs(t, 1)[0], version: version}
 	s.configure(jetStream, config)
 	s.start()
 	t.Cleanup(s.kill)
@@ -62,10 +50,8 @@ func (s *server) configure(jetStream, config string) {
 }
 
 func (s *server) start() {
-	binary, err := binaries[s.module]()
-	must(s.t, err)
 	_ = os.Remove(filepath.Join(s.dir, "log")) // absent at the first start
-	s.cmd = exec.Command(strings.TrimSpace(string(binary)), "-c", filepath.Join(s.dir, "conf"), "--log", filepath.Join(s.dir, "log"))
+	s.cmd = exec.Command(s.version.Binary(s.t), "-c", filepath.Join(s.dir, "conf"), "--log", filepath.Join(s.dir, "log"))
 	must(s.t, s.cmd.Start())
 	s.awaitLog("Server is ready", 1)
 }

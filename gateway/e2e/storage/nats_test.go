@@ -215,7 +215,7 @@ func TestAnOldNATSIsRefusedAndCanBeUpgraded(t *testing.T) {
 	must(t, err)
 	js.Conn().Close()
 	nats.kill()
-	nats.module = current
+	nats.version = current
 	nats.start()
 	put(t, gt.Start(t, gt.OnNATS(nats.url())).Target, "a", "1")
 }

@@ -174,7 +174,7 @@ func TestAGatewayDoesNotWaitForWhatWaitingCannotCure(t *testing.T) {
 	t.Parallel()
 	guarded := startNATS(t, current, "", `authorization { users: [{user: u, password: p, permissions: {publish: "other"}}] }`)
 	noAccount := startNATS(t, current, "", `accounts { A { users: [{user: u, password: p}] } }`)
-	plain := &server{t: t, dir: t.TempDir(), addr: natstest.FreeAddrs(t, 1)[0], module: current}
+	plain := &server{t: t, dir: t.TempDir(), addr: natstest.FreeAddrs(t, 1)[0], version: current}
 	must(t, os.WriteFile(filepath.Join(plain.dir, "conf"), []byte(`listen: "`+plain.addr+`"`), 0o600))
 	plain.start()
 	t.Cleanup(plain.kill)

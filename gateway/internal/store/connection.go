@@ -18,14 +18,13 @@ const (
 	maxPendingBytes = 16 << 20
 )
 
-// Role says what a connection is for. Its functions may be nil. They must not block, nor call Subscribe or Close.
+// Role says what a connection is for.
 type Role struct {
 	// Name is shown in the log and by NATS.
 	Name    string
 	Options []nats.Option
-	// OnLost is called when the connection breaks, and OnUp when it is back or has been replaced.
-	OnLost func(cause error)
-	OnUp   func(wasLost bool)
+	// OnChange, if set, is told why the connection has broken, and gets nil when one is made. It must not block, nor subscribe.
+	OnChange func(lost error)
 }
 
 // Keeper keeps one connection to NATS usable, with its subscriptions. It is safe for concurrent use.
@@ -95,9 +94,6 @@ func (k *Keeper) Close() {
 // NATS returns the present connection. Do not keep it, as it may be replaced.
 func (k *Keeper) NATS() *nats.Conn { return k.current.Load().Conn }
 
-// Up reports whether NATS is reachable. It may lag by a moment, but unlike the client library it never blocks.
-func (k *Keeper) Up() bool { return k.lostAt.Load() == nil && k.ctx.Err() == nil }
-
 // Reconnects counts the times that the connection has been made again. NATS may have restarted at each.
 func (k *Keeper) Reconnects() uint64 {
 	c := k.current.Load()
@@ -152,7 +148,7 @@ func (k *Keeper) adopt(conn *nats.Conn) {
 		k.store.Logger.Info("the connection to NATS was replaced", "connection", k.role.Name)
 	}
 	k.current.Store(next)
-	k.setState(conn.IsConnected(), nil)
+	k.noteState(conn.IsConnected(), nil)
 	if conn.IsClosed() {
 		wait.Wake(k.replace)
 	}
@@ -166,9 +162,9 @@ func (k *Keeper) setHandlers(conn *nats.Conn) {
 	})
 	conn.SetDisconnectErrHandler(func(conn *nats.Conn, cause error) {
 		k.reportRefusal(cause)
-		k.ifCurrent(conn, func() { k.setState(false, cause) })
+		k.ifCurrent(conn, func() { k.noteState(false, cause) })
 	})
-	conn.SetReconnectHandler(func(conn *nats.Conn) { k.ifCurrent(conn, func() { k.setState(true, nil) }) })
+	conn.SetReconnectHandler(func(conn *nats.Conn) { k.ifCurrent(conn, func() { k.noteState(true, nil) }) })
 	conn.SetClosedHandler(func(conn *nats.Conn) {
 		k.reportClosed(conn.LastError())
 		k.askToReplace(conn)
@@ -186,17 +182,15 @@ func (k *Keeper) ifCurrent(conn *nats.Conn, handle func()) {
 	}
 }
 
-func (k *Keeper) setState(up bool, cause error) {
+func (k *Keeper) noteState(up bool, cause error) {
 	if up {
-		wasLost := k.lostAt.Swap(nil) != nil
-		if k.role.OnUp != nil {
-			k.role.OnUp(wasLost)
-		}
-		return
+		k.lostAt.Store(nil)
+	} else {
+		k.lostAt.CompareAndSwap(nil, new(time.Now()))
+		cause = cmp.Or(cause, k.NATS().LastError(), nats.ErrDisconnected)
 	}
-	k.lostAt.CompareAndSwap(nil, new(time.Now()))
-	if k.role.OnLost != nil {
-		k.role.OnLost(cmp.Or(cause, k.NATS().LastError(), nats.ErrDisconnected))
+	if k.role.OnChange != nil {
+		k.role.OnChange(cause)
 	}
 }
 

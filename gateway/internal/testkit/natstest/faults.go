@@ -10,7 +10,10 @@ import (
 
 // Relayed is Cluster with every route through a relay. The servers advertise a dead address, so neither they nor
 // their clients find a way round the relays. config is added to each server's configuration.
-func Relayed(t testing.TB, config string) *NATS { return start(t, 3, true, config) }
+func Relayed(t testing.TB, config string) *NATS { return Current.Relayed(t, config) }
+
+// Relayed starts such a cluster of this version.
+func (v *Version) Relayed(t testing.TB, config string) *NATS { return v.start(t, 3, true, config) }
 
 // Addr is the HOST:PORT of server i for clients.
 func (n *NATS) Addr(i int) string { return n.servers[i].addr }
@@ -36,10 +39,13 @@ func (n *NATS) Pause(i int) { n.signal(i, syscall.SIGSTOP) }
 // Resume ends Pause.
 func (n *NATS) Resume(i int) { n.signal(i, syscall.SIGCONT) }
 
+// BeginLameDuck has server i tell its clients that it is about to stop.
+func (n *NATS) BeginLameDuck(i int) { n.signal(i, syscall.SIGUSR2) }
+
 // LameDuck has server i send its clients away, and returns when it has exited. Restart starts it again.
 func (n *NATS) LameDuck(i int) {
 	n.t.Helper()
-	n.signal(i, syscall.SIGUSR2)
+	n.BeginLameDuck(i)
 	p := n.servers[i]
 	if err := p.cmd.Wait(); err != nil {
 		n.t.Errorf("server %d did not stop cleanly: %v", i, err)
@@ -54,9 +60,9 @@ func (n *NATS) signal(i int, signal os.Signal) {
 	}
 }
 
-// Reload replaces the added configuration of server i of a cluster, and has it read that.
+// Reload replaces the added configuration of server i, and has it read that.
 func (n *NATS) Reload(i int, config string) {
 	n.t.Helper()
-	writeConfig(n.t, n.servers[i].dir, config)
+	n.writeConfig(n.servers[i], config)
 	n.signal(i, syscall.SIGHUP)
 }

@@ -6,14 +6,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -27,16 +25,12 @@ import (
 
 const startTimeout = time.Minute
 
-var serverBinary = sync.OnceValues(func() (string, error) {
-	path, err := exec.Command("go", "tool", "-n", "nats-server").Output()
-	return strings.TrimSpace(string(path)), err
-})
-
 // NATS is one server or a cluster, with JetStream on and default limits. A cluster runs the manual's nats.conf.
 // The test's end stops it.
 // Kill and Restart belong to the test's own goroutine.
 type NATS struct {
 	t       testing.TB
+	binary  string
 	servers []*process
 }
 
@@ -49,14 +43,20 @@ type process struct {
 }
 
 // Single starts one server.
-func Single(t testing.TB) *NATS { return start(t, 1, false, "") }
+func Single(t testing.TB) *NATS { return Current.Single(t, "") }
 
 // Cluster starts three servers, and returns once they have a JetStream leader that knows them all.
-func Cluster(t testing.TB) *NATS { return start(t, 3, false, "") }
+func Cluster(t testing.TB) *NATS { return Current.Cluster(t, "") }
 
-func start(t testing.TB, size int, relayed bool, config string) *NATS {
+// Single starts one server of this version, with config added to its configuration.
+func (v *Version) Single(t testing.TB, config string) *NATS { return v.start(t, 1, false, config) }
+
+// Cluster starts three servers of this version, likewise.
+func (v *Version) Cluster(t testing.TB, config string) *NATS { return v.start(t, 3, false, config) }
+
+func (v *Version) start(t testing.TB, size int, relayed bool, config string) *NATS {
 	t.Helper()
-	n := &NATS{t: t}
+	n := &NATS{t: t, binary: v.Binary(t)}
 	addrs := FreeAddrs(t, 2*size+1) // each server's for clients, then for routes; nothing listens on the last
 	for i := range size {
 		n.servers = append(n.servers, &process{dir: t.TempDir(), addr: addrs[2*i], routes: map[int]*relay.Relay{}})
@@ -67,13 +67,6 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 		}
 	})
 	for i, p := range n.servers {
-		name := fmt.Sprint("n", i)
-		if size == 1 {
-			host, port, _ := net.SplitHostPort(p.addr)
-			p.args = []string{"--name", name, "--addr", host, "--port", port, "--jetstream", "--store_dir", p.dir}
-			n.launch(p)
-			break
-		}
 		var routes []string
 		for j := range size {
 			if !relayed {
@@ -83,12 +76,12 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 				routes = append(routes, strconv.Quote("nats://route:secret@"+p.routes[j].Addr))
 			}
 		}
-		p.args = []string{"--config", writeConfig(t, p.dir, config)}
+		p.args = []string{"--config", n.writeConfig(p, config)}
 		if relayed {
 			p.args = append(p.args, "--cluster_advertise", addrs[2*size], "--no_advertise")
 		}
 		p.env = []string{
-			"NAME=" + name, "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
+			fmt.Sprint("NAME=n", i), "LISTEN=" + strconv.Quote(p.addr), "STORE_DIR=" + strconv.Quote(p.dir),
 			"ROUTE_LISTEN=" + strconv.Quote(addrs[2*i+1]), "ROUTES=[" + strings.Join(routes, ", ") + "]",
 			"SIGNALBOX_PASSWORD=secret", "ROUTE_PASSWORD=secret",
 		}
@@ -102,16 +95,19 @@ func start(t testing.TB, size int, relayed bool, config string) *NATS {
 	return n
 }
 
-// writeConfig copies the manual's nats.conf into dir, with more at its end. It takes away the clients' password, which
+// writeConfig copies the manual's nats.conf for a server, with more at its end. It takes away the clients' password, which
 // the tests' clients lack; the test of the cluster guide runs the file whole.
-func writeConfig(t testing.TB, dir, more string) (path string) {
+func (n *NATS) writeConfig(p *process, more string) (path string) {
+	if len(n.servers) == 1 { // a later block replaces an earlier one
+		more = "cluster {}\njetstream { store_dir: $STORE_DIR }\n" + more
+	}
 	text, err := os.ReadFile(repo.Path("docs/deploy/nats.conf"))
-	path = filepath.Join(dir, "nats.conf")
+	path = filepath.Join(p.dir, "nats.conf")
 	if err == nil {
 		err = os.WriteFile(path, append(text, "authorization {}\n"+more+"\n"...), 0o600)
 	}
 	if err != nil {
-		t.Fatal(err)
+		n.t.Fatal(err)
 	}
 	return path
 }
@@ -186,11 +182,7 @@ func (n *NATS) Restart(i int) {
 
 func (n *NATS) launch(p *process) {
 	n.t.Helper()
-	binary, err := serverBinary()
-	if err != nil {
-		n.t.Fatalf("build nats-server: %v", err)
-	}
-	cmd := exec.Command(binary, append([]string{"--log", filepath.Join(p.dir, "log")}, p.args...)...)
+	cmd := exec.Command(n.binary, append([]string{"--log", filepath.Join(p.dir, "log")}, p.args...)...)
 	cmd.Env = p.env
 	if err := cmd.Start(); err != nil {
 		n.t.Fatal(err)
