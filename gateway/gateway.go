@@ -11,13 +11,11 @@ import (
 	"context"
 	"errors"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
 // Gateway is one node. Its methods are safe for concurrent use.
@@ -25,12 +23,8 @@ type Gateway struct {
 	pubsub
 	node *node.Node
 
-	mounting sync.Mutex // guards started and, until then, program
+	mounting sync.Mutex // guards started and, until then, what is added to node
 	started  bool
-	program  node.Program
-
-	listeners []Listener // set before ready closes
-	ready     chan struct{}
 
 	stopped       atomic.Bool
 	defaultEngine atomic.Pointer[Engine] // nil for the built-in one
@@ -46,9 +40,8 @@ func New(cfg Config) (*Gateway, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &Gateway{node: n, ready: make(chan struct{})}
+	g := &Gateway{node: n}
 	g.gateway = g
-	g.program = node.Program{Routes: map[string]*web.Route{}, OnReady: g.onReady, OnStopped: g.onStopped}
 	return g, nil
 }
 
@@ -64,7 +57,7 @@ func (g *Gateway) WaitFor(name string, connect func(context.Context) error) erro
 	if g.started {
 		return errors.New("WaitFor must be called before Run")
 	}
-	g.program.Dependencies = append(g.program.Dependencies, node.Dependency{Name: name, Connect: connect})
+	g.node.Dependencies = append(g.node.Dependencies, node.Dependency{Name: name, Connect: connect})
 	return nil
 }
 
@@ -80,23 +73,14 @@ func (g *Gateway) Run(ctx context.Context) error {
 	if again {
 		return errors.New("the gateway has been run before")
 	}
-	return g.node.Run(ctx, g.program)
-}
-
-func (g *Gateway) onReady(listeners []node.Listener) {
-	for _, l := range listeners {
-		g.listeners = append(g.listeners, Listener(l))
-	}
-	close(g.ready)
-}
-
-func (g *Gateway) onStopped() {
-	g.stopped.Store(true)
-	g.close()
+	return g.node.Run(ctx, func() {
+		g.stopped.Store(true)
+		g.close()
+	})
 }
 
 // Ready is closed when Run is accepting connections.
-func (g *Gateway) Ready() <-chan struct{} { return g.ready }
+func (g *Gateway) Ready() <-chan struct{} { return g.node.Ready }
 
 // Listener is an address that a running gateway serves.
 type Listener struct {
@@ -110,13 +94,15 @@ type Listener struct {
 
 // Listeners returns those of Config.Listen, in order, and then the admin
 // listener. It returns nil until the gateway is ready.
-func (g *Gateway) Listeners() []Listener {
+func (g *Gateway) Listeners() (listeners []Listener) {
 	select {
-	case <-g.ready:
-		return slices.Clone(g.listeners)
+	case <-g.node.Ready:
+		for _, l := range g.node.Listeners {
+			listeners = append(listeners, Listener(l))
+		}
 	default:
-		return nil
 	}
+	return listeners
 }
 
 // Reload reads the TLS certificate and the token keys from their files again.

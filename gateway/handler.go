@@ -126,7 +126,7 @@ func (g *Gateway) mount(path string, fill func(*web.Route)) error {
 	case !strings.HasPrefix(path, "/") || strings.ContainsAny(path, "? "):
 		return fmt.Errorf("%q is not a path such as /chat", path)
 	}
-	g.program.Routes[path] = cmp.Or(g.program.Routes[path], new(web.Route))
-	fill(g.program.Routes[path])
+	g.node.Mounted[path] = cmp.Or(g.node.Mounted[path], new(web.Route))
+	fill(g.node.Mounted[path])
 	return nil
 }

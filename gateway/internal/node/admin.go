@@ -6,16 +6,25 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/console"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// routeAdmin wires the back-end API, health, metrics and profiles.
-func (n *Node) routeAdmin(r *routes, h health) {
+// routeAdmin wires the pages, the back-end API, health, metrics and profiles.
+func (n *Node) routeAdmin() {
+	r := &n.routes
+	dashboard := console.NewDashboard(console.Sources{Metrics: n.Server.Metrics, Tap: &n.Hub.Tap, Health: n.healthParts})
+	n.onStop(dashboard.StopSampling)
+	r.dashboard = dashboard.Route()
+	if !n.cfg.NoPlayground {
+		r.playground = console.Playground(console.Setup{Protocols: n.cfg.Protocols, Tokens: n.verifier != nil})
+	}
+
 	n.Server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(n.cfg.Version).Set(1)
 	r.api = &web.Route{Access: web.Operators, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
 	r.tokenAPI = &web.Route{Access: web.Admins, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
-	r.live = healthRoute(h.liveness)
-	r.ready = healthRoute(h.readiness)
+	r.live = healthRoute(n.liveness)
+	r.ready = healthRoute(n.readiness)
 	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(n.Server.Metrics, promhttp.HandlerOpts{}))}
 
 	profiles := http.NewServeMux()

@@ -3,79 +3,63 @@ package node
 import (
 	"errors"
 	"fmt"
-	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/console"
 )
 
-// health answers /healthz, /readyz and the dashboard.
-type health struct {
-	*Node
-	storage  *storage // nil if nothing needs one
-	draining *atomic.Bool
-}
-
 // liveness says why this node needs a restart.
-func (h health) liveness() error {
-	if h.storage == nil {
+func (n *Node) liveness() error {
+	if n.storage == nil {
 		return nil
 	}
-	return h.storage.NeedsRestart()
+	return n.storage.NeedsRestart()
 }
 
 // readiness says why a balancer should send this node no new clients.
-func (h health) readiness() error {
+func (n *Node) readiness() error {
 	switch {
-	case h.draining.Load():
+	case n.draining.Load():
 		return errors.New("the gateway is draining")
-	case h.cluster != nil && !h.cluster.Connected():
+	case n.cluster != nil && !n.cluster.Connected():
 		return errors.New("NATS is unreachable")
 	}
-	if err := h.verifier.Ready(); err != nil {
+	if err := n.verifier.Ready(); err != nil || n.storage == nil {
 		return err
 	}
-	return h.storeReadiness()
+	return n.storage.Ready()
 }
 
-// storeReadiness says why the store or NATS keeps this node from serving. It is not for event loops.
-func (h health) storeReadiness() error {
-	if h.storage == nil {
-		return nil
-	}
-	return h.storage.Ready()
-}
-
-// parts is the dashboard's list of nodes and services.
-func (h health) parts() console.Health {
-	services := []console.Part{h.natsPart()}
-	for _, engine := range h.Engines.States() {
+// healthParts is the dashboard's list of nodes and services.
+func (n *Node) healthParts() console.Health {
+	services := []console.Part{n.natsPart()}
+	for _, engine := range n.Engines.States() {
 		services = append(services, console.Part{Name: engine.Name, Detail: "attached engine", Problem: problem(engine.Err)})
 	}
-	return console.Health{Nodes: h.nodeParts(), Services: services}
+	return console.Health{Nodes: n.nodeParts(), Services: services}
 }
 
-func (h health) natsPart() console.Part {
+func (n *Node) natsPart() console.Part {
 	switch {
-	case h.storage == nil:
+	case n.storage == nil:
 		return console.Part{Name: "NATS", Detail: "not needed"}
-	case h.cluster == nil:
-		return console.Part{Name: "NATS", Detail: "embedded", Problem: problem(h.storeReadiness())}
-	case h.cluster.Connected():
-		return console.Part{Name: "NATS", Detail: "connected", Problem: problem(h.storeReadiness())}
+	case n.cluster == nil:
+		return console.Part{Name: "NATS", Detail: "embedded", Problem: problem(n.storage.Ready())}
+	case n.cluster.Connected():
+		return console.Part{Name: "NATS", Detail: "connected", Problem: problem(n.storage.Ready())}
 	}
 	return console.Part{Name: "NATS", Problem: "unreachable"}
 }
 
-func (h health) nodeParts() []console.Part {
-	if h.cluster == nil {
-		return []console.Part{{Name: "This node", Detail: "not in a cluster", Problem: problem(h.readiness())}}
+func (n *Node) nodeParts() []console.Part {
+	if n.cluster == nil {
+		return []console.Part{{Name: "This node", Detail: "not in a cluster", Problem: problem(n.readiness())}}
 	}
 	parts := []console.Part{}
-	for _, node := range h.cluster.Nodes() {
+	for _, node := range n.cluster.Nodes() {
 		part := console.Part{Name: node.Name, Detail: fmt.Sprintf("connections: %d", node.Connections)}
 		switch {
 		case node.Self:
-			part.Name, part.Problem = node.Name+" (this node)", problem(h.readiness())
+			part.Name, part.Problem = node.Name+" (this node)", problem(n.readiness())
 		case node.Draining:
 			part.Problem = "draining, " + part.Detail
 		}

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"context"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -23,7 +24,7 @@ type Listener struct {
 	TLS            bool
 }
 
-func (n *Node) listen(r *routes) (listeners []Listener, _ error) {
+func (n *Node) listen(context.Context) error {
 	addresses := n.cfg.Listen
 	if n.cfg.Admin != "off" {
 		addresses = append(slices.Clip(addresses), listenerAdmin+"="+n.cfg.Admin)
@@ -38,13 +39,13 @@ func (n *Node) listen(r *routes) (listeners []Listener, _ error) {
 		private := protocol == listenerAdmin || protocol == listenerMetrics
 		l, err := n.Server.Listen(address, all, private)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		bound, _ := netip.ParseAddrPort(l.Addr()) // a Unix socket gives the zero address
 		loopback := bound.Addr().IsLoopback()
 		localOnly := loopback && !private && n.verifier == nil && !n.cfg.expectsVisitors()
-		l.Route = n.router.Handler(r.resolver(protocol), localOnly)
-		listeners = append(listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: n.Server.TLS != nil && !private})
+		l.Route = n.router.Handler(n.routes.resolver(protocol), localOnly)
+		n.Listeners = append(n.Listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: n.Server.TLS != nil && !private})
 
 		switch {
 		case loopback, strings.HasPrefix(address, socket.UnixPrefix), protocol == listenerMetrics:
@@ -54,7 +55,7 @@ func (n *Node) listen(r *routes) (listeners []Listener, _ error) {
 			n.log.Warn("listening beyond loopback with no authorisation; see --jwt-secret-file and --auth-url", "address", l.Addr())
 		}
 	}
-	return listeners, nil
+	return nil
 }
 
 // expectsVisitors reports whether the settings show that pages or clients from other machines are meant to come.

@@ -6,33 +6,61 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/users"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/webhook"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// Node is the parts of a gateway that exist before it runs. New sets every field, and
-// none changes afterwards.
+// Node is the parts of a gateway.
 type Node struct {
-	Server *loop.Server
-	Topics
-
-	cfg         *Config
+	// New sets these, and they never change.
+	Server      *loop.Server
+	Hub         *hub.Hub
+	Engines     *engines.Set
+	History     *history.History // nil if no topic has one
+	Ready       chan struct{}    // closed when the node accepts connections
+	cfg         Config
 	name        string // of this run
 	log         *slog.Logger
-	certificate *certificate   // nil without TLS
-	verifier    *auth.Verifier // nil when authorisation is off
+	certificate *certificate     // nil without TLS
+	verifier    *auth.Verifier   // nil when authorisation is off
+	cluster     *cluster.Cluster // nil on a single node
 	router      *web.Router
 	api         *api.Server
 	monitor     *monitor.Monitor
 	startLoops  func() error // does nothing after its first call
-	measured    sync.Once    // registers the metrics of the first store opened
+
+	// The embedding program adds to these before Run.
+	Mounted      map[string]*web.Route // by path
+	Dependencies []Dependency
+
+	// Run's goroutine writes these while it starts. They are final once Ready is closed.
+	Listeners []Listener
+	routes    routes
+	storage   *storage // nil if nothing needs one
+	users     *users.Service
+	webhook   *webhook.Sender   // nil without --webhook-url
+	mailboxes *polling.Registry // nil without polling
+	cleanups  []func()
+	since     time.Time
+
+	measured sync.Once // registers the metrics of the first store opened
+	draining atomic.Bool
 }
 
 // New checks how the settings fit together, and reads the key files that they name.
@@ -44,29 +72,27 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	certificate, err := newCertificate(cfg.TLSCert, cfg.TLSKey, cfg.Logger)
+	n := &Node{cfg: cfg, name: runName(), log: cfg.Logger, Ready: make(chan struct{}), Mounted: map[string]*web.Route{}}
+	n.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, n.log)
 	if err != nil {
 		return nil, err
 	}
-	server, err := newServer(&cfg, certificate)
+	n.Server, err = newServer(&n.cfg, n.certificate)
 	if err != nil {
 		return nil, err
 	}
-	verifier, err := newVerifier(&cfg, server)
+	n.verifier, err = newVerifier(&n.cfg, n.Server)
 	if err != nil {
 		return nil, err
 	}
-	topics, err := newTopics(&cfg, server)
-	if err != nil {
+	if err := n.buildTopics(); err != nil {
 		return nil, err
 	}
-	return &Node{
-		Server: server, Topics: topics, cfg: &cfg, name: runName(), log: cfg.Logger, certificate: certificate, verifier: verifier,
-		router:     web.New(server, verifier, origins),
-		api:        newAPI(server, topics),
-		monitor:    monitor.New(server.Metrics, server.Log),
-		startLoops: sync.OnceValue(server.Start),
-	}, nil
+	n.router = web.New(n.Server, n.verifier, origins)
+	n.monitor = monitor.New(n.Server.Metrics, n.log)
+	n.startLoops = sync.OnceValue(n.Server.Start)
+	n.routes.protocols, n.routes.mounted = map[string]*web.Route{}, n.Mounted
+	return n, nil
 }
 
 // newServer returns the event loops. It lowers cfg's bound on connections to what the process can hold.
@@ -94,7 +120,7 @@ func newServer(cfg *Config, certificate *certificate) (*loop.Server, error) {
 
 // limit declares the limit that a field of n.cfg sets. A feature's limits are in the metrics only while it is on.
 func (n *Node) limit(field *int) *limit.Limit {
-	return n.Server.Limits.Declare(flagtag.Of(n.cfg, field))
+	return n.Server.Limits.Declare(flagtag.Of(&n.cfg, field))
 }
 
 // Reload reads the TLS certificate and the token keys again.

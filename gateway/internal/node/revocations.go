@@ -14,10 +14,8 @@ import (
 // revokedUsers opens the list of revocations. A gateway whose protocols store
 // nothing leaves the disk alone until its first revocation.
 type revokedUsers struct {
-	node      *Node
-	storage   *storage     // the node's, or nil
-	maxUsers  *limit.Limit // nil when authorisation is off
-	onRevoked func(user string)
+	node     *Node
+	maxUsers *limit.Limit // nil when authorisation is off
 
 	mu   sync.Mutex
 	list *revocations.List
@@ -26,9 +24,9 @@ type revokedUsers struct {
 
 // start opens the list if the node has a store, or if an earlier run has left revocations in the data directory.
 func (r *revokedUsers) start(ctx context.Context) error {
-	cfg := r.node.cfg
+	cfg := &r.node.cfg
 	stored := func(stream string) bool { return store.HasStream(cfg.DataDir, stream) }
-	_, err := r.get(ctx, r.storage != nil || slices.ContainsFunc(revocations.StreamNames(cfg.NATS.Prefix), stored))
+	_, err := r.get(ctx, r.node.storage != nil || slices.ContainsFunc(revocations.StreamNames(cfg.NATS.Prefix), stored))
 	return err
 }
 
@@ -39,19 +37,18 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 	if r.list != nil || !create {
 		return r.list, nil
 	}
-	var own *storage
-	if r.storage == nil {
-		own, err = r.node.openStorage(ctx)
+	if r.node.storage == nil {
+		r.own, err = r.node.openStorage(ctx)
 		if err != nil {
 			return nil, err
 		}
 	}
-	list, err := revocations.Open(ctx, cmp.Or(r.storage, own).Store, r.maxUsers, r.onRevoked)
+	list, err := revocations.Open(ctx, cmp.Or(r.node.storage, r.own).Store, r.maxUsers, r.node.users.Evict)
 	if err != nil {
-		own.close()
+		r.closeOwn()
 		return nil, err
 	}
-	r.list, r.own = list, own
+	r.list = list
 	r.node.verifier.UseRevocations(list)
 	r.node.Server.Metrics.GaugeFunc("revocations", "Users whose earlier tokens are refused.", list.Count)
 	return list, nil
@@ -62,6 +59,12 @@ func (r *revokedUsers) close() {
 	defer r.mu.Unlock()
 	if r.list != nil {
 		r.list.Close()
-		r.own.close()
+		r.closeOwn()
+	}
+}
+
+func (r *revokedUsers) closeOwn() {
+	if r.own != nil {
+		r.own.Close()
 	}
 }

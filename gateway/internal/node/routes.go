@@ -14,7 +14,8 @@ type routes struct {
 	// waiting stands in for all others, if the loops had to start before those are filled.
 	waiting atomic.Pointer[web.Route]
 
-	peers, koshare, signal, events, icepeak, seed, centrifuge *web.Route
+	// protocols is by the name in --listen or --protocols. Polling is part of the signal route.
+	protocols map[string]*web.Route
 	// detected is for a WebSocket to /, whose first message picks the protocol.
 	detected *web.Route
 	// mounted is the embedding program's, by path.
@@ -44,28 +45,15 @@ func (r *routes) resolver(protocol string) web.Resolver {
 }
 
 func (r *routes) serving(protocol string) web.Resolver {
-	only := func(route **web.Route) web.Resolver {
-		return func(h *request.Head) (*web.Route, []byte) { return *route, h.Path }
-	}
 	switch protocol {
-	case protocolPeers:
-		return only(&r.peers)
-	case protocolKoshare:
-		return only(&r.koshare)
-	case protocolCentrifuge:
-		return only(&r.centrifuge)
-	case protocolSignal:
-		return only(&r.signal)
-	case protocolIcepeak:
-		return only(&r.icepeak)
-	case protocolSeed:
-		return only(&r.seed)
+	case "":
+		return r.public
 	case listenerMetrics:
 		return r.monitoring
 	case listenerAdmin:
 		return r.admin
 	}
-	return r.public
+	return func(h *request.Head) (*web.Route, []byte) { return r.protocols[protocol], h.Path }
 }
 
 func (r *routes) public(h *request.Head) (*web.Route, []byte) {
@@ -76,39 +64,33 @@ func (r *routes) public(h *request.Head) (*web.Route, []byte) {
 	if route := r.mounted[string(path)]; route != nil {
 		return route, nil
 	}
-	switch string(bytes.TrimSuffix(path, []byte("/"))) {
+	switch name := bytes.TrimSuffix(path, []byte("/")); string(name) {
 	case "":
 		return r.root(h), path
-	case "/peers":
-		return r.peers, nil
-	case "/koshare":
-		return r.koshare, nil
+	case "/peers", "/koshare", "/seed", "/events":
+		return r.protocols[string(name[1:])], nil
 	case "/signal":
-		return r.signal, path
-	case "/seed":
-		return r.seed, nil
-	case "/events":
-		return r.events, nil
+		return r.protocols[protocolSignal], path
 	case "/connection/websocket":
-		return r.centrifuge, nil
+		return r.protocols[protocolCentrifuge], nil
 	case "/emulation":
-		return r.centrifuge, path
+		return r.protocols[protocolCentrifuge], path
 	case "/healthz":
 		return r.live, nil
 	case "/readyz":
 		return r.ready, nil
 	}
 	if rest, ok := under(path, "/icepeak"); ok {
-		return r.icepeak, rest
+		return r.protocols[protocolIcepeak], rest
 	}
 	if bytes.HasSuffix(path, []byte("/admin-ajax.php")) {
-		return r.signal, path
+		return r.protocols[protocolSignal], path
 	}
 	if rest, ok := under(path, "/api"); ok {
 		return r.tokenAPI, rest
 	}
 	if _, ok := under(path, "/connection"); ok {
-		return r.centrifuge, path
+		return r.protocols[protocolCentrifuge], path
 	}
 	if _, ok := under(path, "/console"); ok {
 		return allowScriptOrigins(r.playground, path), path
@@ -125,9 +107,9 @@ func (r *routes) root(h *request.Head) *web.Route {
 	case !h.Upgrade:
 		return r.playground
 	case has("method"):
-		return r.icepeak
+		return r.protocols[protocolIcepeak]
 	case has("queues") || has("forwarding"):
-		return r.seed
+		return r.protocols[protocolSeed]
 	}
 	return r.detected
 }

@@ -26,8 +26,35 @@ func (c Config) StoreOptions() store.Options {
 }
 
 func (n *Node) needsStore() bool {
-	c := n.cfg
+	c := &n.cfg
 	return c.NATS.URL != "" || c.serves(protocolPolling) || c.serves(protocolIcepeak) || c.serves(protocolSeed) || n.History != nil
+}
+
+// startStore opens the store, and takes the node's peer ids and its history from it.
+func (n *Node) startStore(ctx context.Context) (err error) {
+	n.storage, err = n.openStorage(ctx)
+	if err != nil {
+		return err
+	}
+	n.onStop(n.storage.Close)
+	member := n.storage.meta.Join()
+	allocateID := func() (uint64, error) {
+		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
+		defer cancel()
+		return member.AllocateID(ctx)
+	}
+	first, err := allocateID()
+	if err != nil {
+		return err
+	}
+	n.Hub.IDs.Use(first, allocateID)
+	if n.cluster != nil {
+		n.cluster.SetID(first)
+	}
+	if n.History == nil {
+		return nil
+	}
+	return n.History.Start(ctx, n.storage.Store)
 }
 
 // openStorage opens the embedded or the external store.
@@ -50,16 +77,9 @@ func (n *Node) openStorage(ctx context.Context) (*storage, error) {
 	return &storage{s, m}, nil
 }
 
-// close accepts nil.
-func (s *storage) close() {
-	if s != nil {
-		s.Close()
-	}
-}
-
 // storeSummary says where the store is, without any password.
-func (n *Node) storeSummary(s *storage) string {
-	switch {
+func (n *Node) storeSummary() string {
+	switch s := n.storage; {
 	case s == nil:
 		return "none"
 	case s.Shared():

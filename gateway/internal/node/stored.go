@@ -11,14 +11,14 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-func (n *Node) startIcepeak(ctx context.Context, r *running) (*web.Route, error) {
+func (n *Node) startIcepeak(ctx context.Context) error {
 	cfg := &n.cfg.Icepeak
-	stored, err := document.Open(ctx, r.storage.Store, cfg.MaxDocumentBytes)
+	stored, err := document.Open(ctx, n.storage.Store, cfg.MaxDocumentBytes)
 	if err == nil && cfg.DataFile != "" {
-		err = icepeak.LoadDataFile(ctx, stored, r.storage.meta, cfg.DataFile, n.log)
+		err = icepeak.LoadDataFile(ctx, stored, n.storage.meta, cfg.DataFile, n.log)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
 	server := icepeak.New(n.Server, icepeak.Options{
 		Document: stored, Verifier: n.verifier, Deadline: cfg.FirstSubscriptionDeadline,
@@ -26,16 +26,19 @@ func (n *Node) startIcepeak(ctx context.Context, r *running) (*web.Route, error)
 		DocumentBytes: n.limit(&cfg.MaxDocumentBytes),
 		MessageBytes:  n.limit(&cfg.MaxMessageBytes),
 	})
-	r.onStop(server.Close)
+	n.onStop(server.Close)
 	// A reusable connection brings its tokens later. A PUT without one is refused before its body is read.
-	return &web.Route{Socket: server.Socket, Request: server.Request, OpenSockets: true, BodyMethods: []string{http.MethodPut}, Screen: server.Screen}, nil
+	n.routes.protocols[protocolIcepeak] = &web.Route{
+		Socket: server.Socket, OpenSockets: true, Request: server.Request, BodyMethods: []string{http.MethodPut}, Screen: server.Screen,
+	}
+	return nil
 }
 
-func (n *Node) startSeed(ctx context.Context, r *running) (*web.Route, error) {
+func (n *Node) startSeed(ctx context.Context) error {
 	cfg := &n.cfg.Seed
-	stored, err := queues.Open(ctx, r.storage.Store, cfg.MaxQueues)
+	stored, err := queues.Open(ctx, n.storage.Store, cfg.MaxQueues)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	n.limit(&cfg.MaxQueues)
 
@@ -43,11 +46,12 @@ func (n *Node) startSeed(ctx context.Context, r *running) (*web.Route, error) {
 	n.api.HandleQueues(stored, deleted.WithLabelValues("api").Inc)
 	expired := deleted.WithLabelValues("expiry")
 	if cfg.QueueExpiry > 0 {
-		stored.Expire(cfg.QueueExpiry, r.storage.meta, func(count int) { expired.Add(float64(count)) })
+		stored.Expire(cfg.QueueExpiry, n.storage.meta, func(count int) { expired.Add(float64(count)) })
 	}
 
 	routes, _ := seed.NewRoutes(cfg.PublicURLs, cfg.ForwardAllow) // New has checked them
 	handler := seed.New(seed.Options{Server: n.Server, Queues: stored, Routes: routes, Forwards: n.limit(&cfg.MaxForwards)})
-	r.onStop(handler.Close)
-	return &web.Route{Socket: handler.Socket}, nil
+	n.onStop(handler.Close)
+	n.routes.protocols[protocolSeed] = &web.Route{Socket: handler.Socket}
+	return nil
 }

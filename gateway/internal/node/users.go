@@ -16,29 +16,29 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
 )
 
-// startUsers starts the keys, the revocations and the routes about users.
-func (n *Node) startUsers(ctx context.Context, r *running) (*users.Service, error) {
-	revoked := &revokedUsers{node: n, storage: r.storage}
-	service := users.New(users.Options{
+// startUsers starts the webhook, the keys, the revocations and the routes about users.
+func (n *Node) startUsers(ctx context.Context) error {
+	n.webhook = n.startWebhook()
+	revoked := &revokedUsers{node: n}
+	n.users = users.New(users.Options{
 		Server: n.Server, Node: n.name, Verifier: n.verifier, Cluster: n.cluster,
-		Webhook: r.webhook, Revocations: revoked.get, Mailboxes: r.awaitMailboxes,
+		Webhook: n.webhook, Revocations: revoked.get, Mailboxes: n.awaitMailboxes,
 	})
-	revoked.onRevoked = service.Evict
-	r.onStop(revoked.close)
-	r.onStop(service.Close)
-	for path, serve := range service.Routes() {
+	n.onStop(revoked.close)
+	n.onStop(n.users.Close)
+	for path, serve := range n.users.Routes() {
 		n.api.Handle(path, serve)
 	}
-	if r.webhook != nil {
-		n.Hub.OnPresence = service.Presence
+	if n.webhook != nil {
+		n.Hub.OnPresence = n.users.Presence
 	}
 	if n.verifier == nil {
-		return service, nil
+		return nil
 	}
 	revoked.maxUsers = n.limit(&n.cfg.Auth.MaxRevocations)
 	n.verifier.Start()
-	r.onStop(n.verifier.Close)
-	return service, revoked.start(ctx)
+	n.onStop(n.verifier.Close)
+	return revoked.start(ctx)
 }
 
 // runName tells this run of the gateway from every other, also on the same host.
@@ -47,11 +47,11 @@ func runName() string {
 	return cmp.Or(host, "node") + "-" + strings.ToLower(rand.Text()[:8])
 }
 
-// awaitMailboxes returns r.mailboxes once the node is ready. Another node's command can arrive before that.
-func (r *running) awaitMailboxes(ctx context.Context) *polling.Registry {
+// awaitMailboxes returns n.mailboxes once the node is ready. Another node's command can arrive before that.
+func (n *Node) awaitMailboxes(ctx context.Context) *polling.Registry {
 	select {
-	case <-r.ready:
-		return r.mailboxes
+	case <-n.Ready:
+		return n.mailboxes
 	case <-ctx.Done():
 		return nil
 	}

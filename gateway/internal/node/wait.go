@@ -28,19 +28,19 @@ type Dependency struct {
 }
 
 // awaitDependencies waits for NATS, if the node has one, and then for the program's.
-func (n *Node) awaitDependencies(ctx context.Context, r *routes, all []Dependency) error {
+func (n *Node) awaitDependencies(ctx context.Context) error {
 	if n.cfg.NATS.URL != "" {
-		all = append([]Dependency{{"NATS", n.cfg.StoreOptions().Probe}}, all...)
+		n.Dependencies = slices.Insert(n.Dependencies, 0, Dependency{"NATS", n.cfg.StoreOptions().Probe})
 	}
-	for _, d := range all {
-		if err := n.await(ctx, r, d); err != nil {
+	for _, d := range n.Dependencies {
+		if err := n.await(ctx, d); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (n *Node) await(ctx context.Context, r *routes, d Dependency) error {
+func (n *Node) await(ctx context.Context, d Dependency) error {
 	var logged time.Time
 	for {
 		err := d.try(ctx)
@@ -52,7 +52,7 @@ func (n *Node) await(ctx context.Context, r *routes, d Dependency) error {
 			n.log.Warn("waiting for "+d.Name, "cause", err)
 		}
 		// The cause stays in the log, since it can name private addresses.
-		r.waiting.Store(unavailableRoute(fmt.Errorf("the gateway is starting, and waits for %s", d.Name)))
+		n.routes.waiting.Store(unavailableRoute(fmt.Errorf("the gateway is starting, and waits for %s", d.Name)))
 		if err := n.startLoops(); err != nil {
 			return err
 		}
