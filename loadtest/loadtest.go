@@ -4,60 +4,16 @@ package loadtest
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"io"
-	"net/netip"
 	"slices"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 )
 
 // Config describes a run. Fields left at zero take the workload's defaults, which docs/bench.md lists.
-type Config struct {
-	// Workload is burst, single, rooms, idle, steady, mixed, connect, reconnect, direct, sse, poll, icepeak or seed.
-	Workload string
-	// Protocol is signal, peers (or packet), direct, centrifuge, sse, poll, events, icepeak, seed or nchan. With
-	// several, separated by commas, the subscribers take them in turn and the senders use the first.
-	Protocol string
-
-	// URLs are the servers; each room is spread over all of them.
-	URLs []string
-	// Sources are local addresses to connect from, in turn.
-	Sources []netip.Addr
-	// Token is sent as a bearer token.
-	Token string
-	// TLS is used for wss and https URLs.
-	TLS *tls.Config
-	// PIDs are server processes on this machine whose CPU and memory are reported, with those of their children.
-	PIDs []int
-
-	// Connections is the number of subscribers, which fill rooms of RoomSize.
-	Connections, RoomSize int
-	// Topics, Senders and InFlight are counted per room.
-	Topics, Senders, InFlight int
-	// PayloadBytes is the size of a message's data.
-	PayloadBytes int
-	// Rate is messages a second over all rooms, or connections a second for idle and connect. Zero is a closed loop,
-	// except for steady and reconnect, which have a default rate.
-	Rate float64
-	// DropRate is how many subscribers a second lose their connection and resume. Only reconnect has a default.
-	DropRate float64
-
-	// Duration is that of the traffic after Warmup, or of holding the connections for idle and connect.
-	Duration, Warmup time.Duration
-	// Timeout is how long to wait without any progress before the rest counts as lost.
-	Timeout time.Duration
-	// Dialing is the number of connections being set up at once.
-	Dialing int
-	// Loops is the number of event loops.
-	Loops int
-
-	// Progress, if set, receives a line of status a few times a second.
-	Progress func(status string)
-}
+type Config drive.Config
 
 // Check returns what is wrong with the workload's shape or the form of its URLs, without touching the network.
 func (c *Config) Check() error { return c.plan().Check() }
@@ -65,16 +21,7 @@ func (c *Config) Check() error { return c.plan().Check() }
 // NeedsHistory reports whether the server must keep the history of the topics bench-*.
 func (c *Config) NeedsHistory() bool { return c.plan().NeedsHistory() }
 
-func (c *Config) plan() *drive.Plan {
-	return &drive.Plan{
-		Workload: c.Workload, Protocol: c.Protocol,
-		URLs: c.URLs, Sources: c.Sources, Token: c.Token, TLS: c.TLS, PIDs: c.PIDs,
-		Connections: c.Connections, RoomSize: c.RoomSize, Topics: c.Topics, Senders: c.Senders, InFlight: c.InFlight,
-		PayloadBytes: c.PayloadBytes, Rate: c.Rate, DropRate: c.DropRate,
-		Duration: c.Duration, Warmup: c.Warmup, Timeout: c.Timeout, Dialing: c.Dialing, Loops: c.Loops,
-		Progress: c.Progress,
-	}
-}
+func (c *Config) plan() *drive.Plan { return &drive.Plan{Config: drive.Config(*c)} }
 
 // A Report holds the results of workloads. The zero value is empty.
 type Report struct{ results []*result.Result }

@@ -17,7 +17,7 @@ func TestAGeneratorThatOnlyListensKnowsWhatItShouldHaveHeard(t *testing.T) {
 		arrived := make(chan struct{})
 		plan := func(url string, sends bool, barrier func()) drive.Plan {
 			return drive.Plan{
-				Workload: "single", URLs: []string{url}, Connections: 5, Timeout: time.Second,
+				Config: drive.Config{Workload: "single", URLs: []string{url}, Connections: 5, Timeout: time.Second},
 				Shared: &drive.Shared{Name: fmt.Sprint(wantLost), Messages: 3, Sends: sends, Barrier: func() error { barrier(); return nil }},
 			}
 		}

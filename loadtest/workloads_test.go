@@ -43,7 +43,8 @@ func TestASeriesConnectsOnceAndMeasuresEachWorkloadApart(t *testing.T) {
 	url := server.listen(t)
 	var plans []drive.Plan
 	for _, workload := range []string{"idle", "single", "burst", "steady"} {
-		plans = append(plans, drive.Plan{Workload: workload, URLs: []string{url}, Connections: 4, Duration: 50 * time.Millisecond, Warmup: 1})
+		config := drive.Config{Workload: workload, URLs: []string{url}, Connections: 4, Duration: 50 * time.Millisecond, Warmup: 1}
+		plans = append(plans, drive.Plan{Config: config})
 	}
 	results, err := drive.RunSeries(t.Context(), plans...)
 	if err != nil || len(results) != len(plans) {

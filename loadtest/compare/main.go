@@ -21,6 +21,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 type options struct {
@@ -29,7 +30,7 @@ type options struct {
 	Tables    []string `group:"What to measure" default:"${tables}" enum:"${tables}" help:"Tables to fill."`
 	Workloads []string `group:"What to measure" default:"${workloads}" enum:"${workloads}" help:"Their columns."`
 	Servers   []string `group:"What to measure" default:"${servers}" enum:"${servers},${extras}" help:"Their rows. There are also ${extras}."`
-	Baseline  string   `group:"What to measure" type:"existingfile" placeholder:"BINARY" help:"Another build of signalbox, for the plain table."`
+	Baseline  string   `group:"What to measure" type:"existingfile" placeholder:"BINARY" help:"Another build of signalbox, for the tables plain and http."`
 
 	Rounds      int           `group:"How long" default:"3" help:"Runs of each workload on each server."`
 	TimeLimit   time.Duration `group:"How long" placeholder:"10m" help:"Start no workload that would end after this time."`
@@ -53,8 +54,8 @@ type options struct {
 
 func parser(o *options) *kong.Kong {
 	return kong.Must(o, kong.Name("compare"), kong.Description("Measure Signalbox beside other servers."), kong.Vars{
-		"tables":    "plain,tls,centrifuge",
-		"workloads": "burst,mixed,single,rooms,steady,idle,connect,latency,history",
+		"tables":    "plain,tls,centrifuge,http",
+		"workloads": "burst,mixed,single,rooms,steady,idle,connect,latency,history,sse,poll,publish",
 		"servers":   "signalbox,signalbox-io-uring,signalbox-centrifuge,bun,uws,y-webrtc,nchan,centrifuge",
 		"extras":    "signalbox-write,signalbox-peers",
 	})
@@ -72,7 +73,7 @@ func main() {
 }
 
 func (o *options) compare(ctx context.Context) (err error) {
-	c := &comparison{options: o, tables: o.selectTables(), runs: map[key][]*result.Result{}}
+	c := &comparison{options: o, tables: o.selectTables(), runs: map[key]result.Runs{}}
 	if err := c.check(); err != nil {
 		return err
 	}
@@ -118,26 +119,21 @@ func (c *comparison) check() error {
 
 // prepare does everything that could fail or take long, before the first measurement.
 func (c *comparison) prepare(ctx context.Context) error {
-	if err := errors.Join(os.MkdirAll(filepath.Join(c.Out, "images"), 0o755), c.writeCertificate()); err != nil {
+	if err := errors.Join(os.MkdirAll(filepath.Join(c.Out, "images"), 0o755), rig.WriteCertificate(c.certFile(), c.keyFile())); err != nil {
 		return err
 	}
 	for _, s := range servers {
-		if !s.isPeer() || !c.measures(s.name) {
+		if !s.isPeer() || !slices.ContainsFunc(c.tables, func(t table) bool { return slices.Contains(t.rows, s) }) {
 			continue
 		}
-		version, err := s.prepare(ctx, c.options)
+		command, version, err := s.prepare(ctx, c.options)
 		if err != nil {
 			return fmt.Errorf("prepare %s (--servers can leave it out): %w", s.name, err)
 		}
-		c.versions = append(c.versions, s.title+" "+version)
+		s.command, c.versions = command, append(c.versions, s.title+" "+version)
 	}
 	c.machine = describeMachine(ctx)
 	return c.pinGenerator(ctx)
-}
-
-// measures reports whether any table has a row for the server.
-func (c *comparison) measures(name string) bool {
-	return slices.ContainsFunc(c.tables, func(t selection) bool { return t.has(name) })
 }
 
 func (c *comparison) pinGenerator(ctx context.Context) error {

@@ -1,30 +1,30 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"runtime"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
-	"github.com/signalbox-gateway/signalbox/loadtest/seccomp"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 // A comparison is one run of this command.
 type comparison struct {
 	*options
-	tables   []selection
+	tables   []table
 	machine  string
 	versions []string // of the peers
 
-	runs          map[key][]*result.Result // without those that failed
+	runs          map[key]result.Runs // without those that failed
 	failures      []string
 	gatewayFailed bool
 }
@@ -33,16 +33,20 @@ type comparison struct {
 func (c *comparison) measure(ctx context.Context) error {
 	start, round := time.Now(), schedule(c.tables)
 	lengths := make([]time.Duration, len(round)) // of each series: estimated, then as last measured
+	var length time.Duration
 	for i, jobs := range round {
 		lengths[i] = c.estimate(jobs)
+		length += lengths[i]
 	}
-	c.announce(lengths)
+	limit := cmp.Or(c.TimeLimit, math.MaxInt64)
+	fmt.Fprintf(os.Stderr, "This takes about %s on a quiet machine, at %s a round. The results in %s are updated after every run.\n",
+		min(length*time.Duration(c.Rounds), limit).Round(time.Second), length.Round(time.Second), c.Out)
 	if err := c.findLatencyRate(ctx, round); err != nil {
 		return err
 	}
 	for n := range c.Rounds {
 		for i, jobs := range round {
-			if c.TimeLimit > 0 && time.Since(start)+lengths[i] > c.TimeLimit {
+			if time.Since(start)+lengths[i] > limit {
 				fmt.Fprintf(os.Stderr, "Stopped in round %d, to stay within %s.\n", n+1, c.TimeLimit)
 				return nil
 			}
@@ -55,19 +59,6 @@ func (c *comparison) measure(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-func (c *comparison) announce(lengths []time.Duration) {
-	var round time.Duration
-	for _, length := range lengths {
-		round += length
-	}
-	total := round * time.Duration(c.Rounds)
-	if c.TimeLimit > 0 {
-		total = min(total, c.TimeLimit)
-	}
-	fmt.Fprintf(os.Stderr, "This takes about %s on a quiet machine, at %s a round. The results in %s are updated after every run.\n",
-		total.Round(time.Second), round.Round(time.Second), c.Out)
 }
 
 // findLatencyRate sets the rate of the latency trial to half of the fastest peer's top rate in rooms.
@@ -98,7 +89,7 @@ func (c *comparison) findLatencyRate(ctx context.Context, round [][]job) error {
 func (c *comparison) runInTurn(ctx context.Context, jobs []job) error {
 	// Memory is the growth from before the first connection. A runtime may still give back what starting took, which
 	// would count in its favour, so these servers all start now and settle together.
-	early := make([]*process, len(jobs))
+	early := make([]*rig.Server, len(jobs))
 	if slices.ContainsFunc(jobs, job.readsMemory) {
 		for i, j := range jobs {
 			early[i], _ = c.start(ctx, j)
@@ -106,7 +97,7 @@ func (c *comparison) runInTurn(ctx context.Context, jobs []job) error {
 				defer early[i].Stop()
 			}
 		}
-		pause(ctx, c.Settle)
+		_ = drive.Sleep(ctx, c.Settle) // the next run reports a cancellation
 	}
 	for i, j := range jobs {
 		results, err := c.run(ctx, j, early[i])
@@ -121,47 +112,19 @@ func (c *comparison) runInTurn(ctx context.Context, jobs []job) error {
 	return nil
 }
 
-// A process is a running server.
-type process struct {
-	*rig.Server
-	url string
-}
-
-func (c *comparison) start(ctx context.Context, j job) (*process, error) {
-	l, err := j.server.launch(c.options, j.features)
-	if err != nil {
-		return nil, err
-	}
-	if c.Pin {
-		l.command = append([]string{"taskset", "-c", strconv.Itoa(c.ServerCPU)}, l.command...)
-	}
-	refused := seccomp.IOUring
-	if c.AllowIOUring || j.server.ioUring {
-		refused = nil
-	}
-	s, err := rig.Start(ctx, l.command, l.announcement, refused...)
-	if err != nil {
-		return nil, err
-	}
-	if l.url == "" {
-		l.url = s.Address
-	}
-	return &process{s, l.url}, nil
-}
-
 // run carries out a job on p, or on a new process if p is nil, and stops the process. It returns the results of the
 // trials that passed, and the error of the first that did not.
-func (c *comparison) run(ctx context.Context, j job, p *process) (results []*result.Result, err error) {
+func (c *comparison) run(ctx context.Context, j job, p *rig.Server) (results []*result.Result, err error) {
 	if p == nil {
 		p, err = c.start(ctx, j)
 		if err != nil {
 			return nil, err
 		}
-		pause(ctx, rig.StartUp)
+		time.Sleep(rig.StartUp)
 	}
 	defer p.Stop()
 	runtime.GC() // the generator should not collect the last job's connections during this one
-	results, err = drive.RunSeries(ctx, c.plans(j, p.url, p.PID())...)
+	results, err = drive.RunSeries(ctx, c.plans(j, p.Address, p.Admin, p.PID())...)
 	if err != nil {
 		return nil, err
 	}
@@ -189,12 +152,5 @@ func (c *comparison) record(j job, results []*result.Result, err error) {
 		fmt.Fprintln(os.Stderr, "  FAILED:", failure)
 		c.failures = append(c.failures, failure)
 		c.gatewayFailed = c.gatewayFailed || !j.server.isPeer()
-	}
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
 	}
 }

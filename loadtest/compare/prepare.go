@@ -2,24 +2,18 @@ package main
 
 import (
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
-	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"time"
+
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
-// A preparer makes a peer ready to start, and returns its version.
-type preparer func(context.Context, *options) (version string, err error)
+// A preparer installs or finds a peer, and returns the command that starts it.
+type preparer func(context.Context, *options) (command []string, version string, err error)
 
 // output returns what a command prints, or "" if it fails.
 func output(ctx context.Context, command ...string) string {
@@ -36,22 +30,25 @@ func runIn(ctx context.Context, dir string, command ...string) error {
 	return cmd.Run()
 }
 
-func npmPackage(name string) preparer {
-	return func(ctx context.Context, o *options) (string, error) {
+// script prepares a JavaScript peer, whose version is that of an npm package.
+func script(file, npmPackage string) preparer {
+	return func(ctx context.Context, o *options) ([]string, string, error) {
 		if err := npmInstall(ctx, o.Dir); err != nil {
-			return "", err
+			return nil, "", err
 		}
-		data, err := os.ReadFile(filepath.Join(o.Dir, "node_modules", name, "package.json"))
+		data, err := os.ReadFile(filepath.Join(o.Dir, "node_modules", npmPackage, "package.json"))
 		if err != nil {
-			return "", err
+			return nil, "", err
 		}
 		var manifest struct{ Version string }
 		err = json.Unmarshal(data, &manifest)
 		version, _, _ := strings.Cut(manifest.Version, "-")
-		if name != "bun" {
-			version += " on Node.js " + strings.TrimPrefix(output(ctx, "node", "--version"), "v")
+		host := filepath.Join(o.Dir, "node_modules", ".bin", "bun")
+		if npmPackage != "bun" {
+			host = "node"
+			version += " on Node.js " + strings.TrimPrefix(output(ctx, host, "--version"), "v")
 		}
-		return version, err
+		return []string{host, filepath.Join(o.Dir, "peers", file)}, version, err
 	}
 }
 
@@ -70,50 +67,26 @@ func npmInstall(ctx context.Context, dir string) error {
 	return nil
 }
 
-func (o *options) centrifugeBinary() string { return filepath.Join(o.scratch, "centrifuge") }
-
-func buildCentrifuge(ctx context.Context, o *options) (string, error) {
-	dir := filepath.Join(o.Dir, "peers", "centrifuge")
-	if err := runIn(ctx, dir, "go", "build", "-buildvcs=false", "-o", o.centrifugeBinary(), "."); err != nil {
-		return "", fmt.Errorf("go build in %s: %w", dir, err)
+func buildCentrifuge(ctx context.Context, o *options) ([]string, string, error) {
+	dir, binary := filepath.Join(o.Dir, "peers", "centrifuge"), filepath.Join(o.scratch, "centrifuge")
+	if err := runIn(ctx, dir, "go", "build", "-buildvcs=false", "-o", binary, "."); err != nil {
+		return nil, "", fmt.Errorf("go build in %s: %w", dir, err)
 	}
 	version := output(ctx, "go", "-C", dir, "list", "-m", "-f", "{{.Version}}", "github.com/centrifugal/centrifuge")
-	return strings.TrimPrefix(version, "v"), nil
+	return []string{binary}, strings.TrimPrefix(version, "v"), nil
 }
 
-// nginx returns the program's path. Debian installs it in a directory that only root has in PATH.
-func nginx() string {
-	if path, err := exec.LookPath("nginx"); err == nil {
-		return path
+func findNchan(ctx context.Context, o *options) ([]string, string, error) {
+	nginx, err := exec.LookPath("nginx")
+	if err != nil { // Debian installs it in a directory that only root has in PATH
+		nginx = "/usr/sbin/nginx"
 	}
-	return "/usr/sbin/nginx"
-}
-
-func findNchan(ctx context.Context, o *options) (string, error) {
-	_, nginxVersion, found := strings.Cut(output(ctx, nginx(), "-v"), "nginx/")
+	_, nginxVersion, found := strings.Cut(output(ctx, nginx, "-v"), "nginx/")
 	if _, err := os.Stat(o.NchanModule); err != nil || !found {
-		return "", fmt.Errorf("it needs nginx and %s: sudo apt-get install nginx libnginx-mod-nchan", o.NchanModule)
+		return nil, "", fmt.Errorf("it needs nginx and %s: sudo apt-get install nginx libnginx-mod-nchan", o.NchanModule)
 	}
 	// The module does not tell its version, so only a Debian package has one here.
 	version, _, _ := strings.Cut(output(ctx, "dpkg-query", "-Wf", "${source:Upstream-Version}", "libnginx-mod-nchan"), "+")
-	return strings.TrimSpace(version + " on nginx " + nginxVersion), nil
-}
-
-func (o *options) certFile() string { return filepath.Join(o.scratch, "cert.pem") }
-
-func (o *options) keyFile() string { return filepath.Join(o.scratch, "key.pem") }
-
-// writeCertificate makes the self-signed P-256 certificate that all servers use.
-func (o *options) writeCertificate() error {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return err
-	}
-	template := &x509.Certificate{NotAfter: time.Now().Add(24 * time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	template.NotBefore, template.Subject.CommonName = time.Now(), "localhost"
-	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	private, keyErr := x509.MarshalPKCS8PrivateKey(key)
-	return errors.Join(certErr, keyErr,
-		os.WriteFile(o.certFile(), pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600),
-		os.WriteFile(o.keyFile(), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}), 0o600))
+	command := []string{nginx, "-p", rig.TempDir, "-c", o.nchanConfig(), "-e", "stderr"}
+	return command, strings.TrimSpace(version + " on nginx " + nginxVersion), nil
 }

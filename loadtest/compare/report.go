@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
 )
 
 // none stands for a figure that is missing.
@@ -19,8 +18,7 @@ func (c *comparison) markdown() string {
 	text.WriteString(c.method())
 	for _, t := range c.tables {
 		fmt.Fprintf(&text, "\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
-		rows := c.rows(t, func(col column, x *cell) string { return col.format(x.Median) })
-		text.WriteString(rig.Table(t.head(), append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t))
+		text.WriteString(c.grid(t, func(_ column, x *cell) string { return x.text }) + c.ratioRows(t) + c.latencyVerdict(t))
 	}
 	text.WriteString("\n### Where a peer wins\n\n" + c.peerWins())
 	if len(c.failures) > 0 {
@@ -65,7 +63,7 @@ func (c *comparison) method() string {
 }
 
 // notes returns a paragraph about what is particular to a table, or "".
-func (c *comparison) notes(t selection) string {
+func (c *comparison) notes(t table) string {
 	var notes []string
 	if t.tls {
 		notes = append(notes, "Every connection makes a full TLS 1.3 handshake, with X25519 and a P-256 certificate.")
@@ -86,11 +84,7 @@ func (c *comparison) notes(t selection) string {
 	return strings.Join(notes, "\n") + "\n\n"
 }
 
-func (t selection) head() []string {
-	return t.row("Server", func(col column) string { return col.title })
-}
-
-func (t selection) row(title string, show func(column) string) []string {
+func (t table) row(title string, show func(column) string) []string {
 	row := []string{title}
 	for _, col := range t.columns {
 		row = append(row, show(col))
@@ -98,32 +92,30 @@ func (t selection) row(title string, show func(column) string) []string {
 	return row
 }
 
-// rows returns a row for each server.
-func (c *comparison) rows(t selection, show func(column, *cell) string) (rows [][]string) {
+// grid returns a Markdown table with a row for each server.
+func (c *comparison) grid(t table, show func(column, *cell) string) string {
+	text := result.TableHead(t.row("Server", func(col column) string { return col.title }))
 	for _, s := range t.rows {
-		rows = append(rows, t.row(s.title, func(col column) string {
+		text += result.TableRow(t.row(s.title, func(col column) string {
 			if x := c.cell(t, col, s.name); x != nil {
 				return show(col, x)
 			}
 			return none
 		}))
 	}
-	return rows
+	return text
 }
 
 // ratioRows divides the best peer's figures by those of each Signalbox, and judges the ones that have targets.
-func (c *comparison) ratioRows(t selection) (rows [][]string) {
-	if !slices.ContainsFunc(t.rows, server.isPeer) {
-		return nil
+func (c *comparison) ratioRows(t table) (text string) {
+	firstPeer := slices.IndexFunc(t.rows, (*server).isPeer)
+	if firstPeer < 0 {
+		return ""
 	}
-	for _, s := range t.rows {
-		if s.isPeer() {
-			continue
-		}
+	for _, s := range t.rows[:firstPeer] {
 		judged := s.name == t.servers[0] || s.ioUring
-		rows = append(rows, t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
-			_, best := c.bestPeer(t, col)
-			value, ok := ratio(best, c.cell(t, col, s.name))
+		text += result.TableRow(t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
+			value, ok := ratio(c.bestPeer(t, col), c.cell(t, col, s.name))
 			switch target := t.targets[col.name]; {
 			case !ok:
 				return none
@@ -133,7 +125,7 @@ func (c *comparison) ratioRows(t selection) (rows [][]string) {
 			return times(value)
 		}))
 	}
-	return append(rows, t.row("Target", func(col column) string {
+	return text + result.TableRow(t.row("Target", func(col column) string {
 		if target := t.targets[col.name]; target > 0 {
 			return fmt.Sprint(target)
 		}
@@ -152,7 +144,7 @@ func verdict(met bool) string {
 }
 
 // latencyVerdict judges p99, whose target is to be no worse than that of the baseline.
-func (c *comparison) latencyVerdict(t selection) string {
+func (c *comparison) latencyVerdict(t table) string {
 	i := slices.IndexFunc(t.columns, func(col column) bool { return col.name == "latency" })
 	if i < 0 {
 		return ""
@@ -172,20 +164,18 @@ func (c *comparison) peerWins() string {
 	for _, t := range c.tables {
 		for _, col := range t.columns {
 			ours := c.cell(t, col, t.servers[0])
+			if ours == nil || c.bestPeer(t, col) == nil {
+				continue
+			}
+			compared = true
 			var winners []string
 			for _, s := range t.rows {
-				theirs := c.cell(t, col, s.name)
-				if !s.isPeer() || theirs == nil || ours == nil {
-					continue
-				}
-				compared = true
-				if theirs.Median < ours.Median {
-					winners = append(winners, s.title+" "+col.format(theirs.Median))
+				if theirs := c.cell(t, col, s.name); s.isPeer() && theirs != nil && theirs.Median < ours.Median {
+					winners = append(winners, s.title+" "+theirs.text)
 				}
 			}
 			if len(winners) > 0 {
-				wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for Signalbox.",
-					t.title, col.title, strings.Join(winners, ", "), col.format(ours.Median)))
+				wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for Signalbox.", t.title, col.title, strings.Join(winners, ", "), ours.text))
 			}
 		}
 	}
@@ -201,47 +191,43 @@ func (c *comparison) peerWins() string {
 // summary is one table for the README: each workload's figure, and the best peer's as a multiple of it.
 func (c *comparison) summary() string {
 	head := []string{"Workload"}
-	shown := slices.DeleteFunc(slices.Clone(c.tables), func(t selection) bool { return t.servers[0] != "signalbox" })
+	shown := slices.DeleteFunc(slices.Clone(c.tables), func(t table) bool { return t.summary == nil })
 	for _, t := range shown {
-		head = append(head, "Signalbox", "Best other server")
-		if t.tls {
-			head[len(head)-2], head[len(head)-1] = "Signalbox, TLS", "Best other server, TLS"
-		}
+		head = append(head, t.summary...)
 	}
-	var rows [][]string
+	rows := ""
 	for _, col := range columns {
 		row, filled := []string{fmt.Sprintf("`%s`, %s", col.name, col.measure)}, false
 		for _, t := range shown {
-			ours := c.cell(t, col, t.servers[0])
-			peer, best := c.bestPeer(t, col)
+			ours, best := c.cell(t, col, t.servers[0]), c.bestPeer(t, col)
 			value, ok := ratio(best, ours)
 			if !ok || t.targets[col.name] == 0 || !slices.Contains(c.Workloads, col.name) {
 				row = append(row, none, none)
 				continue
 			}
-			row, filled = append(row, col.format(ours.Median), fmt.Sprintf("%s× (%s)", times(value), peer.title)), true
+			row, filled = append(row, ours.text, fmt.Sprintf("%s× (%s)", times(value), best.server.title)), true
 		}
 		if filled {
-			rows = append(rows, row)
+			rows += result.TableRow(row)
 		}
 	}
-	if len(rows) == 0 {
+	if rows == "" {
 		return "No peer was compared with Signalbox.\n"
 	}
-	return rig.Table(head, rows)
+	return result.TableHead(head) + rows
 }
 
 // details shows how far the runs differ, and who limited their rate.
 func (c *comparison) details() (text string) {
 	for _, t := range c.tables {
 		text += "## " + t.title + "\n\nThe smallest and the largest run:\n\n"
-		text += rig.Table(t.head(), c.rows(t, func(col column, x *cell) string {
+		text += c.grid(t, func(col column, x *cell) string {
 			return col.format(x.Runs[0]) + " to " + col.format(x.Runs[len(x.Runs)-1])
-		}))
+		})
 		text += "\nDeliveries or connections a second, and how busy the server and the generator were:\n\n"
-		text += rig.Table(t.head(), c.rows(t, func(_ column, x *cell) string {
+		text += c.grid(t, func(_ column, x *cell) string {
 			return fmt.Sprintf("%s (%.0f%%, %.0f%%)", result.Round(x.PerSecond), 100*x.ServerBusy, 100*x.GeneratorBusy)
-		})) + "\n"
+		}) + "\n"
 	}
 	return text
 }

@@ -19,7 +19,7 @@ func newComparison(t *testing.T, args string) *comparison {
 	if _, err := parser(o).Parse(strings.Fields(args)); err != nil {
 		t.Fatal(err)
 	}
-	return &comparison{options: o, tables: o.selectTables(), runs: map[key][]*result.Result{}}
+	return &comparison{options: o, tables: o.selectTables(), runs: map[key]result.Runs{}}
 }
 
 // add records runs whose every figure is the given value.
@@ -111,7 +111,7 @@ func TestEveryCellIsMeasuredOnceARoundByAValidPlan(t *testing.T) {
 		c := newComparison(t, args)
 		measured := map[key]int{}
 		for _, j := range slices.Concat(schedule(c.tables)...) {
-			for i, plan := range c.plans(j, "ws://127.0.0.1:1", 0) {
+			for i, plan := range c.plans(j, "ws://127.0.0.1:1", "http://127.0.0.1:1", 0) {
 				measured[key{j.tls, j.trials[i], j.server.name}]++
 				if err := plan.Check(); err != nil {
 					t.Errorf("%s: %s on %s: %v", args, j.trials[i], j.server.name, err)

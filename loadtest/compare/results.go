@@ -5,10 +5,10 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/plot"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
 )
 
 // A cell is one server's outcome in one column of one table.
@@ -23,20 +23,25 @@ type cell struct {
 	PerSecond     float64 `json:"per_second"`
 	ServerBusy    float64 `json:"server_busy"` // in cores
 	GeneratorBusy float64 `json:"generator_busy"`
+
+	server *server
+	text   string // the median with its unit
 }
 
 // cell returns nil if no run has succeeded.
-func (c *comparison) cell(t selection, col column, name string) *cell {
+func (c *comparison) cell(t table, col column, name string) *cell {
 	runs := c.runs[key{t.tls, col.trial, name}]
-	if len(runs) == 0 || !t.has(name) {
+	row := slices.IndexFunc(t.rows, func(s *server) bool { return s.name == name })
+	if len(runs) == 0 || row < 0 {
 		return nil
 	}
 	return &cell{
 		Table: t.name, Workload: col.name, Measure: col.measure, Server: name,
-		Median: rig.Median(runs, col.figure), Runs: rig.Sorted(runs, col.figure),
-		PerSecond:     rig.Median(runs, func(r *result.Result) float64 { return r.Figures.PerSecond }),
-		ServerBusy:    rig.Median(runs, func(r *result.Result) float64 { return r.Figures.ServerCores }),
-		GeneratorBusy: rig.Median(runs, func(r *result.Result) float64 { return r.Generator.Busy }),
+		Median: runs.Median(col.figure), Runs: runs.Sorted(col.figure),
+		PerSecond:     runs.Median(func(r *result.Result) float64 { return r.Figures.PerSecond }),
+		ServerBusy:    runs.Median(func(r *result.Result) float64 { return r.Figures.ServerCores }),
+		GeneratorBusy: runs.Median(func(r *result.Result) float64 { return r.Generator.Busy }),
+		server:        t.rows[row], text: col.format(runs.Median(col.figure)),
 	}
 }
 
@@ -53,14 +58,14 @@ func (c *comparison) cells() (all []*cell) {
 	return all
 }
 
-// bestPeer returns the peer with the smallest median. Its cell is nil if no peer has one.
-func (c *comparison) bestPeer(t selection, col column) (peer server, best *cell) {
+// bestPeer returns the cell of the peer with the smallest median, or nil if no peer has one.
+func (c *comparison) bestPeer(t table, col column) (best *cell) {
 	for _, s := range t.rows {
 		if x := c.cell(t, col, s.name); s.isPeer() && x != nil && (best == nil || x.Median < best.Median) {
-			peer, best = s, x
+			best = x
 		}
 	}
-	return peer, best
+	return best
 }
 
 // ratio divides one median by another. There is none if a figure is missing, or if a server's memory did not grow.
@@ -95,7 +100,7 @@ func (c *comparison) write() error {
 	return err
 }
 
-func (c *comparison) svg(t selection) string {
+func (c *comparison) svg(t table) string {
 	var panels []plot.Panel
 	for _, col := range t.columns {
 		panel := plot.Panel{Title: col.name + ": " + col.measure + ", less is better"}
@@ -105,7 +110,7 @@ func (c *comparison) svg(t selection) string {
 				bar.Colour = plot.Grey
 			}
 			if x := c.cell(t, col, s.name); x != nil {
-				bar.Value, bar.Label = x.Median, col.format(x.Median)
+				bar.Value, bar.Label = x.Median, x.text
 			}
 			panel.Bars = append(panel.Bars, bar)
 		}

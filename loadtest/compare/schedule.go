@@ -11,28 +11,32 @@ import (
 
 // A series is trials that follow each other on one server process and one set of connections.
 type series struct {
-	features
-	trials                []string
-	connections, roomSize int // a room size of 0 is the workload's own
+	tls, history bool
+	admin        string // the address of a gateway's admin listener, if the trials need one
+	trials       []string
+	connections  int
 }
 
 // allSeries shares connections wherever trials have the same rooms, because connecting takes longer than measuring.
 // rooms comes before steady and latency, so that a JavaScript host has compiled its code by then.
 var allSeries = []series{
 	{trials: []string{"single", "burst"}, connections: 1000},
-	{trials: []string{"mixed"}, connections: 1000, roomSize: 250},
+	{trials: []string{"mixed"}, connections: 1000},
 	{trials: []string{"rooms", "steady", "latency"}, connections: 4000},
 	{trials: []string{"idle"}, connections: 15_000},
-	{features: features{history: true}, trials: []string{"history"}, connections: 4000},
-	{features: features{tls: true}, trials: []string{"single", "burst"}, connections: 1000},
-	{features: features{tls: true}, trials: []string{"mixed"}, connections: 1000, roomSize: 250},
-	{features: features{tls: true}, trials: []string{"idle", "rooms", "steady"}, connections: 4000},
+	{history: true, trials: []string{"history"}, connections: 4000},
+	{tls: true, trials: []string{"single", "burst"}, connections: 1000},
+	{tls: true, trials: []string{"mixed"}, connections: 1000},
+	{tls: true, trials: []string{"idle", "rooms", "steady"}, connections: 4000},
+	{trials: []string{"sse"}, connections: 1000},
+	{trials: []string{"poll"}, connections: 1000},
+	{admin: "127.0.0.1:0", trials: []string{"publish"}, connections: 100},
 }
 
 // A job is one server's part of a series: only the trials that some table needs.
 type job struct {
 	series
-	server server
+	server *server
 }
 
 // A key names the runs of one trial on one server. Tables that have the same key share its runs.
@@ -42,7 +46,7 @@ type key struct {
 }
 
 // schedule returns one round: for each series, the jobs of the servers that take turns in it.
-func schedule(selected []selection) (round [][]job) {
+func schedule(selected []table) (round [][]job) {
 	needed := map[key]bool{}
 	for _, t := range selected {
 		for _, s := range t.rows {
@@ -76,18 +80,21 @@ func (j job) readsMemory() bool { return j.trials[0] == "idle" }
 func (o *options) scaled(connections int) int { return max(int(float64(connections)*o.Scale)/4*4, 4) }
 
 // plans returns what the generator does in a job.
-func (o *options) plans(j job, url string, pid int) (plans []drive.Plan) {
+func (o *options) plans(j job, url, adminURL string, pid int) (plans []drive.Plan) {
 	for _, trial := range j.trials {
-		p := drive.Plan{
-			Workload: trial, Protocol: j.server.protocol, URLs: []string{url}, PIDs: []int{pid}, TLS: clientTLS, History: j.history,
+		p := drive.Plan{History: j.history, Config: drive.Config{
+			Workload: trial, Protocol: j.server.protocol, URLs: []string{url}, PIDs: []int{pid}, TLS: clientTLS,
 			Connections: o.scaled(j.connections), Loops: 1, Duration: o.Duration, Warmup: o.Warmup,
-		}
-		if j.roomSize > 0 {
-			p.RoomSize = p.Connections / (j.connections / j.roomSize)
-		}
+		}}
 		switch trial {
 		case "idle":
 			p.Duration = o.Settle
+		case "mixed":
+			p.RoomSize = p.Connections / 4
+		case "sse", "poll": // they have rooms of ten
+			p.Connections = max(p.Connections/10, 1) * 10
+		case "publish": // with one subscriber in a room, a delivery is a call
+			p.Workload, p.RoomSize, p.AdminURL = "rooms", 1, adminURL
 		case "latency":
 			p.Workload, p.Rate = "rooms", o.LatencyRate
 		case "history":

@@ -1,17 +1,23 @@
 package main
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"text/template"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
+	"github.com/signalbox-gateway/signalbox/loadtest/seccomp"
 )
 
 // A server is one row of a table.
@@ -19,121 +25,104 @@ type server struct {
 	name, title string
 	// protocol is empty for a Signalbox that gets each workload's own protocols.
 	protocol string
-	ioUring  bool // it runs without the seccomp filter
+	flags    []string // of a Signalbox
+	ioUring  bool     // it runs without the seccomp filter
 	// connectCost is roughly what one connection takes, for the estimate of the comparison's length.
 	connectCost time.Duration
-	launch      func(*options, features) (launch, error)
-	// prepare installs or finds a peer, and returns its version. It is nil for Signalbox.
+	// prepare is nil for Signalbox.
 	prepare preparer
+	command []string // of a peer, once it is prepared
 }
 
-func (s server) isPeer() bool { return s.prepare != nil }
+func (s *server) isPeer() bool { return s.prepare != nil }
 
-// features are what a run needs of its server.
-type features struct{ tls, history bool }
+const usualConnectCost = 80 * time.Microsecond
 
-// A launch says how to start a server.
-type launch struct {
-	command      []string
-	announcement *regexp.Regexp // matches the output of a server that is ready
-	url          string         // empty if the announcement holds it
+var servers = []*server{
+	{name: "signalbox", title: "Signalbox"},
+	{name: "signalbox-io-uring", title: "Signalbox with io_uring", ioUring: true},
+	{name: "signalbox-write", title: "Signalbox, plain writes", flags: []string{"--flush", "write"}},
+	{name: "signalbox-peers", title: "Signalbox, peers protocol", protocol: "peers"},
+	{name: "signalbox-centrifuge", title: "Signalbox", protocol: "centrifuge"},
+	{name: "baseline", title: "Signalbox, baseline"},
+	{name: "bun", title: "Bun", protocol: "signal", prepare: script("bun.js", "bun")},
+	{name: "uws", title: "uWebSockets.js", protocol: "signal", prepare: script("uws.js", "@trufflesuite/uws-js-unofficial")},
+	{name: "y-webrtc", title: "y-webrtc", protocol: "signal", prepare: script("y-webrtc.js", "y-webrtc"), connectCost: 200 * time.Microsecond},
+	{name: "nchan", title: "Nchan", protocol: "nchan", prepare: findNchan},
+	{name: "centrifuge", title: "centrifuge", protocol: "centrifuge", prepare: buildCentrifuge, connectCost: 250 * time.Microsecond},
 }
 
 var anyURL = regexp.MustCompile(`(wss?://\S+)`)
 
-const usualConnectCost = 80 * time.Microsecond
-
-var servers = []server{
-	{name: "signalbox", title: "Signalbox", launch: signalbox()},
-	{name: "signalbox-io-uring", title: "Signalbox with io_uring", launch: signalbox(), ioUring: true},
-	{name: "signalbox-write", title: "Signalbox, plain writes", launch: signalbox("--flush", "write")},
-	{name: "signalbox-peers", title: "Signalbox, peers protocol", launch: signalbox(), protocol: "peers"},
-	{name: "signalbox-centrifuge", title: "Signalbox", launch: signalbox(), protocol: "centrifuge"},
-	{name: "baseline", title: "Signalbox, baseline", launch: func(o *options, f features) (launch, error) {
-		return o.gateway(o.Baseline, f), nil
-	}},
-	{name: "bun", title: "Bun", protocol: "signal", launch: script("bun.js"), prepare: npmPackage("bun")},
-	{name: "uws", title: "uWebSockets.js", protocol: "signal", launch: script("uws.js"), prepare: npmPackage("@trufflesuite/uws-js-unofficial")},
-	{
-		name: "y-webrtc", title: "y-webrtc", protocol: "signal", launch: script("y-webrtc.js"), prepare: npmPackage("y-webrtc"),
-		connectCost: 200 * time.Microsecond,
-	},
-	{name: "nchan", title: "Nchan", protocol: "nchan", launch: launchNchan, prepare: findNchan},
-	{
-		name: "centrifuge", title: "centrifuge", protocol: "centrifuge", launch: launchCentrifuge, prepare: buildCentrifuge,
-		connectCost: 250 * time.Microsecond,
-	},
-}
-
-func signalbox(flags ...string) func(*options, features) (launch, error) {
-	return func(o *options, f features) (launch, error) { return o.gateway(o.Signalbox, f, flags...), nil }
-}
-
-func (o *options) gateway(binary string, f features, flags ...string) launch {
-	command := append(rig.Gateway(binary, flags...), o.tlsFlags(f)...)
-	if f.history {
-		command = append(command, "--history", "bench-*")
+// start starts the server of a job.
+func (o *options) start(ctx context.Context, j job) (*rig.Server, error) {
+	command, history := rig.Command{Args: slices.Clone(j.server.command), Announcement: anyURL}, "--history"
+	switch admin := cmp.Or(j.admin, "off"); {
+	case j.server.name == "nchan":
+		return o.startNchan(ctx, j)
+	case j.server.name == "baseline":
+		command, history = rig.Gateway(o.Baseline, admin), "--history=bench-*"
+	case !j.server.isPeer():
+		command, history = rig.Gateway(o.Signalbox, admin, j.server.flags...), "--history=bench-*"
 	}
-	return launch{command: command, announcement: rig.SignalURL}
+	if j.tls {
+		command.Args = append(command.Args, "--tls-cert", o.certFile(), "--tls-key", o.keyFile())
+	}
+	if j.history {
+		command.Args = append(command.Args, history)
+	}
+	return o.confine(command, j.server).Start(ctx)
 }
 
-func (o *options) tlsFlags(f features) []string {
-	if !f.tls {
-		return nil
+// confine puts a server on its core, and under its seccomp filter.
+func (o *options) confine(command rig.Command, s *server) rig.Command {
+	if o.Pin {
+		command.Args = append([]string{"taskset", "-c", strconv.Itoa(o.ServerCPU)}, command.Args...)
 	}
-	return []string{"--tls-cert", o.certFile(), "--tls-key", o.keyFile()}
-}
-
-func script(name string) func(*options, features) (launch, error) {
-	return func(o *options, f features) (launch, error) {
-		host := "node"
-		if name == "bun.js" {
-			host = filepath.Join(o.Dir, "node_modules", ".bin", "bun")
-		}
-		return launch{command: append([]string{host, filepath.Join(o.Dir, "peers", name)}, o.tlsFlags(f)...), announcement: anyURL}, nil
+	if !o.AllowIOUring && !s.ioUring {
+		command.Refused = seccomp.IOUring
 	}
-}
-
-func launchCentrifuge(o *options, f features) (launch, error) {
-	command := append([]string{o.centrifugeBinary()}, o.tlsFlags(f)...)
-	if f.history {
-		command = append(command, "--history")
-	}
-	return launch{command: command, announcement: anyURL}, nil
+	command.HasWorkers = s.isPeer()
+	return command
 }
 
 var nginxReady = regexp.MustCompile(`(start worker process) \d+`)
 
-// launchNchan writes a configuration with a port that is free now, because nginx cannot pick one itself.
-func launchNchan(o *options, f features) (launch, error) {
+// startNchan writes a configuration with a port that is free now, because nginx cannot pick one itself.
+func (o *options) startNchan(ctx context.Context, j job) (*rig.Server, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		return launch{}, err
+		return nil, err
 	}
-	defer listener.Close()
 	var descriptors syscall.Rlimit
-	if err := syscall.Getrlimit(syscall.RLIMIT_NOFILE, &descriptors); err != nil {
-		return launch{}, err
+	source, err := template.ParseFiles(filepath.Join(o.Dir, "peers", "nchan.conf"))
+	if err := errors.Join(err, listener.Close(), syscall.Getrlimit(syscall.RLIMIT_NOFILE, &descriptors)); err != nil {
+		return nil, err
 	}
 	settings := struct {
 		Module, Address, Cert, Key string
 		Connections                uint64
 	}{Module: o.NchanModule, Address: listener.Addr().String(), Connections: min(descriptors.Cur, 20_000)}
 	scheme := "ws"
-	if f.tls {
+	if j.tls {
 		scheme, settings.Cert, settings.Key = "wss", o.certFile(), o.keyFile()
-	}
-	source, err := template.ParseFiles(filepath.Join(o.Dir, "peers", "nchan.conf"))
-	if err != nil {
-		return launch{}, err
 	}
 	var config strings.Builder
 	if err := source.Execute(&config, settings); err != nil {
-		return launch{}, err
+		return nil, err
 	}
-	path := filepath.Join(o.scratch, "nchan.conf")
-	return launch{
-		command:      []string{nginx(), "-p", rig.TempDir, "-c", path, "-e", "stderr"},
-		announcement: nginxReady, url: fmt.Sprintf("%s://%s/nchan", scheme, settings.Address),
-	}, os.WriteFile(path, []byte(config.String()), 0o600)
+	if err := os.WriteFile(o.nchanConfig(), []byte(config.String()), 0o600); err != nil {
+		return nil, err
+	}
+	s, err := o.confine(rig.Command{Args: j.server.command, Announcement: nginxReady}, j.server).Start(ctx)
+	if err == nil {
+		s.Address = fmt.Sprintf("%s://%s/nchan", scheme, settings.Address)
+	}
+	return s, err
 }
+
+func (o *options) nchanConfig() string { return filepath.Join(o.scratch, "nchan.conf") }
+
+func (o *options) certFile() string { return filepath.Join(o.scratch, "cert.pem") }
+
+func (o *options) keyFile() string { return filepath.Join(o.scratch, "key.pem") }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 type flatCmd struct {
@@ -26,40 +26,40 @@ type flatCmd struct {
 type series struct {
 	title, unit string
 	sizes       []int
-	// setup returns the gateway's loops and the plan for a size.
-	setup   func(size int) (loops int, plan drive.Plan)
+	// setup returns the gateway's loops and the load for a size.
+	setup   func(size int) (loops int, load drive.Config)
 	columns []column
 }
 
 type column struct {
 	title, workload string
-	figure          func(*result.Result) float64
+	figure          result.Figure
 }
 
 func (c *flatCmd) series() []series {
 	const holders = 1000
-	perDelivery := column{"CPU per delivery, ns", "rooms", rig.CPU}
-	perSubscription := func(figure func(*result.Result) float64) func(*result.Result) float64 {
+	perDelivery := column{"CPU per delivery, ns", "rooms", result.CPU}
+	perSubscription := func(figure result.Figure) result.Figure {
 		return func(r *result.Result) float64 { return figure(r) * float64(r.Connections) / float64(r.Subscriptions) }
 	}
 	return []series{{
 		"Rooms of four on one loop.", "Connections", c.Connections,
-		func(size int) (int, drive.Plan) { return 1, drive.Plan{Connections: size} },
-		[]column{perDelivery, {"CPU per connection, ns", "idle", rig.CPU}, {"Memory per connection, B", "idle", rig.Memory}},
+		func(size int) (int, drive.Config) { return 1, drive.Config{Connections: size} },
+		[]column{perDelivery, {"CPU per connection, ns", "idle", result.CPU}, {"Memory per connection, B", "idle", result.Memory}},
 	}, {
 		"1,000 connections in rooms of four on one loop; each room's messages go round all its topics.", "Subscriptions", c.Subscriptions,
-		func(size int) (int, drive.Plan) {
-			return 1, drive.Plan{Connections: holders, Topics: max(size/holders, 1)}
+		func(size int) (int, drive.Config) {
+			return 1, drive.Config{Connections: holders, Topics: max(size/holders, 1)}
 		},
 		[]column{
 			perDelivery,
-			{"CPU per subscription, ns", "idle", perSubscription(rig.CPU)},
-			{"Memory per subscription, B", "idle", perSubscription(rig.Memory)},
+			{"CPU per subscription, ns", "idle", perSubscription(result.CPU)},
+			{"Memory per subscription, B", "idle", perSubscription(result.Memory)},
 		},
 	}, {
 		"The burst workload: one topic, 1,000 subscribers, four senders.", "Loops", c.Loops,
-		func(size int) (int, drive.Plan) { return size, drive.Plan{} },
-		[]column{{perDelivery.title, "burst", rig.CPU}},
+		func(size int) (int, drive.Config) { return size, drive.Config{} },
+		[]column{{perDelivery.title, "burst", result.CPU}},
 	}}
 }
 
@@ -85,8 +85,8 @@ type trial struct {
 	workload string
 }
 
-func (c *flatCmd) measure(ctx context.Context, s series) (map[trial][]*result.Result, error) {
-	runs := map[trial][]*result.Result{}
+func (c *flatCmd) measure(ctx context.Context, s series) (map[trial]result.Runs, error) {
+	runs := map[trial]result.Runs{}
 	for round := range c.Rounds {
 		for _, size := range s.sizes {
 			fmt.Fprintf(os.Stderr, "round %d/%d  %s: %d\n", round+1, c.Rounds, s.unit, size)
@@ -95,12 +95,7 @@ func (c *flatCmd) measure(ctx context.Context, s series) (map[trial][]*result.Re
 				if len(runs[t]) > round { // an earlier column has run it
 					continue
 				}
-				loops, plan := s.setup(size)
-				plan.Workload, plan.Duration, plan.Loops = col.workload, c.Duration, 1
-				r, err := rig.Measure(ctx, rig.Gateway(c.Signalbox, "--loops", strconv.Itoa(loops)), plan)
-				if err == nil {
-					err = r.Err()
-				}
+				r, err := c.run(ctx, s, t)
 				if err != nil {
 					return nil, fmt.Errorf("%s %d: %w", s.unit, size, err)
 				}
@@ -111,20 +106,37 @@ func (c *flatCmd) measure(ctx context.Context, s series) (map[trial][]*result.Re
 	return runs, nil
 }
 
-func (s series) table(runs map[trial][]*result.Result) string {
+// run carries out a trial on a new gateway.
+func (c *flatCmd) run(ctx context.Context, s series, t trial) (*result.Result, error) {
+	loops, load := s.setup(t.size)
+	gateway, err := rig.Gateway(c.Signalbox, "off", "--loops", strconv.Itoa(loops)).Start(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer gateway.Stop()
+	time.Sleep(rig.StartUp)
+	load.Workload, load.Duration, load.Loops = t.workload, c.Duration, 1
+	load.URLs, load.PIDs = []string{gateway.Address}, []int{gateway.PID()}
+	r, err := drive.Run(ctx, drive.Plan{Config: load})
+	if err != nil {
+		return nil, err
+	}
+	return r, r.Err()
+}
+
+func (s series) table(runs map[trial]result.Runs) string {
 	head := []string{s.unit}
 	for _, col := range s.columns {
 		head = append(head, col.title)
 	}
-	var rows [][]string
+	text := result.TableHead(head)
 	for _, size := range s.sizes {
 		row := []string{result.Count(int64(size))}
 		for _, col := range s.columns {
-			median := rig.Median(runs[trial{size, col.workload}], col.figure)
-			first := rig.Median(runs[trial{s.sizes[0], col.workload}], col.figure)
+			median, first := runs[trial{size, col.workload}].Median(col.figure), runs[trial{s.sizes[0], col.workload}].Median(col.figure)
 			row = append(row, fmt.Sprintf("%s (%.2f)", result.Round(median), median/first))
 		}
-		rows = append(rows, row)
+		text += result.TableRow(row)
 	}
-	return rig.Table(head, rows)
+	return text
 }

@@ -15,7 +15,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/rig"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 // fleetCmd gives each gateway one generator process, because a process's descriptors are limited. All connections
@@ -42,43 +42,37 @@ func (c *fleetCmd) Run(ctx context.Context) error {
 		}
 		c.NATSServer = strings.TrimSpace(string(path))
 	}
-	nats, err := rig.Start(ctx, []string{c.NATSServer, "-a", "127.0.0.1", "-p", "-1", "-js", "-sd", rig.TempDir}, natsAddress)
+	args := []string{c.NATSServer, "-a", "127.0.0.1", "-p", "-1", "-js", "-sd", rig.TempDir}
+	nats, err := rig.Command{Args: args, Announcement: natsAddress}.Start(ctx)
 	if err != nil {
 		return err
 	}
 	defer nats.Stop()
-	var nodes []*rig.Server
-	for range c.Nodes {
-		node, err := rig.Start(ctx, rig.Gateway(c.Signalbox, "--nats-url", "nats://"+nats.Address), rig.SignalURL)
+	var generators []*generator
+	for i := range c.Nodes {
+		node, err := rig.Gateway(c.Signalbox, "off", "--nats-url", "nats://"+nats.Address).Start(ctx)
 		if err != nil {
 			return err
 		}
 		defer node.Stop()
-		nodes = append(nodes, node)
-	}
-	total, err := c.broadcast(ctx, nodes)
-	if err != nil {
-		return err
-	}
-	return errors.Join(total.WriteText(os.Stdout), total.Err())
-}
-
-func (c *fleetCmd) broadcast(ctx context.Context, nodes []*rig.Server) (*result.Result, error) {
-	var generators []*generator
-	for i, node := range nodes {
 		g, err := startGenerator(ctx, "--url", node.Address, "--pid", strconv.Itoa(node.PID()),
 			"--connections", strconv.Itoa((c.Connections+i)/c.Nodes), "--messages", strconv.Itoa(c.Messages),
 			"--timeout", c.Timeout.String(), "--sends="+strconv.FormatBool(i == 0))
 		if err != nil {
-			return nil, err
+			return err
 		}
 		defer g.stop()
 		generators = append(generators, g)
 	}
+	return c.broadcast(generators)
+}
+
+// broadcast takes the generators through their stages, and prints the sum of their results.
+func (c *fleetCmd) broadcast(generators []*generator) error {
 	start := time.Now()
 	for _, stage := range []string{"connected", "listening", "done"} {
 		if err := barrier(generators); err != nil {
-			return nil, err
+			return err
 		}
 		fmt.Fprintf(os.Stderr, "%5.1f s: all %d generators are %s\n", time.Since(start).Seconds(), c.Nodes, stage)
 	}
@@ -87,18 +81,18 @@ func (c *fleetCmd) broadcast(ctx context.Context, nodes []*rig.Server) (*result.
 	for _, g := range generators {
 		results, err := result.ReadJSON(g.output)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		r := results[0]
 		r.Workload, r.RoomSize = "fleet", c.Connections
 		if total == nil {
 			total = r
 		} else if err := total.Merge(r); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	total.Rooms = 1
-	return total, nil
+	return errors.Join(total.WriteText(os.Stdout), total.Err())
 }
 
 // A generator is a child process. At each barrier it writes a line, and waits for one.
@@ -157,8 +151,9 @@ type generatorCmd struct {
 func (c *generatorCmd) Run(ctx context.Context) error {
 	input := bufio.NewReader(os.Stdin)
 	r, err := drive.Run(ctx, drive.Plan{
-		Workload: "single", URLs: []string{c.URL}, PIDs: []int{c.PID}, Connections: c.Connections, Loops: 1,
-		Timeout: c.Timeout, Dialing: 64,
+		Config: drive.Config{
+			Workload: "single", URLs: []string{c.URL}, PIDs: []int{c.PID}, Connections: c.Connections, Loops: 1, Timeout: c.Timeout, Dialing: 64,
+		},
 		Shared: &drive.Shared{Name: "fleet", Messages: c.Messages, Sends: c.Sends, Barrier: func() error {
 			fmt.Println()
 			_, err := input.ReadString('\n')

@@ -1,3 +1,5 @@
+// Package seccomp refuses system calls, as a container engine's profile does. It is for tests and benchmarks, and is
+// no sandbox.
 package seccomp
 
 import (
@@ -15,6 +17,9 @@ var IOUring = []uint32{unix.SYS_IO_URING_SETUP, unix.SYS_IO_URING_ENTER, unix.SY
 // and in the processes that it starts. A filter cannot be removed, so the
 // goroutine stays locked to its thread.
 func Refuse(calls ...uint32) error {
+	if len(calls) == 0 {
+		return nil
+	}
 	runtime.LockOSThread()
 	filter := []unix.SockFilter{{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}} // the call's number
 	for _, call := range calls {

@@ -3,7 +3,10 @@ package client
 import (
 	"bytes"
 	"encoding/json"
-	"strconv"
+	"fmt"
+	"slices"
+
+	"github.com/gobwas/ws"
 )
 
 // centrifuge speaks the Centrifuge client protocol in JSON, in which a frame holds one command or reply a line.
@@ -34,57 +37,41 @@ type centrifugeSubscribed struct {
 
 func openCentrifuge(setup Setup) (Session, error) {
 	s := &centrifuge{}
-	return s, s.open(setup, "", s)
+	return s, s.open(setup, s)
 }
 
 // onOpen sends connect and the subscribes without waiting for a reply, as the SDKs do.
 func (s *centrifuge) onOpen() {
 	const commandsPerFrame = 100
-	s.lastID, s.unconfirmed = 0, len(s.Topics)
-	text := s.appendCommand(s.compose(), `"connect":{`)
-	if token := s.Target.token; token != "" {
-		text = appendQuoted(append(text, `"token":`...), token)
+	var token, options string
+	if s.Target.token != "" {
+		token = `"token":` + quote(s.Target.token)
 	}
-	text = append(text, `}}`...)
-	for i, topic := range s.Topics {
-		if (i+1)%commandsPerFrame == 0 {
-			s.sendText(text)
-			text = s.compose()
-		} else {
-			text = append(text, '\n')
-		}
-		text = s.appendSubscribe(text, topic)
-	}
-	s.sendText(text)
-}
-
-// appendCommand starts a command with the next id.
-func (s *centrifuge) appendCommand(text []byte, start string) []byte {
-	s.lastID++
-	text = strconv.AppendUint(append(text, `{"id":`...), uint64(s.lastID), 10)
-	return append(append(text, ','), start...)
-}
-
-func (s *centrifuge) appendSubscribe(text []byte, topic string) []byte {
-	text = appendQuoted(s.appendCommand(text, `"subscribe":{"channel":`), topic)
 	if s.History {
-		text = append(text, `,"recoverable":true`...)
+		options = `,"recoverable":true`
 	}
 	if s.resuming {
-		text = appendQuoted(append(text, `,"recover":true,"epoch":`...), s.epoch)
-		text = strconv.AppendUint(append(text, `,"offset":`...), s.offset, 10)
+		options += fmt.Sprintf(`,"recover":true,"epoch":%s,"offset":%d`, quote(s.epoch), s.offset)
 	}
-	return append(text, `}}`...)
+	commands := [][]byte{[]byte(`{"id":1,"connect":{` + token + `}}`)}
+	for _, topic := range s.Topics {
+		commands = append(commands, fmt.Appendf(nil, `{"id":%d,"subscribe":{"channel":"%s"%s}}`, len(commands)+1, topic, options))
+	}
+	for some := range slices.Chunk(commands, commandsPerFrame) {
+		s.send(ws.OpText, bytes.Join(some, []byte("\n")))
+	}
+	s.lastID, s.unconfirmed = uint32(len(commands)), len(s.Topics)
 }
 
-func appendQuoted(text []byte, value string) []byte {
+func quote(value string) string {
 	quoted, _ := json.Marshal(value) // a string cannot fail
-	return append(text, quoted...)
+	return string(quoted)
 }
 
 func (s *centrifuge) Publish(m Message) {
-	text := append(s.appendCommand(s.compose(), `"publish":{"channel":"`), m.Topic...)
-	s.sendText(append(append(append(text, `","data":"`...), m.Payload...), `"}}`...))
+	s.lastID++
+	m.Number = s.lastID
+	s.say(`{"id":$n,"publish":{"channel":"$t","data":"$d"}}`, m)
 }
 
 func (s *centrifuge) receive(frame []byte) {
@@ -119,7 +106,7 @@ func (s *centrifuge) receiveOne(message []byte) {
 func (s *centrifuge) control(message []byte) error {
 	switch {
 	case string(message) == "{}": // a ping
-		s.sendText(s.compose("{}"))
+		s.say("{}", Message{})
 		return nil
 	case has(message, `"publish":`): // an acknowledgement: there is one for each message, so it is not decoded
 		return nil
@@ -161,5 +148,5 @@ func (s *centrifuge) Drop() bool {
 // Resume connects again, and subscribes from the last offset received.
 func (s *centrifuge) Resume() error {
 	s.resuming, s.fragments = true, nil
-	return s.open(s.Setup, "", s)
+	return s.open(s.Setup, s)
 }

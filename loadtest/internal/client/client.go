@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
@@ -31,11 +32,11 @@ type Observer interface {
 type Setup struct {
 	Loop     *wire.Loop
 	Target   *Target
-	Route    wire.Route
-	Name     string   // unique among the server's clients
-	Room     string   // the first topic of the room
-	Topics   []string // to subscribe to; none for a session that only sends
-	History  bool     // the server must keep the topic's history, so that the session can resume
+	Source   netip.Addr // the zero value lets the kernel choose
+	Name     string     // unique among the server's clients
+	Room     string     // the first topic of the room
+	Topics   []string   // to subscribe to; none for a session that only sends
+	History  bool       // the server must keep the topic's history, so that the session can resume
 	Observer Observer
 }
 
@@ -84,17 +85,20 @@ type Protocol struct {
 
 // Protocols lists what the generator speaks.
 var Protocols = []*Protocol{
-	{Name: "signal", Route: "/signal", Open: openSignal, MembersSend: true, Mixes: true},
-	{Name: "peers", Route: "/peers", Open: openPeers, Mixes: true},
+	{Name: "signal", Route: "/signal", Open: signal.open, MembersSend: true, Mixes: true},
+	{Name: "peers", Route: "/peers", Open: peers.open, Mixes: true},
 	{Name: "direct", Route: "/peers", Open: openDirect, MembersSend: true, Addressed: true},
 	{Name: "centrifuge", Route: "/connection/websocket", Open: openCentrifuge, MembersSend: true, Mixes: true, Resumes: true},
 	{Name: "sse", Route: "/signal", Open: openStream, Mixes: true},
 	{Name: "poll", Route: "/signal", Open: openPoll, Mixes: true},
 	{Name: "events", Route: "/events", Open: openEvents, Mixes: true, Resumes: true},
 	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true, OneTopic: true},
-	{Name: "seed", Route: "/seed", Open: openSeed, MembersSend: true, OneSender: true, OneTopic: true},
+	{Name: "seed", Route: "/seed", Open: seed.open, MembersSend: true, OneSender: true, OneTopic: true},
 	{Name: "nchan", Route: "/nchan", Open: openNchan, MembersSend: true, OneTopic: true},
 }
+
+// API publishes with the back-end API, and has no subscribers.
+var API = &Protocol{Name: "api", Route: "/api/publish", Open: openCaller}
 
 // A Refusal is an error that the server sent, as opposed to a lost connection.
 type Refusal struct{ Answer string }
@@ -118,7 +122,9 @@ type connection struct {
 }
 
 func (c *connection) dial(h wire.Handler) error {
-	conn, err := c.Loop.Dial(c.Route, h)
+	route := c.Target.Route
+	route.Source = c.Source
+	conn, err := c.Loop.Dial(route, h)
 	if err == nil {
 		c.conn = conn
 	}

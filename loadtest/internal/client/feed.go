@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"path"
 	"strings"
 )
 
@@ -11,9 +12,8 @@ import (
 // stream or by long polls.
 type feed struct {
 	httpClient
-	receiveOnly
 	held       bool
-	subscribes []string // still to be posted
+	subscribes [][]byte // still to be posted
 	line       []byte   // the incomplete last line of the body
 	lastID     []byte
 	delivered  bool // whether any payload has come
@@ -30,7 +30,7 @@ func openFeed(setup Setup, held bool) (Session, error) {
 	if len(setup.Topics) == 0 {
 		return openPoster(setup)
 	}
-	f := &feed{held: held, subscribes: signalSubscribes(setup.Topics)}
+	f := &feed{held: held, subscribes: signal.subscribes(setup.Topics)}
 	f.Setup, f.answered = setup, f.next
 	if err := f.dial(f); err != nil {
 		return nil, err
@@ -42,8 +42,8 @@ func openFeed(setup Setup, held bool) (Session, error) {
 // openEvents reads the plain SSE feed. That has no way to publish, so senders use signalling.
 func openEvents(setup Setup) (Session, error) {
 	if len(setup.Topics) == 0 {
-		setup.Target = setup.Target.sibling("/signal")
-		return openSignal(setup)
+		setup.Target = setup.Target.at(path.Join(path.Dir(setup.Target.path), "signal"))
+		return signal.open(setup)
 	}
 	f := &feed{held: true}
 	f.Setup, f.body = setup, f.readEvents
@@ -51,13 +51,15 @@ func openEvents(setup Setup) (Session, error) {
 	return f, f.Resume()
 }
 
+func (*feed) Publish(Message) { panic("client: Publish on a session that only receives") }
+
 // Resume requests /events, from the last event id if there is one.
 func (f *feed) Resume() error {
 	if err := f.dial(f); err != nil {
 		return err
 	}
 	f.response = responseReader{}
-	f.get(f.Target.request("GET", "", "topic="+strings.Join(f.Topics, "&topic=")))
+	f.get(f.Target.request("GET", "topic="+strings.Join(f.Topics, "&topic=")))
 	return nil
 }
 
@@ -83,16 +85,16 @@ func (f *feed) next() {
 		}
 	}
 	if len(f.subscribes) > 0 {
-		f.request(append(f.Target.request("POST", "", ""), formType...), []byte(form(f.Name, f.subscribes[0])))
+		f.request(append(f.Target.request("POST", ""), formType...), []byte(form(f.Name, string(f.subscribes[0]))))
 		f.subscribes = f.subscribes[1:]
 		return
 	}
 	f.body = f.readEvents
 	var head []byte
 	if f.held {
-		head = append(f.Target.request("GET", "", subscriberQuery(f.Name)), "Accept: text/event-stream\r\n"...)
+		head = append(f.Target.request("GET", subscriberQuery(f.Name)), "Accept: text/event-stream\r\n"...)
 	} else {
-		head = f.Target.request("GET", "", subscriberQuery(f.Name)+"&wait=25")
+		head = f.Target.request("GET", subscriberQuery(f.Name)+"&wait=25")
 		f.Observer.Ready(0)
 	}
 	f.get(head)

@@ -3,6 +3,7 @@ package client
 import (
 	"net/url"
 	"strconv"
+	"strings"
 )
 
 const formType = "Content-Type: application/x-www-form-urlencoded\r\n"
@@ -16,17 +17,11 @@ type httpClient struct {
 	answered func()
 }
 
-// request sends a head from Target.request with a body made of parts.
-func (c *httpClient) request(head []byte, parts ...[]byte) {
-	size := 0
-	for _, part := range parts {
-		size += len(part)
-	}
+// request sends a head from Target.request, and a body.
+func (c *httpClient) request(head, body []byte) {
 	c.conn.Write(head)
-	c.conn.Write(append(strconv.AppendInt([]byte("Content-Length: "), int64(size), 10), "\r\n\r\n"...))
-	for _, part := range parts {
-		c.conn.Write(part)
-	}
+	c.conn.Write(append(strconv.AppendInt([]byte("Content-Length: "), int64(len(body)), 10), "\r\n\r\n"...))
+	c.conn.Write(body)
 }
 
 // OnData consumes responses.
@@ -53,12 +48,13 @@ func (c *httpClient) OnData(p []byte) (used int) {
 type writer struct {
 	httpClient
 	head       []byte
-	envelope   func(topic string) (before, after string)
+	envelope   envelope
+	text       []byte // scratch space for a body
 	unanswered int
 }
 
-func openWriter(setup Setup, head []byte, envelope func(topic string) (before, after string)) (Session, error) {
-	w := &writer{head: head, envelope: envelope}
+func openWriter(setup Setup, head []byte, body envelope) (Session, error) {
+	w := &writer{head: head, envelope: body}
 	w.Setup, w.answered = setup, func() { w.unanswered-- }
 	w.Observer.Ready(0)
 	return w, nil
@@ -72,9 +68,9 @@ func (w *writer) Publish(m Message) {
 			return
 		}
 	}
-	before, after := w.envelope(m.Topic)
+	w.text = w.envelope.fill(w.text[:0], m)
 	w.unanswered++
-	w.request(w.head, []byte(before), m.Payload, []byte(after))
+	w.request(w.head, w.text)
 }
 
 // OnClose ends the session only if a request is unanswered.
@@ -86,17 +82,15 @@ func (w *writer) OnClose(err error) {
 	w.conn, w.response = nil, responseReader{}
 }
 
-// openPutter writes an Icepeak path.
-func openPutter(setup Setup, subpath string) (Session, error) {
-	return openWriter(setup, setup.Target.request("PUT", subpath, ""), func(string) (string, string) { return `"`, `"` })
+// openCaller publishes as a back end does.
+func openCaller(setup Setup) (Session, error) {
+	return openWriter(setup, setup.Target.request("POST", ""), `{"topic":"$t","data":"$d"}`)
 }
 
-// openPoster publishes in signalling over HTTP.
+// openPoster publishes in signalling over HTTP. Topics and payloads need no escaping in a form.
 func openPoster(setup Setup) (Session, error) {
-	head := append(setup.Target.request("POST", "", ""), formType...)
-	return openWriter(setup, head, func(topic string) (string, string) {
-		return form(setup.Name, `{"type":"publish","topic":"`+topic+`","data":"`), "%22%7D"
-	})
+	body := strings.ReplaceAll(form(setup.Name, string(signal.publish)), url.QueryEscape("$"), "$")
+	return openWriter(setup, append(setup.Target.request("POST", ""), formType...), envelope(body))
 }
 
 func subscriberQuery(name string) string {

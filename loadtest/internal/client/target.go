@@ -22,7 +22,8 @@ type Target struct {
 	// Name is the URL without its query, which may hold a token.
 	Name string
 	// Route has no source address.
-	Route wire.Route
+	Route    wire.Route
+	Protocol *Protocol
 
 	path, query, headers, token string
 }
@@ -43,7 +44,7 @@ func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, conf
 	if err != nil {
 		return nil, err
 	}
-	t := &Target{path: strings.TrimSuffix(u.EscapedPath(), "/"), query: u.RawQuery, headers: "Host: " + u.Host + "\r\n"}
+	t := &Target{Protocol: p, path: strings.TrimSuffix(u.EscapedPath(), "/"), query: u.RawQuery, headers: "Host: " + u.Host + "\r\n"}
 	if t.path == "" || slices.ContainsFunc(Protocols, func(other *Protocol) bool { return other.Route == t.path }) {
 		t.path = p.Route
 	}
@@ -76,18 +77,18 @@ func Resolve(ctx context.Context, rawURL string, p *Protocol, token string, conf
 	return t, nil
 }
 
-// sibling returns the target of another route on the same server.
-func (t *Target) sibling(route string) *Target {
+// at returns the target of another path on the same server.
+func (t *Target) at(path string) *Target {
 	other := *t
-	other.path = t.path[:strings.LastIndexByte(t.path, '/')] + route
+	other.path = path
 	return &other
 }
 
 // request returns the head of an HTTP request up to, but without, its last headers and the empty line.
-func (t *Target) request(method, subpath, query string) []byte {
+func (t *Target) request(method, query string) []byte {
 	query = strings.Trim(t.query+"&"+query, "&")
 	if query != "" {
 		query = "?" + query
 	}
-	return []byte(method + " " + t.path + subpath + query + " HTTP/1.1\r\n" + t.headers)
+	return []byte(method + " " + t.path + query + " HTTP/1.1\r\n" + t.headers)
 }

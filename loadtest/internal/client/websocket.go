@@ -19,11 +19,11 @@ const maxMessage = 16 << 20
 
 var errTooLarge = errors.New("the server sent a message of more than 16 MiB in pieces")
 
-// A subprotocol is what is spoken over a WebSocket.
+// A subprotocol is what is spoken over a WebSocket. A socket is one itself, by its dialect.
 type subprotocol interface {
 	// onOpen runs once the socket is open.
 	onOpen()
-	// receive handles a whole message. A subprotocol inherits it from socket, unless a message can hold several.
+	// receive handles a whole message.
 	receive(message []byte)
 	// control handles a message that is no delivery, and returns an error if it is a refusal.
 	control(message []byte) error
@@ -32,34 +32,25 @@ type subprotocol interface {
 // socket is a WebSocket client.
 type socket struct {
 	connection
+	dialect     *dialect
 	subprotocol subprotocol
 	handshake   *responseReader // nil once the socket is open
 	fragments   []byte
 	text        []byte // scratch space for an outgoing message
 }
 
-func (s *socket) open(setup Setup, subpath string, d subprotocol) error {
+func (s *socket) open(setup Setup, d subprotocol) error {
 	s.Setup, s.subprotocol, s.handshake = setup, d, &responseReader{}
 	if err := s.dial(s); err != nil {
 		return err
 	}
-	s.conn.Write(append(s.Target.request("GET", subpath, ""), upgradeHeaders...))
+	s.conn.Write(append(s.Target.request("GET", ""), upgradeHeaders...))
 	return nil
 }
 
-// compose starts a message in the scratch space.
-func (s *socket) compose(parts ...string) []byte {
-	text := s.text[:0]
-	for _, part := range parts {
-		text = append(text, part...)
-	}
-	return text
-}
-
-// sendText sends a message that compose started.
-func (s *socket) sendText(text []byte) {
-	s.text = text
-	s.send(ws.OpText, text)
+func (s *socket) say(e envelope, m Message) {
+	s.text = e.fill(s.text[:0], m)
+	s.send(ws.OpText, s.text)
 }
 
 // send masks payload in place.

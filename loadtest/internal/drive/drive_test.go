@@ -57,18 +57,18 @@ func TestALimitIsExplainedBeforeItIsHit(t *testing.T) {
 	targets := []*client.Target{{Route: wire.Route{Remote: netip.MustParseAddrPort("127.0.0.1:1")}}}
 	two := []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.MustParseAddr("127.0.0.2")}
 	for _, test := range []struct {
-		plan        Plan
+		plan        Config
 		machine     machine
 		note, fails string
 	}{
-		{plan: Plan{Connections: 2000}, machine: machine{1024, 28000}, fails: "ulimit -n"},
-		{plan: Plan{Connections: 2000}, machine: machine{20000, 1500}, fails: "add a --source"},
-		{plan: Plan{Connections: 2000, Sources: two}, machine: machine{20000, 1500}},
-		{plan: Plan{}, machine: machine{1024, 28000}, note: "Lowered to 888 connections"},
-		{plan: Plan{Workload: "burst"}, machine: machine{1024, 28000}, note: "Lowered to 891 connections"},
+		{plan: Config{Connections: 2000}, machine: machine{1024, 28000}, fails: "ulimit -n"},
+		{plan: Config{Connections: 2000}, machine: machine{20000, 1500}, fails: "add a --source"},
+		{plan: Config{Connections: 2000, Sources: two}, machine: machine{20000, 1500}},
+		{plan: Config{}, machine: machine{1024, 28000}, note: "Lowered to 888 connections"},
+		{plan: Config{Workload: "burst"}, machine: machine{1024, 28000}, note: "Lowered to 891 connections"},
 	} {
 		test.plan.Workload, test.plan.Loops = cmp.Or(test.plan.Workload, "idle"), 1
-		p, err := complete(test.plan)
+		p, err := complete(Plan{Config: test.plan})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -82,18 +82,18 @@ func TestALimitIsExplainedBeforeItIsHit(t *testing.T) {
 
 // subscriber returns a worker with one member, and a function that delivers a message to it.
 func subscriber(tb testing.TB, protocol string) (*worker, func(number uint32)) {
-	p, err := complete(Plan{Workload: "single", Protocol: protocol, Connections: 1, Rate: 1})
+	p, err := complete(Plan{Config: Config{Workload: "single", Protocol: protocol, Connections: 1, Rate: 1, Loops: 1}})
 	if err != nil {
 		tb.Fatal(err)
 	}
-	r := &run{runInfo: runInfo{plan: p}}
-	w, err := startWorker(r.runInfo)
-	if err != nil {
+	targets := []*client.Target{{}}
+	r := &run{plan: p, targets: targets, senderTargets: targets}
+	if err := r.start(); err != nil {
 		tb.Fatal(err)
 	}
-	w.loop.Stop()
-	r.workers = []*worker{w}
-	r.populate(p, "")
+	r.stop()
+	w := r.workers[0]
+	w.use(p)
 	payload := []byte(string(w.payload) + `"`)
 	return w, func(number uint32) {
 		stamp{number: number}.put(payload)
@@ -108,14 +108,14 @@ func TestIcepeakMaySkipValuesButNotGoBack(t *testing.T) {
 	for _, number := range []uint32{0, 4, 2} {
 		deliver(number)
 	}
-	if got := w.counters; got.delivered != 2 || got.superseded != 3 || !got.faults.Any() {
+	if got := w.counters; got.Delivered != 2 || got.Superseded != 3 || !got.Faults.Any() {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestCheckingADeliveryAllocatesNothing(t *testing.T) {
 	w, deliver := subscriber(t, "signal")
-	if n := testing.AllocsPerRun(1000, func() { deliver(uint32(w.counters.delivered)) }); n != 0 {
+	if n := testing.AllocsPerRun(1000, func() { deliver(uint32(w.counters.Delivered)) }); n != 0 {
 		t.Errorf("%v allocations", n)
 	}
 }
@@ -123,6 +123,6 @@ func TestCheckingADeliveryAllocatesNothing(t *testing.T) {
 func BenchmarkDeliver(b *testing.B) {
 	w, deliver := subscriber(b, "signal")
 	for b.Loop() {
-		deliver(uint32(w.counters.delivered))
+		deliver(uint32(w.counters.Delivered))
 	}
 }

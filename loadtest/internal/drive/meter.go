@@ -3,6 +3,7 @@ package drive
 import (
 	"context"
 	"fmt"
+	"math"
 	"os"
 	"time"
 
@@ -25,13 +26,11 @@ type meter struct {
 	start  int64
 	length time.Duration // 0 if the stage lasts as long as it takes
 
-	before        counters
-	waitedBefore  []time.Duration
 	serversBefore []proc.Usage
 
 	// As of the last poll.
 	counters  counters
-	waited    []time.Duration
+	waited    time.Duration // by the busiest loop
 	lastEvent int64
 	// stalled is how long watch has waited since the last delivery or confirmed connection. It adds up the pauses asked
 	// for, so that a generator which was itself held up does not blame the server.
@@ -44,9 +43,10 @@ type meter struct {
 
 func (r *run) startMeter(length time.Duration) *meter {
 	m := &meter{run: r, length: length}
-	m.poll()
-	r.each(func(w *worker) { w.takeLatency() })
-	m.before, m.waitedBefore = m.counters, m.waited
+	r.each(func(w *worker) {
+		w.takeLatency()
+		w.counters, w.loop.Waited = counters{Counts: result.Counts{Faults: w.counters.Faults}}, 0
+	})
 	m.serversBefore, _ = proc.Read(r.plan.PIDs) // a server that died shows as lost connections
 	m.start = wire.Now()
 	m.timelineEnd = m.start
@@ -54,10 +54,10 @@ func (r *run) startMeter(length time.Duration) *meter {
 }
 
 func (m *meter) poll() {
-	m.counters, m.waited = counters{}, nil
+	m.counters, m.waited = counters{}, math.MaxInt64
 	m.run.each(func(w *worker) {
 		m.counters.add(w.counters)
-		m.waited = append(m.waited, w.loop.Waited())
+		m.waited = min(m.waited, w.loop.Waited)
 		if w.lastEvent > m.lastEvent {
 			m.lastEvent, m.stalled = w.lastEvent, 0
 		}
@@ -81,7 +81,7 @@ func (m *meter) watch(ctx context.Context, status func(counters) string, done fu
 		// Polling seldom keeps this goroutine from disturbing the loops.
 		pause := max(min(m.length-m.elapsed(), minInterval), pollEvery)
 		m.stalled += pause
-		if err := sleep(ctx, pause); err != nil {
+		if err := Sleep(ctx, pause); err != nil {
 			return err
 		}
 	}
@@ -101,7 +101,7 @@ func (m *meter) extend(end int64) {
 	if width := time.Duration(end - m.timelineEnd); width >= minInterval/2 || (width > 0 && len(m.timeline) == 0) {
 		m.timeline = append(m.timeline, result.Point{
 			Seconds: time.Duration(end - m.start).Seconds(), PerSecond: float64(interval.Count()) / width.Seconds(),
-			P50: interval.At(50).Microseconds(), P99: interval.At(99).Microseconds(),
+			P50: interval.Micros(50), P99: interval.Micros(99),
 		})
 	}
 	m.timelineEnd = end
@@ -125,22 +125,13 @@ func (m *meter) finish(r *result.Result) {
 	end := max(m.lastEvent, m.start+int64(min(m.length, m.elapsed())), m.start+1)
 	span := time.Duration(end - m.start)
 	// The loops had nothing to do from the end until now, which says nothing of their load.
-	afterwards := m.elapsed() - span
+	idle := max(m.waited-(m.elapsed()-span), 0)
 	m.extend(end)
 
 	r.Start, r.Seconds = time.Unix(0, m.start).UTC(), span.Seconds()
-	r.Sent = m.counters.sent - m.before.sent
-	r.Delivered = m.counters.delivered - m.before.delivered
-	r.Superseded = m.counters.superseded - m.before.superseded
-	r.Reconnects = m.counters.resumed - m.before.resumed
-	r.Recovered = m.counters.recovered - m.before.recovered
-	r.Latency, r.Timeline = m.latency, m.timeline
+	r.Counts, r.Latency, r.Timeline = m.counters.Counts, m.latency, m.timeline
 	r.Generator = result.Generator{
-		Late: float64(m.counters.late-m.before.late) / float64(max(m.counters.scheduled-m.before.scheduled, 1)),
-	}
-	for i, waited := range m.waited {
-		idle := max(waited-m.waitedBefore[i]-afterwards, 0)
-		r.Generator.Busy = max(r.Generator.Busy, 1-float64(idle)/float64(span))
+		Busy: max(1-float64(idle)/float64(span), 0), Late: float64(m.counters.late) / float64(max(m.counters.scheduled, 1)),
 	}
 	host, _ := os.Hostname()
 	r.Servers = nil

@@ -18,37 +18,56 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
 )
 
-// A Plan describes a run. Fields left at zero take the workload's defaults.
-type Plan struct {
+// Config is the part of a Plan that package loadtest makes public. Fields left at zero take the workload's defaults.
+type Config struct {
+	// Workload is burst, single, rooms, idle, steady, mixed, connect, reconnect, direct, sse, poll, icepeak or seed.
 	Workload string
-	Protocol string // or several, separated by commas: subscribers take them in turn, and senders use the first
+	// Protocol is signal, peers (or packet), direct, centrifuge, sse, poll, events, icepeak, seed or nchan. With
+	// several, separated by commas, the subscribers take them in turn and the senders use the first.
+	Protocol string
 
-	URLs    []string
+	// URLs are the servers; each room is spread over all of them.
+	URLs []string
+	// Sources are local addresses to connect from, in turn.
 	Sources []netip.Addr
-	Token   string
-	TLS     *tls.Config
-	PIDs    []int // server processes to watch
+	// Token is sent as a bearer token.
+	Token string
+	// TLS is used for wss and https URLs.
+	TLS *tls.Config
+	// PIDs are server processes on this machine whose CPU and memory are reported, with those of their children.
+	PIDs []int
 
-	Connections  int // subscribers
-	RoomSize     int
-	Topics       int // per room; messages take them in turn
-	Senders      int // per room
-	InFlight     int // messages per room in a closed loop
+	// Connections is the number of subscribers, which fill rooms of RoomSize.
+	Connections, RoomSize int
+	// Topics, Senders and InFlight are counted per room.
+	Topics, Senders, InFlight int
+	// PayloadBytes is the size of a message's data.
 	PayloadBytes int
-	Rate         float64 // messages a second, or connections if the workload only connects; 0 is a closed loop
-	DropRate     float64 // subscribers a second whose connections are reset and then resumed
-	History      bool    // the server must keep the topics' history; a DropRate implies it
+	// Rate is messages a second over all rooms, or connections a second for idle and connect. Zero is a closed loop,
+	// except for steady and reconnect, which have a default rate.
+	Rate float64
+	// DropRate is how many subscribers a second lose their connection and resume. Only reconnect has a default.
+	DropRate float64
 
-	Duration time.Duration // of the traffic, or of holding the connections
-	Warmup   time.Duration
-	Timeout  time.Duration // without progress, before the rest counts as lost
-	Dialing  int           // connections being set up at once
-	Loops    int
+	// Duration is that of the traffic after Warmup, or of holding the connections for idle and connect.
+	Duration, Warmup time.Duration
+	// Timeout is how long to wait without any progress before the rest counts as lost.
+	Timeout time.Duration
+	// Dialing is the number of connections being set up at once.
+	Dialing int
+	// Loops is the number of event loops.
+	Loops int
 
 	// Progress, if set, receives a line of status a few times a second.
 	Progress func(status string)
-	// Shared, if set, joins several generators in the same rooms.
-	Shared *Shared
+}
+
+// A Plan describes a run.
+type Plan struct {
+	Config
+	History  bool    // the server must keep the topics' history; a DropRate implies it
+	AdminURL string  // if set, the senders call the back-end API there
+	Shared   *Shared // if set, joins several generators in the same rooms
 }
 
 // Shared lets several generators fill the same rooms, in which one of them sends a set number of messages.
@@ -92,18 +111,20 @@ func (p *Plan) NeedsHistory() bool {
 }
 
 func complete(given Plan) (*plan, error) {
-	w, err := find("workload", given.Workload, workloads, func(w workload) string { return w.Workload })
+	d, err := find("workload", given.Workload, workloads, func(w workload) string { return w.Workload })
 	if err != nil {
 		return nil, err
 	}
-	d := w.Plan
-	p := &plan{Plan: given, interleaved: w.interleaved, defaultSize: given.Connections == 0}
+	p := &plan{Plan: given, interleaved: d.interleaved, defaultSize: given.Connections == 0}
 	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
 	p.protocols, err = findProtocols(p.Protocol)
 	if err != nil {
 		return nil, err
 	}
 	p.protocol = p.protocols[0]
+	if p.AdminURL != "" {
+		p.protocol = client.API
+	}
 	p.Connections = cmp.Or(p.Connections, d.Connections)
 	p.RoomSize = min(cmp.Or(p.RoomSize, d.RoomSize, p.Connections), p.Connections)
 	p.Topics = cmp.Or(p.Topics, 1)
@@ -119,7 +140,7 @@ func complete(given Plan) (*plan, error) {
 	return p, p.check()
 }
 
-func (p *plan) completeTraffic(d Plan) {
+func (p *plan) completeTraffic(d workload) {
 	switch {
 	case p.protocol.OneSender:
 		d.Senders = 1
@@ -133,7 +154,7 @@ func (p *plan) completeTraffic(d Plan) {
 	p.InFlight = cmp.Or(p.InFlight, d.InFlight)
 	p.PayloadBytes = cmp.Or(p.PayloadBytes, d.PayloadBytes, defaultPayload)
 	p.Rate = cmp.Or(p.Rate, d.Rate)
-	if d.History {
+	if d.drops {
 		p.DropRate = cmp.Or(p.DropRate, float64(p.Connections)/dropEvery.Seconds())
 	}
 	p.History = p.History || p.DropRate > 0

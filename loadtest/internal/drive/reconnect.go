@@ -47,15 +47,6 @@ func (p *plan) checkDrops() error {
 // droppable counts the subscribers that do not send.
 func (p *plan) droppable() int { return p.sockets() - p.rooms()*p.Senders }
 
-// startDropping gives the worker its part of the plan's drop rate.
-func (w *worker) startDropping(start, end int64) {
-	d := &w.drops
-	d.schedule = schedule{start: start, end: end}
-	if w.plan.DropRate > 0 && len(d.members) > 0 {
-		d.schedule.interval = float64(time.Second) / w.plan.DropRate * float64(w.plan.droppable()) / float64(len(d.members))
-	}
-}
-
 // dropOrResume does a bounded amount of what is due, and returns when more will be, or 0 if nothing is scheduled.
 func (w *worker) dropOrResume() (next int64) {
 	d := &w.drops

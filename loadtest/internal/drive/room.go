@@ -13,7 +13,7 @@ import (
 // A room is a group of subscribers and their senders. A large one is split into partitions, one for each loop.
 type room struct {
 	id      uint32
-	name    string
+	topics  []string
 	owner   *worker // runs the senders
 	members []*member
 	senders []*member
@@ -22,14 +22,6 @@ type room struct {
 	partitions int32
 	// finished counts, for each slot of the window, the partitions that have received its message.
 	finished []atomic.Int32
-}
-
-// topic names the room's i-th topic, within the peers protocol's 30 characters.
-func (r *room) topic(i int) string {
-	if i == 0 {
-		return r.name
-	}
-	return r.name + "." + strconv.FormatInt(int64(i), 36)
 }
 
 // A partition is the part of a room on one loop. It keeps other cores out of the path of a delivery.
@@ -45,13 +37,12 @@ type member struct {
 	partition *partition // nil if it only sends
 	cursors   []cursor   // by sender
 
-	serial   int // in the run
-	protocol int // an index into the plan's protocols
-	session  client.Session
-	dialed   int64
-	ready    bool
-	peer     int64
-	sent     uint32
+	setup   *client.Setup
+	session client.Session
+	dialed  int64
+	ready   bool
+	peer    int64
+	sent    uint32
 
 	resumedAt int64 // the end of its last time offline; 0 if it was never dropped
 }
@@ -65,7 +56,7 @@ func (m *member) Ready(peer int64) {
 	w := m.worker
 	w.lastEvent = wire.Now()
 	if m.resumedAt != 0 {
-		w.counters.resumed++
+		w.counters.Reconnects++
 		return
 	}
 	w.counters.ready++
@@ -86,23 +77,23 @@ func (m *member) Deliver(payload []byte) bool {
 	}
 	c := &m.cursors[s.sender]
 	if w.plan.protocol.LatestWins && s.number > c.next {
-		w.counters.superseded += int64(s.number - c.next)
+		w.counters.Superseded += int64(s.number - c.next)
 		c.next = s.number
 	}
 	switch c.accept(s.number) {
 	case repeated:
-		w.counters.faults.Repeated++
+		w.counters.Faults.Repeated++
 		return true
 	case reordered:
-		w.counters.faults.Reordered++
+		w.counters.Faults.Reordered++
 	case inOrder:
 	}
-	w.counters.delivered++
-	w.lastEvent = w.loop.ReadAt()
+	w.counters.Delivered++
+	w.lastEvent = w.loop.ReadAt
 	age := s.age(w.lastEvent)
 	w.observe(age)
 	if w.lastEvent-int64(age) < m.resumedAt {
-		w.counters.recovered++
+		w.counters.Recovered++
 	}
 
 	received := &m.partition.received[s.slot]
@@ -125,84 +116,94 @@ func (m *member) expects(s stamp) bool {
 func (r *room) addressee(sender int) *member { return r.members[(sender+1)%len(r.members)] }
 
 // Stray counts a payload that is damaged or someone else's.
-func (m *member) Stray() { m.worker.counters.faults.Stray++ }
+func (m *member) Stray() { m.worker.counters.Faults.Stray++ }
 
 // Fail counts a refusal or a lost connection.
 func (m *member) Fail(err error) {
-	faults := &m.worker.counters.faults
+	faults := &m.worker.counters.Faults
 	if _, refused := errors.AsType[*client.Refusal](err); refused {
 		faults.Refused++
 	} else {
 		faults.Disconnected++
 	}
 	if faults.Cause == "" {
-		faults.Cause = m.target().Name + ": " + err.Error()
+		faults.Cause = m.setup.Target.Name + ": " + err.Error()
 	}
-}
-
-// target spreads each room over all the servers.
-func (m *member) target() *client.Target {
-	targets := m.worker.targets[m.protocol]
-	return targets[m.serial%len(targets)]
 }
 
 func (m *member) dial(at int64) {
-	w := m.worker
-	setup := client.Setup{
-		Loop: w.loop, Target: m.target(), Route: m.target().Route, Observer: m,
-		Name: "bench-" + w.id + "-" + strconv.Itoa(m.serial), Room: m.room.name, History: w.plan.History,
-	}
-	if sources := w.plan.Sources; len(sources) > 0 {
-		setup.Route.Source = sources[m.serial/len(w.plan.URLs)%len(sources)]
-	}
-	if m.partition != nil {
-		for i := range w.plan.Topics {
-			setup.Topics = append(setup.Topics, m.room.topic(i))
-		}
-	}
 	m.dialed = at
 	var err error
-	m.session, err = w.plan.protocols[m.protocol].Open(setup)
+	m.session, err = m.setup.Target.Protocol.Open(*m.setup)
 	if err != nil {
 		m.Fail(err)
 	}
 }
 
 // populate lays out the rooms and their members over the workers.
-func (r *run) populate(p *plan, prefix string) {
+func (r *run) populate(p *plan) {
 	split := (p.rooms() < len(r.workers) || p.interleaved) && !p.protocol.Addressed
 	for id := range p.rooms() {
-		rm := &room{
-			id: uint32(id), name: prefix + strconv.Itoa(id), owner: r.workers[id%len(r.workers)],
-			finished: make([]atomic.Int32, p.InFlight),
-		}
-		if p.interleaved { // one connection sends to all rooms, so one loop must own them
-			rm.owner = r.workers[0]
-		}
-		rm.owner.rooms = append(rm.owner.rooms, rm)
+		rm := r.addRoom(p, id)
 		partitions := map[*worker]*partition{}
 		for i := range p.socketsPerRoom() {
-			m := &member{worker: rm.owner, room: rm, serial: id*p.socketsPerRoom() + i}
-			if i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders) {
+			m := &member{worker: rm.owner, room: rm}
+			sends := i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders)
+			if sends {
 				rm.senders = append(rm.senders, m)
 			} else {
-				m.protocol = m.serial / max(len(p.URLs), 1) % len(p.protocols)
 				if split {
 					m.worker = r.workers[i%len(r.workers)]
 				}
 				m.worker.drops.members = append(m.worker.drops.members, m)
 			}
 			m.worker.members = append(m.worker.members, m)
+			m.setup = r.setup(m, id*p.socketsPerRoom()+i, sends)
 			if i >= p.RoomSize {
 				continue
 			}
 			if partitions[m.worker] == nil {
 				partitions[m.worker] = &partition{received: make([]int32, p.InFlight)}
 			}
-			m.partition, m.cursors = partitions[m.worker], make([]cursor, p.Senders)
+			m.setup.Topics, m.partition, m.cursors = rm.topics, partitions[m.worker], make([]cursor, p.Senders)
 			m.partition.audience = min(m.partition.audience+1, int32(p.audience()))
 			rm.members = append(rm.members, m)
 		}
 		rm.partitions = int32(len(partitions))
 	}
+}
+
+func (r *run) addRoom(p *plan, id int) *room {
+	name := r.id
+	if p.Shared != nil {
+		name = p.Shared.Name
+	}
+	rm := &room{
+		id: uint32(id), topics: []string{"bench-" + name + "-" + strconv.Itoa(id)}, owner: r.workers[id%len(r.workers)],
+		finished: make([]atomic.Int32, p.InFlight),
+	}
+	for i := 1; i < p.Topics; i++ { // base 36 keeps the names within the peers protocol's 30 characters
+		rm.topics = append(rm.topics, rm.topics[0]+"."+strconv.FormatInt(int64(i), 36))
+	}
+	if p.interleaved { // one connection sends to all rooms, so one loop must own them
+		rm.owner = r.workers[0]
+	}
+	rm.owner.rooms = append(rm.owner.rooms, rm)
+	return rm
+}
+
+// setup spreads the members, by their serial numbers, over all servers, protocols and source addresses.
+func (r *run) setup(m *member, serial int, sends bool) *client.Setup {
+	targets := r.targets
+	if sends {
+		targets = r.senderTargets
+	}
+	s := &client.Setup{
+		Loop: m.worker.loop, Target: targets[serial%len(targets)], Observer: m,
+		Name: "bench-" + r.id + "-" + strconv.Itoa(serial), Room: m.room.topics[0], History: r.plan.History,
+	}
+	if sources := r.plan.Sources; len(sources) > 0 {
+		s.Source = sources[serial/len(r.plan.URLs)%len(sources)]
+	}
+	return s
 }

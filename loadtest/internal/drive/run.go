@@ -10,17 +10,24 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/proc"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
 )
 
 const refusalAdvice = "If a limit on one client's rate caused the refusal, add senders or set a lower rate."
 
 // run steers the workers from the caller's goroutine.
 type run struct {
-	runInfo
-	workers []*worker
-	layout  *plan          // has as many senders and slots as any workload of the series needs
-	notes   []string       // for every result
-	result  *result.Result // of the current workload
+	id        string
+	workers   []*worker
+	notes     []string // for every result
+	connected bool
+	growth    []int64 // by how many bytes each server grew while the members connected
+	// targets has each URL once for each of the subscribers' protocols.
+	targets, senderTargets []*client.Target
+
+	// Of the current workload.
+	plan   *plan
+	result *result.Result
 }
 
 // Run carries out a plan. It returns an error if the workload could not be set up; what goes wrong afterwards is
@@ -40,53 +47,73 @@ func RunSeries(ctx context.Context, given ...Plan) ([]*result.Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &run{runInfo: runInfo{id: strings.ToLower(rand.Text()[:8]), plan: plans[0]}, layout: layout}
+	r := &run{id: strings.ToLower(rand.Text()[:8]), plan: layout}
 	if err := r.resolve(ctx); err != nil {
 		return nil, err
 	}
-	r.notes, err = layout.fit(thisMachine(), r.targets[0])
+	r.notes, err = layout.fit(thisMachine(), r.targets)
 	if err != nil {
 		return nil, err
 	}
+	defer r.stop()
+	if err := r.start(); err != nil {
+		return nil, err
+	}
+	var results []*result.Result
 	for _, p := range plans {
 		p.Connections, p.RoomSize = layout.Connections, layout.RoomSize
-	}
-	defer r.stop()
-	for range layout.Loops {
-		w, err := startWorker(r.runInfo)
-		if err != nil {
+		r.begin(p, layout.sockets())
+		if err := r.perform(ctx); err != nil {
 			return nil, err
 		}
-		r.workers = append(r.workers, w)
+		results = append(results, r.result)
+		if r.result.Faults.Any() {
+			break
+		}
 	}
-	name := r.id
-	if layout.Shared != nil {
-		name = layout.Shared.Name
-	}
-	r.populate(layout, "bench-"+name+"-")
-	return r.perform(ctx, plans)
+	return results, nil
 }
 
 func (r *run) resolve(ctx context.Context) error {
-	p := r.layout
+	p := r.plan
 	if len(p.URLs) == 0 {
 		return errors.New("there is no URL to connect to")
 	}
-	r.targets = make([][]*client.Target, len(p.protocols))
-	for i, protocol := range p.protocols {
+	for _, protocol := range p.protocols {
 		for _, url := range p.URLs {
 			t, err := client.Resolve(ctx, url, protocol, p.Token, p.TLS)
 			if err != nil {
 				return err
 			}
-			r.targets[i] = append(r.targets[i], t)
+			r.targets = append(r.targets, t)
 		}
 	}
+	r.senderTargets = r.targets[:len(p.URLs)]
+	if p.AdminURL == "" {
+		return nil
+	}
+	admin, err := client.Resolve(ctx, p.AdminURL, client.API, "", nil)
+	r.senderTargets = []*client.Target{admin}
+	return err
+}
+
+// start starts the workers, and gives them their members.
+func (r *run) start() error {
+	for range r.plan.Loops {
+		w := &worker{plan: r.plan}
+		var err error
+		w.loop, err = wire.Start(w.tick)
+		if err != nil {
+			return err
+		}
+		r.workers = append(r.workers, w)
+	}
+	r.populate(r.plan)
 	return nil
 }
 
 // begin makes p the current workload.
-func (r *run) begin(p *plan) {
+func (r *run) begin(p *plan, sockets int) {
 	r.plan = p
 	r.each(func(w *worker) { w.use(p) })
 	r.result = &result.Result{
@@ -94,9 +121,9 @@ func (r *run) begin(p *plan) {
 			Workload: p.Workload, Protocol: p.Protocol, RoomSize: p.RoomSize, InFlight: p.InFlight, PayloadBytes: p.PayloadBytes,
 		},
 		Runs: []string{r.id}, Notes: slices.Clone(r.notes), Rate: p.Rate,
-		Connections: int64(r.layout.sockets()), Subscriptions: int64(p.Connections) * int64(p.Topics), Rooms: int64(p.rooms()),
+		Connections: int64(sockets), Subscriptions: int64(p.Connections) * int64(p.Topics), Rooms: int64(p.rooms()),
 	}
-	for _, t := range slices.Concat(r.targets...) {
+	for _, t := range r.targets {
 		r.result.Targets = append(r.result.Targets, t.Name)
 	}
 }
@@ -116,56 +143,49 @@ func (r *run) each(fn func(*worker)) {
 	}
 }
 
-func (r *run) perform(ctx context.Context, plans []*plan) (results []*result.Result, err error) {
-	var growth []int64
-	for i, p := range plans {
-		r.begin(p)
-		if i == 0 {
-			growth, err = r.fill(ctx)
-			if err != nil {
-				return nil, err
-			}
-		}
-		if p.sends() {
-			if err := r.exchange(ctx); err != nil {
-				return nil, err
-			}
-		}
-		for i := range min(len(growth), len(r.result.Servers)) {
-			r.result.Servers[i].Memory = growth[i]
-		}
-		if r.result.Faults.Refused > 0 {
-			r.result.Notes = append(r.result.Notes, refusalAdvice)
-		}
-		r.result.Derive()
-		results = append(results, r.result)
-		if r.result.Faults.Any() {
-			break
+// perform carries out the current workload.
+func (r *run) perform(ctx context.Context) error {
+	if !r.connected {
+		if err := r.fill(ctx); err != nil {
+			return err
 		}
 	}
-	return results, nil
+	if r.plan.sends() {
+		if err := r.exchange(ctx); err != nil {
+			return err
+		}
+	}
+	for i := range min(len(r.growth), len(r.result.Servers)) {
+		r.result.Servers[i].Memory = r.growth[i]
+	}
+	if r.result.Faults.Refused > 0 {
+		r.result.Notes = append(r.result.Notes, refusalAdvice)
+	}
+	r.result.Derive()
+	return nil
 }
 
-// fill opens all connections, and returns by how many bytes each server grew.
-func (r *run) fill(ctx context.Context) (growth []int64, err error) {
+// fill opens all connections, and notes how each server grew.
+func (r *run) fill(ctx context.Context) error {
 	empty, err := proc.Read(r.plan.PIDs)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if err := r.connect(ctx); err != nil {
-		return nil, err
+		return err
 	}
+	r.connected = true
 	if !r.plan.sends() {
 		if err := r.hold(ctx); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	full, err := proc.Read(r.plan.PIDs)
 	if err != nil && !r.result.Faults.Any() {
-		return nil, err
+		return err
 	}
 	for i := range full {
-		growth = append(growth, full[i].Memory-empty[i].Memory)
+		r.growth = append(r.growth, full[i].Memory-empty[i].Memory)
 	}
-	return growth, nil
+	return nil
 }

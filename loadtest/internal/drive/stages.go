@@ -14,26 +14,25 @@ const linger = 50 * time.Millisecond
 
 // connect opens all connections and waits until the server has confirmed each.
 func (r *run) connect(ctx context.Context) error {
-	sockets := r.layout.sockets()
-	total := int64(sockets)
-	r.workers[0].loop.Reserve(sockets)
+	total := r.result.Connections
+	r.workers[0].loop.Reserve(int(total))
 	m := r.startMeter(0)
-	r.each(func(w *worker) { w.startDialing(m.start, sockets) })
+	r.each(func(w *worker) { w.startDialing(m.start, int(total)) })
 	timeout := r.plan.Timeout
 	if r.plan.Rate > 0 && !r.plan.sends() {
 		timeout += time.Duration(float64(r.plan.Loops) * float64(time.Second) / r.plan.Rate)
 	}
 	err := m.watch(ctx, func(t counters) string {
 		return fmt.Sprintf("connecting, %s of %s", result.Count(t.ready), result.Count(total))
-	}, func(t counters) bool { return t.ready == total || t.faults.Cause != "" || m.stalled > timeout })
+	}, func(t counters) bool { return t.ready == total || t.Faults.Cause != "" || m.stalled > timeout })
 	switch t := m.counters; {
 	case err != nil:
 		return err
-	case t.faults.Cause != "":
-		return fmt.Errorf("with %d of %d connections ready: %s", t.ready, total, t.faults.Cause)
+	case t.Faults.Cause != "":
+		return fmt.Errorf("with %d of %d connections ready: %s", t.ready, total, t.Faults.Cause)
 	case t.ready < total:
 		return fmt.Errorf("with %d of %d connections ready, %s confirmed no more for %s: does it speak the %s protocol?",
-			t.ready, total, r.targets[0][0].Name, r.plan.Timeout, r.plan.Protocol)
+			t.ready, total, r.targets[0].Name, r.plan.Timeout, r.plan.Protocol)
 	}
 	m.finish(r.result)
 	return nil
@@ -43,8 +42,8 @@ func (r *run) connect(ctx context.Context) error {
 func (r *run) hold(ctx context.Context) error {
 	m := r.startMeter(r.plan.Duration)
 	err := m.watch(ctx, func(counters) string { return "holding, " + m.clock() },
-		func(t counters) bool { return m.overdue() || t.faults.Any() })
-	r.result.Faults = m.counters.faults
+		func(t counters) bool { return m.overdue() || t.Faults.Any() })
+	r.result.Faults = m.counters.Faults
 	if r.plan.Duration > 0 && len(r.plan.PIDs) > 0 {
 		r.result.Notes = append(r.result.Notes, fmt.Sprintf("Memory was read after %s of silence.", r.plan.Duration))
 	}
@@ -94,7 +93,7 @@ func (r *run) traffic(ctx context.Context, stage string, length time.Duration) e
 	m := r.startMeter(length)
 	r.each(func(w *worker) { w.startSending(m.start, m.start+int64(length)) })
 	status := func(counters) string { return stage + ", " + m.clock() + m.latestRates() }
-	if err := m.watch(ctx, status, func(t counters) bool { return m.overdue() || t.faults.Cause != "" }); err != nil {
+	if err := m.watch(ctx, status, func(t counters) bool { return m.overdue() || t.Faults.Cause != "" }); err != nil {
 		return err
 	}
 	r.each((*worker).stopSending)
@@ -107,38 +106,39 @@ func (r *run) drain(ctx context.Context, m *meter) error {
 		return fmt.Sprintf("waiting for %s deliveries", result.Count(r.missing(t)))
 	}, func(t counters) bool {
 		timeout := r.plan.Timeout
-		if t.faults.Cause != "" { // the run has failed already
+		if t.Faults.Cause != "" { // the run has failed already
 			timeout = min(timeout, time.Second)
 		}
-		return (r.missing(t) <= 0 && t.resumed == t.dropped) || m.stalled > timeout
+		return (r.missing(t) <= 0 && t.Reconnects == t.dropped) || m.stalled > timeout
 	})
 	if err != nil {
 		return err
 	}
 	m.finish(r.result)
-	if err := sleep(ctx, linger); err != nil {
+	if err := Sleep(ctx, linger); err != nil {
 		return err
 	}
 	m.poll()
-	r.result.Faults = m.counters.faults
+	r.result.Faults = m.counters.Faults
 	// More deliveries than were due can only be messages that nobody sent.
 	missing := r.missing(m.counters)
 	r.result.Faults.Add(result.Faults{Lost: max(missing, 0), Stray: max(-missing, 0)})
-	if away := m.counters.dropped - m.counters.resumed; away > 0 && r.result.Faults.Cause == "" {
+	if away := m.counters.dropped - m.counters.Reconnects; away > 0 && r.result.Faults.Cause == "" {
 		r.result.Faults.Add(result.Faults{Disconnected: away, Cause: "the server did not confirm a resumed subscription"})
 	}
 	return nil
 }
 
 func (r *run) missing(t counters) int64 {
-	sent := t.sent
+	sent := t.Sent
 	if shared := r.plan.Shared; shared != nil {
 		sent = int64(shared.Messages * r.plan.rooms())
 	}
-	return sent*int64(r.plan.audience()) - t.delivered - t.superseded
+	return sent*int64(r.plan.audience()) - t.Delivered - t.Superseded
 }
 
-func sleep(ctx context.Context, d time.Duration) error {
+// Sleep waits for d, or until ctx ends.
+func Sleep(ctx context.Context, d time.Duration) error {
 	select {
 	case <-ctx.Done():
 		return context.Cause(ctx)

@@ -15,7 +15,7 @@ const maxStepsPerTick = 256
 
 // A worker is one event loop and the members on it. Once the loop has work, only the loop touches the worker.
 type worker struct {
-	runInfo
+	plan    *plan // read-only
 	loop    *wire.Loop
 	rooms   []*room // those that it sends in
 	members []*member
@@ -40,32 +40,18 @@ type worker struct {
 	pendingCount   int64
 }
 
-// runInfo describes the run. Each worker has a copy, and nobody writes to what it points to.
-type runInfo struct {
-	id      string
-	plan    *plan
-	targets [][]*client.Target // by protocol, then by URL
-}
-
-// counters count from the start of the run.
+// counters count from the start of a stage, and faults from the start of the run.
 type counters struct {
-	ready, sent, delivered, superseded int64
-	scheduled, late                    int64
-	dropped, resumed, recovered        int64
-	faults                             result.Faults
+	result.Counts
+	ready, scheduled, late, dropped int64
 }
 
 func (t *counters) add(other counters) {
+	t.Add(other.Counts)
 	t.ready += other.ready
-	t.sent += other.sent
-	t.delivered += other.delivered
-	t.superseded += other.superseded
 	t.scheduled += other.scheduled
 	t.late += other.late
 	t.dropped += other.dropped
-	t.resumed += other.resumed
-	t.recovered += other.recovered
-	t.faults.Add(other.faults)
 }
 
 // A schedule has fixed times, which do not slip when the server or the generator does.
@@ -75,15 +61,16 @@ type schedule struct {
 	taken      int
 }
 
-func (p *schedule) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
-
-func startWorker(s runInfo) (*worker, error) {
-	w := &worker{runInfo: s}
-	w.use(s.plan)
-	var err error
-	w.loop, err = wire.Start(w.tick)
-	return w, err
+// newSchedule returns a worker's part of a rate: it has own of all the things that the rate is spread over.
+func newSchedule(start, end int64, rate float64, own, all int) schedule {
+	s := schedule{start: start, end: end}
+	if rate > 0 && own > 0 {
+		s.interval = float64(time.Second) / rate * float64(all) / float64(own)
+	}
+	return s
 }
+
+func (p *schedule) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
 
 // use prepares the worker for a workload. Nothing may be in flight.
 func (w *worker) use(p *plan) {
@@ -94,25 +81,17 @@ func (w *worker) use(p *plan) {
 	}
 }
 
-// setSchedule gives the worker its part of the plan's rate.
-func (w *worker) setSchedule(start, end int64, own, all int) {
-	w.schedule = schedule{start: start, end: end}
-	if w.plan.Rate > 0 && own > 0 {
-		w.schedule.interval = float64(time.Second) / w.plan.Rate * float64(all) / float64(own)
-	}
-}
-
 func (w *worker) startDialing(start int64, sockets int) {
 	w.dialing = true
 	if !w.plan.sends() {
-		w.setSchedule(start, math.MaxInt64, len(w.members), sockets)
+		w.schedule = newSchedule(start, math.MaxInt64, w.plan.Rate, len(w.members), sockets)
 	}
 }
 
 func (w *worker) startSending(start, end int64) {
 	w.sending = len(w.rooms) > 0
-	w.setSchedule(start, end, len(w.rooms), w.plan.rooms())
-	w.startDropping(start, end)
+	w.schedule = newSchedule(start, end, w.plan.Rate, len(w.rooms), w.plan.rooms())
+	w.drops.schedule = newSchedule(start, end, w.plan.DropRate, len(w.drops.members), w.plan.droppable())
 	if shared := w.plan.Shared; w.plan.Rate > 0 || (shared != nil && !shared.Sends) {
 		return
 	}
@@ -229,7 +208,7 @@ func (w *worker) send(r *room, slot uint16, at int64) {
 	turn := r.sent / w.plan.InFlight % w.plan.Senders
 	from := r.senders[turn]
 	stamp{room: r.id, sender: uint8(turn), number: from.sent, slot: slot, time: at}.put(w.payload)
-	m := client.Message{Topic: r.topic(r.sent % w.plan.Topics), Payload: w.payload, Number: from.sent}
+	m := client.Message{Topic: r.topics[r.sent%len(r.topics)], Payload: w.payload, Number: from.sent}
 	if w.plan.protocol.Addressed {
 		m.Peer = r.addressee(turn).peer
 	}
@@ -240,7 +219,7 @@ func (w *worker) send(r *room, slot uint16, at int64) {
 	session.Publish(m)
 	from.sent++
 	r.sent++
-	w.counters.sent++
+	w.counters.Sent++
 }
 
 func (w *worker) observe(latency time.Duration) {

@@ -6,10 +6,10 @@ import (
 	"time"
 )
 
-// A workload holds defaults. One without InFlight only connects, one without RoomSize has a single room, and one with
-// History drops and resumes its subscribers.
+// A workload holds defaults. One without InFlight only connects, and one without RoomSize has a single room.
 type workload struct {
-	Plan
+	Config
+	drops bool // its subscribers lose their connections, and resume
 	// interleaved makes one connection send the bursts of all rooms in one write, alternating between their topics.
 	// The next burst starts when every subscriber has all of the last one.
 	interleaved bool
@@ -17,23 +17,23 @@ type workload struct {
 
 // Several senders take turns in burst and mixed, because a gateway lets one client send only 10,000 messages a second.
 var workloads = []workload{
-	{Plan: Plan{Workload: "burst", Protocol: "signal", Connections: 1000, InFlight: 64, Senders: 4}},
-	{Plan: Plan{Workload: "single", Protocol: "signal", Connections: 1000, InFlight: 1}},
-	{Plan: Plan{Workload: "rooms", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1}},
-	{Plan: Plan{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second}},
-	{Plan: Plan{Workload: "steady", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1, Rate: 2000}},
+	{Config: Config{Workload: "burst", Protocol: "signal", Connections: 1000, InFlight: 64, Senders: 4}},
+	{Config: Config{Workload: "single", Protocol: "signal", Connections: 1000, InFlight: 1}},
+	{Config: Config{Workload: "rooms", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1}},
+	{Config: Config{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second}},
+	{Config: Config{Workload: "steady", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1, Rate: 2000}},
 	{
-		Plan:        Plan{Workload: "mixed", Protocol: "signal,peers,events", Connections: 1000, RoomSize: 250, InFlight: 64, Senders: 16},
+		Config:      Config{Workload: "mixed", Protocol: "signal,peers,events", Connections: 1000, RoomSize: 250, InFlight: 64, Senders: 16},
 		interleaved: true,
 	},
-	{Plan: Plan{Workload: "connect", Protocol: "signal", Connections: 15_000, RoomSize: 4}},
-	{Plan: Plan{Workload: "reconnect", Protocol: "centrifuge", Connections: 1000, RoomSize: 50, InFlight: 1, Rate: 500, History: true}},
+	{Config: Config{Workload: "connect", Protocol: "signal", Connections: 15_000, RoomSize: 4}},
+	{Config: Config{Workload: "reconnect", Protocol: "centrifuge", Connections: 1000, RoomSize: 50, InFlight: 1, Rate: 500}, drops: true},
 	// A session description is about 1,500 bytes.
-	{Plan: Plan{Workload: "direct", Protocol: "direct", Connections: 2000, RoomSize: 2, InFlight: 1, PayloadBytes: 1500}},
-	{Plan: Plan{Workload: "sse", Protocol: "sse", Connections: 1000, RoomSize: 10, InFlight: 1}},
-	{Plan: Plan{Workload: "poll", Protocol: "poll", Connections: 1000, RoomSize: 10, InFlight: 1}},
-	{Plan: Plan{Workload: "icepeak", Protocol: "icepeak", Connections: 1000, RoomSize: 10, InFlight: 1}},
-	{Plan: Plan{Workload: "seed", Protocol: "seed", Connections: 1000, RoomSize: 10, InFlight: 1}},
+	{Config: Config{Workload: "direct", Protocol: "direct", Connections: 2000, RoomSize: 2, InFlight: 1, PayloadBytes: 1500}},
+	{Config: Config{Workload: "sse", Protocol: "sse", Connections: 1000, RoomSize: 10, InFlight: 1}},
+	{Config: Config{Workload: "poll", Protocol: "poll", Connections: 1000, RoomSize: 10, InFlight: 1}},
+	{Config: Config{Workload: "icepeak", Protocol: "icepeak", Connections: 1000, RoomSize: 10, InFlight: 1}},
+	{Config: Config{Workload: "seed", Protocol: "seed", Connections: 1000, RoomSize: 10, InFlight: 1}},
 }
 
 // completeSeries fills in the defaults of plans that share their connections, and returns the layout that serves all.
@@ -45,7 +45,7 @@ func completeSeries(given []Plan) (plans []*plan, layout *plan, err error) {
 		}
 		if layout == nil {
 			layout = new(*p)
-		} else if !p.sends() || p.connectionShape() != layout.connectionShape() {
+		} else if !p.sends() || !p.connectsLike(layout) {
 			return nil, nil, fmt.Errorf("%s cannot use the connections of %s", p.Workload, layout.Workload)
 		}
 		layout.Senders, layout.InFlight = max(layout.Senders, p.Senders), max(layout.InFlight, p.InFlight)
@@ -57,13 +57,7 @@ func completeSeries(given []Plan) (plans []*plan, layout *plan, err error) {
 	return plans, layout, nil
 }
 
-// connectionShape is what two plans must have in common to share their connections.
-type connectionShape struct {
-	protocol                             string
-	connections, roomSize, topics, loops int
-	interleaved, history                 bool
-}
-
-func (p *plan) connectionShape() connectionShape {
-	return connectionShape{p.Protocol, p.Connections, p.RoomSize, p.Topics, p.Loops, p.interleaved, p.History}
+func (p *plan) connectsLike(q *plan) bool {
+	return p.Protocol == q.Protocol && p.AdminURL == q.AdminURL && p.History == q.History && p.interleaved == q.interleaved &&
+		p.Connections == q.Connections && p.RoomSize == q.RoomSize && p.Topics == q.Topics && p.Loops == q.Loops
 }

@@ -38,7 +38,7 @@ func plots(r *Result) template.HTML {
 	for i := range 81 {
 		nines := float64(i) / 20
 		spread.X = append(spread.X, nines)
-		spread.Y = append(spread.Y, float64(r.Latency.At(percentile(nines)).Microseconds()))
+		spread.Y = append(spread.Y, float64(r.Latency.Micros(percentile(nines))))
 	}
 	seconds := func(s float64) string { return short(s) + " s" }
 	var svg strings.Builder

@@ -13,53 +13,37 @@ const longestMicros = int64(time.Hour / time.Microsecond)
 // Latency is an HdrHistogram of microseconds, exact to 1%. The zero value is empty.
 type Latency struct{ h *hdrhistogram.Histogram }
 
-// Record adds n equal values. It clamps them, since two machines' clocks can make one negative.
-func (l *Latency) Record(d time.Duration, n int64) {
+func (l *Latency) histogram() *hdrhistogram.Histogram {
 	if l.h == nil {
 		l.h = hdrhistogram.New(1, longestMicros, 2)
 	}
-	_ = l.h.RecordValues(min(max(d.Microseconds(), 0), longestMicros), n) // only a value out of range fails
+	return l.h
+}
+
+// Record adds n equal values. It clamps them, since two machines' clocks can make one negative.
+func (l *Latency) Record(d time.Duration, n int64) {
+	_ = l.histogram().RecordValues(min(max(d.Microseconds(), 0), longestMicros), n) // only a value out of range fails
 }
 
 // Add records everything in other.
-func (l *Latency) Add(other Latency) {
-	for _, bucket := range other.buckets() {
-		l.Record(time.Duration(bucket[0])*time.Microsecond, bucket[1])
-	}
-}
+func (l *Latency) Add(other Latency) { l.histogram().Merge(other.histogram()) }
 
 // Count returns the number of values.
-func (l *Latency) Count() int64 {
-	if l.h == nil {
-		return 0
-	}
-	return l.h.TotalCount()
-}
+func (l *Latency) Count() int64 { return l.histogram().TotalCount() }
 
-// At returns a percentile, from 0 to 100.
-func (l *Latency) At(percentile float64) time.Duration {
-	if l.h == nil {
-		return 0
-	}
-	return time.Duration(l.h.ValueAtQuantile(percentile)) * time.Microsecond
-}
+// Micros returns a percentile, from 0 to 100.
+func (l *Latency) Micros(percentile float64) int64 { return l.histogram().ValueAtQuantile(percentile) }
 
-// buckets returns pairs of microseconds and count.
-func (l *Latency) buckets() [][2]int64 {
+// MarshalJSON writes the histogram as pairs of microseconds and count.
+func (l *Latency) MarshalJSON() ([]byte, error) {
 	buckets := [][2]int64{}
-	if l.h == nil {
-		return buckets
-	}
-	for _, bar := range l.h.Distribution() {
+	for _, bar := range l.histogram().Distribution() {
 		if bar.Count > 0 {
 			buckets = append(buckets, [2]int64{bar.From, bar.Count})
 		}
 	}
-	return buckets
+	return json.Marshal(buckets)
 }
-
-// MarshalJSON writes the histogram as pairs of microseconds and count.
-func (l *Latency) MarshalJSON() ([]byte, error) { return json.Marshal(l.buckets()) }
 
 // UnmarshalJSON reads what MarshalJSON wrote.
 func (l *Latency) UnmarshalJSON(data []byte) error {

@@ -2,7 +2,6 @@ package result
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"time"
 )
@@ -32,12 +31,7 @@ func (r *Result) Merge(other *Result) error {
 	r.Subscriptions += other.Subscriptions
 	r.Rooms += other.Rooms
 	r.Rate += other.Rate
-	r.Sent += other.Sent
-	r.Delivered += other.Delivered
-	r.Superseded += other.Superseded
-	r.Reconnects += other.Reconnects
-	r.Recovered += other.Recovered
-	r.Faults.Add(other.Faults)
+	r.Add(other.Counts)
 	r.Latency.Add(other.Latency)
 	r.Generator = Generator{max(r.Generator.Busy, other.Generator.Busy), max(r.Generator.Late, other.Generator.Late)}
 	for _, s := range other.Servers {
@@ -83,7 +77,7 @@ func mergeTimelines(start time.Time, seconds float64, a, b *Result) []Point {
 			offset := r.Start.Sub(start).Seconds()
 			from := offset
 			for _, p := range r.Timeline {
-				if shared := math.Min(offset+p.Seconds, m.Seconds) - math.Max(from, m.Seconds-width); shared > 0 {
+				if shared := min(offset+p.Seconds, m.Seconds) - max(from, m.Seconds-width); shared > 0 {
 					m.PerSecond += p.PerSecond * shared / width
 					m.P50, m.P99 = max(m.P50, p.P50), max(m.P99, p.P99)
 				}

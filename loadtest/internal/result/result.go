@@ -20,16 +20,9 @@ type Result struct {
 	Rate          float64  `json:"rate"` // 0 in a closed loop
 
 	// Start and Seconds span what was measured: the traffic after its warm-up, or else the connecting.
-	Start      time.Time `json:"start"`
-	Seconds    float64   `json:"seconds"`
-	Sent       int64     `json:"sent"`
-	Delivered  int64     `json:"delivered"`
-	Superseded int64     `json:"superseded"` // skipped for a newer value, where the protocol allows that
-	// Reconnects counts the subscribers that were dropped and resumed. Recovered counts the deliveries of messages
-	// that were sent before their subscriber came back.
-	Reconnects int64  `json:"reconnects,omitempty"`
-	Recovered  int64  `json:"recovered,omitempty"`
-	Faults     Faults `json:"faults"`
+	Start   time.Time `json:"start"`
+	Seconds float64   `json:"seconds"`
+	Counts
 
 	// Figures follow from the other fields.
 	Figures   Figures   `json:"figures"`
@@ -47,6 +40,28 @@ type Shape struct {
 	RoomSize     int    `json:"room_size"`
 	InFlight     int    `json:"in_flight"`
 	PayloadBytes int    `json:"payload_bytes"` // 0 for a workload that only connects
+}
+
+// Counts says what became of the messages.
+type Counts struct {
+	Sent       int64 `json:"sent"`
+	Delivered  int64 `json:"delivered"`
+	Superseded int64 `json:"superseded"` // skipped for a newer value, where the protocol allows that
+	// Reconnects counts the subscribers that were dropped and resumed. Recovered counts the deliveries of messages
+	// that were sent before their subscriber came back.
+	Reconnects int64  `json:"reconnects,omitempty"`
+	Recovered  int64  `json:"recovered,omitempty"`
+	Faults     Faults `json:"faults"`
+}
+
+// Add counts other in as well.
+func (c *Counts) Add(other Counts) {
+	c.Sent += other.Sent
+	c.Delivered += other.Delivered
+	c.Superseded += other.Superseded
+	c.Reconnects += other.Reconnects
+	c.Recovered += other.Recovered
+	c.Faults.Add(other.Faults)
 }
 
 // Faults counts what went wrong with deliveries and connections.
@@ -146,10 +161,10 @@ func (r *Result) Derive() {
 	}
 	r.Figures = Figures{
 		PerSecond:           ratio(operations, r.Seconds),
-		P50:                 r.Latency.At(50).Microseconds(),
-		P99:                 r.Latency.At(99).Microseconds(),
-		P999:                r.Latency.At(99.9).Microseconds(),
-		Max:                 r.Latency.At(100).Microseconds(),
+		P50:                 r.Latency.Micros(50),
+		P99:                 r.Latency.Micros(99),
+		P999:                r.Latency.Micros(99.9),
+		Max:                 r.Latency.Micros(100),
 		CPUPerOperation:     ratio(float64(cpu), operations),
 		ServerCores:         ratio(cpu.Seconds(), r.Seconds),
 		MemoryPerConnection: ratio(float64(memory), float64(r.Connections)),

@@ -13,7 +13,7 @@ import (
 func sample(run string, start time.Time) *Result {
 	r := &Result{
 		Shape: Shape{Workload: "rooms", Protocol: "signal", RoomSize: 4, InFlight: 1, PayloadBytes: 128},
-		Runs:  []string{run}, Connections: 4, Rooms: 1, Start: start, Seconds: 2, Sent: 250, Delivered: 1000,
+		Runs:  []string{run}, Connections: 4, Rooms: 1, Start: start, Seconds: 2, Counts: Counts{Sent: 250, Delivered: 1000},
 		Servers:  []Server{{Process: run, CPU: time.Millisecond, Memory: 4000}},
 		Timeline: []Point{{Seconds: 1, PerSecond: 400, P99: 10}, {Seconds: 2, PerSecond: 600, P99: 20}},
 	}

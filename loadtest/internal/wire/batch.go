@@ -12,18 +12,17 @@ type transfer struct {
 	errno unix.Errno
 }
 
-// readEach makes one system call for each read.
-func readEach(reads []transfer) {
-	for i := range reads {
-		t := &reads[i]
-		t.n, t.errno = recv(t.conn.fd, t.data)
-	}
-}
+// The directions of a transfer, numbered as Linux AIO does: IOCB_CMD_PREAD and IOCB_CMD_PWRITE.
+const opRead, opWrite = 0, 1
 
-// writeEach makes one system call for each write.
-func writeEach(writes []transfer) {
-	for i := range writes {
-		t := &writes[i]
-		t.n, t.errno = send(t.conn.fd, t.data)
+// transfer carries out transfers, with a system call for each one that the batcher does not take.
+func (b *batcher) transfer(op uint16, transfers []transfer) {
+	call := recv
+	if op == opWrite {
+		call = send
+	}
+	rest := b.run(op, transfers)
+	for i, t := range rest {
+		rest[i].n, rest[i].errno = call(t.conn.fd, t.data)
 	}
 }

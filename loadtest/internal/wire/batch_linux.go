@@ -26,13 +26,8 @@ type aioCompletion struct {
 	_      int64
 }
 
-const (
-	aioRead  = 0 // IOCB_CMD_PREAD
-	aioWrite = 1 // IOCB_CMD_PWRITE
-
-	// minAIOBatch is the fewest transfers for which AIO's two system calls cost less than one for each transfer.
-	minAIOBatch = 4
-)
+// minAIOBatch is the fewest transfers for which AIO's two system calls cost less than one for each transfer.
+const minAIOBatch = 4
 
 // A batcher carries out up to batchSize transfers in one io_submit. On a non-blocking socket, Linux AIO completes a
 // request inside that call. Container engines allow AIO, and refuse io_uring.
@@ -67,16 +62,12 @@ func (b *batcher) completesAtOnce() bool {
 	}
 	defer func() { _, _ = unix.Close(pair[0]), unix.Close(pair[1]) }()
 	probe := []transfer{{conn: &Conn{fd: pair[0]}, data: b.probeBuffer[:]}}
-	if b.submit(aioRead, probe) != 1 {
+	if b.submit(opRead, probe) != 1 {
 		return false
 	}
 	n, _ := b.collect(probe, &unix.Timespec{})
 	return n == 1 && probe[0].errno == unix.EAGAIN
 }
-
-func (b *batcher) read(reads []transfer) { readEach(b.run(aioRead, reads)) }
-
-func (b *batcher) write(writes []transfer) { writeEach(b.run(aioWrite, writes)) }
 
 // run returns the transfers that AIO did not take.
 func (b *batcher) run(opcode uint16, transfers []transfer) []transfer {

@@ -21,7 +21,7 @@ func TestAIOTakesAWholeBatchAndReportsEachOutcome(t *testing.T) {
 		}
 		reads = append(reads, transfer{conn: &Conn{fd: pair[1]}, data: make([]byte, batchSize)})
 	}
-	if left := len(b.run(aioWrite, writes)) + len(b.run(aioRead, reads)); left != 0 {
+	if left := len(b.run(opWrite, writes)) + len(b.run(opRead, reads)); left != 0 {
 		t.Fatalf("%d transfers were left to single system calls", left)
 	}
 	for i, read := range reads {

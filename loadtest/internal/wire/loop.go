@@ -41,9 +41,9 @@ type Loop struct {
 	transfers []transfer // of the batch being read or written
 	buffer    []byte     // readSize bytes for each read of a batch
 	decrypted []byte
-	readAt    int64
-	waited    time.Duration
 	stopping  bool
+	ReadAt    int64         // when the data now being handled was read
+	Waited    time.Duration // adds up the time with nothing to do
 }
 
 // Start runs a new loop. It calls tick after each batch of events, and no later than the time that tick last
@@ -84,12 +84,6 @@ func (l *Loop) Stop() {
 	<-l.done
 }
 
-// ReadAt returns the time at which the data now being handled was read.
-func (l *Loop) ReadAt() int64 { return l.readAt }
-
-// Waited returns how long the loop has had nothing to do.
-func (l *Loop) Waited() time.Duration { return l.waited }
-
 func (l *Loop) run() {
 	defer close(l.done)
 	events := make([]event, 0, batchSize)
@@ -117,7 +111,7 @@ func (l *Loop) wait(events []event, until int64) []event {
 		timeout = time.Duration(max(until-start, 0))
 	}
 	events = l.poller.wait(events, timeout)
-	l.waited += time.Duration(Now() - start)
+	l.Waited += time.Duration(Now() - start)
 	return events
 }
 
@@ -142,8 +136,8 @@ func (l *Loop) dispatch(events []event) {
 		}
 	}
 	l.transfers = reads
-	l.batcher.read(reads)
-	l.readAt = Now()
+	l.batcher.transfer(opRead, reads)
+	l.ReadAt = Now()
 	for i := range reads {
 		reads[i].conn.received(&reads[i])
 	}
@@ -184,7 +178,7 @@ func (l *Loop) write(batch []*Conn) {
 		}
 	}
 	l.transfers = writes
-	l.batcher.write(writes)
+	l.batcher.transfer(opWrite, writes)
 	for i := range writes {
 		writes[i].conn.sent(&writes[i])
 	}

@@ -98,3 +98,12 @@ func withErrno(n int, err error) (int, unix.Errno) {
 	errno, _ := errors.AsType[unix.Errno](err)
 	return n, errno
 }
+
+// A batcher takes no transfers: macOS has no call for several sockets.
+type batcher struct{}
+
+func newBatcher() *batcher { return &batcher{} }
+
+func (*batcher) run(_ uint16, transfers []transfer) []transfer { return transfers }
+
+func (*batcher) close() {}

@@ -12,7 +12,10 @@ import (
 )
 
 func TestAServersWorkersShareItsFilterAndEndWithIt(t *testing.T) {
-	s, err := Start(t.Context(), []string{"sh", "-c", "sleep 60 & echo worker $!; wait"}, regexp.MustCompile(`worker (\d+)`), seccomp.IOUring...)
+	s, err := Command{
+		Args: []string{"sh", "-c", "sleep 60 & echo worker $!; wait"}, Announcement: regexp.MustCompile(`worker (\d+)`),
+		Refused: seccomp.IOUring, HasWorkers: true,
+	}.Start(t.Context())
 	if err != nil {
 		t.Fatal(err)
 	}
