@@ -10,14 +10,15 @@ import (
 	"io"
 	"net/netip"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"golang.org/x/term"
 
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/loadtest"
+	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 func init() {
@@ -37,20 +38,7 @@ type benchCmd struct {
 	Insecure  bool         `group:"Target" help:"Accept any TLS certificate."`
 	ServeFlag []string     `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
 
-	Protocol    string        `group:"Load" placeholder:"NAME" help:"signal, peers, direct, centrifuge, sse, poll, events, icepeak, seed or nchan; commas mix several (default: the workload's)."`
-	Connections int           `group:"Load" short:"c" placeholder:"N" help:"Subscribers."`
-	RoomSize    int           `group:"Load" placeholder:"N" help:"Subscribers in a room."`
-	Topics      int           `group:"Load" placeholder:"N" help:"Topics of a room, which its messages take in turn."`
-	Senders     int           `group:"Load" placeholder:"N" help:"Senders in a room."`
-	InFlight    int           `group:"Load" placeholder:"N" help:"Messages in flight in a room, in a closed loop."`
-	Size        int           `group:"Load" placeholder:"BYTES" help:"Data in a message."`
-	Rate        float64       `group:"Load" short:"r" placeholder:"N" help:"Messages a second over all rooms, in place of a closed loop; for idle and connect, connections a second."`
-	DropRate    float64       `group:"Load" placeholder:"N" help:"Subscribers a second that lose their connection and resume (default for reconnect: each one every 2s)."`
-	Duration    time.Duration `group:"Load" short:"d" placeholder:"5s" help:"How long to measure, or to hold idle connections."`
-	Warmup      time.Duration `group:"Load" placeholder:"1s" help:"Traffic before measuring starts."`
-	Timeout     time.Duration `group:"Load" placeholder:"10s" help:"How long to wait without progress before the rest counts as lost."`
-	Dialing     int           `group:"Load" placeholder:"256" help:"Connections being set up at once."`
-	Threads     int           `group:"Load" placeholder:"N" help:"The generator's event loops (default: half the cores)."`
+	Load loadtest.Config `embed:"" group:"Load"`
 
 	JSON  bool   `group:"Output" name:"json" help:"Write JSON to standard output, and the summary to standard error."`
 	HTML  string `group:"Output" name:"html" placeholder:"FILE" help:"Write a report with plots."`
@@ -102,20 +90,29 @@ func (c *benchCmd) measure(ctx context.Context, all *loadtest.Report, summary io
 	return nil
 }
 
-// runWorkload gives each workload a gateway of its own if there is no URL, so that its memory starts from nothing.
+// runWorkload gives each workload a gateway of its own if there is no URL, so that its memory starts from nothing. That
+// is a child process, which has its own descriptors, and whose CPU and memory can be read.
 func (c *benchCmd) runWorkload(ctx context.Context, config loadtest.Config) (*loadtest.Report, error) {
-	if len(config.URLs) == 0 {
-		flags := c.ServeFlag
-		if config.NeedsHistory() {
-			flags = append([]string{"--history", "bench-*"}, flags...)
-		}
-		gateway, err := startBenchGateway(ctx, flags)
-		if err != nil {
-			return nil, err
-		}
-		defer gateway.stop()
-		config.URLs, config.PIDs = []string{gateway.url}, []int{gateway.cmd.Process.Pid}
+	if len(config.URLs) > 0 {
+		return loadtest.Run(ctx, config)
 	}
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	flags := c.ServeFlag
+	if config.NeedsHistory() {
+		flags = append([]string{"--history", "bench-*"}, flags...)
+	}
+	gateway, err := rig.Gateway(self, "off", flags...).Start(ctx)
+	if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.ExitCode() == exitUsage {
+		err = usageError{err} // a bad --serve-flag
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer gateway.Stop()
+	config.URLs, config.PIDs = []string{gateway.Address}, []int{gateway.PID()}
 	return loadtest.Run(ctx, config)
 }
 
@@ -142,13 +139,9 @@ func (c *benchCmd) configs() ([]loadtest.Config, error) {
 	}
 	var configs []loadtest.Config
 	for i, workload := range workloads {
-		config := loadtest.Config{
-			Workload: workload, Protocol: c.Protocol,
-			URLs: c.URL, Sources: c.Source, Token: c.Token, TLS: tlsConfig, PIDs: slices.Compact(slices.Sorted(slices.Values(c.PID))),
-			Connections: c.Connections, RoomSize: c.RoomSize, Topics: c.Topics, Senders: c.Senders, InFlight: c.InFlight,
-			PayloadBytes: c.Size, Rate: c.Rate, DropRate: c.DropRate,
-			Duration: c.Duration, Warmup: c.Warmup, Timeout: c.Timeout, Dialing: c.Dialing, Loops: c.Threads,
-		}
+		config := c.Load
+		config.Workload, config.URLs, config.Sources, config.Token, config.TLS = workload, c.URL, c.Source, c.Token, tlsConfig
+		config.PIDs = slices.Compact(slices.Sorted(slices.Values(c.PID)))
 		if err := config.Check(); err != nil {
 			return nil, fmt.Errorf("%s: %w", workload, err)
 		}

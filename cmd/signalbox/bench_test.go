@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strings"
 	"testing"
@@ -40,7 +41,7 @@ func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
 	message, stop := started(t, serveOnLoopback(t, "--enable-jwt-auth", secret))
 	defer stop()
 	_, token, _ := outcome(t, signalbox(t, "token", secret, "--subscribe", "bench-*", "--publish", "bench-*", "--path", "bench:rw"))
-	url := "--url=" + announcedURL.FindString(message)
+	url := "--url=" + regexp.MustCompile(`wss?://\S+/signal`).FindString(message)
 
 	for _, args := range []string{
 		"burst single rooms idle steady connect direct sse poll icepeak seed --threads=2",

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -73,7 +74,7 @@ func (c Command) Start(ctx context.Context) (*Server, error) {
 	go func() { started <- s.start(ctx, c) }() // its thread keeps the filter, and ends with it
 	if err := <-started; err != nil {
 		s.Stop()
-		return nil, fmt.Errorf("%s did not start: %w", s.cmd, err)
+		return nil, fmt.Errorf("%s did not start: %w", filepath.Base(s.cmd.Path), err)
 	}
 	return s, nil
 }

@@ -24,7 +24,7 @@ type Observer interface {
 	Deliver(payload []byte) bool
 	// Stray reports a payload that Deliver turned down and that was no refusal.
 	Stray()
-	// Fail reports a *Refusal or the loss of the connection.
+	// Fail reports an ErrRefused or the loss of the connection.
 	Fail(err error)
 }
 
@@ -63,6 +63,8 @@ type Resumer interface {
 }
 
 var (
+	// ErrRefused marks an error that the server sent, as opposed to a lost connection.
+	ErrRefused      = errors.New("the server refused")
 	errNoHistory    = errors.New("the server keeps no history of the topic: start a gateway with --history 'bench-*'")
 	errNotRecovered = errors.New("the server could not recover the messages that a subscriber missed")
 )
@@ -100,18 +102,8 @@ var Protocols = []*Protocol{
 // API publishes with the back-end API, and has no subscribers.
 var API = &Protocol{Name: "api", Route: "/api/publish", Open: openCaller}
 
-// A Refusal is an error that the server sent, as opposed to a lost connection.
-type Refusal struct{ Answer string }
-
-func (r *Refusal) Error() string { return fmt.Sprintf("the server refused: %q", r.Answer) }
-
 func refusal(answer string) error {
-	const longest = 300
-	answer = strings.TrimSpace(answer)
-	if len(answer) > longest {
-		answer = strings.ToValidUTF8(answer[:longest], "") + "…"
-	}
-	return &Refusal{answer}
+	return fmt.Errorf("%w: %.300q", ErrRefused, strings.TrimSpace(answer))
 }
 
 // connection is what every session has: its setup and its TCP connection.

@@ -19,47 +19,30 @@ import (
 )
 
 // Config is the part of a Plan that package loadtest makes public. Fields left at zero take the workload's defaults.
+// The tags declare flags of "signalbox bench".
 type Config struct {
-	// Workload is burst, single, rooms, idle, steady, mixed, connect, reconnect, direct, sse, poll, icepeak or seed.
-	Workload string
-	// Protocol is signal, peers (or packet), direct, centrifuge, sse, poll, events, icepeak, seed or nchan. With
-	// several, separated by commas, the subscribers take them in turn and the senders use the first.
-	Protocol string
+	Workload string              `kong:"-"` // one of those in docs/bench.md
+	URLs     []string            `kong:"-"` // the servers; each room is spread over all of them
+	Sources  []netip.Addr        `kong:"-"` // local addresses to connect from, in turn
+	Token    string              `kong:"-"` // sent as a bearer token
+	TLS      *tls.Config         `kong:"-"` // for wss and https URLs
+	PIDs     []int               `kong:"-"` // server processes on this machine, whose CPU and memory are reported
+	Progress func(status string) `kong:"-"` // if set, receives a line of status a few times a second
 
-	// URLs are the servers; each room is spread over all of them.
-	URLs []string
-	// Sources are local addresses to connect from, in turn.
-	Sources []netip.Addr
-	// Token is sent as a bearer token.
-	Token string
-	// TLS is used for wss and https URLs.
-	TLS *tls.Config
-	// PIDs are server processes on this machine whose CPU and memory are reported, with those of their children.
-	PIDs []int
-
-	// Connections is the number of subscribers, which fill rooms of RoomSize.
-	Connections, RoomSize int
-	// Topics, Senders and InFlight are counted per room.
-	Topics, Senders, InFlight int
-	// PayloadBytes is the size of a message's data.
-	PayloadBytes int
-	// Rate is messages a second over all rooms, or connections a second for idle and connect. Zero is a closed loop,
-	// except for steady and reconnect, which have a default rate.
-	Rate float64
-	// DropRate is how many subscribers a second lose their connection and resume. Only reconnect has a default.
-	DropRate float64
-
-	// Duration is that of the traffic after Warmup, or of holding the connections for idle and connect.
-	Duration, Warmup time.Duration
-	// Timeout is how long to wait without any progress before the rest counts as lost.
-	Timeout time.Duration
-	// Dialing is the number of connections being set up at once.
-	Dialing int
-	// Loops is the number of event loops.
-	Loops int
-
-	// Progress, if set, receives a line of status a few times a second.
-	Progress func(status string)
+	Protocol     string        `placeholder:"NAME" help:"signal, peers, direct, centrifuge, sse, poll, events, icepeak, seed or nchan; commas mix several (default: the workload's)."`
+	Connections  int           `short:"c" placeholder:"N" help:"Subscribers."`
+	RoomSize     int           `placeholder:"N" help:"Subscribers in a room."`
+	Topics       int           `placeholder:"N" help:"Topics of a room, which its messages take in turn."`
+	Senders      int           `placeholder:"N" help:"Senders in a room."`
+	InFlight     int           `placeholder:"N" help:"Messages in flight in a room, in a closed loop."`
+	PayloadBytes int           `name:"size" placeholder:"BYTES" help:"Data in a message."`
+	Rate         float64       `short:"r" placeholder:"N" help:"Messages a second over all rooms, in place of a closed loop; for idle and connect, connections a second."`
+	DropRate     float64       `placeholder:"N" help:"Subscribers a second that lose their connection and resume (default for reconnect: each one every 2s)."`
+	Duration     time.Duration `short:"d" placeholder:"5s" help:"How long to measure, or to hold idle connections."`
+	Warmup       time.Duration `placeholder:"1s" help:"Traffic before measuring starts."`
+	Timeout      time.Duration `placeholder:"10s" help:"How long to wait without progress before the rest counts as lost."`
+	Dialing      int           `placeholder:"256" help:"Connections being set up at once."`
+	Loops        int           `name:"threads" placeholder:"N" help:"The generator's event loops (default: half the cores)."`
 }
 
 // A Plan describes a run.

@@ -121,7 +121,7 @@ func (m *member) Stray() { m.worker.counters.Faults.Stray++ }
 // Fail counts a refusal or a lost connection.
 func (m *member) Fail(err error) {
 	faults := &m.worker.counters.Faults
-	if _, refused := errors.AsType[*client.Refusal](err); refused {
+	if errors.Is(err, client.ErrRefused) {
 		faults.Refused++
 	} else {
 		faults.Disconnected++

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/plot"
 )
 
@@ -40,7 +42,8 @@ func plots(r *Result) template.HTML {
 		spread.X = append(spread.X, nines)
 		spread.Y = append(spread.Y, float64(r.Latency.Micros(percentile(nines))))
 	}
-	seconds := func(s float64) string { return short(s) + " s" }
+	seconds := func(s float64) string { return humanize.FtoaWithDigits(s, 3) + " s" }
+	short := func(x float64) string { return humanize.SIWithDigits(x, 3, "") }
 	var svg strings.Builder
 	for _, chart := range []plot.Chart{
 		{Title: "Throughput, " + r.Operations() + "/s", Lines: []plot.Line{rate}, XLabel: seconds, YLabel: short},
@@ -55,15 +58,3 @@ func plots(r *Result) template.HTML {
 }
 
 func percentile(nines float64) float64 { return 100 - 100/math.Pow(10, nines) }
-
-// short writes an axis label.
-func short(x float64) string {
-	suffix := ""
-	switch {
-	case x >= 1e6:
-		x, suffix = x/1e6, "M"
-	case x >= 1e3:
-		x, suffix = x/1e3, "k"
-	}
-	return strconv.FormatFloat(x, 'g', 4, 64) + suffix
-}

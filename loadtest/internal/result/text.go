@@ -8,12 +8,12 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/text/language"
-	"golang.org/x/text/message"
+	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 )
 
 // Count writes n with thousands separators.
-func Count(n int64) string { return message.NewPrinter(language.English).Sprint(n) }
+func Count(n int64) string { return humanize.Comma(n) }
 
 // Round writes x with thousands separators and no fraction.
 func Round(x float64) string { return Count(int64(math.Round(x))) }
@@ -27,13 +27,6 @@ func Micros(us float64) string {
 		return strconv.FormatFloat(us/1e3, 'g', 3, 64) + " ms"
 	}
 	return strconv.FormatFloat(math.Round(us/1e4)/100, 'f', -1, 64) + " s"
-}
-
-func plural(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return Count(n) + " " + noun
 }
 
 // Operations names what the result counts.
@@ -50,9 +43,9 @@ func (r *Result) Description() string {
 	if strings.Contains(r.Protocol, ",") {
 		protocols = strings.ReplaceAll(r.Protocol, ",", " + ") + " protocols"
 	}
-	parts := []string{protocols, fmt.Sprintf("%s of %s", plural(r.Rooms, "room"), Count(int64(r.RoomSize)))}
+	parts := []string{protocols, fmt.Sprintf("%s of %s", english.Plural(int(r.Rooms), "room", ""), Count(int64(r.RoomSize)))}
 	if r.Subscriptions > r.Connections {
-		parts = append(parts, plural(r.Subscriptions, "subscription"))
+		parts = append(parts, english.Plural(int(r.Subscriptions), "subscription", ""))
 	}
 	switch {
 	case r.ConnectsOnly() && r.Rate > 0:
@@ -62,10 +55,10 @@ func (r *Result) Description() string {
 		parts = append(parts, Round(r.Rate)+" messages/s of "+Count(int64(r.PayloadBytes))+" B")
 	default:
 		parts = append(parts, fmt.Sprintf("%s of %s B in flight per room",
-			plural(int64(r.InFlight), "message"), Count(int64(r.PayloadBytes))))
+			english.Plural(r.InFlight, "message", ""), Count(int64(r.PayloadBytes))))
 	}
 	if len(r.Runs) > 1 {
-		parts = append(parts, plural(int64(len(r.Runs)), "generator"))
+		parts = append(parts, english.Plural(len(r.Runs), "generator", ""))
 	}
 	return strings.Join(parts, ", ")
 }
