@@ -3,9 +3,11 @@
 package backup
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 )
 
@@ -41,6 +43,16 @@ type Record struct {
 	HistoryTopic *HistoryTopic `json:"historyTopic,omitempty"`
 	Publication  *Publication  `json:"publication,omitempty"`
 	Revocation   *Revocation   `json:"revocation,omitempty"`
+}
+
+// kinds counts the fields that are set.
+func (r *Record) kinds() (n int) {
+	for _, field := range reflect.ValueOf(r).Elem().Fields() {
+		if !field.IsNil() {
+			n++
+		}
+	}
+	return n
 }
 
 // Subscriber is a polling subscriber.
@@ -107,34 +119,33 @@ func newTally() tally {
 	return tally{lengths: map[string]uint64{}, subscribers: map[string]struct{}{}}
 }
 
-func (t *tally) addDocument() error {
-	if t.Document {
+func (t *tally) add(r Record) error {
+	switch {
+	case r.LastNode != nil && *r.LastNode > maxNodeID:
+		return errors.New("the node id is out of range")
+	case r.Document != nil && t.Document:
 		return errors.New("a second document")
+	case r.Document != nil:
+		t.Document = true
+	case r.Subscriber != nil: // one that was stored again during the backup has two lines, and the later one wins
+		t.subscribers[r.Subscriber.ID] = struct{}{}
+	case r.Message != nil:
+		if want := t.lengths[r.Message.Queue]; r.Message.Nonce != want {
+			return fmt.Errorf("a queue has nonce %d where %d is due", r.Message.Nonce, want)
+		}
+		if !bytes.HasPrefix(r.Message.Body, []byte("{")) {
+			return errors.New("a queue message is not a JSON object")
+		}
+		t.lengths[r.Message.Queue]++
+		t.Messages++
+	case r.DeletedQueue != nil:
+		t.Messages -= int(t.lengths[*r.DeletedQueue])
+		delete(t.lengths, *r.DeletedQueue)
+	case r.Publication != nil:
+		t.Publications++
+	case r.Revocation != nil:
+		t.Revocations++
 	}
-	t.Document = true
-	return nil
-}
-
-// addSubscriber counts each id once. One that was stored again during the backup has two lines, and the later one wins.
-func (t *tally) addSubscriber(sub *Subscriber) {
-	t.subscribers[sub.ID] = struct{}{}
-	t.Subscribers = len(t.subscribers)
-}
-
-func (t *tally) deleteQueue(queue string) {
-	t.Messages -= int(t.lengths[queue])
-	delete(t.lengths, queue)
-	t.Queues = len(t.lengths)
-}
-
-func (t *tally) addMessage(m *Message) error {
-	if want := t.lengths[m.Queue]; m.Nonce != want {
-		return fmt.Errorf("a queue has nonce %d where %d is due", m.Nonce, want)
-	}
-	if len(m.Body) == 0 || m.Body[0] != '{' {
-		return errors.New("a queue message is not a JSON object")
-	}
-	t.lengths[m.Queue]++
-	t.Messages, t.Queues = t.Messages+1, len(t.lengths)
+	t.Subscribers, t.Queues = len(t.subscribers), len(t.lengths)
 	return nil
 }

@@ -146,52 +146,15 @@ func (r *reader) record() (*Record, error) {
 			return nil, r.damaged(errors.New("the checksum does not match the lines before it"))
 		}
 		return nil, nil
+	case entry.kinds() != 1:
+		return nil, r.damaged(errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
+			`"deletedQueue", "historyTopic", "publication" and "revocation"`))
 	}
-	if err := r.check(&entry.Record); err != nil {
+	if err := r.tally.add(entry.Record); err != nil {
 		return nil, r.damaged(err)
 	}
 	r.count(line)
 	return &entry.Record, nil
-}
-
-func (r *reader) check(record *Record) (err error) {
-	kinds := 0
-	if record.LastNode != nil {
-		kinds++
-		if *record.LastNode > maxNodeID {
-			err = errors.New("the node id is out of range")
-		}
-	}
-	if record.Document != nil {
-		kinds, err = kinds+1, r.tally.addDocument()
-	}
-	if record.Subscriber != nil {
-		kinds++
-		r.tally.addSubscriber(record.Subscriber)
-	}
-	if record.Message != nil {
-		kinds, err = kinds+1, r.tally.addMessage(record.Message)
-	}
-	if record.DeletedQueue != nil {
-		kinds++
-		r.tally.deleteQueue(*record.DeletedQueue)
-	}
-	if record.HistoryTopic != nil {
-		kinds++
-	}
-	if record.Publication != nil {
-		kinds++
-		r.tally.Publications++
-	}
-	if record.Revocation != nil {
-		kinds++
-		r.tally.Revocations++
-	}
-	if kinds != 1 {
-		return errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
-			`"deletedQueue", "historyTopic", "publication" and "revocation"`)
-	}
-	return err
 }
 
 func (r *reader) end() error {

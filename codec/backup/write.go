@@ -35,35 +35,24 @@ func NewWriter(w io.Writer, created time.Time) (*Writer, error) {
 func (w *Writer) LastNode(id uint64) error { return w.encode(Record{LastNode: &id}) }
 
 // Subscriber writes a polling subscriber.
-func (w *Writer) Subscriber(sub Subscriber) error {
-	w.tally.addSubscriber(&sub)
-	return w.encode(Record{Subscriber: &sub})
-}
+func (w *Writer) Subscriber(sub Subscriber) error { return w.encode(Record{Subscriber: &sub}) }
 
 // DeletedQueue takes back the messages written so far of a queue.
-func (w *Writer) DeletedQueue(queue string) error {
-	w.tally.deleteQueue(queue)
-	return w.encode(Record{DeletedQueue: &queue})
-}
+func (w *Writer) DeletedQueue(queue string) error { return w.encode(Record{DeletedQueue: &queue}) }
 
 // HistoryTopic writes a topic that has a history.
-func (w *Writer) HistoryTopic(topic HistoryTopic) error {
-	return w.encode(Record{HistoryTopic: &topic})
-}
+func (w *Writer) HistoryTopic(t HistoryTopic) error { return w.encode(Record{HistoryTopic: &t}) }
 
 // Publication writes the next publication of the topic written last.
-func (w *Writer) Publication(p Publication) error {
-	w.tally.Publications++
-	return w.encode(Record{Publication: &p})
-}
+func (w *Writer) Publication(p Publication) error { return w.encode(Record{Publication: &p}) }
 
 // Revocation writes a user's revocation.
-func (w *Writer) Revocation(r Revocation) error {
-	w.tally.Revocations++
-	return w.encode(Record{Revocation: &r})
-}
+func (w *Writer) Revocation(r Revocation) error { return w.encode(Record{Revocation: &r}) }
 
 func (w *Writer) encode(r Record) error {
+	if err := w.tally.add(r); err != nil {
+		return err
+	}
 	encoder := json.NewEncoder(w.lines)
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(r)
@@ -71,7 +60,7 @@ func (w *Writer) encode(r Record) error {
 
 // Document writes the document, which must be JSON on one line.
 func (w *Writer) Document(text io.Reader) error {
-	if err := w.tally.addDocument(); err != nil {
+	if err := w.tally.add(Record{Document: json.RawMessage{}}); err != nil {
 		return err
 	}
 	_, err := io.Copy(w.lines, io.MultiReader(strings.NewReader(`{"document":`), text, strings.NewReader("}\n")))
@@ -80,7 +69,7 @@ func (w *Writer) Document(text io.Reader) error {
 
 // Message writes a queue's next message. Its body must be a JSON object on one line, and is kept byte for byte.
 func (w *Writer) Message(m Message) error {
-	if err := w.tally.addMessage(&m); err != nil {
+	if err := w.tally.add(Record{Message: &m}); err != nil {
 		return err
 	}
 	if bytes.IndexByte(m.Body, '\n') >= 0 || !json.Valid(m.Body) {

@@ -2,15 +2,13 @@ package icepeak
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
 // ErrEmpty is the error for a data file or body with nothing but white space in it.
@@ -23,7 +21,7 @@ func ParseValue(data []byte, limit jsonscan.Depth) ([]byte, error) {
 		return nil, errors.New("this is an SQLite database: convert it with " +
 			"`sqlite3 icepeak.db 'SELECT value FROM icepeak' > icepeak.json`")
 	}
-	text, err := toUTF8(data)
+	text, err := textfile.ToUTF8(data)
 	if err != nil {
 		return nil, err
 	}
@@ -43,7 +41,7 @@ type Change struct {
 // torn by a crash: it is left out and reported. Any other bad line is an error, since the changes
 // after it could depend on it.
 func ParseJournal(data []byte) (changes []Change, torn bool, err error) {
-	text, err := toUTF8(data)
+	text, err := textfile.ToUTF8(data)
 	if err != nil {
 		return nil, false, err
 	}
@@ -99,40 +97,3 @@ func parseChange(members jsonscan.Members) (Change, error) {
 }
 
 func isBlank(text []byte) bool { return len(bytes.TrimLeft(text, " \t\r\n")) == 0 }
-
-// toUTF8 goes by the byte-order mark and drops it. It never substitutes a character.
-func toUTF8(data []byte) ([]byte, error) {
-	switch {
-	case bytes.HasPrefix(data, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")):
-		return nil, errors.New("the text is UTF-32 and must be UTF-8")
-	case bytes.HasPrefix(data, []byte("\xff\xfe")):
-		return fromUTF16(data[2:], binary.LittleEndian)
-	case bytes.HasPrefix(data, []byte("\xfe\xff")):
-		return fromUTF16(data[2:], binary.BigEndian)
-	default:
-		return bytes.TrimPrefix(data, []byte("\ufeff")), nil
-	}
-}
-
-func fromUTF16(data []byte, order binary.ByteOrder) ([]byte, error) {
-	if len(data)%2 != 0 {
-		return nil, errors.New("the UTF-16 text ends in the middle of a character")
-	}
-	text := make([]byte, 0, len(data)/2)
-	for ; len(data) > 0; data = data[2:] {
-		r := rune(order.Uint16(data))
-		if utf16.IsSurrogate(r) {
-			var low rune
-			if len(data) >= 4 {
-				data = data[2:]
-				low = rune(order.Uint16(data))
-			}
-			r = utf16.DecodeRune(r, low)
-			if r == utf8.RuneError {
-				return nil, errors.New("the UTF-16 text holds half a surrogate pair")
-			}
-		}
-		text = utf8.AppendRune(text, r)
-	}
-	return text, nil
-}

@@ -2,6 +2,7 @@ package icepeak
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
@@ -11,9 +12,9 @@ import (
 const (
 	// UpdateEnd follows AppendUpdateStart and the value.
 	UpdateEnd = "}"
-	// SubscribedStart is followed by AppendEntryStart, a value and EntryEnd for each path, then by SubscribedEnd.
+	// SubscribedStart is followed by EntryStart, a value and EntryEnd for each path, then by SubscribedEnd.
 	SubscribedStart = `{"type":"subscribe","paths":[`
-	// EntryEnd follows AppendEntryStart and the value.
+	// EntryEnd follows EntryStart and the value.
 	EntryEnd = "}"
 	// SubscribedEnd ends what SubscribedStart began.
 	SubscribedEnd = `],"code":200,"message":"You've been successfully subscribed to the paths","extra":{}}`
@@ -21,81 +22,56 @@ const (
 
 // AppendUpdateStart appends an update up to its value.
 func AppendUpdateStart(dst []byte, path string) []byte {
-	return appendPathAndValueKey(append(dst, `{"type":"update",`...), path)
+	dst = jsonscan.AppendString(append(dst, `{"type":"update","path":`...), path)
+	return append(dst, `,"value":`...)
 }
 
-// AppendEntryStart appends entry number i of a subscribe reply up to its value.
-func AppendEntryStart(dst []byte, i int, path string) []byte {
-	if i > 0 {
-		dst = append(dst, ',')
+// EntryStart returns entry number i of a subscribe reply up to its value.
+func EntryStart(i int, path string) string {
+	start := `,{"path":` + quote(path) + `,"value":`
+	if i == 0 {
+		return start[1:]
 	}
-	return appendPathAndValueKey(append(dst, '{'), path)
-}
-
-func appendPathAndValueKey(dst []byte, path string) []byte {
-	return append(jsonscan.AppendString(append(dst, `"path":`...), path), `,"value":`...)
+	return start
 }
 
 // Unsubscribed returns the reply that lists the paths whose subscriptions have ended.
 func Unsubscribed(paths []string) []byte {
-	reply := appendStrings([]byte(`{"type":"unsubscribe","paths":`), paths)
-	return append(reply, `,"code":200,"message":"You've been successfully unsubscribed from the paths","extra":{}}`...)
+	const reply = `{"type":"unsubscribe","paths":%s,"code":200,"message":"You've been successfully unsubscribed from the paths","extra":{}}`
+	return fmt.Appendf(nil, reply, list(paths, quote))
 }
 
 // Malformed returns the 400 reply to a request that cannot be carried out as it stands.
 func Malformed(kind Type, cause error) []byte {
-	message := "Subscribe request payload is malformed"
+	name := "Subscribe"
 	if kind == Unsubscribe {
-		message = "Unsubscribe request payload is malformed"
+		name = "Unsubscribe"
 	}
-	return append(jsonscan.AppendString(refusalStart(kind, 400, message), cause.Error()), '}')
+	return fmt.Appendf(nil, `{"type":"%s","code":400,"message":"%s request payload is malformed","extra":%s}`, kind, name, quote(cause.Error()))
 }
 
-// NoToken returns the 401 reply to a subscribe without a token.
-func NoToken(paths []string) []byte {
-	return refusalEnd(append(refusalStart(Subscribe, 401, "No authorisation token provided"), "null"...), paths)
-}
+const refusal = `{"type":"subscribe","code":%d,"message":%s,"extra":%s,"paths":%s}`
 
-// BadToken returns the 403 reply to a subscribe whose token was refused.
-func BadToken(paths []string, cause error) []byte {
-	return refusalEnd(append(refusalStart(Subscribe, 403, cause.Error()), "null"...), paths)
-}
+// NoToken is the message of the 401 reply to a subscribe without a token.
+const NoToken = "No authorisation token provided"
 
-// Unavailable returns the 503 reply to a subscribe that could not be judged, and is worth sending again.
-func Unavailable(paths []string, cause error) []byte {
-	return refusalEnd(append(refusalStart(Subscribe, 503, cause.Error()), "null"...), paths)
+// Refused returns the reply to a subscribe whose credentials were refused, or could not be judged.
+func Refused(paths []string, code int, message string) []byte {
+	return fmt.Appendf(nil, refusal, code, quote(message), "null", list(paths, quote))
 }
 
 // Unauthorised returns the 403 reply to a subscribe with paths outside the grant, which are given by their keys.
 func Unauthorised(paths []string, outside [][]string) []byte {
-	reply := refusalStart(Subscribe, 403, "Some paths are not authorised by the provided JWT claim")
-	reply = append(reply, `{"unauthorisedPaths":[`...)
-	for i, keys := range outside {
-		if i > 0 {
-			reply = append(reply, ',')
-		}
-		reply = appendStrings(reply, keys)
+	extra := `{"unauthorisedPaths":` + list(outside, func(keys []string) string { return list(keys, quote) }) + "}"
+	return fmt.Appendf(nil, refusal, 403, quote("Some paths are not authorised by the provided JWT claim"), extra, list(paths, quote))
+}
+
+func quote(text string) string { return string(jsonscan.AppendString(nil, text)) }
+
+func list[T any](items []T, encode func(T) string) string {
+	encoded := make([]string, len(items))
+	for i, item := range items {
+		encoded[i] = encode(item)
 	}
-	return refusalEnd(append(reply, "]}"...), paths)
-}
-
-// refusalStart returns a refusal up to the value of "extra".
-func refusalStart(kind Type, code int, message string) []byte {
-	reply := fmt.Appendf(nil, `{"type":"%s","code":%d,"message":`, kind, code)
-	return append(jsonscan.AppendString(reply, message), `,"extra":`...)
-}
-
-func refusalEnd(reply []byte, paths []string) []byte {
-	return append(appendStrings(append(reply, `,"paths":`...), paths), '}')
-}
-
-func appendStrings(dst []byte, texts []string) []byte {
-	dst = append(dst, '[')
-	for i, text := range texts {
-		if i > 0 {
-			dst = append(dst, ',')
-		}
-		dst = jsonscan.AppendString(dst, text)
-	}
-	return append(dst, ']')
+	return "[" + strings.Join(encoded, ",") + "]"
 }

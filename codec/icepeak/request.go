@@ -2,6 +2,7 @@ package icepeak
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
@@ -60,16 +61,14 @@ func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, e
 	if request.Type != Subscribe && request.Type != Unsubscribe {
 		return Request{}, &CloseError{CloseType, errors.New(`"type" must be "subscribe" or "unsubscribe"`)}
 	}
-	var ok bool
-	request.Paths, ok = jsonscan.Texts(members.Get("paths"))
+	paths, ok := jsonscan.Texts(members.Get("paths"))
 	if !ok {
 		return request, errors.New(`"paths" must be an array of strings`)
 	}
-	for _, path := range request.Paths {
-		if tooDeep(path, limit) {
-			return request, errPathDepth
-		}
+	if slices.ContainsFunc(paths, func(path string) bool { return tooDeep(path, limit) }) {
+		return request, errPathDepth
 	}
+	request.Paths = paths
 	if value := members.Get("token"); request.Type == Subscribe && value != nil && string(value) != "null" {
 		token, ok := jsonscan.Text(value)
 		if !ok {

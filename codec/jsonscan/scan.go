@@ -48,11 +48,7 @@ func (d Depth) Valid(data []byte) ([]byte, error) {
 // Object is the function Object with d as its limit.
 func (d Depth) Object(dst Members, data []byte) (Members, error) {
 	s := scanner{data: data, maxDepth: int(d), members: dst, collect: '{'}
-	value, err := s.document()
-	if err == nil && value[0] != '{' {
-		err = ErrNotObject
-	}
-	if err != nil {
+	if _, err := s.document(); err != nil {
 		return dst, err
 	}
 	return s.members, nil
@@ -61,11 +57,7 @@ func (d Depth) Object(dst Members, data []byte) (Members, error) {
 // Array checks that data is one JSON array and appends its elements to dst.
 func Array(dst [][]byte, data []byte) ([][]byte, error) {
 	s := scanner{data: data, maxDepth: MaxDepth, elements: dst, collect: '['}
-	value, err := s.document()
-	if err == nil && value[0] != '[' {
-		err = ErrNotArray
-	}
-	if err != nil {
+	if _, err := s.document(); err != nil {
 		return dst, err
 	}
 	return s.elements, nil
@@ -85,8 +77,11 @@ type scanner struct {
 }
 
 func (s *scanner) fail(at int, reason string) int {
-	if at >= len(s.data) {
+	switch {
+	case at >= len(s.data):
 		reason = "unexpected end"
+	case s.data[at] == 0 || s.data[at] >= 0xfe: // JSON in UTF-8 has no such byte
+		reason += "; the text must be UTF-8, not UTF-16 or UTF-32"
 	}
 	s.err = fmt.Errorf("invalid JSON at byte %d: %s", at, reason)
 	return failed
@@ -100,20 +95,18 @@ func (s *scanner) document() ([]byte, error) {
 	start = s.space(start)
 	end := s.value(start, 0)
 	if end == failed {
-		if looksUTF16(s.data) {
-			return nil, errors.New("invalid JSON: the text looks like UTF-16 and must be UTF-8")
-		}
 		return nil, s.err
 	}
-	if rest := s.space(end); rest != len(s.data) {
+	switch rest := s.space(end); {
+	case rest != len(s.data):
 		s.fail(rest, "text after the value")
 		return nil, s.err
+	case s.collect == '{' && s.data[start] != '{':
+		return nil, ErrNotObject
+	case s.collect == '[' && s.data[start] != '[':
+		return nil, ErrNotArray
 	}
 	return s.data[start:end], nil
-}
-
-func looksUTF16(b []byte) bool {
-	return len(b) >= 2 && (b[0] == 0xff && b[1] == 0xfe || b[0] == 0xfe && b[1] == 0xff || (b[0] == 0) != (b[1] == 0))
 }
 
 // at returns zero past the end, which no rule of the grammar accepts.

@@ -4,6 +4,7 @@ package seed
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
@@ -21,6 +22,8 @@ const (
 	Connect
 	Forward
 )
+
+var typeNames = []string{Init: "init", Ping: "ping", Send: "send", Subscribe: "subscribe", Connect: "connect", Forward: "forward"}
 
 // PingRequest is a whole request of type Ping.
 const PingRequest = `{"type":"ping"}`
@@ -65,21 +68,7 @@ func Decode(members jsonscan.Members) (r Request, err error) {
 
 func typeOf(members jsonscan.Members) Type {
 	name, _ := jsonscan.Text(members.Get("type"))
-	switch string(name) {
-	case "init":
-		return Init
-	case "ping":
-		return Ping
-	case "send":
-		return Send
-	case "subscribe":
-		return Subscribe
-	case "connect":
-		return Connect
-	case "forward":
-		return Forward
-	}
-	return Unknown
+	return Type(max(slices.Index(typeNames, string(name)), int(Unknown)))
 }
 
 func (r *Request) decodeSend(members jsonscan.Members) error {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"math"
+	"net/http"
 	"slices"
 	"time"
 
@@ -161,11 +162,11 @@ func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err er
 func (s *Server) refusal(paths []string, grant *auth.Grant, err error) (reply []byte) {
 	switch {
 	case errors.Is(err, auth.ErrUnavailable):
-		return icepeak.Unavailable(paths, err)
+		return icepeak.Refused(paths, http.StatusServiceUnavailable, err.Error())
 	case errors.Is(err, auth.ErrNoToken), errors.Is(err, auth.ErrUnauthenticated):
-		reply = icepeak.NoToken(paths)
+		reply = icepeak.Refused(paths, http.StatusUnauthorized, icepeak.NoToken)
 	case err != nil:
-		reply = icepeak.BadToken(paths, err)
+		reply = icepeak.Refused(paths, http.StatusForbidden, err.Error())
 	default:
 		var outside [][]string
 		for _, path := range paths {
@@ -218,7 +219,7 @@ func (c *reusable) subscribe(paths []string, expires int64) {
 	for i, path := range paths {
 		sub := c.subscriptions[path]
 		sub.seen, sub.stale = latest.number, false
-		reply = append(reply, text(icepeak.AppendEntryStart(nil, i, path)), sub.watch.valueIn(latest.root), tree.Text(icepeak.EntryEnd))
+		reply = append(reply, tree.Text(icepeak.EntryStart(i, path)), sub.watch.valueIn(latest.root), tree.Text(icepeak.EntryEnd))
 	}
 	for _, sub := range c.stale {
 		if sub.watch == nil && c.subscriptions[sub.path] != nil {
