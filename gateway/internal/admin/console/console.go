@@ -5,11 +5,12 @@ package console
 
 import (
 	"embed"
-	"encoding/json"
 	"errors"
 	"net/http"
 	"path"
 	"strings"
+
+	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -42,7 +43,7 @@ type Setup struct {
 
 // Playground returns the route for / and /console/... on a public listener.
 func Playground(setup Setup) *web.Route {
-	return &web.Route{Access: web.Anyone, Request: site("playground", func() ([]byte, error) { return json.Marshal(setup) })}
+	return &web.Route{Access: web.Anyone, Request: site("playground", func() ([]byte, error) { return sonic.ConfigStd.Marshal(setup) })}
 }
 
 // site serves one folder of pages, the common folder, and the page's JSON.
@@ -63,28 +64,18 @@ func site(name string, data func() ([]byte, error)) func(*web.Exchange) {
 			x.Error(http.StatusNotFound, errNotFound)
 		case !x.Allow(http.MethodGet, http.MethodHead):
 		case file == name+"/data.json":
-			serveData(x, data)
+			if body, err := data(); err != nil {
+				x.Error(http.StatusInternalServerError, err)
+			} else {
+				x.JSON(http.StatusOK, body)
+			}
 		default:
-			serveFile(x, file)
+			if body, err := pages.ReadFile("pages/" + file); err != nil {
+				x.Error(http.StatusNotFound, errNotFound)
+			} else {
+				header.SetContentType(contentTypes[path.Ext(file)])
+				x.Response.SetBodyRaw(body)
+			}
 		}
 	}
-}
-
-func serveData(x *web.Exchange, data func() ([]byte, error)) {
-	body, err := data()
-	if err != nil {
-		x.Error(http.StatusInternalServerError, err)
-		return
-	}
-	x.JSON(http.StatusOK, body)
-}
-
-func serveFile(x *web.Exchange, file string) {
-	body, err := pages.ReadFile("pages/" + file)
-	if err != nil {
-		x.Error(http.StatusNotFound, errNotFound)
-		return
-	}
-	x.Response.Header.SetContentType(contentTypes[path.Ext(file)])
-	x.Response.SetBodyRaw(body)
 }

@@ -1,13 +1,13 @@
 package console
 
 import (
-	"encoding/json"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/bytedance/sonic"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -98,7 +98,7 @@ func (d *Dashboard) read() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.latest, err = json.Marshal(reading{Time: now.UnixMilli(), Metrics: metrics, Busiest: d.busiest(now), Health: d.sources.Health()})
+	d.latest, err = sonic.ConfigStd.Marshal(reading{Time: now.UnixMilli(), Metrics: metrics, Busiest: d.busiest(now), Health: d.sources.Health()})
 	if err != nil {
 		return nil, err
 	}

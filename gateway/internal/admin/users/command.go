@@ -89,25 +89,23 @@ func (s *Service) runOnAllNodes(c command) outcome {
 	return total
 }
 
+// serveRemote sends an empty reply, which counts as unreachable, to a command that it cannot run.
 func (s *Service) serveRemote(r cluster.Request) {
-	select {
-	case s.remote <- struct{}{}:
-	default:
-		r.Reply(nil) // counts as unreachable
-		return
-	}
 	var c command
 	err := sonic.Unmarshal(r.Body, &c)
+	run := func() error {
+		s.contain(func() {
+			reply, _ := sonic.Marshal(new(s.runOnThisNode(c))) // plain data
+			r.Reply(reply)
+		})
+		return nil
+	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.spawn(func() {
-		defer func() { <-s.remote }()
-		var reply []byte
-		if err == nil {
-			reply, _ = sonic.Marshal(new(s.runOnThisNode(c))) // plain data
-		}
-		r.Reply(reply)
-	})
+	started := err == nil && s.ctx.Err() == nil && s.remote.TryGo(run)
+	s.mu.Unlock()
+	if !started {
+		r.Reply(nil)
+	}
 }
 
 // runOnThisNode runs a command on this node. It does not use the request's context, so a caller that hangs up cannot

@@ -6,6 +6,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // evictDelay gives the disconnect command that follows a revocation time to close the user's connections first, so that
@@ -23,8 +24,8 @@ func (s *Service) Evict(user string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.revoked = append(s.revoked, revokedUser{user, time.Now().Add(evictDelay)})
-	if len(s.revoked) == 1 {
-		s.spawn(s.evictAll)
+	if len(s.revoked) == 1 && s.ctx.Err() == nil {
+		s.evictor.Go(s.evictAll)
 	}
 }
 
@@ -34,12 +35,10 @@ func (s *Service) evictAll() {
 		s.mu.Lock()
 		next := s.revoked[0]
 		s.mu.Unlock()
-		select {
-		case <-time.After(time.Until(next.due)):
-		case <-s.ctx.Done():
+		if !wait.Sleep(s.ctx, time.Until(next.due)) {
 			return
 		}
-		s.evict(s.ctx, next.name)
+		s.contain(func() { s.evict(s.ctx, next.name) })
 		s.mu.Lock()
 		s.revoked = s.revoked[1:]
 		more = len(s.revoked) > 0

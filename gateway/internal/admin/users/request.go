@@ -17,7 +17,8 @@ const (
 	longestTTL      = 100 * 365 * 24 * time.Hour
 )
 
-// disconnectRequest is the body of POST /api/disconnect.
+// disconnectRequest is the body of POST /api/disconnect. A null counts as absent, as some libraries write that for a
+// field that is not set.
 type disconnectRequest struct {
 	command
 	revoke bool
@@ -36,8 +37,8 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 	if len(body) > maxRequestBytes {
 		return r, fmt.Errorf("the body is larger than %d bytes", maxRequestBytes)
 	}
-	body, err = icepeak.ParseValue(body, jsonscan.MaxDepth)
-	if err != nil { // in any encoding that a PUT takes
+	body, err = icepeak.ParseValue(body, jsonscan.MaxDepth) // in any encoding that a PUT takes
+	if err != nil {
 		return r, err
 	}
 	members, err := jsonscan.Object(nil, body)

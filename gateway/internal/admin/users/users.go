@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"sync"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/webhook"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
@@ -37,19 +39,20 @@ type Options struct {
 // Service runs the commands about users on one node. It is safe for concurrent use.
 type Service struct {
 	Options
-	remote chan struct{} // holds one value for each command of another node that is running
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
 
-	mu      sync.Mutex // guards revoked, and orders spawn before Close's wait
+	mu      sync.Mutex // guards revoked, and orders the start of a goroutine before Close's wait
 	revoked []revokedUser
-	work    sync.WaitGroup
+	remote  errgroup.Group // the commands of other nodes
+	evictor sync.WaitGroup
 }
 
 // New returns the service. The server and the cluster must not have started.
 func New(o Options) *Service {
-	s := &Service{Options: o, remote: make(chan struct{}, maxRemoteCommands)}
+	s := &Service{Options: o}
+	s.remote.SetLimit(maxRemoteCommands)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	o.Server.Users = s
 	if o.Cluster != nil {
@@ -63,14 +66,12 @@ func (s *Service) Close() {
 	s.mu.Lock()
 	s.cancel()
 	s.mu.Unlock()
-	s.work.Wait()
+	_ = s.remote.Wait() // none returns an error
+	s.evictor.Wait()
 }
 
-// spawn runs fn unless the service has closed. mu is held.
-func (s *Service) spawn(fn func()) {
-	if s.ctx.Err() == nil {
-		s.work.Go(func() { s.Server.Metrics.Contain(s.Server.Log, "a command about a user", fn) })
-	}
+func (s *Service) contain(fn func()) {
+	s.Server.Metrics.Contain(s.Server.Log, "a command about a user", fn)
 }
 
 // Revoked implements loop.UserObserver.
