@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strings"
 
+	"github.com/valyala/fasthttp"
+
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
@@ -59,50 +61,30 @@ func (v *Verifier) AsksAbout(token string) bool {
 }
 
 // Admit returns what a request is granted, or ErrWait. Neither result refers to the request's bytes.
-func (v *Verifier) Admit(r Request) (*Grant, error) {
-	if v == nil {
-		return nil, nil //nolint:nilnil // The nil Grant is the grant of an open gateway.
-	}
-	token, question, err := v.credentials(r)
-	var grant *Grant
-	switch {
-	case token != nil:
-		grant, err = v.verify(token)
-	case question != nil:
-		grant, err = v.backend.fromCache(question)
-	}
-	if errors.Is(err, ErrWait) || errors.Is(err, errUnknownKey) {
-		return nil, ErrWait
-	}
-	return v.conclude(r, grant, err)
-}
+func (v *Verifier) Admit(r Request) (*Grant, error) { return v.admit(r, false) }
 
 // Await finishes what Admit answered with ErrWait. It copies r, and calls done once, on another
 // goroutine, within the time that two fetches of keys or one call of the back end may take.
 func (v *Verifier) Await(r Request, done func(*Grant, error)) {
 	r = r.clone()
-	go func() {
-		token, question, err := v.credentials(r)
-		var grant *Grant
-		switch {
-		case token != nil:
-			err = v.keySet.awaitKey(v.ctx, token)
-			if err == nil {
-				grant, err = v.verify(token)
-			}
-		case question != nil:
-			grant, err = v.backend.decide(question)
-		}
-		done(v.conclude(r, grant, err))
-	}()
+	go func() { done(v.admit(r, true)) }()
 }
 
-// conclude keeps a subscription's token to its one job, and logs a refusal.
-func (v *Verifier) conclude(r Request, grant *Grant, err error) (*Grant, error) {
-	if channel := grant.Channel(); channel != "" && channel != r.Channel {
+func (v *Verifier) admit(r Request, mayBlock bool) (grant *Grant, err error) {
+	if v == nil {
+		return nil, nil //nolint:nilnil // The nil Grant is the grant of an open gateway.
+	}
+	token, question, err := v.credentials(r)
+	switch {
+	case token != nil:
+		grant, err = v.verify(token, mayBlock)
+	case question != nil:
+		grant, err = v.backend.decide(question, mayBlock)
+	}
+	if channel := grant.Channel(); channel != "" && channel != r.Channel { // a subscription's token has that one job
 		grant, err = nil, ErrOtherJob
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, ErrWait) {
 		v.log.Debug("refusing a client", "client", r.Addr, "cause", err)
 	}
 	return grant, err
@@ -117,7 +99,9 @@ func (v *Verifier) credentials(r Request) (*signedToken, *Question, error) {
 	}
 	text := r.Token
 	if text == "" && o.Cookie != "" {
-		text = cookieValue(v.cookies(&head), o.Cookie)
+		var sent fasthttp.RequestHeader // net/http would pass over a name such as app[token]
+		sent.Set("Cookie", v.cookies(&head))
+		text = string(sent.Cookie(o.Cookie))
 	}
 	err := ErrNoToken
 	switch {
@@ -150,13 +134,4 @@ func (v *Verifier) cookies(h *request.Head) string {
 		lines = append(lines, string(line))
 	}
 	return strings.Join(lines, "; ")
-}
-
-func cookieValue(cookies, name string) string {
-	for pair := range strings.SplitSeq(cookies, ";") {
-		if key, value, _ := strings.Cut(pair, "="); strings.TrimSpace(key) == name {
-			return strings.Trim(strings.TrimSpace(value), `"`)
-		}
-	}
-	return ""
 }

@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,15 +8,21 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jellydator/ttlcache/v3"
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/singleflight"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
-// queuedPerCall is how many questions may wait for each call that may be in flight.
-const queuedPerCall = 64
+const (
+	// queuedPerCall is how many questions may wait for each call that may be in flight.
+	queuedPerCall = 64
+	// maxCacheBytes bounds the cache, in which an answer counts cachedWeight more than its grant.
+	maxCacheBytes = 16 << 20
+	cachedWeight  = 400
+)
 
 // BackendOptions says who decides about clients without a token. URL or Ask turns that on.
 type BackendOptions struct {
@@ -43,11 +48,14 @@ type backend struct {
 	outcomes *prometheus.CounterVec
 	reused   prometheus.Counter
 
+	calls singleflight.Group // by digest
+	cache *ttlcache.Cache[digest, answer]
+
 	mu      sync.Mutex
-	calls   map[digest]*call // queued or in flight
-	queued  []*call          // oldest first
-	workers int              // each has one call in flight
-	cache   answerCache
+	queued  []call // oldest first
+	workers int    // each has one call in flight
+	// generation counts the calls of Forget. An answer that was asked for before one is not kept.
+	generation uint64
 }
 
 // answer is a grant or a refusal.
@@ -56,21 +64,26 @@ type answer struct {
 	err   error
 }
 
-type call struct {
-	key        digest
-	question   *Question
-	generation uint64 // the cache's, when the question came
+func weigh(item ttlcache.CostItem[digest, answer]) uint64 {
+	if item.Value.grant == nil {
+		return cachedWeight
+	}
+	return cachedWeight + uint64(len(item.Value.grant.entries))
+}
 
-	deadline context.Context // ends when the answer is set, or the time is up
-	cancel   context.CancelFunc
-	answer   atomic.Pointer[answer]
+type call struct {
+	question   *Question
+	generation uint64 // when the question came
+	deadline   context.Context
+	answered   chan answer
 }
 
 var errBackendDown = fmt.Errorf("%w: the back end has given no usable answer (--auth-url)", ErrUnavailable)
 
 func newBackend(v *Verifier) (*backend, error) {
 	o := &v.options
-	b := &backend{BackendOptions: o.Backend, verifier: v, calls: map[digest]*call{}}
+	b := &backend{BackendOptions: o.Backend, verifier: v}
+	b.cache = ttlcache.New(ttlcache.WithDisableTouchOnHit[digest, answer](), ttlcache.WithMaxCost(maxCacheBytes, weigh))
 	if b.URL != "" {
 		if b.Ask != nil {
 			return nil, errors.New("give --auth-url or Config.AuthFunc, not both")
@@ -90,28 +103,26 @@ func newBackend(v *Verifier) (*backend, error) {
 	return b, nil
 }
 
-// fromCache returns the cached answer, or ErrWait.
-func (b *backend) fromCache(q *Question) (*Grant, error) {
-	key := q.digest()
-	b.mu.Lock()
+// decide returns the cached answer. Without one it blocks, if it may, until the back end answers or Timeout has passed.
+func (b *backend) decide(q *Question, mayBlock bool) (*Grant, error) {
+	key, reused := q.digest(), true
 	a, found := b.cached(key)
-	b.mu.Unlock()
-	if !found {
+	if !found && !mayBlock {
 		return nil, ErrWait
 	}
-	b.reused.Inc()
-	return b.apply(q, a)
-}
-
-// cached looks up an answer. An expired grant counts as not found, as the back end may renew it. mu is held.
-func (b *backend) cached(key digest) (answer, bool) {
-	now := time.Now()
-	a, found := b.cache.get(key, now)
-	expires := a.grant.Expires()
-	return a, found && (expires.IsZero() || now.Before(expires))
-}
-
-func (b *backend) apply(q *Question, a answer) (*Grant, error) {
+	if !found {
+		shared, _, _ := b.calls.Do(string(key[:]), func() (any, error) {
+			if a, found := b.cached(key); found { // an equal call has ended this moment
+				return a, nil
+			}
+			reused = false
+			return b.call(q), nil
+		})
+		a = shared.(answer)
+	}
+	if reused {
+		b.reused.Inc()
+	}
 	switch {
 	case a.err == nil:
 		return b.verifier.checkStillValid(a.grant)
@@ -121,92 +132,78 @@ func (b *backend) apply(q *Question, a answer) (*Grant, error) {
 	return nil, a.err
 }
 
-// decide blocks until the question has an answer, or Timeout has passed.
-func (b *backend) decide(q *Question) (*Grant, error) {
-	key := q.digest()
+// cached looks up an answer. An expired grant counts as not found, as the back end may renew it.
+func (b *backend) cached(key digest) (a answer, found bool) {
+	item := b.cache.Get(key)
+	if item == nil {
+		return a, false
+	}
+	return item.Value(), !item.Value().grant.expired()
+}
+
+// call has a worker goroutine ask, so that the clients time out even if Ask ignores its context.
+func (b *backend) call(q *Question) answer {
+	deadline, cancel := context.WithTimeout(b.verifier.ctx, b.Timeout)
+	defer cancel()
+	c := call{question: q, deadline: deadline, answered: make(chan answer, 1)}
 	b.mu.Lock()
-	a, found := b.cached(key)
-	c := b.calls[key]
+	c.generation = b.generation
 	switch {
-	case found || c != nil:
-		b.reused.Inc()
-	case len(b.calls) >= b.MaxCalls*(1+queuedPerCall):
-		a, found = answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())}, true
+	case b.workers < b.MaxCalls:
+		b.workers++
+		go b.work(c)
+	case len(b.queued) < b.MaxCalls*queuedPerCall:
+		b.queued = append(b.queued, c)
 	default:
-		c = b.enqueue(key, q)
+		c.answered <- answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())}
 	}
 	b.mu.Unlock()
-	if !found {
-		<-c.deadline.Done()
-		a = (answer{err: errBackendDown})
-		if c.answer.Load() != nil {
-			a = *c.answer.Load()
-		}
-	}
-	return b.apply(q, a)
-}
-
-// enqueue queues a call for a worker goroutine. Its waiters then time out even if Ask ignores its context. mu is held.
-func (b *backend) enqueue(key digest, q *Question) *call {
-	c := &call{key: key, question: q, generation: b.cache.generation}
-	c.deadline, c.cancel = context.WithTimeout(b.verifier.ctx, b.Timeout)
-	b.calls[key], b.queued = c, append(b.queued, c)
-	context.AfterFunc(c.deadline, func() {
+	select {
+	case a := <-c.answered:
+		return a
+	case <-deadline.Done():
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		b.remove(c)
 		b.dropExpired()
-	})
-	if b.workers < b.MaxCalls {
-		b.workers++
-		go b.work()
-	}
-	return c
-}
-
-// remove lets the next equal question start a call of its own. mu is held.
-func (b *backend) remove(c *call) {
-	if b.calls[c.key] == c {
-		delete(b.calls, c.key)
+		return answer{err: errBackendDown}
 	}
 }
 
 // dropExpired drops the calls whose time ran out before their turn. mu is held.
 func (b *backend) dropExpired() {
 	for len(b.queued) > 0 && b.queued[0].deadline.Err() != nil {
-		b.queued[0], b.queued = nil, b.queued[1:]
+		b.queued[0], b.queued = call{}, b.queued[1:]
 		_ = b.limit.Refuse()
 	}
 }
 
-// work makes calls until none is queued.
-func (b *backend) work() {
-	for c := b.next(); c != nil; c = b.next() {
-		a := b.ask(c.deadline, c.question)
-		c.answer.Store(&a)
+// work makes a call, and then those that are queued.
+func (b *backend) work(c call) {
+	for more := true; more; c, more = b.next() {
+		a, key := b.ask(c.deadline, c.question), c.question.digest()
 		b.mu.Lock()
-		b.remove(c)
-		if b.CacheTime > 0 && c.generation == b.cache.generation && !errors.Is(a.err, ErrUnavailable) {
-			b.cache.put(c.key, a, time.Now(), b.CacheTime)
+		if b.CacheTime > 0 && c.generation == b.generation && !errors.Is(a.err, ErrUnavailable) {
+			b.cache.DeleteExpired()
+			b.cache.Set(key, a, b.CacheTime)
 		}
 		b.mu.Unlock()
-		c.cancel()
+		c.answered <- a
 	}
 }
 
 // next takes the newest call, or retires the worker. Under overload the oldest call has too little time left
 // for an answer, so first in, first out would keep the back end busy and admit nobody.
-func (b *backend) next() (c *call) {
+func (b *backend) next() (c call, found bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.dropExpired()
 	last := len(b.queued) - 1
 	if last < 0 {
 		b.workers--
-		return nil
+		return c, false
 	}
-	c, b.queued[last], b.queued = b.queued[last], nil, b.queued[:last]
-	return c
+	c, b.queued[last], b.queued = b.queued[last], call{}, b.queued[:last]
+	return c, true
 }
 
 func (b *backend) ask(ctx context.Context, q *Question) answer {
@@ -242,23 +239,30 @@ func (b *backend) ask(ctx context.Context, q *Question) answer {
 	return answer{grant, err}
 }
 
-func (b *backend) grant(claims []byte) (*Grant, error) {
-	members, err := jsonscan.Object(nil, bytes.TrimPrefix(claims, byteOrderMark))
+func (b *backend) grant(text []byte) (*Grant, error) {
+	claims, err := parseClaims(text)
 	if err != nil {
 		return nil, fmt.Errorf("the answer is not a JSON object of claims: %w", err)
 	}
 	rules, grants := &b.verifier.options.Rules, grantsClaim
-	if rules.Claim != "" && members.Get(rules.Claim) != nil {
+	if _, named := claims[rules.Claim]; named && rules.Claim != "" {
 		grants = rules.Claim
 	}
-	return rules.grant(object(members), grants, time.Now())
+	return rules.grant(claims, grants, time.Now())
 }
 
 // Forget drops the back end's cached answers for a subject, so that it is asked again.
 func (v *Verifier) Forget(subject string) {
-	if v != nil && v.backend != nil {
-		v.backend.mu.Lock()
-		defer v.backend.mu.Unlock()
-		v.backend.cache.forget(subject)
+	if v == nil || v.backend == nil {
+		return
+	}
+	b := v.backend
+	b.mu.Lock()
+	b.generation++
+	b.mu.Unlock()
+	for key, item := range b.cache.Items() {
+		if item.Value().grant.Subject() == subject {
+			b.cache.Delete(key)
+		}
 	}
 }

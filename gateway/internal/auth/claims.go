@@ -5,17 +5,17 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
-
-// Claims are read member by member, because a decoder into structs matches
-// names in any case, and cannot say which claim is at fault.
 
 // MaxSubjectBytes bounds a "sub", so that any user can be revoked.
 const MaxSubjectBytes = 1024
@@ -26,37 +26,33 @@ const (
 	subjectPlaceholder = "{sub}"
 )
 
-// object is a JSON object of claims. A null member counts as absent.
-type object jsonscan.Members
+// object is a JSON object of claims. It is a map, because a struct would merge the values of a repeated name, and where
+// sonic falls back on encoding/json it would match names in any case.
+type object map[string]sonic.NoCopyRawMessage
 
+// claimsJSON leaves numbers as text. On arm64 sonic would otherwise refuse a whole token for one that is out of range.
+var claimsJSON = sonic.Config{UseNumber: true}.Froze()
+
+// get returns nil for a member that is absent or null.
 func (o object) get(name string) []byte {
-	if value := jsonscan.Members(o).Get(name); string(value) != "null" {
+	if value := o[name]; string(value) != "null" {
 		return value
 	}
 	return nil
 }
 
-// parseObject reads the claim called name. An absent one is empty.
-func parseObject(name string, value []byte) (object, error) {
-	if value == nil {
-		return nil, nil
-	}
-	members, err := jsonscan.Object(nil, value)
-	if err != nil {
-		return nil, malformed(name, "an object")
-	}
-	return object(members), nil
+// compileDecoders does ahead of time what sonic would do on an event loop, for the first token.
+func compileDecoders() error {
+	return cmp.Or(sonic.Pretouch(reflect.TypeFor[object]()), sonic.Pretouch(reflect.TypeFor[[]object]()))
 }
 
-func parseTexts(name string, value []byte) ([]string, error) {
-	if value == nil {
-		return nil, nil
+// parseClaims reads a token's payload, or a back end's answer.
+func parseClaims(text []byte) (claims object, err error) {
+	text, err = jsonscan.Valid(text) // stricter than sonic, and "info" is passed on to other clients
+	if err == nil && (claimsJSON.Unmarshal(text, &claims) != nil || claims == nil) {
+		return nil, jsonscan.ErrNotObject
 	}
-	texts, ok := jsonscan.Texts(value)
-	if !ok {
-		return nil, malformed(name, "an array of strings")
-	}
-	return texts, nil
+	return claims, err
 }
 
 // Subject reads a "sub", which is a string or a whole number.
@@ -68,27 +64,49 @@ func Subject(value []byte) (subject string, ok bool) {
 	return string(value), len(digits) > 0 && len(bytes.Trim(digits, "0123456789")) == 0
 }
 
+// grantBuilder collects a grant's entries. It keeps the first fault in the claims, after which the rest does not count.
+type grantBuilder struct {
+	*Rules
+	subject string
+	entries []byte
+	err     error
+}
+
+func (b *grantBuilder) require(ok bool, name, want string) {
+	if !ok && b.err == nil {
+		b.err = fmt.Errorf("%w: its %q claim must be %s", ErrMalformed, name, want)
+	}
+}
+
+// object reads the claim called name. An absent one is empty.
+func (b *grantBuilder) object(name string, value []byte) (o object) {
+	b.require(value == nil || claimsJSON.Unmarshal(value, &o) == nil, name, "an object")
+	return o
+}
+
+// texts does not use sonic, which would read null as "", and half a surrogate pair as U+FFFD.
+func (b *grantBuilder) texts(name string, value []byte) []string {
+	if value == nil {
+		return nil
+	}
+	texts, ok := jsonscan.Texts(value)
+	b.require(ok, name, "an array of strings")
+	return texts
+}
+
+var subjectForm = fmt.Sprintf("a string or a whole number, of at most %d bytes", MaxSubjectBytes)
+
 // grant returns what claims grant, with the topics under the claim called grants. It refers to none of their bytes.
 func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, error) {
-	g := new(Grant)
-	if err := r.readTimes(g, claims, now); err != nil {
-		return nil, err
-	}
-	var subject string
-	data := make([]byte, 0, 512)
+	b := grantBuilder{Rules: r, entries: make([]byte, 0, 512)}
+	expires, issued := b.times(claims, now)
 	if value := claims.get("sub"); value != nil {
-		var ok bool
-		subject, ok = Subject(value)
-		if !ok || len(subject) > MaxSubjectBytes {
-			return nil, malformed("sub", fmt.Sprintf("a string or a whole number, of at most %d bytes", MaxSubjectBytes))
-		}
-		data = appendEntry(data, kindSubject, subject)
+		subject, ok := Subject(value)
+		b.require(ok && len(subject) <= MaxSubjectBytes, "sub", subjectForm)
+		b.subject, b.entries = subject, appendEntry(b.entries, kindSubject, subject)
 	}
 
-	topics, err := parseObject(grants, claims.get(grants))
-	if err != nil {
-		return nil, err
-	}
+	topics := b.object(grants, claims.get(grants))
 	// Some providers allow only one custom claim. So "icepeak" and "info" may also stand inside the --jwt-claim one.
 	lookUp := func(name string) []byte {
 		if value := topics.get(name); value != nil && grants != grantsClaim {
@@ -96,41 +114,32 @@ func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, erro
 		}
 		return claims.get(name)
 	}
-	data, err = r.appendTopics(data, grants, topics, subject)
-	if err != nil {
-		return nil, err
-	}
-	data, err = appendPaths(data, lookUp("icepeak"))
-	if err != nil {
-		return nil, err
+	b.addTopics(grants, topics)
+	if value := lookUp("icepeak"); value != nil {
+		b.addPaths(b.object("icepeak", value))
 	}
 	if info := new(bytes.Buffer); json.Compact(info, lookUp("info")) == nil {
-		data = appendEntry(data, kindInfo, info.Bytes())
+		b.entries = appendEntry(b.entries, kindInfo, info.Bytes())
 	}
 	if value := claims.get("channel"); value != nil {
 		channel, ok := jsonscan.Text(value)
-		if !ok {
-			return nil, malformed("channel", "a string")
-		}
-		data = appendEntry(data, kindChannel, channel)
+		b.require(ok, "channel", "a string")
+		b.entries = appendEntry(b.entries, kindChannel, channel)
 	}
-	g.entries = entries(data)
-	return g, nil
+	if b.err != nil {
+		return nil, b.err
+	}
+	return &Grant{entries: entries(b.entries), expires: expires, issued: issued}, nil
 }
 
-func (r *Rules) appendTopics(dst []byte, name string, topics object, subject string) ([]byte, error) {
-	switch string(topics.get("admin")) {
-	case "true":
-		dst = appendEntry(dst, kindAdmin, "")
-	case "false", "":
-	default:
-		return nil, malformed(name+".admin", "true or false")
+func (b *grantBuilder) addTopics(name string, topics object) {
+	admin := string(topics.get("admin"))
+	b.require(admin == "true" || admin == "false" || admin == "", name+".admin", "true or false")
+	if admin == "true" {
+		b.entries = appendEntry(b.entries, kindAdmin, "")
 	}
-	subscribe, badSubscribe := globs(name+".subscribe", topics.get("subscribe"), r.Subscribe, subject)
-	publish, badPublish := globs(name+".publish", topics.get("publish"), r.Publish, subject)
-	if err := cmp.Or(badSubscribe, badPublish); err != nil {
-		return nil, err
-	}
+	subscribe := b.globs(name+".subscribe", topics.get("subscribe"), b.Subscribe)
+	publish := b.globs(name+".publish", topics.get("publish"), b.Publish)
 	// Most tokens list the same rooms twice, and a connection keeps them once.
 	kinds := make(map[string]kind, len(subscribe))
 	for _, text := range subscribe {
@@ -141,84 +150,52 @@ func (r *Rules) appendTopics(dst []byte, name string, topics object, subject str
 	}
 	for _, text := range slices.Concat(subscribe, publish) {
 		if k, pending := kinds[text]; pending {
-			dst = appendEntry(dst, k, text)
+			b.entries = appendEntry(b.entries, k, text)
 			delete(kinds, text)
 		}
 	}
-	return dst, nil
 }
 
 // globs returns the globs in a claim, and then the common ones with {sub} filled in.
-func globs(name string, value []byte, common []string, subject string) ([]string, error) {
-	all, err := parseTexts(name, value)
-	for i, text := range all {
-		if glob.Check(text) != nil {
-			// Room names are secrets, so the pattern is named by its place.
-			return nil, malformed(fmt.Sprintf("%s[%d]", name, i), "a valid pattern")
-		}
+func (b *grantBuilder) globs(name string, value []byte, common []string) []string {
+	all := b.texts(name, value)
+	if i := slices.IndexFunc(all, func(text string) bool { return glob.Check(text) != nil }); i >= 0 {
+		// Room names are secrets, so the pattern is named by its place.
+		b.require(false, fmt.Sprintf("%s[%d]", name, i), "a valid pattern")
 	}
 	for _, text := range common {
-		if subject != "" || !strings.Contains(text, subjectPlaceholder) {
-			all = append(all, strings.ReplaceAll(text, subjectPlaceholder, glob.Quote(subject)))
+		if b.subject != "" || !strings.Contains(text, subjectPlaceholder) {
+			all = append(all, strings.ReplaceAll(text, subjectPlaceholder, glob.Quote(b.subject)))
 		}
 	}
-	return all, err
+	return all
 }
 
 var modeKinds = map[claim.Mode]kind{claim.Read: kindRead, claim.Write: kindWrite}
 
-func appendPaths(dst, value []byte) ([]byte, error) {
-	if value == nil {
-		return dst, nil
-	}
-	icepeak, err := parseIcepeak(value)
-	if err != nil {
-		return nil, err
-	}
-	if err := icepeak.Check(); err != nil {
-		return nil, fmt.Errorf(`%w: in its "icepeak" claim, %w`, ErrMalformed, err)
-	}
-	for _, rule := range icepeak.Whitelist {
+func (b *grantBuilder) addPaths(members object) {
+	version, _ := jsonscan.Uint(members.get("version"))
+	icepeak := claim.Icepeak{Version: int(version)}
+	var whitelist []object
+	value := members.get("whitelist")
+	b.require(value == nil || claimsJSON.Unmarshal(value, &whitelist) == nil, "icepeak.whitelist", "an array of objects")
+	for i, members := range whitelist {
+		name := fmt.Sprintf("icepeak.whitelist[%d]", i)
+		b.require(members != nil, name, "an object")
+		rule := claim.Rule{Prefix: b.texts(name+".prefix", members.get("prefix"))}
 		var k kind
-		for _, mode := range rule.Modes {
-			k |= modeKinds[mode]
+		for _, mode := range b.texts(name+".modes", members.get("modes")) {
+			rule.Modes = append(rule.Modes, claim.Mode(mode))
+			k |= modeKinds[claim.Mode(mode)]
 		}
 		var prefix []byte
 		for _, key := range rule.Prefix {
 			prefix = appendEntry(prefix, 0, key)
 		}
-		dst = appendEntry(dst, k, prefix)
-	}
-	return dst, nil
-}
-
-func parseIcepeak(value []byte) (*claim.Icepeak, error) {
-	members, err := parseObject("icepeak", value)
-	if err != nil {
-		return nil, err
-	}
-	version, _ := jsonscan.Uint(members.get("version"))
-	icepeak := &claim.Icepeak{Version: int(version)}
-	var rules [][]byte
-	if whitelist := members.get("whitelist"); whitelist != nil {
-		rules, err = jsonscan.Array(nil, whitelist)
-		if err != nil {
-			return nil, malformed("icepeak.whitelist", "an array")
-		}
-	}
-	for i, value := range rules {
-		name := fmt.Sprintf("icepeak.whitelist[%d]", i)
-		members, badRule := parseObject(name, value)
-		prefix, badPrefix := parseTexts(name+".prefix", members.get("prefix"))
-		modes, badModes := parseTexts(name+".modes", members.get("modes"))
-		if err := cmp.Or(badRule, badPrefix, badModes); err != nil {
-			return nil, err
-		}
-		rule := claim.Rule{Prefix: prefix}
-		for _, mode := range modes {
-			rule.Modes = append(rule.Modes, claim.Mode(mode))
-		}
+		b.entries = appendEntry(b.entries, k, prefix)
 		icepeak.Whitelist = append(icepeak.Whitelist, rule)
 	}
-	return icepeak, nil
+	if err := icepeak.Check(); err != nil && b.err == nil {
+		b.err = fmt.Errorf(`%w: in its "icepeak" claim, %w`, ErrMalformed, err)
+	}
 }

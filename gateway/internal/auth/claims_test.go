@@ -243,3 +243,17 @@ func FuzzClaims(f *testing.F) {
 		}
 	})
 }
+
+func TestTheTokensCookieIsFoundAmongAnyOthers(t *testing.T) {
+	v, token := newVerifier(auth.Options{Secret: secret, Cookie: "app[token]", OriginsListed: true}), hs256(`{}`)
+	for _, cookies := range []string{
+		`app[token]=%s`,
+		`a={"b":"é"};app[token]="%s"; c`,
+		"xapp[token]=1\r\nCookie: app[token] = %s ; app[token]=2",
+	} {
+		head := fmt.Appendf(nil, "GET / HTTP/1.1\r\nHost: h\r\nCookie: "+cookies+"\r\n\r\n", token)
+		if _, err := v.Admit(auth.Request{Head: head}); err != nil {
+			t.Errorf("%s: %v", cookies, err)
+		}
+	}
+}

@@ -2,7 +2,6 @@ package auth
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
 )
 
@@ -39,8 +38,4 @@ func Status(err error) int {
 		return http.StatusForbidden
 	}
 	return http.StatusUnauthorized
-}
-
-func malformed(claim, want string) error {
-	return fmt.Errorf("%w: its %q claim must be %s", ErrMalformed, claim, want)
 }

@@ -155,6 +155,8 @@ func (g *Grant) Expires() time.Time {
 	return time.Unix(g.expires, 0)
 }
 
+func (g *Grant) expired() bool { return g != nil && g.expires != 0 && time.Now().Unix() >= g.expires }
+
 // Issued returns the token's "iat", or the zero time if it has none.
 func (g *Grant) Issued() time.Time {
 	if g == nil || g.issued == 0 {

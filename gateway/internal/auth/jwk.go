@@ -1,26 +1,23 @@
 package auth
 
 import (
-	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/MicahParks/jwkset"
+	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
-
-var byteOrderMark = []byte("\ufeff")
 
 // ignoredKey may be meant for signatures, but cannot be used.
 type ignoredKey struct{ id, cause string }
 
 // parseKeySet skips the keys that cannot verify tokens: providers also publish keys for encryption.
 func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
-	set, err := jsonscan.Object(nil, bytes.TrimPrefix(body, byteOrderMark))
+	set, err := jsonscan.Object(nil, body)
 	if err != nil {
 		return nil, nil, fmt.Errorf("the answer is not a JSON object: %w", err)
 	}
@@ -34,7 +31,7 @@ func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
 	for _, item := range items {
 		var fields jwkset.JWKMarshal
 		var k key
-		err := json.Unmarshal(item, &fields)
+		err := sonic.ConfigStd.Unmarshal(item, &fields)
 		if fields.USE == jwkset.UseEnc || len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
 			continue
 		}

@@ -7,10 +7,12 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/singleflight"
+	"golang.org/x/time/rate"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 )
@@ -24,27 +26,32 @@ const (
 	maxWithdrawnKeys = 64
 )
 
-// keySet follows an identity provider's JSON Web Key Set. One goroutine fetches it; the loops only read.
+// keySet follows an identity provider's JSON Web Key Set. The loops only read it.
+//
+// jwkset reads each key, but its HTTP storage will not do: that takes symmetric keys, fails the whole set for one bad
+// key, cannot be told to fetch, and answers alike for a key that the provider lacks and a provider that is down.
 type keySet struct {
+	ctx      context.Context
 	client   *outbound.Client
 	interval time.Duration
 	log      *slog.Logger
 	fetches  *prometheus.CounterVec
 	wake     chan struct{}
-	ignored  []ignoredKey // those of the last fetch, which have been logged; only the fetching goroutine uses it
 
-	mu        sync.Mutex
-	keys      []key         // the last good set; replaced, never changed
-	hadKeys   bool          // at any time
-	withdrawn []string      // the ids of keys that were in an earlier set, oldest first
-	last      fetchResult   // of the last fetch that has ended
-	fetching  chan struct{} // closed when the fetch that is running or asked for has ended; else nil
-	asked     time.Time     // when an unknown key last caused a fetch
+	fetching    singleflight.Group
+	unknownKeys *rate.Limiter // on the fetches that they cause
+	last        atomic.Pointer[fetched]
 }
 
-type fetchResult struct {
+// fetched is what is known at the end of a fetch. It never changes.
+type fetched struct {
 	began, ended time.Time
 	failed       bool
+
+	keys      []key        // the last good set
+	ignored   []ignoredKey // the rest of that set, which has been logged
+	hadKeys   bool         // at any time
+	withdrawn []string     // the ids of keys that were in an earlier set, oldest first
 }
 
 var (
@@ -64,182 +71,129 @@ func newKeySet(ctx context.Context, o *Options) (*keySet, error) {
 			"whoever can change the answer can sign tokens")
 	}
 	s := &keySet{
-		client: outbound.New(ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: o.Log,
+		ctx: ctx, client: outbound.New(ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: o.Log,
 		fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
-		wake:    make(chan struct{}, 1), fetching: make(chan struct{}), // the first clients wait for the first fetch
+		wake:    make(chan struct{}, 1), unknownKeys: rate.NewLimiter(rate.Every(unknownKeyInterval), 1),
 	}
-	o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", s.size)
+	s.last.Store(new(fetched))
+	o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", func() int64 { return int64(len(s.last.Load().keys)) })
 	return s, nil
 }
 
-// verify checks a signature. It returns errUnknownKey if a fetch may bring the token's key.
-func (s *keySet) verify(t *signedToken) error {
-	s.mu.Lock()
-	all := s.keys
-	s.mu.Unlock()
+// verify checks a signature. Only a fetch that began after the token arrived proves that the provider lacks its key.
+func (s *keySet) verify(t *signedToken, mayBlock bool) error {
+	arrived, tooSoon := time.Now(), false
+	for {
+		last := s.last.Load()
+		switch keys, named := last.keysFor(t); {
+		case t.verifiedByAny(keys):
+			return nil
+		case named:
+			return ErrSignature
+		case !mayBlock:
+			return ErrWait
+		case last.failed && (last.ended.After(arrived) || tooSoon):
+			return errProviderDown
+		case last.began.After(arrived), tooSoon && slices.Contains(last.withdrawn, t.keyID):
+			return errUnknownKey
+		case tooSoon:
+			return errFetchLater
+		}
+		tooSoon = !s.awaitFetch(func() bool { return last.ended.IsZero() || s.unknownKeys.Allow() })
+	}
+}
 
-	var keys []key
-	named := false
-	for _, k := range all {
+// keysFor returns the keys that may have signed t, and whether t names one of them.
+func (f *fetched) keysFor(t *signedToken) (keys []key, named bool) {
+	for _, k := range f.keys {
 		sameID := k.id != "" && k.id == t.keyID
 		if sameID || (k.id == "" || t.keyID == "") && slices.Contains(k.algorithms, t.algorithm) {
 			keys = append(keys, k)
 		}
 		named = named || sameID
 	}
-	switch {
-	case t.verifiedByAny(keys[:min(len(keys), maxKeysWithoutID)]):
-		return nil
-	case named:
-		return ErrSignature
-	}
-	return errUnknownKey
+	return keys[:min(len(keys), maxKeysWithoutID)], named
 }
 
-// awaitKey blocks until verify's answer for t is final. It returns an error if that cannot be had now.
-func (s *keySet) awaitKey(ctx context.Context, t *signedToken) error {
-	arrived := time.Now()
-	for errors.Is(s.verify(t), errUnknownKey) {
-		fetching, err := s.fetchAfter(arrived, t.keyID)
-		if fetching == nil {
-			return err
+// awaitFetch shares the fetch that is running, or else makes one if mayStart says so. It reports whether there was one.
+func (s *keySet) awaitFetch(mayStart func() bool) bool {
+	_, err, _ := s.fetching.Do("", func() (any, error) {
+		if !mayStart() {
+			return nil, errFetchLater
 		}
-		select {
-		case <-fetching:
-		case <-ctx.Done():
-			return errProviderDown
-		}
-	}
-	return nil
-}
-
-// fetchAfter returns the fetch to wait for, on behalf of an unknown key that arrived at that time. With no fetch and
-// no error, the keys are new enough to judge it. Only a fetch that began later proves that the provider lacks the key.
-func (s *keySet) fetchAfter(arrived time.Time, keyID string) (<-chan struct{}, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case s.last.failed && s.last.ended.After(arrived):
-		return nil, errProviderDown
-	case s.last.began.After(arrived):
+		s.refresh()
 		return nil, nil
-	case s.fetching != nil:
-		return s.fetching, nil
-	case time.Since(s.asked) >= unknownKeyInterval:
-		s.asked, s.fetching = time.Now(), make(chan struct{})
-		s.fetchSoon()
-		return s.fetching, nil
-	case s.last.failed:
-		return nil, errProviderDown
-	case slices.Contains(s.withdrawn, keyID):
-		return nil, nil
-	}
-	return nil, errFetchLater
-}
-
-func (s *keySet) fetchSoon() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
-}
-
-func (s *keySet) ready() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.hadKeys {
-		return errNoKeysYet
-	}
-	return nil
-}
-
-func (s *keySet) size() int64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return int64(len(s.keys))
+	})
+	return err == nil
 }
 
 // follow fetches the set until ctx ends: at the interval, when woken, and sooner while it fails or is empty.
-func (s *keySet) follow(ctx context.Context) {
-	for retry := time.Second; ; {
+func (s *keySet) follow() {
+	for retry := time.Second; s.ctx.Err() == nil; {
+		// A fetch that is already running may miss the change for which follow was woken.
+		for due := time.Now(); s.last.Load().began.Before(due); {
+			s.awaitFetch(func() bool { return true })
+		}
 		pause := s.interval
-		if s.refresh(ctx) && s.size() > 0 {
+		if last := s.last.Load(); !last.failed && len(last.keys) > 0 {
 			retry = time.Second
 		} else {
 			pause, retry = min(retry, s.interval), min(2*retry, time.Minute)
 		}
 		select {
-		case <-ctx.Done():
-			return
+		case <-s.ctx.Done():
 		case <-s.wake:
 		case <-time.After(pause):
 		}
 	}
 }
 
-func (s *keySet) refresh(ctx context.Context) (ok bool) {
-	s.mu.Lock()
-	if s.fetching == nil {
-		s.fetching = make(chan struct{})
+// refresh takes a new set into use, even an empty one. Only awaitFetch calls it.
+func (s *keySet) refresh() {
+	previous := s.last.Load()
+	next := *previous
+	next.began = time.Now()
+	keys, ignored, err := s.fetch()
+	next.ended, next.failed = time.Now(), err != nil
+	if err != nil {
+		if !previous.failed && s.ctx.Err() == nil {
+			s.log.Warn("cannot fetch --jwt-jwks-url; the keys from before stay in use", "keys", len(previous.keys), "cause", err)
+		}
+		s.last.Store(&next)
+		s.fetches.WithLabelValues("failed").Inc()
+		return
 	}
-	s.mu.Unlock()
 
-	began := time.Now()
-	keys, err := s.fetch(ctx)
-
-	s.mu.Lock()
-	close(s.fetching)
-	s.fetching = nil
-	previous, before := s.last, len(s.keys)
-	s.last = fetchResult{began: began, ended: time.Now(), failed: err != nil}
-	if err == nil {
-		s.replace(keys)
+	for _, old := range previous.keys {
+		if old.id != "" && !slices.ContainsFunc(keys, func(k key) bool { return k.id == old.id }) {
+			next.withdrawn = append(next.withdrawn, old.id)
+		}
 	}
-	s.mu.Unlock()
+	next.withdrawn = next.withdrawn[max(len(next.withdrawn)-maxWithdrawnKeys, 0):]
+	next.keys, next.ignored, next.hadKeys = keys, ignored, previous.hadKeys || len(keys) > 0
 
+	for _, k := range ignored {
+		if !slices.Contains(previous.ignored, k) {
+			s.log.Warn("ignoring a key of --jwt-jwks-url", "kid", k.id, "cause", k.cause)
+		}
+	}
 	switch {
-	case err != nil && !previous.failed && ctx.Err() == nil:
-		s.log.Warn("cannot fetch --jwt-jwks-url; the keys from before stay in use", "keys", before, "cause", err)
-	case err != nil:
-	case len(keys) == 0 && (before > 0 || previous.failed || previous.ended.IsZero()):
+	case len(keys) == 0 && (len(previous.keys) > 0 || previous.failed || previous.ended.IsZero()):
 		s.log.Warn("--jwt-jwks-url has no key for signatures, so all its tokens are refused")
 	case previous.failed:
 		s.log.Info("fetched --jwt-jwks-url again", "keys", len(keys))
 	}
-	outcome := "ok"
-	if err != nil {
-		outcome = "failed"
-	}
-	s.fetches.WithLabelValues(outcome).Inc()
-	return err == nil
+	s.last.Store(&next)
+	s.fetches.WithLabelValues("ok").Inc()
 }
 
-// replace takes a new set into use, even an empty one. mu is held.
-func (s *keySet) replace(keys []key) {
-	for _, old := range s.keys {
-		if old.id != "" && !slices.ContainsFunc(keys, func(k key) bool { return k.id == old.id }) {
-			s.withdrawn = append(s.withdrawn, old.id)
-		}
-	}
-	s.withdrawn = s.withdrawn[max(len(s.withdrawn)-maxWithdrawnKeys, 0):]
-	s.keys = keys
-	s.hadKeys = s.hadKeys || len(keys) > 0
-}
-
-func (s *keySet) fetch(ctx context.Context) ([]key, error) {
-	response, err := s.client.Do(ctx, http.MethodGet, nil, outbound.Field{Name: "Accept", Value: "application/jwk-set+json, application/json"})
+func (s *keySet) fetch() ([]key, []ignoredKey, error) {
+	response, err := s.client.Do(s.ctx, http.MethodGet, nil, outbound.Field{Name: "Accept", Value: "application/jwk-set+json, application/json"})
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	if response.Status != http.StatusOK {
-		return nil, fmt.Errorf("the answer has status %d", response.Status)
+		return nil, nil, fmt.Errorf("the answer has status %d", response.Status)
 	}
-	keys, ignored, err := parseKeySet(response.Body)
-	for _, k := range ignored {
-		if !slices.Contains(s.ignored, k) {
-			s.log.Warn("ignoring a key of --jwt-jwks-url", "kid", k.id, "cause", k.cause)
-		}
-	}
-	s.ignored = ignored
-	return keys, err
+	return parseKeySet(response.Body)
 }

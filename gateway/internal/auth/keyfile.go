@@ -16,6 +16,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // fileCheckInterval is the time between two looks at a key file.
@@ -32,14 +33,6 @@ type keyFile struct {
 
 	mu      sync.Mutex // held for a whole load
 	content []byte     // what keys came from
-}
-
-func publicKeyFile(path string, log *slog.Logger) *keyFile {
-	return &keyFile{flag: "--jwt-public-key", path: path, read: textfile.PEM, parse: parsePEM, log: log}
-}
-
-func secretFile(path string, log *slog.Logger) *keyFile {
-	return &keyFile{flag: "--jwt-secret-file", path: path, read: textfile.Read, parse: parseSecrets, log: log}
 }
 
 func (f *keyFile) load() error {
@@ -67,22 +60,12 @@ func (f *keyFile) load() error {
 // watch loads the file whenever it changes, until ctx ends. It compares contents, which also
 // notices a link that now leads elsewhere, as in a Kubernetes secret.
 func (f *keyFile) watch(ctx context.Context) {
-	for failing := false; sleep(ctx, fileCheckInterval); {
+	for failing := false; wait.Sleep(ctx, fileCheckInterval); {
 		err := f.load()
 		if err != nil && !failing {
 			f.log.Warn("keeping the old keys for tokens", "cause", err)
 		}
 		failing = err != nil
-	}
-}
-
-// sleep reports whether the time passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
 	}
 }
 

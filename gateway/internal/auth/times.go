@@ -1,8 +1,6 @@
 package auth
 
 import (
-	"cmp"
-	"encoding/json"
 	"fmt"
 	"math"
 	"strconv"
@@ -15,52 +13,53 @@ import (
 const lastSecond = 253402300799
 
 // seconds reads a time. Some libraries put the number in quotes.
-func (o object) seconds(name string) (t float64, found bool, err error) {
-	value := o.get(name)
-	if value == nil {
-		return 0, false, nil
-	}
+func seconds(value []byte) (t float64, ok bool) {
 	if text, ok := jsonscan.Text(value); ok {
 		value = text
 	}
-	t, err = strconv.ParseFloat(string(value), 64)
-	if err != nil || !json.Valid(value) || t > lastSecond {
-		return 0, false, malformed(name, "a number of seconds since 1970, not of milliseconds")
-	}
-	return max(t, -1), true, nil
+	t, err := strconv.ParseFloat(string(value), 64)
+	_, notJSON := jsonscan.Valid(value) // ParseFloat also takes NaN and hexadecimal
+	return max(t, -1), err == nil && notJSON == nil && t <= lastSecond
 }
 
 // expired reports whether "exp" has passed.
 func (o object) expired(now time.Time) bool {
-	expires, found, _ := o.seconds("exp")
-	return found && int64(expires) <= now.Unix()
+	if o.get("exp") == nil {
+		return false
+	}
+	expires, ok := seconds(o.get("exp"))
+	return ok && int64(expires) <= now.Unix()
 }
 
-func (r *Rules) readTimes(g *Grant, claims object, now time.Time) error {
-	expires, hasExpiry, badExpiry := claims.seconds("exp")
-	end, hasEnd, badEnd := claims.seconds("expire_at")
-	start, _, badStart := claims.seconds("nbf")
-	issued, _, badIssue := claims.seconds("iat")
-	if err := cmp.Or(badExpiry, badEnd, badStart, badIssue); err != nil {
-		return err
+// times returns a grant's expires and issued.
+func (b *grantBuilder) times(claims object, now time.Time) (expires, issued int64) {
+	read := func(name string) (t float64, found bool) {
+		if value := claims.get(name); value != nil {
+			t, found = seconds(value)
+			b.require(found, name, "a number of seconds since 1970, not of milliseconds")
+		}
+		return t, found
 	}
-	latest := float64(now.Add(r.Leeway).UnixMilli()) / 1000
-	if start > latest {
-		return notYetValid("nbf")
+	expiry, hasExpiry := read("exp")
+	end, hasEnd := read("expire_at")
+	start, _ := read("nbf")
+	issue, _ := read("iat")
+	switch latest := float64(now.Add(b.Leeway).UnixMilli()) / 1000; {
+	case b.err != nil:
+	case start > latest:
+		b.err = notYetValid("nbf")
+	case issue > latest: // such a token would outlast a revocation
+		b.err = notYetValid("iat")
 	}
-	if issued > latest { // such a token would outlast a revocation
-		return notYetValid("iat")
-	}
-	g.issued = max(int64(math.Floor(issued*1000)), 0)
 
 	// With "expire_at", "exp" only ends the time in which the token lets a client in.
 	if hasEnd && !claims.expired(now) {
-		expires, hasExpiry = end, end != 0
+		expiry, hasExpiry = end, end != 0
 	}
 	if hasExpiry {
-		g.expires = max(int64(expires), 1)
+		expires = max(int64(expiry), 1)
 	}
-	return nil
+	return expires, max(int64(math.Floor(issue*1000)), 0)
 }
 
 func notYetValid(claim string) error {

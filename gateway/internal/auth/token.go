@@ -1,11 +1,11 @@
 package auth
 
 import (
-	"encoding/base64"
+	"encoding/json"
+	"errors"
 	"slices"
-	"strings"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/golang-jwt/jwt/v5"
 )
 
 // signedToken is a JSON Web Token taken apart. Nothing in it can be believed until a key verifies it.
@@ -17,28 +17,29 @@ type signedToken struct {
 	signature        []byte
 }
 
+var tokenParser = jwt.NewParser()
+
 func parseToken(text string) (*signedToken, error) {
-	parts := strings.SplitN(text, ".", 4)
-	if len(parts) != 3 {
+	var payload struct {
+		jwt.Claims // nil: the parser only splits the token
+		json.RawMessage
+	}
+	token, parts, err := tokenParser.ParseUnverified(text, &payload)
+	if errors.Is(err, jwt.ErrTokenUnverifiable) { // it stops at an algorithm that it does not know, such as Ed25519
+		token.Signature, err = tokenParser.DecodeSegment(parts[2])
+	}
+	if err != nil {
 		return nil, ErrMalformed
 	}
-	var decoded [3][]byte
-	for i, part := range parts {
-		var err error
-		decoded[i], err = base64.RawURLEncoding.DecodeString(part)
-		if err != nil {
-			return nil, ErrMalformed
-		}
-	}
-	header, err := jsonscan.Object(nil, decoded[0])
-	algorithm, named := jsonscan.Text(header.Get("alg"))
-	if err != nil || !named {
+	algorithm, named := token.Header["alg"].(string)
+	if !named {
 		return nil, ErrMalformed
 	}
-	keyID, _ := jsonscan.Text(header.Get("kid"))
+	keyID, _ := token.Header["kid"].(string)
+	_, critical := token.Header["crit"]
 	return &signedToken{
-		algorithm: canonicalAlgorithm(string(algorithm)), keyID: string(keyID), critical: header.Get("crit") != nil,
-		signed: text[:len(parts[0])+1+len(parts[1])], payload: decoded[1], signature: decoded[2],
+		algorithm: canonicalAlgorithm(algorithm), keyID: keyID, critical: critical,
+		signed: text[:len(parts[0])+1+len(parts[1])], payload: payload.RawMessage, signature: token.Signature,
 	}, nil
 }
 

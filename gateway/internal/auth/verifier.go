@@ -16,9 +16,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Options says how clients are checked. It needs a key, Unverified or a back end.
@@ -102,7 +103,7 @@ func (o *Options) check() error {
 
 // New checks o and reads the files that it names. It fetches nothing before Start.
 func New(o Options) (_ *Verifier, err error) {
-	if err := o.check(); err != nil {
+	if err := cmp.Or(o.check(), compileDecoders()); err != nil {
 		return nil, err
 	}
 	v := &Verifier{options: o, log: o.Log}
@@ -135,9 +136,9 @@ func (v *Verifier) openKeys() error {
 	}
 	switch {
 	case o.SecretFile != "":
-		v.file = secretFile(o.SecretFile, v.log)
+		v.file = &keyFile{flag: "--jwt-secret-file", path: o.SecretFile, read: textfile.Read, parse: parseSecrets, log: v.log}
 	case o.PublicKeyFile != "":
-		v.file = publicKeyFile(o.PublicKeyFile, v.log)
+		v.file = &keyFile{flag: "--jwt-public-key", path: o.PublicKeyFile, read: textfile.PEM, parse: parsePEM, log: v.log}
 	default:
 		return nil
 	}
@@ -150,16 +151,16 @@ func (v *Verifier) Start() {
 		v.running.Go(func() { v.file.watch(v.ctx) })
 	}
 	if v.keySet != nil {
-		v.running.Go(func() { v.keySet.follow(v.ctx) })
+		v.running.Go(v.keySet.follow)
 	}
 }
 
 // Ready returns an error until the verifier has had the identity provider's keys.
 func (v *Verifier) Ready() error {
-	if v == nil || v.keySet == nil {
-		return nil
+	if v != nil && v.keySet != nil && !v.keySet.last.Load().hadKeys {
+		return errNoKeysYet
 	}
-	return v.keySet.ready()
+	return nil
 }
 
 // Close ends every fetch and call, and waits for what Start began.
@@ -172,7 +173,7 @@ func (v *Verifier) Close() {
 // error the old keys stay.
 func (v *Verifier) Reload() error {
 	if v != nil && v.keySet != nil {
-		v.keySet.fetchSoon()
+		wait.Wake(v.keySet.wake)
 	}
 	if v == nil || v.file == nil {
 		return nil
@@ -199,7 +200,7 @@ func (v *Verifier) Revoked(g *Grant) bool {
 // checkStillValid returns g unless its token has expired or been revoked.
 func (v *Verifier) checkStillValid(g *Grant) (*Grant, error) {
 	switch {
-	case g.expires != 0 && time.Now().Unix() >= g.expires:
+	case g.expired():
 		return nil, ErrExpired
 	case v.Revoked(g):
 		return nil, ErrRevoked
@@ -210,39 +211,39 @@ func (v *Verifier) checkStillValid(g *Grant) (*Grant, error) {
 var errCritical = fmt.Errorf(`%w: its "crit" header asks for an extension that this gateway does not know`, ErrMalformed)
 
 // verify returns what a token grants.
-func (v *Verifier) verify(t *signedToken) (*Grant, error) {
-	members, badPayload := jsonscan.Object(nil, t.payload)
+func (v *Verifier) verify(t *signedToken, mayBlock bool) (*Grant, error) {
+	claims, badPayload := parseClaims(t.payload)
 	// This comes before the signature, since a client that has slept may hold a token whose key has been retired.
 	// Only this refusal makes it fetch a new one.
-	if badPayload == nil && object(members).expired(time.Now()) {
+	if claims.expired(time.Now()) {
 		return nil, ErrExpired
 	}
 	if t.critical {
 		return nil, errCritical
 	}
-	if err := v.checkSignature(t); err != nil {
+	if err := v.checkSignature(t, mayBlock); err != nil {
 		return nil, err
 	}
 	if badPayload != nil {
 		return nil, ErrMalformed
 	}
 	rules := &v.options.Rules
-	if err := rules.checkIssuerAndAudience(object(members)); err != nil {
+	if err := rules.checkIssuerAndAudience(claims); err != nil {
 		return nil, err
 	}
-	grant, err := rules.grant(object(members), cmp.Or(rules.Claim, grantsClaim), time.Now())
+	grant, err := rules.grant(claims, cmp.Or(rules.Claim, grantsClaim), time.Now())
 	if err != nil {
 		return nil, err
 	}
 	return v.checkStillValid(grant)
 }
 
-func (v *Verifier) checkSignature(t *signedToken) error {
+func (v *Verifier) checkSignature(t *signedToken, mayBlock bool) error {
 	switch {
 	case v.options.Unverified, t.verifiedByAny(v.secrets), v.file != nil && t.verifiedByAny(*v.file.keys.Load()):
 		return nil
 	case v.keySet == nil, t.algorithm == "none", strings.HasPrefix(t.algorithm, "HS"): // no key set can help
 		return ErrSignature
 	}
-	return v.keySet.verify(t)
+	return v.keySet.verify(t, mayBlock)
 }

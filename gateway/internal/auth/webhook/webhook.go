@@ -22,6 +22,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -113,10 +114,7 @@ func (s *Sender) Send(e Event) {
 	} else {
 		s.enqueue(e.User, s.scratch)
 	}
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
+	wait.Wake(s.wake)
 }
 
 // enqueue adds an event to the last batch or a new one, or drops it if its user has their share of the queue. mu is held.
@@ -153,7 +151,7 @@ func (s *Sender) run() {
 	for closed := false; !closed; {
 		select {
 		case <-s.wake:
-			sleep(s.closing, linger)
+			wait.Sleep(s.closing, linger)
 		case <-s.closing.Done():
 			closed = true
 		}
@@ -223,17 +221,10 @@ func (s *Sender) deliver(b batch) bool {
 			break
 		}
 		pause := delay/2 + mathrand.N(delay/2)
-		sleep(s.ctx, min(pause, firstRetryDelay))
-		sleep(s.hurried, pause-firstRetryDelay)
+		wait.Sleep(s.ctx, min(pause, firstRetryDelay))
+		wait.Sleep(s.hurried, pause-firstRetryDelay)
 	}
 	return false
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }
 
 func (s *Sender) body(b batch) []byte {
