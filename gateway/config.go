@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
@@ -20,7 +19,7 @@ import (
 // `go doc -all ./gateway/internal/config` shows the fields of the parts.
 type Config struct {
 	Listen         []string       `group:"Listeners" flag:"listen" as:"listeners" default:"127.0.0.1:8080" help:"Public addresses, each [PROTOCOL=]HOST:PORT or [PROTOCOL=]unix:PATH. With peers, koshare, signal, centrifuge, icepeak, seed or metrics before it, an address serves that alone, at every path."`
-	Protocols      []string       `flag:"protocols" as:"protocols" help:"The protocols that are on. Of these, only polling, icepeak and seed store data."`
+	Protocols      []string       `flag:"protocols" as:"protocols" default:"peers,signal,polling,events,icepeak,seed,centrifuge" help:"The protocols that are on. Of these, only polling, icepeak and seed store data."`
 	NoPlayground   bool           `flag:"no-playground" help:"Do not serve the playground page."`
 	Admin          string         `flag:"admin" as:"admin" default:"127.0.0.1:8081" help:"The address of the dashboard, metrics and back-end API, or off. It takes no tokens."`
 	AdminHosts     []string       `flag:"admin-host" help:"Public DNS names that the admin listener answers to."`
@@ -100,9 +99,6 @@ func DefaultConfig() Config { return Config{}.withDefaults() }
 
 func (c Config) withDefaults() Config {
 	flagtag.SetDefaults(&c)
-	if len(c.Protocols) == 0 {
-		c.Protocols = slices.Clone(node.Protocols)
-	}
 	c.Loops = cmp.Or(c.Loops, min(loop.Processors(), 256))
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	return c

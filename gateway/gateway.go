@@ -36,6 +36,11 @@ func New(cfg Config) (*Gateway, error) {
 	if err := flagtag.Check(&cfg); err != nil {
 		return nil, err
 	}
+	for _, protocol := range cfg.Protocols {
+		if err := flagtag.OneOf("--protocols", protocol, DefaultConfig().Protocols...); err != nil {
+			return nil, err
+		}
+	}
 	n, err := node.New(cfg.forNode())
 	if err != nil {
 		return nil, err

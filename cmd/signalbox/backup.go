@@ -7,16 +7,28 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/term"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
-func init() {
-	register("backup", "Write all stored data to one file.", &backupCmd{})
-	register("restore", "Load a backup into an empty store.", &restoreCmd{})
+// storageFlags is embedded by the commands that open the store.
+type storageFlags struct{ cfg gateway.Config }
+
+func (s *storageFlags) Settings() []flagtag.Setting {
+	return slices.DeleteFunc(flagtag.Settings(&s.cfg), func(s flagtag.Setting) bool { return s.Group != "Storage and cluster" })
+}
+
+// check refuses storage settings that a gateway would refuse.
+func (s *storageFlags) check() error {
+	if _, err := gateway.New(s.cfg); err != nil {
+		return usageError{err}
+	}
+	return nil
 }
 
 type backupCmd struct {

@@ -21,10 +21,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
-func init() {
-	register("bench", "Measure a gateway under load, and check every delivery.", &benchCmd{})
-}
-
 var defaultWorkloads = []string{"burst", "single", "rooms", "idle"}
 
 type benchCmd struct {

@@ -26,6 +26,7 @@ var canBeOff = map[string]bool{
 func configFlags() (*serveCmd, map[string]*kong.Flag) {
 	node := settings.ServeNode(newParser(environment{}.resolver(), io.Discard).Model)
 	serve, flags := commandOf(node).(*serveCmd), map[string]*kong.Flag{}
+	serve.cfg = gateway.DefaultConfig()
 	var walk func(path string, v reflect.Value)
 	walk = func(path string, v reflect.Value) {
 		if v.Kind() == reflect.Struct {
@@ -51,7 +52,7 @@ func TestEveryConfigFieldHasAFlag(t *testing.T) {
 	_, flags := configFlags()
 	for path, f := range flags {
 		if f == nil {
-			t.Errorf("%s has no flag; add one to flags_serve.go and run make flags", path)
+			t.Errorf("%s has no flag; give it a flag tag and run make flags", path)
 		}
 	}
 }
@@ -100,7 +101,6 @@ func TestZeroNeverTurnsIntoADefault(t *testing.T) {
 			zero = "0"
 		}
 		wantText(t, refusal(nil, "serve", "--"+f.Name+"="+zero), "--"+f.Name+": must ")
-		configFlags() // parsing has cleared the defaults
 	}
 	wantText(t, refusal(nil, "serve", "--max-connections=0"), "more than 0")
 	wantText(t, refusal(nil, "serve", "--allow-origin="), "must not be empty")
@@ -127,7 +127,10 @@ func TestTheDefaultsInHelpCanBeTypedBack(t *testing.T) {
 }
 
 func TestValuesTakeUnits(t *testing.T) {
-	for word, want := range map[string]int{"65536": 65536, "1_000": 1000, "4MiB": 4 << 20, "4 mb": 4e6, "1.5KiB": 1536, "2GiB": 2 << 30, "1.1kB": 1100} {
+	for word, want := range map[string]int{
+		"65536": 65536, "1_000": 1000, "4MiB": 4 << 20, "4 mb": 4e6, "1.5KiB": 1536, "2GiB": 2 << 30, "1.1kB": 1100,
+		"9B": 9, "3GB": 3e9, "1TB": 1e12, "1TiB": 1 << 40,
+	} {
 		if got := parsed[*serveCmd](t, nil, "serve", "--max-pending-bytes", word).cfg.Limits.PendingBytes; got != want {
 			t.Errorf("%s is %d, want %d", word, got, want)
 		}
@@ -153,6 +156,7 @@ func TestListsRepeatAndSplit(t *testing.T) {
 func TestABadValueIsRefusedByItsFlag(t *testing.T) {
 	for args, want := range map[string]string{
 		"--max-pending-bytes 4M":         `--max-pending-bytes: must be a size such as 65536, 64KiB or 4MB, not "4M"`,
+		"--max-pending-bytes 1,5MB":      "must be a size",
 		"--max-pending-bytes 1.5":        "must be a size",
 		"--max-pending-bytes 1.000MB":    "must be a size",
 		"--max-store-bytes 9999999TiB":   "must be a size",

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -12,50 +11,39 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
-func init() {
-	register("health", "Ask a running gateway whether it is ready, and exit with 0 if so.", &healthCmd{})
-}
-
 // healthCmd finds the gateway by the settings that serve reads, so in a container it needs none of its own.
 type healthCmd struct {
-	admin, tlsCert string
-	listen         []string
-	live           bool
-	timeout        time.Duration
+	probeFlags `kong:"-"`
 }
 
-const defaultProbeTimeout = 5 * time.Second
-
-func (c *healthCmd) FlagGroups() []settings.Group {
-	c.admin, c.timeout = gateway.DefaultConfig().Admin, defaultProbeTimeout
-	return []settings.Group{{Title: "Probe", Flags: []settings.Flag{
-		settings.Scalar(&c.admin, "admin", "ADDR", c.admin, "The gateway's admin listener, or off.", settings.ParseAdmin),
-		settings.List(&c.listen, "listen", "", "With --admin off, the first of these addresses that has the health routes is asked.", settings.ParseListen),
-		settings.Text(&c.tlsCert, "tls-cert", "FILE", "If set, a public address is asked over TLS. The file is not read."),
-		settings.Toggle(&c.live, "live", "Ask only whether the gateway runs. It may be draining or cut off from NATS."),
-		settings.Duration(&c.timeout, "timeout", "For the answer."),
-	}}}
+type probeFlags struct {
+	Admin   string        `group:"Probe" flag:"admin" as:"admin" default:"127.0.0.1:8081" help:"The gateway's admin listener, or off."`
+	Listen  []string      `flag:"listen" as:"listeners" help:"With --admin off, the first of these addresses that has the health routes is asked."`
+	TLSCert string        `flag:"tls-cert" arg:"FILE" help:"If set, a public address is asked over TLS. The file is not read."`
+	Live    bool          `flag:"live" help:"Ask only whether the gateway runs. It may be draining or cut off from NATS."`
+	Timeout time.Duration `flag:"timeout" default:"5s" help:"For the answer."`
 }
+
+func (c *healthCmd) Settings() []flagtag.Setting { return flagtag.Settings(&c.probeFlags) }
 
 // target returns the address to ask.
 func (c *healthCmd) target() (addr string, useTLS bool, err error) {
-	defaults := gateway.DefaultConfig()
-	if c.admin != "off" {
-		return cmp.Or(c.admin, defaults.Admin), false, nil
+	if c.Admin != "off" {
+		return c.Admin, false, nil
 	}
-	if len(c.listen) == 0 {
-		c.listen = defaults.Listen
+	if len(c.Listen) == 0 {
+		c.Listen = gateway.DefaultConfig().Listen
 	}
-	for _, listen := range c.listen {
+	for _, listen := range c.Listen {
 		if addr, found := strings.CutPrefix(listen, "metrics="); found {
 			return addr, false, nil
 		}
 		if !strings.Contains(listen, "=") || strings.HasPrefix(listen, "unix:") {
-			return listen, c.tlsCert != "", nil
+			return listen, c.TLSCert != "", nil
 		}
 	}
 	return "", false, errors.New("with --admin off, no address of --listen has the health routes; add metrics=HOST:PORT")
@@ -66,26 +54,25 @@ func (c *healthCmd) Run(context.Context) error {
 	if err != nil {
 		return usageError{err}
 	}
-	timeout := cmp.Or(c.timeout, defaultProbeTimeout)
 	client := &fasthttp.HostClient{
 		Addr: "localhost", IsTLS: useTLS,
 		// The certificate is for the gateway's public name, and the probe sends nothing private.
 		TLSConfig: &tls.Config{InsecureSkipVerify: true},
 		Dial: func(string) (net.Conn, error) {
 			if path, unix := strings.CutPrefix(addr, "unix:"); unix {
-				return net.DialTimeout("unix", path, timeout)
+				return net.DialTimeout("unix", path, c.Timeout)
 			}
-			return net.DialTimeout("tcp", dialable(addr), timeout)
+			return net.DialTimeout("tcp", dialable(addr), c.Timeout)
 		},
 	}
 	scheme, path := "http", "/readyz"
 	if useTLS {
 		scheme = "https"
 	}
-	if c.live {
+	if c.Live {
 		path = "/healthz"
 	}
-	status, body, err := client.GetTimeout(nil, scheme+"://localhost"+path, timeout)
+	status, body, err := client.GetTimeout(nil, scheme+"://localhost"+path, c.Timeout)
 	switch {
 	case err != nil:
 		return fmt.Errorf("no answer from %s: %w", addr, err)

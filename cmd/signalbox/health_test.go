@@ -42,3 +42,9 @@ func TestHealthFollowsAGatewayToItsEnd(t *testing.T) {
 	_ = serve.Wait()
 	want(exitFailure, "no answer from "+admin, "--live")
 }
+
+func TestHealthAsksWhereServeListensByDefault(t *testing.T) {
+	if got, want := parsed[*healthCmd](t, nil, "health").Admin, parsed[*serveCmd](t, nil, "serve").cfg.Admin; got != want {
+		t.Errorf("health asks %s, and serve listens on %s", got, want)
+	}
+}

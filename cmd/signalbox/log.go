@@ -5,8 +5,6 @@ import (
 	"log/slog"
 	"sync"
 	"time"
-
-	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 )
 
 const (
@@ -16,21 +14,17 @@ const (
 	logFlushTimeout = 2 * time.Second
 )
 
-type logFlags struct{ format, level string }
-
-func (f *logFlags) flags() settings.Group {
-	return settings.Group{Title: "Logs (on standard error)", Flags: []settings.Flag{
-		settings.Scalar(&f.format, "log-format", "FORMAT", "", "text or json.", settings.OneOf("text", "json")).ByDefault("text"),
-		settings.Scalar(&f.level, "log-level", "LEVEL", "", "debug, info, warn or error.", settings.OneOf("debug", "info", "warn", "error")).ByDefault("info"),
-	}}
+type logFlags struct {
+	Format string `group:"Logs (on standard error)" flag:"log-format" as:"log-format" default:"text" help:"text or json."`
+	Level  string `flag:"log-level" as:"log-level" default:"info" help:"debug, info, warn or error."`
 }
 
 // open returns a logger that never waits for out, and a function that ends it.
 func (f *logFlags) open(out io.Writer) (log *slog.Logger, flush func()) {
 	var level slog.Level
-	_ = level.UnmarshalText([]byte(f.level)) // fails only if the flag is not set, which leaves info
+	_ = level.UnmarshalText([]byte(f.Level)) // the flag takes only levels
 	logTo := func(w io.Writer) *slog.Logger {
-		if f.format == "json" {
+		if f.Format == "json" {
 			return slog.New(slog.NewJSONHandler(w, &slog.HandlerOptions{Level: level}))
 		}
 		return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: level}))

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"os"
 	"os/signal"
 	"slices"
@@ -28,12 +27,16 @@ type command interface {
 	Run(ctx context.Context) error
 }
 
-var commands = map[string]kong.Option{}
-
-// register adds a sub-command. Its flags are its tagged fields and, if it has a
-// FlagGroups method, what that returns.
-func register(name, help string, c command) {
-	commands[name] = kong.DynamicCommand(name, help, "", c)
+// commands is the grammar of the command line. A command's flags are its tagged fields and, if it has
+// a Settings method, what that returns. Package settings takes the first command for serve.
+type commands struct {
+	Serve   serveCmd   `cmd:"" help:"Run the gateway."`
+	Backup  backupCmd  `cmd:"" help:"Write all stored data to one file."`
+	Bench   benchCmd   `cmd:"" help:"Measure a gateway under load, and check every delivery."`
+	Health  healthCmd  `cmd:"" help:"Ask a running gateway whether it is ready, and exit with 0 if so."`
+	Restore restoreCmd `cmd:"" help:"Load a backup into an empty store."`
+	Token   tokenCmd   `cmd:"" help:"Print a token that grants topics and Icepeak paths."`
+	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
 func main() {
@@ -98,17 +101,10 @@ func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (comman
 }
 
 func newParser(resolver *settings.Resolver, stdout io.Writer) *kong.Kong {
-	options := []kong.Option{
+	return kong.Must(new(commands),
 		kong.Name("signalbox"), kong.Description(description), kong.Writers(stdout, os.Stderr),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}), kong.ValueFormatter(flagHelp),
-		kong.PostBuild(settings.AddFlagGroups), kong.Resolvers(resolver), commands[serveName],
-	}
-	for _, name := range slices.Sorted(maps.Keys(commands)) {
-		if name != serveName {
-			options = append(options, commands[name])
-		}
-	}
-	return kong.Must(&struct{}{}, options...)
+		kong.PostBuild(settings.AddFlags), kong.Resolvers(resolver))
 }
 
 func commandOf(node *kong.Node) command { return node.Target.Addr().Interface().(command) }

@@ -138,7 +138,8 @@ func wantText(t *testing.T, text string, parts ...string) {
 
 func TestEveryCommandHasHelp(t *testing.T) {
 	_, overview, _ := outcome(t, signalbox(t))
-	for name := range commands {
+	for _, command := range newParser(environment{}.resolver(), io.Discard).Model.Children {
+		name := command.Name
 		wantText(t, overview, "\n  "+name+" ")
 		code, help, _ := outcome(t, signalbox(t, "help", name))
 		if code != 0 || !strings.HasPrefix(help, "Usage: signalbox "+name) {

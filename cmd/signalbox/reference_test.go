@@ -30,7 +30,7 @@ func TestTheFlagReferenceIsCurrent(t *testing.T) {
 
 func flagReference(app *kong.Application) string {
 	var page strings.Builder
-	page.WriteString("<!-- Written by `make flags`. Change the flags in cmd/signalbox, not this page. -->\n\n# Flags\n\n" +
+	page.WriteString("<!-- Written by `make flags`. Change the tags of gateway.Config or of a command, not this page. -->\n\n# Flags\n\n" +
 		"[Configuration](configuration.md) explains variables, the file, and how to write a `LIST`, `SIZE` or `TIME`.\n")
 	plain := strings.NewReplacer("|", `\|`, "*", `\*`, "<", `\<`, "[", `\[`).Replace
 	for _, command := range app.Children {

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -12,25 +11,29 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/engine/redis"
 )
 
-const serveName = "serve"
-
-func init() { register(serveName, "Run the gateway.", &serveCmd{}) }
-
 type serveCmd struct {
-	storageFlags
-	redisURL string
-	icepeak  icepeakFlags
-	logs     logFlags
+	check struct {
+		Only bool `group:"Checking" flag:"check" help:"Validate the settings, print each with its source, and exit. Secrets are hidden."`
+	}
+	cfg   gateway.Config
+	redis struct {
+		URL string `after:"nats-key" flag:"redis-url" arg:"URL" hide:"credentials" help:"Give clients what is published on this Redis; a channel is a topic."`
+	}
+	icepeak icepeakFlags
+	logs    logFlags
 
-	ignoresKeys bool // --enable-jwt-auth=false
+	ignoresKeys bool   // --enable-jwt-auth=false
+	report      string // of the settings
+	unknown     []settings.Unknown
+}
 
-	checkOnly bool
-	report    string // of the settings
-	unknown   []settings.Unknown
+func (s *serveCmd) Settings() []flagtag.Setting {
+	return flagtag.Settings(&s.check, &s.cfg, &s.redis, &s.icepeak, &s.logs)
 }
 
 func (s *serveCmd) Run(ctx context.Context) error {
@@ -43,24 +46,20 @@ func (s *serveCmd) Run(ctx context.Context) error {
 
 	cfg := s.config()
 	cfg.Logger = log
-	s.warnOfIgnored(log)
+	for _, u := range s.unknown {
+		log.Warn("ignoring an unknown variable", "name", u.Name, "nearest", u.Nearest)
+	}
+	s.icepeak.logIgnored(log)
 	g, err := gateway.New(cfg)
 	if err != nil {
 		return usageError{err}
 	}
-	if s.redisURL != "" {
-		if err := redis.CheckURL(s.redisURL); err != nil {
-			return usageError{fmt.Errorf("--redis-url: %w", err)}
-		}
+	if err := useRedis(g, s.redis.URL); err != nil {
+		return usageError{err}
 	}
-	if s.checkOnly {
+	if s.check.Only {
 		_, err := fmt.Print(s.report, "The settings are valid.\n")
 		return err
-	}
-	if s.redisURL != "" {
-		if err := g.WaitFor("Redis", func(context.Context) error { return attachRedis(g, s.redisURL) }); err != nil {
-			return err
-		}
 	}
 	go reloadOnHangup(ctx, g, hangups, log)
 	go func() {
@@ -73,14 +72,22 @@ func (s *serveCmd) Run(ctx context.Context) error {
 	return runWithin(ctx, g, cfg)
 }
 
-// attachRedis connects an engine that lasts as long as the process.
-func attachRedis(g *gateway.Gateway, url string) error {
-	engine, err := redis.New(g, url)
-	if err != nil {
+// useRedis has g, when it runs, connect an engine that lasts as long as the process. It does nothing without a URL.
+func useRedis(g *gateway.Gateway, url string) error {
+	if url == "" {
+		return nil
+	}
+	if err := redis.CheckURL(url); err != nil {
 		return fmt.Errorf("--redis-url: %w", err)
 	}
-	g.Attach(engine)
-	return nil
+	return g.WaitFor("Redis", func(context.Context) error {
+		engine, err := redis.New(g, url)
+		if err != nil {
+			return fmt.Errorf("--redis-url: %w", err)
+		}
+		g.Attach(engine)
+		return nil
+	})
 }
 
 func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {
@@ -111,20 +118,14 @@ func runWithin(ctx context.Context, g *gateway.Gateway, cfg gateway.Config) erro
 	select {
 	case err := <-result:
 		return err
-	case <-time.After(cfg.DrainDelay + cmp.Or(cfg.DrainTimeout, gateway.DefaultConfig().DrainTimeout)):
+	case <-time.After(cfg.DrainDelay + cfg.DrainTimeout):
 		cfg.Logger.Warn("exiting before the shutdown has finished, because --drain-timeout has passed")
 		return nil
 	}
 }
 
 func (s *serveCmd) config() gateway.Config {
-	cfg, defaults := s.cfg, gateway.DefaultConfig()
-	if len(cfg.Protocols) == 0 {
-		cfg.Protocols = defaults.Protocols
-	}
-	if len(cfg.Listen) == 0 {
-		cfg.Listen = defaults.Listen
-	}
+	cfg := s.cfg
 	if s.ignoresKeys {
 		cfg.Auth = gateway.AuthConfig{}
 	}

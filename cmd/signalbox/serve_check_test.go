@@ -47,7 +47,7 @@ func TestEveryFlagThatSoundsSecretIsMarked(t *testing.T) {
 		checked++
 		value := "secret-of-" + f.Name
 		if strings.Contains(parsed[*serveCmd](t, nil, "serve", "--"+f.Name, "x://"+value+"@127.0.0.1?"+value).report, value) {
-			t.Errorf("--%s is marked neither Secret nor WithCredentials", f.Name)
+			t.Errorf("--%s has no hide tag", f.Name)
 		}
 	}
 	if checked < 10 {

@@ -185,7 +185,7 @@ func TestAGatewayOutlivesTheReaderOfItsLogs(t *testing.T) {
 
 func TestLoggingNeverWaitsAndCountsWhatItDrops(t *testing.T) {
 	r, w := io.Pipe()
-	log, flush := (&logFlags{format: "json"}).open(w)
+	log, flush := (&logFlags{Format: "json"}).open(w)
 	const sent = 3000
 	log.Debug("below the level")
 	filler := strings.Repeat("x", 3*logQueueBytes/sent)

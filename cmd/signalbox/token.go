@@ -16,11 +16,10 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/cmd/signalbox/internal/settings"
 	"github.com/signalbox-gateway/signalbox/codec/claim"
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
-
-func init() { register("token", "Print a token that grants topics and Icepeak paths.", &tokenCmd{}) }
 
 // The short flags are those of icepeak-token-gen.
 type tokenCmd struct {
@@ -29,8 +28,7 @@ type tokenCmd struct {
 	PrivateKey string `name:"jwt-private-key" placeholder:"FILE" help:"Sign with this RSA, ECDSA or Ed25519 PEM key instead."`
 	Unsigned   bool   `help:"Do not sign; only a gateway with --jwt-unverified accepts the token."`
 
-	// These are serve's flags too, so that one file serves both commands.
-	issuers, audiences, audienceClaim, grantsClaim string
+	sharedFlags `kong:"-"`
 
 	Subscribe []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to receive from. Repeatable."`
 	Publish   []string `sep:"none" placeholder:"GLOB" help:"Topics and queues to send to. Repeatable."`
@@ -41,14 +39,15 @@ type tokenCmd struct {
 	Expires   string   `short:"e" placeholder:"TIME" help:"Lifetime, such as 3600 (seconds), 12h, 7d or never. --admin needs it. Default: never."`
 }
 
-func (c *tokenCmd) FlagGroups() []settings.Group {
-	return []settings.Group{{Title: "For a gateway with the same flags", Flags: []settings.Flag{
-		settings.Lines(&c.issuers, "jwt-issuer", "TEXT", "The token's iss. Of several, the first counts."),
-		settings.Lines(&c.audiences, "jwt-audience", "TEXT", "The token's aud. Of several, the first counts."),
-		settings.Text(&c.audienceClaim, "jwt-audience-claim", "NAME", "Put the audience under this claim, in place of aud."),
-		settings.Text(&c.grantsClaim, "jwt-claim", "NAME", "Put the grants under this claim, in place of signalbox."),
-	}}}
+// sharedFlags are serve's flags too, so that one file serves both commands.
+type sharedFlags struct {
+	Issuers       string `group:"For a gateway with the same flags" flag:"jwt-issuer" as:"lines" help:"The token's iss. Of several, the first counts."`
+	Audiences     string `flag:"jwt-audience" as:"lines" help:"The token's aud. Of several, the first counts."`
+	AudienceClaim string `flag:"jwt-audience-claim" arg:"NAME" help:"Put the audience under this claim, in place of aud."`
+	GrantsClaim   string `flag:"jwt-claim" arg:"NAME" help:"Put the grants under this claim, in place of signalbox."`
 }
+
+func (c *tokenCmd) Settings() []flagtag.Setting { return flagtag.Settings(&c.sharedFlags) }
 
 func (c *tokenCmd) Run(context.Context) error {
 	token, err := c.mint(time.Now())
@@ -65,7 +64,7 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 		return "", err
 	}
 	sign := func(method jwt.SigningMethod, key crypto.PrivateKey) (string, error) {
-		return jwt.NewWithClaims(method, renamedClaims{claims, map[string]string{"signalbox": c.grantsClaim, "aud": c.audienceClaim}}).SignedString(key)
+		return jwt.NewWithClaims(method, renamedClaims{claims, map[string]string{"signalbox": c.GrantsClaim, "aud": c.AudienceClaim}}).SignedString(key)
 	}
 	// --jwt-secret has the lowest precedence, because it is often set in the environment.
 	switch {
@@ -115,8 +114,8 @@ func (c renamedClaims) MarshalJSON() ([]byte, error) {
 }
 
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {
-	issuer, _, _ := strings.Cut(c.issuers, "\n")
-	audience, _, _ := strings.Cut(c.audiences, "\n")
+	issuer, _, _ := strings.Cut(c.Issuers, "\n")
+	audience, _, _ := strings.Cut(c.Audiences, "\n")
 	// Without "iat", a token for a user who was once revoked would be refused.
 	claims := &claim.Set{RegisteredClaims: jwt.RegisteredClaims{Subject: c.Subject, Issuer: issuer, IssuedAt: jwt.NewNumericDate(now)}}
 	if audience != "" {

@@ -32,7 +32,7 @@ func TestATokenHoldsBothClaims(t *testing.T) {
 func TestATokenSuitsAGatewayThatChecksAProvidersClaims(t *testing.T) {
 	c := tokenCmd{
 		Secret: "s", Subject: "ann", Expires: "7d", Admin: true, Info: `{"name": "Ann"}`,
-		issuers: "idp", audiences: "rt", grantsClaim: "https://app.example/rt",
+		sharedFlags: sharedFlags{Issuers: "idp", Audiences: "rt", GrantsClaim: "https://app.example/rt"},
 	}
 	expectPayload(t, c, `{"aud":["rt"],"exp":605800,"https://app.example/rt":{"admin":true},"iat":1000,"info":{"name":"Ann"},"iss":"idp","sub":"ann"}`)
 	expectPayload(t, tokenCmd{Secret: "s", Subject: "ann"}, `{"iat":1000,"sub":"ann"}`)

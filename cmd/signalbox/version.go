@@ -8,8 +8,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
 
-func init() { register("version", "Print the version.", &versionCmd{}) }
-
 type versionCmd struct{}
 
 func (*versionCmd) Run(context.Context) error {

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/seed"
@@ -53,9 +52,6 @@ const (
 	protocolCentrifuge = "centrifuge"
 )
 
-// Protocols is all that --protocols can name.
-var Protocols = []string{protocolPeers, protocolSignal, protocolPolling, protocolEvents, protocolIcepeak, protocolSeed, protocolCentrifuge}
-
 func (c *Config) serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }
 
 // check finds the mistakes that no bound of a single setting shows.
@@ -67,11 +63,6 @@ func (c *Config) check() error {
 		return errors.New("--data-file would not be loaded: add icepeak to --protocols, or leave it out")
 	case c.Icepeak.MaxDocumentBytes > document.Largest:
 		return fmt.Errorf("--max-document-bytes must be at most %d, or a backup could not be restored", document.Largest)
-	}
-	for _, protocol := range c.Protocols {
-		if err := flagtag.OneOf("--protocols", protocol, Protocols...); err != nil {
-			return err
-		}
 	}
 	_, webhookErr := webhookOptions(c.Webhook)
 	_, seedErr := seed.NewRoutes(c.Seed.PublicURLs, c.Seed.ForwardAllow)

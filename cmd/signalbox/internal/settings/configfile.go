@@ -11,6 +11,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/agnivade/levenshtein"
 	"github.com/alecthomas/kong"
 	"github.com/pelletier/go-toml/v2/unstable"
 
@@ -90,37 +91,18 @@ func flagOfKey(serve *kong.Node, key string) (*kong.Flag, error) {
 	if name == configFlag {
 		return nil, errors.New("one configuration file cannot name another")
 	}
-	if name == CheckFlag {
+	if name == checkFlag {
 		return nil, errors.New("--check is for the command line only")
 	}
 	if f := flagNamed(serve, name); f != nil {
 		return f, nil
 	}
-	distance := func(f *kong.Flag) int { return editDistance(strings.ToLower(name), f.Name) }
+	distance := func(f *kong.Flag) int { return levenshtein.ComputeDistance(strings.ToLower(name), f.Name) }
 	nearest := slices.MinFunc(serve.Flags, func(a, b *kong.Flag) int { return distance(a) - distance(b) })
 	if distance(nearest) <= 2 {
 		return nil, fmt.Errorf("unknown key %q; did you mean %q?", key, nearest.Name)
 	}
 	return nil, fmt.Errorf("unknown key %q; the keys are the flags in signalbox serve --help", key)
-}
-
-// editDistance is Levenshtein's, in bytes.
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }
 
 // valueOf returns a word or an array. Whether a flag takes an array is for its mapper to say.

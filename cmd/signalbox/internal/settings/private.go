@@ -18,17 +18,8 @@ type privateMapper struct {
 	hide func(value string) string
 }
 
-// Secret marks a text flag whose value is never shown.
-func (f Flag) Secret() Flag {
-	f.Mapper = privateMapper{f.Mapper, func(string) string { return hidden }}
-	return f
-}
-
-// WithCredentials marks a flag whose URLs are shown without their users, passwords and queries.
-func (f Flag) WithCredentials() Flag {
-	f.Mapper = privateMapper{f.Mapper, hideCredentials}
-	return f
-}
+// hiders is by a setting's "hide" tag.
+var hiders = map[string]func(string) string{"all": func(string) string { return hidden }, "credentials": hideCredentials}
 
 // hideCredentials hides the user, password and query of URLs that are separated by commas. It does not parse them,
 // since a password may be what makes a URL invalid.

@@ -18,7 +18,7 @@ func (s *Resolver) Report(parsed *kong.Context) string {
 	var out strings.Builder
 	table := tabwriter.NewWriter(&out, 0, 0, 2, ' ', 0)
 	for _, f := range parsed.Selected().Flags {
-		if f.Name == CheckFlag {
+		if f.Name == checkFlag {
 			continue
 		}
 		source := cmp.Or(s.places[f.Name], "default")
@@ -53,11 +53,11 @@ func spell(f *kong.Flag, value reflect.Value) string {
 		return spell(f, value.Elem())
 	case value.Type() == reflect.TypeFor[time.Duration]():
 		if d := time.Duration(value.Int()); d > 0 && d < Never {
-			return FormatDuration(d)
+			return formatDuration(d)
 		}
 		return "0"
 	case f.PlaceHolder == "SIZE":
-		return FormatSize(int(value.Int()))
+		return formatSize(int(value.Int()))
 	}
 	text := fmt.Sprint(value.Interface())
 	if mark, private := f.Mapper.(privateMapper); private {

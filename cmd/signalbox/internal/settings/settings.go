@@ -14,8 +14,8 @@ import (
 
 const (
 	configFlag = "config"
-	// CheckFlag is for the command line alone: as a variable or a key it would keep a gateway from ever serving.
-	CheckFlag = "check"
+	// checkFlag is for the command line alone: as a variable or a key it would keep a gateway from ever serving.
+	checkFlag = "check"
 
 	variablePrefix = "SIGNALBOX_"
 )
@@ -148,7 +148,7 @@ func (s *Resolver) Locate(err error) error {
 // mistaken for them.
 func Variables(app *kong.Application, command *kong.Node, f *kong.Flag) []string {
 	spell := func(name string) string { return variablePrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_")) }
-	if f.Name == CheckFlag {
+	if f.Name == checkFlag {
 		return nil
 	}
 	if !sharedWithServe(app, f) {

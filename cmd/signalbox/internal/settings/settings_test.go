@@ -9,20 +9,22 @@ import (
 	"testing"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 )
 
 type server struct {
-	on      bool
-	globs   []string
-	issuers string
-	secret  string
+	serverFlags `kong:"-"`
 }
 
-func (s *server) FlagGroups() []Group {
-	return []Group{{Flags: []Flag{
-		Toggle(&s.on, "on", ""), Texts(&s.globs, "glob", ""), Lines(&s.issuers, "issuer", "TEXT", ""), Text(&s.secret, "jwt-secret", "TEXT", ""),
-	}}}
+type serverFlags struct {
+	On      bool     `flag:"on"`
+	Globs   []string `flag:"glob"`
+	Issuers string   `flag:"issuer" as:"lines"`
+	Secret  string   `flag:"jwt-secret"`
 }
+
+func (s *server) Settings() []flagtag.Setting { return flagtag.Settings(&s.serverFlags) }
 
 type tool struct {
 	Expires string
@@ -51,7 +53,7 @@ func (s source) parse(t *testing.T, command string) (r result, err error) {
 		args = append(args, "--config", path)
 	}
 	resolver := NewResolver(s.env)
-	parsed, err := kong.Must(&struct{}{}, kong.PostBuild(AddFlagGroups), kong.Resolvers(resolver),
+	parsed, err := kong.Must(&struct{}{}, kong.PostBuild(AddFlags), kong.Resolvers(resolver),
 		kong.DynamicCommand("serve", "", "", &r.server), kong.DynamicCommand("tool", "", "", &r.tool)).Parse(args)
 	if err == nil {
 		r.empty = resolver.EmptyVariables(parsed)
@@ -69,8 +71,8 @@ func TestARepeatedFlagIsNeverSplit(t *testing.T) {
 		{source{file: "issuer = 'a,b'"}, []string{"a,b"}},
 		{source{file: "issuer = ['a,b', 'c']"}, []string{"a,b", "c"}},
 	} {
-		if r, err := c.parse(t, "serve"); err != nil || r.issuers != strings.Join(c.want, "\n") {
-			t.Errorf("serve %v: %q, %v", c.source, r.issuers, err)
+		if r, err := c.parse(t, "serve"); err != nil || r.Issuers != strings.Join(c.want, "\n") {
+			t.Errorf("serve %v: %q, %v", c.source, r.Issuers, err)
 		}
 	}
 }
@@ -80,8 +82,8 @@ func TestAListIsSplitOnlyBetweenGlobs(t *testing.T) {
 		"a, b": {"a", "b"}, "a[,;]*,b": {"a[,;]*", "b"}, `a\,*,b`: {`a\,*`, "b"}, `a\\,b`: {`a\\`, "b"},
 		`\[a,b]`: {`\[a`, "b]"}, `[\],]*`: {`[\],]*`}, "[a,b": {"[a", "b"}, `a,b\`: {"a", `b\`},
 	} {
-		if r, err := (source{args: []string{"--glob", word}}).parse(t, "serve"); err != nil || !slices.Equal(r.globs, want) {
-			t.Errorf("%s: %q, %v", word, r.globs, err)
+		if r, err := (source{args: []string{"--glob", word}}).parse(t, "serve"); err != nil || !slices.Equal(r.Globs, want) {
+			t.Errorf("%s: %q, %v", word, r.Globs, err)
 		}
 	}
 }

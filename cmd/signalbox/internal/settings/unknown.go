@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/agnivade/levenshtein"
 	"github.com/alecthomas/kong"
 )
 
@@ -52,14 +53,14 @@ func (u Unknown) misspelt() bool {
 	if strings.Contains(strings.TrimPrefix(name, variablePrefix), "_") {
 		return distance(name, u.Nearest) <= 2
 	}
-	return editDistance(name, u.Nearest) <= 1
+	return levenshtein.ComputeDistance(name, u.Nearest) <= 1
 }
 
-// distance is editDistance, except that a name which only lacks whole words is one edit away for each of them.
+// distance is Levenshtein's, except that a name which only lacks whole words is one edit away for each of them.
 func distance(name, known string) int {
 	words, knownWords := strings.Split(name, "_"), strings.Split(known, "_")
 	if slices.ContainsFunc(words, func(word string) bool { return !slices.Contains(knownWords, word) }) {
-		return editDistance(name, known)
+		return levenshtein.ComputeDistance(name, known)
 	}
 	return max(len(knownWords)-len(words), 1)
 }

@@ -12,15 +12,16 @@ import (
 	"strings"
 	"time"
 	"unicode"
+
+	"github.com/dustin/go-humanize"
 )
 
-// The parsers here quote a bad value, so a secret must only go through Verbatim.
+// The parsers here quote a bad value, so a secret must only go through verbatim.
 
-// Verbatim takes any word.
-func Verbatim(word string) (string, error) { return word, nil }
+func verbatim(word string) (string, error) { return word, nil }
 
-// OneOf returns a parser that takes one of choices, in any case.
-func OneOf(choices ...string) func(string) (string, error) {
+// oneOf returns a parser that takes one of choices, in any case.
+func oneOf(choices ...string) func(string) (string, error) {
 	return func(word string) (string, error) {
 		if choice := strings.ToLower(word); slices.Contains(choices, choice) {
 			return choice, nil
@@ -29,19 +30,8 @@ func OneOf(choices ...string) func(string) (string, error) {
 	}
 }
 
-// ParseBool takes the usual words for on and off.
-func ParseBool(word string) (bool, error) {
-	switch strings.ToLower(strings.TrimSpace(word)) {
-	case "true", "yes", "on", "1":
-		return true, nil
-	case "false", "no", "off", "0":
-		return false, nil
-	}
-	return false, fmt.Errorf("must be true or false, not %q", word)
-}
-
-// ParseCount takes a whole number that is not negative.
-func ParseCount(word string) (int, error) {
+// parseCount takes a whole number that is not negative.
+func parseCount(word string) (int, error) {
 	n, err := strconv.Atoi(strings.ReplaceAll(strings.TrimSpace(word), "_", ""))
 	if err != nil || n < 0 {
 		return 0, fmt.Errorf("must be a whole number such as 1000, not %q", word)
@@ -49,30 +39,24 @@ func ParseCount(word string) (int, error) {
 	return n, nil
 }
 
-// quantity is a number and a unit. It refuses three decimals, since many locales write a thousand as 1.000.
-var quantity = regexp.MustCompile(`^\s*(\d[\d_]*(?:\.\d\d?)?)\s*([A-Za-z]*)\s*$`)
+// plainSize is the sizes that cannot be misread. It leaves out 4M, which may mean either kind of megabyte, and three
+// decimals or a comma, since locales differ on whether 1.000 and 1,000 are a thousand.
+var plainSize = regexp.MustCompile(`(?i)^\d+(\s*b?|(\.\d\d?)?\s*[kmgt]i?b)$`)
 
-var sizeUnits = map[string]float64{
-	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
-	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
-}
-
-// ParseSize takes a number of bytes, with or without a unit.
-func ParseSize(word string) (int, error) {
-	if match := quantity.FindStringSubmatch(word); match != nil {
-		n, err := strconv.ParseFloat(strings.ReplaceAll(match[1], "_", ""), 64)
-		unit := sizeUnits[strings.ToLower(match[2])]
-		if err == nil && unit > 0 && n*unit <= 1<<53 && (unit > 1 || n == math.Trunc(n)) {
-			return int(math.Round(n * unit)), nil
-		}
+// parseSize takes a number of bytes, with or without a unit.
+func parseSize(word string) (int, error) {
+	spelled := strings.ReplaceAll(strings.TrimSpace(word), "_", "")
+	size, err := humanize.ParseBytes(spelled)
+	if err != nil || size > 1<<53 || !plainSize.MatchString(spelled) {
+		return 0, fmt.Errorf("must be a size such as 65536, 64KiB or 4MB, not %q", word)
 	}
-	return 0, fmt.Errorf("must be a size such as 65536, 64KiB or 4MB, not %q", word)
+	return int(size), nil
 }
 
 // parseCapacity refuses a bare number so small that it was more likely meant as megabytes.
 func parseCapacity(word string) (int, error) {
 	const leastBare = 64 << 10
-	size, err := ParseSize(word)
+	size, err := parseSize(word)
 	if err == nil && size > 0 && size < leastBare && !hasUnit(word) {
 		return 0, fmt.Errorf("needs a unit, since %[1]d bytes hold next to nothing: write %[1]dMiB, %[1]dGiB or %[1]dB", size)
 	}
@@ -81,8 +65,8 @@ func parseCapacity(word string) (int, error) {
 
 func hasUnit(word string) bool { return strings.ContainsFunc(word, unicode.IsLetter) }
 
-// FormatSize spells n as ParseSize takes it.
-func FormatSize(n int) string {
+// formatSize spells n as parseSize takes it.
+func formatSize(n int) string {
 	units := []string{"", "KiB", "MiB", "GiB", "TiB"}
 	for n > 0 && n%1024 == 0 && len(units) > 1 {
 		n, units = n/1024, units[1:]
@@ -113,9 +97,9 @@ func DurationIn(unit time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
-// DurationOr is DurationIn for a time that can be turned off. It returns off for zero, and for a whole
+// durationOr is DurationIn for a time that can be turned off. It returns off for zero, and for a whole
 // number that is negative or more than a century. Icepeak's flags take those too.
-func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
+func durationOr(off, unit time.Duration) func(string) (time.Duration, error) {
 	const century = 100 * 365 * 24 * time.Hour
 	return func(word string) (time.Duration, error) {
 		if n, err := strconv.ParseInt(strings.TrimSpace(word), 10, 64); err == nil && (n < 0 || n > int64(century/unit)) {
@@ -129,8 +113,8 @@ func DurationOr(off, unit time.Duration) func(string) (time.Duration, error) {
 	}
 }
 
-// NeedingUnit makes a parser refuse a bare number other than one that means off.
-func NeedingUnit(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
+// needingUnit makes a parser refuse a bare number other than one that means off.
+func needingUnit(parse func(string) (time.Duration, error)) func(string) (time.Duration, error) {
 	return func(word string) (time.Duration, error) {
 		d, err := parse(word)
 		if err == nil && d > 0 && !hasUnit(word) {
@@ -142,11 +126,11 @@ func NeedingUnit(parse func(string) (time.Duration, error)) func(string) (time.D
 
 var zeroUnits = regexp.MustCompile(`(h)0m0s$|(m)0s$`)
 
-// FormatDuration spells d without units that are zero.
-func FormatDuration(d time.Duration) string { return zeroUnits.ReplaceAllString(d.String(), "$1$2") }
+// formatDuration spells d without units that are zero.
+func formatDuration(d time.Duration) string { return zeroUnits.ReplaceAllString(d.String(), "$1$2") }
 
-// ParsePort takes a TCP port.
-func ParsePort(word string) (*uint16, error) {
+// parsePort takes a TCP port.
+func parsePort(word string) (*uint16, error) {
 	port, err := strconv.ParseUint(strings.TrimSpace(word), 10, 16)
 	if err != nil {
 		return nil, fmt.Errorf("must be a port from 0 to 65535, not %q", word)
@@ -154,14 +138,14 @@ func ParsePort(word string) (*uint16, error) {
 	return new(uint16(port)), nil
 }
 
-// ParseAddress takes HOST:PORT or unix:PATH.
-func ParseAddress(word string) (string, error) {
+// parseAddress takes HOST:PORT or unix:PATH.
+func parseAddress(word string) (string, error) {
 	if path, unix := strings.CutPrefix(word, "unix:"); unix && path != "" {
 		return word, nil
 	}
 	_, port, err := net.SplitHostPort(word)
 	if err == nil {
-		_, err = ParsePort(port)
+		_, err = parsePort(port)
 	}
 	if err != nil {
 		return "", fmt.Errorf("must be HOST:PORT, :PORT for every interface, or unix:PATH, not %q", word)
@@ -169,33 +153,44 @@ func ParseAddress(word string) (string, error) {
 	return word, nil
 }
 
-// ParseListen takes an address, with or without PROTOCOL= before it.
-func ParseListen(word string) (string, error) {
+// warpHosts are the wildcards of Icepeak's web server.
+var warpHosts = map[string]string{"*": "", "*4": "", "*6": "", "!4": "0.0.0.0", "!6": "[::]"}
+
+func parseWarpAddress(word string) (string, error) {
+	host, port, _ := strings.Cut(word, ":")
+	if wildcard, ok := warpHosts[host]; ok {
+		word = wildcard + ":" + port
+	}
+	return parseAddress(word)
+}
+
+// parseListen takes an address, with or without PROTOCOL= before it.
+func parseListen(word string) (string, error) {
 	protocol, address, found := strings.Cut(word, "=")
 	if !found || strings.HasPrefix(word, "unix:") {
-		return ParseAddress(word)
+		return parseAddress(word)
 	}
-	protocol, _ = ParseProtocol(protocol)
-	_, err := ParseAddress(address)
+	protocol, _ = parseProtocol(protocol)
+	_, err := parseAddress(address)
 	return protocol + "=" + address, err
 }
 
 // protocolAliases is what else people call a protocol.
 var protocolAliases = map[string]string{"packets": "peers", "packet": "peers", "signalling": "signal", "signaling": "signal"}
 
-// ParseProtocol returns a protocol's own name. Package gateway refuses those that it does not know.
-func ParseProtocol(word string) (string, error) { return cmp.Or(protocolAliases[word], word), nil }
+// parseProtocol returns a protocol's own name. Package gateway refuses those that it does not know.
+func parseProtocol(word string) (string, error) { return cmp.Or(protocolAliases[word], word), nil }
 
-// ParseAdmin takes an address, or off.
-func ParseAdmin(word string) (string, error) {
+// parseAdmin takes an address, or off.
+func parseAdmin(word string) (string, error) {
 	if word == "off" {
 		return word, nil
 	}
-	return ParseAddress(word)
+	return parseAddress(word)
 }
 
-// ParseNetwork takes a single address too.
-func ParseNetwork(word string) (netip.Prefix, error) {
+// parseNetwork takes a single address too.
+func parseNetwork(word string) (netip.Prefix, error) {
 	if addr, err := netip.ParseAddr(word); err == nil {
 		return addr.Prefix(addr.BitLen())
 	}
