@@ -113,12 +113,6 @@ func (c *Cluster) askAndWait(ctx context.Context, to uint64, service Service, re
 	}
 }
 
-// asks is the requests that await an answer. Cluster.mu guards it.
-type asks struct {
-	last    uint64
-	pending map[uint64]*ask
-}
-
 type ask struct {
 	to    *node
 	done  func([]byte, error)
@@ -130,49 +124,43 @@ func (c *Cluster) startAsk(to *node, service Service, request []byte, timed bool
 	if to == nil || to.link == nil || to.late() || c.phase == phaseClosed {
 		return ErrUnreachable
 	}
-	c.asks.last++
-	if c.asks.pending == nil {
-		c.asks.pending = make(map[uint64]*ask)
-	}
-	number, a := c.asks.last, &ask{to: to, done: done}
+	c.lastAsk++
+	number, a := c.lastAsk, &ask{to: to, done: done}
+	c.asks[number] = a
 	var deadline time.Duration // as the other node's uptime, since wall clocks may differ
-	c.asks.pending[number] = a
 	if timed {
 		deadline = time.Since(c.started) + to.clockGap + askValidity
-		a.timer = time.AfterFunc(askTimeout, func() { c.finishAsk(number, nil, ErrNoAnswer) })
+		a.timer = time.AfterFunc(askTimeout, func() {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.finishAsk(number, nil, ErrNoAnswer)
+		})
 	}
 	c.write(to, c.record(recordAsk).number(number).number(uint64(service)).number(uint64(deadline)), request)
 	return nil
 }
 
+// finishAsk ends a request, unless it has ended. c.mu is held.
 func (c *Cluster) finishAsk(number uint64, reply []byte, err error) {
-	c.mu.Lock()
-	a := c.asks.take(number)
-	c.mu.Unlock()
-	if a != nil {
-		a.done(reply, err)
+	a := c.asks[number]
+	if a == nil {
+		return
 	}
-}
-
-func (s *asks) take(number uint64) *ask {
-	a := s.pending[number]
-	delete(s.pending, number)
-	if a != nil && a.timer != nil {
+	delete(c.asks, number)
+	if a.timer != nil {
 		a.timer.Stop()
 	}
-	return a
+	c.mu.later(func() { a.done(reply, err) })
 }
 
-// fail ends the requests that will get no answer. A request with a timeout is left
-// to time out, because the other node may serve it until then.
-func (s *asks) fail(hopeless func(*ask) bool) (failed callbacks) {
-	for number, a := range s.pending {
-		if a.timer == nil && hopeless(a) {
-			s.take(number)
-			failed = append(failed, func() { a.done(nil, ErrNoAnswer) })
+// failAsks ends the requests on a link that is replaced or dropped. A request with a timeout
+// is left to time out, because the other node may serve it until then. c.mu is held.
+func (c *Cluster) failAsks(n *node) {
+	for number, a := range c.asks {
+		if a.to == n && a.timer == nil {
+			c.finishAsk(number, nil, ErrNoAnswer)
 		}
 	}
-	return failed
 }
 
 func (c *Cluster) receiveAsk(from *node, r *varint.Reader) {

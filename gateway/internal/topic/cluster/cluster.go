@@ -34,6 +34,8 @@
 //
 // Callers only append to links, under Cluster.mu. One goroutine writes to NATS
 // (send.go). Another handles what arrives and changes nodes' states (receive.go).
+// A change of state is made whole under the lock, and reaches the hub and the
+// callers who wait when the lock is released (mutex.go).
 package cluster
 
 import (
@@ -50,8 +52,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -88,7 +92,7 @@ type Cluster struct {
 	// Set before the goroutines start.
 	id    uint64
 	dial  Dialer
-	notes Notes
+	notes *meta.Meta
 
 	conn      atomic.Pointer[nats.Conn]
 	connected atomic.Bool
@@ -99,7 +103,7 @@ type Cluster struct {
 
 	rosters rosters
 
-	mu        sync.Mutex
+	mu        mutex
 	phase     phase
 	draining  bool
 	nodes     map[uint64]*node
@@ -115,11 +119,12 @@ type Cluster struct {
 	beatDue   bool
 	serial    uint64
 	published [buckets]uint64 // the serial of the last publication in each bucket
-	patterns  map[string]bool
+	patterns  map[string]struct{}
 	changes   uint64 // counts changes in the names that this node wants
 	barrier   barrier
-	asks      asks
-	scratch   []byte // see record
+	lastAsk   uint64
+	asks      map[uint64]*ask // that await an answer, by number
+	scratch   [1024]byte      // see record
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -143,7 +148,7 @@ func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 		hub: h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
 		instance: uint64(rand.Uint32()), started: time.Now(), seed: maphash.MakeSeed(),
 		replace: make(chan struct{}, 1), inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
-		nodes: make(map[uint64]*node), patterns: make(map[string]bool), brokeAt: longAgo, foreignAt: longAgo,
+		nodes: make(map[uint64]*node), asks: make(map[uint64]*ask), brokeAt: longAgo, foreignAt: longAgo,
 	}
 	c.name, _ = os.Hostname() // for display only
 	c.ctx, c.cancel = context.WithCancel(context.Background())
@@ -189,9 +194,12 @@ var errDuplicateID = errors.New("a running node has this node's id, so the store
 
 // Start joins the cluster, after Connect. It returns when the nodes that respond
 // have links with this one.
-func (c *Cluster) Start(ctx context.Context, notes Notes) error {
+func (c *Cluster) Start(ctx context.Context, notes *meta.Meta) error {
 	c.notes = notes
-	c.setPhase(phaseJoining)
+	c.mu.Lock()
+	c.phase = phaseJoining
+	c.beatSoon()
+	c.mu.Unlock()
 	c.readDepartures(ctx)
 	conn := c.conn.Load()
 	if err := c.subscribe(conn); err != nil {
@@ -205,7 +213,9 @@ func (c *Cluster) Start(ctx context.Context, notes Notes) error {
 	c.workers.Go(c.receive)
 	c.workers.Go(c.keepConnected)
 	c.workers.Go(c.watchDepartures)
-	c.await(ctx, joinTimeout, c.joined)
+	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
+	defer cancel()
+	c.await(ctx, c.joined)
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -217,22 +227,12 @@ func (c *Cluster) Start(ctx context.Context, notes Notes) error {
 	return nil
 }
 
-func (c *Cluster) setPhase(p phase) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.phase = p
-	c.beatSoon()
-}
-
-// await blocks until holds, which runs under c.mu, is true.
-func (c *Cluster) await(ctx context.Context, timeout time.Duration, holds func() bool) {
-	for deadline := time.Now().Add(timeout); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(2 * time.Millisecond) {
+// await blocks until holds, which runs under c.mu, is true, or until ctx ends.
+func (c *Cluster) await(ctx context.Context, holds func() bool) {
+	for done := false; !done && wait.Sleep(ctx, 2*time.Millisecond); {
 		c.mu.Lock()
-		done := holds()
+		done = holds()
 		c.mu.Unlock()
-		if done {
-			return
-		}
 	}
 }
 
@@ -253,25 +253,12 @@ func (c *Cluster) Close() {
 	c.conn.Load().Close() // it may have been replaced meanwhile
 
 	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, n := range c.alive {
+		c.failAsks(n)
+	}
 	c.phase, c.alive = phaseClosed, nil
 	c.connected.Store(false)
-	waiting := append(c.asks.fail(func(*ask) bool { return true }), c.barrier.abandon()...)
-	c.mu.Unlock()
-	waiting.run()
-}
-
-// callbacks is calls that must wait until c.mu is released.
-type callbacks []func()
-
-func (list callbacks) run() {
-	for _, call := range list {
-		call()
-	}
-}
-
-func signal(channel chan struct{}) {
-	select {
-	case channel <- struct{}{}:
-	default:
-	}
+	c.startRound()
+	c.finishRounds() // all of them, since no node is left to wait for
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Dialer makes a connection to NATS that reconnects by itself.
@@ -48,7 +49,7 @@ func (c *Cluster) dialOptions() []nats.Option {
 	current := func(conn *nats.Conn) bool { return conn == c.conn.Load() && c.ctx.Err() == nil }
 	replace := func(conn *nats.Conn) {
 		if current(conn) {
-			signal(c.replace)
+			wait.Wake(c.replace)
 		}
 	}
 	return []nats.Option{
@@ -77,7 +78,7 @@ func (c *Cluster) use(conn *nats.Conn) {
 	c.conn.Store(conn)
 	c.connected.Store(conn.IsConnected())
 	if conn.IsClosed() {
-		signal(c.replace)
+		wait.Wake(c.replace)
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -114,7 +115,7 @@ func (c *Cluster) keepConnected() {
 		select {
 		case <-c.ctx.Done():
 		case <-time.After(redialInterval):
-			signal(c.replace)
+			wait.Wake(c.replace)
 		}
 	}
 }
@@ -142,7 +143,7 @@ func (c *Cluster) checkVersions(ctx context.Context, conn *nats.Conn) error {
 			return nil
 		}
 	}
-	for timeout, again := time.After(joinTimeout), time.After(tickInterval); ; {
+	for timeout, again := time.After(joinTimeout), time.Tick(tickInterval); ; {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
@@ -150,7 +151,6 @@ func (c *Cluster) checkVersions(ctx context.Context, conn *nats.Conn) error {
 			return nil
 		case <-again:
 			probe()
-			again = time.After(tickInterval)
 		case msg := <-heard:
 			switch {
 			case len(msg.Data) < 2: // NATS says that nobody else is subscribed
@@ -164,13 +164,10 @@ func (c *Cluster) checkVersions(ctx context.Context, conn *nats.Conn) error {
 	}
 }
 
-// noteForeign reports a node of another version that started after this one.
+// noteForeign reports a node of another version that started after this one. c.mu is held.
 func (c *Cluster) noteForeign(version byte) {
-	c.mu.Lock()
-	news := c.tick-c.foreignAt > deadTicks
-	c.foreignAt = c.tick
-	c.mu.Unlock()
-	if news {
-		c.log.Error("an incompatible node has started", "cause", incompatible(version))
+	if c.tick-c.foreignAt > deadTicks {
+		c.mu.later(func() { c.log.Error("an incompatible node has started", "cause", incompatible(version)) })
 	}
+	c.foreignAt = c.tick
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -25,14 +26,6 @@ const (
 	// noteInterval is how often the note is read while a dead node is unaccounted for.
 	noteInterval = 3 * time.Second
 )
-
-// Notes is small values in the store that all nodes share.
-type Notes interface {
-	// Note returns the latest value, or nil.
-	Note(ctx context.Context, name string) ([]byte, error)
-	// UpdateNote replaces the value by compare-and-set.
-	UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error
-}
 
 // departure is what is known of a node that is not alive.
 type departure struct {
@@ -109,20 +102,16 @@ func (c *Cluster) leave() {
 			c.log.Warn("this node's departure could not be stored", "cause", err)
 		}
 	}
-	c.await(ctx, leaveTimeout, func() bool {
+	c.await(ctx, func() bool {
 		return !slices.ContainsFunc(c.alive, func(n *node) bool { return !n.late() && n.last.about(c.id).state != stateLeft })
 	})
 }
 
-func (c *Cluster) receiveGoodbye(n *node, r *varint.Reader) {
-	serial := r.Number()
+func (c *Cluster) receiveGoodbye(n *node, serial uint64) {
 	n.advance(serial)
-	c.mu.Lock()
 	n.left, n.lastSerial = true, serial
-	missed := c.settle(n, serial) // if the link was still opening
-	c.mu.Unlock()
-	if missed {
-		c.interruptAll()
+	if c.settle(n, serial) { // the link was still opening
+		c.mu.later(c.interruptAll)
 	}
 	c.markDead(n, "it has stopped")
 	c.checkDeparted()
@@ -139,9 +128,8 @@ func (c *Cluster) settle(n *node, serial uint64) (missed bool) {
 }
 
 // weighReports acts on reports about other nodes. They come from a heartbeat of
-// from, or from the store if from is nil.
+// from, or from the store if from is nil. c.mu is held.
 func (c *Cluster) weighReports(from *node, reports []report) {
-	c.mu.Lock()
 	// A node whose link is opening may have replaced one that left, and is about to
 	// deliver later messages. So its report that a node has left counts at once.
 	opening := from != nil && !from.ready
@@ -163,9 +151,8 @@ func (c *Cluster) weighReports(from *node, reports []report) {
 			}
 		}
 	}
-	c.mu.Unlock()
 	if missed {
-		c.interruptAll()
+		c.mu.later(c.interruptAll)
 	}
 }
 
@@ -201,9 +188,9 @@ func (c *Cluster) vanishedUnseen(from *node) (found bool) {
 
 // checkDeparted announces the nodes that are gone. One that fell silent while this
 // node was cut off, and has not come back, may have published unheard by anyone.
+// c.mu is held.
 func (c *Cluster) checkDeparted() {
 	var anyGone, missed bool
-	c.mu.Lock()
 	for _, n := range c.departed.nodes {
 		// It takes seconds to notice a break, so one soon after the death counts too.
 		n.doubtful = n.doubtful || n.diedAt != longAgo && max(c.brokeAt-n.diedAt, n.diedAt-c.brokeAt) <= deadTicks
@@ -214,12 +201,11 @@ func (c *Cluster) checkDeparted() {
 			n.accounted, missed = true, c.phase == phaseServing
 		}
 	}
-	c.mu.Unlock()
 	if missed {
-		c.interruptAll()
+		c.mu.later(c.interruptAll)
 	}
 	if anyGone {
-		c.OnGone()
+		c.mu.later(c.OnGone)
 	}
 }
 
@@ -229,14 +215,7 @@ func (c *Cluster) interruptAll() {
 }
 
 func (c *Cluster) watchDepartures() {
-	tick := time.NewTicker(noteInterval)
-	defer tick.Stop()
-	for {
-		select {
-		case <-c.ctx.Done():
-			return
-		case <-tick.C:
-		}
+	for wait.Sleep(c.ctx, noteInterval) {
 		c.mu.Lock()
 		needed := !c.departed.noted || slices.ContainsFunc(c.departed.nodes, func(n *node) bool { return !n.left })
 		c.mu.Unlock()
@@ -257,6 +236,7 @@ func (c *Cluster) readDepartures(ctx context.Context) {
 	slices.Reverse(reports)
 
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	for _, r := range reports {
 		// The first reading has the nodes that left before this one started.
 		if !c.departed.noted && c.nodes[r.id] == nil {
@@ -266,6 +246,5 @@ func (c *Cluster) readDepartures(ctx context.Context) {
 		}
 	}
 	c.departed.noted = true
-	c.mu.Unlock()
 	c.weighReports(nil, reports)
 }

@@ -103,36 +103,29 @@ func readHeartbeat(r *varint.Reader) heartbeat {
 // clockDrift is how far two nodes' clocks may move apart between two heartbeats.
 const clockDrift = time.Millisecond
 
+// receiveHeartbeat opens a link if there is none. c.mu is held.
 func (c *Cluster) receiveHeartbeat(from, instance uint64, r *varint.Reader) {
 	beat := readHeartbeat(r)
 	if r.Bad {
 		return
 	}
-	c.mu.Lock()
 	n := c.nodeFor(from, instance)
 	if n == nil || n.left || beat.beat <= n.last.beat {
-		c.mu.Unlock()
 		return
 	}
 	// A delayed heartbeat understates the gap, so the highest recent one counts.
-	gap, opening := beat.uptime-time.Since(c.started), n.link == nil
+	gap := beat.uptime - time.Since(c.started)
 	n.clockGap = max(gap, n.clockGap-clockDrift)
-	if opening {
-		n.clockGap = gap
-		c.departed.remove(n)
-	}
 	n.last, n.silent = beat, 0
-	if c.phase < phaseServing {
-		n.complete.Store(beat.serial) // this node has no subscribers yet, so none has missed anything
-	}
 	epoch := c.epoch + 1
 	if c.phase < phaseServing {
-		epoch = 1 // the lowest, so that the other node need not list its wants twice
+		n.complete.Store(beat.serial) // this node has no subscribers yet, so none has missed anything
+		epoch = 1                     // the lowest, so that the other node need not list its wants twice
 	}
-	c.mu.Unlock()
-
-	if opening {
-		c.log.Info("a node has joined", "node", from, "name", beat.name)
+	if n.link == nil {
+		n.clockGap = gap
+		c.departed.remove(n)
+		c.mu.later(func() { c.log.Info("a node has joined", "node", from, "name", beat.name) })
 		c.openLink(n, epoch)
 	}
 	c.weighReports(n, beat.reports)

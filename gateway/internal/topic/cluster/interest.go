@@ -52,13 +52,10 @@ func (c *Cluster) Interest(name shard.Name, present bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.changes++
-	switch {
-	case !name.Pattern:
+	if name.Pattern {
+		c.patterns = with(c.patterns, name.Text, struct{}{}, present)
+	} else {
 		c.rosters.set(name.Text, present, c.changes)
-	case present:
-		c.patterns[name.Text] = true
-	default:
-		delete(c.patterns, name.Text)
 	}
 	for _, n := range c.alive {
 		if present {
@@ -93,17 +90,13 @@ func (c *Cluster) listWants(n *node) {
 
 func (c *Cluster) receiveWant(n *node, r *varint.Reader) {
 	name, pattern, change, complete := r.Bytes(), r.Flag(), r.Number(), r.Number()
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	w, lastUse := &n.wants, c.serial
 	w.change = change
 	if pattern {
 		_ = w.patterns.Add(string(name), struct{}{}) // the other node has checked it
 	} else {
-		if w.topics == nil {
-			w.topics = make(map[uint64]struct{})
-		}
-		w.topics[c.hashOf(name)], lastUse = struct{}{}, c.published[bucketOf(name)]
+		w.topics = with(w.topics, c.hashOf(name), struct{}{}, true)
+		lastUse = c.published[bucketOf(name)]
 		c.writeRoster(n, name)
 	}
 	if w.listed && lastUse > complete {
@@ -112,25 +105,16 @@ func (c *Cluster) receiveWant(n *node, r *varint.Reader) {
 }
 
 func (c *Cluster) receiveUnwant(n *node, r *varint.Reader) {
-	name, pattern := r.Bytes(), r.Flag()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if pattern {
+	if name, pattern := r.Bytes(), r.Flag(); pattern {
 		n.wants.patterns.Remove(string(name))
-		return
-	}
-	delete(n.wants.topics, c.hashOf(name))
-	if len(n.wants.topics) == 0 {
-		n.wants.topics = nil
+	} else {
+		n.wants.topics = with(n.wants.topics, c.hashOf(name), struct{}{}, false)
 	}
 }
 
 // receiveWantsListed tells a node what it has missed before this epoch: one bit for
 // each bucket, set if this node has published there since the node was complete.
-func (c *Cluster) receiveWantsListed(n *node, r *varint.Reader) {
-	complete := r.Number()
-	c.mu.Lock()
-	defer c.mu.Unlock()
+func (c *Cluster) receiveWantsListed(n *node, complete uint64) {
 	var used []byte
 	if c.serial > complete {
 		used = make([]byte, buckets/8)

@@ -13,7 +13,6 @@ import (
 type remoteMembers struct {
 	peers      map[uint64]source
 	clients    []clientCount
-	allClients int
 	identities map[uint64]remoteIdentity
 }
 
@@ -53,7 +52,11 @@ func (c *Cluster) AppendPeers(dst []uint64, topic []byte) []uint64 {
 
 // Clients implements hub.Cluster.
 func (c *Cluster) Clients(topic []byte) (n int) {
-	c.rosters.read(topic, func(m *remoteMembers) { n = m.allClients })
+	c.rosters.read(topic, func(m *remoteMembers) {
+		for _, clients := range m.clients {
+			n += clients.count
+		}
+	})
 	return n
 }
 
@@ -98,11 +101,7 @@ func (m *remoteMembers) setPeer(id uint64, from source, news *memberNews) {
 }
 
 func (m *remoteMembers) setClients(from source, count int) {
-	if i := slices.IndexFunc(m.clients, func(c clientCount) bool { return c.node == from.node }); i >= 0 {
-		m.allClients -= m.clients[i].count
-		m.clients = slices.Delete(m.clients, i, i+1)
-	}
-	m.allClients += count
+	m.clients = slices.DeleteFunc(m.clients, func(c clientCount) bool { return c.node == from.node })
 	if count > 0 {
 		m.clients = append(m.clients, clientCount{from, count})
 	}
@@ -169,9 +168,7 @@ func (m *remoteMembers) drop(node uint64, stale func(source) bool, news *memberN
 			m.setPeer(id, from, news)
 		}
 	}
-	if slices.ContainsFunc(m.clients, func(c clientCount) bool { return stale(c.source) }) {
-		m.setClients(source{node: node}, 0)
-	}
+	m.clients = slices.DeleteFunc(m.clients, func(c clientCount) bool { return stale(c.source) })
 	for _, who := range m.identities {
 		if slices.ContainsFunc(who.sources, stale) {
 			m.setIdentity(who.Identity, source{node: node}, news)

@@ -170,82 +170,67 @@ func (c *Cluster) joined() bool {
 	return len(c.alive) > 0 || c.alone || c.duplicate
 }
 
-// The rest runs on the receiving goroutine.
+// The rest runs on the receiving goroutine, under c.mu.
 
 // openLink starts an epoch with a node, in place of any earlier one.
 func (c *Cluster) openLink(n *node, epoch uint64) {
-	c.mu.Lock()
 	if n.link == nil {
 		c.alive = append(c.alive, n)
 	}
 	c.epoch = max(c.epoch, epoch)
 	n.link, n.session = link.New(epoch), session{answered: c.barrier.round}
 	n.behind.Store(true)
-	rejoined := c.phase == phaseServing && n.last.serving
-	ended := c.releaseWaiters(n)
+	c.failAsks(n)
+	c.finishRounds()
 	c.beatSoon() // the node ignores frames until it has had a heartbeat
-	c.mu.Unlock()
-
-	ended.run()
-	if rejoined {
-		c.OnRejoin()
+	if c.phase == phaseServing && n.last.serving {
+		c.mu.later(c.OnRejoin)
 	}
-	c.listWants(n)
-}
-
-// releaseWaiters ends the waits on a link that has been replaced or dropped. c.mu is held.
-func (c *Cluster) releaseWaiters(n *node) callbacks {
-	return append(c.asks.fail(func(a *ask) bool { return a.to == n }), c.finishRounds()...)
+	c.mu.later(func() { c.listWants(n) })
 }
 
 // markDead drops a node's link and its members.
 func (c *Cluster) markDead(n *node, why string) {
-	c.mu.Lock()
 	c.alive = slices.DeleteFunc(c.alive, func(other *node) bool { return other == n })
 	n.link, n.session = nil, session{}
 	n.lastSerial = max(n.lastSerial, n.last.serial)
 	c.noteDeparture(n)
-	ended := c.releaseWaiters(n)
+	c.mu.later(func() {
+		c.log.Info("a node has gone", "node", n.id, "name", n.last.name, "reason", why)
+		c.dropMembers(n.id, math.MaxUint64)
+	})
+	c.failAsks(n)
+	c.finishRounds()
 	c.beatSoon()
-	c.mu.Unlock()
-
-	c.log.Info("a node has gone", "node", n.id, "name", n.last.name, "reason", why)
-	c.dropMembers(n.id, math.MaxUint64)
-	ended.run()
 }
 
-// checkNodes runs at each tick.
+// checkNodes runs at each tick, and takes the lock itself.
 func (c *Cluster) checkNodes() {
 	cutOff := c.broke.Swap(false) || !c.Connected() || c.Isolated()
-	dead := map[*node]string{}
-
 	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.tick++
 	if cutOff {
 		c.brokeAt = c.tick
 	}
 	backlog, _ := c.backlog()
-	for _, n := range c.alive {
+	for _, n := range slices.Clone(c.alive) {
 		n.silent++
 		n.countStall(c.barrier.round)
 		switch {
 		case n.silent >= deadTicks:
-			dead[n] = "it is silent"
+			c.markDead(n, "it is silent")
 		case n.stalled >= stuckTicks:
-			dead[n] = "it takes no messages"
+			c.markDead(n, "it takes no messages")
 		case n.late() && n.link.Unsent() > 0 && backlog > c.server.Limits.QueueBytes.Max:
-			dead[n] = "more than --max-queue-bytes is waiting for it"
+			c.markDead(n, "more than --max-queue-bytes is waiting for it")
+		default:
+			continue
 		}
+		c.resets.Inc()
 	}
 	c.confirmChanges()
-	synced := c.finishRounds()
-	c.mu.Unlock()
-
-	synced.run()
-	for n, why := range dead {
-		c.resets.Inc()
-		c.markDead(n, why)
-	}
+	c.finishRounds()
 	c.checkDeparted()
 }
 

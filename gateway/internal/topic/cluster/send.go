@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster/link"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // maxMessage is the size of a NATS message unless the server's max_payload is less.
@@ -12,12 +13,7 @@ const maxMessage = 32 << 10
 
 // record starts a record in the cluster's scratch space. c.mu is held, and the
 // record is written before the next is started.
-func (c *Cluster) record(kind byte) fields {
-	if c.scratch == nil {
-		c.scratch = make([]byte, 0, 1024)
-	}
-	return append(c.scratch[:0], kind)
-}
+func (c *Cluster) record(kind byte) fields { return append(c.scratch[:0], kind) }
 
 // write queues a record for a node, unless it is dead. It never refuses:
 // publications and joins ask for room first, and the rest follows from those.
@@ -25,14 +21,14 @@ func (c *Cluster) record(kind byte) fields {
 func (c *Cluster) write(n *node, parts ...[]byte) {
 	if n.link != nil {
 		n.link.Write(parts...)
-		signal(c.wake)
+		wait.Wake(c.wake)
 	}
 }
 
 // beatSoon has a heartbeat sent ahead of any other message. c.mu is held.
 func (c *Cluster) beatSoon() {
 	c.beatDue = true
-	signal(c.wake)
+	wait.Wake(c.wake)
 }
 
 // backlog returns the bytes that wait for all nodes, and for those that are not late. c.mu is held.
@@ -65,14 +61,13 @@ func (c *Cluster) RoomToJoin() error {
 // send is the only goroutine that writes to NATS, because a write may block.
 // It ignores errors: links send again what has not arrived.
 func (c *Cluster) send() {
-	tick := time.NewTicker(tickInterval)
-	defer tick.Stop()
+	tick := time.Tick(tickInterval)
 	var s sender
 	for {
 		select {
 		case <-c.ctx.Done():
 			return
-		case <-tick.C:
+		case <-tick:
 			s.tick(c)
 		case <-c.wake:
 		}
@@ -105,14 +100,14 @@ func (s *sender) flush(c *Cluster) {
 	var beat []byte
 
 	c.mu.Lock()
-	synced := c.startRound()
+	c.startRound()
+	c.finishRounds()
 	if c.beatDue {
 		c.beatDue, s.announced, beat = false, c.serial, c.appendHeartbeat(nil, size)
 		c.announceSerial()
 	}
 	s.nodes = slices.DeleteFunc(append(s.nodes[:0], c.alive...), func(n *node) bool { return !n.link.Due() })
 	c.mu.Unlock()
-	synced.run()
 
 	if beat != nil {
 		_ = conn.Publish(c.subjects.all(), beat)
@@ -132,7 +127,7 @@ func (s *sender) nextFrame(c *Cluster, n *node, size int) bool {
 	}
 	s.buffer = n.link.AppendFrame(c.beginMessage(s.buffer[:0], messageFrame), max(size-messageHeaderSize-link.HeaderSize, 1))
 	if n.link.Due() {
-		signal(c.wake)
+		wait.Wake(c.wake)
 	}
 	return true
 }

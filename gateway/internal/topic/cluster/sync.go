@@ -4,21 +4,17 @@ import (
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // barrier batches Sync calls into rounds. A round is a ping on every link. Each
 // pong follows all that its node sent before, and shows that the node has acted
 // on all that came before the ping. Cluster.mu guards it.
 type barrier struct {
-	round   uint64    // the last that was started
-	changes uint64    // Cluster.changes at that time
-	next    callbacks // wait for a round that has not started
-	rounds  []round   // started and not finished
-}
-
-type round struct {
-	number  uint64
-	waiting callbacks
+	round   uint64     // the last that was started
+	changes uint64     // Cluster.changes at that time
+	next    []func()   // wait for a round that has not started
+	rounds  [][]func() // wait for the latest rounds, which have started
 }
 
 // Sync implements hub.Cluster. It does not wait for a late node, which later
@@ -31,7 +27,7 @@ func (c *Cluster) Sync(done func()) {
 		return
 	}
 	c.barrier.next = append(c.barrier.next, done)
-	signal(c.wake)
+	wait.Wake(c.wake)
 }
 
 // confirmChanges starts a round for new subscriptions that nobody called Sync for,
@@ -39,67 +35,47 @@ func (c *Cluster) Sync(done func()) {
 func (c *Cluster) confirmChanges() {
 	if b := &c.barrier; b.changes != c.changes {
 		b.next = append(b.next, func() {})
-		signal(c.wake)
+		wait.Wake(c.wake)
 	}
 }
 
 // startRound runs on the sending goroutine. c.mu is held.
-func (c *Cluster) startRound() (finished callbacks) {
+func (c *Cluster) startRound() {
 	b := &c.barrier
 	if len(b.next) == 0 {
-		return nil
+		return
 	}
 	b.round++
-	b.rounds, b.next, b.changes = append(b.rounds, round{b.round, b.next}), nil, c.changes
+	b.rounds, b.next, b.changes = append(b.rounds, b.next), nil, c.changes
 	for _, n := range c.alive {
 		c.write(n, c.record(recordPing).number(b.round))
 	}
-	return c.finishRounds()
 }
 
 // finishRounds ends the rounds that only late nodes have not answered. c.mu is held.
-func (c *Cluster) finishRounds() (finished callbacks) {
+func (c *Cluster) finishRounds() {
 	for b := &c.barrier; len(b.rounds) > 0; b.rounds = slices.Delete(b.rounds, 0, 1) {
-		first := b.rounds[0]
-		if slices.ContainsFunc(c.alive, func(n *node) bool { return n.answered < first.number && !n.late() }) {
-			break
+		oldest := b.round + 1 - uint64(len(b.rounds))
+		if slices.ContainsFunc(c.alive, func(n *node) bool { return n.answered < oldest && !n.late() }) {
+			return
 		}
 		for _, n := range c.alive {
-			if n.answered < first.number {
-				n.skipped = first.number
+			if n.answered < oldest {
+				n.skipped = oldest
 				n.updateBehind()
 			}
 		}
-		finished = append(finished, first.waiting...)
+		c.mu.later(b.rounds[0]...)
 	}
-	return finished
 }
 
 func (n *node) updateBehind() { n.behind.Store(!n.ready || n.answered < n.skipped) }
 
-func (b *barrier) abandon() callbacks {
-	waiting := b.next
-	for _, r := range b.rounds {
-		waiting = append(waiting, r.waiting...)
-	}
-	b.next, b.rounds = nil, nil
-	return waiting
-}
-
-func (c *Cluster) receivePing(n *node, r *varint.Reader) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.write(n, c.record(recordPong).number(r.Number()).number(c.serial))
-}
-
 func (c *Cluster) receivePong(n *node, r *varint.Reader) {
-	c.mu.Lock()
 	n.answered, n.stalled = r.Number(), 0
 	n.updateBehind()
 	n.advance(r.Number())
-	finished := c.finishRounds()
-	c.mu.Unlock()
-	finished.run()
+	c.finishRounds()
 }
 
 // Position is how far a node has got with another's publications, by serial.
