@@ -124,7 +124,7 @@ func (n *Node) startMailboxes(ctx context.Context) error {
 // joinCluster gives the cluster a NATS connection of its own, so that the store's traffic and the
 // topics' do not wait for each other.
 func (n *Node) joinCluster(ctx context.Context) error {
-	if err := n.cluster.Dial(ctx, n.storage.Store); err != nil {
+	if err := n.cluster.Dial(n.storage.Store); err != nil {
 		return err
 	}
 	n.onStop(n.cluster.Close)

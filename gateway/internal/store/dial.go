@@ -107,8 +107,3 @@ func (info *StreamInfo) HasMajority(within time.Duration) bool {
 	}
 	return info.Cluster.Leader != "" && heard >= info.Config.Replicas/2
 }
-
-// PlainDial gives way to Dial.
-func (s *Store) PlainDial(more ...nats.Option) (*nats.Conn, error) {
-	return s.connect("cluster", more...)
-}

@@ -52,6 +52,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -75,8 +76,6 @@ type Cluster struct {
 	// OnRejoin is called when a link opens between two nodes that both went on
 	// serving without it, before anything arrives on it.
 	OnRejoin func()
-	// Isolated reports whether this node's NATS server is cut off from the majority.
-	Isolated func() bool
 
 	hub      *hub.Hub
 	server   *loop.Server
@@ -90,14 +89,12 @@ type Cluster struct {
 	resets   prometheus.Counter
 
 	// Set before the goroutines start.
-	id    uint64
-	dial  Dialer
-	notes *meta.Meta
+	id     uint64
+	store  *store.Store
+	keeper *store.Keeper // of the cluster's own connection
+	notes  *meta.Meta
 
-	conn      atomic.Pointer[nats.Conn]
 	connected atomic.Bool
-	broke     atomic.Bool   // the connection was lost since the last tick
-	replace   chan struct{} // asks for a new connection
 	inbox     chan *nats.Msg
 	wake      chan struct{} // wakes the sending goroutine
 
@@ -144,10 +141,10 @@ const (
 // New returns a node that has not joined yet. It already takes the hub's calls.
 func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 	c := &Cluster{
-		OnGone: func() {}, OnRejoin: func() {}, Isolated: func() bool { return false },
+		OnGone: func() {}, OnRejoin: func() {},
 		hub: h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
 		instance: uint64(rand.Uint32()), started: time.Now(), seed: maphash.MakeSeed(),
-		replace: make(chan struct{}, 1), inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
+		inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
 		nodes: make(map[uint64]*node), asks: make(map[uint64]*ask), brokeAt: longAgo, foreignAt: longAgo,
 	}
 	c.name, _ = os.Hostname() // for display only
@@ -192,7 +189,7 @@ func (c *Cluster) ID() uint64 { return c.id }
 
 var errDuplicateID = errors.New("a running node has this node's id, so the store in NATS was replaced or rewound: restart all nodes")
 
-// Start joins the cluster, after Connect. It returns when the nodes that respond
+// Start joins the cluster, after Dial. It returns when the nodes that respond
 // have links with this one.
 func (c *Cluster) Start(ctx context.Context, notes *meta.Meta) error {
 	c.notes = notes
@@ -201,17 +198,12 @@ func (c *Cluster) Start(ctx context.Context, notes *meta.Meta) error {
 	c.beatSoon()
 	c.mu.Unlock()
 	c.readDepartures(ctx)
-	conn := c.conn.Load()
-	if err := c.subscribe(conn); err != nil {
+	if err := c.listen(ctx); err != nil {
 		return err
 	}
-	// NATS answers with an empty message if nobody else is subscribed.
-	if conn.PublishRequest(c.subjects.all(), c.subjects.node(c.id), c.beginMessage(nil, messageProbe)) != nil {
-		c.broke.Store(true)
-	}
+	c.probe() // listen has used up an answer
 	c.workers.Go(c.send)
 	c.workers.Go(c.receive)
-	c.workers.Go(c.keepConnected)
 	c.workers.Go(c.watchDepartures)
 	ctx, cancel := context.WithTimeout(ctx, joinTimeout)
 	defer cancel()
@@ -248,9 +240,8 @@ func (c *Cluster) Drain() {
 func (c *Cluster) Close() {
 	c.leave()
 	c.cancel()
-	c.conn.Load().Close() // ends a write that is blocked
+	c.keeper.Close() // ends a write that is blocked
 	c.workers.Wait()
-	c.conn.Load().Close() // it may have been replaced meanwhile
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -92,11 +92,8 @@ func (c *Cluster) leave() {
 	defer cancel()
 	if last.serial > 0 {
 		err := c.notes.UpdateNote(ctx, departuresNote, func(old []byte) []byte {
-			f := fields(nil).report(last)
-			for _, r := range readReports(&varint.Reader{Rest: old}, departuresReported-1) {
-				f = f.report(r)
-			}
-			return f
+			earlier := readReports(&varint.Reader{Rest: old}, departuresReported-1)
+			return fields(nil).reports(append([]report{last}, earlier...))
 		})
 		if err != nil {
 			c.log.Warn("this node's departure could not be stored", "cause", err)

@@ -39,8 +39,11 @@ const (
 
 const reportSize = 1 + 3*binary.MaxVarintLen64
 
-func (f fields) report(r report) fields {
-	return f.number(r.id).number(r.instance).number(uint64(r.state)).number(r.serial)
+func (f fields) reports(all []report) fields {
+	for _, r := range all {
+		f = varint.Append(f, r.id, r.instance, uint64(r.state), r.serial)
+	}
+	return f
 }
 
 func readReports(r *varint.Reader, count uint64) (all []report) {
@@ -70,10 +73,7 @@ func (c *Cluster) appendHeartbeat(dst []byte, size int) []byte {
 	f := c.beginMessage(dst, messageHeartbeat).number(c.beat).number(uint64(time.Since(c.started))).number(c.serial).
 		flag(c.phase >= phaseServing).flag(c.draining).number(services).number(uint64(c.server.Clients())).text(c.name)
 	blocks := c.hub.IDs.Blocks()
-	f = f.number(uint64(len(blocks)))
-	for _, block := range blocks {
-		f = f.number(block)
-	}
+	f = varint.Append(f.number(uint64(len(blocks))), blocks...)
 
 	var reports []report
 	for _, n := range c.alive {
@@ -81,11 +81,7 @@ func (c *Cluster) appendHeartbeat(dst []byte, size int) []byte {
 	}
 	reports = c.departed.appendReports(reports)
 	reports = reports[:min(len(reports), max(size-len(f), 0)/reportSize)]
-	f = f.number(uint64(len(reports)))
-	for _, r := range reports {
-		f = f.report(r)
-	}
-	return f
+	return f.number(uint64(len(reports))).reports(reports)
 }
 
 func readHeartbeat(r *varint.Reader) heartbeat {

@@ -206,7 +206,7 @@ func (c *Cluster) markDead(n *node, why string) {
 
 // checkNodes runs at each tick, and takes the lock itself.
 func (c *Cluster) checkNodes() {
-	cutOff := c.broke.Swap(false) || !c.Connected() || c.Isolated()
+	cutOff := !c.Connected() || c.store.Isolated() != nil
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.tick++

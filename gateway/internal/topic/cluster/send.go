@@ -95,7 +95,7 @@ func (s *sender) tick(c *Cluster) {
 
 // flush sends one frame on each link that has one, and asks to be called again if there are more.
 func (s *sender) flush(c *Cluster) {
-	conn := c.conn.Load()
+	conn := c.keeper.NATS()
 	size := min(int(conn.MaxPayload()), maxMessage)
 	var beat []byte
 

@@ -18,7 +18,7 @@ const messageHeaderSize = 2 + 2*binary.MaxVarintLen64
 
 // The kinds of message.
 const (
-	messageProbe     = iota + 1 // to all, from a node that has no id yet: send a heartbeat
+	messageProbe     = iota + 1 // to all, from a node that starts: send a heartbeat
 	messageHeartbeat            // to all: a heartbeat
 	messageFrame                // to one: a frame of the link
 )
