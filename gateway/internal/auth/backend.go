@@ -6,11 +6,9 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/jellydator/ttlcache/v3"
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sync/singleflight"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -24,23 +22,9 @@ const (
 	cachedWeight  = 400
 )
 
-// BackendOptions says who decides about clients without a token. URL or Ask turns that on.
-type BackendOptions struct {
-	URL string
-	Ask Asker
-	// Timeout bounds a client's wait, for its turn and for the answer together.
-	Timeout time.Duration
-	// MaxCalls bounds the calls in flight.
-	MaxCalls int
-	// CacheTime is how long an answer is reused.
-	CacheTime time.Duration
-}
-
-func (o *BackendOptions) on() bool { return o.URL != "" || o.Ask != nil }
-
 // backend asks about clients, once for all who have the same question at about the same time.
 type backend struct {
-	BackendOptions
+	*Options
 	verifier *Verifier
 	limit    *limit.Limit
 	failing  atomic.Bool // the last failure has been logged
@@ -48,12 +32,12 @@ type backend struct {
 	outcomes *prometheus.CounterVec
 	reused   prometheus.Counter
 
-	calls singleflight.Group // by digest
 	cache *ttlcache.Cache[digest, answer]
 
 	mu      sync.Mutex
-	queued  []call // oldest first
-	workers int    // each has one call in flight
+	calls   map[digest]func() answer // queued or in flight; each blocks until it has ended
+	queued  []call                   // oldest first
+	workers int                      // each has one call in flight
 	// generation counts the calls of Forget. An answer that was asked for before one is not kept.
 	generation uint64
 }
@@ -72,6 +56,7 @@ func weigh(item ttlcache.CostItem[digest, answer]) uint64 {
 }
 
 type call struct {
+	key        digest
 	question   *Question
 	generation uint64 // when the question came
 	deadline   context.Context
@@ -80,72 +65,71 @@ type call struct {
 
 var errBackendDown = fmt.Errorf("%w: the back end has given no usable answer (--auth-url)", ErrUnavailable)
 
-func newBackend(v *Verifier) (*backend, error) {
+func (v *Verifier) openBackend() error {
 	o := &v.options
-	b := &backend{BackendOptions: o.Backend, verifier: v}
-	b.cache = ttlcache.New(ttlcache.WithDisableTouchOnHit[digest, answer](), ttlcache.WithMaxCost(maxCacheBytes, weigh))
-	if b.URL != "" {
-		if b.Ask != nil {
-			return nil, errors.New("give --auth-url or Config.AuthFunc, not both")
-		}
-		u, err := outbound.Parse("--auth-url", b.URL)
+	if !o.hasBackend() {
+		return nil
+	}
+	if o.URL != "" {
+		u, err := outbound.Parse("--auth-url", o.URL)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		b.Ask = askURL(outbound.New(v.ctx, u, b.MaxCalls, b.Timeout))
+		o.Ask = askURL(outbound.New(v.ctx, u, o.MaxCalls, o.Timeout))
 	}
 	if !o.OriginsListed {
 		v.log.Warn("the back end gets no cookies until --allow-origin lists your site's origins")
 	}
-	b.limit = o.Limits.Define("max-auth-calls", b.MaxCalls, "too many clients are waiting for the %d calls to the back end")
-	b.outcomes = o.Metrics.CounterVec("auth_calls_total", "Calls that asked the back end about a client.", "outcome", "admitted", "refused", "failed")
-	b.reused = o.Metrics.Counter("auth_reused_total", "Clients that got a cached answer, or shared another's call.")
-	return b, nil
+	v.backend = &backend{
+		Options: o, verifier: v, calls: map[digest]func() answer{},
+		limit:    o.Limits.Define("max-auth-calls", o.MaxCalls, "too many clients are waiting for the %d calls to the back end"),
+		outcomes: o.Metrics.CounterVec("auth_calls_total", "Calls that asked the back end about a client.", "outcome", "admitted", "refused", "failed"),
+		reused:   o.Metrics.Counter("auth_reused_total", "Clients that got a cached answer, or shared another's call."),
+		cache:    ttlcache.New(ttlcache.WithDisableTouchOnHit[digest, answer](), ttlcache.WithMaxCost(maxCacheBytes, weigh)),
+	}
+	return nil
 }
 
 // decide returns the cached answer. Without one it blocks, if it may, until the back end answers or Timeout has passed.
 func (b *backend) decide(q *Question, mayBlock bool) (*Grant, error) {
-	key, reused := q.digest(), true
-	a, found := b.cached(key)
-	if !found && !mayBlock {
+	await := b.join(q, mayBlock)
+	if await == nil {
 		return nil, ErrWait
 	}
-	if !found {
-		shared, _, _ := b.calls.Do(string(key[:]), func() (any, error) {
-			if a, found := b.cached(key); found { // an equal call has ended this moment
-				return a, nil
-			}
-			reused = false
-			return b.call(q), nil
-		})
-		a = shared.(answer)
-	}
-	if reused {
-		b.reused.Inc()
-	}
-	switch {
+	switch a := await(); {
 	case a.err == nil:
 		return b.verifier.checkStillValid(a.grant)
 	case q.cookieWithheld && !errors.Is(a.err, ErrUnavailable):
 		return nil, fmt.Errorf("%w; it was not shown the cookies, as that needs --allow-origin", a.err)
+	default:
+		return nil, a.err
 	}
-	return nil, a.err
 }
 
-// cached looks up an answer. An expired grant counts as not found, as the back end may renew it.
-func (b *backend) cached(key digest) (a answer, found bool) {
-	item := b.cache.Get(key)
-	if item == nil {
-		return a, false
+// join returns the source of a question's answer: the cache, an equal call, or a new one. It is nil if it would block and may not.
+func (b *backend) join(q *Question, mayBlock bool) func() answer {
+	key := q.digest()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch cached := b.cache.Get(key); {
+	case cached != nil && !cached.Value().grant.expired(): // the back end may renew an expired one
+		b.reused.Inc()
+		return cached.Value
+	case !mayBlock:
+		return nil
+	case b.calls[key] != nil:
+		b.reused.Inc()
+	default:
+		b.calls[key] = sync.OnceValue(func() answer { return b.call(key, q) })
 	}
-	return item.Value(), !item.Value().grant.expired()
+	return b.calls[key]
 }
 
 // call has a worker goroutine ask, so that the clients time out even if Ask ignores its context.
-func (b *backend) call(q *Question) answer {
+func (b *backend) call(key digest, q *Question) answer {
 	deadline, cancel := context.WithTimeout(b.verifier.ctx, b.Timeout)
 	defer cancel()
-	c := call{question: q, deadline: deadline, answered: make(chan answer, 1)}
+	c := call{key: key, question: q, deadline: deadline, answered: make(chan answer, 1)}
 	b.mu.Lock()
 	c.generation = b.generation
 	switch {
@@ -158,15 +142,16 @@ func (b *backend) call(q *Question) answer {
 		c.answered <- answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())}
 	}
 	b.mu.Unlock()
+	a := answer{err: errBackendDown}
 	select {
-	case a := <-c.answered:
-		return a
+	case a = <-c.answered:
 	case <-deadline.Done():
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.dropExpired()
-		return answer{err: errBackendDown}
 	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	delete(b.calls, key)
+	b.dropExpired()
+	return a
 }
 
 // dropExpired drops the calls whose time ran out before their turn. mu is held.
@@ -180,11 +165,11 @@ func (b *backend) dropExpired() {
 // work makes a call, and then those that are queued.
 func (b *backend) work(c call) {
 	for more := true; more; c, more = b.next() {
-		a, key := b.ask(c.deadline, c.question), c.question.digest()
+		a := b.ask(c.deadline, c.question)
 		b.mu.Lock()
 		if b.CacheTime > 0 && c.generation == b.generation && !errors.Is(a.err, ErrUnavailable) {
 			b.cache.DeleteExpired()
-			b.cache.Set(key, a, b.CacheTime)
+			b.cache.Set(c.key, a, b.CacheTime)
 		}
 		b.mu.Unlock()
 		c.answered <- a
@@ -207,13 +192,12 @@ func (b *backend) next() (c call, found bool) {
 }
 
 func (b *backend) ask(ctx context.Context, q *Question) answer {
-	v := b.verifier
 	var claims []byte
 	err := errors.New("the function panicked")
-	v.options.Metrics.Contain(v.log, "an authorisation function", func() { claims, err = b.Ask(ctx, *q) })
+	b.Metrics.Contain(b.Log, "an authorisation function", func() { claims, err = b.Ask(ctx, *q) })
 	var grant *Grant
 	if err == nil {
-		grant, err = b.grant(claims)
+		grant, err = b.readAnswer(claims)
 	}
 
 	outcome := "admitted"
@@ -226,29 +210,28 @@ func (b *backend) ask(ctx context.Context, q *Question) answer {
 		outcome = "refused"
 	case err != nil:
 		// The cause can name internal hosts, so it is for the log alone.
-		if !b.failing.Swap(true) && v.ctx.Err() == nil {
-			v.log.Warn("the back end cannot decide about clients, which get 503 (--auth-url)", "cause", err)
+		if !b.failing.Swap(true) && b.verifier.ctx.Err() == nil {
+			b.Log.Warn("the back end cannot decide about clients, which get 503 (--auth-url)", "cause", err)
 		}
 		b.outcomes.WithLabelValues("failed").Inc()
 		return answer{err: errBackendDown}
 	}
 	if b.failing.Swap(false) {
-		v.log.Info("the back end decides about clients again")
+		b.Log.Info("the back end decides about clients again")
 	}
 	b.outcomes.WithLabelValues(outcome).Inc()
 	return answer{grant, err}
 }
 
-func (b *backend) grant(text []byte) (*Grant, error) {
-	claims, err := parseClaims(text)
+func (b *backend) readAnswer(text []byte) (*Grant, error) {
+	claims, err := parseObject(text)
 	if err != nil {
 		return nil, fmt.Errorf("the answer is not a JSON object of claims: %w", err)
 	}
-	rules, grants := &b.verifier.options.Rules, grantsClaim
-	if _, named := claims[rules.Claim]; named && rules.Claim != "" {
-		grants = rules.Claim
+	if _, named := claims[b.Claim]; named && b.Claim != "" {
+		return b.grant(claims, b.Claim)
 	}
-	return rules.grant(claims, grants, time.Now())
+	return b.grant(claims, grantsClaim)
 }
 
 // Forget drops the back end's cached answers for a subject, so that it is asked again.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
 // The clock is synctest's, so a minute takes no time and the counts are exact.
@@ -20,8 +21,8 @@ func TestAStormBeyondTheBackEndsCapacityStillGetsClientsIn(t *testing.T) {
 			capacity                 = int64(maxCalls * storm / latency)
 			clients                  = 4 * capacity
 		)
-		v := newVerifier(auth.Options{Backend: auth.BackendOptions{
-			Timeout: 5 * time.Second, MaxCalls: maxCalls,
+		v := newVerifier(auth.Options{
+			Auth: config.Auth{Timeout: 5 * time.Second, MaxCalls: maxCalls},
 			Ask: func(ctx context.Context, _ auth.Question) ([]byte, error) {
 				select {
 				case <-time.After(latency):
@@ -30,7 +31,7 @@ func TestAStormBeyondTheBackEndsCapacityStillGetsClientsIn(t *testing.T) {
 					return nil, ctx.Err()
 				}
 			},
-		}})
+		})
 		defer v.Close()
 		var admitted atomic.Int64
 		var waiting sync.WaitGroup

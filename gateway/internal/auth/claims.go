@@ -30,8 +30,8 @@ const (
 // sonic falls back on encoding/json it would match names in any case.
 type object map[string]sonic.NoCopyRawMessage
 
-// claimsJSON leaves numbers as text. On arm64 sonic would otherwise refuse a whole token for one that is out of range.
-var claimsJSON = sonic.Config{UseNumber: true}.Froze()
+// strictJSON leaves numbers as text. On arm64 sonic would otherwise refuse a whole token for one that is out of range.
+var strictJSON = sonic.Config{ValidateString: true, CaseSensitive: true, UseNumber: true}.Froze()
 
 // get returns nil for a member that is absent or null.
 func (o object) get(name string) []byte {
@@ -46,10 +46,10 @@ func compileDecoders() error {
 	return cmp.Or(sonic.Pretouch(reflect.TypeFor[object]()), sonic.Pretouch(reflect.TypeFor[[]object]()))
 }
 
-// parseClaims reads a token's payload, or a back end's answer.
-func parseClaims(text []byte) (claims object, err error) {
+// parseObject reads a token's payload, a back end's answer or a key set.
+func parseObject(text []byte) (claims object, err error) {
 	text, err = jsonscan.Valid(text) // stricter than sonic, and "info" is passed on to other clients
-	if err == nil && (claimsJSON.Unmarshal(text, &claims) != nil || claims == nil) {
+	if err == nil && (strictJSON.Unmarshal(text, &claims) != nil || claims == nil) {
 		return nil, jsonscan.ErrNotObject
 	}
 	return claims, err
@@ -66,7 +66,7 @@ func Subject(value []byte) (subject string, ok bool) {
 
 // grantBuilder collects a grant's entries. It keeps the first fault in the claims, after which the rest does not count.
 type grantBuilder struct {
-	*Rules
+	*Options
 	subject string
 	entries []byte
 	err     error
@@ -80,7 +80,7 @@ func (b *grantBuilder) require(ok bool, name, want string) {
 
 // object reads the claim called name. An absent one is empty.
 func (b *grantBuilder) object(name string, value []byte) (o object) {
-	b.require(value == nil || claimsJSON.Unmarshal(value, &o) == nil, name, "an object")
+	b.require(value == nil || strictJSON.Unmarshal(value, &o) == nil, name, "an object")
 	return o
 }
 
@@ -97,9 +97,9 @@ func (b *grantBuilder) texts(name string, value []byte) []string {
 var subjectForm = fmt.Sprintf("a string or a whole number, of at most %d bytes", MaxSubjectBytes)
 
 // grant returns what claims grant, with the topics under the claim called grants. It refers to none of their bytes.
-func (r *Rules) grant(claims object, grants string, now time.Time) (*Grant, error) {
-	b := grantBuilder{Rules: r, entries: make([]byte, 0, 512)}
-	expires, issued := b.times(claims, now)
+func (o *Options) grant(claims object, grants string) (*Grant, error) {
+	b := grantBuilder{Options: o, entries: make([]byte, 0, 512)}
+	expires, issued := b.times(claims, time.Now())
 	if value := claims.get("sub"); value != nil {
 		subject, ok := Subject(value)
 		b.require(ok && len(subject) <= MaxSubjectBytes, "sub", subjectForm)
@@ -178,7 +178,7 @@ func (b *grantBuilder) addPaths(members object) {
 	icepeak := claim.Icepeak{Version: int(version)}
 	var whitelist []object
 	value := members.get("whitelist")
-	b.require(value == nil || claimsJSON.Unmarshal(value, &whitelist) == nil, "icepeak.whitelist", "an array of objects")
+	b.require(value == nil || strictJSON.Unmarshal(value, &whitelist) == nil, "icepeak.whitelist", "an array of objects")
 	for i, members := range whitelist {
 		name := fmt.Sprintf("icepeak.whitelist[%d]", i)
 		b.require(members != nil, name, "an object")

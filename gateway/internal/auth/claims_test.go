@@ -11,6 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
 func TestRefusalsNameTheClaimAndQuoteNothing(t *testing.T) {
@@ -62,7 +63,7 @@ func TestRefusalsNameTheClaimAndQuoteNothing(t *testing.T) {
 		{rule(`{"prefix":[],"modes":["hidden"]}`), auth.ErrMalformed, "icepeak"},
 		{rule(`{"prefix":"hidden","modes":["read"]}`), auth.ErrMalformed, "icepeak.whitelist[0].prefix"},
 	} {
-		v := withRules(auth.Rules{Leeway: 30 * time.Second})
+		v := withRules(config.Auth{Leeway: 30 * time.Second})
 		g, err := v.check(c.token)
 		if g != nil || !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", c.token, err, c.want)
@@ -78,16 +79,16 @@ func TestRefusalsNameTheClaimAndQuoteNothing(t *testing.T) {
 
 func TestOnlyNotBeforeHasLeeway(t *testing.T) {
 	soon := hs256(`{"nbf":%d}`, time.Now().Unix()+20)
-	if _, err := withRules(auth.Rules{Leeway: 30 * time.Second}).check(soon); err != nil {
+	if _, err := withRules(config.Auth{Leeway: 30 * time.Second}).check(soon); err != nil {
 		t.Errorf("within the leeway: %v", err)
 	}
-	if _, err := withRules(auth.Rules{}).check(soon); !errors.Is(err, auth.ErrNotYetValid) {
+	if _, err := withRules(config.Auth{}).check(soon); !errors.Is(err, auth.ErrNotYetValid) {
 		t.Errorf("without leeway: %v", err)
 	}
 }
 
 func TestIssuerAndAudienceMustMatch(t *testing.T) {
-	v := withRules(auth.Rules{Issuers: []string{"https://idp.example/"}, Audiences: []string{"rt"}})
+	v := withRules(config.Auth{Issuer: "https://idp.example/", Audience: "rt"})
 	for payload, want := range map[string]error{
 		`{"iss":"https://idp.example/","aud":"rt"}`:          nil,
 		`{"iss":"https:\/\/idp.example\/","aud":["a","rt"]}`: nil,
@@ -104,7 +105,7 @@ func TestIssuerAndAudienceMustMatch(t *testing.T) {
 }
 
 func TestUnverifiedStillAppliesTimesAndClaims(t *testing.T) {
-	v := newVerifier(auth.Options{Unverified: true})
+	v := withSettings(config.Auth{Unverified: true})
 	g := must(v.check(unsigned(`{"signalbox":{"subscribe":["a"]}}`)))
 	if !g.CanSubscribe("a") || g.CanSubscribe("b") {
 		t.Error("the claim was not applied")
@@ -123,7 +124,7 @@ func TestWithoutAVerifierEverythingButAdminIsOpen(t *testing.T) {
 }
 
 func TestAGrantAllowsOnlyWhatItNames(t *testing.T) {
-	v, namespaced := withRules(auth.Rules{}), withRules(auth.Rules{Claim: "https://app.example/rt"})
+	v, namespaced := withRules(config.Auth{}), withRules(config.Auth{Claim: "https://app.example/rt"})
 	g := v.grant(`{"exp":4102444800,"signalbox":{"subscribe":["room-*","both"],"publish":["foo","both"]},"icepeak":{"version":1,
 		"whitelist":[{"prefix":["foo"],"modes":["read"]},{"prefix":["a","b"],"modes":["write"]}]}}`)
 	admin, empty := v.grant(`{"signalbox":{"admin":true}}`), v.grant(`{"sub":null,"exp":null,"info":null,"signalbox":null}`)
@@ -170,7 +171,9 @@ func TestAGrantAllowsOnlyWhatItNames(t *testing.T) {
 }
 
 func TestASubjectInACommonGlobIsTakenLiterally(t *testing.T) {
-	v := withRules(auth.Rules{Subscribe: []string{"news", "user.{sub}"}, Publish: []string{"{sub}/{sub}/*"}})
+	v := newVerifier(auth.Options{
+		Auth: config.Auth{Secret: secret}, Grants: config.Grants{Subscribe: []string{"news", "user.{sub}"}, Publish: []string{"{sub}/{sub}/*"}},
+	})
 	subjects := rapid.StringOfN(rapid.RuneFrom([]rune(`ab*?[]^-\{}sué`)), 1, 6, -1)
 	rapid.Check(t, func(t *rapid.T) {
 		own, other := subjects.Draw(t, "own"), subjects.Draw(t, "other")
@@ -194,7 +197,7 @@ func (r revokedUntil) RevokedUntil(subject string) (time.Time, bool) {
 }
 
 func TestARevocationRefusesEveryTokenNotKnownToBeLater(t *testing.T) {
-	v, at := withRules(auth.Rules{Leeway: 30 * time.Second}), time.Now().Unix()-100
+	v, at := withRules(config.Auth{Leeway: 30 * time.Second}), time.Now().Unix()-100
 	passedOn := v.grant(`{"sub":"bob"}`).Encode()
 	v.UseRevocations(revokedUntil(time.Unix(at, 5e8)))
 	for claims, want := range map[string]error{
@@ -218,7 +221,7 @@ func TestARevocationRefusesEveryTokenNotKnownToBeLater(t *testing.T) {
 }
 
 func TestAGrantReachesAnotherNodeWhole(t *testing.T) {
-	v := withRules(auth.Rules{})
+	v := withRules(config.Auth{})
 	g := v.grant(`{"sub":"ann","iat":5,"exp":4102444800,"info":[1],"signalbox":{"publish":["%s"]}}`, strings.Repeat("é", 200))
 	if got := must(v.Decode(g.Encode())); *got != *g || !got.CanPublish(strings.Repeat("é", 200)) {
 		t.Errorf("got %+v, want %+v", got, g)
@@ -226,7 +229,7 @@ func TestAGrantReachesAnotherNodeWhole(t *testing.T) {
 }
 
 func TestChecksDoNotAllocate(t *testing.T) {
-	g := withRules(auth.Rules{}).grant(`{"sub":"ann","signalbox":{"subscribe":["x","room-*"],"publish":["room-[0-9]"]}}`)
+	g := withRules(config.Auth{}).grant(`{"sub":"ann","signalbox":{"subscribe":["x","room-*"],"publish":["room-[0-9]"]}}`)
 	topic := []byte("room-1")
 	if n := testing.AllocsPerRun(100, func() { _ = g.CanSubscribe(string(topic)) && g.CanPublish(string(topic)) && g.Subject() != "" }); n != 0 {
 		t.Errorf("%v allocations", n)
@@ -236,7 +239,7 @@ func TestChecksDoNotAllocate(t *testing.T) {
 func FuzzClaims(f *testing.F) {
 	f.Add(`{"sub":1,"exp":1e10,"info":{},"signalbox":{"subscribe":["a*"]},"icepeak":{"version":1,"whitelist":[{"prefix":["a"],"modes":["read"]}]}}`)
 	f.Fuzz(func(t *testing.T, payload string) {
-		v := newVerifier(auth.Options{Unverified: true, Rules: auth.Rules{Publish: []string{"user.{sub}"}}})
+		v := newVerifier(auth.Options{Auth: config.Auth{Unverified: true}, Grants: config.Grants{Publish: []string{"user.{sub}"}}})
 		g, err := v.check(unsigned(payload))
 		if err == nil && g.Subject() != "" && !g.CanPublish("user."+g.Subject()) {
 			t.Errorf("the subject %q has lost its topic", g.Subject())
@@ -245,7 +248,7 @@ func FuzzClaims(f *testing.F) {
 }
 
 func TestTheTokensCookieIsFoundAmongAnyOthers(t *testing.T) {
-	v, token := newVerifier(auth.Options{Secret: secret, Cookie: "app[token]", OriginsListed: true}), hs256(`{}`)
+	v, token := newVerifier(auth.Options{Auth: config.Auth{Secret: secret, Cookie: "app[token]"}, OriginsListed: true}), hs256(`{}`)
 	for _, cookies := range []string{
 		`app[token]=%s`,
 		`a={"b":"é"};app[token]="%s"; c`,

@@ -165,9 +165,6 @@ func (g *Grant) Issued() time.Time {
 	return time.UnixMilli(g.issued)
 }
 
-// IssuedAfter reports whether the token has an "iat", and one later than t.
-func (g *Grant) IssuedAfter(t time.Time) bool { return g != nil && g.issued > max(t.UnixMilli(), 0) }
-
 // IssuedBefore reports whether g's token is older than other's. One without "iat" is the oldest.
 func (g *Grant) IssuedBefore(other *Grant) bool { return g.issued < other.issued }
 

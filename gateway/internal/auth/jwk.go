@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/MicahParks/jwkset"
-	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
@@ -17,21 +16,21 @@ type ignoredKey struct{ id, cause string }
 
 // parseKeySet skips the keys that cannot verify tokens: providers also publish keys for encryption.
 func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
-	set, err := jsonscan.Object(nil, body)
+	set, err := parseObject(body)
 	if err != nil {
 		return nil, nil, fmt.Errorf("the answer is not a JSON object: %w", err)
 	}
-	if set.Get("jwks_uri") != nil {
+	if set.get("jwks_uri") != nil {
 		return nil, nil, errors.New(`the answer is the provider's discovery document; use the URL in its "jwks_uri"`)
 	}
-	items, err := jsonscan.Array(nil, set.Get("keys"))
+	items, err := jsonscan.Array(nil, set.get("keys"))
 	if err != nil {
 		return nil, nil, errors.New(`the answer has no "keys" array`)
 	}
 	for _, item := range items {
 		var fields jwkset.JWKMarshal
 		var k key
-		err := sonic.ConfigStd.Unmarshal(item, &fields)
+		err := strictJSON.Unmarshal(item, &fields)
 		if fields.USE == jwkset.UseEnc || len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
 			continue
 		}

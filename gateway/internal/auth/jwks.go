@@ -61,23 +61,28 @@ var (
 	errNoKeysYet    = errors.New("the identity provider has given no keys yet (--jwt-jwks-url)")
 )
 
-func newKeySet(ctx context.Context, o *Options) (*keySet, error) {
-	u, err := outbound.Parse("--jwt-jwks-url", o.KeySetURL)
+func (v *Verifier) openKeySet() error {
+	o := &v.options
+	if o.JWKSURL == "" {
+		return nil
+	}
+	u, err := outbound.Parse("--jwt-jwks-url", o.JWKSURL)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if u.Scheme != "https" && !outbound.Private(u.Hostname()) {
-		return nil, errors.New("--jwt-jwks-url must start with https://, unless its host is on loopback or a private network: " +
+		return errors.New("--jwt-jwks-url must start with https://, unless its host is on loopback or a private network: " +
 			"whoever can change the answer can sign tokens")
 	}
 	s := &keySet{
-		ctx: ctx, client: outbound.New(ctx, u, 1, fetchTimeout), interval: o.KeySetInterval, log: o.Log,
+		ctx: v.ctx, client: outbound.New(v.ctx, u, 1, fetchTimeout), interval: o.JWKSInterval, log: o.Log,
 		fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
 		wake:    make(chan struct{}, 1), unknownKeys: rate.NewLimiter(rate.Every(unknownKeyInterval), 1),
 	}
 	s.last.Store(new(fetched))
 	o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", func() int64 { return int64(len(s.last.Load().keys)) })
-	return s, nil
+	v.keySet = s
+	return nil
 }
 
 // verify checks a signature. Only a fetch that began after the token arrived proves that the provider lacks its key.
@@ -188,12 +193,9 @@ func (s *keySet) refresh() {
 }
 
 func (s *keySet) fetch() ([]key, []ignoredKey, error) {
-	response, err := s.client.Do(s.ctx, http.MethodGet, nil, outbound.Field{Name: "Accept", Value: "application/jwk-set+json, application/json"})
+	body, err := s.client.Do(s.ctx, http.MethodGet, nil, outbound.Field{Name: "Accept", Value: "application/jwk-set+json, application/json"})
 	if err != nil {
 		return nil, nil, err
 	}
-	if response.Status != http.StatusOK {
-		return nil, nil, fmt.Errorf("the answer has status %d", response.Status)
-	}
-	return parseKeySet(response.Body)
+	return parseKeySet(body)
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
 func ecKey(curve elliptic.Curve) *ecdsa.PrivateKey {
@@ -36,19 +37,19 @@ func TestTheKeyDecidesTheAlgorithms(t *testing.T) {
 		"EdDSA": ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)),
 	}
 	tokens := map[string]string{"none": unsigned(`{}`)}
-	options := map[string]auth.Options{"HS256 HS384 HS512": {Secret: secret}}
+	options := map[string]config.Auth{"HS256 HS384 HS512": {Secret: secret}}
 	for _, name := range []string{"HS256", "HS384", "HS512"} {
 		tokens[name] = sign(jwt.GetSigningMethod(name), []byte(secret), `{}`)
 	}
 	for family, key := range families {
-		options[family] = auth.Options{PublicKeyFile: writeFile(t, publicPEM(key))}
+		options[family] = config.Auth{PublicKey: writeFile(t, publicPEM(key))}
 		tokens["HS256 with the public key of "+family] = sign(jwt.SigningMethodHS256, publicPEM(key), `{}`)
 		for name := range strings.FieldsSeq(family) {
 			tokens[name] = sign(jwt.GetSigningMethod(name), key, `{}`)
 		}
 	}
 	for family, o := range options {
-		v := newVerifier(o)
+		v := withSettings(o)
 		for name, token := range tokens {
 			var want error
 			if !slices.Contains(strings.Fields(family), name) {
@@ -80,7 +81,7 @@ func TestEveryKeyOfAFileCountsButNotAChainsAuthorities(t *testing.T) {
 		"a private key too":      {[][]byte{publicPEM(a), private, publicPEM(b)}, "block 2: found PRIVATE KEY"},
 		"a last block cut short": {[][]byte{publicPEM(a), publicPEM(b), publicPEM(authority)[:70]}, "cut short"},
 	} {
-		v := newVerifier(auth.Options{PublicKeyFile: writeFile(t, slices.Concat(c.file...))})
+		v := withSettings(config.Auth{PublicKey: writeFile(t, slices.Concat(c.file...))})
 		if log := v.log.String(); !strings.Contains(log, c.warning) || c.warning == "" && log != "" {
 			t.Errorf("%s: the log is %q, want %q", name, log, c.warning)
 		}
@@ -95,7 +96,7 @@ func TestEveryKeyOfAFileCountsButNotAChainsAuthorities(t *testing.T) {
 func TestReloadKeepsTheOldKeysWhileTheFileIsUnusable(t *testing.T) {
 	old, next := ecKey(elliptic.P256()), ecKey(elliptic.P256())
 	name := writeFile(t, publicPEM(old))
-	v := newVerifier(auth.Options{PublicKeyFile: name})
+	v := withSettings(config.Auth{PublicKey: name})
 	for _, step := range []struct {
 		file           []byte
 		fails          bool
@@ -119,12 +120,12 @@ func TestReloadKeepsTheOldKeysWhileTheFileIsUnusable(t *testing.T) {
 
 func TestEverySecretCountsHoweverItsFileWasSaved(t *testing.T) {
 	const previous = "the secret that was in use before"
-	for _, o := range []auth.Options{
+	for _, o := range []config.Auth{
 		{Secret: secret, PreviousSecret: previous},
 		{SecretFile: writeFile(t, []byte(secret)), PreviousSecret: previous},
 		{SecretFile: writeFile(t, []byte("\ufeff"+secret+" \r\n\r\n#until May\r\n"+previous+"\r\n"))},
 	} {
-		v := newVerifier(o)
+		v := withSettings(o)
 		for key, want := range map[string]error{secret: nil, previous: nil, "#until May": auth.ErrSignature, "": auth.ErrSignature} {
 			if _, err := v.check(sign(jwt.SigningMethodHS256, []byte(key), `{}`)); !errors.Is(err, want) {
 				t.Errorf("%+v, signed with %q: got %v, want %v", o, key, err, want)
@@ -136,8 +137,8 @@ func TestEverySecretCountsHoweverItsFileWasSaved(t *testing.T) {
 func TestASecretUnder32BytesGetsAWarning(t *testing.T) {
 	for length, warns := range map[int]bool{31: true, 32: false} {
 		text := secret[:length]
-		for _, o := range []auth.Options{{Secret: text}, {Secret: secret, PreviousSecret: text}, {SecretFile: writeFile(t, []byte(text))}} {
-			if log := newVerifier(o).log.String(); strings.Contains(log, "WARN") != warns || strings.Contains(log, text) {
+		for _, o := range []config.Auth{{Secret: text}, {Secret: secret, PreviousSecret: text}, {SecretFile: writeFile(t, []byte(text))}} {
+			if log := withSettings(o).log.String(); strings.Contains(log, "WARN") != warns || strings.Contains(log, text) {
 				t.Errorf("%d bytes: the log is %q", length, log)
 			}
 		}
@@ -148,26 +149,26 @@ func TestUnusableOptionsAreRefusedByCause(t *testing.T) {
 	file := func(content []byte) string { return writeFile(t, content) }
 	key := publicPEM(ecKey(elliptic.P256()))
 	for want, o := range map[string]auth.Options{
-		"needs --jwt-secret,":         {},
-		"--jwt-public-key, not both":  {Secret: secret, PublicKeyFile: file(key)},
-		"--jwt-secret-file, not both": {Secret: secret, SecretFile: file([]byte(secret))},
-		"needs --jwt-secret beside":   {PreviousSecret: secret},
-		"checks no signatures":        {Secret: secret, Unverified: true},
-		"P-256":                       {PublicKeyFile: file(publicPEM(ecKey(elliptic.P224())))},
-		"no PEM block":                {PublicKeyFile: file([]byte("ssh-ed25519 AAAA"))},
-		"found PRIVATE KEY":           {PublicKeyFile: file(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY"}))},
-		"holds no secret":             {SecretFile: file([]byte(" \n"))},
-		"a PEM block, not secrets":    {SecretFile: file(key)},
-		"--jwt-jwks-url must be":      {KeySetURL: "idp.example/keys", Rules: auth.Rules{Issuers: []string{"*"}, Audiences: []string{"*"}}},
-		"needs --jwt-audience, with":  {Secret: secret, Rules: auth.Rules{AudienceClaim: "client_id"}},
-		"--auth-url must be":          {Backend: auth.BackendOptions{URL: "ftp://app.example"}},
-		"--auth-url has a port":       {Backend: auth.BackendOptions{URL: "http://127.0.0.1:80800/auth"}},
-		"needs --allow-origin":        {Secret: secret, Cookie: "token"},
-		"forged cookie":               {Unverified: true, Cookie: "token", OriginsListed: true},
-		"name alone":                  {Secret: secret, Cookie: "token=x", OriginsListed: true},
-		"--grant-publish: pattern":    {Secret: secret, Rules: auth.Rules{Publish: []string{"[a"}}},
-		`"a[{sub}]", {sub} is inside`: {Secret: secret, Rules: auth.Rules{Subscribe: []string{"a[{sub}]"}}},
-		"after a backslash":           {Secret: secret, Rules: auth.Rules{Subscribe: []string{`a\{sub}`}}},
+		"needs --jwt-secret,":         {Auth: config.Auth{Enabled: true}},
+		"--jwt-public-key, not both":  {Auth: config.Auth{Secret: secret, PublicKey: file(key)}},
+		"--jwt-secret-file, not both": {Auth: config.Auth{Secret: secret, SecretFile: file([]byte(secret))}},
+		"needs --jwt-secret beside":   {Auth: config.Auth{PreviousSecret: secret}},
+		"checks no signatures":        {Auth: config.Auth{Secret: secret, Unverified: true}},
+		"P-256":                       {Auth: config.Auth{PublicKey: file(publicPEM(ecKey(elliptic.P224())))}},
+		"no PEM block":                {Auth: config.Auth{PublicKey: file([]byte("ssh-ed25519 AAAA"))}},
+		"found PRIVATE KEY":           {Auth: config.Auth{PublicKey: file(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY"}))}},
+		"holds no secret":             {Auth: config.Auth{SecretFile: file([]byte(" \n"))}},
+		"a PEM block, not secrets":    {Auth: config.Auth{SecretFile: file(key)}},
+		"--jwt-jwks-url must be":      {Auth: config.Auth{JWKSURL: "idp.example/keys", Issuer: "*", Audience: "*"}},
+		"needs --jwt-audience, with":  {Auth: config.Auth{Secret: secret, AudienceClaim: "client_id"}},
+		"--auth-url must be":          {Auth: config.Auth{URL: "ftp://app.example"}},
+		"--auth-url has a port":       {Auth: config.Auth{URL: "http://127.0.0.1:80800/auth"}},
+		"needs --allow-origin":        {Auth: config.Auth{Secret: secret, Cookie: "token"}},
+		"forged cookie":               {Auth: config.Auth{Unverified: true, Cookie: "token"}, OriginsListed: true},
+		"name alone":                  {Auth: config.Auth{Secret: secret, Cookie: "token=x"}, OriginsListed: true},
+		"--grant-publish: pattern":    {Auth: config.Auth{Secret: secret}, Grants: config.Grants{Publish: []string{"[a"}}},
+		`"a[{sub}]", {sub} is inside`: {Auth: config.Auth{Secret: secret}, Grants: config.Grants{Subscribe: []string{"a[{sub}]"}}},
+		"after a backslash":           {Auth: config.Auth{Secret: secret}, Grants: config.Grants{Subscribe: []string{`a\{sub}`}}},
 	} {
 		if _, err := tryNew(o); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -18,6 +18,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
@@ -76,8 +77,11 @@ func tryNew(o auth.Options) (v verifier, err error) {
 
 func newVerifier(o auth.Options) verifier { return must(tryNew(o)) }
 
-func withRules(rules auth.Rules) verifier {
-	return newVerifier(auth.Options{Secret: secret, Rules: rules})
+func withSettings(c config.Auth) verifier { return newVerifier(auth.Options{Auth: c}) }
+
+func withRules(c config.Auth) verifier {
+	c.Secret = secret
+	return withSettings(c)
 }
 
 func (v verifier) check(token string) (*auth.Grant, error) {

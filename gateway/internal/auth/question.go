@@ -3,7 +3,7 @@ package auth
 import (
 	"context"
 	"crypto/sha256"
-	"fmt"
+	"errors"
 	"net/http"
 	"net/netip"
 	"strings"
@@ -85,17 +85,13 @@ type Asker func(ctx context.Context, q Question) (claims []byte, err error)
 
 func askURL(client *outbound.Client) Asker {
 	return func(ctx context.Context, q Question) ([]byte, error) {
-		response, err := client.Do(ctx, http.MethodGet, nil, q.header()...)
+		claims, err := client.Do(ctx, http.MethodGet, nil, q.header()...)
 		switch {
-		case err != nil:
-			return nil, err
-		case response.Status == http.StatusOK:
-			return response.Body, nil
-		case response.Status == http.StatusUnauthorized:
+		case errors.Is(err, outbound.StatusError(http.StatusUnauthorized)):
 			return nil, ErrUnauthenticated
-		case response.Status == http.StatusForbidden:
+		case errors.Is(err, outbound.StatusError(http.StatusForbidden)):
 			return nil, ErrForbidden
 		}
-		return nil, fmt.Errorf("the answer has status %d", response.Status)
+		return claims, err
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
@@ -14,38 +13,22 @@ import (
 // anyName among the issuers or the audiences turns that check off.
 const anyName = "*"
 
-// Rules says what a valid token must claim, and what it gets.
-type Rules struct {
-	// One of Issuers must be the token's "iss", and one of Audiences among its "aud". An empty list is not checked.
-	Issuers, Audiences []string
-	// AudienceClaim is the name of the claim to read in place of "aud".
-	AudienceClaim string
-	// Claim is the name of the claim with the grants, in place of "signalbox".
-	Claim string
-	// Leeway is how far the issuer's clock may be ahead.
-	Leeway time.Duration
-	// Subscribe and Publish are globs that every token gets.
-	Subscribe, Publish []string
+// lines returns the issuers or the audiences that are accepted.
+func lines(text string) []string {
+	return strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
 }
 
-func (r *Rules) check() error {
-	if r.AudienceClaim != "" && len(r.Audiences) == 0 {
-		return fmt.Errorf("--jwt-audience-claim needs --jwt-audience, with the value that %q must have", r.AudienceClaim)
-	}
-	for flag, globs := range map[string][]string{"--grant-subscribe": r.Subscribe, "--grant-publish": r.Publish} {
-		for _, text := range globs {
-			if err := checkCommonGlob(text); err != nil {
-				return fmt.Errorf("%s: %w", flag, err)
-			}
+// checkCommonGlobs checks globs that every token gets.
+func checkCommonGlobs(flag string, globs []string) error {
+	for _, text := range globs {
+		if err := cmp.Or(glob.Check(text), checkPlaceholders(text)); err != nil {
+			return fmt.Errorf("%s: %w", flag, err)
 		}
 	}
 	return nil
 }
 
-func checkCommonGlob(text string) error {
-	if err := glob.Check(text); err != nil {
-		return err
-	}
+func checkPlaceholders(text string) error {
 	parts := strings.Split(text, subjectPlaceholder)
 	for i, before := range parts[:len(parts)-1] {
 		if glob.Check(before) != nil || endsInEscape(before) { // the subject would not be taken literally
@@ -70,17 +53,17 @@ func endsInWildcard(text string) bool {
 	return (strings.HasSuffix(text, "*") || strings.HasSuffix(text, "?")) && !endsInEscape(text[:len(text)-1])
 }
 
-func (r *Rules) checkIssuerAndAudience(claims object) error {
+func (o *Options) checkIssuerAndAudience(claims object) error {
 	issuer, _ := jsonscan.Text(claims.get("iss"))
-	if !accepts(r.Issuers, string(issuer)) {
+	if !accepts(lines(o.Issuer), string(issuer)) {
 		return ErrIssuer
 	}
-	value := claims.get(cmp.Or(r.AudienceClaim, "aud"))
+	value := claims.get(cmp.Or(o.AudienceClaim, "aud"))
 	audiences, _ := jsonscan.Texts(value)
 	if only, ok := jsonscan.Text(value); ok {
 		audiences = []string{string(only)}
 	}
-	if !accepts(r.Audiences, audiences...) {
+	if !accepts(lines(o.Audience), audiences...) {
 		return ErrAudience
 	}
 	return nil

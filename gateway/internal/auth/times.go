@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"encoding/json"
 	"fmt"
 	"math"
 	"strconv"
@@ -17,16 +18,15 @@ func seconds(value []byte) (t float64, ok bool) {
 	if text, ok := jsonscan.Text(value); ok {
 		value = text
 	}
+	if !json.Valid(value) { // ParseFloat also takes NaN and hexadecimal
+		return 0, false
+	}
 	t, err := strconv.ParseFloat(string(value), 64)
-	_, notJSON := jsonscan.Valid(value) // ParseFloat also takes NaN and hexadecimal
-	return max(t, -1), err == nil && notJSON == nil && t <= lastSecond
+	return max(t, -1), err == nil && t <= lastSecond
 }
 
 // expired reports whether "exp" has passed.
 func (o object) expired(now time.Time) bool {
-	if o.get("exp") == nil {
-		return false
-	}
 	expires, ok := seconds(o.get("exp"))
 	return ok && int64(expires) <= now.Unix()
 }
@@ -44,7 +44,7 @@ func (b *grantBuilder) times(claims object, now time.Time) (expires, issued int6
 	end, hasEnd := read("expire_at")
 	start, _ := read("nbf")
 	issue, _ := read("iat")
-	switch latest := float64(now.Add(b.Leeway).UnixMilli()) / 1000; {
+	switch latest := float64(now.Add(max(b.Leeway, 0)).UnixMilli()) / 1000; {
 	case b.err != nil:
 	case start > latest:
 		b.err = notYetValid("nbf")

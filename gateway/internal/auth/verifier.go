@@ -11,34 +11,25 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
-// Options says how clients are checked. It needs a key, Unverified or a back end.
+// Options says how clients are checked.
 type Options struct {
-	// Secret and PreviousSecret, or the lines of SecretFile, verify HMAC signatures.
-	Secret, PreviousSecret, SecretFile string
-	// PublicKeyFile is a PEM file of keys or certificates.
-	PublicKeyFile string
-	// KeySetURL is an identity provider's key set, fetched every KeySetInterval.
-	KeySetURL      string
-	KeySetInterval time.Duration
-	// Unverified accepts any signature, because a proxy has checked it. Times and claims still apply.
-	Unverified bool
-
-	Rules   Rules
-	Backend BackendOptions
-
-	// Cookie is the name of a cookie that may hold the token.
-	Cookie string
+	config.Auth
+	config.Grants
+	// Ask stands in for a back end at URL. It may be nil.
+	Ask Asker
 	// OriginsListed says that only chosen pages reach the gateway. Otherwise no cookie is believed,
 	// since a browser would attach it to the requests of any page.
 	OriginsListed bool
@@ -72,20 +63,21 @@ type Verifier struct {
 	running sync.WaitGroup
 }
 
-func (o *Options) hasSecret() bool { return o.Secret != "" || o.SecretFile != "" }
-func (o *Options) hasKeys() bool   { return o.hasSecret() || o.PublicKeyFile != "" || o.KeySetURL != "" }
+func (o *Options) hasSecret() bool  { return o.Secret != "" || o.SecretFile != "" }
+func (o *Options) hasBackend() bool { return o.URL != "" || o.Ask != nil }
+func (o *Options) hasKeys() bool    { return o.hasSecret() || o.PublicKey != "" || o.JWKSURL != "" }
 
 func (o *Options) check() error {
 	switch {
 	case o.Secret != "" && o.SecretFile != "":
 		return errors.New("give --jwt-secret (or JWT_SECRET) or --jwt-secret-file, not both")
-	case o.hasSecret() && o.PublicKeyFile != "":
+	case o.hasSecret() && o.PublicKey != "":
 		return errors.New("give --jwt-secret (or JWT_SECRET, or --jwt-secret-file) or --jwt-public-key, not both")
 	case o.PreviousSecret != "" && !o.hasSecret():
 		return errors.New("--jwt-previous-secret needs --jwt-secret beside it")
 	case o.Unverified && o.hasKeys():
 		return errors.New("--jwt-unverified checks no signatures: drop it, or drop the key (JWT_SECRET counts)")
-	case o.KeySetURL != "" && (len(o.Rules.Issuers) == 0 || len(o.Rules.Audiences) == 0):
+	case o.JWKSURL != "" && (len(lines(o.Issuer)) == 0 || len(lines(o.Audience)) == 0):
 		return errors.New("--jwt-jwks-url needs --jwt-issuer and --jwt-audience, or the tokens that the provider issues " +
 			"for other tenants and applications would be valid here too; give '*' to accept any")
 	case o.Cookie != "" && !o.OriginsListed:
@@ -94,26 +86,32 @@ func (o *Options) check() error {
 		return errors.New("--jwt-cookie needs a key: a proxy that checks the Authorization header would let a forged cookie through to --jwt-unverified")
 	case strings.ContainsAny(o.Cookie, "=; \t"):
 		return errors.New("--jwt-cookie must be a cookie's name alone")
-	case !o.hasKeys() && !o.Unverified && (o.Cookie != "" || !o.Backend.on()):
+	case !o.hasKeys() && !o.Unverified && (o.Cookie != "" || !o.hasBackend()):
 		return errors.New("authorisation needs --jwt-secret, --jwt-public-key or --jwt-jwks-url for tokens, " +
 			"--auth-url to ask a back end, or --jwt-unverified if a proxy checks the tokens; --enable-jwt-auth=false turns it off")
+	case o.AudienceClaim != "" && len(lines(o.Audience)) == 0:
+		return fmt.Errorf("--jwt-audience-claim needs --jwt-audience, with the value that %q must have", o.AudienceClaim)
+	case o.URL != "" && o.Ask != nil:
+		return errors.New("give --auth-url or Config.AuthFunc, not both")
 	}
-	return o.Rules.check()
+	return cmp.Or(checkCommonGlobs("--grant-subscribe", o.Subscribe), checkCommonGlobs("--grant-publish", o.Publish))
 }
 
-// New checks o and reads the files that it names. It fetches nothing before Start.
-func New(o Options) (_ *Verifier, err error) {
+// New checks o and reads the files that it names. It fetches nothing before Start. It returns nil if authorisation is off.
+func New(o Options) (*Verifier, error) {
+	if !o.On() && o.Ask == nil {
+		if len(o.Subscribe)+len(o.Publish) > 0 { // without authorisation they would restrict nobody
+			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add a key such as --jwt-secret-file, or --auth-url")
+		}
+		return nil, nil
+	}
 	if err := cmp.Or(o.check(), compileDecoders()); err != nil {
 		return nil, err
 	}
+	o.Subscribe, o.Publish = slices.Clone(o.Subscribe), slices.Clone(o.Publish)
 	v := &Verifier{options: o, log: o.Log}
 	v.ctx, v.cancel = context.WithCancel(context.Background())
-	err = v.openKeys()
-	if err == nil && o.Backend.on() {
-		v.backend, err = newBackend(v)
-	}
-	if err != nil {
-		v.cancel()
+	if err := cmp.Or(v.openKeySet(), v.openKeys(), v.openBackend()); err != nil {
 		return nil, err
 	}
 	return v, nil
@@ -127,18 +125,11 @@ func (v *Verifier) openKeys() error {
 	if o.PreviousSecret != "" {
 		v.secrets = append(v.secrets, checkedSecret("--jwt-previous-secret", o.PreviousSecret, v.log))
 	}
-	if o.KeySetURL != "" {
-		var err error
-		v.keySet, err = newKeySet(v.ctx, o)
-		if err != nil {
-			return err
-		}
-	}
 	switch {
 	case o.SecretFile != "":
 		v.file = &keyFile{flag: "--jwt-secret-file", path: o.SecretFile, read: textfile.Read, parse: parseSecrets, log: v.log}
-	case o.PublicKeyFile != "":
-		v.file = &keyFile{flag: "--jwt-public-key", path: o.PublicKeyFile, read: textfile.PEM, parse: parsePEM, log: v.log}
+	case o.PublicKey != "":
+		v.file = &keyFile{flag: "--jwt-public-key", path: o.PublicKey, read: textfile.PEM, parse: parsePEM, log: v.log}
 	default:
 		return nil
 	}
@@ -194,7 +185,7 @@ func (v *Verifier) Revoked(g *Grant) bool {
 		return false
 	}
 	until, revoked := (*r).RevokedUntil(g.Subject())
-	return revoked && !g.IssuedAfter(until)
+	return revoked && g.issued <= max(until.UnixMilli(), 0) // as is a token without "iat"
 }
 
 // checkStillValid returns g unless its token has expired or been revoked.
@@ -212,7 +203,7 @@ var errCritical = fmt.Errorf(`%w: its "crit" header asks for an extension that t
 
 // verify returns what a token grants.
 func (v *Verifier) verify(t *signedToken, mayBlock bool) (*Grant, error) {
-	claims, badPayload := parseClaims(t.payload)
+	claims, badPayload := parseObject(t.payload)
 	// This comes before the signature, since a client that has slept may hold a token whose key has been retired.
 	// Only this refusal makes it fetch a new one.
 	if claims.expired(time.Now()) {
@@ -227,11 +218,10 @@ func (v *Verifier) verify(t *signedToken, mayBlock bool) (*Grant, error) {
 	if badPayload != nil {
 		return nil, ErrMalformed
 	}
-	rules := &v.options.Rules
-	if err := rules.checkIssuerAndAudience(claims); err != nil {
+	if err := v.options.checkIssuerAndAudience(claims); err != nil {
 		return nil, err
 	}
-	grant, err := rules.grant(claims, cmp.Or(rules.Claim, grantsClaim), time.Now())
+	grant, err := v.options.grant(claims, cmp.Or(v.options.Claim, grantsClaim))
 	if err != nil {
 		return nil, err
 	}

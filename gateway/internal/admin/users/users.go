@@ -104,7 +104,7 @@ func (s *Service) Polling(subject, subscriberID string, connected bool) {
 
 // Presence reports a member of a presence topic. It is for a service with a webhook.
 func (s *Service) Presence(topic string, who hub.Identity, joined bool) {
-	event := webhook.Event{Type: webhook.Left, User: who.User, Client: who.ID, Topic: topic, Info: who.Info}
+	event := webhook.Event{Type: webhook.Left, User: who.User, Client: who.ID, Topic: &topic, Info: []byte(who.Info)}
 	if joined {
 		event.Type = webhook.Joined
 	}

@@ -3,6 +3,7 @@
 package outbound
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -99,14 +100,14 @@ func (c *boundConn) Close() error {
 // Field is a header line. One with an empty value is left out.
 type Field struct{ Name, Value string }
 
-// Response is an answer of any status.
-type Response struct {
-	Status int
-	Body   []byte
-}
+// StatusError is an answer with a status that the caller cannot use.
+type StatusError int
+
+func (e StatusError) Error() string { return fmt.Sprintf("the answer has status %d", int(e)) }
 
 // Do makes one call. It returns within the client's timeout, or by ctx's deadline if that is earlier.
-func (c *Client) Do(ctx context.Context, method string, body []byte, header ...Field) (Response, error) {
+// The status must be 200, or for a POST any 2xx.
+func (c *Client) Do(ctx context.Context, method string, body []byte, header ...Field) ([]byte, error) {
 	request, response := fasthttp.AcquireRequest(), fasthttp.AcquireResponse()
 	defer fasthttp.ReleaseRequest(request)
 	defer fasthttp.ReleaseResponse(response)
@@ -122,12 +123,14 @@ func (c *Client) Do(ctx context.Context, method string, body []byte, header ...F
 		}
 		request.Header.EnableSpecialHeader()
 	}
-	deadline := time.Now().Add(c.timeout)
-	if earlier, ok := ctx.Deadline(); ok && earlier.Before(deadline) {
-		deadline = earlier
-	}
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	deadline, _ := ctx.Deadline()
 	if err := c.host.DoDeadline(request, response, deadline); err != nil {
-		return Response{}, err
+		return nil, err
 	}
-	return Response{response.StatusCode(), append([]byte(nil), response.Body()...)}, nil
+	if status := response.StatusCode(); status/100 != 2 || status != fasthttp.StatusOK && method != fasthttp.MethodPost {
+		return nil, StatusError(status)
+	}
+	return bytes.Clone(response.Body()), nil
 }

@@ -1,12 +1,13 @@
 package webhook
 
 import (
+	"encoding/json"
 	"net/netip"
-	"strconv"
-	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/bytedance/sonic"
 )
+
+var eventJSON = sonic.Config{ValidateString: true}.Froze()
 
 // Type says what has happened.
 type Type string
@@ -19,42 +20,20 @@ const (
 	Left         Type = "left"
 )
 
-// Event is one thing to tell the back end. Empty fields are left out.
+// Event is one thing to tell the back end.
 type Event struct {
-	Type Type
-	User string
+	Type Type `json:"type"`
+	// Time is set by Send.
+	Time string `json:"timestamp"`
+	User string `json:"user,omitempty"`
 
 	// Connection pairs a Connected with its Disconnected.
-	Connection, Protocol string
-	Addr                 netip.Addr
+	Connection string     `json:"connection,omitempty"`
+	Protocol   string     `json:"protocol,omitempty"`
+	Addr       netip.Addr `json:"address,omitzero"`
 
-	// Client pairs a Joined with its Left. Info is JSON.
-	Client      uint64
-	Topic, Info string
-}
-
-func (e *Event) append(dst []byte, now time.Time) []byte {
-	dst = append(append(append(dst, `{"type":"`...), e.Type...), `","timestamp":"`...)
-	dst = append(now.UTC().AppendFormat(dst, "2006-01-02T15:04:05.000Z"), '"')
-	dst = appendText(dst, `,"user":`, e.User)
-	dst = appendText(dst, `,"connection":`, e.Connection)
-	dst = appendText(dst, `,"protocol":`, e.Protocol)
-	if e.Addr.IsValid() {
-		dst = appendText(dst, `,"address":`, e.Addr.Unmap().String())
-	}
-	if e.Type == Joined || e.Type == Left {
-		dst = jsonscan.AppendString(append(dst, `,"topic":`...), e.Topic)
-		dst = append(strconv.AppendUint(append(dst, `,"client":"`...), e.Client, 10), '"')
-	}
-	if e.Info != "" {
-		dst = append(append(dst, `,"info":`...), e.Info...)
-	}
-	return append(dst, '}')
-}
-
-func appendText(dst []byte, key, text string) []byte {
-	if text == "" {
-		return dst
-	}
-	return jsonscan.AppendString(append(dst, key...), text)
+	// Client pairs a Joined with its Left. Only those have a Topic, which may be "".
+	Topic  *string         `json:"topic,omitempty"`
+	Client uint64          `json:"client,string,omitempty"`
+	Info   json.RawMessage `json:"info,omitempty"`
 }

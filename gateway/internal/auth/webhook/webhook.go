@@ -4,6 +4,7 @@
 package webhook
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -67,15 +68,14 @@ type Sender struct {
 	hurried, closing, ctx context.Context
 	hurry, finish, abort  context.CancelFunc
 
-	mu      sync.Mutex
-	queue   []batch
-	bytes   int // of the queue, and of the batch being delivered
-	lost    int // events dropped after the last batch in the queue
-	scratch []byte
+	mu    sync.Mutex
+	queue []batch
+	bytes int // of the queue, and of the batch being delivered
+	lost  int // events dropped after the last batch in the queue
 }
 
 type batch struct {
-	events []byte // JSON objects, each after a comma
+	events []byte // JSON objects, each before a comma
 	count  int
 	lost   int // events dropped just before or among these
 	// charges has each user's bytes among events.
@@ -99,6 +99,7 @@ func Start(o Options) *Sender {
 	s.closing, s.finish = context.WithCancel(s.ctx)
 	s.hurried, s.hurry = context.WithCancel(s.closing)
 	s.client = outbound.New(s.ctx, o.URL, 1, o.Timeout)
+	_, _ = eventJSON.Marshal(new(Event)) // or sonic would compile the encoder on an event loop
 	go s.run()
 	return s
 }
@@ -107,12 +108,12 @@ func Start(o Options) *Sender {
 func (s *Sender) Send(e Event) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.scratch = e.append(append(s.scratch[:0], ','), time.Now())
-	if s.bytes+len(s.scratch) > s.MaxBytes {
+	e.Time = time.Now().UTC().Format("2006-01-02T15:04:05.000Z")
+	if text, err := eventJSON.Marshal(&e); err != nil || s.bytes+len(text) >= s.MaxBytes {
 		s.lost++
 		s.dropped.Inc()
 	} else {
-		s.enqueue(e.User, s.scratch)
+		s.enqueue(e.User, append(text, ','))
 	}
 	wait.Wake(s.wake)
 }
@@ -185,8 +186,8 @@ func (s *Sender) settle(b batch, delivered bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.bytes -= len(b.events)
-	for account, bytes := range b.charges {
-		account.Add(limit.WebhookEvents, -bytes)
+	for account, size := range b.charges {
+		account.Add(limit.WebhookEvents, -size)
 	}
 	if delivered {
 		s.delivered.Add(float64(b.count))
@@ -228,23 +229,16 @@ func (s *Sender) deliver(b batch) bool {
 }
 
 func (s *Sender) body(b batch) []byte {
-	body := jsonscan.AppendString([]byte(`{"node":`), s.Node)
-	body = fmt.Appendf(body, `,"dropped":%d,"events":[`, b.lost)
-	if b.count > 0 {
-		body = append(body, b.events[1:]...)
-	}
-	return append(body, "]}"...)
+	events := bytes.TrimSuffix(b.events, []byte(","))
+	return fmt.Appendf(nil, `{"node":%s,"dropped":%d,"events":[%s]}`, jsonscan.AppendString(nil, s.Node), b.lost, events)
 }
 
 func (s *Sender) post(id string, body []byte) error {
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
-	response, err := s.client.Do(s.ctx, http.MethodPost, body,
+	_, err := s.client.Do(s.ctx, http.MethodPost, body,
 		outbound.Field{Name: "Content-Type", Value: "application/json"},
 		outbound.Field{Name: "Webhook-Id", Value: id},
 		outbound.Field{Name: "Webhook-Timestamp", Value: timestamp},
 		outbound.Field{Name: "Webhook-Signature", Value: s.Secrets.sign(id, timestamp, body)})
-	if err == nil && response.Status/100 != 2 {
-		err = fmt.Errorf("the answer has status %d", response.Status)
-	}
 	return err
 }
