@@ -58,7 +58,6 @@ func (r *revokedUsers) close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.list != nil {
-		r.list.Close()
 		r.closeOwn()
 	}
 }

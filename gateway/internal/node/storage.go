@@ -37,11 +37,10 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 		return err
 	}
 	n.onStop(n.storage.Close)
-	member := n.storage.meta.Join()
 	allocateID := func() (uint64, error) {
 		ctx, cancel := context.WithTimeout(context.Background(), storeTimeout)
 		defer cancel()
-		return member.AllocateID(ctx)
+		return n.storage.meta.AllocateID(ctx)
 	}
 	first, err := allocateID()
 	if err != nil {

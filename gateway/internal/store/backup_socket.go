@@ -1,17 +1,17 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
 	"path/filepath"
-	"runtime"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/sync/errgroup"
 )
 
 const (
@@ -21,12 +21,11 @@ const (
 	maxSocketClients = 4
 )
 
-// socketPath names the socket. An address holds about 100 bytes, so on Linux it goes through the open directory.
+// socketPath names the socket. An address holds about 100 bytes, so it goes through the open directory where /proc has that.
 func socketPath(dir *os.File) string {
-	if viaDescriptor := fmt.Sprintf("/proc/self/fd/%d", dir.Fd()); runtime.GOOS == "linux" {
-		if _, err := os.Stat(viaDescriptor); err == nil {
-			return filepath.Join(viaDescriptor, socketName)
-		}
+	viaDescriptor := fmt.Sprintf("/proc/self/fd/%d", dir.Fd())
+	if _, err := os.Stat(viaDescriptor); err == nil {
+		return filepath.Join(viaDescriptor, socketName)
 	}
 	return filepath.Join(dir.Name(), socketName)
 }
@@ -36,7 +35,7 @@ func (s *Store) ServeBackups() error {
 	if s.Shared() {
 		return nil
 	}
-	path := socketPath(s.embedded.dir.lock)
+	path := socketPath(s.embedded.dir.File)
 	_ = os.Remove(path) // left by a process that was killed; the directory's lock shows that it is unused
 	listener, err := net.Listen("unix", path)
 	if err != nil {
@@ -45,58 +44,52 @@ func (s *Store) ServeBackups() error {
 	if err := os.Chmod(path, 0o600); err != nil {
 		return errors.Join(err, listener.Close())
 	}
-	var bridges sync.WaitGroup
-	closing, slots := make(chan struct{}), make(chan struct{}, maxSocketClients)
-	bridges.Go(func() {
+	s.Go(func(ctx context.Context) {
+		var bridges errgroup.Group
+		bridges.SetLimit(maxSocketClients)
 		for {
-			client, err := listener.Accept()
-			if errors.Is(err, net.ErrClosed) {
+			switch client, err := listener.Accept(); {
+			case errors.Is(err, net.ErrClosed):
+				_ = bridges.Wait() // their clients have seen the connection close
 				return
-			} else if err != nil { // out of descriptors
+			case err != nil: // out of descriptors
 				time.Sleep(redialPause)
-				continue
-			}
-			select {
-			case slots <- struct{}{}:
-				bridges.Go(func() { s.embedded.bridge(client, closing); <-slots })
-			default:
+			case !bridges.TryGo(func() error { return s.embedded.bridge(ctx, client) }):
 				_ = client.Close()
 			}
 		}
 	})
-	s.OnClose(func() {
-		_ = listener.Close() // also removes the socket
-		close(closing)
-		bridges.Wait()
-	})
+	s.OnClose(func() { _ = listener.Close() }) // which also removes the socket
 	return nil
 }
 
-// bridge joins client to the server until either side ends, or closing does.
-func (e *embedded) bridge(client net.Conn, closing <-chan struct{}) {
+// bridge joins client to the server until either side ends, or ctx does.
+func (e *embedded) bridge(ctx context.Context, client net.Conn) error {
 	defer client.Close()
 	server, err := e.server.InProcessConn()
 	if err != nil {
-		return
+		return err
 	}
-	defer server.Close()
-	ended := make(chan struct{}, 2)
+	ctx, end := context.WithCancel(ctx)
 	pass := func(to, from net.Conn) {
+		defer end()
 		_, _ = io.Copy(to, from) // the client sees the connection close
-		ended <- struct{}{}
 	}
 	go pass(client, server)
 	go pass(server, client)
-	select {
-	case <-ended:
-	case <-closing:
-	}
+	<-ctx.Done()
+	return server.Close()
 }
 
-// DialRunning connects to the embedded server of the gateway that runs on a data directory.
-func DialRunning(dataDir string) (*nats.Conn, error) {
-	return nats.Connect("", nats.InProcessServer(runningServer(dataDir)), nats.Name("signalbox backup"), nats.Timeout(RetryTimeout),
+// dialRunning sets Conn to a connection with the embedded server of the gateway that has locked the data directory.
+func (s *Store) dialRunning(locked error) (err error) {
+	s.Conn, err = nats.Connect("", nats.InProcessServer(runningServer(s.DataDir)), nats.Name("signalbox backup"), nats.Timeout(RetryTimeout),
 		nats.MaxReconnects(-1), nats.ReconnectWait(redialPause), nats.ReconnectBufSize(-1))
+	if err != nil {
+		return fmt.Errorf("%w, which does not serve backups: %w", locked, err)
+	}
+	s.OnClose(s.Conn.Close)
+	return nil
 }
 
 // runningServer is a nats.InProcessConnProvider that dials the backup socket in the named data directory.

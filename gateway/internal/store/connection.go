@@ -38,7 +38,10 @@ type Keeper struct {
 	current atomic.Pointer[natsConn]
 	lostAt  atomic.Pointer[time.Time] // when the connection broke; nil while it is up
 	replace chan struct{}             // asks for a new connection
-	health  health
+
+	answeredAt  atomic.Pointer[time.Time] // when JetStream last answered
+	refusal     atomic.Pointer[refusal]
+	resubscribe atomic.Bool // that refusal was of a subscription, and no reconnect has followed
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -61,9 +64,10 @@ type subscription struct {
 
 func (s *Store) newKeeper(role Role) *Keeper {
 	k := &Keeper{
-		store: s, role: role, replace: make(chan struct{}, 1), health: health{answeredAt: time.Now()},
+		store: s, role: role, replace: make(chan struct{}, 1),
 		subscriptions: map[*subscription]struct{}{}, requests: map[*request]struct{}{},
 	}
+	k.answeredAt.Store(new(time.Now()))
 	k.ctx, k.cancel = context.WithCancel(context.Background())
 	return k
 }
@@ -107,18 +111,12 @@ func (k *Keeper) keepConnected() {
 			return
 		case <-k.replace:
 		}
-		k.renew(k.NATS())
-	}
-}
-
-func (k *Keeper) renew(old *nats.Conn) {
-	for ; k.ctx.Err() == nil; wait.Sleep(k.ctx, redialPause) {
-		if k.dial() == nil {
+		switch old := k.NATS(); {
+		case k.dial() == nil:
 			old.Close()
-			return
-		}
-		if len(old.Servers()) > 1 && old.ForceReconnect() == nil { // it is still open, and may know servers that URL lacks
-			return
+		case len(old.Servers()) > 1 && old.ForceReconnect() == nil: // it is still open, and may know servers that URL lacks
+		case wait.Sleep(k.ctx, redialPause):
+			wait.Wake(k.replace)
 		}
 	}
 }
@@ -196,7 +194,7 @@ func (k *Keeper) noteState(up bool, cause error) {
 
 // Subscribe calls handle with the messages on subject. Messages beyond maxPending that wait for handle are dropped.
 // While the connection is being replaced, a message may come twice, and two calls may overlap.
-func (k *Keeper) Subscribe(subject string, maxPending int, handle nats.MsgHandler) (unsubscribe func(), err error) {
+func (k *Keeper) Subscribe(subject string, maxPending int, handle nats.MsgHandler) (unsubscribe func()) {
 	return k.KeepSubscribed(func(conn *nats.Conn) (*nats.Subscription, error) {
 		sub, err := conn.Subscribe(subject, handle)
 		if err != nil {
@@ -207,19 +205,16 @@ func (k *Keeper) Subscribe(subject string, maxPending int, handle nats.MsgHandle
 }
 
 // KeepSubscribed calls start on the present connection, and on each that replaces it.
-func (k *Keeper) KeepSubscribed(start func(*nats.Conn) (*nats.Subscription, error)) (unsubscribe func(), err error) {
+func (k *Keeper) KeepSubscribed(start func(*nats.Conn) (*nats.Subscription, error)) (unsubscribe func()) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	sub := &subscription{start: start}
-	sub.current, err = start(k.NATS())
-	if err != nil && k.store.URL == "" { // no other connection will come
-		return nil, Classify(err)
-	}
+	sub.current, _ = start(k.NATS()) // fails only on a closed connection, which every other call reports too
 	k.subscriptions[sub] = struct{}{}
 	return func() {
 		k.mu.Lock()
 		defer k.mu.Unlock()
 		delete(k.subscriptions, sub)
 		_ = sub.current.Unsubscribe() // fails only on a closed connection
-	}, nil
+	}
 }

@@ -6,33 +6,24 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
-	"sync"
 
 	"golang.org/x/sys/unix"
 )
 
 // dataDir is the embedded server's directory, locked for as long as it is open.
-type dataDir struct {
-	path string
-	lock *os.File
+type dataDir struct{ *os.File }
 
-	mu    sync.Mutex
-	marks []*Mark
-}
-
-func openDataDir(path string) (*dataDir, error) {
+func openDataDir(path string) (d dataDir, err error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
-		return nil, fmt.Errorf("create the data directory: %w", err)
+		return d, fmt.Errorf("create the data directory: %w", err)
 	}
-	lock, err := os.Open(path)
+	d.File, err = os.Open(path)
 	if err != nil {
-		return nil, fmt.Errorf("open the data directory: %w", err)
+		return d, fmt.Errorf("open the data directory: %w", err)
 	}
-	d := &dataDir{path: path, lock: lock}
 	// The kernel drops the lock with the process, so a kill leaves nothing to clean up.
-	err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	err = unix.Flock(int(d.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 	switch {
 	case errors.Is(err, unix.EWOULDBLOCK):
 		err = fmt.Errorf("%w: %s", ErrLocked, path)
@@ -43,47 +34,41 @@ func openDataDir(path string) (*dataDir, error) {
 	}
 	if err != nil {
 		d.close()
-		return nil, err
 	}
-	return d, nil
+	return d, err
 }
 
 // claimFormat checks the directory's format version before the server touches any file, or writes it on first use.
-func (d *dataDir) claimFormat() error {
-	name := filepath.Join(d.path, "format")
-	version, err := os.ReadFile(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return d.create(name, []byte(strconv.Itoa(FormatVersion)+"\n"))
-	}
+func (d dataDir) claimFormat() error {
+	name := filepath.Join(d.Name(), "format")
+	version, err := d.readOrCreate(name, fmt.Appendln(nil, FormatVersion))
 	if err != nil {
 		return err
 	}
 	return CheckFormat(name, strings.TrimSpace(string(version)))
 }
 
-// create writes a file that appears whole or not at all.
-func (d *dataDir) create(name string, content []byte) error {
+// readOrCreate returns a file's content. A file that does not exist gets the initial one, whole or not at all.
+func (d dataDir) readOrCreate(name string, initial []byte) ([]byte, error) {
+	if content, err := os.ReadFile(name); !errors.Is(err, fs.ErrNotExist) {
+		return content, err
+	}
 	f, err := os.OpenFile(name+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	_, err = f.Write(content)
+	_, err = f.Write(initial)
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return err
+		return nil, err
 	}
 	if err := os.Rename(f.Name(), name); err != nil {
-		return err
+		return nil, err
 	}
-	return d.lock.Sync()
+	return initial, d.Sync()
 }
 
-func (d *dataDir) close() {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, m := range d.marks {
-		_ = m.file.Close() // a mark may lag
-	}
+func (d dataDir) close() {
 	// A child that is being started holds a copy of the descriptor, and would keep the lock for a moment.
-	_ = unix.Flock(int(d.lock.Fd()), unix.LOCK_UN)
-	_ = d.lock.Close() // opened for reading only
+	_ = unix.Flock(int(d.Fd()), unix.LOCK_UN)
+	_ = d.Close() // opened for reading only
 }

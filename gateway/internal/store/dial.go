@@ -87,11 +87,8 @@ func (o *Options) askLeader(ctx context.Context, conn *nats.Conn) error {
 // StreamInfo is JetStream's description of a stream.
 type StreamInfo struct {
 	Reply
-	Config  jetstream.StreamConfig `json:"config"`
-	State   jetstream.StreamState  `json:"state"`
-	Cluster *jetstream.ClusterInfo `json:"cluster"`
-	Now     time.Time              `json:"ts"`
-	Total   int                    `json:"total"` // of the subjects that match a filter
+	jetstream.StreamInfo
+	Total int `json:"total"` // of the subjects that match a filter
 }
 
 // HasMajority reports whether the stream's leader has heard from enough replicas for a majority within the given time.

@@ -17,32 +17,41 @@ import (
 
 // embedded is a NATS server inside this process, reached through a pipe.
 type embedded struct {
-	dir    *dataDir
+	dir    dataDir
 	disk   *disk
 	server *server.Server
-	conn   *nats.Conn
 }
 
-func startEmbedded(opts Options) (*embedded, error) {
-	dir, err := openDataDir(opts.DataDir)
+// openEmbedded sets Conn to a connection with the server of the data directory. That is a new one, unless a backup
+// finds a gateway running there.
+func (s *Store) openEmbedded() error {
+	s.Domain = ""
+	if s.ReadOnly && !HasStream(s.DataDir, StreamName(s.Prefix, MetaKind)) { // or a mistyped name would yield an empty backup
+		return fmt.Errorf("%w: %s holds no store with the prefix %q", ErrNotFound, s.DataDir, s.Prefix)
+	}
+	dir, err := openDataDir(s.DataDir)
+	if s.ReadOnly && errors.Is(err, ErrLocked) {
+		return s.dialRunning(err)
+	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	e := &embedded{dir: dir, disk: openDisk(opts.DataDir)}
-	if err := e.start(opts); err != nil {
-		e.stop()
-		return nil, fmt.Errorf("start the store in %s: %w", opts.DataDir, err)
+	s.OnClose(dir.close)
+	s.embedded = &embedded{dir: dir, disk: openDisk(s.DataDir)}
+	s.Headroom = s.embedded.disk
+	if err := s.startServer(s.embedded); err != nil {
+		return fmt.Errorf("start the store in %s: %w", s.DataDir, err)
 	}
-	return e, nil
+	return nil
 }
 
-func (e *embedded) start(opts Options) (err error) {
+func (s *Store) startServer(e *embedded) (err error) {
 	config := &server.Options{
 		ServerName: "signalbox", DontListen: true, NoSigs: true,
-		JetStream: true, DisableJetStreamBanner: true, StoreDir: opts.DataDir,
+		JetStream: true, DisableJetStreamBanner: true, StoreDir: s.DataDir,
 		// The store applies its own limits. JetStream's default follows the disk's free space at start-up.
 		JetStreamMaxStore: math.MaxInt64 / 2,
-		SyncAlways:        opts.Fsync == FsyncAlways,
+		SyncAlways:        s.Fsync == FsyncAlways,
 		// Few subjects are used twice in a row, so the cache would only hold on to memory.
 		NoSublistCache: true,
 		// The server must not drop its only client as slow or silent after the whole process has been paused.
@@ -50,7 +59,7 @@ func (e *embedded) start(opts Options) (err error) {
 	}
 	// With every write synced, the interval only says how soon deleted messages leave the disk.
 	config.SyncInterval = 5 * time.Second
-	if opts.Fsync == FsyncInterval {
+	if s.Fsync == FsyncInterval {
 		config.SyncInterval = time.Second
 	}
 	e.server, err = server.NewServer(config)
@@ -63,18 +72,20 @@ func (e *embedded) start(opts Options) (err error) {
 		}
 		return math.MaxInt64
 	}
-	log := &serverLog{log: opts.Logger}
+	log := &serverLog{log: s.Logger}
 	e.server.SetLogger(log, false, false)
 	e.server.Start()
+	s.OnClose(e.stop)
 	if fatal := log.fatal.Load(); fatal != nil {
 		return errors.New(*fatal)
 	}
 	if !e.server.ReadyForConnections(RetryTimeout) {
 		return ErrUnavailable
 	}
-	e.conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(RetryTimeout),
+	s.Conn, err = nats.Connect("", nats.InProcessServer(e.server), nats.Timeout(RetryTimeout),
 		nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { log.Warnf("%v", err) }))
+	s.OnClose(s.Conn.Close) // fine on nil
 	return err
 }
 
@@ -93,15 +104,9 @@ func (s *Store) stoppedWriting() bool {
 }
 
 func (e *embedded) stop() {
-	if e.conn != nil {
-		e.conn.Close()
-	}
-	if e.server != nil {
-		_ = e.disk.Use(0) // without room for its index, JetStream reads everything at the next start
-		e.server.Shutdown()
-		e.server.WaitForShutdown()
-	}
-	e.dir.close()
+	_ = e.disk.Use(0) // without room for its index, JetStream reads everything at the next start
+	e.server.Shutdown()
+	e.server.WaitForShutdown()
 }
 
 // serverLog passes the server's warnings to the gateway's log, and its chatter only at debug level.

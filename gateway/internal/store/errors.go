@@ -39,18 +39,16 @@ var ErrRefused = fmt.Errorf("%w: NATS refuses the request", ErrUnavailable)
 
 // JetStream's error codes that nats.go has no name for.
 const (
-	codeAccountFull      jetstream.ErrorCode = 10002
-	CodeNoPeers          jetstream.ErrorCode = 10005
-	codeNotLeader        jetstream.ErrorCode = 10009
-	codeNoResources      jetstream.ErrorCode = 10023
-	codeStorageFull      jetstream.ErrorCode = 10047
-	codeMessageTooLarge  jetstream.ErrorCode = 10054
-	codeSealed           jetstream.ErrorCode = 10109
-	CodeNotClustered     jetstream.ErrorCode = 10074
-	codeStreamOffline    jetstream.ErrorCode = 10118
-	codeConflictInFlight jetstream.ErrorCode = 10164
-	codeBatchIncomplete  jetstream.ErrorCode = 10176
-	codeBatchTooLarge    jetstream.ErrorCode = 10199
+	codeAccountFull     jetstream.ErrorCode = 10002
+	CodeNoPeers         jetstream.ErrorCode = 10005
+	codeNotLeader       jetstream.ErrorCode = 10009
+	codeNoResources     jetstream.ErrorCode = 10023
+	codeStorageFull     jetstream.ErrorCode = 10047
+	codeSealed          jetstream.ErrorCode = 10109
+	CodeNotClustered    jetstream.ErrorCode = 10074
+	codeStreamOffline   jetstream.ErrorCode = 10118
+	codeBatchIncomplete jetstream.ErrorCode = 10176
+	codeBatchTooLarge   jetstream.ErrorCode = 10199
 )
 
 // Unanswered reports whether err is an ErrUnavailable that may pass: NATS gave no answer, as opposed to refusing.
@@ -99,7 +97,7 @@ func isAny(err error, targets ...error) bool {
 
 func causeOfAPI(api *jetstream.APIError) error {
 	switch api.ErrorCode {
-	case jetstream.JSErrCodeStreamWrongLastSequence, codeConflictInFlight:
+	case jetstream.JSErrCodeStreamWrongLastSequence, jetstream.JSErrCodeStreamWrongLastSequenceConstant:
 		return ErrConflict
 	case jetstream.JSErrCodeMessageNotFound:
 		return ErrNotFound
@@ -107,7 +105,7 @@ func causeOfAPI(api *jetstream.APIError) error {
 		return ErrFull
 	case CodeNoPeers, codeNotLeader, codeStreamOffline, codeBatchIncomplete:
 		return ErrUnavailable
-	case codeMessageTooLarge, codeBatchTooLarge, codeSealed:
+	case jetstream.JSErrCodeStreamMessageExceedsMaximum, codeBatchTooLarge, codeSealed:
 		return ErrRefused
 	}
 	// A failed write has one code whatever its cause, and only the text tells them apart.
@@ -134,6 +132,9 @@ const (
 	ReasonClosed        Reason = "closed"
 	ReasonOther         Reason = "other"
 )
+
+// Reasons lists them all.
+var Reasons = []Reason{ReasonPermission, ReasonAuthorisation, ReasonLimit, ReasonSlowConsumer, ReasonClosed, ReasonOther}
 
 func reasonOf(err error) Reason {
 	switch {

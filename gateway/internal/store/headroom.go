@@ -27,24 +27,25 @@ func (s *Store) NeedForSnapshot(log string, size int) {
 // Full reports whether the latest ordinary write on this node was refused for lack of room.
 func (s *Store) Full() bool { return s.full.Load() }
 
-// Grow runs a write of size bytes, unless that would eat into the headroom.
-func (s *Store) Grow(ctx context.Context, size int, write func() error) (err error) {
+// Grow runs a write of size bytes, unless that would eat into the headroom. It returns the write's sequence.
+func (s *Store) Grow(ctx context.Context, size int, write func() (uint64, error)) (seq uint64, err error) {
 	if s.Headroom != nil {
 		err = s.Headroom.Keep(ctx, size, int(s.snapshotBytes.Load()))
 	}
 	if err == nil {
-		err = write()
+		seq, err = write()
 		if errors.Is(err, ErrFull) && s.Headroom != nil {
 			_ = s.Headroom.Refused(ctx, false) // the write has failed either way
 		}
 	}
-	if full := errors.Is(err, ErrFull); full || err == nil {
-		s.full.Store(full)
-		if full {
-			return noRoomError{err}
-		}
+	switch {
+	case errors.Is(err, ErrFull):
+		s.full.Store(true)
+		return 0, noRoomError{err}
+	case err == nil:
+		s.full.Store(false)
 	}
-	return err
+	return seq, err
 }
 
 // noRoomError is the refusal of an ordinary write, for which a compaction may make room.
@@ -53,22 +54,56 @@ type noRoomError struct{ error }
 func (e noRoomError) Unwrap() error { return e.error }
 
 // UseHeadroom runs a write of size bytes that makes room, or that a node needs in order to start.
-func (s *Store) UseHeadroom(ctx context.Context, size int, write func() error) error {
+func (s *Store) UseHeadroom(ctx context.Context, size int, write func() (uint64, error)) (uint64, error) {
 	if s.Headroom == nil {
 		return write()
 	}
 	if err := s.Headroom.Use(size); err != nil {
-		return err
+		return 0, err
 	}
 	// Another node may take the headroom back between its release and the write.
 	const attempts = 3
-	err := write()
+	seq, err := write()
 	for i := 0; i < attempts && errors.Is(err, ErrFull); i++ {
 		s.full.Store(true)
 		if err := s.Headroom.Refused(ctx, true); err != nil {
-			return err
+			return 0, err
 		}
-		err = write()
+		seq, err = write()
 	}
-	return err
+	return seq, err
+}
+
+// compactor holds the channels of the goroutine that compacts the document.
+type compactor struct {
+	wanted  chan<- chan<- struct{}
+	stopped <-chan struct{}
+}
+
+// SetCompactor names the goroutine that can free room. It takes a channel from wanted, compacts if that is worth it,
+// and then closes the channel.
+func (s *Store) SetCompactor(wanted chan<- chan<- struct{}, stopped <-chan struct{}) {
+	s.compactor.Store(&compactor{wanted, stopped})
+}
+
+// awaitCompaction reports whether a compaction has been considered since the call began.
+func (s *Store) awaitCompaction(ctx context.Context) bool {
+	c := s.compactor.Load()
+	if c == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, RetryTimeout)
+	defer cancel()
+	for wanted, done := c.wanted, make(chan struct{}); ; {
+		select {
+		case wanted <- done:
+			wanted = nil
+		case <-done:
+			return true
+		case <-c.stopped:
+			return false
+		case <-ctx.Done():
+			return false
+		}
+	}
 }

@@ -54,16 +54,18 @@ func (s *Store) SetProblem(name string, err error) {
 }
 
 // Err says why this node's copy of the data may differ from the store's, or is nil. It does not block.
-func (s *Store) Err() error {
-	if err := s.Failure(); err != nil {
-		return err
-	}
+func (s *Store) Err() error { return cmp.Or(s.Failure(), s.firstProblem(nil)) }
+
+// firstProblem returns the first by name, among those with the given remedy unless that is nil.
+func (s *Store) firstProblem(remedy error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.problems) == 0 {
-		return nil
+	for _, name := range slices.Sorted(maps.Keys(s.problems)) {
+		if remedy == nil || errors.Is(s.problems[name], remedy) {
+			return s.problems[name]
+		}
 	}
-	return s.problems[slices.Min(slices.Collect(maps.Keys(s.problems)))]
+	return nil
 }
 
 // Isolated says why NATS keeps this node from serving on any of its connections, or is nil. It does not block.
@@ -71,7 +73,7 @@ func (s *Store) Isolated() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, k := range s.dialled {
-		err = cmp.Or(err, k.health.err())
+		err = cmp.Or(err, k.isolated())
 	}
 	return err
 }
@@ -89,20 +91,10 @@ var ErrRestart = errors.New("restart this node")
 
 // NeedsRestart says why the store will not work again in this process, or is nil. It is not for event loops.
 func (s *Store) NeedsRestart() error {
-	if err := s.Failure(); err != nil {
-		return err
-	}
 	if !s.Shared() && s.stoppedWriting() {
-		return errStoppedWriting
+		return cmp.Or(s.Failure(), errStoppedWriting)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(s.problems)) {
-		if errors.Is(s.problems[name], ErrRestart) {
-			return s.problems[name]
-		}
-	}
-	return nil
+	return cmp.Or(s.Failure(), s.firstProblem(ErrRestart))
 }
 
 // Measure asks NATS for the state of one stream.

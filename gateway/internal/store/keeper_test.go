@@ -16,8 +16,7 @@ import (
 // subscribe returns a function that waits until a message which it has sent itself reaches a subscription of k.
 func subscribe(t *testing.T, k *store.Keeper, servers *natstest.NATS) (awaitMessage func()) {
 	var heard sync.Map
-	_, err := k.Subscribe("news", 100, func(msg *nats.Msg) { heard.Store(string(msg.Data), true) })
-	must(t, err)
+	k.Subscribe("news", 100, func(msg *nats.Msg) { heard.Store(string(msg.Data), true) })
 	return func() {
 		t.Helper()
 		sender, text := servers.Connect(), rand.Text()

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -40,14 +41,13 @@ func HasStream(dataDir, stream string) bool {
 
 func markText(seq uint64) []byte { return fmt.Appendf(nil, "%020d\n", seq) }
 
-// openMark opens the mark in the named file, which starts at initial if it does not exist.
-func (d *dataDir) openMark(file string, initial uint64) (*Mark, error) {
-	name := filepath.Join(d.path, file)
-	text, err := os.ReadFile(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		text = markText(initial)
-		err = d.create(name, text)
+// OpenMark opens the mark in the named file, which starts at initial if it is new. An external NATS has none, and gives nil.
+func (s *Store) OpenMark(file string, initial uint64) (*Mark, error) {
+	if s.Shared() {
+		return nil, nil //nolint:nilnil // The nil Mark checks nothing.
 	}
+	name := filepath.Join(s.DataDir, file)
+	text, err := s.embedded.dir.readOrCreate(name, markText(initial))
 	if err != nil {
 		return nil, err
 	}
@@ -60,9 +60,7 @@ func (d *dataDir) openMark(file string, initial uint64) (*Mark, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.marks = append(d.marks, m)
+	context.AfterFunc(s.ctx, func() { _ = m.file.Close() }) // a mark may lag
 	return m, nil
 }
 
@@ -71,11 +69,6 @@ func (m *Mark) Check(last uint64) error {
 	if last >= m.Value() {
 		return nil
 	}
-	return m.Lost(last)
-}
-
-// Lost is the error for a stream that ends at last, before the mark.
-func (m *Mark) Lost(last uint64) error {
 	return fmt.Errorf("%w: it ends at write %d, but write %d was acknowledged; %s", ErrDamaged, last, m.Value(), m.Remedy())
 }
 

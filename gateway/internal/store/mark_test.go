@@ -3,14 +3,14 @@ package store
 import "testing"
 
 func TestAMarkKeepsWhatItWasSetTo(t *testing.T) {
-	dir, err := openDataDir(t.TempDir())
+	s, err := Open(Options{DataDir: t.TempDir()})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer dir.close()
+	defer s.Close()
 	want := uint64(9)
 	for _, next := range []uint64{3, 0, 7, 7} {
-		mark, err := dir.openMark("mark", 9)
+		mark, err := s.OpenMark("mark", 9)
 		if err != nil {
 			t.Fatal(err)
 		}

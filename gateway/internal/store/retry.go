@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
@@ -54,7 +55,8 @@ func (s *Store) retry(ctx context.Context, attempt func(context.Context) error) 
 		sizedFor := s.MaxPayload()
 		err = Classify(attempt(attemptCtx))
 		cancel()
-		transient := Unanswered(err) || APICode(err) == codeConflictInFlight ||
+		transient := Unanswered(err) ||
+			APICode(err) == jetstream.JSErrCodeStreamWrongLastSequenceConstant || // another write to the subject is in flight
 			errors.Is(err, nats.ErrMaxPayload) && s.MaxPayload() != sizedFor // a new connection came during the attempt
 		if !transient || !s.Shared() || s.URL == "" && s.NATS().IsClosed() || time.Since(start) > RetryTimeout {
 			break

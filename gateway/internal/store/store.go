@@ -44,8 +44,6 @@ type Options struct {
 	Secure []nats.Option
 	// Conn is a connection that the caller owns, in place of URL.
 	Conn *nats.Conn
-	// Redial is not used.
-	Redial func() (*nats.Conn, error)
 	// Domain is the JetStream domain that holds the streams, if it is not that of the server connected to.
 	Domain string
 	// DataDir is where the embedded server, which has no listening port, keeps its files.
@@ -55,7 +53,7 @@ type Options struct {
 	Prefix string
 	// MaxBytes bounds the queues and, separately, the subscribers' records, so neither can crowd out the other.
 	MaxBytes int64
-	// ReadOnly is for a backup: the store changes no stream that exists, and keeps no headroom.
+	// ReadOnly is for a backup: the store changes no stream that exists, keeps no headroom, and starts in no new directory.
 	ReadOnly bool
 	// AcceptLoss opens an embedded store although it has lost acknowledged writes. Loss is reported to Observer.
 	AcceptLoss bool
@@ -65,8 +63,8 @@ type Options struct {
 
 var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
-// WithDefaults fills in the zero values, and checks the rest.
-func (o Options) WithDefaults() (Options, error) {
+// complete fills in the zero values, and checks the rest.
+func (o *Options) complete() error {
 	o.Fsync = cmp.Or(o.Fsync, FsyncAlways)
 	o.Prefix = cmp.Or(o.Prefix, DefaultPrefix)
 	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
@@ -76,13 +74,13 @@ func (o Options) WithDefaults() (Options, error) {
 	}
 	switch {
 	case o.URL == "" && o.Conn == nil && o.DataDir == "":
-		return o, errors.New("the store needs a data directory or a NATS connection")
+		return errors.New("the store needs a data directory or a NATS connection")
 	case o.Fsync != FsyncAlways && o.Fsync != FsyncInterval:
-		return o, fmt.Errorf("fsync %q is neither %q nor %q", o.Fsync, FsyncAlways, FsyncInterval)
+		return fmt.Errorf("fsync %q is neither %q nor %q", o.Fsync, FsyncAlways, FsyncInterval)
 	case o.MaxBytes < 0:
-		return o, fmt.Errorf("the limit on stored bytes is negative: %d", o.MaxBytes)
+		return fmt.Errorf("the limit on stored bytes is negative: %d", o.MaxBytes)
 	}
-	return o, CheckNames(o.Prefix, o.Domain)
+	return CheckNames(o.Prefix, o.Domain)
 }
 
 // CheckNames refuses a prefix or a JetStream domain that cannot stand in a subject. Either may be empty.
@@ -139,12 +137,11 @@ type Store struct {
 // Open starts the embedded server, or connects to an external one. It creates no stream: open package
 // meta's first, which refuses a newer format.
 func Open(opts Options) (*Store, error) {
-	opts, err := opts.WithDefaults()
-	if err != nil {
+	if err := opts.complete(); err != nil {
 		return nil, err
 	}
 	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
-	err = s.openConnection()
+	err := s.openConnection()
 	if err == nil {
 		err = checkVersion(s.NATS().ConnectedServerVersion())
 	}
@@ -164,12 +161,9 @@ func (s *Store) openConnection() (err error) {
 		return err
 	}
 	if s.Conn == nil {
-		s.embedded, err = startEmbedded(s.Options)
-		if err != nil {
+		if err := s.openEmbedded(); err != nil {
 			return err
 		}
-		s.Conn, s.Domain, s.Headroom = s.embedded.conn, "", s.embedded.disk
-		s.OnClose(s.embedded.stop)
 	}
 	s.Keeper = s.newKeeper(Role{Name: "store"})
 	s.OnClose(s.cancel)
@@ -179,7 +173,7 @@ func (s *Store) openConnection() (err error) {
 
 // Go runs work until Close, which ends its context and waits for it.
 func (s *Store) Go(work func(context.Context)) {
-	ctx, cancel := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancel(s.ctx)
 	var running sync.WaitGroup
 	running.Go(func() { work(ctx) })
 	s.OnClose(func() {
@@ -190,14 +184,6 @@ func (s *Store) Go(work func(context.Context)) {
 
 // Shared reports whether the store is an external NATS, which other nodes may write to.
 func (s *Store) Shared() bool { return s.embedded == nil }
-
-// OpenMark opens the named mark, which starts at initial if it is new. An external NATS has none, and gives nil.
-func (s *Store) OpenMark(name string, initial uint64) (*Mark, error) {
-	if s.Shared() {
-		return nil, nil //nolint:nilnil // The nil Mark checks nothing.
-	}
-	return s.embedded.dir.openMark(name, initial)
-}
 
 // Close finishes the writes in flight and releases the data directory. It leaves [Options.Conn] open.
 func (s *Store) Close() {

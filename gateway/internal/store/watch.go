@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -25,63 +24,44 @@ const (
 	refusalLasts     = resubscribeAfter + 3*probeInterval
 )
 
-// health is what a keeper knows of its server. It has a lock of its own, which is never held while NATS is called.
-type health struct {
-	mu          sync.Mutex
-	answeredAt  time.Time // when JetStream last answered
-	refusal     error
-	refusedAt   time.Time
-	resubscribe bool
+// refusal is NATS's latest of a subscription or a publication.
+type refusal struct {
+	err error
+	at  time.Time
 }
 
-func (h *health) err() error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	switch {
-	case time.Since(h.refusedAt) < refusalLasts:
-		return fmt.Errorf("NATS refuses this node: %w", h.refusal)
-	case time.Since(h.answeredAt) > unreadyAfter:
+// isolated says why NATS keeps this connection from serving, or is nil.
+func (k *Keeper) isolated() error {
+	if last := k.refusal.Load(); last != nil && time.Since(last.at) < refusalLasts {
+		return fmt.Errorf("NATS refuses this node: %w", last.err)
+	}
+	if k.silence() > unreadyAfter {
 		return errNoMajority
 	}
 	return nil
 }
 
-func (h *health) noteRefusal(err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if !h.resubscribe { // or a stream of refusals would put the reconnect off for ever
-		h.refusal, h.refusedAt = err, time.Now()
-		h.resubscribe = !strings.Contains(err.Error(), "Publish to") // only the text tells it from a subscription
-	}
-}
-
-// noteProbe returns for how long JetStream has not answered, and whether it is time to subscribe again.
-func (h *health) noteProbe(answered bool) (silence time.Duration, resubscribe bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if answered {
-		h.answeredAt = time.Now()
-	}
-	resubscribe = h.resubscribe && time.Since(h.refusedAt) > resubscribeAfter
-	h.resubscribe = h.resubscribe && !resubscribe
-	return time.Since(h.answeredAt), resubscribe
-}
+// silence is the time for which JetStream has not answered.
+func (k *Keeper) silence() time.Duration { return time.Since(*k.answeredAt.Load()) }
 
 // watch keeps the connection on a server that is with the majority, and renews subscriptions that were refused.
 func (k *Keeper) watch() {
 	var warned bool
 	for wait.Sleep(k.ctx, probeInterval) {
 		conn, log := k.NATS(), k.store.Logger
-		silence, resubscribe := k.health.noteProbe(k.answers(conn))
-		warned = warned && silence > unreadyAfter
+		if k.answers(conn) {
+			k.answeredAt.Store(new(time.Now()))
+			warned = false
+		}
 		switch {
-		case !conn.IsConnected():
-		case resubscribe:
+		case k.resubscribe.Load() && time.Since(k.refusal.Load().at) > resubscribeAfter:
+			k.resubscribe.Store(false)
 			_ = conn.ForceReconnect() // fails only on a closed connection
-		case silence > moveAfter && k.anotherAnswers(conn):
+		case !conn.IsConnected():
+		case k.silence() > moveAfter && k.anotherAnswers(conn):
 			log.Warn("moving to another NATS server, since this one is cut off", "connection", k.role.Name, "server", conn.ConnectedServerName())
 			_ = conn.ForceReconnect() // likewise
-		case silence > unreadyAfter && !warned:
+		case k.silence() > unreadyAfter && !warned:
 			warned = true
 			log.Error("this node is not ready", "connection", k.role.Name, "error", errNoMajority)
 		}
@@ -107,8 +87,10 @@ func (k *Keeper) noteError(_ *nats.Conn, _ *nats.Subscription, err error) {
 	reason := reasonOf(err)
 	k.store.Observer.Failed(k.role.Name, reason, err)
 	// A refused subscription or publication fails no client's call, so the refusal makes the node unready instead.
-	if reason == ReasonPermission || reason == ReasonLimit {
-		k.health.noteRefusal(err)
+	// One that awaits its reconnect is kept, or a stream of refusals would put that off for ever.
+	if (reason == ReasonPermission || reason == ReasonLimit) && !k.resubscribe.Load() {
+		k.refusal.Store(&refusal{err, time.Now()})
+		k.resubscribe.Store(!strings.Contains(err.Error(), "Publish to")) // only the text tells it from a subscription
 	}
 }
 

@@ -2,6 +2,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,11 +32,16 @@ type Options struct {
 // that was acknowledged before the call.
 func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (format.Summary, error) {
 	opts.ReadOnly, opts.AcceptLoss = true, how.Skipped != nil
-	s, err := openExisting(ctx, opts)
+	s, err := store.Open(opts)
 	if err != nil {
 		return format.Summary{}, err
 	}
 	defer s.Close()
+	if s.Shared() { // a mistyped prefix must not yield an empty backup
+		if exists, err := log.Exists(ctx, s, store.MetaKind); !exists {
+			return format.Summary{}, cmp.Or(err, fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, s.Prefix))
+		}
+	}
 	file, err := format.NewWriter(w, time.Now())
 	if err != nil {
 		return format.Summary{}, err
@@ -49,49 +55,6 @@ func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (f
 		}
 	}
 	return file.Close()
-}
-
-// openExisting opens the store only if it exists, so that a mistyped directory or prefix does not yield an empty
-// backup. If a gateway has locked the data directory, it connects to that gateway's backup socket.
-func openExisting(ctx context.Context, opts store.Options) (*store.Store, error) {
-	opts, err := opts.WithDefaults()
-	if err != nil {
-		return nil, err
-	}
-	if opts.URL != "" || opts.Conn != nil {
-		s, err := store.Open(opts)
-		if err != nil {
-			return nil, err
-		}
-		exists, err := log.Exists(ctx, s, store.MetaKind)
-		if err == nil && !exists {
-			err = fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, opts.Prefix)
-		}
-		if err != nil {
-			s.Close()
-			return nil, err
-		}
-		return s, nil
-	}
-	if !store.HasStream(opts.DataDir, store.StreamName(opts.Prefix, store.MetaKind)) {
-		return nil, fmt.Errorf("%w: %s holds no store with the prefix %q", store.ErrNotFound, opts.DataDir, opts.Prefix)
-	}
-	s, locked := store.Open(opts)
-	if !errors.Is(locked, store.ErrLocked) {
-		return s, locked
-	}
-	opts.Conn, err = store.DialRunning(opts.DataDir)
-	if err != nil {
-		return nil, fmt.Errorf("%w, which does not serve backups: %w", locked, err)
-	}
-	opts.Domain = ""
-	s, err = store.Open(opts)
-	if err != nil {
-		opts.Conn.Close()
-		return nil, err
-	}
-	s.OnClose(opts.Conn.Close)
-	return s, nil
 }
 
 type backup struct {

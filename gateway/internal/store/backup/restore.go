@@ -8,6 +8,8 @@ import (
 	"io"
 	"math"
 
+	"golang.org/x/sync/semaphore"
+
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
@@ -32,7 +34,7 @@ var ErrNotEmpty = errors.New("the store already holds data")
 // Restore loads a backup into the empty store that opts name. It checks the whole file before it opens the store. If it
 // is interrupted, the store cannot be opened until Restore has been run again with the same file.
 func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
-	r := restorer{deleted: map[string]int{}, revocations: map[string]format.Revocation{}, results: make(chan error, log.MaxBatch)}
+	r := restorer{deleted: map[string]int{}, revocations: map[string]format.Revocation{}, inFlight: semaphore.NewWeighted(maxBytesInFlight)}
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return format.Summary{}, err
@@ -71,9 +73,7 @@ type restorer struct {
 	meta        *meta.Meta
 	subscribers *subscribers.Map
 	queues      *queues.Queues
-
-	results                chan error // of appends
-	inFlight, sizeInFlight int
+	inFlight    *semaphore.Weighted // bytes of messages that wait to be stored
 }
 
 // firstPass notes what load must know in advance. It gets each record in the first pass over the file, which stores
@@ -153,6 +153,8 @@ func (r *restorer) hasNoRevocation(ctx context.Context) (none bool, err error) {
 }
 
 func (r *restorer) load(ctx context.Context, file io.Reader) error {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
 	summary, err := format.Read(file, func(record format.Record) error {
 		switch {
 		case record.Document != nil:
@@ -162,11 +164,14 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 		case record.DeletedQueue != nil:
 			r.deleted[*record.DeletedQueue]--
 		case record.Message != nil && r.deleted[record.Message.Queue] == 0:
-			return errors.Join(r.append(record.Message), ctx.Err())
+			return r.append(ctx, record.Message, fail)
 		}
 		return nil
 	})
-	if err := errors.Join(err, r.awaitAppends()); err != nil {
+	if err == nil {
+		err = r.inFlight.Acquire(ctx, maxBytesInFlight) // waits for the last messages
+	}
+	if err := cmp.Or(context.Cause(ctx), err); err != nil {
 		return err
 	}
 	if summary.Checksum != r.checksum {
@@ -195,25 +200,16 @@ func (r *restorer) putSubscriber(ctx context.Context, saved *format.Subscriber) 
 	return err
 }
 
-func (r *restorer) append(m *format.Message) error {
-	if r.inFlight == log.MaxBatch || r.sizeInFlight > maxBytesInFlight {
-		if err := r.awaitAppends(); err != nil {
-			return err
+// append does not wait until m is stored, and tells fail if it was not. No more messages wait than make one batch.
+func (r *restorer) append(ctx context.Context, m *format.Message, fail func(error)) error {
+	size := int64(min(max(len(m.Body), maxBytesInFlight/log.MaxBatch), maxBytesInFlight))
+	if err := r.inFlight.Acquire(ctx, size); err != nil {
+		return err
+	}
+	return r.queues.Append(&queues.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) {
+		defer r.inFlight.Release(size)
+		if r.unlessDone(err, store.ErrConflict) != nil {
+			fail(err)
 		}
-	}
-	err := r.queues.Append(&queues.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) { r.results <- err })
-	if err == nil {
-		r.inFlight, r.sizeInFlight = r.inFlight+1, r.sizeInFlight+len(m.Body)
-	}
-	return err
-}
-
-func (r *restorer) awaitAppends() (first error) {
-	for ; r.inFlight > 0; r.inFlight-- {
-		if err := r.unlessDone(<-r.results, store.ErrConflict); first == nil {
-			first = err
-		}
-	}
-	r.sizeInFlight = 0
-	return first
+	})
 }

@@ -75,34 +75,22 @@ func open(ctx context.Context, s *store.Store) (*Document, error) {
 // maxBytes are refused; 0 means the default. It fails rather than load less than was stored.
 func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) {
 	d, err := open(ctx, s)
-	if err == nil {
-		d.maxBytes = cmp.Or(maxBytes, DefaultMaxBytes)
-		err = d.start(ctx)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("open the document: %w", err)
 	}
+	d.maxBytes = cmp.Or(maxBytes, DefaultMaxBytes)
+	d.start(ctx)
 	s.OnClose(d.close)
 	return d, nil
 }
 
-func (d *Document) start(ctx context.Context) error {
-	hints, err := log.OpenHints(d.store, logKind, turnTimeout)
-	if err != nil {
-		return err
-	}
-	d.turns = turns{hints: hints, node: rand.Text()}
+func (d *Document) start(ctx context.Context) {
+	d.turns = turns{hints: log.OpenHints(d.store, logKind, turnTimeout), node: rand.Text()}
 	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	follow, err := d.follower.Start(ctx, maxPendingAnnouncements, pollInterval)
-	if err != nil {
-		d.cancel()
-		return err
-	}
-	d.running.Go(follow)
+	d.running.Go(func() { d.follower.Run(ctx, maxPendingAnnouncements, pollInterval) })
 	d.running.Go(func() { d.writer.Run(ctx) })
 	d.running.Go(func() { d.compactor.Run(ctx) })
 	d.compactor.Wake()
-	return nil
 }
 
 func (d *Document) close() {

@@ -14,7 +14,8 @@ func (l *Log) Check(ctx context.Context, c *Change) error {
 		return ErrKeyReused
 	}
 	if l.store.Full() { // or it was, so look again
-		return l.store.Grow(ctx, c.maxSize(), func() error { return nil })
+		_, err := l.store.Grow(ctx, c.maxSize(), func() (uint64, error) { return 0, nil })
+		return err
 	}
 	return nil
 }

@@ -112,12 +112,7 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	l.follower = log.NewFollower(l.streams.Log, l.state.position, (*applier)(l))
 	l.ctx, l.cancel = context.WithCancel(context.Background())
 	needsID := l.state.id == 0 || l.writer.seen.Load() > l.state.position
-	follow, err := l.follower.Start(l.ctx, maxPendingAnnouncements, pollInterval)
-	if err != nil {
-		l.cancel()
-		return nil, err
-	}
-	l.running.Go(follow)
+	l.running.Go(func() { l.follower.Run(l.ctx, maxPendingAnnouncements, pollInterval) })
 	l.running.Go(l.maintain)
 	l.running.Go(func() { l.compactor.Run(l.ctx) })
 	l.running.Go(func() { l.syncs.Run(l.ctx) })

@@ -20,18 +20,18 @@ func (st *Stream) Clock(ctx context.Context) (now func() time.Time, err error) {
 	type reading struct{ theirs, at time.Time }
 	var last atomic.Pointer[reading]
 	read := func(ctx context.Context) error {
-		theirs, err := st.Now(ctx)
+		info, err := st.Info(ctx)
 		if err == nil {
-			last.Store(&reading{theirs, time.Now()})
+			last.Store(&reading{info.TimeStamp, time.Now()})
 		}
 		return err
 	}
-	if err := st.store.Retry(ctx, read); err != nil {
+	if err := read(ctx); err != nil {
 		return nil, err
 	}
 	st.store.Go(func(ctx context.Context) {
 		for wait.Sleep(ctx, clockInterval) {
-			_ = st.store.Retry(ctx, read) // the last reading serves meanwhile
+			_ = read(ctx) // the last reading serves meanwhile
 		}
 	})
 	return func() time.Time {

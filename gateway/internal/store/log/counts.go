@@ -2,11 +2,10 @@ package log
 
 import (
 	"context"
+	"maps"
 	"strings"
-	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
@@ -51,45 +50,20 @@ func (st *Stream) listSubjects(ctx context.Context) (map[string]uint64, error) {
 // countRecords counts by reading the records that the stream had in the given state.
 func (st *Stream) countRecords(ctx context.Context, state jetstream.StreamState) (map[string]uint64, error) {
 	counts, read := map[string]uint64{}, uint64(0)
-	for next := state.FirstSeq; next <= state.LastSeq && read < state.Msgs; {
-		page, err := st.page(ctx, Everything, next, PageRecords)
-		if err != nil {
-			return nil, err
+	err := st.Walk(ctx, state, func(r Record) error {
+		read++
+		if token := strings.TrimPrefix(r.Subject, st.Root); !strings.Contains(token, ".") {
+			counts[token]++
 		}
-		next++ // an unreadable record gives an empty page
-		for _, r := range page {
-			next = r.Seq + 1
-			if r.Seq > state.LastSeq {
-				break
-			}
-			read++
-			if token := strings.TrimPrefix(r.Subject, st.Root); !strings.Contains(token, ".") {
-				counts[token]++
-			}
-		}
+		return nil
+	})
+	if err != nil || read >= state.Msgs {
+		return counts, err
 	}
-	if read < state.Msgs { // only the index tells a record that has been deleted from one that is unreadable
-		return st.recount(ctx, counts)
-	}
-	return counts, nil
-}
-
-// recount asks the leader's index about each subject.
-func (st *Stream) recount(ctx context.Context, subjects map[string]uint64) (map[string]uint64, error) {
-	var mu sync.Mutex // guards counts
-	counts := make(map[string]uint64, len(subjects))
-	asks, ctx := errgroup.WithContext(ctx)
-	asks.SetLimit(readsAtOnce)
-	for token := range subjects {
-		asks.Go(func() error {
-			count, err := store.RetryValue(ctx, st.store, func(ctx context.Context) (uint64, error) { return st.Count(ctx, token) })
-			mu.Lock()
-			defer mu.Unlock()
-			if count > 0 {
-				counts[token] = count
-			}
-			return err
-		})
-	}
-	return counts, asks.Wait()
+	// Only the leader's index tells a record that has been deleted from one that is unreadable.
+	counts, err = askEach(maps.Keys(counts), func(token string) (uint64, error) {
+		return store.RetryValue(ctx, st.store, func(ctx context.Context) (uint64, error) { return st.Count(ctx, token) })
+	})
+	maps.DeleteFunc(counts, func(_ string, count uint64) bool { return count == 0 })
+	return counts, err
 }

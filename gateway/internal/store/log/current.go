@@ -77,21 +77,24 @@ func (st *Stream) CurrentLast(ctx context.Context, suffix string) (Record, error
 // lastSince returns a subject's newest message, from a replica that has got as far as sequence end.
 func (st *Stream) lastSince(ctx context.Context, suffix string, end uint64) (Record, error) {
 	for range wait.Backoff(ctx, time.Millisecond/4, replicaPatience) {
-		last, reached, err := st.lastOnReplica(ctx, suffix)
-		if errors.Is(err, store.ErrNotFound) { // that answer does not say how far the replica is
-			last, err = st.Last(ctx, suffix)
-		}
-		if err != nil || max(reached, last.Seq) >= end {
+		last, err := st.lastOnReplica(ctx, st.Root+suffix, end)
+		if !errors.Is(err, errBehind) {
 			return last, err
+		}
+		if last.Seq == 0 { // a replica that has no such message does not say how far it is
+			if last, err := st.Last(ctx, suffix); err != nil || last.Seq >= end {
+				return last, err
+			}
 		}
 	}
 	return Record{}, fmt.Errorf("%w: no replica of stream %s that answers is up to date", store.ErrUnavailable, st.Name)
 }
 
-// lastOnReplica asks any replica for a subject's newest message, and for the last sequence that it had then.
-func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record, reached uint64, err error) {
-	request := Query{MultiLast: []string{st.Root + suffix}}.encode()
-	err = st.direct(ctx, [][]byte{request}, 2, func(msg *nats.Msg) (more bool) {
+// lastOnReplica asks any replica for a subject's newest message. It fails with errBehind if the replica has none, or
+// has not got as far as sequence end.
+func (st *Stream) lastOnReplica(ctx context.Context, subject string, end uint64) (last Record, err error) {
+	var reached uint64
+	err = st.direct(ctx, []Query{{MultiLast: []string{subject}}}, 2, func(msg *nats.Msg) (more bool) {
 		if r, ok := parseRecord(msg); ok {
 			last = r
 			return true
@@ -99,8 +102,8 @@ func (st *Stream) lastOnReplica(ctx context.Context, suffix string) (last Record
 		reached, _ = strconv.ParseUint(msg.Header.Get("Nats-UpTo-Sequence"), 10, 64) // 0 stands for unknown
 		return false
 	})
-	if err == nil && last.Seq == 0 {
-		err = store.ErrNotFound
+	if err == nil && (last.Seq == 0 || max(reached, last.Seq) < end) {
+		err = errBehind
 	}
-	return last, reached, err
+	return last, err
 }

@@ -17,7 +17,7 @@ const replicaPatience = 50 * time.Millisecond
 //
 // NATS picks a replica at random for each request, and goes on picking one that is paused or cut off until the route
 // to it times out. So direct repeats the requests until answers begin, and returns early if the answers then stop.
-func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int, take func(*nats.Msg) (more bool)) error {
+func (st *Stream) direct(ctx context.Context, requests []Query, maxAnswers int, take func(*nats.Msg) (more bool)) error {
 	if err := st.store.Connected(); err != nil || len(requests) == 0 {
 		return err
 	}
@@ -37,7 +37,7 @@ func (st *Stream) direct(ctx context.Context, requests [][]byte, maxAnswers int,
 	for try, patience := 0, replicaPatience; msg == nil; try, patience = try+1, patience+patience/2 {
 		reply := inbox + strconv.Itoa(try)
 		for _, request := range requests {
-			if err := nc.PublishRequest(subject, reply, request); err != nil {
+			if err := nc.PublishRequest(subject, reply, request.encode()); err != nil {
 				return store.Classify(err)
 			}
 		}

@@ -94,24 +94,19 @@ func (f *Follower) Sync(ctx context.Context) error {
 	})
 }
 
-// Start subscribes to the announcements, of which maxPending may wait. The function that it returns polls the stream's
-// end at the given interval until ctx ends, and returns after the handler's last call.
-func (f *Follower) Start(ctx context.Context, maxPending int, interval time.Duration) (run func(), err error) {
-	unsubscribe, err := f.stream.store.Subscribe(f.stream.Config.RePublish.Destination, maxPending, func(msg *nats.Msg) {
+// Run follows the stream until ctx ends, and returns after the handler's last call. maxPending announcements may wait,
+// and the stream's end is polled at once and then at the given interval.
+func (f *Follower) Run(ctx context.Context, maxPending int, interval time.Duration) {
+	unsubscribe := f.stream.store.Subscribe(f.stream.Config.RePublish.Destination, maxPending, func(msg *nats.Msg) {
 		if r, ok := parseRecord(msg); ok {
 			f.step(ctx, func() error { return f.receive(ctx, r) })
 		}
 	})
-	if err != nil {
-		return nil, err
+	for ; ctx.Err() == nil; wait.Sleep(ctx, interval) {
+		f.poll(ctx)
 	}
-	return func() {
-		for ; ctx.Err() == nil; wait.Sleep(ctx, interval) {
-			f.poll(ctx)
-		}
-		unsubscribe()
-		f.Reset(f.Position()) // waits for the step in progress, and clears the problem that setRewound set
-	}, nil
+	unsubscribe()
+	f.Reset(f.Position()) // waits for the step in progress, and clears the problem that setRewound set
 }
 
 // step runs fn unless ctx has ended, and logs the first of a series of failures. It reports whether the stream is rewound.

@@ -37,14 +37,10 @@ type hint struct {
 }
 
 // OpenHints listens for the hints about a kind of stream, this node's own included, until the store closes.
-func OpenHints(s *store.Store, kind string, lifetime time.Duration) (*Hints, error) {
+func OpenHints(s *store.Store, kind string, lifetime time.Duration) *Hints {
 	h := &Hints{Changed: make(chan struct{}, 1), store: s, subject: s.Prefix + ".turn." + kind, lifetime: lifetime, byKey: map[string]hint{}}
-	unsubscribe, err := s.Subscribe(h.subject, maxPendingHints, h.receive)
-	if err != nil {
-		return nil, err
-	}
-	s.OnClose(unsubscribe)
-	return h, nil
+	s.OnClose(s.Subscribe(h.subject, maxPendingHints, h.receive))
+	return h
 }
 
 // Send tells all nodes a number. key is one word.

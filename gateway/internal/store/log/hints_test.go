@@ -14,7 +14,7 @@ func TestAHintReachesEveryNodeAndLapses(t *testing.T) {
 	server := natstest.Single(t)
 	open := func(lifetime time.Duration) *log.Hints {
 		s := storetest.Open(t, store.Options{Conn: server.Connect()})
-		hints := must(log.OpenHints(s, "document", lifetime))(t)
+		hints := log.OpenHints(s, "document", lifetime)
 		if err := s.NATS().Flush(); err != nil {
 			t.Fatal(err)
 		}

@@ -1,6 +1,7 @@
 package log
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -43,21 +44,13 @@ func (st *Stream) Message(suffix string, data []byte) *nats.Msg {
 
 // Write stores up to MaxBatch messages under consecutive sequences, all or none, and returns the last sequence. It
 // fails with ErrFull rather than use the store's headroom.
-func (st *Stream) Write(ctx context.Context, msgs ...*nats.Msg) (seq uint64, err error) {
-	err = st.store.Grow(ctx, diskBytes(msgs), func() (err error) {
-		seq, err = st.WriteUnchecked(ctx, msgs...)
-		return err
-	})
-	return seq, err
+func (st *Stream) Write(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
+	return st.store.Grow(ctx, diskBytes(msgs), func() (uint64, error) { return st.WriteUnchecked(ctx, msgs...) })
 }
 
 // WriteReserved is Write for what a full store must still take: it may use the headroom.
-func (st *Stream) WriteReserved(ctx context.Context, msgs ...*nats.Msg) (seq uint64, err error) {
-	err = st.store.UseHeadroom(ctx, diskBytes(msgs), func() (err error) {
-		seq, err = st.WriteUnchecked(ctx, msgs...)
-		return err
-	})
-	return seq, err
+func (st *Stream) WriteReserved(ctx context.Context, msgs ...*nats.Msg) (uint64, error) {
+	return st.store.UseHeadroom(ctx, diskBytes(msgs), func() (uint64, error) { return st.WriteUnchecked(ctx, msgs...) })
 }
 
 // diskBytes is the room that a write needs. A batch is staged on disk before it is stored.
@@ -65,7 +58,7 @@ func diskBytes(msgs []*nats.Msg) int { return storedBytes(msgs) * min(len(msgs),
 
 func storedBytes(msgs []*nats.Msg) (size int) {
 	for _, msg := range msgs {
-		size += len(msg.Data) + messageOverhead
+		size += StoredSize(len(msg.Data))
 	}
 	return size
 }
@@ -82,13 +75,12 @@ func (st *Stream) WriteUnchecked(ctx context.Context, msgs ...*nats.Msg) (uint64
 		}
 	}
 	defer st.timed("write", time.Now())
-	last := msgs[len(msgs)-1]
 	if len(msgs) > 1 {
 		if err := st.stage(ctx, msgs); err != nil {
 			return 0, err
 		}
 	}
-	seq, err := st.publish(ctx, last)
+	seq, err := st.publish(ctx, msgs[len(msgs)-1])
 	if err == nil && seq == 0 {
 		err = fmt.Errorf("%w: an acknowledgement has no sequence", store.ErrUnavailable)
 	}
@@ -161,6 +153,22 @@ func (st *Stream) Last(ctx context.Context, suffix string) (Record, error) {
 	return st.Get(ctx, Query{LastFor: st.Root + suffix})
 }
 
+// LastIntact is Last, checked against the stream's index, whose count of the subject's messages it also returns.
+// JetStream reports a message that fails its checksum as not found, or gives the one before it. Only the count shows that.
+func (st *Stream) LastIntact(ctx context.Context, suffix string) (msg Record, count uint64, err error) {
+	for range 2 { // the subject may be deleted between the two requests
+		count, err = st.Count(ctx, suffix)
+		if err != nil || count == 0 {
+			return msg, 0, cmp.Or(err, store.ErrNotFound)
+		}
+		msg, err = st.Last(ctx, suffix)
+		if !errors.Is(err, store.ErrNotFound) {
+			return msg, count, err
+		}
+	}
+	return msg, count, fmt.Errorf("%w: a message in stream %s is unreadable", store.ErrDamaged, st.Name)
+}
+
 // Get returns one message, and misses none that the stream's leader has. The direct gets that nats.go prefers can be
 // stale on a follower.
 func (st *Stream) Get(ctx context.Context, q Query) (Record, error) {
@@ -199,8 +207,7 @@ func (st *Stream) Purge(ctx context.Context, filter string, before uint64) error
 	if filter == Everything || filter == "" {
 		subject = ""
 	}
-	_, err := st.callAPI(ctx, "PURGE", fmt.Appendf(nil, `{"filter":%q,"seq":%d}`, subject, before))
-	return err
+	return st.store.Call(ctx, "STREAM.PURGE."+st.Name, fmt.Appendf(nil, `{"filter":%q,"seq":%d}`, subject, before), new(store.Reply))
 }
 
 // JetStream's answers to the deletion of a message that is not there. The second also stands for any other failure.
@@ -221,6 +228,5 @@ func (st *Stream) Delete(ctx context.Context, seq uint64) error {
 }
 
 func (st *Stream) askToDelete(ctx context.Context, seq uint64) error {
-	_, err := st.callAPI(ctx, "MSG.DELETE", fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq))
-	return err
+	return st.store.Call(ctx, "STREAM.MSG.DELETE."+st.Name, fmt.Appendf(nil, `{"seq":%d,"no_erase":true}`, seq), new(store.Reply))
 }

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
@@ -25,13 +24,15 @@ const lagPatience = time.Second
 // errBehind means that a replica lacks the answer, perhaps only for now.
 var errBehind = errors.New("the replica may be behind")
 
-// locate notes whether the stream is outside the cluster, or off the single server, that the store is connected to.
-func (st *Stream) locate(at *jetstream.ClusterInfo) {
+// locate notes whether the stream has replicas, and whether it is outside the cluster, or off the single server, that
+// the store is connected to.
+func (st *Stream) locate(info *store.StreamInfo) {
+	st.replicated.Store(info.Config.Replicas > 1)
+	at, conn := info.Cluster, st.store.NATS()
 	if at == nil { // as in a single server's answer to a creation; the next look at the stream tells
 		st.distant.Store(st.store.Shared())
 		return
 	}
-	conn := st.store.NATS()
 	sameCluster := at.Name != "" && at.Name == conn.ConnectedClusterName()
 	st.distant.Store(!sameCluster && at.Leader != conn.ConnectedServerName())
 }
@@ -41,8 +42,7 @@ func (st *Stream) getDistant(ctx context.Context, q Query) (Record, error) {
 	if !st.replicated.Load() {
 		return st.getDirect(ctx, q) // the only replica is the leader
 	}
-	suffix := strings.TrimPrefix(q.LastFor, st.Root)
-	state, err := st.StateOf(ctx, suffix)
+	state, err := st.StateOf(ctx, strings.TrimPrefix(q.LastFor, st.Root))
 	switch {
 	case err != nil:
 		return Record{}, err
@@ -52,30 +52,18 @@ func (st *Stream) getDistant(ctx context.Context, q Query) (Record, error) {
 	patience, cancel := context.WithTimeout(ctx, lagPatience)
 	defer cancel()
 	for range wait.Backoff(patience, time.Millisecond, replicaPatience) {
-		var r Record
-		if q.LastFor != "" {
-			r, err = st.lastAfter(ctx, suffix, state.LastSeq)
-		} else {
-			r, err = st.getFromReplica(ctx, q)
-		}
-		if !errors.Is(err, errBehind) {
+		if r, err := st.getFromReplica(ctx, q, state.LastSeq); !errors.Is(err, errBehind) {
 			return r, err
 		}
 	}
 	return st.getFromLeader(ctx, q) // the record has most likely been deleted
 }
 
-// lastAfter returns a subject's newest message if the replica that answers has got as far as sequence end.
-func (st *Stream) lastAfter(ctx context.Context, suffix string, end uint64) (Record, error) {
-	last, reached, err := st.lastOnReplica(ctx, suffix)
-	if errors.Is(err, store.ErrNotFound) || err == nil && max(reached, last.Seq) < end {
-		return Record{}, errBehind
+// getFromReplica answers a query, unless the replica may not have got as far as sequence end.
+func (st *Stream) getFromReplica(ctx context.Context, q Query, end uint64) (Record, error) {
+	if q.LastFor != "" {
+		return st.lastOnReplica(ctx, q.LastFor, end)
 	}
-	return last, err
-}
-
-// getFromReplica answers a query that starts from a sequence.
-func (st *Stream) getFromReplica(ctx context.Context, q Query) (Record, error) {
 	// A later record shows that the replica is not behind.
 	r, err := st.getDirect(ctx, Query{Seq: q.Seq, NextFor: cmp.Or(q.NextFor, Everything)})
 	switch {
@@ -90,7 +78,7 @@ func (st *Stream) getFromReplica(ctx context.Context, q Query) (Record, error) {
 // getDirect asks any replica for one message.
 func (st *Stream) getDirect(ctx context.Context, q Query) (Record, error) {
 	var answer *nats.Msg
-	err := st.direct(ctx, [][]byte{q.encode()}, 1, func(msg *nats.Msg) (more bool) {
+	err := st.direct(ctx, []Query{q}, 1, func(msg *nats.Msg) (more bool) {
 		answer = msg
 		return false
 	})

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -59,10 +58,8 @@ func OpenSnapshots(ctx context.Context, s *store.Store, logKind, partsKind strin
 // Latest returns the newest snapshot.
 func (s Snapshots) Latest(ctx context.Context) (Snapshot, error) {
 	manifest, err := store.RetryValue(ctx, s.Parts.store, func(ctx context.Context) (Record, error) { return s.Parts.Last(ctx, manifestSubject) })
-	if errors.Is(err, store.ErrNotFound) {
-		return Snapshot{}, nil
-	} else if err != nil {
-		return Snapshot{}, err
+	if err != nil {
+		return Snapshot{}, IgnoreNotFound(err)
 	}
 	latest := Snapshot{seq: manifest.Seq}
 	if err := sonic.ConfigStd.Unmarshal(manifest.Data, &latest); err != nil {
@@ -82,7 +79,7 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 	w := partWriter{ctx: ctx, stream: s.Parts, subject: next.Parts, size: min(s.Parts.store.MaxPayload(), maxSnapshotPart)}
 	next.Size, err = w.compress(content)
 	if err == nil {
-		manifest, _ := json.Marshal(next) // it holds only numbers and text
+		manifest, _ := sonic.Marshal(next) // it holds only numbers and text
 		// After any other failure the manifest may have been stored, so the parts must stay.
 		err = w.send(After(previous.seq, s.Parts.Message(manifestSubject, manifest)))
 		if !errors.Is(err, store.ErrConflict) {

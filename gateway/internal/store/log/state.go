@@ -14,8 +14,7 @@ import (
 // TryState makes one attempt to get the leader's view of the stream. A leader that has been deposed answers too, until
 // it finds out: [Stream.Current] rules that out.
 func (st *Stream) TryState(ctx context.Context) (jetstream.StreamState, error) {
-	info, err := st.info(ctx, "", 0)
-	return info.State, err
+	return st.StateOf(ctx, "")
 }
 
 // State is TryState with retries.
@@ -23,18 +22,15 @@ func (st *Stream) State(ctx context.Context) (jetstream.StreamState, error) {
 	return store.RetryValue(ctx, st.store, st.TryState)
 }
 
-// End returns the stream's last sequence. It gives up after one attempt's time.
-func (st *Stream) End(ctx context.Context) (uint64, error) {
-	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-	defer cancel()
-	state, err := st.TryState(ctx)
-	return state.LastSeq, err
+// Info returns the leader's description of the stream, with retries.
+func (st *Stream) Info(ctx context.Context) (*store.StreamInfo, error) {
+	return store.RetryValue(ctx, st.store, func(ctx context.Context) (*store.StreamInfo, error) { return st.info(ctx, "", 0) })
 }
 
 // Now makes one attempt to read the clock that stamps the stream's messages.
 func (st *Stream) Now(ctx context.Context) (time.Time, error) {
 	info, err := st.info(ctx, "", 0)
-	return info.Now, err
+	return info.TimeStamp, err
 }
 
 // StateOf is TryState with the number of messages on the subject that ends in suffix.
@@ -57,7 +53,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.S
 		request = fmt.Appendf(nil, `{"subjects_filter":%q,"offset":%d}`, st.Root+filter, offset)
 	}
 	acknowledged := st.mark.Value()
-	info, err := st.callAPI(ctx, "INFO", request)
+	info, err := st.describe(ctx, "INFO", request)
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
 		// This need not last: a cluster that is starting says so too.
@@ -67,26 +63,31 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.S
 	case err != nil:
 		return info, err
 	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
-		st.store.Observer.Lost(st.Kind)
-		st.store.Fail(fmt.Errorf("%w: stream %s has been replaced by another; %w", store.ErrDamaged, st.Name, errRestart))
-		return info, st.store.Connected()
+		return info, st.lose(fmt.Errorf("%w: stream %s has been replaced by another; %w", store.ErrDamaged, st.Name, errRestart))
 	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss:
 		// JetStream finds a damaged block only when it reads it, which may be long after the start.
-		st.store.Observer.Lost(st.Kind)
-		st.store.Fail(fmt.Errorf("stream %s: %w", st.Name, st.mark.Lost(info.State.LastSeq)))
-		return info, st.store.Connected()
+		return info, st.lose(fmt.Errorf("stream %s: %w", st.Name, st.mark.Check(info.State.LastSeq)))
 	}
 	st.store.SetProblem(st.Name, nil)
-	st.replicated.Store(info.Config.Replicas > 1)
-	st.locate(info.Cluster)
-	return info, st.checkLeader(info)
+	st.locate(info)
+	return info, nil
+}
+
+// lose ends this node's use of the store, and returns the first cause of that.
+func (st *Stream) lose(cause error) error {
+	st.store.Observer.Lost(st.Kind)
+	st.store.Fail(cause)
+	return st.store.Failure()
 }
 
 var errRestart = fmt.Errorf("%w, after restoring a backup if there is one", store.ErrRestart)
 
-func (st *Stream) checkLeader(info *store.StreamInfo) error {
-	if info.Cluster != nil && info.Cluster.Leader == "" {
-		return fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
+// describe makes one attempt at a call whose answer describes the stream. Its result is never nil.
+func (st *Stream) describe(ctx context.Context, verb string, request []byte) (*store.StreamInfo, error) {
+	info := new(store.StreamInfo)
+	err := st.store.Call(ctx, "STREAM."+verb+"."+st.Name, request, info)
+	if err == nil && info.Cluster != nil && info.Cluster.Leader == "" {
+		err = fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
 	}
-	return nil
+	return info, err
 }

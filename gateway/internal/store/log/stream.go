@@ -33,6 +33,9 @@ const (
 	peerWait = 5 * time.Second
 )
 
+// kinds lists every stream that a deployment can have. [Open] takes no other.
+var kinds = []string{store.MetaKind, "document", "snapshots", "queues", "subscribers", "history", "history_snapshots", "revocations", "revocations_copy"}
+
 // Stream is one JetStream stream of a deployment, named PREFIX_kind and holding the subjects under PREFIX.kind.
 type Stream struct {
 	Kind string
@@ -54,9 +57,6 @@ type Stream struct {
 	confirmedEnd atomic.Uint64 // the stream's last sequence, as the latest of endRounds found it
 }
 
-// StreamName returns the name of a deployment's stream of the given kind.
-func StreamName(prefix, kind string) string { return store.StreamName(prefix, kind) }
-
 // Token turns a client's name into one subject token. A hash has no character that NATS reads as syntax, and
 // costs the server's index the same however long the name is.
 func Token(name string) string {
@@ -73,14 +73,24 @@ func newStream(s *store.Store, kind string) *Stream {
 
 // Exists reports whether the stream of the given kind has been created.
 func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
-	err := s.Retry(ctx, func(ctx context.Context) error {
-		_, err := newStream(s, kind).callAPI(ctx, "INFO", nil)
-		return err
+	_, err := store.RetryValue(ctx, s, func(ctx context.Context) (*store.StreamInfo, error) {
+		return newStream(s, kind).describe(ctx, "INFO", nil)
 	})
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return false, nil
 	}
 	return err == nil, explain(s, err)
+}
+
+// States makes one attempt to get the state of each stream that exists, by kind, whether or not this node has opened it.
+func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamState, error) {
+	return askEach(slices.Values(kinds), func(kind string) (jetstream.StreamState, error) {
+		info, err := newStream(s, kind).describe(ctx, "INFO", nil)
+		if errors.Is(err, jetstream.ErrStreamNotFound) {
+			err = store.ErrNotFound
+		}
+		return info.State, err
+	})
 }
 
 // Open opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
@@ -121,22 +131,17 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if err != nil {
 		return err
 	}
-	var info *store.StreamInfo
 	start := time.Now()
-	err = s.Retry(ctx, func(ctx context.Context) (err error) {
-		info, err = st.callAPI(ctx, "INFO", nil)
+	info, err := store.RetryValue(ctx, s, func(ctx context.Context) (*store.StreamInfo, error) {
+		info, err := st.describe(ctx, "INFO", nil)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
 			info, err = st.create(ctx, want, time.Since(start) > peerWait)
 		}
 		if err == nil && !info.Config.AllowAtomicPublish && info.State.LastSeq == 0 {
 			// A start against an old server has left the stream, without the settings that it did not know.
-			want.Replicas = info.Config.Replicas
-			info, err = st.configure(ctx, "UPDATE", want)
+			return st.configure(ctx, "UPDATE", want, info.Config.Replicas)
 		}
-		if err != nil {
-			return err
-		}
-		return st.checkLeader(info)
+		return info, err
 	})
 	if err != nil {
 		return err
@@ -147,40 +152,28 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if !info.Config.AllowAtomicPublish {
 		return fmt.Errorf("it has no atomic batches: every server needs NATS %s or later", store.OldestNATS)
 	}
-	if err := st.checkMark(info.State.LastSeq); err != nil {
-		return err
+	if err := st.mark.Check(info.State.LastSeq); err != nil {
+		if !s.AcceptLoss {
+			return err
+		}
+		s.Logger.Warn("going on without lost writes", "stream", st.Name, "error", err)
+		s.Observer.Lost(st.Kind)
 	}
-	st.Config = info.Config
 	if info.Cluster != nil {
 		st.Cluster = info.Cluster.Name
 	}
 	if !s.ReadOnly {
-		if err := st.reconfigure(ctx, want); err != nil {
-			return err
-		}
+		err = st.reconfigure(ctx, &info.Config, want.MaxAge)
 	}
-	st.replicated.Store(st.Config.Replicas > 1)
-	st.locate(info.Cluster)
-	return nil
-}
-
-// checkMark fails if the stream ends before the last write that the embedded store acknowledged.
-func (st *Stream) checkMark(last uint64) error {
-	err := st.mark.Check(last)
-	if err != nil && st.store.AcceptLoss {
-		st.store.Logger.Warn("going on without lost writes", "stream", st.Name, "error", err)
-		st.store.Observer.Lost(st.Kind)
-		return nil
-	}
+	st.Config = info.Config
+	st.locate(info)
 	return err
 }
 
-func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig) (*store.StreamInfo, error) {
-	request, err := json.Marshal(config)
-	if err != nil {
-		return nil, err
-	}
-	return st.callAPI(ctx, verb, request)
+func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig, replicas int) (*store.StreamInfo, error) {
+	config.Replicas = replicas
+	request, _ := json.Marshal(config) // it has no value that cannot be encoded
+	return st.describe(ctx, verb, request)
 }
 
 func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acceptTwoReplicas bool) (*store.StreamInfo, error) {
@@ -188,15 +181,12 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acc
 	if err := st.mark.Check(0); err != nil {
 		return nil, err
 	}
-	config.Replicas = wantReplicas
-	created, err := st.configure(ctx, "CREATE", config)
+	created, err := st.configure(ctx, "CREATE", config, wantReplicas)
 	switch code := store.APICode(err); {
 	case code == store.CodeNotClustered:
-		config.Replicas = 1
-		created, err = st.configure(ctx, "CREATE", config)
+		created, err = st.configure(ctx, "CREATE", config, 1)
 	case code == store.CodeNoPeers && acceptTwoReplicas:
-		config.Replicas = wantReplicas - 1
-		created, err = st.configure(ctx, "CREATE", config)
+		created, err = st.configure(ctx, "CREATE", config, wantReplicas-1)
 	}
 	if errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
 		return nil, fmt.Errorf("%w: another node is creating the stream", store.ErrUnavailable)
@@ -204,35 +194,29 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acc
 	return created, err
 }
 
-// reconfigure brings an existing stream up to this node's expiry, if it has one, and to three replicas if the cluster
-// has grown. Only the expiry is needed in order to work.
-func (st *Stream) reconfigure(ctx context.Context, want jetstream.StreamConfig) error {
-	s := st.store
-	update := func(change func(*jetstream.StreamConfig)) func(context.Context) error {
-		return func(ctx context.Context) error {
-			ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
-			defer cancel()
-			config := st.Config
-			change(&config)
-			_, err := st.configure(ctx, "UPDATE", config)
-			if err == nil {
-				st.Config = config
-			}
+// reconfigure brings an existing stream and its config up to this node's expiry, if it has one, and to three replicas
+// if the cluster has grown. Only the expiry is needed in order to work.
+func (st *Stream) reconfigure(ctx context.Context, config *jetstream.StreamConfig, maxAge time.Duration) error {
+	if maxAge != 0 && config.MaxAge != maxAge {
+		config.MaxAge, config.Duplicates = maxAge, min(shortestWindow, maxAge)
+		err := st.store.Retry(ctx, func(ctx context.Context) error {
+			_, err := st.configure(ctx, "UPDATE", *config, config.Replicas)
+			return err
+		})
+		if err != nil {
 			return err
 		}
 	}
-	if want.MaxAge != 0 && st.Config.MaxAge != want.MaxAge {
-		expiry := func(c *jetstream.StreamConfig) {
-			c.MaxAge, c.Duplicates = want.MaxAge, min(want.Duplicates, want.MaxAge)
-		}
-		if err := s.Retry(ctx, update(expiry)); err != nil {
-			return err
-		}
+	if config.Replicas >= wantReplicas || st.Cluster == "" {
+		return nil
 	}
-	if have := st.Config.Replicas; have < wantReplicas && st.Cluster != "" {
-		if err := update(func(c *jetstream.StreamConfig) { c.Replicas = wantReplicas })(ctx); err != nil {
-			s.Logger.Warn("stream has fewer than three replicas", "stream", st.Name, "replicas", have, "error", err)
-		}
+	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
+	defer cancel()
+	// An answer that has no leader in it still says that the stream has been changed.
+	if info, err := st.configure(ctx, "UPDATE", *config, wantReplicas); info.Config.Replicas != wantReplicas {
+		st.store.Logger.Warn("stream has fewer than three replicas", "stream", st.Name, "replicas", config.Replicas, "error", err)
+		return nil
 	}
+	config.Replicas = wantReplicas
 	return nil
 }

@@ -2,20 +2,49 @@ package log
 
 import (
 	"context"
+	"fmt"
+	"math"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
+// PageRecords is the most records that a walk brings into memory at a time.
+const PageRecords = 512
+
+// page is Scan with retries.
+func (st *Stream) page(ctx context.Context, filter string, from uint64, count, size int) ([]Record, error) {
+	return store.RetryValue(ctx, st.store, func(ctx context.Context) ([]Record, error) { return st.Scan(ctx, filter, from, count, size) })
+}
+
+// Each calls visit, in order, for the messages that match the suffix filter with sequences from first to last.
+func (st *Stream) Each(ctx context.Context, filter string, first, last uint64, visit func(Record) error) error {
+	const pageBytes = 256 << 10
+	for first <= last {
+		page, err := st.page(ctx, filter, first, int(min(PageRecords-1, last-first))+1, pageBytes)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		for _, msg := range page {
+			if msg.Seq > last {
+				return nil
+			}
+			if err := visit(msg); err != nil {
+				return err
+			}
+			first = msg.Seq + 1
+		}
+	}
+	return nil
+}
+
 // Walk calls visit, in order, for each record that the stream had in the given state and that is still readable. It
 // stops at visit's first error. Unlike [Stream.Each], it goes on past an unreadable record.
 func (st *Stream) Walk(ctx context.Context, state jetstream.StreamState, visit func(Record) error) error {
 	const pageBytes = 1 << 20
 	for next, read := state.FirstSeq, uint64(0); next <= state.LastSeq && read < state.Msgs; {
-		page, err := store.RetryValue(ctx, st.store, func(ctx context.Context) ([]Record, error) {
-			return st.Scan(ctx, Everything, next, PageRecords, pageBytes)
-		})
+		page, err := st.page(ctx, Everything, next, PageRecords, pageBytes)
 		if err != nil {
 			return err
 		}
@@ -31,4 +60,36 @@ func (st *Stream) Walk(ctx context.Context, state jetstream.StreamState, visit f
 		}
 	}
 	return nil
+}
+
+// Reading is the outcome of [Stream.All].
+type Reading struct {
+	// End is a sequence up to which no change was missed.
+	End uint64
+	// Damage says that some records were unreadable. It can be told only of a stream that did not change meanwhile.
+	Damage error
+}
+
+// All calls visit for every message, in order, and stops at its first error. It reads on past End, and so finds a
+// message that is replaced meanwhile.
+func (st *Stream) All(ctx context.Context, visit func(Record) error) (Reading, error) {
+	before, err := st.CurrentState(ctx)
+	if err != nil {
+		return Reading{}, err
+	}
+	var count uint64
+	err = st.Each(ctx, Everything, 1, math.MaxUint64, func(r Record) error {
+		count++
+		return visit(r)
+	})
+	reading := Reading{End: before.LastSeq}
+	if err != nil || count >= before.Msgs {
+		return reading, err
+	}
+	// JetStream passes over a message that fails its checksum, and only its own count shows that.
+	after, err := st.CurrentState(ctx)
+	if after.LastSeq == before.LastSeq && after.Msgs == before.Msgs {
+		reading.Damage = fmt.Errorf("%w: %d of the %d records in stream %s cannot be read", store.ErrDamaged, after.Msgs-count, after.Msgs, st.Name)
+	}
+	return reading, err
 }

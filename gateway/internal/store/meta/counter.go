@@ -2,7 +2,6 @@ package meta
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 
@@ -31,33 +30,21 @@ func (m *Meta) RaiseNodeCounter(ctx context.Context, floor uint64) (id uint64, e
 	return id, err
 }
 
+// readNodeCounter relies on the counter being the stream's first message. That tells a new counter from a damaged one,
+// which JetStream also reports as not found.
 func (m *Meta) readNodeCounter(ctx context.Context) (id, seq uint64, err error) {
-	msg, err := m.stream.Last(ctx, nodeCounter)
-	if errors.Is(err, store.ErrNotFound) {
-		return 0, 0, m.checkNeverCounted(ctx)
+	if state, err := m.stream.TryState(ctx); err != nil || state.LastSeq == 0 {
+		return 0, 0, err
 	}
-	if err != nil {
+	msg, err := m.stream.Last(ctx, nodeCounter)
+	if log.IgnoreNotFound(err) != nil {
 		return 0, 0, err
 	}
 	id, err = strconv.ParseUint(string(msg.Data), 10, 64)
 	if err != nil {
-		return 0, 0, fmt.Errorf("%w: the node counter reads %.20q", store.ErrDamaged, msg.Data)
+		return 0, 0, fmt.Errorf("%w: the node counter in stream %s is unreadable (found %.20q)", store.ErrDamaged, m.stream.Name, msg.Data)
 	}
 	return id, msg.Seq, nil
-}
-
-// checkNeverCounted tells a new counter from a damaged one, which JetStream also reports as not found.
-func (m *Meta) checkNeverCounted(ctx context.Context) error {
-	state, err := m.stream.TryState(ctx)
-	if err != nil || state.LastSeq == 0 {
-		return err
-	}
-	// Another node may have just counted, and then the caller's compare-and-set fails.
-	_, err = m.stream.Last(ctx, nodeCounter)
-	if errors.Is(err, store.ErrNotFound) {
-		return fmt.Errorf("%w: the node counter in stream %s is unreadable", store.ErrDamaged, m.stream.Name)
-	}
-	return err
 }
 
 // LastNodeID returns the highest number given out so far.

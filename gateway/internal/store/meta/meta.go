@@ -5,6 +5,7 @@ package meta
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -22,6 +23,8 @@ var ErrHalfRestored = errors.New("a restore into this store has not finished: ru
 type Meta struct {
 	store  *store.Store
 	stream *log.Stream
+
+	watching sync.Once // begins with this node's first id
 }
 
 // Open comes before any other stream is opened, so that a newer format or a half-restored store is refused with
@@ -70,5 +73,27 @@ func (m *Meta) SetRestoring(ctx context.Context, checksum string) error {
 	})
 }
 
-// Kind is store.MetaKind.
-const Kind = store.MetaKind
+// notePrefix starts the subject of a note: a small value that the nodes of a cluster share. It is not backed up.
+const notePrefix = "note."
+
+// Note returns a note's latest value, or nil if it has none.
+func (m *Meta) Note(ctx context.Context, name string) ([]byte, error) {
+	note, err := store.RetryValue(ctx, m.store, func(ctx context.Context) (log.Record, error) { return m.lastNote(ctx, name) })
+	return note.Data, err
+}
+
+// UpdateNote replaces a note by compare-and-set. It may call change several times, also on its own result.
+func (m *Meta) UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error {
+	return m.stream.Update(ctx, func(ctx context.Context) error {
+		old, err := m.lastNote(ctx, name)
+		if err == nil {
+			_, err = m.stream.Write(ctx, log.After(old.Seq, m.stream.Message(notePrefix+name, change(old.Data))))
+		}
+		return err
+	})
+}
+
+func (m *Meta) lastNote(ctx context.Context, name string) (log.Record, error) {
+	note, err := m.stream.Last(ctx, notePrefix+name)
+	return note, log.IgnoreNotFound(err)
+}

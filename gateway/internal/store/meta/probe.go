@@ -1,10 +1,12 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"math"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -16,8 +18,8 @@ import (
 const (
 	// probeReplicas is more than a cluster of the usual size can place.
 	probeReplicas = 5
-	// The probe finds the free room between 1 byte and 2^probeBits, to within probePrecision.
-	probeBits      = 48
+	// The probe finds the free room as a power of probePrecision. The highest is about 2^48 bytes.
+	maxProbePower  = 1125
 	probePrecision = 1.03
 )
 
@@ -47,29 +49,22 @@ func (m *Meta) freeRoom(ctx context.Context) (int64, error) {
 // serverRoom finds the room on the fullest server. NATS does not tell a client that. But when it refuses to create a
 // stream, it says whether a server lacked room for the stream's maximum size. So this asks for streams that cannot be
 // placed anyway, and searches for the size at which the reason changes.
-func (m *Meta) serverRoom(ctx context.Context) (free int64, err error) {
+func (m *Meta) serverRoom(ctx context.Context) (int64, error) {
 	// Try 1 byte first. A cluster of five or more servers does create that stream, and the probe then stops before it
 	// can reserve real room. If even 1 byte does not fit, other streams have reserved everything, which does not keep
 	// this store from writing.
-	if fits, err := m.fits(ctx, 1); err != nil {
-		return 0, err
-	} else if !fits {
-		return 0, errNoProbe
+	fits, err := m.fits(ctx, 1)
+	if !fits {
+		return 0, cmp.Or(err, errNoProbe)
 	}
-	low, high := 1.0, math.Exp2(probeBits)
-	for high > low*probePrecision {
-		middle := math.Sqrt(low * high)
-		fits, err := m.fits(ctx, int64(middle))
-		if err != nil {
-			return 0, err
+	size := func(power int) int64 { return int64(math.Pow(probePrecision, float64(power))) }
+	largest := sort.Search(maxProbePower, func(power int) bool {
+		if err == nil {
+			fits, err = m.fits(ctx, size(power+1))
 		}
-		if fits {
-			low = middle
-		} else {
-			high = middle
-		}
-	}
-	return int64(low), nil
+		return !fits
+	})
+	return size(largest), err
 }
 
 // fits reports whether every server has room for size bytes.

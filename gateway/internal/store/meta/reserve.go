@@ -50,7 +50,7 @@ func (r *reserve) Keep(ctx context.Context, size, snapshot int) error {
 		}
 		// Nodes that fill at once choose the same subject, and all but one fail.
 		msg := st.Message(reserveSubject+strconv.FormatUint(state.LastSeq, 10), make([]byte, min(r.wanted-r.held+max(reserveStep, r.wanted/64), largest)))
-		if state.LastSeq == 0 { // see checkNeverCounted
+		if state.LastSeq == 0 { // see readNodeCounter
 			msg = st.Message(nodeCounter, []byte("0"))
 		}
 		if _, err := st.WriteUnchecked(ctx, log.After(0, msg)); err != nil && !errors.Is(err, store.ErrConflict) {

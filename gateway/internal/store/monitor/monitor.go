@@ -3,10 +3,10 @@ package monitor
 
 import (
 	"log/slog"
-	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -22,15 +22,13 @@ type Monitor struct {
 	errors   *prometheus.CounterVec
 	losses   *prometheus.CounterVec
 	latency  *prometheus.HistogramVec
-
-	mu     sync.Mutex
-	logged map[store.Reason]time.Time
+	logged   map[store.Reason]*rate.Sometimes
 }
 
 // New registers the metrics that do not need an open store.
 func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	m := &Monitor{
-		log: log, registry: registry, logged: map[store.Reason]time.Time{},
+		log: log, registry: registry, logged: map[store.Reason]*rate.Sometimes{},
 		errors: registry.CounterVec("nats_errors_total", "Refusals and other errors that NATS reported.", "reason"),
 		losses: registry.CounterVec("store_losses_total", "Times that a stream was found without writes that it had acknowledged.", "stream"),
 		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
@@ -40,13 +38,11 @@ func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	}
 	registry.MustRegister(m.latency)
 	// A series that starts at 0 shows its first increase.
-	for _, r := range []store.Reason{
-		store.ReasonPermission, store.ReasonAuthorisation, store.ReasonLimit, store.ReasonSlowConsumer, store.ReasonClosed, store.ReasonOther,
-	} {
+	m.latency.WithLabelValues("read")
+	m.latency.WithLabelValues("write")
+	for _, r := range store.Reasons {
 		m.errors.WithLabelValues(string(r))
-	}
-	for _, operation := range []string{"read", "write"} {
-		m.latency.WithLabelValues(operation)
+		m.logged[r] = &rate.Sometimes{Interval: logInterval}
 	}
 	return m
 }
@@ -62,13 +58,5 @@ func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(kind).Inc() }
 // Failed implements store.Observer.
 func (m *Monitor) Failed(connection string, r store.Reason, err error) {
 	m.errors.WithLabelValues(string(r)).Inc()
-	m.mu.Lock()
-	due := time.Since(m.logged[r]) > logInterval
-	if due {
-		m.logged[r] = time.Now()
-	}
-	m.mu.Unlock()
-	if due {
-		m.log.Error("NATS reports an error", "connection", connection, "reason", r, "error", err)
-	}
+	m.logged[r].Do(func() { m.log.Error("NATS reports an error", "connection", connection, "reason", r, "error", err) })
 }

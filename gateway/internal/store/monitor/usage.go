@@ -2,11 +2,12 @@ package monitor
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
@@ -22,7 +23,7 @@ const (
 func (m *Monitor) Measure(s *store.Store, maxQueues int) {
 	m.registry.GaugeFunc("store_limit_bytes", "The value of --max-store-bytes.", func() int64 { return s.MaxBytes })
 	m.registry.GaugeFunc("store_limit_queues", "The value of --max-queues.", func() int64 { return int64(maxQueues) })
-	m.registry.MustRegister(&usage{store: s, losses: m.losses})
+	m.registry.MustRegister(&usage{store: s, losses: m.losses, remeasure: rate.Sometimes{Interval: usageAge}})
 }
 
 var (
@@ -37,21 +38,15 @@ type usage struct {
 	store  *store.Store
 	losses *prometheus.CounterVec
 
-	mu       sync.Mutex
-	measured time.Time
-	states   map[string]jetstream.StreamState // nil while NATS does not answer
+	remeasure rate.Sometimes
+	states    atomic.Pointer[map[string]jetstream.StreamState] // empty while NATS does not answer
 }
 
-func (u *usage) measure() map[string]jetstream.StreamState {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if time.Since(u.measured) >= usageAge {
-		ctx, cancel := context.WithTimeout(context.Background(), usageTimeout)
-		defer cancel()
-		u.states, _ = u.store.Usage(ctx) // an outage has its own report
-		u.measured = time.Now()
-	}
-	return u.states
+func (u *usage) measure() {
+	ctx, cancel := context.WithTimeout(context.Background(), usageTimeout)
+	defer cancel()
+	states, _ := u.store.Usage(ctx) // an outage has its own report
+	u.states.Store(&states)
 }
 
 func (*usage) Describe(descs chan<- *prometheus.Desc) {
@@ -64,7 +59,8 @@ func (u *usage) Collect(metrics chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
 		metrics <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 	}
-	states := u.measure()
+	u.remeasure.Do(u.measure)
+	states := *u.states.Load()
 	for kind, state := range states {
 		u.losses.WithLabelValues(kind)
 		gauge(bytesDesc, float64(state.Bytes), kind)

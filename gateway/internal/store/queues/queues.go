@@ -52,10 +52,7 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
-	q.holds, err = log.OpenHints(s, Kind, holdTime)
-	if err != nil {
-		return nil, err
-	}
+	q.holds = log.OpenHints(s, Kind, holdTime)
 	var stop context.CancelFunc
 	q.running, stop = context.WithCancel(context.Background())
 	s.OnClose(stop)

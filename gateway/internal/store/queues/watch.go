@@ -219,19 +219,15 @@ type dispatcher struct {
 // run follows the stream from its present end, once NATS has told it.
 func (d *dispatcher) run(ctx context.Context) {
 	stream := d.watchers.queues.stream
-	end, err := stream.End(ctx)
-	for ; err != nil; end, err = stream.End(ctx) {
+	state, err := stream.State(ctx)
+	for ; err != nil; state, err = stream.State(ctx) {
 		if !wait.Sleep(ctx, pollInterval) {
 			return
 		}
 	}
-	d.follower = log.NewFollower(stream, end, d)
-	follow, err := d.follower.Start(ctx, maxPendingAnnouncements, pollInterval)
-	if err != nil {
-		return // the connection is closed for good
-	}
+	d.follower = log.NewFollower(stream, state.LastSeq, d)
 	close(d.started)
-	follow()
+	d.follower.Run(ctx, maxPendingAnnouncements, pollInterval)
 }
 
 // Apply implements log.Handler.

@@ -13,11 +13,11 @@ import (
 // Export calls visit for each revocation in force, for a backup. It creates nothing. If neither stream is whole, it
 // visits what is intact and then fails with [store.ErrDamaged].
 func Export(ctx context.Context, s *store.Store, visit func(Revocation) error) error {
-	copied, hasCopy, err := readIfThere(ctx, s, copyKind)
+	copied, err := readIfThere(ctx, s, copyKind)
 	if err != nil {
 		return err
 	}
-	main, hasMain, err := readIfThere(ctx, s, mainKind)
+	main, err := readIfThere(ctx, s, mainKind)
 	if err != nil {
 		return err
 	}
@@ -31,7 +31,7 @@ func Export(ctx context.Context, s *store.Store, visit func(Revocation) error) e
 			}
 		}
 	}
-	if hasMain && main.damage == nil || hasCopy && copied.damage == nil {
+	if main.whole() || copied.whole() {
 		return nil
 	}
 	return cmp.Or(main.damage, copied.damage)
@@ -54,7 +54,7 @@ func Import(ctx context.Context, s *store.Store, all map[string]Revocation) erro
 		var due []replacement
 		for user, r := range all {
 			old := found.main.entries[user]
-			if old.Seq == 0 || !old.Before.Equal(r.Before) || !old.Expires.Equal(r.Expires) {
+			if old.Seq == 0 || !same(old.Revocation, r) {
 				due = append(due, replacement{old, entry{Revocation: r}})
 			}
 		}

@@ -28,7 +28,6 @@ func use(t *testing.T, dir string, fn func(*List)) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer l.Close()
 	fn(l)
 }
 

@@ -1,9 +1,10 @@
 package revocations
 
 import (
-	"encoding/json"
 	"fmt"
 	"time"
+
+	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -66,7 +67,7 @@ func latest(main, copied entry) entry {
 
 func (st stream) decode(record log.Record) (entry, error) {
 	e := entry{revision: record.Seq, readAt: time.Now()}
-	err := json.Unmarshal(record.Data, &e)
+	err := sonic.ConfigStd.Unmarshal(record.Data, &e)
 	if err != nil || record.Subject != st.Root+log.Token(e.User) {
 		return entry{}, fmt.Errorf("%w: record %d of stream %s is no revocation", store.ErrDamaged, record.Seq, st.Name)
 	}
@@ -78,7 +79,7 @@ func (st stream) decode(record log.Record) (entry, error) {
 
 func (st stream) encode(e entry) ([]byte, error) {
 	if st.Kind == mainKind {
-		return json.Marshal(e.Revocation)
+		return sonic.ConfigStd.Marshal(e.Revocation)
 	}
-	return json.Marshal(e)
+	return sonic.ConfigStd.Marshal(e)
 }

@@ -7,73 +7,72 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// handler is a List as its follower sees it.
-type handler List
-
-func (h *handler) Apply(record log.Record) error {
-	e, err := h.streams.main.decode(record)
+// Apply implements log.Handler.
+func (l *List) Apply(record log.Record) error {
+	e, err := l.streams.main.decode(record)
 	if err != nil { // the next repair removes it, and later revocations must not wait for that
-		h.streams.store.Logger.Error("passing over a damaged revocation", "error", err)
+		l.streams.store.Logger.Error("passing over a damaged revocation", "error", err)
 		return nil
 	}
-	h.mu.Lock()
-	old := h.entries[e.User]
+	l.mu.Lock()
+	old := l.entries[e.User]
 	isNew := !e.is(old) && !e.precedes(old) // a read of the whole stream may have gone further
 	if isNew {
-		h.entries[e.User] = e
+		l.entries[e.User] = e
 	}
-	h.mu.Unlock()
+	l.mu.Unlock()
 	if isNew {
-		h.announce(old, e)
+		l.announce(old, e)
 	}
 	return nil
 }
 
 // announce calls onRevoked if e refuses tokens that old did not.
-func (h *handler) announce(old, e entry) {
-	now := (*List)(h).now()
+func (l *List) announce(old, e entry) {
+	now := l.now()
 	if e.active(now) && (!old.active(now) || e.Before.After(old.Before)) {
-		h.onRevoked(e.User)
+		l.onRevoked(e.User)
 	}
 }
 
-func (h *handler) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	found, err := h.streams.repair(ctx, nil)
+// Missing implements log.Handler.
+func (l *List) Missing(ctx context.Context, seq uint64) (uint64, error) {
+	found, err := l.streams.repair(ctx, nil)
 	if found.entries == nil {
 		return 0, err
 	}
-	(*List)(h).reportRepair(ctx, err)
+	l.reportRepair(ctx, err)
 	if found.beyondRepair() {
-		found.merge(h.remembered())
+		found.merge(l.remembered())
 	}
-	h.adopt(found.entries)
+	l.adopt(found.entries)
 	return max(seq, found.main.end), nil
 }
 
-// Rewound stores again what this node remembers, as the copy may have lost its end too.
-func (h *handler) Rewound(ctx context.Context, _ uint64) {
-	found, err := h.streams.repair(ctx, h.remembered())
-	(*List)(h).reportRepair(ctx, err)
+// Rewound implements log.Handler. It stores again what this node remembers, as the copy may have lost its end too.
+func (l *List) Rewound(ctx context.Context, _ uint64) {
+	found, err := l.streams.repair(ctx, l.remembered())
+	l.reportRepair(ctx, err)
 	if err == nil { // else the follower calls again
-		h.adopt(found.entries)
-		h.follower.Reset(found.main.end)
+		l.adopt(found.entries)
+		l.follower.Reset(found.main.end)
 	}
 }
 
-func (h *handler) remembered() map[string]entry {
-	h.mu.RLock()
-	defer h.mu.RUnlock()
-	return maps.Clone(h.entries)
+func (l *List) remembered() map[string]entry {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return maps.Clone(l.entries)
 }
 
 // adopt replaces the list's entries.
-func (h *handler) adopt(entries map[string]entry) {
+func (l *List) adopt(entries map[string]entry) {
 	own := maps.Clone(entries)
-	h.mu.Lock()
-	old := h.entries
-	h.entries = own
-	h.mu.Unlock()
+	l.mu.Lock()
+	old := l.entries
+	l.entries = own
+	l.mu.Unlock()
 	for user, e := range entries {
-		h.announce(old[user], e)
+		l.announce(old[user], e)
 	}
 }

@@ -11,6 +11,7 @@ package revocations
 
 import (
 	"context"
+	"iter"
 	"slices"
 	"strings"
 	"sync"
@@ -40,11 +41,9 @@ type List struct {
 	entries map[string]entry // by user
 
 	writing sync.Mutex // keeps this node's own writes from passing the limit together
-	stop    context.CancelFunc
-	running sync.WaitGroup
 }
 
-// Open reads the list and follows it until Close. onRevoked hears of each later
+// Open reads the list and follows it until the store closes. onRevoked hears of each later
 // revocation once the list has it, and must not block.
 func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked func(user string)) (_ *List, err error) {
 	l := &List{maxUsers: maxUsers, onRevoked: onRevoked}
@@ -62,16 +61,9 @@ func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked 
 	}
 	l.reportRepair(ctx, err) // the list is whole all the same
 	l.entries = found.entries
-	l.follower = log.NewFollower(l.streams.main.Stream, found.main.end, (*handler)(l))
-	running, stop := context.WithCancel(context.Background())
-	follow, err := l.follower.Start(running, maxPendingAnnouncements, pollInterval)
-	if err != nil {
-		stop()
-		return nil, err
-	}
-	l.stop = stop
-	l.running.Go(follow)
-	l.running.Go(func() { l.maintain(running) })
+	l.follower = log.NewFollower(l.streams.main.Stream, found.main.end, l)
+	s.Go(func(ctx context.Context) { l.follower.Run(ctx, maxPendingAnnouncements, pollInterval) })
+	s.Go(l.maintain)
 	return l, nil
 }
 
@@ -79,12 +71,6 @@ func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked 
 func (l *List) now() time.Time { return earliest(time.Now(), l.storeTime()) }
 
 func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
-
-// Close stops following.
-func (l *List) Close() {
-	l.stop()
-	l.running.Wait()
-}
 
 // Get returns a user's revocation, if one is in force.
 func (l *List) Get(user string) (r Revocation, revoked bool) {
@@ -100,28 +86,24 @@ func (l *List) RevokedUntil(user string) (time.Time, bool) {
 	return r.Before, revoked
 }
 
-// filter returns the entries that are in force, or those that are not.
-func (l *List) filter(active bool) (found []entry) {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	now := l.now()
-	for _, e := range l.entries {
-		if e.active(now) == active {
-			found = append(found, e)
+// filter yields the entries that are in force, or those that are not. It holds mu meanwhile.
+func (l *List) filter(active bool) iter.Seq[entry] {
+	return func(yield func(entry) bool) {
+		l.mu.RLock()
+		defer l.mu.RUnlock()
+		now := l.now()
+		for _, e := range l.entries {
+			if e.active(now) == active && !yield(e) {
+				return
+			}
 		}
 	}
-	return found
 }
 
 // Count returns the number of revocations in force. It copies none, as an open dashboard asks every second.
 func (l *List) Count() (n int64) {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	now := l.now()
-	for _, e := range l.entries {
-		if e.active(now) {
-			n++
-		}
+	for range l.filter(true) {
+		n++
 	}
 	return n
 }
@@ -135,7 +117,7 @@ func (l *List) size() int {
 
 // Page returns at most size revocations, of the users whose names sort next after the given one.
 func (l *List) Page(after string, size int) (page []Revocation) {
-	entries := slices.DeleteFunc(l.filter(true), func(e entry) bool { return e.User <= after })
+	entries := slices.DeleteFunc(slices.Collect(l.filter(true)), func(e entry) bool { return e.User <= after })
 	slices.SortFunc(entries, func(a, b entry) int { return strings.Compare(a.User, b.User) })
 	for _, e := range entries[:min(len(entries), size)] {
 		page = append(page, e.Revocation)
@@ -161,32 +143,24 @@ func (l *List) Revoke(ctx context.Context, user string, ttl time.Duration) (revi
 	if ttl > 0 {
 		r.Expires = r.Before.Add(ttl)
 	}
-	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+	return l.update(ctx, user, func(old entry) (Revocation, bool) {
 		if old.active(l.now()) {
 			return widest(r, old.Revocation), true
 		}
 		return r, true
 	})
-	if err != nil {
-		return 0, err
-	}
-	return revision, l.CatchUp(ctx, revision)
 }
 
 // Extend makes a user's revocation cover a token that was issued at the given time, and last that much longer. It
 // returns the change's revision, or 0 if the user is not revoked.
 func (l *List) Extend(ctx context.Context, user string, issued time.Time) (revision uint64, err error) {
-	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+	return l.update(ctx, user, func(old entry) (Revocation, bool) {
 		r := Revocation{User: user, Before: issued.UTC()}
 		if !old.Expires.IsZero() {
 			r.Expires = old.Expires.Add(issued.Sub(old.Before))
 		}
 		return widest(r, old.Revocation), old.active(l.now())
 	})
-	if err != nil || revision == 0 {
-		return 0, err
-	}
-	return revision, l.CatchUp(ctx, revision)
 }
 
 // makeRoom purges the entries that expired first, if the list is full and does not have the user.
@@ -198,8 +172,7 @@ func (l *List) makeRoom(ctx context.Context, user string) error {
 	if listed || excess <= 0 {
 		return nil
 	}
-	expired := l.filter(false)
-	slices.SortFunc(expired, func(a, b entry) int { return a.Expires.Compare(b.Expires) })
+	expired := slices.SortedFunc(l.filter(false), func(a, b entry) int { return a.Expires.Compare(b.Expires) })
 	if err := l.purge(ctx, expired[:min(excess, len(expired))]); err != nil {
 		return err
 	}
@@ -209,12 +182,8 @@ func (l *List) makeRoom(ctx context.Context, user string) error {
 // Lift ends a user's revocation, and returns the change's revision, or 0 if there was none.
 func (l *List) Lift(ctx context.Context, user string) (revision uint64, err error) {
 	found := false // stays set across retries: an attempt whose answer was lost may have lifted it
-	revision, err = l.streams.update(ctx, user, func(old entry) (Revocation, bool) {
+	return l.update(ctx, user, func(old entry) (Revocation, bool) {
 		found = found || old.active(l.now())
 		return lifted(user), found
 	})
-	if err != nil || revision == 0 {
-		return 0, err
-	}
-	return revision, l.CatchUp(ctx, revision)
 }

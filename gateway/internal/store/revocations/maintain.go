@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 // needed, so a clock that was wrong for a while has deleted nothing.
 func (l *List) maintain(ctx context.Context) {
 	var nextRepair time.Time
-	for store.Sleep(ctx, maintainInterval); ctx.Err() == nil; store.Sleep(ctx, maintainInterval) {
+	for wait.Sleep(ctx, maintainInterval) {
 		if start := time.Now(); start.After(nextRepair) {
 			_, err := l.streams.repair(ctx, nil)
 			l.reportRepair(ctx, err)
@@ -26,7 +27,7 @@ func (l *List) maintain(ctx context.Context) {
 				nextRepair = start.Add(restRatio * time.Since(start))
 			}
 		}
-		outlived := slices.DeleteFunc(l.filter(false), func(e entry) bool { return !e.outlived() })
+		outlived := slices.DeleteFunc(slices.Collect(l.filter(false)), func(e entry) bool { return !e.outlived() })
 		_ = l.purge(ctx, outlived) // tried again next time
 	}
 }

@@ -47,8 +47,7 @@ func openBeside(ctx context.Context, s *store.Store, kind, otherKind string) (st
 	if !errors.Is(loss, store.ErrDamaged) || s.Shared() {
 		return st, loss
 	}
-	other, exists, err := readIfThere(ctx, s, otherKind)
-	if err != nil || !exists || other.damage != nil {
+	if other, err := readIfThere(ctx, s, otherKind); !other.whole() {
 		return st, errors.Join(loss, err)
 	}
 	name := store.StreamName(s.Prefix, kind)
@@ -75,24 +74,21 @@ func (p *pair) last(ctx context.Context, user string) (main, copied entry, err e
 	return main, copied, err
 }
 
-// retry repeats an attempt that another write has overtaken, and one that has met damage that can be repaired.
+// retry is [log.Stream.Update], which it tries once more after repairing the damage that an attempt has met.
 func (p *pair) retry(ctx context.Context, attempt func(context.Context) error) error {
-	for repaired := false; ; {
-		err := p.store.Retry(ctx, attempt)
-		switch {
-		case errors.Is(err, store.ErrDamaged) && !repaired:
-			repaired = true
-			if _, err := p.repair(ctx, nil); err != nil {
-				return err
-			}
-		case !errors.Is(err, store.ErrConflict) || ctx.Err() != nil:
-			return err
-		}
+	if err := p.main.Update(ctx, attempt); !errors.Is(err, store.ErrDamaged) {
+		return err
 	}
+	if _, err := p.repair(ctx, nil); err != nil {
+		return err
+	}
+	return p.main.Update(ctx, attempt)
 }
 
-// update stores what change makes of a user's entry. It returns the new sequence in the main stream, or 0 if change declines.
-func (p *pair) update(ctx context.Context, user string, change func(old entry) (r Revocation, write bool)) (seq uint64, err error) {
+// update stores what change makes of a user's entry. It returns once this node's list has that, with the new sequence in
+// the main stream, or 0 if change declines.
+func (l *List) update(ctx context.Context, user string, change func(old entry) (r Revocation, write bool)) (seq uint64, err error) {
+	p := l.streams
 	var replaced Revocation
 	// The record is read back for the copy, which needs the time that NATS gave it.
 	err = p.retry(ctx, func(ctx context.Context) error {
@@ -121,7 +117,10 @@ func (p *pair) update(ctx context.Context, user string, change func(old entry) (
 			}
 		}
 	})
-	return seq, err
+	if err != nil || seq == 0 {
+		return 0, err
+	}
+	return seq, l.CatchUp(ctx, seq)
 }
 
 // remove purges an entry, unless its user has a later one.

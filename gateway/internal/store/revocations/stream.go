@@ -48,6 +48,9 @@ type contents struct {
 	damage  error            // says why entries may lack something
 }
 
+// whole reports whether the stream exists, and all of it has been read.
+func (c contents) whole() bool { return c.entries != nil && c.damage == nil }
+
 func (st stream) read(ctx context.Context) (contents, error) {
 	c := contents{entries: map[string]entry{}}
 	reading, err := st.All(ctx, func(record log.Record) error {
@@ -64,44 +67,37 @@ func (st stream) read(ctx context.Context) (contents, error) {
 	}
 	c.end, c.damage = reading.End, cmp.Or(reading.Damage, c.damage)
 	// When JetStream cuts a file off, its index can keep the lost subjects. A write to one of them would hang the server.
-	state, err := st.State(ctx)
+	info, err := st.Info(ctx)
 	if err != nil {
 		return contents{}, err
 	}
-	if state.NumSubjects > state.Msgs {
+	if info.State.NumSubjects > info.State.Msgs {
 		c.damage = fmt.Errorf("%w: stream %s has lost records that its index still lists", store.ErrDamaged, st.Name)
 	}
-	err = st.store.Retry(ctx, func(ctx context.Context) (err error) {
-		c.readAt, err = st.Now(ctx)
-		return err
-	})
-	return c, err
+	c.readAt = info.TimeStamp
+	return c, nil
 }
 
 // readIfThere is read for a stream that may not exist, or not open. It creates nothing, and has no entries then.
-func readIfThere(ctx context.Context, s *store.Store, kind string) (c contents, exists bool, err error) {
-	exists, err = log.Exists(ctx, s, kind)
-	if !exists {
-		return contents{}, false, err
+func readIfThere(ctx context.Context, s *store.Store, kind string) (contents, error) {
+	if exists, err := log.Exists(ctx, s, kind); !exists {
+		return contents{}, err
 	}
 	st, err := openStream(ctx, s, kind)
-	if errors.Is(err, store.ErrDamaged) {
-		return contents{damage: err}, true, nil
+	switch {
+	case errors.Is(err, store.ErrDamaged):
+		return contents{damage: err}, nil
+	case err != nil:
+		return contents{}, err
 	}
-	if err == nil {
-		c, err = st.read(ctx)
-	}
-	return c, true, err
+	return st.read(ctx)
 }
 
 // last makes one attempt to read a user's entry.
 func (st stream) last(ctx context.Context, user string) (entry, error) {
 	record, _, err := st.LastIntact(ctx, log.Token(user))
-	switch {
-	case errors.Is(err, store.ErrNotFound):
-		return entry{}, nil
-	case err != nil:
-		return entry{}, err
+	if err != nil {
+		return entry{}, log.IgnoreNotFound(err)
 	}
 	return st.decode(record)
 }

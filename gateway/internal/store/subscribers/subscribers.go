@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -135,31 +134,24 @@ func (m *Map) Put(ctx context.Context, sub Subscriber) (revision uint64, err err
 	if err != nil {
 		return 0, err
 	}
-	if err := m.store.Retry(ctx, func(ctx context.Context) error { return m.quota.Refresh(ctx, m.stream.TryState) }); err != nil {
+	if err := m.quota.Refresh(ctx, m.stream.State); err != nil {
 		return 0, err
 	}
 	if err := m.quota.Take(len(text), sub.Revision == 0); err != nil {
 		return 0, err
 	}
 	token, tag := log.Token(sub.ID), binary.BigEndian.AppendUint64(nil, rand.Uint64())
-	write := m.stream.Write
-	if sub.Revision != 0 { // so that a mailbox can change its owner in a full store
-		write = m.stream.WriteReserved
+	record := log.Append{Stream: m.stream, Reserved: sub.Revision != 0} // so that a mailbox can change its owner in a full store
+	revision, err = record.Send(ctx, func() []*nats.Msg { return m.split(token, sub.Revision, tag, text) })
+	if !errors.Is(err, store.ErrConflict) {
+		return revision, err
 	}
-	return store.RetryValue(ctx, m.store, func(ctx context.Context) (uint64, error) {
-		revision, err := write(ctx, m.split(token, sub.Revision, tag, text)...)
-		if !errors.Is(err, store.ErrConflict) {
-			return revision, err
-		}
-		// The write that came first may be this call's own: its answer was lost, or a deposed leader answered first.
-		switch end, readErr := m.stream.Last(ctx, token+endSuffix); {
-		case errors.Is(readErr, store.ErrUnavailable):
-			return 0, readErr
-		case bytes.HasPrefix(end.Data, tag):
-			return end.Seq, nil
-		}
-		return 0, err
-	})
+	// The write that came first may be this call's own: its answer was lost, or a deposed leader answered first.
+	end, readErr := store.RetryValue(ctx, m.store, func(ctx context.Context) (log.Record, error) { return m.stream.Last(ctx, token+endSuffix) })
+	if bytes.HasPrefix(end.Data, tag) {
+		return end.Seq, nil
+	}
+	return 0, cmp.Or(log.IgnoreNotFound(readErr), err)
 }
 
 // PutOver is Put, but after a conflict it tries once more: if the record has expired, or if mayReplace accepts the
@@ -188,11 +180,7 @@ func (sub *Subscriber) encode() ([]byte, error) {
 	if invalid(sub.ID) || invalid(sub.Owner) || slices.ContainsFunc(sub.Topics, invalid) {
 		return nil, errors.New("a subscriber's id, owner and topics must be UTF-8")
 	}
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
-	encoder.SetEscapeHTML(false)
-	err := encoder.Encode(sub)
-	return text.Bytes(), err
+	return sonic.Marshal(sub)
 }
 
 func (m *Map) split(token string, revision uint64, tag, text []byte) []*nats.Msg {

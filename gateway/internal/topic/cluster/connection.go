@@ -53,10 +53,7 @@ func (c *Cluster) listen(ctx context.Context) error {
 	// The first probe goes out before this node hears those of others. Otherwise nodes that
 	// start together would each wait for the other's heartbeat.
 	for _, subject := range []string{c.subjects.node(c.id), c.subjects.all()} {
-		subscribe := func(conn *nats.Conn) (*nats.Subscription, error) { return conn.ChanSubscribe(subject, c.inbox) }
-		if _, err := c.keeper.KeepSubscribed(subscribe); err != nil {
-			return err
-		}
+		c.keeper.KeepSubscribed(func(conn *nats.Conn) (*nats.Subscription, error) { return conn.ChanSubscribe(subject, c.inbox) })
 		c.probe()
 	}
 	for timeout, again := time.After(joinTimeout), time.Tick(tickInterval); ; {
