@@ -49,6 +49,14 @@ linters:
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/protocol, desc: only package node wires protocols}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/admin, desc: only package node wires the admin routes}
             - {pkg: github.com/signalbox-gateway/signalbox/gateway/internal/testkit, desc: testkit is for tests}
+        topic-knows-no-protocol:
+          files: ["${base-path}/gateway/internal/topic/**", "!$test"]
+          list-mode: lax
+          allow:
+            - github.com/signalbox-gateway/signalbox/codec/frame
+            - github.com/signalbox-gateway/signalbox/codec/jsonscan
+          deny:
+            - {pkg: github.com/signalbox-gateway/signalbox/codec, desc: a protocol registers its envelope with the hub}
         lower-layers-know-no-topics:
           files: ["${base-path}/gateway/internal/{store,transport,auth,limit,metrics}/**", "!$test"]
           deny:

@@ -43,16 +43,17 @@ type outgoing struct {
 	code   uint16 // of a close
 }
 
-func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, grant *auth.Grant) *Client {
-	c := &Client{stream: kind == hub.TextStream}
-	c.gateway, c.direct, c.grant = g, &c.member, grant
-	g.node.Hub.InitConn(&c.member, kind, 0, conn)
-	c.member.ChargeTo(conn.Account())
+func (g *Gateway) newClient(conn *loop.Conn, kind hub.Kind, id uint64, grant *auth.Grant) *Client {
+	c := &Client{stream: kind == g.streamKind}
+	c.gateway, c.direct = g, &c.member
+	g.node.Hub.InitConn(&c.member, kind, id, conn)
+	c.member.Roam(conn.Account())
+	c.member.SetGrant(grant)
 	return c
 }
 
 // Subject returns the "sub" of the client's token, if any.
-func (c *Client) Subject() string { return c.grant.Subject() }
+func (c *Client) Subject() string { return c.member.Grant().Subject() }
 
 // Subprotocol returns the WebSocket subprotocol that was agreed, or "".
 func (c *Client) Subprotocol() string { return c.subprotocol }

@@ -16,12 +16,15 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // Gateway is one node. Its methods are safe for concurrent use.
 type Gateway struct {
 	pubsub
 	node *node.Node
+
+	socketKind, streamKind hub.Kind // of mounted paths
 
 	mounting sync.Mutex // guards started and, until then, what is added to node
 	started  bool
@@ -47,6 +50,7 @@ func New(cfg Config) (*Gateway, error) {
 	}
 	g := &Gateway{node: n}
 	g.gateway = g
+	g.socketKind, g.streamKind = n.Hub.Register(socketProtocol), n.Hub.Register(streamProtocol)
 	return g, nil
 }
 

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -82,7 +81,12 @@ func (g *Gateway) HandleSocketWith(path string, options SocketOptions, open Open
 		endpoint.TooBig = g.node.Server.Limits.Unflagged("handler_message_bytes", maxBytes, "the message is larger than %d bytes")
 	}
 	accept := func(in web.Incoming, h *Handshake) {
-		c := g.newClient(in.Conn, hub.TextSocket, in.Grant)
+		id, err := g.node.Hub.IDs.Next()
+		if err != nil {
+			in.Reject(http.StatusServiceUnavailable, err)
+			return
+		}
+		c := g.newClient(in.Conn, g.socketKind, id, in.Grant)
 		c.subprotocol, c.hasByteLimit = h.Subprotocol, options.MaxMessageBytes > 0
 		in.AcceptProtocol(endpoint, (*clientSession)(c), h.Subprotocol)
 		c.open(open, h.Request)
@@ -101,8 +105,13 @@ func (g *Gateway) HandleStream(path string, open OpenFunc) error {
 func (g *Gateway) HandleStreamWith(path string, options StreamOptions, open OpenFunc) error {
 	endpoint := web.StreamEndpoint(g.node.Server, "handler")
 	serve := func(x *web.Exchange, r *http.Request) {
+		id, err := g.node.Hub.IDs.Next()
+		if err != nil {
+			x.Error(http.StatusServiceUnavailable, err)
+			return
+		}
 		x.Stream(endpoint, func(conn *loop.Conn) loop.Session {
-			c := g.newClient(conn, hub.TextStream, x.Grant)
+			c := g.newClient(conn, g.streamKind, id, x.Grant)
 			c.open(open, r)
 			return (*clientSession)(c)
 		})

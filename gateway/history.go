@@ -1,18 +1,17 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
+	"math"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 var (
 	// ErrNoHistory is for a topic that matches none of HistoryConfig.Topics.
-	ErrNoHistory = errors.New("the topic has no history")
+	ErrNoHistory = hub.ErrNoHistory
 	// ErrEpoch is for reading after a position from an earlier epoch: the topic's offsets have started again since.
 	ErrEpoch = errors.New("the topic's offsets have started again")
 )
@@ -49,14 +48,14 @@ type HistoryPage struct {
 // History reads a topic's history. It has every publication that was
 // acknowledged before the call, on any node.
 func (p *pubsub) History(ctx context.Context, topic string, q HistoryQuery) (HistoryPage, error) {
-	h, err := p.awaitHistory(ctx, topic)
+	if p.gateway.stopped.Load() {
+		return HistoryPage{}, ErrClosed
+	}
+	query := hub.Query{Since: (*hub.Position)(q.After), Limit: cmp.Or(q.Limit, -1), Reverse: q.Reverse}
+	page, err := p.gateway.node.Hub.ReadAndWait(ctx, p.direct, topic, query)
 	if err != nil {
 		return HistoryPage{}, err
 	}
-	if q.Limit == 0 {
-		q.Limit = -1
-	}
-	page := h.Read(topic, history.Query{Since: (*history.Position)(q.After), Limit: q.Limit, Reverse: q.Reverse})
 	result := HistoryPage{Newest: Position(page.Head), Complete: page.Complete, More: page.More}
 	if page.OtherEpoch {
 		return result, ErrEpoch
@@ -76,118 +75,55 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 	if callback == nil {
 		return false, errors.New("resuming needs a callback")
 	}
-	h, err := p.awaitHistory(ctx, topic)
+	if err := p.gateway.checkHistory(p.direct, topic); err != nil {
+		return false, err
+	}
+	h, names := p.gateway.node.Hub, hub.Names(topic)
+	c := h.NewCallback(p.direct)
+	options := hub.SubscribeOptions{NoSync: true, From: &hub.Start{Since: (*hub.Position)(&from)}, Room: func() int { return math.MaxInt }}
+	sub, err := h.SubscribeAndWait(ctx, &c.Client, names, options)
 	if err != nil {
+		c.Close()
 		return false, err
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.closed {
-		return false, ErrClosed
-	}
-	r := &replay{owner: p, name: shard.Name{Text: topic}, callback: callback, done: make(chan struct{})}
-	p.dropCallback(r.name)
-	page, err := h.Resume(topic, (*history.Position)(&from), 0, func() error { return p.subscribeCallback(r.name, r.live) })
-	if err != nil {
-		return false, err
-	}
-	p.callbacks[r.name] = callbackSubscription{p.callbacks[r.name].Callback, r}
-	go r.run(page.Publications)
-	return page.Complete, nil
-}
-
-// replay gives a resumed subscription what it has missed, and holds live messages back until then.
-type replay struct {
-	owner    *pubsub
-	name     shard.Name
-	callback func(Message)
-	done     chan struct{}
-	caughtUp bool // set before done closes; false if the subscription ended first
-}
-
-func (r *replay) run(missed []hub.Publication) {
-	defer close(r.done)
-	server := r.owner.gateway.node.Server
-	for ; r.current(); missed = missed[1:] {
-		if len(missed) == 0 {
-			r.caughtUp = true
-			return
-		}
-		server.Metrics.Contain(server.Log, "a subscription's callback", func() { r.callback(messageOf(&missed[0], false)) })
-	}
-}
-
-// current reports whether the subscription has neither ended nor been replaced.
-func (r *replay) current() bool {
-	r.owner.mu.Lock()
-	defer r.owner.mu.Unlock()
-	return r.owner.callbacks[r.name].replay == r
-}
-
-func (r *replay) live(m Message) {
-	<-r.done
-	if r.caughtUp {
-		r.callback(m)
-	}
+	err = p.keep(names[0], c, callback, sub.Page.Publications)
+	return sub.Recovered && err == nil, err
 }
 
 // PublishAndWait publishes data to a topic with history, and returns once it is
 // stored. After an error other than ErrBusy or a refused argument, it may still
 // have been stored.
 func (p *pubsub) PublishAndWait(ctx context.Context, topic string, data []byte) (Position, error) {
-	h, err := p.gateway.historyOf(topic)
-	if err != nil {
+	if err := p.gateway.checkHistory(nil, topic); err != nil {
 		return Position{}, err
 	}
-	var stored history.Receipt
-	result := make(chan error, 1)
-	err = p.publish(topic, data, func(from hub.Sender) error {
-		return h.AppendOnce(new(hub.FromText([]byte(topic), data, from)), history.Key{}, func(receipt history.Receipt, err error) {
-			stored = receipt
-			result <- err
-		})
+	var stored hub.Receipt
+	err := p.publish(data, func(h *hub.Hub) (err error) {
+		stored, err = h.PublishAndWait(ctx, p.direct, textPublication(topic, data), hub.PublishOptions{})
+		return err
 	})
+	if errors.Is(err, hub.ErrUnconfirmed) {
+		err = ctx.Err()
+	}
 	if err != nil {
 		return Position{}, err
 	}
-	select {
-	case err := <-result:
-		if err != nil {
-			return Position{}, err
-		}
-		return Position(stored.Position), nil
-	case <-ctx.Done():
-		return Position{}, ctx.Err()
-	}
+	return Position(stored.Position), nil
 }
 
 // ClearHistory drops a topic's publications on all nodes. Its offsets go on.
 func (g *Gateway) ClearHistory(ctx context.Context, topic string) error {
-	h, err := g.historyOf(topic)
-	if err != nil {
+	if err := g.checkHistory(nil, topic); err != nil {
 		return err
 	}
-	return h.Clear(ctx, topic)
+	return g.node.Hub.History.Clear(ctx, topic)
 }
 
-func (p *pubsub) awaitHistory(ctx context.Context, topic string) (*history.History, error) {
-	if _, err := p.gateway.node.Hub.Rooms(p.grant, []string{topic}); err != nil {
-		return nil, err
+func (g *Gateway) checkHistory(reader *hub.Client, topic string) error {
+	if g.stopped.Load() {
+		return ErrClosed
 	}
-	h, err := p.gateway.historyOf(topic)
-	if err != nil {
-		return nil, err
-	}
-	return h, h.Await(ctx)
-}
-
-func (g *Gateway) historyOf(topic string) (*history.History, error) {
-	switch h := g.node.History; {
-	case g.stopped.Load():
-		return nil, ErrClosed
-	case !h.Keeps([]byte(topic)):
-		return nil, fmt.Errorf("%w: %q", ErrNoHistory, topic)
-	default:
-		return h, nil
-	}
+	return g.node.Hub.MayReadHistory(reader, topic)
 }

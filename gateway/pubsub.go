@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
-	"sync/atomic"
-	"unicode/utf8"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -54,29 +52,25 @@ type Message struct {
 }
 
 func messageOf(pub *hub.Publication, missed bool) Message {
-	user, info := pub.User()
-	return Message{
+	m := Message{
 		Topic: string(pub.Topic), Data: bytes.Clone(pub.Text()), Fields: pub.Fields(),
-		Sender: pub.Src, User: user, Info: bytes.Clone(info), Local: pub.Local,
+		Sender: pub.Sender.ID, User: strings.Clone(pub.Sender.User), Local: pub.Scope == hub.ThisNode,
 		Missed: missed, Position: Position(history.PositionOf(pub)),
 	}
+	if pub.Sender.Info != "" {
+		m.Info = []byte(pub.Sender.Info)
+	}
+	return m
 }
 
 // pubsub is the calls that a Gateway, a Subscriber and a Client share.
 type pubsub struct {
 	gateway *Gateway
-	direct  *hub.Client   // a Client's connection
-	grant   *auth.Grant   // a Client's
-	id      atomic.Uint64 // a Client's, from its first publication on
+	direct  *hub.Client // a Client's connection; nil stands for the program
 
 	mu        sync.Mutex
-	callbacks map[shard.Name]callbackSubscription
+	callbacks map[shard.Name]*hub.Callback
 	closed    bool
-}
-
-type callbackSubscription struct {
-	*hub.Callback
-	replay *replay // nil unless Resume made the subscription
 }
 
 // Subscribe calls callback with each publication on topic, in order, on a
@@ -91,9 +85,6 @@ func (p *pubsub) Subscribe(topic string, callback func(Message)) error {
 // matches: *, ?, [a-z], [^a] and backslash escapes. A connection that several
 // subscriptions match gets a publication once.
 func (p *pubsub) SubscribePattern(pattern string, callback func(Message)) error {
-	if p.grant != nil && !p.grant.Admin() {
-		return errors.New("patterns need a token with the admin claim")
-	}
 	return p.subscribe(shard.Name{Text: pattern, Pattern: true}, callback)
 }
 
@@ -119,9 +110,12 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 	if engine == nil {
 		engine = g.DefaultEngine()
 	}
-	return p.publish(topic, data, func(from hub.Sender) error {
+	return p.publish(data, func(h *hub.Hub) error {
 		if engine == Engine(builtin{g}) {
-			return g.node.Hub.Publish(hub.FromText([]byte(topic), data, from), hub.Everywhere)
+			return h.Publish(p.direct, textPublication(topic, data), hub.PublishOptions{}, nil)
+		}
+		if err := h.MayPublish(p.direct, nil, []byte(topic)); err != nil {
+			return err
 		}
 		return g.node.Engines.Publish(engine, topic, bytes.Clone(data))
 	})
@@ -130,48 +124,28 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 // PublishLocal sends data to the subscribers of this process only. It is how an
 // engine delivers what its broker sent.
 func (p *pubsub) PublishLocal(topic string, data []byte) error {
-	return p.publish(topic, data, func(from hub.Sender) error {
-		pub := hub.FromText([]byte(topic), data, from)
-		pub.Local = true
-		return p.gateway.node.Hub.Publish(pub, hub.ThisNode)
+	return p.publish(data, func(h *hub.Hub) error {
+		return h.Publish(p.direct, textPublication(topic, data), hub.PublishOptions{Scope: hub.ThisNode}, nil)
 	})
 }
 
-// sender returns who publishes: a Client, or else the program.
-func (p *pubsub) sender() (hub.Sender, error) {
-	if p.direct == nil {
-		return hub.Sender{}, nil
-	}
-	if p.id.Load() == 0 {
-		id, err := p.gateway.node.Hub.IDs.Next()
-		if err != nil {
-			return hub.Sender{}, fmt.Errorf("%w: %w", ErrBusy, err)
-		}
-		p.id.CompareAndSwap(0, id)
-	}
-	return hub.Sender{ID: p.id.Load(), Grant: p.grant, Account: p.direct.Account()}, nil
+func textPublication(topic string, data []byte) *hub.Publication {
+	p := &hub.Publication{Topic: []byte(topic)}
+	p.SetText(data)
+	return p
 }
 
-func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) error) error {
+// publish makes the checks that all forms share, and marks the errors of send that may pass as ErrBusy.
+func (p *pubsub) publish(data []byte, send func(*hub.Hub) error) error {
 	g := p.gateway
 	limits := g.node.Server.Limits
-	switch {
-	case g.stopped.Load():
+	if g.stopped.Load() {
 		return ErrClosed
-	case !utf8.ValidString(topic):
-		return fmt.Errorf("the topic %q is not valid UTF-8", topic)
-	}
-	if err := g.node.Hub.MayPublishRoom(p.grant, []byte(topic)); err != nil {
-		return err
 	}
 	if err := limits.PacketChars.CheckChars(data); err != nil {
 		return err
 	}
-	from, err := p.sender()
-	if err != nil {
-		return err
-	}
-	err = send(from)
+	err := send(g.node.Hub)
 	if over, ok := errors.AsType[*limit.Limit](err); ok && (over == limits.QueueBytes || over.OfUser()) {
 		return fmt.Errorf("%w: %w", ErrBusy, err)
 	}
@@ -179,10 +153,6 @@ func (p *pubsub) publish(topic string, data []byte, send func(from hub.Sender) e
 }
 
 func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
-	h := p.gateway.node.Hub
-	if _, err := h.Rooms(p.grant, []string{name.Text}); err != nil {
-		return err
-	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	switch {
@@ -194,35 +164,51 @@ func (p *pubsub) subscribe(name shard.Name, callback func(Message)) error {
 		return ErrNoCallback
 	}
 	// Subscribing before dropping the callback keeps the topic from being empty in between, so engines see no change.
-	err := h.Subscribe(p.direct, name)
+	err := p.join(p.direct, name)
 	if err == nil {
 		p.dropCallback(name)
 	}
 	return err
 }
 
+// join never blocks, since it asks for nothing that has to be waited for.
+func (p *pubsub) join(c *hub.Client, name shard.Name) error {
+	_, err := p.gateway.node.Hub.SubscribeAndWait(context.Background(), c, []shard.Name{name}, hub.SubscribeOptions{NoSync: true})
+	return err
+}
+
 func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) error {
-	h := p.gateway.node.Hub
-	c := p.callbacks[name].Callback
+	c := p.callbacks[name]
 	if c == nil {
-		if err := p.gateway.node.Server.Limits.Subscriptions.Check(len(p.callbacks) + 1); err != nil {
+		c = p.gateway.node.Hub.NewCallback(p.direct)
+		if err := p.join(&c.Client, name); err != nil {
 			return err
 		}
-		c = h.NewCallback()
-		if p.direct != nil {
-			c.Client.ChargeTo(p.direct.Account())
+	}
+	return p.keep(name, c, callback, nil)
+}
+
+// keep makes c, which has joined name, the one subscription to it, or else closes c. callback first gets earlier.
+// mu is held.
+func (p *pubsub) keep(name shard.Name, c *hub.Callback, callback func(Message), earlier []hub.Publication) error {
+	if p.callbacks[name] != c {
+		p.dropCallback(name)
+		err := ErrClosed
+		if !p.closed {
+			err = p.gateway.node.Server.Limits.Subscriptions.Check(len(p.callbacks) + 1)
+		}
+		if err != nil {
+			c.Close()
+			return err
 		}
 	}
-	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) })
-	if err := h.Subscribe(&c.Client, name); err != nil {
-		return err
-	}
 	if p.callbacks == nil {
-		p.callbacks = make(map[shard.Name]callbackSubscription)
+		p.callbacks = make(map[shard.Name]*hub.Callback)
 	}
-	p.callbacks[name] = callbackSubscription{Callback: c}
+	p.callbacks[name] = c
+	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) }, earlier)
 	if p.direct != nil {
-		h.Unsubscribe(p.direct, name)
+		p.gateway.node.Hub.Unsubscribe(p.direct, name)
 	}
 	return nil
 }
@@ -237,9 +223,8 @@ func (p *pubsub) unsubscribe(name shard.Name) {
 }
 
 func (p *pubsub) dropCallback(name shard.Name) {
-	if c := p.callbacks[name].Callback; c != nil {
-		c.Set(nil)
-		p.gateway.node.Hub.Close(&c.Client)
+	if c := p.callbacks[name]; c != nil {
+		c.Close()
 		delete(p.callbacks, name)
 	}
 }

@@ -36,7 +36,7 @@ func (t *Table[M]) Page(after *string, limit int) []Summary {
 	for i := first; i < stripeCount && len(page) < limit; i++ {
 		start := len(page)
 		t.stripes[i].each(func(tp *topic[M]) {
-			if i > first || after == nil || tp.text > *after {
+			if tp.size() > 0 && (i > first || after == nil || tp.text > *after) {
 				page = append(page, Summary{Name: tp.text, Counts: tp.counts})
 			}
 		})

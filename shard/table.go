@@ -74,9 +74,9 @@ func (t *Table[M]) stripeOf(name Name) *stripe[M] {
 	return &t.stripes[maphash.String(t.seed, name.Text)%stripeCount]
 }
 
-// Join subscribes m to name, which m must not be in yet. It fails only for a
-// pattern that does not compile. name.Text is not kept.
-func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
+// Reserve gives m a seat in name, where m must have none yet. The name is then present, but the seat is in no
+// audience and no count until it is taken. Reserve fails only for a pattern that is not valid. name.Text is not kept.
+func (t *Table[M]) Reserve(name Name, m M, flags Flags) (*Seat[M], error) {
 	s := t.stripeOf(name)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -91,8 +91,17 @@ func (t *Table[M]) Join(name Name, m M) (*Seat[M], error) {
 		s.insert(tp)
 		t.onChange(tp.name(), true)
 	}
+	return tp.add(m, flags), nil
+}
+
+// Take puts a reserved seat in every later audience.
+func (t *Table[M]) Take(seat *Seat[M]) {
+	tp := seat.group.topic
+	s := t.stripeOf(tp.name())
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.clock++
-	return tp.add(m, s.clock), nil
+	tp.take(seat, s.clock)
 }
 
 // Leave ends a subscription, and frees the topic if it was the last.

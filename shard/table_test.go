@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"unsafe"
 )
 
 type member uint64
@@ -14,9 +15,16 @@ func (m member) ID() uint64 { return uint64(m) }
 func (m member) Home() int  { return int(m % 3) }
 func (m member) Class() int { return int(m % 2) }
 
+func join(table *Table[member], name Name, m member) *Seat[member] {
+	seat, _ := table.Reserve(name, m, 0)
+	table.Take(seat)
+	return seat
+}
+
 func collect(t *testing.T, audiences []Audience[member]) (all []member) {
 	for _, a := range audiences {
-		a.Each(func(m member) {
+		a.Each(func(seat *Seat[member]) {
+			m := seat.Member
 			all = append(all, m)
 			if m.Home() != a.Home() {
 				t.Fatalf("%d is in the group of home %d", m, a.Home())
@@ -49,7 +57,7 @@ func TestTheTableAgreesWithAModel(t *testing.T) {
 		case (seat != nil) != model[name.Text][m]:
 			t.Fatalf("the seat of %d in %v is %v", m, name, seat)
 		case seat == nil && filling:
-			seat, _ = table.Join(name, m)
+			seat = join(table, name, m)
 			seats[m].Add(seat)
 			model[name.Text][m] = true
 		case seat != nil && (!filling || step%5 == 0):
@@ -78,11 +86,11 @@ func TestTheTableAgreesWithAModel(t *testing.T) {
 
 func TestAnAudienceIsThoseWhoWereThere(t *testing.T) {
 	table, name := NewTable[member](func(Name, bool) {}), Name{Text: "t"}
-	leaver, _ := table.Join(name, 0)
-	_, _ = table.Join(name, 3)
-	newest, _ := table.Join(name, 6)
+	leaver := join(table, name, 0)
+	join(table, name, 3)
+	newest := join(table, name, 6)
 	audiences, _ := table.Audience(nil, []byte("t"))
-	_, _ = table.Join(name, 9)
+	join(table, name, 9)
 	table.Leave(leaver)
 	if got := collect(t, audiences); !slices.Equal(got, []member{3, 6}) {
 		t.Errorf("got %v", got)
@@ -99,12 +107,35 @@ func BenchmarkJoinAndLeave(b *testing.B) {
 			table, name := NewTable[member](func(Name, bool) {}), Name{Text: "t"}
 			seats := make([]*Seat[member], size)
 			for i := range seats {
-				seats[i], _ = table.Join(name, member(i))
+				seats[i] = join(table, name, member(i))
 			}
 			for i := 0; b.Loop(); i = (i + 1) % size {
 				table.Leave(seats[i])
-				seats[i], _ = table.Join(name, member(i))
+				seats[i] = join(table, name, member(i))
 			}
 		})
+	}
+}
+
+func TestAReservedSeatHoldsItsTopicAndGetsNothing(t *testing.T) {
+	present, name := false, Name{Text: "t"}
+	table := NewTable[member](func(_ Name, now bool) { present = now })
+	seat, _ := table.Reserve(name, 3, 0)
+	before, counts := table.Audience(nil, []byte("t"))
+	if _, found := table.Find([]byte("t"), 3); !present || found || counts.Total() != 0 || len(table.Page(nil, 1)) != 0 {
+		t.Errorf("present: %t, found: %t, counts: %v", present, found, counts)
+	}
+	table.Take(seat)
+	if got := collect(t, before); got != nil {
+		t.Errorf("an earlier audience has %v", got)
+	}
+	other, _ := table.Reserve(name, 6, 0)
+	table.Leave(other)
+	after, counts := table.Audience(nil, []byte("t"))
+	if got := collect(t, after); !slices.Equal(got, []member{3}) || counts.Total() != 1 {
+		t.Errorf("got %v, counted %v", got, counts)
+	}
+	if size := unsafe.Sizeof(Seat[*struct{ member }]{}); size > 32 {
+		t.Errorf("a seat takes %d bytes", size)
 	}
 }

@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"math"
 	"slices"
 	"sync"
 )
@@ -29,11 +30,22 @@ type group[M Member] struct {
 
 // Seat is one member's subscription to one topic or pattern.
 type Seat[M Member] struct {
-	member M
+	Member M
+	// Flags is the member's options and state. It may change only while the seat is reserved.
+	Flags Flags
+
+	place  int32 // the index in group.seats
 	group  *group[M]
-	joined uint64 // the stripe's clock at the time of joining
-	place  int    // the index in group.seats
+	joined uint64 // the stripe's clock when the seat was taken, or notYet
 }
+
+// Flags is bits whose meaning the table does not know.
+type Flags uint32
+
+const notYet = math.MaxUint64
+
+// Reserved reports whether the seat has yet to be taken. Only the member may ask.
+func (s *Seat[M]) Reserved() bool { return s.joined == notYet }
 
 // Name returns the topic or pattern that is subscribed to.
 func (s *Seat[M]) Name() Name { return s.group.topic.name() }
@@ -53,19 +65,26 @@ func (tp *topic[M]) groupAt(home int) *group[M] {
 	return g
 }
 
-func (tp *topic[M]) add(m M, now uint64) *Seat[M] {
+func (tp *topic[M]) add(m M, flags Flags) *Seat[M] {
 	g := tp.groupAt(m.Home())
-	seat := &Seat[M]{member: m, group: g, joined: now, place: len(g.seats)}
+	seat := &Seat[M]{Member: m, Flags: flags, group: g, joined: notYet, place: int32(len(g.seats))}
 	g.mu.Lock()
 	g.seats = append(g.seats, seat)
 	g.mu.Unlock()
+	return seat
+}
 
+func (tp *topic[M]) take(seat *Seat[M], now uint64) {
+	seat.group.mu.Lock()
+	seat.joined = now
+	seat.group.mu.Unlock()
+
+	m := seat.Member
 	tp.counts[m.Class()]++
 	if tp.index != nil {
 		tp.index[m.ID()] = m
 		tp.peak = max(tp.peak, tp.size())
 	}
-	return seat
 }
 
 func (tp *topic[M]) remove(seat *Seat[M]) {
@@ -82,9 +101,11 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 	if last == 0 {
 		tp.groups = slices.DeleteFunc(tp.groups, func(other *group[M]) bool { return other == g })
 	}
-
-	tp.counts[seat.member.Class()]--
-	delete(tp.index, seat.member.ID())
+	if seat.Reserved() {
+		return
+	}
+	tp.counts[seat.Member.Class()]--
+	delete(tp.index, seat.Member.ID())
 	if tp.index != nil && tp.size() < tp.peak/4 {
 		tp.index = nil // a map never shrinks, so the next Find builds a smaller one
 	}
@@ -93,7 +114,7 @@ func (tp *topic[M]) remove(seat *Seat[M]) {
 func (tp *topic[M]) members(yield func(uint64, M) bool) {
 	for _, g := range tp.groups {
 		for _, seat := range g.seats {
-			if !yield(seat.member.ID(), seat.member) {
+			if !seat.Reserved() && !yield(seat.Member.ID(), seat.Member) {
 				return
 			}
 		}
@@ -142,14 +163,14 @@ func (a Audience[M]) Before(seat *Seat[M]) Audience[M] {
 	return Audience[M]{group: a.group, until: seat.joined - 1}
 }
 
-// Each calls visit for each member. The group is locked meanwhile, so visit
+// Each calls visit for each seat. The group is locked meanwhile, so visit
 // must not block or use the table.
-func (a Audience[M]) Each(visit func(M)) {
+func (a Audience[M]) Each(visit func(*Seat[M])) {
 	a.group.mu.Lock()
 	defer a.group.mu.Unlock()
 	for _, seat := range a.group.seats {
 		if seat.joined <= a.until {
-			visit(seat.member)
+			visit(seat)
 		}
 	}
 }

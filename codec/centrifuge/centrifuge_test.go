@@ -63,8 +63,8 @@ func TestAPublishIsDecodedWithoutAllocating(t *testing.T) {
 }
 
 func TestReplies(t *testing.T) {
-	two := []Publication{{Data: []byte("1"), Offset: 3}, {Data: []byte("2"), Info: []byte("{}"), Offset: 4}}
-	const listed = `"publications":[{"data":1,"offset":3},{"data":2,"info":{},"offset":4}]`
+	two := []Publication{{Data: []byte("1"), Offset: 3}, {Data: []byte("2"), Sender: ClientInfo{Client: 7}, Offset: 4}}
+	const listed = `"publications":[{"data":1,"offset":3},{"data":2,"info":{"user":"","client":"7"},"offset":4}]`
 	for want, got := range map[string][]byte{
 		`{"id":1,"error":{"code":100,"message":"m","temporary":true}}`:                  AppendError(nil, 1, &Error{Internal, "m", true}),
 		`{"id":1,"error":{"code":107,"message":""}}`:                                    AppendError(nil, 1, &Error{Code: BadRequest}),
@@ -95,8 +95,8 @@ func FuzzAPublishReachesSubscribersUnchanged(f *testing.F) {
 		if err != nil || c.Method != Publish || c.Type != 0 {
 			return
 		}
-		info := AppendClientInfo(nil, ClientInfo{User: user, ConnInfo: string(c.Data)})
-		push := AppendPublicationPush(nil, c.Channel, Publication{Data: c.Data, Info: info})
+		sender := ClientInfo{Client: 1, User: user, ConnInfo: string(c.Data)}
+		push := AppendPublicationPush(nil, c.Channel, Publication{Data: c.Data, Sender: sender})
 		var got struct {
 			Push struct {
 				Channel string

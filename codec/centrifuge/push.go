@@ -13,8 +13,8 @@ const Ping = "{}"
 type Publication struct {
 	// Data is any valid JSON value.
 	Data []byte
-	// Info is the sender's ClientInfo, or empty.
-	Info []byte
+	// Sender is zero if no client sent it.
+	Sender ClientInfo
 	// Offset is its place in the channel's history, or 0.
 	Offset uint64
 }
@@ -28,8 +28,7 @@ type ClientInfo struct {
 	ConnInfo string
 }
 
-// AppendClientInfo appends info as a JSON object.
-func AppendClientInfo(dst []byte, info ClientInfo) []byte {
+func appendClientInfo(dst []byte, info ClientInfo) []byte {
 	dst = jsonscan.AppendString(append(dst, `{"user":`...), info.User)
 	dst = appendQuotedNumber(append(dst, `,"client":`...), info.Client)
 	if info.ConnInfo != "" {
@@ -44,14 +43,14 @@ func AppendPublicationPush(dst, channel []byte, p Publication) []byte {
 	return append(appendPublication(dst, p), "}}"...)
 }
 
-// AppendJoinPush appends the push for a new member, given its ClientInfo.
-func AppendJoinPush(dst, channel, info []byte) []byte {
-	return append(append(append(beginPush(dst, channel), `,"join":{"info":`...), info...), "}}}"...)
+// AppendJoinPush appends the push for a new member.
+func AppendJoinPush(dst, channel []byte, who ClientInfo) []byte {
+	return append(appendClientInfo(append(beginPush(dst, channel), `,"join":{"info":`...), who), "}}}"...)
 }
 
-// AppendLeavePush appends the push for a member that has left, given its ClientInfo.
-func AppendLeavePush(dst, channel, info []byte) []byte {
-	return append(append(append(beginPush(dst, channel), `,"leave":{"info":`...), info...), "}}}"...)
+// AppendLeavePush appends the push for a member that has left.
+func AppendLeavePush(dst, channel []byte, who ClientInfo) []byte {
+	return append(appendClientInfo(append(beginPush(dst, channel), `,"leave":{"info":`...), who), "}}}"...)
 }
 
 // AppendUnsubscribePush appends the push with which the server ends a subscription.
@@ -66,8 +65,8 @@ func beginPush[T string | []byte](dst []byte, channel T) []byte {
 
 func appendPublication(dst []byte, p Publication) []byte {
 	dst = appendOnOneLine(append(dst, `{"data":`...), p.Data)
-	if len(p.Info) > 0 {
-		dst = append(append(dst, `,"info":`...), p.Info...)
+	if p.Sender.Client != 0 {
+		dst = appendClientInfo(append(dst, `,"info":`...), p.Sender)
 	}
 	if p.Offset != 0 {
 		dst = appendNumber(dst, `,"offset":`, p.Offset)

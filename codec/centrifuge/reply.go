@@ -69,7 +69,7 @@ func AppendHistoryReply(dst []byte, id uint32, head Position, publications []Pub
 func AppendPresenceReply(dst []byte, id uint32, members []ClientInfo) []byte {
 	dst = append(beginReply(dst, id, Presence), `"presence":{`...)
 	for _, info := range members {
-		dst = append(AppendClientInfo(append(appendQuotedNumber(dst, info.Client), ':'), info), ',')
+		dst = append(appendClientInfo(append(appendQuotedNumber(dst, info.Client), ':'), info), ',')
 	}
 	return endReply(appendClosing(dst, '}'))
 }

@@ -67,11 +67,9 @@ func AppendSource(dst []byte, src uint64) []byte {
 	return append(strconv.AppendUint(append(dst, `,"src":`...), src, 10), '}')
 }
 
-// AppendMessageExtra appends what a Message carries to its addressee, as
-// members that each follow a comma.
-func AppendMessageExtra(dst []byte, members jsonscan.Members, to uint64) []byte {
-	dst = strconv.AppendUint(append(dst, `,"dst":`...), to, 10)
-	return members.AppendExcept(dst, "type", "topic", "dst", "src", "error")
+// AppendAddressee appends the member that a Message's fields begin with.
+func AppendAddressee(dst []byte, to uint64) []byte {
+	return strconv.AppendUint(append(dst, `,"dst":`...), to, 10)
 }
 
 // AppendPeers appends the reply to a Subscribe, or with the client's own id
@@ -97,13 +95,22 @@ func AppendPeers(dst []byte, p Packet, members jsonscan.Members, id uint64, peer
 // AppendError appends the echo of a refused packet.
 func AppendError(dst []byte, members jsonscan.Members, cause error) []byte {
 	start := len(dst)
-	dst = append(members.AppendExcept(dst, "error"), `,"error":`...)
+	dst = endWithError(members.AppendExcept(dst, "error"), cause)
 	dst[start] = '{'
-	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+	return dst
+}
+
+// AppendEnded appends the packet with which the server ends a subscription. It has no "src", which would make it
+// another peer's leaving.
+func AppendEnded(dst []byte, topic string, cause error) []byte {
+	return endWithError(AppendStart(dst, Unsubscribe, []byte(topic)), cause)
+}
+
+func endWithError(dst []byte, cause error) []byte {
+	return append(jsonscan.AppendString(append(dst, `,"error":`...), cause.Error()), '}')
 }
 
 // AppendUnreadable appends the error for what cannot be echoed.
 func AppendUnreadable(dst []byte, cause error) []byte {
-	dst = append(AppendStart(dst, Error, nil), `,"error":`...)
-	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+	return endWithError(AppendStart(dst, Error, nil), cause)
 }

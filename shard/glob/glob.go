@@ -12,22 +12,6 @@ import (
 	"unicode/utf8"
 )
 
-// Pattern is a glob that has been checked. It is safe for concurrent use.
-type Pattern struct {
-	source string
-}
-
-// Compile checks a pattern. An unclosed class is an error.
-func Compile(source string) (*Pattern, error) {
-	if err := Check(source); err != nil {
-		return nil, err
-	}
-	return &Pattern{source}, nil
-}
-
-// Match reports whether the pattern matches all of name.
-func (p *Pattern) Match(name string) bool { return Match(p.source, name) }
-
 // Check returns an error if pattern is not UTF-8 or has an unclosed class.
 func Check(pattern string) error {
 	if !utf8.ValidString(pattern) {

@@ -24,12 +24,11 @@ func TestMatch(t *testing.T) {
 		{`\*\[a\`, []string{`*[a\`}, []string{`x[a\`}},
 		{strings.Repeat("a*", 100) + "b", nil, []string{strings.Repeat("a", 255)}},
 	} {
-		p, err := Compile(c.pattern)
-		if err != nil {
+		if err := Check(c.pattern); err != nil {
 			t.Fatal(err)
 		}
 		for i, name := range append(c.yes, c.no...) {
-			if got := p.Match(name); got != (i < len(c.yes)) {
+			if got := Match(c.pattern, name); got != (i < len(c.yes)) {
 				t.Errorf("%q matching %q = %v", c.pattern, name, got)
 			}
 		}
@@ -38,8 +37,8 @@ func TestMatch(t *testing.T) {
 
 func TestAnUnclosedClassIsAnError(t *testing.T) {
 	for _, pattern := range []string{"[", "a[bc", `[a\]`, "[^"} {
-		if _, err := Compile(pattern); err == nil {
-			t.Errorf("%q compiled", pattern)
+		if Check(pattern) == nil {
+			t.Errorf("%q was accepted", pattern)
 		}
 	}
 }
@@ -91,11 +90,10 @@ func FuzzAgreesWithExhaustiveSearch(f *testing.F) {
 	f.Add("a*[^b-d]?*", "axx世y")
 	f.Add(`*\*`, "**")
 	f.Fuzz(func(t *testing.T, pattern, name string) {
-		p, err := Compile(pattern)
-		if err != nil || strings.Count(pattern, "*") > 4 || len(name) > 24 {
+		if Check(pattern) != nil || strings.Count(pattern, "*") > 4 || len(name) > 24 {
 			return
 		}
-		if got := p.Match(name); got != exhaustive(pattern, []rune(name)) {
+		if got := Match(pattern, name); got != exhaustive(pattern, []rune(name)) {
 			t.Fatalf("%q matching %q = %v", pattern, name, got)
 		}
 	})

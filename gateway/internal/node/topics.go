@@ -67,13 +67,13 @@ func (n *Node) routeTopics(context.Context) error {
 			return &detector{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)}
 		})
 	}
-	streams := events.New(n.Server, n.Hub, n.History)
+	streams := events.New(n.Server, n.Hub)
 	n.api.Handle("/events", streams.Patterns)
 	if n.cfg.serves(protocolEvents) {
 		routes[protocolEvents] = &web.Route{Request: streams.Topics}
 	}
 	if n.cfg.serves(protocolCentrifuge) {
-		server := centrifuge.New(n.Server, n.Hub, n.History, n.verifier)
+		server := centrifuge.New(n.Server, n.Hub, n.verifier)
 		routes[protocolCentrifuge] = &web.Route{Access: web.Anyone, Socket: server.Socket, Request: server.Request}
 	}
 	return nil

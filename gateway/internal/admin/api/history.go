@@ -10,18 +10,16 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // maxPageBytes ends a page of history early.
 const maxPageBytes = 4 << 20
 
-// history returns nil if no topic has one.
-func (s *Server) history() *history.History {
-	h, _ := s.hub.History.(*history.History)
-	return h
-}
+// Back ends read these pages, and the JSON decoders of Go and .NET take "Info" for "info".
+var reserved = hub.Reserve(hub.Reserved{Set: []string{"info", "offset"}, Trusted: []string{"topic", "src"}, AnyCase: true})
 
 // History serves /api/history/TOPIC.
 func (s *Server) History(x *web.Exchange) {
@@ -46,17 +44,17 @@ func (s *Server) historyTopic(x *web.Exchange) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if _, err := s.hub.Rooms(nil, []string{topic}); err != nil {
+	if err := s.hub.MayRead(nil, topic); err != nil {
 		return "", err
 	}
-	if !s.history().Keeps([]byte(topic)) {
-		return "", history.NotKept(topic)
+	if !s.hub.Keeps(shard.Name{Text: topic}) {
+		return "", hub.WithStatus(http.StatusNotFound, fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic))
 	}
 	return topic, nil
 }
 
 func (s *Server) clearHistory(x *web.Exchange, topic string) error {
-	err := s.history().Clear(x.Context(), topic)
+	err := s.hub.History.Clear(x.Context(), topic)
 	if err == nil {
 		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 	}
@@ -68,13 +66,12 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 	if err != nil {
 		return err
 	}
-	if err := s.history().Await(x.Context()); err != nil {
+	page, err := s.hub.ReadAndWait(x.Context(), nil, topic, q)
+	if err != nil {
 		return err
 	}
-	page := s.history().Read(topic, q)
 	if page.OtherEpoch {
-		x.Error(http.StatusGone, fmt.Errorf("the topic's offsets have started again: its epoch is now %q", page.Head.Epoch))
-		return nil
+		return hub.WithStatus(http.StatusGone, fmt.Errorf("the topic's offsets have started again: its epoch is now %q", page.Head.Epoch))
 	}
 	body := jsonscan.AppendString([]byte(`{"topic":`), topic)
 	body = fmt.Appendf(body, `,"epoch":%q,"offset":%d,"complete":%t,"publications":[`, page.Head.Epoch, page.Head.Offset, page.Complete)
@@ -82,7 +79,9 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 		if i > 0 {
 			body = append(body, ',')
 		}
-		body = page.Publications[i].AppendStored(body)
+		p := &page.Publications[i]
+		body = strconv.AppendUint(append(body, `{"offset":`...), p.Offset, 10)
+		body = append(p.AppendFields(p.AppendSender(body), reserved), '}')
 	}
 	body = append(body, ']')
 	if page.More {
@@ -92,7 +91,7 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 	return nil
 }
 
-func historyQuery(x *web.Exchange) (q history.Query, err error) {
+func historyQuery(x *web.Exchange) (q hub.Query, err error) {
 	q.MaxBytes = maxPageBytes
 	q.Limit, err = pageSize(x)
 	if err != nil {
@@ -110,7 +109,7 @@ func historyQuery(x *web.Exchange) (q history.Query, err error) {
 		return q, errors.New("epoch goes with after")
 	}
 	if after != "" {
-		q.Since = &history.Position{Epoch: epoch}
+		q.Since = &hub.Position{Epoch: epoch}
 		q.Since.Offset, err = strconv.ParseUint(after, 10, 64)
 		if err != nil {
 			return q, errors.New(`after must be an offset, such as the "next" of an earlier page`)

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,71 +19,103 @@ const publishTimeout = 10 * time.Second
 
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
-	body, err := s.jsonBody(x)
+	body, err := s.jsonBody(x.Request.Body())
 	if err != nil {
 		return err
 	}
-	items, many := [][]byte{body}, body[0] == '['
-	if many {
-		items, _ = jsonscan.Array(nil, body)
+	key := string(x.Request.Header.Peek("Idempotency-Key"))
+	items, stored, err := s.readItems(body, key)
+	if err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), publishTimeout)
 	defer cancel()
-	key := string(x.Request.Header.Peek("Idempotency-Key"))
-	if many {
-		err = s.checkArray(ctx, items, key)
-	} else {
-		_, err = s.publication(body)
-	}
-	if err != nil {
-		return err
-	}
-	stored := appends{server: s, keys: keys{request: key}}
-	for i, item := range items {
-		p, _ := s.publication(item)
-		if s.history().Keeps(p.Topic) {
-			err = stored.add(ctx, i, &p)
-		} else if err = stored.wait(); err == nil { // the publications before it go first
-			err = s.hub.PublishPatiently(ctx, p, hub.Everywhere)
-		}
-		if err != nil {
-			_ = stored.wait() // for the count; the first error is the one to report
-			return fmt.Errorf("%d of %d were published: %w", i-stored.failed, len(items), err)
-		}
-	}
-	if err := stored.wait(); err != nil {
-		return fmt.Errorf("%d of %d were published: %w", len(items)-stored.failed, len(items), err)
-	}
-	answer := fmt.Appendf(nil, `{"result":"ok","published":%d`, len(items))
-	x.JSON(http.StatusOK, append(stored.appendReceipts(answer, len(items), many), '}'))
-	return nil
-}
-
-// checkArray finds whatever would stop the items half way, unless that arises later.
-func (s *Server) checkArray(ctx context.Context, items [][]byte, key string) error {
-	var toStore []int
-	for i, item := range items {
-		p, err := s.publication(item)
-		if err != nil {
-			return fmt.Errorf("item %d: %w", i, err)
-		}
-		if s.history().Keeps(p.Topic) {
-			toStore = append(toStore, i)
-		}
-	}
-	if len(toStore) == 0 || len(items) == 1 {
-		return nil
-	}
-	// Another node may have used the key. And items without history must not go out while the store is away.
-	if key != "" || len(toStore) < len(items) {
-		if err := s.history().Await(ctx); err != nil {
+	if stored > 0 && len(items) > 1 {
+		// Another node may have used the key. And items without history must not go out while the store is away.
+		if err := s.checkStored(ctx, items, key != "" || stored < len(items)); err != nil {
 			return err
 		}
 	}
-	names := keys{request: key}
-	for _, i := range toStore {
-		p, _ := s.publication(items[i])
-		if err := s.history().Check(ctx, &p, names.next(p.Topic)); err != nil {
+
+	writes := appends{outcomes: make(chan error, stored)}
+	sent := 0
+	for ; sent < len(items); sent++ {
+		p, _ := s.publication(items[sent].object)
+		err = writes.publish(ctx, s.hub, &items[sent], p)
+		if err != nil {
+			break
+		}
+	}
+	if err := cmp.Or(err, writes.collect(true)); err != nil {
+		return fmt.Errorf("%d of %d were published: %w", sent-writes.failed, len(items), err)
+	}
+
+	answer := fmt.Appendf(nil, `{"result":"ok","published":%d`, len(items))
+	if stored > 0 && body[0] == '[' {
+		answer = appendPositions(answer, items)
+	} else if stored > 0 {
+		answer = appendReceipt(append(answer, ','), items[0].receipt)
+	}
+	x.JSON(http.StatusOK, append(answer, '}'))
+	return nil
+}
+
+// readItems checks one object or an array of them, and counts those that go to a history.
+func (s *Server) readItems(body []byte, key string) (items []item, stored int, err error) {
+	objects, many := [][]byte{body}, body[0] == '['
+	if many {
+		objects, _ = jsonscan.Array(nil, body) // it is valid
+	}
+	earlier := map[string]int{} // by topic
+	for i, object := range objects {
+		p, err := s.publication(object)
+		if err != nil && many {
+			err = fmt.Errorf("item %d: %w", i, err)
+		}
+		if err != nil {
+			return nil, 0, err
+		}
+		it := item{object: object, stored: s.hub.History != nil && s.hub.History.Keeps(p.Topic)}
+		if it.stored {
+			it.key = hub.Key{Request: key, Index: earlier[string(p.Topic)]}
+			earlier[string(p.Topic)]++
+			stored++
+		}
+		items = append(items, it)
+	}
+	return items, stored, nil
+}
+
+func (s *Server) publication(object []byte) (*hub.Publication, error) {
+	members, err := s.limits.Message(nil, object)
+	if err != nil {
+		return nil, err
+	}
+	topic, ok := jsonscan.Text(members.Get("topic"))
+	switch {
+	case !ok:
+		return nil, errors.New(`"topic" must be a string of whole Unicode characters`)
+	case members.Get("data") == nil:
+		return nil, errors.New(`"data" is missing`)
+	}
+	p := &hub.Publication{Topic: topic, Extra: make([]byte, 0, len(object))}
+	p.AddFields(members)
+	return p, s.hub.MayPublish(nil, nil, topic)
+}
+
+// checkStored finds whatever in the history would stop the items half way, unless that arises later.
+func (s *Server) checkStored(ctx context.Context, items []item, sync bool) error {
+	if sync {
+		if err := s.hub.SyncHistory(ctx); err != nil {
+			return err
+		}
+	}
+	for i, it := range items {
+		if !it.stored {
+			continue
+		}
+		p, _ := s.publication(it.object)
+		if err := s.hub.History.Check(ctx, p, it.key); err != nil {
 			return fmt.Errorf("item %d: %w", i, err)
 		}
 	}
@@ -90,8 +123,7 @@ func (s *Server) checkArray(ctx context.Context, items [][]byte, key string) err
 }
 
 // jsonBody returns the request's JSON as UTF-8. It takes the encodings that an Icepeak PUT takes.
-func (s *Server) jsonBody(x *web.Exchange) (body []byte, err error) {
-	body = x.Request.Body()
+func (s *Server) jsonBody(body []byte) (_ []byte, err error) {
 	if len(body) > 0 && (body[0] == 0 || body[0] >= 0xfe) { // a byte-order mark, other than UTF-8's
 		body, err = icepeak.ParseValue(body, jsonscan.MaxDepth)
 		if err != nil {
@@ -99,19 +131,4 @@ func (s *Server) jsonBody(x *web.Exchange) (body []byte, err error) {
 		}
 	}
 	return s.limits.Valid(body)
-}
-
-func (s *Server) publication(item []byte) (p hub.Publication, err error) {
-	members, err := s.limits.Message(nil, item)
-	if err != nil {
-		return p, err
-	}
-	topic, ok := jsonscan.Text(members.Get("topic"))
-	switch {
-	case !ok:
-		return p, errors.New(`"topic" must be a string of whole Unicode characters`)
-	case members.Get("data") == nil:
-		return p, errors.New(`"data" is missing`)
-	}
-	return hub.FromBackEnd(topic, members), s.limits.RoomChars.CheckChars(topic)
 }

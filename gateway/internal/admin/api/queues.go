@@ -9,10 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/bytedance/sonic"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
@@ -36,64 +35,47 @@ type queueSummary struct {
 
 // HandleQueues adds the routes that list and delete Seed's queues. deleted is called for each deletion.
 func (s *Server) HandleQueues(all *queues.Queues, deleted func()) {
-	s.Handle("/queues", func(x *web.Exchange) {
-		if x.Allow(http.MethodGet) {
-			listQueues(x, all)
-		}
-	})
-	s.Handle("/queues/NAME", func(x *web.Exchange) {
-		if x.Allow(http.MethodDelete) && deleteQueue(x, all) {
-			deleted()
-		}
-	})
+	s.Handle("/queues", s.only(http.MethodGet, func(x *web.Exchange) error { return listQueues(x, all) }))
+	s.Handle("/queues/NAME", s.only(http.MethodDelete, func(x *web.Exchange) error { return deleteQueue(x, all, deleted) }))
 }
 
-func listQueues(x *web.Exchange, all *queues.Queues) {
+func listQueues(x *web.Exchange, all *queues.Queues) error {
 	size, err := pageSize(x)
 	if err != nil {
-		x.Error(http.StatusBadRequest, err)
-		return
+		return err
 	}
 	after, _ := x.Query("after")
 	if !queueCursor.MatchString(after) {
-		x.Error(http.StatusBadRequest, errors.New(`after must be the "next" of an earlier page`))
-		return
+		return errCursor
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), queueTimeout)
 	defer cancel()
 	summaries, next, err := all.List(ctx, after, size)
 	if err != nil {
-		x.Error(http.StatusServiceUnavailable, err)
-		return
+		return hub.WithStatus(http.StatusServiceUnavailable, err)
 	}
 	page := queuePage{Queues: make([]queueSummary, len(summaries)), Next: next}
 	for i, s := range summaries {
 		page.Queues[i] = queueSummary{ID: s.Queue, Length: s.Length, Bytes: s.Bytes, LastWrite: s.LastWrite, Damaged: s.Damaged}
 	}
-	body, err := sonic.ConfigStd.Marshal(&page)
-	if err != nil {
-		x.Error(http.StatusInternalServerError, err)
-		return
-	}
-	x.JSON(http.StatusOK, body)
+	return respond(x, page)
 }
 
-func deleteQueue(x *web.Exchange, all *queues.Queues) (deleted bool) {
+func deleteQueue(x *web.Exchange, all *queues.Queues, deleted func()) error {
 	queue, err := url.PathUnescape(strings.TrimPrefix(x.Path, "/queues/"))
 	if err != nil {
-		x.Error(http.StatusBadRequest, err)
-		return false
+		return err
 	}
 	ctx, cancel := context.WithTimeout(x.Context(), queueTimeout)
 	defer cancel()
 	err = all.Delete(ctx, queue)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		x.Error(http.StatusNotFound, errors.New("there is no queue with this id"))
+		return hub.WithStatus(http.StatusNotFound, errors.New("there is no queue with this id"))
 	case err != nil:
-		x.Error(http.StatusServiceUnavailable, err)
-	default:
-		x.Response.SetStatusCode(http.StatusNoContent)
+		return hub.WithStatus(http.StatusServiceUnavailable, err)
 	}
-	return err == nil
+	deleted()
+	x.Response.SetStatusCode(http.StatusNoContent)
+	return nil
 }

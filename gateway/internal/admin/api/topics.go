@@ -17,6 +17,8 @@ import (
 // cursorMark starts every cursor, so that the cursor for the topic "" is not empty.
 const cursorMark = "t"
 
+var errCursor = errors.New(`after must be the "next" of an earlier page`)
+
 type topicPage struct {
 	Topics []topicSummary `json:"topics"`
 	Next   string         `json:"next,omitempty"`
@@ -51,7 +53,7 @@ func (s *Server) topics(x *web.Exchange) error {
 		encoded, marked := strings.CutPrefix(cursor, cursorMark)
 		name, err := base64.RawURLEncoding.DecodeString(encoded)
 		if !marked || err != nil {
-			return errors.New(`after must be the "next" of an earlier page`)
+			return errCursor
 		}
 		after = new(string(name))
 	}
@@ -71,14 +73,11 @@ func (s *Server) members(x *web.Exchange) error {
 	if err != nil {
 		return err
 	}
-	if _, err := s.hub.Rooms(nil, []string{topic}); err != nil {
-		return err
-	}
-	census, err := s.hub.Census(topic)
+	census, err := s.hub.Census(nil, topic)
 	if err != nil {
 		return err
 	}
-	m := topicMembers{Topic: topic, Peers: census.Peers, Clients: census.Clients, Others: census.Others}
+	m := topicMembers{Topic: topic, Peers: census.Peers, Clients: census.Counted, Others: census.Unlisted}
 	if s.hub.HasPresence(topic) {
 		members := make([]member, len(census.Members))
 		for i, who := range census.Members {
@@ -89,7 +88,7 @@ func (s *Server) members(x *web.Exchange) error {
 	return respond(x, m)
 }
 
-func respond[T topicPage | topicMembers](x *web.Exchange, value T) error {
+func respond[T topicPage | topicMembers | queuePage](x *web.Exchange, value T) error {
 	body, err := sonic.ConfigStd.Marshal(&value)
 	x.JSON(http.StatusOK, body)
 	return err

@@ -1,6 +1,9 @@
 package centrifuge
 
-import wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+import (
+	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+)
 
 // maxBatch is the most steps after which a batch takes further subscribes.
 const maxBatch = 256
@@ -15,20 +18,12 @@ type batch struct {
 	awaitsStored   bool // one of its steps is awaitStored
 	steps, pending int  // begun, and not yet ended
 
-	blocked  []func() // the steps that wait for room in the socket
-	releases []func() // of hub.Watch
-	rest     []byte   // the commands that wait; input is held while there are any
+	blocked []func() // the steps that wait for room in the socket
+	rest    []byte   // the commands that wait; input is held while there are any
 }
 
 func (b *batch) takes(method wire.Method) bool {
 	return method == wire.Subscribe && !b.exclusive && b.steps < maxBatch
-}
-
-func (b *batch) release() {
-	for _, release := range b.releases {
-		release()
-	}
-	b.releases = nil
 }
 
 func (s *session) beginStep(method wire.Method) {
@@ -47,7 +42,6 @@ func (s *session) endStep() {
 		return
 	}
 	s.batch = nil
-	b.release()
 	if b.rest != nil {
 		if rest := s.runLines(b.rest); rest != nil {
 			s.batch.rest = rest
@@ -69,6 +63,11 @@ func (s *session) await(method wire.Method) (resume func(next func())) {
 			s.endStep()
 		})
 	}
+}
+
+// waiter is await for the hub to call.
+func (s *session) waiter(method wire.Method) hub.Await {
+	return func() func(next func()) { return s.await(method) }
 }
 
 // awaitStored begins a step that ends when the client's publications are stored,

@@ -12,7 +12,6 @@ import (
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -21,8 +20,8 @@ import (
 // Server is the protocol's state that all connections share.
 type Server struct {
 	hub      *hub.Hub
-	history  *history.History // nil when no topic keeps one
-	verifier *auth.Verifier   // nil when authorisation is off
+	kind     hub.Kind
+	verifier *auth.Verifier // nil when authorisation is off
 	limits   *limit.Set
 	endpoint *loop.Endpoint
 
@@ -35,12 +34,12 @@ type Server struct {
 const bytesPerSubscribe = 8 << 10
 
 // New returns the protocol's server.
-func New(server *loop.Server, h *hub.Hub, kept *history.History, verifier *auth.Verifier) *Server {
+func New(server *loop.Server, h *hub.Hub, verifier *auth.Verifier) *Server {
 	endpoint := server.MessageEndpoint("centrifuge")
 	endpoint.Heartbeat = wire.Ping
 	endpoint.MaxBatchBytes = min(server.Limits.Subscriptions.Max, math.MaxInt/bytesPerSubscribe) * bytesPerSubscribe
 	return &Server{
-		hub: h, history: kept, verifier: verifier, limits: server.Limits, endpoint: endpoint,
+		hub: h, kind: h.Register(hub.Protocol{Envelope: envelope{}}), verifier: verifier, limits: server.Limits, endpoint: endpoint,
 		connectTimeout: server.HeadTimeout,
 		pingSeconds:    pingSeconds(server.PingInterval),
 		unauthorised:   server.Metrics.Refusals("unauthorised"),
@@ -69,7 +68,7 @@ func (srv *Server) Socket(h web.Handshake) {
 	}
 	renew, _ := h.Query("renew")
 	s := &session{server: srv, renews: renew == "1" || renew == "true"}
-	srv.hub.InitConn(&s.client, hub.Centrifuge, id, h.Conn)
+	srv.hub.InitConn(&s.client, srv.kind, id, h.Conn)
 	if srv.verifier != nil {
 		credentials := h.Credentials()
 		s.handshake = srv.verifier.Keep(credentials)

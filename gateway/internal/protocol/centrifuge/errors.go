@@ -6,6 +6,7 @@ import (
 
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -21,7 +22,6 @@ var (
 	errNotSubscribed     = &wire.Error{Code: wire.PermissionDenied, Message: "not subscribed to the channel"}
 	errSubscriptionEnded = &wire.Error{Code: wire.PermissionDenied, Message: "the subscription has ended", Temporary: true}
 	errOtherSubject      = &wire.Error{Code: wire.PermissionDenied, Message: `the token's "sub" is not the connection's`}
-	errUnrecoverable     = &wire.Error{Code: wire.UnrecoverablePosition, Message: "the history no longer has that position"}
 )
 
 // The reasons for closing that only this protocol has. After each, SDKs stay disconnected.
@@ -86,6 +86,12 @@ func (srv *Server) wireError(err error) *wire.Error {
 	e := &wire.Error{Code: wire.BadRequest, Message: err.Error()}
 	_, overLimit := errors.AsType[*limit.Limit](err)
 	switch status := srv.hub.Status(err); {
+	case errors.Is(err, hub.ErrNoHistory):
+		return errNoHistory
+	case errors.Is(err, hub.ErrUnrecoverable):
+		e.Code = wire.UnrecoverablePosition
+	case errors.Is(err, wire.ErrUnknownMethod):
+		e.Code = wire.MethodNotFound
 	case status == http.StatusTooManyRequests:
 		e.Code, e.Temporary = wire.TooManyRequests, true
 	case status >= http.StatusInternalServerError:

@@ -3,7 +3,6 @@ package centrifuge
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"slices"
 	"time"
 
@@ -27,13 +26,12 @@ const (
 type session struct {
 	client hub.Client
 	server *Server
-	grant  *auth.Grant
 
 	handshake *auth.Request            // kept after connect only if the back end judges its tokens; nil when authorisation is off
 	batch     *batch                   // nil unless a command is in progress
 	partial   *bytes.Buffer            // the start of a command; nil unless a long message is arriving
 	pace      *pace                    // nil unless the client is catching up
-	special   map[string]*subscription // by channel; nil for most clients
+	tokens    map[string]*channelToken // by channel; nil for most clients
 
 	storing   int32  // publications that the history has yet to confirm
 	replied   uint16 // bytes of missed publications in replies, since the client last caught up
@@ -153,7 +151,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Pong()
 	case s.batch != nil && !s.batch.takes(cmd.Method):
 		return false
-	case s.storing > 0 && cmd.Method != wire.Publish && s.server.history.Keeps(cmd.Channel):
+	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.History.Keeps(cmd.Channel):
 		s.awaitStored()
 		return false
 	default:
@@ -214,7 +212,7 @@ func (s *session) run(cmd *wire.Command) error {
 		s.unsubscribe(string(cmd.Channel))
 		s.conn().Send(wire.AppendEmptyReply(s.scratch(), cmd.ID, wire.Unsubscribe))
 	case wire.History:
-		return s.readHistory(cmd)
+		s.readHistory(cmd)
 	case wire.Presence, wire.PresenceStats:
 		return s.readPresence(cmd)
 	case wire.Refresh:
@@ -231,29 +229,23 @@ func (s *session) run(cmd *wire.Command) error {
 
 // fail answers a command with err, unless that is nil.
 func (s *session) fail(id uint32, err error) {
-	switch {
-	case err == nil:
-		return
-	case errors.Is(err, wire.ErrUnknownMethod):
-		err = &wire.Error{Code: wire.MethodNotFound, Message: err.Error()}
+	if err != nil {
+		s.conn().Send(wire.AppendError(s.scratch(), id, s.server.wireError(err)))
 	}
-	s.conn().Send(wire.AppendError(s.scratch(), id, s.server.wireError(err)))
 }
 
 func (s *session) publish(cmd *wire.Command) error {
 	h, id := s.server.hub, cmd.ID
-	grant := s.grant
-	if sub := s.special[string(cmd.Channel)]; sub != nil && sub.grant != nil && sub.grant.CanPublish(string(cmd.Channel)) {
-		grant = sub.grant
+	var options hub.PublishOptions
+	if own := s.tokens[string(cmd.Channel)]; own != nil && own.grant.CanPublish(string(cmd.Channel)) {
+		options.Grant = own.grant
 	}
-	if err := h.MayPublish(grant, cmd.Channel); err != nil {
-		return err
-	}
-	sender := wire.ClientInfo{Client: s.client.ID(), User: s.grant.Subject(), ConnInfo: s.grant.Info()}
+	p := h.Draft(&s.client, cmd.Channel)
+	p.SetData(cmd.Data)
 	stores := false
-	err := h.BroadcastData(&s.client, cmd.Channel, cmd.Data, wire.AppendClientInfo(s.scratch(), sender), func() func(uint64, error) {
+	err := h.Publish(&s.client, p, options, func() func(hub.Receipt, error) {
 		stores = true
-		return func(_ uint64, err error) { s.conn().Post(func() { s.stored(id, err) }) }
+		return func(_ hub.Receipt, err error) { s.conn().Post(func() { s.stored(id, err) }) }
 	})
 	switch {
 	case err != nil:
@@ -298,11 +290,8 @@ func (s *session) Drained() {
 
 // Closed implements loop.Session.
 func (s *session) Closed() {
-	for channel := range s.special {
-		s.forget(channel)
-	}
-	if s.batch != nil {
-		s.batch.release()
+	for channel := range s.tokens {
+		s.forgetToken(channel)
 	}
 	s.pace.stopTimer()
 	s.server.hub.Close(&s.client)

@@ -1,152 +1,71 @@
 package centrifuge
 
 import (
-	"slices"
-	"time"
-
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
-// subscription is kept only for a channel that has its own token or is catching
-// up. The hub knows all there is to know of the others.
-type subscription struct {
-	grant *auth.Grant // of its own token, or nil
-	timer *time.Timer // for that token's expiry
-
-	// next is where the missed publications go on. It is nil once the client has
-	// caught up, and only then is it subscribed in the hub.
-	next      *history.Position
-	joinLeave bool
-}
-
-func (sub *subscription) stopTimer() {
-	if sub.timer != nil {
-		sub.timer.Stop()
-		sub.timer = nil
-	}
-}
-
-func (s *session) specialOf(channel string) *subscription {
-	if s.special == nil {
-		s.special = make(map[string]*subscription)
-	}
-	if s.special[channel] == nil {
-		s.special[channel] = new(subscription)
-	}
-	return s.special[channel]
-}
-
-func (s *session) forget(channel string) {
-	if sub := s.special[channel]; sub != nil {
-		sub.stopTimer()
-	}
-	delete(s.special, channel)
-	if len(s.special) == 0 {
-		s.special = nil
-	}
-}
-
-func (s *session) subscribed(channel string) bool {
-	return s.special[channel] != nil || s.client.Subscribed([]byte(channel))
-}
-
-// request is a subscribe command on its way through the steps below.
-type request struct {
-	id                           uint32
-	channel                      string
-	grant                        *auth.Grant // of its own token, or nil
-	ttl                          uint32
-	since                        *history.Position
-	joinLeave, rejectUnrecovered bool
-}
-
 func (s *session) subscribe(cmd *wire.Command) error {
-	r := &request{
-		id: cmd.ID, channel: string(cmd.Channel), since: (*history.Position)(cmd.Since),
-		joinLeave: cmd.JoinLeave, rejectUnrecovered: cmd.RejectUnrecovered,
-	}
-	switch {
-	case cmd.Filtered:
+	if cmd.Filtered {
 		return errNoFilters
-	case cmd.Token == "":
-		if err := s.server.hub.MaySubscribe(s.grant, cmd.Channel); err != nil {
-			return err
-		}
-		return s.awaitCluster(r)
 	}
-	token := cmd.Token
-	s.admitToChannel(wire.Subscribe, r.channel, token, func(grant *auth.Grant, err error) {
+	id, channel, token := cmd.ID, string(cmd.Channel), cmd.Token
+	options := hub.SubscribeOptions{
+		Await: s.waiter(wire.Subscribe),
+		From:  &hub.Start{Since: (*hub.Position)(cmd.Since)}, Room: s.replyRoom, MustRecover: cmd.RejectUnrecovered && cmd.Since != nil,
+	}
+	if cmd.JoinLeave {
+		options.Flags = hub.Members
+	}
+	if token == "" {
+		s.join(id, channel, "", options)
+		return nil
+	}
+	s.admitToChannel(wire.Subscribe, channel, token, func(grant *auth.Grant, err error) {
+		s.fail(id, err)
 		if err == nil {
-			r.grant, r.ttl = grant, s.ttl(token, grant)
-			err = s.awaitCluster(r)
+			options.Grant = grant
+			s.join(id, channel, token, options)
 		}
-		s.fail(r.id, err)
 	})
 	return nil
 }
 
-// awaitCluster goes on once this node is sure to get the channel's publications
-// and knows its members. Stored publications reach every node anyway.
-func (s *session) awaitCluster(r *request) error {
-	h, name := s.server.hub, shard.Name{Text: r.channel}
-	if !h.NeedsSync() || h.Keeps(name) && !h.HasPresence(r.channel) {
-		return s.awaitHistory(r)
-	}
-	release, err := h.Watch(name)
-	if err != nil {
-		return err
-	}
-	resume := s.await(wire.Subscribe)
-	s.batch.releases = append(s.batch.releases, release)
-	h.AfterSync(func() { resume(func() { s.fail(r.id, s.awaitHistory(r)) }) })
-	return nil
-}
-
-// awaitHistory goes on once this node has all that the client may have missed.
-func (s *session) awaitHistory(r *request) error {
-	if r.since == nil || !s.server.hub.Keeps(shard.Name{Text: r.channel}) {
-		return s.join(r)
-	}
-	s.withHistory(wire.Subscribe, r.id, func() { s.fail(r.id, s.join(r)) })
-	return nil
-}
-
-// join subscribes and replies in one turn of the loop, so that no push can come
-// before the reply.
-func (s *session) join(r *request) (err error) {
-	if s.subscribed(r.channel) {
-		return errAlreadySubscribed
-	}
-	result := wire.SubscribeResult{TTL: r.ttl, WasRecovering: r.since != nil}
-	if s.server.hub.Keeps(shard.Name{Text: r.channel}) {
-		err = s.recover(r, &result)
-	} else {
-		err = s.server.hub.Subscribe(&s.client, shard.Name{Text: r.channel})
-	}
-	if err != nil {
-		return err
-	}
-	s.setChannelGrant(r.channel, r.grant)
-	s.conn().Send(wire.AppendSubscribeReply(s.scratch(), r.id, result))
-	if sub := s.special[r.channel]; r.joinLeave && (sub == nil || sub.next == nil) {
-		s.listen(r.channel)
-	}
-	return nil
-}
-
-// listen starts the joins and leaves of a channel with the client's own join.
-func (s *session) listen(channel string) {
-	if who, ok := s.server.hub.Listen(&s.client, channel); ok {
-		s.conn().Send(wire.AppendJoinPush(s.scratch(), []byte(channel), wire.AppendClientInfo(nil, who.ClientInfo())))
-	}
+// join subscribes and replies. What the client has missed goes in the reply if it is little, and is otherwise left to catchUp.
+func (s *session) join(id uint32, channel, token string, options hub.SubscribeOptions) {
+	since, grant := options.From.Since, options.Grant
+	s.server.hub.Subscribe(&s.client, hub.Names(channel), options, func(sub hub.Subscribed, err error) {
+		if sub.Repeat {
+			err = errAlreadySubscribed
+		}
+		if err != nil {
+			s.fail(id, err)
+			return
+		}
+		result := wire.SubscribeResult{TTL: s.ttl(token, grant), WasRecovering: since != nil, Recovered: sub.Recovered}
+		if sub.Stored {
+			result.Position = new(wire.Position(sub.Page.Head))
+		}
+		if sub.Recovered { // the client moves on from its own offset as it reads the publications
+			result.Position.Offset, result.Publications = since.Offset, publications(sub.Page.Publications)
+			s.replied += uint16(sub.Page.Bytes)
+		}
+		if sub.Backlog != nil {
+			s.owe(channel, sub.Backlog)
+		}
+		s.setChannelGrant(channel, grant)
+		s.conn().Send(wire.AppendSubscribeReply(s.scratch(), id, result))
+	})
 }
 
 func (s *session) unsubscribe(channel string) {
-	s.forget(channel)
+	s.forgetToken(channel)
+	if s.pace != nil {
+		delete(s.pace.backlogs, channel)
+	}
 	s.server.hub.Unsubscribe(&s.client, shard.Name{Text: channel})
 }
 
@@ -157,20 +76,11 @@ func (s *session) end(channel string, code wire.UnsubscribeCode, reason string) 
 }
 
 // Subscriptions implements loop.Subscriber.
-func (s *session) Subscriptions() []string {
-	channels := s.client.Topics()
-	for channel, sub := range s.special {
-		if sub.next != nil {
-			channels = append(channels, channel)
-		}
-	}
-	slices.Sort(channels)
-	return channels
-}
+func (s *session) Subscriptions() []string { return s.client.Topics() }
 
 // EndSubscription implements loop.Subscriber.
 func (s *session) EndSubscription(channel string) {
-	if s.subscribed(channel) {
+	if s.client.Subscribed(channel) {
 		s.end(channel, wire.UnsubscribeByServer, loop.SubscriptionEnded(channel).Error())
 	}
 }

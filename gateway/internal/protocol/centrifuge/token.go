@@ -8,6 +8,7 @@ import (
 
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -89,7 +90,6 @@ func (s *session) connect(id uint32, token string) {
 			if !s.server.verifier.AsksAbout(token) {
 				s.handshake = nil
 			}
-			s.server.hub.Identify(&s.client, grant)
 			s.setGrant(grant)
 			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds, TTL: s.ttl(token, grant)}
 			s.conn().Send(wire.AppendConnectReply(s.scratch(), id, result))
@@ -106,7 +106,7 @@ func (s *session) laterToken(token string) auth.Request {
 }
 
 func (s *session) setGrant(grant *auth.Grant) {
-	s.grant = grant
+	s.server.hub.Identify(&s.client, grant)
 	s.conn().ExpireAt(grant.Expires())
 	s.conn().Identify(grant)
 }
@@ -124,14 +124,13 @@ func (s *session) refresh(id uint32, token string) {
 			s.conn().Close(tryAgain("renewal_failed", err.Error()))
 		case err != nil:
 			s.conn().Close(invalidToken(err))
-		case grant.Subject() != s.grant.Subject():
+		case grant.Subject() != s.client.Grant().Subject():
 			s.conn().Close(invalidToken(errOtherSubject))
 		default:
-			s.server.hub.Reidentify(&s.client, grant)
 			s.setGrant(grant)
 			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
 			for _, channel := range s.Subscriptions() {
-				if sub := s.special[channel]; (sub == nil || sub.grant == nil) && !grant.CanSubscribe(channel) {
+				if s.tokens[channel] == nil && !grant.CanSubscribe(channel) {
 					s.end(channel, wire.UnsubscribeByServer, "the new token does not allow the channel")
 				}
 			}
@@ -152,10 +151,8 @@ func (s *session) admitToChannel(method wire.Method, channel, token string, then
 			err = temporary(err)
 		case err != nil:
 			err = &wire.Error{Code: wire.PermissionDenied, Message: err.Error()}
-		case grant.Subject() != s.grant.Subject():
+		case grant.Subject() != s.client.Grant().Subject():
 			err = errOtherSubject
-		case grant.Channel() != channel:
-			err = s.server.hub.MaySubscribe(grant, []byte(channel))
 		}
 		then(grant, err)
 	})
@@ -163,8 +160,11 @@ func (s *session) admitToChannel(method wire.Method, channel, token string, then
 
 func (s *session) refreshSubscription(id uint32, channel, token string) {
 	s.admitToChannel(wire.SubRefresh, channel, token, func(grant *auth.Grant, err error) {
+		if err == nil {
+			err = s.server.hub.MaySubscribe(&s.client, grant, hub.Names(channel))
+		}
 		switch {
-		case err != nil || s.subscribed(channel):
+		case err != nil || s.client.Subscribed(channel):
 		case grant == nil:
 			err = errNotSubscribed
 		default: // the renewal may have crossed the old token's expiry, after which the SDK is subscribing again
@@ -178,23 +178,37 @@ func (s *session) refreshSubscription(id uint32, channel, token string) {
 	})
 }
 
+// channelToken is a subscription's own token.
+type channelToken struct {
+	grant *auth.Grant
+	timer *time.Timer // for its expiry, if it has one
+}
+
 // setChannelGrant makes a subscription depend on its own token, and end when that expires.
 func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
 	if grant == nil {
 		return
 	}
 	s.conn().Identify(grant) // a revocation of the user covers this token too
-	sub := s.specialOf(channel)
-	sub.stopTimer()
-	sub.grant = grant
+	s.forgetToken(channel)
+	if s.tokens == nil {
+		s.tokens = map[string]*channelToken{}
+	}
+	token := &channelToken{grant: grant}
+	s.tokens[channel] = token
 	if grant.Expires().IsZero() {
 		return
 	}
-	var timer *time.Timer
-	timer = s.conn().After(time.Until(grant.Expires()), func() {
-		if sub.timer == timer { // else it was stopped after it had fired
+	token.timer = s.conn().After(time.Until(grant.Expires()), func() {
+		if s.tokens[channel] == token { // else the timer was stopped after it had fired
 			s.end(channel, wire.UnsubscribeExpired, "the subscription's token has expired")
 		}
 	})
-	sub.timer = timer
+}
+
+func (s *session) forgetToken(channel string) {
+	if token := s.tokens[channel]; token != nil && token.timer != nil {
+		token.timer.Stop()
+	}
+	delete(s.tokens, channel)
 }

@@ -3,11 +3,12 @@
 package events
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
+	"strconv"
 
 	"github.com/signalbox-gateway/signalbox/codec/sse"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -17,13 +18,14 @@ import (
 // Server serves both routes.
 type Server struct {
 	hub      *hub.Hub
-	history  *history.History // nil if no topic has one
+	kind     hub.Kind
 	endpoint *loop.Endpoint
 }
 
 // New returns the server.
-func New(server *loop.Server, h *hub.Hub, stored *history.History) *Server {
-	return &Server{hub: h, history: stored, endpoint: web.StreamEndpoint(server, "events")}
+func New(server *loop.Server, h *hub.Hub) *Server {
+	kind := h.Register(hub.Protocol{Envelope: envelope{}, Framing: hub.Unframed})
+	return &Server{hub: h, kind: kind, endpoint: web.StreamEndpoint(server, "events")}
 }
 
 // Topics serves /events.
@@ -45,111 +47,74 @@ func (s *Server) topicFeed(x *web.Exchange) error {
 	if _, found := x.Query("pattern"); found {
 		return errors.New("patterns are for /api/events")
 	}
-	names, err := s.hub.Rooms(x.Grant, x.QueryAll("topic"))
-	if err != nil {
-		return err
-	}
+	names := hub.Names(x.QueryAll("topic")...)
 	if len(names) == 0 {
 		return errors.New("name at least one topic, as in ?topic=a&topic=b")
 	}
-	return s.feed(x, names, true)
+	f := s.newFeed(x)
+	s.hub.Identify(&f.client, x.Grant)
+	return s.open(x, f, names)
 }
 
+// patternFeed is for the back end, which may read every topic and is a member of none.
 func (s *Server) patternFeed(x *web.Exchange) error {
-	patterns := x.QueryAll("pattern")
-	names, err := s.hub.Rooms(nil, append(patterns, x.QueryAll("topic")...))
-	if err != nil {
-		return err
-	}
-	for i := range patterns {
-		names[i].Pattern = true
+	names := hub.Names(x.QueryAll("topic")...)
+	for _, pattern := range x.QueryAll("pattern") {
+		names = append(names, shard.Name{Text: pattern, Pattern: true})
 	}
 	if len(names) == 0 {
 		return errors.New("name at least one pattern or topic, as in ?pattern=chat.*")
 	}
-	return s.feed(x, names, false)
+	return s.open(x, s.newFeed(x), names)
 }
 
-// feed opens the stream only when it is sure to get every later publication.
-// member says whether the client counts as present in its topics.
-func (s *Server) feed(x *web.Exchange, names []shard.Name, member bool) error {
-	start, err := startOf(x)
-	cursor := s.history.NewCursor(names, start)
-	if err != nil && cursor != nil { // without history the parameters mean nothing
-		return err
+func (s *Server) newFeed(x *web.Exchange) *feed {
+	f := &feed{hub: s.hub}
+	s.hub.InitConn(&f.client, s.kind, 0, x.Conn())
+	return f
+}
+
+// open begins the response only when the stream is sure to get every later publication.
+func (s *Server) open(x *web.Exchange, f *feed, names []shard.Name) error {
+	start, badStart := startOf(x)
+	options := hub.SubscribeOptions{From: &start, Paused: true}
+	if presence, _ := x.Query("presence"); presence == "1" || presence == "true" {
+		options.Flags = hub.Members
 	}
-	release, err := s.hub.Watch(names...)
-	if err != nil {
-		return err
+	subscribed, err := s.hub.SubscribeAndWait(x.Context(), &f.client, names, options)
+	if subscribed.Stored { // without history the parameters mean nothing
+		err = cmp.Or(err, badStart)
 	}
-	defer func() { release() }()
-	s.hub.Sync()
-	if cursor != nil {
-		if err := cursor.Await(x.Context()); err != nil {
-			return err
-		}
-	}
-	presence, _ := x.Query("presence")
-	begin := func(f *feed, c *loop.Conn) {
-		f.hub = s.hub
-		s.hub.InitConn(&f.client, hub.Events, 0, c)
-		f.client.Presence = presence == "1" || presence == "true"
-		if member {
-			s.hub.Identify(&f.client, x.Grant)
-		}
-		c.Write([]byte(sse.Heartbeat)) // some proxies hold the head back until a body starts
-	}
-	x.Stream(s.endpoint, func(c *loop.Conn) loop.Session {
-		if cursor == nil {
-			f := new(feed)
-			begin(f, c)
-			_ = f.subscribe(names) // the client has been told
+	begun := false
+	if err == nil {
+		f.backlog = subscribed.Backlog
+		x.Stream(s.endpoint, func(c *loop.Conn) loop.Session {
+			begun = true
+			c.Write([]byte(sse.Heartbeat)) // some proxies hold the head back until a body starts
+			f.Drained()
 			return f
-		}
-		f := new(historyFeed)
-		begin(&f.feed, c)
-		f.open(names, cursor, release)
-		release = func() {} // the feed has taken it over
-		return f
-	})
-	return nil
-}
-
-// feed is one stream. It belongs to its connection's loop.
-type feed struct {
-	client hub.Client
-	hub    *hub.Hub
-}
-
-func (f *feed) Message([]byte, bool) {}
-func (f *feed) Closed()              { f.hub.Close(&f.client) }
-
-// subscribe ends the stream if it fails.
-func (f *feed) subscribe(names []shard.Name) error {
-	err := f.hub.Subscribe(&f.client, names...)
-	if err != nil {
-		f.fail(err)
+		})
+	}
+	if !begun {
+		f.Closed()
 	}
 	return err
 }
 
-func (f *feed) fail(cause error) {
-	f.client.Conn().Write(sse.AppendError(nil, cause.Error()))
-	f.client.Conn().Close(loop.Normal)
-}
-
-// Subscriptions implements loop.Subscriber.
-func (f *feed) Subscriptions() []string { return f.client.Topics() }
-
-// EndSubscription implements loop.Subscriber.
-func (f *feed) EndSubscription(topic string) { f.end(topic, 0) }
-
-// end unsubscribes from topic, and ends the stream if that leaves it no topic, live or pending.
-func (f *feed) end(topic string, pending int) {
-	f.hub.Unsubscribe(&f.client, shard.Name{Text: topic})
-	conn := f.client.Conn()
-	conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error()))
-	if len(f.client.Topics())+pending == 0 {
-		conn.Close(loop.Normal)
+// startOf returns where a request wants its history topics to begin. An EventSource
+// keeps its URL when it reconnects, so the id that it adds outranks the page's own parameters.
+func startOf(x *web.Exchange) (start hub.Start, err error) {
+	if last, given := x.Query("last"); given {
+		start.Last, err = strconv.Atoi(last)
+		if err != nil || start.Last < 0 {
+			return hub.Start{}, errors.New("last must be a number of publications, 0 or more")
+		}
 	}
+	saved, _ := x.Query("last_event_id")
+	if id := cmp.Or(x.LastEventID(), saved); id != "" {
+		// An id that cannot be read is of no history, like the zero mark, and gets a gap.
+		origin, serial, _ := sse.ParsePairID(id)
+		start.After = &hub.Mark{Origin: origin, Serial: serial}
+	}
+	return start, nil
 }

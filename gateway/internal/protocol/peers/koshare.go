@@ -8,13 +8,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/packet"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // NewKoshare is New for clients that expect the replies of Koshare Router.
-func NewKoshare(server *loop.Server, h *hub.Hub) *Server {
-	return &Server{Endpoint: server.MessageEndpoint("koshare"), hub: h, limits: server.Limits, koshare: true}
-}
+func NewKoshare(server *loop.Server, h *hub.Hub) *Server { return newServer(server, h, "koshare") }
 
 // kosharePeer is the session of such a client. Koshare Router does not close for a long message.
 type kosharePeer struct{ *peer }
@@ -24,21 +21,6 @@ func (p kosharePeer) Skipped(_ []byte, last bool) {
 	if last {
 		p.refuseUnreadable(p.server.limits.PacketChars.Refuse())
 	}
-}
-
-// changeAsKoshare handles a Subscribe or Unsubscribe where Koshare Router differs, and
-// reports false where it does not.
-func (p *peer) changeAsKoshare(pk packet.Packet) (done bool, err error) {
-	switch subscribed := p.client.Subscribed(pk.Topic); {
-	case pk.Type == packet.Subscribe && subscribed:
-		return true, packet.AlreadySubscribed
-	case pk.Type == packet.Subscribe:
-		return false, nil
-	case !subscribed:
-		return true, packet.NotSubscribed
-	}
-	p.server.hub.Unsubscribe(&p.client, shard.Name{Text: string(pk.Topic)})
-	return true, nil
 }
 
 func (p *peer) unreadableAsKoshare(cause error) packet.KoshareError {

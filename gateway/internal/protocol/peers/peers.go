@@ -21,14 +21,24 @@ type Server struct {
 	Endpoint *loop.Endpoint
 
 	hub     *hub.Hub
+	kind    hub.Kind
 	limits  *limit.Set
 	koshare bool
-	grant   *auth.Grant // a connection with a token has a copy of the Server; the many without share one
+
+	// A session has no room for options, so those that hear of peers that leave share another Server.
+	flags     hub.Flags
+	listening *Server
 }
 
 // New returns the protocol's server.
-func New(server *loop.Server, h *hub.Hub) *Server {
-	return &Server{Endpoint: server.MessageEndpoint("peers"), hub: h, limits: server.Limits}
+func New(server *loop.Server, h *hub.Hub) *Server { return newServer(server, h, "peers") }
+
+func newServer(server *loop.Server, h *hub.Hub, name string) *Server {
+	s := &Server{Endpoint: server.MessageEndpoint(name), hub: h, limits: server.Limits, koshare: name == "koshare", flags: hub.NoEcho}
+	s.kind = h.Register(hub.Protocol{Envelope: envelope{}, Role: hub.Listed, TopicChars: s.limits.TopicChars})
+	s.listening = new(*s)
+	s.listening.flags |= hub.PeerLeaves
+	return s
 }
 
 // WantsPresence reports whether the client asked to hear of peers that leave.
@@ -39,13 +49,12 @@ func WantsPresence(h web.Handshake) bool {
 
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bool) loop.Session {
-	if grant != nil {
-		s = &Server{hub: s.hub, limits: s.limits, koshare: s.koshare, grant: grant}
+	if presence {
+		s = s.listening
 	}
 	p := &peer{server: s}
-	s.hub.InitConn(&p.client, hub.Packets, id, conn)
+	s.hub.InitConn(&p.client, s.kind, id, conn)
 	s.hub.Identify(&p.client, grant)
-	p.client.Presence = presence
 	if s.koshare {
 		return kosharePeer{p}
 	}
@@ -60,34 +69,41 @@ type peer struct {
 
 func (p *peer) Closed() { p.server.hub.Close(&p.client) }
 
-// Subscriptions and EndSubscription implement [loop.Subscriber].
-func (p *peer) Subscriptions() []string      { return p.client.Topics() }
-func (p *peer) EndSubscription(topic string) { p.server.hub.EndSubscription(&p.client, topic) }
+// Subscriptions implements [loop.Subscriber].
+func (p *peer) Subscriptions() []string { return p.client.Topics() }
 
-func (p *peer) Message(data []byte, _ bool) {
-	p.answer(data, p.client.Conn().Allow(), false)
+// EndSubscription implements [loop.Subscriber].
+func (p *peer) EndSubscription(topic string) {
+	if p.client.Subscribed(topic) {
+		p.server.hub.Unsubscribe(&p.client, shard.Name{Text: topic})
+		p.client.Conn().Send(packet.AppendEnded(nil, topic, loop.SubscriptionEnded(topic)))
+	}
 }
 
-// answer handles one packet, unless it has been refused already. synced says
-// that the cluster has been asked about its topic.
-func (p *peer) answer(data []byte, refusal error, synced bool) {
+func (p *peer) Message(data []byte, _ bool) {
 	conn := p.client.Conn()
 	l := conn.Loop()
+	tooFast := conn.Allow()
 	var err error
 	l.Members, err = p.server.limits.Message(l.Members[:0], data)
-	if err != nil {
-		p.refuseUnreadable(err)
-		return
-	}
-	if refusal == nil {
-		refusal = p.handle(data, l.Members, synced)
-	}
 	switch {
-	case refusal == nil:
+	case err != nil:
+		p.refuseUnreadable(err)
+	case tooFast != nil:
+		p.refuse(l.Members, tooFast)
+	default:
+		p.refuse(l.Members, p.handle(data, l.Members))
+	}
+}
+
+// refuse answers a packet with cause, unless that is nil.
+func (p *peer) refuse(members jsonscan.Members, cause error) {
+	switch conn := p.client.Conn(); {
+	case cause == nil:
 	case p.server.koshare:
-		p.refuseAsKoshare(l.Members, refusal)
-	case !packet.IsKeepAlive(l.Members):
-		conn.Send(packet.AppendError(l.Scratch(), l.Members, refusal))
+		p.refuseAsKoshare(members, cause)
+	case !packet.IsKeepAlive(members):
+		conn.Send(packet.AppendError(conn.Loop().Scratch(), members, cause))
 	}
 }
 
@@ -100,62 +116,101 @@ func (p *peer) refuseUnreadable(cause error) {
 	}
 }
 
-func (p *peer) handle(data []byte, members jsonscan.Members, synced bool) error {
+func (p *peer) handle(data []byte, members jsonscan.Members) error {
 	pk, err := packet.Decode(members)
-	if err == nil {
-		err = p.check(pk)
-	}
 	if err != nil {
 		return err
 	}
-	h, c := p.server.hub, &p.client
-	if p.server.koshare && (pk.Type == packet.Subscribe || pk.Type == packet.Unsubscribe) {
-		if done, err := p.changeAsKoshare(pk); done {
-			return err
-		}
-	}
-	switch pk.Type {
-	case packet.Broadcast:
-		return h.Broadcast(c, p.server.grant, pk.Topic, members)
-	case packet.Message:
-		return h.Direct(c, pk.Topic, pk.Dst, members, func() func(error) { return p.awaitDirect(data) })
-	case packet.Subscribe, packet.Info:
-		if h.NeedsSync() && !synced {
-			return p.awaitCluster(data, pk.Topic)
-		}
-		return p.listPeers(pk, members)
-	case packet.Unsubscribe:
-		h.Unsubscribe(c, shard.Name{Text: string(pk.Topic)})
-		if h.Unsynced(c) && !synced {
-			p.afterSync(data, func() {})
-			return nil
-		}
-	}
-	c.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
-	return nil
-}
-
-func (p *peer) check(pk packet.Packet) error {
 	if err := p.server.limits.TopicChars.CheckChars(pk.Topic); err != nil {
 		return err
 	}
 	switch pk.Type {
-	case packet.Broadcast, packet.Message:
-		return p.server.hub.MayPublish(p.server.grant, pk.Topic)
+	case packet.Broadcast:
+		return p.broadcast(data, pk, members)
+	case packet.Message:
+		return p.sendToPeer(data, pk, members)
 	case packet.Subscribe, packet.Info:
-		return p.server.hub.MaySubscribe(p.server.grant, pk.Topic)
+		p.listPeers(bytes.Clone(data), pk.Type, string(pk.Topic))
+	case packet.Unsubscribe:
+		return p.unsubscribe(data, string(pk.Topic))
+	default:
+		p.echo(data)
 	}
 	return nil
 }
 
-func (p *peer) listPeers(pk packet.Packet, members jsonscan.Members) (err error) {
+// membersOf reads a packet again that has been accepted once. The result is valid until the loop reads the next.
+func (p *peer) membersOf(data []byte) jsonscan.Members {
+	l := p.client.Conn().Loop()
+	l.Members, _ = p.server.limits.Message(l.Members[:0], data)
+	return l.Members
+}
+
+func (p *peer) broadcast(data []byte, pk packet.Packet, members jsonscan.Members) error {
 	h, c := p.server.hub, &p.client
-	var others []uint64
-	if pk.Type == packet.Info {
-		others = h.Peers(c, pk.Topic)
-	} else if others, err = h.Enter(c, pk.Topic); err != nil {
-		return err
+	pub := h.Draft(c, pk.Topic)
+	pub.AddFields(members, "src")
+	return h.Publish(c, pub, hub.PublishOptions{}, func() func(hub.Receipt, error) {
+		data := bytes.Clone(data)
+		return func(_ hub.Receipt, err error) {
+			if err != nil {
+				c.Conn().PostSized(len(data), func() { c.Conn().Send(packet.AppendError(nil, p.membersOf(data), err)) })
+			}
+		}
+	})
+}
+
+// sendToPeer holds the client's later packets while another node is asked, so that replies keep the order of the requests.
+func (p *peer) sendToPeer(data []byte, pk packet.Packet, members jsonscan.Members) error {
+	h, c := p.server.hub, &p.client
+	pub := h.Draft(c, pk.Topic)
+	pub.Extra = packet.AppendAddressee(pub.Extra, pk.Dst)
+	pub.AddFields(members, "dst", "src", "error")
+	return h.Publish(c, pub, hub.PublishOptions{Scope: hub.OnePeer, To: pk.Dst}, func() func(hub.Receipt, error) {
+		data, resume := bytes.Clone(data), c.HoldInput()
+		return func(_ hub.Receipt, err error) {
+			resume(func() { p.refuse(p.membersOf(data), err) })
+		}
+	})
+}
+
+// listPeers answers a Subscribe or an Info. It keeps data.
+func (p *peer) listPeers(data []byte, what packet.Type, topic string) {
+	h, c := p.server.hub, &p.client
+	reply := func(others []uint64, err error) {
+		members := p.membersOf(data)
+		if err != nil {
+			p.refuse(members, err)
+			return
+		}
+		pk := packet.Packet{Type: what, Topic: []byte(topic)}
+		c.Conn().Send(packet.AppendPeers(c.Conn().Loop().Scratch(), pk, members, c.ID(), others))
 	}
-	c.Conn().Send(packet.AppendPeers(c.Conn().Loop().Scratch(), pk, members, c.ID(), others))
+	if what == packet.Info {
+		h.Peers(c, topic, reply)
+		return
+	}
+	h.Subscribe(c, hub.Names(topic), hub.SubscribeOptions{Flags: p.server.flags}, func(s hub.Subscribed, err error) {
+		if s.Repeat && p.server.koshare {
+			err = packet.AlreadySubscribed
+		}
+		reply(s.Peers, err)
+	})
+}
+
+func (p *peer) unsubscribe(data []byte, topic string) error {
+	h, c := p.server.hub, &p.client
+	if p.server.koshare && !c.Subscribed(topic) {
+		return packet.NotSubscribed
+	}
+	h.Unsubscribe(c, shard.Name{Text: topic})
+	if !p.server.koshare { // Koshare Router does not answer
+		data := bytes.Clone(data)
+		h.Settle(c, func() { p.echo(data) })
+	}
 	return nil
+}
+
+func (p *peer) echo(data []byte) {
+	p.client.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
 }

@@ -7,7 +7,7 @@ import (
 )
 
 // Polling is signalling as the mailboxes speak it.
-var Polling = polling.Protocol{Decode: decodeCommand, Pong: signal.Pong}
+var Polling = polling.Protocol{Protocol: protocol, Decode: decodeCommand, Pong: signal.Pong, Own: clients}
 
 var verbs = [...]polling.Verb{
 	signal.Subscribe: polling.Subscribe, signal.Unsubscribe: polling.Unsubscribe, signal.Publish: polling.Publish, signal.Ping: polling.Ping,

@@ -17,22 +17,19 @@ type Server struct {
 	Endpoint *loop.Endpoint
 
 	hub    *hub.Hub
+	kind   hub.Kind
 	limits *limit.Set
-	grant  *auth.Grant // a connection with a token has a copy of the Server; the many without share one
 }
 
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub) *Server {
-	return &Server{Endpoint: server.MessageEndpoint("signal"), hub: h, limits: server.Limits}
+	return &Server{Endpoint: server.MessageEndpoint("signal"), hub: h, kind: h.Register(protocol), limits: server.Limits}
 }
 
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant) loop.Session {
-	if grant != nil {
-		s = &Server{hub: s.hub, limits: s.limits, grant: grant}
-	}
 	k := &socket{server: s}
-	s.hub.InitConn(&k.client, hub.Signals, id, conn)
+	s.hub.InitConn(&k.client, s.kind, id, conn)
 	s.hub.Identify(&k.client, grant)
 	return k
 }
@@ -45,9 +42,16 @@ type socket struct {
 
 func (k *socket) Closed() { k.server.hub.Close(&k.client) }
 
-// Subscriptions and EndSubscription implement [loop.Subscriber].
-func (k *socket) Subscriptions() []string      { return k.client.Topics() }
-func (k *socket) EndSubscription(topic string) { k.server.hub.EndSubscription(&k.client, topic) }
+// Subscriptions implements [loop.Subscriber].
+func (k *socket) Subscriptions() []string { return k.client.Topics() }
+
+// EndSubscription implements [loop.Subscriber].
+func (k *socket) EndSubscription(topic string) {
+	if k.client.Subscribed(topic) {
+		k.server.hub.Unsubscribe(&k.client, shard.Name{Text: topic})
+		k.refuse(loop.SubscriptionEnded(topic))
+	}
+}
 
 func (k *socket) Message(data []byte, _ bool) {
 	conn := k.client.Conn()
@@ -59,8 +63,13 @@ func (k *socket) Message(data []byte, _ bool) {
 	if err == nil {
 		err = k.handle(l.Members)
 	}
-	if err != nil {
-		conn.Send(wire.AppendError(l.Scratch(), err))
+	k.refuse(err)
+}
+
+// refuse tells the client of cause, unless that is nil.
+func (k *socket) refuse(cause error) {
+	if conn := k.client.Conn(); cause != nil {
+		conn.Send(wire.AppendError(conn.Loop().Scratch(), cause))
 	}
 }
 
@@ -72,40 +81,25 @@ func (k *socket) handle(members jsonscan.Members) error {
 	h, c := k.server.hub, &k.client
 	switch m.Type {
 	case wire.Publish:
-		if err := h.MayPublishRoom(k.server.grant, m.Topic); err != nil {
-			return err
-		}
-		return h.Broadcast(c, k.server.grant, m.Topic, members)
+		p := h.Draft(c, m.Topic)
+		p.AddFields(members, clients)
+		return h.Publish(c, p, hub.PublishOptions{}, func() func(hub.Receipt, error) { return k.stored })
 	case wire.Subscribe:
-		names, err := h.Rooms(k.server.grant, m.Topics)
-		if err != nil {
-			return err
-		}
-		return h.Subscribe(c, names...)
+		h.Subscribe(c, hub.Names(m.Topics...), hub.SubscribeOptions{NoSync: true}, func(_ hub.Subscribed, err error) { k.refuse(err) })
 	case wire.Unsubscribe:
 		for _, topic := range m.Topics {
 			h.Unsubscribe(c, shard.Name{Text: topic})
 		}
 	case wire.Ping:
-		k.pong()
+		// The protocol has no other reply, so clients take a pong to mean that their subscriptions are in effect.
+		h.Settle(c, func() { c.Conn().Send([]byte(wire.Pong)) })
 	}
 	return nil
 }
 
-// pong answers a ping. The protocol has no other reply, so clients take it to mean
-// that their earlier subscriptions are in effect. In a cluster it therefore waits
-// until every node knows them.
-func (k *socket) pong() {
-	h, conn := k.server.hub, k.client.Conn()
-	if !h.Unsynced(&k.client) {
-		conn.Send([]byte(wire.Pong))
-		return
+// stored runs off the loop, when the history has answered for a publication.
+func (k *socket) stored(_ hub.Receipt, err error) {
+	if err != nil {
+		k.client.Conn().Post(func() { k.refuse(err) })
 	}
-	conn.Hold()
-	h.AfterSync(func() {
-		conn.Post(func() {
-			conn.Send([]byte(wire.Pong))
-			conn.Resume()
-		})
-	})
 }

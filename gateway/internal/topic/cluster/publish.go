@@ -5,28 +5,22 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// A publication is written as a head, which is built once, followed by its parts
-// as they are. That copies its bytes once for each node.
+// packed is a publication in the pieces that are sent. Its head is built once and its parts follow as they are, which
+// copies its bytes once for each node.
+type packed [7][]byte
 
-func (f fields) publicationHead(p *hub.Publication) fields {
-	k := p.Pack()
-	f = f.number(p.Src).number(k.Flags)
-	for _, size := range [...]int{len(p.Topic), k.FieldsSize(), len(k.Binary), len(k.Info)} {
-		f = f.number(uint64(size))
-	}
-	return f
-}
-
-func (c *Cluster) writePublication(n *node, head fields, p *hub.Publication) {
-	k := p.Pack()
-	c.write(n, head, p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info)
+// pack returns p after the fields of head. The sender is written in room.
+func pack(head fields, p *hub.Publication, room []byte) packed {
+	k := p.Pack(room)
+	head = varint.Append(head, k.SenderID, k.Flags, uint64(len(p.Topic)), uint64(k.FieldsSize()), uint64(len(k.Binary)), uint64(len(k.Info)))
+	return packed{head, p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info}
 }
 
 // AppendPublication appends p in the form that ReadPublication takes.
 func AppendPublication(dst []byte, p *hub.Publication) []byte {
-	dst = fields(dst).publicationHead(p)
-	k := p.Pack()
-	for _, part := range [...][]byte{p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info} {
+	parts := pack(dst, p, nil)
+	dst = parts[0]
+	for _, part := range parts[1:] {
 		dst = append(dst, part...)
 	}
 	return dst
@@ -35,11 +29,10 @@ func AppendPublication(dst []byte, p *hub.Publication) []byte {
 // ReadPublication returns a publication that refers to data, and what follows it.
 func ReadPublication(data []byte) (p hub.Publication, rest []byte, ok bool) {
 	r := varint.Reader{Rest: data}
-	src, flags := r.Number(), r.Number()
-	topicSize, extraSize, binarySize, infoSize := r.Number(), r.Number(), r.Number(), r.Number()
-	topic, extra, binary, info := r.Take(topicSize), r.Take(extraSize), r.Take(binarySize), r.Take(infoSize)
-	p.Topic, p.Src = topic, src
-	p.Unpack(flags, info, binary, extra)
+	k := hub.Packed{SenderID: r.Number(), Flags: r.Number()}
+	topicSize, fieldsSize, binarySize, infoSize := r.Number(), r.Number(), r.Number(), r.Number()
+	p.Topic, k.Fields[0], k.Binary, k.Info = r.Take(topicSize), r.Take(fieldsSize), r.Take(binarySize), r.Take(infoSize)
+	p.Unpack(k)
 	return p, r.Rest, !r.Bad
 }
 
@@ -73,10 +66,11 @@ func (c *Cluster) Publish(p *hub.Publication) error {
 		return err
 	}
 	p.Origin, p.Serial = c.id, c.nextSerial(p.Topic)
-	head := c.record(recordPublication).number(p.Serial).publicationHead(p)
+	var room [128]byte
+	parts := pack(c.record(recordPublication).number(p.Serial), p, room[:0])
 	for _, n := range c.alive {
 		if w := &n.wants; w.listed && (w.hasTopic(hash) || w.hasPatternFor(p.Topic)) {
-			c.writePublication(n, head, p)
+			c.write(n, parts[:]...)
 		}
 	}
 	return nil
@@ -87,13 +81,13 @@ func (c *Cluster) receivePublication(n *node, r *varint.Reader) {
 	if p, _, ok := ReadPublication(r.Rest); ok {
 		p.Origin, p.Serial = n.id, serial
 		n.received.Store(serial)
-		c.hub.Relay(p)
+		c.hub.Relay(&p)
 		n.advance(serial)
 	}
 }
 
 // Direct implements hub.Cluster.
-func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func(error))) error {
+func (c *Cluster) Direct(p *hub.Publication, dst uint64, later hub.Later) error {
 	owner, inTopic := c.rosters.nodeOfPeer(p.Topic, dst)
 	if !inTopic {
 		return c.askDirect(p, dst, later)
@@ -105,7 +99,8 @@ func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func
 	}
 	// While the link is opening the message is dropped. The serial tells the node of the loss.
 	if n, serial := c.nodes[owner], c.nextSerial(p.Topic); n != nil && n.wants.listed {
-		c.writePublication(n, c.record(recordDirect).number(serial).number(dst).publicationHead(p), p)
+		parts := pack(c.record(recordDirect).number(serial).number(dst), p, nil)
+		c.write(n, parts[:]...)
 	}
 	return nil
 }
@@ -113,14 +108,14 @@ func (c *Cluster) Direct(p *hub.Publication, dst uint64, later func() (done func
 func (c *Cluster) receiveDirect(n *node, r *varint.Reader) {
 	serial, dst := r.Number(), r.Number()
 	if p, _, ok := ReadPublication(r.Rest); ok {
-		c.hub.RelayDirect(p, dst)
+		c.hub.RelayDirect(&p, dst)
 		n.advance(serial)
 	}
 }
 
 // askDirect is for a peer that is in no roster here: this node is not in the
 // topic, or has not heard of the peer yet.
-func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later func() (done func(error))) error {
+func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later hub.Later) error {
 	c.mu.Lock()
 	owner, err := c.ownerOf(dst), c.hasRoom(1)
 	c.mu.Unlock()
@@ -136,10 +131,10 @@ func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later func() (done f
 		if err == nil && !(&varint.Reader{Rest: reply}).Flag() {
 			err = hub.ErrNoSuchPeer
 		}
-		done(err)
+		done(hub.Receipt{}, err)
 	})
 	if err != nil {
-		go done(err)
+		go done(hub.Receipt{}, err)
 	}
 	return nil
 }
@@ -148,5 +143,5 @@ func (c *Cluster) serveDirect(request Request) {
 	r := varint.Reader{Rest: request.Body}
 	dst := r.Number()
 	p, _, ok := ReadPublication(r.Rest)
-	request.Reply(fields(nil).flag(ok && c.hub.RelayDirect(p, dst)))
+	request.Reply(fields(nil).flag(ok && c.hub.RelayDirect(&p, dst)))
 }

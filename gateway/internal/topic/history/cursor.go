@@ -2,7 +2,6 @@ package history
 
 import (
 	"container/heap"
-	"context"
 	"iter"
 	"slices"
 	"sort"
@@ -13,27 +12,15 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
-// Mark is a place in all topics at once: a stored publication's Origin and Serial.
-type Mark struct{ Origin, Serial uint64 }
-
-// Start says where a Cursor begins.
-type Start struct {
-	// After is the last publication that the subscriber has had, or nil.
-	After *Mark
-	// Last is how many of the newest publications to begin with, if After is nil.
-	Last int
-}
-
-// Cursor takes one subscriber through what it has missed of several topics, in the order of publication. It belongs
-// to one goroutine.
-type Cursor struct {
+// cursor implements hub.Cursor.
+type cursor struct {
 	history  *History
 	topics   []string
-	patterns []*glob.Pattern
+	patterns []shard.Name
 
-	start     *Start // nil once the first page is read
+	start     *hub.Start // nil once the first page is read
 	resuming  bool
-	at        Mark
+	at        hub.Mark
 	reported  map[string]uint64 // by topic, the newest serial that is known to be missing
 	forgotten uint64            // likewise for the topics that the history has forgotten
 	gapless   bool
@@ -43,87 +30,78 @@ type Cursor struct {
 	horizon uint64
 }
 
-// CursorPage is one step of a Cursor.
-type CursorPage struct {
-	// Gaps is the topics of which publications are missing.
-	Gaps []string
-	// PatternGap says that publications may be missing of topics that the cursor's patterns match, and that it cannot name.
-	PatternGap   bool
-	Publications []hub.Publication
-	// Live says that the subscriber has joined the hub, and At where it then stands.
-	Live bool
-	At   Mark
-}
-
-// NewCursor returns a cursor over those of names that may have a history, or nil if none may.
-func (h *History) NewCursor(names []shard.Name, start Start) *Cursor {
-	if h == nil {
-		return nil
-	}
-	c := &Cursor{history: h, start: &start, resuming: start.After != nil, gapless: true}
+// NewCursor implements hub.History.
+func (h *History) NewCursor(names []shard.Name, start hub.Start) hub.Cursor {
+	c := &cursor{history: h, start: &start, resuming: start.Since != nil || start.After != nil, gapless: true}
 	for _, name := range names {
-		if !name.Pattern {
-			if h.topics.Match(name.Text) {
-				c.topics = append(c.topics, name.Text)
-			}
-		} else if pattern, err := glob.Compile(name.Text); err == nil { // the hub refuses the others
-			c.patterns = append(c.patterns, pattern)
+		if name.Pattern {
+			c.patterns = append(c.patterns, name)
+		} else {
+			c.topics = append(c.topics, name.Text)
 		}
 	}
-	if len(c.topics)+len(c.patterns) == 0 {
-		return nil
-	}
 	slices.Sort(c.topics)
-	c.topics = slices.Compact(c.topics)
 	return c
 }
 
-// Await returns when this node can judge the cursor's start.
-func (c *Cursor) Await(ctx context.Context) error {
-	if *c.start == (Start{}) {
-		return nil
-	}
-	return c.history.Await(ctx)
-}
-
-// Remove takes a topic out of the cursor.
-func (c *Cursor) Remove(topic string) {
-	c.topics = slices.DeleteFunc(c.topics, func(other string) bool { return other == topic })
+// Remove implements hub.Cursor.
+func (c *cursor) Remove(name shard.Name) {
+	c.topics = slices.DeleteFunc(c.topics, func(topic string) bool { return name == shard.Name{Text: topic} })
+	c.patterns = slices.DeleteFunc(c.patterns, func(p shard.Name) bool { return p == name })
 	c.queue = nil
 }
 
-// Next returns about maxBytes of publications. With the last of them it calls join, as Resume does.
-func (c *Cursor) Next(maxBytes int, join func() error) (page CursorPage, err error) {
+// Next implements hub.Cursor.
+func (c *cursor) Next(maxBytes int, accept func(*hub.Page) error) (page hub.Page, err error) {
 	c.history.log.Load().View(func(v stored.View) {
-		if c.start != nil {
-			c.begin(v)
-		}
-		switch {
-		case c.at.Origin != v.ID || c.at.Serial > v.Serial: // the mark is not of this history
-			c.at, c.queue, c.horizon, c.reported, c.forgotten = Mark{v.ID, v.Serial}, nil, v.Serial, nil, 0
-			page.Gaps, page.PatternGap = c.topics, len(c.patterns) > 0
-		case len(c.queue) == 0:
-			c.search(v, &page)
-		}
-		c.merge(v, &page, maxBytes)
-		if len(c.queue) > 0 {
-			return
-		}
-		c.at.Serial = c.horizon
-		if c.horizon == v.Serial {
-			page.Live, err = true, join()
-		}
+		c.read(v, &page, maxBytes)
+		err = accept(&page)
 	})
-	page.At = c.at
-	c.gapless = c.gapless && len(page.Gaps) == 0 && !page.PatternGap
-	if c.resuming && page.Live {
+	c.gapless = c.gapless && len(page.Gaps) == 0
+	if c.resuming && page.Live && err == nil {
 		c.history.countResume(c.gapless)
 	}
 	return page, err
 }
 
+func (c *cursor) read(v stored.View, page *hub.Page, maxBytes int) {
+	if c.start != nil {
+		c.begin(v)
+	}
+	switch {
+	case c.at.Origin != v.ID || c.at.Serial > v.Serial: // the mark is not of this history
+		c.at, c.queue, c.horizon, c.reported, c.forgotten = newest(v), nil, v.Serial, nil, 0
+		page.Gaps = append(hub.Names(c.topics...), c.patterns...)
+	case len(c.queue) == 0:
+		c.search(v, page)
+	}
+	c.merge(v, page, maxBytes)
+	if len(c.queue) == 0 {
+		c.at.Serial, page.Live = c.horizon, c.horizon == v.Serial
+	}
+	page.At = c.at
+	if len(c.topics) == 1 {
+		page.Head = head(v, v.Topic(c.topics[0]))
+	}
+}
+
+func newest(v stored.View) hub.Mark { return hub.Mark{Origin: v.ID, Serial: v.Serial} }
+
+// markOf returns the place of a position in a topic. If anything after it is missing, that is the zero mark, which is of
+// no history.
+func markOf(v stored.View, topic string, since *hub.Position) hub.Mark {
+	first := read(v, topic, hub.Query{Since: since, Limit: 1})
+	switch {
+	case !first.Complete:
+		return hub.Mark{}
+	case len(first.Publications) == 0:
+		return newest(v)
+	}
+	return hub.Mark{Origin: v.ID, Serial: first.Publications[0].Serial - 1}
+}
+
 // sources yields the cursor's named topics, and those of its patterns that have been written after serial.
-func (c *Cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.Topic] {
+func (c *cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.Topic] {
 	return func(yield func(string, stored.Topic) bool) {
 		for _, name := range c.topics {
 			if !yield(name, v.Topic(name)) {
@@ -135,7 +113,7 @@ func (c *Cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.
 		}
 		for name := range v.WrittenAfter(serial) {
 			_, named := slices.BinarySearch(c.topics, name)
-			matches := slices.ContainsFunc(c.patterns, func(p *glob.Pattern) bool { return p.Match(name) })
+			matches := slices.ContainsFunc(c.patterns, func(p shard.Name) bool { return glob.Match(p.Text, name) })
 			if !named && matches && c.history.topics.Match(name) && !yield(name, v.Topic(name)) {
 				return
 			}
@@ -143,14 +121,18 @@ func (c *Cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.
 	}
 }
 
-func (c *Cursor) begin(v stored.View) {
+func (c *cursor) begin(v stored.View) {
 	start := *c.start
 	c.start = nil
+	if start.Since != nil {
+		c.at = markOf(v, c.topics[0], start.Since)
+		return
+	}
 	if start.After != nil {
 		c.at = *start.After
 		return
 	}
-	c.at, c.forgotten = Mark{v.ID, v.Serial}, v.Forgotten
+	c.at, c.forgotten = newest(v), v.Forgotten
 	if start.Last == 0 {
 		return
 	}
@@ -168,11 +150,11 @@ func (c *Cursor) begin(v stored.View) {
 		}
 		return true
 	}))
-	c.search(v, new(CursorPage)) // what was gone before the subscriber came is no gap
+	c.search(v, new(hub.Page)) // what was gone before the subscriber came is no gap
 }
 
 // search fills the empty queue with all that v has after the cursor, and adds the new gaps to page.
-func (c *Cursor) search(v stored.View, page *CursorPage) {
+func (c *cursor) search(v stored.View, page *hub.Page) {
 	for name, t := range c.sources(v, c.at.Serial) {
 		if entries := c.unread(name, t, page); len(entries) > 0 {
 			c.queue = append(c.queue, queuedTopic{name, entries[0].Serial})
@@ -181,36 +163,35 @@ func (c *Cursor) search(v stored.View, page *CursorPage) {
 	heap.Init(&c.queue)
 	c.horizon = v.Serial
 	// A pattern may have matched a topic that has been forgotten.
-	page.PatternGap = len(c.patterns) > 0 && v.Forgotten > max(c.at.Serial, c.forgotten)
-	if page.PatternGap {
-		c.forgotten = v.Forgotten
+	if v.Forgotten > max(c.at.Serial, c.forgotten) {
+		c.forgotten, page.Gaps = v.Forgotten, append(page.Gaps, c.patterns...)
 	}
 }
 
 // unread returns a topic's entries after the cursor. If it has lost some that no page has reported, page gets the gap.
-func (c *Cursor) unread(name string, t stored.Topic, page *CursorPage) []stored.Entry {
+func (c *cursor) unread(name string, t stored.Topic, page *hub.Page) []stored.Entry {
 	if t.Dropped > max(c.at.Serial, c.reported[name]) {
 		if c.reported == nil {
 			c.reported = map[string]uint64{}
 		}
-		c.reported[name], page.Gaps = t.Dropped, append(page.Gaps, name)
+		c.reported[name], page.Gaps = t.Dropped, append(page.Gaps, shard.Name{Text: name})
 	}
 	return t.After(c.at.Serial)
 }
 
 // merge moves about maxBytes of publications from the queue to page.
-func (c *Cursor) merge(v stored.View, page *CursorPage, maxBytes int) {
-	for len(c.queue) > 0 && maxBytes > 0 {
+func (c *cursor) merge(v stored.View, page *hub.Page, maxBytes int) {
+	for len(c.queue) > 0 && page.Bytes < maxBytes {
 		name := c.queue[0].name
 		t := v.Topic(name)
 		entries := c.unread(name, t, page)
 		// The topic goes on for as long as it stays first. It may have dropped the entry that it was queued for.
-		for len(c.queue) > 0 && c.queue[0].name == name && maxBytes > 0 {
+		for len(c.queue) > 0 && c.queue[0].name == name && page.Bytes < maxBytes {
 			if len(entries) > 0 && entries[0].Serial == c.queue[0].next {
 				e := entries[0]
 				page.Publications = append(page.Publications, publication(v.ID, name, t.Epoch, e))
 				c.at.Serial, entries = e.Serial, entries[1:]
-				maxBytes -= len(name) + len(e.Data) + envelopeBytes
+				page.Bytes += len(name) + len(e.Data) + envelopeBytes
 			}
 			if len(entries) > 0 && entries[0].Serial <= c.horizon {
 				c.queue[0].next = entries[0].Serial

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"net/http"
 	"sync/atomic"
-	"time"
 	"unsafe"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -77,9 +76,9 @@ func (h *History) usage() stored.Usage {
 	return stored.Usage{}
 }
 
-// Keeps reports whether topic has a history. The nil History keeps nothing.
+// Keeps implements hub.History.
 func (h *History) Keeps(topic []byte) bool {
-	return h != nil && h.topics.Match(unsafe.String(unsafe.SliceData(topic), len(topic)))
+	return h.topics.Match(unsafe.String(unsafe.SliceData(topic), len(topic)))
 }
 
 // observer delivers what has been stored.
@@ -89,15 +88,7 @@ type observer struct {
 }
 
 // Pace waits for loops that are behind, because a stored publication cannot be refused.
-func (o *observer) Pace(ctx context.Context) {
-	for o.hub.Congested() && ctx.Err() == nil {
-		select {
-		case <-o.server.Done(): // the loops will take no more
-			return
-		case <-time.After(time.Millisecond):
-		}
-	}
-}
+func (o *observer) Pace(ctx context.Context) { o.hub.AwaitRoom(ctx) }
 
 func (o *observer) Stored(id uint64, topic string, epoch uint64, e stored.Entry) {
 	o.publication = publication(id, topic, epoch, e)
@@ -110,15 +101,6 @@ func (o *observer) Lost(affected func(topic string) bool) {
 	})
 }
 
-// statusError is an error that knows its HTTP status; see hub.Status.
-type statusError struct {
-	error
-	status int
-}
-
-func (e statusError) Unwrap() error   { return e.error }
-func (e statusError) HTTPStatus() int { return e.status }
-
 var errNotStarted = fmt.Errorf("%w: the gateway has not started yet", store.ErrUnavailable)
 
 // explain turns an error of the store into one for a client.
@@ -129,16 +111,11 @@ func (h *History) explain(err error) error {
 	case errors.Is(err, stored.ErrBusy):
 		return h.server.Limits.QueueBytes.Refuse()
 	case errors.Is(err, stored.ErrTooLarge):
-		return statusError{err, http.StatusRequestEntityTooLarge}
+		return hub.WithStatus(http.StatusRequestEntityTooLarge, err)
 	case errors.Is(err, stored.ErrKeyReused):
-		return statusError{errKeyReused, http.StatusUnprocessableEntity}
+		return hub.WithStatus(http.StatusUnprocessableEntity, errKeyReused)
 	}
-	return statusError{err, http.StatusServiceUnavailable}
+	return hub.WithStatus(http.StatusServiceUnavailable, err)
 }
 
 var errKeyReused = errors.New("this Idempotency-Key has been used for another publication to the topic")
-
-// NotKept returns the error for asking for the history of a topic that has none.
-func NotKept(topic string) error {
-	return statusError{fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic), http.StatusNotFound}
-}

@@ -32,15 +32,15 @@ type published struct {
 // visitor is a subscriber that left with a position, and a mark.
 type visitor struct {
 	topic     string
-	position  Position
-	mark      Mark
+	position  hub.Position
+	mark      hub.Mark
 	had       int // how many publications of all topics came before
 	forgotten int // what model.forgotten said of the topic at that time
 }
 
 // reader is a subscriber that catches up page by page, while the history changes.
 type reader struct {
-	cursor *Cursor
+	cursor hub.Cursor
 	had    int      // how many publications of all topics it is past
 	gaps   []string // the topics of its gaps, and "" for its pattern's
 }
@@ -56,7 +56,7 @@ type model struct {
 	all      []published
 	visitors []visitor
 	reader   *reader
-	offsets  map[Position]map[string]string // by position and topic, the text that was stored there
+	offsets  map[hub.Position]map[string]string // by position and topic, the text that was stored there
 }
 
 type unobserved struct{}
@@ -89,7 +89,7 @@ func (m *model) open(t *rapid.T) {
 
 // forgotten returns how many publications a topic had before its offsets last started again.
 func (m *model) forgotten(topic string) int {
-	return len(m.since(0, topic)) - int(m.history.Read(topic, Query{}).Head.Offset)
+	return len(m.since(0, topic)) - int(m.history.Read(topic, hub.Query{}).Head.Offset)
 }
 
 // since returns the texts published to topics from the nth publication on.
@@ -112,6 +112,19 @@ func (m *model) kept(topic string) (texts []string) {
 	return texts[max(0, len(texts)-m.retention.Size):]
 }
 
+func acceptAny(*hub.Page) error { return nil }
+
+// gapsOf returns the topics of a page's gaps, and "" for a pattern.
+func gapsOf(page hub.Page) (topics []string) {
+	for _, name := range page.Gaps {
+		if name.Pattern {
+			name.Text = ""
+		}
+		topics = append(topics, name.Text)
+	}
+	return topics
+}
+
 func texts(publications []hub.Publication) (texts []string) {
 	for i := range publications {
 		texts = append(texts, string(publications[i].Text()))
@@ -120,7 +133,7 @@ func texts(publications []hub.Publication) (texts []string) {
 }
 
 func (m *model) held(topic string) []string {
-	return texts(m.history.Read(topic, Query{Limit: -1}).Publications)
+	return texts(m.history.Read(topic, hub.Query{Limit: -1}).Publications)
 }
 
 func isSuffix(part, whole []string) bool {
@@ -131,10 +144,11 @@ func (m *model) publish(t *rapid.T) {
 	topic := rapid.SampledFrom(modelTopics).Draw(t, "topic")
 	for range rapid.IntRange(1, 4).Draw(t, "count") {
 		text := fmt.Sprint(len(m.all), strings.Repeat(".", rapid.SampledFrom([]int{0, 100, 400}).Draw(t, "size")))
-		before := m.history.Read(topic, Query{}).Head
-		receipts := make(chan Receipt, 1)
-		p := hub.FromText([]byte(topic), []byte(text), hub.Sender{})
-		if err := m.history.AppendOnce(&p, Key{}, func(r Receipt, _ error) { receipts <- r }); err != nil {
+		before := m.history.Read(topic, hub.Query{}).Head
+		receipts := make(chan hub.Receipt, 1)
+		p := hub.Publication{Topic: []byte(topic)}
+		p.SetText([]byte(text))
+		if err := m.history.Append(&p, hub.Key{}, func(r hub.Receipt, _ error) { receipts <- r }); err != nil {
 			t.Fatal(err)
 		}
 		at := (<-receipts).Position
@@ -156,14 +170,14 @@ func (m *model) publish(t *rapid.T) {
 	}
 }
 
-func (m *model) remember(topic string, position Position) {
-	page, _ := m.history.NewCursor([]shard.Name{{Text: topic}}, Start{}).Next(roomy, func() error { return nil })
+func (m *model) remember(topic string, position hub.Position) {
+	page, _ := m.history.NewCursor([]shard.Name{{Text: topic}}, hub.Start{}).Next(roomy, acceptAny)
 	m.visitors = append(m.visitors, visitor{topic, position, page.At, len(m.all), m.forgotten(topic)})
 }
 
 func (m *model) visit(t *rapid.T) {
 	topic := rapid.SampledFrom(modelTopics).Draw(t, "topic")
-	page, _ := m.history.Resume(topic, nil, roomy, func() error { return nil })
+	page, _ := m.history.NewCursor(hub.Names(topic), hub.Start{}).Next(roomy, acceptAny)
 	m.remember(topic, page.Head)
 }
 
@@ -184,14 +198,11 @@ func (m *model) readPage(t *rapid.T) {
 			t.Skip()
 		}
 		v := rapid.SampledFrom(m.visitors).Draw(t, "visitor")
-		m.reader = &reader{cursor: m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "[a-d]", Pattern: true}}, Start{After: &v.mark}), had: v.had}
+		m.reader = &reader{cursor: m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "[a-d]", Pattern: true}}, hub.Start{After: &v.mark}), had: v.had}
 	}
 	r := m.reader
-	page, _ := r.cursor.Next(200, func() error { return nil })
-	r.gaps = append(r.gaps, page.Gaps...)
-	if page.PatternGap {
-		r.gaps = append(r.gaps, "")
-	}
+	page, _ := r.cursor.Next(200, acceptAny)
+	r.gaps = append(r.gaps, gapsOf(page)...)
 	var want []string
 	for _, p := range m.all[r.had:page.At.Serial] {
 		switch {
@@ -232,30 +243,36 @@ func (m *model) check(t *rapid.T) {
 
 func (m *model) checkResume(t *rapid.T, v visitor) {
 	var got []string
-	joins, page := 0, Page{Next: v.position, More: true}
-	for page.More {
-		page, _ = m.history.Resume(v.topic, &page.Next, 300, func() error { joins++; return nil })
-		got = append(got, texts(page.Publications)...)
+	joins, complete := 0, true
+	cursor := m.history.NewCursor(hub.Names(v.topic), hub.Start{Since: &v.position})
+	for page := (hub.Page{}); !page.Live; {
+		page, _ = cursor.Next(300, func(page *hub.Page) error {
+			if page.Live {
+				joins++
+			}
+			return nil
+		})
+		got, complete = append(got, texts(page.Publications)...), complete && len(page.Gaps) == 0
 	}
 	missed := m.since(v.had, v.topic)
 	switch {
 	case joins != 1:
 		t.Fatalf("%+v joined %d times", v, joins)
-	case page.Complete && !slices.Equal(got, missed), !page.Complete && got != nil:
-		t.Fatalf("%+v missed %.4q, and got %.4q with recovered=%t", v, missed, got, page.Complete)
+	case complete && !slices.Equal(got, missed), !complete && got != nil:
+		t.Fatalf("%+v missed %.4q, and got %.4q with recovered=%t", v, missed, got, complete)
 	// Only the forgetting of this very topic leaves the history unable to tell.
-	case !page.Complete && isSuffix(missed, m.held(v.topic)) && m.forgotten(v.topic) == v.forgotten:
+	case !complete && isSuffix(missed, m.held(v.topic)) && m.forgotten(v.topic) == v.forgotten:
 		t.Fatalf("%+v did not recover, although %.4q are all there", v, missed)
 	}
 }
 
 func (m *model) checkCursor(t *rapid.T, v visitor) {
 	topics := modelTopics[:3]
-	cursor := m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "b"}, {Text: "c"}}, Start{After: &v.mark})
+	cursor := m.history.NewCursor([]shard.Name{{Text: "a"}, {Text: "b"}, {Text: "c"}}, hub.Start{After: &v.mark})
 	var got, gaps, held []string
-	for page := (CursorPage{}); !page.Live; {
-		page, _ = cursor.Next(300, func() error { return nil })
-		got, gaps = append(got, texts(page.Publications)...), append(gaps, page.Gaps...)
+	for page := (hub.Page{}); !page.Live; {
+		page, _ = cursor.Next(300, acceptAny)
+		got, gaps = append(got, texts(page.Publications)...), append(gaps, gapsOf(page)...)
 	}
 	for _, topic := range topics {
 		held = append(held, m.held(topic)...)
@@ -274,7 +291,7 @@ func TestRecoveredMeansThatNothingIsMissing(t *testing.T) {
 	t.Parallel()
 	root := t.TempDir()
 	rapid.Check(t, func(t *rapid.T) {
-		m := &model{offsets: map[Position]map[string]string{}, retention: Retention{
+		m := &model{offsets: map[hub.Position]map[string]string{}, retention: Retention{
 			Size: rapid.IntRange(1, 6).Draw(t, "size"), TTL: 10 * time.Second,
 			MaxBytes: rapid.SampledFrom([]int{roomy, 3000, 1500}).Draw(t, "bytes"),
 		}}

@@ -1,22 +1,22 @@
 package history
 
 import (
-	"encoding/binary"
+	"slices"
 	"strconv"
 	"strings"
 	"unsafe"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // appendPublication appends the stored form of a hub.Packed: four varints, which are its flags, its sender and the
 // lengths of Info and Binary. Then come Info, Binary and Fields.
 func appendPublication(dst []byte, p *hub.Publication) []byte {
-	k := p.Pack()
-	for _, number := range [...]uint64{k.Flags, p.Src, uint64(len(k.Info)), uint64(len(k.Binary))} {
-		dst = binary.AppendUvarint(dst, number)
-	}
+	var room [128]byte
+	k := p.Pack(room[:0])
+	dst = varint.Append(dst, k.Flags, k.SenderID, uint64(len(k.Info)), uint64(len(k.Binary)))
 	for _, part := range [...][]byte{k.Info, k.Binary, k.Fields[0], k.Fields[1], k.Fields[2]} {
 		dst = append(dst, part...)
 	}
@@ -29,37 +29,21 @@ func publication(id uint64, topic string, epoch uint64, e stored.Entry) hub.Publ
 		Topic:  unsafe.Slice(unsafe.StringData(topic), len(topic)),
 		Origin: id, Serial: e.Serial, Epoch: epoch, Offset: e.Offset,
 	}
-	rest := e.Data
-	number := func() uint64 {
-		value, n := binary.Uvarint(rest)
-		rest = rest[max(n, 0):]
-		return value
-	}
-	take := func(size uint64) (data []byte) {
-		size = min(size, uint64(len(rest)))
-		data, rest = rest[:size:size], rest[size:]
-		return data
-	}
-	flags, src, infoSize, binarySize := number(), number(), number(), number()
-	p.Src = src
-	info, text := take(infoSize), take(binarySize)
-	p.Unpack(flags, info, text, take(uint64(len(rest))))
+	r := varint.Reader{Rest: e.Data}
+	k := hub.Packed{Flags: r.Number(), SenderID: r.Number()}
+	infoSize, binarySize := r.Number(), r.Number()
+	k.Info, k.Binary = r.Take(infoSize), r.Take(binarySize)
+	k.Fields[0] = slices.Clip(r.Rest)
+	p.Unpack(k)
 	return p
 }
 
-// Position is a place in one topic: after the publication with this offset, or at the start for offset 0.
-type Position struct {
-	// Epoch names the numbering that Offset belongs to.
-	Epoch  string
-	Offset uint64
-}
-
 // PositionOf returns the position after p, or the zero Position if p is not stored.
-func PositionOf(p *hub.Publication) Position {
+func PositionOf(p *hub.Publication) hub.Position {
 	if p.Offset == 0 {
-		return Position{}
+		return hub.Position{}
 	}
-	return Position{epochName(p.Origin, p.Epoch), p.Offset}
+	return hub.Position{Epoch: epochName(p.Origin, p.Epoch), Offset: p.Offset}
 }
 
 func epochName(id, epoch uint64) string {

@@ -2,64 +2,54 @@ package history
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // Append implements hub.History.
-func (h *History) Append(p *hub.Publication, done func(offset uint64, err error)) error {
-	return h.append(stored.Change{Kind: stored.Append}, p, func(result stored.Result, err error) {
-		err = h.noteFailure(err)
-		if done != nil {
-			done(result.Offset, err)
-		}
-	})
-}
-
-// Key names one publication of a request that may be retried. The zero Key names none.
-type Key struct {
-	// Request is the caller's idempotency key.
-	Request string
-	// Index counts the request's earlier publications to the same topic.
-	Index int
-}
-
-// Receipt says where a publication is stored.
-type Receipt struct {
-	Position
-	// Repeat says that an earlier publication had the same key, and that this one was dropped in its favour.
-	Repeat bool
-}
-
-// AppendOnce is Append for a caller that may retry, or that wants the whole position.
-func (h *History) AppendOnce(p *hub.Publication, key Key, done func(Receipt, error)) error {
-	return h.append(key.change(p), p, func(result stored.Result, err error) {
-		done(Receipt{Position{epochName(result.ID, result.Epoch), result.Offset}, result.Repeat}, h.noteFailure(err))
-	})
-}
-
-func (h *History) append(change stored.Change, p *hub.Publication, done func(stored.Result, error)) error {
+func (h *History) Append(p *hub.Publication, key hub.Key, done func(hub.Receipt, error)) error {
 	var room [512]byte // most publications fit, and then allocate nothing here
-	change.Topic, change.Data = p.Topic, appendPublication(room[:0], p)
-	if p.Account == nil {
-		return h.submit(change, done)
-	}
-	release, err := h.charge(p.Account, &change)
+	change := changeFor(room[:0], p, key)
+	cost, err := h.charge(p.Account, &change)
 	if err != nil {
 		return err
 	}
+	account := p.Account
 	err = h.submit(change, func(result stored.Result, err error) {
-		release()
-		done(result, err)
+		account.Add(limit.HistoryWrites, -cost)
+		position := hub.Position{Epoch: epochName(result.ID, result.Epoch), Offset: result.Offset}
+		done(hub.Receipt{Position: position, Repeat: result.Repeat}, h.noteFailure(err))
 	})
 	if err != nil {
-		release()
+		account.Add(limit.HistoryWrites, -cost)
 	}
 	return err
+}
+
+// Check implements hub.History.
+func (h *History) Check(ctx context.Context, p *hub.Publication, key hub.Key) error {
+	log := h.log.Load()
+	if log == nil {
+		return h.explain(errNotStarted)
+	}
+	return h.explain(log.Check(ctx, new(changeFor(nil, p, key))))
+}
+
+// changeFor returns the change that stores p under key. Its data is appended to room.
+func changeFor(room []byte, p *hub.Publication, key hub.Key) stored.Change {
+	change := stored.Change{Kind: stored.Append, Topic: p.Topic, Data: appendPublication(room, p)}
+	if key.Request != "" {
+		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
+		change.Kind, change.Key, change.Checksum = stored.AppendOnce, stored.Key(sum[:]), checksum(p.Fields())
+	}
+	return change
 }
 
 func (h *History) submit(change stored.Change, done func(stored.Result, error)) error {
@@ -81,18 +71,13 @@ func (h *History) noteFailure(err error) error {
 	return h.explain(err)
 }
 
-// Clear drops a topic's publications on all nodes. Its epoch stays and its offsets go on, so that a subscriber who
-// has missed nothing still recovers.
+// Clear implements hub.History.
 func (h *History) Clear(ctx context.Context, topic string) error {
 	result := make(chan error, 1)
 	err := h.submit(stored.Change{Kind: stored.Clear, Topic: []byte(topic)}, func(_ stored.Result, err error) { result <- h.explain(err) })
 	if err != nil {
 		return err
 	}
-	return h.await(ctx, result)
-}
-
-func (h *History) await(ctx context.Context, result <-chan error) error {
 	select {
 	case err := <-result:
 		return err

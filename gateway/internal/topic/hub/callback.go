@@ -14,25 +14,45 @@ type Callback struct {
 	hub *Hub
 
 	mu      sync.Mutex
-	fn      func(p *Publication, missed bool) // nil once stopped
+	fn      func(p *Publication, missed bool) // nil before Set, and once stopped
+	earlier []Publication                     // from the history; they come first, and take no memory of their own
 	queue   []*Publication
 	bytes   int
 	missed  bool
 	running bool
 }
 
-// NewCallback returns a subscriber with no subscriptions.
-func (h *Hub) NewCallback() *Callback {
+// NewCallback returns a subscriber with no subscriptions, and with the grant and the account of owner. What it gets waits
+// for the first call of Set.
+func (h *Hub) NewCallback(owner *Client) *Callback {
 	c := &Callback{hub: h}
-	h.InitSink(&c.Client, Events, 0, c)
+	h.InitSink(&c.Client, Kind{}, 0, c)
+	c.Client.Roam(owner.Account())
+	c.Client.SetGrant(owner.Grant())
 	return c
 }
 
-// Set replaces the function; nil stops the calls.
-func (c *Callback) Set(fn func(p *Publication, missed bool)) {
+// Close ends the subscriptions and the calls. A call that has begun runs on.
+func (c *Callback) Close() {
+	c.Set(nil, nil)
+	c.hub.Close(&c.Client)
+}
+
+// Set replaces the function, which first gets earlier.
+func (c *Callback) Set(fn func(p *Publication, missed bool), earlier []Publication) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.fn = fn
+	c.fn, c.earlier = fn, earlier
+	c.start()
+}
+
+func (c *Callback) due() bool { return c.fn != nil && len(c.earlier)+len(c.queue) > 0 }
+
+func (c *Callback) start() {
+	if !c.running && c.due() {
+		c.running = true
+		go c.run()
+	}
 }
 
 // Receive implements Sink.
@@ -45,10 +65,7 @@ func (c *Callback) Receive(p *Publication) {
 	}
 	c.queue = append(c.queue, p)
 	c.bytes += p.Size() + callbackWeight
-	if !c.running {
-		c.running = true
-		go c.run()
-	}
+	c.start()
 }
 
 // Gap implements Sink.
@@ -68,12 +85,21 @@ func (c *Callback) run() {
 	s := c.hub.server
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for len(c.queue) > 0 && c.fn != nil {
-		fn, p, missed := c.fn, c.pop(), c.missed
-		c.missed = false
+	for c.due() {
+		fn := c.fn
+		p, missed := c.next()
 		c.mu.Unlock()
 		s.Metrics.Contain(s.Log, "a subscription's callback", func() { fn(p, missed) })
 		c.mu.Lock()
 	}
-	c.queue, c.bytes, c.running = nil, 0, false
+	c.earlier, c.queue, c.bytes, c.running = nil, nil, 0, false
+}
+
+func (c *Callback) next() (p *Publication, missed bool) {
+	if len(c.earlier) > 0 {
+		p, c.earlier = &c.earlier[0], c.earlier[1:]
+		return p, false
+	}
+	missed, c.missed = c.missed, false
+	return c.pop(), missed
 }

@@ -3,9 +3,44 @@ package hub
 import (
 	"sync"
 
+	"github.com/gobwas/ws"
+
 	"github.com/signalbox-gateway/signalbox/codec/frame"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
+
+// maxLoops is the most that --loops allows.
+const maxLoops = 256
+
+// dispatch serves the caller's own loop and the sinks now, and gives every other
+// loop one entry in its task queue.
+func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
+	var shared *sharedPublication
+	servesOwn := false
+	var posted [maxLoops]bool
+	for _, a := range audiences {
+		i := loopOf(a)
+		if from != nil && i == from.Index() {
+			servesOwn = true
+			continue
+		}
+		if shared == nil {
+			shared = h.newShared(p, audiences)
+		}
+		switch {
+		case i == offLoop:
+			a.Each(shared.toSink)
+		case !posted[i]:
+			posted[i] = true
+			shared.post(from, h.server.Loops[i])
+		}
+	}
+	if servesOwn {
+		d := delivery{hub: h, loop: from, publication: p, shared: shared}
+		d.serve(audiences)
+	}
+}
 
 // sharedPublication is a copy of a publication that stays valid after the read
 // buffer is reused. All other loops and all sinks share the one copy.
@@ -15,49 +50,76 @@ type sharedPublication struct {
 	hub       *Hub
 	audiences []audience
 	inline    [2]audience // backs audiences when there are at most two
+	peer      *Client     // in place of audiences, for OnePeer
 
 	mu       sync.Mutex
-	deflated *[kinds][]byte // frames, made by the first loop that needs them
+	deflated *[maxKinds][]byte // frames, made by the first loop that needs them
 }
 
 func (h *Hub) newShared(p *Publication, audiences []audience) *sharedPublication {
 	shared := &sharedPublication{Publication: *p, hub: h}
-	shared.own()
+	shared.Own()
 	shared.audiences = append(shared.inline[:0], audiences...)
 	return shared
 }
 
+func (p *sharedPublication) toSink(sub *subscription) {
+	if p.isFor(sub) {
+		sub.Member.extras().sink.Receive(&p.Publication)
+	}
+}
+
+// post queues p for a loop. It counts on its sender's account until it runs.
+func (p *sharedPublication) post(from, to *loop.Loop) {
+	p.Account.Add(limit.Deliveries, p.weight())
+	to.PostFrom(from, p, p.weight())
+}
+
+func (p *sharedPublication) weight() int { return p.Size() + p.fanOut }
+
 // Run implements loop.Task.
 func (p *sharedPublication) Run(l *loop.Loop) {
-	p.taken()
-	d := delivery{loop: l, publication: &p.Publication, shared: p}
-	d.serve(&p.hub.locals[l.Index()], p.audiences)
+	p.Account.Add(limit.Deliveries, -p.weight())
+	if p.peer != nil {
+		p.hub.Send(p.peer, &p.Publication)
+		return
+	}
+	d := delivery{hub: p.hub, loop: l, publication: &p.Publication, shared: p}
+	d.serve(p.audiences)
 }
 
 func (p *sharedPublication) deflatedFrame(kind Kind, scratch []byte) []byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.deflated == nil {
-		p.deflated = new([kinds][]byte)
+		p.deflated = new([maxKinds][]byte)
 	}
-	if p.deflated[kind] == nil {
-		p.deflated[kind] = frame.AppendDeflated(nil, p.opcode(kind), p.Append(scratch, kind))
+	if p.deflated[kind.index] == nil {
+		protocol := &p.hub.protocols[kind.index]
+		p.deflated[kind.index] = frame.AppendDeflated(nil, protocol.opcode(&p.Publication), protocol.wrap(scratch, &p.Publication))
 	}
-	return p.deflated[kind]
+	return p.deflated[kind.index]
+}
+
+// Send sends p to c alone, in c's envelope. It runs on c's loop.
+func (h *Hub) Send(c *Client, p *Publication) {
+	d := delivery{hub: h, loop: c.conn.Loop(), publication: p}
+	c.conn.Queue(d.encode(c))
 }
 
 // delivery is one publication on one loop. Each envelope is put in the loop's
 // arena when the first subscriber needs it, and the others queue the same span.
 type delivery struct {
+	hub         *Hub
 	loop        *loop.Loop
 	publication *Publication
 	shared      *sharedPublication // nil if no other loop takes part
 
-	plain, deflated [kinds]loop.Span
+	plain, deflated [maxKinds]loop.Span
 	round           uint32 // if not 0, marks the clients served, since one may be in several audiences
 }
 
-func (d *delivery) serve(local *local, audiences []audience) {
+func (d *delivery) serve(audiences []audience) {
 	index, groups := d.loop.Index(), 0
 	for _, a := range audiences {
 		if loopOf(a) == index {
@@ -65,6 +127,7 @@ func (d *delivery) serve(local *local, audiences []audience) {
 		}
 	}
 	if groups > 1 {
+		local := &d.hub.locals[index]
 		local.round = max(local.round+1, 1)
 		d.round = local.round
 	}
@@ -75,35 +138,57 @@ func (d *delivery) serve(local *local, audiences []audience) {
 	}
 }
 
-func (d *delivery) to(c *Client) {
-	p := d.publication
-	if !p.isFor(c) {
+func (d *delivery) to(sub *subscription) {
+	if !d.publication.isFor(sub) {
 		return
 	}
+	c := sub.Member
 	if d.round != 0 {
 		if c.round == d.round {
 			return
 		}
 		c.round = d.round
 	}
-	span := &d.plain[c.kind]
+	span := &d.plain[c.kind.index]
 	if c.conn.Deflate() {
-		span = &d.deflated[c.kind]
+		span = &d.deflated[c.kind.index]
 	}
 	if span.Empty() {
-		*span = d.encode(c.kind, c.conn.Deflate())
+		*span = d.encode(c)
 	}
 	c.conn.Queue(*span)
 }
 
-func (d *delivery) encode(kind Kind, deflate bool) loop.Span {
-	l, p := d.loop, d.publication
-	switch opcode := p.opcode(kind); {
-	case opcode == 0:
-		return l.Raw(p.Append(l.Scratch(), kind))
-	case deflate && d.shared != nil:
-		return l.Raw(d.shared.deflatedFrame(kind, l.Scratch()))
-	default:
-		return l.Frame(opcode, p.Append(l.Scratch(), kind), deflate)
+// isFor reports whether a subscription in p's audience gets p.
+func (p *Publication) isFor(sub *subscription) bool {
+	own := sub.Member.id == p.Sender.ID
+	if p.event == published {
+		return !own || sub.Flags&NoEcho == 0
 	}
+	return !own && sub.Flags&p.event.option() == p.event.option()
+}
+
+func (d *delivery) encode(c *Client) loop.Span {
+	l, p, protocol := d.loop, d.publication, &d.hub.protocols[c.kind.index]
+	switch {
+	case protocol.Framing == Unframed:
+		return l.Raw(protocol.wrap(l.Scratch(), p))
+	case c.conn.Deflate() && d.shared != nil:
+		return l.Raw(d.shared.deflatedFrame(c.kind, l.Scratch()))
+	}
+	return l.Frame(protocol.opcode(p), protocol.wrap(l.Scratch(), p), c.conn.Deflate())
+}
+
+func (protocol *Protocol) wrap(dst []byte, p *Publication) []byte {
+	if p.event == published {
+		return protocol.Envelope.AppendPublication(dst, p)
+	}
+	return protocol.Envelope.AppendPresence(dst, PresenceEvent{Topic: p.Topic, Who: p.Sender, Joined: p.event.joined()})
+}
+
+func (protocol *Protocol) opcode(p *Publication) ws.OpCode {
+	if protocol.Framing == BinaryFrames || protocol.Framing == FramesAsPublished && len(p.Binary) > 0 {
+		return ws.OpBinary
+	}
+	return ws.OpText
 }

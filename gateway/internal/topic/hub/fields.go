@@ -14,38 +14,53 @@ import (
 type shape uint8
 
 const (
-	fitsEnvelopes shape = 2 << iota // no member is one of inPackets or inSignals
-	fitsFeeds                       // no member is one of inFeeds
-	onlyData                        // Extra is dataMember and one value
+	noneExact   shape = 2 << iota // no member is one of exactNames
+	noneAnyCase                   // no member is one of anyCaseNames
+	onlyData                      // Extra is dataMember and one value
 
-	fitsAll = fitsEnvelopes | fitsFeeds
+	fitsAll = noneExact | noneAnyCase
 )
 
-// reserved is the members that one kind of receiver would take for the gateway's.
-type reserved struct {
-	set     []string // the gateway writes these, so no sender may
-	trusted []string // only a back end may write these
-	anyCase bool
-	absent  shape // says that a publication has none of them
+// The names that a shape tells of. An envelope may reserve others, at the cost of a look at each publication's fields.
+var (
+	exactNames   = Reserved{Set: []string{"src", "clients", "error"}}
+	anyCaseNames = Reserved{Set: []string{"info", "topic", "offset", "src"}, AnyCase: true}
+)
+
+// Reserved is the members that a receiver would take for the gateway's own.
+type Reserved struct {
+	// Set is written by the gateway, so no sender may write it.
+	Set []string
+	// Trusted may be written only by a back end.
+	Trusted []string
+	AnyCase bool
+
+	absent shape // says that a publication has none of them
 }
 
-var (
-	inPackets = reserved{set: []string{"src"}, trusted: []string{"error"}, absent: fitsEnvelopes}
-	inSignals = reserved{set: []string{"clients"}, trusted: []string{"error"}, absent: fitsEnvelopes}
-	// Back ends read these two, and the JSON decoders of Go and .NET take "Info" for "info".
-	inFeeds   = reserved{set: []string{"info"}, trusted: []string{"topic", "offset", "src"}, anyCase: true, absent: fitsFeeds}
-	inHistory = reserved{set: []string{"info", "offset"}, trusted: []string{"topic", "src"}, anyCase: true, absent: fitsFeeds}
-)
+// Reserve makes r ready for AppendFields.
+func Reserve(r Reserved) *Reserved {
+	within := func(known *Reserved) bool {
+		return !slices.ContainsFunc(slices.Concat(r.Set, r.Trusted), func(name string) bool { return !slices.Contains(known.Set, name) })
+	}
+	if within(&anyCaseNames) {
+		r.absent |= noneAnyCase
+	}
+	if within(&exactNames) && !r.AnyCase {
+		r.absent |= noneExact
+	}
+	return &r
+}
 
 // has reports whether a client, or else a back end, may not write key.
-func (r *reserved) has(key []byte, client bool) bool {
-	is := func(name string) bool { return string(key) == name || r.anyCase && bytes.EqualFold(key, []byte(name)) }
-	return slices.ContainsFunc(r.set, is) || client && slices.ContainsFunc(r.trusted, is)
+func (r *Reserved) has(key []byte, client bool) bool {
+	is := func(name string) bool { return string(key) == name || r.AnyCase && bytes.EqualFold(key, []byte(name)) }
+	return slices.ContainsFunc(r.Set, is) || client && slices.ContainsFunc(r.Trusted, is)
 }
 
-// setFields builds Extra in buf, from all members but type, topic and those of drop.
-func (p *Publication) setFields(buf []byte, members jsonscan.Members, drop ...string) {
-	p.Extra, p.shape = buf, fitsAll
+// AddFields appends to Extra all members but type, topic and those of drop.
+func (p *Publication) AddFields(members jsonscan.Members, drop ...string) {
+	p.shape = fitsAll
 	dataSize := 0
 	for i := range members {
 		m := &members[i]
@@ -66,16 +81,17 @@ func (p *Publication) setFields(buf []byte, members jsonscan.Members, drop ...st
 
 // clashes returns the bits that a member called key rules out.
 func clashes(key []byte) (out shape) {
-	for _, r := range [...]*reserved{&inPackets, &inSignals, &inFeeds} {
-		if r.has(key, true) {
-			out |= r.absent
-		}
+	if exactNames.has(key, true) {
+		out |= noneExact
+	}
+	if anyCaseNames.has(key, true) {
+		out |= noneAnyCase
 	}
 	return out
 }
 
-// appendFields appends Extra without the members that r keeps from its sender.
-func (p *Publication) appendFields(dst []byte, r *reserved) []byte {
+// AppendFields appends Extra without the members that r keeps from its sender.
+func (p *Publication) AppendFields(dst []byte, r *Reserved) []byte {
 	if p.shape&r.absent != 0 || len(p.Extra) == 0 {
 		return append(dst, p.Extra...)
 	}
@@ -88,7 +104,7 @@ func (p *Publication) appendFields(dst []byte, r *reserved) []byte {
 	members, _ := jsonscan.Object(room[:0], dst[start:]) // checked when it was published
 	dst = dst[:start]
 	for _, m := range members {
-		if !r.has(m.Key, p.Src != 0) {
+		if !r.has(m.Key, p.Sender.ID != 0) {
 			dst = append(append(dst, ','), m.Raw...)
 		}
 	}

@@ -1,4 +1,4 @@
-package hub
+package hub_test
 
 import (
 	"bytes"
@@ -8,10 +8,17 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/centrifuge"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/events"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/peers"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/signal"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
 )
-
-// Without authorisation a sender has no grant. An empty one stands in for a token's.
-var senders = []Sender{{ID: 42}, {ID: 42, Grant: new(auth.Grant)}}
 
 var messages = []string{
 	`{"type":6,"topic":"t","data":{"a":[1,2]}}`,
@@ -22,24 +29,46 @@ var messages = []string{
 	`{"type":6,"topic":"t"}`,
 }
 
-var jsonKinds = []Kind{Packets, Signals, Events, Centrifuge}
+// jsonEnvelopes returns the envelopes of the four JSON protocols, Centrifuge's last, and two senders.
+func jsonEnvelopes() ([]hub.Envelope, []*hub.Client) {
+	registry := metrics.New()
+	server := loop.New(loop.Options{Limits: limit.New(registry, config.Limits{}), Metrics: registry})
+	h := hub.New(server, func(shard.Name, bool) {})
+	peers.New(server, h)
+	signal.New(server, h)
+	events.New(server, h)
+	centrifuge.New(server, h, nil)
+
+	// Without authorisation a sender has no grant. An empty one stands in for a token's.
+	var senders []*hub.Client
+	for _, grant := range []*auth.Grant{nil, new(auth.Grant)} {
+		c := new(hub.Client)
+		h.InitSink(c, hub.Kind{}, 42, nil)
+		c.SetGrant(grant)
+		senders = append(senders, c)
+	}
+	return h.Envelopes(), senders
+}
 
 func TestASenderAndItsEnvelopesAllocateNothing(t *testing.T) {
+	all, senders := jsonEnvelopes()
 	topic, buf, out := []byte("t"), make([]byte, 0, 256), make([]byte, 0, 256)
 	for _, from := range senders {
 		for _, message := range []string{messages[0], messages[3]} {
 			members, _ := jsonscan.Object(nil, []byte(message))
-			kinds := jsonKinds
+			envelopes := all
 			if message != messages[0] {
-				kinds = kinds[:3] // Centrifuge has to find data among the fields
+				envelopes = all[:3] // Centrifuge has to find data among the fields
 			}
-			p := new(Publication)
+			p := new(hub.Publication)
 			allocations := testing.AllocsPerRun(1000, func() {
-				*p, buf = FromClient(buf, topic, members, Packets, from)
-				for _, kind := range kinds {
-					out = p.Append(out[:0], kind)
+				*p = hub.Publication{Topic: topic, Extra: buf}
+				p.AddFields(members, "src")
+				p.Sign(from)
+				for _, envelope := range envelopes {
+					out = envelope.AppendPublication(out[:0], p)
 				}
-				p.Pack()
+				p.Pack(out[:0])
 			})
 			if allocations > 0 {
 				t.Errorf("%s: %v allocations", message, allocations)
@@ -52,29 +81,31 @@ func FuzzAPackedPublicationIsDeliveredAlike(f *testing.F) {
 	for _, message := range messages {
 		f.Add(message)
 	}
+	envelopes, senders := jsonEnvelopes()
 	f.Fuzz(func(t *testing.T, message string) {
 		members, err := jsonscan.Object(nil, []byte(message))
 		if err != nil {
 			return
 		}
 		for _, from := range senders {
-			p, _ := FromClient(nil, []byte("t"), members, Packets, from)
-			k := p.Pack()
+			p := &hub.Publication{Topic: []byte("t")}
+			p.AddFields(members, "src")
+			p.Sign(from)
+			k := p.Pack(nil)
 			fields := bytes.Join(k.Fields[:], nil)
-			if value, only := bytes.CutPrefix(fields, []byte(dataMember)); len(k.Info) > 0 && (!only || !json.Valid(value)) {
+			if value, only := bytes.CutPrefix(fields, []byte(`,"data":`)); len(k.Info) > 0 && (!only || !json.Valid(value)) {
 				t.Errorf("a record with Info has the fields %s", fields)
 			}
-			unpacked := Publication{Topic: p.Topic, Src: p.Src}
-			unpacked.Unpack(k.Flags, k.Info, k.Binary, fields)
-			unknown := p
-			unknown.shape = 0
-			for _, kind := range jsonKinds {
-				want := string(p.Append(nil, kind))
+			k.Fields = [3][]byte{fields}
+			unpacked := &hub.Publication{Topic: p.Topic}
+			unpacked.Unpack(k)
+			for _, envelope := range envelopes {
+				want := string(envelope.AppendPublication(nil, p))
 				if !json.Valid([]byte(strings.TrimPrefix(want, "data: "))) {
 					t.Errorf("%s is not JSON", want)
 				}
-				for _, other := range []Publication{unpacked, unknown} {
-					if got := string(other.Append(nil, kind)); got != want {
+				for _, other := range []*hub.Publication{unpacked, p.WithoutShape()} {
+					if got := string(envelope.AppendPublication(nil, other)); got != want {
 						t.Errorf("got %s, want %s", got, want)
 					}
 				}

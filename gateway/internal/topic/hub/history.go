@@ -1,47 +1,159 @@
 package hub
 
-import "github.com/signalbox-gateway/signalbox/shard"
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/signalbox-gateway/signalbox/shard"
+)
 
 // History stores the publications of some topics. The hub hands it those
 // publications instead of delivering them, and it calls Deliver on every node
-// once they are stored.
+// once they are stored. Only the methods that take a context block.
 type History interface {
 	// Keeps reports whether topic's publications are stored.
 	Keeps(topic []byte) bool
-	// Append copies p and never blocks. Calls take effect in order. Unless it
-	// returns an error it calls done, if not nil, once and on another goroutine:
-	// after p is stored and delivered on this node, or when that has failed.
-	Append(p *Publication, done func(offset uint64, err error)) error
+	// Append copies p. Calls take effect in order. Unless it returns an error it calls done once, on another
+	// goroutine: after p is stored and delivered on this node, or when that has failed.
+	Append(p *Publication, key Key, done func(Receipt, error)) error
+	// Check returns the error that Append would meet, as far as this node knows now. It stores nothing.
+	Check(ctx context.Context, p *Publication, key Key) error
+	// Clear drops a topic's publications on all nodes. Its epoch stays and its offsets go on, so that a subscriber who
+	// has missed nothing still recovers.
+	Clear(ctx context.Context, topic string) error
+	// Barrier calls done, on any goroutine, when this node has all that was acknowledged on any node.
+	Barrier(done func(error))
+	// Read returns what is kept of the publications that q selects.
+	Read(topic string, q Query) Excerpt
+	// NewCursor returns a cursor over patterns, and topics that are kept.
+	NewCursor(names []shard.Name, start Start) Cursor
 }
+
+// Position is a place in one topic: after the publication with this offset, or at the start for offset 0.
+type Position struct {
+	// Epoch names the numbering that Offset belongs to. Empty stands for the present one.
+	Epoch  string
+	Offset uint64
+}
+
+// Mark is a place in all topics at once: a stored publication's Origin and Serial.
+type Mark struct{ Origin, Serial uint64 }
+
+// Key names one publication of a request that may be retried. The zero Key names none.
+type Key struct {
+	// Request is the caller's idempotency key.
+	Request string
+	// Index counts the request's earlier publications to the same topic.
+	Index int
+}
+
+// Receipt says where a publication is stored.
+type Receipt struct {
+	Position
+	// Repeat says that an earlier publication had the same key, and that this one was dropped in its favour.
+	Repeat bool
+}
+
+// Start says where a subscriber begins. The first field that is set counts, and the zero Start is the present.
+type Start struct {
+	// Since is for one topic. If any publication after it is missing, the subscriber gets a gap and none of them.
+	Since *Position
+	// After is the last publication that the subscriber has had. It gets what is kept of the later ones.
+	After *Mark
+	// Last is how many of the newest publications to begin with.
+	Last int
+}
+
+// Cursor takes one subscriber through what it has missed, in the order of publication. It belongs to one goroutine.
+type Cursor interface {
+	// Next returns about maxBytes of publications, and the error of accept. While accept runs, no stored publication
+	// is delivered. So a subscriber that joins in it on the last page gets exactly the publications after that page.
+	Next(maxBytes int, accept func(*Page) error) (Page, error)
+	// Remove takes a name out of the cursor.
+	Remove(name shard.Name)
+}
+
+// Page is one step of a Cursor.
+type Page struct {
+	// Gaps is the names of which publications are missing or, for a pattern, may be.
+	Gaps []shard.Name
+	// Publications never change, and may be kept. Bytes is about their size in an envelope.
+	Publications []Publication
+	Bytes        int
+	// Live says that this is the last page, and At is where the subscriber stands after it.
+	Live bool
+	At   Mark
+	// Head is the newest position of the cursor's topic, if it has just one.
+	Head Position
+}
+
+// Query selects an Excerpt.
+type Query struct {
+	// Since is the position to read after or, in reverse, the offset to read before. Nil is the oldest or the newest
+	// publication.
+	Since *Position
+	// Limit is the most publications. A negative one is no limit.
+	Limit   int
+	Reverse bool
+	// MaxBytes ends the excerpt with the publication that reaches it. Zero is no limit.
+	MaxBytes int
+}
+
+// Excerpt is consecutive publications of one topic.
+type Excerpt struct {
+	// Publications never change, and may be kept.
+	Publications []Publication
+	// Head is the topic's epoch and newest offset. Next is where the following excerpt starts.
+	Head, Next Position
+	// Complete says that nothing is missing between the position that was asked for and Head.
+	Complete bool
+	// More says that the excerpt was cut short.
+	More bool
+	// OtherEpoch says that the position is of another numbering. The excerpt is then empty.
+	OtherEpoch bool
+}
+
+// ErrNoHistory is for reading the history of a topic that has none.
+var ErrNoHistory = WithStatus(http.StatusNotFound, errors.New("the topic has no history"))
 
 // Keeps reports whether name is a topic with a history.
 func (h *Hub) Keeps(name shard.Name) bool {
-	return h.History != nil && !name.Pattern && h.History.Keeps([]byte(name.Text))
+	return h.History != nil && !name.Pattern && h.History.Keeps(bytesOf(name.Text))
 }
 
-func (h *Hub) stores(topic []byte, scope Scope) bool {
-	return h.History != nil && scope == Everywhere && h.History.Keeps(topic)
-}
-
-// Deliver hands a stored publication to this node's subscribers, and keeps
-// nothing of p. It never refuses, so the caller first waits until the hub is not
-// Congested. Only one goroutine may call it at a time.
-func (h *Hub) Deliver(p *Publication) {
-	local := &h.stored
-	local.publication = *p
-	counts := h.findAudiences(local)
-	h.deliver(nil, local, counts)
-}
-
-// InterruptAll tells the subscribers of each name that missed publications:
-// sinks get a Gap, and connections are closed so that they start over.
-func (h *Hub) InterruptAll(missed func(shard.Name) bool) {
-	for _, name := range h.table.Names() {
-		if !missed(name) {
-			continue
-		}
-		for _, a := range h.table.AudienceOf(name) {
-			a.Each((*Client).interrupt)
-		}
+// MayReadHistory is MayRead for a topic that must have a history.
+func (h *Hub) MayReadHistory(c *Client, topic string) error {
+	err := h.MayRead(c, topic)
+	if err == nil && !h.Keeps(shard.Name{Text: topic}) {
+		return fmt.Errorf("%w: %q", ErrNoHistory, topic)
 	}
+	return err
+}
+
+// Read reads a topic's history for c. The excerpt is of all that was acknowledged before the call, on any node.
+func (h *Hub) Read(c *Client, topic string, q Query, await Await, done func(Excerpt, error)) {
+	if err := h.MayReadHistory(c, topic); err != nil {
+		done(Excerpt{}, err)
+		return
+	}
+	h.wait(c, needs{history: true}, await, func(err error) {
+		var excerpt Excerpt
+		if err == nil {
+			excerpt = h.History.Read(topic, q)
+		}
+		done(excerpt, err)
+	})
+}
+
+// ReadAndWait is Read for a goroutine that can block.
+func (h *Hub) ReadAndWait(ctx context.Context, c *Client, topic string, q Query) (Excerpt, error) {
+	return block(ctx, func(await Await, done func(Excerpt, error)) { h.Read(c, topic, q, await, done) })
+}
+
+// Deliver hands a stored publication to this node's subscribers, and keeps nothing of p. It never refuses, so the
+// caller first calls AwaitRoom. Only one goroutine may call it at a time.
+func (h *Hub) Deliver(p *Publication) {
+	h.deliver(nil, &h.stored, p, h.findAudiences(&h.stored, p.Topic))
 }

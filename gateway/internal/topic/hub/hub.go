@@ -1,13 +1,13 @@
 // Package hub is the one topic space that the client protocols, the back-end
-// API and engines share. It hands a publication to every loop that has a
-// subscriber, and each loop encodes it once per protocol.
+// API and engines share. It knows no protocol: each registers its Envelope, and
+// takes its clients' requests to Subscribe and Publish. The hub hands a publication
+// to every loop that has a subscriber, and each loop encodes it once per protocol.
 //
 // Its methods are safe for concurrent use and never block, unless they say so.
 package hub
 
 import (
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -18,10 +18,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
-type (
-	audience     = shard.Audience[*Client]
-	subscription = shard.Seat[*Client]
-)
+type audience = shard.Audience[*Client]
 
 // Hub is one node's topics.
 type Hub struct {
@@ -47,9 +44,9 @@ type Hub struct {
 	table  *shard.Table[*Client]
 	// listeners has those of table's subscriptions that get joins and leaves.
 	listeners *shard.Table[*Client]
-	// identities lets a list of members read a client's identity without the client's
-	// lock, which must not be taken under the table's.
-	identities sync.RWMutex
+
+	protocols [maxKinds]Protocol // by Kind.index
+	kinds     uint8              // how many of those are registered
 
 	locals []local // by loop
 	stored local   // for Deliver
@@ -62,13 +59,13 @@ type Hub struct {
 
 // local is one loop's scratch space, which keeps a publication from allocating.
 type local struct {
-	publication Publication
-	extra       []byte
-	audiences   []audience
-	peers       []uint64
-	round       uint32 // numbers the publications that match several topics or patterns
-	published   atomic.Int64
-	_           [64]byte // keeps the next loop's fields off this cache line
+	draft        Publication
+	announcement Publication
+	audiences    []audience
+	peers        []uint64
+	round        uint32 // numbers the publications that match several topics or patterns
+	published    atomic.Int64
+	_            [64]byte // keeps the next loop's fields off this cache line
 }
 
 // New returns an empty hub. onInterest is called when a name gets its first
@@ -76,6 +73,7 @@ type local struct {
 // block or call the hub.
 func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
 	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
+	h.Register(Protocol{})                 // the zero Kind
 	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id
 	h.listeners = shard.NewTable[*Client](func(shard.Name, bool) {})
 	h.table = shard.NewTable[*Client](func(name shard.Name, present bool) {
@@ -100,6 +98,14 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 		return total
 	})
 	return h
+}
+
+// localOf returns the scratch space for a caller on the loop from, which may be nil.
+func (h *Hub) localOf(from *loop.Loop) *local {
+	if from == nil {
+		return new(local)
+	}
+	return &h.locals[from.Index()]
 }
 
 // Names returns every topic and pattern with a subscriber on this node.

@@ -1,134 +1,144 @@
 package hub
 
 import (
+	"context"
 	"errors"
 	"slices"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/codec/packet"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
-// ErrNoSuchPeer is for a direct message that has nowhere to go.
+// ErrNoSuchPeer is for a message to one peer that has nowhere to go.
 var ErrNoSuchPeer = errors.New(`"dst" is not a peer in the topic`)
 
-// Enter subscribes a packet client, sends the topic's peers a Hello from it and
-// returns their ids. When two peers enter at once, each learns of the other
-// exactly once: the later from its list, and the earlier from the Hello.
-//
-// Like Peers and Direct it runs on c's loop. The ids are valid until the next
-// call on that loop.
-func (h *Hub) Enter(c *Client, topic []byte) ([]uint64, error) {
-	name := shard.Name{Text: view(topic)}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.subscriptions.Get(name) != nil {
-		return h.Peers(c, topic), nil
+// Peers calls done with the ids of a topic's peers other than c, as Subscribe would, but does not subscribe.
+func (h *Hub) Peers(c *Client, topic string, done func(ids []uint64, err error)) {
+	names, n := Names(topic), needs{cluster: h.Cluster != nil}
+	var visit []*subscription
+	err := h.MaySubscribe(c, nil, names)
+	if err == nil && n.cluster { // a node knows the peers only of topics that it has a seat in
+		visit, err = h.reserve(c, names, 0, h.mostSeats())
 	}
-	l := c.conn.Loop()
-	if earlier, _ := h.peerAudience(h.locals[l.Index()].audiences[:0], topic, nil); h.anyFull(l, earlier) {
-		return nil, h.limits.QueueBytes.Refuse()
-	}
-	sub, err := h.join(c, name)
 	if err != nil {
-		return nil, err
+		done(nil, err)
+		return
 	}
-	h.announce(l, packet.Hello, topic, c.id, sub)
-	return h.peers(c, topic, sub), nil
+	h.wait(c, n, nil, func(error) {
+		done(h.peersBefore(c, topic, nil), nil)
+		h.cancel(c, visit)
+	})
 }
 
-// Peers returns the ids of a topic's packet subscribers other than c.
-func (h *Hub) Peers(c *Client, topic []byte) []uint64 { return h.peers(c, topic, nil) }
-
-func (h *Hub) peers(c *Client, topic []byte, before *subscription) []uint64 {
-	local := h.localOf(c.loop())
-	local.audiences, _ = h.peerAudience(local.audiences[:0], topic, before)
+// peersBefore returns the ids of a topic's peers other than c. It leaves out whoever joined after one of own.
+func (h *Hub) peersBefore(c *Client, topic string, own []*subscription) []uint64 {
+	local := h.localOf(c.runsOn())
+	local.audiences, _ = h.peerAudience(local.audiences[:0], topic, own...)
 	local.peers = h.appendPeers(local.peers[:0], local.audiences, topic)
 	return slices.DeleteFunc(local.peers, func(id uint64) bool { return id == c.id })
 }
 
-// peerAudience appends the groups of a topic's packet clients, and counts those
-// clients. If before is not nil, the groups leave out whoever joined after it.
-func (h *Hub) peerAudience(dst []audience, topic []byte, before *subscription) (_ []audience, peers int) {
-	dst, counts := h.table.Audience(dst, topic)
+// peerAudience appends the groups of a topic's peers, without whoever joined after one of before, and counts the peers.
+func (h *Hub) peerAudience(dst []audience, topic string, before ...*subscription) (_ []audience, peers int) {
+	dst, counts := h.table.Audience(dst, bytesOf(topic))
 	dst = slices.DeleteFunc(dst, func(a audience) bool { return !holdsPeers(a) })
-	for i := 0; before != nil && i < len(dst); i++ {
-		dst[i] = dst[i].Before(before)
+	for _, sub := range before {
+		for i := range dst {
+			dst[i] = dst[i].Before(sub)
+		}
 	}
-	return dst, int(counts[classPeer])
+	return dst, int(counts[Listed])
 }
 
-func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic []byte) []uint64 {
+func (h *Hub) appendPeers(dst []uint64, audiences []audience, topic string) []uint64 {
 	for _, a := range audiences {
 		if holdsPeers(a) {
-			a.Each(func(c *Client) { dst = append(dst, c.id) })
+			a.Each(func(sub *subscription) { dst = append(dst, sub.Member.id) })
 		}
 	}
 	if h.Cluster != nil {
-		dst = h.Cluster.AppendPeers(dst, topic)
+		dst = h.Cluster.AppendPeers(dst, bytesOf(topic))
 	}
 	return dst
 }
 
-// announce tells a topic's packet clients that the peer id came, or those of
-// them who listen for it that the peer went.
-func (h *Hub) announce(from *loop.Loop, what packet.Type, topic []byte, id uint64, before *subscription) {
-	p := Publication{Topic: topic, Src: id, what: what}
-	if what == packet.Unsubscribe {
-		h.tellListeners(from, p)
+// announcePeer tells the topic's earlier peers that c came, or those who listen for it that c went.
+func (h *Hub) announcePeer(c *Client, sub *subscription, joined bool) {
+	if c.kind.role == Listed {
+		h.tellPeers(c.runsOn(), sub.Name().Text, c.id, joined, sub)
+	}
+}
+
+// RelayPresence is announcePeer for a peer on another node.
+func (h *Hub) RelayPresence(topic string, id uint64, joined bool) {
+	h.tellPeers(nil, topic, id, joined)
+}
+
+func (h *Hub) tellPeers(from *loop.Loop, topic string, id uint64, joined bool, before ...*subscription) {
+	if !joined {
+		h.tellListeners(from, topic, Identity{ID: id}, peerLeft)
 		return
 	}
 	local := h.localOf(from)
-	local.audiences, p.fanOut = h.peerAudience(local.audiences[:0], topic, before)
-	local.publication = p
-	h.dispatch(from, local)
+	local.announcement = Publication{Topic: bytesOf(topic), Sender: Identity{ID: id}, event: peerJoined}
+	local.audiences, local.announcement.fanOut = h.peerAudience(local.audiences[:0], topic, before...)
+	h.dispatch(from, &local.announcement, local.audiences)
 }
 
-// Direct sends a Message from c to the peer dst. If only another node knows
-// the outcome, Direct calls later and returns nil, and done gets the outcome on
-// some other goroutine.
-func (h *Hub) Direct(c *Client, topic []byte, dst uint64, members jsonscan.Members, later func() (done func(error))) error {
-	l := c.conn.Loop()
-	local := &h.locals[l.Index()]
-	local.extra = packet.AppendMessageExtra(local.extra[:0], members, dst)
-	local.publication = Publication{Topic: topic, Extra: local.extra, Src: c.id, shape: fitsEnvelopes, what: packet.Message, Account: c.Account()}
-	err := h.direct(l, &local.publication, dst)
-	if errors.Is(err, ErrNoSuchPeer) && h.Cluster != nil {
-		return h.Cluster.Direct(&local.publication, dst, later)
+// tooBusyToAnnounce reports whether a loop is too far behind to be told that c has come.
+func (h *Hub) tooBusyToAnnounce(c *Client, name shard.Name) bool {
+	local := h.localOf(c.runsOn())
+	told := local.audiences[:0]
+	if c.kind.role == Listed {
+		told, _ = h.peerAudience(told, name.Text)
+	}
+	if h.memberOf(c, name) != nil {
+		told, _ = h.listeners.Audience(told, bytesOf(name.Text))
+	}
+	return slices.ContainsFunc(told, func(a audience) bool {
+		l := h.server.Loops[loopOf(a)]
+		return l != c.runsOn() && l.Full()
+	})
+}
+
+func (h *Hub) sendToPeer(from *loop.Loop, p *Publication, id uint64, later Later) error {
+	to := h.findPeer(p.Topic, id)
+	switch {
+	case to == nil && h.Cluster != nil:
+		return h.Cluster.Direct(p, id, later)
+	case to == nil:
+		return ErrNoSuchPeer
+	case to.conn.Loop() == from:
+		h.Send(to, p)
+		return nil
+	}
+	err := h.roomIn(to.conn.Loop(), p.Account)
+	if err == nil {
+		h.postToPeer(from, p, to)
 	}
 	return err
 }
 
-func (h *Hub) direct(from *loop.Loop, p *Publication, dst uint64) error {
-	to, ok := h.table.Find(p.Topic, dst)
-	if !ok || to.kind != Packets {
-		return ErrNoSuchPeer
+// RelayDirect delivers another node's message to one peer, and blocks as Relay does.
+func (h *Hub) RelayDirect(p *Publication, id uint64) (found bool) {
+	h.AwaitRoom(context.Background())
+	p.Scope = OnePeer
+	to := h.findPeer(p.Topic, id)
+	if to != nil {
+		h.postToPeer(nil, p, to)
 	}
-	switch l := to.conn.Loop(); {
-	case l == from:
-		to.conn.Send(p.Append(l.Scratch(), Packets))
-	case from != nil && l.Full():
-		return h.limits.QueueBytes.Refuse()
-	default:
-		if err := h.roomIn(l, p.Account); err != nil {
-			return err
-		}
-		message := &directMessage{to: to.conn, text: p.Append(make([]byte, 0, p.Size()+64), Packets), account: p.Account}
-		message.account.Add(limit.Deliveries, len(message.text))
-		l.PostFrom(from, message, len(message.text))
+	return to != nil
+}
+
+func (h *Hub) findPeer(topic []byte, id uint64) *Client {
+	if c, ok := h.table.Find(topic, id); ok && c.kind.role == Listed {
+		return c
 	}
 	return nil
 }
 
-type directMessage struct {
-	to      *loop.Conn
-	text    []byte
-	account *limit.Account // the sender's
-}
-
-func (m *directMessage) Run(*loop.Loop) {
-	m.account.Add(limit.Deliveries, -len(m.text))
-	m.to.Send(m.text)
+func (h *Hub) postToPeer(from *loop.Loop, p *Publication, to *Client) {
+	shared := h.newShared(p, nil)
+	shared.peer = to
+	shared.post(from, to.conn.Loop())
 }

@@ -2,53 +2,71 @@ package hub
 
 import (
 	"bytes"
-	"strconv"
+	"slices"
 	"sync/atomic"
+	"unicode/utf8"
 	"unsafe"
 
-	"github.com/gobwas/ws"
-
-	"github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/codec/packet"
-	"github.com/signalbox-gateway/signalbox/codec/signal"
-	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
 
-// Publication is one message to a topic, in no protocol's envelope yet.
+// Publication is one message to a topic, in no protocol's envelope. A publisher sets Topic and calls one of
+// AddFields, SetData and SetText. The hub sets the rest.
 type Publication struct {
 	Topic []byte
 	// Extra is JSON members as they were sent, each after a comma. None is
-	// called type or topic. An envelope leaves out those that it reserves.
+	// called type or topic. An envelope takes them through AppendFields.
 	Extra []byte
-	// Binary is the text of a program's publication that is not UTF-8, and so
-	// not exact in Extra.
+	// Binary is a payload that is not UTF-8, and so not exact in Extra.
 	Binary []byte
-	// Info is the sender's Centrifuge ClientInfo. It may be empty for an anonymous one.
-	Info []byte
-	// Src is the sender's id, or 0 for a back end or an engine.
-	Src uint64
+	// Sender is the client that published, as its token names it. It is zero for a back end or an engine.
+	Sender Identity
 	// Account is the sender's, on which p counts while it waits for a loop or a history. It may be nil.
 	Account *limit.Account
-	// Clients is the number of signalling subscribers to the topic. The hub sets it.
-	Clients int
+	// Counted is the number of the topic's Counted subscribers.
+	Counted int
 	// Serial names the publication across a cluster, together with Origin.
 	Origin, Serial uint64
 	// Offset is its place in the topic's history, or 0 if it is not stored. Epoch
 	// names the numbering that Offset belongs to.
 	Offset, Epoch uint64
+	// Scope is how far it was published.
+	Scope Scope
 
-	// Local says that p was published to this node alone, as an engine does.
-	Local bool
-
+	event   event
 	shape   shape
-	what    packet.Type
+	signed  bool  // Pack writes the sender out, and not only its id
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
 	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
 }
 
 const dataMember = `,"data":`
+
+// Draft returns an empty publication to topic that costs no allocation. c calls it on its loop, and publishes the
+// draft before it does anything else.
+func (h *Hub) Draft(c *Client, topic []byte) *Publication {
+	p := &h.localOf(c.runsOn()).draft
+	*p = Publication{Topic: topic, Extra: p.Extra[:0]}
+	return p
+}
+
+// SetData makes a valid JSON value p's only field.
+func (p *Publication) SetData(value []byte) {
+	p.Extra = append(append(p.Extra[:0], dataMember...), value...)
+	p.shape = fitsAll | onlyData
+	p.signed = true // in format 1, such a record always names its sender
+}
+
+// SetText makes text, or any other bytes, p's payload. JSON envelopes show it as a string in data.
+func (p *Publication) SetText(text []byte) {
+	room := slices.Grow(p.Extra[:0], len(dataMember)+len(`""`)+len(text))
+	p.Extra = jsonscan.AppendString(append(room, dataMember...), text)
+	p.shape = fitsAll | onlyData
+	if !utf8.Valid(text) {
+		p.Binary = text
+	}
+}
 
 // Hold counts one more (+1) or one fewer (-1) sink that keeps p, and reports
 // whether that was the first or the last.
@@ -57,24 +75,19 @@ func (p *Publication) Hold(step int) bool {
 }
 
 // Size returns the bytes that p holds.
-func (p *Publication) Size() int { return len(p.Topic) + len(p.Extra) + len(p.Binary) + len(p.Info) }
-
-// own copies p's bytes out of the buffers that they were read into.
-func (p *Publication) own() {
-	all := make([]byte, 0, p.Size())
-	for _, field := range [...]*[]byte{&p.Topic, &p.Extra, &p.Binary, &p.Info} {
-		start := len(all)
-		all = append(all, *field...)
-		*field = all[start:len(all):len(all)]
-	}
+func (p *Publication) Size() int {
+	return len(p.Topic) + len(p.Extra) + len(p.Binary) + len(p.Sender.User) + len(p.Sender.Info)
 }
 
-// isFor reports whether c, which is in p's audience, gets p.
-func (p *Publication) isFor(c *Client) bool {
-	if c.kind == Packets {
-		return c.id != p.Src && p.what < memberJoined
+// Own copies p's bytes out of the buffers that they were read into.
+func (p *Publication) Own() {
+	all := make([]byte, 0, p.Size())
+	keep := func(field []byte) []byte {
+		all = append(all, field...)
+		return slices.Clip(all[len(all)-len(field):])
 	}
-	return p.what == packet.Broadcast || p.what >= memberJoined
+	p.Topic, p.Extra, p.Binary = keep(p.Topic), keep(p.Extra), keep(p.Binary)
+	p.Sender.User, p.Sender.Info = view(keep(bytesOf(p.Sender.User))), view(keep(bytesOf(p.Sender.Info)))
 }
 
 // Fields returns the extra fields as a JSON object.
@@ -82,14 +95,9 @@ func (p *Publication) Fields() []byte {
 	return append(append([]byte{'{'}, bytes.TrimPrefix(p.Extra, []byte{','})...), '}')
 }
 
-func (p *Publication) members() jsonscan.Members {
-	members, _ := jsonscan.Object(nil, p.Fields()) // checked when it was published
-	return members
-}
-
-// data returns the value of the member called data, or nil. Usually that is the
-// only member, and then finding it allocates nothing.
-func (p *Publication) data() []byte {
+// Data returns the JSON value of the field called data or, if there is none, the object of all fields. Usually data is
+// the only one, and then finding it allocates nothing.
+func (p *Publication) Data() []byte {
 	if rest, first := bytes.CutPrefix(p.Extra, []byte(dataMember)); first {
 		if p.shape&onlyData != 0 {
 			return rest
@@ -98,98 +106,28 @@ func (p *Publication) data() []byte {
 			return value
 		}
 	}
-	return p.members().Get("data")
+	fields := p.Fields()
+	members, _ := jsonscan.Object(nil, fields) // checked when it was published
+	if data := members.Get("data"); data != nil {
+		return data
+	}
+	return fields
 }
 
-// Text returns the publication as engines and programs know it: the content of
-// a string in data, else the JSON of data, else that of all fields.
+// Text returns the payload as bytes: what SetText was given, else the content of a string in data, else Data.
 func (p *Publication) Text() []byte {
 	if len(p.Binary) > 0 {
 		return p.Binary
 	}
-	data := p.data()
-	if data == nil {
-		return p.Fields()
-	}
+	data := p.Data()
 	if data[0] == '"' {
 		data, _ = jsonscan.Text(data)
 	}
 	return data
 }
 
-// Centrifuge returns p as that protocol has it. Its data is p's member called
-// data or, if there is none, the object of all members.
-func (p *Publication) Centrifuge() centrifuge.Publication { return p.centrifuge(nil) }
-
-// centrifuge is Centrifuge with a buffer for senderInfo.
-func (p *Publication) centrifuge(buf []byte) centrifuge.Publication {
-	out := centrifuge.Publication{Data: p.data(), Info: p.senderInfo(buf), Offset: p.Offset}
-	if out.Data == nil {
-		out.Data = p.Fields()
-	}
-	return out
-}
-
-// AppendStored appends p as an item of a page of history.
-func (p *Publication) AppendStored(dst []byte) []byte {
-	dst = strconv.AppendUint(append(dst, `{"offset":`...), p.Offset, 10)
-	return append(p.appendFields(p.appendSender(dst), &inHistory), '}')
-}
-
-// Append appends the publication in the envelope of kind.
-func (p *Publication) Append(dst []byte, kind Kind) []byte {
-	if p.what >= memberJoined {
-		return p.appendAnnouncement(dst, kind)
-	}
-	switch kind {
-	case Centrifuge:
-		var room [infoOverhead]byte
-		return centrifuge.AppendPublicationPush(dst, p.Topic, p.centrifuge(room[:0]))
-	case Packets:
-		dst = packet.AppendStart(dst, p.what, p.Topic)
-		return packet.AppendSource(p.appendFields(dst, &inPackets), p.Src)
-	case Signals:
-		dst = signal.AppendPublishStart(dst, p.Topic)
-		return signal.AppendClients(p.appendFields(dst, &inSignals), p.Clients)
-	case Events:
-		if p.Offset != 0 {
-			dst = sse.AppendPairID(dst, p.Origin, p.Serial)
-		}
-		dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
-		start := len(dst)
-		dst = p.appendFields(dst, &inFeeds)
-		jsonscan.Flatten(dst[start:])
-		return append(p.appendSender(dst), "}\n\n"...)
-	case TextStream:
-		return sse.AppendEvent(dst, "", bytes.ToValidUTF8(p.Text(), []byte("\ufffd")))
-	default:
-		return append(dst, p.Text()...)
-	}
-}
-
-// appendAnnouncement appends a join or leave for a listener, whose kind is Centrifuge or Events.
-func (p *Publication) appendAnnouncement(dst []byte, kind Kind) []byte {
-	event, push := "leave", centrifuge.AppendLeavePush
-	if p.what == memberJoined {
-		event, push = "join", centrifuge.AppendJoinPush
-	}
-	if kind == Centrifuge {
-		return push(dst, p.Topic, p.Info)
-	}
-	data := append(jsonscan.AppendString([]byte(`{"topic":`), p.Topic), ',')
-	return sse.AppendEvent(dst, event, append(data, p.Info[1:]...))
-}
-
-// opcode returns the frame that carries an envelope, or 0 on a stream.
-func (p *Publication) opcode(kind Kind) ws.OpCode {
-	switch {
-	case kind == Events || kind == TextStream:
-		return 0
-	case kind == TextSocket && len(p.Binary) > 0:
-		return ws.OpBinary
-	}
-	return ws.OpText
-}
-
-// view returns text as a string without copying, for a callee that does not keep it.
+// view returns text as a string without copying, for as long as text does not change.
 func view(text []byte) string { return unsafe.String(unsafe.SliceData(text), len(text)) }
+
+// bytesOf returns text as bytes without copying, for a callee that only reads them.
+func bytesOf(text string) []byte { return unsafe.Slice(unsafe.StringData(text), len(text)) }

@@ -3,141 +3,176 @@ package hub
 import (
 	"context"
 	"errors"
+	"net/http"
+	"slices"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
-	"github.com/signalbox-gateway/signalbox/codec/packet"
-	"github.com/signalbox-gateway/signalbox/codec/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // Scope is how far a publication goes.
-type Scope bool
+type Scope uint8
 
-// The scopes.
+// The scopes. Only what goes everywhere is stored.
 const (
-	Everywhere Scope = true
-	ThisNode   Scope = false
+	Everywhere Scope = iota
+	ThisNode
+	OnePeer
 )
 
-// Broadcast publishes a packet or signalling message of c's, on c's loop. If the
-// topic has a history that later fails to store it, c gets its protocol's error.
-func (h *Hub) Broadcast(c *Client, grant *auth.Grant, topic []byte, members jsonscan.Members) error {
-	l := c.conn.Loop()
-	local := &h.locals[l.Index()]
-	local.publication, local.extra = FromClient(local.extra, topic, members, c.kind, Sender{ID: c.id, Grant: grant, Account: c.Account()})
-	if h.stores(topic, Everywhere) {
-		return h.History.Append(&local.publication, c.reportFailure(members))
-	}
-	return h.publish(l, local, Everywhere)
+// PublishOptions says how to publish. The zero value reaches every subscriber.
+type PublishOptions struct {
+	Scope Scope
+	// To is the peer's id, for OnePeer.
+	To uint64
+	// Grant, if not nil, is a token for this topic alone. It decides in place of the client's.
+	Grant *auth.Grant
+	// Key makes a retry harmless, in a topic with a history.
+	Key Key
 }
 
-// reportFailure returns the callback that tells c if its message was not stored.
-func (c *Client) reportFailure(members jsonscan.Members) func(uint64, error) {
-	var sent []byte // a packet's error echoes its members
-	if c.kind == Packets {
-		sent = members.AppendExcept(nil)
-	}
-	return func(_ uint64, err error) {
-		if err == nil {
-			return
-		}
-		text := signal.AppendError(nil, err)
-		if c.kind == Packets {
-			text = packet.AppendError(nil, (&Publication{Extra: sent}).members(), err)
-		}
-		c.conn.PostSized(len(text), func() { c.conn.Send(text) })
-	}
-}
+// Later returns what to call with an outcome that only the store or another node knows. The hub asks for that
+// function only when it needs one, so that other publications allocate nothing.
+type Later func() (done func(Receipt, error))
 
-// BroadcastData publishes a JSON value of c's together with c's ClientInfo, on
-// c's loop. If the topic has a history, it calls later for History.Append's callback.
-func (h *Hub) BroadcastData(c *Client, topic, data, info []byte, later func() func(offset uint64, err error)) error {
-	l := c.conn.Loop()
-	local := &h.locals[l.Index()]
-	local.extra = append(append(append(local.extra[:0], info...), dataMember...), data...)
-	local.publication = Publication{Topic: topic, Info: local.extra[:len(info)], Extra: local.extra[len(info):], Src: c.id, shape: fitsAll | onlyData}
-	local.publication.Account = c.Account()
-	if h.stores(topic, Everywhere) {
-		return h.History.Append(&local.publication, later())
-	}
-	return h.publish(l, local, Everywhere)
-}
-
-// Publish publishes from any goroutine, and keeps nothing of p. What one
-// goroutine publishes arrives in order. While a loop with subscribers is too
-// far behind, the publication is refused whole. It does not wait for a history
-// to store p.
-func (h *Hub) Publish(p Publication, scope Scope) error {
-	local := &local{publication: p}
-	if h.stores(p.Topic, scope) {
-		return h.History.Append(&local.publication, nil)
-	}
-	return h.publish(nil, local, scope)
-}
-
-// PublishAndWait is Publish, but blocks until a history has stored p or ctx ends.
-func (h *Hub) PublishAndWait(ctx context.Context, p Publication, scope Scope) error {
-	local := &local{publication: p}
-	if !h.stores(p.Topic, scope) {
-		return h.publish(nil, local, scope)
-	}
-	stored := make(chan error, 1)
-	if err := h.History.Append(&local.publication, func(_ uint64, err error) { stored <- err }); err != nil {
+// Publish publishes p as from, and is the only way to do so. In order, it
+//
+//  1. checks the name and the grant, and names the sender,
+//  2. stores p if its topic has a history, from which every node then delivers it,
+//  3. or else sends p to the other nodes and hands it to the loops.
+//
+// It keeps nothing of p, and what one goroutine publishes arrives in order. While a loop with subscribers is too far
+// behind, p is refused whole. If Publish has called later and returns nil, done is called once, on another goroutine.
+// later may be nil for a caller that does not care.
+func (h *Hub) Publish(from *Client, p *Publication, o PublishOptions, later Later) error {
+	if err := h.MayPublish(from, o.Grant, p.Topic); err != nil {
 		return err
+	}
+	p.sign(from, o.Scope)
+	if later == nil {
+		later = func() func(Receipt, error) { return func(Receipt, error) {} }
+	}
+	switch {
+	case o.Scope == OnePeer:
+		return h.sendToPeer(from.runsOn(), p, o.To, later)
+	case o.Scope == Everywhere && h.History != nil && h.History.Keeps(p.Topic):
+		return h.History.Append(p, o.Key, later())
+	}
+	return h.fanOut(from.runsOn(), p, o.Scope == Everywhere)
+}
+
+func (p *Publication) sign(from *Client, scope Scope) {
+	p.Scope, p.Sender, p.Account = scope, Identity{}, from.Account()
+	if from != nil {
+		p.Sender.ID = from.id
+	}
+	// Between nodes, a message to one peer has no place for more than the id.
+	if grant := from.Grant(); grant != nil && scope != OnePeer {
+		p.Sender.User, p.Sender.Info, p.signed = grant.Subject(), grant.Info(), true
+	}
+}
+
+// ErrUnconfirmed is for a caller that has stopped waiting for the store.
+var ErrUnconfirmed = WithStatus(http.StatusServiceUnavailable, errors.New("the store did not confirm the publication in time; it may still be delivered"))
+
+// PublishAndWait is Publish for a goroutine that can block until ctx ends.
+func (h *Hub) PublishAndWait(ctx context.Context, from *Client, p *Publication, o PublishOptions) (Receipt, error) {
+	type outcome struct {
+		receipt Receipt
+		err     error
+	}
+	var stored chan outcome
+	err := h.Publish(from, p, o, func() func(Receipt, error) {
+		result := make(chan outcome, 1)
+		stored = result
+		return func(receipt Receipt, err error) { result <- outcome{receipt, err} }
+	})
+	if err != nil || stored == nil {
+		return Receipt{}, err
 	}
 	select {
-	case err := <-stored:
-		return err
+	case result := <-stored:
+		return result.receipt, result.err
 	case <-ctx.Done():
-		return errUnconfirmed
+		return Receipt{}, ErrUnconfirmed
 	}
 }
 
-var errUnconfirmed = errors.New("the store did not confirm the publication in time; it may still be delivered")
-
-// PublishPatiently is PublishAndWait that also waits for room, until ctx ends.
-func (h *Hub) PublishPatiently(ctx context.Context, p Publication, scope Scope) error {
+// Patiently repeats a publication for as long as a full queue refuses it, until ctx ends. It blocks.
+func (h *Hub) Patiently(ctx context.Context, publish func() error) error {
 	for {
-		for h.Congested() && ctx.Err() == nil {
-			time.Sleep(time.Millisecond)
-		}
-		if err := h.PublishAndWait(ctx, p, scope); !errors.Is(err, h.limits.QueueBytes) || ctx.Err() != nil {
+		h.AwaitRoom(ctx)
+		if err := publish(); !errors.Is(err, h.limits.QueueBytes) || ctx.Err() != nil {
 			return err
 		}
 		time.Sleep(time.Millisecond)
 	}
 }
 
-func (h *Hub) publish(from *loop.Loop, local *local, scope Scope) error {
-	counts := h.findAudiences(local)
-	if h.anyFull(from, local.audiences) {
-		return h.limits.QueueBytes.Refuse()
+// AwaitRoom blocks while any loop's task queue is full, until ctx ends or the loops stop.
+func (h *Hub) AwaitRoom(ctx context.Context) {
+	for slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) && ctx.Err() == nil {
+		select {
+		case <-h.server.Done():
+			return
+		case <-time.After(time.Millisecond):
+		}
 	}
-	if err := h.roomForSender(from, local); err != nil {
+}
+
+// fanOut delivers p on this node and, if asked to, on the others. from is the caller's loop, or nil.
+func (h *Hub) fanOut(from *loop.Loop, p *Publication, otherNodes bool) error {
+	local := h.localOf(from)
+	counts := h.findAudiences(local, p.Topic)
+	if err := h.roomFor(from, local.audiences, p.Account); err != nil {
 		return err
 	}
-	if scope == Everywhere && h.Cluster != nil {
-		if err := h.Cluster.Publish(&local.publication); err != nil {
+	if otherNodes && h.Cluster != nil {
+		if err := h.Cluster.Publish(p); err != nil {
 			return err
 		}
 	}
-	h.deliver(from, local, counts)
+	h.deliver(from, local, p, counts)
 	return nil
 }
 
-// findAudiences sets local.audiences for local.publication, and returns its topic's counts.
-func (h *Hub) findAudiences(local *local) shard.Counts {
-	topic := local.publication.Topic
+// findAudiences sets local.audiences, and returns the topic's counts.
+func (h *Hub) findAudiences(local *local, topic []byte) shard.Counts {
 	audiences, counts := h.table.Audience(local.audiences[:0], topic)
 	local.audiences = h.table.PatternAudience(audiences, topic)
 	return counts
 }
 
-func (h *Hub) deliver(from *loop.Loop, local *local, counts shard.Counts) {
-	p := &local.publication
+// roomFor is roomIn for each loop, other than from, that serves one of audiences.
+func (h *Hub) roomFor(from *loop.Loop, audiences []audience, account *limit.Account) error {
+	for _, a := range audiences {
+		i := loopOf(a)
+		if i == offLoop || h.server.Loops[i] == from {
+			continue
+		}
+		if err := h.roomIn(h.server.Loops[i], account); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// roomIn refuses everyone while l's task queue is full. While it is half full, it refuses a user whose share of the
+// queues is waiting. So a burst that spreads over many loops is let through.
+func (h *Hub) roomIn(l *loop.Loop, account *limit.Account) error {
+	switch {
+	case l.Full():
+		return h.limits.QueueBytes.Refuse()
+	case account != nil && l.HalfFull():
+		return account.Check(limit.Deliveries, 0, h.limits.QueueBytes.Max)
+	}
+	return nil
+}
+
+func (h *Hub) deliver(from *loop.Loop, local *local, p *Publication, counts shard.Counts) {
 	if from != nil {
 		local.published.Add(1)
 	} else {
@@ -146,64 +181,14 @@ func (h *Hub) deliver(from *loop.Loop, local *local, counts shard.Counts) {
 	if tap := h.Tap.Load(); tap != nil {
 		(*tap)(p.Topic)
 	}
-	p.what, p.Clients = packet.Broadcast, h.clients(p.Topic, counts)
-	p.fanOut = counts.Total()
-	h.dispatch(from, local)
+	p.Counted, p.fanOut = h.counted(p.Topic, counts), counts.Total()
+	h.dispatch(from, p, local.audiences)
 }
 
-func (h *Hub) clients(topic []byte, counts shard.Counts) int {
-	n := int(counts[classSignal])
+func (h *Hub) counted(topic []byte, counts shard.Counts) int {
+	n := int(counts[Counted])
 	if h.Cluster != nil {
 		n += h.Cluster.Clients(topic)
 	}
 	return n
-}
-
-func (h *Hub) localOf(from *loop.Loop) *local {
-	if from == nil {
-		return new(local)
-	}
-	return &h.locals[from.Index()]
-}
-
-// anyFull reports whether the task queue of an audience's loop, other than from, is at its limit.
-func (h *Hub) anyFull(from *loop.Loop, audiences []audience) bool {
-	for _, a := range audiences {
-		if i := loopOf(a); i != offLoop && h.server.Loops[i] != from && h.server.Loops[i].Full() {
-			return true
-		}
-	}
-	return false
-}
-
-// maxLoops is the most that --loops allows.
-const maxLoops = 256
-
-// dispatch serves the publisher's own loop and the sinks now, and gives every other
-// loop one entry in its task queue.
-func (h *Hub) dispatch(from *loop.Loop, local *local) {
-	var shared *sharedPublication
-	servesOwn := false
-	var posted [maxLoops]bool
-	for _, a := range local.audiences {
-		i := loopOf(a)
-		if from != nil && i == from.Index() {
-			servesOwn = true
-			continue
-		}
-		if shared == nil {
-			shared = h.newShared(&local.publication, local.audiences)
-		}
-		switch {
-		case i == offLoop:
-			a.Each(func(c *Client) { c.extra.Receive(&shared.Publication) })
-		case !posted[i]:
-			posted[i] = true
-			shared.post(from, h.server.Loops[i])
-		}
-	}
-	if servesOwn {
-		d := delivery{loop: from, publication: &local.publication, shared: shared}
-		d.serve(local, local.audiences)
-	}
 }

@@ -48,7 +48,7 @@ func encodeEntries(entries []entry) (data []byte) {
 			data = varint.Append(data, e.ID, entryGap)
 		default:
 			data = cluster.AppendPublication(varint.Append(data, e.ID, entryPublication), p)
-			data = varint.Append(data, p.Origin, p.Serial, p.Offset, p.Epoch, uint64(p.Clients))
+			data = varint.Append(data, p.Origin, p.Serial, p.Offset, p.Epoch, uint64(p.Counted))
 		}
 	}
 	return data
@@ -66,10 +66,9 @@ func decodeEntries(data []byte) (entries []entry, ok bool) {
 			if !whole {
 				return nil, false
 			}
-			// Each keeps its own bytes, so that dropping it frees them.
-			p.Topic, p.Extra, p.Binary, p.Info = slices.Clone(p.Topic), slices.Clone(p.Extra), slices.Clone(p.Binary), slices.Clone(p.Info)
+			p.Own() // so that dropping it frees its bytes
 			r.Rest = rest
-			p.Origin, p.Serial, p.Offset, p.Epoch, p.Clients = r.Number(), r.Number(), r.Number(), r.Number(), int(r.Number())
+			p.Origin, p.Serial, p.Offset, p.Epoch, p.Counted = r.Number(), r.Number(), r.Number(), r.Number(), int(r.Number())
 			e.Publication = &p
 		}
 		entries = append(entries, e)

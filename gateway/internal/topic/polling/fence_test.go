@@ -102,10 +102,10 @@ func TestANoticeComesWhereTheGapIs(t *testing.T) {
 }
 
 func TestEntriesSurviveAMove(t *testing.T) {
-	p := &hub.Publication{
-		Topic: []byte("t"), Extra: []byte(`,"data":1`), Binary: []byte{0xff}, Info: []byte("{}"),
-		Src: 1, Clients: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6,
-	}
+	p := &hub.Publication{Topic: []byte("t"), Counted: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6}
+	p.Unpack(hub.Packed{
+		SenderID: 1, Info: []byte(`{"user":"ann","client":"1","conn_info":{}}`), Binary: []byte{0xff}, Fields: [3][]byte{[]byte(`,"data":1`)},
+	})
 	entries := []entry{{ID: 1 << 52}, {1<<52 + 1, gapMark}, {1<<52 + 2, p}}
 	data := encodeEntries(entries)
 	if got, ok := decodeEntries(data); !ok || !reflect.DeepEqual(got, entries) || got[1].Publication != gapMark {

@@ -250,7 +250,7 @@ func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 		if e.Publication == nil {
 			batch.Messages = append(batch.Messages, b.registry.Protocol.Pong...)
 		} else {
-			batch.Messages = e.Publication.Append(batch.Messages, hub.Signals)
+			batch.Messages = b.registry.Protocol.Envelope.AppendPublication(batch.Messages, e.Publication)
 		}
 	}
 	if batch.Messages != nil {

@@ -157,7 +157,7 @@ func (o *Registry) take(from uint64, r request) error {
 
 func (b *mailbox) fetchFrom(owner uint64) error {
 	o := b.registry
-	if err := b.join(b.topics, o.Hub.Restore); err != nil {
+	if err := b.rejoin(); err != nil {
 		return err
 	}
 	o.awaitLoops()
@@ -196,13 +196,7 @@ func lags(here, there map[uint64]cluster.Position, owner uint64) bool {
 func (o *Registry) catchUp() (sure bool) {
 	o.Hub.Sync()
 	o.awaitLoops()
-	history, ok := o.Hub.History.(interface{ Barrier(done func(error)) })
-	if !ok {
-		return true
-	}
-	read := make(chan error, 1)
-	history.Barrier(func(err error) { read <- err })
-	return <-read == nil
+	return o.Hub.SyncHistory(o.ctx) == nil
 }
 
 // awaitLoops returns when the publications that the loops are making have been

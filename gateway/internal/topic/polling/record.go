@@ -45,7 +45,7 @@ func (b *mailbox) renew(grant *auth.Grant) {
 	a.newest = grant
 	if a.info != grant.Info() {
 		a.info, b.saved = grant.Info(), overdue
-		h.Reidentify(&b.client, grant)
+		h.IdentifyAs(&b.client, grant.Subject(), grant.Info())
 	}
 }
 

@@ -64,6 +64,7 @@ type Options struct {
 // take a context block.
 type Registry struct {
 	Options
+	kind    hub.Kind
 	limits  *limit.Set
 	log     *slog.Logger
 	records *subscribers.Map
@@ -100,6 +101,7 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 		Options: options, limits: options.Server.Limits, log: options.Server.Log, records: records, opened: time.Now(),
 		mailboxes: make(map[string]*mailbox), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
 	}
+	o.kind = o.Hub.Register(o.Protocol.Protocol)
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
 		o.node = c.ID()
@@ -178,7 +180,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	first, now := uint64(time.Now().UnixMicro()), o.now()
 	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now}
 	b.restore(record)
-	o.Hub.InitSink(&b.client, hub.Signals, clientID, b)
+	o.Hub.InitSink(&b.client, o.kind, clientID, b)
 	o.Hub.IdentifyAs(&b.client, record.Owner, record.Info)
 	b.op.Lock()
 	defer b.op.Unlock()
@@ -217,7 +219,7 @@ func (o *Registry) enter(b *mailbox, record subscribers.Subscriber) (err error) 
 		account, err = o.limits.Users.Take(record.Owner, limit.PollingIDs, 1, o.limits.PollingSubscribers.Max)
 	}
 	if err == nil {
-		b.client.ChargeTo(account)
+		b.client.Roam(account)
 		o.mailboxes[b.id] = b
 	}
 	return err

@@ -11,7 +11,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // Caller is who a request is from.
@@ -141,9 +140,9 @@ func (o *Registry) parse(r *request) (err error) {
 	switch {
 	case err != nil:
 	case r.command.Verb == Publish:
-		err = o.Hub.MayPublishRoom(r.grant, r.command.Topic)
+		err = o.Hub.MayPublish(nil, r.grant, r.command.Topic)
 	case r.command.Verb == Subscribe:
-		_, err = o.Hub.Rooms(r.grant, r.command.Topics)
+		err = o.Hub.MaySubscribe(nil, r.grant, hub.Names(r.command.Topics...))
 	}
 	return err
 }
@@ -221,12 +220,14 @@ func (b *mailbox) post(r request) (err error) {
 	if err := o.limits.Spend(&b.rate, o.now()); err != nil {
 		return err
 	}
+	b.client.SetGrant(r.grant)
 	switch m := r.command; m.Verb {
 	case Publish:
 		ctx, cancel := o.storeCall()
 		defer cancel()
-		from := hub.Sender{ID: b.client.ID(), Grant: r.grant, Account: b.client.Account()}
-		err = o.Hub.PublishAndWait(ctx, hub.FromRequest(m.Topic, r.members, len(r.message), from), hub.Everywhere)
+		p := &hub.Publication{Topic: m.Topic, Extra: make([]byte, 0, len(r.message))}
+		p.AddFields(r.members, o.Protocol.Own)
+		_, err = o.Hub.PublishAndWait(ctx, &b.client, p, hub.PublishOptions{})
 	case Ping:
 		b.Receive(nil)
 	case Subscribe:
@@ -234,9 +235,7 @@ func (b *mailbox) post(r request) (err error) {
 	case Unsubscribe:
 		err = b.unsubscribe(m.Topics)
 	}
-	if o.Hub.Unsynced(&b.client) {
-		o.Hub.Sync()
-	}
+	o.Hub.SettleAndWait(&b.client)
 	return err
 }
 
@@ -250,7 +249,7 @@ func (b *mailbox) subscribe(topics []string) error {
 		b.replaceReader(nobody, nil)
 		b.mu.Unlock()
 	}
-	if err := b.join(added, b.registry.Hub.Subscribe); err != nil {
+	if err := b.join(added, hub.SubscribeOptions{NoSync: true}); err != nil {
 		return err
 	}
 	err := b.setTopics(slices.Concat(b.topics, added))
@@ -291,16 +290,21 @@ func (b *mailbox) setTopics(topics []string) error {
 }
 
 // join subscribes, and swaps the strings in topics for the hub's copies to save memory.
-func (b *mailbox) join(topics []string, subscribe func(*hub.Client, ...shard.Name) error) error {
-	err := subscribe(&b.client, names(topics)...)
+func (b *mailbox) join(topics []string, options hub.SubscribeOptions) error {
+	_, err := b.registry.Hub.SubscribeAndWait(b.registry.ctx, &b.client, hub.Names(topics...), options)
 	b.client.Share(topics)
 	return err
+}
+
+// rejoin subscribes to the topics of a stored record.
+func (b *mailbox) rejoin() error {
+	return b.join(b.topics, hub.SubscribeOptions{NoSync: true, Restored: true})
 }
 
 // leave also drops the topics' messages, as the specification asks.
 func (b *mailbox) leave(topics []string) {
 	left := setOf(topics)
-	for _, name := range names(topics) {
+	for _, name := range hub.Names(topics...) {
 		b.registry.Hub.Unsubscribe(&b.client, name)
 	}
 	b.mu.Lock()
@@ -327,12 +331,4 @@ func without(topics, others []string) (rest []string) {
 		}
 	}
 	return rest
-}
-
-func names(topics []string) []shard.Name {
-	all := make([]shard.Name, len(topics))
-	for i, topic := range topics {
-		all[i].Text = topic
-	}
-	return all
 }

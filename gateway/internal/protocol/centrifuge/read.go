@@ -1,31 +1,38 @@
 package centrifuge
 
 import (
+	"cmp"
+
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// mayRead allows a channel's history and presence to whoever may subscribe to it.
-func (s *session) mayRead(channel string) error {
-	if s.subscribed(channel) { // perhaps by the subscription's own token
-		return nil
-	}
-	return s.server.hub.MaySubscribe(s.grant, []byte(channel))
+func (s *session) readHistory(cmd *wire.Command) {
+	srv, id, channel := s.server, cmd.ID, string(cmd.Channel)
+	query := hub.Query{Since: (*hub.Position)(cmd.Since), Limit: cmd.Limit, Reverse: cmd.Reverse, MaxBytes: srv.limits.PendingBytes.Max / 2}
+	s.whenRoom(wire.History, func() {
+		srv.hub.Read(&s.client, channel, query, s.waiter(wire.History), func(excerpt hub.Excerpt, err error) {
+			if excerpt.OtherEpoch {
+				err = hub.ErrUnrecoverable
+			}
+			s.fail(id, err)
+			if err == nil {
+				s.conn().Send(wire.AppendHistoryReply(s.scratch(), id, wire.Position(excerpt.Head), publications(excerpt.Publications)))
+			}
+		})
+	})
 }
 
 // readPresence builds its reply off the loop, because a topic may have very many members.
 func (s *session) readPresence(cmd *wire.Command) error {
 	srv, id, method, channel := s.server, cmd.ID, cmd.Method, string(cmd.Channel)
-	if err := s.mayRead(channel); err != nil {
-		return err
-	}
 	if !srv.hub.HasPresence(channel) {
-		return errNoPresence
+		return cmp.Or(srv.hub.MayRead(&s.client, channel), error(errNoPresence))
 	}
 	s.whenRoom(method, func() {
 		resume := s.await(method)
 		go func() {
-			reply, err := srv.presenceReply(id, method, channel)
+			reply, err := s.presenceReply(id, method, channel)
 			resume(func() {
 				s.fail(id, err)
 				if err == nil {
@@ -38,8 +45,8 @@ func (s *session) readPresence(cmd *wire.Command) error {
 }
 
 // presenceReply blocks while other nodes are asked.
-func (srv *Server) presenceReply(id uint32, method wire.Method, channel string) ([]byte, error) {
-	census, err := srv.hub.Census(channel)
+func (s *session) presenceReply(id uint32, method wire.Method, channel string) ([]byte, error) {
+	census, err := s.server.hub.Census(&s.client, channel)
 	if err != nil {
 		return nil, err
 	}
@@ -48,10 +55,10 @@ func (srv *Server) presenceReply(id uint32, method wire.Method, channel string) 
 	}
 	members := make([]wire.ClientInfo, len(census.Members))
 	for i, who := range census.Members {
-		members[i] = who.ClientInfo()
+		members[i] = clientInfo(who)
 	}
 	reply := wire.AppendPresenceReply(nil, id, members)
-	return reply, srv.limits.PendingBytes.Check(len(reply))
+	return reply, s.server.limits.PendingBytes.Check(len(reply))
 }
 
 // countUsers counts all anonymous members as one user, as Centrifugo does.

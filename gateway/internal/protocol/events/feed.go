@@ -1,0 +1,70 @@
+package events
+
+import (
+	"github.com/signalbox-gateway/signalbox/codec/sse"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+	"github.com/signalbox-gateway/signalbox/shard"
+)
+
+// pageBytes is how much of what a stream has missed is sent between looks at its socket.
+const pageBytes = 64 << 10
+
+// feed is one stream. Once that has begun, the feed belongs to its connection's loop.
+type feed struct {
+	client  hub.Client
+	hub     *hub.Hub
+	backlog *hub.Backlog // nil once the feed is live
+}
+
+func (f *feed) Message([]byte, bool) {}
+func (f *feed) Closed()              { f.hub.Close(&f.client) }
+
+// Drained sends missed publications at the pace of the socket, and then goes live.
+func (f *feed) Drained() {
+	if f.backlog == nil {
+		return
+	}
+	ended, err := f.backlog.Drain(f.room, f.send)
+	if ended {
+		f.backlog = nil
+	}
+	if err != nil {
+		f.client.Conn().Write(sse.AppendError(nil, err.Error()))
+		f.client.Conn().Close(loop.Normal)
+	}
+}
+
+func (f *feed) room() int {
+	if f.client.Conn().Congested() {
+		return 0
+	}
+	return pageBytes
+}
+
+func (f *feed) send(page *hub.Page) {
+	conn := f.client.Conn()
+	l := conn.Loop()
+	for _, name := range page.Gaps {
+		conn.Queue(l.Raw(appendGap(l.Scratch(), name)))
+	}
+	for i := range page.Publications {
+		f.hub.Send(&f.client, &page.Publications[i])
+	}
+	if page.Live { // this lets a client resume that has had no publication yet
+		conn.Write(sse.AppendPosition(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial)))
+	}
+}
+
+// Subscriptions implements loop.Subscriber.
+func (f *feed) Subscriptions() []string { return f.client.Topics() }
+
+// EndSubscription implements loop.Subscriber. It ends the stream with its last topic.
+func (f *feed) EndSubscription(topic string) {
+	f.hub.Unsubscribe(&f.client, shard.Name{Text: topic})
+	conn := f.client.Conn()
+	conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error()))
+	if len(f.client.Topics()) == 0 {
+		conn.Close(loop.Normal)
+	}
+}

@@ -1,0 +1,118 @@
+package hub
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+)
+
+// Await is how a client waits for something off its loop. The hub calls it only when there is such a thing, and before
+// it returns. It later calls resume once, on any goroutine, with what the client is to do next.
+//
+// A nil Await stands for Client.HoldInput.
+type Await func() (resume func(next func()))
+
+// HoldInput is the Await that holds the input of c's connection, so that replies keep the order of the requests.
+func (c *Client) HoldInput() (resume func(next func())) {
+	c.conn.Hold()
+	return func(next func()) {
+		c.conn.Post(func() {
+			next()
+			c.conn.Resume()
+		})
+	}
+}
+
+// needs is what a request must wait for.
+type needs struct {
+	cluster bool // other nodes have acted on what this one has told them, and this one has heard all that they did before
+	engines bool // they have this node's subscriptions
+	history bool // this node has all that was acknowledged on any node, and so can judge a position from there
+}
+
+// wait calls then when n is met.
+func (h *Hub) wait(c *Client, n needs, await Await, then func(error)) {
+	if n == (needs{}) {
+		then(nil)
+		return
+	}
+	if await == nil {
+		await = c.HoldInput
+	}
+	resume := await()
+	h.meet(n, func(err error) { resume(func() { then(err) }) })
+}
+
+func (h *Hub) meet(n needs, done func(error)) {
+	switch {
+	case n.cluster:
+		n.cluster = false
+		h.Cluster.Sync(func() { h.meet(n, done) })
+	case n.engines:
+		n.engines = false
+		h.Engines.Sync(func() { h.meet(n, done) })
+	case n.history:
+		h.History.Barrier(done)
+	default:
+		done(nil)
+	}
+}
+
+// publishers is the needs after which every publisher knows this node's subscriptions.
+func (h *Hub) publishers() needs {
+	return needs{cluster: h.Cluster != nil, engines: h.Engines.Attached()}
+}
+
+// block makes an asynchronous call on this goroutine, and waits for its outcome until ctx ends.
+func block[T any](ctx context.Context, call func(await Await, done func(T, error))) (result T, err error) {
+	var steps chan func()
+	await := func() func(next func()) {
+		steps = make(chan func(), 1)
+		return func(next func()) { steps <- next }
+	}
+	call(await, func(value T, failure error) { result, err = value, failure })
+	if steps == nil {
+		return result, err
+	}
+	select {
+	case next := <-steps:
+		next()
+	case <-ctx.Done():
+		err = WithStatus(http.StatusServiceUnavailable, store.Classify(ctx.Err()))
+	}
+	return result, err
+}
+
+func (h *Hub) blockFor(ctx context.Context, n needs) error {
+	_, err := block(ctx, func(await Await, done func(struct{}, error)) {
+		h.wait(nil, n, await, func(err error) { done(struct{}{}, err) })
+	})
+	return err
+}
+
+// Sync blocks until other nodes and engines have this node's subscriptions. It does not wait for one that is late.
+func (h *Hub) Sync() { _ = h.blockFor(context.Background(), h.publishers()) } // only a history can fail
+
+// SyncHistory blocks until this node has every stored publication that was acknowledged on any node.
+func (h *Hub) SyncHistory(ctx context.Context) error {
+	return h.blockFor(ctx, needs{history: h.History != nil})
+}
+
+// Settle calls done once other nodes and engines know where c has come and gone. Meanwhile c's input is held.
+func (h *Hub) Settle(c *Client, done func()) {
+	h.wait(c, h.unsettled(c), nil, func(error) { done() })
+}
+
+// SettleAndWait is Settle for a goroutine that can block.
+func (h *Hub) SettleAndWait(c *Client) { _ = h.blockFor(context.Background(), h.unsettled(c)) } // as in Sync
+
+func (h *Hub) unsettled(c *Client) needs {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.unsynced {
+		return needs{}
+	}
+	c.unsynced = false
+	return h.publishers()
+}
