@@ -56,9 +56,7 @@ func BackupWith(ctx context.Context, cfg Config, w io.Writer, options BackupOpti
 			log.Warn("the backup leaves out what is damaged", "error", cause)
 		}
 	}
-	summary, err := cfg.transfer(func(options store.Options) (format.Summary, error) {
-		return backup.Write(ctx, options, w, how)
-	})
+	summary, err := summarise(backup.Write(ctx, cfg.storeOptions(), w, how))
 	if errors.Is(err, store.ErrDamaged) && !options.SkipDamaged {
 		err = fmt.Errorf("%w; --skip-damaged saves all the rest", err)
 	}
@@ -87,13 +85,12 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 		defer spooled.Close()
 		file = spooled
 	}
-	return cfg.transfer(func(options store.Options) (format.Summary, error) {
-		return backup.Restore(ctx, options, file)
-	})
+	return summarise(backup.Restore(ctx, cfg.storeOptions(), file))
 }
 
-func (c Config) transfer(run func(store.Options) (format.Summary, error)) (BackupSummary, error) {
-	s, err := run(c.withDefaults().forNode().StoreOptions())
+func (c Config) storeOptions() store.Options { return c.withDefaults().forNode().StoreOptions() }
+
+func summarise(s format.Summary, err error) (BackupSummary, error) {
 	if errors.Is(err, store.ErrLocked) {
 		err = fmt.Errorf("%w; stop the gateway first", err)
 	}

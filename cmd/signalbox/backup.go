@@ -10,8 +10,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/term"
-
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway"
 )
@@ -41,40 +39,25 @@ func (c *backupCmd) Run(ctx context.Context) error {
 	if err := c.check(); err != nil {
 		return err
 	}
-	options := gateway.BackupOptions{SkipDamaged: c.SkipDamaged}
-	var progress progressLine
-	if term.IsTerminal(int(os.Stderr.Fd())) {
-		options.Progress = progress.show
+	const progressInterval = 100 * time.Millisecond
+	var shown time.Time
+	show := statusLine(os.Stderr)
+	progress := func(done, total uint64) {
+		if time.Since(shown) > progressInterval && total > 0 {
+			shown = time.Now()
+			show(fmt.Sprintf("Backing up: %d%% (%d of %d queue messages)", 100*done/total, done, total))
+		}
 	}
 	var summary gateway.BackupSummary
 	err := writeWhole(c.File, func(w io.Writer) (err error) {
-		defer progress.erase()
-		summary, err = gateway.BackupWith(ctx, c.cfg, w, options)
+		summary, err = gateway.BackupWith(ctx, c.cfg, w, gateway.BackupOptions{SkipDamaged: c.SkipDamaged, Progress: progress})
 		return err
 	})
+	show("")
 	if err == nil {
 		reportTransfer("Backed up", summary)
 	}
 	return err
-}
-
-// progressLine is one line on the terminal that is written over and over.
-type progressLine struct{ shown time.Time }
-
-const eraseLine = "\r\x1b[K"
-
-func (p *progressLine) show(done, total uint64) {
-	const interval = 100 * time.Millisecond
-	if time.Since(p.shown) > interval && total > 0 {
-		p.shown = time.Now()
-		fmt.Fprintf(os.Stderr, eraseLine+"Backing up: %d%% (%d of %d queue messages)", 100*done/total, done, total)
-	}
-}
-
-func (p *progressLine) erase() {
-	if !p.shown.IsZero() {
-		fmt.Fprint(os.Stderr, eraseLine)
-	}
 }
 
 // writeWhole has write fill the named file, which until then keeps what it held. Only its owner may read it.

@@ -50,13 +50,9 @@ func paceCollector(ctx context.Context) {
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	collected := make(chan struct{}, 1)
 	var p pacer
-	for current := steadyPercent; ; {
+	for current := steadyPercent; ctx.Err() == nil; {
 		runtime.AddCleanup(new(*byte), func(c chan struct{}) { c <- struct{}{} }, collected)
-		select {
-		case <-ctx.Done():
-			return
-		case <-collected:
-		}
+		<-collected
 		metrics.Read(live)
 		if percent := p.percent(live[0].Value.Uint64()); percent != current {
 			current = percent

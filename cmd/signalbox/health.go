@@ -30,32 +30,34 @@ type probeFlags struct {
 
 func (c *healthCmd) Settings() []flagtag.Setting { return flagtag.Settings(&c.probeFlags) }
 
-// target returns the address to ask.
-func (c *healthCmd) target() (addr string, useTLS bool, err error) {
+// target returns the address to ask, and its scheme.
+func (c *healthCmd) target() (addr, scheme string, err error) {
 	if c.Admin != "off" {
-		return c.Admin, false, nil
+		return c.Admin, "http", nil
 	}
 	if len(c.Listen) == 0 {
 		c.Listen = gateway.DefaultConfig().Listen
 	}
 	for _, listen := range c.Listen {
-		if addr, found := strings.CutPrefix(listen, "metrics="); found {
-			return addr, false, nil
+		addr, metrics := strings.CutPrefix(listen, "metrics=")
+		public := !strings.Contains(listen, "=") || strings.HasPrefix(listen, "unix:")
+		if public && c.TLSCert != "" {
+			return addr, "https", nil
 		}
-		if !strings.Contains(listen, "=") || strings.HasPrefix(listen, "unix:") {
-			return listen, c.TLSCert != "", nil
+		if public || metrics {
+			return addr, "http", nil
 		}
 	}
-	return "", false, errors.New("with --admin off, no address of --listen has the health routes; add metrics=HOST:PORT")
+	return "", "", errors.New("with --admin off, no address of --listen has the health routes; add metrics=HOST:PORT")
 }
 
 func (c *healthCmd) Run(context.Context) error {
-	addr, useTLS, err := c.target()
+	addr, scheme, err := c.target()
 	if err != nil {
 		return usageError{err}
 	}
 	client := &fasthttp.HostClient{
-		Addr: "localhost", IsTLS: useTLS,
+		Addr: "localhost", IsTLS: scheme == "https",
 		// The certificate is for the gateway's public name, and the probe sends nothing private.
 		TLSConfig: &tls.Config{InsecureSkipVerify: true},
 		Dial: func(string) (net.Conn, error) {
@@ -65,10 +67,7 @@ func (c *healthCmd) Run(context.Context) error {
 			return net.DialTimeout("tcp", dialable(addr), c.Timeout)
 		},
 	}
-	scheme, path := "http", "/readyz"
-	if useTLS {
-		scheme = "https"
-	}
+	path := "/readyz"
 	if c.Live {
 		path = "/healthz"
 	}

@@ -26,13 +26,9 @@ const (
 func releaseMemory(ctx context.Context) {
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
 	var released uint64 // the bytes allocated up to the last release
-	for pause := memoryCheckInterval; ; {
+	for pause := memoryCheckInterval; ctx.Err() == nil; {
 		before := cpuTime()
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
+		time.Sleep(pause)
 		quiet := cpuTime()-before < pause/quietShare
 		pause = memoryCheckInterval
 		metrics.Read(samples)

@@ -61,7 +61,7 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		_, err := fmt.Print(s.report, "The settings are valid.\n")
 		return err
 	}
-	go reloadOnHangup(ctx, g, hangups, log)
+	go reloadOnHangup(g, hangups, log)
 	go func() {
 		<-g.Ready()
 		release() // what starting left behind
@@ -78,25 +78,19 @@ func useRedis(g *gateway.Gateway, url string) error {
 		return nil
 	}
 	if err := redis.CheckURL(url); err != nil {
-		return fmt.Errorf("--redis-url: %w", err)
+		return flagtag.Blame("--redis-url", err)
 	}
 	return g.WaitFor("Redis", func(context.Context) error {
 		engine, err := redis.New(g, url)
-		if err != nil {
-			return fmt.Errorf("--redis-url: %w", err)
+		if err == nil {
+			g.Attach(engine)
 		}
-		g.Attach(engine)
-		return nil
+		return flagtag.Blame("--redis-url", err)
 	})
 }
 
-func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-hangups:
-		}
+func reloadOnHangup(g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {
+	for range hangups {
 		if err := g.Reload(); err != nil {
 			log.Error("could not reload everything; what failed keeps its old value", "error", err)
 		} else {
@@ -108,20 +102,14 @@ func reloadOnHangup(ctx context.Context, g *gateway.Gateway, hangups <-chan os.S
 // runWithin runs g, and returns when --drain-timeout has passed even if the shutdown is stuck. Every acknowledged write
 // is stored already, so that loses nothing.
 func runWithin(ctx context.Context, g *gateway.Gateway, cfg gateway.Config) error {
-	result := make(chan error, 1)
+	result := make(chan error, 2)
 	go func() { result <- g.Run(ctx) }()
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-	}
-	select {
-	case err := <-result:
-		return err
-	case <-time.After(cfg.DrainDelay + cfg.DrainTimeout):
+	context.AfterFunc(ctx, func() {
+		time.Sleep(cfg.DrainDelay + cfg.DrainTimeout)
 		cfg.Logger.Warn("exiting before the shutdown has finished, because --drain-timeout has passed")
-		return nil
-	}
+		result <- nil
+	})
+	return <-result
 }
 
 func (s *serveCmd) config() gateway.Config {

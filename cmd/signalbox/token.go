@@ -63,54 +63,49 @@ func (c *tokenCmd) mint(now time.Time) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	sign := func(method jwt.SigningMethod, key crypto.PrivateKey) (string, error) {
-		return jwt.NewWithClaims(method, renamedClaims{claims, map[string]string{"signalbox": c.GrantsClaim, "aud": c.AudienceClaim}}).SignedString(key)
+	payload, err := rename(claims, map[string]string{"signalbox": c.GrantsClaim, "aud": c.AudienceClaim})
+	if err != nil {
+		return "", err
 	}
-	// --jwt-secret has the lowest precedence, because it is often set in the environment.
+	method, key, err := c.signingKey()
+	if err != nil {
+		return "", err
+	}
+	return jwt.NewWithClaims(method, payload).SignedString(key)
+}
+
+// signingKey gives --jwt-secret the lowest precedence, because it is often set in the environment.
+func (c *tokenCmd) signingKey() (jwt.SigningMethod, crypto.PrivateKey, error) {
 	switch {
 	case c.Unsigned && c.PrivateKey != "":
-		return "", errors.New("give --jwt-private-key or --unsigned, not both")
+		return nil, nil, errors.New("give --jwt-private-key or --unsigned, not both")
 	case c.Unsigned:
-		return sign(jwt.SigningMethodNone, jwt.UnsafeAllowNoneSignatureType)
+		return jwt.SigningMethodNone, jwt.UnsafeAllowNoneSignatureType, nil
 	case c.PrivateKey != "":
 		method, key, err := readSigningKey(c.PrivateKey)
-		if err != nil {
-			return "", fmt.Errorf("--jwt-private-key: %w", err)
-		}
-		return sign(method, key)
+		return method, key, flagtag.Blame("--jwt-private-key", err)
 	case c.SecretFile != "":
 		secret, err := readSecret(c.SecretFile)
-		if err != nil {
-			return "", fmt.Errorf("--jwt-secret-file: %w", err)
-		}
-		return sign(jwt.SigningMethodHS256, []byte(secret))
+		return jwt.SigningMethodHS256, []byte(secret), flagtag.Blame("--jwt-secret-file", err)
 	case c.Secret != "":
-		return sign(jwt.SigningMethodHS256, []byte(c.Secret))
-	default:
-		return "", errors.New("give --jwt-secret (or JWT_SECRET), --jwt-private-key or --unsigned")
+		return jwt.SigningMethodHS256, []byte(c.Secret), nil
 	}
+	return nil, nil, errors.New("give --jwt-secret (or JWT_SECRET), --jwt-private-key or --unsigned")
 }
 
-// renamedClaims has some claims under other names.
-type renamedClaims struct {
-	*claim.Set
-	names map[string]string // by the usual name; "" keeps that
-}
-
-func (c renamedClaims) MarshalJSON() ([]byte, error) {
-	text, err := json.Marshal(c.Set)
+// rename puts claims under other names. An empty name keeps the usual one.
+func rename(claims *claim.Set, names map[string]string) (jwt.MapClaims, error) {
+	text, err := json.Marshal(claims)
 	if err != nil {
 		return nil, err
 	}
 	var members map[string]json.RawMessage
-	if err := json.Unmarshal(text, &members); err != nil {
-		return nil, err
-	}
-	renamed := map[string]json.RawMessage{}
+	err = json.Unmarshal(text, &members)
+	renamed := jwt.MapClaims{}
 	for name, value := range members {
-		renamed[cmp.Or(c.names[name], name)] = value
+		renamed[cmp.Or(names[name], name)] = value
 	}
-	return json.Marshal(renamed)
+	return renamed, err
 }
 
 func (c *tokenCmd) claims(now time.Time) (*claim.Set, error) {

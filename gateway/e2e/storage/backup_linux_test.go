@@ -28,7 +28,7 @@ func TestBackupShowsProgressOnATerminal(t *testing.T) {
 	must(t, err)
 
 	cmd := exec.Command(gt.Binary(t), "backup", "--data-dir", g.Config.DataDir, filepath.Join(t.TempDir(), "backup"))
-	cmd.Stderr = terminal
+	cmd.Stderr, cmd.Env = terminal, append(os.Environ(), "TERM=xterm")
 	err = cmd.Run()
 	must(t, terminal.Close())
 	shown, _ := io.ReadAll(screen) // a terminal ends with an error

@@ -122,13 +122,7 @@ func (s *Set) Status(l *Limit) int {
 // Define makes the limit that --flag sets. excess says what passing it means,
 // with %d for the value.
 func (s *Set) Define(flag string, value int, excess string) *Limit {
-	name := s.Show(flag, value)
-	return &Limit{
-		Max:      value,
-		name:     name,
-		text:     fmt.Sprintf(excess, value) + " (--" + flag + ")",
-		refusals: s.registry.Refusals(name),
-	}
+	return s.Unflagged(s.Show(flag, value), value, excess+" (--"+flag+")")
 }
 
 // Unflagged makes a limit that no flag sets, such as an embedding program's own. name

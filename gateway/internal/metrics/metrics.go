@@ -5,9 +5,8 @@ package metrics
 import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 )
-
-const namespace = "signalbox"
 
 // Registry is safe for concurrent use.
 type Registry struct {
@@ -16,6 +15,7 @@ type Registry struct {
 	// Panics counts panics that were contained.
 	Panics prometheus.Counter
 
+	prefixed promauto.Factory
 	refusals *prometheus.CounterVec
 }
 
@@ -23,6 +23,7 @@ type Registry struct {
 func New() *Registry {
 	r := &Registry{Registry: prometheus.NewRegistry()}
 	r.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	r.prefixed = promauto.With(prometheus.WrapRegistererWithPrefix("signalbox_", r.Registry))
 	r.Panics = r.Counter("panics_total", "Panics in a handler, callback or engine that were contained.")
 	r.refusals = r.CounterVec("refusals_total", "Connections, requests and messages refused.", "reason")
 	return r
@@ -35,12 +36,12 @@ func (r *Registry) Refusals(reason string) prometheus.Counter {
 
 // Counter registers a counter.
 func (r *Registry) Counter(name, help string) prometheus.Counter {
-	return register(r, prometheus.NewCounter(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}))
+	return r.prefixed.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
 }
 
 // CounterVec registers a counter with one label. The given values start at zero, so that an alert sees their first rise.
 func (r *Registry) CounterVec(name, help, label string, values ...string) *prometheus.CounterVec {
-	counters := register(r, prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+	counters := r.prefixed.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
 	for _, value := range values {
 		counters.WithLabelValues(value)
 	}
@@ -49,22 +50,15 @@ func (r *Registry) CounterVec(name, help, label string, values ...string) *prome
 
 // GaugeVec registers a gauge with one label.
 func (r *Registry) GaugeVec(name, help, label string) *prometheus.GaugeVec {
-	return register(r, prometheus.NewGaugeVec(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help}, []string{label}))
+	return r.prefixed.NewGaugeVec(prometheus.GaugeOpts{Name: name, Help: help}, []string{label})
 }
 
 // CounterFunc registers a counter that is read when scraped.
 func (r *Registry) CounterFunc(name, help string, read func() int64) {
-	r.MustRegister(prometheus.NewCounterFunc(prometheus.CounterOpts{Namespace: namespace, Name: name, Help: help},
-		func() float64 { return float64(read()) }))
+	r.prefixed.NewCounterFunc(prometheus.CounterOpts{Name: name, Help: help}, func() float64 { return float64(read()) })
 }
 
 // GaugeFunc registers a gauge that is read when scraped.
 func (r *Registry) GaugeFunc(name, help string, read func() int64) {
-	r.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Namespace: namespace, Name: name, Help: help},
-		func() float64 { return float64(read()) }))
-}
-
-func register[C prometheus.Collector](r *Registry, collector C) C {
-	r.MustRegister(collector)
-	return collector
+	r.prefixed.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(read()) })
 }

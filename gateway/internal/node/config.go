@@ -68,11 +68,3 @@ func (c *Config) check() error {
 	_, seedErr := seed.NewRoutes(c.Seed.PublicURLs, c.Seed.ForwardAllow)
 	return cmp.Or(checkNATS(c.NATS), webhookErr, seedErr, c.checkListen())
 }
-
-// blame puts the flags that caused err before it. It returns nil for nil.
-func blame(flags string, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%s: %w", flags, err)
-}

@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"net/url"
 	"os"
 	"strconv"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -37,7 +37,7 @@ func checkNATS(c config.NATS) error {
 	}
 	if c.Credentials != "" {
 		if _, err := os.ReadFile(c.Credentials); err != nil {
-			return fmt.Errorf("--nats-creds: %w", err)
+			return flagtag.Blame("--nats-creds", err)
 		}
 	}
 	if c.CA+c.Cert+c.Key == "" {
@@ -64,13 +64,13 @@ func natsTLS(c config.NATS) nats.Option {
 	if c.CA != "" {
 		roots = func() (*x509.CertPool, error) {
 			pool, err := textfile.Roots(c.CA)
-			return pool, blame("--nats-ca", err)
+			return pool, flagtag.Blame("--nats-ca", err)
 		}
 	}
 	if c.Cert != "" || c.Key != "" {
 		identity = func() (tls.Certificate, error) {
 			pair, err := textfile.KeyPair(c.Cert, c.Key)
-			return pair, blame("--nats-cert and --nats-key", err)
+			return pair, flagtag.Blame("--nats-cert and --nats-key", err)
 		}
 	}
 	return nats.ClientTLSConfig(identity, roots)

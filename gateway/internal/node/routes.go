@@ -30,8 +30,10 @@ type routes struct {
 }
 
 func (r *routes) resolver(protocol string) web.Resolver {
-	serving := r.serving(protocol)
-	hasHealth := protocol == "" || protocol == listenerAdmin || protocol == listenerMetrics
+	serving, hasHealth := map[string]web.Resolver{"": r.public, listenerAdmin: r.admin, listenerMetrics: r.monitoring}[protocol]
+	if !hasHealth { // the listener serves one protocol, at every path
+		serving = func(h *request.Head) (*web.Route, []byte) { return r.protocols[protocol], h.Path }
+	}
 	return func(h *request.Head) (*web.Route, []byte) {
 		switch waiting := r.waiting.Load(); {
 		case waiting == nil:
@@ -42,18 +44,6 @@ func (r *routes) resolver(protocol string) web.Resolver {
 			return waiting, nil
 		}
 	}
-}
-
-func (r *routes) serving(protocol string) web.Resolver {
-	switch protocol {
-	case "":
-		return r.public
-	case listenerMetrics:
-		return r.monitoring
-	case listenerAdmin:
-		return r.admin
-	}
-	return func(h *request.Head) (*web.Route, []byte) { return r.protocols[protocol], h.Path }
 }
 
 func (r *routes) public(h *request.Head) (*web.Route, []byte) {
@@ -166,9 +156,6 @@ func allowScriptOrigins(page *web.Route, path []byte) *web.Route {
 
 // under reports whether path is prefix or lies below it.
 func under(path []byte, prefix string) (rest []byte, ok bool) {
-	if len(path) < len(prefix) || string(path[:len(prefix)]) != prefix {
-		return nil, false
-	}
-	rest = path[len(prefix):]
-	return rest, len(rest) == 0 || rest[0] == '/'
+	rest, ok = bytes.CutPrefix(path, []byte(prefix))
+	return rest, ok && (len(rest) == 0 || rest[0] == '/')
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
@@ -21,8 +22,7 @@ type certificate struct {
 
 	mu      sync.Mutex
 	pair    *tls.Certificate
-	content string // of both files when they were last read
-	invalid error  // why content is no key pair
+	content string // of the files that pair is from
 	warned  string // the last failure that was logged, so that it is logged once
 	checked time.Time
 }
@@ -33,10 +33,7 @@ func newCertificate(certFile, keyFile string, log *slog.Logger) (*certificate, e
 		return nil, nil
 	}
 	c := &certificate{certFile: certFile, keyFile: keyFile, log: log}
-	if err := c.load(); err != nil {
-		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-	}
-	return c, nil
+	return c, flagtag.Blame("--tls-cert and --tls-key", c.load())
 }
 
 func (c *certificate) tlsConfig() *tls.Config {
@@ -46,14 +43,10 @@ func (c *certificate) tlsConfig() *tls.Config {
 	return &tls.Config{
 		MinVersion:     tls.VersionTLS12,
 		NextProtos:     []string{"http/1.1"},
-		GetCertificate: c.get,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.current(), nil },
 		// By default crypto/tls starts with small records, to suit TCP's slow start. Here a flush is one send anyway.
 		DynamicRecordSizingDisabled: true,
 	}
-}
-
-func (c *certificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-	return c.current(), nil
 }
 
 // current returns the key pair, after a look at the files if one is due.
@@ -96,16 +89,15 @@ func (c *certificate) load() error {
 	}
 	content := string(cert) + string(key)
 	if content == c.content && c.pair != nil {
-		return c.invalid
+		return nil
 	}
 	pair, err := tls.X509KeyPair(cert, key)
-	c.content, c.invalid = content, err
 	if err != nil {
 		return err
 	}
 	if c.pair != nil {
 		c.log.Info("loaded a new TLS certificate", "expires", pair.Leaf.NotAfter)
 	}
-	c.pair = &pair
+	c.pair, c.content = &pair, content
 	return nil
 }

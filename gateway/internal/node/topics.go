@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
@@ -26,11 +27,11 @@ func (n *Node) buildTopics() error {
 	cfg := &n.cfg
 	stored, err := glob.NewList(cfg.History.Topics)
 	if err != nil {
-		return blame("--history", err)
+		return fmt.Errorf("--history: %w", err)
 	}
 	present, err := glob.NewList(cfg.Presence.Topics)
 	if err != nil {
-		return blame("--presence", err)
+		return fmt.Errorf("--presence: %w", err)
 	}
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
