@@ -1,6 +1,10 @@
 package loadtest_test
 
 import (
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -78,5 +82,25 @@ func TestCheckExplainsWhatCannotBeCombined(t *testing.T) {
 		"nchan protocol has one topic":      {Workload: "rooms", Protocol: "nchan", Topics: 2},
 	} {
 		wantError(t, c.Check(), says)
+	}
+}
+
+func TestWithAnAdminURLEveryMessageIsACallOfTheAPI(t *testing.T) {
+	t.Parallel()
+	server := &signalServer{}
+	var calls atomic.Int64
+	admin := http.NewServeMux()
+	admin.HandleFunc("POST /api/publish", func(_ http.ResponseWriter, r *http.Request) {
+		calls.Add(1)
+		body, _ := io.ReadAll(r.Body)
+		server.handle(nil, append([]byte(`{"type":"publish",`), body[1:]...))
+	})
+	api := httptest.NewServer(admin)
+	defer api.Close()
+	c := small(server.listen(t))
+	c.RoomSize = 1
+	r, err := drive.Run(t.Context(), drive.Plan{Config: drive.Config(c), AdminURL: api.URL})
+	if err != nil || r.Err() != nil || r.Delivered != 40 || calls.Load() != int64(server.delivered()) {
+		t.Errorf("%d calls gave %+v, %v", calls.Load(), r, err)
 	}
 }

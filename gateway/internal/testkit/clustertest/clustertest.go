@@ -72,13 +72,7 @@ func (c *Cluster) Restart(i int) {
 		}
 	}
 	args := []string{"serve", "--listen", c.addrs[2*i], "--admin", c.addrs[2*i+1], "--nats-url", strings.Join(urls, ",")}
-	node := gt.SpawnCommand(t, exec.Command(gt.Binary(t), append(args, c.options.Flags...)...))
-	c.Nodes[i] = node
-	t.Cleanup(func() {
-		if logs := node.Logs(); t.Failed() {
-			t.Logf("the log of gateway %d ends:\n%s", i, logs[max(0, len(logs)-4000):])
-		}
-	})
+	c.Nodes[i] = gt.SpawnCommand(t, exec.Command(gt.Binary(t), append(args, c.options.Flags...)...))
 }
 
 // Balance runs the manual's HAProxy in front of the gateways. They need the flag --proxy-protocol=127.0.0.0/8.

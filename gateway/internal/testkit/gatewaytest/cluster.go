@@ -6,11 +6,12 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
-	"strings"
 	"testing"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/repo"
 )
 
@@ -50,39 +51,33 @@ func Balance(t testing.TB, nodes ...*Target) *Target {
 	t.Helper()
 	// HAProxy inherits the listener, so it needs no free port and no waiting for.
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	defer listener.Close()
 	file, err := listener.(*net.TCPListener).File()
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	defer file.Close()
 
 	cmd := exec.Command(Tool(t, "haproxy"), "-db", "-f", repo.Path("docs/deploy/haproxy.cfg"))
-	output := new(syncBuffer)
-	cmd.Stdout, cmd.Stderr, cmd.ExtraFiles, cmd.Env = output, output, []*os.File{file}, []string{"BIND=fd@3"}
+	cmd.ExtraFiles, cmd.Env = []*os.File{file}, []string{"BIND=fd@3"}
 	balancer := &Target{Addr: listener.Addr().String(), t: t}
 	for i, node := range nodes {
 		cmd.Env = append(cmd.Env, fmt.Sprintf("NODE%d=%s", i+1, node.Addr))
 		balancer.Admins = append(balancer.Admins, node.Admins...)
 	}
-	if err := cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-		if text := strings.TrimSpace(output.String()); t.Failed() && text != "" {
-			t.Logf("HAProxy:\n%s", text)
-		}
-	})
+	Launch(t, cmd)
 	return balancer
 }
 
 // Via returns g as seen through another address, such as a relay's.
 func (g *Target) Via(addr string) *Target { return &Target{Addr: addr, Admins: g.Admins, t: g.t} }
+
+// Impatient returns g behind a proxy that cuts a connection when the server has
+// been silent for so long.
+func (g *Target) Impatient(silence time.Duration) *Target {
+	proxy := relay.New(g.t, g.Addr)
+	proxy.Silence.Store(int64(silence))
+	return g.Via(proxy.Addr)
+}
 
 // For returns g with its failures reported to t, for a subtest.
 func (g *Target) For(t testing.TB) *Target { return &Target{Addr: g.Addr, Admins: g.Admins, t: t} }

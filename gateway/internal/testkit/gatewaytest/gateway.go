@@ -63,9 +63,7 @@ func New(t testing.TB, options ...Option) *Node {
 	n.Config.Logger = slog.New(slog.NewTextHandler(n.logs, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	var err error
 	n.Gateway, err = gateway.New(n.Config)
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	return n
 }
 
@@ -88,12 +86,8 @@ func (n *Node) Serve() {
 			t.Errorf("the gateway failed: %v", err)
 		}
 	})
-	t.Cleanup(func() {
-		n.Stop()
-		if logs := n.Logs(); t.Failed() {
-			t.Logf("the gateway's log ends:\n%s", logs[max(0, len(logs)-4000):])
-		}
-	})
+	logOnFailure(t, "the gateway", n.logs)
+	t.Cleanup(n.Stop)
 	listeners := n.Listeners()
 	n.Addr = listeners[0].Addr
 	if last := listeners[len(listeners)-1]; last.Protocol == "admin" {
@@ -129,6 +123,22 @@ func (b *syncBuffer) String() string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.text.String()
+}
+
+// logOnFailure shows the end of a program's output if the test fails.
+func logOnFailure(t testing.TB, program string, output *syncBuffer) {
+	t.Cleanup(func() {
+		if text := output.String(); t.Failed() && text != "" {
+			t.Logf("the log of %s ends:\n%s", program, text[max(0, len(text)-4000):])
+		}
+	})
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
 }
 
 // Eventually waits until holds returns true.

@@ -38,9 +38,7 @@ func (g *Target) Admin(method, path, body string, header ...string) Response {
 func Do(t testing.TB, method, url, body string, header ...string) Response {
 	t.Helper()
 	response, err := TryDo(method, url, body, header...)
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	return response
 }
 
@@ -78,9 +76,7 @@ func (g *Target) Metric(series string) (sum float64) {
 		for line := range strings.Lines(Do(g.t, http.MethodGet, "http://"+admin+"/metrics", "").Body) {
 			if text, ok := strings.CutPrefix(line, series+" "); ok {
 				value, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
-				if err != nil {
-					g.t.Fatal(err)
-				}
+				check(g.t, err)
 				sum += value
 			}
 		}
@@ -116,9 +112,7 @@ func (g *Target) Raw() *Raw {
 func DialRaw(t testing.TB, addr string) *Raw {
 	t.Helper()
 	conn, err := net.DialTimeout("tcp", addr, Patience)
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(2 * Patience))
 	return &Raw{TCPConn: conn.(*net.TCPConn), Reader: bufio.NewReader(conn), t: t}
@@ -127,23 +121,18 @@ func DialRaw(t testing.TB, addr string) *Raw {
 // Send writes text.
 func (r *Raw) Send(text string) {
 	r.t.Helper()
-	if _, err := r.Write([]byte(text)); err != nil {
-		r.t.Fatal(err)
-	}
+	_, err := r.Write([]byte(text))
+	check(r.t, err)
 }
 
 // Response reads one HTTP response.
 func (r *Raw) Response() Response {
 	r.t.Helper()
 	response, err := http.ReadResponse(r.Reader, nil)
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	check(r.t, err)
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	check(r.t, err)
 	return Response{response.StatusCode, response.Header, string(text)}
 }
 

@@ -38,19 +38,14 @@ func Binary(t testing.TB) string {
 		return path
 	}
 	path, err := buildBinary()
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	return path
 }
 
 // Process is a gateway in a process of its own.
 type Process struct {
 	*Target
-	Cmd *exec.Cmd
-
-	output *syncBuffer
-	exited chan struct{}
+	*Child // its Logs are the standard error
 }
 
 // ServeArgs returns the arguments of a gateway on free loopback ports.
@@ -83,22 +78,12 @@ var (
 // SpawnCommand is Spawn for any command that becomes a gateway.
 func SpawnCommand(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
-	p := &Process{Target: &Target{t: t}, Cmd: cmd, output: new(syncBuffer), exited: make(chan struct{})}
 	stdout := new(syncBuffer)
-	cmd.Stdout, cmd.Stderr = stdout, p.output
-	if err := cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	go func() {
-		defer close(p.exited)
-		_ = cmd.Wait()
-	}()
-	t.Cleanup(p.Kill)
+	cmd.Stdout, cmd.Stderr = stdout, nil
+	p := &Process{&Target{t: t}, Launch(t, cmd)}
 	Eventually(t, "the gateway is ready", func() bool {
-		select {
-		case <-p.exited:
+		if p.Exited() {
 			t.Fatalf("the gateway did not start:\n%s", p.Logs())
-		default:
 		}
 		return strings.Contains(stdout.String(), "Signalbox is ready.")
 	})
@@ -108,21 +93,6 @@ func SpawnCommand(t testing.TB, cmd *exec.Cmd) *Process {
 	}
 	return p
 }
-
-// Logs returns the process's standard error.
-func (p *Process) Logs() string { return p.output.String() }
-
-// Kill sends SIGKILL and waits.
-func (p *Process) Kill() {
-	_ = p.Cmd.Process.Kill()
-	<-p.exited
-}
-
-// Pause freezes the process with SIGSTOP.
-func (p *Process) Pause() { _ = p.Cmd.Process.Signal(syscall.SIGSTOP) }
-
-// Resume ends Pause.
-func (p *Process) Resume() { _ = p.Cmd.Process.Signal(syscall.SIGCONT) }
 
 // Terminate sends SIGTERM, waits, and returns the exit code.
 func (p *Process) Terminate() int {

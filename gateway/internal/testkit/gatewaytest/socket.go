@@ -1,12 +1,12 @@
 package gatewaytest
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
+	"strings"
 	"testing"
 
 	"github.com/coder/websocket"
@@ -130,7 +130,7 @@ func EqualJSON(t testing.TB, got, want string) {
 	t.Helper()
 	decode := func(text string) (value any) {
 		t.Helper()
-		decoder := json.NewDecoder(bytes.NewReader([]byte(text)))
+		decoder := json.NewDecoder(strings.NewReader(text))
 		decoder.UseNumber()
 		if err := decoder.Decode(&value); err != nil || !json.Valid([]byte(text)) {
 			t.Fatalf("%.300q is not JSON: %v", text, err)

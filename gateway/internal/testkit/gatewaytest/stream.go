@@ -31,15 +31,11 @@ func (g *Target) Stream(path string, header ...string) *Stream {
 func OpenStream(t testing.TB, url string, header ...string) *Stream {
 	t.Helper()
 	request, err := newRequest(http.MethodGet, url, "", append(header, "Accept", "text/event-stream"))
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	ctx, cancel := context.WithTimeout(context.Background(), 4*Patience)
 	t.Cleanup(cancel)
 	response, err := client.Do(request.WithContext(ctx)) //nolint:bodyclose // the stream owns it
-	if err != nil {
-		t.Fatal(err)
-	}
+	check(t, err)
 	s := newStream(t, response.Body)
 	s.Header, s.body = response.Header, response.Body
 	if response.StatusCode != http.StatusOK {

@@ -3,8 +3,9 @@ package gatewaytest
 import (
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
+
+	"github.com/prometheus/procfs"
 )
 
 // MiB is a mebibyte.
@@ -30,14 +31,11 @@ func (p *Process) Resident() int { return int(p.Metric("process_resident_memory_
 // Peak returns the most that Resident has been. Only Linux keeps that; elsewhere it is Resident.
 func (p *Process) Peak() int {
 	p.t.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Cmd.Process.Pid))
+	process, err := procfs.NewProc(p.Cmd.Process.Pid)
 	if err != nil {
 		return p.Resident()
 	}
-	var kib int
-	_, line, _ := strings.Cut(string(status), "VmHWM:")
-	if _, err := fmt.Sscan(line, &kib); err != nil {
-		p.t.Fatal(err)
-	}
-	return kib << 10
+	status, err := process.NewStatus()
+	check(p.t, err)
+	return int(status.VmHWM)
 }

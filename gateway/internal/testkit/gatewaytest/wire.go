@@ -84,9 +84,7 @@ func (g *Target) Narrow() *Wire {
 		}), err)
 	}}
 	conn, err := dialer.Dial("tcp", g.Addr)
-	if err != nil {
-		g.t.Fatal(err)
-	}
+	check(g.t, err)
 	return NewWire(g.t, conn)
 }
 
@@ -109,9 +107,8 @@ func (w *Wire) Subscribe(topic string) *Wire {
 // Send writes bytes as they are.
 func (w *Wire) Send(text string) {
 	w.t.Helper()
-	if _, err := io.WriteString(w, text); err != nil {
-		w.t.Fatal(err)
-	}
+	_, err := io.WriteString(w, text)
+	check(w.t, err)
 }
 
 // ExpectStatus reads the head of a response, and leaves what follows to be read.
@@ -132,9 +129,7 @@ func (w *Wire) ExpectBody(status int) string {
 	w.t.Helper()
 	_, rest := w.ExpectStatus(status)
 	body, err := io.ReadAll(rest)
-	if err != nil {
-		w.t.Fatal(err)
-	}
+	check(w.t, err)
 	return string(body)
 }
 

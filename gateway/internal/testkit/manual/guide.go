@@ -77,10 +77,13 @@ func (g *Guide) Skip(text string) Block {
 	return Block{}
 }
 
+// Rewind makes every shell block unvisited again, for a page that has its reader repeat them.
+func (g *Guide) Rewind() { clear(g.visited) }
+
 // Start runs the first unvisited shell block that contains text, in a terminal of its own.
 func (g *Guide) Start(text string) *Terminal {
 	g.t.Helper()
-	term := &Terminal{guide: g, output: filepath.Join(g.t.TempDir(), "output"), exited: make(chan struct{})}
+	term := &Terminal{guide: g, output: filepath.Join(g.t.TempDir(), "output")}
 	output, err := os.Create(term.output)
 	if err != nil {
 		g.t.Fatal(err)
@@ -89,17 +92,9 @@ func (g *Guide) Start(text string) *Terminal {
 	cmd := exec.Command("bash", "-e", "-c", g.Local(g.Skip(text).Text))
 	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = g.Dir, slices.Concat(os.Environ(), []string{"PATH=" + g.path}, g.Env), output, output
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	if err := cmd.Start(); err != nil {
-		g.t.Fatal(err)
-	}
-	term.cmd = cmd
-	go func() {
-		defer close(term.exited)
-		_ = cmd.Wait() // Wait reads the status
-	}()
+	term.child = gt.Launch(g.t, cmd)
 	g.t.Cleanup(func() {
 		term.Signal(syscall.SIGKILL)
-		<-term.exited
 		if g.t.Failed() {
 			g.t.Logf("the block with %q printed:\n%s", text, term.Output())
 		}
@@ -118,9 +113,8 @@ func (g *Guide) Run(text string) *Terminal {
 // Terminal is a shell block that has been started.
 type Terminal struct {
 	guide  *Guide
-	cmd    *exec.Cmd
+	child  *gt.Child
 	output string // a file
-	exited chan struct{}
 }
 
 // Output returns what the block has printed so far.
@@ -130,22 +124,15 @@ func (term *Terminal) Output() string {
 }
 
 // Signal signals every process of the block.
-func (term *Terminal) Signal(sig syscall.Signal) { _ = syscall.Kill(-term.cmd.Process.Pid, sig) }
+func (term *Terminal) Signal(sig syscall.Signal) { _ = syscall.Kill(-term.child.Cmd.Process.Pid, sig) }
 
 // Wait waits until the block has succeeded.
 func (term *Terminal) Wait() {
 	t := term.guide.t
 	t.Helper()
-	gt.Eventually(t, "the command has ended", func() bool {
-		select {
-		case <-term.exited:
-			return true
-		default:
-			return false
-		}
-	})
-	if !term.cmd.ProcessState.Success() {
-		t.Fatalf("%s: %s", term.cmd, term.cmd.ProcessState)
+	gt.Eventually(t, "the command has ended", term.child.Exited)
+	if cmd := term.child.Cmd; !cmd.ProcessState.Success() {
+		t.Fatalf("%s: %s", cmd, cmd.ProcessState)
 	}
 }
 

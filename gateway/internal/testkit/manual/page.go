@@ -3,7 +3,6 @@ package manual
 
 import (
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -40,7 +39,7 @@ type Page struct {
 // Read reads the page at a path from the top of the repository.
 func Read(t testing.TB, path string) Page {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(Root(), path))
+	text, err := os.ReadFile(repo.Path(path))
 	if err != nil {
 		t.Fatal(err)
 	}

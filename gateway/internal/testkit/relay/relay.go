@@ -7,7 +7,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"time"
 )
 
 // heldReads bounds what one direction of a connection holds during a black hole.
@@ -17,6 +19,8 @@ const heldReads = 4096
 type Relay struct {
 	// Addr is the HOST:PORT to dial in place of the target.
 	Addr string
+	// Silence, if set, is the time.Duration after which the client of a silent target sees the end of its input.
+	Silence atomic.Int64
 
 	target string
 	work   sync.WaitGroup
@@ -129,21 +133,12 @@ func (r *Relay) release(conn *net.TCPConn) {
 	_ = conn.Close()
 }
 
-// outwaitBlackHole blocks while the relay is a black hole.
-func (r *Relay) outwaitBlackHole() {
+// outwait blocks while the relay is a black hole, or while HoldFrom applies to what a client has sent.
+func (r *Relay) outwait(data string, fromClient bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for r.state == blackHole {
-		r.changed.Wait()
-	}
-}
-
-// outwaitHold blocks while HoldFrom applies to a client's data.
-func (r *Relay) outwaitHold(data string) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for r.state == selective && strings.Contains(data, r.trigger) {
-		r.holding = true
+	for r.state == blackHole || (r.state == selective && fromClient && strings.Contains(data, r.trigger)) {
+		r.holding = r.holding || r.state == selective
 		r.changed.Wait()
 	}
 }
@@ -153,7 +148,7 @@ func (r *Relay) forward(front *net.TCPConn) {
 	if !r.track(front) {
 		return
 	}
-	r.outwaitBlackHole()
+	r.outwait("", false)
 	dialled, err := net.Dial("tcp", r.target)
 	if err != nil {
 		reset(front)
@@ -177,20 +172,24 @@ func (r *Relay) copy(dst, src *net.TCPConn, fromClient bool) {
 	r.work.Go(func() {
 		defer close(held)
 		buffer := make([]byte, 32<<10)
-		for n, err := src.Read(buffer); err == nil; n, err = src.Read(buffer) {
+		for {
+			if silence := r.Silence.Load(); silence > 0 && !fromClient {
+				_ = src.SetReadDeadline(time.Now().Add(time.Duration(silence)))
+			}
+			n, err := src.Read(buffer)
+			if err != nil {
+				return
+			}
 			held <- string(buffer[:n])
 		}
 	})
 	for data := range held {
-		if fromClient {
-			r.outwaitHold(data)
-		}
-		r.outwaitBlackHole()
+		r.outwait(data, fromClient)
 		if _, err := dst.Write([]byte(data)); err != nil {
 			_ = src.CloseRead() // ends the reader; the other direction still delivers what it holds
 		}
 	}
-	r.outwaitBlackHole()
+	r.outwait("", false)
 	_ = dst.CloseWrite()
 }
 
