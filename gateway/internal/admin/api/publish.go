@@ -8,8 +8,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/icepeak"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
@@ -19,7 +19,10 @@ const publishTimeout = 10 * time.Second
 
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
-	body, err := s.jsonBody(x.Request.Body())
+	body, err := textfile.ToUTF8(x.Request.Body())
+	if err == nil {
+		body, err = s.limits.Valid(body)
+	}
 	if err != nil {
 		return err
 	}
@@ -120,15 +123,4 @@ func (s *Server) checkStored(ctx context.Context, items []item, sync bool) error
 		}
 	}
 	return nil
-}
-
-// jsonBody returns the request's JSON as UTF-8. It takes the encodings that an Icepeak PUT takes.
-func (s *Server) jsonBody(body []byte) (_ []byte, err error) {
-	if len(body) > 0 && (body[0] == 0 || body[0] >= 0xfe) { // a byte-order mark, other than UTF-8's
-		body, err = icepeak.ParseValue(body, jsonscan.MaxDepth)
-		if err != nil {
-			return nil, err
-		}
-	}
-	return s.limits.Valid(body)
 }
