@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/poller"
 )
 
 // phase says what a connection's next bytes mean.
@@ -55,8 +56,11 @@ type Conn struct {
 // mark is a set of facts about a connection.
 type mark uint16
 
+// watching is the two lowest marks. They are the events that the poller reports for the connection.
+const watching = mark(poller.Read | poller.Write)
+
 const (
-	pinged         mark = 1 << iota // deadline is for the pong
+	pinged         mark = 4 << iota // deadline is for the pong
 	leaving                         // Drain has asked this connection to close
 	hangUp                          // the client has stopped sending, so close without lingering
 	viaProxy                        // the peer is one of Options.HTTPProxies
@@ -66,8 +70,6 @@ const (
 	inputEnded                      // the socket has nothing more to read
 	outputFailed                    // the socket is broken, so output is discarded
 	holdsInput                      // listed in Server.holders
-	watchingRead                    // see watch
-	watchingWrite
 )
 
 // is reports whether c has any of the marks.

@@ -39,6 +39,7 @@ type Loop struct {
 	proxyAddrs map[*Conn][16]byte
 
 	// Output waiting for the flush.
+	cork     cork
 	arena    []byte
 	runs     []run
 	runCache runCache
@@ -50,13 +51,6 @@ type Loop struct {
 	batch      []batchsend.Send
 	batchConns []*Conn
 	sender     batchsend.Sender // nil: plain writes
-
-	// See handle.
-	idleSince   time.Duration // never while there is work to finish
-	corked      bool          // a Woken is on its way, and will end the batch
-	batchEvents int           // in this batch so far
-	lastBatch   int           // the events in the batch before
-	loneLeft    int
 
 	// Loops with new tasks from this one; owesWake is by their index.
 	toWake   []*Loop

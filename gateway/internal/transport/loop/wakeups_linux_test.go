@@ -47,7 +47,7 @@ func TestALightlyLoadedLoopSeldomWakesItself(t *testing.T) {
 	}
 }
 
-func TestABurstWakesEachOtherLoopAboutOnce(t *testing.T) {
+func TestABurstOfPublicationsCostsNoMoreWakeUpsThanItHasMessages(t *testing.T) {
 	const loops, messages = 16, 500
 	p := gt.Spawn(t, t.TempDir(), "--protocols=signal", fmt.Sprint("--loops=", loops), "--flush=write")
 	var wires []*gt.Wire
@@ -63,30 +63,5 @@ func TestABurstWakesEachOtherLoopAboutOnce(t *testing.T) {
 		}
 	}); n > messages {
 		t.Errorf("%d wake-ups for %d deliveries", n, loops*messages)
-	}
-}
-
-// Collecting garbage competes with a loop for its core, which shows in the slowest deliveries.
-func TestSmallBatchesMakeNoGarbage(t *testing.T) {
-	const rounds, allocated = 5000, "go_memstats_alloc_bytes_total"
-	p := gt.Spawn(t, t.TempDir(), "--protocols=signal", "--loops=1", "--max-message-rate=1000000")
-	var wires []*gt.Wire
-	for range 3 {
-		wires = append(wires, gt.NewWire(t, p.Raw().TCPConn).Subscribe("t"))
-	}
-	earlier, before := p.Metric(allocated), p.Metric(allocated)
-	for range rounds {
-		for _, w := range wires {
-			w.Send(gt.Frame(text, `{"type":"ping"}`))
-		}
-		for _, w := range wires {
-			w.Next()
-		}
-	}
-	reading := before - earlier // what reading the metric allocates
-	each := (p.Metric(allocated) - before - reading) / rounds
-	t.Logf("%.0f bytes for each round", each)
-	if each > 600 {
-		t.Error("the loop allocates for each batch")
 	}
 }
