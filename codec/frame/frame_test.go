@@ -67,20 +67,6 @@ func FuzzFramesAreReadBack(f *testing.F) {
 	})
 }
 
-func TestUpgraderAnswersAHandshakeFromItsBytes(t *testing.T) {
-	const head = "GET / HTTP/1.1\r\nHost: a\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\n" +
-		"Sec-WebSocket-Extensions: permessage-deflate\r\nSec-WebSocket-Key: AAECAwQFBgcICQoLDA0ODw==\r\n\r\n"
-	u := Upgrader{Deflate: true}
-	if response, deflate, err := u.Upgrade([]byte(head)); err != nil || !deflate || !bytes.HasPrefix(response, []byte("HTTP/1.1 101 ")) {
-		t.Errorf("got %q, %v, %v", response, deflate, err)
-	}
-	for _, bad := range []string{"", head[:50], strings.Replace(head, "==", "", 1), "GET / HTTP/1.1\r\nHost: a\r\n\r\n"} {
-		if response, _, err := u.Upgrade([]byte(bad)); err == nil || !bytes.HasPrefix(response, []byte("HTTP/1.1 400 ")) {
-			t.Errorf("%q got %q, %v", bad, response, err)
-		}
-	}
-}
-
 func standardInflate(packed []byte, limit int) ([]byte, error) {
 	in := strings.NewReader(string(packed) + flushMarker + finalBlock)
 	var out []byte

@@ -2,33 +2,38 @@ package frame
 
 import (
 	"bytes"
-	"crypto/sha1"
-	"encoding/base64"
-	"errors"
-	"fmt"
-	"net/http"
-	"slices"
-	"strings"
+	"sync"
+
+	"github.com/gobwas/httphead"
+	"github.com/gobwas/ws"
+	"github.com/gobwas/ws/wsflate"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
-// keySuffix is what RFC 6455 has a server append to the client's key before hashing it.
-const keySuffix = "258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+// plainHandshake is what gobwas/ws gets in place of the client's head, before the key.
+// It would refuse legal spellings, such as an Upgrade that lists two protocols.
+const plainHandshake = "GET / HTTP/1.1\r\nHost:\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: "
+
+var handshakes = sync.Pool{New: func() any { return new(bytes.Buffer) }}
 
 // AppendAccept appends the 101 for a handshake that has passed Head.Check. It names
 // subprotocol unless that is empty. With compress it accepts the first offer of
 // permessage-deflate that it can keep, and reports whether there was one.
 func AppendAccept(dst []byte, h *request.Head, subprotocol string, compress bool) (response []byte, deflate bool) {
-	var salted [24 + len(keySuffix)]byte
-	hash := sha1.Sum(append(append(salted[:0], h.Key()...), keySuffix...))
-	dst = append(dst, "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: "...)
-	dst = base64.StdEncoding.AppendEncode(dst, hash[:])
+	conn := handshakes.Get().(*bytes.Buffer)
+	defer handshakes.Put(conn)
+	conn.Reset()
+	conn.WriteString(plainHandshake)
+	conn.Write(h.Key())
+	conn.WriteString("\r\n\r\n")
+	_, _ = ws.Upgrade(conn) // only the key could be wrong, and it has been checked
+	dst = append(dst, bytes.TrimSpace(conn.Bytes())...)
 	if subprotocol != "" {
 		dst = append(append(dst, "\r\nSec-WebSocket-Protocol: "...), subprotocol...)
 	}
 	var extension string
-	if compress {
+	if compress && !isSafari15(h.Field("user-agent")) {
 		extension = negotiateDeflate(h)
 	}
 	if extension != "" {
@@ -37,49 +42,37 @@ func AppendAccept(dst []byte, h *request.Head, subprotocol string, compress bool
 	return append(dst, "\r\n\r\n"...), extension != ""
 }
 
+// negotiateDeflate returns "" to decline. One compressed frame goes to all subscribers, so
+// the server keeps no context and always uses the largest window.
 func negotiateDeflate(h *request.Head) string {
-	for offer := range h.Extensions() {
-		if answer := answerOffer(offer); answer != "" {
-			if isSafari15(h.Field("user-agent")) {
-				return ""
+	const answer = "permessage-deflate; server_no_context_takeover; client_no_context_takeover"
+	for line := range h.Values("sec-websocket-extensions") {
+		spaced := bytes.ReplaceAll(line, []byte{'\t'}, []byte{' '}) // httphead knows no tabs
+		offers, wellFormed := httphead.ParseOptions(bytes.ToLower(spaced), nil)
+		for _, offer := range offers {
+			var asked wsflate.Parameters
+			switch {
+			case !wellFormed || string(offer.Name) != wsflate.ExtensionName || asked.Parse(offer) != nil || misspelled(offer):
+			case !asked.ServerMaxWindowBits.Defined():
+				return answer
+			case asked.ServerMaxWindowBits == 15:
+				return answer + "; server_max_window_bits=15"
 			}
-			return answer
 		}
 	}
 	return ""
 }
 
-var windowBits = []string{"8", "9", "10", "11", "12", "13", "14", "15"}
-
-// answerOffer returns "" to decline. One compressed frame goes to all subscribers, so
-// the server keeps no context and always uses the largest window.
-func answerOffer(offer []byte) string {
-	extension, parameters, _ := bytes.Cut(offer, []byte{';'})
-	if !bytes.EqualFold(bytes.TrimSpace(extension), []byte("permessage-deflate")) {
-		return ""
-	}
-	const answer = "permessage-deflate; server_no_context_takeover; client_no_context_takeover"
-	var seen []string
-	for parameter := range request.Split(parameters, ';') {
-		spelled, value := request.Parameter(parameter)
-		name, valid := strings.ToLower(string(spelled)), false
-		switch name {
-		case "server_no_context_takeover", "client_no_context_takeover":
-			valid = value == nil
-		case "client_max_window_bits":
-			valid = value == nil || slices.Contains(windowBits, string(value))
-		case "server_max_window_bits":
-			valid = string(value) == "15"
-		}
-		if !valid || slices.Contains(seen, name) {
-			return ""
-		}
-		seen = append(seen, name)
-	}
-	if slices.Contains(seen, "server_max_window_bits") {
-		return answer + "; server_max_window_bits=15"
-	}
-	return answer
+// misspelled finds what RFC 7692 forbids and wsflate lets pass: a leading zero, and a second client_max_window_bits.
+func misspelled(offer httphead.Option) (found bool) {
+	seen := false
+	offer.Parameters.ForEach(func(name, value []byte) bool {
+		clientBits := string(name) == "client_max_window_bits"
+		found = clientBits && seen || bytes.HasPrefix(value, []byte{'0'})
+		seen = seen || clientBits
+		return !found
+	})
+	return found
 }
 
 // isSafari15 finds Safari 15, and every browser on iOS 15, since they share its
@@ -87,47 +80,4 @@ func answerOffer(offer []byte) string {
 func isSafari15(userAgent []byte) bool {
 	has := func(text string) bool { return bytes.Contains(userAgent, []byte(text)) }
 	return has(" Version/15.") && has(" Safari/") || has("CPU iPhone OS 15_") || has("CPU OS 15_")
-}
-
-// Upgrader answers opening handshakes from their bytes, with no subprotocol. It
-// reuses its buffer, so each goroutine needs its own.
-type Upgrader struct {
-	// Deflate accepts clients' offers of permessage-deflate.
-	Deflate bool
-
-	response []byte
-}
-
-// Upgrade takes exactly one complete HTTP head. The response is a 101, or
-// with an error a refusal, and is valid until the next call.
-func (u *Upgrader) Upgrade(head []byte) (response []byte, deflate bool, err error) {
-	var h request.Head
-	err = readHandshake(&h, head)
-	if err == nil {
-		u.response, deflate = AppendAccept(u.response[:0], &h, "", u.Deflate)
-		return u.response, deflate, nil
-	}
-	fault, ok := errors.AsType[*request.Fault](err)
-	if !ok {
-		fault = &request.Fault{Status: http.StatusBadRequest, Text: err.Error()}
-	}
-	u.response = fmt.Appendf(u.response[:0], "HTTP/1.1 %d %s\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Length: %d\r\n%s\r\n%s",
-		fault.Status, http.StatusText(fault.Status), len(fault.Text), fault.Header, fault.Text)
-	return u.response, false, err
-}
-
-func readHandshake(h *request.Head, head []byte) error {
-	if end, _ := request.HeadEnd(head, 0); end == 0 {
-		return errors.New("not a complete HTTP request head")
-	}
-	if err := h.Parse(head); err != nil {
-		return err
-	}
-	if fault := h.Check(); fault != nil {
-		return fault
-	}
-	if !h.Upgrade {
-		return errors.New("not a WebSocket handshake")
-	}
-	return nil
 }

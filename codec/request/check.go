@@ -6,6 +6,8 @@ import (
 	"iter"
 	"net/http"
 	"net/netip"
+	"slices"
+	"strings"
 )
 
 // Fault is what is wrong with a head that parses, and how to answer it.
@@ -22,23 +24,37 @@ func badRequest(text string) *Fault { return &Fault{Status: http.StatusBadReques
 
 // Check returns why the request must be refused whatever its path, or nil.
 func (h *Head) Check() *Fault {
-	switch {
-	case h.repeated != "":
-		return badRequest("the " + h.repeated + " header is repeated")
-	case !h.hasHost && !h.HTTP10:
+	switch repeated, host := h.repeated(), h.Field("host"); {
+	case repeated != "":
+		return badRequest("the " + repeated + " header is repeated")
+	case host == nil && !h.HTTP10:
 		return badRequest("the Host header is missing")
-	case !validHost(h.hostHeader):
+	case !validHost(host):
 		return badRequest("the Host header is not a name or address with an optional port")
-	case h.Upgrade || h.socket.key != nil:
+	case h.Upgrade || h.Key() != nil:
 		return h.checkHandshake()
-	case h.unknownExpect && !h.HTTP10:
+	case !h.HTTP10 && h.listsOtherThan("expect", "100-continue"):
 		return &Fault{Status: http.StatusExpectationFailed, Text: "the only Expect understood is 100-continue"}
-	case h.encoded && h.HasBody():
+	case h.HasBody() && h.listsOtherThan("content-encoding", "identity"):
 		return &Fault{http.StatusUnsupportedMediaType, "a compressed body is not understood; send it without Content-Encoding", "Accept-Encoding: identity\r\n"}
-	case h.partial && string(h.Method) == http.MethodPut:
+	case string(h.Method) == http.MethodPut && h.Field("content-range") != nil:
 		return badRequest("a PUT replaces the whole value, and cannot have a Content-Range")
 	}
 	return nil
+}
+
+// repeated names a header that has two values and may have one. Host may not even come twice with the same.
+func (h *Head) repeated() string {
+	for _, name := range [...]string{"Host", "Origin", "Authorization", "Sec-WebSocket-Key", "Sec-WebSocket-Version"} {
+		var earlier []byte
+		for value := range h.Values(name) {
+			if earlier != nil && (name == "Host" || !bytes.Equal(earlier, value)) {
+				return name
+			}
+			earlier = value
+		}
+	}
+	return ""
 }
 
 func validHost(host []byte) bool {
@@ -53,36 +69,25 @@ func validHost(host []byte) bool {
 		addr, err := netip.ParseAddr(string(name[1 : len(name)-1]))
 		return err == nil && addr.Is6()
 	}
-	return hostChars.holds(name)
-}
-
-// socketFields is the headers of a WebSocket handshake.
-type socketFields struct {
-	key, version                []byte
-	offered                     bool // Upgrade lists websocket
-	connectionUpgrade           bool // Connection lists upgrade
-	hasProtocols, hasExtensions bool
+	return !slices.ContainsFunc(name, func(c byte) bool { return strings.IndexByte(unreserved+"%!$&'()*+,;=", c) < 0 })
 }
 
 func (h *Head) checkHandshake() *Fault {
-	const (
-		upgrade  = "Upgrade: websocket\r\nConnection: Upgrade\r\n"
-		viaProxy = "; a proxy must use HTTP/1.1 and pass on the Upgrade and Connection headers"
-	)
-	switch s := &h.socket; {
+	const viaProxy = "; a proxy must use HTTP/1.1 and pass on the Upgrade and Connection headers"
+	switch version := h.Field("sec-websocket-version"); {
 	case string(h.Method) != http.MethodGet:
 		return &Fault{http.StatusMethodNotAllowed, "a WebSocket handshake must be a GET", "Allow: GET\r\n"}
-	case !s.offered:
-		return &Fault{http.StatusUpgradeRequired, `the WebSocket handshake lacks "Upgrade: websocket"` + viaProxy, upgrade}
+	case !h.Upgrade && !h.lists("upgrade", "websocket"):
+		return &Fault{Status: http.StatusUpgradeRequired, Text: `the WebSocket handshake lacks "Upgrade: websocket"` + viaProxy}
 	case h.HTTP10:
 		return &Fault{Status: http.StatusHTTPVersionNotSupported, Text: "the WebSocket handshake came as HTTP/1.0" + viaProxy}
-	case !s.connectionUpgrade:
+	case !h.lists("connection", "upgrade"):
 		return badRequest(`the WebSocket handshake lacks "Connection: Upgrade"` + viaProxy)
-	case s.version == nil:
+	case version == nil:
 		return &Fault{http.StatusBadRequest, "the Sec-WebSocket-Version header is missing", "Sec-WebSocket-Version: 13\r\n"}
-	case string(s.version) != "13":
-		return &Fault{http.StatusUpgradeRequired, "the only Sec-WebSocket-Version understood is 13", upgrade + "Sec-WebSocket-Version: 13\r\n"}
-	case !validKey(s.key):
+	case string(version) != "13":
+		return &Fault{http.StatusUpgradeRequired, "the only Sec-WebSocket-Version understood is 13", "Sec-WebSocket-Version: 13\r\n"}
+	case !validKey(h.Key()):
 		return badRequest("Sec-WebSocket-Key is missing, or is not 16 bytes in base64")
 	case h.HasBody():
 		return badRequest("a WebSocket handshake cannot have a body")
@@ -100,27 +105,15 @@ func validKey(key []byte) bool {
 }
 
 // Key returns a handshake's Sec-WebSocket-Key.
-func (h *Head) Key() []byte { return h.socket.key }
+func (h *Head) Key() []byte { return h.Field("sec-websocket-key") }
 
 // Subprotocols yields the subprotocols that a handshake offers, the client's favourite first.
 func (h *Head) Subprotocols() iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		if !h.socket.hasProtocols {
-			return
-		}
 		for name := range h.Elements("sec-websocket-protocol") {
 			if IsToken(name) && !yield(name) {
 				return
 			}
-		}
-	}
-}
-
-// Extensions yields the extensions that a handshake offers, each with its parameters.
-func (h *Head) Extensions() iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		if h.socket.hasExtensions {
-			h.Elements("sec-websocket-extensions")(yield)
 		}
 	}
 }

@@ -3,40 +3,33 @@ package request
 import (
 	"bytes"
 	"iter"
+	"net/textproto"
+	"slices"
+
+	"github.com/gobwas/httphead"
 )
 
-// Fields yields the name and value of each header line, in order.
-func (h *Head) Fields() iter.Seq2[[]byte, []byte] {
-	return func(yield func(name, value []byte) bool) {
-		_, rest := cutLine(h.Raw)
-		for line, rest := cutLine(rest); len(line) > 0; line, rest = cutLine(rest) {
-			name, value, _ := bytes.Cut(line, []byte{':'})
-			if !yield(name, trimSpace(value)) {
-				return
-			}
-		}
-	}
+var crlf = []byte("\r\n")
+
+// nameHint has a bit for each of some header names, which other names may share. It
+// spares most searches for a header that is absent.
+type nameHint uint64
+
+// hint is the same for a name in any case.
+func hint[Text string | []byte](name Text) nameHint {
+	return 1 << ((7*len(name) + int(name[0]|0x20)) % 64)
 }
 
 // Values yields the value of each header line called name, in any case.
 func (h *Head) Values(name string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		for found, value := range h.Fields() {
-			if equalFold(found, name) && !yield(value) {
-				return
-			}
+		if h.names&hint(name) == 0 {
+			return
 		}
-	}
-}
-
-// Elements yields the elements of a header that is a list, over all of its lines.
-func (h *Head) Elements(name string) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for value := range h.Values(name) {
-			for element := range Split(value, ',') {
-				if !yield(element) {
-					return
-				}
+		for line := range bytes.Lines(h.lines) {
+			named := len(line) > len(name) && line[len(name)] == ':' && isOneOf(line[:len(name)], name)
+			if named && !yield(textproto.TrimBytes(line[len(name)+1:])) {
+				return
 			}
 		}
 	}
@@ -50,9 +43,55 @@ func (h *Head) Field(name string) []byte {
 	return nil
 }
 
+// Elements yields the elements of a header that is a list of words, over all of its lines.
+func (h *Head) Elements(name string) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for value := range h.Values(name) {
+			for part := range bytes.SplitSeq(value, []byte{','}) {
+				if element := textproto.TrimBytes(part); len(element) > 0 && !yield(element) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (h *Head) lists(name, word string) bool {
+	for element := range h.Elements(name) {
+		if isOneOf(element, word) {
+			return true
+		}
+	}
+	return false
+}
+
+func (h *Head) listsOtherThan(name, word string) bool {
+	for element := range h.Elements(name) {
+		if !isOneOf(element, word) {
+			return true
+		}
+	}
+	return false
+}
+
 // Clone returns a copy of a parsed head that shares no bytes with it.
 func (h *Head) Clone() *Head {
 	clone := new(Head)
 	_ = clone.Parse(bytes.Clone(h.Raw)) // the same bytes parsed before
 	return clone
+}
+
+// IsToken reports whether text can be a method, a header's name or a subprotocol.
+func IsToken(text []byte) bool {
+	return len(text) > 0 && !slices.ContainsFunc(text, func(c byte) bool { return !httphead.OctetTypes[c].IsToken() })
+}
+
+// hasControl reports whether text holds a control character other than a tab.
+func hasControl(text []byte) bool {
+	return slices.ContainsFunc(text, func(c byte) bool { return c < ' ' && c != '\t' || c == 0x7f })
+}
+
+// isOneOf ignores case.
+func isOneOf(text []byte, words ...string) bool {
+	return slices.ContainsFunc(words, func(word string) bool { return len(text) == len(word) && bytes.EqualFold(text, []byte(word)) })
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"iter"
 	"net/netip"
+	"net/textproto"
 	"slices"
 )
 
@@ -13,7 +14,7 @@ import (
 // "unknown", ends the search at the proxy that wrote it. The zero Addr stands for
 // the proxy that sent the request.
 func (h *Head) ForwardedClient(trusted []netip.Prefix) (client netip.Addr) {
-	for hop := range h.hops() {
+	for hop := range h.recorded("x-forwarded-for", "for") {
 		addr, ok := parseHop(hop)
 		if !ok {
 			break
@@ -29,62 +30,59 @@ func (h *Head) ForwardedClient(trusted []netip.Prefix) (client netip.Addr) {
 // ForwardedTLS reports whether the nearest proxy says that its client used TLS.
 // said is false if it does not say.
 func (h *Head) ForwardedTLS() (secure, said bool) {
-	var scheme []byte
-	if h.Field("x-forwarded-proto") != nil {
-		for scheme = range h.elementsBackward("x-forwarded-proto") {
-			break
-		}
-	} else {
-		for element := range h.elementsBackward("forwarded") {
-			scheme = forwardedParameter(element, "proto")
-			break
-		}
+	for scheme := range h.recorded("x-forwarded-proto", "proto") {
+		return isOneOf(scheme, "https", "wss"), scheme != nil
 	}
-	return equalFold(scheme, "https") || equalFold(scheme, "wss"), scheme != nil
+	return false, false
 }
 
-// hops yields the addresses that proxies have recorded, the nearest first.
-func (h *Head) hops() iter.Seq[[]byte] {
-	if h.Field("x-forwarded-for") != nil {
-		return h.elementsBackward("x-forwarded-for")
+// recorded yields what each proxy has added to a header, the nearest proxy first.
+// Without that header, it yields a parameter of each element of Forwarded.
+func (h *Head) recorded(header, parameter string) iter.Seq[[]byte] {
+	if h.Field(header) == nil {
+		header = "forwarded"
 	}
 	return func(yield func([]byte) bool) {
-		for element := range h.elementsBackward("forwarded") {
-			if !yield(forwardedParameter(element, "for")) {
-				return
-			}
-		}
-	}
-}
-
-// elementsBackward is Elements from the end. Proxies append to what a client wrote,
-// so reading forwards would let the client's unclosed quote hide what they add.
-func (h *Head) elementsBackward(name string) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for _, value := range slices.Backward(slices.Collect(h.Values(name))) {
-			end, quoted := len(value), false
-			for i := end - 1; i >= -1; i-- {
-				switch {
-				case i < 0 || value[i] == ',' && !quoted:
-					if element := trimSpace(value[i+1 : end]); len(element) > 0 && !yield(element) {
-						return
-					}
-					end = i
-				case value[i] == '"' && (i-len(bytes.TrimRight(value[:i], `\`)))%2 == 0:
-					quoted = !quoted
+		for _, value := range slices.Backward(slices.Collect(h.Values(header))) {
+			for element := range splitBackward(value, ',') {
+				if header == "forwarded" {
+					element = firstParameter(element, parameter)
+				}
+				if !yield(element) {
+					return
 				}
 			}
 		}
 	}
 }
 
-func forwardedParameter(element []byte, wanted string) []byte {
-	for parameter := range Split(element, ';') {
-		if name, value := Parameter(parameter); equalFold(name, wanted) {
-			return value
+// splitBackward splits outside quoted strings, from the end. Proxies append to what a client
+// wrote, so reading forwards would let the client's unclosed quote hide what they add.
+func splitBackward(value []byte, separator byte) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		end, quoted := len(value), false
+		for i := end - 1; i >= -1; i-- {
+			switch {
+			case i < 0 || value[i] == separator && !quoted:
+				if part := textproto.TrimBytes(value[i+1 : end]); len(part) > 0 && !yield(part) {
+					return
+				}
+				end = i
+			case value[i] == '"' && (i-len(bytes.TrimRight(value[:i], `\`)))%2 == 0:
+				quoted = !quoted
+			}
 		}
 	}
-	return nil
+}
+
+// firstParameter takes more than package mime does: proxies leave out the quotes around an address with a colon.
+func firstParameter(element []byte, wanted string) (first []byte) {
+	for parameter := range splitBackward(element, ';') {
+		if name, value, _ := bytes.Cut(parameter, []byte{'='}); isOneOf(textproto.TrimBytes(name), wanted) {
+			first = bytes.Trim(value, "\" \t")
+		}
+	}
+	return first
 }
 
 // parseHop reads an address, with or without brackets and a port.

@@ -1,12 +1,19 @@
-// Package request reads the parts of an incoming HTTP/1 connection: the optional
-// PROXY header, each head, and each body. It works on whatever bytes have
-// arrived, so an event loop never waits for a client.
+// Package request reads what an event loop must know of an incoming HTTP/1
+// connection: the optional PROXY header, where each head and body ends, and whether a
+// request may be served. It works on whatever bytes have arrived, so the loop never
+// waits for a client.
+//
+// fasthttp parses the requests that are let through, other than WebSocket handshakes.
+// The tests hold each rule here against fasthttp's own.
 package request
 
 import (
 	"bytes"
 	"errors"
+	"mime"
+	"slices"
 	"strconv"
+	"strings"
 )
 
 // Head is what routing and framing need from a request head. Its slices alias
@@ -19,28 +26,21 @@ type Head struct {
 	// Host is the target's own host if it has one, and otherwise the header.
 	Host, Origin, Authorization []byte
 
-	Length      int64 // Content-Length
-	Chunked     bool
-	Continue    bool // the client waits for a 100 before it sends the body
-	Upgrade     bool // to WebSocket
-	EventStream bool // the client accepts server-sent events
-	Close       bool // no request may follow this one
-	HTTP10      bool
+	Length   int64 // Content-Length
+	Chunked  bool
+	Continue bool // the client waits for a 100 before it sends the body
+	Upgrade  bool // to WebSocket
+	Close    bool // no request may follow this one
+	HTTP10   bool
 
-	// For Check.
-	hostHeader    []byte
-	hasHost       bool
-	repeated      string // the name of a header that may have one value only
-	unknownExpect bool   // an Expect other than 100-continue
-	encoded       bool   // a Content-Encoding other than identity
-	partial       bool   // a Content-Range
-	socket        socketFields
+	lines []byte   // the header lines, each with its CRLF
+	names nameHint // of those lines
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
 // end has not arrived. The first seen bytes were searched by an earlier call.
 func HeadEnd(data []byte, seen int) (int, error) {
-	if len(data) > 0 && !tokenChars[data[0]] {
+	if len(data) > 0 && !IsToken(data[:1]) {
 		return 0, errors.New("not an HTTP request")
 	}
 	for i := seen; ; i++ {
@@ -62,58 +62,30 @@ func HeadEnd(data []byte, seen int) (int, error) {
 // syntax, and anything that two parsers could frame differently. Check has the
 // rules about what a head means.
 func (h *Head) Parse(raw []byte) error {
-	*h = Head{Raw: raw, Length: -1}
-	line, rest := cutLine(raw)
-	if err := h.parseRequestLine(line); err != nil {
+	requestLine, rest, _ := bytes.Cut(raw, crlf)
+	*h = Head{Raw: raw, lines: bytes.TrimSuffix(rest, crlf)}
+	if err := h.parseRequestLine(requestLine); err != nil {
 		return err
 	}
-	for line, rest = cutLine(rest); len(line) > 0; line, rest = cutLine(rest) {
-		name, value, found := bytes.Cut(line, []byte{':'})
+	for line := range bytes.Lines(h.lines) {
+		name, value, found := bytes.Cut(line[:len(line)-len(crlf)], []byte{':'})
 		if !found || !IsToken(name) {
 			return errors.New("malformed header line")
 		}
 		if hasControl(value) {
 			return errors.New("a header's value holds a control character")
 		}
-		if err := h.parseField(name, trimSpace(value)); err != nil {
-			return err
-		}
-	}
-	if h.Chunked && (h.Length >= 0 || h.HTTP10) {
-		return errors.New("Transfer-Encoding cannot go with Content-Length or HTTP/1.0")
+		h.names |= hint(name)
 	}
 	if h.Host == nil {
-		h.Host = h.hostHeader
+		h.Host = h.Field("host")
 	}
-	h.Length = max(h.Length, 0)
-	h.Close = h.Close || h.HTTP10
-	h.Continue = h.Continue && !h.HTTP10
+	h.Origin, h.Authorization = h.Field("origin"), h.Field("authorization")
+	h.Close = h.HTTP10 || h.lists("connection", "close")
+	h.Continue = !h.HTTP10 && h.lists("expect", "100-continue")
 	// A server may ignore Upgrade, and a handshake is always an HTTP/1.1 GET.
-	h.Upgrade = h.socket.offered && !h.HTTP10 && string(h.Method) == "GET"
-	return nil
-}
-
-// HasBody reports whether a body follows the head.
-func (h *Head) HasBody() bool { return h.Length > 0 || h.Chunked }
-
-// FromEventSource reports whether the request is one that an EventSource makes.
-// Such a client accepts nothing but events, and never reconnects after a status
-// other than 200.
-func (h *Head) FromEventSource() bool {
-	if !h.EventStream || h.Upgrade || string(h.Method) != "GET" {
-		return false
-	}
-	for mediaRange := range h.Elements("accept") {
-		if !acceptsEvents(mediaRange) {
-			return false
-		}
-	}
-	return true
-}
-
-func cutLine(data []byte) (line, rest []byte) {
-	end := bytes.IndexByte(data, '\n')
-	return data[:end-1], data[end+1:]
+	h.Upgrade = !h.HTTP10 && string(h.Method) == "GET" && h.lists("upgrade", "websocket")
+	return h.parseFraming()
 }
 
 func (h *Head) parseRequestLine(line []byte) error {
@@ -138,13 +110,12 @@ func (h *Head) parseRequestLine(line []byte) error {
 // parseAbsoluteTarget reads http://host/path, which proxies send.
 func (h *Head) parseAbsoluteTarget() error {
 	scheme, rest, ok := bytes.Cut(h.Path, []byte("://"))
-	if known := equalFold(scheme, "http") || equalFold(scheme, "https") || equalFold(scheme, "ws") || equalFold(scheme, "wss"); !ok || !known {
+	if !ok || !isOneOf(scheme, "http", "https", "ws", "wss") {
 		return errors.New("the request target does not start with /")
 	}
+	h.Host, h.Path = rest, []byte("/")
 	if slash := bytes.IndexByte(rest, '/'); slash >= 0 {
 		h.Host, h.Path = rest[:slash], rest[slash:]
-	} else {
-		h.Host, h.Path = rest, h.Path[len(scheme)+1:][:1]
 	}
 	if len(h.Host) == 0 || !validHost(h.Host) {
 		return errors.New("the request target's host is not a name or address with an optional port")
@@ -152,97 +123,74 @@ func (h *Head) parseAbsoluteTarget() error {
 	return nil
 }
 
-func (h *Head) parseField(name, value []byte) error {
-	var lower [len("sec-websocket-extensions")]byte // the longest below
-	if len(name) > len(lower) {
-		return nil
-	}
-	for i, c := range name {
-		lower[i] = c | 0x20 // lower case; no other byte of a token becomes a letter or '-'
-	}
-	switch string(lower[:len(name)]) {
-	case "host":
-		if h.hasHost {
-			h.repeated = "Host"
-		}
-		h.hostHeader, h.hasHost = value, true
-	case "origin":
-		h.setSingle(&h.Origin, "Origin", value)
-	case "authorization":
-		h.setSingle(&h.Authorization, "Authorization", value)
-	case "connection":
-		h.Close = h.Close || listHas(value, "close")
-		h.socket.connectionUpgrade = h.socket.connectionUpgrade || listHas(value, "upgrade")
-	case "upgrade":
-		h.socket.offered = h.socket.offered || listHas(value, "websocket")
-	case "sec-websocket-key":
-		h.setSingle(&h.socket.key, "Sec-WebSocket-Key", value)
-	case "sec-websocket-version":
-		h.setSingle(&h.socket.version, "Sec-WebSocket-Version", value)
-	case "sec-websocket-protocol":
-		h.socket.hasProtocols = true
-	case "sec-websocket-extensions":
-		h.socket.hasExtensions = true
-	case "accept":
-		h.EventStream = h.EventStream || acceptsEvents(value)
-	case "expect":
-		for expectation := range Split(value, ',') {
-			known := equalFold(expectation, "100-continue")
-			h.Continue, h.unknownExpect = h.Continue || known, h.unknownExpect || !known
-		}
-	case "content-encoding":
-		for coding := range Split(value, ',') {
-			h.encoded = h.encoded || !equalFold(coding, "identity")
-		}
-	case "content-range":
-		h.partial = true
-	case "content-length":
+// parseFraming finds out how the body will end.
+func (h *Head) parseFraming() error {
+	sized := false
+	for value := range h.Values("content-length") {
 		n, err := strconv.ParseUint(string(value), 10, 63)
-		if err != nil || h.Length >= 0 {
+		if err != nil || sized {
 			return errors.New("Content-Length is repeated or not a number")
 		}
-		h.Length = int64(n)
-	case "transfer-encoding":
-		return h.parseTransferEncoding(value)
+		h.Length, sized = int64(n), true
 	}
+	if h.Field("transfer-encoding") == nil {
+		return nil
+	}
+	if codings := slices.Collect(h.Elements("transfer-encoding")); len(codings) != 1 || !isOneOf(codings[0], "chunked") {
+		return errors.New("the only Transfer-Encoding understood is chunked")
+	}
+	if sized || h.HTTP10 {
+		return errors.New("Transfer-Encoding cannot go with Content-Length or HTTP/1.0")
+	}
+	h.Chunked = true
 	return nil
 }
 
-// setSingle notes a header that is repeated with another value.
-func (h *Head) setSingle(field *[]byte, name string, value []byte) {
-	if *field != nil && !bytes.Equal(*field, value) {
-		h.repeated = name
+// HasBody reports whether a body follows the head.
+func (h *Head) HasBody() bool { return h.Length > 0 || h.Chunked }
+
+// AppendBodiless appends the head as fasthttp gets it: a whole request without a
+// body, so that only the loop ever decides where a request ends. The version and Host
+// are fixed, and Content-Type comes once, because fasthttp refuses some that are legal.
+func (h *Head) AppendBodiless(dst []byte) []byte {
+	dst = append(append(append(dst, h.Method...), ' '), h.Path...)
+	if len(h.Query) > 0 {
+		dst = append(append(dst, '?'), h.Query...)
 	}
-	*field = value
+	dst = append(dst, " HTTP/1.1\r\nHost: gateway\r\nContent-Type: "...)
+	dst = append(append(dst, h.Field("content-type")...), crlf...)
+	for line := range bytes.Lines(h.lines) {
+		name := line[:bytes.IndexByte(line, ':')]
+		if !isOneOf(name, "host", "content-type", "content-length", "transfer-encoding", "trailer", "expect") {
+			dst = append(dst, line...)
+		}
+	}
+	return append(dst, crlf...)
 }
 
-var errTransferEncoding = errors.New("the only Transfer-Encoding understood is chunked")
-
-func (h *Head) parseTransferEncoding(value []byte) error {
-	for coding := range Split(value, ',') {
-		if h.Chunked || !equalFold(coding, "chunked") {
-			return errTransferEncoding
-		}
-		h.Chunked = true
-	}
-	if !h.Chunked {
-		return errTransferEncoding
-	}
-	return nil
+// AcceptsEvents reports whether the client accepts server-sent events.
+func (h *Head) AcceptsEvents() bool {
+	events, _ := h.accepted()
+	return events
 }
 
-func acceptsEvents(accept []byte) bool {
-	for mediaRange := range Split(accept, ',') {
-		mediaType, parameters, _ := bytes.Cut(mediaRange, []byte{';'})
-		if !equalFold(trimSpace(mediaType), "text/event-stream") {
-			continue
+// FromEventSource reports whether the request is one that an EventSource makes.
+// Such a client accepts nothing but events, and never reconnects after a status
+// other than 200.
+func (h *Head) FromEventSource() bool {
+	events, others := h.accepted()
+	return events && !others && !h.Upgrade && string(h.Method) == "GET"
+}
+
+func (h *Head) accepted() (events, others bool) {
+	for mediaRange := range h.Elements("accept") {
+		mediaType, parameters, _ := mime.ParseMediaType(string(mediaRange)) // the type is good even if a parameter is not
+		quality, weighted := parameters["q"]
+		if mediaType == "text/event-stream" && (!weighted || strings.Trim(quality, "0.") != "") {
+			events = true
+		} else {
+			others = true
 		}
-		for parameter := range Split(parameters, ';') {
-			if name, value := Parameter(parameter); equalFold(name, "q") {
-				return len(bytes.Trim(value, "0.")) > 0
-			}
-		}
-		return true
 	}
-	return false
+	return events, others
 }

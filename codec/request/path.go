@@ -3,7 +3,11 @@ package request
 import (
 	"bytes"
 	"encoding/hex"
+	"strings"
 )
+
+// unreserved is the bytes that mean the same in a URL whether they are escaped or not.
+const unreserved = "0123456789.abcdefghijklmnopqrstuvwxyz-_~ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 
 // NormalPath returns one spelling for the paths that name the same route. It
 // drops the extra leading slashes that a proxy's prefix rule leaves, and decodes
@@ -26,7 +30,7 @@ func NormalPath(path []byte) []byte {
 		if n, _ := hex.Decode(decoded[:], escape[:min(2, len(escape))]); n == 0 {
 			return path // decoding the others could complete this broken escape
 		}
-		if unreserved[decoded[0]] {
+		if strings.IndexByte(unreserved, decoded[0]) >= 0 {
 			normal = append(normal, decoded[0])
 		} else {
 			normal = append(append(normal, '%'), escape[:2]...)

@@ -65,30 +65,16 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 // CountBadRequest counts a malformed request in the metrics.
 func (c *Conn) CountBadRequest() { c.loop.server.badRequests.Inc() }
 
-// BodyUse is what ReadBody does with a body.
-type BodyUse uint8
-
-// The uses. A body's framing and limit are checked in all of them.
-const (
-	// KeepBody collects the body for Received.
-	KeepBody BodyUse = iota
-	// DiscardBody drops the body as it arrives, and calls Received at its end.
-	DiscardBody
-	// UnwantedBody is DiscardBody for a request that is answered without waiting
-	// for Received. The client is not asked to send the body.
-	UnwantedBody
-)
-
 // ReadBody reads the request's body on the loop, so that a slow client costs no
-// goroutine.
-func (c *Conn) ReadBody(h *request.Head, use BodyUse, maxBytes int, tooBig *limit.Limit, receiver Receiver) {
+// goroutine. Without keep, it only checks the framing and the limit.
+func (c *Conn) ReadBody(h *request.Head, keep bool, maxBytes int, tooBig *limit.Limit, receiver Receiver) {
 	c.phase, c.deadline, c.session = phaseBody, never, receiver
 	in := c.input()
 	in.receiver, in.bodyLimit = receiver, tooBig
 	var err error
 	in.body, err = request.NewBody(h, maxBytes)
-	in.body.Discard = use != KeepBody
-	if err == nil && h.Continue && !in.body.Complete() && use != UnwantedBody {
+	in.body.Discard = !keep
+	if err == nil && h.Continue && !in.body.Complete() {
 		c.Write([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
 	}
 	c.bodyGrew(err)

@@ -3,31 +3,42 @@ package loop
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"net/http"
-	"time"
+
+	"github.com/valyala/fasthttp"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// Refusal is an error response, after which the connection closes.
-type Refusal struct {
-	Status int
-	Cause  error
-	// Header is further lines, each ending in CRLF.
-	Header string
-	// OmitBody is for a HEAD request.
-	OmitBody bool
+// SetJSON gives r a status and a JSON body, which it keeps.
+func SetJSON(r *fasthttp.Response, status int, body []byte) {
+	r.SetStatusCode(status)
+	r.Header.SetContentType("application/json")
+	r.Header.Set("X-Content-Type-Options", "nosniff")
+	r.SetBodyRaw(body)
 }
 
-// Refuse answers a request with r and closes the connection.
-func (c *Conn) Refuse(r Refusal) {
-	c.Write(r.append(nil))
-	c.CloseRefused()
+// SetError gives r the body of every HTTP refusal: {"result":"error","error":cause}.
+func SetError(r *fasthttp.Response, status int, cause error) {
+	SetJSON(r, status, append(jsonscan.AppendString([]byte(`{"result":"error","error":`), cause.Error()), '}'))
 }
 
-// CloseRefused is Refuse for a caller that has written the response itself.
-func (c *Conn) CloseRefused() { c.closeAfterOutput(closedRefused) }
+// Respond writes a response that is made on the loop, and releases it.
+func (c *Conn) Respond(r *fasthttp.Response) {
+	defer fasthttp.ReleaseResponse(r)
+	r.Header.SetContentLength(len(r.Body()))
+	c.Write(r.Header.Header())
+	if !r.SkipBody {
+		c.Write(r.Body())
+	}
+}
+
+// Refuse is Respond, after which the connection closes.
+func (c *Conn) Refuse(r *fasthttp.Response) {
+	r.SetConnectionClose()
+	c.Respond(r)
+	c.closeAfterOutput(closedRefused)
+}
 
 // Reject is Refuse for a caller that does not have the request's head.
 func (c *Conn) Reject(status int, cause error) {
@@ -44,9 +55,11 @@ func (c *Conn) Reject(status int, cause error) {
 // refuseUnparsed answers a head that is malformed, too long or too slow, of which
 // start has arrived. Its origin is not known, and any page may read why it failed.
 func (c *Conn) refuseUnparsed(start []byte, status int, cause error) {
-	r := Refusal{Status: status, Cause: cause, OmitBody: bytes.HasPrefix(start, []byte("HEAD "))}
+	r := fasthttp.AcquireResponse()
+	SetError(r, status, cause)
+	r.SkipBody = bytes.HasPrefix(start, []byte(http.MethodHead+" "))
 	if !c.loop.server.listeners[c.listener].Admin {
-		r.Header = "Access-Control-Allow-Origin: *\r\n"
+		r.Header.Set("Access-Control-Allow-Origin", "*")
 	}
 	c.Refuse(r)
 }
@@ -58,25 +71,4 @@ func (c *Conn) fail(status int, r Reason) {
 	} else {
 		c.Close(r)
 	}
-}
-
-// AppendError appends the JSON body of every HTTP refusal.
-func AppendError(dst []byte, cause error) []byte {
-	return append(jsonscan.AppendString(append(dst, `{"result":"error","error":`...), cause.Error()), '}')
-}
-
-// AppendStatus appends a response's status line and its Date.
-func AppendStatus(dst []byte, status int) []byte {
-	dst = fmt.Appendf(dst, "HTTP/1.1 %d %s\r\nDate: ", status, http.StatusText(status))
-	return append(time.Now().UTC().AppendFormat(dst, http.TimeFormat), "\r\n"...)
-}
-
-func (r Refusal) append(dst []byte) []byte {
-	body := AppendError(nil, r.Cause)
-	dst = fmt.Appendf(AppendStatus(dst, r.Status),
-		"Content-Type: application/json\r\nX-Content-Type-Options: nosniff\r\nContent-Length: %d\r\nConnection: close\r\n%s\r\n", len(body), r.Header)
-	if r.OmitBody {
-		return dst
-	}
-	return append(dst, body...)
 }

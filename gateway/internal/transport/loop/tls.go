@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"github.com/valyala/fasthttp"
 )
 
 // tlsSlack bounds the records that wait beside the normal flow: input during
@@ -106,7 +108,10 @@ func (c *Conn) handshakeEnded(err error) {
 	if err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
-			c.tls.out = Refusal{Status: http.StatusBadRequest, Cause: errNotTLS}.append(nil)
+			var refusal fasthttp.Response
+			SetError(&refusal, http.StatusBadRequest, errNotTLS)
+			refusal.SetConnectionClose()
+			c.tls.out = []byte(refusal.String())
 		}
 		c.tls.in = nil
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {

@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/valyala/fasthttp"
+
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
@@ -16,32 +18,32 @@ const (
 )
 
 // cors sets the headers that let the page that sent the request read the response.
-func (r *Router) cors(h *request.Head, route *Route, set func(name, value string)) {
+func (r *Router) cors(h *request.Head, route *Route, header *fasthttp.ResponseHeader) {
 	switch fromPage := len(h.Origin) > 0; {
 	case route.Access >= Operators:
 		return
 	case len(r.origins.allowed) == 0:
-		set("Access-Control-Allow-Origin", "*")
+		header.Set("Access-Control-Allow-Origin", "*")
 		if !fromPage || h.Upgrade || sameHost(h) {
 			return
 		}
-		r.hintAtCredentials(h, set)
+		r.hintAtCredentials(h, header)
 	default:
-		set("Vary", "Origin")
+		header.Set("Vary", "Origin")
 		if !fromPage || !r.origins.trusts(h) {
 			return
 		}
-		set("Access-Control-Allow-Origin", string(h.Origin))
-		set("Access-Control-Allow-Credentials", "true")
+		header.Set("Access-Control-Allow-Origin", string(h.Origin))
+		header.Set("Access-Control-Allow-Credentials", "true")
 	}
-	set("Access-Control-Expose-Headers", "Allow, Retry-After, WWW-Authenticate")
+	header.Set("Access-Control-Expose-Headers", "Allow, Retry-After, WWW-Authenticate")
 }
 
 // hintAtCredentials explains why a browser hides a response from a page that sends
 // credentials. The gateway cannot always tell that a page does, so the hint is a header of
 // every response to a page. It is also logged once, for a request that shows credentials.
-func (r *Router) hintAtCredentials(h *request.Head, set func(name, value string)) {
-	set("Signalbox-Hint", credentialsHint)
+func (r *Router) hintAtCredentials(h *request.Head, header *fasthttp.ResponseHeader) {
+	header.Set("Signalbox-Hint", credentialsHint)
 	if h.Field("cookie") != nil || h.Field("sec-fetch-storage-access") != nil {
 		r.credentialsHint.Do(func() { r.server.Log.Warn(credentialsHint, "origin", string(h.Origin)) })
 	}

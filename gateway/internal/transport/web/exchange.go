@@ -25,7 +25,7 @@ type Exchange struct {
 	Request  *fasthttp.Request
 	Response *fasthttp.Response
 	// Path is the route's part of the path, still percent-encoded. Request has the
-	// headers and the body, and no URL.
+	// query, the body, and the headers other than Host and those about the body's framing.
 	Path string
 	// Grant is the token's, if the route's Access asked for one.
 	Grant *auth.Grant
@@ -43,10 +43,11 @@ type Exchange struct {
 
 	ctx     context.Context
 	cancel  context.CancelFunc
-	drained chan struct{}
-	out     []byte
+	served  *fasthttp.RequestCtx
+	wire    wire
 	started bool // the route's function has been called; only the loop uses it
 	held    bool // the response has been handed to the loop
+	reuse   bool // another request may follow the response
 }
 
 // receiver implements loop.Receiver, and keeps those methods out of Exchange's own.
@@ -58,46 +59,38 @@ const maxDiscard = 64 << 10
 
 // exchange reads the request's body and has the route answer.
 func (in Incoming) exchange() {
-	if in.route.Screen != nil && in.bodyUse() == loop.KeepBody {
+	method := string(in.Head.Method)
+	keep := slices.Contains(in.route.BodyMethods, method)
+	if keep && in.route.Screen != nil {
 		if status, err := in.route.Screen(in); err != nil {
 			in.Reject(status, err)
 			return
 		}
 	}
-	x := &Exchange{Path: string(in.Path), Grant: in.Grant, router: in.router, route: in.route, conn: in.Conn, addr: in.Conn.Addr()}
-	x.Account = in.Conn.Account()
-	x.head = *in.Head.Clone()
-	x.head.Close = in.Head.Close
+	x := &Exchange{
+		Path: string(in.Path), Grant: in.Grant, Account: in.Conn.Account(),
+		router: in.router, route: in.route, conn: in.Conn, head: *in.Head.Clone(), addr: in.Conn.Addr(),
+	}
 	x.ctx, x.cancel = context.WithCancel(context.Background())
 	tooBig, maxBody := in.route.TooBig, in.route.MaxBody
 	if tooBig == nil {
 		tooBig = in.router.server.Limits.BodyBytes
 		maxBody = tooBig.Max
 	}
-	use := in.bodyUse()
-	x.head.Close = x.head.Close || use == loop.UnwantedBody
-	in.Conn.ReadBody(in.Head, use, maxBody, tooBig, (*receiver)(x))
-	if use == loop.UnwantedBody && in.Conn.Open() {
+	// A GET may become a stream, and an incomplete DELETE must have no effect, so those wait for any body.
+	awaited := keep || method == http.MethodGet || method == http.MethodDelete
+	unwanted := !awaited && (x.head.Length > maxDiscard || x.head.Continue && x.head.HasBody())
+	x.head.Close = in.Head.Close || unwanted
+	x.head.Continue = x.head.Continue && !unwanted
+	in.Conn.ReadBody(&x.head, keep, maxBody, tooBig, (*receiver)(x))
+	if unwanted && in.Conn.Open() {
 		(*receiver)(x).Received(nil)
 	}
 }
 
-func (in Incoming) bodyUse() loop.BodyUse {
-	switch h := in.Head; {
-	case slices.Contains(in.route.BodyMethods, string(h.Method)):
-		return loop.KeepBody
-	case string(h.Method) == http.MethodGet, string(h.Method) == http.MethodDelete:
-		// Wait for the whole body: a GET may become a stream, and an incomplete DELETE must have no effect.
-		return loop.DiscardBody
-	case h.Length > maxDiscard || h.Continue && h.HasBody():
-		return loop.UnwantedBody
-	}
-	return loop.DiscardBody
-}
-
 func (r *receiver) Message([]byte, bool) {}
 func (r *receiver) Closed()              { r.cancel() }
-func (r *receiver) Drained()             { close(r.drained) }
+func (r *receiver) Drained()             { close(r.wire.drained) }
 
 func (r *receiver) Received(body []byte) {
 	if !r.started {
@@ -110,19 +103,8 @@ func (r *receiver) Refused(status int, cause error) {
 	(*Exchange)(r).incoming().Reject(status, cause)
 }
 
-func (x *Exchange) serve(body []byte) {
-	x.Request, x.Response = fasthttp.AcquireRequest(), fasthttp.AcquireResponse()
-	defer fasthttp.ReleaseRequest(x.Request)
-	defer fasthttp.ReleaseResponse(x.Response)
-	s := x.router.server
-	if !s.Metrics.Contain(s.Log, "an HTTP handler", func() { x.handle(body); x.respond() }) {
-		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, errPanicked) })
-	}
-}
-
-func (x *Exchange) handle(body []byte) {
-	x.router.cors(&x.head, x.route, x.Response.Header.Set)
-	x.fillRequest(body)
+func (x *Exchange) handle() {
+	x.router.cors(&x.head, x.route, &x.Response.Header)
 	switch {
 	case x.Method() == http.MethodOptions && x.route.Access < Operators && (x.route != notFound || isPreflight(&x.head)):
 		x.options()
@@ -134,17 +116,6 @@ func (x *Exchange) handle(body []byte) {
 	default:
 		x.route.Request(x)
 	}
-}
-
-// fillRequest copies the head that has been parsed, so that no second parser can
-// judge it differently.
-func (x *Exchange) fillRequest(body []byte) {
-	header := &x.Request.Header
-	header.SetMethodBytes(x.head.Method)
-	for name, value := range x.head.Fields() {
-		header.AddBytesKV(name, value)
-	}
-	x.Request.SetBodyRaw(body)
 }
 
 // fromAnotherSite catches what browsers send without Origin, such as images
@@ -175,14 +146,21 @@ func (x *Exchange) ClientClosed() bool {
 }
 
 // Method returns the request's method.
-func (x *Exchange) Method() string { return string(x.head.Method) }
-
-// Query returns a parameter of the URL.
-func (x *Exchange) Query(name string) (value string, found bool) { return Query(x.head.Query, name) }
+func (x *Exchange) Method() string { return string(x.Request.Header.Method()) }
 
 // WantsStream reports whether the client accepts server-sent events, as an
 // EventSource says.
-func (x *Exchange) WantsStream() bool { return x.head.EventStream }
+func (x *Exchange) WantsStream() bool { return x.head.AcceptsEvents() }
+
+// LastEventID returns the id with which an EventSource resumes, or "". A polyfill
+// puts it in the query, because the header would cost it a CORS preflight.
+func (x *Exchange) LastEventID() string {
+	if id := x.Request.Header.Peek("Last-Event-ID"); len(id) > 0 {
+		return string(id)
+	}
+	id, _ := x.Query("lastEventId")
+	return id
+}
 
 // FromEventSource reports whether the client would give up on any status but 200.
 func (x *Exchange) FromEventSource() bool { return x.head.FromEventSource() }
@@ -202,9 +180,4 @@ func (x *Exchange) Allow(methods ...string) bool {
 }
 
 // JSON answers with body, which it keeps.
-func (x *Exchange) JSON(status int, body []byte) {
-	x.Response.SetStatusCode(status)
-	x.Response.Header.SetContentType("application/json")
-	x.Response.Header.Set("X-Content-Type-Options", "nosniff")
-	x.Response.SetBodyRaw(body)
-}
+func (x *Exchange) JSON(status int, body []byte) { loop.SetJSON(x.Response, status, body) }

@@ -8,8 +8,6 @@ import (
 	"mime/multipart"
 
 	"github.com/valyala/fasthttp"
-
-	"github.com/signalbox-gateway/signalbox/codec/request"
 )
 
 // Param is a parameter to look for. Its Value stays nil unless it is found.
@@ -26,7 +24,7 @@ func (x *Exchange) Form(params []Param) error {
 	f := form(params)
 	f.addEncoded(x.head.Query)
 	body := x.Request.Body()
-	switch boundary := multipartBoundary(x.head.Field("content-type")); {
+	switch boundary := string(x.Request.Header.MultipartFormBoundary()); {
 	case len(body) == 0:
 	case boundary != "":
 		return f.addMultipart(multipart.NewReader(bytes.NewReader(body), boundary))
@@ -35,19 +33,6 @@ func (x *Exchange) Form(params []Param) error {
 	}
 	f.addEncoded(bytes.TrimPrefix(bytes.TrimRight(body, "\r\n"), []byte("\ufeff")))
 	return nil
-}
-
-// multipartBoundary returns "" for any other type of body.
-func multipartBoundary(contentType []byte) string {
-	mediaType, parameters, _ := bytes.Cut(contentType, []byte{';'})
-	if bytes.EqualFold(bytes.TrimSpace(mediaType), []byte("multipart/form-data")) {
-		for parameter := range request.Split(parameters, ';') {
-			if name, value := request.Parameter(parameter); bytes.EqualFold(name, []byte("boundary")) {
-				return string(value)
-			}
-		}
-	}
-	return ""
 }
 
 // addEncoded skips the other parameters, so that a body of very many costs nothing.

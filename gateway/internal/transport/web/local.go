@@ -5,7 +5,8 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strings"
+
+	"github.com/valyala/fasthttp"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -51,7 +52,7 @@ func opensFrontPage(h *request.Head) bool {
 
 func (o origin) isLocal(h *request.Head) bool {
 	addr, _ := netip.ParseAddr(o.name) // the zero Addr is not loopback
-	return addr.IsLoopback() || o.name == "localhost" || strings.HasSuffix(o.name, ".localhost") || o.isHostOf(h)
+	return addr.IsLoopback() || o.underLocalhost() || o.isHostOf(h)
 }
 
 // refuseForeign answers without CORS headers, so that the page learns nothing. A browser hides the answer from the
@@ -62,5 +63,7 @@ func (in Incoming) refuseForeign(cause error) {
 	r.foreignHint.Do(func() {
 		r.server.Log.Warn("refused a request: "+cause.Error(), "origin", string(h.Origin), "host", string(h.Host))
 	})
-	in.Conn.Refuse(loop.Refusal{Status: http.StatusForbidden, Cause: cause, OmitBody: string(h.Method) == http.MethodHead})
+	refusal := fasthttp.AcquireResponse()
+	loop.SetError(refusal, http.StatusForbidden, cause)
+	in.refuse(refusal)
 }

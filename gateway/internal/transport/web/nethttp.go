@@ -1,11 +1,15 @@
 package web
 
 import (
+	"bufio"
 	"bytes"
-	"io"
 	"net/http"
 	"net/netip"
+	"net/textproto"
 	"net/url"
+	"strings"
+
+	"github.com/valyala/fasthttp/fasthttpadaptor"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 )
@@ -14,15 +18,12 @@ import (
 // pprof's. The response is sent when the handler returns.
 func Standard(handler http.Handler) func(*Exchange) {
 	return func(x *Exchange) {
-		r := x.StandardRequest()
-		r.Body = io.NopCloser(bytes.NewReader(x.Request.Body()))
-		w := &standardWriter{x: x, header: http.Header{}}
-		handler.ServeHTTP(w, r.WithContext(x.ctx))
-		for name, values := range w.header {
-			for _, value := range values {
-				x.Response.Header.Add(name, value)
-			}
-		}
+		x.Request.SetRequestURI("/") // the adaptor would refuse a % that starts no escape
+		fasthttpadaptor.NewFastHTTPHandlerFunc(func(w http.ResponseWriter, adapted *http.Request) {
+			r := x.StandardRequest().WithContext(x.ctx)
+			r.Body = adapted.Body
+			handler.ServeHTTP(w, r)
+		})(x.served)
 	}
 }
 
@@ -33,10 +34,13 @@ func (x *Exchange) StandardRequest() *http.Request { return standardRequest(&x.h
 func (in Incoming) StandardRequest() *http.Request { return standardRequest(in.Head, in.Conn.Addr()) }
 
 func standardRequest(h *request.Head, client netip.Addr) *http.Request {
-	target, _, _ := bytes.Cut(h.Raw[len(h.Method)+1:], []byte{' '})
+	lines := textproto.NewReader(bufio.NewReaderSize(bytes.NewReader(h.Raw), len(h.Raw)))
+	requestLine, _ := lines.ReadLine() // the loop has checked the whole head
+	header, _ := lines.ReadMIMEHeader()
+	header.Del("Host")
 	r := &http.Request{
-		Method: string(h.Method), RequestURI: string(target), Host: string(h.Host), RemoteAddr: client.String(),
-		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1, Header: http.Header{}, Body: http.NoBody, Close: h.Close,
+		Method: string(h.Method), RequestURI: strings.Split(requestLine, " ")[1], Host: string(h.Host), RemoteAddr: client.String(),
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1, Header: http.Header(header), Body: http.NoBody, Close: h.Close,
 	}
 	if h.HTTP10 {
 		r.Proto, r.ProtoMinor = "HTTP/1.0", 0
@@ -48,22 +52,5 @@ func standardRequest(h *request.Head, client netip.Addr) *http.Request {
 		r.URL = &url.URL{Path: path}
 	}
 	r.URL.RawQuery = string(h.Query)
-	for name, value := range h.Fields() {
-		r.Header.Add(string(name), string(value))
-	}
-	r.Header.Del("Host")
 	return r
-}
-
-type standardWriter struct {
-	x      *Exchange
-	header http.Header
-}
-
-func (w *standardWriter) Header() http.Header    { return w.header }
-func (w *standardWriter) WriteHeader(status int) { w.x.Response.SetStatusCode(status) }
-
-func (w *standardWriter) Write(p []byte) (int, error) {
-	w.x.Response.AppendBody(p)
-	return len(p), nil
 }

@@ -3,7 +3,6 @@ package web
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"net/url"
 	"slices"
@@ -112,8 +111,11 @@ func (o Origins) trusts(h *request.Head) bool {
 		return true
 	}
 	_, err := netip.ParseAddr(page.name)
-	return sameHost(h) && (err == nil || page.name == "localhost" || strings.HasSuffix(page.name, ".localhost"))
+	return sameHost(h) && (err == nil || page.underLocalhost())
 }
+
+// underLocalhost reports whether the name is one that browsers resolve to this machine without asking DNS.
+func (o origin) underLocalhost() bool { return strings.HasSuffix("."+o.name, ".localhost") }
 
 func sameHost(h *request.Head) bool { return pageOrigin(h).isHostOf(h) }
 
@@ -124,10 +126,7 @@ func (o origin) isHostOf(h *request.Head) bool {
 // isAdminHost keeps out a page whose own name has been pointed at this machine
 // (DNS rebinding), by accepting no name that a stranger can register.
 func (o Origins) isAdminHost(host string) bool {
-	if name, _, err := net.SplitHostPort(host); err == nil {
-		host = name
-	}
-	host = strings.Trim(host, "[]")
+	host = newOrigin("", host).name
 	if _, err := netip.ParseAddr(host); err == nil || request.PrivateName(host) {
 		return true
 	}

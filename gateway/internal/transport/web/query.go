@@ -1,7 +1,6 @@
 package web
 
 import (
-	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -9,22 +8,25 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-// Query returns the first parameter called name in a raw query string.
+// Query returns the first parameter called name in a raw query string. It decodes as a
+// browser's URLSearchParams does: a % that starts no escape stands for itself.
 func Query(query []byte, name string) (value string, found bool) {
-	for pair := range bytes.SplitSeq(query, []byte{'&'}) {
-		if key, raw, _ := bytes.Cut(pair, []byte{'='}); string(key) == name || bytes.ContainsAny(key, "%+") && unescape(key) == name {
-			return unescape(raw), true
-		}
-	}
-	return "", false
+	args := fasthttp.AcquireArgs()
+	defer fasthttp.ReleaseArgs(args)
+	args.ParseBytes(query)
+	return string(args.Peek(name)), args.Has(name)
+}
+
+// Query returns a parameter of the URL.
+func (x *Exchange) Query(name string) (value string, found bool) {
+	args := x.served.QueryArgs()
+	return string(args.Peek(name)), args.Has(name)
 }
 
 // QueryAll returns every value of a parameter of the URL.
 func (x *Exchange) QueryAll(name string) (values []string) {
-	for pair := range bytes.SplitSeq(x.head.Query, []byte{'&'}) {
-		if value, found := Query(pair, name); found {
-			values = append(values, value)
-		}
+	for _, value := range x.served.QueryArgs().PeekMulti(name) {
+		values = append(values, string(value))
 	}
 	return values
 }
@@ -37,21 +39,16 @@ type Params struct {
 // CheckQuery refuses a parameter that the route would ignore.
 func (x *Exchange) CheckQuery(p Params) error {
 	known := slices.Concat(p.Repeatable, p.Once, []string{"access_token"})
-	seen := make([]bool, len(known))
-	for pair := range bytes.SplitSeq(x.head.Query, []byte{'&'}) {
-		if len(pair) == 0 {
-			continue
-		}
-		key, _, _ := bytes.Cut(pair, []byte{'='})
-		name := unescape(key)
-		i := slices.Index(known, name)
-		if i < 0 {
+	args := x.served.QueryArgs()
+	for name := range args.All() {
+		if !slices.Contains(known, string(name)) {
 			return fmt.Errorf("unknown parameter %.40q: this call takes only %s", name, strings.Join(known, ", "))
 		}
-		if seen[i] && i >= len(p.Repeatable) {
+	}
+	for _, name := range known[len(p.Repeatable):] {
+		if len(args.PeekMulti(name)) > 1 {
 			return fmt.Errorf("the parameter %q is repeated", name)
 		}
-		seen[i] = true
 	}
 	return nil
 }
@@ -68,6 +65,3 @@ func (x *Exchange) CheckUnconditional() error {
 
 // HasBody reports whether the request came with a body, even one that was discarded.
 func (x *Exchange) HasBody() bool { return x.head.HasBody() }
-
-// unescape decodes as a browser's URLSearchParams does: a % that starts no escape stands for itself.
-func unescape(text []byte) string { return string(fasthttp.AppendUnquotedArg(nil, text)) }

@@ -2,10 +2,12 @@ package web
 
 import (
 	"errors"
-	"fmt"
 	"net/http"
+	"net/textproto"
 	"strings"
 	"time"
+
+	"github.com/valyala/fasthttp"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/codec/sse"
@@ -28,24 +30,28 @@ func (in Incoming) Reject(status int, cause error) { in.RejectWith(status, cause
 
 // RejectWith is Reject with further header lines, each ending in CRLF.
 func (in Incoming) RejectWith(status int, cause error, lines string) {
-	var header strings.Builder
-	header.WriteString(lines)
-	add := func(name, value string) {
-		if !strings.Contains(strings.ToLower("\n"+lines), strings.ToLower("\n"+name+":")) {
-			header.WriteString(name + ": " + value + "\r\n")
-		}
+	r := fasthttp.AcquireResponse()
+	in.router.cors(in.Head, in.route, &r.Header)
+	setError(r, in.Head, status, cause)
+	setLines(&r.Header, lines)
+	in.refuse(r)
+}
+
+func (in Incoming) refuse(r *fasthttp.Response) {
+	r.SkipBody = string(in.Head.Method) == http.MethodHead
+	in.Conn.Refuse(r)
+}
+
+// setLines adds header lines, which replace the fields of the same names.
+func setLines(header *fasthttp.ResponseHeader, lines string) {
+	for line := range strings.Lines(lines) {
+		name, _, _ := strings.Cut(line, ":")
+		header.Del(name)
 	}
-	in.router.cors(in.Head, in.route, add)
-	if retriesAsEvent(in.Head, status, cause) {
-		body := appendRetryEvent(nil, cause)
-		in.Conn.Write(fmt.Appendf(loop.AppendStatus(nil, http.StatusOK),
-			"Content-Type: %s\r\nCache-Control: no-store\r\nContent-Length: %d\r\nConnection: close\r\n%s\r\n%s",
-			sse.ContentType, len(body), header.String(), body))
-		in.Conn.CloseRefused()
-		return
+	for line := range strings.Lines(lines) {
+		name, value, _ := strings.Cut(line, ":")
+		header.Add(name, textproto.TrimString(value))
 	}
-	statusHeaders(status, add)
-	in.Conn.Refuse(loop.Refusal{Status: status, Cause: cause, Header: header.String(), OmitBody: string(in.Head.Method) == http.MethodHead})
 }
 
 // Reject is Incoming's RejectWith. It takes the place of x's response.
@@ -59,42 +65,34 @@ func (x *Exchange) incoming() Incoming {
 }
 
 // Error answers with {"result":"error","error":cause}.
-func (x *Exchange) Error(status int, cause error) {
-	if retriesAsEvent(&x.head, status, cause) {
-		x.EventStream()
-		x.Response.SetStatusCode(http.StatusOK)
-		x.Response.SetBodyRaw(appendRetryEvent(nil, cause))
+func (x *Exchange) Error(status int, cause error) { setError(x.Response, &x.head, status, cause) }
+
+// setError sends a failure that will pass as an event under status 200, if the client is
+// an EventSource. On any other status it would give up for good.
+func setError(r *fasthttp.Response, h *request.Head, status int, cause error) {
+	passes := status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests || errors.Is(cause, auth.ErrNotYetValid)
+	if passes && h.FromEventSource() {
+		setEventStream(r)
+		r.SetStatusCode(http.StatusOK)
+		r.SetBodyRaw(sse.AppendError(sse.AppendRetry(nil, retryAfter), cause.Error()))
 		return
 	}
-	x.JSON(status, loop.AppendError(nil, cause))
-	x.SetStatus(status)
+	loop.SetError(r, status, cause)
+	setStatus(r, status)
 }
 
 // SetStatus sets the response's status, and the headers that must go with it.
-func (x *Exchange) SetStatus(status int) {
-	x.Response.SetStatusCode(status)
-	statusHeaders(status, x.Response.Header.Set)
-}
+func (x *Exchange) SetStatus(status int) { setStatus(x.Response, status) }
 
-func statusHeaders(status int, set func(name, value string)) {
+func setStatus(r *fasthttp.Response, status int) {
+	r.SetStatusCode(status)
 	switch status {
 	case http.StatusUnauthorized:
-		set("WWW-Authenticate", "Bearer")
+		r.Header.Set("WWW-Authenticate", "Bearer")
 	case http.StatusUpgradeRequired:
-		set("Upgrade", "websocket")
-		set("Connection", "Upgrade")
+		r.Header.Set("Upgrade", "websocket")
+		r.Header.Set("Connection", "Upgrade")
 	case http.StatusServiceUnavailable, http.StatusTooManyRequests:
-		set("Retry-After", "1")
+		r.Header.Set("Retry-After", "1")
 	}
-}
-
-// retriesAsEvent reports whether a failure must go out as an event under status 200.
-// An EventSource gives up for good on any other status, and this failure will pass.
-func retriesAsEvent(h *request.Head, status int, cause error) bool {
-	passes := status == http.StatusServiceUnavailable || status == http.StatusTooManyRequests || errors.Is(cause, auth.ErrNotYetValid)
-	return passes && h.FromEventSource()
-}
-
-func appendRetryEvent(dst []byte, cause error) []byte {
-	return sse.AppendError(sse.AppendRetry(dst, retryAfter), cause.Error())
 }

@@ -1,6 +1,6 @@
 // Package web is the HTTP router. It takes each request head from a loop,
 // checks its origin and token, and hands it to a route, as a WebSocket
-// handshake or as a fasthttp request.
+// handshake or as a request that a fasthttp.Server parses and answers.
 package web
 
 import (
@@ -66,6 +66,7 @@ type Router struct {
 	server   *loop.Server
 	verifier *auth.Verifier
 	origins  Origins
+	http     httpServers
 
 	requests        sync.WaitGroup
 	credentialsHint sync.Once
@@ -78,7 +79,7 @@ type Router struct {
 func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router {
 	m := server.Metrics
 	return &Router{
-		server: server, verifier: verifier, origins: origins,
+		server: server, verifier: verifier, origins: origins, http: newHTTPServers(),
 		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
 		unauthorised: m.Refusals("unauthorised"),
 		foreign:      m.Refusals("origin"),
