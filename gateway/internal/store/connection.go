@@ -72,7 +72,7 @@ func (s *Store) newKeeper(role Role) *Keeper {
 	return k
 }
 
-// Dial makes a connection to the store's [Options.URL], which counts towards [Store.Ready]. The caller closes it.
+// Dial makes a connection to the store's [Options.URL], which counts towards [Store.Ready]. It closes with the store at the latest.
 func (s *Store) Dial(role Role) (*Keeper, error) {
 	k := s.newKeeper(role)
 	if err := k.dial(); err != nil {
@@ -81,6 +81,7 @@ func (s *Store) Dial(role Role) (*Keeper, error) {
 	}
 	k.running.Go(k.keepConnected)
 	k.running.Go(k.watch)
+	s.OnClose(k.Close)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.dialled = append(s.dialled, k)

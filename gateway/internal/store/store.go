@@ -155,9 +155,6 @@ func Open(opts Options) (*Store, error) {
 func (s *Store) openConnection() (err error) {
 	if s.URL != "" {
 		s.Keeper, err = s.Dial(Role{Name: "store"})
-		if err == nil {
-			s.OnClose(s.Keeper.Close)
-		}
 		return err
 	}
 	if s.Conn == nil {

@@ -93,7 +93,7 @@ func (b backup) saveDocument(ctx context.Context) error {
 }
 
 func (b backup) saveSubscribers(ctx context.Context) error {
-	all, err := subscribers.OpenAsIs(ctx, b.store)
+	all, err := subscribers.Open(ctx, b.store, 0)
 	if err != nil {
 		return err
 	}

@@ -100,7 +100,7 @@ func (r *restorer) begin(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	r.subscribers, err = subscribers.OpenAsIs(ctx, s)
+	r.subscribers, err = subscribers.Open(ctx, s, 0)
 	if err != nil {
 		return err
 	}
@@ -126,30 +126,21 @@ func (r *restorer) begin(ctx context.Context) (err error) {
 }
 
 func (r *restorer) checkEmpty(ctx context.Context) error {
-	const remedy = "restore into a new data directory, or under a new prefix"
+	holds := func(what string) error {
+		return fmt.Errorf("%w (%s): restore into a new data directory, or under a new prefix", ErrNotEmpty, what)
+	}
 	for kind, isEmpty := range map[string]func(context.Context) (bool, error){
-		"queues": r.queues.Empty, "subscribers": r.subscribers.Empty, "revocations": r.hasNoRevocation,
+		"queues": r.queues.Empty, "subscribers": r.subscribers.Empty,
 		"history": func(ctx context.Context) (bool, error) { return history.IsEmpty(ctx, r.store) },
 	} {
-		empty, err := isEmpty(ctx)
-		if err != nil {
-			return err
-		}
-		if !empty {
-			return fmt.Errorf("%w (%s): %s", ErrNotEmpty, kind, remedy)
+		if empty, err := isEmpty(ctx); err != nil || !empty {
+			return cmp.Or(err, holds(kind))
 		}
 	}
-	text, err := document.Export(ctx, r.store)
-	if text != nil {
-		return fmt.Errorf("%w (a document): %s", ErrNotEmpty, remedy)
+	if text, err := document.Export(ctx, r.store); err != nil || text != nil {
+		return cmp.Or(err, holds("a document"))
 	}
-	return err
-}
-
-func (r *restorer) hasNoRevocation(ctx context.Context) (none bool, err error) {
-	none = true
-	err = revocations.Export(ctx, r.store, func(format.Revocation) error { none = false; return nil })
-	return none, err
+	return revocations.Export(ctx, r.store, func(format.Revocation) error { return holds("revocations") })
 }
 
 func (r *restorer) load(ctx context.Context, file io.Reader) error {

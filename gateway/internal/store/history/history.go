@@ -93,10 +93,7 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	l := &Log{opts: opts, store: s, streams: streams}
 	l.syncs, l.compactor = l.newSyncs(), l.newCompactor()
 	if opts.Now == nil {
-		l.opts.Now, err = l.streams.Log.Clock(ctx)
-		if err != nil {
-			return nil, err
-		}
+		l.opts.Now = l.streams.Log.Now
 	}
 	l.state, err = load(ctx, s, l.streams, 0)
 	if err != nil {

@@ -24,10 +24,6 @@ func (st *Stream) Counts(ctx context.Context) (map[string]uint64, error) {
 	if st.distant.Load() && int(state.NumSubjects)*entryBytes > st.store.MaxPayload() {
 		return st.countRecords(ctx, state)
 	}
-	return st.listSubjects(ctx)
-}
-
-func (st *Stream) listSubjects(ctx context.Context) (map[string]uint64, error) {
 	// JetStream answers in pages by position. They overlap here, since subjects that go meanwhile shift the rest.
 	const overlap = 10_000
 	counts := map[string]uint64{}

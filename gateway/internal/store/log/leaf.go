@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
@@ -24,17 +25,14 @@ const lagPatience = time.Second
 // errBehind means that a replica lacks the answer, perhaps only for now.
 var errBehind = errors.New("the replica may be behind")
 
-// locate notes whether the stream has replicas, and whether it is outside the cluster, or off the single server, that
-// the store is connected to.
-func (st *Stream) locate(info *store.StreamInfo) {
-	st.replicated.Store(info.Config.Replicas > 1)
-	at, conn := info.Cluster, st.store.NATS()
+// isDistant reports whether the stream is outside the cluster, or off the single server, that the store is connected to.
+func (st *Stream) isDistant(at *jetstream.ClusterInfo) bool {
 	if at == nil { // as in a single server's answer to a creation; the next look at the stream tells
-		st.distant.Store(st.store.Shared())
-		return
+		return st.store.Shared()
 	}
+	conn := st.store.NATS()
 	sameCluster := at.Name != "" && at.Name == conn.ConnectedClusterName()
-	st.distant.Store(!sameCluster && at.Leader != conn.ConnectedServerName())
+	return !sameCluster && at.Leader != conn.ConnectedServerName()
 }
 
 // getDistant is Get for a stream behind a leaf node.

@@ -22,15 +22,17 @@ func (st *Stream) State(ctx context.Context) (jetstream.StreamState, error) {
 	return store.RetryValue(ctx, st.store, st.TryState)
 }
 
-// Info returns the leader's description of the stream, with retries.
-func (st *Stream) Info(ctx context.Context) (*store.StreamInfo, error) {
-	return store.RetryValue(ctx, st.store, func(ctx context.Context) (*store.StreamInfo, error) { return st.info(ctx, "", 0) })
-}
+// clockReading is the leader's time, and this node's when that arrived.
+type clockReading struct{ theirs, at time.Time }
 
-// Now makes one attempt to read the clock that stamps the stream's messages.
-func (st *Stream) Now(ctx context.Context) (time.Time, error) {
-	info, err := st.info(ctx, "", 0)
-	return info.TimeStamp, err
+// Now tells the time as the stream's leader has it, which is the same on every node whatever its own clock says. It
+// goes by the leader's latest description of the stream, so it does not block, and is never ahead of the leader.
+func (st *Stream) Now() time.Time {
+	if !st.store.Shared() {
+		return time.Now()
+	}
+	last := st.clock.Load()
+	return last.theirs.Add(time.Since(last.at))
 }
 
 // StateOf is TryState with the number of messages on the subject that ends in suffix.
@@ -69,8 +71,15 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.S
 		return info, st.lose(fmt.Errorf("stream %s: %w", st.Name, st.mark.Check(info.State.LastSeq)))
 	}
 	st.store.SetProblem(st.Name, nil)
-	st.locate(info)
+	st.note(info)
 	return info, nil
+}
+
+// note remembers what the leader has said of the stream.
+func (st *Stream) note(info *store.StreamInfo) {
+	st.clock.Store(&clockReading{info.TimeStamp, time.Now()})
+	st.replicated.Store(info.Config.Replicas > 1)
+	st.distant.Store(st.isDistant(info.Cluster))
 }
 
 // lose ends this node's use of the store, and returns the first cause of that.

@@ -51,6 +51,7 @@ type Stream struct {
 	mark       *store.Mark // nil with an external NATS
 	replicated atomic.Bool
 	distant    atomic.Bool // a leaf node may lie between it and this node
+	clock      atomic.Pointer[clockReading]
 	barrier    rounds
 
 	endRounds    rounds
@@ -166,7 +167,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 		err = st.reconfigure(ctx, &info.Config, want.MaxAge)
 	}
 	st.Config = info.Config
-	st.locate(info)
+	st.note(info)
 	return err
 }
 
@@ -198,7 +199,7 @@ func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acc
 // if the cluster has grown. Only the expiry is needed in order to work.
 func (st *Stream) reconfigure(ctx context.Context, config *jetstream.StreamConfig, maxAge time.Duration) error {
 	if maxAge != 0 && config.MaxAge != maxAge {
-		config.MaxAge, config.Duplicates = maxAge, min(shortestWindow, maxAge)
+		config.MaxAge, config.Duplicates = maxAge, shortestWindow
 		err := st.store.Retry(ctx, func(ctx context.Context) error {
 			_, err := st.configure(ctx, "UPDATE", *config, config.Replicas)
 			return err

@@ -102,8 +102,13 @@ func (c *capacity) measure(ctx context.Context) error {
 func (c *capacity) probe(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout/2)
 	defer cancel()
-	if c.total == 0 && c.readNote(ctx) != nil {
-		return
+	if c.total == 0 {
+		note, err := c.meta.lastNote(ctx, capacityNote)
+		if err != nil {
+			return
+		}
+		c.noted, _ = strconv.ParseInt(string(note.Data), 10, 64) // 0 if there is none
+		c.total = c.noted
 	}
 	free, err := c.meta.freeRoom(ctx)
 	switch {
@@ -117,13 +122,6 @@ func (c *capacity) probe(ctx context.Context) {
 		c.total = min(max(c.total, free+c.minUsed), int64(float64(free)*probePrecision)+c.maxUsed)
 	}
 	c.minUsed, c.maxUsed, c.nextProbe = c.used, c.used, time.Now().Add(probeInterval)
-}
-
-func (c *capacity) readNote(ctx context.Context) error {
-	note, err := c.meta.lastNote(ctx, capacityNote)
-	c.noted, _ = strconv.ParseInt(string(note.Data), 10, 64) // 0 if there is none
-	c.total = c.noted
-	return err
 }
 
 // note runs without mu, since its write passes through admit.

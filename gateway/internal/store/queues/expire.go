@@ -87,10 +87,7 @@ func (e expirer) step(ctx context.Context, cursor uint64) (next uint64, idle tim
 	var written []log.Record
 	var tombstones map[string]*Message
 	err = q.store.Retry(ctx, func(ctx context.Context) error {
-		now, err := q.stream.Now(ctx)
-		if err != nil {
-			return err
-		}
+		now := q.stream.Now()
 		page, err := q.stream.Scan(ctx, log.Everything, cursor+1, expiryPage, expiryPageBytes)
 		next, idle = cursor, 0
 		if len(page) == 0 {

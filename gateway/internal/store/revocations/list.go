@@ -35,7 +35,6 @@ type List struct {
 	follower  *log.Follower
 	maxUsers  *limit.Limit
 	onRevoked func(user string)
-	storeTime func() time.Time
 
 	mu      sync.RWMutex
 	entries map[string]entry // by user
@@ -48,10 +47,6 @@ type List struct {
 func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked func(user string)) (_ *List, err error) {
 	l := &List{maxUsers: maxUsers, onRevoked: onRevoked}
 	l.streams, err = openPair(ctx, s)
-	if err != nil {
-		return nil, err
-	}
-	l.storeTime, err = l.streams.main.Clock(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -68,7 +63,7 @@ func Open(ctx context.Context, s *store.Store, maxUsers *limit.Limit, onRevoked 
 }
 
 // now is the time by which revocations expire: both this node's clock and that of NATS must have got there.
-func (l *List) now() time.Time { return earliest(time.Now(), l.storeTime()) }
+func (l *List) now() time.Time { return earliest(time.Now(), l.streams.main.Now()) }
 
 func earliest(times ...time.Time) time.Time { return slices.MinFunc(times, time.Time.Compare) }
 
@@ -138,7 +133,7 @@ func (l *List) Revoke(ctx context.Context, user string, ttl time.Duration) (revi
 	if err := l.makeRoom(ctx, user); err != nil {
 		return 0, err
 	}
-	before := slices.MaxFunc([]time.Time{time.Now(), l.storeTime()}, time.Time.Compare)
+	before := slices.MaxFunc([]time.Time{time.Now(), l.streams.main.Now()}, time.Time.Compare)
 	r := Revocation{User: user, Before: before.UTC().Truncate(time.Millisecond)}
 	if ttl > 0 {
 		r.Expires = r.Before.Add(ttl)
@@ -186,4 +181,19 @@ func (l *List) Lift(ctx context.Context, user string) (revision uint64, err erro
 		found = found || old.active(l.now())
 		return lifted(user), found
 	})
+}
+
+// purge removes entries from the streams, and then from memory.
+func (l *List) purge(ctx context.Context, expired []entry) error {
+	for _, e := range expired {
+		if err := l.streams.remove(ctx, e); err != nil {
+			return err
+		}
+		l.mu.Lock()
+		if l.entries[e.User].is(e) {
+			delete(l.entries, e.User)
+		}
+		l.mu.Unlock()
+	}
+	return nil
 }

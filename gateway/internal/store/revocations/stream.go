@@ -65,16 +65,15 @@ func (st stream) read(ctx context.Context) (contents, error) {
 	if err != nil {
 		return contents{}, err
 	}
-	c.end, c.damage = reading.End, cmp.Or(reading.Damage, c.damage)
+	c.end, c.readAt, c.damage = reading.End, st.Now(), cmp.Or(reading.Damage, c.damage)
 	// When JetStream cuts a file off, its index can keep the lost subjects. A write to one of them would hang the server.
-	info, err := st.Info(ctx)
+	state, err := st.State(ctx)
 	if err != nil {
 		return contents{}, err
 	}
-	if info.State.NumSubjects > info.State.Msgs {
+	if state.NumSubjects > state.Msgs {
 		c.damage = fmt.Errorf("%w: stream %s has lost records that its index still lists", store.ErrDamaged, st.Name)
 	}
-	c.readAt = info.TimeStamp
 	return c, nil
 }
 

@@ -23,12 +23,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-const (
-	// DefaultTTL is how long a subscriber's record outlives its last Put.
-	DefaultTTL = time.Hour
-	// maxSubscribers bounds the server's index, over all nodes.
-	maxSubscribers = 1_000_000
-)
+// maxSubscribers bounds the server's index, over all nodes.
+const maxSubscribers = 1_000_000
 
 // Subscriber is what is kept of a polling subscriber. Its strings must be UTF-8.
 type Subscriber struct {
@@ -66,28 +62,23 @@ const (
 	endHeaderSize = tagSize + 4
 )
 
-// Open opens the map. A record expires ttl after its last Put; 0 means [DefaultTTL]. Nodes share
-// one ttl: that of the last to open the map.
+// Open opens the map. A record expires ttl after its last Put. Nodes share one ttl: that of the last to open the map.
+// 0 leaves it as it is.
 func Open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) {
-	const shortestTTL = 100 * time.Millisecond // JetStream takes no less
-	return open(ctx, s, max(cmp.Or(ttl, DefaultTTL), shortestTTL))
-}
-
-// OpenAsIs opens the map without setting its expiry, which it leaves to the gateways.
-func OpenAsIs(ctx context.Context, s *store.Store) (*Map, error) { return open(ctx, s, 0) }
-
-// Empty reports whether the map holds no record.
-func (m *Map) Empty(ctx context.Context) (bool, error) {
-	state, err := m.stream.State(ctx)
-	return state.Msgs == 0, err
-}
-
-func open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) {
+	if ttl > 0 {
+		ttl = max(ttl, 100*time.Millisecond) // JetStream takes no less
+	}
 	st, err := log.Open(ctx, s, "subscribers", jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: ttl})
 	if err != nil {
 		return nil, err
 	}
 	return &Map{store: s, stream: st, quota: log.NewQuota(st, maxSubscribers, "")}, nil
+}
+
+// Empty reports whether the map holds no record.
+func (m *Map) Empty(ctx context.Context) (bool, error) {
+	state, err := m.stream.State(ctx)
+	return state.Msgs == 0, err
 }
 
 // Get returns the record for id, or [store.ErrNotFound]. It is never older than a Put that returned before the call.
