@@ -15,9 +15,6 @@ func (c *deduplicator) first(m rueidis.PubSubMessage) bool {
 	first := m.Pattern == "" || m.Channel != c.channel || m.Message != c.message || c.by[m.Pattern] || len(c.by) == 0
 	if first {
 		c.channel, c.message = m.Channel, m.Message
-		if c.by == nil {
-			c.by = make(map[string]bool)
-		}
 		clear(c.by)
 	}
 	c.by[m.Pattern] = true

@@ -14,6 +14,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -38,9 +39,8 @@ type Engine struct {
 	changed map[subscription]struct{}        // since the last Flush
 	conn    rueidis.DedicatedClient          // nil while disconnected
 
-	errMu   sync.Mutex
-	err     error // why there is no connection
-	refused error // why the latest subscriptions that were sent failed
+	err     atomic.Pointer[error] // why there is no connection
+	refused atomic.Pointer[error] // why the latest subscriptions that were sent failed
 
 	cancel context.CancelFunc
 	done   chan struct{}
@@ -67,6 +67,8 @@ func New(g *gateway.Gateway, redisURL string) (*Engine, error) {
 		gateway: g, client: client, cancel: cancel, done: make(chan struct{}),
 		wanted: make(map[subscription]map[string]bool), changed: make(map[subscription]struct{}),
 	}
+	e.err.Store(new(error))
+	e.refused.Store(new(error))
 	broken, err := e.connect(ctx)
 	if err != nil {
 		cancel()
@@ -90,17 +92,7 @@ func (e *Engine) String() string { return "Redis" }
 
 // Err says why the engine is not hearing from Redis, or is nil. That includes a
 // subscription that Redis refused, until a later one succeeds.
-func (e *Engine) Err() error {
-	e.errMu.Lock()
-	defer e.errMu.Unlock()
-	return cmp.Or(e.err, e.refused)
-}
-
-func (e *Engine) setErr(err error) {
-	e.errMu.Lock()
-	defer e.errMu.Unlock()
-	e.err = err
-}
+func (e *Engine) Err() error { return cmp.Or(*e.err.Load(), *e.refused.Load()) }
 
 // Publish implements gateway.Engine. This process's subscribers get the message
 // back from Redis, like everyone else's.
@@ -114,23 +106,21 @@ func (e *Engine) Publish(ctx context.Context, topic string, data []byte) error {
 func (e *Engine) keepListening(ctx context.Context, broken <-chan error) {
 	defer close(e.done)
 	defer e.disconnect()
+	var retry <-chan time.Time
 	for {
+		var err error
 		select {
 		case <-ctx.Done():
 			return
-		case err := <-broken:
-			e.setErr(errors.Join(errors.New("the connection broke"), err))
-		}
-		e.disconnect()
-		for broken = nil; broken == nil; {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(retryPause):
-			}
-			var err error
+		case cause := <-broken:
+			broken, err = nil, errors.Join(errors.New("the connection broke"), cause)
+		case <-retry:
 			broken, err = e.connect(ctx)
-			e.setErr(err)
+		}
+		e.err.Store(&err)
+		if err != nil {
+			e.disconnect()
+			retry = time.After(retryPause)
 		}
 	}
 }
@@ -147,35 +137,29 @@ func (e *Engine) disconnect() {
 // connect makes a connection with all the subscriptions, and returns the channel that tells of its end.
 func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
 	conn, _ := e.client.Dedicate()
-	var seen deduplicator
+	seen := deduplicator{by: map[string]bool{}}
 	broken = conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
 		if seen.first(m) {
 			e.deliver(ctx, m)
 		}
 	}, OnSubscription: func(rueidis.PubSubSubscription) {
-		seen = deduplicator{} // safe, as Redis never confirms a change between two copies of a message
+		clear(seen.by) // safe, as Redis never confirms a change between two copies of a message
 	}})
-	if err := e.resubscribe(ctx, conn); err != nil {
-		conn.Close()
-		return nil, err
-	}
-	return broken, nil
-}
-
-func (e *Engine) resubscribe(ctx context.Context, conn rueidis.DedicatedClient) error {
 	// This changes nothing. It shows that Redis answers and that the user may use pub/sub, and needs no other right.
 	probe, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	if err := conn.Do(probe, conn.B().Unsubscribe().Build()).Error(); err != nil {
-		return err
-	}
+	err = conn.Do(probe, conn.B().Unsubscribe().Build()).Error()
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	_, err := e.send(ctx, conn, slices.Collect(maps.Keys(e.wanted)))
 	if err == nil {
-		e.conn = conn
+		_, err = e.send(ctx, conn, slices.Collect(maps.Keys(e.wanted)))
 	}
-	return err
+	if err != nil {
+		conn.Close()
+		return nil, err
+	}
+	e.conn = conn
+	return broken, nil
 }
 
 // deliver blocks while the gateway is busy, so that later messages queue up in Redis. A message over

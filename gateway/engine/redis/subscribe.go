@@ -98,9 +98,7 @@ func (e *Engine) send(ctx context.Context, conn rueidis.DedicatedClient, subscri
 		}
 	}
 	if slices.ContainsFunc(subscriptions, func(s subscription) bool { return e.wanted[s] != nil }) {
-		e.errMu.Lock()
-		defer e.errMu.Unlock()
-		e.refused = refused
+		e.refused.Store(&refused)
 	}
 	return refused, nil
 }

@@ -32,17 +32,15 @@ func CheckURL(redisURL string) error {
 }
 
 func parseURL(text string) (options rueidis.ClientOption, err error) {
-	var parsed *url.URL
 	text, err = expandSentinels(text)
-	if err == nil {
-		parsed, err = url.Parse(text)
-		if err != nil {
-			err = errNotURL
-		}
+	if err != nil {
+		return options, fmt.Errorf("bad Redis URL: %w", err)
 	}
-	if err == nil {
-		options, err = rueidis.ParseURL(text)
+	parsed, err := url.Parse(text)
+	if err != nil {
+		return options, fmt.Errorf("bad Redis URL: %w", errNotURL)
 	}
+	options, err = rueidis.ParseURL(text)
 	if err != nil {
 		return options, fmt.Errorf("bad Redis URL: %w", err)
 	}

@@ -5,8 +5,6 @@ package engines
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -50,9 +48,10 @@ type Set struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 
-	anyAttached atomic.Bool
-	mu          sync.Mutex // also guards the workers' queues
-	workers     map[Engine]*worker
+	attached atomic.Int32 // how many engines are
+	busy     atomic.Int32 // how many workers have a goroutine
+	mu       sync.Mutex   // also guards the workers' queues
+	workers  map[Engine]*worker
 }
 
 // New returns an empty set. names lists all that has a subscriber.
@@ -69,25 +68,14 @@ func New(server *loop.Server, names func() []shard.Name) *Set {
 // Close gives the engines some time for what is queued, then ends the context
 // of their calls and makes no more.
 func (s *Set) Close(patience time.Duration) {
-	for deadline := time.Now().Add(patience); s.busy() && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(patience); s.busy.Load() > 0 && time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond)
 	}
-	if s.busy() {
+	if s.busy.Load() > 0 {
 		s.failures.Inc()
 		s.server.Log.Warn("stopping before an engine has taken all that was queued for it; see --drain-timeout")
 	}
 	s.cancel()
-}
-
-func (s *Set) busy() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, w := range s.workers {
-		if w.running {
-			return true
-		}
-	}
-	return false
 }
 
 // Attach tells e of every subscription, now and later. If e is attached
@@ -98,16 +86,16 @@ func (s *Set) Attach(e Engine, reset bool) {
 	// that listing needs, so mu cannot be held meanwhile.
 	names := make(chan []shard.Name, 1)
 	s.mu.Lock()
-	s.anyAttached.Store(true)
 	w := s.workerOf(e)
 	reset = reset || !w.attached
-	if reset {
-		w.attached = true
-		w.push(call{kind: callReset, names: names})
+	if !w.attached {
+		ctx, cancel := context.WithCancel(s.ctx)
+		w.attached, w.stopWatching = true, cancel
+		s.attached.Add(1)
+		go s.watch(ctx, e)
 	}
-	if _, reports := e.(reporter); reports && !w.watched {
-		w.watched = true
-		go w.watch(false)
+	if reset {
+		w.push(call{kind: callReset, names: names})
 	}
 	s.mu.Unlock()
 	if reset {
@@ -119,23 +107,20 @@ func (s *Set) Attach(e Engine, reset bool) {
 func (s *Set) Detach(e Engine) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if w := s.workers[e]; w != nil {
+	if w := s.workers[e]; w != nil && w.attached {
 		w.attached = false
+		s.attached.Add(-1)
+		w.stopWatching()
 		if !w.running {
 			delete(s.workers, e)
 		}
 	}
-	s.anyAttached.Store(slices.ContainsFunc(slices.Collect(maps.Values(s.workers)), func(w *worker) bool { return w.attached }))
 }
 
 // Note takes a name's first subscription or last unsubscription.
 func (s *Set) Note(name shard.Name, present bool) {
-	if !s.anyAttached.Load() {
+	if !s.Attached() {
 		return
-	}
-	c := call{kind: callUnsubscribe, name: name}
-	if present {
-		c.kind = callSubscribe
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -147,7 +132,7 @@ func (s *Set) Note(name shard.Name, present bool) {
 			w.behind = true
 			w.push(call{kind: callCatchUp})
 		default:
-			w.push(c)
+			w.push(call{kind: callChange, name: name, present: present})
 		}
 	}
 }
@@ -165,7 +150,7 @@ func (s *Set) Publish(e Engine, topic string, data []byte) error {
 }
 
 // Attached reports whether any engine is attached.
-func (s *Set) Attached() bool { return s.anyAttached.Load() }
+func (s *Set) Attached() bool { return s.attached.Load() > 0 }
 
 // Sync calls done, on another goroutine, once each attached engine has acted on the changes noted so far. It waits no
 // longer than syncTimeout, since a broker that is away must not hold up the clients.

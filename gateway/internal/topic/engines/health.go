@@ -1,10 +1,13 @@
 package engines
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // watchInterval is how often an engine that reports its state is asked for it.
@@ -52,25 +55,20 @@ func (s *Set) countDown() (down int64) {
 	return down
 }
 
-// watch logs and counts an engine's outages, for as long as it is attached. down is the result of the previous check.
-func (w *worker) watch(down bool) {
-	s := w.set
-	s.mu.Lock()
-	w.watched = w.attached && s.ctx.Err() == nil
-	watched := w.watched
-	s.mu.Unlock()
-	if !watched {
-		return
+// watch logs and counts an engine's outages, until ctx ends.
+func (s *Set) watch(ctx context.Context, e Engine) {
+	_, reports := e.(reporter)
+	for down := false; reports && ctx.Err() == nil; wait.Sleep(ctx, watchInterval) {
+		err := s.errOf(e)
+		switch {
+		case err != nil && !down:
+			s.failures.Inc()
+			s.server.Log.Warn("an engine is down: what its broker publishes is lost meanwhile", "engine", nameOf(e), "cause", err)
+		case err == nil && down:
+			s.server.Log.Info("an engine is back", "engine", nameOf(e))
+		}
+		down = err != nil
 	}
-	err := s.errOf(w.engine)
-	switch {
-	case err != nil && !down:
-		s.failures.Inc()
-		s.server.Log.Warn("an engine is down: what its broker publishes is lost meanwhile", "engine", nameOf(w.engine), "cause", err)
-	case err == nil && down:
-		s.server.Log.Info("an engine is back", "engine", nameOf(w.engine))
-	}
-	time.AfterFunc(watchInterval, func() { w.watch(err != nil) })
 }
 
 func nameOf(e Engine) string {

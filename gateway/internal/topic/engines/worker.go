@@ -13,8 +13,7 @@ const maxSyncsPerFlush = 1024
 type callKind uint8
 
 const (
-	callSubscribe callKind = iota
-	callUnsubscribe
+	callChange callKind = iota // subscribe or unsubscribe
 	callPublish
 	callSync    // say when the engine has acted on the calls before
 	callCatchUp // tell the engine how the current subscriptions differ from those it knows
@@ -24,6 +23,7 @@ const (
 type call struct {
 	kind    callKind
 	name    shard.Name
+	present bool // of a change
 	data    []byte
 	names   <-chan []shard.Name // of a reset
 	reached func()              // of a sync
@@ -41,7 +41,7 @@ type worker struct {
 	queue                     []call
 	weight                    int
 	attached, behind, running bool
-	watched                   bool
+	stopWatching              context.CancelFunc // set while it is attached
 
 	// Only the worker's goroutine uses these. told has the names that the engine is subscribed
 	// to, so that a queued call is skipped if a catch-up has already made the same change.
@@ -67,6 +67,7 @@ func (w *worker) push(c call) {
 	w.weight += c.weight()
 	if !w.running {
 		w.running = true
+		w.set.busy.Add(1)
 		go w.run()
 	}
 }
@@ -91,10 +92,11 @@ func (w *worker) next() (c call, ok bool) {
 }
 
 func (w *worker) run() {
+	defer w.set.busy.Add(-1)
 	for c, ok := w.next(); ok; c, ok = w.next() {
 		switch c.kind {
-		case callSubscribe, callUnsubscribe:
-			w.tell(c.name, c.kind == callSubscribe)
+		case callChange:
+			w.tell(c.name, c.present)
 		case callPublish:
 			w.try(func() error { return w.engine.Publish(w.set.ctx, c.name.Text, c.data) })
 		case callReset:
