@@ -168,11 +168,13 @@ func (s *Store) openConnection() (err error) {
 	return nil
 }
 
-// Go runs work until Close, which ends its context and waits for it.
-func (s *Store) Go(work func(context.Context)) {
+// Go runs each of works until Close, which ends their one context and waits for them.
+func (s *Store) Go(works ...func(context.Context)) {
 	ctx, cancel := context.WithCancel(s.ctx)
 	var running sync.WaitGroup
-	running.Go(func() { work(ctx) })
+	for _, work := range works {
+		running.Go(func() { work(ctx) })
+	}
 	s.OnClose(func() {
 		cancel()
 		running.Wait()

@@ -2,6 +2,7 @@ package icepeak
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -145,7 +146,7 @@ func replayJournal(root tree.Value, journal []byte, log *slog.Logger) (tree.Valu
 				return root, fmt.Errorf("change %d: %w", i+1, err)
 			}
 		}
-		root, _ = change.Apply(root.Or(tree.EmptyObject))
+		root, _ = change.Apply(cmp.Or(root, tree.EmptyObject))
 	}
 	return root, nil
 }

@@ -1,6 +1,7 @@
 package icepeak
 
 import (
+	"cmp"
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
@@ -64,5 +65,5 @@ func (w *watch) valueIn(root tree.Value) tree.Value {
 	if w.parent == nil {
 		return root
 	}
-	return w.parent.valueIn(root).Get(w.key).Or(tree.Null)
+	return cmp.Or(w.parent.valueIn(root).Get(w.key), tree.Null)
 }

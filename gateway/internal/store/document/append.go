@@ -21,6 +21,12 @@ import (
 // A request can be held up in the network or in a paused server for any length of time. With a base, it is stored
 // only if nothing else has been stored since. So an entry that was sent twice is stored once, and one that was
 // reported as failed never lands after a later one.
+//
+// The node that is nearest to the log's leader could win every compare-and-set, so nodes take turns. One that loses
+// tells the others how many it has lost in a row, and those that have lost fewer hold back until it has written.
+
+// turnTimeout is the longest that a node holds back for another that has asked for a turn.
+const turnTimeout = 100 * time.Millisecond
 
 // entryHeader carries a random tag, by which a writer whose acknowledgement was lost recognises its entry.
 const entryHeader = "Signalbox-Entry"
@@ -40,9 +46,13 @@ func (d *Document) appendEntry(ctx context.Context, writes []*queuedWrite, reser
 	d.pending.Store(entry)
 	record := log.Append{Stream: d.log, Reserved: reserved}
 	start, conflicts := time.Now(), uint64(0)
-	defer func() { d.turns.finish(conflicts) }()
+	defer func() {
+		if conflicts > 0 {
+			d.turns.Send(d.node, 0) // withdraws the request for a turn
+		}
+	}()
 	for {
-		d.turns.wait(ctx, conflicts)
+		d.awaitTurn(ctx, conflicts)
 		if conflicts == 0 {
 			entry.skipped.Store(false) // nothing has been sent yet
 		}
@@ -69,9 +79,21 @@ func (d *Document) appendEntry(ctx context.Context, writes []*queuedWrite, reser
 			return err
 		}
 		conflicts++
-		d.turns.request(conflicts)
+		d.turns.Send(d.node, conflicts)
 		if err := d.await(ctx, base+1); err != nil {
 			return err
+		}
+	}
+}
+
+// awaitTurn returns when no other node has lost more races than the given number, or after turnTimeout.
+func (d *Document) awaitTurn(ctx context.Context, conflicts uint64) {
+	ctx, cancel := context.WithTimeout(ctx, turnTimeout)
+	defer cancel()
+	for d.turns.Highest(d.node) > conflicts && ctx.Err() == nil {
+		select {
+		case <-d.turns.Changed:
+		case <-ctx.Done():
 		}
 	}
 }
@@ -112,12 +134,11 @@ func (d *Document) position() uint64 { return max(d.follower.Position(), d.lates
 
 // await returns once this node has applied the log up to position, or all of the log if that is shorter.
 func (d *Document) await(ctx context.Context, position uint64) error {
-	late := time.NewTimer(log.AnnouncementDelay)
-	defer late.Stop()
+	late := time.After(log.AnnouncementDelay)
 	for version := d.latest.Load(); version.position < position; version = d.latest.Load() {
 		select {
 		case <-version.replaced:
-		case <-late.C:
+		case <-late:
 			return d.follower.Sync(ctx)
 		}
 	}

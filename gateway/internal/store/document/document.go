@@ -33,7 +33,8 @@ type Document struct {
 	writer    *log.Writer[*queuedWrite]
 	follower  *log.Follower
 	compactor *log.Compactor
-	turns     turns
+	turns     *log.Hints // see append.go
+	node      string     // this node's key in turns
 	maxBytes  int
 
 	latest  atomic.Pointer[version]
@@ -41,9 +42,6 @@ type Document struct {
 
 	applying sync.Mutex // held while a version is made
 	observer func(path []string, root tree.Value)
-
-	cancel  context.CancelFunc
-	running sync.WaitGroup
 }
 
 // version is the document as of one message of the log.
@@ -55,7 +53,7 @@ type version struct {
 
 // load reads the stored document. Nothing keeps it current until start.
 func load(ctx context.Context, s *store.Store, snapshots log.Snapshots) (*Document, error) {
-	d := &Document{store: s, log: snapshots.Log, snapshots: snapshots}
+	d := &Document{store: s, log: snapshots.Log, snapshots: snapshots, node: rand.Text(), observer: func([]string, tree.Value) {}}
 	d.writer, d.compactor = d.newWriter(), d.newCompactor()
 	d.latest.Store(&version{replaced: make(chan struct{})})
 	d.pending.Store(new(pendingEntry))
@@ -79,28 +77,16 @@ func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) 
 		return nil, fmt.Errorf("open the document: %w", err)
 	}
 	d.maxBytes = cmp.Or(maxBytes, DefaultMaxBytes)
-	d.start(ctx)
-	s.OnClose(d.close)
-	return d, nil
-}
-
-func (d *Document) start(ctx context.Context) {
-	d.turns = turns{hints: log.OpenHints(d.store, logKind, turnTimeout), node: rand.Text()}
-	ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
-	d.running.Go(func() { d.follower.Run(ctx, maxPendingAnnouncements, pollInterval) })
-	d.running.Go(func() { d.writer.Run(ctx) })
-	d.running.Go(func() { d.compactor.Run(ctx) })
+	d.turns = log.OpenHints(s, logKind, turnTimeout)
+	follow := func(ctx context.Context) { d.follower.Run(ctx, maxPendingAnnouncements, pollInterval) }
+	s.Go(follow, d.writer.Run, d.compactor.Run)
 	d.compactor.Wake()
-}
-
-func (d *Document) close() {
-	d.cancel()
-	d.running.Wait()
+	return d, nil
 }
 
 // Root returns the newest version that this node has. It never blocks. Call [Document.Sync] first to be sure of
 // other nodes' writes.
-func (d *Document) Root() tree.Value { return d.latest.Load().root.Or(tree.EmptyObject) }
+func (d *Document) Root() tree.Value { return cmp.Or(d.latest.Load().root, tree.EmptyObject) }
 
 // Shared reports whether other nodes can write to the document, so that [Document.Sync] has something to do.
 func (d *Document) Shared() bool { return d.store.Shared() }

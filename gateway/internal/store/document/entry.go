@@ -103,12 +103,10 @@ func decodeEntry(entry []byte) ([]Change, error) {
 	return changes, nil
 }
 
-func (d *Document) partBytes() int { return min(d.store.MaxPayload(), maxPartBytes) }
-
 // entryMessages returns the messages that hold changes, to be written as one atomic batch.
 func (d *Document) entryMessages(changes []Change) []*nats.Msg {
 	var msgs []*nats.Msg
-	for part := range slices.Chunk(encodeEntry(changes), d.partBytes()) {
+	for part := range slices.Chunk(encodeEntry(changes), min(d.store.MaxPayload(), maxPartBytes)) {
 		msgs = append(msgs, d.log.Message(partSubject, append([]byte{0}, part...)))
 	}
 	msgs[0].Data[0] |= firstPart

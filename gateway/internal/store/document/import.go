@@ -76,10 +76,10 @@ func Import(ctx context.Context, s *store.Store, text []byte) error {
 	if err != nil {
 		return err
 	}
-	d, err := Open(ctx, s, root.Size())
+	d, err := open(ctx, s)
 	if err != nil {
-		return err
+		return fmt.Errorf("open the document: %w", err)
 	}
-	defer d.close()
+	d.maxBytes = root.Size()
 	return d.Import(ctx, root)
 }

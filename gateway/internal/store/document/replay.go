@@ -1,6 +1,7 @@
 package document
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -94,7 +95,7 @@ func (r *replayer) Apply(msg log.Record) error {
 	if own.tag != "" && msg.Header.Get(entryHeader) == own.tag {
 		own.position.Store(msg.Seq)
 	}
-	r.advance(msg.Seq, r.latest.Load().root, changes)
+	r.advance(msg.Seq, changes)
 	r.growth += log.ReplayOverhead + len(entry) + max(before-r.Root().Size(), 0)
 	if r.growth > log.Slack/4 {
 		r.growth = 0
@@ -103,17 +104,14 @@ func (r *replayer) Apply(msg log.Record) error {
 	return nil
 }
 
-// advance makes the version at position, out of root and changes.
-func (r *replayer) advance(position uint64, root tree.Value, changes []Change) {
+// advance makes the version at position, out of the latest and changes.
+func (r *replayer) advance(position uint64, changes []Change) {
 	r.applying.Lock()
 	defer r.applying.Unlock()
+	root := r.latest.Load().root
 	for _, change := range changes {
-		next, changed := change.Apply(root.Or(tree.EmptyObject))
-		if !changed {
-			continue
-		}
-		root = next
-		if r.observer != nil {
+		if next, changed := change.Apply(cmp.Or(root, tree.EmptyObject)); changed {
+			root = next
 			r.observer(change.Path, root)
 		}
 	}
@@ -125,9 +123,7 @@ func (r *replayer) jump(position uint64, root tree.Value) {
 	r.pending.Load().skipped.Store(true)
 	r.applying.Lock()
 	defer r.applying.Unlock()
-	if r.observer != nil {
-		r.observer(nil, root.Or(tree.EmptyObject))
-	}
+	r.observer(nil, cmp.Or(root, tree.EmptyObject))
 	r.publish(position, root)
 }
 
@@ -135,18 +131,4 @@ func (r *replayer) publish(position uint64, root tree.Value) {
 	r.partial = nil
 	r.snapshots.KeepRoom(root.Size())
 	close(r.latest.Swap(&version{root: root, position: position, replaced: make(chan struct{})}).replaced)
-}
-
-// loadSnapshot jumps to the latest snapshot if that is ahead of position, and returns the position reached.
-func (r *replayer) loadSnapshot(ctx context.Context, position uint64) (uint64, error) {
-	latest, err := r.snapshots.Latest(ctx)
-	if err != nil || latest.Position <= position {
-		return position, err
-	}
-	root, reached, err := r.readSnapshot(ctx)
-	if err != nil || reached <= position {
-		return position, err
-	}
-	r.jump(reached, root)
-	return reached, nil
 }

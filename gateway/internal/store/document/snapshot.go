@@ -26,9 +26,13 @@ func (d *Document) capture(ctx context.Context) (uint64, io.WriterTo, error) {
 	return version.position, bufio.NewReader(tree.NewReader(version.root)), err
 }
 
-// readSnapshot returns the whole document of the newest snapshot, and its position, or fails.
-func (d *Document) readSnapshot(ctx context.Context) (root tree.Value, position uint64, err error) {
-	snapshot, err := d.snapshots.Load(ctx, func(s log.Snapshot, content io.Reader) error {
+// loadSnapshot jumps to the latest snapshot if that is ahead of position, and returns the position reached.
+func (r *replayer) loadSnapshot(ctx context.Context, position uint64) (uint64, error) {
+	if latest, err := r.snapshots.Latest(ctx); err != nil || latest.Position <= position {
+		return position, err
+	}
+	var root tree.Value
+	latest, err := r.snapshots.Load(ctx, func(s log.Snapshot, content io.Reader) error {
 		var text strings.Builder
 		text.Grow(s.Size)
 		// S2 has a checksum for each block, and the size tells whether all are there.
@@ -39,5 +43,9 @@ func (d *Document) readSnapshot(ctx context.Context) (root tree.Value, position 
 		root, err = tree.Parse(text.String())
 		return err
 	})
-	return root, snapshot.Position, err
+	if err != nil || latest.Position <= position {
+		return position, err
+	}
+	r.jump(latest.Position, root)
+	return latest.Position, nil
 }

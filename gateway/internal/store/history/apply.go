@@ -16,13 +16,12 @@ import (
 const paceEvery = 64
 
 // applier is a Log as its follower's handler.
-type applier Log
+type applier struct{ *Log }
 
 var errReloaded = fmt.Errorf("%w: the history has been reloaded", store.ErrUnavailable)
 
 // Apply implements log.Handler.
-func (a *applier) Apply(r log.Record) error {
-	l := (*Log)(a)
+func (l applier) Apply(r log.Record) error {
 	l.opts.Observer.Pace(l.ctx)
 	l.applying.Lock()
 	defer l.applying.Unlock()
@@ -81,21 +80,19 @@ func (l *Log) applyRecord(seq uint64, h *header, changes []Change) {
 func everyTopic(string) bool { return true }
 
 // Missing implements log.Handler. This node has fallen behind a trim of the log, or a record is lost.
-func (a *applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	l := (*Log)(a)
+func (l applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
 	l.applying.Lock()
 	defer l.applying.Unlock()
-	if seq <= l.state.position {
-		return l.state.position, nil
+	var err error
+	if seq > l.state.position {
+		err = l.reload(ctx, seq)
 	}
-	err := l.reload(ctx, seq)
 	return l.state.position, err
 }
 
 // Rewound implements log.Handler. It writes a tick that claims to have seen more than the log holds. That gives the
 // history a new id (see state.begin), and makes the writer call rewind.
-func (a *applier) Rewound(ctx context.Context, _ uint64) {
-	l := (*Log)(a)
+func (l applier) Rewound(ctx context.Context, _ uint64) {
 	l.writer.seen.Store(math.MaxUint64)
 	_ = l.tick(ctx) // the follower calls again
 }
@@ -124,7 +121,7 @@ func (l *Log) reload(ctx context.Context, atLeast uint64) error {
 	var missed []missedEntry
 	had, lost, affected := l.visible, true, everyTopic
 	if s.id == l.state.id && s.serial >= had {
-		affected = func(name string) bool { return s.dropped(name) > had }
+		affected = func(name string) bool { return s.lookup(name).dropped > had }
 		for _, t := range s.topics {
 			for _, e := range (Topic{Entries: t.entries}).After(had) {
 				missed = append(missed, missedEntry{e, t})

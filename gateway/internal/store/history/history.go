@@ -72,9 +72,7 @@ type Log struct {
 	compactor *log.Compactor
 	syncs     *log.Writer[func(error)]
 
-	ctx     context.Context // ends when the store closes
-	cancel  context.CancelFunc
-	running sync.WaitGroup
+	ctx context.Context // ends when the store closes
 
 	// Changing state takes both locks; reading it takes either.
 	applying sync.Mutex
@@ -106,15 +104,15 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 	}
 	l.visible = l.state.serial
 	l.streams.KeepRoom(l.state.bytes())
-	l.follower = log.NewFollower(l.streams.Log, l.state.position, (*applier)(l))
-	l.ctx, l.cancel = context.WithCancel(context.Background())
+	l.follower = log.NewFollower(l.streams.Log, l.state.position, applier{l})
 	needsID := l.state.id == 0 || l.writer.seen.Load() > l.state.position
-	l.running.Go(func() { l.follower.Run(l.ctx, maxPendingAnnouncements, pollInterval) })
-	l.running.Go(l.maintain)
-	l.running.Go(func() { l.compactor.Run(l.ctx) })
-	l.running.Go(func() { l.syncs.Run(l.ctx) })
-	l.running.Go(func() { l.writer.Run(l.ctx) })
-	s.OnClose(l.close)
+
+	var cancel context.CancelFunc
+	l.ctx, cancel = context.WithCancel(context.Background())
+	follow := func(ctx context.Context) { l.follower.Run(ctx, maxPendingAnnouncements, pollInterval) }
+	s.Go(follow, l.maintain, l.compactor.Run, l.syncs.Run, l.writer.Run)
+	s.OnClose(cancel)
+	s.OnClose(func() { l.writer.Drain(closeGrace) })
 
 	if needsID {
 		// A full store still starts. It gets its id with the first record that fits.
@@ -127,12 +125,6 @@ func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
 
 func openStreams(ctx context.Context, s *store.Store) (log.Snapshots, error) {
 	return log.OpenSnapshots(ctx, s, logKind, "history_snapshots")
-}
-
-func (l *Log) close() {
-	l.writer.Drain(closeGrace)
-	l.cancel()
-	l.running.Wait()
 }
 
 // Usage is what a history holds. Bytes is what counts towards Retention.MaxBytes.

@@ -315,7 +315,7 @@ func TestASnapshotChangesNothing(t *testing.T) {
 			for i, s := range []*state{plain, reloaded} {
 				if s.begin(seq+1, &h) {
 					result, _, e, err := s.apply(&h, &c)
-					results[i] = fmt.Sprint(result, e, err, s.bytes(), s.forgotten, s.dropped(string(c.Topic)))
+					results[i] = fmt.Sprint(result, e, err, s.bytes(), s.forgotten, s.lookup(string(c.Topic)).dropped)
 				}
 			}
 			if results[0] != results[1] {

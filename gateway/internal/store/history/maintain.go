@@ -24,10 +24,10 @@ func (l *Log) newCompactor() *log.Compactor {
 }
 
 // maintain lets publications expire on a quiet log, and tells the compactor when to look.
-func (l *Log) maintain() {
+func (l *Log) maintain(ctx context.Context) {
 	var checked uint64 // the position at the last check
 	erased, erasedDrops := l.opts.Now(), 0
-	for wait.Sleep(l.ctx, maintainInterval) {
+	for wait.Sleep(ctx, maintainInterval) {
 		now := l.opts.Now()
 		l.mu.RLock()
 		s := l.state
@@ -35,7 +35,7 @@ func (l *Log) maintain() {
 		position, drops := s.position, s.drops
 		l.mu.RUnlock()
 		if needsTick {
-			_ = l.tick(l.ctx) // the next round tries again
+			_ = l.tick(ctx) // the next round tries again
 		}
 		switch {
 		case drops != erasedDrops && now.Sub(erased) >= eraseInterval:

@@ -13,21 +13,15 @@ import (
 // snapshotVersion is a snapshot's first number.
 const snapshotVersion = 1
 
-// image is a copy of a state that later records do not change.
+// image is a copy of a state that later records do not change. Only what a snapshot holds may be read.
 type image struct {
-	id, serial, forgotten, epoch uint64
-
-	forgottenIn map[group]uint64
-	topics      []topic
-	writers     map[uint64]lastRecord
-	keys        []*keyRecord
+	state
+	topics []topic
 }
 
 func (s *state) image() *image {
-	im := &image{
-		id: s.id, serial: s.serial, forgotten: s.forgotten, epoch: s.epoch, forgottenIn: maps.Clone(s.forgottenIn),
-		topics: make([]topic, 0, len(s.topics)), writers: maps.Clone(s.writers), keys: slices.Clone(s.keysByAge),
-	}
+	im := &image{state: *s, topics: make([]topic, 0, len(s.topics))}
+	im.forgottenIn, im.writers, im.keysByAge = maps.Clone(s.forgottenIn), maps.Clone(s.writers), slices.Clone(s.keysByAge)
 	for _, t := range s.topics {
 		copied := *t
 		copied.entries = slices.Clone(t.entries)
@@ -55,8 +49,8 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 	for id, last := range im.writers {
 		put(id, last.number, last.seq)
 	}
-	put(uint64(len(im.keys)))
-	for _, k := range im.keys {
+	put(uint64(len(im.keysByAge)))
+	for _, k := range im.keysByAge {
 		buf = varint.AppendBytes(buf, k.key[:])
 		put(uint64(k.checksum), k.epoch, k.offset, uint64(k.time))
 	}

@@ -2,10 +2,11 @@ package history
 
 import (
 	"bytes"
+	"cmp"
 	"container/heap"
 	"errors"
 	"hash/crc32"
-	"math"
+	"maps"
 	"slices"
 	"time"
 )
@@ -78,7 +79,7 @@ type topic struct {
 	entries []Entry
 	last    uint64 // the newest offset
 	dropped uint64 // the newest serial that is gone, or may be
-	// epoch and forgotten are those of state.unknown when the topic was first written; see Topic.Continues.
+	// epoch and forgotten are those of state.lookup when the topic was first written; see Topic.Continues.
 	epoch, forgotten uint64
 
 	index  int // in its heap
@@ -108,16 +109,12 @@ func newState() *state {
 
 func (s *state) bytes() int { return s.entryBytes + s.topicBytes + len(s.keys)*keyOverhead }
 
-// dropped returns the newest serial that the named topic no longer has, or may not.
-func (s *state) dropped(name string) uint64 {
+// lookup returns a copy of the named topic. For one that has never been written, or has been forgotten, it returns
+// what can still be said.
+func (s *state) lookup(name string) topic {
 	if t := s.topics[name]; t != nil {
-		return t.dropped
+		return *t
 	}
-	return s.unknown(name).dropped
-}
-
-// unknown returns what can be said of a topic that has never been written, or has been forgotten.
-func (s *state) unknown(name string) topic {
 	forgotten := s.forgottenIn[groupOf(name)]
 	return topic{name: name, epoch: s.epoch, forgotten: forgotten, dropped: forgotten}
 }
@@ -143,13 +140,8 @@ func (s *state) begin(seq uint64, h *header) bool {
 }
 
 func (s *state) forgetWriter() {
-	oldest, oldestSeq := uint64(0), uint64(math.MaxUint64)
-	for writer, last := range s.writers {
-		if last.seq < oldestSeq {
-			oldest, oldestSeq = writer, last.seq
-		}
-	}
-	delete(s.writers, oldest)
+	bySeq := func(a, b uint64) int { return cmp.Compare(s.writers[a].seq, s.writers[b].seq) }
+	delete(s.writers, slices.MinFunc(slices.Collect(maps.Keys(s.writers)), bySeq))
 }
 
 // apply makes one change of the record that h starts. If that adds a publication, it returns the topic and the entry.
@@ -173,7 +165,7 @@ func (s *state) apply(h *header, c *Change) (result Result, t *topic, e Entry, e
 	}
 	t = s.topics[string(c.Topic)]
 	if t == nil {
-		t = new(s.unknown(string(c.Topic)))
+		t = new(s.lookup(string(c.Topic)))
 		s.add(t)
 	}
 	s.serial++

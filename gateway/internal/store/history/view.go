@@ -58,10 +58,7 @@ func (v View) WrittenAfter(serial uint64) iter.Seq[string] {
 
 // Topic returns the named topic. It applies this node's size and clock, which the log may not have done yet.
 func (v View) Topic(name string) Topic {
-	t := v.state.topics[name]
-	if t == nil {
-		t = new(v.state.unknown(name))
-	}
+	t := v.state.lookup(name)
 	all := t.entries
 	end := sort.Search(len(all), func(i int) bool { return all[i].Serial > v.Serial })
 	start := sort.Search(end, func(i int) bool { return v.now-all[i].Time < int64(v.retention.TTL) })

@@ -93,13 +93,10 @@ func (p *parser) key() string {
 // normalise sorts members and keeps the last of each key.
 func normalise(members []member) []member {
 	slices.SortStableFunc(members, func(a, b member) int { return strings.Compare(a.key, b.key) })
-	unique := members[:0]
-	for i, m := range members {
-		if i+1 == len(members) || members[i+1].key != m.key {
-			unique = append(unique, m)
-		}
-	}
-	return unique
+	slices.Reverse(members) // CompactFunc keeps the first
+	members = slices.CompactFunc(members, func(a, b member) bool { return a.key == b.key })
+	slices.Reverse(members)
+	return members
 }
 
 func flatten(members []member) Value {

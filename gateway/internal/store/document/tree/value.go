@@ -49,14 +49,6 @@ func object(members *node) Value {
 // Exists reports whether v is present.
 func (v Value) Exists() bool { return v.members != nil || v.text != "" }
 
-// Or returns v, or fallback if v is absent.
-func (v Value) Or(fallback Value) Value {
-	if v.Exists() {
-		return v
-	}
-	return fallback
-}
-
 // Size returns the length of v's encoding, in constant time.
 func (v Value) Size() int {
 	if v.members != nil {
