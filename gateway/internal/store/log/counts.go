@@ -57,7 +57,7 @@ func (st *Stream) countRecords(ctx context.Context, state jetstream.StreamState)
 		return counts, err
 	}
 	// Only the leader's index tells a record that has been deleted from one that is unreadable.
-	counts, err = askEach(maps.Keys(counts), func(token string) (uint64, error) {
+	counts, err = AskEach(maps.Keys(counts), func(token string) (uint64, error) {
 		return store.RetryValue(ctx, st.store, func(ctx context.Context) (uint64, error) { return st.Count(ctx, token) })
 	})
 	maps.DeleteFunc(counts, func(_ string, count uint64) bool { return count == 0 })

@@ -68,15 +68,15 @@ func (st *Stream) Fetch(ctx context.Context, seqs []uint64) (records []Record, e
 		return nil, err
 	}
 	// A replica may be behind, or silent, so the leader is asked for the rest.
-	rest, err := askEach(maps.Keys(missing), func(seq uint64) (Record, error) { return st.Get(ctx, Query{Seq: seq}) })
+	rest, err := AskEach(maps.Keys(missing), func(seq uint64) (Record, error) { return st.Get(ctx, Query{Seq: seq}) })
 	if err != nil {
 		return nil, err
 	}
 	return slices.AppendSeq(records, maps.Values(rest)), nil
 }
 
-// askEach returns the answer for each key, and leaves out those that are not found. It asks readsAtOnce at a time.
-func askEach[K comparable, V any](keys iter.Seq[K], ask func(K) (V, error)) (map[K]V, error) {
+// AskEach returns the answer for each key, and leaves out those that are not found. It asks readsAtOnce at a time.
+func AskEach[K comparable, V any](keys iter.Seq[K], ask func(K) (V, error)) (map[K]V, error) {
 	var mu sync.Mutex // guards answers
 	answers := map[K]V{}
 	asks, failed := errgroup.WithContext(context.Background())

@@ -85,7 +85,7 @@ func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
 
 // States makes one attempt to get the state of each stream that exists, by kind, whether or not this node has opened it.
 func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamState, error) {
-	return askEach(slices.Values(kinds), func(kind string) (jetstream.StreamState, error) {
+	return AskEach(slices.Values(kinds), func(kind string) (jetstream.StreamState, error) {
 		info, err := newStream(s, kind).describe(ctx, "INFO", nil)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
 			err = store.ErrNotFound

@@ -4,19 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
+	"maps"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
-
-// parallelReads is how many queues' ends the writer asks for at once.
-const parallelReads = 32
 
 // pendingAppend is an append on its way through the writer's goroutine.
 type pendingAppend struct {
@@ -58,11 +54,10 @@ func (w *writer) attempt(ctx context.Context, batch []*pendingAppend) error {
 func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 	// A stale end is enough to accept an append, since the compare-and-set checks it. Refusing one needs the current
 	// end.
-	unusable := map[string]error{}
-	if err := w.loadEnds(ctx, w.unknownEnds(batch), w.queues.stream.Count, unusable); err != nil {
+	if err := w.loadEnds(ctx, w.unknownEnds(batch), w.queues.stream.Count); err != nil {
 		return err
 	}
-	if err := w.loadEnds(ctx, w.refusingEnds(batch), w.queues.currentCount, unusable); err != nil {
+	if err := w.loadEnds(ctx, w.refusingEnds(batch), w.queues.currentCount); err != nil {
 		return err
 	}
 	var (
@@ -71,13 +66,13 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 		grown    = map[string]end{}
 	)
 	for _, p := range batch {
-		p.refusal = unusable[p.Queue]
+		p.refusal = w.ends[p.Queue].unusable
 		if p.refusal != nil {
 			continue
 		}
 		e, follows := grown[p.Queue]
 		if !follows {
-			e = w.ends[p.Queue]
+			e = w.ends[p.Queue].end
 		}
 		if err := w.resolve(ctx, p); err != nil {
 			return err
@@ -113,7 +108,7 @@ func (w *writer) round(ctx context.Context, batch []*pendingAppend) error {
 				e.links[i].seq = last + 1 - uint64(len(msgs)) + (l.seq - inBatch)
 			}
 		}
-		w.ends[queue] = e
+		w.ends[queue] = knownEnd{end: e}
 	}
 	return nil
 }
@@ -157,11 +152,11 @@ func (e nonceError) Error() string {
 	return fmt.Sprintf("nonce %d would leave a gap: the queue's next nonce is %d", e.nonce, e.length)
 }
 
-// unknownEnds returns the batch's queues whose ends the writer does not remember.
+// unknownEnds returns the batch's queues whose ends the writer does not remember, or that were unusable.
 func (w *writer) unknownEnds(batch []*pendingAppend) map[string]struct{} {
 	unknown := map[string]struct{}{}
 	for _, p := range batch {
-		if _, known := w.ends[p.Queue]; !known {
+		if e, known := w.ends[p.Queue]; !known || e.unusable != nil {
 			unknown[p.Queue] = struct{}{}
 		}
 	}
@@ -172,9 +167,9 @@ func (w *writer) unknownEnds(batch []*pendingAppend) map[string]struct{} {
 func (w *writer) refusingEnds(batch []*pendingAppend) map[string]struct{} {
 	refusing, grown := map[string]struct{}{}, map[string]uint64{}
 	for _, p := range batch {
-		e, known := w.ends[p.Queue]
+		e := w.ends[p.Queue]
 		switch next := e.length + grown[p.Queue]; {
-		case !known:
+		case e.unusable != nil:
 		case p.Nonce < e.length || p.Nonce > next:
 			refusing[p.Queue] = struct{}{}
 		case p.Nonce == next:
@@ -184,31 +179,26 @@ func (w *writer) refusingEnds(batch []*pendingAppend) map[string]struct{} {
 	return refusing
 }
 
-// loadEnds reads the ends of queues. One that is damaged or being deleted goes into unusable, so that it fails no other.
-func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count counter, unusable map[string]error) error {
-	var mu sync.Mutex // guards w.ends and unusable
-	var readers errgroup.Group
-	readers.SetLimit(parallelReads)
-	for queue := range queues {
-		readers.Go(func() error {
-			last, err := w.queues.last(ctx, log.Token(queue), count)
-			mu.Lock()
-			defer mu.Unlock()
-			delete(w.ends, queue)
-			switch {
-			case errors.Is(err, store.ErrDamaged):
-				unusable[queue] = err
-			case err != nil:
-				return err
-			case last == nil:
-				w.ends[queue] = end{}
-			case last.tombstone:
-				unusable[queue] = errBeingDeleted
-			default:
-				w.ends[queue] = last.end()
-			}
-			return nil
-		})
-	}
-	return readers.Wait()
+// knownEnd is a queue's end as the writer last saw it.
+type knownEnd struct {
+	end
+	// unusable says that the queue is damaged or being deleted, which fails no other queue's appends.
+	unusable error
+}
+
+func (w *writer) loadEnds(ctx context.Context, queues map[string]struct{}, count counter) error {
+	loaded, err := log.AskEach(maps.Keys(queues), func(queue string) (knownEnd, error) {
+		switch last, err := w.queues.last(ctx, log.Token(queue), count); {
+		case errors.Is(err, store.ErrDamaged):
+			return knownEnd{unusable: err}, nil
+		case last == nil:
+			return knownEnd{}, err
+		case last.tombstone:
+			return knownEnd{unusable: errBeingDeleted}, nil
+		default:
+			return knownEnd{end: last.end()}, nil
+		}
+	})
+	maps.Copy(w.ends, loaded)
+	return err
 }

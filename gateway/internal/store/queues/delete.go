@@ -120,7 +120,7 @@ func (q *Queues) tombstoneFor(ctx context.Context, token string) (*Message, erro
 	switch {
 	case errors.Is(err, store.ErrDamaged): // nobody can append to it, so the tombstone needs no condition
 		// The ledger would count the unreadable messages as removed once more, and that would hide a later loss.
-		if first, err := q.firstReadable(ctx, token); first == nil {
+		if first, err := q.firstReadable(ctx, token); first.Seq == 0 {
 			return nil, cmp.Or(err, errUnremovable)
 		}
 		count, err := q.stream.Count(ctx, token)
@@ -136,12 +136,10 @@ func (q *Queues) tombstoneFor(ctx context.Context, token string) (*Message, erro
 // writeTombstones makes one attempt at a deletion's first step, for queues by their tokens. It returns what the second
 // step must remove, which is nothing after an error.
 func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Message) (written []log.Record, err error) {
-	select {
-	case q.deleting <- struct{}{}:
-		defer func() { <-q.deleting }()
-	case <-ctx.Done():
-		return nil, store.Classify(ctx.Err())
+	if err := q.deleting.Acquire(ctx, 1); err != nil {
+		return nil, store.Classify(err)
 	}
+	defer q.deleting.Release(1)
 	previous, leftovers, err := q.leftovers(ctx)
 	if err != nil {
 		return nil, err

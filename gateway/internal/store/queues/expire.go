@@ -9,6 +9,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
@@ -23,17 +24,11 @@ const (
 	maxExpiryDelay = time.Minute
 )
 
-// Notes keeps small values that all nodes share.
-type Notes interface {
-	Note(ctx context.Context, name string) ([]byte, error)
-	UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error
-}
-
 // Expire deletes each queue that nobody has written to for the given time, until the store closes. deleted is told
 // how many. Any number of nodes may do so at once.
 //
 // It goes through the stream in the order of writing, and looks at each message once, when it has reached that age.
-func (q *Queues) Expire(after time.Duration, notes Notes, deleted func(count int)) {
+func (q *Queues) Expire(after time.Duration, notes *meta.Meta, deleted func(count int)) {
 	q.store.Go(func(ctx context.Context) {
 		e := expirer{queues: q, after: after, notes: notes, deleted: deleted}
 		delay := min(max(after/10, 10*time.Millisecond), maxExpiryDelay)
@@ -51,7 +46,7 @@ func (q *Queues) Expire(after time.Duration, notes Notes, deleted func(count int
 type expirer struct {
 	queues  *Queues
 	after   time.Duration
-	notes   Notes
+	notes   *meta.Meta
 	deleted func(count int)
 }
 

@@ -1,6 +1,7 @@
 package queues
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -92,42 +93,43 @@ func (q *Queues) List(ctx context.Context, after string, limit int) (page []Summ
 	return slices.DeleteFunc(page, func(s Summary) bool { return s.Length == 0 }), next, nil
 }
 
-// idOf reads a queue's id from its first readable message. It is empty if there is none.
-func (q *Queues) idOf(ctx context.Context, token string) (queue string, err error) {
-	first, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (*log.Record, error) { return q.firstReadable(ctx, token) })
-	if first == nil {
-		return "", err
+// summarise returns the zero Summary for a queue that has been deleted.
+func (q *Queues) summarise(ctx context.Context, token string) (Summary, error) {
+	s, err := q.describe(ctx, token)
+	switch {
+	case errors.Is(err, store.ErrNotFound), errors.Is(err, ErrDeleted):
+		return Summary{}, nil
+	case !errors.Is(err, store.ErrDamaged):
+		return s, err
 	}
-	if m, err := decodeMessage(*first); err == nil {
-		queue = m.Queue
+	s.Damaged = true
+	if s.Queue != "" {
+		return s, nil
 	}
-	return queue, nil
+	// The id is in any message that is readable.
+	first, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (log.Record, error) { return q.firstReadable(ctx, token) })
+	if m, unreadable := decodeMessage(first); unreadable == nil {
+		s.Queue = m.Queue
+	}
+	return s, err
 }
 
-// summarise returns the zero Summary for a queue that has been deleted.
-func (q *Queues) summarise(ctx context.Context, token string) (s Summary, err error) {
-	var r log.Record
+// describe returns what it has found out, also if the queue is damaged.
+func (q *Queues) describe(ctx context.Context, token string) (Summary, error) {
 	var count uint64
-	err = q.store.Retry(ctx, func(ctx context.Context) (err error) {
+	r, err := store.RetryValue(ctx, q.store, func(ctx context.Context) (r log.Record, err error) {
 		r, count, err = q.stream.LastIntact(ctx, token)
-		return err
+		return r, err
 	})
-	var last *Message
-	if err == nil {
-		last, err = decodeMessage(r)
+	last, unreadable := decodeMessage(r)
+	if err := cmp.Or(err, unreadable); err != nil {
+		return Summary{Length: count}, err
 	}
-	switch {
-	case errors.Is(err, store.ErrDamaged):
-		s = Summary{Length: count, Damaged: true}
-		s.Queue, err = q.idOf(ctx, token)
-		return s, err
-	case errors.Is(err, store.ErrNotFound) || err == nil && last.tombstone:
-		return s, nil
-	case err != nil:
-		return s, err
+	if last.tombstone {
+		return Summary{}, ErrDeleted
 	}
 	e := last.end()
-	s = Summary{Queue: last.Queue, Length: e.length, Bytes: e.bytes, LastWrite: r.Time}
+	s := Summary{Queue: last.Queue, Length: e.length, Bytes: e.bytes, LastWrite: r.Time}
 	const pageBytes = 1 << 20
 	for at := (Position{}); at.Nonce < e.unmeasured && err == nil; {
 		var page []*Message
@@ -140,13 +142,8 @@ func (q *Queues) summarise(ctx context.Context, token string) (s Summary, err er
 		count, err = q.stream.Count(ctx, token)
 		s.Damaged = count < e.length
 	}
-	switch {
-	case errors.Is(err, store.ErrDamaged):
-		s.Damaged = true
-	case errors.Is(err, ErrDeleted) || err == nil && count == 0:
-		return Summary{}, nil
-	case err != nil:
-		return s, err
+	if err == nil && count == 0 {
+		return s, ErrDeleted
 	}
-	return s, nil
+	return s, err
 }

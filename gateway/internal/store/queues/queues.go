@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nats-io/nats.go/jetstream"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
@@ -41,9 +42,9 @@ type Queues struct {
 	audit    audit
 	listing  listing
 
-	deleting chan struct{}   // held while this node writes the ledger
-	removing atomic.Int32    // this node's calls of removeAll that are under way
-	running  context.Context // ends when the store closes
+	deleting *semaphore.Weighted // held while this node writes the ledger
+	removing atomic.Int32        // this node's calls of removeAll that are under way
+	running  context.Context     // ends when the store closes
 }
 
 // Open opens the queues, which close with the store. maxQueues bounds their number; 0 means [DefaultMax].
@@ -58,9 +59,8 @@ func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	s.OnClose(stop)
 	s.OnClose(q.watchers.close)
 	q.writer = newWriter(q)
-	s.Go(q.writer.Run)
+	s.Go(q.writer.Run, q.maintain)
 	s.OnClose(func() { q.writer.Drain(closeGrace) })
-	s.Go(q.maintain)
 	return q, nil
 }
 
@@ -72,7 +72,7 @@ func open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
-	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, cmp.Or(maxQueues, DefaultMax), "--max-queues"), deleting: make(chan struct{}, 1)}
+	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, cmp.Or(maxQueues, DefaultMax), "--max-queues"), deleting: semaphore.NewWeighted(1)}
 	q.watchers = &watchers{queues: q}
 	s.Track(Kind, q.usage)
 	return q, s.Retry(ctx, func(ctx context.Context) error { return q.quota.Refresh(ctx, q.measure) })
@@ -137,14 +137,13 @@ func (q *Queues) last(ctx context.Context, token string, count counter) (*Messag
 	}
 }
 
-// firstReadable makes one attempt to get the first record on a queue's subject that JetStream can read. It returns nil
-// if there is none.
-func (q *Queues) firstReadable(ctx context.Context, token string) (*log.Record, error) {
+// firstReadable makes one attempt to get the first record on a queue's subject that JetStream can read, or the zero one.
+func (q *Queues) firstReadable(ctx context.Context, token string) (log.Record, error) {
 	page, err := q.stream.Scan(ctx, token, 1, 1, 1)
 	if len(page) == 0 {
-		return nil, err
+		return log.Record{}, err
 	}
-	return &page[0], nil
+	return page[0], nil
 }
 
 // recordFrom returns the stream's first record from sequence seq on.

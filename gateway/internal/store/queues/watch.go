@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -35,13 +33,29 @@ type Watch struct {
 }
 
 // Watch passes deliver a queue's new messages, in order, whichever node stored them and however often NATS was away.
-// [Watch.Length] says from where that holds; earlier messages may come too, and a last one after Stop.
+// [Watch.Length] says from where that holds; earlier messages may come too.
 //
 // ended is called with [ErrDeleted] or [ErrLost] when the nonces delivered so far no longer hold. The watch goes on.
-// Watch does not block, and neither must deliver or ended, which run on goroutines shared by all queues.
+// Watch does not block, and neither must deliver or ended, which run under a lock that all watches share.
 func (q *Queues) Watch(queue string, deliver func(*Message), ended func(error)) *Watch {
 	w := &Watch{queues: q, token: log.Token(queue), deliver: deliver, ended: ended}
-	q.watchers.add(w)
+	all := q.watchers
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if all.closed {
+		return w
+	}
+	if all.current == nil {
+		ctx, cancel := context.WithCancel(context.Background())
+		d := &dispatcher{watchers: all, cancel: cancel, started: make(chan struct{})}
+		all.current, all.byToken = d, map[string]*watchedQueue{}
+		all.running.Go(func() { d.run(ctx) })
+	}
+	if all.byToken[w.token] == nil {
+		all.byToken[w.token] = &watchedQueue{watches: map[*Watch]struct{}{}}
+	}
+	all.byToken[w.token].watches[w] = struct{}{}
+	w.started = all.current.started
 	return w
 }
 
@@ -59,13 +73,24 @@ func (w *Watch) Length(ctx context.Context) (uint64, error) {
 	}
 	e, err := w.queues.currentEnd(ctx, w.token)
 	if err == nil && e.length > 0 {
-		w.queues.watchers.saw(w.token, e.links[0])
+		w.queues.watchers.ifWatched(w.token, func(wq *watchedQueue) { wq.see(e.links[0]) })
 	}
 	return e.length, err
 }
 
 // Stop ends the watch. It does not block.
-func (w *Watch) Stop() { w.queues.watchers.remove(w) }
+func (w *Watch) Stop() {
+	all := w.queues.watchers
+	all.ifWatched(w.token, func(wq *watchedQueue) {
+		delete(wq.watches, w)
+		if len(wq.watches) == 0 {
+			delete(all.byToken, w.token)
+		}
+		if len(all.byToken) == 0 {
+			all.stopFollowing()
+		}
+	})
+}
 
 // watchers is a node's watches. The node follows the queues' stream for as long as it has one.
 type watchers struct {
@@ -103,44 +128,12 @@ func (wq *watchedQueue) see(l link) {
 	wq.newest = l
 }
 
-func (all *watchers) add(w *Watch) {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if all.closed {
-		return
-	}
-	if all.current == nil {
-		ctx, cancel := context.WithCancel(context.Background())
-		d := &dispatcher{watchers: all, cancel: cancel, started: make(chan struct{})}
-		all.current, all.byToken = d, map[string]*watchedQueue{}
-		all.running.Go(func() { d.run(ctx) })
-	}
-	if all.byToken[w.token] == nil {
-		all.byToken[w.token] = &watchedQueue{watches: map[*Watch]struct{}{}}
-	}
-	all.byToken[w.token].watches[w] = struct{}{}
-	w.started = all.current.started
-}
-
-func (all *watchers) remove(w *Watch) {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if wq := all.byToken[w.token]; wq != nil {
-		delete(wq.watches, w)
-		if len(wq.watches) == 0 {
-			delete(all.byToken, w.token)
-		}
-	}
-	if len(all.byToken) == 0 {
-		all.stopFollowing()
-	}
-}
-
-func (all *watchers) saw(token string, l link) {
+// ifWatched calls fn, under the lock, if the queue has a watch.
+func (all *watchers) ifWatched(token string, fn func(*watchedQueue)) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if wq := all.byToken[token]; wq != nil {
-		wq.see(l)
+		fn(wq)
 	}
 }
 
@@ -199,11 +192,11 @@ func (all *watchers) recheck(ctx context.Context) {
 			all.scheduleRecheck()
 			return
 		}
-		all.mu.Lock()
-		if wq := all.byToken[token]; wq != nil && wq.newest == newest && errors.Is(err, ErrDeleted) {
-			wq.end(ErrDeleted)
-		}
-		all.mu.Unlock()
+		all.ifWatched(token, func(wq *watchedQueue) {
+			if wq.newest == newest && errors.Is(err, ErrDeleted) {
+				wq.end(ErrDeleted)
+			}
+		})
 	}
 }
 
@@ -213,7 +206,6 @@ type dispatcher struct {
 	cancel   context.CancelFunc
 	started  chan struct{} // closed once the follower runs
 	follower *log.Follower
-	targets  []*Watch
 }
 
 // run follows the stream from its present end, once NATS has told it.
@@ -234,30 +226,20 @@ func (d *dispatcher) run(ctx context.Context) {
 func (d *dispatcher) Apply(r log.Record) error {
 	all := d.watchers
 	token, _ := all.queues.tokenOf(r)
-	all.mu.Lock()
-	wq := all.byToken[token]
-	if wq == nil || all.current != d {
-		all.mu.Unlock()
-		return nil
-	}
-	m, err := decodeMessage(r)
-	switch {
-	case err != nil: // its queue's watchers see the gap in the nonces that follow
-		all.queues.store.Logger.Error("queue message skipped", "error", err)
-	case m.tombstone:
-		if r.Seq > wq.newest.seq {
+	all.ifWatched(token, func(wq *watchedQueue) {
+		switch m, err := decodeMessage(r); {
+		case all.current != d:
+		case err != nil: // its queue's watchers see the gap in the nonces that follow
+			all.queues.store.Logger.Error("queue message skipped", "error", err)
+		case !m.tombstone:
+			wq.see(m.link())
+			for w := range wq.watches {
+				w.deliver(m)
+			}
+		case r.Seq > wq.newest.seq:
 			wq.end(ErrDeleted)
 		}
-	default:
-		wq.see(m.link())
-		d.targets = slices.AppendSeq(d.targets, maps.Keys(wq.watches))
-	}
-	all.mu.Unlock()
-	for _, w := range d.targets {
-		w.deliver(m)
-	}
-	clear(d.targets)
-	d.targets = d.targets[:0]
+	})
 	return nil
 }
 

@@ -54,7 +54,7 @@ type writer struct {
 	*log.Writer[*pendingAppend]
 	queues *Queues
 	// ends is owned by the Writer's goroutine. It may be out of date, after another node has written or after a deletion.
-	ends map[string]end
+	ends map[string]knownEnd
 }
 
 func newWriter(q *Queues) *writer {
@@ -73,7 +73,7 @@ func newWriter(q *Queues) *writer {
 
 func (w *writer) commit(ctx context.Context, batch []*pendingAppend) error {
 	if w.ends == nil || len(w.ends) > maxKnownEnds {
-		w.ends = map[string]end{}
+		w.ends = map[string]knownEnd{}
 	}
 	err := w.queues.store.Retry(ctx, func(ctx context.Context) error { return w.attempt(ctx, batch) })
 	if errors.Is(err, store.ErrConflict) {
