@@ -18,7 +18,8 @@ func (c *comparison) markdown() string {
 	text.WriteString(c.method())
 	for _, t := range c.tables {
 		fmt.Fprintf(&text, "\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
-		text.WriteString(c.grid(t, func(_ column, x *cell) string { return x.text }) + c.ratioRows(t) + c.latencyVerdict(t))
+		rows := c.grid(t, func(_ column, x *cell) string { return x.text })
+		text.WriteString(result.Table(append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t))
 	}
 	text.WriteString("\n### Where a peer wins\n\n" + c.peerWins())
 	if len(c.failures) > 0 {
@@ -92,29 +93,29 @@ func (t table) row(title string, show func(column) string) []string {
 	return row
 }
 
-// grid returns a Markdown table with a row for each server.
-func (c *comparison) grid(t table, show func(column, *cell) string) string {
-	text := result.TableHead(t.row("Server", func(col column) string { return col.title }))
+// grid returns a head, and a row for each server.
+func (c *comparison) grid(t table, show func(column, *cell) string) [][]string {
+	rows := [][]string{t.row("Server", func(col column) string { return col.title })}
 	for _, s := range t.rows {
-		text += result.TableRow(t.row(s.title, func(col column) string {
+		rows = append(rows, t.row(s.title, func(col column) string {
 			if x := c.cell(t, col, s.name); x != nil {
 				return show(col, x)
 			}
 			return none
 		}))
 	}
-	return text
+	return rows
 }
 
 // ratioRows divides the best peer's figures by those of each Signalbox, and judges the ones that have targets.
-func (c *comparison) ratioRows(t table) (text string) {
+func (c *comparison) ratioRows(t table) (rows [][]string) {
 	firstPeer := slices.IndexFunc(t.rows, (*server).isPeer)
 	if firstPeer < 0 {
-		return ""
+		return nil
 	}
 	for _, s := range t.rows[:firstPeer] {
 		judged := s.name == t.servers[0] || s.ioUring
-		text += result.TableRow(t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
+		rows = append(rows, t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
 			value, ok := ratio(c.bestPeer(t, col), c.cell(t, col, s.name))
 			switch target := t.targets[col.name]; {
 			case !ok:
@@ -125,7 +126,7 @@ func (c *comparison) ratioRows(t table) (text string) {
 			return times(value)
 		}))
 	}
-	return text + result.TableRow(t.row("Target", func(col column) string {
+	return append(rows, t.row("Target", func(col column) string {
 		if target := t.targets[col.name]; target > 0 {
 			return fmt.Sprint(target)
 		}
@@ -195,7 +196,7 @@ func (c *comparison) summary() string {
 	for _, t := range shown {
 		head = append(head, t.summary...)
 	}
-	rows := ""
+	rows := [][]string{head}
 	for _, col := range columns {
 		row, filled := []string{fmt.Sprintf("`%s`, %s", col.name, col.measure)}, false
 		for _, t := range shown {
@@ -208,26 +209,26 @@ func (c *comparison) summary() string {
 			row, filled = append(row, ours.text, fmt.Sprintf("%s× (%s)", times(value), best.server.title)), true
 		}
 		if filled {
-			rows += result.TableRow(row)
+			rows = append(rows, row)
 		}
 	}
-	if rows == "" {
+	if len(rows) == 1 {
 		return "No peer was compared with Signalbox.\n"
 	}
-	return result.TableHead(head) + rows
+	return result.Table(rows)
 }
 
 // details shows how far the runs differ, and who limited their rate.
 func (c *comparison) details() (text string) {
 	for _, t := range c.tables {
 		text += "## " + t.title + "\n\nThe smallest and the largest run:\n\n"
-		text += c.grid(t, func(col column, x *cell) string {
+		text += result.Table(c.grid(t, func(col column, x *cell) string {
 			return col.format(x.Runs[0]) + " to " + col.format(x.Runs[len(x.Runs)-1])
-		})
+		}))
 		text += "\nDeliveries or connections a second, and how busy the server and the generator were:\n\n"
-		text += c.grid(t, func(_ column, x *cell) string {
+		text += result.Table(c.grid(t, func(_ column, x *cell) string {
 			return fmt.Sprintf("%s (%.0f%%, %.0f%%)", result.Round(x.PerSecond), 100*x.ServerBusy, 100*x.GeneratorBusy)
-		}) + "\n"
+		})) + "\n"
 	}
 	return text
 }

@@ -129,14 +129,14 @@ func (s series) table(runs map[trial]result.Runs) string {
 	for _, col := range s.columns {
 		head = append(head, col.title)
 	}
-	text := result.TableHead(head)
+	rows := [][]string{head}
 	for _, size := range s.sizes {
 		row := []string{result.Count(int64(size))}
 		for _, col := range s.columns {
 			median, first := runs[trial{size, col.workload}].Median(col.figure), runs[trial{s.sizes[0], col.workload}].Median(col.figure)
 			row = append(row, fmt.Sprintf("%s (%.2f)", result.Round(median), median/first))
 		}
-		text += result.TableRow(row)
+		rows = append(rows, row)
 	}
-	return text
+	return result.Table(rows)
 }

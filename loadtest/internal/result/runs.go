@@ -32,10 +32,11 @@ func (runs Runs) Sorted(figure Figure) (values []float64) {
 	return values
 }
 
-// TableHead starts a Markdown table whose columns after the first hold numbers.
-func TableHead(titles []string) string {
-	return TableRow(titles) + "|---|" + strings.Repeat("--:|", len(titles)-1) + "\n"
+// Table lays out a Markdown table. The first row is its head, and the columns after the first hold numbers.
+func Table(rows [][]string) string {
+	var lines []string
+	for _, row := range rows {
+		lines = append(lines, "| "+strings.Join(row, " | ")+" |\n")
+	}
+	return strings.Join(slices.Insert(lines, 1, "|---|"+strings.Repeat("--:|", len(rows[0])-1)+"\n"), "")
 }
-
-// TableRow continues that table.
-func TableRow(cells []string) string { return "| " + strings.Join(cells, " | ") + " |\n" }
