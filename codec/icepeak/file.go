@@ -11,9 +11,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
-// ErrEmpty is the error for a data file or body with nothing but white space in it.
-var ErrEmpty = errors.New("there is no JSON value: the text is empty")
-
 // ParseValue returns the one JSON value in a data file or PUT body, as UTF-8. The input is UTF-8, or
 // UTF-16 with a byte-order mark. The result may alias it.
 func ParseValue(data []byte, limit jsonscan.Depth) ([]byte, error) {
@@ -24,9 +21,6 @@ func ParseValue(data []byte, limit jsonscan.Depth) ([]byte, error) {
 	text, err := textfile.ToUTF8(data)
 	if err != nil {
 		return nil, err
-	}
-	if isBlank(text) {
-		return nil, ErrEmpty
 	}
 	return limit.Valid(text)
 }

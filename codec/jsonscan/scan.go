@@ -25,6 +25,7 @@ const MaxDepth = 128
 var (
 	ErrNotObject = errors.New("not a JSON object")
 	ErrNotArray  = errors.New("not a JSON array")
+	ErrEmpty     = errors.New("invalid JSON: the text is empty, and holds no JSON value")
 	ErrTooDeep   = errors.New("JSON nested deeper than the limit")
 )
 
@@ -93,6 +94,9 @@ func (s *scanner) document() ([]byte, error) {
 		start = 3
 	}
 	start = s.space(start)
+	if start == len(s.data) {
+		return nil, ErrEmpty
+	}
 	end := s.value(start, 0)
 	if end == failed {
 		return nil, s.err

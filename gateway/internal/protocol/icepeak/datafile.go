@@ -115,7 +115,7 @@ func readDataFile(name string, log *slog.Logger) (root tree.Value, err error) {
 		return root, fmt.Errorf("--data-file: %w", err)
 	}
 	root, err = parseValue(data, jsonscan.MaxDepth)
-	if err != nil && !errors.Is(err, icepeak.ErrEmpty) {
+	if err != nil && !errors.Is(err, jsonscan.ErrEmpty) {
 		return root, fmt.Errorf("data file %s: %w", name, err)
 	}
 	name += ".journal"
