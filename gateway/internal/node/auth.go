@@ -5,15 +5,14 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // newVerifier returns nil if authorisation is off.
-func newVerifier(cfg *Config, server *loop.Server) (*auth.Verifier, error) {
+func (n *Node) newVerifier() (*auth.Verifier, error) {
+	listed := len(n.cfg.AllowOrigins) > 0 && !slices.Contains(n.cfg.AllowOrigins, "*")
 	return auth.New(auth.Options{
-		Auth: cfg.Auth, Grants: cfg.Grants, Ask: cfg.Ask,
-		OriginsListed: len(cfg.AllowOrigins) > 0 && !slices.Contains(cfg.AllowOrigins, "*"),
-		Log:           server.Log, Metrics: server.Metrics, Limits: server.Limits,
+		Auth: n.cfg.Auth, Grants: n.cfg.Grants, Ask: n.cfg.Ask, OriginsListed: listed,
+		Log: n.log, Metrics: n.Server.Metrics, Limits: n.Server.Limits,
 	})
 }
 

@@ -11,7 +11,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
-// What a listener can serve alone, beside some of the Protocols.
+// What a listener can serve alone, beside some of the protocols.
 const (
 	protocolKoshare = "koshare" // the peers protocol with Koshare Router's replies
 	listenerMetrics = "metrics"

@@ -32,13 +32,13 @@ type Node struct {
 	Server      *loop.Server
 	Hub         *hub.Hub
 	Engines     *engines.Set
-	History     *history.History // nil if no topic has one
-	Ready       chan struct{}    // closed when the node accepts connections
+	Ready       chan struct{} // closed when the node accepts connections
 	cfg         Config
 	name        string // of this run
 	log         *slog.Logger
 	certificate *certificate     // nil without TLS
 	verifier    *auth.Verifier   // nil when authorisation is off
+	history     *history.History // nil if no topic has one
 	cluster     *cluster.Cluster // nil on a single node
 	router      *web.Router
 	api         *api.Server
@@ -81,7 +81,7 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.verifier, err = newVerifier(&n.cfg, n.Server)
+	n.verifier, err = n.newVerifier()
 	if err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ func (c Config) StoreOptions() store.Options {
 
 func (n *Node) needsStore() bool {
 	c := &n.cfg
-	return c.NATS.URL != "" || c.serves(protocolPolling) || c.serves(protocolIcepeak) || c.serves(protocolSeed) || n.History != nil
+	return c.NATS.URL != "" || c.serves(protocolPolling) || c.serves(protocolIcepeak) || c.serves(protocolSeed) || n.history != nil
 }
 
 // startStore opens the store, and takes the node's peer ids and its history from it.
@@ -50,10 +50,10 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 	if n.cluster != nil {
 		n.cluster.SetID(first)
 	}
-	if n.History == nil {
+	if n.history == nil {
 		return nil
 	}
-	return n.History.Start(ctx, n.storage.Store)
+	return n.history.Start(ctx, n.storage.Store)
 }
 
 // openStorage opens the embedded or the external store.

@@ -40,7 +40,7 @@ func (n *Node) startSeed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	n.limit(&cfg.MaxQueues)
+	_ = n.limit(&cfg.MaxQueues) // for the metrics; the store enforces it
 
 	deleted := n.Server.Metrics.CounterVec("seed_queues_deleted_total", "Seed queues that this node has deleted.", "reason")
 	n.api.HandleQueues(stored, deleted.WithLabelValues("api").Inc)

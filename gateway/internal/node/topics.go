@@ -37,8 +37,8 @@ func (n *Node) buildTopics() error {
 	n.Hub = hub.New(n.Server, n.Engines.Note)
 	n.Hub.Engines, n.Hub.PresenceTopics = n.Engines, present
 	if c := cfg.History; !stored.Empty() {
-		n.History = history.New(n.Server, n.Hub, stored, history.Retention{Size: c.Size, TTL: c.TTL, MaxBytes: c.MaxBytes})
-		n.Hub.History = n.History
+		n.history = history.New(n.Server, n.Hub, stored, history.Retention{Size: c.Size, TTL: c.TTL, MaxBytes: c.MaxBytes})
+		n.Hub.History = n.history
 	}
 	if cfg.NATS.URL != "" {
 		n.cluster = cluster.New(n.Server, n.Hub, cfg.NATS.Prefix)
