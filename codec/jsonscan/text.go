@@ -2,7 +2,6 @@ package jsonscan
 
 import (
 	"bytes"
-	"encoding/hex"
 	"unicode/utf16"
 	"unicode/utf8"
 )
@@ -54,12 +53,21 @@ func unescape(in []byte) (out []byte, ok bool) {
 }
 
 // hex4 reads four hexadecimal digits, or returns -1.
-func hex4(b []byte) rune {
-	var unit [2]byte
-	if n, _ := hex.Decode(unit[:], b[:min(len(b), 4)]); n < len(unit) {
+func hex4(b []byte) (r rune) {
+	if len(b) < 4 {
 		return -1
 	}
-	return rune(unit[0])<<8 | rune(unit[1])
+	for _, c := range b[:4] {
+		switch lower := c | 0x20; {
+		case isDigit(c):
+			r = r<<4 | rune(c-'0')
+		case 'a' <= lower && lower <= 'f':
+			r = r<<4 | rune(lower-'a'+10)
+		default:
+			return -1
+		}
+	}
+	return r
 }
 
 // AppendString appends text as a JSON string. Bytes that are not UTF-8 become
