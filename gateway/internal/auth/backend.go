@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -36,8 +37,8 @@ type backend struct {
 
 	mu      sync.Mutex
 	calls   map[digest]func() answer // queued or in flight; each blocks until it has ended
-	queued  []call                   // oldest first
-	workers int                      // each has one call in flight
+	queued  []*call                  // oldest first
+	running int                      // calls in flight
 	// generation counts the calls of Forget. An answer that was asked for before one is not kept.
 	generation uint64
 }
@@ -119,29 +120,24 @@ func (b *backend) join(q *Question, mayBlock bool) func() answer {
 		return nil
 	case b.calls[key] != nil:
 		b.reused.Inc()
+	case len(b.calls) >= b.MaxCalls*(1+queuedPerCall):
+		return func() answer { return answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())} }
 	default:
 		b.calls[key] = sync.OnceValue(func() answer { return b.call(key, q) })
 	}
 	return b.calls[key]
 }
 
-// call has a worker goroutine ask, so that the clients time out even if Ask ignores its context.
+// call has another goroutine ask, so that the clients time out even if Ask ignores its context.
 func (b *backend) call(key digest, q *Question) answer {
 	deadline, cancel := context.WithTimeout(b.verifier.ctx, b.Timeout)
 	defer cancel()
-	c := call{key: key, question: q, deadline: deadline, answered: make(chan answer, 1)}
 	b.mu.Lock()
-	c.generation = b.generation
-	switch {
-	case b.workers < b.MaxCalls:
-		b.workers++
-		go b.work(c)
-	case len(b.queued) < b.MaxCalls*queuedPerCall:
-		b.queued = append(b.queued, c)
-	default:
-		c.answered <- answer{err: fmt.Errorf("%w: %w", ErrUnavailable, b.limit.Refuse())}
-	}
+	c := &call{key: key, question: q, generation: b.generation, deadline: deadline, answered: make(chan answer, 1)}
+	b.queued = append(b.queued, c)
+	b.startNewest()
 	b.mu.Unlock()
+
 	a := answer{err: errBackendDown}
 	select {
 	case a = <-c.answered:
@@ -150,45 +146,34 @@ func (b *backend) call(key digest, q *Question) answer {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	delete(b.calls, key)
-	b.dropExpired()
+	if i := slices.Index(b.queued, c); i >= 0 { // its time ran out before its turn
+		b.queued = slices.Delete(b.queued, i, i+1)
+		_ = b.limit.Refuse()
+	}
 	return a
 }
 
-// dropExpired drops the calls whose time ran out before their turn. mu is held.
-func (b *backend) dropExpired() {
-	for len(b.queued) > 0 && b.queued[0].deadline.Err() != nil {
-		b.queued[0], b.queued = call{}, b.queued[1:]
-		_ = b.limit.Refuse()
+// startNewest starts a call if there is room. Under overload the oldest call has too little time left for
+// an answer, so first in, first out would keep the back end busy and admit nobody. mu is held.
+func (b *backend) startNewest() {
+	if last := len(b.queued) - 1; last >= 0 && b.running < b.MaxCalls && b.queued[last].deadline.Err() == nil {
+		b.running++
+		go b.run(b.queued[last])
+		b.queued = slices.Delete(b.queued, last, last+1)
 	}
 }
 
-// work makes a call, and then those that are queued.
-func (b *backend) work(c call) {
-	for more := true; more; c, more = b.next() {
-		a := b.ask(c.deadline, c.question)
-		b.mu.Lock()
-		if b.CacheTime > 0 && c.generation == b.generation && !errors.Is(a.err, ErrUnavailable) {
-			b.cache.DeleteExpired()
-			b.cache.Set(c.key, a, b.CacheTime)
-		}
-		b.mu.Unlock()
-		c.answered <- a
-	}
-}
-
-// next takes the newest call, or retires the worker. Under overload the oldest call has too little time left
-// for an answer, so first in, first out would keep the back end busy and admit nobody.
-func (b *backend) next() (c call, found bool) {
+func (b *backend) run(c *call) {
+	a := b.ask(c.deadline, c.question)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.dropExpired()
-	last := len(b.queued) - 1
-	if last < 0 {
-		b.workers--
-		return c, false
+	if b.CacheTime > 0 && c.generation == b.generation && !errors.Is(a.err, ErrUnavailable) {
+		b.cache.DeleteExpired()
+		b.cache.Set(c.key, a, b.CacheTime)
 	}
-	c, b.queued[last], b.queued = b.queued[last], call{}, b.queued[:last]
-	return c, true
+	c.answered <- a
+	b.running--
+	b.startNewest()
 }
 
 func (b *backend) ask(ctx context.Context, q *Question) answer {
