@@ -68,25 +68,28 @@ func (s *Service) serveDisconnect(x *web.Exchange) (int, error) {
 	if err != nil {
 		return http.StatusBadRequest, err
 	}
+	c := command{Action: actionDisconnect, User: r.user}
 	var notStored error
-	if r.revoke {
-		r.Revision, notStored = s.revoke(r.User, r.ttl)
+	if r.Topic != nil {
+		c.Action, c.Topic = actionUnsubscribe, *r.Topic
+	} else if r.Revoke {
+		c.Revision, notStored = s.revoke(c.User, r.ttl)
 	}
 	// The user is disconnected even if the revocation has failed.
-	o := s.runOnAllNodes(r.command)
+	o := s.runOnAllNodes(c)
 	if o.Revision != 0 { // a node has widened the revocation
 		o.Unreachable = max(o.Unreachable, s.runOnAllNodes(command{Action: actionCatchUp, Revision: o.Revision}).Unreachable)
 	}
 	if o.Uncovered {
 		notStored = errUncovered
 	}
-	s.Server.Log.Info("removing a user on request", "user", r.User, "action", r.Action, "revoked", r.Revision != 0, "ended", o.Count)
+	s.Server.Log.Info("removing a user on request", "user", c.User, "action", c.Action, "revoked", c.Revision != 0, "ended", o.Count)
 	switch _, full := errors.AsType[*limit.Limit](notStored); {
 	case full:
 		return http.StatusConflict, fmt.Errorf("the user was disconnected but not revoked: %w", notStored)
 	case notStored != nil:
 		return http.StatusServiceUnavailable, fmt.Errorf("the user was disconnected, but the revocation may not be stored: %w", notStored)
-	case o.Unreachable > 0 && !r.revoke: // nothing stored would tell those nodes later
+	case o.Unreachable > 0 && !r.Revoke: // nothing stored would tell those nodes later
 		return http.StatusServiceUnavailable, fmt.Errorf("%d were ended, but %d of the nodes did not answer; try again", o.Count, o.Unreachable)
 	}
 	return respond(x, disconnectResponse{"ok", o.Count, o.Unreachable})

@@ -76,7 +76,7 @@ func (s *Service) runOnAllNodes(c command) outcome {
 	asking.Wait()
 	for _, answer := range answers {
 		var part outcome
-		if answer.Err != nil || sonic.Unmarshal(answer.Reply, &part) != nil {
+		if answer.Err != nil || strictJSON.Unmarshal(answer.Reply, &part) != nil {
 			part = outcome{Unreachable: 1}
 		}
 		total.Count, total.Unreachable = total.Count+part.Count, total.Unreachable+part.Unreachable
@@ -92,7 +92,7 @@ func (s *Service) runOnAllNodes(c command) outcome {
 // serveRemote sends an empty reply, which counts as unreachable, to a command that it cannot run.
 func (s *Service) serveRemote(r cluster.Request) {
 	var c command
-	err := sonic.Unmarshal(r.Body, &c)
+	err := strictJSON.Unmarshal(r.Body, &c)
 	run := func() error {
 		s.contain(func() {
 			reply, _ := sonic.Marshal(new(s.runOnThisNode(c))) // plain data

@@ -6,8 +6,10 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/signalbox-gateway/signalbox/codec/icepeak"
+	"github.com/bytedance/sonic"
+
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 )
 
@@ -20,10 +22,19 @@ const (
 // disconnectRequest is the body of POST /api/disconnect. A null counts as absent, as some libraries write that for a
 // field that is not set.
 type disconnectRequest struct {
-	command
-	revoke bool
-	ttl    time.Duration
+	Topic  *string `json:"topic"`
+	Revoke bool    `json:"revoke"`
+	// These are read as a token's "sub" is, and as JavaScript reads a whole number.
+	user string
+	ttl  time.Duration
 }
+
+var (
+	strictJSON = sonic.Config{ValidateString: true, CaseSensitive: true, UseUnicodeErrors: true}.Froze()
+	fieldForms = map[string]string{
+		"user": "a string or a whole number", "topic": "a string", "revoke": "true or false", "ttl": "a whole number of seconds, more than 0",
+	}
+)
 
 func checkUser(name string) error {
 	if name == "" || len(name) > auth.MaxSubjectBytes || !utf8.ValidString(name) {
@@ -37,7 +48,7 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 	if len(body) > maxRequestBytes {
 		return r, fmt.Errorf("the body is larger than %d bytes", maxRequestBytes)
 	}
-	body, err = icepeak.ParseValue(body, jsonscan.MaxDepth) // in any encoding that a PUT takes
+	body, err = textfile.ToUTF8(body)
 	if err != nil {
 		return r, err
 	}
@@ -45,53 +56,35 @@ func parseDisconnect(body []byte) (r disconnectRequest, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.Action = actionDisconnect
-	seen := map[string]bool{}
-	for _, member := range members {
-		key := string(member.Key)
-		if seen[key] {
+	for i, member := range members {
+		switch key := string(member.Key); {
+		case fieldForms[key] == "":
+			return r, fmt.Errorf(`unknown field %.40q: the fields are "user", "revoke", "ttl" and "topic"`, key)
+		case members[:i].Get(key) != nil:
 			return r, fmt.Errorf("the field %q is given twice", key)
-		}
-		seen[key] = true
-		if err := r.set(key, member.Value); err != nil {
-			return r, err
+		case !r.set(member):
+			return r, fmt.Errorf("%q must be %s", key, fieldForms[key])
 		}
 	}
 	switch {
-	case r.revoke && r.Action == actionUnsubscribe:
+	case r.Revoke && r.Topic != nil:
 		return r, errors.New(`"revoke" is for all of a user's topics, so it cannot go with "topic"`)
-	case r.ttl > 0 && !r.revoke:
+	case r.ttl > 0 && !r.Revoke:
 		return r, errors.New(`"ttl" is how long a revocation lasts, so it needs "revoke":true`)
 	}
-	return r, checkUser(r.User)
+	return r, checkUser(r.user)
 }
 
-func (r *disconnectRequest) set(key string, value []byte) error {
-	var ok bool
-	var want string
-	switch key {
+// set takes one field at a time, since sonic's errors do not name theirs.
+func (r *disconnectRequest) set(field jsonscan.Member) (ok bool) {
+	switch string(field.Key) {
 	case "user":
-		r.User, ok = auth.Subject(value)
-		want = "a string or a whole number"
-	case "topic":
-		var topic []byte
-		topic, ok = jsonscan.Text(value)
-		r.Action, r.Topic, want = actionUnsubscribe, string(topic), "a string"
-	case "revoke":
-		r.revoke = string(value) == "true"
-		ok, want = r.revoke || string(value) == "false", "true or false"
+		r.user, ok = auth.Subject(field.Value)
+		return ok
 	case "ttl":
-		seconds, _ := jsonscan.Uint(value)
+		seconds, _ := jsonscan.Uint(field.Value)
 		r.ttl = time.Duration(min(seconds, uint64(longestTTL/time.Second))) * time.Second
-		ok, want = seconds > 0, "a whole number of seconds, more than 0"
-	default:
-		return fmt.Errorf(`unknown field %.40q: the fields are "user", "revoke", "ttl" and "topic"`, key)
+		return seconds > 0 || string(field.Value) == "null"
 	}
-	if !ok && (string(value) != "null" || key == "user") {
-		return fmt.Errorf("%q must be %s", key, want)
-	}
-	if key == "topic" && !ok { // null, as some libraries write a field that is not set
-		r.Action = actionDisconnect
-	}
-	return nil
+	return strictJSON.UnmarshalFromString("{"+string(field.Raw)+"}", r) == nil
 }
