@@ -36,18 +36,12 @@ func Read(file io.Reader, visit func(Record) error) (Summary, error) {
 	if err := r.header(); err != nil {
 		return Summary{}, err
 	}
-	for {
-		record, err := r.record()
-		if err != nil {
-			return Summary{}, err
-		}
-		if record == nil {
-			return r.tally.Summary, r.end()
-		}
-		if err := visit(*record); err != nil {
+	for r.tally.Checksum == "" {
+		if err := r.record(visit); err != nil {
 			return Summary{}, err
 		}
 	}
+	return r.tally.Summary, r.end()
 }
 
 type reader struct {
@@ -118,16 +112,16 @@ func (r *reader) header() error {
 	return nil
 }
 
-// record returns the next record, or nil after a trailer that matches.
-func (r *reader) record() (*Record, error) {
+// record visits the next record, or checks the trailer and notes its checksum.
+func (r *reader) record(visit func(Record) error) error {
 	line, err := r.line(maxLineBytes)
 	switch {
 	case errors.Is(err, io.EOF):
-		return nil, fmt.Errorf("%w: it has no last line with a checksum", ErrCut)
+		return fmt.Errorf("%w: it has no last line with a checksum", ErrCut)
 	case errors.Is(err, errLongLine):
-		return nil, r.damaged(err)
+		return r.damaged(err)
 	case err != nil:
-		return nil, err
+		return err
 	}
 	var entry struct {
 		Record
@@ -135,26 +129,26 @@ func (r *reader) record() (*Record, error) {
 	}
 	switch err := json.Unmarshal(line, &entry); {
 	case err != nil && !r.ended:
-		return nil, fmt.Errorf("%w: it ends inside line %d", ErrCut, r.number)
+		return fmt.Errorf("%w: it ends inside line %d", ErrCut, r.number)
 	case err != nil:
-		return nil, r.damaged(err)
+		return r.damaged(err)
 	case !utf8.Valid(line):
-		return nil, r.damaged(errors.New("it is not UTF-8"))
+		return r.damaged(errors.New("it is not UTF-8"))
 	case entry.Checksum != nil:
 		r.tally.Checksum = hex.EncodeToString(r.sum.Sum(nil))
 		if *entry.Checksum != r.tally.Checksum {
-			return nil, r.damaged(errors.New("the checksum does not match the lines before it"))
+			return r.damaged(errors.New("the checksum does not match the lines before it"))
 		}
-		return nil, nil
+		return nil
 	case entry.kinds() != 1:
-		return nil, r.damaged(errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
+		return r.damaged(errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
 			`"deletedQueue", "historyTopic", "publication" and "revocation"`))
 	}
 	if err := r.tally.add(entry.Record); err != nil {
-		return nil, r.damaged(err)
+		return r.damaged(err)
 	}
 	r.count(line)
-	return &entry.Record, nil
+	return visit(entry.Record)
 }
 
 func (r *reader) end() error {

@@ -3,7 +3,6 @@ package icepeak_test
 import (
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"net/url"
 	"reflect"
 	"slices"
@@ -127,7 +126,7 @@ func FuzzParseRequest(f *testing.F) {
 	f.Add([]byte(`{"\u0074ype":"unsubscribe","paths":5}`))
 	f.Fuzz(func(t *testing.T, message []byte) {
 		request, err := icepeak.ParseRequest(message, false, 128)
-		if _, closes := errors.AsType[*icepeak.CloseError](err); closes {
+		if request.Close != 0 {
 			return
 		}
 		reply := icepeak.Unauthorised(request.Paths, [][]string{request.Paths})

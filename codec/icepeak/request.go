@@ -19,15 +19,6 @@ const (
 	CloseType      = 3005
 )
 
-// CloseError is a message so wrong that it ends the connection.
-type CloseError struct {
-	Code  uint16
-	Cause error
-}
-
-func (e *CloseError) Error() string { return e.Cause.Error() }
-func (e *CloseError) Unwrap() error { return e.Cause }
-
 // Type is the kind of a request and of its reply.
 type Type string
 
@@ -42,24 +33,26 @@ type Request struct {
 	Type  Type
 	Paths []string
 	Token string // empty if there is none
+	// Close is the close code for a message so wrong that it ends the connection, or 0.
+	Close uint16
 }
 
-// ParseRequest reads a message; the result does not refer to it. An error is either a
-// [*CloseError], or the cause to send in a 400 reply of the returned request's Type.
+// ParseRequest reads a message; the result does not refer to it. An error is the cause to send
+// with the returned request's Close, or else in a 400 reply of its Type.
 func ParseRequest(message []byte, binary bool, limit jsonscan.Depth) (Request, error) {
 	if binary {
-		return Request{}, &CloseError{CloseBinary, errors.New("the message is binary and must be text")}
+		return Request{Close: CloseBinary}, errors.New("the message is binary and must be text")
 	}
 	members, err := limit.Object(nil, message)
 	if errors.Is(err, jsonscan.ErrNotObject) {
-		return Request{}, &CloseError{CloseNotObject, err}
+		return Request{Close: CloseNotObject}, err
 	} else if err != nil {
-		return Request{}, &CloseError{CloseNotJSON, err}
+		return Request{Close: CloseNotJSON}, err
 	}
 	kind, _ := jsonscan.Text(members.Get("type"))
 	request := Request{Type: Type(kind)}
 	if request.Type != Subscribe && request.Type != Unsubscribe {
-		return Request{}, &CloseError{CloseType, errors.New(`"type" must be "subscribe" or "unsubscribe"`)}
+		return Request{Close: CloseType}, errors.New(`"type" must be "subscribe" or "unsubscribe"`)
 	}
 	paths, ok := jsonscan.Texts(members.Get("paths"))
 	if !ok {

@@ -54,14 +54,10 @@ func Decode(members jsonscan.Members) (r Request, err error) {
 	switch r.Type {
 	case Unknown:
 		err = errType
-	case Send:
-		err = r.decodeSend(members)
-	case Subscribe:
-		err = r.decodePosition(members, true)
-	case Connect:
-		err = r.decodeURL(members)
-	case Forward:
-		err = r.decodeForward(members)
+	case Send, Subscribe:
+		err = r.decodePosition(members)
+	case Connect, Forward:
+		err = r.decodeTarget(members)
 	}
 	return r, err
 }
@@ -71,44 +67,37 @@ func typeOf(members jsonscan.Members) Type {
 	return Type(max(slices.Index(typeNames, string(name)), int(Unknown)))
 }
 
-func (r *Request) decodeSend(members jsonscan.Members) error {
-	r.Object = members.Get("message")
-	message, err := nested(r.Object)
-	if err != nil {
-		return errMessage
+// decodePosition reads the queue and the nonce of a Subscribe, or of a Send's message.
+func (r *Request) decodePosition(members jsonscan.Members) (err error) {
+	if r.Type == Send {
+		r.Object = members.Get("message")
+		members, err = nested(r.Object)
+		if err != nil {
+			return errMessage
+		}
 	}
-	return r.decodePosition(message, false)
-}
-
-func (r *Request) decodePosition(members jsonscan.Members, nonceOptional bool) error {
 	var ok bool
 	r.Queue, ok = jsonscan.Text(members.Get("queueId"))
 	if !ok {
 		return errQueue
 	}
 	nonce := members.Get("nonce")
-	if nonceOptional && (nonce == nil || string(nonce) == "null") {
-		return nil
-	}
 	r.Nonce, ok = jsonscan.Uint(nonce)
-	if !ok {
+	if optional := r.Type == Subscribe && (nonce == nil || string(nonce) == "null"); !ok && !optional {
 		return errNonce
 	}
 	return nil
 }
 
-func (r *Request) decodeURL(members jsonscan.Members) error {
+// decodeTarget reads the URL of a Connect, or the URL and the inner request of a Forward.
+func (r *Request) decodeTarget(members jsonscan.Members) error {
 	var ok bool
 	r.URL, ok = jsonscan.Text(members.Get("url"))
 	if !ok {
 		return errURL
 	}
-	return nil
-}
-
-func (r *Request) decodeForward(members jsonscan.Members) error {
-	if err := r.decodeURL(members); err != nil {
-		return err
+	if r.Type == Connect {
+		return nil
 	}
 	r.Object = members.Get("request")
 	inner, err := nested(r.Object)

@@ -1,7 +1,6 @@
 package textfile
 
 import (
-	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -23,10 +22,7 @@ func PEM(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Files that were joined keep their byte-order marks.
-	data = bytes.ReplaceAll(data, []byte("\ufeff"), nil)
-	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
-	data = unendedBlock.ReplaceAll(data, []byte("$1\n$2"))
+	data = []byte(unendedBlock.ReplaceAllString(plainLines(string(data)), "$1\n$2"))
 	if block, _ := pem.Decode(data); block == nil {
 		return nil, unusable(path, errNoBlock)
 	}

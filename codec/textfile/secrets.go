@@ -28,8 +28,7 @@ var notSecrets = []struct {
 // Secrets returns the lines of what Read returned, without blank ones, comments and the
 // white space around them. There must be at least one. Its errors quote no line.
 func Secrets(content []byte) (secrets []string, err error) {
-	// Files that were joined keep their byte-order marks.
-	text := strings.NewReplacer("\ufeff", "", "\r\n", "\n", "\r", "\n").Replace(string(content))
+	text := plainLines(string(content))
 	switch {
 	case strings.ContainsRune(text, utf8.RuneError):
 		return nil, errNotText

@@ -13,7 +13,7 @@ import (
 // routeAdmin wires the pages, the back-end API, health, metrics and profiles.
 func (n *Node) routeAdmin() {
 	r := &n.routes
-	dashboard := console.NewDashboard(console.Sources{Metrics: n.Server.Metrics, Tap: &n.Hub.Tap, Health: n.healthParts})
+	dashboard := &console.Dashboard{Metrics: n.Server.Metrics, Tap: &n.Hub.Tap, Health: n.healthParts}
 	n.onStop(dashboard.StopSampling)
 	r.dashboard = dashboard.Route()
 	if !n.cfg.NoPlayground {

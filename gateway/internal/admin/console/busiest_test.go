@@ -25,7 +25,7 @@ func newRig(t *testing.T) *rig {
 	r := new(rig)
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: "probe"}, func() float64 { r.gathers++; return 0 }))
-	r.Dashboard = NewDashboard(Sources{Metrics: metrics, Tap: &r.tap, Health: func() Health { return Health{} }})
+	r.Dashboard = &Dashboard{Metrics: metrics, Tap: &r.tap, Health: func() Health { return Health{} }}
 	t.Cleanup(r.StopSampling)
 	r.look(t)
 	return r

@@ -37,14 +37,6 @@ type Health struct {
 	Services []Part `json:"services"`
 }
 
-// Sources is where the dashboard's data comes from.
-type Sources struct {
-	Metrics prometheus.Gatherer
-	// Tap is the hub's. It is set only while somebody is looking.
-	Tap    *atomic.Pointer[func(topic []byte)]
-	Health func() Health
-}
-
 // reading is the dashboard's data. The page makes rates from two of them.
 type reading struct {
 	Time int64 `json:"time"` // Unix milliseconds
@@ -56,7 +48,11 @@ type reading struct {
 
 // Dashboard takes readings when a page asks, and costs nothing otherwise.
 type Dashboard struct {
-	sources Sources
+	Metrics prometheus.Gatherer
+	// Tap is the hub's. It is set only while somebody is looking.
+	Tap    *atomic.Pointer[func(topic []byte)]
+	Health func() Health
+
 	sampler sampler
 
 	mu      sync.Mutex
@@ -66,9 +62,6 @@ type Dashboard struct {
 	samples []sample    // of the last rateWindow, oldest first
 	idle    *time.Timer // nil while topics are not sampled
 }
-
-// NewDashboard returns a dashboard that nobody is looking at yet.
-func NewDashboard(sources Sources) *Dashboard { return &Dashboard{sources: sources} }
 
 // Route returns the route for / and /console/... on the admin listener.
 func (d *Dashboard) Route() *web.Route {
@@ -81,7 +74,7 @@ func (d *Dashboard) StopSampling() {
 	defer d.mu.Unlock()
 	if d.idle != nil {
 		d.idle.Stop()
-		d.sources.Tap.Store(nil)
+		d.Tap.Store(nil)
 		d.sampler.take(d.taken)
 		d.idle, d.samples = nil, nil
 	}
@@ -94,11 +87,11 @@ func (d *Dashboard) read() ([]byte, error) {
 	if now.Before(d.expires) {
 		return d.latest, nil
 	}
-	metrics, err := gather(d.sources.Metrics)
+	metrics, err := gather(d.Metrics)
 	if err != nil {
 		return nil, err
 	}
-	d.latest, err = sonic.ConfigStd.Marshal(reading{Time: now.UnixMilli(), Metrics: metrics, Busiest: d.busiest(now), Health: d.sources.Health()})
+	d.latest, err = sonic.ConfigStd.Marshal(reading{Time: now.UnixMilli(), Metrics: metrics, Busiest: d.busiest(now), Health: d.Health()})
 	if err != nil {
 		return nil, err
 	}
@@ -109,7 +102,7 @@ func (d *Dashboard) read() ([]byte, error) {
 func (d *Dashboard) busiest(now time.Time) ranking {
 	if d.idle == nil {
 		d.idle = time.AfterFunc(linger, d.StopSampling)
-		d.sources.Tap.Store(new(d.sampler.observe))
+		d.Tap.Store(new(d.sampler.observe))
 	} else {
 		d.idle.Reset(linger)
 		d.samples = slices.DeleteFunc(d.samples, func(s sample) bool { return now.Sub(s.since) > rateWindow })

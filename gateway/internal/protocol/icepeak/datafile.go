@@ -118,45 +118,32 @@ func readDataFile(name string, log *slog.Logger) (root tree.Value, err error) {
 	if err != nil && !errors.Is(err, jsonscan.ErrEmpty) {
 		return root, fmt.Errorf("data file %s: %w", name, err)
 	}
-	name += ".journal"
-	data, err = readIfPresent(name)
-	if err != nil {
-		return root, err
+	journal, err := os.ReadFile(name + ".journal")
+	if err == nil {
+		root, err = replayJournal(root, journal, log)
 	}
-	root, err = replayJournal(root, data, log)
-	if err != nil {
-		return root, fmt.Errorf("journal %s: %w", name, err)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return root, fmt.Errorf("journal %s.journal: %w", name, err)
 	}
 	return root, nil
 }
 
 func replayJournal(root tree.Value, journal []byte, log *slog.Logger) (tree.Value, error) {
 	lines, torn, err := icepeak.ParseJournal(journal)
-	if err != nil {
-		return root, err
-	}
 	if torn {
 		log.Warn("the journal's last line breaks off, as after a crash: it is left out")
 	}
-	for i, line := range lines {
+	for i, line := range lines { // none after an error
 		change := document.Change{Path: line.Path}
 		if line.Value != nil {
 			change.Value, err = tree.Parse(string(line.Value))
-			if err != nil {
-				return root, fmt.Errorf("change %d: %w", i+1, err)
-			}
+		}
+		if err != nil {
+			return root, fmt.Errorf("change %d: %w", i+1, err)
 		}
 		root, _ = change.Apply(cmp.Or(root, tree.EmptyObject))
 	}
-	return root, nil
-}
-
-func readIfPresent(name string) ([]byte, error) {
-	data, err := os.ReadFile(name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	return data, err
+	return root, err
 }
 
 // parseValue reads a data file or the body of a PUT.

@@ -34,58 +34,57 @@ func (s *Server) Request(x *web.Exchange) {
 		allows, serve = (*auth.Grant).CanWrite, s.write
 	}
 	keys, status, err := s.allow(x.Path, x.Grant, allows)
-	if err != nil {
-		x.Error(status, err)
-		return
+	if err == nil {
+		ctx, cancel := context.WithTimeout(x.Context(), storeTimeout)
+		defer cancel()
+		status, err = serve(ctx, x, keys)
 	}
-	ctx, cancel := context.WithTimeout(x.Context(), storeTimeout)
-	defer cancel()
-	serve(ctx, x, keys)
+	if err != nil {
+		x.Error(status, s.nameLimit(err))
+	}
 }
 
-func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) {
+// get, like write, either answers or returns an error and its status.
+func (s *Server) get(ctx context.Context, x *web.Exchange, keys []string) (int, error) {
 	if err := s.Document.Sync(ctx); err != nil {
-		s.unavailable(x, err)
-		return
+		return http.StatusServiceUnavailable, err
 	}
 	// Not Document.Root, which can lag what subscribers have already been sent.
 	latest := s.latest.Load()
 	switch value := latest.root.Get(keys...); {
 	case !value.Exists():
-		x.Error(http.StatusNotFound, errAbsent)
+		return http.StatusNotFound, errAbsent
 	case value.Size() <= pieceBytes:
 		x.JSON(http.StatusOK, value.Append(make([]byte, 0, value.Size())))
 	default:
 		x.JSON(http.StatusOK, nil)
 		x.Response.SetBodyStream(s.download(latest, []tree.Value{value}), value.Size())
 	}
+	return 0, nil
 }
 
-func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) {
-	if err := s.checkWriteParams(x); err != nil {
-		x.Error(http.StatusBadRequest, err)
-		return
+// writeParams is what Icepeak's clients send with a write. The older ones send auth, which Icepeak ignores too.
+var writeParams = web.Params{Once: []string{"durable", "auth"}}
+
+func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) (int, error) {
+	err := x.CheckUnconditional()
+	// DELETE /icepeak/users?id=3 would remove every user. If a back end decides who gets in, the query may be meant for that.
+	if err == nil && !s.AsksBackEnd {
+		err = x.CheckQuery(writeParams)
 	}
 	change := document.Change{Path: keys, Account: x.Account}
-	if x.Method() == http.MethodPut {
-		var err error
+	if err == nil && x.Method() == http.MethodPut {
 		change.Value, err = parseValue(x.Request.Body(), s.depth())
-		if err != nil {
-			x.Error(http.StatusBadRequest, s.nameLimit(err))
-			return
-		}
 	}
-	if err := s.Document.Write(ctx, change); err != nil {
-		s.unavailable(x, err)
-		return
+	if err != nil {
+		return http.StatusBadRequest, err
+	}
+	err = s.Document.Write(ctx, change)
+	if over, ok := errors.AsType[*limit.Limit](err); ok && over.OfUser() {
+		return http.StatusTooManyRequests, err
+	} else if err != nil {
+		return http.StatusServiceUnavailable, err
 	}
 	x.Response.SetStatusCode(http.StatusAccepted)
-}
-
-func (s *Server) unavailable(x *web.Exchange, err error) {
-	status := http.StatusServiceUnavailable
-	if over, ok := errors.AsType[*limit.Limit](err); ok && over.OfUser() {
-		status = http.StatusTooManyRequests
-	}
-	x.Error(status, s.nameLimit(err))
+	return 0, nil
 }

@@ -1,6 +1,7 @@
 package icepeak
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"math"
@@ -23,47 +24,39 @@ type reusable struct {
 	subscriptions map[string]*subscription // by path
 	weight        int                      // of all of them
 	expires       int64                    // when the first of them does
-	admission     *admission               // nil once a subscribe has been accepted, unless the handshake is needed
-}
 
-// admission is what a connection needs until its first subscribe is accepted.
-type admission struct {
-	deadline *time.Timer // nil afterwards
-	// A client that is waiting for the gateway at its deadline is closed only if it is then refused.
-	waiting, overdue bool
 	// handshake has the credentials that stand in for a missing token. It is nil if they cannot.
 	handshake *auth.Request
+	deadline  *time.Timer // nil once a subscribe has been accepted
+	// A client that is waiting for the gateway at its deadline is closed only if it is then refused.
+	waiting, overdue bool
 }
 
 func (s *Server) acceptReusable(h web.Handshake) {
-	a := &admission{handshake: s.Verifier.Keep(h.Credentials())}
-	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never, admission: a}
+	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never}
+	c.handshake = s.Verifier.Keep(h.Credentials())
 	h.Accept(s.endpoint, c)
-	a.deadline = c.conn.After(s.Deadline, func() {
-		a.overdue = true
+	c.deadline = c.conn.After(s.Deadline, func() {
+		c.overdue = true
 		c.checkDeadline()
 	})
 }
 
 func (c *reusable) checkDeadline() {
-	if a := c.admission; a != nil && a.deadline != nil && a.overdue && !a.waiting {
+	if c.deadline != nil && c.overdue && !c.waiting {
 		c.conn.Abort("subscription_deadline")
 	}
 }
 
-// stopDeadline also lets go of the handshake, unless the client relies on it.
-func (c *reusable) stopDeadline(keepHandshake bool) {
-	if a := c.admission; a != nil && a.deadline != nil {
-		a.deadline.Stop()
-		a.deadline = nil
-		if a.handshake == nil || !keepHandshake {
-			c.admission = nil
-		}
+func (c *reusable) stopDeadline() {
+	if c.deadline != nil {
+		c.deadline.Stop()
+		c.deadline = nil
 	}
 }
 
 func (c *reusable) Closed() {
-	c.stopDeadline(false)
+	c.stopDeadline()
 	c.stopSending()
 	for _, sub := range c.subscriptions {
 		c.feed.remove(sub)
@@ -73,12 +66,13 @@ func (c *reusable) Closed() {
 func (c *reusable) Message(data []byte, binary bool) {
 	s := c.feed.server
 	request, err := icepeak.ParseRequest(data, binary, s.depth())
-	if fatal, ok := errors.AsType[*icepeak.CloseError](err); ok {
-		c.conn.Close(loop.Reason{Code: fatal.Code, Label: "bad_message", Text: s.nameLimit(err).Error()})
+	if request.Close != 0 {
+		c.conn.Close(loop.Reason{Code: request.Close, Label: "bad_message", Text: s.nameLimit(err).Error()})
 		return
 	}
-	if tooFast := c.conn.Allow(); tooFast != nil {
-		err = tooFast
+	err = cmp.Or(c.conn.Allow(), err)
+	if err == nil && request.Type == icepeak.Subscribe { // the count comes first, as it bounds the work of all that follows
+		err = s.limits.Subscriptions.Check(len(request.Paths))
 	}
 	switch {
 	case err != nil:
@@ -96,36 +90,22 @@ func (c *reusable) reply(message []byte) { c.send(c.feed.server.latest.Load(), t
 
 // requestSubscribe accepts all of the request's paths or none.
 func (c *reusable) requestSubscribe(request icepeak.Request) {
-	s, paths := c.feed.server, request.Paths
-	// The count comes first, as it bounds the work of all that follows.
-	if err := s.limits.Subscriptions.Check(len(paths)); err != nil {
-		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
-		return
-	}
-	var handshake *auth.Request
-	if c.admission != nil {
-		handshake = c.admission.handshake
-	}
-	credentials := handshake.With(request.Token)
+	s := c.feed.server
+	credentials := c.handshake.With(request.Token)
 	if grant, err := s.Verifier.Admit(credentials); !errors.Is(err, auth.ErrWait) {
 		c.authorised(request, grant, err)
 		return
 	}
-	c.awaitGrant(true)
+	c.waiting = true
+	c.hold(true)
 	s.Verifier.Await(credentials, func(grant *auth.Grant, err error) {
 		c.conn.Post(func() {
-			c.awaitGrant(false)
+			c.waiting = false
+			c.hold(false)
 			c.authorised(request, grant, err)
 			c.checkDeadline()
 		})
 	})
-}
-
-func (c *reusable) awaitGrant(waiting bool) {
-	c.hold(waiting)
-	if c.admission != nil {
-		c.admission.waiting = waiting
-	}
 }
 
 // authorised goes on with a subscribe whose credentials have been judged.
@@ -139,7 +119,10 @@ func (c *reusable) authorised(request icepeak.Request, grant *auth.Grant, err er
 		c.refuse(icepeak.Malformed(icepeak.Subscribe, err))
 		return
 	}
-	c.stopDeadline(request.Token == "")
+	if c.deadline != nil && request.Token != "" { // this client does not rely on its handshake
+		c.handshake = nil
+	}
+	c.stopDeadline()
 	c.conn.Identify(grant)
 	if !c.conn.Open() {
 		return

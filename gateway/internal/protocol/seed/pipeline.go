@@ -134,12 +134,11 @@ func (p *pipeline) startSend(req *request) error {
 			p.complete(req, err)
 		})
 	})
-	if err != nil {
-		h.countRefusal(err)
-		return err
+	if err == nil {
+		p.sending++
 	}
-	p.sending++
-	return nil
+	h.countRefusal(err)
+	return err
 }
 
 func (p *pipeline) startSubscribe(req *request) (err error) {
@@ -170,33 +169,27 @@ func (p *pipeline) complete(req *request, err error) {
 // answer sends a request's response. Whatever can cause an event takes effect here, so that no event precedes its response.
 func (p *pipeline) answer(req *request) {
 	s := p.session
-	if req.err != nil && req.forwards {
+	if req.err != nil && req.sub != nil {
+		req.sub.end()
+	}
+	switch {
+	case req.err != nil && req.forwards:
 		s.refuseForward(req.name, req.err)
-		return
-	}
-	if req.err != nil {
-		if req.sub != nil {
-			req.sub.end()
-		}
+	case req.err != nil:
 		p.refuse(req.kind, req.err)
-		return
-	}
-	switch req.kind {
-	case wire.Init:
+	case req.kind == wire.Init:
 		p.respond(wire.Versions)
-	case wire.Ping:
+	case req.kind == wire.Send, req.kind == wire.Ping && p != &s.direct:
 		p.respond(wire.Accepted)
-		if p == &s.direct {
-			s.pingUpstreams()
-		}
-	case wire.Send:
+	case req.kind == wire.Ping:
 		p.respond(wire.Accepted)
-	case wire.Subscribe:
+		s.pingUpstreams()
+	case req.kind == wire.Subscribe:
 		p.respond(wire.Accepted)
 		req.sub.begin()
-	case wire.Connect:
+	case req.kind == wire.Connect:
 		s.connect(req.name)
-	case wire.Forward:
+	case req.kind == wire.Forward:
 		s.forward(req.name, req.object)
 	}
 }

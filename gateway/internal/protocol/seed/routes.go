@@ -70,14 +70,12 @@ type Routes struct {
 	self      []address
 	listed    []address
 	anyPublic bool
-
-	listedClient, publicClient *http.Client
 }
 
 // NewRoutes checks the gateway's own URLs, and the URLs that it may dial, where "*" stands for any public address.
 // Its errors do not quote a URL, which may hold a password or a token.
 func NewRoutes(publicURLs, allowed []string) (*Routes, error) {
-	r := &Routes{listedClient: newClient(nil), publicClient: newClient(refuseNonPublic)}
+	r := new(Routes)
 	for i, text := range publicURLs {
 		a, err := parseAddress(text)
 		if err != nil {
@@ -109,32 +107,29 @@ func (r *Routes) isSelf(text string, dialled address) bool {
 	return err == nil && (under(dialled) || slices.ContainsFunc(r.self, under))
 }
 
-// route is a URL that may be dialled, and the client that holds it to its rule.
-type route struct {
-	url    string
-	client *http.Client
-}
+var listedClient, publicClient = newClient(nil), newClient(refuseNonPublic)
 
-func (r *Routes) route(text string) (route, error) {
+// route returns the client that holds a URL to its rule, if the URL may be dialled.
+func (r *Routes) route(text string) (*http.Client, error) {
 	a, err := parseAddress(text)
 	covers := func(entry address) bool {
 		return a.secure == entry.secure && a.host == entry.host && (entry.path == "" || a.path == entry.path)
 	}
 	switch {
 	case err != nil:
-		return route{}, err
+		return nil, err
 	case slices.ContainsFunc(r.listed, covers):
-		return route{text, r.listedClient}, nil
+		return listedClient, nil
 	case r.anyPublic:
-		return route{text, r.publicClient}, nil
+		return publicClient, nil
 	}
-	return route{}, errNotAllowed
+	return nil, errNotAllowed
 }
 
-func (r route) dial(ctx context.Context) (*websocket.Conn, error) {
+func dial(ctx context.Context, client *http.Client, target string) (*websocket.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	conn, _, err := websocket.Dial(ctx, r.url, &websocket.DialOptions{HTTPClient: r.client}) //nolint:bodyclose // Dial closes it.
+	conn, _, err := websocket.Dial(ctx, target, &websocket.DialOptions{HTTPClient: client}) //nolint:bodyclose // Dial closes it.
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
 		err = withURL.Err
 	}

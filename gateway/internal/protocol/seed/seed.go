@@ -2,7 +2,7 @@
 //
 // A session is one client. Its requests pass through a pipeline, which keeps the responses in order; what it forwards to
 // this same gateway gets a pipeline of its own, and what it forwards elsewhere an upstream. Subscriptions take live messages
-// from their loop's feed, and the pacer reads to them from the store whenever they are behind.
+// from their loop's feed, and are read to from the store whenever they are behind.
 package seed
 
 import (
@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -36,7 +37,7 @@ type Handler struct {
 	Options
 	endpoint *loop.Endpoint
 	feeds    []map[string]*feed // by loop, each owned by its loop
-	reads    chan struct{}
+	reads    *semaphore.Weighted
 	ctx      context.Context // ends every session's work
 	stop     context.CancelFunc
 	workers  sync.WaitGroup
@@ -55,7 +56,7 @@ func New(o Options) *Handler {
 		Options:     o,
 		endpoint:    o.Server.MessageEndpoint("seed"),
 		feeds:       make([]map[string]*feed, len(o.Server.Loops)),
-		reads:       make(chan struct{}, parallelReads),
+		reads:       semaphore.NewWeighted(parallelReads),
 		appends:     registry.Counter("seed_appends_total", "Messages stored in Seed queues."),
 		notAllowed:  registry.Refusals("forward_allow"),
 		storeFull:   registry.Refusals("store_full"),
@@ -85,11 +86,9 @@ func (h *Handler) work(c *loop.Conn, fn func()) {
 // read runs a store read for s when its turn comes, and then the function that it returns on the loop.
 func (h *Handler) read(s *session, fn func(context.Context) (then func())) {
 	h.work(s.conn, func() {
-		select {
-		case h.reads <- struct{}{}:
-			defer func() { <-h.reads }()
+		if h.reads.Acquire(s.ctx, 1) == nil {
+			defer h.reads.Release(1)
 			s.conn.Post(fn(s.ctx))
-		case <-s.ctx.Done():
 		}
 	})
 }

@@ -31,8 +31,9 @@ type session struct {
 	direct    pipeline
 	local     map[string]*pipeline // for URLs that name this gateway, as the client spelled them
 	upstreams map[string]*upstream // for other URLs
-	pacer     pacer
-	following int // subscriptions, in all pipelines
+	behind    []*subscription      // waiting for pace to read for them
+	reading   bool                 // pace has a read in the store
+	following int                  // subscriptions, in all pipelines
 
 	skimmer *wire.Skimmer // while a request that is too large is passing
 
@@ -46,19 +47,15 @@ type session struct {
 func (h *Handler) Socket(client web.Handshake) {
 	s := &session{handler: h, conn: client.Conn, grant: client.Grant}
 	s.dialled = dialledAddress(string(client.Head.Host), string(head.NormalPath(client.Head.Path)))
-	s.direct.session, s.pacer.session = s, s
+	s.direct.session = s
 	s.ctx, s.cancel = context.WithCancel(h.ctx)
 	client.Accept(h.endpoint, s)
 }
 
 // Message implements [loop.Session].
 func (s *session) Message(data []byte, _ bool) {
-	tooFast := s.conn.Allow()
 	r, err := s.decode(data)
-	if tooFast != nil {
-		err = tooFast
-	}
-	s.direct.accept(r, err)
+	s.direct.accept(r, cmp.Or(s.conn.Allow(), err))
 }
 
 // Skipped implements [loop.Skipper].
@@ -114,7 +111,7 @@ func (s *session) Finish() {
 
 // Drained implements [loop.Drainer].
 func (s *session) Drained() {
-	s.pacer.run()
+	s.pace()
 	for _, u := range s.upstreams {
 		u.resumeReader()
 	}
@@ -122,7 +119,7 @@ func (s *session) Drained() {
 
 // Closed implements [loop.Session].
 func (s *session) Closed() {
-	s.cancel()
+	defer s.cancel() // only those upstreams that are left then pass on their last requests
 	s.direct.close()
 	for _, p := range s.local {
 		p.close()

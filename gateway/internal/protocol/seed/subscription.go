@@ -32,7 +32,7 @@ type subscription struct {
 	begun  bool // the subscribe has been answered
 	waited bool // "wait" has been sent
 	gone   bool // the queue was deleted before the subscribe was answered
-	paced  bool // the pacer has it
+	paced  bool // it is behind, or being read for
 }
 
 func (p *pipeline) newSubscription(queue string, nonce uint64) (*subscription, error) {
@@ -83,7 +83,9 @@ func (sub *subscription) end() {
 	s.following--
 	s.conn.CountSubscriptions(-1)
 	s.handler.subscriptions.Add(-1)
-	s.pacer.remove(sub)
+	if sub.paced && s.conn.Open() { // a closed session's list goes with it
+		s.behind = slices.DeleteFunc(s.behind, func(other *subscription) bool { return other == sub })
+	}
 	sub.feed.leave(sub)
 	sub.feed = nil
 }
@@ -124,54 +126,40 @@ func (sub *subscription) grow(length uint64) {
 	sub.catchUp()
 }
 
-// catchUp hands the subscription to the pacer if it is behind.
+// catchUp has the store read for the subscription if it is behind.
 func (sub *subscription) catchUp() {
 	if sub.begun && !sub.paced && sub.at.Nonce < sub.length {
 		sub.paced = true
-		p := &sub.pipeline.session.pacer
-		p.behind = append(p.behind, sub)
-		p.run()
+		s := sub.pipeline.session
+		s.behind = append(s.behind, sub)
+		s.pace()
 	}
 }
 
-// pacer reads for a client's subscriptions that are behind: a page at a time, each in turn, and only while the
+// pace reads for the subscriptions that are behind: a page at a time, each in turn, and only while the
 // client's socket takes what it is sent.
-type pacer struct {
-	session *session
-	behind  []*subscription
-	reading bool
-}
-
-func (p *pacer) remove(sub *subscription) {
-	if sub.paced && p.session.conn.Open() { // a closed session's list goes with it
-		p.behind = slices.DeleteFunc(p.behind, func(other *subscription) bool { return other == sub })
-	}
-}
-
-func (p *pacer) run() {
-	s := p.session
-	if p.reading || len(p.behind) == 0 || s.conn.Congested() {
+func (s *session) pace() {
+	if s.reading || len(s.behind) == 0 || s.conn.Congested() {
 		return
 	}
-	sub := p.behind[0]
-	p.behind[0] = nil
-	p.behind, p.reading = p.behind[1:], true
+	sub := s.behind[0]
+	s.behind[0] = nil
+	s.behind, s.reading = s.behind[1:], true
 	queue, from, end := sub.feed.queue, sub.at, sub.length
 	size := min(pageBytes, s.handler.Server.Limits.PendingBytes.Max/4+1)
 	s.handler.read(s, func(ctx context.Context) func() {
 		page, err := s.handler.Queues.Read(ctx, queue, from, end, size)
-		return func() { p.receive(sub, page, err) }
+		return func() { s.receive(sub, page, err) }
 	})
 }
 
-func (p *pacer) receive(sub *subscription, page []*queues.Message, err error) {
-	s := p.session
+func (s *session) receive(sub *subscription, page []*queues.Message, err error) {
 	switch {
 	case sub.feed == nil: // replaced meanwhile
 	case errors.Is(err, queues.ErrDeleted):
 		sub.deleted()
 	case errors.Is(err, store.ErrUnavailable) && !errors.Is(err, store.ErrRefused):
-		s.conn.After(readRetry, func() { p.receive(sub, nil, nil) })
+		s.conn.After(readRetry, func() { s.receive(sub, nil, nil) })
 		return
 	case err != nil:
 		s.handler.Server.Log.Error("cannot read a queue", "client", s.conn.Addr(), "cause", err)
@@ -184,6 +172,6 @@ func (p *pacer) receive(sub *subscription, page []*queues.Message, err error) {
 		sub.paced = false
 		sub.catchUp()
 	}
-	p.reading = false
-	p.run()
+	s.reading = false
+	s.pace()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"sync"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	wire "github.com/signalbox-gateway/signalbox/codec/seed"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -50,7 +52,6 @@ type upstream struct {
 	cancel  context.CancelFunc
 	wake    chan struct{} // for the writer
 	resume  chan struct{} // for the reader
-	orphan  chan struct{} // closed when the client has gone
 
 	// Owned by the loop.
 	awaited []awaited // the first is never a refusal
@@ -64,7 +65,7 @@ type upstream struct {
 
 func (s *session) openUpstream(url string) error {
 	h := s.handler
-	route, err := h.Routes.route(url)
+	client, err := h.Routes.route(url)
 	if err != nil {
 		h.notAllowed.Inc()
 		return err
@@ -79,7 +80,7 @@ func (s *session) openUpstream(url string) error {
 	ctx, cancel := context.WithCancel(h.ctx)
 	u := &upstream{
 		session: s, account: account, url: url, cancel: cancel,
-		wake: make(chan struct{}, 1), resume: make(chan struct{}, 1), orphan: make(chan struct{}),
+		wake: make(chan struct{}, 1), resume: make(chan struct{}, 1),
 	}
 	if s.upstreams == nil {
 		s.upstreams = map[string]*upstream{}
@@ -88,7 +89,7 @@ func (s *session) openUpstream(url string) error {
 	h.upstreams.Add(1)
 	h.work(s.conn, func() {
 		defer u.release()
-		err := u.run(ctx, route)
+		err := u.run(ctx, client)
 		if errors.Is(err, errNotPublic) {
 			h.notAllowed.Inc()
 		}
@@ -113,10 +114,9 @@ func (u *upstream) drop(cause error) {
 func (u *upstream) finish() {
 	if len(u.awaited) == 0 {
 		u.cancel()
-		return
+	} else {
+		time.AfterFunc(finishTimeout, u.cancel)
 	}
-	close(u.orphan)
-	time.AfterFunc(finishTimeout, u.cancel)
 }
 
 // release gives back what the upstream was counted for.
@@ -157,16 +157,13 @@ func (u *upstream) enqueue(message []byte, response awaited) error {
 	}
 	u.awaited, u.unsent = append(u.awaited, response), append(u.unsent, message)
 	u.charge(len(message) + requestWeight)
-	select {
-	case u.wake <- struct{}{}:
-	default:
-	}
+	wait.Wake(u.wake)
 	return nil
 }
 
 // run connects, and relays until either side fails.
-func (u *upstream) run(ctx context.Context, route route) error {
-	server, err := route.dial(ctx)
+func (u *upstream) run(ctx context.Context, client *http.Client) error {
+	server, err := dial(ctx, client, u.url)
 	if err != nil {
 		return err
 	}
@@ -186,7 +183,7 @@ func (u *upstream) write(ctx context.Context, server *websocket.Conn) error {
 		}
 		select {
 		case <-u.wake:
-		case <-u.orphan:
+		case <-u.session.ctx.Done():
 			// Without the closing handshake, a reset could make the server lose the last requests.
 			return errors.Join(u.writeUnsent(ctx, server), server.Close(websocket.StatusNormalClosure, ""))
 		case <-ctx.Done():
@@ -236,7 +233,7 @@ func (u *upstream) read(ctx context.Context, server *websocket.Conn) error {
 			select {
 			case <-u.resume:
 				window = 0
-			case <-u.orphan:
+			case <-u.session.ctx.Done():
 			case <-ctx.Done():
 				return ctx.Err()
 			}
