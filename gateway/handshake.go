@@ -66,10 +66,7 @@ func (r *Refusal) lines() string {
 }
 
 func newHandshake(in web.Incoming, supported []string) *Handshake {
-	h := &Handshake{Request: in.StandardRequest(), Subject: in.Grant.Subject()}
-	for name := range in.Head.Subprotocols() {
-		h.Offered = append(h.Offered, string(name))
-	}
+	h := &Handshake{Request: in.StandardRequest(), Subject: in.Grant.Subject(), Offered: in.Head.Subprotocols()}
 	if i := slices.IndexFunc(supported, func(name string) bool { return slices.Contains(h.Offered, name) }); i >= 0 {
 		h.Subprotocol = supported[i]
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/klauspost/compress/flate"
 )
 
-// MinDeflate is the payload size below which compressing does not pay.
-const MinDeflate = 128
+// minDeflate is the payload size below which compressing does not pay.
+const minDeflate = 128
 
 // ErrTooLarge is for a message that inflates past its limit.
 var ErrTooLarge = errors.New("the message inflates past the limit")
@@ -24,7 +24,7 @@ var (
 		w, _ := flate.NewWriter(nil, flate.BestSpeed) // fails on a bad level only
 		return &deflater{writer: w}
 	}}
-	inflaters = sync.Pool{New: func() any { return &inflater{reader: flate.NewReader(nil).(resettable)} }}
+	inflaters = sync.Pool{New: func() any { return &inflater{reader: flate.NewReader(nil)} }}
 )
 
 type deflater struct {
@@ -32,13 +32,8 @@ type deflater struct {
 	out    bytes.Buffer
 }
 
-type resettable interface {
-	io.Reader
-	flate.Resetter
-}
-
 type inflater struct {
-	reader resettable
+	reader io.Reader
 	in     bytes.Buffer
 }
 
@@ -54,7 +49,7 @@ const (
 // AppendDeflated is Append for a connection that agreed on compression. A
 // payload that would not shrink goes as it is.
 func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
-	if len(payload) < MinDeflate {
+	if len(payload) < minDeflate {
 		return Append(dst, op, payload)
 	}
 	d := deflaters.Get().(*deflater)
@@ -82,7 +77,7 @@ func Inflate(buf, packed []byte, limit int) ([]byte, error) {
 	// to the earlier ones. The reader stops there, so it is started again.
 	out := bytes.NewBuffer(buf[:0])
 	for range maxFinalBlocks {
-		_ = f.reader.Reset(&f.in, out.Bytes()[max(0, out.Len()-windowSize):]) // always nil
+		_ = f.reader.(flate.Resetter).Reset(&f.in, out.Bytes()[max(0, out.Len()-windowSize):]) // always nil
 		if _, err := out.ReadFrom(io.LimitReader(f.reader, int64(limit-out.Len())+1)); err != nil {
 			return buf, fmt.Errorf("the message cannot be inflated: %w", err)
 		}

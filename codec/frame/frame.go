@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"strings"
 	"unicode/utf8"
 
 	"github.com/gobwas/ws"
@@ -92,14 +93,8 @@ func AppendClose(dst []byte, code ws.StatusCode, reason string) []byte {
 	if code == ws.StatusNoStatusRcvd {
 		return Append(dst, ws.OpClose, nil)
 	}
-	if end := ws.MaxControlFramePayloadSize - 2; len(reason) > end {
-		for !utf8.RuneStart(reason[end]) {
-			end--
-		}
-		reason = reason[:end]
-	}
-	dst = append(dst, 0x80|byte(ws.OpClose), byte(2+len(reason)), byte(code>>8), byte(code))
-	return append(dst, reason...)
+	reason = strings.ToValidUTF8(reason[:min(len(reason), ws.MaxControlFramePayloadSize-2)], "")
+	return Append(dst, ws.OpClose, ws.NewCloseFrameBody(code, reason))
 }
 
 // ErrNotUTF8 is for text that a connection must be failed for with code 1007.

@@ -3,11 +3,7 @@ package request
 import (
 	"bytes"
 	"encoding/base64"
-	"iter"
 	"net/http"
-	"net/netip"
-	"slices"
-	"strings"
 )
 
 // Fault is what is wrong with a head that parses, and how to answer it.
@@ -57,21 +53,6 @@ func (h *Head) repeated() string {
 	return ""
 }
 
-func validHost(host []byte) bool {
-	name := host
-	if colon := bytes.LastIndexByte(host, ':'); colon > bytes.LastIndexByte(host, ']') {
-		name = host[:colon]
-		if len(bytes.TrimLeft(host[colon+1:], "0123456789")) > 0 {
-			return false
-		}
-	}
-	if len(name) > 2 && name[0] == '[' && name[len(name)-1] == ']' {
-		addr, err := netip.ParseAddr(string(name[1 : len(name)-1]))
-		return err == nil && addr.Is6()
-	}
-	return !slices.ContainsFunc(name, func(c byte) bool { return strings.IndexByte(unreserved+"%!$&'()*+,;=", c) < 0 })
-}
-
 func (h *Head) checkHandshake() *Fault {
 	const viaProxy = "; a proxy must use HTTP/1.1 and pass on the Upgrade and Connection headers"
 	switch version := h.Field("sec-websocket-version"); {
@@ -96,24 +77,12 @@ func (h *Head) checkHandshake() *Fault {
 }
 
 func validKey(key []byte) bool {
-	if len(key) != 24 {
-		return false
-	}
-	var nonce [18]byte
-	n, err := base64.StdEncoding.Decode(nonce[:], key)
-	return n == 16 && err == nil
+	nonce, err := base64.StdEncoding.AppendDecode(make([]byte, 0, 18), key)
+	return len(nonce) == 16 && err == nil
 }
 
 // Key returns a handshake's Sec-WebSocket-Key.
 func (h *Head) Key() []byte { return h.Field("sec-websocket-key") }
 
-// Subprotocols yields the subprotocols that a handshake offers, the client's favourite first.
-func (h *Head) Subprotocols() iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		for name := range h.Elements("sec-websocket-protocol") {
-			if IsToken(name) && !yield(name) {
-				return
-			}
-		}
-	}
-}
+// Subprotocols returns the subprotocols that a handshake offers, the client's favourite first.
+func (h *Head) Subprotocols() []string { return h.Tokens("sec-websocket-protocol") }

@@ -166,7 +166,7 @@ func TestATokenHasTheBytesThatHTTPAllows(t *testing.T) {
 	const want = "!#$%&'*+-.0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ^_`abcdefghijklmnopqrstuvwxyz|~"
 	for c := range 256 {
 		if IsToken([]byte{byte(c)}) != (strings.IndexByte(want, byte(c)) >= 0) {
-			t.Errorf("wrong about %q", c)
+			t.Errorf("wrong about %q", byte(c))
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/gobwas/httphead"
 )
 
-var crlf = []byte("\r\n")
+var crlf, comma = []byte("\r\n"), []byte(",")
 
 // nameHint has a bit for each of some header names, which other names may share. It
 // spares most searches for a header that is absent.
@@ -47,13 +47,23 @@ func (h *Head) Field(name string) []byte {
 func (h *Head) Elements(name string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for value := range h.Values(name) {
-			for part := range bytes.SplitSeq(value, []byte{','}) {
+			for part := range bytes.SplitSeq(value, comma) {
 				if element := textproto.TrimBytes(part); len(element) > 0 && !yield(element) {
 					return
 				}
 			}
 		}
 	}
+}
+
+// Tokens returns those of the Elements that can be a method, a header's name or a subprotocol.
+func (h *Head) Tokens(name string) (tokens []string) {
+	for element := range h.Elements(name) {
+		if IsToken(element) {
+			tokens = append(tokens, string(element))
+		}
+	}
+	return tokens
 }
 
 func (h *Head) lists(name, word string) bool {

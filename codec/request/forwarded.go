@@ -2,7 +2,6 @@ package request
 
 import (
 	"bytes"
-	"iter"
 	"net/netip"
 	"net/textproto"
 	"slices"
@@ -14,7 +13,7 @@ import (
 // "unknown", ends the search at the proxy that wrote it. The zero Addr stands for
 // the proxy that sent the request.
 func (h *Head) ForwardedClient(trusted []netip.Prefix) (client netip.Addr) {
-	for hop := range h.recorded("x-forwarded-for", "for") {
+	for _, hop := range h.recorded("x-forwarded-for", "for") {
 		addr, ok := parseHop(hop)
 		if !ok {
 			break
@@ -30,54 +29,46 @@ func (h *Head) ForwardedClient(trusted []netip.Prefix) (client netip.Addr) {
 // ForwardedTLS reports whether the nearest proxy says that its client used TLS.
 // said is false if it does not say.
 func (h *Head) ForwardedTLS() (secure, said bool) {
-	for scheme := range h.recorded("x-forwarded-proto", "proto") {
-		return isOneOf(scheme, "https", "wss"), scheme != nil
+	if schemes := h.recorded("x-forwarded-proto", "proto"); len(schemes) > 0 {
+		return isOneOf(schemes[0], "https", "wss"), schemes[0] != nil
 	}
 	return false, false
 }
 
-// recorded yields what each proxy has added to a header, the nearest proxy first.
-// Without that header, it yields a parameter of each element of Forwarded.
-func (h *Head) recorded(header, parameter string) iter.Seq[[]byte] {
-	if h.Field(header) == nil {
-		header = "forwarded"
+// recorded returns what each proxy has added to a header, the nearest proxy first.
+// Without that header, it returns a parameter of each element of Forwarded.
+func (h *Head) recorded(header, parameter string) [][]byte {
+	if lines := slices.Collect(h.Values(header)); lines != nil {
+		return splitBackward(bytes.Join(lines, comma), ',')
 	}
-	return func(yield func([]byte) bool) {
-		for _, value := range slices.Backward(slices.Collect(h.Values(header))) {
-			for element := range splitBackward(value, ',') {
-				if header == "forwarded" {
-					element = firstParameter(element, parameter)
-				}
-				if !yield(element) {
-					return
-				}
-			}
-		}
+	elements := splitBackward(bytes.Join(slices.Collect(h.Values("forwarded")), comma), ',')
+	for i, element := range elements {
+		elements[i] = firstParameter(element, parameter)
 	}
+	return elements
 }
 
 // splitBackward splits outside quoted strings, from the end. Proxies append to what a client
 // wrote, so reading forwards would let the client's unclosed quote hide what they add.
-func splitBackward(value []byte, separator byte) iter.Seq[[]byte] {
-	return func(yield func([]byte) bool) {
-		end, quoted := len(value), false
-		for i := end - 1; i >= -1; i-- {
-			switch {
-			case i < 0 || value[i] == separator && !quoted:
-				if part := textproto.TrimBytes(value[i+1 : end]); len(part) > 0 && !yield(part) {
-					return
-				}
-				end = i
-			case value[i] == '"' && (i-len(bytes.TrimRight(value[:i], `\`)))%2 == 0:
-				quoted = !quoted
+func splitBackward(value []byte, separator byte) (parts [][]byte) {
+	end, quoted := len(value), false
+	for i := end - 1; i >= -1; i-- {
+		switch {
+		case i < 0 || value[i] == separator && !quoted:
+			if part := textproto.TrimBytes(value[i+1 : end]); len(part) > 0 {
+				parts = append(parts, part)
 			}
+			end = i
+		case value[i] == '"' && (i-len(bytes.TrimRight(value[:i], `\`)))%2 == 0:
+			quoted = !quoted
 		}
 	}
+	return parts
 }
 
 // firstParameter takes more than package mime does: proxies leave out the quotes around an address with a colon.
 func firstParameter(element []byte, wanted string) (first []byte) {
-	for parameter := range splitBackward(element, ';') {
+	for _, parameter := range splitBackward(element, ';') {
 		if name, value, _ := bytes.Cut(parameter, []byte{'='}); isOneOf(textproto.TrimBytes(name), wanted) {
 			first = bytes.Trim(value, "\" \t")
 		}

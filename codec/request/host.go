@@ -1,6 +1,8 @@
 package request
 
 import (
+	"bytes"
+	"net/netip"
 	"slices"
 	"strings"
 )
@@ -9,4 +11,19 @@ import (
 func PrivateName(name string) bool {
 	labels := strings.Split(strings.TrimSuffix(strings.ToLower(name), "."), ".")
 	return !strings.Contains(name, ".") || slices.Contains([]string{"localhost", "local", "internal", "svc"}, labels[len(labels)-1])
+}
+
+func validHost(host []byte) bool {
+	name := host
+	if colon := bytes.LastIndexByte(host, ':'); colon > bytes.LastIndexByte(host, ']') {
+		name = host[:colon]
+		if len(bytes.TrimLeft(host[colon+1:], "0123456789")) > 0 {
+			return false
+		}
+	}
+	if len(name) > 2 && name[0] == '[' && name[len(name)-1] == ']' {
+		addr, err := netip.ParseAddr(string(name[1 : len(name)-1]))
+		return err == nil && addr.Is6()
+	}
+	return !slices.ContainsFunc(name, func(c byte) bool { return strings.IndexByte(unreserved+"%!$&'()*+,;=", c) < 0 })
 }

@@ -95,8 +95,8 @@ func (s *session) connectWithin(d time.Duration) {
 }
 
 func chooseSubprotocol(h web.Handshake) (chosen string) {
-	for offer := range h.Head.Subprotocols() {
-		switch string(offer) {
+	for _, offer := range h.Head.Subprotocols() {
+		switch offer {
 		case jsonSubprotocol:
 			return jsonSubprotocol
 		case protobufSubprotocol:

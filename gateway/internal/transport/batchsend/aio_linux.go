@@ -47,7 +47,6 @@ type aio struct {
 	ring     *aioRing
 	blocks   [MaxBatch]controlBlock
 	pointers [MaxBatch]*controlBlock
-	events   [MaxBatch]aioEvent
 }
 
 // NewAIO returns a Sender that uses Linux AIO, which container engines allow.
@@ -71,7 +70,7 @@ func (a *aio) Send(batch []Send) (done int, err error) {
 		}
 	}
 	defer runtime.KeepAlive(batch)
-	for done < len(batch) && err == nil { // the kernel may take only part of a batch
+	for done < len(batch) { // the kernel may take only part of a batch
 		n, _, errno := unix.RawSyscall(unix.SYS_IO_SUBMIT, uintptr(unsafe.Pointer(a.ring)),
 			uintptr(len(batch)-done), uintptr(unsafe.Pointer(&a.pointers[done])))
 		if errno != 0 {
@@ -82,9 +81,11 @@ func (a *aio) Send(batch []Send) (done int, err error) {
 		for i := range submitted {
 			submitted[i].Err = errNoResult
 		}
-		err = a.await(batch, len(submitted)-a.reap(batch))
+		if a.reap(batch) < len(submitted) { // as in a sandbox that emulates AIO, which so fails the probe
+			return done, errNoResult
+		}
 	}
-	return done, err
+	return done, nil
 }
 
 // reap takes completions straight from the ring, which saves a system call.
@@ -97,36 +98,10 @@ func (a *aio) reap(batch []Send) (count int) {
 	head := r.head.Load()
 	for tail := r.tail.Load(); head != tail; count++ {
 		batch[events[head].userData].setResult(int(events[head].result))
-		head++
-		if head == r.size {
-			head = 0
-		}
+		head = (head + 1) % r.size
 	}
 	r.head.Store(head)
 	return count
-}
-
-// await waits for completions that were not in the ring. Only a sandbox that
-// emulates AIO leaves any.
-func (a *aio) await(batch []Send, count int) error {
-	for count > 0 {
-		timeout := unix.NsecToTimespec(int64(probeTimeout))
-		n, _, errno := unix.Syscall6(unix.SYS_IO_GETEVENTS, uintptr(unsafe.Pointer(a.ring)), uintptr(count), uintptr(count),
-			uintptr(unsafe.Pointer(&a.events)), uintptr(unsafe.Pointer(&timeout)), 0)
-		switch {
-		case errno == unix.EINTR:
-			continue
-		case errno != 0:
-			return os.NewSyscallError("io_getevents", errno)
-		case n == 0:
-			return errNoResult
-		}
-		for _, e := range a.events[:n] {
-			batch[e.userData].setResult(int(e.result))
-		}
-		count -= int(n)
-	}
-	return nil
 }
 
 // Close takes tens of milliseconds, which the kernel spends waiting.

@@ -8,6 +8,8 @@ import (
 	"errors"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
 // MaxBatch is the most sends that one call of Sender.Send takes.
@@ -31,13 +33,18 @@ type Sender interface {
 	Close()
 }
 
-// result reports a full socket as a send of zero bytes.
-func result(n int, err error) (int, error) {
-	switch {
-	case err == nil:
-		return n, nil
-	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR), errors.Is(err, unix.ENOBUFS):
+// One writes to one socket. A full socket takes zero bytes, which is no error.
+func One(fd int32, data []byte) (int, error) {
+	if len(data) == 0 {
 		return 0, nil
 	}
-	return 0, err
+	return result(socket.Write(fd, data))
+}
+
+// result reports a full socket as a send of zero bytes.
+func result(n int, err error) (int, error) {
+	if socket.WouldBlock(err) || errors.Is(err, unix.ENOBUFS) {
+		return 0, nil
+	}
+	return max(n, 0), err
 }

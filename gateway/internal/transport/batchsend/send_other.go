@@ -2,19 +2,7 @@
 
 package batchsend
 
-import (
-	"errors"
-
-	"golang.org/x/sys/unix"
-)
-
-// One writes to one socket. A full socket takes zero bytes, which is no error.
-func One(fd int32, data []byte) (int, error) {
-	if len(data) == 0 {
-		return 0, nil
-	}
-	return result(unix.Write(int(fd), data))
-}
+import "errors"
 
 var errLinuxOnly = errors.New("only Linux has it")
 

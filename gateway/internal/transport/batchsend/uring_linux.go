@@ -102,7 +102,7 @@ func (r *ring) Send(batch []Send) (done int, err error) {
 	for i := range batch {
 		s := &batch[i]
 		r.submissions[(first+uint32(i))%MaxBatch] = submission{
-			opcode: opSend, fd: s.FD, msgFlags: sendFlags, userData: uint64(i),
+			opcode: opSend, fd: s.FD, msgFlags: unix.MSG_DONTWAIT | unix.MSG_NOSIGNAL, userData: uint64(i),
 			addr: uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.Data)))), length: uint32(len(s.Data)),
 		}
 	}

@@ -29,24 +29,12 @@ func MaxConnections(loops, listeners int) (int, error) {
 		return 0, fmt.Errorf("reading the descriptor limit: %w", err)
 	}
 	total := int(min(files.Cur, maxDescriptors))
-	reserve := openDescriptors(total) + adminConnections + overflowConnections + otherFiles + listeners + loops*filesPerLoop + min(total/64, 1024)
+	open, _ := os.ReadDir("/dev/fd") // such as inherited ones; if they cannot be listed, otherFiles must do
+	reserve := len(open) + adminConnections + overflowConnections + otherFiles + listeners + loops*filesPerLoop + min(total/64, 1024)
 	if total <= reserve {
 		return 0, fmt.Errorf("the descriptor limit (ulimit -n) is %d, and the gateway needs more than %d", total, reserve)
 	}
 	return total - reserve, nil
-}
-
-// openDescriptors counts the process's descriptors, such as inherited ones.
-func openDescriptors(limit int) (count int) {
-	if files, err := os.ReadDir("/proc/self/fd"); err == nil {
-		return len(files)
-	}
-	for fd := range min(limit, 1<<16) {
-		if _, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil {
-			count++
-		}
-	}
-	return count
 }
 
 // growDescriptorTable makes room now for the first connections. Linux doubles

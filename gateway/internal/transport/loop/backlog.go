@@ -27,7 +27,6 @@ type backlog struct {
 	charged int     // memory counted in the server's total
 	started time.Duration
 	moved   time.Duration  // when the socket last took bytes
-	slot    int            // in loop.backlogged
 	account *limit.Account // that has what is charged
 }
 
@@ -51,8 +50,8 @@ func (c *Conn) charge(bytes int) {
 // startBacklog starts a backlog with the rest of a short send.
 func (c *Conn) startBacklog(rest []byte) {
 	l := c.loop
-	c.backlog = &backlog{started: l.now, moved: l.now, slot: len(l.backlogged)}
-	l.backlogged = append(l.backlogged, c)
+	c.backlog = &backlog{started: l.now, moved: l.now}
+	l.backlogged[c] = struct{}{}
 	l.server.backlogs.Add(1)
 	if over := c.overFairShare(len(rest)); over != nil && len(rest) > chunkSize {
 		c.Abort(OverLimit(over).Label)
@@ -148,28 +147,24 @@ func (c *Conn) dropChunks() {
 }
 
 func (c *Conn) releaseBacklog() {
-	b, l := c.backlog, c.loop
-	if b == nil {
+	if c.backlog == nil {
 		return
 	}
 	c.dropChunks()
 	c.setBegun(nil)
-	last := len(l.backlogged) - 1
-	l.backlogged[b.slot], l.backlogged[last].backlog.slot = l.backlogged[last], b.slot
-	l.backlogged[last] = nil
-	l.backlogged, c.backlog = l.backlogged[:last], nil
-	l.server.backlogs.Add(-1)
+	c.backlog = nil
+	delete(c.loop.backlogged, c)
+	c.loop.server.backlogs.Add(-1)
 	c.watch()
 }
 
-// checkBacklogs closes the connections that are stalled, or that hold too much
-// of the total. It walks backwards because a released slot is filled from the end.
+// checkBacklogs closes the connections that are stalled, or that hold too much of the total.
 func (l *Loop) checkBacklogs() {
 	if len(l.backlogged) == 0 {
 		return
 	}
 	l.flush() // or an eviction below would drop older messages and still send newer ones
-	for _, c := range slices.Backward(l.backlogged) {
+	for c := range l.backlogged {
 		switch over := c.overFairShare(0); {
 		case c.backlogStalled():
 			c.Abort(closedStalled)

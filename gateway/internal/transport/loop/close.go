@@ -3,6 +3,7 @@ package loop
 import (
 	"context"
 	"log/slog"
+	"net"
 	"time"
 
 	"github.com/gobwas/ws"
@@ -46,7 +47,15 @@ func (c *Conn) Abort(label string) {
 		return
 	}
 	c.beginClose(label)
-	c.closed()
+	c.phase = phaseClosed // the descriptor may soon be another client's, so this guards every use of it
+	c.releaseBacklog()
+	c.forgetProxy()
+	if c.tls != nil {
+		c.tls.feed(nil, net.ErrClosed)
+	}
+	c.openGauge().Dec()
+	c.loop.remove(c)
+	c.loop.server.admission.leave(c)
 	_ = unix.Close(int(c.fd))
 }
 
@@ -86,19 +95,4 @@ func (c *Conn) lastOutputGone() {
 	if c.is(leaving) {
 		c.deadline = c.loop.now + lingerDraining
 	}
-}
-
-// closed runs just before the descriptor is closed. Its number may be
-// another client's a moment later, so phaseClosed guards every use of it.
-func (c *Conn) closed() {
-	c.phase = phaseClosed
-	c.releaseBacklog()
-	c.forgetProxy()
-	if c.tls != nil {
-		c.tls.interrupt()
-		c.tls.releaseHandshakeBytes()
-	}
-	c.openGauge().Dec()
-	c.loop.remove(c)
-	c.loop.server.admission.leave(c)
 }

@@ -26,11 +26,6 @@ func (c *Conn) Keeping(bytes int) {
 	}
 }
 
-func (c *Conn) pauseInput() {
-	c.marks |= inputPaused
-	c.watch()
-}
-
 func (c *Conn) unpauseInput() {
 	if c.is(inputPaused) {
 		c.marks &^= inputPaused

@@ -69,7 +69,6 @@ const (
 	inputPaused                     // too much input is held, so read no more until Resume
 	inputEnded                      // the socket has nothing more to read
 	outputFailed                    // the socket is broken, so output is discarded
-	holdsInput                      // listed in Server.holders
 )
 
 // is reports whether c has any of the marks.

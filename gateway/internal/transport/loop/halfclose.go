@@ -2,6 +2,7 @@ package loop
 
 import (
 	"errors"
+	"io"
 
 	"golang.org/x/sys/unix"
 
@@ -27,7 +28,7 @@ func (c *Conn) endInput(cause error) {
 		c.failOutput()
 	}
 	if c.tls != nil {
-		c.tls.endInput()
+		c.tls.feed(nil, io.EOF)
 	}
 	c.closeIfInputDone()
 	c.watch()
@@ -36,8 +37,7 @@ func (c *Conn) endInput(cause error) {
 func (c *Conn) closeIfInputDone() {
 	switch {
 	case !c.is(inputEnded) || !c.Open():
-	case c.held || c.is(inputScheduled):
-	case c.tls != nil && !c.tls.established:
+	case c.held || c.is(inputScheduled) || c.handshaking():
 	case c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil:
 	case c.holdForAnswers():
 	case c.dirty || c.backlog != nil || c.tls != nil:

@@ -15,7 +15,6 @@ const smallInput = 4096
 // all input together is over its limit, the largest are refused.
 type holders struct {
 	mu      sync.Mutex
-	byConn  map[*Conn]*holder
 	largest holderHeap
 	refused int64 // bytes of the holders that are about to be closed
 }
@@ -29,23 +28,19 @@ type holder struct {
 
 // setHolding records how many bytes closing c would free.
 func (c *Conn) setHolding(bytes int) {
-	if bytes <= smallInput && !c.is(holdsInput) {
+	if bytes <= smallInput && c.in.holder == nil {
 		return
 	}
 	hs := &c.loop.server.holders
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	h := hs.byConn[c]
-	if h == nil {
-		h = &holder{conn: c}
-		hs.byConn[c] = h
-		heap.Push(&hs.largest, h)
-		c.marks |= holdsInput
+	if c.in.holder == nil {
+		c.in.holder = &holder{conn: c}
+		heap.Push(&hs.largest, c.in.holder)
 	}
+	h := c.in.holder
 	if bytes <= smallInput {
-		bytes = 0
-		delete(hs.byConn, c)
-		c.marks &^= holdsInput
+		c.in.holder, bytes = nil, 0
 	}
 	h.account.Add(limit.Input, -h.bytes)
 	h.account = c.Account()
@@ -77,7 +72,7 @@ func (c *Conn) makeRoom(own, more int) bool {
 	hs := &s.holders
 	hs.mu.Lock()
 	defer hs.mu.Unlock()
-	if h := hs.byConn[c]; h != nil && h.index < 0 {
+	if h := c.input().holder; h != nil && h.index < 0 {
 		return false
 	}
 	for excess > hs.refused {
@@ -110,7 +105,7 @@ func (c *Conn) inputLimit(more int) (over *limit.Limit, status int) {
 func (c *Conn) refuseInput() {
 	over, status := c.inputLimit(0)
 	reason := OverLimit(over)
-	if c.in == nil || c.in.response > 0 { // in a TLS handshake or a response, where a reason has no place
+	if c.in.kept > 0 && c.phase != phaseSocket { // in a TLS handshake or a response, where a reason has no place
 		c.Abort(reason.Label)
 	} else {
 		c.fail(status, reason)

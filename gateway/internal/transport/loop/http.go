@@ -56,7 +56,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 		return nil
 	}
 	c.progressed()
-	l.unclaim(c.slot) // this request may be another user's
+	c.closeTab() // this request may be another user's
 	l.server.listeners[c.listener].Route(c, &l.head)
 	l.head = request.Head{}
 	return data[end:]
@@ -113,7 +113,7 @@ func (c *Conn) Finish(reuse bool) {
 	}
 	if c.is(viaProxy) { // between requests, the connection is the proxy's own
 		c.loop.server.admission.releaseAddress(c)
-		c.loop.unclaim(c.slot)
+		c.closeTab()
 	}
 	if !reuse || c.phase == phaseBody || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
 		c.closeAfterOutput(closedAnswered)
@@ -136,7 +136,7 @@ func (c *Conn) Retain(bytes int) {
 		c.Reject(status, over.Refuse())
 		return
 	}
-	c.input().response = bytes
+	c.input().kept = bytes
 	c.chargeInput()
 }
 
@@ -144,7 +144,7 @@ func (c *Conn) Retain(bytes int) {
 // in coming.
 func (c *Conn) ReleaseBody() {
 	if c.in != nil {
-		c.in.body, c.in.receiver, c.in.response = request.Body{}, nil, 0
+		c.in.body, c.in.receiver, c.in.kept = request.Body{}, nil, 0
 		c.keep(c.in.rest)
 	}
 }
@@ -157,4 +157,21 @@ func (c *Conn) Stream(e *Endpoint) {
 		c.setEndpoint(e)
 		c.releaseInput()
 	}
+}
+
+// SuspendRequest leaves a request undecided after its Router has returned. Input
+// waits until ResumeRequest. Until then waiting is the connection's session, and
+// gets no call of Received.
+func (c *Conn) SuspendRequest(waiting Receiver) {
+	c.phase, c.deadline, c.session = phaseAnswer, never, waiting
+	c.input().receiver = waiting
+}
+
+// ResumeRequest calls route, which must decide about the request as a Router
+// does, and then goes on with the input that has arrived meanwhile.
+func (c *Conn) ResumeRequest(route func()) {
+	c.phase, c.session = phaseHead, nil
+	c.in.receiver, c.in.since = nil, c.loop.now
+	route()
+	c.consume(nil)
 }

@@ -16,23 +16,19 @@ type input struct {
 	rest    []byte        // not yet parsed
 	since   time.Duration // when the incomplete thing began, moved on by extendInputDeadline
 	charged int           // towards the server's total
+	holder  *holder       // nil unless that is more than smallInput
+	kept    int           // bytes held elsewhere: by a TLS handshake, a response (see Retain) or a session (see Keeping)
 
 	searched int // bytes of rest in which the head does not end
 
 	body      request.Body
 	bodyLimit *limit.Limit
 	receiver  Receiver
-	response  int // bytes; see Retain
 
 	fragments  []byte
 	opcode     ws.OpCode // of the first fragment; 0 if there is none
 	compressed bool
 	skip       skipState
-	kept       int // bytes; see Keeping
-}
-
-func (in *input) size() int {
-	return len(in.rest) + len(in.fragments) + len(in.body.Data) + in.response + in.kept
 }
 
 func (c *Conn) input() *input {
@@ -162,7 +158,7 @@ func (c *Conn) keep(rest []byte) {
 
 func (c *Conn) chargeInput() {
 	in, s := c.in, c.loop.server
-	size := in.size()
+	size := len(in.rest) + len(in.fragments) + len(in.body.Data) + in.kept
 	grew := size - in.charged
 	s.inputBytes.Add(int64(grew))
 	in.charged = size
@@ -173,7 +169,8 @@ func (c *Conn) chargeInput() {
 	c.setHolding(size)
 	heldTooMuch := c.held && len(in.rest) > s.Limits.PendingBytes.Max
 	if heldTooMuch && c.endpoint.MaxBatchBytes > 0 {
-		c.pauseInput()
+		c.marks |= inputPaused
+		c.watch()
 	}
 	switch {
 	case heldTooMuch && !c.is(inputPaused),
@@ -188,8 +185,8 @@ func (c *Conn) chargeInput() {
 func (c *Conn) releaseInput() {
 	if c.in != nil {
 		c.loop.server.inputBytes.Add(-int64(c.in.charged))
-		c.in = nil
 		c.setHolding(0)
+		c.in = nil
 	}
 }
 

@@ -118,14 +118,9 @@ func (l *Loop) admit(ln *Listener, fd int32, peer netip.Addr) {
 	if owner == l {
 		c.open()
 	} else {
-		owner.PostFrom(l, (*opening)(c), 0)
+		owner.PostFrom(l, Func(func(*Loop) { c.open() }), 0)
 	}
 }
-
-// opening is the task that gives a connection to another loop.
-type opening Conn
-
-func (c *opening) Run(*Loop) { (*Conn)(c).open() }
 
 func (c *Conn) open() {
 	l, s := c.loop, c.loop.server

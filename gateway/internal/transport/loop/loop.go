@@ -29,11 +29,11 @@ type Loop struct {
 	tasks taskQueue // shared with other goroutines
 	stats stats     // read by other goroutines
 
-	now   time.Duration // since the server started; refreshed on every entry
-	conns []*Conn
-	tabs  []tab     // by slot, like conns; it may be shorter, and is empty without users
-	users userTable // connections whose token has a subject
-	swept int       // index in conns at which the next tick continues
+	now     time.Duration // since the server started; refreshed on every entry
+	conns   []*Conn
+	swept   int // index in conns at which the next tick continues
+	tabs    map[*Conn]*tab
+	serials uint64 // identities so far
 
 	// The peers of connections whose address SetClientAddr has replaced.
 	proxyAddrs map[*Conn][16]byte
@@ -56,7 +56,7 @@ type Loop struct {
 	toWake   []*Loop
 	owesWake []bool
 
-	backlogged []*Conn // those whose socket is full
+	backlogged map[*Conn]struct{} // those whose socket is full
 
 	// Scratch space.
 	readBuffer []byte
@@ -90,7 +90,7 @@ func (l *Loop) add(c *Conn) {
 }
 
 func (l *Loop) remove(c *Conn) {
-	l.removeTab(c.slot)
+	c.closeTab()
 	last := len(l.conns) - 1
 	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
 	l.conns[last] = nil

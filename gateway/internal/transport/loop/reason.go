@@ -1,7 +1,8 @@
 package loop
 
 import (
-	"github.com/gobwas/ws"
+	"cmp"
+	"errors"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
@@ -23,6 +24,9 @@ var (
 	tooSlow     = Reason{1008, "slow_input", "the message is taking too long to arrive"}
 )
 
+// ErrPanicked is Panicked as an error.
+var ErrPanicked = errors.New(Panicked.Text)
+
 // Reasons after which reconnecting as before will not help.
 var (
 	Normal       = Reason{1000, "server", ""}
@@ -35,15 +39,9 @@ func OverLimit(l *limit.Limit) Reason { return Reason{1008, l.Name(), l.Refuse()
 func protocolError(err error) Reason { return Reason{1002, "protocol_error", err.Error()} }
 func badPayload(err error) Reason    { return Reason{1007, "bad_payload", err.Error()} }
 
-// byClient answers the client's own close frame.
-func byClient(code ws.StatusCode) Reason { return Reason{uint16(code), "client", ""} }
-
 func (e *Endpoint) tooBig() Reason {
 	r := OverLimit(e.TooBig)
-	r.Code = e.TooBigCode
-	if r.Code == 0 {
-		r.Code = 1009
-	}
+	r.Code = cmp.Or(e.TooBigCode, 1009)
 	return r
 }
 

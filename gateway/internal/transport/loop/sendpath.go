@@ -7,33 +7,22 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
 
-// The values of Options.Flush.
-const (
-	FlushAuto  = "auto"
-	FlushUring = "uring"
-	FlushAIO   = "aio"
-	FlushWrite = "write"
-)
-
-// Flushes lists the values of Options.Flush.
-var Flushes = []string{FlushAuto, FlushUring, FlushAIO, FlushWrite}
-
-// sendPaths is the kernel's ways to batch, in the order that FlushAuto tries them.
+// sendPaths is the kernel's ways to batch, in the order that --flush auto tries them.
 var sendPaths = []struct {
 	flush, name string
 	open        func() (batchsend.Sender, error)
 }{
-	{FlushUring, "io_uring", batchsend.NewUring},
-	{FlushAIO, "Linux AIO", batchsend.NewAIO},
+	{"uring", "io_uring", batchsend.NewUring},
+	{"aio", "Linux AIO", batchsend.NewAIO},
 }
 
 // SendPath returns the value of --flush that the loops began with, which is
-// never FlushAuto. It is set by Start.
+// never auto. It is set by Start.
 func (s *Server) SendPath() string { return s.sendPath }
 
 func (s *Server) chooseSendPath() error {
 	for _, path := range sendPaths {
-		if s.Flush != path.flush && s.Flush != FlushAuto {
+		if s.Flush != path.flush && s.Flush != "auto" {
 			continue
 		}
 		err := s.openSenders(path.open)
@@ -41,12 +30,12 @@ func (s *Server) chooseSendPath() error {
 			s.sendPath = path.flush
 			return nil
 		}
-		if s.Flush != FlushAuto {
+		if s.Flush != "auto" {
 			return fmt.Errorf("--flush %s: %s is not available: %w", s.Flush, path.name, err)
 		}
 		s.Log.Info(path.name+" is not available", "cause", err)
 	}
-	s.sendPath = FlushWrite
+	s.sendPath = "write"
 	return nil
 }
 

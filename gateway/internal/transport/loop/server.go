@@ -23,7 +23,7 @@ const readBufferSize = 64 << 10
 // Options configures a Server.
 type Options struct {
 	LoopCount   int
-	Flush       string
+	Flush       string // auto, uring, aio or write
 	Compression bool
 	TLS         *tls.Config
 
@@ -51,7 +51,7 @@ type Server struct {
 	sendPath  string
 	listeners []*Listener
 	admission admission
-	conns     *connTable
+	conns     connTable
 	holders   holders
 
 	stallTimeout   time.Duration // see liveness.go
@@ -85,8 +85,7 @@ func New(o Options) *Server {
 		Options:        o,
 		started:        time.Now(),
 		admission:      admission{limits: o.Limits, addresses: make(map[netip.Addr]int)},
-		conns:          new(connTable),
-		holders:        holders{byConn: make(map[*Conn]*holder)},
+		undoSpare:      func() {},
 		done:           make(chan struct{}),
 		handshakeCPU:   make(chan struct{}, max(1, Processors()/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
@@ -97,6 +96,7 @@ func New(o Options) *Server {
 		l := &Loop{
 			server: s, index: i, owesWake: make([]bool, o.LoopCount),
 			gathered: make(map[run][]byte), proxyAddrs: make(map[*Conn][16]byte),
+			tabs: make(map[*Conn]*tab), backlogged: make(map[*Conn]struct{}),
 		}
 		l.tasks.awake.Store(true) // there is no poller to wake until Start
 		s.Loops = append(s.Loops, l)
@@ -183,7 +183,5 @@ func (s *Server) Stop() {
 		}
 	}
 	s.closeSenders()
-	if s.undoSpare != nil {
-		s.undoSpare()
-	}
+	s.undoSpare()
 }

@@ -120,15 +120,11 @@ func (c *Conn) openGauge() prometheus.Gauge {
 
 // endSession calls Closed from a later task, so that no session is re-entered.
 func (c *Conn) endSession() {
-	c.forgetUser()
-	if c.session != nil {
-		c.loop.Post(sessionClosed{c.session}, 0)
+	c.forgetUsers()
+	if session := c.session; session != nil {
+		c.loop.Post(Func(func(*Loop) { session.Closed() }), 0)
 	}
 	c.session, c.held, c.expires = nil, false, 0
 	c.marks &^= wantDrain
 	c.unpauseInput()
 }
-
-type sessionClosed struct{ session Session }
-
-func (f sessionClosed) Run(*Loop) { f.session.Closed() }

@@ -52,15 +52,17 @@ type taskQueue struct {
 // Post has the loop run task, after everything posted before. Any goroutine
 // may call it. It never refuses: those who post on a client's behalf ask Full
 // first, and give the bytes that the task holds as its weight.
-func (l *Loop) Post(task Task, weight int) {
-	l.tasks.put(task, weight)
-	l.wake()
-}
+func (l *Loop) Post(task Task, weight int) { l.PostFrom(nil, task, weight) }
 
 // PostFrom is Post for a caller that runs on the loop from, which may be nil.
 // l is not woken until the end of from's poll batch, so it gets a burst as one batch.
 func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
-	l.tasks.put(task, weight)
+	q := &l.tasks
+	weight += taskWeight
+	q.weight.Add(int64(weight))
+	q.mu.Lock()
+	q.posted = append(q.posted, queuedTask{task, weight})
+	q.mu.Unlock()
 	switch {
 	case from == nil:
 		l.wake()
@@ -75,14 +77,6 @@ func (l *Loop) wakeOthers() {
 		other.wake()
 	}
 	l.toWake = l.toWake[:0]
-}
-
-func (q *taskQueue) put(task Task, weight int) {
-	weight += taskWeight
-	q.weight.Add(int64(weight))
-	q.mu.Lock()
-	q.posted = append(q.posted, queuedTask{task, weight})
-	q.mu.Unlock()
 }
 
 // Full reports whether the task queue is at its limit. Any goroutine may call it.
@@ -118,4 +112,9 @@ func (l *Loop) runNext() bool {
 	l.server.Metrics.Contain(l.server.Log, "a loop task", func() { next.task.Run(l) })
 	q.weight.Add(-int64(next.weight))
 	return true
+}
+
+// HalfFull reports whether the task queue is at half its limit. Any goroutine may call it.
+func (l *Loop) HalfFull() bool {
+	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max/2)
 }

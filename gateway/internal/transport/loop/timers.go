@@ -98,7 +98,8 @@ func (c *Conn) deadlineIsPing() bool {
 func (c *Conn) tokenExpired(wall uint32) bool { return c.expires != 0 && wall >= c.expires }
 
 func (c *Conn) inputOverdue() bool {
-	return c.in != nil && !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && c.loop.now-c.in.since > c.loop.server.HeadTimeout
+	return c.in != nil && !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && !c.handshaking() &&
+		c.loop.now-c.in.since > c.loop.server.HeadTimeout
 }
 
 // extendInputDeadline gives a body or message more time for the bytes that have arrived.
@@ -120,7 +121,7 @@ func (c *Conn) expire() {
 		c.Abort(closedStalled)
 	case c.deadlineIsPing():
 		c.ping()
-	case c.phase == phaseHead && c.in != nil:
+	case c.phase == phaseHead && c.in != nil && !c.handshaking():
 		s.timeouts.Inc()
 		c.Reject(http.StatusRequestTimeout, s.errHeadTimeout)
 	case c.phase == phaseHead && c.backlog != nil: // still reading its last response

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+	"golang.org/x/sys/unix"
 )
 
 // tlsSlack bounds the records that wait beside the normal flow: input during
@@ -26,24 +27,15 @@ var errNotTLS = errors.New("this port takes TLS: use https:// or wss://")
 type tlsState struct {
 	net.Conn // nil: crypto/tls calls only the methods below
 
-	conn           *tls.Conn
-	owner          *Conn
-	established    bool // only the loop uses this and handshakeBytes
-	handshakeBytes int  // bytes read during the handshake, in the server's total
+	conn        *tls.Conn
+	owner       *Conn
+	established bool // only the loop uses this
 
 	mu      sync.Mutex
 	in, out []byte
 	arrived chan struct{} // nil once the handshake is over
-	closed  bool
-	ended   bool // no more input will come
+	end     error         // io.EOF after the last input, and net.ErrClosed once the connection has closed
 }
-
-// wouldBlock is a net.Error after which crypto/tls can go on reading.
-type wouldBlock struct{}
-
-func (wouldBlock) Error() string   { return "no more input yet" }
-func (wouldBlock) Timeout() bool   { return true }
-func (wouldBlock) Temporary() bool { return true }
 
 func (c *Conn) decrypt(data []byte) {
 	if c.tls == nil && !c.startHandshake() {
@@ -55,32 +47,18 @@ func (c *Conn) decrypt(data []byte) {
 		c.readRecords()
 		return
 	}
-	t.mu.Lock()
-	t.in = append(t.in, data...)
-	t.signal()
-	t.mu.Unlock()
-	s := c.loop.server
-	t.handshakeBytes += len(data)
-	s.inputBytes.Add(int64(len(data)))
-	c.setHolding(t.handshakeBytes)
-	switch {
-	case t.handshakeBytes > tlsSlack+s.Limits.PendingBytes.Max:
+	t.feed(data, nil)
+	c.input().kept += len(data)
+	if c.in.kept > tlsSlack+c.loop.server.Limits.PendingBytes.Max {
 		c.Abort(closedTLS)
-	case t.handshakeBytes > smallInput && !c.makeRoom(t.handshakeBytes, 0):
-		c.refuseInput()
+	} else {
+		c.chargeInput()
 	}
-}
-
-func (t *tlsState) releaseHandshakeBytes() {
-	t.owner.loop.server.inputBytes.Add(-int64(t.handshakeBytes))
-	t.handshakeBytes = 0
-	t.owner.setHolding(0)
 }
 
 func (c *Conn) startHandshake() bool {
 	s := c.loop.server
-	if s.handshakes.Add(1) > int64(s.Limits.Handshakes.Max) {
-		s.handshakes.Add(-1)
+	if !take(&s.handshakes, s.Limits.Handshakes.Max) {
 		c.Abort(OverLimit(s.Limits.Handshakes).Label)
 		return false
 	}
@@ -89,10 +67,8 @@ func (c *Conn) startHandshake() bool {
 	c.tls = t
 	s.background.Go(func() {
 		s.handshakeCPU <- struct{}{}
-		var err error
-		if !s.Metrics.Contain(s.Log, "a TLS handshake", func() { err = t.conn.Handshake() }) {
-			err = errors.New(Panicked.Text)
-		}
+		err := ErrPanicked
+		s.Metrics.Contain(s.Log, "a TLS handshake", func() { err = t.conn.Handshake() })
 		<-s.handshakeCPU
 		s.handshakes.Add(-1)
 		t.mu.Lock()
@@ -104,7 +80,7 @@ func (c *Conn) startHandshake() bool {
 }
 
 func (c *Conn) handshakeEnded(err error) {
-	c.tls.releaseHandshakeBytes()
+	c.releaseInput()
 	if err != nil {
 		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
 		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
@@ -145,7 +121,7 @@ func (c *Conn) readRecords() {
 	case !c.Open():
 	case errors.Is(err, io.EOF):
 		c.endInput(nil)
-	case !errors.Is(err, wouldBlock{}) || len(t.out) > tlsSlack:
+	case !errors.Is(err, unix.EAGAIN) || len(t.out) > tlsSlack:
 		c.closeAfterOutput(closedTLS)
 	case len(t.out) > 0:
 		c.markDirty()
@@ -178,33 +154,23 @@ func (t *tlsState) closeNotify() (record []byte) {
 	return record
 }
 
-func (t *tlsState) signal() {
+// feed gives a handshake more input, or the reason why none will come.
+func (t *tlsState) feed(data []byte, end error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.in, t.end = append(t.in, data...), end
 	select {
 	case t.arrived <- struct{}{}:
 	default:
 	}
 }
 
-// endInput has a handshake fail if the input that has come does not complete it.
-func (t *tlsState) endInput() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.ended = true
-	t.signal()
-}
-
-// interrupt ends a handshake that is waiting for input.
-func (t *tlsState) interrupt() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.closed = true
-	t.signal()
-}
+func (c *Conn) handshaking() bool { return c.tls != nil && !c.tls.established }
 
 func (t *tlsState) Read(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for len(t.in) == 0 && !t.closed && !t.ended && t.arrived != nil {
+	for len(t.in) == 0 && t.end == nil && t.arrived != nil {
 		arrived, cpu := t.arrived, t.owner.loop.server.handshakeCPU
 		t.mu.Unlock()
 		<-cpu // a slow client must not hold the semaphore while it waits
@@ -213,12 +179,12 @@ func (t *tlsState) Read(p []byte) (int, error) {
 		t.mu.Lock()
 	}
 	switch {
-	case t.closed:
+	case errors.Is(t.end, net.ErrClosed):
 		return 0, net.ErrClosed
 	case len(t.in) == 0 && t.arrived != nil:
 		return 0, io.EOF
 	case len(t.in) == 0:
-		return 0, wouldBlock{}
+		return 0, unix.EAGAIN // a temporary net.Error, so crypto/tls can go on later
 	}
 	n := copy(p, t.in)
 	t.in = t.in[n:]

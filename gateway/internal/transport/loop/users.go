@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"sync/atomic"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -40,10 +39,11 @@ type UserObserver interface {
 // User is one connection of a subject. It is for use on that connection's loop.
 type User struct {
 	Conn *Conn
-	userEntry
+	identity
 }
 
-type userEntry struct {
+// identity is one subject that a connection acts for. The zero value is none.
+type identity struct {
 	// Grant is the earliest issued of those that the connection has shown for the subject.
 	Grant *auth.Grant
 
@@ -71,17 +71,6 @@ func (u User) Subscriber() Subscriber {
 	return s
 }
 
-// userTable is a loop's connections whose token has a subject. Other connections
-// have no entry and no field for one. An index by subject would double the
-// memory, so the rare search reads the whole table.
-type userTable struct {
-	size    atomic.Int64 // of first; read by other goroutines
-	serials uint64
-	first   map[*Conn]userEntry
-	// further is by subject, for a connection whose messages carry several users' tokens.
-	further map[*Conn]map[string]userEntry
-}
-
 var subjectSeed = maphash.MakeSeed()
 
 func hashSubject(subject string) uint32 { return uint32(maphash.String(subjectSeed, subject)) }
@@ -94,94 +83,86 @@ func (c *Conn) Identify(grant *auth.Grant) {
 	if subject == "" || l.server.Users == nil || !c.Open() {
 		return
 	}
-	// Counted before the check: a revocation is either seen here, or its search visits this loop.
-	t := &l.users
-	t.size.Add(1)
-	defer func() { t.size.Store(int64(len(t.first))) }()
+	// A revocation is either seen here, or its search visits this loop afterwards.
 	if l.server.Users.Revoked(grant) {
 		c.Close(Removed)
 		return
 	}
 	if over, ok := errors.AsType[*limit.Limit](c.Claim(grant)); ok {
-		c.Close(refusedBy(over))
+		c.Close(Reason{1008, over.Name(), over.Error()}) // Claim has counted the refusal
 		return
 	}
-	entry, known := t.get(c, subject)
-	if known {
-		if grant.IssuedBefore(entry.Grant) {
-			entry.Grant = grant
+	t, hash := c.openTab(), hashSubject(subject)
+	if known := t.find(subject, hash); known != nil {
+		if grant.IssuedBefore(known.Grant) {
+			known.Grant = grant
 		}
-		entry.issued = max(entry.issued, grant.Issued().UnixMilli())
-		t.put(c, subject, entry)
+		known.issued = max(known.issued, grant.Issued().UnixMilli())
 		return
 	}
-	if most := l.server.Limits.Subscriptions; len(t.further[c]) >= most.Max {
+	if most := l.server.Limits.Subscriptions; len(t.further) >= most.Max {
 		c.Close(OverLimit(most))
 		return
 	}
-	t.serials++
-	entry = userEntry{
-		Grant: grant, hash: hashSubject(subject), since: uint32(time.Now().Unix()), issued: grant.Issued().UnixMilli(),
-		serial: t.serials*uint64(len(l.server.Loops)) + uint64(l.index),
+	l.serials++
+	added := t.add(subject)
+	*added = identity{
+		Grant: grant, hash: hash, since: uint32(time.Now().Unix()), issued: grant.Issued().UnixMilli(),
+		serial: l.serials*uint64(len(l.server.Loops)) + uint64(l.index),
 	}
-	t.put(c, subject, entry)
-	l.server.Users.Connected(User{c, entry})
+	l.server.Users.Connected(User{c, *added})
 }
 
-// refusedBy is OverLimit for a refusal that has been counted.
-func refusedBy(l *limit.Limit) Reason { return Reason{1008, l.Name(), l.Error()} }
-
-func (t *userTable) get(c *Conn, subject string) (entry userEntry, known bool) {
-	entry, known = t.first[c]
-	if known && entry.Grant.Subject() != subject {
-		entry, known = t.further[c][subject]
+func (t *tab) find(subject string, hash uint32) *identity {
+	if t.first.hash == hash && t.first.Grant != nil && t.first.Grant.Subject() == subject {
+		return &t.first
 	}
-	return entry, known
+	return t.further[subject]
 }
 
-func (t *userTable) put(c *Conn, subject string, entry userEntry) {
-	if t.first == nil {
-		t.first, t.further = map[*Conn]userEntry{}, map[*Conn]map[string]userEntry{}
+func (t *tab) add(subject string) *identity {
+	if t.first.Grant == nil {
+		return &t.first
 	}
-	switch first, known := t.first[c]; {
-	case !known || first.Grant.Subject() == subject:
-		t.first[c] = entry
-	case t.further[c] == nil:
-		t.further[c] = map[string]userEntry{subject: entry}
-	default:
-		t.further[c][subject] = entry
+	if t.further == nil {
+		t.further = map[string]*identity{}
 	}
+	t.further[subject] = new(identity)
+	return t.further[subject]
 }
 
-// forgetUser undoes Identify when the session ends.
-func (c *Conn) forgetUser() {
-	t := &c.loop.users
-	entry, known := t.first[c]
-	if !known {
+// forgetUsers undoes Identify when the session ends.
+func (c *Conn) forgetUsers() {
+	t, observer := c.loop.tabs[c], c.loop.server.Users
+	if t == nil || t.first.Grant == nil {
 		return
 	}
-	observer := c.loop.server.Users
-	observer.Disconnected(User{c, entry})
-	for _, entry := range t.further[c] {
-		observer.Disconnected(User{c, entry})
+	observer.Disconnected(User{c, t.first})
+	for _, other := range t.further {
+		observer.Disconnected(User{c, *other})
 	}
-	delete(t.first, c)
-	delete(t.further, c)
-	t.size.Add(-1)
+	t.first, t.further = identity{}, nil
 }
 
 // EachUser calls visit for every connection of a subject, on that connection's
 // loop, for one loop after another. It blocks, so no loop may call it. After an
-// error, visit may still be called.
+// error, visit may still be called. It may close the connection.
+//
+// An index by subject would double the memory, so this rare search reads every tab.
 func (s *Server) EachUser(ctx context.Context, subject string, visit func(User)) error {
+	hash := hashSubject(subject)
 	for _, l := range s.Loops {
-		if l.users.size.Load() == 0 {
+		if l.stats.conns.Load() == 0 { // as before Start, when no task would run
 			continue
 		}
 		done := make(chan struct{})
 		l.Post(Func(func(l *Loop) {
 			defer close(done)
-			l.users.each(subject, visit)
+			for c, t := range l.tabs {
+				if found := t.find(subject, hash); found != nil {
+					visit(User{c, *found})
+				}
+			}
 		}), 0)
 		select {
 		case <-done:
@@ -192,19 +173,4 @@ func (s *Server) EachUser(ctx context.Context, subject string, visit func(User))
 		}
 	}
 	return nil
-}
-
-// each lets visit close the connection.
-func (t *userTable) each(subject string, visit func(User)) {
-	hash := hashSubject(subject)
-	for c, entry := range t.first {
-		if entry.hash == hash && entry.Grant.Subject() == subject {
-			visit(User{c, entry})
-		}
-	}
-	for c, entries := range t.further {
-		if entry, known := entries[subject]; known {
-			visit(User{c, entry})
-		}
-	}
 }

@@ -182,7 +182,7 @@ func (c *Conn) control(opcode ws.OpCode, payload []byte) {
 			c.Close(protocolError(err))
 		default:
 			c.marks |= hangUp
-			c.Close(byClient(code))
+			c.Close(Reason{Code: uint16(code), Label: "client"})
 		}
 	case opcode == ws.OpPong && c.takeReceipt(payload):
 	case opcode == ws.OpPong && c.is(pinged): // the server asked for it, so it does not count against the rate

@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -32,13 +33,7 @@ func Listen(address string, all []string) (*Listener, error) {
 	if path, ok := strings.CutPrefix(address, UnixPrefix); ok {
 		return listenUnix(path)
 	}
-	var config net.ListenConfig
-	config.SetMultipathTCP(false)
-	listener, err := config.Listen(context.Background(), network(address, all), address)
-	if err != nil {
-		return nil, cause(err)
-	}
-	l, err := takeOver(listener, listener.Addr().String())
+	l, err := listen(network(address, all), address)
 	if err != nil {
 		return nil, err
 	}
@@ -68,29 +63,27 @@ func network(address string, all []string) string {
 	return "tcp"
 }
 
-// cause leaves out the operation and the address, which the caller names.
-func cause(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err
+// listen moves a new socket out of the Go runtime's poller.
+func listen(network, address string) (*Listener, error) {
+	var config net.ListenConfig
+	config.SetMultipathTCP(false)
+	listener, err := config.Listen(context.Background(), network, address)
+	if err != nil {
+		return nil, cmp.Or(errors.Unwrap(err), err) // without the operation and the address, which the caller names
 	}
-	return err
-}
-
-// takeOver moves listener's socket out of the Go runtime's poller.
-func takeOver(listener net.Listener, addr string) (*Listener, error) {
 	defer listener.Close()
+	l := &Listener{Addr: listener.Addr().String()}
+	if local, ok := listener.(*net.UnixListener); ok {
+		local.SetUnlinkOnClose(false)
+		l.Addr = UnixPrefix + address
+	}
 	raw, err := listener.(syscall.Conn).SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{Addr: addr}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { l.FD, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	err = errors.Join(err, os.NewSyscallError("fcntl", dupErr))
-	if err != nil {
-		return nil, err
-	}
-	return l, nil
+	return l, errors.Join(err, os.NewSyscallError("fcntl", dupErr))
 }
 
 // Unix reports whether l is a Unix socket.

@@ -1,5 +1,5 @@
 // Package socket is the system calls on bare, non-blocking descriptors that the
-// loops need: listening, accepting, reading, and asking how sending goes.
+// loops need: listening, accepting, reading, writing, and asking how sending goes.
 package socket
 
 import (

@@ -33,10 +33,17 @@ func (l *Listener) DeferAccept() {
 	_ = unix.SetsockoptInt(l.FD, unix.IPPROTO_TCP, unix.TCP_DEFER_ACCEPT, 1)
 }
 
-// Read returns 0 and no error at the end of the input. It uses recv because
-// read is slower: read goes through the kernel's file layer.
-func Read(fd int32, buf []byte) (int, error) {
-	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, uintptr(fd), uintptr(unsafe.Pointer(&buf[0])), uintptr(len(buf)), 0, 0, 0)
+// Read returns 0 and no error at the end of the input.
+func Read(fd int32, buf []byte) (int, error) { return transfer(unix.SYS_RECVFROM, fd, buf, 0) }
+
+// Write returns how many bytes the socket took.
+func Write(fd int32, data []byte) (int, error) {
+	return transfer(unix.SYS_SENDTO, fd, data, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+}
+
+// transfer calls recv or send. read and write are slower: they go through the kernel's file layer.
+func transfer(call uintptr, fd int32, data []byte, flags uintptr) (int, error) {
+	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&data[0])), uintptr(len(data)), flags, 0, 0)
 	if errno != 0 {
 		return 0, errno
 	}

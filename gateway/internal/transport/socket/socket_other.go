@@ -25,10 +25,10 @@ func (l *Listener) Accept() (fd int32, peer netip.Addr, err error) {
 func (*Listener) DeferAccept() {}
 
 // Read returns 0 and no error at the end of the input.
-func Read(fd int32, buf []byte) (int, error) {
-	n, err := unix.Read(int(fd), buf)
-	return max(n, 0), err
-}
+func Read(fd int32, buf []byte) (int, error) { return unix.Read(int(fd), buf) }
+
+// Write returns how many bytes the socket took.
+func Write(fd int32, data []byte) (int, error) { return unix.Write(int(fd), data) }
 
 // Sending returns an empty queue on this system.
 func Sending(int32) SendQueue { return SendQueue{} }

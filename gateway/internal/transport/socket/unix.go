@@ -18,21 +18,15 @@ func listenUnix(path string) (*Listener, error) {
 		return nil, errors.New("the path is empty")
 	case len(path) > most:
 		return nil, fmt.Errorf("the path of a Unix socket can have at most %d bytes", most)
+	case path[0] == '@': // abstract, so there is no file
+		return listen("unix", path)
 	}
-	abstract := path[0] == '@'
-	if !abstract {
-		defer lockDirectory(filepath.Dir(path))()
-		if err := removeStale(path); err != nil {
-			return nil, err
-		}
+	defer lockDirectory(filepath.Dir(path))()
+	if err := removeStale(path); err != nil {
+		return nil, err
 	}
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
-	if err != nil {
-		return nil, cause(err)
-	}
-	listener.SetUnlinkOnClose(false)
-	l, err := takeOver(listener, UnixPrefix+path)
-	if err == nil && !abstract {
+	l, err := listen("unix", path)
+	if err == nil {
 		l.file, _ = os.Lstat(path) // without it, Close leaves the file
 	}
 	return l, err

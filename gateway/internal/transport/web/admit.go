@@ -30,20 +30,17 @@ type Incoming struct {
 // Query returns a parameter of the URL.
 func (in Incoming) Query(name string) (value string, found bool) { return Query(in.Head.Query, name) }
 
-// Token returns the bearer token, or "".
-func (in Incoming) Token() string { return bearerToken(in.Head) }
-
 // Credentials returns what the client shows to get in. It refers to the head's bytes.
 func (in Incoming) Credentials() auth.Request {
 	return auth.Request{Token: in.Token(), Head: in.Head.Raw, Addr: in.Conn.Addr(), Secure: in.secure()}
 }
 
-// bearerToken prefers the Authorization header to ?access_token=.
-func bearerToken(h *request.Head) string {
-	if scheme, credentials, _ := bytes.Cut(h.Authorization, []byte{' '}); bytes.EqualFold(scheme, []byte("bearer")) {
+// Token returns the bearer token, or "". It prefers the Authorization header to ?access_token=.
+func (in Incoming) Token() string {
+	if scheme, credentials, _ := bytes.Cut(in.Head.Authorization, []byte{' '}); bytes.EqualFold(scheme, []byte("bearer")) {
 		return string(bytes.TrimSpace(credentials))
 	}
-	value, _ := Query(h.Query, "access_token")
+	value, _ := in.Query("access_token")
 	return value
 }
 
@@ -81,6 +78,7 @@ func (in Incoming) Authorise(then func(Incoming)) {
 	})
 }
 
+// authorised counts the connection for its user, and calls then unless there is a reason to refuse.
 func (in Incoming) authorised(grant *auth.Grant, err error, then func(Incoming)) {
 	status := http.StatusForbidden
 	switch {
@@ -89,23 +87,17 @@ func (in Incoming) authorised(grant *auth.Grant, err error, then func(Incoming))
 	case in.route.Access == Admins && !grant.Admin():
 		err = errNotAdmin
 	default:
+		status, err = http.StatusTooManyRequests, in.Conn.Claim(grant)
+	}
+	if err == nil {
 		in.Grant = grant
-		in.claim(then)
+		then(in)
 		return
 	}
-	if status != http.StatusServiceUnavailable {
+	if status == http.StatusUnauthorized || status == http.StatusForbidden {
 		in.router.unauthorised.Inc()
 	}
 	in.Reject(status, err)
-}
-
-// claim counts the connection for its user, and calls then unless the user has no room.
-func (in Incoming) claim(then func(Incoming)) {
-	if err := in.Conn.Claim(in.Grant); err != nil {
-		in.Reject(http.StatusTooManyRequests, err)
-		return
-	}
-	then(in)
 }
 
 // Await leaves the request undecided while work runs on a goroutine of its own, with a
@@ -114,7 +106,7 @@ func (in Incoming) Await(work func(context.Context) (then func(Incoming))) {
 	ctx, resume := in.suspend()
 	s := in.router.server
 	in.router.requests.Go(func() {
-		then := func(in Incoming) { in.Reject(http.StatusInternalServerError, errPanicked) }
+		then := func(in Incoming) { in.Reject(http.StatusInternalServerError, loop.ErrPanicked) }
 		s.Metrics.Contain(s.Log, "a request's admission", func() { then = work(ctx) })
 		resume(then)
 	})
@@ -152,4 +144,22 @@ func (s *suspended) Interrupted(r loop.Reason) {
 func bind(c *loop.Conn, grant *auth.Grant) {
 	c.ExpireAt(grant.Expires())
 	c.Identify(grant)
+}
+
+// findClient takes the client's address from a trusted proxy's headers. A proxy may
+// reuse a connection for another client, so this is done for each request.
+func (in Incoming) findClient() {
+	if in.Conn.ViaProxy() {
+		in.Conn.SetClientAddr(in.Head.ForwardedClient(in.router.server.HTTPProxies))
+	}
+}
+
+// secure reports whether the client used TLS, to the gateway or to a trusted proxy.
+func (in Incoming) secure() bool {
+	if in.Conn.ViaProxy() {
+		if secure, said := in.Head.ForwardedTLS(); said {
+			return secure
+		}
+	}
+	return in.Conn.Secure()
 }

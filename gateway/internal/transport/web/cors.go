@@ -57,13 +57,7 @@ func isPreflight(h *request.Head) bool {
 // checked, and a page can read the refusal of a method only if it may send it.
 func (x *Exchange) options() {
 	granted := func(always, asked string) string {
-		list := []string{always}
-		for name := range x.head.Elements(asked) {
-			if request.IsToken(name) {
-				list = append(list, string(name))
-			}
-		}
-		return strings.Join(list, ", ")
+		return strings.Join(append([]string{always}, x.head.Tokens(asked)...), ", ")
 	}
 	header := &x.Response.Header
 	header.Set("Allow", allowedMethods)

@@ -1,6 +1,13 @@
 package web
 
-import "github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+import (
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/signalbox-gateway/signalbox/codec/request"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
 
 // Handshake is a well-formed request to open a WebSocket.
 type Handshake = Incoming
@@ -16,4 +23,37 @@ func (in Incoming) AcceptProtocol(e *loop.Endpoint, session loop.Session, subpro
 	in.Conn.Upgrade(in.Head, subprotocol)
 	in.Conn.Adopt(e, session)
 	bind(in.Conn, in.Grant)
+}
+
+// otherFormats is the words in subprotocol names that promise a wire format other than a
+// built-in route's. A client that is told it has one of them would fail in a puzzling way.
+var otherFormats = []string{
+	// Encodings.
+	"avro", "base64", "binary", "bson", "capnp", "cbor", "flatbuffers", "messagepack", "msgpack", "protobuf", "thrift", "ubjson", "xml",
+	// Protocols.
+	"actioncable", "amqp", "amqpwsb", "bfcp", "centrifuge", "coap", "graphql", "grpc", "irc", "jmap", "jsonrpc", "mqtt",
+	"msrp", "nats", "ocpp", "opcua", "phoenix", "rfb", "rsocket", "signalr", "sip", "soap", "stomp", "wamp", "webpubsub", "xmpp",
+}
+
+// chooseSubprotocol returns "" if no offer will do. A browser fails a handshake whose
+// offers all go unanswered, so labels such as "json" or "chat" are accepted.
+func chooseSubprotocol(h *request.Head) string {
+	for _, name := range h.Subprotocols() {
+		if !meansOtherFormat(name) {
+			return name
+		}
+	}
+	return ""
+}
+
+// meansOtherFormat looks at each word of a name such as v12.stomp or mqttv3.1, with
+// and without the version at its end.
+func meansOtherFormat(name string) bool {
+	for word := range strings.FieldsFuncSeq(strings.ToLower(name), func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }) {
+		bare := strings.TrimRightFunc(word, unicode.IsDigit)
+		if slices.Contains(otherFormats, word) || slices.Contains(otherFormats, bare) || slices.Contains(otherFormats, strings.TrimSuffix(bare, "v")) {
+			return true
+		}
+	}
+	return false
 }

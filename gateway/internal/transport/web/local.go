@@ -6,10 +6,7 @@ import (
 	"net/netip"
 	"net/url"
 
-	"github.com/valyala/fasthttp"
-
 	"github.com/signalbox-gateway/signalbox/codec/request"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 var (
@@ -63,7 +60,6 @@ func (in Incoming) refuseForeign(cause error) {
 	r.foreignHint.Do(func() {
 		r.server.Log.Warn("refused a request: "+cause.Error(), "origin", string(h.Origin), "host", string(h.Host))
 	})
-	refusal := fasthttp.AcquireResponse()
-	loop.SetError(refusal, http.StatusForbidden, cause)
-	in.refuse(refusal)
+	in.route = &Route{Access: Operators} // which has no CORS
+	in.Reject(http.StatusForbidden, cause)
 }

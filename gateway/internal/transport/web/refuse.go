@@ -22,7 +22,6 @@ var (
 	errNotFound   = errors.New("nothing is served at this path")
 	errNoSocket   = errors.New("this path does not take WebSocket connections")
 	errSocketOnly = errors.New(`this path takes WebSocket connections only, and the request lacks "Upgrade: websocket"`)
-	errPanicked   = errors.New(loop.Panicked.Text)
 )
 
 // Reject answers with an error and closes, without reading a body.
@@ -34,10 +33,6 @@ func (in Incoming) RejectWith(status int, cause error, lines string) {
 	in.router.cors(in.Head, in.route, &r.Header)
 	setError(r, in.Head, status, cause)
 	setLines(&r.Header, lines)
-	in.refuse(r)
-}
-
-func (in Incoming) refuse(r *fasthttp.Response) {
 	r.SkipBody = string(in.Head.Method) == http.MethodHead
 	in.Conn.Refuse(r)
 }

@@ -1,13 +1,16 @@
 package web
 
 import (
-	"io"
+	"bytes"
+	"log/slog"
 	"math"
 	"math/bits"
 	"net"
 	"net/http"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
 // pieceSize is how much of a response goes to the loop at a time.
@@ -17,13 +20,15 @@ const pieceSize = 256 << 10
 // every head into a buffer of one size, and memory should follow the bytes that arrive.
 type httpServers [bits.UintSize - 1]*fasthttp.Server
 
-func newHTTPServers() (servers httpServers) {
+func newHTTPServers(log *slog.Logger) (servers httpServers) {
+	logger := slog.NewLogLogger(log.Handler(), slog.LevelError)
 	for i := range servers {
 		servers[i] = &fasthttp.Server{
 			Handler:               func(served *fasthttp.RequestCtx) { served.Conn().(*wire).x.answer(served) },
 			ReadBufferSize:        1 << i,
 			Concurrency:           math.MaxInt32, // the loops bound the connections
 			NoDefaultServerHeader: true,
+			Logger:                logger,
 		}
 	}
 	return servers
@@ -32,7 +37,7 @@ func newHTTPServers() (servers httpServers) {
 // serve has fasthttp parse the request and write the response, and gives that to the loop.
 func (x *Exchange) serve(body []byte) {
 	head := x.head.AppendBodiless(make([]byte, 0, len(x.head.Raw)+256))
-	x.wire = wire{x: x, head: head, body: body, out: head[:0]} // the head is read before anything is written
+	x.wire = wire{x: x, head: *bytes.NewBuffer(head), body: body, out: head[:0]} // the head is read before anything is written
 	whole := x.router.http[bits.Len(uint(len(head)))].ServeConn(&x.wire) == nil
 	if x.held {
 		x.wire = wire{} // a session may keep x for long
@@ -53,7 +58,7 @@ func (x *Exchange) answer(served *fasthttp.RequestCtx) {
 	x.Request.SetBodyRaw(x.wire.body)
 	if s := x.router.server; !s.Metrics.Contain(s.Log, "an HTTP handler", x.handle) {
 		x.held = true
-		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, errPanicked) })
+		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, loop.ErrPanicked) })
 	}
 	x.reuse = x.reusable()
 	if !x.reuse {
@@ -74,24 +79,17 @@ func (x *Exchange) reusable() bool {
 type wire struct {
 	net.Conn // nil: fasthttp calls only the methods below
 
-	x          *Exchange
-	head, body []byte
-	out        []byte        // the part of the response that the loop does not have yet
-	drained    chan struct{} // only the loop uses it
+	x       *Exchange
+	head    bytes.Buffer
+	body    []byte
+	out     []byte        // the part of the response that the loop does not have yet
+	drained chan struct{} // only the loop uses it
 }
 
-func (w *wire) Close() error         { return nil }
-func (w *wire) LocalAddr() net.Addr  { return nil }
-func (w *wire) RemoteAddr() net.Addr { return nil }
-
-func (w *wire) Read(p []byte) (int, error) {
-	if len(w.head) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(p, w.head)
-	w.head = w.head[n:]
-	return n, nil
-}
+func (w *wire) Read(p []byte) (int, error) { return w.head.Read(p) }
+func (w *wire) Close() error               { return nil }
+func (w *wire) LocalAddr() net.Addr        { return nil }
+func (w *wire) RemoteAddr() net.Addr       { return nil }
 
 // Write passes a long response on in pieces, each when the socket has taken
 // the one before, so that it never meets the backlog limit.

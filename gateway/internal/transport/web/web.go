@@ -79,7 +79,7 @@ type Router struct {
 func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router {
 	m := server.Metrics
 	return &Router{
-		server: server, verifier: verifier, origins: origins, http: newHTTPServers(),
+		server: server, verifier: verifier, origins: origins, http: newHTTPServers(server.Log),
 		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
 		unauthorised: m.Refusals("unauthorised"),
 		foreign:      m.Refusals("origin"),
