@@ -79,6 +79,12 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 		return false, err
 	}
 	h, names := p.gateway.node.Hub, hub.Names(topic)
+	if err := h.SyncHistory(ctx); err != nil { // while the store is away, an earlier subscription stays
+		return false, err
+	}
+	p.mu.Lock()
+	p.dropCallback(names[0]) // its place may be the last that a limit allows
+	p.mu.Unlock()
 	c := h.NewCallback(p.direct)
 	options := hub.SubscribeOptions{NoSync: true, From: &hub.Start{Since: (*hub.Position)(&from)}, Room: func() int { return math.MaxInt }}
 	sub, err := h.SubscribeAndWait(ctx, &c.Client, names, options)

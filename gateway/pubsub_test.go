@@ -286,3 +286,15 @@ func TestSlowAndPanickingCodeStallsNobody(t *testing.T) {
 		return strings.Contains(g.Logs(), "in an engine") && strings.Contains(g.Logs(), "in a callback")
 	})
 }
+
+func TestResumeReplacesASubscriptionAtTheLimit(t *testing.T) {
+	g := gt.Start(t, socketsOnly, func(c *gateway.Config) { c.History.Topics, c.Limits.TotalSubscriptions = []string{"kept"}, 1 })
+	must(t, g.Gateway.Subscribe("kept", func(gateway.Message) {}))
+	_, err := g.PublishAndWait(t.Context(), "kept", []byte("missed"))
+	must(t, err)
+	in := newInbox()
+	if recovered, err := g.Resume(t.Context(), "kept", gateway.Position{}, in.take); !recovered || err != nil {
+		t.Fatalf("got %v, %v", recovered, err)
+	}
+	in.expect(t, "kept", "missed")
+}

@@ -278,3 +278,34 @@ func TestAStoppingNodeAnswersEveryPublicationThatItStored(t *testing.T) {
 		t.Errorf("%d were stored and %d answered", stored, answered)
 	}
 }
+
+func TestASubscribeThatFailsDoesNotStandInTheWayOfTheNext(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, unstored, withHistory)
+	c := connect(t, g.Target, "")
+	c.Send(`{"id":1,"subscribe":{"channel":"kept","recover":true,"epoch":"x","offset":4,"flag":2}}
+		{"id":2,"subscribe":{"channel":"kept"}}`)
+	if r := gt.Decode[reply](c.Socket); r.ID != 1 || r.Error == nil || r.Error.Code != 112 {
+		t.Fatalf("got %+v, error %+v", r, r.Error)
+	}
+	if r := gt.Decode[reply](c.Socket); r.ID != 2 || r.Subscribe == nil {
+		t.Fatalf("got %+v, error %+v", r, r.Error)
+	}
+	g.AwaitMetric("signalbox_subscriptions", 1)
+}
+
+func TestOfTooManyRecoveringSubscribesTheFirstSucceed(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, unstored, withHistory, func(c *gateway.Config) { c.Limits.Subscriptions = 2 })
+	c := connect(t, g.Target, "")
+	var commands []string
+	for id := 1; id <= 4; id++ {
+		commands = append(commands, fmt.Sprintf(`{"id":%d,`+recoverFrom+`}`, id, fmt.Sprint("kept", id), "", 0))
+	}
+	c.Send("%s", strings.Join(commands, "\n"))
+	for range commands {
+		if r := gt.Decode[reply](c.Socket); (r.Error == nil) != (r.ID <= 2) {
+			t.Errorf("got %+v, error %+v", r, r.Error)
+		}
+	}
+}

@@ -149,7 +149,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Close(noSend)
 	case cmd.ID == 0:
 		conn.Pong()
-	case s.batch != nil && !s.batch.takes(cmd.Method):
+	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.client.Subscribing(string(cmd.Channel))):
 		return false
 	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.History.Keeps(cmd.Channel):
 		s.awaitStored()

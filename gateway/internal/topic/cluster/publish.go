@@ -87,22 +87,26 @@ func (c *Cluster) receivePublication(n *node, r *varint.Reader) {
 }
 
 // Direct implements hub.Cluster.
-func (c *Cluster) Direct(p *hub.Publication, dst uint64, later hub.Later) error {
+func (c *Cluster) Direct(p *hub.Publication, dst uint64) (ask func(done func(hub.Receipt, error)), err error) {
 	owner, inTopic := c.rosters.nodeOfPeer(p.Topic, dst)
-	if !inTopic {
-		return c.askDirect(p, dst, later)
-	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if !inTopic && c.ownerOf(dst) == nil {
+		return nil, hub.ErrNoSuchPeer
+	}
 	if err := c.hasRoom(1); err != nil {
-		return err
+		return nil, err
+	}
+	if !inTopic {
+		n := c.ownerOf(dst)
+		return func(done func(hub.Receipt, error)) { c.askDirect(n, p, dst, done) }, nil
 	}
 	// While the link is opening the message is dropped. The serial tells the node of the loss.
 	if n, serial := c.nodes[owner], c.nextSerial(p.Topic); n != nil && n.wants.listed {
 		parts := pack(c.record(recordDirect).number(serial).number(dst), p, nil)
 		c.write(n, parts[:]...)
 	}
-	return nil
+	return nil, nil
 }
 
 func (c *Cluster) receiveDirect(n *node, r *varint.Reader) {
@@ -115,19 +119,11 @@ func (c *Cluster) receiveDirect(n *node, r *varint.Reader) {
 
 // askDirect is for a peer that is in no roster here: this node is not in the
 // topic, or has not heard of the peer yet.
-func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later hub.Later) error {
-	c.mu.Lock()
-	owner, err := c.ownerOf(dst), c.hasRoom(1)
-	c.mu.Unlock()
-	if owner == nil {
-		return hub.ErrNoSuchPeer
-	} else if err != nil {
-		return err
-	}
-	request, done := AppendPublication(fields(nil).number(dst), p), later()
+func (c *Cluster) askDirect(owner *node, p *hub.Publication, dst uint64, done func(hub.Receipt, error)) {
+	request := AppendPublication(fields(nil).number(dst), p)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	err = c.startAsk(owner, serviceDirect, request, true, func(reply []byte, err error) {
+	err := c.startAsk(owner, serviceDirect, request, true, func(reply []byte, err error) {
 		if err == nil && !(&varint.Reader{Rest: reply}).Flag() {
 			err = hub.ErrNoSuchPeer
 		}
@@ -136,7 +132,6 @@ func (c *Cluster) askDirect(p *hub.Publication, dst uint64, later hub.Later) err
 	if err != nil {
 		go done(hub.Receipt{}, err)
 	}
-	return nil
 }
 
 func (c *Cluster) serveDirect(request Request) {

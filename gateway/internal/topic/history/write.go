@@ -15,8 +15,7 @@ import (
 
 // Append implements hub.History.
 func (h *History) Append(p *hub.Publication, key hub.Key, done func(hub.Receipt, error)) error {
-	var room [512]byte // most publications fit, and then allocate nothing here
-	change := changeFor(room[:0], p, key)
+	change := changeFor(p, key)
 	cost, err := h.charge(p.Account, &change)
 	if err != nil {
 		return err
@@ -39,12 +38,12 @@ func (h *History) Check(ctx context.Context, p *hub.Publication, key hub.Key) er
 	if log == nil {
 		return h.explain(errNotStarted)
 	}
-	return h.explain(log.Check(ctx, new(changeFor(nil, p, key))))
+	return h.explain(log.Check(ctx, new(changeFor(p, key))))
 }
 
-// changeFor returns the change that stores p under key. Its data is appended to room.
-func changeFor(room []byte, p *hub.Publication, key hub.Key) stored.Change {
-	change := stored.Change{Kind: stored.Append, Topic: p.Topic, Data: appendPublication(room, p)}
+// changeFor returns the change that stores p under key.
+func changeFor(p *hub.Publication, key hub.Key) stored.Change {
+	change := stored.Change{Kind: stored.Append, Topic: p.Topic, Data: appendPublication(make([]byte, 0, p.Size()+envelopeBytes), p)}
 	if key.Request != "" {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
 		change.Kind, change.Key, change.Checksum = stored.AppendOnce, stored.Key(sum[:]), checksum(p.Fields())

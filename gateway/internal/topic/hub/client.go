@@ -150,6 +150,29 @@ func (c *Client) Subscribed(topic string) bool {
 	return sub != nil && sub.Flags&undecided == 0
 }
 
+// Subscribing reports whether a Subscribe to topic has yet to answer. Until it has, another is refused.
+func (c *Client) Subscribing(topic string) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.awaits(shard.Name{Text: topic})
+}
+
+// awaits is Subscribing for a caller that holds mu.
+func (c *Client) awaits(name shard.Name) bool {
+	sub := c.subscriptions.Get(name)
+	return sub != nil && sub.Flags&undecided != 0
+}
+
+// countSubscriptions counts those in one state. mu is held.
+func (c *Client) countSubscriptions(inState func(*subscription) bool) (n int) {
+	for sub := range c.subscriptions.All {
+		if inState(sub) {
+			n++
+		}
+	}
+	return n
+}
+
 // Topics returns the topics and patterns that c subscribes to, sorted.
 func (c *Client) Topics() []string {
 	c.mu.Lock()

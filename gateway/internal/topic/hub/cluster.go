@@ -27,8 +27,9 @@ type Cluster interface {
 	Presence(topic string, who Identity, joined bool)
 	// Publish sends p to the nodes that want it, and sets its Origin and Serial.
 	Publish(p *Publication) error
-	// Direct sends p to a peer that is not on this node. It calls later if only another node knows whether there is one.
-	Direct(p *Publication, dst uint64, later Later) error
+	// Direct sends p to a peer that is not on this node. If only another node knows whether there is one, p goes when
+	// ask is called, and done gets the answer on another goroutine.
+	Direct(p *Publication, dst uint64) (ask func(done func(Receipt, error)), err error)
 	// Sync calls done, on another goroutine, once every reachable node has acted
 	// on the earlier calls and this node has heard all that they did before.
 	Sync(done func())

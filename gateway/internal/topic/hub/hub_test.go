@@ -1,6 +1,7 @@
 package hub_test
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -186,4 +187,37 @@ func TestAnIdleConnectionHasNoGoroutine(t *testing.T) {
 	before := runtime.NumGoroutine()
 	subscribers(t, g.Target, 500)
 	gt.Eventually(t, "no goroutine is left", func() bool { return runtime.NumGoroutine() <= before })
+}
+
+func TestAPublicationThatNeedsNoOtherLoopAllocatesNothing(t *testing.T) {
+	const count = 2000
+	for _, c := range []struct{ path, first, publish, last, answer string }{
+		{"/signal", `{"type":"ping"}`, `{"type":"publish","topic":"t","data":1}`, `{"type":"end"}`, `"error"`},
+		{"/peers", `{"type":1,"topic":"t"}`, `{"type":6,"topic":"t","data":1}`, `{"type":1,"topic":"end"}`, `"end"`},
+		{"/connection/websocket", `{"id":1,"connect":{}}`, `{"id":2,"publish":{"channel":"t","data":1}}`, `{"id":3,"rpc":{}}`, `"id":3`},
+	} {
+		g := gt.Start(t, func(c *gateway.Config) {
+			c.Protocols, c.Limits.MessageRate = []string{"peers", "signal", "centrifuge"}, 1_000_000
+		})
+		conn := g.Raw()
+		conn.Send(gt.Handshake(c.path) + string(masked(c.first)))
+		conn.Response()
+		burst := append(bytes.Repeat(masked(c.publish), count), masked(c.last)...)
+		answers, end := make([]byte, 1<<20), []byte(c.answer)
+		allocations := testing.AllocsPerRun(5, func() {
+			_, _ = conn.Write(burst)
+			for size := 0; !bytes.Contains(answers[:size], end); {
+				n, err := conn.Reader.Read(answers[size:])
+				if err != nil {
+					t.Fatal(err)
+				}
+				size += n
+			}
+		})
+		// Reads and the last message allocate a little, however many publications there are.
+		if allocations > count/20 {
+			t.Errorf("%s: %v allocations for %d publications", c.path, allocations, count)
+		}
+		g.Stop()
+	}
 }

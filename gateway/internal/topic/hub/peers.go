@@ -105,7 +105,11 @@ func (h *Hub) sendToPeer(from *loop.Loop, p *Publication, id uint64, later Later
 	to := h.findPeer(p.Topic, id)
 	switch {
 	case to == nil && h.Cluster != nil:
-		return h.Cluster.Direct(p, id, later)
+		ask, err := h.Cluster.Direct(p, id)
+		if ask != nil {
+			ask(later()) // passing later itself would put every caller's on the heap
+		}
+		return err
 	case to == nil:
 		return ErrNoSuchPeer
 	case to.conn.Loop() == from:

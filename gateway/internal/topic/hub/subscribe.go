@@ -221,7 +221,17 @@ func (r *request) resume(answer *Subscribed) error {
 	}
 	answer.Page, answer.Backlog = Page{Head: page.Head}, r.backlog()
 	r.MustRecover = answer.Recovered // the client is about to be told so
-	return r.share().Check(limit.Subscriptions, 1, r.hub.limits.TotalSubscriptions.Max)
+	return r.roomToCatchUp()
+}
+
+func (r *request) roomToCatchUp() error {
+	c, limits := r.client, r.hub.limits
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if most := limits.Subscriptions.Max; c.subscriptions.Len() > most && c.countSubscriptions(catchingUp) > most {
+		return limits.Subscriptions.Refuse()
+	}
+	return r.share().Check(limit.Subscriptions, 1, limits.TotalSubscriptions.Max)
 }
 
 func (r *request) newCursor() Cursor {

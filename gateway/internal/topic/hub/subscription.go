@@ -2,6 +2,8 @@ package hub
 
 import (
 	"errors"
+	"net/http"
+	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -27,13 +29,22 @@ const (
 	cancelled // it ended before it went live
 )
 
+func live(sub *subscription) bool { return !sub.Reserved() }
+
+func catchingUp(sub *subscription) bool { return sub.Reserved() && sub.Flags&undecided == 0 }
+
 // ErrClosed is for a subscription by a client that has gone.
 var ErrClosed = errors.New("the subscriber is closed")
+
+var errUndecided = WithStatus(http.StatusServiceUnavailable, errors.New("an earlier request for the same subscription is still waiting"))
 
 // reserve returns new subscriptions to those of names that c lacks, or makes none. c may then have at most most.
 func (h *Hub) reserve(c *Client, names []shard.Name, flags Flags, most int) (subs []*subscription, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if slices.ContainsFunc(names, c.awaits) {
+		return nil, errUndecided
+	}
 	for _, name := range names {
 		if c.subscriptions.Get(name) != nil {
 			continue
@@ -98,12 +109,12 @@ func (h *Hub) goLive(c *Client, subs []*subscription, share *limit.Account) erro
 }
 
 func (h *Hub) roomToGoLive(c *Client, name shard.Name, share *limit.Account) error {
-	total := h.limits.TotalSubscriptions
+	own, total := h.limits.Subscriptions.Max, h.limits.TotalSubscriptions
 	if err := share.Check(limit.Subscriptions, 1, total.Max); err != nil {
 		return err
 	}
 	switch {
-	case c.subscriptions.Len() > h.limits.Subscriptions.Max:
+	case c.subscriptions.Len() > own && c.countSubscriptions(live) >= own:
 		return h.limits.Subscriptions.Refuse()
 	case int(h.subscriptions.Load()) >= total.Max:
 		return total.Refuse()
