@@ -103,13 +103,6 @@ func (l *List) Count() (n int64) {
 	return n
 }
 
-// size also counts the entries that have expired since the last purge.
-func (l *List) size() int {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return len(l.entries)
-}
-
 // Page returns at most size revocations, of the users whose names sort next after the given one.
 func (l *List) Page(after string, size int) (page []Revocation) {
 	entries := slices.DeleteFunc(slices.Collect(l.filter(true)), func(e entry) bool { return e.User <= after })
@@ -158,7 +151,8 @@ func (l *List) Extend(ctx context.Context, user string, issued time.Time) (revis
 	})
 }
 
-// makeRoom purges the entries that expired first, if the list is full and does not have the user.
+// makeRoom purges the entries that expired first, if the list is full and does not have the user. Those that have
+// expired count until they are purged.
 func (l *List) makeRoom(ctx context.Context, user string) error {
 	l.mu.RLock()
 	_, listed := l.entries[user]
@@ -171,7 +165,9 @@ func (l *List) makeRoom(ctx context.Context, user string) error {
 	if err := l.purge(ctx, expired[:min(excess, len(expired))]); err != nil {
 		return err
 	}
-	return l.maxUsers.Check(l.size() + 1)
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.maxUsers.Check(len(l.entries) + 1)
 }
 
 // Lift ends a user's revocation, and returns the change's revision, or 0 if there was none.

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
@@ -27,4 +29,14 @@ func Await(t *testing.T, what string, done func() bool) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
 	}
+}
+
+// JetStream returns a client with which a test can do to a store's streams what an operator could.
+func JetStream(t testing.TB, s *store.Store) jetstream.JetStream {
+	t.Helper()
+	js, err := jetstream.New(s.NATS())
+	if err != nil {
+		t.Fatal(err)
+	}
+	return js
 }
