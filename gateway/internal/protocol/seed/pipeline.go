@@ -125,7 +125,7 @@ func (p *pipeline) start(req *request) bool {
 func (p *pipeline) startSend(req *request) error {
 	h, conn := p.session.handler, p.session.conn
 	jsonscan.Flatten(req.object) // a backup has one message a line
-	err := h.Queues.AppendFor(conn.Account(), &queues.Message{Queue: req.name, Nonce: req.nonce, Body: req.object}, func(err error) {
+	err := h.Queues.Append(conn.Account(), &queues.Message{Queue: req.name, Nonce: req.nonce, Body: req.object}, func(err error) {
 		if err == nil {
 			h.appends.Inc()
 		}

@@ -54,7 +54,7 @@ func appendNow(t *testing.T, s *store.Store, queue string, nonce uint64) error {
 	q, err := queues.Open(t.Context(), s, 0)
 	result := make(chan error, 1)
 	if err == nil {
-		err = q.Append(&queues.Message{Queue: queue, Nonce: nonce, Body: []byte("{}")}, func(err error) { result <- err })
+		err = q.Append(nil, &queues.Message{Queue: queue, Nonce: nonce, Body: []byte("{}")}, func(err error) { result <- err })
 	}
 	if err != nil {
 		return err

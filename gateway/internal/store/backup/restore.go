@@ -197,7 +197,7 @@ func (r *restorer) append(ctx context.Context, m *format.Message, fail func(erro
 	if err := r.inFlight.Acquire(ctx, size); err != nil {
 		return err
 	}
-	return r.queues.Append(&queues.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) {
+	return r.queues.Append(nil, &queues.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body}, func(err error) {
 		defer r.inFlight.Release(size)
 		if r.unlessDone(err, store.ErrConflict) != nil {
 			fail(err)

@@ -78,7 +78,7 @@ func (q *Queues) measure(ctx context.Context) (jetstream.StreamState, error) {
 			"their nonces may be given again", "messages", lost-a.accepted)
 		q.store.Observer.Lost(Kind)
 		a.accepted = lost
-		q.watchers.scheduleRecheck()
+		q.watchers.recheckDue.Store(true)
 	}
 	return state, nil
 }

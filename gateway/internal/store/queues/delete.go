@@ -3,7 +3,6 @@ package queues
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 
@@ -160,7 +159,7 @@ func (q *Queues) writeTombstones(ctx context.Context, tombstones map[string]*Mes
 		next.Removed, next.Unfinished = next.Removed+1, append(next.Unfinished, previous.seq)
 		written = append(written, log.Record{Seq: previous.seq, Subject: q.stream.Root + ledgerSubject})
 	}
-	text, _ := json.Marshal(next) // it holds only numbers
+	text, _ := sonic.ConfigStd.Marshal(next) // it holds only numbers
 	seq, err := q.stream.WriteReserved(ctx, append(msgs, log.After(previous.seq, q.stream.Message(ledgerSubject, text)))...)
 	if err != nil {
 		return nil, err

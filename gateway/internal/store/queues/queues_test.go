@@ -29,7 +29,7 @@ func mustOpenQueues(t testing.TB, opts store.Options) *Queues {
 
 func appendNow(q *Queues, queue string, nonce uint64, body string) error {
 	result := make(chan error, 1)
-	if err := q.Append(&Message{Queue: queue, Nonce: nonce, Body: []byte(body)}, func(err error) { result <- err }); err != nil {
+	if err := q.Append(nil, &Message{Queue: queue, Nonce: nonce, Body: []byte(body)}, func(err error) { result <- err }); err != nil {
 		return err
 	}
 	return <-result
@@ -44,7 +44,7 @@ func appendAll(t testing.TB, q *Queues, names []string) map[string]uint64 {
 	results := make(chan error, len(names))
 	for _, name := range names {
 		m := &Message{Queue: name, Nonce: lengths[name], Body: []byte(bodyOf(name, lengths[name]))}
-		if err := q.Append(m, func(err error) { results <- err }); err != nil {
+		if err := q.Append(nil, m, func(err error) { results <- err }); err != nil {
 			t.Fatal(err)
 		}
 		lengths[name]++
@@ -245,7 +245,7 @@ func delayReconnect(until <-chan struct{}) nats.Option {
 func TestAWriterWhoseAnswerWasLostKnowsItsOwnMessage(t *testing.T) {
 	q := mustOpenQueues(t, store.Options{DataDir: t.TempDir()})
 	own := &Message{Queue: "q", Body: []byte("same")}
-	if err := q.Append(own, func(error) {}); err != nil {
+	if err := q.Append(nil, own, func(error) {}); err != nil {
 		t.Fatal(err)
 	}
 	q.writer.Drain(time.Minute)

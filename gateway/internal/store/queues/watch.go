@@ -164,10 +164,7 @@ func (all *watchers) lost() {
 	}
 }
 
-// scheduleRecheck makes the next call of recheck check every watched queue.
-func (all *watchers) scheduleRecheck() { all.recheckDue.Store(true) }
-
-// recheck tells the watches of each queue that has nothing left of the messages that they have seen.
+// recheck, if it is due, tells the watches of each queue that has nothing left of the messages that they have seen.
 func (all *watchers) recheck(ctx context.Context) {
 	if !all.recheckDue.Swap(false) {
 		return
@@ -189,7 +186,7 @@ func (all *watchers) recheck(ctx context.Context) {
 			return err
 		})
 		if errors.Is(err, store.ErrUnavailable) {
-			all.scheduleRecheck()
+			all.recheckDue.Store(true)
 			return
 		}
 		all.ifWatched(token, func(wq *watchedQueue) {
@@ -245,7 +242,7 @@ func (d *dispatcher) Apply(r log.Record) error {
 
 // Missing implements log.Handler. The record belongs to a deleted queue, or is lost, which the audit reports.
 func (d *dispatcher) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	defer d.watchers.scheduleRecheck()
+	defer d.watchers.recheckDue.Store(true)
 	next, err := d.watchers.queues.recordFrom(ctx, seq)
 	switch {
 	case errors.Is(err, store.ErrNotFound):

@@ -34,11 +34,8 @@ var errTooManyWaiting = fmt.Errorf("%w: the limit on writes that wait is %d, or 
 // is a [store.ErrConflict]. Appends take effect in the order of the calls, and those that wait together share one sync.
 //
 // Append never blocks, and keeps m. Unless it returns an error it calls done once, on a goroutine that done must not
-// block.
-func (q *Queues) Append(m *Message, done func(error)) error { return q.AppendFor(nil, m, done) }
-
-// AppendFor is Append within the shares of a user's account.
-func (q *Queues) AppendFor(account *limit.Account, m *Message, done func(error)) error {
+// block. The append counts towards the shares of account, which may be nil.
+func (q *Queues) Append(account *limit.Account, m *Message, done func(error)) error {
 	if most := q.store.MaxPayload(); m.size() > most {
 		return fmt.Errorf("a message of %d bytes is over NATS's limit of %d", m.size(), most)
 	}
