@@ -128,7 +128,7 @@ func TestTheDefaultsInHelpCanBeTypedBack(t *testing.T) {
 
 func TestValuesTakeUnits(t *testing.T) {
 	for word, want := range map[string]int{
-		"65536": 65536, "1_000": 1000, "4MiB": 4 << 20, "4 mb": 4e6, "1.5KiB": 1536, "2GiB": 2 << 30, "1.1kB": 1100,
+		"65536": 65536, "1_000": 1000, "4MiB": 4 << 20, "4 mb": 4e6, "1.5KiB": 1536, "2GiB": 2 << 30, "1.1kB": 1100, "4.1MB": 4_100_000, "010": 10,
 		"9B": 9, "3GB": 3e9, "1TB": 1e12, "1TiB": 1 << 40,
 	} {
 		if got := parsed[*serveCmd](t, nil, "serve", "--max-pending-bytes", word).cfg.Limits.PendingBytes; got != want {

@@ -46,11 +46,11 @@ var plainSize = regexp.MustCompile(`(?i)^\d+(\s*b?|(\.\d\d?)?\s*[kmgt]i?b)$`)
 // parseSize takes a number of bytes, with or without a unit.
 func parseSize(word string) (int, error) {
 	spelled := strings.ReplaceAll(strings.TrimSpace(word), "_", "")
-	size, err := humanize.ParseBytes(spelled)
-	if err != nil || size > 1<<53 || !plainSize.MatchString(spelled) {
+	size, err := humanize.ParseBigBytes(spelled) // ParseBytes makes 4.1MB one byte short
+	if err != nil || size.BitLen() > 53 || !plainSize.MatchString(spelled) {
 		return 0, fmt.Errorf("must be a size such as 65536, 64KiB or 4MB, not %q", word)
 	}
-	return int(size), nil
+	return int(size.Int64()), nil
 }
 
 // parseCapacity refuses a bare number so small that it was more likely meant as megabytes.
