@@ -36,6 +36,7 @@ func newHTTPServers(log *slog.Logger) (servers httpServers) {
 
 // serve has fasthttp parse the request and write the response, and gives that to the loop.
 func (x *Exchange) serve(body []byte) {
+	growStack(0)
 	head := x.head.AppendBodiless(make([]byte, 0, len(x.head.Raw)+256))
 	x.wire = wire{x: x, head: *bytes.NewBuffer(head), body: body, out: head[:0]} // the head is read before anything is written
 	whole := x.router.http[bits.Len(uint(len(head)))].ServeConn(&x.wire) == nil
@@ -50,6 +51,15 @@ func (x *Exchange) serve(body []byte) {
 		x.conn.Write(x.wire.out)
 		x.conn.Finish(x.reuse && whole) // a close shows the client that the response was cut short
 	})
+}
+
+// growStack gives a new goroutine the stack that fasthttp needs, while there are no
+// frames to move. Growing in steps would cost more than parsing the request does.
+//
+//go:noinline
+func growStack(unknown int) byte {
+	var room [10 << 10]byte
+	return room[unknown]
 }
 
 // answer is fasthttp's handler. A panic must stop here, or the server would never forget the connection.
