@@ -59,7 +59,7 @@ func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
 	_, _ = d.writer.Write(payload) // a bytes.Buffer takes everything
 	_ = d.writer.Flush()
 	if packed := bytes.TrimSuffix(d.out.Bytes(), []byte(flushMarker)); len(packed) < len(payload) {
-		return appendFrame(dst, rsvCompressed<<4|byte(op), packed)
+		return Append(dst, rsvCompressed<<4|op, packed)
 	}
 	return Append(dst, op, payload)
 }

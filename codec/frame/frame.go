@@ -69,20 +69,16 @@ func Parse(data []byte, fragmented, deflate bool) (h Header, err error) {
 	return h, nil
 }
 
-// Append appends one whole unmasked frame.
+// Append appends one whole unmasked frame. op may have reserved bits set.
 func Append(dst []byte, op ws.OpCode, payload []byte) []byte {
-	return appendFrame(dst, byte(op), payload)
-}
-
-func appendFrame(dst []byte, bits byte, payload []byte) []byte {
 	const fin = 0x80
 	switch n := len(payload); {
 	case n < 126:
-		dst = append(dst, fin|bits, byte(n))
+		dst = append(dst, fin|byte(op), byte(n))
 	case n <= math.MaxUint16:
-		dst = append(dst, fin|bits, 126, byte(n>>8), byte(n))
+		dst = append(dst, fin|byte(op), 126, byte(n>>8), byte(n))
 	default:
-		dst = binary.BigEndian.AppendUint64(append(dst, fin|bits, 127), uint64(n))
+		dst = binary.BigEndian.AppendUint64(append(dst, fin|byte(op), 127), uint64(n))
 	}
 	return append(dst, payload...)
 }

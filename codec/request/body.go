@@ -14,14 +14,14 @@ var errLineEnd = errors.New("a line of the chunked body does not end in CRLF")
 // maxChunkLine bounds a chunk's size line, and all trailer lines together.
 const maxChunkLine = 4096
 
+// bodyState is what follows the data that is left.
 type bodyState uint8
 
 const (
-	inData bodyState = iota
-	afterData
+	complete bodyState = iota
 	atSize
+	afterData
 	inTrailer
-	complete
 )
 
 // Body collects a request body piece by piece. It grows with the bytes that
@@ -34,7 +34,6 @@ type Body struct {
 	Size int64
 
 	state   bodyState
-	chunked bool
 	left    int64 // of the body, or of the current chunk
 	limit   int64
 	trailer int
@@ -42,27 +41,31 @@ type Body struct {
 
 // NewBody starts on the body that h announces.
 func NewBody(h *Head, limit int) (Body, error) {
-	b := Body{chunked: h.Chunked, left: h.Length, limit: int64(limit)}
-	switch {
-	case h.Length > b.limit:
+	b := Body{left: h.Length, limit: int64(limit)}
+	if h.Length > b.limit {
 		return b, ErrTooLarge
-	case h.Chunked:
+	}
+	if h.Chunked {
 		b.state = atSize
-	case h.Length == 0:
-		b.state = complete
 	}
 	return b, nil
 }
 
 // Complete reports whether the whole body has been read.
-func (b *Body) Complete() bool { return b.state == complete }
+func (b *Body) Complete() bool { return b.left == 0 && b.state == complete }
 
 // Read takes what it can from data and returns the rest: half a line to be
 // offered again, or the next request.
 func (b *Body) Read(data []byte) (rest []byte, err error) {
-	for len(data) > 0 && b.state != complete {
-		if b.state == inData {
-			data = b.readData(data)
+	for len(data) > 0 && !b.Complete() {
+		if b.left > 0 {
+			n := min(b.left, int64(len(data)))
+			if !b.Discard {
+				b.Data = append(b.Data, data[:n]...)
+			}
+			b.Size += n
+			b.left -= n
+			data = data[n:]
 			continue
 		}
 		line, after, found := bytes.Cut(data, []byte("\r\n"))
@@ -83,22 +86,6 @@ func (b *Body) Read(data []byte) (rest []byte, err error) {
 	return data, nil
 }
 
-func (b *Body) readData(data []byte) (rest []byte) {
-	n := min(b.left, int64(len(data)))
-	b.Size += n
-	if !b.Discard {
-		b.Data = append(b.Data, data[:n]...)
-	}
-	b.left -= n
-	if b.left == 0 {
-		b.state = complete
-		if b.chunked {
-			b.state = afterData
-		}
-	}
-	return data[n:]
-}
-
 func (b *Body) readLine(line []byte) error {
 	switch {
 	case bytes.ContainsAny(line, "\r\n"):
@@ -115,7 +102,7 @@ func (b *Body) readLine(line []byte) error {
 		if b.Size+b.left > b.limit {
 			return ErrTooLarge
 		}
-		b.state = inData
+		b.state = afterData
 		if size == 0 {
 			b.state = inTrailer
 		}

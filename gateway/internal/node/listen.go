@@ -41,18 +41,18 @@ func (n *Node) listen(context.Context) error {
 		if err != nil {
 			return err
 		}
-		bound, _ := netip.ParseAddrPort(l.Addr()) // a Unix socket gives the zero address
+		bound, _ := netip.ParseAddrPort(l.Addr) // a Unix socket gives the zero address
 		loopback := bound.Addr().IsLoopback()
 		localOnly := loopback && !private && n.verifier == nil && !n.cfg.expectsVisitors()
 		l.Route = n.router.Handler(n.routes.resolver(protocol), localOnly)
-		n.Listeners = append(n.Listeners, Listener{Protocol: protocol, Addr: l.Addr(), TLS: n.Server.TLS != nil && !private})
+		n.Listeners = append(n.Listeners, Listener{Protocol: protocol, Addr: l.Addr, TLS: n.Server.TLS != nil && !private})
 
 		switch {
 		case loopback, strings.HasPrefix(address, socket.UnixPrefix), protocol == listenerMetrics:
 		case protocol == listenerAdmin:
-			n.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr())
+			n.log.Warn("the admin listener takes no tokens, and is reachable beyond loopback", "address", l.Addr)
 		case n.verifier == nil:
-			n.log.Warn("listening beyond loopback with no authorisation; see --jwt-secret-file and --auth-url", "address", l.Addr())
+			n.log.Warn("listening beyond loopback with no authorisation; see --jwt-secret-file and --auth-url", "address", l.Addr)
 		}
 	}
 	return nil

@@ -76,7 +76,7 @@ func (n *Node) logStart() {
 		addresses = append(addresses, strings.TrimPrefix(l.Protocol+"="+l.Addr, "="))
 	}
 	n.log.Info("started", "version", n.cfg.Version, "listen", strings.Join(addresses, ","), "tls", n.cfg.TLSCert != "",
-		"store", n.storeSummary(), "send_path", n.Server.SendPath(), "loops", n.cfg.Loop.LoopCount,
+		"store", n.storeSummary(), "send_path", n.Server.SendPath, "loops", n.cfg.Loop.LoopCount,
 		"max_connections", n.cfg.Limits.Connections, "authorisation", n.authSummary())
 }
 

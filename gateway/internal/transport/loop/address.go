@@ -20,7 +20,7 @@ func (c *Conn) peerKnown(named bool) {
 	switch s := c.loop.server; {
 	case within(s.HTTPProxies, c.Addr()):
 		c.marks |= viaProxy
-	case named || !s.listeners[c.listener].socket.Unix() && !within(s.Balancers, c.Addr()):
+	case named || !s.listeners[c.listener].Unix() && !within(s.Balancers, c.Addr()):
 		s.admission.checkAddress(c)
 	}
 }

@@ -25,13 +25,11 @@ func (c *Conn) Close(r Reason) {
 	if t, ok := c.session.(Translator); ok {
 		r = t.Translate(r)
 	}
-	switch {
+	switch responder, owesAnswer := c.session.(Responder); {
 	case !c.Open():
 		return
-	case c.phase == phaseAnswer:
-		if responder, ok := c.session.(Responder); ok {
-			responder.Interrupted(r)
-		}
+	case c.phase == phaseAnswer && owesAnswer:
+		responder.Interrupted(r)
 	case c.phase == phaseSocket:
 		c.Write(frame.AppendClose(nil, ws.StatusCode(r.Code), r.Text))
 	case c.phase == phaseStream && c.endpoint.Goodbye != nil && r.Code > GoingAway.Code:

@@ -58,7 +58,7 @@ func (l *Loop) submit() {
 		done, err := l.sender.Send(rest)
 		rest = rest[done:]
 		if err != nil {
-			l.server.Log.Warn("a batched send failed; this loop goes on with plain writes", "flush", l.server.sendPath, "cause", err)
+			l.server.Log.Warn("a batched send failed; this loop goes on with plain writes", "flush", l.server.SendPath, "cause", err)
 			l.server.background.Go(l.sender.Close)
 			l.sender = nil
 		}

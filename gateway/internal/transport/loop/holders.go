@@ -61,11 +61,12 @@ func (c *Conn) setHolding(bytes int) {
 // connections that hold more than own. It reports false if that is not enough,
 // in which case c is the one to refuse, as it is when its user has no room.
 func (c *Conn) makeRoom(own, more int) bool {
-	if c.Account().Held(limit.Input)+more > own && c.overInputShare(more) != nil { // one input alone may be larger
+	s, account := c.loop.server, c.Account()
+	most := s.Limits.TotalPendingBytes.Max
+	if account.Held(limit.Input)+more > own && account.Over(limit.Input, more, most) != nil { // one input alone may be larger
 		return false
 	}
-	s := c.loop.server
-	excess := s.inputBytes.Load() + int64(more) - int64(s.Limits.TotalPendingBytes.Max)
+	excess := s.inputBytes.Load() + int64(more) - int64(most)
 	if excess <= 0 {
 		return true
 	}
@@ -90,16 +91,13 @@ func (c *Conn) makeRoom(own, more int) bool {
 	return true
 }
 
-func (c *Conn) overInputShare(more int) *limit.Limit {
-	return c.Account().Over(limit.Input, more, c.loop.server.Limits.TotalPendingBytes.Max)
-}
-
 // inputLimit returns why there is no room for more of c's input, and the HTTP status for that.
 func (c *Conn) inputLimit(more int) (over *limit.Limit, status int) {
-	if share := c.overInputShare(more); share != nil {
+	all := c.loop.server.Limits.TotalPendingBytes
+	if share := c.Account().Over(limit.Input, more, all.Max); share != nil {
 		return share, http.StatusTooManyRequests
 	}
-	return c.loop.server.Limits.TotalPendingBytes, http.StatusServiceUnavailable
+	return all, http.StatusServiceUnavailable
 }
 
 func (c *Conn) refuseInput() {

@@ -51,7 +51,7 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 		err = l.head.Parse(data[:end])
 	}
 	if err != nil {
-		c.CountBadRequest()
+		c.loop.server.badRequests.Inc()
 		c.refuseUnparsed(data, http.StatusBadRequest, err)
 		return nil
 	}
@@ -61,9 +61,6 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	l.head = request.Head{}
 	return data[end:]
 }
-
-// CountBadRequest counts a malformed request in the metrics.
-func (c *Conn) CountBadRequest() { c.loop.server.badRequests.Inc() }
 
 // ReadBody reads the request's body on the loop, so that a slow client costs no
 // goroutine. Without keep, it only checks the framing and the limit.
@@ -96,7 +93,7 @@ func (c *Conn) bodyGrew(err error) {
 	case errors.Is(err, request.ErrTooLarge):
 		c.Reject(http.StatusRequestEntityTooLarge, in.bodyLimit.Refuse())
 	case err != nil:
-		c.CountBadRequest()
+		c.loop.server.badRequests.Inc()
 		c.Reject(http.StatusBadRequest, err)
 	case in.body.Complete():
 		// The body stays in c.in, and counts towards --max-total-pending-bytes, until it is answered.

@@ -27,13 +27,13 @@ const (
 // Listener is one address to serve. One loop accepts its connections and deals
 // them out to all loops in turn.
 type Listener struct {
+	*socket.Listener
 	// Route decides about each request. It must be set before Start.
 	Route Router
 	// Admin listeners have no TLS and no PROXY header, and stay open while the
 	// gateway is full or draining.
 	Admin bool
 
-	socket *socket.Listener
 	index  uint8
 	secure bool
 
@@ -42,9 +42,6 @@ type Listener struct {
 	paused     bool
 	quietUntil time.Duration // see acceptLogInterval
 }
-
-// Addr returns HOST:PORT, also if the port was left to the system, or unix:PATH.
-func (ln *Listener) Addr() string { return ln.socket.Addr }
 
 // Listen takes an address, whose clients wait until Start. all is every address
 // that Listen will be called with.
@@ -59,19 +56,19 @@ func (s *Server) Listen(address string, all []string, admin bool) (*Listener, er
 	if !admin {
 		listening.DeferAccept() // the client speaks first in every protocol
 	}
-	ln := &Listener{Admin: admin, socket: listening, index: uint8(len(s.listeners)), secure: s.TLS != nil && !admin}
+	ln := &Listener{Admin: admin, Listener: listening, index: uint8(len(s.listeners)), secure: s.TLS != nil && !admin}
 	s.listeners = append(s.listeners, ln)
 	return ln, nil
 }
 
 // accept takes up to count connections if fd is one of l's listeners.
 func (l *Loop) accept(fd, count int) {
-	i := slices.IndexFunc(l.listeners, func(ln *Listener) bool { return ln.socket.FD == fd && !ln.paused })
+	i := slices.IndexFunc(l.listeners, func(ln *Listener) bool { return ln.FD == fd && !ln.paused })
 	if i < 0 {
 		return
 	}
 	for ln := l.listeners[i]; count > 0; count-- {
-		switch fd, peer, err := ln.socket.Accept(); {
+		switch fd, peer, err := ln.Accept(); {
 		case err == nil:
 			l.admit(ln, fd, peer)
 		case socket.WouldBlock(err):
@@ -90,15 +87,15 @@ func (l *Loop) pauseListener(ln *Listener, cause error) {
 	l.server.failedAccepts.Inc()
 	if l.now >= ln.quietUntil {
 		ln.quietUntil = l.now + acceptLogInterval
-		l.server.Log.Warn("cannot accept connections for now", "address", ln.Addr(), "cause", cause)
+		l.server.Log.Warn("cannot accept connections for now", "address", ln.Addr, "cause", cause)
 	}
-	ln.paused = l.poller.Watch(ln.socket.FD, poller.Read, 0) == nil
+	ln.paused = l.poller.Watch(ln.FD, poller.Read, 0) == nil
 }
 
 func (l *Loop) resumeListeners() {
 	for _, ln := range l.listeners {
 		if ln.paused && !l.server.stopping.Load() {
-			ln.paused = l.poller.Watch(ln.socket.FD, 0, poller.Read) != nil
+			ln.paused = l.poller.Watch(ln.FD, 0, poller.Read) != nil
 		}
 	}
 }

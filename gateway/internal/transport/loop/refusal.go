@@ -42,13 +42,10 @@ func (c *Conn) Refuse(r *fasthttp.Response) {
 
 // Reject is Refuse for a caller that does not have the request's head.
 func (c *Conn) Reject(status int, cause error) {
-	switch {
-	case c.in == nil:
-		c.refuseUnparsed(nil, status, cause)
-	case c.in.receiver != nil:
-		c.in.receiver.Refused(status, cause)
-	default:
-		c.refuseUnparsed(c.in.rest, status, cause)
+	if in := c.input(); in.receiver != nil {
+		in.receiver.Refused(status, cause)
+	} else {
+		c.refuseUnparsed(in.rest, status, cause)
 	}
 }
 

@@ -16,10 +16,6 @@ var sendPaths = []struct {
 	{"aio", "Linux AIO", batchsend.NewAIO},
 }
 
-// SendPath returns the value of --flush that the loops began with, which is
-// never auto. It is set by Start.
-func (s *Server) SendPath() string { return s.sendPath }
-
 func (s *Server) chooseSendPath() error {
 	for _, path := range sendPaths {
 		if s.Flush != path.flush && s.Flush != "auto" {
@@ -27,7 +23,7 @@ func (s *Server) chooseSendPath() error {
 		}
 		err := s.openSenders(path.open)
 		if err == nil {
-			s.sendPath = path.flush
+			s.SendPath = path.flush
 			return nil
 		}
 		if s.Flush != "auto" {
@@ -35,7 +31,7 @@ func (s *Server) chooseSendPath() error {
 		}
 		s.Log.Info(path.name+" is not available", "cause", err)
 	}
-	s.sendPath = "write"
+	s.SendPath = "write"
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -46,9 +47,10 @@ type Server struct {
 	Loops []*Loop
 	// Users may be nil. It must be set before Start.
 	Users UserObserver
+	// SendPath is the value of --flush that Start has chosen, which is never auto.
+	SendPath string
 
 	started   time.Time
-	sendPath  string
 	listeners []*Listener
 	admission admission
 	conns     connTable
@@ -59,9 +61,9 @@ type Server struct {
 	undoSpare      func()
 
 	stopping atomic.Bool
-	running  sync.WaitGroup // the loops
-	done     chan struct{}
-	setDone  func()
+	running  sync.WaitGroup  // the loops
+	ctx      context.Context // see Done
+	setDone  context.CancelFunc
 
 	backlogs, backlogBytes, inputBytes atomic.Int64
 
@@ -86,11 +88,10 @@ func New(o Options) *Server {
 		started:        time.Now(),
 		admission:      admission{limits: o.Limits, addresses: make(map[netip.Addr]int)},
 		undoSpare:      func() {},
-		done:           make(chan struct{}),
 		handshakeCPU:   make(chan struct{}, max(1, Processors()/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),
 	}
-	s.setDone = sync.OnceFunc(func() { close(s.done) })
+	s.ctx, s.setDone = context.WithCancel(context.Background())
 	s.setTimeouts()
 	for i := range o.LoopCount {
 		l := &Loop{
@@ -111,8 +112,8 @@ func (s *Server) Start() error {
 	if err := s.chooseSendPath(); err != nil {
 		return err
 	}
-	s.Metrics.GaugeVec("send_path", "1 for the way in which output reaches the kernel; see --flush.", "path").WithLabelValues(s.sendPath).Set(1)
-	growDescriptorTable(s.listeners[0].socket.FD, s.Limits.Connections.Max)
+	s.Metrics.GaugeVec("send_path", "1 for the way in which output reaches the kernel; see --flush.", "path").WithLabelValues(s.SendPath).Set(1)
+	growDescriptorTable(s.listeners[0].FD, s.Limits.Connections.Max)
 	if err := s.openPollers(); err != nil {
 		return fmt.Errorf("starting the event loops: %w", err)
 	}
@@ -142,7 +143,7 @@ func (s *Server) openPollers() (err error) {
 	for i, ln := range s.listeners {
 		l := s.Loops[i%len(s.Loops)]
 		l.listeners = append(l.listeners, ln)
-		if err := l.poller.Watch(ln.socket.FD, 0, poller.Read); err != nil {
+		if err := l.poller.Watch(ln.FD, 0, poller.Read); err != nil {
 			return err
 		}
 	}
@@ -153,7 +154,7 @@ func (s *Server) openPollers() (err error) {
 var ErrStopped = errors.New("an event loop has failed")
 
 // Done is closed when the server ends, which before Stop is a failure.
-func (s *Server) Done() <-chan struct{} { return s.done }
+func (s *Server) Done() <-chan struct{} { return s.ctx.Done() }
 
 // Stop closes every socket and waits until every session has been told.
 func (s *Server) Stop() {
@@ -166,7 +167,7 @@ func (s *Server) Stop() {
 	s.running.Wait() // from here on, the loops are this goroutine's
 	s.setDone()
 	for _, ln := range s.listeners {
-		ln.socket.Close()
+		ln.Close()
 	}
 	for _, l := range s.Loops {
 		for len(l.conns) > 0 {

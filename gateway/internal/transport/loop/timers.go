@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"cmp"
 	"math"
 	"net/http"
 	"time"
@@ -33,7 +34,7 @@ func (s *Server) runTicker() {
 	defer ticker.Stop()
 	for {
 		select {
-		case <-s.done:
+		case <-s.Done():
 			return
 		case <-ticker.C:
 		}
@@ -63,9 +64,7 @@ func (posted tick) Run(l *Loop) {
 // closed connection's slot is filled from the end.
 func (l *Loop) sweep() {
 	wall := uint32(time.Now().Unix())
-	if l.swept == 0 {
-		l.swept = len(l.conns)
-	}
+	l.swept = cmp.Or(l.swept, len(l.conns))
 	for range len(l.conns)/ticksPerSweep + 1 {
 		l.swept = min(l.swept, len(l.conns))
 		if l.swept == 0 {

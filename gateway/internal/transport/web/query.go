@@ -18,10 +18,7 @@ func Query(query []byte, name string) (value string, found bool) {
 }
 
 // Query returns a parameter of the URL.
-func (x *Exchange) Query(name string) (value string, found bool) {
-	args := x.served.QueryArgs()
-	return string(args.Peek(name)), args.Has(name)
-}
+func (x *Exchange) Query(name string) (value string, found bool) { return Query(x.head.Query, name) }
 
 // QueryAll returns every value of a parameter of the URL.
 func (x *Exchange) QueryAll(name string) (values []string) {

@@ -72,7 +72,7 @@ type Router struct {
 	credentialsHint sync.Once
 	foreignHint     sync.Once
 
-	served, unauthorised, foreign prometheus.Counter
+	served, malformed, unauthorised, foreign prometheus.Counter
 }
 
 // New returns a router. verifier is nil when authorisation is off.
@@ -81,6 +81,7 @@ func New(server *loop.Server, verifier *auth.Verifier, origins Origins) *Router 
 	return &Router{
 		server: server, verifier: verifier, origins: origins, http: newHTTPServers(server.Log),
 		served:       m.Counter("http_requests_total", "HTTP requests other than WebSocket handshakes."),
+		malformed:    m.Refusals("bad_request"),
 		unauthorised: m.Refusals("unauthorised"),
 		foreign:      m.Refusals("origin"),
 	}
@@ -114,7 +115,7 @@ func (r *Router) Handler(resolve Resolver, localOnly bool) loop.Router {
 		}
 		switch fault, busy := h.Check(), c.AdmissionError(); {
 		case fault != nil:
-			c.CountBadRequest()
+			r.malformed.Inc()
 			in.RejectWith(fault.Status, fault, fault.Header)
 		case foreign != nil:
 			in.refuseForeign(foreign)
