@@ -64,7 +64,7 @@ func (toyEnvelope) AppendPresence(dst []byte, e hub.PresenceEvent) []byte {
 func toyRoute(server *loop.Server, h *hub.Hub) *web.Route {
 	kind := h.Register(hub.Protocol{Envelope: toyEnvelope{}, Framing: hub.BinaryFrames})
 	endpoint := server.MessageEndpoint("toy")
-	return &web.Route{Socket: func(in web.Handshake) {
+	return &web.Route{Socket: func(in web.Incoming) {
 		id, err := h.IDs.Next()
 		if err != nil {
 			in.Reject(http.StatusServiceUnavailable, err)

@@ -53,6 +53,6 @@ func unavailableRoute(cause error) *web.Route {
 	return &web.Route{
 		Access:  web.Anyone,
 		Request: func(x *web.Exchange) { x.Error(http.StatusServiceUnavailable, cause) },
-		Socket:  func(h web.Handshake) { h.Reject(http.StatusServiceUnavailable, cause) },
+		Socket:  func(h web.Incoming) { h.Reject(http.StatusServiceUnavailable, cause) },
 	}
 }

@@ -58,13 +58,13 @@ func (n *Node) routeTopics(context.Context) error {
 		routes[protocolKoshare] = n.peersRoute(peers.NewKoshare(n.Server, n.Hub))
 	}
 	if n.cfg.serves(protocolSignal) {
-		routes[protocolSignal] = n.socketRoute(signals.Endpoint, func(h web.Handshake, id uint64) loop.Session {
+		routes[protocolSignal] = n.socketRoute(signals.Endpoint, func(h web.Incoming, id uint64) loop.Session {
 			return signals.Open(h.Conn, id, h.Grant)
 		})
 	}
 	n.routes.detected = cmp.Or(routes[protocolPeers], routes[protocolSignal])
 	if n.cfg.serves(protocolPeers) && n.cfg.serves(protocolSignal) {
-		n.routes.detected = n.socketRoute(n.Server.MessageEndpoint("undecided"), func(h web.Handshake, id uint64) loop.Session {
+		n.routes.detected = n.socketRoute(n.Server.MessageEndpoint("undecided"), func(h web.Incoming, id uint64) loop.Session {
 			return &detector{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)}
 		})
 	}
@@ -81,14 +81,14 @@ func (n *Node) routeTopics(context.Context) error {
 }
 
 func (n *Node) peersRoute(server *peers.Server) *web.Route {
-	return n.socketRoute(server.Endpoint, func(h web.Handshake, id uint64) loop.Session {
+	return n.socketRoute(server.Endpoint, func(h web.Incoming, id uint64) loop.Session {
 		return server.Open(h.Conn, id, h.Grant, peers.WantsPresence(h))
 	})
 }
 
 // socketRoute gives each connection a peer id.
-func (n *Node) socketRoute(e *loop.Endpoint, open func(h web.Handshake, id uint64) loop.Session) *web.Route {
-	return &web.Route{Socket: func(h web.Handshake) {
+func (n *Node) socketRoute(e *loop.Endpoint, open func(h web.Incoming, id uint64) loop.Session) *web.Route {
+	return &web.Route{Socket: func(h web.Incoming) {
 		if id, err := n.Hub.IDs.Next(); err != nil {
 			h.Reject(http.StatusServiceUnavailable, err)
 		} else {

@@ -60,7 +60,7 @@ const (
 )
 
 // Socket accepts a WebSocket without checking a token, which comes in the connect command.
-func (srv *Server) Socket(h web.Handshake) {
+func (srv *Server) Socket(h web.Incoming) {
 	id, err := srv.hub.IDs.Next()
 	if err != nil {
 		h.Reject(http.StatusServiceUnavailable, err)
@@ -94,7 +94,7 @@ func (s *session) connectWithin(d time.Duration) {
 	s.conn().ExpireAt(time.Now().Add(d + time.Second)) // deadlines are rounded down to seconds
 }
 
-func chooseSubprotocol(h web.Handshake) (chosen string) {
+func chooseSubprotocol(h web.Incoming) (chosen string) {
 	for _, offer := range h.Head.Subprotocols() {
 		switch offer {
 		case jsonSubprotocol:

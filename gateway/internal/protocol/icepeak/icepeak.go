@@ -118,7 +118,7 @@ func (s *Server) changed(path []string, root tree.Value) {
 }
 
 // Socket accepts a connection of either kind.
-func (s *Server) Socket(h web.Handshake) {
+func (s *Server) Socket(h web.Incoming) {
 	switch method, found := h.Query("method"); {
 	case !found:
 		h.Authorise(s.acceptSingle)

@@ -32,7 +32,7 @@ type reusable struct {
 	waiting, overdue bool
 }
 
-func (s *Server) acceptReusable(h web.Handshake) {
+func (s *Server) acceptReusable(h web.Incoming) {
 	c := &reusable{subscriber: s.subscriber(h.Conn), subscriptions: make(map[string]*subscription), expires: never}
 	c.handshake = s.Verifier.Keep(h.Credentials())
 	h.Accept(s.endpoint, c)

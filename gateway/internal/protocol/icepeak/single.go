@@ -16,7 +16,7 @@ type single struct {
 	sub subscription
 }
 
-func (s *Server) acceptSingle(h web.Handshake) {
+func (s *Server) acceptSingle(h web.Incoming) {
 	keys, status, err := s.allow(string(h.Path), h.Grant, (*auth.Grant).CanRead)
 	if err == nil {
 		status, err = http.StatusServiceUnavailable, s.checkRoom(weigh(keys))

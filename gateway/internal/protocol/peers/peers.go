@@ -42,7 +42,7 @@ func newServer(server *loop.Server, h *hub.Hub, name string) *Server {
 }
 
 // WantsPresence reports whether the client asked to hear of peers that leave.
-func WantsPresence(h web.Handshake) bool {
+func WantsPresence(h web.Incoming) bool {
 	value, _ := h.Query("presence")
 	return value == "1" || value == "true"
 }

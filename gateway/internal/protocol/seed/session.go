@@ -44,7 +44,7 @@ type session struct {
 }
 
 // Socket accepts a connection.
-func (h *Handler) Socket(client web.Handshake) {
+func (h *Handler) Socket(client web.Incoming) {
 	s := &session{handler: h, conn: client.Conn, grant: client.Grant}
 	s.dialled = dialledAddress(string(client.Head.Host), string(head.NormalPath(client.Head.Path)))
 	s.direct.session = s

@@ -18,9 +18,9 @@ import (
 
 // Route is what serves one part of the URL space. Any function may be nil.
 type Route struct {
-	// Socket gets WebSocket handshakes, on the connection's loop. It must Accept,
+	// Socket gets well-formed WebSocket handshakes, on the connection's loop. It must Accept,
 	// Reject, Authorise or Await.
-	Socket func(Handshake)
+	Socket func(Incoming)
 	// Request gets all other requests, on a goroutine that may block.
 	Request func(*Exchange)
 	// Screen, if set, may refuse a request with one of BodyMethods on the loop, before its body is read.
