@@ -374,7 +374,9 @@ func TestTheWriteQueueIsBounded(t *testing.T) {
 		t.Errorf("a push into a full queue: %v", err)
 	}
 	d.store.Go(w.Run)
-	<-done
+	if err := <-done; !errors.Is(err, store.ErrUnavailable) {
+		t.Errorf("a write whose caller has given up: %v", err)
+	}
 	if push(maxQueuedBytes/2) != nil {
 		t.Error("no room after a take")
 	}
