@@ -35,6 +35,7 @@ type Head struct {
 
 	lines []byte   // the header lines, each with its CRLF
 	names nameHint // of those lines
+	twice nameHint // of the names that may be repeated
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
@@ -75,6 +76,7 @@ func (h *Head) Parse(raw []byte) error {
 		if hasControl(value) {
 			return errors.New("a header's value holds a control character")
 		}
+		h.twice |= h.names & hint(name)
 		h.names |= hint(name)
 	}
 	if h.Host == nil {

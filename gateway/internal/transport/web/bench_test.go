@@ -43,7 +43,7 @@ func BenchmarkRequest(b *testing.B) {
 			for b.Loop() {
 				conn.Send(c.request)
 				for size := 0; !bytes.Contains(answer[:size], []byte(c.end)); {
-					n, err := conn.TCPConn.Read(answer[size:])
+					n, err := conn.Read(answer[size:])
 					size += n
 					if err != nil || answer[len("HTTP/1.1 ")] > '2' {
 						b.Fatalf("%q, %v", answer[:size], err)
