@@ -133,10 +133,11 @@ func (t *tab) add(subject string) *identity {
 
 // forgetUsers undoes Identify when the session ends.
 func (c *Conn) forgetUsers() {
-	t, observer := c.loop.tabs[c], c.loop.server.Users
+	t := c.loop.tabs[c]
 	if t == nil || t.first.Grant == nil {
 		return
 	}
+	observer := c.loop.server.Users // not earlier: while a node starts, the loops may run before it is set
 	observer.Disconnected(User{c, t.first})
 	for _, other := range t.further {
 		observer.Disconnected(User{c, *other})
