@@ -2,6 +2,7 @@ package frame
 
 import (
 	"bytes"
+	"math"
 	"strings"
 	"testing"
 
@@ -30,16 +31,25 @@ func TestAHandshakeIsAnsweredFromItsBytes(t *testing.T) {
 	}
 }
 
+// fewestAllocations counts a run that finds its pools filled. The race detector empties them at random.
+func fewestAllocations(run func()) float64 {
+	fewest := math.Inf(1)
+	for range 100 {
+		fewest = min(fewest, testing.AllocsPerRun(1, run))
+	}
+	return fewest
+}
+
 func TestAHandshakeAllocatesOnlyWhatGobwasDoesForTheKey(t *testing.T) {
 	raw, h, room, conn := []byte(handshake), new(request.Head), make([]byte, 0, 256), new(bytes.Buffer)
-	library := testing.AllocsPerRun(100, func() {
+	library := fewestAllocations(func() {
 		conn.Reset()
 		conn.Write(raw)
 		if _, err := ws.Upgrade(conn); err != nil {
 			t.Fatal(err)
 		}
 	})
-	all := testing.AllocsPerRun(100, func() {
+	all := fewestAllocations(func() {
 		if h.Parse(raw) != nil || h.Check() != nil {
 			t.Fatal("it was refused")
 		}
