@@ -102,7 +102,7 @@ func (p *longPoll) Batch(batch polling.Batch, err error) {
 	p.reader.Close() // before the next request on this connection can see it
 	status := http.StatusOK
 	if failed(err) && !p.eventSource {
-		status = p.registry.Status(err)
+		status = p.registry.Hub.Status(err)
 	}
 	p.reply.Send(p.reader.Conn(), status, appendLast(p.opening, batch, err))
 }

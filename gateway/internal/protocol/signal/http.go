@@ -56,7 +56,7 @@ func (s *HTTP) Request(x *web.Exchange) {
 	case !x.Allow(http.MethodGet, http.MethodPost):
 	case x.Method() == http.MethodPost:
 		if err := s.post(x); err != nil {
-			x.Error(s.registry.Status(err), err)
+			x.Error(s.registry.Hub.Status(err), err)
 		} else {
 			x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 		}
@@ -65,7 +65,7 @@ func (s *HTTP) Request(x *web.Exchange) {
 		if err := s.get(x); err != nil {
 			x.Response.SetBodyRaw(appendLast(sse.AppendRetry(nil, retry), polling.Batch{}, err))
 			if !x.FromEventSource() {
-				x.SetStatus(s.registry.Status(err))
+				x.SetStatus(s.registry.Hub.Status(err))
 			}
 		}
 	}

@@ -56,7 +56,7 @@ func (o *Registry) mayAdopt(record subscribers.Subscriber, since *time.Duration)
 func (o *Registry) adopt(record subscribers.Subscriber) error {
 	return o.open(record, 0, func(b *mailbox) error {
 		b.Gap() // first, so that no message comes before the notice
-		if err := b.rejoin(); err != nil || o.Cluster == nil {
+		if err := b.join(b.topics); err != nil || o.Cluster == nil {
 			return err
 		}
 		return b.claim(record.Node)
@@ -87,7 +87,7 @@ func (b *mailbox) claim(former uint64) error {
 	if err == nil {
 		b.discard(func(e entry) bool { return e.Publication != gapMark })
 	}
-	b.ensureLoss().AdoptedAt = b.cursor + 1
+	ensure(&b.loss).AdoptedAt = b.cursor + 1
 	return nil
 }
 

@@ -85,7 +85,7 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 	b.discard(func(entry) bool { return true })
 	b.lastID, b.cursor, b.reader, b.mayRepeat, b.loss = old.LastID, old.Cursor, old.Reader, old.MayRepeat, nil
 	if old.Loss != (loss{}) {
-		*b.ensureLoss() = old.Loss
+		*ensure(&b.loss) = old.Loss
 	}
 	had := map[key]bool{}
 	for _, e := range entries {

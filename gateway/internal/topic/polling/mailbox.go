@@ -66,12 +66,12 @@ type pending struct {
 	ticketsDrawn, ticketUsed uint64
 }
 
-// ensurePending returns b.pending, which it makes on first use. mu is held.
-func (b *mailbox) ensurePending() *pending {
-	if b.pending == nil {
-		b.pending = new(pending)
+// ensure returns one of the parts that most mailboxes lack, and makes it on first use. The part's lock is held.
+func ensure[T pending | loss | access](part **T) *T {
+	if *part == nil {
+		*part = new(T)
 	}
-	return b.pending
+	return *part
 }
 
 // state is a mailbox's state; see the package comment.
@@ -84,21 +84,11 @@ const (
 	stateRemoved
 )
 
-// setState reports whether the mailbox was in the state from.
-func (b *mailbox) setState(from, to state) bool {
+// setState is called with op held, so whoever holds either lock may read the state.
+func (b *mailbox) setState(to state) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.state != from {
-		return false
-	}
 	b.state = to
-	return true
-}
-
-func (b *mailbox) inState(s state) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.state == s
 }
 
 // entry is one message in a mailbox. Its Publication is gapMark for a gap, and nil for a pong.
@@ -211,7 +201,7 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 	case r.Receipt == 0:
 		b.advance(batch.ID)
 	case !batch.Empty():
-		b.ensurePending().offer = offer{r.Receipt, b.touched}
+		ensure(&b.pending).offer = offer{r.Receipt, b.touched}
 	}
 	return batch, nil
 }

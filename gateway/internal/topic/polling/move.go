@@ -87,9 +87,10 @@ func (b *mailbox) moveTo(ctx context.Context, node uint64) error {
 	o := b.registry
 	b.op.Lock()
 	defer b.op.Unlock()
-	if !b.setState(stateOpen, stateMoving) && !b.inState(stateMoving) {
+	if b.state == stateRemoved {
 		return nil
 	}
+	b.setState(stateMoving)
 	for b.offered() && ctx.Err() == nil {
 		time.Sleep(time.Millisecond)
 	}
@@ -104,7 +105,7 @@ func (b *mailbox) moveTo(ctx context.Context, node uint64) error {
 	case errors.Is(fenceErr, errRetry): // the successor's write came first
 		return nil
 	case fenceErr == nil:
-		b.setState(stateMoving, stateOpen)
+		b.setState(stateOpen)
 	}
 	return err
 }
@@ -157,7 +158,7 @@ func (o *Registry) take(from uint64, r request) error {
 
 func (b *mailbox) fetchFrom(owner uint64) error {
 	o := b.registry
-	if err := b.rejoin(); err != nil {
+	if err := b.join(b.topics); err != nil {
 		return err
 	}
 	o.awaitLoops()

@@ -23,14 +23,6 @@ type loss struct {
 	AdoptedAt uint64 `json:",omitempty"`
 }
 
-// ensureLoss returns b.loss, which it makes on first use. mu is held.
-func (b *mailbox) ensureLoss() *loss {
-	if b.loss == nil {
-		b.loss = new(loss)
-	}
-	return b.loss
-}
-
 // lostAfter reports whether a reader who has got as far as id misses something.
 func (b *mailbox) lostAfter(id uint64) bool { return b.loss != nil && id < b.loss.UpTo }
 
@@ -38,7 +30,7 @@ func (b *mailbox) lostAfter(id uint64) bool { return b.loss != nil && id < b.los
 func (b *mailbox) adoptedAfter(id uint64) bool { return b.loss != nil && id < b.loss.AdoptedAt }
 
 func (b *mailbox) lose(upTo uint64, notice string) {
-	l := b.ensureLoss()
+	l := ensure(&b.loss)
 	l.UpTo, l.Notice = upTo, notice
 }
 

@@ -1,7 +1,6 @@
 package polling
 
 import (
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 )
@@ -57,10 +56,6 @@ type receipt struct {
 	number   uint64 // random, and so unique in the cluster
 	owner    uint64 // the node that was last asked
 	settled  atomic.Bool
-}
-
-func (o *Registry) newReceipt(id string) *receipt {
-	return &receipt{registry: o, id: id, number: rand.Uint64() | 1, owner: o.node}
 }
 
 func (r *receipt) settle(upTo uint64) {

@@ -27,14 +27,6 @@ type access struct {
 	readerGrant *auth.Grant // of the held request
 }
 
-// ensureAccess returns b.access, which it makes on first use.
-func (b *mailbox) ensureAccess() *access {
-	if b.access == nil {
-		b.access = new(access)
-	}
-	return b.access
-}
-
 // renew shows a token's info in presence, unless a newer token has been shown.
 // An EventSource keeps its first token while the POSTs carry later ones.
 func (b *mailbox) renew(grant *auth.Grant) {

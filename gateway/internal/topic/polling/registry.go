@@ -61,7 +61,7 @@ type Options struct {
 }
 
 // Registry is one node's mailboxes. It is safe for concurrent use; methods that
-// take a context block.
+// take a context block. Hub.Status gives the HTTP status of their errors.
 type Registry struct {
 	Options
 	kind    hub.Kind
@@ -196,7 +196,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 		b.remove()
 		return err
 	}
-	b.setState(stateOpening, stateOpen)
+	b.setState(stateOpen)
 	return nil
 }
 

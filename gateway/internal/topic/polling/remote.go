@@ -42,6 +42,12 @@ type answer struct {
 	Retry, Ended bool
 }
 
+// refusal is an error with its HTTP status.
+type refusal struct {
+	Status int
+	Text   string
+}
+
 // forward passes a client's request to the mailbox's owner.
 func (o *Registry) forward(ctx context.Context, owner uint64, r request) (Batch, error) {
 	r.Grant = []byte(r.grant.Encode())
@@ -89,7 +95,7 @@ func readAnswer(reply []byte, err error) (a answer, _ error) {
 	case a.Ended:
 		return a, ErrEnded
 	case a.Refusal != nil:
-		return a, a.Refusal
+		return a, refuse(a.Refusal.Status, a.Refusal.Text)
 	}
 	return a, nil
 }
@@ -125,7 +131,7 @@ func (o *Registry) serveRemote(call cluster.Request) {
 func (o *Registry) reply(call cluster.Request, a answer, err error) {
 	a.Retry, a.Ended = errors.Is(err, errRetry), errors.Is(err, ErrEnded)
 	if err != nil {
-		a.Refusal = &refusal{o.Status(err), err.Error()}
+		a.Refusal = &refusal{o.Hub.Status(err), err.Error()}
 	}
 	call.Reply(encode(&a, a.Batch.Messages))
 }
@@ -147,7 +153,7 @@ func (o *Registry) answer(call cluster.Request, r request) (a answer, err error)
 	}
 	r.grant, err = o.Verifier.Decode(string(r.Grant))
 	if err != nil {
-		return a, &refusal{auth.Status(err), err.Error()}
+		return a, refuse(auth.Status(err), err.Error())
 	}
 	if r.Op == opTicket {
 		return answer{Ticket: b.drawTicket()}, nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"net/http"
 	"slices"
 	"time"
@@ -21,25 +22,12 @@ type Caller struct {
 	Closed func() bool
 }
 
-// refusal is an error with its HTTP status.
-type refusal struct {
-	Status int
-	Text   string
-}
+// refuse takes only the text of a cause, so that a request that has failed for good is not taken for one to retry.
+func refuse(status int, text string) error { return hub.WithStatus(status, errors.New(text)) }
 
-func (e *refusal) Error() string { return e.Text }
+func unavailable(err error) error { return refuse(http.StatusServiceUnavailable, err.Error()) }
 
-func unavailable(err error) error { return &refusal{http.StatusServiceUnavailable, err.Error()} }
-
-// Status returns the HTTP status for one of the registry's errors.
-func (o *Registry) Status(err error) int {
-	if e, ok := errors.AsType[*refusal](err); ok {
-		return e.Status
-	}
-	return o.Hub.Status(err)
-}
-
-var errOtherSubject = &refusal{http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow"}
+var errOtherSubject = refuse(http.StatusForbidden, "this subscriber_id belongs to another token's subject, or has topics that this token does not allow")
 
 type operation uint8
 
@@ -90,8 +78,8 @@ func (c Caller) request(op operation) request {
 // readRequest returns a read whose batch is offered until its receipt is settled.
 func (o *Registry) readRequest(caller Caller, after uint64, size int) request {
 	r := caller.request(opRead)
-	r.After, r.Size, r.receipt = after, size, o.newReceipt(caller.ID)
-	r.Receipt = r.receipt.number
+	r.After, r.Size, r.Receipt = after, size, rand.Uint64()|1
+	r.receipt = &receipt{registry: o, id: caller.ID, number: r.Receipt, owner: o.node}
 	return r
 }
 
@@ -174,7 +162,7 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 		err = b.post(r)
 	}
 	if err == nil && r.Reader != (readerKey{}) && r.grant != nil {
-		b.ensureAccess().readerGrant = r.grant
+		ensure(&b.access).readerGrant = r.grant
 	}
 	return batch, err
 }
@@ -182,7 +170,7 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 // admit checks that a grant is for the mailbox's subject and covers its topics. The
 // subscriptions last until the latest expiry among the admitted tokens.
 func (b *mailbox) admit(grant *auth.Grant) error {
-	if !b.inState(stateOpen) {
+	if b.state != stateOpen {
 		return errRetry
 	}
 	if b.expired() {
@@ -190,7 +178,7 @@ func (b *mailbox) admit(grant *auth.Grant) error {
 		return errRetry
 	}
 	if grant != nil {
-		a := b.ensureAccess()
+		a := ensure(&b.access)
 		if encoded := grant.Encode(); encoded != a.covering {
 			if grant.Subject() != a.subject || !covers(grant, b.topics) {
 				return errOtherSubject
@@ -249,7 +237,7 @@ func (b *mailbox) subscribe(topics []string) error {
 		b.replaceReader(nobody, nil)
 		b.mu.Unlock()
 	}
-	if err := b.join(added, hub.SubscribeOptions{NoSync: true}); err != nil {
+	if err := b.join(added); err != nil {
 		return err
 	}
 	err := b.setTopics(slices.Concat(b.topics, added))
@@ -283,22 +271,19 @@ func (b *mailbox) setTopics(topics []string) error {
 		return nil
 	}
 	b.topics, b.saved = before, overdue // it may have been stored all the same
-	if !b.inState(stateRemoved) {
+	if b.state != stateRemoved {
 		_ = b.chargeRecord(false) // which cannot fail
 	}
 	return err
 }
 
 // join subscribes, and swaps the strings in topics for the hub's copies to save memory.
-func (b *mailbox) join(topics []string, options hub.SubscribeOptions) error {
+// While the mailbox opens, they are those of its stored record.
+func (b *mailbox) join(topics []string) error {
+	options := hub.SubscribeOptions{NoSync: true, Restored: b.state == stateOpening}
 	_, err := b.registry.Hub.SubscribeAndWait(b.registry.ctx, &b.client, hub.Names(topics...), options)
 	b.client.Share(topics)
 	return err
-}
-
-// rejoin subscribes to the topics of a stored record.
-func (b *mailbox) rejoin() error {
-	return b.join(b.topics, hub.SubscribeOptions{NoSync: true, Restored: true})
 }
 
 // leave also drops the topics' messages, as the specification asks.

@@ -14,7 +14,7 @@ type ticket struct {
 func (b *mailbox) drawTicket() ticket {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	p := b.ensurePending()
+	p := ensure(&b.pending)
 	p.ticketsDrawn++
 	return ticket{b.client.ID(), p.ticketsDrawn}
 }

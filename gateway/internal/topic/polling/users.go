@@ -53,7 +53,7 @@ func (o *Registry) EndSubscription(subject, topic string) (count int) {
 func (o *Registry) eachOf(subject string, visit func(*mailbox)) {
 	for _, b := range o.all() {
 		b.op.Lock()
-		if b.access != nil && b.access.subject == subject && o.find(b.id) == b {
+		if b.access != nil && b.access.subject == subject && b.state != stateRemoved {
 			visit(b)
 		}
 		b.op.Unlock()
