@@ -177,7 +177,7 @@ func (c *Client) checkLength(message []byte) error {
 
 // Subscriptions implements [loop.Subscriber].
 func (s *clientSession) Subscriptions() []string {
-	names := s.member.Topics()
+	names := s.member.Subscriptions()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for name := range s.callbacks {

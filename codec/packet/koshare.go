@@ -38,13 +38,7 @@ func IsKeepAlive(members jsonscan.Members) bool {
 	return HasType(members, Error) && string(topic) == "keep-alive"
 }
 
-// AppendBareError appends Koshare Router's answer to what cannot be echoed.
-func AppendBareError(dst []byte, cause KoshareError) []byte {
-	return append(jsonscan.AppendString(append(dst, `{"error":`...), string(cause)), '}')
-}
-
 // AppendRetypedError is AppendError with the type changed to Error.
 func AppendRetypedError(dst []byte, members jsonscan.Members, cause error) []byte {
-	dst = append(members.AppendExcept(append(dst, `{"type":0`...), "type", "error"), `,"error":`...)
-	return append(jsonscan.AppendString(dst, cause.Error()), '}')
+	return endWithError(members.AppendExcept(append(dst, `{"type":0`...), "type", "error"), cause)
 }

@@ -48,7 +48,7 @@ func (s *session) endStep() {
 			return
 		}
 		s.countKept()
-		s.conn().Resume()
+		s.Conn().Resume()
 	}
 	s.catchUp() // only now, so that no reply waits behind it
 }
@@ -58,7 +58,7 @@ func (s *session) endStep() {
 func (s *session) await(method wire.Method) (resume func(next func())) {
 	s.beginStep(method)
 	return func(next func()) {
-		s.conn().Post(func() {
+		s.Conn().Post(func() {
 			next()
 			s.endStep()
 		})
@@ -80,7 +80,7 @@ func (s *session) awaitStored() {
 // whenRoom calls reply once the socket has taken most of the earlier output. It
 // keeps several large replies from adding up to the client's limit.
 func (s *session) whenRoom(method wire.Method, reply func()) {
-	if !s.conn().Congested() {
+	if !s.Conn().Congested() {
 		reply()
 		return
 	}
@@ -89,7 +89,7 @@ func (s *session) whenRoom(method wire.Method, reply func()) {
 }
 
 func (s *session) runBlocked() {
-	for s.batch != nil && len(s.batch.blocked) > 0 && !s.conn().Congested() {
+	for s.batch != nil && len(s.batch.blocked) > 0 && !s.Conn().Congested() {
 		reply := s.batch.blocked[0]
 		s.batch.blocked = s.batch.blocked[1:]
 		reply()

@@ -68,7 +68,7 @@ func (srv *Server) Socket(h web.Incoming) {
 	}
 	renew, _ := h.Query("renew")
 	s := &session{server: srv, renews: renew == "1" || renew == "true"}
-	srv.hub.InitConn(&s.client, srv.kind, id, h.Conn)
+	srv.hub.InitConn(&s.Client, srv.kind, id, h.Conn)
 	if srv.verifier != nil {
 		credentials := h.Credentials()
 		s.handshake = srv.verifier.Keep(credentials)
@@ -91,7 +91,7 @@ func (srv *Server) Socket(h web.Incoming) {
 }
 
 func (s *session) connectWithin(d time.Duration) {
-	s.conn().ExpireAt(time.Now().Add(d + time.Second)) // deadlines are rounded down to seconds
+	s.Conn().ExpireAt(time.Now().Add(d + time.Second)) // deadlines are rounded down to seconds
 }
 
 func chooseSubprotocol(h web.Incoming) (chosen string) {

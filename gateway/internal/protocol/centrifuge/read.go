@@ -11,14 +11,11 @@ func (s *session) readHistory(cmd *wire.Command) {
 	srv, id, channel := s.server, cmd.ID, string(cmd.Channel)
 	query := hub.Query{Since: (*hub.Position)(cmd.Since), Limit: cmd.Limit, Reverse: cmd.Reverse, MaxBytes: srv.limits.PendingBytes.Max / 2}
 	s.whenRoom(wire.History, func() {
-		srv.hub.Read(&s.client, channel, query, s.waiter(wire.History), func(excerpt hub.Excerpt, err error) {
+		srv.hub.Read(&s.Client, channel, query, s.waiter(wire.History), func(excerpt hub.Excerpt, err error) {
 			if excerpt.OtherEpoch {
 				err = hub.ErrUnrecoverable
 			}
-			s.fail(id, err)
-			if err == nil {
-				s.conn().Send(wire.AppendHistoryReply(s.scratch(), id, wire.Position(excerpt.Head), publications(excerpt.Publications)))
-			}
+			s.answer(id, wire.AppendHistoryReply(s.scratch(), id, wire.Position(excerpt.Head), publications(excerpt.Publications)), err)
 		})
 	})
 }
@@ -27,18 +24,13 @@ func (s *session) readHistory(cmd *wire.Command) {
 func (s *session) readPresence(cmd *wire.Command) error {
 	srv, id, method, channel := s.server, cmd.ID, cmd.Method, string(cmd.Channel)
 	if !srv.hub.HasPresence(channel) {
-		return cmp.Or(srv.hub.MayRead(&s.client, channel), error(errNoPresence))
+		return cmp.Or(srv.hub.MayRead(&s.Client, channel), error(errNoPresence))
 	}
 	s.whenRoom(method, func() {
 		resume := s.await(method)
 		go func() {
 			reply, err := s.presenceReply(id, method, channel)
-			resume(func() {
-				s.fail(id, err)
-				if err == nil {
-					s.conn().Send(reply)
-				}
-			})
+			resume(func() { s.answer(id, reply, err) })
 		}()
 	})
 	return nil
@@ -46,7 +38,7 @@ func (s *session) readPresence(cmd *wire.Command) error {
 
 // presenceReply blocks while other nodes are asked.
 func (s *session) presenceReply(id uint32, method wire.Method, channel string) ([]byte, error) {
-	census, err := s.server.hub.Census(&s.client, channel)
+	census, err := s.server.hub.Census(&s.Client, channel)
 	if err != nil {
 		return nil, err
 	}

@@ -75,14 +75,14 @@ func (s *session) catchUp() {
 
 func (s *session) push(page *hub.Page) {
 	for i := range page.Publications {
-		s.server.hub.Send(&s.client, &page.Publications[i])
+		s.server.hub.Send(&s.Client, &page.Publications[i])
 	}
 	s.pace.sent += page.Bytes
 }
 
 // room returns how many bytes may be pushed now. If none, Drained, Receipt or the timer goes on.
 func (s *session) room() int {
-	p, conn := s.pace, s.conn()
+	p, conn := s.pace, s.Conn()
 	switch {
 	case p.timer != nil, conn.Congested():
 		return 0

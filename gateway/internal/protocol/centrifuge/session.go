@@ -24,7 +24,7 @@ const (
 
 // session is one connection. It belongs to that connection's loop.
 type session struct {
-	client hub.Client
+	hub.Client
 	server *Server
 
 	handshake *auth.Request            // kept after connect only if the back end judges its tokens; nil when authorisation is off
@@ -40,14 +40,12 @@ type session struct {
 	finishing bool // the server is stopping, and waits only for storing
 }
 
-func (s *session) conn() *loop.Conn { return s.client.Conn() }
-
-func (s *session) scratch() []byte { return s.conn().Loop().Scratch() }
+func (s *session) scratch() []byte { return s.Conn().Loop().Scratch() }
 
 // Message implements loop.Session.
 func (s *session) Message(data []byte, binary bool) {
 	if binary && !bytes.HasPrefix(data, []byte{'{'}) {
-		s.conn().Close(noProtobuf)
+		s.Conn().Close(noProtobuf)
 		return
 	}
 	s.take(data)
@@ -75,7 +73,7 @@ func (s *session) Skipped(piece []byte, last bool) {
 	case last:
 		s.partial = nil
 	case s.partial.Len() > s.server.endpoint.MaxBytes:
-		s.conn().CloseTooBig()
+		s.Conn().CloseTooBig()
 	}
 	s.countKept()
 }
@@ -87,7 +85,7 @@ func (s *session) take(lines []byte) {
 	}
 	if lines != nil {
 		s.batch.rest = append(s.batch.rest, lines...)
-		s.conn().Hold()
+		s.Conn().Hold()
 		s.countKept()
 	}
 }
@@ -100,17 +98,17 @@ func (s *session) countKept() {
 	if s.partial != nil {
 		kept += s.partial.Len()
 	}
-	s.conn().Keeping(kept)
+	s.Conn().Keeping(kept)
 }
 
 const space = " \t\r\n"
 
 // runLines runs a message's commands, and returns those that must wait for the batch.
 func (s *session) runLines(lines []byte) (rest []byte) {
-	for s.conn().Open() && !s.finishing {
+	for s.Conn().Open() && !s.finishing {
 		line, later, _ := bytes.Cut(lines, []byte{'\n'})
 		if len(line) > s.server.endpoint.MaxBytes {
-			s.conn().CloseTooBig()
+			s.Conn().CloseTooBig()
 			break
 		}
 		if !s.runLine(line) {
@@ -120,7 +118,7 @@ func (s *session) runLines(lines []byte) (rest []byte) {
 		if len(lines) == 0 {
 			break
 		}
-		if s.conn().Loop().BetweenCommands() {
+		if s.Conn().Loop().BetweenCommands() {
 			resume := s.await(wire.Subscribe)
 			resume(func() {})
 			return lines
@@ -131,7 +129,7 @@ func (s *session) runLines(lines []byte) (rest []byte) {
 
 // runLine runs one command, or reports that it must wait.
 func (s *session) runLine(line []byte) (ran bool) {
-	conn, limits := s.conn(), s.server.limits
+	conn, limits := s.Conn(), s.server.limits
 	l := conn.Loop()
 	var cmd wire.Command
 	var err error
@@ -149,7 +147,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Close(noSend)
 	case cmd.ID == 0:
 		conn.Pong()
-	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.client.Subscribing(string(cmd.Channel))):
+	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.Subscribing(string(cmd.Channel))):
 		return false
 	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.History.Keeps(cmd.Channel):
 		s.awaitStored()
@@ -179,10 +177,10 @@ const overtakenBy = 2 * time.Second
 func (s *session) run(cmd *wire.Command) error {
 	switch {
 	case cmd.Method == wire.Connect && s.state == connected:
-		s.conn().Close(badRequest("already connected"))
+		s.Conn().Close(badRequest("already connected"))
 		return nil
 	case cmd.Method == wire.Connect && s.state == overtaken:
-		s.conn().Close(tryAgain("protocol_error", connectFirst))
+		s.Conn().Close(tryAgain("protocol_error", connectFirst))
 		return nil
 	case cmd.Method == wire.Connect:
 		s.connect(cmd.ID, cmd.Token)
@@ -210,7 +208,7 @@ func (s *session) run(cmd *wire.Command) error {
 		return s.subscribe(cmd)
 	case wire.Unsubscribe:
 		s.unsubscribe(string(cmd.Channel))
-		s.conn().Send(wire.AppendEmptyReply(s.scratch(), cmd.ID, wire.Unsubscribe))
+		s.Conn().Send(wire.AppendEmptyReply(s.scratch(), cmd.ID, wire.Unsubscribe))
 	case wire.History:
 		s.readHistory(cmd)
 	case wire.Presence, wire.PresenceStats:
@@ -230,7 +228,15 @@ func (s *session) run(cmd *wire.Command) error {
 // fail answers a command with err, unless that is nil.
 func (s *session) fail(id uint32, err error) {
 	if err != nil {
-		s.conn().Send(wire.AppendError(s.scratch(), id, s.server.wireError(err)))
+		s.Conn().Send(wire.AppendError(s.scratch(), id, s.server.wireError(err)))
+	}
+}
+
+// answer sends a command's reply, or else its error.
+func (s *session) answer(id uint32, reply []byte, err error) {
+	s.fail(id, err)
+	if err == nil {
+		s.Conn().Send(reply)
 	}
 }
 
@@ -240,29 +246,26 @@ func (s *session) publish(cmd *wire.Command) error {
 	if own := s.tokens[string(cmd.Channel)]; own != nil && own.grant.CanPublish(string(cmd.Channel)) {
 		options.Grant = own.grant
 	}
-	p := h.Draft(&s.client, cmd.Channel)
+	p := h.Draft(&s.Client, cmd.Channel)
 	p.SetData(cmd.Data)
 	stores := false
-	err := h.Publish(&s.client, p, options, func() func(hub.Receipt, error) {
+	err := h.Publish(&s.Client, p, options, func() func(hub.Receipt, error) {
 		stores = true
-		return func(_ hub.Receipt, err error) { s.conn().Post(func() { s.stored(id, err) }) }
+		return func(_ hub.Receipt, err error) { s.Conn().Post(func() { s.stored(id, err) }) }
 	})
 	switch {
 	case err != nil:
 	case stores:
 		s.storing++
 	default:
-		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
+		s.Conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
 	}
 	return err
 }
 
 // stored answers a publication to a topic with a history.
 func (s *session) stored(id uint32, err error) {
-	s.fail(id, err)
-	if err == nil {
-		s.conn().Send(wire.AppendEmptyReply(s.scratch(), id, wire.Publish))
-	}
+	s.answer(id, wire.AppendEmptyReply(s.scratch(), id, wire.Publish), err)
 	s.storing--
 	switch {
 	case s.finishing:
@@ -278,7 +281,7 @@ func (s *session) stored(id uint32, err error) {
 func (s *session) Finish() {
 	s.finishing = true
 	if s.storing == 0 {
-		s.conn().Close(loop.GoingAway)
+		s.Conn().Close(loop.GoingAway)
 	}
 }
 
@@ -294,5 +297,5 @@ func (s *session) Closed() {
 		s.forgetToken(channel)
 	}
 	s.pace.stopTimer()
-	s.server.hub.Close(&s.client)
+	s.server.hub.Close(&s.Client)
 }

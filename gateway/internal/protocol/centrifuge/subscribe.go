@@ -24,12 +24,9 @@ func (s *session) subscribe(cmd *wire.Command) error {
 		s.join(id, channel, "", options)
 		return nil
 	}
-	s.admitToChannel(wire.Subscribe, channel, token, func(grant *auth.Grant, err error) {
-		s.fail(id, err)
-		if err == nil {
-			options.Grant = grant
-			s.join(id, channel, token, options)
-		}
+	s.admitToChannel(id, wire.Subscribe, channel, token, func(grant *auth.Grant) {
+		options.Grant = grant
+		s.join(id, channel, token, options)
 	})
 	return nil
 }
@@ -37,7 +34,7 @@ func (s *session) subscribe(cmd *wire.Command) error {
 // join subscribes and replies. What the client has missed goes in the reply if it is little, and is otherwise left to catchUp.
 func (s *session) join(id uint32, channel, token string, options hub.SubscribeOptions) {
 	since, grant := options.From.Since, options.Grant
-	s.server.hub.Subscribe(&s.client, hub.Names(channel), options, func(sub hub.Subscribed, err error) {
+	s.server.hub.Subscribe(&s.Client, hub.Names(channel), options, func(sub hub.Subscribed, err error) {
 		if sub.Repeat {
 			err = errAlreadySubscribed
 		}
@@ -57,7 +54,7 @@ func (s *session) join(id uint32, channel, token string, options hub.SubscribeOp
 			s.owe(channel, sub.Backlog)
 		}
 		s.setChannelGrant(channel, grant)
-		s.conn().Send(wire.AppendSubscribeReply(s.scratch(), id, result))
+		s.Conn().Send(wire.AppendSubscribeReply(s.scratch(), id, result))
 	})
 }
 
@@ -66,21 +63,16 @@ func (s *session) unsubscribe(channel string) {
 	if s.pace != nil {
 		delete(s.pace.backlogs, channel)
 	}
-	s.server.hub.Unsubscribe(&s.client, shard.Name{Text: channel})
+	s.server.hub.Unsubscribe(&s.Client, shard.Name{Text: channel})
 }
 
 // end unsubscribes on the server's own decision.
 func (s *session) end(channel string, code wire.UnsubscribeCode, reason string) {
 	s.unsubscribe(channel)
-	s.conn().Send(wire.AppendUnsubscribePush(s.scratch(), channel, code, reason))
+	s.Conn().Send(wire.AppendUnsubscribePush(s.scratch(), channel, code, reason))
 }
-
-// Subscriptions implements loop.Subscriber.
-func (s *session) Subscriptions() []string { return s.client.Topics() }
 
 // EndSubscription implements loop.Subscriber.
 func (s *session) EndSubscription(channel string) {
-	if s.client.Subscribed(channel) {
-		s.end(channel, wire.UnsubscribeByServer, loop.SubscriptionEnded(channel).Error())
-	}
+	s.end(channel, wire.UnsubscribeByServer, loop.SubscriptionEnded(channel).Error())
 }

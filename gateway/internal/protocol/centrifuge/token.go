@@ -84,15 +84,15 @@ func (s *session) connect(id uint32, token string) {
 		case mayPass(err), errors.Is(err, auth.ErrExpired): // the page may renew a cookie, which the SDK cannot
 			s.fail(id, temporary(err))
 		case err != nil:
-			s.conn().Close(invalidToken(err))
+			s.Conn().Close(invalidToken(err))
 		default:
 			s.state = connected
 			if !s.server.verifier.AsksAbout(token) {
 				s.handshake = nil
 			}
 			s.setGrant(grant)
-			result := wire.ConnectResult{Client: s.client.ID(), Ping: s.server.pingSeconds, TTL: s.ttl(token, grant)}
-			s.conn().Send(wire.AppendConnectReply(s.scratch(), id, result))
+			result := wire.ConnectResult{Client: s.ID(), Ping: s.server.pingSeconds, TTL: s.ttl(token, grant)}
+			s.Conn().Send(wire.AppendConnectReply(s.scratch(), id, result))
 		}
 	})
 }
@@ -100,15 +100,15 @@ func (s *session) connect(id uint32, token string) {
 // laterToken returns the credentials of a command after connect. Without a token it has none.
 func (s *session) laterToken(token string) auth.Request {
 	if s.handshake == nil || token == "" {
-		return (&auth.Request{Addr: s.conn().Addr()}).With(token)
+		return (&auth.Request{Addr: s.Conn().Addr()}).With(token)
 	}
 	return s.handshake.With(token)
 }
 
 func (s *session) setGrant(grant *auth.Grant) {
-	s.server.hub.Identify(&s.client, grant)
-	s.conn().ExpireAt(grant.Expires())
-	s.conn().Identify(grant)
+	s.server.hub.Identify(&s.Client, grant)
+	s.Conn().ExpireAt(grant.Expires())
+	s.Conn().Identify(grant)
 }
 
 // refresh replaces the connection's grant, and ends the subscriptions that only the old one allowed.
@@ -119,16 +119,16 @@ func (s *session) refresh(id uint32, token string) {
 	s.admit(wire.Refresh, s.laterToken(token), func(grant *auth.Grant, err error) {
 		switch {
 		case outdated(err):
-			s.conn().Close(loop.TokenExpired)
+			s.Conn().Close(loop.TokenExpired)
 		case mayPass(err):
-			s.conn().Close(tryAgain("renewal_failed", err.Error()))
+			s.Conn().Close(tryAgain("renewal_failed", err.Error()))
 		case err != nil:
-			s.conn().Close(invalidToken(err))
-		case grant.Subject() != s.client.Grant().Subject():
-			s.conn().Close(invalidToken(errOtherSubject))
+			s.Conn().Close(invalidToken(err))
+		case grant.Subject() != s.Grant().Subject():
+			s.Conn().Close(invalidToken(errOtherSubject))
 		default:
 			s.setGrant(grant)
-			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
+			s.Conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
 			for _, channel := range s.Subscriptions() {
 				if s.tokens[channel] == nil && !grant.CanSubscribe(channel) {
 					s.end(channel, wire.UnsubscribeByServer, "the new token does not allow the channel")
@@ -138,8 +138,8 @@ func (s *session) refresh(id uint32, token string) {
 	})
 }
 
-// admitToChannel checks a subscription's own token, and calls then as admit does.
-func (s *session) admitToChannel(method wire.Method, channel, token string, then func(*auth.Grant, error)) {
+// admitToChannel checks a subscription's own token. It answers the command with an error, or calls then as admit does.
+func (s *session) admitToChannel(id uint32, method wire.Method, channel, token string, then func(*auth.Grant)) {
 	r := s.laterToken(token)
 	r.Channel = channel
 	s.admit(method, r, func(grant *auth.Grant, err error) {
@@ -151,29 +151,27 @@ func (s *session) admitToChannel(method wire.Method, channel, token string, then
 			err = temporary(err)
 		case err != nil:
 			err = &wire.Error{Code: wire.PermissionDenied, Message: err.Error()}
-		case grant.Subject() != s.client.Grant().Subject():
+		case grant.Subject() != s.Grant().Subject():
 			err = errOtherSubject
+		default:
+			then(grant)
 		}
-		then(grant, err)
+		s.fail(id, err)
 	})
 }
 
 func (s *session) refreshSubscription(id uint32, channel, token string) {
-	s.admitToChannel(wire.SubRefresh, channel, token, func(grant *auth.Grant, err error) {
-		if err == nil {
-			err = s.server.hub.MaySubscribe(&s.client, grant, hub.Names(channel))
-		}
-		switch {
-		case err != nil || s.client.Subscribed(channel):
-		case grant == nil:
-			err = errNotSubscribed
-		default: // the renewal may have crossed the old token's expiry, after which the SDK is subscribing again
-			err = errSubscriptionEnded
-		}
-		s.fail(id, err)
-		if err == nil {
+	s.admitToChannel(id, wire.SubRefresh, channel, token, func(grant *auth.Grant) {
+		switch err := s.server.hub.MaySubscribe(&s.Client, grant, hub.Names(channel)); {
+		case err != nil:
+			s.fail(id, err)
+		case s.Subscribed(channel):
 			s.setChannelGrant(channel, grant)
-			s.conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.SubRefresh, ttlOf(grant)))
+			s.Conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.SubRefresh, ttlOf(grant)))
+		case grant == nil:
+			s.fail(id, errNotSubscribed)
+		default: // the renewal may have crossed the old token's expiry, after which the SDK is subscribing again
+			s.fail(id, errSubscriptionEnded)
 		}
 	})
 }
@@ -189,7 +187,7 @@ func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
 	if grant == nil {
 		return
 	}
-	s.conn().Identify(grant) // a revocation of the user covers this token too
+	s.Conn().Identify(grant) // a revocation of the user covers this token too
 	s.forgetToken(channel)
 	if s.tokens == nil {
 		s.tokens = map[string]*channelToken{}
@@ -199,7 +197,7 @@ func (s *session) setChannelGrant(channel string, grant *auth.Grant) {
 	if grant.Expires().IsZero() {
 		return
 	}
-	token.timer = s.conn().After(time.Until(grant.Expires()), func() {
+	token.timer = s.Conn().After(time.Until(grant.Expires()), func() {
 		if s.tokens[channel] == token { // else the timer was stopped after it had fired
 			s.end(channel, wire.UnsubscribeExpired, "the subscription's token has expired")
 		}

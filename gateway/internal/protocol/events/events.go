@@ -29,59 +29,54 @@ func New(server *loop.Server, h *hub.Hub) *Server {
 }
 
 // Topics serves /events.
-func (s *Server) Topics(x *web.Exchange) { s.serve(x, s.topicFeed) }
+func (s *Server) Topics(x *web.Exchange) { s.serve(x, false) }
 
 // Patterns serves /api/events.
-func (s *Server) Patterns(x *web.Exchange) { s.serve(x, s.patternFeed) }
+func (s *Server) Patterns(x *web.Exchange) { s.serve(x, true) }
 
-func (s *Server) serve(x *web.Exchange, open func(*web.Exchange) error) {
+func (s *Server) serve(x *web.Exchange, backEnd bool) {
 	if !x.Allow(http.MethodGet) {
 		return
 	}
-	if err := open(x); err != nil {
+	if err := s.open(x, backEnd); err != nil {
 		x.Error(s.hub.Status(err), err)
 	}
 }
 
-func (s *Server) topicFeed(x *web.Exchange) error {
-	if _, found := x.Query("pattern"); found {
-		return errors.New("patterns are for /api/events")
-	}
-	names := hub.Names(x.QueryAll("topic")...)
-	if len(names) == 0 {
-		return errors.New("name at least one topic, as in ?topic=a&topic=b")
-	}
-	f := s.newFeed(x)
-	s.hub.Identify(&f.client, x.Grant)
-	return s.open(x, f, names)
-}
-
-// patternFeed is for the back end, which may read every topic and is a member of none.
-func (s *Server) patternFeed(x *web.Exchange) error {
+func namesOf(x *web.Exchange, backEnd bool) ([]shard.Name, error) {
 	names := hub.Names(x.QueryAll("topic")...)
 	for _, pattern := range x.QueryAll("pattern") {
+		if !backEnd {
+			return nil, errors.New("patterns are for /api/events")
+		}
 		names = append(names, shard.Name{Text: pattern, Pattern: true})
 	}
-	if len(names) == 0 {
-		return errors.New("name at least one pattern or topic, as in ?pattern=chat.*")
+	switch {
+	case len(names) > 0:
+		return names, nil
+	case backEnd:
+		return nil, errors.New("name at least one pattern or topic, as in ?pattern=chat.*")
 	}
-	return s.open(x, s.newFeed(x), names)
-}
-
-func (s *Server) newFeed(x *web.Exchange) *feed {
-	f := &feed{hub: s.hub}
-	s.hub.InitConn(&f.client, s.kind, 0, x.Conn())
-	return f
+	return nil, errors.New("name at least one topic, as in ?topic=a&topic=b")
 }
 
 // open begins the response only when the stream is sure to get every later publication.
-func (s *Server) open(x *web.Exchange, f *feed, names []shard.Name) error {
+func (s *Server) open(x *web.Exchange, backEnd bool) error {
+	names, err := namesOf(x, backEnd)
+	if err != nil {
+		return err
+	}
+	f := &feed{hub: s.hub}
+	s.hub.InitConn(&f.Client, s.kind, 0, x.Conn())
+	if !backEnd { // which may read every topic, and is a member of none
+		s.hub.Identify(&f.Client, x.Grant)
+	}
 	start, badStart := startOf(x)
 	options := hub.SubscribeOptions{From: &start, Paused: true}
 	if presence, _ := x.Query("presence"); presence == "1" || presence == "true" {
 		options.Flags = hub.Members
 	}
-	subscribed, err := s.hub.SubscribeAndWait(x.Context(), &f.client, names, options)
+	subscribed, err := s.hub.SubscribeAndWait(x.Context(), &f.Client, names, options)
 	if subscribed.Stored { // without history the parameters mean nothing
 		err = cmp.Or(err, badStart)
 	}

@@ -12,13 +12,13 @@ const pageBytes = 64 << 10
 
 // feed is one stream. Once that has begun, the feed belongs to its connection's loop.
 type feed struct {
-	client  hub.Client
+	hub.Client
 	hub     *hub.Hub
 	backlog *hub.Backlog // nil once the feed is live
 }
 
 func (f *feed) Message([]byte, bool) {}
-func (f *feed) Closed()              { f.hub.Close(&f.client) }
+func (f *feed) Closed()              { f.hub.Close(&f.Client) }
 
 // Drained sends missed publications at the pace of the socket, and then goes live.
 func (f *feed) Drained() {
@@ -30,41 +30,38 @@ func (f *feed) Drained() {
 		f.backlog = nil
 	}
 	if err != nil {
-		f.client.Conn().Write(sse.AppendError(nil, err.Error()))
-		f.client.Conn().Close(loop.Normal)
+		f.Conn().Write(sse.AppendError(nil, err.Error()))
+		f.Conn().Close(loop.Normal)
 	}
 }
 
 func (f *feed) room() int {
-	if f.client.Conn().Congested() {
+	if f.Conn().Congested() {
 		return 0
 	}
 	return pageBytes
 }
 
 func (f *feed) send(page *hub.Page) {
-	conn := f.client.Conn()
+	conn := f.Conn()
 	l := conn.Loop()
 	for _, name := range page.Gaps {
 		conn.Queue(l.Raw(appendGap(l.Scratch(), name)))
 	}
 	for i := range page.Publications {
-		f.hub.Send(&f.client, &page.Publications[i])
+		f.hub.Send(&f.Client, &page.Publications[i])
 	}
 	if page.Live { // this lets a client resume that has had no publication yet
 		conn.Write(sse.AppendPosition(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial)))
 	}
 }
 
-// Subscriptions implements loop.Subscriber.
-func (f *feed) Subscriptions() []string { return f.client.Topics() }
-
 // EndSubscription implements loop.Subscriber. It ends the stream with its last topic.
 func (f *feed) EndSubscription(topic string) {
-	f.hub.Unsubscribe(&f.client, shard.Name{Text: topic})
-	conn := f.client.Conn()
+	f.hub.Unsubscribe(&f.Client, shard.Name{Text: topic})
+	conn := f.Conn()
 	conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error()))
-	if len(f.client.Topics()) == 0 {
+	if len(f.Subscriptions()) == 0 {
 		conn.Close(loop.Normal)
 	}
 }

@@ -34,7 +34,7 @@ func (p *peer) unreadableAsKoshare(cause error) packet.KoshareError {
 }
 
 func (p *peer) refuseAsKoshare(members jsonscan.Members, cause error) {
-	conn := p.client.Conn()
+	conn := p.Conn()
 	scratch := conn.Loop().Scratch()
 	_, hasTopic := jsonscan.Text(members.Get("topic"))
 	// Any number is an address there, though not every number is an id here.

@@ -53,8 +53,8 @@ func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bo
 		s = s.listening
 	}
 	p := &peer{server: s}
-	s.hub.InitConn(&p.client, s.kind, id, conn)
-	s.hub.Identify(&p.client, grant)
+	s.hub.InitConn(&p.Client, s.kind, id, conn)
+	s.hub.Identify(&p.Client, grant)
 	if s.koshare {
 		return kosharePeer{p}
 	}
@@ -63,25 +63,20 @@ func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant, presence bo
 
 // peer is one connection. It belongs to that connection's loop.
 type peer struct {
-	client hub.Client
+	hub.Client
 	server *Server
 }
 
-func (p *peer) Closed() { p.server.hub.Close(&p.client) }
-
-// Subscriptions implements [loop.Subscriber].
-func (p *peer) Subscriptions() []string { return p.client.Topics() }
+func (p *peer) Closed() { p.server.hub.Close(&p.Client) }
 
 // EndSubscription implements [loop.Subscriber].
 func (p *peer) EndSubscription(topic string) {
-	if p.client.Subscribed(topic) {
-		p.server.hub.Unsubscribe(&p.client, shard.Name{Text: topic})
-		p.client.Conn().Send(packet.AppendEnded(nil, topic, loop.SubscriptionEnded(topic)))
-	}
+	p.server.hub.Unsubscribe(&p.Client, shard.Name{Text: topic})
+	p.Conn().Send(packet.AppendEnded(nil, topic, loop.SubscriptionEnded(topic)))
 }
 
 func (p *peer) Message(data []byte, _ bool) {
-	conn := p.client.Conn()
+	conn := p.Conn()
 	l := conn.Loop()
 	tooFast := conn.Allow()
 	var err error
@@ -98,7 +93,7 @@ func (p *peer) Message(data []byte, _ bool) {
 
 // refuse answers a packet with cause, unless that is nil.
 func (p *peer) refuse(members jsonscan.Members, cause error) {
-	switch conn := p.client.Conn(); {
+	switch conn := p.Conn(); {
 	case cause == nil:
 	case p.server.koshare:
 		p.refuseAsKoshare(members, cause)
@@ -108,9 +103,9 @@ func (p *peer) refuse(members jsonscan.Members, cause error) {
 }
 
 func (p *peer) refuseUnreadable(cause error) {
-	conn := p.client.Conn()
+	conn := p.Conn()
 	if p.server.koshare {
-		conn.Send(packet.AppendBareError(conn.Loop().Scratch(), p.unreadableAsKoshare(cause)))
+		conn.Send(packet.AppendError(conn.Loop().Scratch(), nil, p.unreadableAsKoshare(cause)))
 	} else {
 		conn.Send(packet.AppendUnreadable(conn.Loop().Scratch(), cause))
 	}
@@ -141,13 +136,13 @@ func (p *peer) handle(data []byte, members jsonscan.Members) error {
 
 // membersOf reads a packet again that has been accepted once. The result is valid until the loop reads the next.
 func (p *peer) membersOf(data []byte) jsonscan.Members {
-	l := p.client.Conn().Loop()
+	l := p.Conn().Loop()
 	l.Members, _ = p.server.limits.Message(l.Members[:0], data)
 	return l.Members
 }
 
 func (p *peer) broadcast(data []byte, pk packet.Packet, members jsonscan.Members) error {
-	h, c := p.server.hub, &p.client
+	h, c := p.server.hub, &p.Client
 	pub := h.Draft(c, pk.Topic)
 	pub.AddFields(members, "src")
 	return h.Publish(c, pub, hub.PublishOptions{}, func() func(hub.Receipt, error) {
@@ -162,7 +157,7 @@ func (p *peer) broadcast(data []byte, pk packet.Packet, members jsonscan.Members
 
 // sendToPeer holds the client's later packets while another node is asked, so that replies keep the order of the requests.
 func (p *peer) sendToPeer(data []byte, pk packet.Packet, members jsonscan.Members) error {
-	h, c := p.server.hub, &p.client
+	h, c := p.server.hub, &p.Client
 	pub := h.Draft(c, pk.Topic)
 	pub.Extra = packet.AppendAddressee(pub.Extra, pk.Dst)
 	pub.AddFields(members, "dst", "src", "error")
@@ -176,7 +171,7 @@ func (p *peer) sendToPeer(data []byte, pk packet.Packet, members jsonscan.Member
 
 // listPeers answers a Subscribe or an Info. It keeps data.
 func (p *peer) listPeers(data []byte, what packet.Type, topic string) {
-	h, c := p.server.hub, &p.client
+	h, c := p.server.hub, &p.Client
 	reply := func(others []uint64, err error) {
 		members := p.membersOf(data)
 		if err != nil {
@@ -199,7 +194,7 @@ func (p *peer) listPeers(data []byte, what packet.Type, topic string) {
 }
 
 func (p *peer) unsubscribe(data []byte, topic string) error {
-	h, c := p.server.hub, &p.client
+	h, c := p.server.hub, &p.Client
 	if p.server.koshare && !c.Subscribed(topic) {
 		return packet.NotSubscribed
 	}
@@ -212,5 +207,5 @@ func (p *peer) unsubscribe(data []byte, topic string) error {
 }
 
 func (p *peer) echo(data []byte) {
-	p.client.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
+	p.Conn().Send(bytes.TrimPrefix(data, []byte("\ufeff"))) // JSON.parse refuses the mark
 }

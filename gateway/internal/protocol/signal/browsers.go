@@ -30,17 +30,13 @@ type browser uint64
 // browserStreams counts each browser's streams on this node. It has an entry only for a
 // browser with an open stream.
 type browserStreams struct {
-	seed maphash.Seed
-
 	mu   sync.Mutex
 	open map[browser]int
 }
 
-func newBrowserStreams() *browserStreams {
-	return &browserStreams{seed: maphash.MakeSeed(), open: map[browser]int{}}
-}
+var browserSeed = maphash.MakeSeed()
 
-func (b *browserStreams) identify(x *web.Exchange) browser {
+func browserOf(x *web.Exchange) browser {
 	agent := x.Request.Header.UserAgent()
 	if !bytes.HasPrefix(agent, []byte("Mozilla/")) {
 		return 0
@@ -50,7 +46,7 @@ func (b *browserStreams) identify(x *web.Exchange) browser {
 	if len(address) == 0 {
 		address = x.Addr().AsSlice()
 	}
-	return browser(maphash.Comparable(b.seed, [2]string{string(address), string(agent)}) | 1)
+	return browser(maphash.Comparable(browserSeed, [2]string{string(address), string(agent)}) | 1)
 }
 
 // take counts a stream, unless the browser already has this node's share of streamsPerBrowser.

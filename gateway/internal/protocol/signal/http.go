@@ -39,7 +39,7 @@ type HTTP struct {
 // hold: for 0 as long as it likes, and not at all if that is negative.
 func NewHTTP(server *loop.Server, registry *polling.Registry, hold time.Duration) *HTTP {
 	return &HTTP{
-		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, browsers: newBrowserStreams(),
+		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, browsers: &browserStreams{open: map[browser]int{}},
 		streams: web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
 	}
 }
@@ -168,7 +168,7 @@ func (s *HTTP) longPoll(x *web.Exchange, caller polling.Caller, after uint64, wa
 
 // stream hands the request to its loop as an event stream.
 func (s *HTTP) stream(x *web.Exchange, caller polling.Caller, after uint64) error {
-	st := &stream{streams: s.browsers, browser: s.browsers.identify(x)}
+	st := &stream{streams: s.browsers, browser: browserOf(x)}
 	hold, again := s.hold, retry
 	if st.browser != 0 {
 		nodes := max(1, s.Nodes())

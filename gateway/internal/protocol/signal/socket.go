@@ -29,32 +29,27 @@ func New(server *loop.Server, h *hub.Hub) *Server {
 // Open returns the session for a connection.
 func (s *Server) Open(conn *loop.Conn, id uint64, grant *auth.Grant) loop.Session {
 	k := &socket{server: s}
-	s.hub.InitConn(&k.client, s.kind, id, conn)
-	s.hub.Identify(&k.client, grant)
+	s.hub.InitConn(&k.Client, s.kind, id, conn)
+	s.hub.Identify(&k.Client, grant)
 	return k
 }
 
 // socket is one connection. It belongs to that connection's loop.
 type socket struct {
-	client hub.Client
+	hub.Client
 	server *Server
 }
 
-func (k *socket) Closed() { k.server.hub.Close(&k.client) }
-
-// Subscriptions implements [loop.Subscriber].
-func (k *socket) Subscriptions() []string { return k.client.Topics() }
+func (k *socket) Closed() { k.server.hub.Close(&k.Client) }
 
 // EndSubscription implements [loop.Subscriber].
 func (k *socket) EndSubscription(topic string) {
-	if k.client.Subscribed(topic) {
-		k.server.hub.Unsubscribe(&k.client, shard.Name{Text: topic})
-		k.refuse(loop.SubscriptionEnded(topic))
-	}
+	k.server.hub.Unsubscribe(&k.Client, shard.Name{Text: topic})
+	k.refuse(loop.SubscriptionEnded(topic))
 }
 
 func (k *socket) Message(data []byte, _ bool) {
-	conn := k.client.Conn()
+	conn := k.Conn()
 	l := conn.Loop()
 	err := conn.Allow()
 	if err == nil {
@@ -68,7 +63,7 @@ func (k *socket) Message(data []byte, _ bool) {
 
 // refuse tells the client of cause, unless that is nil.
 func (k *socket) refuse(cause error) {
-	if conn := k.client.Conn(); cause != nil {
+	if conn := k.Conn(); cause != nil {
 		conn.Send(wire.AppendError(conn.Loop().Scratch(), cause))
 	}
 }
@@ -78,7 +73,7 @@ func (k *socket) handle(members jsonscan.Members) error {
 	if err != nil {
 		return err
 	}
-	h, c := k.server.hub, &k.client
+	h, c := k.server.hub, &k.Client
 	switch m.Type {
 	case wire.Publish:
 		p := h.Draft(c, m.Topic)
@@ -100,6 +95,6 @@ func (k *socket) handle(members jsonscan.Members) error {
 // stored runs off the loop, when the history has answered for a publication.
 func (k *socket) stored(_ hub.Receipt, err error) {
 	if err != nil {
-		k.client.Conn().Post(func() { k.refuse(err) })
+		k.Conn().Post(func() { k.refuse(err) })
 	}
 }

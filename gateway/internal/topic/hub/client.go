@@ -173,8 +173,8 @@ func (c *Client) countSubscriptions(inState func(*subscription) bool) (n int) {
 	return n
 }
 
-// Topics returns the topics and patterns that c subscribes to, sorted.
-func (c *Client) Topics() []string {
+// Subscriptions returns the topics and patterns that c subscribes to, sorted. It is half of [loop.Subscriber].
+func (c *Client) Subscriptions() []string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	topics := make([]string, 0, c.subscriptions.Len())
