@@ -54,6 +54,7 @@ linters:
           list-mode: lax
           allow:
             - github.com/signalbox-gateway/signalbox/codec/frame
+            - github.com/signalbox-gateway/signalbox/codec/identity
             - github.com/signalbox-gateway/signalbox/codec/jsonscan
           deny:
             - {pkg: github.com/signalbox-gateway/signalbox/codec, desc: a protocol registers its envelope with the hub}

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/signalbox-gateway/signalbox/codec/identity"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
@@ -63,7 +64,7 @@ func TestAPublishIsDecodedWithoutAllocating(t *testing.T) {
 }
 
 func TestReplies(t *testing.T) {
-	two := []Publication{{Data: []byte("1"), Offset: 3}, {Data: []byte("2"), Sender: ClientInfo{Client: 7}, Offset: 4}}
+	two := []Publication{{Data: []byte("1"), Offset: 3}, {Data: []byte("2"), Sender: identity.Client{ID: 7}, Offset: 4}}
 	const listed = `"publications":[{"data":1,"offset":3},{"data":2,"info":{"user":"","client":"7"},"offset":4}]`
 	for want, got := range map[string][]byte{
 		`{"id":1,"error":{"code":100,"message":"m","temporary":true}}`:                  AppendError(nil, 1, &Error{Internal, "m", true}),
@@ -95,7 +96,7 @@ func FuzzAPublishReachesSubscribersUnchanged(f *testing.F) {
 		if err != nil || c.Method != Publish || c.Type != 0 {
 			return
 		}
-		sender := ClientInfo{Client: 1, User: user, ConnInfo: string(c.Data)}
+		sender := identity.Client{ID: 1, User: user, Info: string(c.Data)}
 		push := AppendPublicationPush(nil, c.Channel, Publication{Data: c.Data, Sender: sender})
 		var got struct {
 			Push struct {

@@ -3,6 +3,7 @@ package centrifuge
 import (
 	"strconv"
 
+	"github.com/signalbox-gateway/signalbox/codec/identity"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
@@ -14,27 +15,9 @@ type Publication struct {
 	// Data is any valid JSON value.
 	Data []byte
 	// Sender is zero if no client sent it.
-	Sender ClientInfo
+	Sender identity.Client
 	// Offset is its place in the channel's history, or 0.
 	Offset uint64
-}
-
-// ClientInfo describes a connection to other clients.
-type ClientInfo struct {
-	Client uint64
-	// User is empty for an anonymous client.
-	User string
-	// ConnInfo is any valid JSON value, or empty.
-	ConnInfo string
-}
-
-func appendClientInfo(dst []byte, info ClientInfo) []byte {
-	dst = jsonscan.AppendString(append(dst, `{"user":`...), info.User)
-	dst = appendQuotedNumber(append(dst, `,"client":`...), info.Client)
-	if info.ConnInfo != "" {
-		dst = appendOnOneLine(append(dst, `,"conn_info":`...), info.ConnInfo)
-	}
-	return append(dst, '}')
 }
 
 // AppendPublicationPush appends the push that delivers p.
@@ -43,14 +26,13 @@ func AppendPublicationPush(dst, channel []byte, p Publication) []byte {
 	return append(appendPublication(dst, p), "}}"...)
 }
 
-// AppendJoinPush appends the push for a new member.
-func AppendJoinPush(dst, channel []byte, who ClientInfo) []byte {
-	return append(appendClientInfo(append(beginPush(dst, channel), `,"join":{"info":`...), who), "}}}"...)
-}
-
-// AppendLeavePush appends the push for a member that has left.
-func AppendLeavePush(dst, channel []byte, who ClientInfo) []byte {
-	return append(appendClientInfo(append(beginPush(dst, channel), `,"leave":{"info":`...), who), "}}}"...)
+// AppendPresencePush appends the push for a member that has joined or left.
+func AppendPresencePush(dst, channel []byte, who identity.Client, joined bool) []byte {
+	event := `,"leave":{"info":`
+	if joined {
+		event = `,"join":{"info":`
+	}
+	return append(who.AppendJSON(append(beginPush(dst, channel), event...)), "}}}"...)
 }
 
 // AppendUnsubscribePush appends the push with which the server ends a subscription.
@@ -64,22 +46,15 @@ func beginPush[T string | []byte](dst []byte, channel T) []byte {
 }
 
 func appendPublication(dst []byte, p Publication) []byte {
-	dst = appendOnOneLine(append(dst, `{"data":`...), p.Data)
-	if p.Sender.Client != 0 {
-		dst = appendClientInfo(append(dst, `,"info":`...), p.Sender)
+	dst = append(append(dst, `{"data":`...), p.Data...)
+	jsonscan.Flatten(dst[len(dst)-len(p.Data):]) // a client would split the frame at a line break
+	if p.Sender.ID != 0 {
+		dst = p.Sender.AppendJSON(append(dst, `,"info":`...))
 	}
 	if p.Offset != 0 {
 		dst = appendNumber(dst, `,"offset":`, p.Offset)
 	}
 	return append(dst, '}')
-}
-
-// appendOnOneLine appends valid JSON without its line breaks, at which a client
-// would split the frame.
-func appendOnOneLine[T string | []byte](dst []byte, value T) []byte {
-	dst = append(dst, value...)
-	jsonscan.Flatten(dst[len(dst)-len(value):])
-	return dst
 }
 
 func appendNumber(dst []byte, before string, n uint64) []byte {

@@ -1,6 +1,9 @@
 package centrifuge
 
-import "github.com/signalbox-gateway/signalbox/codec/jsonscan"
+import (
+	"github.com/signalbox-gateway/signalbox/codec/identity"
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
+)
 
 // AppendError appends the reply to a command that failed.
 func AppendError(dst []byte, id uint32, e *Error) []byte {
@@ -66,10 +69,10 @@ func AppendHistoryReply(dst []byte, id uint32, head Position, publications []Pub
 }
 
 // AppendPresenceReply appends the reply to Presence.
-func AppendPresenceReply(dst []byte, id uint32, members []ClientInfo) []byte {
+func AppendPresenceReply(dst []byte, id uint32, members []identity.Client) []byte {
 	dst = append(beginReply(dst, id, Presence), `"presence":{`...)
-	for _, info := range members {
-		dst = append(appendClientInfo(append(appendQuotedNumber(dst, info.Client), ':'), info), ',')
+	for _, who := range members {
+		dst = append(who.AppendJSON(append(appendQuotedNumber(dst, who.ID), ':')), ',')
 	}
 	return endReply(appendClosing(dst, '}'))
 }

@@ -13,18 +13,11 @@ func (envelope) AppendPublication(dst []byte, p *hub.Publication) []byte {
 }
 
 func (envelope) AppendPresence(dst []byte, e hub.PresenceEvent) []byte {
-	if e.Joined {
-		return wire.AppendJoinPush(dst, e.Topic, clientInfo(e.Who))
-	}
-	return wire.AppendLeavePush(dst, e.Topic, clientInfo(e.Who))
-}
-
-func clientInfo(who hub.Identity) wire.ClientInfo {
-	return wire.ClientInfo{Client: who.ID, User: who.User, ConnInfo: who.Info}
+	return wire.AppendPresencePush(dst, e.Topic, e.Who, e.Joined)
 }
 
 func publication(p *hub.Publication) wire.Publication {
-	return wire.Publication{Data: p.Data(), Sender: clientInfo(p.Sender), Offset: p.Offset}
+	return wire.Publication{Data: p.Data(), Sender: p.Sender, Offset: p.Offset}
 }
 
 func publications(stored []hub.Publication) []wire.Publication {

@@ -45,11 +45,7 @@ func (s *session) presenceReply(id uint32, method wire.Method, channel string) (
 	if method == wire.PresenceStats {
 		return wire.AppendPresenceStatsReply(nil, id, len(census.Members), countUsers(census.Members)), nil
 	}
-	members := make([]wire.ClientInfo, len(census.Members))
-	for i, who := range census.Members {
-		members[i] = clientInfo(who)
-	}
-	reply := wire.AppendPresenceReply(nil, id, members)
+	reply := wire.AppendPresenceReply(nil, id, census.Members)
 	return reply, s.server.limits.PendingBytes.Check(len(reply))
 }
 

@@ -1,31 +1,12 @@
 package hub
 
 import (
-	"strconv"
-
+	"github.com/signalbox-gateway/signalbox/codec/identity"
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// Identity is a client as others know it: the sender of a publication, or a member of a presence topic.
-type Identity struct {
-	// ID is the client's, and unique in the cluster.
-	ID uint64
-	// User is the token's subject, or empty for an anonymous client.
-	User string
-	// Info is the token's info claim as JSON, or empty.
-	Info string
-}
-
-// AppendJSON appends the identity as an object on one line. Format 1 stores a sender in this form.
-func (who Identity) AppendJSON(dst []byte) []byte {
-	dst = jsonscan.AppendString(append(dst, `{"user":`...), who.User)
-	dst = append(strconv.AppendUint(append(dst, `,"client":"`...), who.ID, 10), '"')
-	if who.Info != "" {
-		dst = append(append(dst, `,"conn_info":`...), who.Info...)
-		jsonscan.Flatten(dst[len(dst)-len(who.Info):])
-	}
-	return append(dst, '}')
-}
+// Identity is the sender of a publication, or a member of a presence topic.
+type Identity = identity.Client
 
 // parseIdentity reads what AppendJSON wrote, and shares its bytes.
 func parseIdentity(id uint64, object []byte) Identity {
