@@ -89,12 +89,3 @@ func (s *Seats[M]) All(yield func(*Seat[M]) bool) {
 	}
 	maps.Values(s.more.many)(yield)
 }
-
-// Clear forgets all seats, and calls visit with each.
-func (s *Seats[M]) Clear(visit func(*Seat[M])) {
-	old := *s
-	*s = Seats[M]{}
-	for seat := range old.All {
-		visit(seat)
-	}
-}

@@ -192,15 +192,7 @@ func (t *Table[M]) Size() (topics, patterns int) {
 	return topics, int(t.patterns.size.Load())
 }
 
-// Has reports whether name has a member.
-func (t *Table[M]) Has(name Name) bool {
-	s := t.stripeOf(name)
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return s.topics[name.Text] != nil
-}
-
-// AudienceOf returns the groups of one topic or one pattern.
+// AudienceOf returns the groups of one topic or one pattern. A name with any seat, taken or not, has some.
 func (t *Table[M]) AudienceOf(name Name) []Audience[M] {
 	s := t.stripeOf(name)
 	s.mu.RLock()

@@ -77,7 +77,9 @@ func TestTheTableAgreesWithAModel(t *testing.T) {
 		}
 	}
 	for i := range seats {
-		seats[i].Clear(table.Leave)
+		for seat := range seats[i].All {
+			table.Leave(seat)
+		}
 	}
 	if topics, _ := table.Size(); topics != 0 || len(table.Names()) != 0 {
 		t.Fatalf("%d empty topics were not freed", topics)

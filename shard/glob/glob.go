@@ -96,14 +96,12 @@ func commonPlainPrefix(pattern, name string) (n int) {
 	return n
 }
 
-// step tests r against the first element of pattern, which is not a star.
+// step tests r against the first element of pattern, which has one, and not a star.
 func step(pattern string, r rune) (rest string, ok bool) {
-	switch {
-	case pattern == "":
-		return "", false
-	case pattern[0] == '?':
+	switch pattern[0] {
+	case '?':
 		return pattern[1:], true
-	case pattern[0] == '[':
+	case '[':
 		accepts, rest, closed := class(pattern[1:], r)
 		return rest, accepts && closed
 	}

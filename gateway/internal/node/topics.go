@@ -45,7 +45,6 @@ func (n *Node) buildTopics() error {
 		n.Hub.Cluster = n.cluster
 	}
 	n.api = api.New(n.Server, n.Hub)
-	n.api.Handle("/history/NAME", n.api.History)
 	return nil
 }
 

@@ -26,9 +26,10 @@ type Server struct {
 // New returns a server with the routes of the topic space.
 func New(server *loop.Server, h *hub.Hub) *Server {
 	s := &Server{hub: h, limits: server.Limits, routes: make(map[string]func(*web.Exchange))}
-	s.Handle("/publish", s.only(http.MethodPost, s.publish))
-	s.Handle("/topics", s.only(http.MethodGet, s.topics))
-	s.Handle("/topics/NAME", s.only(http.MethodGet, s.members))
+	s.Handle("/publish", s.only(s.publish, http.MethodPost))
+	s.Handle("/topics", s.only(s.topics, http.MethodGet))
+	s.Handle("/topics/NAME", s.only(s.members, http.MethodGet))
+	s.Handle("/history/NAME", s.only(s.history, http.MethodGet, http.MethodDelete))
 	return s
 }
 
@@ -65,10 +66,10 @@ func pageSize(x *web.Exchange) (int, error) {
 	return size, nil
 }
 
-// only returns a route that takes one method, and answers an error from handle with its status.
-func (s *Server) only(method string, handle func(*web.Exchange) error) func(*web.Exchange) {
+// only returns a route that takes these methods, and answers an error from handle with its status.
+func (s *Server) only(handle func(*web.Exchange) error, methods ...string) func(*web.Exchange) {
 	return func(x *web.Exchange) {
-		if !x.Allow(method) {
+		if !x.Allow(methods...) {
 			return
 		}
 		if err := handle(x); err != nil {

@@ -12,7 +12,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // maxPageBytes ends a page of history early.
@@ -21,40 +20,21 @@ const maxPageBytes = 4 << 20
 // Back ends read these pages, and the JSON decoders of Go and .NET take "Info" for "info".
 var reserved = hub.Reserve(hub.Reserved{Set: []string{"info", "offset"}, Trusted: []string{"topic", "src"}, AnyCase: true})
 
-// History serves /api/history/TOPIC.
-func (s *Server) History(x *web.Exchange) {
-	if !x.Allow(http.MethodGet, http.MethodDelete) {
-		return
-	}
-	serve := s.readHistory
-	if x.Method() == http.MethodDelete {
-		serve = s.clearHistory
-	}
-	topic, err := s.historyTopic(x)
-	if err == nil {
-		err = serve(x, topic)
-	}
-	if err != nil {
-		x.Error(s.hub.Status(err), err)
-	}
-}
-
-func (s *Server) historyTopic(x *web.Exchange) (string, error) {
+// history reads or clears a topic's history.
+func (s *Server) history(x *web.Exchange) error {
 	topic, err := url.PathUnescape(strings.TrimPrefix(x.Path, "/history/"))
 	if err != nil {
-		return "", err
+		return err
 	}
-	if err := s.hub.MayRead(nil, topic); err != nil {
-		return "", err
+	switch err := s.hub.MayReadHistory(nil, topic); {
+	case errors.Is(err, hub.ErrNoHistory):
+		return hub.WithStatus(http.StatusNotFound, fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic))
+	case err != nil:
+		return err
+	case x.Method() == http.MethodGet:
+		return s.readHistory(x, topic)
 	}
-	if !s.hub.Keeps(shard.Name{Text: topic}) {
-		return "", hub.WithStatus(http.StatusNotFound, fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic))
-	}
-	return topic, nil
-}
-
-func (s *Server) clearHistory(x *web.Exchange, topic string) error {
-	err := s.hub.History.Clear(x.Context(), topic)
+	err = s.hub.History.Clear(x.Context(), topic)
 	if err == nil {
 		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 	}

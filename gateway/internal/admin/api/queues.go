@@ -35,8 +35,8 @@ type queueSummary struct {
 
 // HandleQueues adds the routes that list and delete Seed's queues. deleted is called for each deletion.
 func (s *Server) HandleQueues(all *queues.Queues, deleted func()) {
-	s.Handle("/queues", s.only(http.MethodGet, func(x *web.Exchange) error { return listQueues(x, all) }))
-	s.Handle("/queues/NAME", s.only(http.MethodDelete, func(x *web.Exchange) error { return deleteQueue(x, all, deleted) }))
+	s.Handle("/queues", s.only(func(x *web.Exchange) error { return listQueues(x, all) }, http.MethodGet))
+	s.Handle("/queues/NAME", s.only(func(x *web.Exchange) error { return deleteQueue(x, all, deleted) }, http.MethodDelete))
 }
 
 func listQueues(x *web.Exchange, all *queues.Queues) error {

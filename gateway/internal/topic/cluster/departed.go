@@ -8,7 +8,6 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
-	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // A node that departs while this one is cut off from it can never say what this
@@ -208,7 +207,7 @@ func (c *Cluster) checkDeparted() {
 
 func (c *Cluster) interruptAll() {
 	c.log.Warn("messages from a node that has gone may have been missed; interrupting all subscribers")
-	c.hub.Interrupt(func(shard.Name) bool { return true })
+	c.hub.InterruptRelayed(c.hub.Names()...)
 }
 
 func (c *Cluster) watchDepartures() {

@@ -139,10 +139,11 @@ func (c *Cluster) receiveReady(n *node, r *varint.Reader) {
 	c.dropMembers(n.id, n.link.Epoch()) // those that its rosters no longer have
 	if serving && len(used) == buckets/8 {
 		c.log.Warn("messages from a node may have been missed; interrupting their subscribers", "node", n.id)
-		c.hub.Interrupt(func(name shard.Name) bool {
-			bucket := bucketOf([]byte(name.Text))
-			return name.Pattern || used[bucket/8]&(1<<(bucket%8)) != 0
-		})
+		for _, name := range c.hub.Names() {
+			if bucket := bucketOf([]byte(name.Text)); name.Pattern || used[bucket/8]&(1<<(bucket%8)) != 0 {
+				c.hub.InterruptRelayed(name)
+			}
+		}
 	}
 	n.advance(serial)
 }
@@ -151,6 +152,6 @@ func (c *Cluster) receiveReady(n *node, r *varint.Reader) {
 // Otherwise their subscription is not confirmed yet, so they have missed nothing.
 func (c *Cluster) receiveMissed(n *node, r *varint.Reader) {
 	if name := (shard.Name{Text: r.Text(), Pattern: r.Flag()}); n.behind.Load() {
-		c.hub.InterruptName(name)
+		c.hub.InterruptRelayed(name)
 	}
 }

@@ -59,7 +59,7 @@ func (c *cursor) Next(maxBytes int, accept func(*hub.Page) error) (page hub.Page
 	})
 	c.gapless = c.gapless && len(page.Gaps) == 0
 	if c.resuming && page.Live && err == nil {
-		c.history.countResume(c.gapless)
+		c.history.resumes[c.gapless].Inc()
 	}
 	return page, err
 }

@@ -21,7 +21,6 @@ import (
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
-	"github.com/signalbox-gateway/signalbox/shard"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
@@ -36,9 +35,9 @@ type History struct {
 	retention Retention
 	log       atomic.Pointer[stored.Log] // nil until Start
 
-	failures               prometheus.Counter
-	recovered, unrecovered prometheus.Counter
-	lastWarning            atomic.Int64 // Unix seconds
+	failures    prometheus.Counter
+	resumes     map[bool]prometheus.Counter // by whether nothing was missing
+	lastWarning atomic.Int64                // Unix seconds
 }
 
 // New returns the history of the topics that match one of the globs.
@@ -47,8 +46,8 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retent
 	resumes := m.CounterVec("history_resumes_total", "Subscriptions that named a position, by whether nothing was missing.", "recovered")
 	h := &History{
 		server: server, hub: topics, topics: globs, retention: retention,
-		failures:  m.Counter("history_failures_total", "Publications to history topics that the store did not confirm."),
-		recovered: resumes.WithLabelValues("true"), unrecovered: resumes.WithLabelValues("false"),
+		failures: m.Counter("history_failures_total", "Publications to history topics that the store did not confirm."),
+		resumes:  map[bool]prometheus.Counter{true: resumes.WithLabelValues("true"), false: resumes.WithLabelValues("false")},
 	}
 	m.GaugeFunc("history_topics", "Topics whose offset the history knows.", func() int64 { return int64(h.usage().Topics) })
 	m.GaugeFunc("history_publications", "Publications that the history keeps.", func() int64 { return int64(h.usage().Publications) })
@@ -96,9 +95,11 @@ func (o *observer) Stored(id uint64, topic string, epoch uint64, e stored.Entry)
 }
 
 func (o *observer) Lost(affected func(topic string) bool) {
-	o.hub.InterruptAll(func(name shard.Name) bool {
-		return name.Pattern || o.topics.Match(name.Text) && affected(name.Text)
-	})
+	for _, name := range o.hub.Names() {
+		if name.Pattern || o.topics.Match(name.Text) && affected(name.Text) {
+			o.hub.Interrupt(name)
+		}
+	}
 }
 
 var errNotStarted = fmt.Errorf("%w: the gateway has not started yet", store.ErrUnavailable)

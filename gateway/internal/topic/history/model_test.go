@@ -83,7 +83,7 @@ func (m *model) open(t *rapid.T) {
 	}
 	counter := prometheus.NewCounter(prometheus.CounterOpts{Name: "unused"})
 	everything, _ := glob.NewList([]string{"*"})
-	m.history = &History{topics: everything, recovered: counter, unrecovered: counter}
+	m.history = &History{topics: everything, resumes: map[bool]prometheus.Counter{true: counter, false: counter}}
 	m.history.log.Store(log)
 }
 

@@ -52,13 +52,8 @@ func epochName(id, epoch uint64) string {
 
 // continues reports whether offsets under the named epoch are those of t.
 func continues(v stored.View, t stored.Topic, name string) bool {
-	id, epoch, ok := parseEpoch(name)
-	return ok && id == v.ID && t.Continues(epoch)
-}
-
-func parseEpoch(name string) (id, epoch uint64, ok bool) {
 	first, second, _ := strings.Cut(name, ".")
 	id, idErr := strconv.ParseUint(first, 36, 64)
 	epoch, epochErr := strconv.ParseUint(second, 36, 64)
-	return id, epoch, idErr == nil && epochErr == nil
+	return idErr == nil && epochErr == nil && id == v.ID && t.Continues(epoch)
 }

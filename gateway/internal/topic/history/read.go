@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"math"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
@@ -16,14 +17,6 @@ func (h *History) Barrier(done func(error)) {
 		log.Sync(func(err error) { done(h.explain(err)) })
 	} else {
 		done(h.explain(errNotStarted))
-	}
-}
-
-func (h *History) countResume(recovered bool) {
-	if recovered {
-		h.recovered.Inc()
-	} else {
-		h.unrecovered.Inc()
 	}
 }
 
@@ -58,12 +51,9 @@ func read(v stored.View, topic string, q hub.Query) hub.Excerpt {
 		entries = entries[upTo(q.Since.Offset):]
 		page.Complete = gone <= q.Since.Offset && q.Since.Offset <= t.Offset
 	}
-	count, room := len(entries), q.MaxBytes
+	count, room := len(entries), cmp.Or(q.MaxBytes, math.MaxInt)
 	if q.Limit >= 0 {
 		count = min(count, q.Limit)
-	}
-	if room == 0 {
-		room = math.MaxInt
 	}
 	for i := 0; i < count && room > 0; i++ {
 		e := entries[i]

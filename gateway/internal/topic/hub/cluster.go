@@ -69,30 +69,18 @@ func (h *Hub) Relay(p *Publication) {
 	h.deliver(nil, local, p, h.findAudiences(local, p.Topic))
 }
 
-// Interrupt tells the subscribers of each name for which missed is true that they
-// may have missed publications. It skips history topics, which are delivered from the store.
-func (h *Hub) Interrupt(missed func(shard.Name) bool) {
-	h.InterruptAll(func(name shard.Name) bool { return missed(name) && !h.Keeps(name) })
-}
-
-// InterruptName is Interrupt for one name.
-func (h *Hub) InterruptName(name shard.Name) {
-	if !h.Keeps(name) {
-		h.interrupt(name)
-	}
-}
-
-// InterruptAll is Interrupt for history topics too.
-func (h *Hub) InterruptAll(missed func(shard.Name) bool) {
-	for _, name := range h.table.Names() {
-		if missed(name) {
-			h.interrupt(name)
+// InterruptRelayed is Interrupt for what nodes send to each other. It skips history topics, which are delivered from the store.
+func (h *Hub) InterruptRelayed(names ...shard.Name) {
+	for _, name := range names {
+		if !h.Keeps(name) {
+			h.Interrupt(name)
 		}
 	}
 }
 
-// interrupt gives a name's sinks a Gap, and closes its connections so that their clients start over.
-func (h *Hub) interrupt(name shard.Name) {
+// Interrupt tells a name's subscribers that they may have missed publications. Its sinks get a Gap, and its
+// connections are closed so that their clients start over.
+func (h *Hub) Interrupt(name shard.Name) {
 	for _, a := range h.table.AudienceOf(name) {
 		a.Each(func(sub *subscription) {
 			if conn := sub.Member.conn; conn != nil {

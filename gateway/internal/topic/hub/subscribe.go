@@ -187,8 +187,7 @@ func (r *request) decide() error {
 	return nil
 }
 
-func (r *request) goLive(subs []*subscription) error { return r.hub.goLive(r.client, subs, r.share()) }
-
+// share returns the account that may refuse the subscriptions.
 func (r *request) share() *limit.Account {
 	if r.Restored {
 		return nil

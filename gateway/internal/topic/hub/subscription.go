@@ -74,7 +74,7 @@ func (h *Hub) roomToReserve(c *Client, name shard.Name, earlier, most int) error
 		return h.limits.Subscriptions.Refuse()
 	case int(h.subscriptions.Load())+earlier >= h.limits.TotalSubscriptions.Max:
 		return h.limits.TotalSubscriptions.Refuse()
-	case name.Pattern && !h.table.Has(name):
+	case name.Pattern && len(h.table.AudienceOf(name)) == 0:
 		_, patterns := h.table.Size()
 		if err := h.limits.Patterns.Check(patterns + 1); err != nil {
 			return err
@@ -86,8 +86,9 @@ func (h *Hub) roomToReserve(c *Client, name shard.Name, earlier, most int) error
 	return nil
 }
 
-// goLive starts delivery to those of subs that still wait for it. share is the account that may refuse them.
-func (h *Hub) goLive(c *Client, subs []*subscription, share *limit.Account) error {
+// goLive starts delivery to those of subs that still wait for it.
+func (r *request) goLive(subs []*subscription) error {
+	h, c, share := r.hub, r.client, r.share()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, sub := range subs {
@@ -150,7 +151,10 @@ func (h *Hub) Close(c *Client) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.closed = true
-	c.subscriptions.Clear(func(sub *subscription) { h.leave(c, sub) })
+	for sub := range c.subscriptions.All {
+		h.leave(c, sub)
+	}
+	c.subscriptions = shard.Seats[*Client]{}
 }
 
 // cancel ends those of subs that c still has.
