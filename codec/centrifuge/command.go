@@ -185,11 +185,8 @@ func (f *fields) number(key string) uint64 {
 
 func (f *fields) integer(key string) int {
 	value := nonNull(f.members.Get(key))
-	if value == nil {
-		return 0
-	}
 	n, err := strconv.ParseInt(string(value), 10, 32)
-	if err != nil {
+	if value != nil && err != nil {
 		f.fail(key, "a whole number of 32 bits")
 	}
 	return int(n)

@@ -3,7 +3,9 @@ package api
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
@@ -25,21 +27,24 @@ type appends struct {
 }
 
 // publish publishes an item after the earlier ones. While a queue is full it waits, until ctx ends.
-func (a *appends) publish(ctx context.Context, h *hub.Hub, it *item, p *hub.Publication) error {
+func (a *appends) publish(ctx context.Context, s *Server, it *item, p *hub.Publication) error {
 	done := func(receipt hub.Receipt, err error) {
 		it.receipt = receipt
 		a.outcomes <- err
 	}
-	err := h.Patiently(ctx, func() error {
-		if err := a.collect(!it.stored); err != nil {
+	for ; ; time.Sleep(time.Millisecond) {
+		s.hub.AwaitRoom(ctx)
+		err := a.collect(!it.stored)
+		if err == nil {
+			err = s.hub.Publish(nil, p, hub.PublishOptions{Key: it.key}, func() func(hub.Receipt, error) { return done })
+		}
+		if err == nil && it.stored {
+			a.pending++
+		}
+		if !errors.Is(err, s.limits.QueueBytes) || ctx.Err() != nil {
 			return err
 		}
-		return h.Publish(nil, p, hub.PublishOptions{Key: it.key}, func() func(hub.Receipt, error) { return done })
-	})
-	if err == nil && it.stored {
-		a.pending++
 	}
-	return err
 }
 
 // collect takes the store's answers so far, or waits for all, and returns the first failure.

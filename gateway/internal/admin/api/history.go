@@ -64,8 +64,8 @@ func (s *Server) readHistory(x *web.Exchange, topic string) error {
 		body = append(p.AppendFields(p.AppendSender(body), reserved), '}')
 	}
 	body = append(body, ']')
-	if page.More {
-		body = strconv.AppendUint(append(body, `,"next":`...), page.Next.Offset, 10)
+	if page.More { // the limit is at least 1, so the page has a last publication
+		body = strconv.AppendUint(append(body, `,"next":`...), page.Publications[len(page.Publications)-1].Offset, 10)
 	}
 	x.JSON(http.StatusOK, append(body, '}'))
 	return nil

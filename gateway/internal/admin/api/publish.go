@@ -44,7 +44,7 @@ func (s *Server) publish(x *web.Exchange) error {
 	sent := 0
 	for ; sent < len(items); sent++ {
 		p, _ := s.publication(items[sent].object)
-		err = writes.publish(ctx, s.hub, &items[sent], p)
+		err = writes.publish(ctx, s, &items[sent], p)
 		if err != nil {
 			break
 		}

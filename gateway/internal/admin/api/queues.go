@@ -21,16 +21,8 @@ const queueTimeout = time.Minute
 var queueCursor = regexp.MustCompile(`^([A-Za-z0-9_-]{22})?$`)
 
 type queuePage struct {
-	Queues []queueSummary `json:"queues"`
-	Next   string         `json:"next,omitempty"`
-}
-
-type queueSummary struct {
-	ID        string    `json:"id"`
-	Length    uint64    `json:"length"`
-	Bytes     uint64    `json:"bytes"`
-	LastWrite time.Time `json:"lastWrite"`
-	Damaged   bool      `json:"damaged,omitempty"`
+	Queues []queues.Summary `json:"queues"`
+	Next   string           `json:"next,omitempty"`
 }
 
 // HandleQueues adds the routes that list and delete Seed's queues. deleted is called for each deletion.
@@ -54,11 +46,7 @@ func listQueues(x *web.Exchange, all *queues.Queues) error {
 	if err != nil {
 		return hub.WithStatus(http.StatusServiceUnavailable, err)
 	}
-	page := queuePage{Queues: make([]queueSummary, len(summaries)), Next: next}
-	for i, s := range summaries {
-		page.Queues[i] = queueSummary{ID: s.Queue, Length: s.Length, Bytes: s.Bytes, LastWrite: s.LastWrite, Damaged: s.Damaged}
-	}
-	return respond(x, page)
+	return respond(x, queuePage{summaries, next})
 }
 
 func deleteQueue(x *web.Exchange, all *queues.Queues, deleted func()) error {

@@ -22,14 +22,15 @@ const (
 	parallelSummaries = 4
 )
 
-// Summary describes one queue.
+// Summary describes one queue. The API shows its JSON.
 type Summary struct {
 	// Queue is empty if the queue is so damaged that its id cannot be read.
-	Queue string
+	Queue string `json:"id"`
 	// Length is the number of messages, and Bytes the size of their bodies.
-	Length, Bytes uint64
-	LastWrite     time.Time
-	Damaged       bool
+	Length    uint64    `json:"length"`
+	Bytes     uint64    `json:"bytes"`
+	LastWrite time.Time `json:"lastWrite"`
+	Damaged   bool      `json:"damaged,omitempty"`
 }
 
 // listing keeps every queue's token, in order, while someone pages through them. JetStream has no cheaper way to go on

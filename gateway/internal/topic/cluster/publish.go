@@ -12,7 +12,8 @@ type packed [7][]byte
 // pack returns p after the fields of head. The sender is written in room.
 func pack(head fields, p *hub.Publication, room []byte) packed {
 	k := p.Pack(room)
-	head = varint.Append(head, k.SenderID, k.Flags, uint64(len(p.Topic)), uint64(k.FieldsSize()), uint64(len(k.Binary)), uint64(len(k.Info)))
+	fieldsSize := len(k.Fields[0]) + len(k.Fields[1]) + len(k.Fields[2])
+	head = varint.Append(head, k.SenderID, k.Flags, uint64(len(p.Topic)), uint64(fieldsSize), uint64(len(k.Binary)), uint64(len(k.Info)))
 	return packed{head, p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info}
 }
 

@@ -33,7 +33,6 @@ func head(v stored.View, t stored.Topic) hub.Position {
 func read(v stored.View, topic string, q hub.Query) hub.Excerpt {
 	t := v.Topic(topic)
 	page := hub.Excerpt{Head: head(v, t)}
-	page.Next = page.Head
 	if q.Since != nil && q.Since.Epoch != "" && !continues(v, t, q.Since.Epoch) {
 		page.OtherEpoch = true
 		return page
@@ -61,7 +60,6 @@ func read(v stored.View, topic string, q hub.Query) hub.Excerpt {
 			e = entries[len(entries)-1-i]
 		}
 		page.Publications = append(page.Publications, publication(v.ID, topic, t.Epoch, e))
-		page.Next.Offset = e.Offset
 		room -= len(topic) + len(e.Data) + envelopeBytes
 	}
 	page.More = len(page.Publications) < len(entries)

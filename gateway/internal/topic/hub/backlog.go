@@ -9,14 +9,6 @@ type Backlog struct {
 	cursor Cursor // nil if no subscription has a history
 }
 
-func (r *request) backlog() *Backlog {
-	b := &Backlog{request: r}
-	if len(r.stored) > 0 {
-		b.cursor = r.newCursor()
-	}
-	return b
-}
-
 // Drain gives send the next pages, each of about the bytes that room returns, until that is 0. It reports whether the
 // backlog has ended. After an error the subscriptions have ended too.
 func (b *Backlog) Drain(room func() int, send func(*Page)) (ended bool, err error) {

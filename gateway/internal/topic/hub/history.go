@@ -105,8 +105,8 @@ type Query struct {
 type Excerpt struct {
 	// Publications never change, and may be kept.
 	Publications []Publication
-	// Head is the topic's epoch and newest offset. Next is where the following excerpt starts.
-	Head, Next Position
+	// Head is the topic's epoch and newest offset.
+	Head Position
 	// Complete says that nothing is missing between the position that was asked for and Head.
 	Complete bool
 	// More says that the excerpt was cut short.

@@ -20,9 +20,6 @@ const (
 	tailShift = 7
 )
 
-// FieldsSize returns the bytes of all pieces of Fields.
-func (k *Packed) FieldsSize() int { return len(k.Fields[0]) + len(k.Fields[1]) + len(k.Fields[2]) }
-
 // Pack returns p's content, which shares p's bytes. Its Info is appended to room.
 func (p *Publication) Pack(room []byte) Packed {
 	k := Packed{Flags: uint64(p.shape), SenderID: p.Sender.ID, Binary: p.Binary, Fields: [3][]byte{p.Extra}}

@@ -101,17 +101,6 @@ func (h *Hub) PublishAndWait(ctx context.Context, from *Client, p *Publication, 
 	}
 }
 
-// Patiently repeats a publication for as long as a full queue refuses it, until ctx ends. It blocks.
-func (h *Hub) Patiently(ctx context.Context, publish func() error) error {
-	for {
-		h.AwaitRoom(ctx)
-		if err := publish(); !errors.Is(err, h.limits.QueueBytes) || ctx.Err() != nil {
-			return err
-		}
-		time.Sleep(time.Millisecond)
-	}
-}
-
 // AwaitRoom blocks while any loop's task queue is full, until ctx ends or the loops stop.
 func (h *Hub) AwaitRoom(ctx context.Context) {
 	for slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) && ctx.Err() == nil {

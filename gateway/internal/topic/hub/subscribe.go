@@ -158,7 +158,7 @@ func (r *request) join() (answer Subscribed, err error) {
 	}
 	answer.Repeat, answer.Stored = len(r.subs) == 0, len(r.stored) > 0
 	if r.Paused {
-		answer.Backlog = r.backlog()
+		answer.Backlog = &Backlog{r, r.newCursor()}
 		return answer, nil
 	}
 	if err := r.goLive(r.plain); err != nil {
@@ -218,7 +218,7 @@ func (r *request) resume(answer *Subscribed) error {
 		answer.Page = page
 		return err
 	}
-	answer.Page, answer.Backlog = Page{Head: page.Head}, r.backlog()
+	answer.Page, answer.Backlog = Page{Head: page.Head}, &Backlog{r, r.newCursor()}
 	r.MustRecover = answer.Recovered // the client is about to be told so
 	return r.roomToCatchUp()
 }
@@ -234,6 +234,9 @@ func (r *request) roomToCatchUp() error {
 }
 
 func (r *request) newCursor() Cursor {
+	if len(r.stored) == 0 {
+		return nil
+	}
 	names := make([]shard.Name, len(r.stored))
 	for i, sub := range r.stored {
 		names[i] = sub.Name()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 )
 
@@ -108,10 +109,7 @@ func (o *Registry) lookUp(id string, here bool) (subscribers.Subscriber, error) 
 	ctx, cancel := context.WithTimeout(o.ctx, timeout)
 	defer cancel()
 	record, err := o.records.Get(ctx, id)
-	if errors.Is(err, store.ErrNotFound) {
-		return subscribers.Subscriber{}, nil
-	}
-	return record, err
+	return record, log.IgnoreNotFound(err)
 }
 
 // serveWithoutStore serves a request although the store cannot say who owns the mailbox.
