@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -66,7 +67,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.S
 		return info, err
 	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
 		return info, st.lose(fmt.Errorf("%w: stream %s has been replaced by another; %w", store.ErrDamaged, st.Name, errRestart))
-	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss:
+	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss && !slices.Contains(repairable, st.Kind):
 		// JetStream finds a damaged block only when it reads it, which may be long after the start.
 		return info, st.lose(fmt.Errorf("stream %s: %w", st.Name, st.mark.Check(info.State.LastSeq)))
 	}

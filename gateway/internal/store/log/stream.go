@@ -33,8 +33,12 @@ const (
 	peerWait = 5 * time.Second
 )
 
+// repairable lists the streams that their owner can write again. If one has lost its end, the store goes on, and
+// [Stream.All] reports the damage.
+var repairable = []string{"revocations", "revocations_copy"}
+
 // kinds lists every stream that a deployment can have. [Open] takes no other.
-var kinds = []string{store.MetaKind, "document", "snapshots", "queues", "subscribers", "history", "history_snapshots", "revocations", "revocations_copy"}
+var kinds = append([]string{store.MetaKind, "document", "snapshots", "queues", "subscribers", "history", "history_snapshots"}, repairable...)
 
 // Stream is one JetStream stream of a deployment, named PREFIX_kind and holding the subjects under PREFIX.kind.
 type Stream struct {
@@ -153,7 +157,7 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	if !info.Config.AllowAtomicPublish {
 		return fmt.Errorf("it has no atomic batches: every server needs NATS %s or later", store.OldestNATS)
 	}
-	if err := st.mark.Check(info.State.LastSeq); err != nil {
+	if err := st.mark.Check(info.State.LastSeq); err != nil && !slices.Contains(repairable, st.Kind) {
 		if !s.AcceptLoss {
 			return err
 		}

@@ -66,13 +66,14 @@ func (st *Stream) Walk(ctx context.Context, state jetstream.StreamState, visit f
 type Reading struct {
 	// End is a sequence up to which no change was missed.
 	End uint64
-	// Damage says that some records were unreadable. It can be told only of a stream that did not change meanwhile.
+	// Damage says that records are lost or unreadable. The second can be told only of a stream that did not change meanwhile.
 	Damage error
 }
 
 // All calls visit for every message, in order, and stops at its first error. It reads on past End, and so finds a
 // message that is replaced meanwhile.
 func (st *Stream) All(ctx context.Context, visit func(Record) error) (Reading, error) {
+	acknowledged := st.mark.Value()
 	before, err := st.CurrentState(ctx)
 	if err != nil {
 		return Reading{}, err
@@ -82,14 +83,31 @@ func (st *Stream) All(ctx context.Context, visit func(Record) error) (Reading, e
 		count++
 		return visit(r)
 	})
-	reading := Reading{End: before.LastSeq}
-	if err != nil || count >= before.Msgs {
-		return reading, err
+	if err != nil {
+		return Reading{}, err
 	}
-	// JetStream passes over a message that fails its checksum, and only its own count shows that.
+	// JetStream cuts a damaged file off when it first reads it, and corrects the state a moment later. Until then the
+	// count shows the damage, as it does for a message that fails its checksum.
+	reading := Reading{End: before.LastSeq}
 	after, err := st.CurrentState(ctx)
-	if after.LastSeq == before.LastSeq && after.Msgs == before.Msgs {
+	switch {
+	case err != nil:
+	case after.LastSeq < acknowledged:
+		reading.Damage = fmt.Errorf("stream %s: %w", st.Name, st.mark.Check(after.LastSeq))
+	case after.NumSubjects > after.Msgs: // a write to such a subject would hang the server
+		reading.Damage = fmt.Errorf("%w: stream %s has lost records that its index still lists", store.ErrDamaged, st.Name)
+	case count < after.Msgs && after.LastSeq == before.LastSeq && after.Msgs == before.Msgs:
 		reading.Damage = fmt.Errorf("%w: %d of the %d records in stream %s cannot be read", store.ErrDamaged, after.Msgs-count, after.Msgs, st.Name)
 	}
 	return reading, err
+}
+
+// Clear empties a repairable stream, and forgets what it has lost. That is the only way to be rid of a record that
+// JetStream cannot read.
+func (st *Stream) Clear(ctx context.Context) error {
+	err := st.store.Retry(ctx, func(ctx context.Context) error { return st.Purge(ctx, Everything, 0) })
+	if err == nil {
+		st.mark.Set(0)
+	}
+	return err
 }

@@ -2,10 +2,12 @@ package revocations
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -64,16 +66,97 @@ func TestAFlippedBitInAnyPartOfARecordChangesNoRevocation(t *testing.T) {
 				if err := os.WriteFile(filepath.Join(dir, file), damaged, 0o600); err != nil {
 					t.Fatal(err)
 				}
-				use(t, dir, func(l *List) {
-					if got := fmt.Sprint(l.Page("", 10)); got != want {
-						t.Errorf("got  %s\nwant %s", got, want)
-					}
-					s := must(l.streams.survey(t.Context(), nil))
-					if s.main.damage != nil || s.copy.damage != nil || s.lacking(s.main) != nil || s.lacking(s.copy) != nil {
-						t.Errorf("the streams are not whole again: %+v", s)
-					}
-				})
+				use(t, dir, func(l *List) { expectWhole(t, l, want) })
 			})
 		}
+	}
+}
+
+// JetStream cuts a damaged file off when it first reads it, and corrects the stream's end later still. At its start it
+// reads only for the last record, so without that record the correction always comes after the stream has been opened.
+func TestAnEndThatIsFoundLostAfterTheOpeningIsRepaired(t *testing.T) {
+	t.Parallel()
+	for _, kind := range []string{mainKind, copyKind} {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			dir, want := t.TempDir(), ""
+			use(t, dir, func(l *List) {
+				for _, user := range []string{"ann", "bob", "cat", "dan"} {
+					must(l.Revoke(t.Context(), user, time.Hour))
+				}
+				if err := l.purge(t.Context(), []entry{l.remembered()["dan"]}); err != nil {
+					t.Fatal(err)
+				}
+				want = fmt.Sprint(l.Page("", 10))
+				time.Sleep(l.streams.main.Config.Duplicates) // JetStream also reads what is younger than this
+			})
+			file := filepath.Join(dir, "jetstream", "$G", "streams", "signalbox_"+kind, "msgs", "1.blk")
+			data := must(os.ReadFile(file))
+			body := bytes.Index(data, []byte(`{"user":"bob"`))
+			data[bytes.LastIndex(data[:body], []byte("signalbox."+kind))-headerSize] ^= 8
+			if err := os.WriteFile(file, data, 0o600); err != nil {
+				t.Fatal(err)
+			}
+			for range 2 {
+				use(t, dir, func(l *List) { expectWhole(t, l, want) })
+			}
+		})
+	}
+}
+
+// expectWhole checks the list, and that both streams have all of it.
+func expectWhole(t *testing.T, l *List, want string) {
+	t.Helper()
+	if got := fmt.Sprint(l.Page("", 10)); got != want {
+		t.Errorf("got  %s\nwant %s", got, want)
+	}
+	s := must(l.streams.survey(t.Context(), nil))
+	if s.main.damage != nil || s.copy.damage != nil || s.lacking(s.main) != nil || s.lacking(s.copy) != nil {
+		t.Errorf("the streams are not whole again: %+v", s)
+	}
+}
+
+func TestAStreamThatHasGoneIsWrittenAgainUnlessBothHave(t *testing.T) {
+	t.Parallel()
+	dir, want := t.TempDir(), ""
+	use(t, dir, func(l *List) {
+		must(l.Revoke(t.Context(), "ann", 0))
+		want = fmt.Sprint(l.Page("", 10))
+	})
+	remove := func(kind string) {
+		if err := os.RemoveAll(filepath.Join(dir, "jetstream", "$G", "streams", "signalbox_"+kind)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, kind := range []string{mainKind, copyKind} {
+		remove(kind)
+		use(t, dir, func(l *List) { expectWhole(t, l, want) })
+	}
+	remove(mainKind)
+	remove(copyKind)
+	expectRefusal(t, dir)
+}
+
+func TestTwoStreamsThatHaveLostTheirEndsDoNotOpen(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	use(t, dir, func(l *List) { must(l.Revoke(t.Context(), "ann", 0)) })
+	for _, name := range StreamNames("signalbox") {
+		if err := os.RemoveAll(filepath.Join(dir, "jetstream", "$G", "streams", name, "msgs")); err != nil {
+			t.Fatal(err)
+		}
+	}
+	expectRefusal(t, dir)
+	expectRefusal(t, dir)
+}
+
+// expectRefusal checks that the list does not open, and that the error names a mark.
+func expectRefusal(t *testing.T, dir string) {
+	t.Helper()
+	s := must(store.Open(store.Options{DataDir: dir, Fsync: store.FsyncInterval}))
+	defer s.Close()
+	_, err := Open(t.Context(), s, &limit.Limit{Max: 10}, func(string) {})
+	if !errors.Is(err, store.ErrDamaged) || !strings.Contains(err.Error(), store.MarkSuffix) {
+		t.Errorf("got %v", err)
 	}
 }

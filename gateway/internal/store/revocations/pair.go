@@ -24,39 +24,32 @@ func openPair(ctx context.Context, s *store.Store) (p *pair, err error) {
 	if err != nil {
 		return nil, err
 	}
-	hasCopy, err := log.Exists(ctx, s, copyKind)
-	if err != nil {
-		return nil, err
-	}
-	if !hasCopy { // a new copy would vouch for a damaged stream
-		main, err := p.main.read(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if main.damage != nil {
-			return nil, beyondRepair(main.damage)
-		}
-	}
 	p.copy, err = openBeside(ctx, s, copyKind, mainKind)
 	return p, err
 }
 
-// openBeside opens a stream, also one that has lost its end if the other is whole and can make up for that.
+// openBeside opens a stream. One that has gone starts anew if the other is whole and can make up for that.
 func openBeside(ctx context.Context, s *store.Store, kind, otherKind string) (stream, error) {
-	st, loss := openStream(ctx, s, kind)
-	if !errors.Is(loss, store.ErrDamaged) || s.Shared() {
-		return st, loss
+	exists, err := log.Exists(ctx, s, kind)
+	var other contents
+	if err == nil && !exists {
+		other, err = readIfThere(ctx, s, otherKind)
 	}
-	if other, err := readIfThere(ctx, s, otherKind); !other.whole() {
-		return st, errors.Join(loss, err)
+	switch name := store.StreamName(s.Prefix, kind); {
+	case err != nil:
+		return stream{}, err
+	case other.damage != nil: // a new stream would vouch for the damaged one
+		return stream{}, beyondRepair(other.damage)
+	case other.whole():
+		mark, err := s.OpenMark(name+store.MarkSuffix, 0)
+		if err != nil {
+			return stream{}, err
+		}
+		if mark.Value() > 0 {
+			s.Logger.Error("a stream of revocations is damaged, and has gone; the other has what it held", "stream", name)
+			mark.Set(0)
+		}
 	}
-	name := store.StreamName(s.Prefix, kind)
-	mark, err := s.OpenMark(name+store.MarkSuffix, 0)
-	if err != nil {
-		return st, err
-	}
-	s.Logger.Error("a stream of revocations is damaged, and has lost its end; the other has what it lacks", "stream", name)
-	mark.Set(0)
 	return openStream(ctx, s, kind)
 }
 

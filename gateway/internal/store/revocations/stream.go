@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -66,14 +65,6 @@ func (st stream) read(ctx context.Context) (contents, error) {
 		return contents{}, err
 	}
 	c.end, c.readAt, c.damage = reading.End, st.Now(), cmp.Or(reading.Damage, c.damage)
-	// When JetStream cuts a file off, its index can keep the lost subjects. A write to one of them would hang the server.
-	state, err := st.State(ctx)
-	if err != nil {
-		return contents{}, err
-	}
-	if state.NumSubjects > state.Msgs {
-		c.damage = fmt.Errorf("%w: stream %s has lost records that its index still lists", store.ErrDamaged, st.Name)
-	}
 	return c, nil
 }
 
@@ -133,8 +124,7 @@ func (st stream) replaceMany(ctx context.Context, all []replacement) error {
 	return nil
 }
 
-// clear empties the stream. That is the only way to be rid of a record that JetStream cannot read.
 func (st stream) clear(ctx context.Context, damage error) error {
 	st.store.Logger.Error("a stream of revocations is damaged; writing it again from the other", "error", damage)
-	return st.store.Retry(ctx, func(ctx context.Context) error { return st.Purge(ctx, log.Everything, 0) })
+	return st.Clear(ctx)
 }
