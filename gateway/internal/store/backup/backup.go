@@ -111,14 +111,15 @@ func (b backup) saveHistory(ctx context.Context) error {
 }
 
 func (b backup) saveQueues(ctx context.Context) error {
-	to := queues.Exporter{
+	return queues.Export(ctx, b.store, queues.Exporter{
 		Message: func(m *queues.Message) error {
 			return b.file.Message(format.Message{Queue: m.Queue, Nonce: m.Nonce, Body: m.Body})
 		},
-		Deleted: b.file.DeletedQueue, Damaged: b.skipDamage, Progress: b.Progress,
-	}
-	if to.Progress == nil {
-		to.Progress = func(uint64, uint64) {}
-	}
-	return queues.Export(ctx, b.store, to)
+		Progress: func(done, total uint64) {
+			if b.Progress != nil && (done%log.PageRecords == 0 || done == total) {
+				b.Progress(done, total)
+			}
+		},
+		Deleted: b.file.DeletedQueue, Damaged: b.skipDamage,
+	})
 }

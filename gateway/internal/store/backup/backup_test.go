@@ -176,3 +176,14 @@ func TestAnInterruptedRestoreIsNotServedAndCanBeFinished(t *testing.T) {
 	mustRestore(t, opts, file)
 	wantBackup(t, opts, file)
 }
+
+func TestProgressIsToldOnceForAPageAndAtTheEnd(t *testing.T) {
+	t.Parallel()
+	opts := store.Options{DataDir: t.TempDir()}
+	mustRestore(t, opts, sampleBackup(t))
+	var calls, last uint64
+	_, err := Write(t.Context(), opts, io.Discard, Options{Progress: func(done, _ uint64) { calls, last = calls+1, done }})
+	if err != nil || last != 2*log.MaxBatch || calls > last/log.PageRecords+1 {
+		t.Errorf("%d calls, the last with %d: %v", calls, last, err)
+	}
+}
