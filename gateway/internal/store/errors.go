@@ -70,25 +70,21 @@ func APICode(err error) jetstream.ErrorCode {
 
 // Classify wraps an error from NATS in its cause. Other errors, and nil, pass unchanged.
 func Classify(err error) error {
-	if cause := causeOf(err); cause != nil && !errors.Is(err, cause) {
-		return fmt.Errorf("%w: %w", cause, err)
-	}
-	return err
-}
-
-func causeOf(err error) error {
-	if api, ok := errors.AsType[*jetstream.APIError](err); ok {
-		return causeOfAPI(api)
-	}
-	if errors.Is(err, nats.ErrMaxPayload) {
-		return ErrRefused
-	}
-	if isAny(err, context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
+	var cause error
+	switch api, fromAPI := errors.AsType[*jetstream.APIError](err); {
+	case fromAPI:
+		cause = causeOfAPI(api)
+	case errors.Is(err, nats.ErrMaxPayload):
+		cause = ErrRefused
+	case isAny(err, context.DeadlineExceeded, nats.ErrTimeout, nats.ErrNoResponders, jetstream.ErrNoStreamResponse,
 		nats.ErrConnectionClosed, nats.ErrConnectionDraining, nats.ErrConnectionReconnecting,
-		nats.ErrDisconnected, nats.ErrReconnectBufExceeded, nats.ErrSlowConsumer) {
-		return ErrUnavailable
+		nats.ErrDisconnected, nats.ErrReconnectBufExceeded, nats.ErrSlowConsumer):
+		cause = ErrUnavailable
 	}
-	return nil
+	if cause == nil || errors.Is(err, cause) {
+		return err
+	}
+	return fmt.Errorf("%w: %w", cause, err)
 }
 
 func isAny(err error, targets ...error) bool {

@@ -16,21 +16,13 @@ type Headroom interface {
 	Refused(ctx context.Context, all bool) error
 }
 
-// NeedForSnapshot sets how much of the headroom the next snapshot of the named log may take.
-func (s *Store) NeedForSnapshot(log string, size int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.snapshotBytes.Add(int64(size - s.snapshotSizes[log]))
-	s.snapshotSizes[log] = size
-}
-
 // Full reports whether the latest ordinary write on this node was refused for lack of room.
 func (s *Store) Full() bool { return s.full.Load() }
 
 // Grow runs a write of size bytes, unless that would eat into the headroom. It returns the write's sequence.
 func (s *Store) Grow(ctx context.Context, size int, write func() (uint64, error)) (seq uint64, err error) {
 	if s.Headroom != nil {
-		err = s.Headroom.Keep(ctx, size, int(s.snapshotBytes.Load()))
+		err = s.Headroom.Keep(ctx, size, int(s.SnapshotBytes.Load()))
 	}
 	if err == nil {
 		seq, err = write()
@@ -72,38 +64,4 @@ func (s *Store) UseHeadroom(ctx context.Context, size int, write func() (uint64,
 		seq, err = write()
 	}
 	return seq, err
-}
-
-// compactor holds the channels of the goroutine that compacts the document.
-type compactor struct {
-	wanted  chan<- chan<- struct{}
-	stopped <-chan struct{}
-}
-
-// SetCompactor names the goroutine that can free room. It takes a channel from wanted, compacts if that is worth it,
-// and then closes the channel.
-func (s *Store) SetCompactor(wanted chan<- chan<- struct{}, stopped <-chan struct{}) {
-	s.compactor.Store(&compactor{wanted, stopped})
-}
-
-// awaitCompaction reports whether a compaction has been considered since the call began.
-func (s *Store) awaitCompaction(ctx context.Context) bool {
-	c := s.compactor.Load()
-	if c == nil {
-		return false
-	}
-	ctx, cancel := context.WithTimeout(ctx, RetryTimeout)
-	defer cancel()
-	for wanted, done := c.wanted, make(chan struct{}); ; {
-		select {
-		case wanted <- done:
-			wanted = nil
-		case <-done:
-			return true
-		case <-c.stopped:
-			return false
-		case <-ctx.Done():
-			return false
-		}
-	}
 }

@@ -26,7 +26,8 @@ const (
 // A write that finds no room gets a second chance after a compaction, which frees what has been deleted.
 func (s *Store) Retry(ctx context.Context, attempt func(context.Context) error) error {
 	err := s.retry(ctx, attempt)
-	if _, noRoom := errors.AsType[noRoomError](err); noRoom && s.awaitCompaction(ctx) {
+	_, noRoom := errors.AsType[noRoomError](err)
+	if compact := s.Compact.Load(); noRoom && compact != nil && (*compact)(ctx) {
 		return s.retry(ctx, attempt)
 	}
 	return err

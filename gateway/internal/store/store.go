@@ -118,20 +118,20 @@ type Store struct {
 	Headroom Headroom
 	// Admit decides on every write, in addition to NATS. It refuses one with ErrFull.
 	Admit func(ctx context.Context, size int) error
+	// SnapshotBytes is how much of the headroom the next snapshots of all logs may take.
+	SnapshotBytes atomic.Int64
+	// Compact, if set, frees room for a write. It reports whether a compaction has been considered since the call began.
+	Compact atomic.Pointer[func(context.Context) bool]
 
 	embedded *embedded // nil with an external NATS
 	failure  atomic.Pointer[error]
+	full     atomic.Bool
 
-	compactor     atomic.Pointer[compactor]
-	snapshotBytes atomic.Int64 // the sum of snapshotSizes
-	full          atomic.Bool
-
-	mu            sync.Mutex
-	closers       []func()
-	dialled       []*Keeper
-	problems      map[string]error
-	snapshotSizes map[string]int // by log
-	streams       map[string]Measure
+	mu       sync.Mutex
+	closers  []func()
+	dialled  []*Keeper
+	problems map[string]error
+	streams  map[string]Measure
 }
 
 // Open starts the embedded server, or connects to an external one. It creates no stream: open package
@@ -140,7 +140,7 @@ func Open(opts Options) (*Store, error) {
 	if err := opts.complete(); err != nil {
 		return nil, err
 	}
-	s := &Store{Options: opts, problems: map[string]error{}, snapshotSizes: map[string]int{}, streams: map[string]Measure{}}
+	s := &Store{Options: opts, problems: map[string]error{}, streams: map[string]Measure{}}
 	err := s.openConnection()
 	if err == nil {
 		err = checkVersion(s.NATS().ConnectedServerVersion())

@@ -47,7 +47,7 @@ func nextNodeID(t *testing.T, opts store.Options) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return m.NextNodeID(t.Context())
+	return m.RaiseNodeCounter(t.Context(), 1)
 }
 
 func appendNow(t *testing.T, s *store.Store, queue string, nonce uint64) error {

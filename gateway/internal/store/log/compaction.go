@@ -71,7 +71,7 @@ func (c *Compactor) Run(ctx context.Context) {
 	s := c.snapshots.Log.store
 	wanted := make(chan chan<- struct{})
 	if c.rules.WritesWait {
-		s.SetCompactor(wanted, ctx.Done())
+		s.Compact.Store(new(func(writer context.Context) bool { return awaitAttempt(writer, wanted, ctx.Done()) }))
 	}
 	tick := time.NewTicker(checkInterval)
 	defer tick.Stop()
@@ -109,6 +109,24 @@ func (c *Compactor) Run(ctx context.Context) {
 	}
 }
 
+// awaitAttempt sends Run a channel, and reports whether Run has closed it in time.
+func awaitAttempt(ctx context.Context, wanted chan<- chan<- struct{}, stopped <-chan struct{}) bool {
+	ctx, cancel := context.WithTimeout(ctx, store.RetryTimeout)
+	defer cancel()
+	for done := make(chan struct{}); ; {
+		select {
+		case wanted <- done:
+			wanted = nil
+		case <-done:
+			return true
+		case <-stopped:
+			return false
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
 // Compact makes one attempt. With force, a snapshot is due even if it frees little.
 func (c *Compactor) Compact(ctx context.Context, force bool) error {
 	s := c.snapshots
@@ -137,19 +155,30 @@ func (c *Compactor) Compact(ctx context.Context, force bool) error {
 	return c.trim(ctx, latest)
 }
 
+// trim removes the records and the snapshots that latest has made needless. It keeps the record at the snapshot's
+// position, so the log is never empty.
 func (c *Compactor) trim(ctx context.Context, latest Snapshot) error {
-	if c.snapshots.Log.store.Shared() {
+	s := c.snapshots
+	if s.Log.store.Shared() {
 		wait.Sleep(ctx, c.rules.TrimDelay)
 	}
-	err := c.snapshots.Trim(ctx, latest)
-	if err == nil {
-		c.Wake() // the log has gone on growing meanwhile
-	}
-	return err
+	return s.Log.store.Retry(ctx, func(ctx context.Context) error {
+		// To Purge, 0 means everything.
+		if err := s.Parts.Purge(ctx, Everything, max(latest.First, 1)); err != nil {
+			return err
+		}
+		err := s.Log.Purge(ctx, Everything, max(latest.Position, 1))
+		if err == nil {
+			c.Wake() // the log has gone on growing meanwhile
+		}
+		return err
+	})
 }
 
 // KeepRoom has the store keep the headroom for a snapshot of size bytes. Without it a full store could not shrink.
-func (s Snapshots) KeepRoom(size int) { s.Log.store.NeedForSnapshot(s.Log.Name, size) }
+func (s Snapshots) KeepRoom(size int) {
+	s.Log.store.SnapshotBytes.Add(int64(size) - s.Parts.keptRoom.Swap(int64(size)))
+}
 
 // allowed returns the bytes that the log and the snapshot may take together.
 func (s Snapshots) allowed(size int) int {

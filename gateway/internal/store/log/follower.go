@@ -215,7 +215,7 @@ func (f *Follower) catchUp(ctx context.Context, end uint64) error {
 		}
 	}
 	for f.Position() < end {
-		err := f.stream.Each(ctx, Everything, f.Position()+1, end, f.apply)
+		_, err := f.stream.Each(ctx, Everything, f.Position()+1, end, f.apply)
 		if errors.Is(err, errGap) || err == nil && f.Position() < end {
 			err = f.fillGap(ctx)
 		}

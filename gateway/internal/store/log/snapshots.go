@@ -94,7 +94,7 @@ func (s Snapshots) Write(ctx context.Context, previous Snapshot, position uint64
 			return next, err
 		}
 	}
-	// Should this fail, the next Trim removes the parts.
+	// Should this fail, the next trim removes the parts.
 	_ = s.Parts.store.Retry(ctx, func(ctx context.Context) error {
 		return s.Parts.Purge(ctx, next.Parts, 0)
 	})
@@ -112,7 +112,7 @@ func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) erro
 			return latest, err
 		}
 		var compressed bytes.Buffer
-		err = s.Parts.Each(ctx, latest.Parts, latest.First, latest.seq, func(part Record) error {
+		_, err = s.Parts.Each(ctx, latest.Parts, latest.First, latest.seq, func(part Record) error {
 			compressed.Write(part.Data)
 			return nil
 		})
@@ -128,18 +128,6 @@ func (s Snapshots) Load(ctx context.Context, read func(Snapshot, io.Reader) erro
 		}
 		failed = latest
 	}
-}
-
-// Trim removes the records and the snapshots that latest has made needless. It keeps the record at the snapshot's
-// position, so the log is never empty.
-func (s Snapshots) Trim(ctx context.Context, latest Snapshot) error {
-	return s.Log.store.Retry(ctx, func(ctx context.Context) error {
-		// To Purge, 0 means everything.
-		if err := s.Parts.Purge(ctx, Everything, max(latest.First, 1)); err != nil {
-			return err
-		}
-		return s.Log.Purge(ctx, Everything, max(latest.Position, 1))
-	})
 }
 
 // partWriter stores what is written to it as messages of at most size bytes.

@@ -56,6 +56,7 @@ type Stream struct {
 	replicated atomic.Bool
 	distant    atomic.Bool // a leaf node may lie between it and this node
 	clock      atomic.Pointer[clockReading]
+	keptRoom   atomic.Int64 // see Snapshots.KeepRoom
 	barrier    rounds
 
 	endRounds    rounds

@@ -13,53 +13,40 @@ import (
 // PageRecords is the most records that a walk brings into memory at a time.
 const PageRecords = 512
 
-// page is Scan with retries.
-func (st *Stream) page(ctx context.Context, filter string, from uint64, count, size int) ([]Record, error) {
-	return store.RetryValue(ctx, st.store, func(ctx context.Context) ([]Record, error) { return st.Scan(ctx, filter, from, count, size) })
-}
-
-// Each calls visit, in order, for the messages that match the suffix filter with sequences from first to last.
-func (st *Stream) Each(ctx context.Context, filter string, first, last uint64, visit func(Record) error) error {
+// Each calls visit, in order, for the messages that match the suffix filter with sequences from first to last. It stops
+// at an unreadable record, and returns the first sequence that it has not passed.
+func (st *Stream) Each(ctx context.Context, filter string, first, last uint64, visit func(Record) error) (next uint64, err error) {
 	const pageBytes = 256 << 10
 	for first <= last {
-		page, err := st.page(ctx, filter, first, int(min(PageRecords-1, last-first))+1, pageBytes)
+		page, err := store.RetryValue(ctx, st.store, func(ctx context.Context) ([]Record, error) {
+			return st.Scan(ctx, filter, first, int(min(PageRecords-1, last-first))+1, pageBytes)
+		})
 		if err != nil || len(page) == 0 {
-			return err
+			return first, err
 		}
 		for _, msg := range page {
 			if msg.Seq > last {
-				return nil
+				return msg.Seq, nil
 			}
 			if err := visit(msg); err != nil {
-				return err
+				return msg.Seq, err
 			}
 			first = msg.Seq + 1
 		}
 	}
-	return nil
+	return first, nil
 }
 
 // Walk calls visit, in order, for each record that the stream had in the given state and that is still readable. It
 // stops at visit's first error. Unlike [Stream.Each], it goes on past an unreadable record.
-func (st *Stream) Walk(ctx context.Context, state jetstream.StreamState, visit func(Record) error) error {
-	const pageBytes = 1 << 20
-	for next, read := state.FirstSeq, uint64(0); next <= state.LastSeq && read < state.Msgs; {
-		page, err := st.page(ctx, Everything, next, PageRecords, pageBytes)
-		if err != nil {
-			return err
-		}
-		next++ // an unreadable record gives an empty page
-		for _, r := range page {
-			if r.Seq > state.LastSeq {
-				return nil
-			}
-			if err := visit(r); err != nil {
-				return err
-			}
-			next, read = r.Seq+1, read+1
-		}
+func (st *Stream) Walk(ctx context.Context, state jetstream.StreamState, visit func(Record) error) (err error) {
+	for next, read := state.FirstSeq, uint64(0); err == nil && next <= state.LastSeq && read < state.Msgs; next++ {
+		next, err = st.Each(ctx, Everything, next, state.LastSeq, func(r Record) error {
+			read++
+			return visit(r)
+		})
 	}
-	return nil
+	return err
 }
 
 // Reading is the outcome of [Stream.All].
@@ -79,7 +66,7 @@ func (st *Stream) All(ctx context.Context, visit func(Record) error) (Reading, e
 		return Reading{}, err
 	}
 	var count uint64
-	err = st.Each(ctx, Everything, 1, math.MaxUint64, func(r Record) error {
+	_, err = st.Each(ctx, Everything, 1, math.MaxUint64, func(r Record) error {
 		count++
 		return visit(r)
 	})

@@ -44,24 +44,14 @@ type capacity struct {
 
 // admit fails with ErrFull if size more bytes would come too close to the limit.
 func (c *capacity) admit(ctx context.Context, size int) error {
-	newTotal, err := c.take(ctx, int64(size))
-	if newTotal != 0 {
-		c.note(ctx, newTotal)
-	}
-	return err
-}
-
-// take counts a write. If the total has moved too far from the stored note, take returns the new total to store, and
-// otherwise 0.
-func (c *capacity) take(ctx context.Context, size int64) (newTotal int64, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	probeDue := time.Now().After(c.nextProbe)
 	if c.total == 0 && !probeDue {
-		return 0, nil
+		return nil
 	}
 	// The less room is left, the more often the streams are measured, since other nodes write too.
-	if probeDue || time.Since(c.measured) > reserveAge || c.written+size > c.room()/8 {
+	if probeDue || time.Since(c.measured) > reserveAge || c.written+int64(size) > c.room()/8 {
 		if probeDue {
 			c.nextProbe = time.Now().Add(reserveAge) // in case it fails
 		}
@@ -70,14 +60,14 @@ func (c *capacity) take(ctx context.Context, size int64) (newTotal int64, err er
 			c.probe(ctx)
 		}
 		if change := c.total - c.noted; c.hasNodeCounter && c.total != 0 && max(change, -change) > c.total/32 {
-			c.noted, newTotal = c.total, c.total
+			c.note(ctx)
 		}
 	}
-	if c.total != 0 && size > c.room() {
-		return newTotal, fmt.Errorf("%w: NATS is close to its max_file_store or to the account's limit", store.ErrFull)
+	if c.total != 0 && int64(size) > c.room() {
+		return fmt.Errorf("%w: NATS is close to its max_file_store or to the account's limit", store.ErrFull)
 	}
-	c.written += size
-	return newTotal, nil
+	c.written += int64(size)
+	return nil
 }
 
 func (c *capacity) room() int64 { return c.total - c.used - c.written - min(c.total/16, maxMargin) }
@@ -124,12 +114,12 @@ func (c *capacity) probe(ctx context.Context) {
 	c.minUsed, c.maxUsed, c.nextProbe = c.used, c.used, time.Now().Add(probeInterval)
 }
 
-// note runs without mu, since its write passes through admit.
-func (c *capacity) note(ctx context.Context, total int64) {
-	st := c.meta.stream
-	if _, err := st.WriteUnchecked(ctx, st.Message(notePrefix+capacityNote, strconv.AppendInt(nil, total, 10))); err != nil {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.noted = 0 // so that the next measurement tries again
+// note stores the total, or leaves that to the next measurement. A write of the stream would come back to admit.
+func (c *capacity) note(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, store.AttemptTimeout/6)
+	defer cancel()
+	ack, err := c.meta.store.Request(ctx, c.meta.stream.Message(notePrefix+capacityNote, strconv.AppendInt(nil, c.total, 10)))
+	if err == nil && store.Decode(ack, new(store.Reply)) == nil {
+		c.noted = c.total
 	}
 }

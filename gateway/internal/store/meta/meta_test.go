@@ -76,7 +76,7 @@ func TestNodeIDsRiseAcrossRestarts(t *testing.T) {
 	opts := store.Options{DataDir: t.TempDir()}
 	for want := uint64(1); want <= 3; want++ {
 		s := mustOpen(t, opts)
-		if id, err := s.NextNodeID(t.Context()); id != want || err != nil {
+		if id, err := s.RaiseNodeCounter(t.Context(), 1); id != want || err != nil {
 			t.Fatalf("id %d, %v; want %d", id, err, want)
 		}
 		s.store.Close()
@@ -101,7 +101,7 @@ func TestNodesThatStartTogetherShareThreeReplicasAndNoID(t *testing.T) {
 				t.Errorf("%d replicas", n)
 			}
 			for range 10 {
-				id, err := s.NextNodeID(t.Context())
+				id, err := s.RaiseNodeCounter(t.Context(), 1)
 				if _, taken := ids.LoadOrStore(id, true); taken || err != nil {
 					t.Errorf("id %d: taken %v, error %v", id, taken, err)
 				}

@@ -31,7 +31,7 @@ const (
 // hear each other there.
 func (m *Meta) AllocateID(ctx context.Context) (uint64, error) {
 	for {
-		id, err := m.NextNodeID(ctx)
+		id, err := m.RaiseNodeCounter(ctx, 1)
 		if err != nil || !m.store.Shared() {
 			return id, err
 		}
@@ -81,12 +81,7 @@ func (m *Meta) watchStreams(ctx context.Context) {
 	}
 }
 
-// NextNodeID returns a number, from 1 up, that no node of this deployment has had or will get. It may skip numbers.
-func (m *Meta) NextNodeID(ctx context.Context) (uint64, error) {
-	return m.RaiseNodeCounter(ctx, 1)
-}
-
-// RaiseNodeCounter adds at least one to the counter, and as much as takes it to floor.
+// RaiseNodeCounter returns a number, from floor up, that no node of this deployment has had or will get. It may skip some.
 func (m *Meta) RaiseNodeCounter(ctx context.Context, floor uint64) (id uint64, err error) {
 	err = m.stream.Update(ctx, func(ctx context.Context) error {
 		last, seq, err := m.readNodeCounter(ctx)

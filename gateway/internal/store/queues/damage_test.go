@@ -46,7 +46,7 @@ func nextNodeID(t *testing.T, s *store.Store) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return m.NextNodeID(t.Context())
+	return m.RaiseNodeCounter(t.Context(), 1)
 }
 
 func copyDir(t *testing.T, dir string) string {
@@ -227,7 +227,7 @@ func TestWritesThatJetStreamDropsAfterTheStartAreNoticed(t *testing.T) {
 		info, err := stream.Info(t.Context())
 		return err == nil && info.State.Msgs == 0
 	})
-	if id, err := m.NextNodeID(t.Context()); !errors.Is(err, store.ErrDamaged) {
+	if id, err := m.RaiseNodeCounter(t.Context(), 1); !errors.Is(err, store.ErrDamaged) {
 		t.Errorf("node id %d, %v", id, err)
 	}
 }
