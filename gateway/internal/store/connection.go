@@ -47,8 +47,8 @@ type Keeper struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 
-	mu            sync.Mutex // also orders the changes of current and lostAt
-	subscriptions map[*subscription]struct{}
+	mu            sync.Mutex                         // also orders the changes of current and lostAt
+	subscriptions map[*Subscriber]*nats.Subscription // on the present connection
 	requests      map[*request]struct{}
 }
 
@@ -57,15 +57,13 @@ type natsConn struct {
 	reconnectsBefore uint64 // TCP connections that earlier nats.Conns made; see Reconnects
 }
 
-type subscription struct {
-	start   func(*nats.Conn) (*nats.Subscription, error)
-	current *nats.Subscription
-}
+// Subscriber makes a subscription on the given connection.
+type Subscriber func(*nats.Conn) (*nats.Subscription, error)
 
 func (s *Store) newKeeper(role Role) *Keeper {
 	k := &Keeper{
 		store: s, role: role, replace: make(chan struct{}, 1),
-		subscriptions: map[*subscription]struct{}{}, requests: map[*request]struct{}{},
+		subscriptions: map[*Subscriber]*nats.Subscription{}, requests: map[*request]struct{}{},
 	}
 	k.answeredAt.Store(new(time.Now()))
 	k.ctx, k.cancel = context.WithCancel(context.Background())
@@ -138,8 +136,8 @@ func (k *Keeper) adopt(conn *nats.Conn) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.setHandlers(conn)
-	for sub := range k.subscriptions {
-		sub.current, _ = sub.start(conn) // fails only if conn has closed too, and then it is replaced in turn
+	for start := range k.subscriptions {
+		k.subscriptions[start], _ = (*start)(conn) // fails only if conn has closed too, and then it is replaced in turn
 	}
 	next := &natsConn{Conn: conn}
 	if k.current.Load() != nil {
@@ -206,16 +204,14 @@ func (k *Keeper) Subscribe(subject string, maxPending int, handle nats.MsgHandle
 }
 
 // KeepSubscribed calls start on the present connection, and on each that replaces it.
-func (k *Keeper) KeepSubscribed(start func(*nats.Conn) (*nats.Subscription, error)) (unsubscribe func()) {
+func (k *Keeper) KeepSubscribed(start Subscriber) (unsubscribe func()) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	sub := &subscription{start: start}
-	sub.current, _ = start(k.NATS()) // fails only on a closed connection, which every other call reports too
-	k.subscriptions[sub] = struct{}{}
+	k.subscriptions[&start], _ = start(k.NATS()) // fails only on a closed connection, which every other call reports too
 	return func() {
 		k.mu.Lock()
 		defer k.mu.Unlock()
-		delete(k.subscriptions, sub)
-		_ = sub.current.Unsubscribe() // fails only on a closed connection
+		_ = k.subscriptions[&start].Unsubscribe() // fails only on a closed connection
+		delete(k.subscriptions, &start)
 	}
 }

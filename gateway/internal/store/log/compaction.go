@@ -50,6 +50,7 @@ type Compactor struct {
 	rules     CompactRules
 	wake      chan struct{}
 	forced    atomic.Bool
+	looked    atomic.Pointer[chan struct{}] // closed after the next look at the log, or when Run ends
 }
 
 // NewCompactor returns a Compactor, which does nothing until [Compactor.Run].
@@ -69,12 +70,12 @@ func (c *Compactor) Force() {
 // Run compacts until ctx ends.
 func (c *Compactor) Run(ctx context.Context) {
 	s := c.snapshots.Log.store
-	wanted := make(chan chan<- struct{})
+	c.looked.Store(new(make(chan struct{})))
+	defer func() { close(*c.looked.Load()) }()
 	if c.rules.WritesWait {
-		s.Compact.Store(new(func(writer context.Context) bool { return awaitAttempt(writer, wanted, ctx.Done()) }))
+		s.Compact.Store(new(c.await))
 	}
-	tick := time.NewTicker(checkInterval)
-	defer tick.Stop()
+	tick := time.Tick(checkInterval)
 	var (
 		err        error // of the last attempt
 		force      bool  // until an attempt succeeds
@@ -82,17 +83,16 @@ func (c *Compactor) Run(ctx context.Context) {
 		failedSize int
 	)
 	for {
-		var done chan<- struct{}
 		select {
 		case <-ctx.Done():
 			return
 		case <-c.wake:
-		case done = <-wanted:
-		case <-tick.C:
+		case <-tick:
 			if err == nil && !s.Full() {
 				continue
 			}
 		}
+		looked := c.looked.Swap(new(make(chan struct{})))
 		force = c.forced.Swap(false) || force && err != nil
 		// A snapshot that has failed is tried again after a delay, or as soon as a smaller one may fit.
 		if size := c.rules.Size(); time.Since(failedAt) > snapshotRetryDelay || size < failedSize {
@@ -103,27 +103,21 @@ func (c *Compactor) Run(ctx context.Context) {
 				failedAt, failedSize = time.Now(), size
 			}
 		}
-		if done != nil {
-			close(done)
-		}
+		close(*looked)
 	}
 }
 
-// awaitAttempt sends Run a channel, and reports whether Run has closed it in time.
-func awaitAttempt(ctx context.Context, wanted chan<- chan<- struct{}, stopped <-chan struct{}) bool {
+// await has Run look at the log, and reports whether that was over in time.
+func (c *Compactor) await(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, store.RetryTimeout)
 	defer cancel()
-	for done := make(chan struct{}); ; {
-		select {
-		case wanted <- done:
-			wanted = nil
-		case <-done:
-			return true
-		case <-stopped:
-			return false
-		case <-ctx.Done():
-			return false
-		}
+	looked := *c.looked.Load()
+	c.Wake()
+	select {
+	case <-looked:
+		return true
+	case <-ctx.Done():
+		return false
 	}
 }
 

@@ -97,7 +97,6 @@ func (w *Writer[W]) Waiting() int {
 func (w *Writer[W]) Run(ctx context.Context) {
 	defer close(w.stopped)
 	idle := time.NewTimer(idleAfter)
-	defer idle.Stop()
 	for ctx.Err() == nil {
 		batch, closed := w.nextBatch()
 		if len(batch) > 0 {
@@ -194,12 +193,11 @@ func (w *Writer[W]) finish(writes []W, err error) {
 // gather waits a moment for count writes. Senders that wait for their answers would otherwise settle into two groups
 // that take turns, and each group would pay for a batch.
 func (w *Writer[W]) gather(count int, limit time.Duration) {
-	timeout := time.NewTimer(limit)
-	defer timeout.Stop()
+	timeout := time.After(limit)
 	for w.Waiting() < count {
 		select {
 		case <-w.wake:
-		case <-timeout.C:
+		case <-timeout:
 			return
 		}
 	}
