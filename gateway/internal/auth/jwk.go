@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/MicahParks/jwkset"
+	"github.com/bytedance/sonic"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
@@ -30,7 +31,7 @@ func parseKeySet(body []byte) (keys []key, ignored []ignoredKey, err error) {
 	for _, item := range items {
 		var fields jwkset.JWKMarshal
 		var k key
-		err := strictJSON.Unmarshal(item, &fields)
+		err := sonic.ConfigStd.Unmarshal(item, &fields) // which, unlike strictJSON, takes names in any case
 		if fields.USE == jwkset.UseEnc || len(fields.KEYOPS) > 0 && !slices.Contains(fields.KEYOPS, jwkset.KeyOpsVerify) {
 			continue
 		}

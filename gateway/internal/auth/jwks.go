@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,6 +38,7 @@ type keySet struct {
 	log      *slog.Logger
 	fetches  *prometheus.CounterVec
 	wake     chan struct{}
+	due      *time.Timer // each fetch sets it, whoever has caused that fetch
 
 	fetching    singleflight.Group
 	unknownKeys *rate.Limiter // on the fetches that they cause
@@ -47,6 +49,7 @@ type keySet struct {
 type fetched struct {
 	began, ended time.Time
 	failed       bool
+	retry        time.Duration // the pause until the next, unless it has brought keys
 
 	keys      []key        // the last good set
 	ignored   []ignoredKey // the rest of that set, which has been logged
@@ -77,7 +80,7 @@ func (v *Verifier) openKeySet() error {
 	s := &keySet{
 		ctx: v.ctx, client: outbound.New(v.ctx, u, 1, fetchTimeout), interval: o.JWKSInterval, log: o.Log,
 		fetches: o.Metrics.CounterVec("jwks_fetches_total", "Fetches of the identity provider's keys.", "outcome", "ok", "failed"),
-		wake:    make(chan struct{}, 1), unknownKeys: rate.NewLimiter(rate.Every(unknownKeyInterval), 1),
+		wake:    make(chan struct{}, 1), due: time.NewTimer(o.JWKSInterval), unknownKeys: rate.NewLimiter(rate.Every(unknownKeyInterval), 1),
 	}
 	s.last.Store(new(fetched))
 	o.Metrics.GaugeFunc("jwks_keys", "The identity provider's keys that are in use.", func() int64 { return int64(len(s.last.Load().keys)) })
@@ -134,21 +137,15 @@ func (s *keySet) awaitFetch(mayStart func() bool) bool {
 
 // follow fetches the set until ctx ends: at the interval, when woken, and sooner while it fails or is empty.
 func (s *keySet) follow() {
-	for retry := time.Second; s.ctx.Err() == nil; {
+	for s.ctx.Err() == nil {
 		// A fetch that is already running may miss the change for which follow was woken.
-		for due := time.Now(); s.last.Load().began.Before(due); {
+		for woken := time.Now(); s.last.Load().began.Before(woken); {
 			s.awaitFetch(func() bool { return true })
-		}
-		pause := s.interval
-		if last := s.last.Load(); !last.failed && len(last.keys) > 0 {
-			retry = time.Second
-		} else {
-			pause, retry = min(retry, s.interval), min(2*retry, time.Minute)
 		}
 		select {
 		case <-s.ctx.Done():
 		case <-s.wake:
-		case <-time.After(pause):
+		case <-s.due.C:
 		}
 	}
 }
@@ -160,6 +157,11 @@ func (s *keySet) refresh() {
 	next.began = time.Now()
 	keys, ignored, err := s.fetch()
 	next.ended, next.failed = time.Now(), err != nil
+	next.retry = 0
+	if len(keys) == 0 {
+		next.retry = min(max(2*previous.retry, time.Second), time.Minute, s.interval)
+	}
+	s.due.Reset(cmp.Or(next.retry, s.interval))
 	if err != nil {
 		if !previous.failed && s.ctx.Err() == nil {
 			s.log.Warn("cannot fetch --jwt-jwks-url; the keys from before stay in use", "keys", len(previous.keys), "cause", err)
