@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -74,7 +75,7 @@ type grantBuilder struct {
 
 func (b *grantBuilder) require(ok bool, name, want string) {
 	if !ok && b.err == nil {
-		b.err = fmt.Errorf("%w: its %q claim must be %s", ErrMalformed, name, want)
+		b.err = fmt.Errorf("%w: its %q claim must be %s", ErrMalformed, strings.Clone(name), want) // the copy lets a caller build name on its stack
 	}
 }
 
@@ -98,7 +99,7 @@ var subjectForm = fmt.Sprintf("a string or a whole number, of at most %d bytes",
 
 // grant returns what claims grant, with the topics under the claim called grants. It refers to none of their bytes.
 func (o *Options) grant(claims object, grants string) (*Grant, error) {
-	b := grantBuilder{Options: o, entries: make([]byte, 0, 512)}
+	b := grantBuilder{Options: o, entries: make([]byte, 0, 128)}
 	expires, issued := b.times(claims, time.Now())
 	if value := claims.get("sub"); value != nil {
 		subject, ok := Subject(value)
@@ -118,7 +119,9 @@ func (o *Options) grant(claims object, grants string) (*Grant, error) {
 	if value := lookUp("icepeak"); value != nil {
 		b.addPaths(b.object("icepeak", value))
 	}
-	if info := new(bytes.Buffer); json.Compact(info, lookUp("info")) == nil {
+	if value := lookUp("info"); value != nil {
+		var info bytes.Buffer
+		_ = json.Compact(&info, value) // it is valid
 		b.entries = appendEntry(b.entries, kindInfo, info.Bytes())
 	}
 	if value := claims.get("channel"); value != nil {
@@ -161,7 +164,7 @@ func (b *grantBuilder) globs(name string, value []byte, common []string) []strin
 	all := b.texts(name, value)
 	if i := slices.IndexFunc(all, func(text string) bool { return glob.Check(text) != nil }); i >= 0 {
 		// Room names are secrets, so the pattern is named by its place.
-		b.require(false, fmt.Sprintf("%s[%d]", name, i), "a valid pattern")
+		b.require(false, name+"["+strconv.Itoa(i)+"]", "a valid pattern")
 	}
 	for _, text := range common {
 		if b.subject != "" || !strings.Contains(text, subjectPlaceholder) {

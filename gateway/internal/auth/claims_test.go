@@ -260,3 +260,12 @@ func TestTheTokensCookieIsFoundAmongAnyOthers(t *testing.T) {
 		}
 	}
 }
+
+func BenchmarkAdmit(b *testing.B) {
+	v := withRules(config.Auth{})
+	token := hs256(`{"sub":"ann","iat":1700000000,"exp":4102444800,"signalbox":{"subscribe":["room-*","news"],"publish":["room-*"]}}`)
+	b.ReportAllocs()
+	for b.Loop() {
+		must(v.check(token))
+	}
+}

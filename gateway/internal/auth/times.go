@@ -15,11 +15,11 @@ const lastSecond = 253402300799
 
 // seconds reads a time. Some libraries put the number in quotes.
 func seconds(value []byte) (t float64, ok bool) {
-	if text, ok := jsonscan.Text(value); ok {
+	if text, quoted := jsonscan.Text(value); quoted {
+		if !json.Valid(text) { // ParseFloat also takes NaN and hexadecimal
+			return 0, false
+		}
 		value = text
-	}
-	if !json.Valid(value) { // ParseFloat also takes NaN and hexadecimal
-		return 0, false
 	}
 	t, err := strconv.ParseFloat(string(value), 64)
 	return max(t, -1), err == nil && t <= lastSecond
