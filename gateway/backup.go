@@ -8,6 +8,7 @@ import (
 	"os"
 
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/backup"
 )
@@ -56,7 +57,7 @@ func BackupWith(ctx context.Context, cfg Config, w io.Writer, options BackupOpti
 			log.Warn("the backup leaves out what is damaged", "error", cause)
 		}
 	}
-	summary, err := summarise(backup.Write(ctx, cfg.storeOptions(), w, how))
+	summary, err := summarise(backup.Write(ctx, node.StoreOptions(cfg.withDefaults()), w, how))
 	if errors.Is(err, store.ErrDamaged) && !options.SkipDamaged {
 		err = fmt.Errorf("%w; --skip-damaged saves all the rest", err)
 	}
@@ -85,10 +86,8 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 		defer spooled.Close()
 		file = spooled
 	}
-	return summarise(backup.Restore(ctx, cfg.storeOptions(), file))
+	return summarise(backup.Restore(ctx, node.StoreOptions(cfg.withDefaults()), file))
 }
-
-func (c Config) storeOptions() store.Options { return c.withDefaults().forNode().StoreOptions() }
 
 func summarise(s format.Summary, err error) (BackupSummary, error) {
 	if errors.Is(err, store.ErrLocked) {

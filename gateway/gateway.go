@@ -14,7 +14,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
@@ -35,16 +34,7 @@ type Gateway struct {
 
 // New checks cfg and reads the key files that it names. It opens nothing else.
 func New(cfg Config) (*Gateway, error) {
-	cfg = cfg.withDefaults()
-	if err := flagtag.Check(&cfg); err != nil {
-		return nil, err
-	}
-	for _, protocol := range cfg.Protocols {
-		if err := flagtag.OneOf("--protocols", protocol, DefaultConfig().Protocols...); err != nil {
-			return nil, err
-		}
-	}
-	n, err := node.New(cfg.forNode())
+	n, err := node.New(cfg.withDefaults(), Version())
 	if err != nil {
 		return nil, err
 	}

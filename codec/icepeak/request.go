@@ -7,9 +7,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 )
 
-// MaxMessageBytes is the largest message that Icepeak takes on a reusable connection.
-const MaxMessageBytes = 1_000_000
-
 // Icepeak's close codes. A client that reconnects and sends the same message is closed again.
 const (
 	CloseTooLarge  = 3001

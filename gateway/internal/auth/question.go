@@ -3,6 +3,7 @@ package auth
 import (
 	"context"
 	"crypto/sha256"
+	"encoding/json"
 	"errors"
 	"net/http"
 	"net/netip"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
 // Question is all that a back end is told about a client. Equal questions share an answer.
@@ -93,5 +95,25 @@ func askURL(client *outbound.Client) Asker {
 			return nil, ErrForbidden
 		}
 		return claims, err
+	}
+}
+
+// AskFunc returns the Asker that calls f, or nil for nil.
+func AskFunc(f config.AuthFunc) Asker {
+	if f == nil {
+		return nil
+	}
+	return func(ctx context.Context, q Question) ([]byte, error) {
+		r := config.AuthRequest{Header: http.Header{}, Method: q.Method, URL: q.Scheme + "://" + q.Host + q.URI, Addr: q.Addr}
+		for name, value := range map[string]string{"Authorization": q.Authorization, "Origin": q.Origin, "Cookie": q.Cookie} {
+			if value != "" {
+				r.Header.Set(name, value)
+			}
+		}
+		claims, err := f(ctx, r)
+		if err != nil {
+			return nil, err
+		}
+		return json.Marshal(claims)
 	}
 }

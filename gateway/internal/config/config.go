@@ -1,6 +1,5 @@
-// Package config declares the parts of gateway.Config, so that the packages below
-// gateway can take them as they are. gateway.AuthConfig has the fields of [Auth], and
-// so on.
+// Package config declares each setting, once. gateway.Config has the fields of [Gateway],
+// gateway.AuthConfig those of [Auth], and so on. The packages below gateway take them as they are.
 //
 // A field's tags give its flag, its meaning ("help") and the value that zero stands
 // for ("default"); package flagtag lists the others. A comment adds what is different
@@ -9,8 +8,74 @@ package config
 
 import (
 	"cmp"
+	"log/slog"
+	"net/netip"
+	"slices"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 )
+
+// Gateway is all settings of a gateway.
+type Gateway struct {
+	Listen         []string       `group:"Listeners" flag:"listen" as:"listeners" default:"127.0.0.1:8080" help:"Public addresses, each [PROTOCOL=]HOST:PORT or [PROTOCOL=]unix:PATH. With peers, koshare, signal, centrifuge, icepeak, seed or metrics before it, an address serves that alone, at every path."`
+	Protocols      []string       `flag:"protocols" as:"protocols" default:"peers,signal,polling,events,icepeak,seed,centrifuge" help:"The protocols that are on. Of these, only polling, icepeak and seed store data."`
+	NoPlayground   bool           `flag:"no-playground" help:"Do not serve the playground page."`
+	Admin          string         `flag:"admin" as:"admin" default:"127.0.0.1:8081" help:"The address of the dashboard, metrics and back-end API, or off. It takes no tokens."`
+	AdminHosts     []string       `flag:"admin-host" help:"Public DNS names that the admin listener answers to."`
+	ProxyProtocol  []netip.Prefix `flag:"proxy-protocol" help:"The networks of balancers whose PROXY headers are believed, such as 10.0.0.0/24."`
+	TrustedProxies []netip.Prefix `flag:"trusted-proxy" help:"The networks of HTTP proxies whose X-Forwarded-For and Forwarded headers are believed."`
+
+	TLSCert      string   `group:"Security" flag:"tls-cert" arg:"FILE" help:"Serve TLS with this PEM certificate chain, read again when it changes."`
+	TLSKey       string   `flag:"tls-key" arg:"FILE" help:"The key of --tls-cert."`
+	AllowOrigins []string `flag:"allow-origin" shown:"any, but only this machine's on a loopback listener without authorisation" help:"The web origins that may use the gateway, such as https://app.example.com or https://*.example.com; * is any."`
+
+	// Auth closes every protocol to clients without a token.
+	Auth Auth
+	// AuthFunc decides about clients without a token, in place of Auth.URL. It turns authorisation on.
+	AuthFunc AuthFunc
+	// Grants is what every admitted client may use, beside what its token grants.
+	Grants Grants `after:"jwt-cookie"`
+	// Webhook tells a back end of users who come and go.
+	Webhook Webhook
+
+	DataDir string `group:"Storage and cluster" flag:"data-dir" arg:"DIR" default:"./signalbox-data" help:"Where the embedded store keeps its files."`
+	Fsync   string `flag:"fsync" arg:"WHEN" default:"always" oneof:"always,interval" help:"When the embedded store syncs: always, before each answer, or interval."`
+	// NATS makes the gateway one node of a cluster.
+	NATS NATS
+
+	History  History
+	Presence Presence
+
+	// A negative PingInterval sends no pings, and a negative PongTimeout waits for ever.
+	PingInterval time.Duration `group:"Timing (a bare number is seconds)" flag:"websocket-ping-interval" as:"time-or-off" default:"25s" help:"Between pings, and between a stream's heartbeats; 0 sends none."`
+	PongTimeout  time.Duration `flag:"websocket-pong-timeout" as:"time-or-off" default:"30s" help:"For a client to answer a ping; 0 waits for ever."`
+	HeadTimeout  time.Duration `flag:"head-timeout" default:"10s" help:"For a client to finish TLS and a request head."`
+	Polling      Polling
+	DrainDelay   time.Duration `flag:"drain-delay" help:"How long to serve on after SIGTERM has made /readyz fail."`
+	DrainTimeout time.Duration `flag:"drain-timeout" default:"30s" help:"For the rest of the shutdown."`
+
+	Seed    Seed
+	Icepeak Icepeak
+	Limits  Limits `max:"1PiB"`
+
+	// With as many Loops as processors, Run raises GOMAXPROCS by one while it serves.
+	Loops       int    `group:"Tuning" flag:"loops" shown:"one per core" min:"1" max:"256" help:"Event loops."`
+	Flush       string `flag:"flush" arg:"HOW" default:"auto" oneof:"auto,uring,aio,write" help:"How output is sent: uring, aio, write, or auto for the first of those that the system allows."`
+	Compression bool   `flag:"compression" help:"Accept clients' offers of permessage-deflate."`
+
+	// Logger defaults to slog.Default().
+	Logger *slog.Logger
+}
+
+// Serves reports whether a protocol is on.
+func (c *Gateway) Serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }
+
+// Default has the value that each setting's tags give it.
+var Default = func() (c Gateway) {
+	flagtag.SetDefaults(&c)
+	return c
+}()
 
 // Auth says how clients are checked. Any setting that says how turns
 // authorisation on, and it then needs a key, a back end to ask, or Unverified.
@@ -45,7 +110,7 @@ type Auth struct {
 	MaxCalls  int           `flag:"max-auth-calls" default:"64" max:"65536" help:"Calls to --auth-url in flight."`
 }
 
-// On reports whether these settings turn authorisation on.
+// On reports whether these settings turn authorisation on. Config.AuthFunc does so too.
 func (c Auth) On() bool {
 	key := cmp.Or(c.Secret, c.PreviousSecret, c.SecretFile, c.PublicKey, c.JWKSURL)
 	rule := cmp.Or(c.Issuer, c.Audience, c.AudienceClaim, c.Claim, c.Cookie)

@@ -20,7 +20,7 @@ func (n *Node) routeAdmin() {
 		r.playground = console.Playground(console.Setup{Protocols: n.cfg.Protocols, Tokens: n.verifier != nil})
 	}
 
-	n.Server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(n.cfg.Version).Set(1)
+	n.Server.Metrics.GaugeVec("build_info", "Always 1, with the version as its label.", "version").WithLabelValues(n.version).Set(1)
 	r.api = &web.Route{Access: web.Operators, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
 	r.tokenAPI = &web.Route{Access: web.Admins, Request: n.api.Serve, BodyMethods: []string{http.MethodPost}}
 	r.live = healthRoute(n.liveness)

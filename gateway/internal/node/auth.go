@@ -11,7 +11,7 @@ import (
 func (n *Node) newVerifier() (*auth.Verifier, error) {
 	listed := len(n.cfg.AllowOrigins) > 0 && !slices.Contains(n.cfg.AllowOrigins, "*")
 	return auth.New(auth.Options{
-		Auth: n.cfg.Auth, Grants: n.cfg.Grants, Ask: n.cfg.Ask, OriginsListed: listed,
+		Auth: n.cfg.Auth, Grants: n.cfg.Grants, Ask: auth.AskFunc(n.cfg.AuthFunc), OriginsListed: listed,
 		Log: n.log, Metrics: n.Server.Metrics, Limits: n.Server.Limits,
 	})
 }
@@ -25,7 +25,7 @@ func (n *Node) authSummary() string {
 	var parts []string
 	for name, used := range map[string]bool{
 		"secret": c.Secret != "" || c.SecretFile != "", "public-key": c.PublicKey != "", "jwks": c.JWKSURL != "",
-		"unverified": c.Unverified, "auth-url": c.URL != "", "auth-func": n.cfg.Ask != nil,
+		"unverified": c.Unverified, "auth-url": c.URL != "", "auth-func": n.cfg.AuthFunc != nil,
 	} {
 		if used {
 			parts = append(parts, name)

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/socket"
 )
 
@@ -43,7 +44,7 @@ func (n *Node) listen(context.Context) error {
 		}
 		bound, _ := netip.ParseAddrPort(l.Addr) // a Unix socket gives the zero address
 		loopback := bound.Addr().IsLoopback()
-		localOnly := loopback && !private && n.verifier == nil && !n.cfg.expectsVisitors()
+		localOnly := loopback && !private && n.verifier == nil && !expectsVisitors(&n.cfg)
 		l.Route = n.router.Handler(n.routes.resolver(protocol), localOnly)
 		n.Listeners = append(n.Listeners, Listener{Protocol: protocol, Addr: l.Addr, TLS: n.Server.TLS != nil && !private})
 
@@ -59,11 +60,11 @@ func (n *Node) listen(context.Context) error {
 }
 
 // expectsVisitors reports whether the settings show that pages or clients from other machines are meant to come.
-func (c *Config) expectsVisitors() bool {
-	return len(c.AllowOrigins) > 0 || len(c.Seed.PublicURLs) > 0 || len(c.Loop.HTTPProxies) > 0 || len(c.Loop.Balancers) > 0
+func expectsVisitors(c *config.Gateway) bool {
+	return len(c.AllowOrigins) > 0 || len(c.Seed.PublicURLs) > 0 || len(c.TrustedProxies) > 0 || len(c.ProxyProtocol) > 0
 }
 
-func (c *Config) checkListen() error {
+func checkListen(c *config.Gateway) error {
 	flags := map[string]string{c.Admin: "--admin"}
 	for _, listen := range c.Listen {
 		protocol, address := splitListen(listen)
@@ -73,7 +74,7 @@ func (c *Config) checkListen() error {
 				return err
 			}
 		}
-		if !c.hasRoutesFor(protocol) {
+		if !hasRoutesFor(c, protocol) {
 			return fmt.Errorf("--listen %s is for a protocol that --protocols leaves out", listen)
 		}
 		// A clash would otherwise look like another program's use of the port.
@@ -85,16 +86,16 @@ func (c *Config) checkListen() error {
 	return nil
 }
 
-func (c *Config) hasRoutesFor(listener string) bool {
+func hasRoutesFor(c *config.Gateway, listener string) bool {
 	switch listener {
 	case "", listenerMetrics:
 		return true
 	case protocolKoshare:
-		return c.serves(protocolPeers)
+		return c.Serves(protocolPeers)
 	case protocolSignal:
-		return c.serves(protocolSignal) || c.serves(protocolPolling)
+		return c.Serves(protocolSignal) || c.Serves(protocolPolling)
 	}
-	return c.serves(listener)
+	return c.Serves(listener)
 }
 
 func splitListen(listen string) (protocol, address string) {

@@ -14,6 +14,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/users"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/webhook"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
@@ -33,7 +34,8 @@ type Node struct {
 	Hub         *hub.Hub
 	Engines     *engines.Set
 	Ready       chan struct{} // closed when the node accepts connections
-	cfg         Config
+	cfg         config.Gateway
+	version     string
 	name        string // of this run
 	log         *slog.Logger
 	certificate *certificate     // nil without TLS
@@ -63,16 +65,16 @@ type Node struct {
 	draining atomic.Bool
 }
 
-// New checks how the settings fit together, and reads the key files that they name.
-func New(cfg Config) (*Node, error) {
-	if err := cfg.check(); err != nil {
+// New checks the settings, whose defaults are filled in, and reads the key files that they name.
+func New(cfg config.Gateway, version string) (*Node, error) {
+	if err := check(&cfg); err != nil {
 		return nil, err
 	}
 	origins, err := web.NewOrigins(cfg.AllowOrigins, cfg.AdminHosts, cfg.Seed.PublicURLs...)
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{cfg: cfg, name: runName(), log: cfg.Logger, Ready: make(chan struct{}), Mounted: map[string]*web.Route{}}
+	n := &Node{cfg: cfg, version: version, name: runName(), log: cfg.Logger, Ready: make(chan struct{}), Mounted: map[string]*web.Route{}}
 	n.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, n.log)
 	if err != nil {
 		return nil, err
@@ -96,8 +98,8 @@ func New(cfg Config) (*Node, error) {
 }
 
 // newServer returns the event loops. It lowers cfg's bound on connections to what the process can hold.
-func newServer(cfg *Config, certificate *certificate) (*loop.Server, error) {
-	maxConnections, err := loop.MaxConnections(cfg.Loop.LoopCount, len(cfg.Listen)+1)
+func newServer(cfg *config.Gateway, certificate *certificate) (*loop.Server, error) {
+	maxConnections, err := loop.MaxConnections(cfg.Loops, len(cfg.Listen)+1)
 	if err != nil {
 		return nil, err
 	}
@@ -112,10 +114,11 @@ func newServer(cfg *Config, certificate *certificate) (*loop.Server, error) {
 		registry.GaugeFunc("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate expires, in Unix time.",
 			func() int64 { return certificate.current().Leaf.NotAfter.Unix() })
 	}
-	options := cfg.Loop
-	options.TLS, options.Limits = certificate.tlsConfig(), limit.New(registry, cfg.Limits)
-	options.Metrics, options.Log = registry, cfg.Logger
-	return loop.New(options), nil
+	return loop.New(loop.Options{
+		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression, Balancers: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
+		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
+		TLS: certificate.tlsConfig(), Limits: limit.New(registry, cfg.Limits), Metrics: registry, Log: cfg.Logger,
+	}), nil
 }
 
 // limit declares the limit that a field of n.cfg sets. A feature's limits are in the metrics only while it is on.

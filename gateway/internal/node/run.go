@@ -36,7 +36,7 @@ func (n *Node) Run(ctx context.Context, onStopped func()) error {
 // start is the whole start-up, in its order.
 func (n *Node) start(ctx context.Context) error {
 	const always = true
-	serves := n.cfg.serves
+	serves := n.cfg.Serves
 	for _, step := range []struct {
 		needed bool
 		run    func(context.Context) error
@@ -75,8 +75,8 @@ func (n *Node) logStart() {
 	for _, l := range n.Listeners {
 		addresses = append(addresses, strings.TrimPrefix(l.Protocol+"="+l.Addr, "="))
 	}
-	n.log.Info("started", "version", n.cfg.Version, "listen", strings.Join(addresses, ","), "tls", n.cfg.TLSCert != "",
-		"store", n.storeSummary(), "send_path", n.Server.SendPath, "loops", n.cfg.Loop.LoopCount,
+	n.log.Info("started", "version", n.version, "listen", strings.Join(addresses, ","), "tls", n.cfg.TLSCert != "",
+		"store", n.storeSummary(), "send_path", n.Server.SendPath, "loops", n.cfg.Loops,
 		"max_connections", n.cfg.Limits.Connections, "authorisation", n.authSummary())
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 )
@@ -18,16 +19,16 @@ type storage struct {
 }
 
 // StoreOptions describes the store, for a node, a backup or a restore.
-func (c Config) StoreOptions() store.Options {
+func StoreOptions(c config.Gateway) store.Options {
 	return store.Options{
 		URL: c.NATS.URL, Secure: natsSecurity(c.NATS), Prefix: c.NATS.Prefix, Domain: c.NATS.Domain,
-		DataDir: c.DataDir, Fsync: store.Fsync(c.Fsync), MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
+		DataDir: c.DataDir, Fsync: c.Fsync, MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,
 	}
 }
 
 func (n *Node) needsStore() bool {
 	c := &n.cfg
-	return c.NATS.URL != "" || c.serves(protocolPolling) || c.serves(protocolIcepeak) || c.serves(protocolSeed) || n.history != nil
+	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) || n.history != nil
 }
 
 // startStore opens the store, and takes the node's peer ids and its history from it.
@@ -58,7 +59,7 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 
 // openStorage opens the embedded or the external store.
 func (n *Node) openStorage(ctx context.Context) (*storage, error) {
-	options := n.cfg.StoreOptions()
+	options := StoreOptions(n.cfg)
 	options.Observer = n.monitor
 	s, err := store.Open(options)
 	if err != nil {

@@ -22,7 +22,7 @@ func (n *Node) startIcepeak(ctx context.Context) error {
 	}
 	server := icepeak.New(n.Server, icepeak.Options{
 		Document: stored, Verifier: n.verifier, Deadline: cfg.FirstSubscriptionDeadline,
-		AsksBackEnd:   n.cfg.Auth.URL != "" || n.cfg.Ask != nil,
+		AsksBackEnd:   n.cfg.Auth.URL != "" || n.cfg.AuthFunc != nil,
 		DocumentBytes: n.limit(&cfg.MaxDocumentBytes),
 		MessageBytes:  n.limit(&cfg.MaxMessageBytes),
 	})

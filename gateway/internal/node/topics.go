@@ -36,8 +36,8 @@ func (n *Node) buildTopics() error {
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
 	n.Hub.Engines, n.Hub.PresenceTopics = n.Engines, present
-	if c := cfg.History; !stored.Empty() {
-		n.history = history.New(n.Server, n.Hub, stored, history.Retention{Size: c.Size, TTL: c.TTL, MaxBytes: c.MaxBytes})
+	if !stored.Empty() {
+		n.history = history.New(n.Server, n.Hub, stored, cfg.History)
 		n.Hub.History = n.history
 	}
 	if cfg.NATS.URL != "" {
@@ -52,27 +52,27 @@ func (n *Node) buildTopics() error {
 func (n *Node) routeTopics(context.Context) error {
 	routes := n.routes.protocols
 	packets, signals := peers.New(n.Server, n.Hub), signal.New(n.Server, n.Hub)
-	if n.cfg.serves(protocolPeers) {
+	if n.cfg.Serves(protocolPeers) {
 		routes[protocolPeers] = n.peersRoute(packets)
 		routes[protocolKoshare] = n.peersRoute(peers.NewKoshare(n.Server, n.Hub))
 	}
-	if n.cfg.serves(protocolSignal) {
+	if n.cfg.Serves(protocolSignal) {
 		routes[protocolSignal] = n.socketRoute(signals.Endpoint, func(h web.Incoming, id uint64) loop.Session {
 			return signals.Open(h.Conn, id, h.Grant)
 		})
 	}
 	n.routes.detected = cmp.Or(routes[protocolPeers], routes[protocolSignal])
-	if n.cfg.serves(protocolPeers) && n.cfg.serves(protocolSignal) {
+	if n.cfg.Serves(protocolPeers) && n.cfg.Serves(protocolSignal) {
 		n.routes.detected = n.socketRoute(n.Server.MessageEndpoint("undecided"), func(h web.Incoming, id uint64) loop.Session {
 			return &detector{packets, signals, h.Conn, id, h.Grant, peers.WantsPresence(h)}
 		})
 	}
 	streams := events.New(n.Server, n.Hub)
 	n.api.Handle("/events", streams.Patterns)
-	if n.cfg.serves(protocolEvents) {
+	if n.cfg.Serves(protocolEvents) {
 		routes[protocolEvents] = &web.Route{Request: streams.Topics}
 	}
-	if n.cfg.serves(protocolCentrifuge) {
+	if n.cfg.Serves(protocolCentrifuge) {
 		server := centrifuge.New(n.Server, n.Hub, n.verifier)
 		routes[protocolCentrifuge] = &web.Route{Access: web.Anyone, Socket: server.Socket, Request: server.Request}
 	}

@@ -80,7 +80,7 @@ func (n *Node) startWebhook() *webhook.Sender {
 	if n.verifier == nil {
 		n.log.Warn("--webhook-url hears of no connections while authorisation is off, as no client has a subject")
 	}
-	_ = n.limit(&n.cfg.Webhook.MaxBytes) // for the metrics; the sender enforces it
+	_ = n.limit(&n.cfg.Webhook.MaxBytes)        // for the metrics; the sender enforces it
 	options, _ := webhookOptions(n.cfg.Webhook) // New has checked them
 	options.Node, options.Log, options.Metrics, options.Users = n.name, n.log, n.Server.Metrics, n.Server.Limits.Users
 	return webhook.Start(options)

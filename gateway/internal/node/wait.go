@@ -30,7 +30,7 @@ type Dependency struct {
 // awaitDependencies waits for NATS, if the node has one, and then for the program's.
 func (n *Node) awaitDependencies(ctx context.Context) error {
 	if n.cfg.NATS.URL != "" {
-		n.Dependencies = slices.Insert(n.Dependencies, 0, Dependency{"NATS", n.cfg.StoreOptions().Probe})
+		n.Dependencies = slices.Insert(n.Dependencies, 0, Dependency{"NATS", StoreOptions(n.cfg).Probe})
 	}
 	for _, d := range n.Dependencies {
 		if err := n.await(ctx, d); err != nil {

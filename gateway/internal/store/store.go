@@ -19,22 +19,16 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
-// Defaults for the zero values of [Options].
+// The values of [Options.Fsync], which says when the embedded server syncs to disk. An external one follows its own sync_interval.
 const (
-	DefaultPrefix   = "signalbox"
-	DefaultMaxBytes = 8 << 30
-)
-
-// Fsync says when the embedded server syncs to disk. An external server follows its own sync_interval.
-type Fsync string
-
-const (
-	// FsyncAlways syncs before a write is acknowledged. It is the default.
-	FsyncAlways Fsync = "always"
+	// FsyncAlways syncs before a write is acknowledged.
+	FsyncAlways = "always"
 	// FsyncInterval syncs once a second: acknowledged writes survive a killed process, but not a power cut.
-	FsyncInterval Fsync = "interval"
+	FsyncInterval = "interval"
 )
 
 // Options configure [Open]. Only one of URL, Conn and DataDir is needed.
@@ -48,7 +42,7 @@ type Options struct {
 	Domain string
 	// DataDir is where the embedded server, which has no listening port, keeps its files.
 	DataDir string
-	Fsync   Fsync
+	Fsync   string
 	// Prefix starts every stream name and subject, so that deployments can share one NATS.
 	Prefix string
 	// MaxBytes bounds the queues and, separately, the subscribers' records, so neither can crowd out the other.
@@ -65,9 +59,9 @@ var validPrefix = regexp.MustCompile(`^[A-Za-z0-9_-]{1,64}$`)
 
 // complete fills in the zero values, and checks the rest.
 func (o *Options) complete() error {
-	o.Fsync = cmp.Or(o.Fsync, FsyncAlways)
-	o.Prefix = cmp.Or(o.Prefix, DefaultPrefix)
-	o.MaxBytes = cmp.Or(o.MaxBytes, DefaultMaxBytes)
+	o.Fsync = cmp.Or(o.Fsync, config.Default.Fsync)
+	o.Prefix = cmp.Or(o.Prefix, config.Default.NATS.Prefix)
+	o.MaxBytes = cmp.Or(o.MaxBytes, int64(config.Default.Limits.StoreBytes))
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	if o.Observer == nil {
 		o.Observer = noObserver{}

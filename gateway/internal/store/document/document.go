@@ -9,15 +9,13 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
 const logKind = "document"
-
-// DefaultMaxBytes bounds the document's encoded size unless [Open] is told otherwise.
-const DefaultMaxBytes = 256 << 20
 
 // Document is this node's copy of the Icepeak document. Its methods are safe for concurrent use.
 //
@@ -76,7 +74,7 @@ func Open(ctx context.Context, s *store.Store, maxBytes int) (*Document, error) 
 	if err != nil {
 		return nil, fmt.Errorf("open the document: %w", err)
 	}
-	d.maxBytes = cmp.Or(maxBytes, DefaultMaxBytes)
+	d.maxBytes = cmp.Or(maxBytes, config.Default.Icepeak.MaxDocumentBytes)
 	d.turns = log.OpenHints(s, logKind, turnTimeout)
 	follow := func(ctx context.Context) { d.follower.Run(ctx, maxPendingAnnouncements, pollInterval) }
 	s.Go(follow, d.writer.Run, d.compactor.Run)

@@ -21,6 +21,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document/tree"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
@@ -172,7 +173,7 @@ func TestDamagedFilesGiveTheWholeDocumentOrARefusal(t *testing.T) {
 					if err := os.CopyFS(dir, os.DirFS(original)); err != nil {
 						t.Fatal(err)
 					}
-					damageBlocks(t, dir, store.DefaultPrefix+kind, damage, withIndex)
+					damageBlocks(t, dir, config.Default.NATS.Prefix+kind, damage, withIndex)
 					for range 2 { // a refusal must not wear off
 						s := storetest.Open(t, store.Options{DataDir: dir})
 						d, err := Open(t.Context(), s, 0)

@@ -17,6 +17,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
@@ -30,15 +31,6 @@ const (
 	pollInterval = 500 * time.Millisecond
 )
 
-// Retention says what is kept.
-type Retention struct {
-	// Size is the publications kept of each topic, and TTL for how long.
-	Size int
-	TTL  time.Duration
-	// MaxBytes bounds the whole history. The oldest publications of any topic make room.
-	MaxBytes int
-}
-
 // Observer hears what happens to the history after Open. Its calls never overlap.
 type Observer interface {
 	// Pace is called before each group of publications, and may block until there is room for them or ctx ends.
@@ -51,7 +43,7 @@ type Observer interface {
 
 // Options configure [Open].
 type Options struct {
-	Retention
+	config.History
 	Observer Observer
 	// MaxWaitingBytes bounds the changes that wait to be written.
 	MaxWaitingBytes int
@@ -127,7 +119,7 @@ func openStreams(ctx context.Context, s *store.Store) (log.Snapshots, error) {
 	return log.OpenSnapshots(ctx, s, logKind, "history_snapshots")
 }
 
-// Usage is what a history holds. Bytes is what counts towards Retention.MaxBytes.
+// Usage is what a history holds. Bytes is what counts towards --max-history-bytes.
 type Usage struct{ Topics, Publications, Bytes int }
 
 // Usage returns what the history holds.

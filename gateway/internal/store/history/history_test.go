@@ -19,6 +19,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"pgregory.net/rapid"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
@@ -26,7 +27,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
-var plenty = Retention{Size: 1000, TTL: time.Hour, MaxBytes: 64 << 20}
+var plenty = config.History{Size: 1000, TTL: time.Hour, MaxBytes: 64 << 20}
 
 // node is a Log that records what its observer is told.
 type node struct {
@@ -67,11 +68,11 @@ func (n *node) expect(want ...string) {
 	}
 }
 
-func open(t *testing.T, opts store.Options, retention Retention) *node {
+func open(t *testing.T, opts store.Options, retention config.History) *node {
 	t.Helper()
 	n := &node{t: t}
 	var err error
-	n.Log, err = Open(t.Context(), storetest.Open(t, opts), Options{Retention: retention, Observer: n, MaxWaitingBytes: 64 << 20})
+	n.Log, err = Open(t.Context(), storetest.Open(t, opts), Options{History: retention, Observer: n, MaxWaitingBytes: 64 << 20})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -186,7 +187,7 @@ func TestAKeyOutlivesASnapshotAndARestart(t *testing.T) {
 
 func TestANodeThatFallsBehindATrimGetsWhatIsKept(t *testing.T) {
 	t.Parallel()
-	server, two := natstest.Single(t), Retention{Size: 2, TTL: time.Hour, MaxBytes: 1 << 20}
+	server, two := natstest.Single(t), config.History{Size: 2, TTL: time.Hour, MaxBytes: 1 << 20}
 	link := relay.New(t, server.Addr(0))
 	conn, err := nats.Connect(link.Addr, nats.MaxReconnects(-1), nats.ReconnectWait(10*time.Millisecond))
 	if err != nil {
@@ -212,7 +213,7 @@ func TestANodeThatFallsBehindATrimGetsWhatIsKept(t *testing.T) {
 func TestTheLogStaysInProportionToTheHistory(t *testing.T) {
 	t.Parallel()
 	opts := store.Options{DataDir: t.TempDir(), Fsync: store.FsyncInterval}
-	n := open(t, opts, Retention{Size: 5, TTL: time.Hour, MaxBytes: 1 << 20})
+	n := open(t, opts, config.History{Size: 5, TTL: time.Hour, MaxBytes: 1 << 20})
 	n.add("b", "quiet")
 	for range 200 {
 		n.add("a", strings.Repeat("x", 50_000))
@@ -231,7 +232,7 @@ func TestTheLogStaysInProportionToTheHistory(t *testing.T) {
 
 func TestExpiredPublicationsLeaveMemoryOnAQuietLog(t *testing.T) {
 	t.Parallel()
-	n := open(t, store.Options{DataDir: t.TempDir()}, Retention{Size: 5, TTL: time.Millisecond, MaxBytes: 1 << 20})
+	n := open(t, store.Options{DataDir: t.TempDir()}, config.History{Size: 5, TTL: time.Millisecond, MaxBytes: 1 << 20})
 	n.add("a", "x")
 	storetest.Await(t, "the expiry", func() bool { return n.Usage().Publications == 0 })
 	if a, _ := n.topic("a"); a.Offset != 1 {
@@ -353,7 +354,7 @@ func FuzzDecodeRecord(f *testing.F) {
 
 func TestAnImportKeepsOffsetsUnderANewID(t *testing.T) {
 	t.Parallel()
-	from := open(t, store.Options{DataDir: t.TempDir()}, Retention{Size: 2, TTL: time.Hour, MaxBytes: 1 << 20})
+	from := open(t, store.Options{DataDir: t.TempDir()}, config.History{Size: 2, TTL: time.Hour, MaxBytes: 1 << 20})
 	for _, topic := range []string{"a", "b", "a", "a"} {
 		from.add(topic, "-")
 	}

@@ -12,15 +12,15 @@ import (
 )
 
 const (
-	// What each thing counts towards Retention.MaxBytes besides its text, which is about what it takes in memory.
+	// What each thing counts towards --max-history-bytes besides its text, which is about what it takes in memory.
 	entryOverhead = 64
 	topicOverhead = 192
 	keyOverhead   = 128
 
-	// In a full history, topics without publications may take a quarter of Retention.MaxBytes. Keys may take an eighth.
+	// In a full history, topics without publications may take a quarter of --max-history-bytes. Keys may take an eighth.
 	emptyShare = 4
 	keyShare   = 8
-	// minKeyLifetime is how long a key is remembered if Retention.TTL is shorter.
+	// minKeyLifetime is how long a key is remembered if --history-ttl is shorter.
 	minKeyLifetime = 5 * time.Minute
 
 	// maxWriters is how many writers' last records are remembered. Each start of a node is a new writer.

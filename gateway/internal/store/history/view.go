@@ -3,6 +3,8 @@ package history
 import (
 	"iter"
 	"sort"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
 
 // View is the history at one moment. It is valid only inside [Log.View].
@@ -15,7 +17,7 @@ type View struct {
 	Forgotten uint64
 
 	state     *state
-	retention Retention
+	retention config.History
 	now       int64
 }
 
@@ -39,7 +41,7 @@ func (l *Log) View(read func(View)) {
 	now := l.opts.Now().UnixNano()
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	read(View{ID: l.state.id, Serial: l.visible, Forgotten: l.state.forgotten, state: l.state, retention: l.opts.Retention, now: now})
+	read(View{ID: l.state.id, Serial: l.visible, Forgotten: l.state.forgotten, state: l.state, retention: l.opts.History, now: now})
 }
 
 // WrittenAfter yields the topics that have had a publication after serial, and are not forgotten. It looks at every topic.

@@ -17,12 +17,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
-
-// DefaultMax bounds the number of queues. NATS keeps an index entry in memory for each.
-const DefaultMax = 1_000_000
 
 // Kind names the stream.
 const Kind = "queues"
@@ -47,7 +45,8 @@ type Queues struct {
 	running  context.Context     // ends when the store closes
 }
 
-// Open opens the queues, which close with the store. maxQueues bounds their number; 0 means [DefaultMax].
+// Open opens the queues, which close with the store. maxQueues bounds their number, as NATS keeps an
+// index entry in memory for each; 0 means the default of --max-queues.
 func Open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	q, err := open(ctx, s, maxQueues)
 	if err != nil {
@@ -72,7 +71,8 @@ func open(ctx context.Context, s *store.Store, maxQueues int) (*Queues, error) {
 	if err != nil {
 		return nil, err
 	}
-	q := &Queues{store: s, stream: st, quota: log.NewQuota(st, cmp.Or(maxQueues, DefaultMax), "--max-queues"), deleting: semaphore.NewWeighted(1)}
+	quota := log.NewQuota(st, cmp.Or(maxQueues, config.Default.Seed.MaxQueues), "--max-queues")
+	q := &Queues{store: s, stream: st, quota: quota, deleting: semaphore.NewWeighted(1)}
 	q.watchers = &watchers{queues: q}
 	s.Track(Kind, q.usage)
 	return q, s.Retry(ctx, func(ctx context.Context) error { return q.quota.Refresh(ctx, q.measure) })

@@ -17,6 +17,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -24,15 +25,12 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
-// Retention says what is kept.
-type Retention = stored.Retention
-
 // History is one node's access to the stored topics.
 type History struct {
 	server    *loop.Server
 	hub       *hub.Hub
 	topics    glob.List
-	retention Retention
+	retention config.History
 	log       atomic.Pointer[stored.Log] // nil until Start
 
 	failures    prometheus.Counter
@@ -41,7 +39,7 @@ type History struct {
 }
 
 // New returns the history of the topics that match one of the globs.
-func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retention) *History {
+func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention config.History) *History {
 	m := server.Metrics
 	resumes := m.CounterVec("history_resumes_total", "Subscriptions that named a position, by whether nothing was missing.", "recovered")
 	h := &History{
@@ -59,7 +57,7 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention Retent
 // Start loads the history from s. Until then writes and Barrier fail, and nothing may be read.
 func (h *History) Start(ctx context.Context, s *store.Store) error {
 	log, err := stored.Open(ctx, s, stored.Options{
-		Retention: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max, Owner: ownerOf,
+		History: h.retention, Observer: &observer{History: h}, MaxWaitingBytes: h.server.Limits.QueueBytes.Max, Owner: ownerOf,
 	})
 	if err != nil {
 		return fmt.Errorf("open the history: %w", err)

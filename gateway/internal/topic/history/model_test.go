@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"pgregory.net/rapid"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -48,7 +49,7 @@ type reader struct {
 // model checks a real history on a real store against a list of all that was ever published.
 type model struct {
 	dir       string
-	retention Retention
+	retention config.History
 	clock     atomic.Int64
 	store     *store.Store
 	history   *History
@@ -75,7 +76,7 @@ func (m *model) open(t *rapid.T) {
 		t.Fatal(err)
 	}
 	log, err := stored.Open(t.Context(), m.store, stored.Options{
-		Retention: m.retention, Observer: unobserved{}, MaxWaitingBytes: roomy,
+		History: m.retention, Observer: unobserved{}, MaxWaitingBytes: roomy,
 		Now: func() time.Time { return time.Unix(1e9, m.clock.Load()) },
 	})
 	if err != nil {
@@ -291,7 +292,7 @@ func TestRecoveredMeansThatNothingIsMissing(t *testing.T) {
 	t.Parallel()
 	root := t.TempDir()
 	rapid.Check(t, func(t *rapid.T) {
-		m := &model{offsets: map[hub.Position]map[string]string{}, retention: Retention{
+		m := &model{offsets: map[hub.Position]map[string]string{}, retention: config.History{
 			Size: rapid.IntRange(1, 6).Draw(t, "size"), TTL: 10 * time.Second,
 			MaxBytes: rapid.SampledFrom([]int{roomy, 3000, 1500}).Draw(t, "bytes"),
 		}}
