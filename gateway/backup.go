@@ -79,11 +79,14 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 		canSeek = err == nil
 	}
 	if !canSeek {
-		spooled, err := spool(r)
+		spooled, err := os.CreateTemp("", "signalbox-restore-")
+		if err == nil {
+			defer spooled.Close()
+			err = spool(spooled, r)
+		}
 		if err != nil {
 			return BackupSummary{}, fmt.Errorf("copying the backup to a temporary file: %w", err)
 		}
-		defer spooled.Close()
 		file = spooled
 	}
 	return summarise(backup.Restore(ctx, node.StoreOptions(cfg.withDefaults()), file))
@@ -99,21 +102,14 @@ func summarise(s format.Summary, err error) (BackupSummary, error) {
 	}, err
 }
 
-// spool copies r to a file with no name, which is gone when closed.
-func spool(r io.Reader) (*os.File, error) {
-	file, err := os.CreateTemp("", "signalbox-restore-")
-	if err != nil {
-		return nil, err
+// spool takes away a new file's name, so that it is gone when closed, and fills it from r.
+func spool(file *os.File, r io.Reader) error {
+	if err := os.Remove(file.Name()); err != nil {
+		return err
 	}
-	err = os.Remove(file.Name())
-	if err == nil {
-		_, err = io.Copy(file, r)
-	}
+	_, err := io.Copy(file, r)
 	if err == nil {
 		_, err = file.Seek(0, io.SeekStart)
 	}
-	if err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	return file, nil
+	return err
 }

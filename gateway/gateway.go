@@ -51,12 +51,19 @@ func New(cfg Config) (*Gateway, error) {
 // and calls it again. Meanwhile /healthz passes, and other requests get 503. Any
 // other error ends Run. When its context ends, Run does not wait for connect.
 func (g *Gateway) WaitFor(name string, connect func(context.Context) error) error {
+	return g.beforeRun("WaitFor must be called before Run", func() {
+		g.node.Dependencies = append(g.node.Dependencies, node.Dependency{Name: name, Connect: connect})
+	})
+}
+
+// beforeRun calls change, unless it is too late for that.
+func (g *Gateway) beforeRun(tooLate string, change func()) error {
 	g.mounting.Lock()
 	defer g.mounting.Unlock()
 	if g.started {
-		return errors.New("WaitFor must be called before Run")
+		return errors.New(tooLate)
 	}
-	g.node.Dependencies = append(g.node.Dependencies, node.Dependency{Name: name, Connect: connect})
+	change()
 	return nil
 }
 
@@ -65,12 +72,8 @@ func (g *Gateway) WaitFor(name string, connect func(context.Context) error) erro
 // DrainDelay, and clients are sent away within DrainTimeout. It returns nil
 // after that, or the error that kept it from serving. A gateway runs once.
 func (g *Gateway) Run(ctx context.Context) error {
-	g.mounting.Lock()
-	again := g.started
-	g.started = true
-	g.mounting.Unlock()
-	if again {
-		return errors.New("the gateway has been run before")
+	if err := g.beforeRun("the gateway has been run before", func() { g.started = true }); err != nil {
+		return err
 	}
 	return g.node.Run(ctx, func() {
 		g.stopped.Store(true)

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -104,7 +103,11 @@ func (g *Gateway) HandleStream(path string, open OpenFunc) error {
 // HandleStreamWith is HandleStream with options.
 func (g *Gateway) HandleStreamWith(path string, options StreamOptions, open OpenFunc) error {
 	endpoint := web.StreamEndpoint(g.node.Server, "handler")
-	serve := func(x *web.Exchange, r *http.Request) {
+	serve := func(x *web.Exchange) {
+		h := &Handshake{Request: x.StandardRequest(), Subject: x.Grant.Subject()}
+		if !x.Allow(http.MethodGet) || !g.admitStream(options.Admit, x, h) {
+			return
+		}
 		id, err := g.node.Hub.IDs.Next()
 		if err != nil {
 			x.Error(http.StatusServiceUnavailable, err)
@@ -112,30 +115,19 @@ func (g *Gateway) HandleStreamWith(path string, options StreamOptions, open Open
 		}
 		x.Stream(endpoint, func(conn *loop.Conn) loop.Session {
 			c := g.newClient(conn, g.streamKind, id, x.Grant)
-			c.open(open, r)
+			c.open(open, h.Request)
 			return (*clientSession)(c)
 		})
 	}
-	return g.mount(path, func(route *web.Route) {
-		route.Request = func(x *web.Exchange) {
-			h := &Handshake{Request: x.StandardRequest(), Subject: x.Grant.Subject()}
-			if x.Allow(http.MethodGet) && g.admitStream(options.Admit, x, h) {
-				serve(x, h.Request)
-			}
-		}
-	})
+	return g.mount(path, func(route *web.Route) { route.Request = serve })
 }
 
 func (g *Gateway) mount(path string, fill func(*web.Route)) error {
-	g.mounting.Lock()
-	defer g.mounting.Unlock()
-	switch {
-	case g.started:
-		return errors.New("handlers must be mounted before Run")
-	case !strings.HasPrefix(path, "/") || strings.ContainsAny(path, "? "):
+	if !strings.HasPrefix(path, "/") || strings.ContainsAny(path, "? ") {
 		return fmt.Errorf("%q is not a path such as /chat", path)
 	}
-	g.node.Mounted[path] = cmp.Or(g.node.Mounted[path], new(web.Route))
-	fill(g.node.Mounted[path])
-	return nil
+	return g.beforeRun("handlers must be mounted before Run", func() {
+		g.node.Mounted[path] = cmp.Or(g.node.Mounted[path], new(web.Route))
+		fill(g.node.Mounted[path])
+	})
 }

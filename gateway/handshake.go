@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -55,11 +56,9 @@ var framingHeaders = []string{"Connection", "Content-Encoding", "Content-Length"
 // lines returns Header as it is sent. net/http drops bad names and line breaks.
 func (r *Refusal) lines() string {
 	header := r.Header.Clone()
-	for name := range header {
-		if slices.Contains(framingHeaders, http.CanonicalHeaderKey(name)) {
-			delete(header, name)
-		}
-	}
+	maps.DeleteFunc(header, func(name string, _ []string) bool {
+		return slices.Contains(framingHeaders, http.CanonicalHeaderKey(name))
+	})
 	var lines strings.Builder
 	_ = header.Write(&lines) // a Builder takes everything
 	return lines.String()

@@ -125,9 +125,13 @@ func (c *benchCmd) configs() ([]loadtest.Config, error) {
 			return nil, fmt.Errorf("--html: %w", err)
 		}
 	}
-	tlsConfig, err := c.tlsConfig()
-	if err != nil {
-		return nil, err
+	tlsConfig := &tls.Config{InsecureSkipVerify: c.Insecure}
+	if c.CACert != "" {
+		roots, err := textfile.Roots(c.CACert)
+		if err != nil {
+			return nil, fmt.Errorf("--ca-cert: %w", err)
+		}
+		tlsConfig.RootCAs = roots
 	}
 	workloads := c.Workloads
 	if len(workloads) == 0 {
@@ -147,19 +151,6 @@ func (c *benchCmd) configs() ([]loadtest.Config, error) {
 		configs = append(configs, config)
 	}
 	return configs, nil
-}
-
-func (c *benchCmd) tlsConfig() (*tls.Config, error) {
-	config := &tls.Config{InsecureSkipVerify: c.Insecure}
-	if c.CACert == "" {
-		return config, nil
-	}
-	var err error
-	config.RootCAs, err = textfile.Roots(c.CACert)
-	if err != nil {
-		return nil, fmt.Errorf("--ca-cert: %w", err)
-	}
-	return config, nil
 }
 
 func (c *benchCmd) merge(all *loadtest.Report, summary io.Writer) error {

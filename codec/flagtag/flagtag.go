@@ -147,7 +147,7 @@ func OneOf(what, value string, choices ...string) error {
 	return fmt.Errorf("%s must be one of %s, not %q", what, strings.Join(choices, ", "), value)
 }
 
-// Blame puts the flags that caused err before it. It returns nil for nil.
+// Blame puts the flags that caused err, or other words, before it. It returns nil for nil.
 func Blame(flags string, err error) error {
 	if err == nil {
 		return nil

@@ -1,7 +1,6 @@
 package textfile
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -40,17 +39,4 @@ func Roots(path string) (*x509.CertPool, error) {
 		return nil, unusable(path, errNoCertificate)
 	}
 	return roots, nil
-}
-
-// KeyPair reads a certificate chain and its key.
-func KeyPair(certPath, keyPath string) (tls.Certificate, error) {
-	cert, err := PEM(certPath)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	key, err := PEM(keyPath)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	return tls.X509KeyPair(cert, key)
 }

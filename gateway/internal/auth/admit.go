@@ -85,7 +85,7 @@ func (v *Verifier) admit(r Request, mayBlock bool) (grant *Grant, err error) {
 		grant, err = nil, ErrOtherJob
 	}
 	if err != nil && !errors.Is(err, ErrWait) {
-		v.log.Debug("refusing a client", "client", r.Addr, "cause", err)
+		v.options.Log.Debug("refusing a client", "client", r.Addr, "cause", err)
 	}
 	return grant, err
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/jellydator/ttlcache/v3"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 )
@@ -27,6 +28,7 @@ const (
 type backend struct {
 	*Options
 	verifier *Verifier
+	source   asker
 	limit    *limit.Limit
 	failing  atomic.Bool // the last failure has been logged
 
@@ -71,19 +73,20 @@ func (v *Verifier) openBackend() error {
 	if !o.hasBackend() {
 		return nil
 	}
+	source := askFunc(o.AuthFunc)
 	if o.URL != "" {
 		u, err := outbound.Parse("--auth-url", o.URL)
 		if err != nil {
 			return err
 		}
-		o.Ask = askURL(outbound.New(v.ctx, u, o.MaxCalls, o.Timeout))
+		source = askURL(outbound.New(v.ctx, u, o.MaxCalls, o.Timeout))
 	}
 	if !o.OriginsListed {
-		v.log.Warn("the back end gets no cookies until --allow-origin lists your site's origins")
+		o.Log.Warn("the back end gets no cookies until --allow-origin lists your site's origins")
 	}
 	v.backend = &backend{
-		Options: o, verifier: v, calls: map[digest]func() answer{},
-		limit:    o.Limits.Define("max-auth-calls", o.MaxCalls, "too many clients are waiting for the %d calls to the back end"),
+		Options: o, verifier: v, source: source, calls: map[digest]func() answer{},
+		limit:    o.Limits.Declare(flagtag.Of(&o.Auth, &o.MaxCalls)),
 		outcomes: o.Metrics.CounterVec("auth_calls_total", "Calls that asked the back end about a client.", "outcome", "admitted", "refused", "failed"),
 		reused:   o.Metrics.Counter("auth_reused_total", "Clients that got a cached answer, or shared another's call."),
 		cache:    ttlcache.New(ttlcache.WithDisableTouchOnHit[digest, answer](), ttlcache.WithMaxCost(maxCacheBytes, weigh)),
@@ -128,7 +131,7 @@ func (b *backend) join(q *Question, mayBlock bool) func() answer {
 	return b.calls[key]
 }
 
-// call has another goroutine ask, so that the clients time out even if Ask ignores its context.
+// call has another goroutine ask, so that the clients time out even if an AuthFunc ignores its context.
 func (b *backend) call(key digest, q *Question) answer {
 	deadline, cancel := context.WithTimeout(b.verifier.ctx, b.Timeout)
 	defer cancel()
@@ -179,7 +182,7 @@ func (b *backend) run(c *call) {
 func (b *backend) ask(ctx context.Context, q *Question) answer {
 	var claims []byte
 	err := errors.New("the function panicked")
-	b.Metrics.Contain(b.Log, "an authorisation function", func() { claims, err = b.Ask(ctx, *q) })
+	b.Metrics.Contain(b.Log, "an authorisation function", func() { claims, err = b.source(ctx, *q) })
 	var grant *Grant
 	if err == nil {
 		grant, err = b.readAnswer(claims)

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/claim"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 )
@@ -23,12 +24,12 @@ func TestAStormBeyondTheBackEndsCapacityStillGetsClientsIn(t *testing.T) {
 		)
 		v := newVerifier(auth.Options{
 			Auth: config.Auth{Timeout: 5 * time.Second, MaxCalls: maxCalls},
-			Ask: func(ctx context.Context, _ auth.Question) ([]byte, error) {
+			AuthFunc: func(ctx context.Context, _ config.AuthRequest) (claim.Set, error) {
 				select {
 				case <-time.After(latency):
-					return []byte("{}"), nil
+					return claim.Set{}, nil
 				case <-ctx.Done():
-					return nil, ctx.Err()
+					return claim.Set{}, ctx.Err()
 				}
 			},
 		})

@@ -190,16 +190,10 @@ func TestASubjectInACommonGlobIsTakenLiterally(t *testing.T) {
 	}
 }
 
-type revokedUntil time.Time
-
-func (r revokedUntil) RevokedUntil(subject string) (time.Time, bool) {
-	return time.Time(r), subject == "bob"
-}
-
 func TestARevocationRefusesEveryTokenNotKnownToBeLater(t *testing.T) {
 	v, at := withRules(config.Auth{Leeway: 30 * time.Second}), time.Now().Unix()-100
 	passedOn := v.grant(`{"sub":"bob"}`).Encode()
-	v.UseRevocations(revokedUntil(time.Unix(at, 5e8)))
+	v.UseRevocations(func(subject string) (time.Time, bool) { return time.Unix(at, 5e8), subject == "bob" })
 	for claims, want := range map[string]error{
 		`"sub":"ann"`: nil,
 		`"sub":"bob"`: auth.ErrRevoked,

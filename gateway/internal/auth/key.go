@@ -22,10 +22,6 @@ type key struct {
 	algorithms []string
 }
 
-func secretKey(secret []byte) key {
-	return key{material: secret, algorithms: []string{"HS256", "HS384", "HS512"}}
-}
-
 var curveAlgorithms = map[string]string{"P-256": "ES256", "P-384": "ES384", "P-521": "ES512"}
 
 func publicKey(material jwt.VerificationKey) (key, error) {
@@ -56,7 +52,8 @@ func canonicalAlgorithm(name string) string {
 	return name
 }
 
-func (k key) verifies(t *signedToken) bool {
-	return slices.Contains(k.algorithms, t.algorithm) &&
-		jwt.GetSigningMethod(t.algorithm).Verify(t.signed, t.signature, k.material) == nil
+func (t *signedToken) verifiedByAny(keys []key) bool {
+	return slices.ContainsFunc(keys, func(k key) bool {
+		return slices.Contains(k.algorithms, t.algorithm) && jwt.GetSigningMethod(t.algorithm).Verify(t.signed, t.signature, k.material) == nil
+	})
 }

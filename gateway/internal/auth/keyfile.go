@@ -3,70 +3,28 @@ package auth
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"log/slog"
-	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/watched"
 )
 
-// fileCheckInterval is the time between two looks at a key file.
-const fileCheckInterval = time.Second
-
-// keyFile follows a file of keys. It keeps the last good ones while the file is unusable.
-type keyFile struct {
-	flag, path string
-	read       func(path string) ([]byte, error)
-	parse      func(content []byte, log *slog.Logger) ([]key, error)
-	log        *slog.Logger
-
-	keys atomic.Pointer[[]key]
-
-	mu      sync.Mutex // held for a whole load
-	content []byte     // what keys came from
-}
-
-func (f *keyFile) load() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	content, err := f.read(f.path)
-	if err == nil && f.content != nil && bytes.Equal(content, f.content) {
-		return nil
+// openKeyFile sets v.file.
+func (v *Verifier) openKeyFile(flag, path string, read func(string) ([]byte, error), parse func([]byte, *slog.Logger) ([]key, error)) error {
+	log := v.options.Log
+	v.file = &watched.File[[]key]{
+		What: "keys for tokens", Flags: flag, Log: log,
+		Read:    func() ([]byte, error) { return read(path) },
+		Parse:   func(content []byte) ([]key, error) { return parse(content, log) },
+		Changed: func(keys []key) { log.Info("loaded new keys for tokens", "file", path, "keys", len(keys)) },
 	}
-	var keys []key
-	if err == nil {
-		keys, err = f.parse(content, f.log)
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", f.flag, err)
-	}
-	if f.content != nil {
-		f.log.Info("loaded new keys for tokens", "file", f.path, "keys", len(keys))
-	}
-	f.content = content
-	f.keys.Store(&keys)
-	return nil
-}
-
-// watch loads the file whenever it changes, until ctx ends. It compares contents, which also
-// notices a link that now leads elsewhere, as in a Kubernetes secret.
-func (f *keyFile) watch(ctx context.Context) {
-	for failing := false; wait.Sleep(ctx, fileCheckInterval); {
-		err := f.load()
-		if err != nil && !failing {
-			f.log.Warn("keeping the old keys for tokens", "cause", err)
-		}
-		failing = err != nil
-	}
+	return v.file.Load()
 }
 
 func parseSecrets(content []byte, log *slog.Logger) (keys []key, err error) {
@@ -82,7 +40,7 @@ func checkedSecret(flag, secret string, log *slog.Logger) key {
 		log.Warn("a secret this short can be guessed from any token; make one with `openssl rand -hex 32`",
 			"flag", flag, "bytes", len(secret), "recommended", textfile.MinSecretBytes)
 	}
-	return secretKey([]byte(secret))
+	return key{material: []byte(secret), algorithms: []string{"HS256", "HS384", "HS512"}}
 }
 
 // parsePEM returns every key in a file. If there is one, it only warns of blocks that hold none.

@@ -70,7 +70,7 @@ type verifier struct {
 
 func tryNew(o auth.Options) (v verifier, err error) {
 	v.log, o.Metrics = new(strings.Builder), metrics.New()
-	o.Log, o.Limits = slog.New(slog.NewTextHandler(v.log, &slog.HandlerOptions{Level: slog.LevelDebug})), limit.NewSet(o.Metrics)
+	o.Log, o.Limits = slog.New(slog.NewTextHandler(v.log, &slog.HandlerOptions{Level: slog.LevelDebug})), limit.New(o.Metrics, config.Limits{})
 	v.Verifier, err = auth.New(o)
 	return v, err
 }

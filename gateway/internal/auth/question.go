@@ -81,11 +81,11 @@ func (q *Question) header() []outbound.Field {
 	}
 }
 
-// Asker puts a question to a back end, and returns the claims of a token as JSON. It refuses the
+// asker puts a question to a back end, and returns the claims of a token as JSON. It refuses the
 // client with ErrUnauthenticated or ErrForbidden. Any other error means that it could not decide.
-type Asker func(ctx context.Context, q Question) (claims []byte, err error)
+type asker func(ctx context.Context, q Question) (claims []byte, err error)
 
-func askURL(client *outbound.Client) Asker {
+func askURL(client *outbound.Client) asker {
 	return func(ctx context.Context, q Question) ([]byte, error) {
 		claims, err := client.Do(ctx, http.MethodGet, nil, q.header()...)
 		switch {
@@ -98,11 +98,7 @@ func askURL(client *outbound.Client) Asker {
 	}
 }
 
-// AskFunc returns the Asker that calls f, or nil for nil.
-func AskFunc(f config.AuthFunc) Asker {
-	if f == nil {
-		return nil
-	}
+func askFunc(f config.AuthFunc) asker {
 	return func(ctx context.Context, q Question) ([]byte, error) {
 		r := config.AuthRequest{Header: http.Header{}, Method: q.Method, URL: q.Scheme + "://" + q.Host + q.URI, Addr: q.Addr}
 		for name, value := range map[string]string{"Authorization": q.Authorization, "Origin": q.Origin, "Cookie": q.Cookie} {

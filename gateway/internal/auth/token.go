@@ -3,7 +3,6 @@ package auth
 import (
 	"encoding/json"
 	"errors"
-	"slices"
 
 	"github.com/golang-jwt/jwt/v5"
 )
@@ -41,8 +40,4 @@ func parseToken(text string) (*signedToken, error) {
 		algorithm: canonicalAlgorithm(algorithm), keyID: keyID, critical: critical,
 		signed: text[:len(parts[0])+1+len(parts[1])], payload: payload.RawMessage, signature: token.Signature,
 	}, nil
-}
-
-func (t *signedToken) verifiedByAny(keys []key) bool {
-	return slices.ContainsFunc(keys, func(k key) bool { return k.verifies(t) })
 }

@@ -22,14 +22,15 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/watched"
 )
 
 // Options says how clients are checked.
 type Options struct {
 	config.Auth
 	config.Grants
-	// Ask stands in for a back end at URL. It may be nil.
-	Ask Asker
+	// AuthFunc stands in for a back end at URL. It may be nil.
+	AuthFunc config.AuthFunc
 	// OriginsListed says that only chosen pages reach the gateway. Otherwise no cookie is believed,
 	// since a browser would attach it to the requests of any page.
 	OriginsListed bool
@@ -39,24 +40,17 @@ type Options struct {
 	Limits  *limit.Set
 }
 
-// Revocations knows whose tokens are refused. Its method must not block.
-type Revocations interface {
-	// RevokedUntil returns the time up to which a subject's tokens are refused, if they are.
-	RevokedUntil(subject string) (until time.Time, revoked bool)
-}
-
 // Verifier checks clients. It is safe for concurrent use, and no method blocks unless it says so.
 type Verifier struct {
 	options Options
-	log     *slog.Logger
 
 	// The sources of keys. Each may be missing.
 	secrets []key
-	file    *keyFile
+	file    *watched.File[[]key]
 	keySet  *keySet
 
 	backend     *backend // nil without one
-	revocations atomic.Pointer[Revocations]
+	revocations atomic.Pointer[func(subject string) (time.Time, bool)]
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -64,7 +58,7 @@ type Verifier struct {
 }
 
 func (o *Options) hasSecret() bool  { return o.Secret != "" || o.SecretFile != "" }
-func (o *Options) hasBackend() bool { return o.URL != "" || o.Ask != nil }
+func (o *Options) hasBackend() bool { return o.URL != "" || o.AuthFunc != nil }
 func (o *Options) hasKeys() bool    { return o.hasSecret() || o.PublicKey != "" || o.JWKSURL != "" }
 
 func (o *Options) check() error {
@@ -91,7 +85,7 @@ func (o *Options) check() error {
 			"--auth-url to ask a back end, or --jwt-unverified if a proxy checks the tokens; --enable-jwt-auth=false turns it off")
 	case o.AudienceClaim != "" && len(lines(o.Audience)) == 0:
 		return fmt.Errorf("--jwt-audience-claim needs --jwt-audience, with the value that %q must have", o.AudienceClaim)
-	case o.URL != "" && o.Ask != nil:
+	case o.URL != "" && o.AuthFunc != nil:
 		return errors.New("give --auth-url or Config.AuthFunc, not both")
 	}
 	return cmp.Or(checkCommonGlobs("--grant-subscribe", o.Subscribe), checkCommonGlobs("--grant-publish", o.Publish))
@@ -99,7 +93,7 @@ func (o *Options) check() error {
 
 // New checks o and reads the files that it names. It fetches nothing before Start. It returns nil if authorisation is off.
 func New(o Options) (*Verifier, error) {
-	if !o.On() && o.Ask == nil {
+	if !o.On() && o.AuthFunc == nil {
 		if len(o.Subscribe)+len(o.Publish) > 0 { // without authorisation they would restrict nobody
 			return nil, errors.New("--grant-subscribe and --grant-publish need authorisation: add a key such as --jwt-secret-file, or --auth-url")
 		}
@@ -109,7 +103,7 @@ func New(o Options) (*Verifier, error) {
 		return nil, err
 	}
 	o.Subscribe, o.Publish = slices.Clone(o.Subscribe), slices.Clone(o.Publish)
-	v := &Verifier{options: o, log: o.Log}
+	v := &Verifier{options: o}
 	v.ctx, v.cancel = context.WithCancel(context.Background())
 	if err := cmp.Or(v.openKeySet(), v.openKeys(), v.openBackend()); err != nil {
 		return nil, err
@@ -120,26 +114,28 @@ func New(o Options) (*Verifier, error) {
 func (v *Verifier) openKeys() error {
 	o := &v.options
 	if o.Secret != "" {
-		v.secrets = append(v.secrets, checkedSecret("--jwt-secret", o.Secret, v.log))
+		v.secrets = append(v.secrets, checkedSecret("--jwt-secret", o.Secret, o.Log))
 	}
 	if o.PreviousSecret != "" {
-		v.secrets = append(v.secrets, checkedSecret("--jwt-previous-secret", o.PreviousSecret, v.log))
+		v.secrets = append(v.secrets, checkedSecret("--jwt-previous-secret", o.PreviousSecret, o.Log))
 	}
 	switch {
 	case o.SecretFile != "":
-		v.file = &keyFile{flag: "--jwt-secret-file", path: o.SecretFile, read: textfile.Read, parse: parseSecrets, log: v.log}
+		return v.openKeyFile("--jwt-secret-file", o.SecretFile, textfile.Read, parseSecrets)
 	case o.PublicKey != "":
-		v.file = &keyFile{flag: "--jwt-public-key", path: o.PublicKey, read: textfile.PEM, parse: parsePEM, log: v.log}
-	default:
-		return nil
+		return v.openKeyFile("--jwt-public-key", o.PublicKey, textfile.PEM, parsePEM)
 	}
-	return v.file.load()
+	return nil
 }
 
 // Start keeps the keys current until Close.
 func (v *Verifier) Start() {
 	if v.file != nil {
-		v.running.Go(func() { v.file.watch(v.ctx) })
+		v.running.Go(func() {
+			for wait.Sleep(v.ctx, watched.Interval) {
+				v.file.Check()
+			}
+		})
 	}
 	if v.keySet != nil {
 		v.running.Go(v.keySet.follow)
@@ -169,11 +165,13 @@ func (v *Verifier) Reload() error {
 	if v == nil || v.file == nil {
 		return nil
 	}
-	return v.file.load()
+	return v.file.Load()
 }
 
-// UseRevocations has every later check consult r.
-func (v *Verifier) UseRevocations(r Revocations) { v.revocations.Store(&r) }
+// UseRevocations has every later check ask revokedUntil, which must not block, up to which time a subject's tokens are refused.
+func (v *Verifier) UseRevocations(revokedUntil func(subject string) (until time.Time, revoked bool)) {
+	v.revocations.Store(&revokedUntil)
+}
 
 // Revoked reports whether a grant's token has been revoked.
 func (v *Verifier) Revoked(g *Grant) bool {
@@ -184,7 +182,7 @@ func (v *Verifier) Revoked(g *Grant) bool {
 	if r == nil {
 		return false
 	}
-	until, revoked := (*r).RevokedUntil(g.Subject())
+	until, revoked := (*r)(g.Subject())
 	return revoked && g.issued <= max(until.UnixMilli(), 0) // as is a token without "iat"
 }
 
@@ -230,7 +228,7 @@ func (v *Verifier) verify(t *signedToken, mayBlock bool) (*Grant, error) {
 
 func (v *Verifier) checkSignature(t *signedToken, mayBlock bool) error {
 	switch {
-	case v.options.Unverified, t.verifiedByAny(v.secrets), v.file != nil && t.verifiedByAny(*v.file.keys.Load()):
+	case v.options.Unverified, t.verifiedByAny(v.secrets), v.file != nil && t.verifiedByAny(*v.file.Current.Load()):
 		return nil
 	case v.keySet == nil, t.algorithm == "none", strings.HasPrefix(t.algorithm, "HS"): // no key set can help
 		return ErrSignature

@@ -107,7 +107,7 @@ type Auth struct {
 	// Timeout, CacheTime and MaxCalls hold for Config.AuthFunc too. A negative CacheTime reuses no answer.
 	Timeout   time.Duration `flag:"auth-timeout" default:"5s" help:"How long a client waits for that answer."`
 	CacheTime time.Duration `flag:"auth-cache" as:"time-or-off" default:"10s" help:"How long an answer is reused for the same request; 0 asks every time."`
-	MaxCalls  int           `flag:"max-auth-calls" default:"64" max:"65536" help:"Calls to --auth-url in flight."`
+	MaxCalls  int           `flag:"max-auth-calls" default:"64" max:"65536" help:"Calls to --auth-url in flight." excess:"too many clients are waiting for the %d calls to the back end"`
 }
 
 // On reports whether these settings turn authorisation on. Config.AuthFunc does so too.

@@ -74,32 +74,28 @@ type Set struct {
 	values   *prometheus.GaugeVec
 }
 
-// NewSet returns a set whose limits are yet to be defined.
-func NewSet(registry *metrics.Registry) *Set {
-	return &Set{registry: registry, values: registry.GaugeVec("limit", "The value of each limit.", "limit")}
-}
-
 // New returns the set that cfg describes. Each of its limits has the name of its setting's field.
 func New(registry *metrics.Registry, cfg config.Limits) *Set {
-	s := NewSet(registry)
+	s := &Set{registry: registry, values: registry.GaugeVec("limit", "The value of each limit.", "limit")}
 	for _, setting := range flagtag.Settings(&cfg) {
 		if l := s.Declare(setting); l != nil {
 			reflect.ValueOf(s).Elem().FieldByName(setting.Field).Set(reflect.ValueOf(l))
 		}
 	}
 	s.MessageBurst = cfg.MessageBurst
-	s.DefineUsers(s.UserConnections, cfg.UserShare)
+	s.Users = s.newUsers(cfg.UserShare)
 	registry.GaugeFunc("users", "Users who hold anything on this node.", func() int64 { return int64(s.Users.Len()) })
 	return s
 }
 
-// Declare is Define for a setting that has an "excess" tag. For another it is Show, and returns nil.
+// Declare puts a setting in the metrics, and returns its limit. That is nil if the setting has no "excess" tag, as
+// when it is enforced elsewhere.
 func (s *Set) Declare(setting flagtag.Setting) *Limit {
-	value := int(setting.Value.Int())
+	name, value := strings.ReplaceAll(strings.TrimPrefix(setting.Flag, "max-"), "-", "_"), int(setting.Value.Int())
+	s.values.WithLabelValues(name).Set(float64(value))
 	if excess := setting.Tag.Get("excess"); excess != "" {
-		return s.Define(setting.Flag, value, excess)
+		return s.Unflagged(name, value, excess+" (--"+setting.Flag+")")
 	}
-	s.Show(setting.Flag, value)
 	return nil
 }
 
@@ -119,21 +115,8 @@ func (s *Set) Status(l *Limit) int {
 	return http.StatusBadRequest
 }
 
-// Define makes the limit that --flag sets. excess says what passing it means,
-// with %d for the value.
-func (s *Set) Define(flag string, value int, excess string) *Limit {
-	return s.Unflagged(s.Show(flag, value), value, excess+" (--"+flag+")")
-}
-
 // Unflagged makes a limit that no flag sets, such as an embedding program's own. name
-// is its label in metrics, and excess is as in Define.
+// is its label in metrics, and excess says what passing it means, with %d for the value.
 func (s *Set) Unflagged(name string, value int, excess string) *Limit {
 	return &Limit{Max: value, name: name, text: fmt.Sprintf(excess, value), refusals: s.registry.Refusals(name)}
-}
-
-// Show puts in the metrics a limit that is enforced elsewhere, and returns its label.
-func (s *Set) Show(flag string, value int) (name string) {
-	name = strings.ReplaceAll(strings.TrimPrefix(flag, "max-"), "-", "_")
-	s.values.WithLabelValues(name).Set(float64(value))
-	return name
 }

@@ -1,7 +1,6 @@
 package limit
 
 import (
-	"fmt"
 	"hash/maphash"
 	"sync"
 	"sync/atomic"
@@ -73,42 +72,33 @@ type Users struct {
 	accounts map[uint64]*Account // by a hash of the subject, which spares a copy of it
 }
 
-// DefineUsers sets s.Users. One user may have that many connections, and percent of each pool.
-func (s *Set) DefineUsers(connections *Limit, percent int) {
-	u := &Users{percent: percent, connections: connections, seed: maphash.MakeSeed(), accounts: map[uint64]*Account{}}
-	connections.ofUser = true
+// newUsers lets one user have s.UserConnections, and percent of each pool.
+func (s *Set) newUsers(percent int) *Users {
+	u := &Users{percent: percent, connections: s.UserConnections, seed: maphash.MakeSeed(), accounts: map[uint64]*Account{}}
+	u.connections.ofUser = true
 	for pool, name := range poolNames {
-		u.shares[pool] = s.Define("max-user-share", percent, fmt.Sprintf("this user has its %%d%%%% of %s", name))
+		u.shares[pool] = s.Unflagged("user_share", percent, "this user has its %d%% of "+name+" (--max-user-share)")
 		u.shares[pool].ofUser = true
 	}
-	s.Users = u
+	return u
 }
 
 // Take is Account.Take for a subject's first use of anything. The account lasts until all that
 // it holds has been given back. The empty subject has the nil account.
-func (u *Users) Take(subject string, pool Pool, n, size int) (a *Account, err error) {
-	u.with(subject, func(found *Account) {
-		err = found.Check(pool, n, size)
-		if err == nil {
-			a = found
-			a.Add(pool, n)
-		}
-	})
-	return a, err
+func (u *Users) Take(subject string, pool Pool, n, size int) (*Account, error) {
+	return u.add(subject, pool, n, func(a *Account) error { return a.Check(pool, n, size) })
 }
 
 // Add is Take that never refuses, for what was admitted before a restart or on another node.
-func (u *Users) Add(subject string, pool Pool, n int) (a *Account) {
-	u.with(subject, func(found *Account) {
-		a = found
-		a.Add(pool, n)
-	})
+func (u *Users) Add(subject string, pool Pool, n int) *Account {
+	a, _ := u.add(subject, pool, n, func(*Account) error { return nil })
 	return a
 }
 
-func (u *Users) with(subject string, use func(*Account)) {
+// add counts n, which is more than 0, unless check refuses.
+func (u *Users) add(subject string, pool Pool, n int, check func(*Account) error) (*Account, error) {
 	if subject == "" {
-		return
+		return nil, nil
 	}
 	key := maphash.String(u.seed, subject)
 	u.mu.Lock()
@@ -117,10 +107,12 @@ func (u *Users) with(subject string, use func(*Account)) {
 	if a == nil {
 		a = &Account{users: u, key: key}
 	}
-	use(a)
-	if !a.empty() {
-		u.accounts[key] = a
+	if err := check(a); err != nil {
+		return nil, err
 	}
+	a.add(pool, n)
+	u.accounts[key] = a
+	return a, nil
 }
 
 // Len returns the number of accounts.

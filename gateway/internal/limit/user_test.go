@@ -6,13 +6,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
 
 func newUsers(percent int) *Users {
-	s := NewSet(metrics.New())
-	s.DefineUsers(s.Define("max-user-connections", 1000, "%d"), percent)
-	return s.Users
+	return New(metrics.New(), config.Limits{UserConnections: 1000, UserShare: percent}).Users
 }
 
 func TestAnAccountLastsUntilEverythingIsGivenBack(t *testing.T) {

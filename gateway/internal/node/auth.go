@@ -3,17 +3,27 @@ package node
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/webhook"
 )
 
-// newVerifier returns nil if authorisation is off.
-func (n *Node) newVerifier() (*auth.Verifier, error) {
+// buildAuth makes the webhook and the verifier.
+func (n *Node) buildAuth() (err error) {
+	n.webhook, err = webhook.New(webhook.Options{
+		Webhook: n.cfg.Webhook, Timeout: 15 * time.Second, RetryFor: 10 * time.Minute,
+		Node: n.name, Log: n.log, Metrics: n.Server.Metrics, Users: n.Server.Limits.Users,
+	})
+	if err != nil {
+		return err
+	}
 	listed := len(n.cfg.AllowOrigins) > 0 && !slices.Contains(n.cfg.AllowOrigins, "*")
-	return auth.New(auth.Options{
-		Auth: n.cfg.Auth, Grants: n.cfg.Grants, Ask: auth.AskFunc(n.cfg.AuthFunc), OriginsListed: listed,
+	n.verifier, err = auth.New(auth.Options{
+		Auth: n.cfg.Auth, Grants: n.cfg.Grants, AuthFunc: n.cfg.AuthFunc, OriginsListed: listed,
 		Log: n.log, Metrics: n.Server.Metrics, Limits: n.Server.Limits,
 	})
+	return err
 }
 
 // authSummary names, for the log, what clients are checked with.

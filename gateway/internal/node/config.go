@@ -38,7 +38,6 @@ func check(c *config.Gateway) error {
 	case c.Icepeak.MaxDocumentBytes > document.Largest:
 		return fmt.Errorf("--max-document-bytes must be at most %d, or a backup could not be restored", document.Largest)
 	}
-	_, webhookErr := webhookOptions(c.Webhook)
 	_, seedErr := seed.NewRoutes(c.Seed.PublicURLs, c.Seed.ForwardAllow)
-	return cmp.Or(checkNATS(c.NATS), webhookErr, seedErr, checkListen(c))
+	return cmp.Or(checkNATS(c.NATS), seedErr, checkListen(c))
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -69,8 +70,9 @@ func natsTLS(c config.NATS) nats.Option {
 	}
 	if c.Cert != "" || c.Key != "" {
 		identity = func() (tls.Certificate, error) {
-			pair, err := textfile.KeyPair(c.Cert, c.Key)
-			return pair, flagtag.Blame("--nats-cert and --nats-key", err)
+			both, unread := readKeyPair(c.Cert, c.Key)
+			pair, err := parseKeyPair(both)
+			return pair, flagtag.Blame("--nats-cert and --nats-key", cmp.Or(unread, err))
 		}
 	}
 	return nats.ClientTLSConfig(identity, roots)

@@ -3,6 +3,8 @@
 package node
 
 import (
+	"cmp"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"sync"
@@ -25,6 +27,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/watched"
 )
 
 // Node is the parts of a gateway.
@@ -38,10 +41,11 @@ type Node struct {
 	version     string
 	name        string // of this run
 	log         *slog.Logger
-	certificate *certificate     // nil without TLS
-	verifier    *auth.Verifier   // nil when authorisation is off
-	history     *history.History // nil if no topic has one
-	cluster     *cluster.Cluster // nil on a single node
+	certificate *watched.File[tls.Certificate] // nil without TLS
+	verifier    *auth.Verifier                 // nil when authorisation is off
+	webhook     *webhook.Sender                // nil without --webhook-url
+	history     *history.History               // nil if no topic has one
+	cluster     *cluster.Cluster               // nil on a single node
 	router      *web.Router
 	api         *api.Server
 	monitor     *monitor.Monitor
@@ -56,7 +60,6 @@ type Node struct {
 	routes    routes
 	storage   *storage // nil if nothing needs one
 	users     *users.Service
-	webhook   *webhook.Sender   // nil without --webhook-url
 	mailboxes *polling.Registry // nil without polling
 	cleanups  []func()
 	since     time.Time
@@ -75,19 +78,11 @@ func New(cfg config.Gateway, version string) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{cfg: cfg, version: version, name: runName(), log: cfg.Logger, Ready: make(chan struct{}), Mounted: map[string]*web.Route{}}
-	n.certificate, err = newCertificate(cfg.TLSCert, cfg.TLSKey, n.log)
+	n.Server, err = n.newServer()
 	if err != nil {
 		return nil, err
 	}
-	n.Server, err = newServer(&n.cfg, n.certificate)
-	if err != nil {
-		return nil, err
-	}
-	n.verifier, err = n.newVerifier()
-	if err != nil {
-		return nil, err
-	}
-	if err := n.buildTopics(); err != nil {
+	if err := cmp.Or(n.buildAuth(), n.buildTopics()); err != nil {
 		return nil, err
 	}
 	n.router = web.New(n.Server, n.verifier, origins)
@@ -97,8 +92,9 @@ func New(cfg config.Gateway, version string) (*Node, error) {
 	return n, nil
 }
 
-// newServer returns the event loops. It lowers cfg's bound on connections to what the process can hold.
-func newServer(cfg *config.Gateway, certificate *certificate) (*loop.Server, error) {
+// newServer returns the event loops. It lowers the bound on connections to what the process can hold.
+func (n *Node) newServer() (*loop.Server, error) {
+	cfg := &n.cfg
 	maxConnections, err := loop.MaxConnections(cfg.Loops, len(cfg.Listen)+1)
 	if err != nil {
 		return nil, err
@@ -110,14 +106,14 @@ func newServer(cfg *config.Gateway, certificate *certificate) (*loop.Server, err
 		cfg.Limits.Connections = maxConnections
 	}
 	registry := metrics.New()
-	if certificate != nil {
-		registry.GaugeFunc("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate expires, in Unix time.",
-			func() int64 { return certificate.current().Leaf.NotAfter.Unix() })
+	tlsConfig, err := n.openTLS(registry)
+	if err != nil {
+		return nil, err
 	}
 	return loop.New(loop.Options{
 		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression, Balancers: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
 		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
-		TLS: certificate.tlsConfig(), Limits: limit.New(registry, cfg.Limits), Metrics: registry, Log: cfg.Logger,
+		TLS: tlsConfig, Limits: limit.New(registry, cfg.Limits), Metrics: registry, Log: cfg.Logger,
 	}), nil
 }
 
@@ -128,5 +124,9 @@ func (n *Node) limit(field *int) *limit.Limit {
 
 // Reload reads the TLS certificate and the token keys again.
 func (n *Node) Reload() error {
-	return errors.Join(n.certificate.reload(), n.verifier.Reload())
+	err := n.verifier.Reload()
+	if n.certificate == nil {
+		return err
+	}
+	return errors.Join(flagtag.Blame("keeping the old TLS certificate", n.certificate.Load()), err)
 }

@@ -49,7 +49,7 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 		return nil, err
 	}
 	r.list = list
-	r.node.verifier.UseRevocations(list)
+	r.node.verifier.UseRevocations(list.RevokedUntil)
 	r.node.Server.Metrics.GaugeFunc("revocations", "Users whose earlier tokens are refused.", list.Count)
 	return list, nil
 }
@@ -57,13 +57,12 @@ func (r *revokedUsers) get(ctx context.Context, create bool) (_ *revocations.Lis
 func (r *revokedUsers) close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.list != nil {
-		r.closeOwn()
-	}
+	r.closeOwn()
 }
 
 func (r *revokedUsers) closeOwn() {
 	if r.own != nil {
 		r.own.Close()
+		r.own = nil
 	}
 }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"cmp"
 	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/codec/request"
@@ -123,10 +124,7 @@ func (r *routes) admin(h *request.Head) (*web.Route, []byte) {
 
 // monitoring resolves paths on a metrics listener. As in Icepeak, every path but the health routes serves the metrics.
 func (r *routes) monitoring(h *request.Head) (*web.Route, []byte) {
-	if route := r.health(request.NormalPath(h.Path)); route != nil {
-		return route, nil
-	}
-	return r.metrics, nil
+	return cmp.Or(r.health(request.NormalPath(h.Path)), r.metrics), nil
 }
 
 func (r *routes) health(path []byte) *web.Route {

@@ -1,103 +1,53 @@
 package node
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/tls"
-	"fmt"
-	"log/slog"
-	"sync"
-	"time"
+	"slices"
 
-	"github.com/signalbox-gateway/signalbox/codec/flagtag"
+	"golang.org/x/time/rate"
+
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/watched"
 )
 
-// certCheckInterval is the least time between two looks at the files.
-const certCheckInterval = time.Second
-
-// certificate follows a key pair on disk. Handshakes, which run off the loops,
-// notice a change, so open connections are never touched.
-type certificate struct {
-	certFile, keyFile string
-	log               *slog.Logger
-
-	mu      sync.Mutex
-	pair    *tls.Certificate
-	content string // of the files that pair is from
-	warned  string // the last failure that was logged, so that it is logged once
-	checked time.Time
-}
-
-// newCertificate returns nil without TLS. The methods that the gateway calls accept nil.
-func newCertificate(certFile, keyFile string, log *slog.Logger) (*certificate, error) {
-	if certFile == "" {
+// openTLS sets n.certificate, or returns nil without TLS. Handshakes, which run off the loops, notice a change
+// of the files, so open connections are never touched.
+func (n *Node) openTLS(registry *metrics.Registry) (*tls.Config, error) {
+	if n.cfg.TLSCert == "" {
 		return nil, nil
 	}
-	c := &certificate{certFile: certFile, keyFile: keyFile, log: log}
-	return c, flagtag.Blame("--tls-cert and --tls-key", c.load())
-}
-
-func (c *certificate) tlsConfig() *tls.Config {
-	if c == nil {
-		return nil
+	n.certificate = &watched.File[tls.Certificate]{
+		What: "TLS certificate", Flags: "--tls-cert and --tls-key", Log: n.log, Parse: parseKeyPair,
+		Read:    func() ([]byte, error) { return readKeyPair(n.cfg.TLSCert, n.cfg.TLSKey) },
+		Changed: func(pair tls.Certificate) { n.log.Info("loaded a new TLS certificate", "expires", pair.Leaf.NotAfter) },
 	}
+	due := rate.Sometimes{Interval: watched.Interval}
+	current := func() *tls.Certificate {
+		due.Do(n.certificate.Check)
+		return n.certificate.Current.Load()
+	}
+	registry.GaugeFunc("tls_certificate_expiry_timestamp_seconds", "When the TLS certificate expires, in Unix time.",
+		func() int64 { return current().Leaf.NotAfter.Unix() })
 	return &tls.Config{
 		MinVersion:     tls.VersionTLS12,
 		NextProtos:     []string{"http/1.1"},
-		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.current(), nil },
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return current(), nil },
 		// By default crypto/tls starts with small records, to suit TCP's slow start. Here a flush is one send anyway.
 		DynamicRecordSizingDisabled: true,
-	}
+	}, n.certificate.Load()
 }
 
-// current returns the key pair, after a look at the files if one is due.
-func (c *certificate) current() *tls.Certificate {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if time.Since(c.checked) >= certCheckInterval {
-		switch err := c.load(); {
-		case err == nil:
-			c.warned = ""
-		case err.Error() != c.warned:
-			c.warned = err.Error()
-			c.log.Warn("keeping the old TLS certificate", "cause", err)
-		}
-	}
-	return c.pair
+// readKeyPair returns both files with a zero byte between them, which neither can hold.
+func readKeyPair(certFile, keyFile string) ([]byte, error) {
+	cert, badCert := textfile.PEM(certFile)
+	key, badKey := textfile.PEM(keyFile)
+	return slices.Concat(cert, []byte{0}, key), cmp.Or(badCert, badKey)
 }
 
-func (c *certificate) reload() error {
-	if c == nil {
-		return nil
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := c.load(); err != nil {
-		return fmt.Errorf("keeping the old TLS certificate: %w", err)
-	}
-	return nil
-}
-
-func (c *certificate) load() error {
-	c.checked = time.Now()
-	cert, err := textfile.PEM(c.certFile)
-	if err != nil {
-		return err
-	}
-	key, err := textfile.PEM(c.keyFile)
-	if err != nil {
-		return err
-	}
-	content := string(cert) + string(key)
-	if content == c.content && c.pair != nil {
-		return nil
-	}
-	pair, err := tls.X509KeyPair(cert, key)
-	if err != nil {
-		return err
-	}
-	if c.pair != nil {
-		c.log.Info("loaded a new TLS certificate", "expires", pair.Leaf.NotAfter)
-	}
-	c.pair, c.content = &pair, content
-	return nil
+func parseKeyPair(both []byte) (tls.Certificate, error) {
+	cert, key, _ := bytes.Cut(both, []byte{0})
+	return tls.X509KeyPair(cert, key)
 }

@@ -3,9 +3,9 @@ package node
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"net/http"
 
+	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/events"
@@ -25,13 +25,10 @@ import (
 // buildTopics makes the topic space and its back-end API.
 func (n *Node) buildTopics() error {
 	cfg := &n.cfg
-	stored, err := glob.NewList(cfg.History.Topics)
-	if err != nil {
-		return fmt.Errorf("--history: %w", err)
-	}
-	present, err := glob.NewList(cfg.Presence.Topics)
-	if err != nil {
-		return fmt.Errorf("--presence: %w", err)
+	stored, badHistory := glob.NewList(cfg.History.Topics)
+	present, badPresence := glob.NewList(cfg.Presence.Topics)
+	if err := cmp.Or(flagtag.Blame("--history", badHistory), flagtag.Blame("--presence", badPresence)); err != nil {
+		return err
 	}
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
@@ -39,6 +36,7 @@ func (n *Node) buildTopics() error {
 	if !stored.Empty() {
 		n.history = history.New(n.Server, n.Hub, stored, cfg.History)
 		n.Hub.History = n.history
+		_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it
 	}
 	if cfg.NATS.URL != "" {
 		n.cluster = cluster.New(n.Server, n.Hub, cfg.NATS.Prefix)

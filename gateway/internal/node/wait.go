@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"golang.org/x/time/rate"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
@@ -41,16 +42,13 @@ func (n *Node) awaitDependencies(ctx context.Context) error {
 }
 
 func (n *Node) await(ctx context.Context, d Dependency) error {
-	var logged time.Time
+	logging := rate.Sometimes{Interval: waitLogInterval}
 	for {
 		err := d.try(ctx)
 		if ctx.Err() != nil || !isAway(err) {
 			return err
 		}
-		if time.Since(logged) > waitLogInterval {
-			logged = time.Now()
-			n.log.Warn("waiting for "+d.Name, "cause", err)
-		}
+		logging.Do(func() { n.log.Warn("waiting for "+d.Name, "cause", err) })
 		// The cause stays in the log, since it can name private addresses.
 		n.routes.waiting.Store(unavailableRoute(fmt.Errorf("the gateway is starting, and waits for %s", d.Name)))
 		if err := n.startLoops(); err != nil {

@@ -5,13 +5,14 @@ package webhook
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"log/slog"
 	mathrand "math/rand/v2"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"sync"
@@ -21,6 +22,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth/outbound"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
@@ -38,13 +40,10 @@ const (
 
 // Options configures a Sender.
 type Options struct {
-	URL     *url.URL
-	Secrets Secrets
+	config.Webhook
 	// Node names this run of the gateway in each batch.
 	Node string
-	// MaxBytes bounds the queue.
-	MaxBytes int
-	// Users bounds one user's part of it.
+	// Users bounds one user's part of the queue.
 	Users *limit.Users
 	// Timeout bounds one attempt. A batch that still fails after RetryFor is dropped, so that one
 	// which the receiver will never take does not hold up the rest.
@@ -57,12 +56,13 @@ type Options struct {
 // Sender queues and delivers events. It is safe for concurrent use.
 type Sender struct {
 	Options
-	client *outbound.Client
+	secrets Secrets
+	client  *outbound.Client
 
 	delivered, dropped, failures prometheus.Counter
 
-	wake chan struct{}
-	done chan struct{}
+	wake    chan struct{}
+	running sync.WaitGroup
 
 	// The stages of a stop, each of which includes the one before.
 	hurried, closing, ctx context.Context
@@ -82,11 +82,22 @@ type batch struct {
 	charges map[*limit.Account]int
 }
 
-// Start returns a sender that runs until Close.
-func Start(o Options) *Sender {
+// New checks o, and returns nil without a URL.
+func New(o Options) (*Sender, error) {
+	if o.URL == "" && o.Secret != "" {
+		return nil, errors.New("--webhook-secret needs --webhook-url")
+	}
+	if o.URL == "" {
+		return nil, nil
+	}
+	target, badURL := outbound.Parse("--webhook-url", o.URL)
+	secrets, badSecret := ParseSecrets(o.Secret)
+	if err := cmp.Or(badURL, badSecret); err != nil {
+		return nil, err
+	}
 	outcomes := o.Metrics.CounterVec("webhook_events_total", "Events for the webhook that were delivered or dropped.", "outcome")
 	s := &Sender{
-		Options: o, wake: make(chan struct{}, 1), done: make(chan struct{}),
+		Options: o, secrets: secrets, wake: make(chan struct{}, 1),
 		delivered: outcomes.WithLabelValues("delivered"), dropped: outcomes.WithLabelValues("dropped"),
 		failures: o.Metrics.Counter("webhook_failures_total", "Attempts to deliver a batch that failed."),
 	}
@@ -98,11 +109,13 @@ func Start(o Options) *Sender {
 	s.ctx, s.abort = context.WithCancel(context.Background())
 	s.closing, s.finish = context.WithCancel(s.ctx)
 	s.hurried, s.hurry = context.WithCancel(s.closing)
-	s.client = outbound.New(s.ctx, o.URL, 1, o.Timeout)
+	s.client = outbound.New(s.ctx, target, 1, o.Timeout)
 	_, _ = eventJSON.Marshal(new(Event)) // or sonic would compile the encoder on an event loop
-	go s.run()
-	return s
+	return s, nil
 }
+
+// Start delivers events until Close.
+func (s *Sender) Start() { s.running.Go(s.run) }
 
 // Send queues an event, or drops it if the queue is full. It never blocks.
 func (s *Sender) Send(e Event) {
@@ -142,12 +155,11 @@ func (s *Sender) Hurry() { s.hurry() }
 func (s *Sender) Close(within time.Duration) {
 	s.finish()
 	defer time.AfterFunc(within, s.abort).Stop()
-	<-s.done
+	s.running.Wait()
 	s.abort()
 }
 
 func (s *Sender) run() {
-	defer close(s.done)
 	abandoned := 0
 	for closed := false; !closed; {
 		select {
@@ -239,6 +251,6 @@ func (s *Sender) post(id string, body []byte) error {
 		outbound.Field{Name: "Content-Type", Value: "application/json"},
 		outbound.Field{Name: "Webhook-Id", Value: id},
 		outbound.Field{Name: "Webhook-Timestamp", Value: timestamp},
-		outbound.Field{Name: "Webhook-Signature", Value: s.Secrets.sign(id, timestamp, body)})
+		outbound.Field{Name: "Webhook-Signature", Value: s.secrets.sign(id, timestamp, body)})
 	return err
 }

@@ -6,13 +6,13 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"net/url"
 	"strconv"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 )
@@ -64,14 +64,15 @@ func TestBatchesAreBoundedAndInOrderAndOneThatIsNeverTakenIsDropped(t *testing.T
 		}
 	}))
 	defer receiver.Close()
-	u, _ := url.Parse(receiver.URL)
 	registry := metrics.New()
-	limits := limit.NewSet(registry)
-	limits.DefineUsers(new(limit.Limit), 100)
-	s := Start(Options{
-		URL: u, Secrets: Secrets{nil}, MaxBytes: 1 << 20, Timeout: time.Minute, RetryFor: firstRetryDelay,
-		Log: slog.New(slog.DiscardHandler), Metrics: registry, Users: limits.Users,
+	s, err := New(Options{
+		Webhook: config.Webhook{URL: receiver.URL, Secret: secretOf("a"), MaxBytes: 1 << 20}, Timeout: time.Minute, RetryFor: firstRetryDelay,
+		Log: slog.New(slog.DiscardHandler), Metrics: registry, Users: limit.New(registry, config.Limits{UserShare: 100}).Users,
 	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	s.Start()
 	for i := range count {
 		s.Send(Event{Type: Connected, User: strconv.Itoa(i)})
 	}

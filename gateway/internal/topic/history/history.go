@@ -50,7 +50,6 @@ func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention config
 	m.GaugeFunc("history_topics", "Topics whose offset the history knows.", func() int64 { return int64(h.usage().Topics) })
 	m.GaugeFunc("history_publications", "Publications that the history keeps.", func() int64 { return int64(h.usage().Publications) })
 	m.GaugeFunc("history_bytes", "What counts towards --max-history-bytes.", func() int64 { return int64(h.usage().Bytes) })
-	server.Limits.Show("max-history-bytes", retention.MaxBytes)
 	return h
 }
 

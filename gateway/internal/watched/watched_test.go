@@ -1,4 +1,4 @@
-package node
+package watched
 
 import (
 	"crypto/tls"
@@ -7,18 +7,24 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
+
+	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
 func TestEachProblemWithTheCertificatesFilesIsLoggedOnce(t *testing.T) {
 	var logged strings.Builder
 	file, old := filepath.Join(t.TempDir(), "pair.pem"), new(tls.Certificate)
-	c := &certificate{certFile: file, keyFile: file, pair: old, log: slog.New(slog.NewTextHandler(&logged, nil))}
+	c := &File[tls.Certificate]{
+		Log:   slog.New(slog.NewTextHandler(&logged, nil)),
+		Read:  func() ([]byte, error) { return textfile.PEM(file) },
+		Parse: func(content []byte) (tls.Certificate, error) { return tls.X509KeyPair(content, content) },
+	}
+	c.Current.Store(old)
 	expectWarnings := func(want int) {
 		t.Helper()
 		for range 3 {
-			c.checked = (time.Time{})
-			if c.current() != old {
+			c.Check()
+			if c.Current.Load() != old {
 				t.Fatal("the old certificate is gone")
 			}
 		}
