@@ -40,13 +40,10 @@ func read(v stored.View, topic string, q hub.Query) hub.Excerpt {
 	entries, gone := t.Entries, t.Offset-uint64(len(t.Entries))
 	// upTo counts the entries up to and including an offset.
 	upTo := func(offset uint64) uint64 { return min(max(offset, gone), t.Offset) - gone }
-	switch {
-	case q.Since == nil:
-		page.Complete = gone == 0
-	case q.Reverse:
+	page.Complete = gone == 0
+	if q.Since != nil && q.Reverse {
 		entries = entries[:upTo(max(q.Since.Offset, 1)-1)]
-		page.Complete = gone == 0
-	default:
+	} else if q.Since != nil {
 		entries = entries[upTo(q.Since.Offset):]
 		page.Complete = gone <= q.Since.Offset && q.Since.Offset <= t.Offset
 	}
