@@ -160,19 +160,12 @@ func (s *clientSession) Message(data []byte, binary bool) {
 	c, limits := (*Client)(s), s.gateway.node.Server.Limits
 	conn := c.member.Conn()
 	if err := conn.Allow(); err != nil {
-		conn.Close(loop.Reason{Code: 1008, Label: limits.MessageRate.Name(), Text: err.Error()})
-	} else if err := c.checkLength(data); err != nil {
-		conn.Close(loop.Reason{Code: 1009, Label: limits.PacketChars.Name(), Text: err.Error()})
+		conn.Close(loop.Reason{Code: 1008, Label: limits.MessageRate.Name, Text: err.Error()})
+	} else if !c.hasByteLimit && limits.PacketChars.CheckChars(data) != nil {
+		conn.Close(loop.Reason{Code: 1009, Label: limits.PacketChars.Name, Text: limits.PacketChars.Error()})
 	} else if c.handler.Message != nil {
 		c.call(func() { c.handler.Message(data, binary) })
 	}
-}
-
-func (c *Client) checkLength(message []byte) error {
-	if c.hasByteLimit {
-		return nil
-	}
-	return c.gateway.node.Server.Limits.PacketChars.CheckChars(message)
 }
 
 // Subscriptions implements [loop.Subscriber].

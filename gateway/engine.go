@@ -43,30 +43,25 @@ func (g *Gateway) Reset(engine Engine) { g.node.Engines.Attach(engine, true) }
 // Detach tells engine of no more subscriptions. If it was the default engine,
 // the built-in one is again.
 func (g *Gateway) Detach(engine Engine) {
-	if current := g.defaultEngine.Load(); current != nil && *current == engine {
-		g.defaultEngine.CompareAndSwap(current, nil)
+	if current := g.defaultEngine.Load(); *current == engine {
+		g.defaultEngine.CompareAndSwap(current, new(Engine(builtin{g})))
 	}
 	g.node.Engines.Detach(engine)
 }
 
 // DefaultEngine returns the engine that Publish uses. At first that is the
 // built-in one, which reaches this process and, with Config.NATS, its cluster.
-func (g *Gateway) DefaultEngine() Engine {
-	if engine := g.defaultEngine.Load(); engine != nil {
-		return *engine
-	}
-	return builtin{g}
-}
+func (g *Gateway) DefaultEngine() Engine { return *g.defaultEngine.Load() }
 
 // SetDefaultEngine attaches engine and has Publish use it. nil brings back the
 // built-in one. The built-in protocols always take the built-in one, since their
 // messages carry a sender and fields that an engine's text cannot.
 func (g *Gateway) SetDefaultEngine(engine Engine) {
 	if engine == nil || engine == Engine(builtin{g}) {
-		g.defaultEngine.Store(nil)
-		return
+		engine = builtin{g}
+	} else {
+		g.Attach(engine)
 	}
-	g.Attach(engine)
 	g.defaultEngine.Store(&engine)
 }
 

@@ -29,7 +29,7 @@ type Gateway struct {
 	started  bool
 
 	stopped       atomic.Bool
-	defaultEngine atomic.Pointer[Engine] // nil for the built-in one
+	defaultEngine atomic.Pointer[Engine]
 }
 
 // New checks cfg and reads the key files that it names. It opens nothing else.
@@ -40,6 +40,7 @@ func New(cfg Config) (*Gateway, error) {
 	}
 	g := &Gateway{node: n}
 	g.gateway = g
+	g.SetDefaultEngine(nil)
 	g.socketKind, g.streamKind = n.Hub.Register(socketProtocol), n.Hub.Register(streamProtocol)
 	return g, nil
 }

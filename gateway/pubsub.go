@@ -101,7 +101,7 @@ func (p *pubsub) UnsubscribePattern(pattern string) {
 // it never blocks and does not keep data; nil means that it is on its way.
 // A Client is named as the sender, except through an engine of the program's.
 func (p *pubsub) Publish(topic string, data []byte) error {
-	return p.PublishVia(p.gateway.DefaultEngine(), topic, data)
+	return p.PublishVia(nil, topic, data)
 }
 
 // PublishVia sends data to topic through engine.
@@ -146,7 +146,7 @@ func (p *pubsub) publish(data []byte, send func(*hub.Hub) error) error {
 		return err
 	}
 	err := send(g.node.Hub)
-	if over, ok := errors.AsType[*limit.Limit](err); ok && (over == limits.QueueBytes || over.OfUser()) {
+	if over, ok := errors.AsType[*limit.Limit](err); ok && (over == limits.QueueBytes || over.OfUser) {
 		return fmt.Errorf("%w: %w", ErrBusy, err)
 	}
 	return err

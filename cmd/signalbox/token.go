@@ -169,12 +169,9 @@ func parsePathRule(text string) (claim.Rule, error) {
 }
 
 func readSecret(name string) (string, error) {
-	content, err := textfile.Read(name)
-	if err != nil {
-		return "", err
-	}
-	secrets, err := textfile.Secrets(content)
-	if err != nil {
+	content, unread := textfile.Read(name)
+	secrets, unusable := textfile.Secrets(content)
+	if err := cmp.Or(unread, unusable); err != nil {
 		return "", err
 	}
 	return secrets[0], nil

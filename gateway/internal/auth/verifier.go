@@ -104,6 +104,7 @@ func New(o Options) (*Verifier, error) {
 	}
 	o.Subscribe, o.Publish = slices.Clone(o.Subscribe), slices.Clone(o.Publish)
 	v := &Verifier{options: o}
+	v.UseRevocations(func(string) (time.Time, bool) { return time.Time{}, false })
 	v.ctx, v.cancel = context.WithCancel(context.Background())
 	if err := cmp.Or(v.openKeySet(), v.openKeys(), v.openBackend()); err != nil {
 		return nil, err
@@ -178,11 +179,7 @@ func (v *Verifier) Revoked(g *Grant) bool {
 	if v == nil || g == nil {
 		return false
 	}
-	r := v.revocations.Load()
-	if r == nil {
-		return false
-	}
-	until, revoked := (*r)(g.Subject())
+	until, revoked := (*v.revocations.Load())(g.Subject())
 	return revoked && g.issued <= max(until.UnixMilli(), 0) // as is a token without "iat"
 }
 

@@ -18,22 +18,16 @@ import (
 
 // Limit is one bound. It is also the error for passing it.
 type Limit struct {
-	Max int
+	Max    int
+	Name   string // its label in metrics
+	OfUser bool   // it is on all that one user holds
 
-	name     string
 	text     string
 	refusals prometheus.Counter
-	ofUser   bool
 }
 
 // Error names the limit, its value and its flag.
 func (l *Limit) Error() string { return l.text }
-
-// Name is the limit's label in metrics.
-func (l *Limit) Name() string { return l.name }
-
-// OfUser reports whether the limit is on all that one user holds.
-func (l *Limit) OfUser() bool { return l.ofUser }
 
 // Refuse counts a refusal and returns its error.
 func (l *Limit) Refuse() error {
@@ -101,7 +95,7 @@ func (s *Set) Declare(setting flagtag.Setting) *Limit {
 
 // Status returns the HTTP status for passing l.
 func (s *Set) Status(l *Limit) int {
-	if l.ofUser {
+	if l.OfUser {
 		return http.StatusTooManyRequests
 	}
 	switch l {
@@ -118,5 +112,5 @@ func (s *Set) Status(l *Limit) int {
 // Unflagged makes a limit that no flag sets, such as an embedding program's own. name
 // is its label in metrics, and excess says what passing it means, with %d for the value.
 func (s *Set) Unflagged(name string, value int, excess string) *Limit {
-	return &Limit{Max: value, name: name, text: fmt.Sprintf(excess, value), refusals: s.registry.Refusals(name)}
+	return &Limit{Max: value, Name: name, text: fmt.Sprintf(excess, value), refusals: s.registry.Refusals(name)}
 }

@@ -75,10 +75,10 @@ type Users struct {
 // newUsers lets one user have s.UserConnections, and percent of each pool.
 func (s *Set) newUsers(percent int) *Users {
 	u := &Users{percent: percent, connections: s.UserConnections, seed: maphash.MakeSeed(), accounts: map[uint64]*Account{}}
-	u.connections.ofUser = true
+	u.connections.OfUser = true
 	for pool, name := range poolNames {
 		u.shares[pool] = s.Unflagged("user_share", percent, "this user has its %d%% of "+name+" (--max-user-share)")
-		u.shares[pool].ofUser = true
+		u.shares[pool].OfUser = true
 	}
 	return u
 }

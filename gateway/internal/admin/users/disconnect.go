@@ -3,6 +3,7 @@ package users
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
@@ -47,25 +48,20 @@ func (s *Service) disconnect(ctx context.Context, c command) (o outcome, err err
 // eachConnection visits a user's connections, and returns the latest "iat" that they or the user's polling subscribers
 // have shown.
 func (s *Service) eachConnection(ctx context.Context, user string, visit func(loop.User)) (time.Time, error) {
-	var latest time.Time
-	note := func(issued time.Time) {
-		if issued.After(latest) {
-			latest = issued
-		}
-	}
+	issued := []time.Time{{}}
 	err := s.Server.EachUser(ctx, user, func(u loop.User) {
-		note(u.LastIssued())
+		issued = append(issued, u.LastIssued())
 		visit(u)
 	})
 	if err != nil {
-		return time.Time{}, err // a loop may still be writing to latest
+		return time.Time{}, err // a loop may still be writing to issued
 	}
 	if mailboxes := s.Mailboxes(ctx); mailboxes != nil {
 		for _, subscriber := range mailboxes.SubscribersOf(user) {
-			note(subscriber.LastIssued)
+			issued = append(issued, subscriber.LastIssued)
 		}
 	}
-	return latest, nil
+	return slices.MaxFunc(issued, time.Time.Compare), nil
 }
 
 // cover widens the command's revocation to a token that was issued at the given time, and notes that in o.

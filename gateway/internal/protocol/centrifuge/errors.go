@@ -70,9 +70,9 @@ func (s *session) Translate(r loop.Reason) loop.Reason {
 		r.Code = wire.CloseForced
 	case "pong_timeout":
 		r.Code = wire.CloseNoPong
-	case limits.PendingBytes.Name(), limits.TotalPendingBytes.Name():
+	case limits.PendingBytes.Name, limits.TotalPendingBytes.Name:
 		r.Code = wire.CloseSlow
-	case limits.MessageRate.Name(), limits.UserConnections.Name(), "user_share":
+	case limits.MessageRate.Name, limits.UserConnections.Name, "user_share":
 		r.Code = wire.CloseTooManyRequests
 	}
 	return r

@@ -155,7 +155,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 	default:
 		tooFast := conn.Allow()
 		if tooFast != nil && cmd.Method == wire.Refresh { // see refresh
-			conn.Close(loop.Reason{Label: limits.MessageRate.Name(), Text: tooFast.Error()})
+			conn.Close(loop.Reason{Label: limits.MessageRate.Name, Text: tooFast.Error()})
 			break
 		}
 		err = cmp.Or(tooFast, limits.PacketChars.CheckChars(line), err)

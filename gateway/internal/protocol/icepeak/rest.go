@@ -80,7 +80,7 @@ func (s *Server) write(ctx context.Context, x *web.Exchange, keys []string) (int
 		return http.StatusBadRequest, err
 	}
 	err = s.Document.Write(ctx, change)
-	if over, ok := errors.AsType[*limit.Limit](err); ok && over.OfUser() {
+	if over, ok := errors.AsType[*limit.Limit](err); ok && over.OfUser {
 		return http.StatusTooManyRequests, err
 	} else if err != nil {
 		return http.StatusServiceUnavailable, err

@@ -34,7 +34,7 @@ var (
 )
 
 // OverLimit is the reason for a connection that passed l, which it counts.
-func OverLimit(l *limit.Limit) Reason { return Reason{1008, l.Name(), l.Refuse().Error()} }
+func OverLimit(l *limit.Limit) Reason { return Reason{1008, l.Name, l.Refuse().Error()} }
 
 func protocolError(err error) Reason { return Reason{1002, "protocol_error", err.Error()} }
 func badPayload(err error) Reason    { return Reason{1007, "bad_payload", err.Error()} }

@@ -89,7 +89,7 @@ func (c *Conn) Identify(grant *auth.Grant) {
 		return
 	}
 	if over, ok := errors.AsType[*limit.Limit](c.Claim(grant)); ok {
-		c.Close(Reason{1008, over.Name(), over.Error()}) // Claim has counted the refusal
+		c.Close(Reason{1008, over.Name, over.Error()}) // Claim has counted the refusal
 		return
 	}
 	t, hash := c.openTab(), hashSubject(subject)

@@ -104,7 +104,7 @@ func (c *Conn) maxWireBytes(compressed bool) int {
 func (c *Conn) allowFrame() bool {
 	err := c.Allow()
 	if err != nil {
-		c.Close(Reason{1008, c.loop.server.Limits.MessageRate.Name(), err.Error()})
+		c.Close(Reason{1008, c.loop.server.Limits.MessageRate.Name, err.Error()})
 	}
 	return err == nil
 }
