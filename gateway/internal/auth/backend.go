@@ -171,8 +171,7 @@ func (b *backend) run(c *call) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.CacheTime > 0 && c.generation == b.generation && !errors.Is(a.err, ErrUnavailable) {
-		b.cache.DeleteExpired()
-		b.cache.Set(c.key, a, b.CacheTime)
+		b.cache.Set(c.key, a, b.CacheTime) // old answers go as room is needed; a sweep would hold up the loops
 	}
 	c.answered <- a
 	b.running--
