@@ -6,26 +6,32 @@ import (
 )
 
 // tab is what a connection whose token has a subject keeps in Loop.tabs. Other
-// connections have none, and no field for one.
+// connections have none, and no field for one. It fills a size class of 48 bytes.
 type tab struct {
 	account       *limit.Account // see Claim
 	subscriptions int            // on that account
+	first         identity       // see Identify
+}
 
-	first identity // see Identify
-	// further is by subject, for a connection whose messages carry several users' tokens.
-	further map[string]*identity
+// tab returns nil if c has none. The slot of a closed connection may be another's.
+func (c *Conn) tab() *tab {
+	if int(c.slot) >= len(c.loop.tabs) || c.phase == phaseClosed {
+		return nil
+	}
+	return c.loop.tabs[c.slot]
 }
 
 func (c *Conn) openTab() *tab {
-	if c.loop.tabs[c] == nil {
-		c.loop.tabs[c] = new(tab)
+	if l := c.loop; c.tab() == nil {
+		l.tabs = append(l.tabs, make([]*tab, len(l.conns)-len(l.tabs))...)
+		l.tabs[c.slot] = new(tab)
 	}
-	return c.loop.tabs[c]
+	return c.tab()
 }
 
 // Account returns the account that c counts on, which may be nil.
 func (c *Conn) Account() *limit.Account {
-	if t := c.loop.tabs[c]; t != nil {
+	if t := c.tab(); t != nil {
 		return t.account
 	}
 	return nil
@@ -49,11 +55,11 @@ func (c *Conn) Claim(grant *auth.Grant) error {
 
 // closeTab undoes Identify and Claim.
 func (c *Conn) closeTab() {
-	if t := c.loop.tabs[c]; t != nil {
+	if t := c.tab(); t != nil {
 		c.forgetUsers()
 		t.account.Add(limit.Subscriptions, -t.subscriptions)
 		t.account.Add(limit.Connections, -1)
-		delete(c.loop.tabs, c)
+		c.loop.tabs[c.slot] = nil
 	}
 }
 
@@ -64,7 +70,7 @@ func (c *Conn) CheckSubscriptions(n int) error {
 
 // CountSubscriptions adds n to those of c's user, or gives back -n. Closing gives back the rest.
 func (c *Conn) CountSubscriptions(n int) {
-	if t := c.loop.tabs[c]; t != nil && t.account != nil {
+	if t := c.tab(); t != nil && t.account != nil {
 		n = max(n, -t.subscriptions) // some may be from before Claim
 		t.subscriptions += n
 		t.account.Add(limit.Subscriptions, n)

@@ -45,6 +45,7 @@ func (c *Conn) Abort(label string) {
 		return
 	}
 	c.beginClose(label)
+	c.closeTab()
 	c.phase = phaseClosed // the descriptor may soon be another client's, so this guards every use of it
 	c.releaseBacklog()
 	c.forgetProxy()

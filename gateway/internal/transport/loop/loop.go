@@ -31,9 +31,12 @@ type Loop struct {
 
 	now     time.Duration // since the server started; refreshed on every entry
 	conns   []*Conn
-	swept   int // index in conns at which the next tick continues
-	tabs    map[*Conn]*tab
+	swept   int    // index in conns at which the next tick continues
+	tabs    []*tab // by slot, like conns; it may be shorter, and is empty without users
 	serials uint64 // identities so far
+
+	// The identities after the first, by subject, of connections whose messages carry several users' tokens.
+	further map[*tab]map[string]*identity
 
 	// The peers of connections whose address SetClientAddr has replaced.
 	proxyAddrs map[*Conn][16]byte
@@ -90,8 +93,11 @@ func (l *Loop) add(c *Conn) {
 }
 
 func (l *Loop) remove(c *Conn) {
-	c.closeTab()
 	last := len(l.conns) - 1
+	if last < len(l.tabs) {
+		l.tabs[c.slot], l.tabs[last] = l.tabs[last], nil
+		l.tabs = l.tabs[:last]
+	}
 	l.conns[c.slot], l.conns[last].slot = l.conns[last], c.slot
 	l.conns[last] = nil
 	l.conns = l.conns[:last]

@@ -97,7 +97,7 @@ func New(o Options) *Server {
 		l := &Loop{
 			server: s, index: i, owesWake: make([]bool, o.LoopCount),
 			gathered: make(map[run][]byte), proxyAddrs: make(map[*Conn][16]byte),
-			tabs: make(map[*Conn]*tab), backlogged: make(map[*Conn]struct{}),
+			further: make(map[*tab]map[string]*identity), backlogged: make(map[*Conn]struct{}),
 		}
 		l.tasks.awake.Store(true) // there is no poller to wake until Start
 		s.Loops = append(s.Loops, l)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -93,19 +94,19 @@ func (c *Conn) Identify(grant *auth.Grant) {
 		return
 	}
 	t, hash := c.openTab(), hashSubject(subject)
-	if known := t.find(subject, hash); known != nil {
+	if known := l.findIdentity(t, subject, hash); known != nil {
 		if grant.IssuedBefore(known.Grant) {
 			known.Grant = grant
 		}
 		known.issued = max(known.issued, grant.Issued().UnixMilli())
 		return
 	}
-	if most := l.server.Limits.Subscriptions; len(t.further) >= most.Max {
+	if most := l.server.Limits.Subscriptions; len(l.further[t]) >= most.Max {
 		c.Close(OverLimit(most))
 		return
 	}
 	l.serials++
-	added := t.add(subject)
+	added := l.addIdentity(t, subject)
 	*added = identity{
 		Grant: grant, hash: hash, since: uint32(time.Now().Unix()), issued: grant.Issued().UnixMilli(),
 		serial: l.serials*uint64(len(l.server.Loops)) + uint64(l.index),
@@ -113,36 +114,40 @@ func (c *Conn) Identify(grant *auth.Grant) {
 	l.server.Users.Connected(User{c, *added})
 }
 
-func (t *tab) find(subject string, hash uint32) *identity {
+func (l *Loop) findIdentity(t *tab, subject string, hash uint32) *identity {
+	if t == nil {
+		return nil
+	}
 	if t.first.hash == hash && t.first.Grant != nil && t.first.Grant.Subject() == subject {
 		return &t.first
 	}
-	return t.further[subject]
+	return l.further[t][subject]
 }
 
-func (t *tab) add(subject string) *identity {
+func (l *Loop) addIdentity(t *tab, subject string) *identity {
 	if t.first.Grant == nil {
 		return &t.first
 	}
-	if t.further == nil {
-		t.further = map[string]*identity{}
+	if l.further[t] == nil {
+		l.further[t] = map[string]*identity{}
 	}
-	t.further[subject] = new(identity)
-	return t.further[subject]
+	l.further[t][subject] = new(identity)
+	return l.further[t][subject]
 }
 
 // forgetUsers undoes Identify when the session ends.
 func (c *Conn) forgetUsers() {
-	t := c.loop.tabs[c]
+	t := c.tab()
 	if t == nil || t.first.Grant == nil {
 		return
 	}
 	observer := c.loop.server.Users // not earlier: while a node starts, the loops may run before it is set
 	observer.Disconnected(User{c, t.first})
-	for _, other := range t.further {
+	for _, other := range c.loop.further[t] {
 		observer.Disconnected(User{c, *other})
 	}
-	t.first, t.further = identity{}, nil
+	t.first = identity{}
+	delete(c.loop.further, t)
 }
 
 // EachUser calls visit for every connection of a subject, on that connection's
@@ -159,9 +164,9 @@ func (s *Server) EachUser(ctx context.Context, subject string, visit func(User))
 		done := make(chan struct{})
 		l.Post(Func(func(l *Loop) {
 			defer close(done)
-			for c, t := range l.tabs {
-				if found := t.find(subject, hash); found != nil {
-					visit(User{c, *found})
+			for slot, t := range slices.Backward(l.tabs) { // a closed connection's slot is filled from the end
+				if found := l.findIdentity(t, subject, hash); found != nil {
+					visit(User{l.conns[slot], *found})
 				}
 			}
 		}), 0)
