@@ -24,6 +24,7 @@ func Standard(handler http.Handler) func(*Exchange) {
 			r.Body = adapted.Body
 			handler.ServeHTTP(w, r)
 		})(x.served)
+		x.Response.SetBodyRaw(x.Response.SwapBody(nil)) // or the server would keep a profile's buffer for later requests
 	}
 }
 
