@@ -84,13 +84,6 @@ func (h *Head) listsOtherThan(name, word string) bool {
 	return false
 }
 
-// Clone returns a copy of a parsed head that shares no bytes with it.
-func (h *Head) Clone() *Head {
-	clone := new(Head)
-	_ = clone.Parse(bytes.Clone(h.Raw)) // the same bytes parsed before
-	return clone
-}
-
 // IsToken reports whether text can be a method, a header's name or a subprotocol.
 func IsToken(text []byte) bool {
 	return len(text) > 0 && !slices.ContainsFunc(text, func(c byte) bool { return !httphead.OctetTypes[c].IsToken() })

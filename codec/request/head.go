@@ -63,9 +63,8 @@ func HeadEnd(data []byte, seen int) (int, error) {
 // syntax, and anything that two parsers could frame differently. Check has the
 // rules about what a head means.
 func (h *Head) Parse(raw []byte) error {
-	requestLine, rest, _ := bytes.Cut(raw, crlf)
-	*h = Head{Raw: raw, lines: bytes.TrimSuffix(rest, crlf)}
-	if err := h.parseRequestLine(requestLine); err != nil {
+	*h = Head{Raw: raw}
+	if err := h.parseRequestLine(); err != nil {
 		return err
 	}
 	for line := range bytes.Lines(h.lines) {
@@ -79,10 +78,7 @@ func (h *Head) Parse(raw []byte) error {
 		h.twice |= h.names & hint(name)
 		h.names |= hint(name)
 	}
-	if h.Host == nil {
-		h.Host = h.Field("host")
-	}
-	h.Origin, h.Authorization = h.Field("origin"), h.Field("authorization")
+	h.findFields()
 	h.Close = h.HTTP10 || h.lists("connection", "close")
 	h.Continue = !h.HTTP10 && h.lists("expect", "100-continue")
 	// A server may ignore Upgrade, and a handshake is always an HTTP/1.1 GET.
@@ -90,7 +86,25 @@ func (h *Head) Parse(raw []byte) error {
 	return h.parseFraming()
 }
 
-func (h *Head) parseRequestLine(line []byte) error {
+// Clone returns a copy of a parsed head that shares no bytes with it.
+func (h *Head) Clone() Head {
+	clone := *h
+	clone.Raw, clone.Host = bytes.Clone(h.Raw), nil
+	_ = clone.parseRequestLine() // the same bytes parsed before
+	clone.findFields()
+	return clone
+}
+
+func (h *Head) findFields() {
+	if h.Host == nil {
+		h.Host = h.Field("host")
+	}
+	h.Origin, h.Authorization = h.Field("origin"), h.Field("authorization")
+}
+
+func (h *Head) parseRequestLine() error {
+	line, lines, _ := bytes.Cut(h.Raw, crlf)
+	h.lines = bytes.TrimSuffix(lines, crlf)
 	method, rest, _ := bytes.Cut(line, []byte{' '})
 	target, version, _ := bytes.Cut(rest, []byte{' '})
 	// A later minor version is read as 1.1.

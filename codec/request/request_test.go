@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/netip"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -37,6 +38,21 @@ func frame(data []byte, piece int) (h Head, body []byte, size int) {
 		return h, nil, 0
 	}
 	return h, b.Data, end - len(rest)
+}
+
+func TestACloneOutlivesTheBytesOfItsHead(t *testing.T) {
+	const fields = " HTTP/1.1\r\nHost: a\r\nOrigin: http://b\r\nAuthorization:\r\nConnection: close\r\nContent-Length: 1\r\n\r\n"
+	for _, sent := range []string{"PUT /p?q" + fields, "PUT http://c" + fields, "GET / HTTP/1.0\r\n\r\n"} {
+		var h, want Head
+		if h.Parse([]byte(sent)) != nil || want.Parse([]byte(sent)) != nil {
+			t.Fatalf("%q is refused", sent)
+		}
+		clone := h.Clone()
+		clear(h.Raw)
+		if !reflect.DeepEqual(clone, want) {
+			t.Errorf("got %+v, want %+v", clone, want)
+		}
+	}
 }
 
 func agreesWithNetHTTP(t *testing.T, data []byte, piece uint8) {

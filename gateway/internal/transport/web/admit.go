@@ -115,7 +115,7 @@ func (in Incoming) Await(work func(context.Context) (then func(Incoming))) {
 // suspend holds the request until resume, which any goroutine may call once.
 func (in Incoming) suspend() (ctx context.Context, resume func(then func(Incoming))) {
 	s := &suspended{Incoming: in}
-	s.Head, s.Path = in.Head.Clone(), bytes.Clone(in.Path)
+	s.Head, s.Path = new(in.Head.Clone()), bytes.Clone(in.Path)
 	ctx, s.cancel = context.WithCancel(context.Background())
 	s.Conn.SuspendRequest(s)
 	return ctx, func(then func(Incoming)) {

@@ -69,7 +69,7 @@ func (in Incoming) exchange() {
 	}
 	x := &Exchange{
 		Path: string(in.Path), Grant: in.Grant, Account: in.Conn.Account(),
-		router: in.router, route: in.route, conn: in.Conn, head: *in.Head.Clone(), addr: in.Conn.Addr(),
+		router: in.router, route: in.route, conn: in.Conn, head: in.Head.Clone(), addr: in.Conn.Addr(),
 	}
 	x.ctx, x.cancel = context.WithCancel(context.Background())
 	tooBig, maxBody := in.route.TooBig, in.route.MaxBody
@@ -80,7 +80,7 @@ func (in Incoming) exchange() {
 	// A GET may become a stream, and an incomplete DELETE must have no effect, so those wait for any body.
 	awaited := keep || method == http.MethodGet || method == http.MethodDelete
 	unwanted := !awaited && (x.head.Length > maxDiscard || x.head.Continue && x.head.HasBody())
-	x.head.Close = in.Head.Close || unwanted
+	x.head.Close = x.head.Close || unwanted
 	x.head.Continue = x.head.Continue && !unwanted
 	in.Conn.ReadBody(&x.head, keep, maxBody, tooBig, (*receiver)(x))
 	if unwanted && in.Conn.Open() {
@@ -95,7 +95,10 @@ func (r *receiver) Drained()             { close(r.wire.drained) }
 func (r *receiver) Received(body []byte) {
 	if !r.started {
 		r.started = true
-		r.router.requests.Go(func() { (*Exchange)(r).serve(body) })
+		r.router.requests.Go(func() {
+			growStack(0)
+			(*Exchange)(r).serve(body)
+		})
 	}
 }
 
@@ -146,7 +149,7 @@ func (x *Exchange) ClientClosed() bool {
 }
 
 // Method returns the request's method.
-func (x *Exchange) Method() string { return string(x.Request.Header.Method()) }
+func (x *Exchange) Method() string { return string(x.head.Method) }
 
 // WantsStream reports whether the client accepts server-sent events, as an
 // EventSource says.

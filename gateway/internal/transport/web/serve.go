@@ -28,6 +28,7 @@ func newHTTPServers(log *slog.Logger) (servers httpServers) {
 			ReadBufferSize:        1 << i,
 			Concurrency:           math.MaxInt32, // the loops bound the connections
 			NoDefaultServerHeader: true,
+			LazyRequestTime:       true,
 			Logger:                logger,
 		}
 	}
@@ -36,7 +37,6 @@ func newHTTPServers(log *slog.Logger) (servers httpServers) {
 
 // serve has fasthttp parse the request and write the response, and gives that to the loop.
 func (x *Exchange) serve(body []byte) {
-	growStack(0)
 	head := x.head.AppendBodiless(make([]byte, 0, len(x.head.Raw)+256))
 	x.wire = wire{x: x, head: *bytes.NewBuffer(head), body: body, out: head[:0]} // the head is read before anything is written
 	whole := x.router.http[bits.Len(uint(len(head)))].ServeConn(&x.wire) == nil
@@ -58,6 +58,9 @@ func (x *Exchange) serve(body []byte) {
 //
 //go:noinline
 func growStack(unknown int) byte {
+	if unknown == 0 { // always, so the room is reserved and never cleared
+		return 0
+	}
 	var room [10 << 10]byte
 	return room[unknown]
 }
