@@ -40,14 +40,17 @@ type Client struct {
 	extra         atomic.Pointer[extras] // nil for most sockets, which keeps their sessions small
 }
 
-// extras is what only some clients need.
+// extras is what only some clients need. Each socket with a token has one, so it is kept to 32 bytes.
 type extras struct {
-	sink      Sink           // nil if the client has a connection
-	roams     bool           // see Roam
-	account   *limit.Account // of a client that roams
+	roaming   *roaming // nil unless Roam has been called
 	grant     *auth.Grant
 	identity  atomic.Pointer[Identity] // nil unless the client is a member of presence topics
-	listening shard.Seats[*Client]     // in Hub.listeners; guarded by Client.mu
+	listening *shard.Seats[*Client]    // in Hub.listeners; guarded by Client.mu
+}
+
+type roaming struct {
+	sink    Sink // nil if the client has a connection
+	account *limit.Account
 }
 
 var noExtras extras
@@ -80,14 +83,17 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
 	c.Roam(nil)
-	c.ownExtras().sink = sink
+	c.extras().roaming.sink = sink
 }
 
 // Roam lets any goroutine call the hub for c. What c holds then counts on account, which may be nil, and not on its
 // connection's. Roam is called before c's first Subscribe or Publish.
 func (c *Client) Roam(account *limit.Account) {
 	extra := c.ownExtras()
-	extra.roams, extra.account = true, account
+	if extra.roaming == nil {
+		extra.roaming = new(roaming)
+	}
+	extra.roaming.account = account
 }
 
 // SetGrant says what c may do from now on, and whose publications c's are. grant is nil while authorisation is off.
@@ -102,15 +108,18 @@ func (c *Client) Grant() *auth.Grant { return c.extras().grant }
 
 // Account returns the account of c's user, which may be nil.
 func (c *Client) Account() *limit.Account {
-	if c.runsOn() != nil {
-		return c.conn.Account()
+	if c == nil {
+		return nil
 	}
-	return c.extras().account
+	if r := c.extras().roaming; r != nil {
+		return r.account
+	}
+	return c.conn.Account()
 }
 
 // runsOn returns the loop on which c calls the hub, or nil if that may be any goroutine.
 func (c *Client) runsOn() *loop.Loop {
-	if c == nil || c.extras().roams {
+	if c == nil || c.extras().roaming != nil {
 		return nil
 	}
 	return c.conn.Loop()
