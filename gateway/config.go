@@ -12,8 +12,8 @@ import (
 // Config configures a gateway. A zero field stands for its value in DefaultConfig.
 // Each field is a flag of `signalbox serve`, and errors call it by that flag.
 //
-// The fields are those of [config.Gateway]; `go doc -all ./gateway/internal/config` shows them.
-type Config config.Gateway
+// The fields are those of [config.Config]; `go doc -all ./gateway/internal/config` shows them.
+type Config config.Config
 
 type (
 	// AuthConfig says how clients are checked. Its fields are those of [config.Auth].
@@ -41,9 +41,9 @@ type (
 // DefaultConfig returns the configuration of `signalbox serve` without flags.
 func DefaultConfig() Config { return Config(Config{}.withDefaults()) }
 
-func (c Config) withDefaults() config.Gateway {
+func (c Config) withDefaults() config.Config {
 	flagtag.SetDefaults(&c)
 	c.Loops = cmp.Or(c.Loops, min(loop.Processors(), 256))
 	c.Logger = cmp.Or(c.Logger, slog.Default())
-	return config.Gateway(c)
+	return config.Config(c)
 }

@@ -1,4 +1,4 @@
-// Package config declares each setting, once. gateway.Config has the fields of [Gateway],
+// Package config declares each setting, once. gateway.Config has the fields of [Config],
 // gateway.AuthConfig those of [Auth], and so on. The packages below gateway take them as they are.
 //
 // A field's tags give its flag, its meaning ("help") and the value that zero stands
@@ -16,8 +16,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 )
 
-// Gateway is all settings of a gateway.
-type Gateway struct {
+// Config is all settings of a gateway.
+type Config struct {
 	Listen         []string       `group:"Listeners" flag:"listen" as:"listeners" default:"127.0.0.1:8080" help:"Public addresses, each [PROTOCOL=]HOST:PORT or [PROTOCOL=]unix:PATH. With peers, koshare, signal, centrifuge, icepeak, seed or metrics before it, an address serves that alone, at every path."`
 	Protocols      []string       `flag:"protocols" as:"protocols" default:"peers,signal,polling,events,icepeak,seed,centrifuge" help:"The protocols that are on. Of these, only polling, icepeak and seed store data."`
 	NoPlayground   bool           `flag:"no-playground" help:"Do not serve the playground page."`
@@ -69,10 +69,10 @@ type Gateway struct {
 }
 
 // Serves reports whether a protocol is on.
-func (c *Gateway) Serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }
+func (c *Config) Serves(protocol string) bool { return slices.Contains(c.Protocols, protocol) }
 
 // Default has the value that each setting's tags give it.
-var Default = func() (c Gateway) {
+var Default = func() (c Config) {
 	flagtag.SetDefaults(&c)
 	return c
 }()

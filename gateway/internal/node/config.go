@@ -21,7 +21,7 @@ const (
 	protocolCentrifuge = "centrifuge"
 )
 
-func check(c *config.Gateway) error {
+func check(c *config.Config) error {
 	if err := flagtag.Check(c); err != nil {
 		return err
 	}

@@ -60,11 +60,11 @@ func (n *Node) listen(context.Context) error {
 }
 
 // expectsVisitors reports whether the settings show that pages or clients from other machines are meant to come.
-func expectsVisitors(c *config.Gateway) bool {
+func expectsVisitors(c *config.Config) bool {
 	return len(c.AllowOrigins) > 0 || len(c.Seed.PublicURLs) > 0 || len(c.TrustedProxies) > 0 || len(c.ProxyProtocol) > 0
 }
 
-func checkListen(c *config.Gateway) error {
+func checkListen(c *config.Config) error {
 	flags := map[string]string{c.Admin: "--admin"}
 	for _, listen := range c.Listen {
 		protocol, address := splitListen(listen)
@@ -86,7 +86,7 @@ func checkListen(c *config.Gateway) error {
 	return nil
 }
 
-func hasRoutesFor(c *config.Gateway, listener string) bool {
+func hasRoutesFor(c *config.Config, listener string) bool {
 	switch listener {
 	case "", listenerMetrics:
 		return true

@@ -37,7 +37,7 @@ type Node struct {
 	Hub         *hub.Hub
 	Engines     *engines.Set
 	Ready       chan struct{} // closed when the node accepts connections
-	cfg         config.Gateway
+	cfg         config.Config
 	version     string
 	name        string // of this run
 	log         *slog.Logger
@@ -69,7 +69,7 @@ type Node struct {
 }
 
 // New checks the settings, whose defaults are filled in, and reads the key files that they name.
-func New(cfg config.Gateway, version string) (*Node, error) {
+func New(cfg config.Config, version string) (*Node, error) {
 	if err := check(&cfg); err != nil {
 		return nil, err
 	}

@@ -19,7 +19,7 @@ type storage struct {
 }
 
 // StoreOptions describes the store, for a node, a backup or a restore.
-func StoreOptions(c config.Gateway) store.Options {
+func StoreOptions(c config.Config) store.Options {
 	return store.Options{
 		URL: c.NATS.URL, Secure: natsSecurity(c.NATS), Prefix: c.NATS.Prefix, Domain: c.NATS.Domain,
 		DataDir: c.DataDir, Fsync: c.Fsync, MaxBytes: int64(c.Limits.StoreBytes), Logger: c.Logger,

@@ -92,8 +92,8 @@ func TestAnEndThatIsFoundLostAfterTheOpeningIsRepaired(t *testing.T) {
 			})
 			file := filepath.Join(dir, "jetstream", "$G", "streams", "signalbox_"+kind, "msgs", "1.blk")
 			data := must(os.ReadFile(file))
-			body := bytes.Index(data, []byte(`{"user":"bob"`))
-			data[bytes.LastIndex(data[:body], []byte("signalbox."+kind))-headerSize] ^= 8
+			before, _, _ := bytes.Cut(data, []byte(`{"user":"bob"`))
+			data[bytes.LastIndex(before, []byte("signalbox."+kind))-headerSize] ^= 8
 			if err := os.WriteFile(file, data, 0o600); err != nil {
 				t.Fatal(err)
 			}
