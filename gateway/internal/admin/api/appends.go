@@ -26,22 +26,29 @@ type appends struct {
 	err             error // the first failure
 }
 
-// publish publishes an item after the earlier ones. While a queue is full it waits, until ctx ends.
-func (a *appends) publish(ctx context.Context, s *Server, it *item, p *hub.Publication) error {
-	done := func(receipt hub.Receipt, err error) {
-		it.receipt = receipt
-		a.outcomes <- err
+// publish publishes an item after the earlier ones. While a queue is full it waits, until ctx ends or the deadline
+// passes. A context with that deadline would cost a call more than its publication does.
+func (a *appends) publish(ctx context.Context, deadline time.Time, s *Server, it *item, p *hub.Publication) error {
+	later := func() func(hub.Receipt, error) {
+		outcomes := a.outcomes
+		return func(receipt hub.Receipt, err error) {
+			it.receipt = receipt
+			outcomes <- err
+		}
 	}
 	for ; ; time.Sleep(time.Millisecond) {
-		s.hub.AwaitRoom(ctx)
+		patient := ctx.Err() == nil && time.Now().Before(deadline)
+		if patient && s.hub.Congested() {
+			continue
+		}
 		err := a.collect(!it.stored)
 		if err == nil {
-			err = s.hub.Publish(nil, p, hub.PublishOptions{Key: it.key}, func() func(hub.Receipt, error) { return done })
+			err = s.hub.Publish(nil, p, hub.PublishOptions{Key: it.key}, later)
 		}
 		if err == nil && it.stored {
 			a.pending++
 		}
-		if !errors.Is(err, s.limits.QueueBytes) || ctx.Err() != nil {
+		if !errors.Is(err, s.limits.QueueBytes) || !patient {
 			return err
 		}
 	}

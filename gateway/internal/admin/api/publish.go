@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
+	"strconv"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
@@ -27,15 +29,17 @@ func (s *Server) publish(x *web.Exchange) error {
 		return err
 	}
 	key := string(x.Request.Header.Peek("Idempotency-Key"))
-	items, stored, err := s.readItems(body, key)
+	r := &reader{server: s}
+	items, stored, err := r.readItems(body, key)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(x.Context(), publishTimeout)
-	defer cancel()
+	deadline := time.Now().Add(publishTimeout)
 	if stored > 0 && len(items) > 1 {
+		ctx, cancel := context.WithDeadline(x.Context(), deadline)
+		defer cancel()
 		// Another node may have used the key. And items without history must not go out while the store is away.
-		if err := s.checkStored(ctx, items, key != "" || stored < len(items)); err != nil {
+		if err := r.checkStored(ctx, items, key != "" || stored < len(items)); err != nil {
 			return err
 		}
 	}
@@ -43,8 +47,10 @@ func (s *Server) publish(x *web.Exchange) error {
 	writes := appends{outcomes: make(chan error, stored)}
 	sent := 0
 	for ; sent < len(items); sent++ {
-		p, _ := s.publication(items[sent].object)
-		err = writes.publish(ctx, s, &items[sent], p)
+		if len(items) > 1 { // else it is the one that was read last
+			_ = r.read(items[sent].object) // it has been checked
+		}
+		err = writes.publish(x.Context(), deadline, s, &items[sent], &r.last)
 		if err != nil {
 			break
 		}
@@ -53,7 +59,7 @@ func (s *Server) publish(x *web.Exchange) error {
 		return fmt.Errorf("%d of %d were published: %w", sent-writes.failed, len(items), err)
 	}
 
-	answer := fmt.Appendf(nil, `{"result":"ok","published":%d`, len(items))
+	answer := strconv.AppendInt(append(make([]byte, 0, 48), `{"result":"ok","published":`...), int64(len(items)), 10)
 	if stored > 0 && body[0] == '[' {
 		answer = appendPositions(answer, items)
 	} else if stored > 0 {
@@ -63,22 +69,30 @@ func (s *Server) publish(x *web.Exchange) error {
 	return nil
 }
 
+// reader reads the publications of one call, each into the memory of the one before.
+type reader struct {
+	server  *Server
+	members [4]jsonscan.Member // room for most objects
+	last    hub.Publication
+}
+
 // readItems checks one object or an array of them, and counts those that go to a history.
-func (s *Server) readItems(body []byte, key string) (items []item, stored int, err error) {
+func (r *reader) readItems(body []byte, key string) (items []item, stored int, err error) {
+	history, p := r.server.hub.History, &r.last
 	objects, many := [][]byte{body}, body[0] == '['
 	if many {
 		objects, _ = jsonscan.Array(nil, body) // it is valid
 	}
 	earlier := map[string]int{} // by topic
 	for i, object := range objects {
-		p, err := s.publication(object)
+		err := r.read(object)
 		if err != nil && many {
 			err = fmt.Errorf("item %d: %w", i, err)
 		}
 		if err != nil {
 			return nil, 0, err
 		}
-		it := item{object: object, stored: s.hub.History != nil && s.hub.History.Keeps(p.Topic)}
+		it := item{object: object, stored: history != nil && history.Keeps(p.Topic)}
 		if it.stored {
 			it.key = hub.Key{Request: key, Index: earlier[string(p.Topic)]}
 			earlier[string(p.Topic)]++
@@ -89,27 +103,28 @@ func (s *Server) readItems(body []byte, key string) (items []item, stored int, e
 	return items, stored, nil
 }
 
-func (s *Server) publication(object []byte) (*hub.Publication, error) {
-	members, err := s.limits.Message(nil, object)
+func (r *reader) read(object []byte) error {
+	members, err := r.server.limits.Message(r.members[:0], object)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	topic, ok := jsonscan.Text(members.Get("topic"))
 	switch {
 	case !ok:
-		return nil, errors.New(`"topic" must be a string of whole Unicode characters`)
+		return errors.New(`"topic" must be a string of whole Unicode characters`)
 	case members.Get("data") == nil:
-		return nil, errors.New(`"data" is missing`)
+		return errors.New(`"data" is missing`)
 	}
-	p := &hub.Publication{Topic: topic, Extra: make([]byte, 0, len(object))}
-	p.AddFields(members)
-	return p, s.hub.MayPublish(nil, nil, topic)
+	r.last = hub.Publication{Topic: topic, Extra: slices.Grow(r.last.Extra[:0], len(object))}
+	r.last.AddFields(members)
+	return r.server.hub.MayPublish(nil, nil, topic)
 }
 
 // checkStored finds whatever in the history would stop the items half way, unless that arises later.
-func (s *Server) checkStored(ctx context.Context, items []item, sync bool) error {
+func (r *reader) checkStored(ctx context.Context, items []item, sync bool) error {
+	h := r.server.hub
 	if sync {
-		if err := s.hub.SyncHistory(ctx); err != nil {
+		if err := h.SyncHistory(ctx); err != nil {
 			return err
 		}
 	}
@@ -117,8 +132,8 @@ func (s *Server) checkStored(ctx context.Context, items []item, sync bool) error
 		if !it.stored {
 			continue
 		}
-		p, _ := s.publication(it.object)
-		if err := s.hub.History.Check(ctx, p, it.key); err != nil {
+		_ = r.read(it.object) // it has been checked
+		if err := h.History.Check(ctx, &r.last, it.key); err != nil {
 			return fmt.Errorf("item %d: %w", i, err)
 		}
 	}

@@ -1,12 +1,44 @@
 package hub
 
-import "slices"
+import (
+	"errors"
+	"slices"
+)
 
 // Backlog is what a client's new subscriptions have missed. They go live with its last page, so the client meets no
 // gap and no repeat. It belongs to the client's loop.
 type Backlog struct {
-	*request
+	request
 	cursor Cursor // nil if no subscription has a history
+}
+
+// errNoRoom only makes a cursor stop.
+var errNoRoom = errors.New("the answer has no room for what was missed")
+
+// resume goes live if all that the client has missed fits in the answer, and else puts b there.
+func (b *Backlog) resume(answer *Subscribed) error {
+	room := 0
+	if b.Room != nil {
+		room = b.Room()
+	}
+	page, err := b.cursor.Next(max(room, room+1), func(page *Page) error {
+		switch {
+		case b.MustRecover && len(page.Gaps) > 0:
+			return ErrUnrecoverable
+		case !page.Live || page.Bytes > room:
+			return errNoRoom
+		}
+		return b.goLive(b.stored)
+	})
+	answer.Recovered = b.From.Since != nil && len(page.Gaps) == 0
+	if !errors.Is(err, errNoRoom) {
+		answer.Page = page
+		return err
+	}
+	answer.Page, answer.Backlog = Page{Head: page.Head}, b
+	b.cursor = b.newCursor()         // from the start again
+	b.MustRecover = answer.Recovered // the client is about to be told so
+	return b.roomToCatchUp()
 }
 
 // Drain gives send the next pages, each of about the bytes that room returns, until that is 0. It reports whether the

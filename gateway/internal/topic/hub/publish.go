@@ -101,9 +101,12 @@ func (h *Hub) PublishAndWait(ctx context.Context, from *Client, p *Publication, 
 	}
 }
 
-// AwaitRoom blocks while any loop's task queue is full, until ctx ends or the loops stop.
+// Congested reports whether any loop's task queue is full.
+func (h *Hub) Congested() bool { return slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) }
+
+// AwaitRoom blocks while the hub is congested, until ctx ends or the loops stop.
 func (h *Hub) AwaitRoom(ctx context.Context) {
-	for slices.ContainsFunc(h.server.Loops, (*loop.Loop).Full) && ctx.Err() == nil {
+	for h.Congested() && ctx.Err() == nil {
 		select {
 		case <-h.server.Done():
 			return

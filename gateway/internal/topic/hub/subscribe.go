@@ -69,21 +69,13 @@ func (h *Hub) Subscribe(c *Client, names []shard.Name, o SubscribeOptions, done 
 		done(Subscribed{}, err)
 		return
 	}
-	h.wait(c, r.needs(), o.Await, func(err error) {
-		var answer Subscribed
-		if err == nil {
-			answer, err = r.join()
-		}
-		if err != nil {
-			h.cancel(c, r.subs)
-			done(Subscribed{}, err)
-			return
-		}
-		done(answer, nil)
-		if answer.Backlog == nil {
-			h.greet(c, r.subs)
-		}
-	})
+	n := r.needs()
+	if n == (needs{}) {
+		r.finish(nil, done)
+		return
+	}
+	waiting := r // so that only a request that waits is put on the heap
+	h.wait(c, n, o.Await, func(err error) { waiting.finish(err, done) })
 }
 
 // SubscribeAndWait is Subscribe for a goroutine that can block. If ctx ends first, the caller closes c.
@@ -105,10 +97,10 @@ type request struct {
 	stored []*subscription // those that From applies to
 }
 
-func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (*request, error) {
+func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (request, error) {
 	if !o.Restored {
 		if err := h.MaySubscribe(c, o.Grant, names); err != nil {
-			return nil, err
+			return request{}, err
 		}
 	}
 	most := h.limits.Subscriptions.Max
@@ -116,7 +108,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (*re
 		most = h.mostSeats()
 	}
 	subs, err := h.reserve(c, names, o.Flags, most)
-	r := &request{SubscribeOptions: o, hub: h, client: c, names: names, subs: subs, plain: subs}
+	r := request{SubscribeOptions: o, hub: h, client: c, names: names, subs: subs, plain: subs}
 	if o.From == nil || h.History == nil {
 		return r, err
 	}
@@ -150,7 +142,23 @@ func (r *request) needs() needs {
 	}
 }
 
-// join is the last step, when nothing is left to wait for.
+// finish is the last step, when the wait has ended with err.
+func (r *request) finish(err error, done func(Subscribed, error)) {
+	var answer Subscribed
+	if err == nil {
+		answer, err = r.join()
+	}
+	if err != nil {
+		r.hub.cancel(r.client, r.subs)
+		done(Subscribed{}, err)
+		return
+	}
+	done(answer, nil)
+	if answer.Backlog == nil {
+		r.hub.greet(r.client, r.subs)
+	}
+}
+
 func (r *request) join() (answer Subscribed, err error) {
 	h, c := r.hub, r.client
 	if err := r.decide(); err != nil {
@@ -158,14 +166,14 @@ func (r *request) join() (answer Subscribed, err error) {
 	}
 	answer.Repeat, answer.Stored = len(r.subs) == 0, len(r.stored) > 0
 	if r.Paused {
-		answer.Backlog = &Backlog{r, r.newCursor()}
+		answer.Backlog = &Backlog{*r, r.newCursor()}
 		return answer, nil
 	}
 	if err := r.goLive(r.plain); err != nil {
 		return answer, err
 	}
 	if answer.Stored {
-		err = r.resume(&answer)
+		err = (&Backlog{*r, r.newCursor()}).resume(&answer)
 	}
 	if c.kind.role == Listed && len(r.names) == 1 {
 		answer.Peers = h.peersBefore(c, r.names[0].Text, r.subs)
@@ -193,34 +201,6 @@ func (r *request) share() *limit.Account {
 		return nil
 	}
 	return r.client.Account()
-}
-
-// errNoRoom only makes a cursor stop.
-var errNoRoom = errors.New("the answer has no room for what was missed")
-
-// resume goes live if all that the client has missed fits in the answer, and else leaves it to a Backlog.
-func (r *request) resume(answer *Subscribed) error {
-	room := 0
-	if r.Room != nil {
-		room = r.Room()
-	}
-	page, err := r.newCursor().Next(max(room, room+1), func(page *Page) error {
-		switch {
-		case r.MustRecover && len(page.Gaps) > 0:
-			return ErrUnrecoverable
-		case !page.Live || page.Bytes > room:
-			return errNoRoom
-		}
-		return r.goLive(r.stored)
-	})
-	answer.Recovered = r.From.Since != nil && len(page.Gaps) == 0
-	if !errors.Is(err, errNoRoom) {
-		answer.Page = page
-		return err
-	}
-	answer.Page, answer.Backlog = Page{Head: page.Head}, &Backlog{r, r.newCursor()}
-	r.MustRecover = answer.Recovered // the client is about to be told so
-	return r.roomToCatchUp()
 }
 
 func (r *request) roomToCatchUp() error {

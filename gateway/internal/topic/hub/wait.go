@@ -101,7 +101,11 @@ func (h *Hub) SyncHistory(ctx context.Context) error {
 
 // Settle calls done once other nodes and engines know where c has come and gone. Meanwhile c's input is held.
 func (h *Hub) Settle(c *Client, done func()) {
-	h.wait(c, h.unsettled(c), nil, func(error) { done() })
+	if n := h.unsettled(c); n != (needs{}) {
+		h.wait(c, n, nil, func(error) { done() })
+	} else {
+		done()
+	}
 }
 
 // SettleAndWait is Settle for a goroutine that can block.
