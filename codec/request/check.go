@@ -42,7 +42,7 @@ func (h *Head) Check() *Fault {
 // repeated names a header that has two values and may have one. Host may not even come twice with the same.
 func (h *Head) repeated() string {
 	for _, name := range [...]string{"Host", "Origin", "Authorization", "Sec-WebSocket-Key", "Sec-WebSocket-Version"} {
-		if h.twice&hint(name) == 0 {
+		if !h.index.mayRepeat(name) {
 			continue
 		}
 		var earlier []byte

@@ -3,6 +3,7 @@ package request
 import (
 	"bytes"
 	"iter"
+	"math"
 	"net/textproto"
 	"slices"
 
@@ -11,24 +12,39 @@ import (
 
 var crlf, comma = []byte("\r\n"), []byte(",")
 
-// nameHint has a bit for each of some header names, which other names may share. It
-// spares most searches for a header that is absent.
-type nameHint uint64
-
-// hint is the same for a name in any case.
-func hint[Text string | []byte](name Text) nameHint {
-	return 1 << ((7*len(name) + int(name[0]|0x20)) % 64)
+// lineIndex says where the header lines of a name are, so that a search reads few others. Names may share a slot.
+type lineIndex struct {
+	present, repeated uint64     // a bit for each slot
+	start             [64]uint16 // of the slot's first line, or else 0 if that is too far
 }
+
+// slotOf is the same for a name in any case.
+func slotOf[Text string | []byte](name Text) int { return (7*len(name) + int(name[0]|0x20)) % 64 }
+
+func (x *lineIndex) add(name []byte, start int) {
+	slot := slotOf(name)
+	if x.present&(1<<slot) != 0 {
+		x.repeated |= 1 << slot
+	} else if start <= math.MaxUint16 {
+		x.start[slot] = uint16(start)
+	}
+	x.present |= 1 << slot
+}
+
+func (x *lineIndex) mayRepeat(name string) bool { return x.repeated&(1<<slotOf(name)) != 0 }
 
 // Values yields the value of each header line called name, in any case.
 func (h *Head) Values(name string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
-		if h.names&hint(name) == 0 {
+		slot := slotOf(name)
+		if h.index.present&(1<<slot) == 0 {
 			return
 		}
-		for line := range bytes.Lines(h.lines) {
-			named := len(line) > len(name) && line[len(name)] == ':' && isOneOf(line[:len(name)], name)
-			if named && !yield(textproto.TrimBytes(line[len(name)+1:])) {
+		for line := range bytes.Lines(h.lines[h.index.start[slot]:]) {
+			if len(line) <= len(name) || line[len(name)] != ':' || !isOneOf(line[:len(name)], name) {
+				continue
+			}
+			if !yield(textproto.TrimBytes(line[len(name)+1:])) || !h.index.mayRepeat(name) {
 				return
 			}
 		}

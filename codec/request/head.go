@@ -33,9 +33,8 @@ type Head struct {
 	Close    bool // no request may follow this one
 	HTTP10   bool
 
-	lines []byte   // the header lines, each with its CRLF
-	names nameHint // of those lines
-	twice nameHint // of the names that may be repeated
+	lines []byte // the header lines, each with its CRLF
+	index lineIndex
 }
 
 // HeadEnd returns the length of the head at the start of data, or 0 if its
@@ -67,6 +66,7 @@ func (h *Head) Parse(raw []byte) error {
 	if err := h.parseRequestLine(); err != nil {
 		return err
 	}
+	start := 0
 	for line := range bytes.Lines(h.lines) {
 		name, value, found := bytes.Cut(line[:len(line)-len(crlf)], []byte{':'})
 		if !found || !IsToken(name) {
@@ -75,8 +75,8 @@ func (h *Head) Parse(raw []byte) error {
 		if hasControl(value) {
 			return errors.New("a header's value holds a control character")
 		}
-		h.twice |= h.names & hint(name)
-		h.names |= hint(name)
+		h.index.add(name, start)
+		start += len(line)
 	}
 	h.findFields()
 	h.Close = h.HTTP10 || h.lists("connection", "close")
