@@ -47,6 +47,7 @@ type aio struct {
 	ring     *aioRing
 	blocks   [MaxBatch]controlBlock
 	pointers [MaxBatch]*controlBlock
+	events   [MaxBatch]aioEvent
 }
 
 // NewAIO returns a Sender that uses Linux AIO, which container engines allow.
@@ -70,7 +71,7 @@ func (a *aio) Send(batch []Send) (done int, err error) {
 		}
 	}
 	defer runtime.KeepAlive(batch)
-	for done < len(batch) { // the kernel may take only part of a batch
+	for done < len(batch) && err == nil { // the kernel may take only part of a batch
 		n, _, errno := unix.RawSyscall(unix.SYS_IO_SUBMIT, uintptr(unsafe.Pointer(a.ring)),
 			uintptr(len(batch)-done), uintptr(unsafe.Pointer(&a.pointers[done])))
 		if errno != 0 {
@@ -81,11 +82,9 @@ func (a *aio) Send(batch []Send) (done int, err error) {
 		for i := range submitted {
 			submitted[i].Err = errNoResult
 		}
-		if a.reap(batch) < len(submitted) { // as in a sandbox that emulates AIO, which so fails the probe
-			return done, errNoResult
-		}
+		err = a.await(batch, len(submitted)-a.reap(batch))
 	}
-	return done, nil
+	return done, err
 }
 
 // reap takes completions straight from the ring, which saves a system call.
@@ -102,6 +101,29 @@ func (a *aio) reap(batch []Send) (count int) {
 	}
 	r.head.Store(head)
 	return count
+}
+
+// await waits for completions that were not in the ring. Only a sandbox that
+// emulates AIO leaves any.
+func (a *aio) await(batch []Send, count int) error {
+	for count > 0 {
+		timeout := unix.NsecToTimespec(int64(probeTimeout))
+		n, _, errno := unix.Syscall6(unix.SYS_IO_GETEVENTS, uintptr(unsafe.Pointer(a.ring)), uintptr(count), uintptr(count),
+			uintptr(unsafe.Pointer(&a.events)), uintptr(unsafe.Pointer(&timeout)), 0)
+		switch {
+		case errno == unix.EINTR:
+			continue
+		case errno != 0:
+			return os.NewSyscallError("io_getevents", errno)
+		case n == 0:
+			return errNoResult
+		}
+		for _, e := range a.events[:n] {
+			batch[e.userData].setResult(int(e.result))
+		}
+		count -= int(n)
+	}
+	return nil
 }
 
 // Close takes tens of milliseconds, which the kernel spends waiting.
