@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -37,39 +38,49 @@ type Client struct {
 	unsynced      bool       // see Settle
 	mu            sync.Mutex // guards closed, unsynced and subscriptions
 	subscriptions shard.Seats[*Client]
-	extra         atomic.Pointer[extras] // nil for most sockets, which keeps their sessions small
+	more          atomic.Pointer[more] // nil for most sockets without a token, which keeps their sessions small
 }
 
-// extras is what only some clients need. Each socket with a token has one, so it is kept to 32 bytes.
+// more is all that most sockets with a token need, in 16 bytes.
+type more struct {
+	grant  *auth.Grant
+	extras atomic.Pointer[extras]
+}
+
+// extras is what only some clients need.
 type extras struct {
-	roaming   *roaming // nil unless Roam has been called
-	grant     *auth.Grant
+	sink      Sink                     // nil if the client has a connection
+	roams     bool                     // see Roam
+	account   *limit.Account           // of a client that roams
 	identity  atomic.Pointer[Identity] // nil unless the client is a member of presence topics
-	listening *shard.Seats[*Client]    // in Hub.listeners; guarded by Client.mu
+	listening shard.Seats[*Client]     // in Hub.listeners; guarded by Client.mu
 }
 
-type roaming struct {
-	sink    Sink // nil if the client has a connection
-	account *limit.Account
+var (
+	noMore   more
+	noExtras extras
+)
+
+// ensure returns what p points to, which it makes on first use.
+func ensure[T any](p *atomic.Pointer[T]) *T {
+	if p.Load() == nil {
+		p.Store(new(T))
+	}
+	return p.Load()
 }
 
-var noExtras extras
+func (c *Client) readMore() *more {
+	if c == nil {
+		return &noMore
+	}
+	return cmp.Or(c.more.Load(), &noMore)
+}
 
 // extras returns c's extras for reading.
-func (c *Client) extras() *extras {
-	if c == nil || c.extra.Load() == nil {
-		return &noExtras
-	}
-	return c.extra.Load()
-}
+func (c *Client) extras() *extras { return cmp.Or(c.readMore().extras.Load(), &noExtras) }
 
 // ownExtras returns c's extras for writing.
-func (c *Client) ownExtras() *extras {
-	if c.extra.Load() == nil {
-		c.extra.Store(new(extras))
-	}
-	return c.extra.Load()
-}
+func (c *Client) ownExtras() *extras { return ensure(&ensure(&c.more).extras) }
 
 // InitConn readies c to be served on conn. id is from Hub.IDs, or 0 for a client that never publishes.
 func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
@@ -83,43 +94,37 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
 	c.Roam(nil)
-	c.extras().roaming.sink = sink
+	c.ownExtras().sink = sink
 }
 
 // Roam lets any goroutine call the hub for c. What c holds then counts on account, which may be nil, and not on its
 // connection's. Roam is called before c's first Subscribe or Publish.
 func (c *Client) Roam(account *limit.Account) {
 	extra := c.ownExtras()
-	if extra.roaming == nil {
-		extra.roaming = new(roaming)
-	}
-	extra.roaming.account = account
+	extra.roams, extra.account = true, account
 }
 
 // SetGrant says what c may do from now on, and whose publications c's are. grant is nil while authorisation is off.
 func (c *Client) SetGrant(grant *auth.Grant) {
 	if grant != c.Grant() {
-		c.ownExtras().grant = grant
+		ensure(&c.more).grant = grant
 	}
 }
 
 // Grant returns what SetGrant was given.
-func (c *Client) Grant() *auth.Grant { return c.extras().grant }
+func (c *Client) Grant() *auth.Grant { return c.readMore().grant }
 
 // Account returns the account of c's user, which may be nil.
 func (c *Client) Account() *limit.Account {
-	if c == nil {
-		return nil
+	if c.runsOn() != nil {
+		return c.conn.Account()
 	}
-	if r := c.extras().roaming; r != nil {
-		return r.account
-	}
-	return c.conn.Account()
+	return c.extras().account
 }
 
 // runsOn returns the loop on which c calls the hub, or nil if that may be any goroutine.
 func (c *Client) runsOn() *loop.Loop {
-	if c == nil || c.extras().roaming != nil {
+	if c == nil || c.extras().roams {
 		return nil
 	}
 	return c.conn.Loop()

@@ -86,7 +86,7 @@ func (h *Hub) Interrupt(name shard.Name) {
 			if conn := sub.Member.conn; conn != nil {
 				conn.Post(func() { conn.Close(loop.Resync) })
 			} else {
-				sub.Member.extras().roaming.sink.Gap()
+				sub.Member.extras().sink.Gap()
 			}
 		})
 	}

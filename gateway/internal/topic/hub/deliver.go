@@ -65,7 +65,7 @@ func (h *Hub) newShared(p *Publication, audiences []audience) *sharedPublication
 
 func (p *sharedPublication) toSink(sub *subscription) {
 	if p.isFor(sub) {
-		sub.Member.extras().roaming.sink.Receive(&p.Publication)
+		sub.Member.extras().sink.Receive(&p.Publication)
 	}
 }
 

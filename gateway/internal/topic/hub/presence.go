@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
@@ -89,21 +88,11 @@ func (h *Hub) listen(c *Client, sub *subscription) {
 	}
 	seat, _ := h.listeners.Reserve(name, c, sub.Flags) // fails only for a pattern
 	h.listeners.Take(seat)
-	extra := c.ownExtras()
-	extra.listening = cmp.Or(extra.listening, new(shard.Seats[*Client]))
-	extra.listening.Add(seat)
-}
-
-// listeningTo returns c's seat in Hub.listeners, or nil.
-func (c *Client) listeningTo(name shard.Name) *shard.Seat[*Client] {
-	if seats := c.extras().listening; seats != nil {
-		return seats.Get(name)
-	}
-	return nil
+	c.ownExtras().listening.Add(seat)
 }
 
 func (h *Hub) stopListening(c *Client, name shard.Name) {
-	if seat := c.listeningTo(name); seat != nil {
+	if seat := c.extras().listening.Get(name); seat != nil {
 		c.ownExtras().listening.Remove(seat)
 		h.listeners.Leave(seat)
 	}
@@ -115,7 +104,7 @@ func (h *Hub) greet(c *Client, subs []*subscription) {
 	defer c.mu.Unlock()
 	for _, sub := range subs {
 		name := sub.Name()
-		if who := h.memberOf(c, name); who != nil && sub.Flags&Members != 0 && c.listeningTo(name) != nil {
+		if who := h.memberOf(c, name); who != nil && sub.Flags&Members != 0 && c.extras().listening.Get(name) != nil {
 			h.Send(c, &Publication{Topic: bytesOf(name.Text), Sender: *who, event: memberJoined})
 		}
 	}
