@@ -32,7 +32,7 @@ lint-go: $(LINTER)
 		go -C $$module vet -tags soak ./...; \
 		(cd $$module && '$(CURDIR)/$(LINTER)' run --allow-serial-runners); \
 	done
-	$(LINTER) run --allow-serial-runners .ci/headers
+	$(LINTER) run --allow-serial-runners ./.ci/headers
 	@.ci/check-import-rules $(LINTER)
 	@.ci/check-headers
 
