@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -72,26 +73,48 @@ func publishSteadily(t *testing.T, node *gt.Process, topic string) (stop func() 
 	return func() int { close(stopping); return <-last }
 }
 
+// followNumbers reads 1, 2, 3 and so on in the background. It returns a function that gives the last so far, and that
+// fails the test once anything else has come.
+func followNumbers(t *testing.T, s *gt.Socket) (last func() int) {
+	var count atomic.Int64
+	failure := make(chan string, 1)
+	go func() {
+		for n := 1; ; n++ {
+			text, err := s.TryRead()
+			var m struct{ Data int }
+			if err != nil || json.Unmarshal([]byte(text), &m) != nil || m.Data != n {
+				failure <- fmt.Sprintf("got %s, %v; want message %d", text, err, n)
+				return
+			}
+			count.Add(1)
+		}
+	}()
+	return func() int {
+		t.Helper()
+		if len(failure) > 0 {
+			t.Fatal(<-failure)
+		}
+		return int(count.Load())
+	}
+}
+
 func TestAShortBreakLosesNothingAndClosesNobody(t *testing.T) {
 	t.Parallel()
 	c := clustertest.Start(t, clustertest.Options{Flags: topicsOnly, Pinned: true})
-	subscriber := c.Nodes[0].Subscribe("t")
+	// Metrics would not do here: during a break a scrape may wait for the store, and so make the break a long one.
+	published, received := followNumbers(t, c.Nodes[1].Subscribe("t")), followNumbers(t, c.Nodes[0].Subscribe("t"))
+	awaitNumber := func(n int) {
+		t.Helper()
+		gt.Eventually(t, "the subscriber has caught up", func() bool { return received() >= n })
+	}
 	stop := publishSteadily(t, c.Nodes[1], "t")
-	next := 1
 	for _, breakLink := range []func(){c.NATS.Route(0, 1).Cut, c.NATS.Route(0, 1).BlackHole, c.Links(0).Cut, c.Links(1).Cut} {
 		breakLink()
-		// The break lasts until it has kept some publications from the subscriber's node.
-		var published int
-		gt.Eventually(t, "the break holds up publications", func() bool {
-			published = int(c.Nodes[1].Metric("signalbox_publications_total"))
-			return published-int(c.Nodes[0].Metric("signalbox_publications_total")) >= 20
-		})
+		gt.Eventually(t, "the break holds up publications", func() bool { return published()-received() >= 20 })
 		c.Heal()
-		published += 10 // and some from after the break
-		expectNumbers(t, subscriber, next, published)
-		next = published + 1
+		awaitNumber(published() + 10) // and some from after the break
 	}
-	expectNumbers(t, subscriber, next, stop())
+	awaitNumber(stop())
 }
 
 func TestASubscriberBehindAPartitionIsToldWhatADepartedNodePublished(t *testing.T) {
