@@ -56,7 +56,7 @@ func (d *delivery) to(sub *subscription) {
 	if span.Empty() {
 		*span = d.encode(c)
 	}
-	c.conn.Queue(*span)
+	c.conn.QueuePublication(*span, d.hub.server.BatchDelay)
 }
 
 // isFor reports whether a subscription in p's audience gets p.

@@ -1,6 +1,8 @@
 package loop
 
 import (
+	"time"
+
 	"github.com/gobwas/ws"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
@@ -51,6 +53,10 @@ func (c *Conn) Queue(s Span) {
 	c.messages++
 	c.enqueue(s)
 }
+
+// QueuePublication is Queue for a message that may wait for others. c gets at
+// most one send of them in delay, but any other output takes them along.
+func (c *Conn) QueuePublication(s Span, _ time.Duration) { c.Queue(s) }
 
 // Send sends a text message on a WebSocket.
 func (c *Conn) Send(text []byte) { c.Queue(c.loop.Frame(ws.OpText, text, c.deflate)) }

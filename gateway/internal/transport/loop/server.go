@@ -33,6 +33,8 @@ type Options struct {
 
 	// A negative PingInterval turns pings off, and a negative PongTimeout their deadline.
 	PingInterval, PongTimeout, HeadTimeout time.Duration
+	// BatchDelay is what protocols pass to Conn.QueuePublication.
+	BatchDelay time.Duration
 
 	Limits  *limit.Set
 	Metrics *metrics.Registry
