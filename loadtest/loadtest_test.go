@@ -291,7 +291,6 @@ func TestSetUpErrorsNameTheirCause(t *testing.T) {
 		"payload size must be from 33":      func(c *loadtest.Config) { c.PayloadBytes = 5 },
 		"senders must be from 1 to 4":       func(c *loadtest.Config) { c.Senders = 5 },
 		"rate must be":                      func(c *loadtest.Config) { c.Rate = -1 },
-		"within one topic only":             func(c *loadtest.Config) { c.Topics = 2 },
 		"needs 16000000 connections, but":   func(c *loadtest.Config) { c.Connections = 16_000_000 },
 		"is not running":                    func(c *loadtest.Config) { c.PIDs = []int{1 << 30} },
 		"one is IPv4":                       func(c *loadtest.Config) { c.Sources = []netip.Addr{netip.IPv6Loopback()} },

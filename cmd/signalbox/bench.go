@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"golang.org/x/term"
 
@@ -24,15 +25,17 @@ import (
 var defaultWorkloads = []string{"burst", "single", "rooms", "idle"}
 
 type benchCmd struct {
-	Workloads []string `arg:"" optional:"" name:"workload" help:"Any of burst, single, rooms, idle, steady, mixed, connect, reconnect, direct, sse, poll, icepeak and seed (default: the first four). With --merge, the files."`
+	Workloads []string `arg:"" optional:"" name:"workload" help:"Any of burst, single, rooms, idle, steady, ticker, large, quotes, mixed, connect, reconnect, direct, sse, poll, icepeak and seed (default: the first four). With --merge, the files."`
 
-	URL       []string     `group:"Target" sep:"none" placeholder:"URL" help:"A server: ws, wss, http or https. Repeatable. Without one, bench starts a gateway of its own."`
-	PID       []int        `group:"Target" name:"pid" placeholder:"PID" help:"The server's process on this machine, to report its CPU and memory with those of its children. Repeatable."`
-	Token     string       `group:"Target" help:"A token that grants the topics bench-*."`
-	Source    []netip.Addr `group:"Target" placeholder:"IP" help:"A local address to connect from. Repeatable."`
-	CACert    string       `group:"Target" name:"ca-cert" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
-	Insecure  bool         `group:"Target" help:"Accept any TLS certificate."`
-	ServeFlag []string     `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
+	URL        []string      `group:"Target" sep:"none" placeholder:"URL" help:"A server: ws, wss, http or https. Repeatable. Without one, bench starts a gateway of its own."`
+	PID        []int         `group:"Target" name:"pid" placeholder:"PID" help:"The server's process on this machine, to report its CPU and memory with those of its children. Repeatable."`
+	Token      string        `group:"Target" help:"A token that grants the topics bench-*."`
+	Source     []netip.Addr  `group:"Target" placeholder:"IP" help:"A local address to connect from. Repeatable."`
+	CACert     string        `group:"Target" name:"ca-cert" placeholder:"FILE" help:"PEM certificates to trust in place of the system's."`
+	Insecure   bool          `group:"Target" help:"Accept any TLS certificate."`
+	Loops      *int          `group:"Target" placeholder:"N" help:"Event loops of the gateway that bench starts, with GOMAXPROCS to match (default: one per core)."`
+	BatchDelay time.Duration `group:"Target" placeholder:"TIME" help:"The --batch-delay of the gateway that bench starts."`
+	ServeFlag  []string      `group:"Target" sep:"none" placeholder:"FLAG" help:"A flag for the gateway that bench starts, as in --serve-flag=--flush=write. Repeatable."`
 
 	Load loadtest.Config `embed:"" group:"Load"`
 
@@ -96,13 +99,9 @@ func (c *benchCmd) runWorkload(ctx context.Context, config loadtest.Config) (*lo
 	if err != nil {
 		return nil, err
 	}
-	flags := c.ServeFlag
-	if config.NeedsHistory() {
-		flags = append([]string{"--history", "bench-*"}, flags...)
-	}
-	gateway, err := rig.Gateway(self, "off", flags...).Start(ctx)
+	gateway, err := c.gatewayCommand(self, config).Start(ctx)
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.ExitCode() == exitUsage {
-		err = usageError{err} // a bad --serve-flag
+		err = usageError{err} // the gateway refused a flag
 	}
 	if err != nil {
 		return nil, err
@@ -112,6 +111,24 @@ func (c *benchCmd) runWorkload(ctx context.Context, config loadtest.Config) (*lo
 	return loadtest.Run(ctx, config)
 }
 
+func (c *benchCmd) gatewayCommand(binary string, config loadtest.Config) rig.Command {
+	var flags []string
+	if config.NeedsHistory() {
+		flags = append(flags, "--history=bench-*")
+	}
+	if config.Compression {
+		flags = append(flags, "--compression")
+	}
+	if c.BatchDelay != 0 {
+		flags = append(flags, "--batch-delay="+c.BatchDelay.String())
+	}
+	command := rig.Gateway(binary, "off", append(flags, c.ServeFlag...)...)
+	if c.Loops != nil {
+		return command.WithLoops(*c.Loops)
+	}
+	return command
+}
+
 // configs checks everything that can be checked before the first workload takes its time.
 func (c *benchCmd) configs() ([]loadtest.Config, error) {
 	switch {
@@ -119,6 +136,12 @@ func (c *benchCmd) configs() ([]loadtest.Config, error) {
 		return nil, errors.New("--pid needs the --url of that process")
 	case len(c.URL) > 0 && len(c.ServeFlag) > 0:
 		return nil, errors.New("--serve-flag is for the gateway that bench starts when there is no --url")
+	case len(c.URL) > 0 && c.Loops != nil:
+		return nil, errors.New("--loops is for the gateway that bench starts when there is no --url; --threads sets bench's own loops")
+	case len(c.URL) > 0 && c.BatchDelay != 0:
+		return nil, errors.New("--batch-delay is for the gateway that bench starts when there is no --url")
+	case c.Loops != nil && *c.Loops < 1:
+		return nil, fmt.Errorf("--loops must be at least 1, not %d", *c.Loops)
 	}
 	if c.HTML != "" {
 		if _, err := os.Stat(filepath.Dir(c.HTML)); err != nil {

@@ -36,6 +36,7 @@ var gatewayReady = regexp.MustCompile(`(?s)(wss?://\S+/signal)(?:.*\s(http://\S+
 // A Command says how to start a server.
 type Command struct {
 	Args         []string
+	Env          []string       // added to the environment
 	Announcement *regexp.Regexp // matches the output of a server that is ready
 	Refused      []uint32       // system calls that fail with EPERM in the new process
 	HasWorkers   bool           // it gets a process group of its own, so that Stop reaches them
@@ -45,6 +46,16 @@ type Command struct {
 func Gateway(binary, admin string, flags ...string) Command {
 	args := []string{binary, "serve", "--listen", "127.0.0.1:0", "--admin", admin, "--data-dir", TempDir}
 	return Command{Args: append(args, flags...), Announcement: gatewayReady}
+}
+
+// WithLoops returns a gateway's command with n event loops, or with its default if n is 0. The gateway gets as many of
+// Go's processors, as on a machine with n cores. With fewer, its loops would take the processors from each other.
+func (c Command) WithLoops(n int) Command {
+	if n > 0 {
+		c.Args = append(slices.Clip(c.Args), fmt.Sprint("--loops=", n))
+		c.Env = append(slices.Clip(c.Env), fmt.Sprint("GOMAXPROCS=", n))
+	}
+	return c
 }
 
 // A Server is a running child process.
@@ -69,6 +80,7 @@ func (c Command) Start(ctx context.Context) (*Server, error) {
 	s.cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
 		return strings.HasPrefix(v, "SIGNALBOX_") || strings.HasPrefix(v, "ICEPEAK_")
 	})
+	s.cmd.Env = append(s.cmd.Env, c.Env...)
 	s.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: c.HasWorkers}
 	started := make(chan error)
 	go func() { started <- s.start(ctx, c) }() // its thread keeps the filter, and ends with it

@@ -24,6 +24,7 @@ type centrifuge struct {
 // A centrifugeReply is an answer to a command, or a push that is no delivery.
 type centrifugeReply struct {
 	Error     json.RawMessage
+	Connect   json.RawMessage
 	Subscribe *centrifugeSubscribed
 	Push      struct{ Unsubscribe, Disconnect json.RawMessage }
 }
@@ -71,7 +72,7 @@ func quote(value string) string {
 func (s *centrifuge) Publish(m Message) {
 	s.lastID++
 	m.Number = s.lastID
-	s.say(`{"id":$n,"publish":{"channel":"$t","data":"$d"}}`, m)
+	s.say(`{"id":$n,"publish":{"channel":"$t","data":$d}}`, m)
 }
 
 func (s *centrifuge) receive(frame []byte) {
@@ -117,6 +118,8 @@ func (s *centrifuge) control(message []byte) error {
 		return refusal(string(message))
 	case reply.Subscribe != nil:
 		return s.subscribed(reply.Subscribe)
+	case reply.Connect != nil && len(s.Topics) == 0:
+		s.Observer.Ready(0)
 	}
 	return nil
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/wire"
 )
 
-// Marker starts every payload. Payloads are otherwise ASCII letters, so that no protocol needs to escape them.
+// Marker occurs once in every payload, near its start.
 const Marker = '~'
 
 // An Observer hears what happens to one session, on the session's loop.
@@ -20,7 +20,7 @@ type Observer interface {
 	// Ready says that the server has confirmed the session's subscriptions. It may come more than once. Only the
 	// peers protocol gives a peer id.
 	Ready(peer int64)
-	// Deliver offers a payload and whatever follows it, and reports whether it was meant for this session.
+	// Deliver offers a payload from its Marker on, and whatever follows it, and reports whether it was meant for this session.
 	Deliver(payload []byte) bool
 	// Stray reports a payload that Deliver turned down and that was no refusal.
 	Stray()
@@ -37,13 +37,14 @@ type Setup struct {
 	Room     string     // the first topic of the room
 	Topics   []string   // to subscribe to; none for a session that only sends
 	History  bool       // the server must keep the topic's history, so that the session can resume
+	Compress bool       // the server must compress what it sends to a subscriber
 	Observer Observer
 }
 
 // A Message is one publication.
 type Message struct {
 	Topic   string
-	Payload []byte
+	Payload []byte // a JSON value
 	Number  uint32 // of the messages that this sender has sent before
 	Peer    int64  // the addressee, if the protocol has one
 }
@@ -83,6 +84,8 @@ type Protocol struct {
 	OneTopic    bool // a connection publishes and subscribes to one topic only
 	Mixes       bool // its subscribers get what any other protocol that mixes has published
 	Resumes     bool // its subscribers are Resumers
+	OnlyStrings bool // no other payload arrives as it was sent
+	Plain       bool // it has no compression
 }
 
 // Protocols lists what the generator speaks.
@@ -91,11 +94,11 @@ var Protocols = []*Protocol{
 	{Name: "peers", Route: "/peers", Open: peers.open, Mixes: true},
 	{Name: "direct", Route: "/peers", Open: openDirect, MembersSend: true, Addressed: true},
 	{Name: "centrifuge", Route: "/connection/websocket", Open: openCentrifuge, MembersSend: true, Mixes: true, Resumes: true},
-	{Name: "sse", Route: "/signal", Open: openStream, Mixes: true},
-	{Name: "poll", Route: "/signal", Open: openPoll, Mixes: true},
+	{Name: "sse", Route: "/signal", Open: openStream, Mixes: true, Plain: true},
+	{Name: "poll", Route: "/signal", Open: openPoll, Mixes: true, Plain: true},
 	{Name: "events", Route: "/events", Open: openEvents, Mixes: true, Resumes: true},
-	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true, OneTopic: true},
-	{Name: "seed", Route: "/seed", Open: seed.open, MembersSend: true, OneSender: true, OneTopic: true},
+	{Name: "icepeak", Route: "/icepeak", Open: openIcepeak, LatestWins: true, OneSender: true, OneTopic: true, OnlyStrings: true},
+	{Name: "seed", Route: "/seed", Open: seed.open, MembersSend: true, OneSender: true, OneTopic: true, OnlyStrings: true},
 	{Name: "nchan", Route: "/nchan", Open: openNchan, MembersSend: true, OneTopic: true},
 }
 
@@ -118,7 +121,7 @@ func (c *connection) dial(h wire.Handler) error {
 	route.Source = c.Source
 	conn, err := c.Loop.Dial(route, h)
 	if err == nil {
-		c.conn = conn
+		c.conn, conn.Counted = conn, len(c.Topics) > 0
 	}
 	return err
 }

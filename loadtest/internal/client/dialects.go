@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"encoding/json"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,27 +25,27 @@ var (
 	signal = dialect{
 		subscribe: `{"type":"subscribe","topics":["$t"]}`, topicsAtOnce: 1000,
 		probe: `{"type":"ping"}`, confirmation: `"pong"`,
-		publish: `{"type":"publish","topic":"$t","data":"$d"}`,
+		publish: `{"type":"publish","topic":"$t","data":$d}`,
 	}
 	// peers broadcasts in the peers protocol. Its probe is an Info, whose answer holds the client's id.
 	peers = dialect{
 		subscribe: `{"type":2,"topic":"$t"}`, topicsAtOnce: 1,
 		probe: `{"type":5,"topic":"$t"}`, confirmation: `"id"`,
-		publish: `{"type":6,"topic":"$t","data":"$d"}`,
+		publish: `{"type":6,"topic":"$t","data":$d}`,
 	}
 	// seed appends to a Seed Protocol queue and follows it. The signature and the initialisation vector have the sizes
 	// that real clients send.
 	seed = dialect{
 		probe: `{"type":"subscribe","queueId":"$t","nonce":0}`, confirmation: `"wait"`,
 		publish: `{"type":"send","message":{"queueId":"$t","signature":"AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=",` +
-			`"contentIV":"AAAAAAAAAAAAAAAA","nonce":$n,"content":"$d"}}`,
+			`"contentIV":"AAAAAAAAAAAAAAAA","nonce":$n,"content":$d}}`,
 	}
 )
 
 // openDirect sends packets to one peer, as WebRTC's offers and answers travel.
 func openDirect(setup Setup) (Session, error) {
 	direct := peers
-	direct.publish = `{"type":4,"topic":"$t","dst":$p,"data":"$d"}`
+	direct.publish = `{"type":4,"topic":"$t","dst":$p,"data":$d}`
 	return direct.open(setup)
 }
 
@@ -53,7 +54,7 @@ func openDirect(setup Setup) (Session, error) {
 func openIcepeak(setup Setup) (Session, error) {
 	setup.Target = setup.Target.at(setup.Target.path + "/" + strings.ReplaceAll(setup.Room, "-", "/"))
 	if len(setup.Topics) == 0 {
-		return openWriter(setup, setup.Target.request("PUT", ""), `"$d"`)
+		return openWriter(setup, setup.Target.request("PUT", ""), `$d`)
 	}
 	return new(dialect).open(setup)
 }
@@ -64,7 +65,7 @@ type nchan struct{ socket }
 
 func openNchan(setup Setup) (Session, error) {
 	setup.Target = setup.Target.at(setup.Target.path + "/" + setup.Room)
-	s := &nchan{socket{dialect: &dialect{publish: `{"data":"$d"}`}}}
+	s := &nchan{socket{dialect: &dialect{publish: `{"data":$d}`}}}
 	return s, s.open(setup, s)
 }
 
@@ -118,8 +119,8 @@ func (s *socket) control(message []byte) error {
 
 func has(message []byte, text string) bool { return bytes.Contains(message, []byte(text)) }
 
-// An envelope is the text around a Message. In it, $t stands for the topic, $d for the payload, $n for the number and
-// $p for the peer.
+// An envelope is the text around a Message. In it, $t stands for the topic, $d for the payload, $f for the
+// payload as a form holds it, $n for the number and $p for the peer.
 type envelope string
 
 func (e envelope) fill(dst []byte, m Message) []byte {
@@ -131,6 +132,8 @@ func (e envelope) fill(dst []byte, m Message) []byte {
 			dst = append(dst, m.Topic...)
 		case 'd':
 			dst = append(dst, m.Payload...)
+		case 'f':
+			dst = append(dst, url.QueryEscape(string(m.Payload))...)
 		case 'n':
 			dst = strconv.AppendUint(dst, uint64(m.Number), 10)
 		case 'p':

@@ -3,6 +3,7 @@ package client
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"path"
 	"strings"
@@ -16,6 +17,7 @@ type feed struct {
 	subscribes [][]byte // still to be posted
 	line       []byte   // the incomplete last line of the body
 	lastID     []byte
+	gzip       *gzipStream
 	delivered  bool // whether any payload has come
 
 	// The event being read.
@@ -59,7 +61,13 @@ func (f *feed) Resume() error {
 		return err
 	}
 	f.response = responseReader{}
-	f.get(f.Target.request("GET", "topic="+strings.Join(f.Topics, "&topic=")))
+	head := f.Target.request("GET", "topic="+strings.Join(f.Topics, "&topic="))
+	if f.Compress {
+		head = append(head, gzipOffer...)
+		f.gzip, f.body = newGzipStream(), f.inflateEvents
+		f.conn.Release = f.gzip.stop
+	}
+	f.get(head)
 	return nil
 }
 
@@ -111,7 +119,11 @@ func (f *feed) get(head []byte) {
 // OnData makes a held stream ready once its head has come.
 func (f *feed) OnData(p []byte) int {
 	used := f.httpClient.OnData(p)
-	if f.body != nil && f.response.ok() {
+	switch {
+	case f.body == nil || !f.response.ok():
+	case f.Compress && !f.response.compressed:
+		f.httpClient.OnClose(errNoCompression)
+	default:
 		f.Observer.Ready(0)
 	}
 	return used
@@ -126,6 +138,15 @@ func (f *feed) OnClose(err error) {
 	f.response.closes = true
 	f.next()
 	f.response = responseReader{}
+}
+
+func (f *feed) inflateEvents(p []byte) {
+	if !f.response.compressed {
+		return // OnData reports it
+	}
+	if err := f.gzip.write(p, f.readEvents); err != nil {
+		f.httpClient.OnClose(fmt.Errorf("the server sent a stream that does not inflate: %w", err))
+	}
 }
 
 func (f *feed) readEvents(p []byte) {

@@ -84,12 +84,12 @@ func (w *writer) OnClose(err error) {
 
 // openCaller publishes as a back end does.
 func openCaller(setup Setup) (Session, error) {
-	return openWriter(setup, setup.Target.request("POST", ""), `{"topic":"$t","data":"$d"}`)
+	return openWriter(setup, setup.Target.request("POST", ""), `{"topic":"$t","data":$d}`)
 }
 
-// openPoster publishes in signalling over HTTP. Topics and payloads need no escaping in a form.
+// openPoster publishes in signalling over HTTP. Topics need no escaping in a form.
 func openPoster(setup Setup) (Session, error) {
-	body := strings.ReplaceAll(form(setup.Name, string(signal.publish)), url.QueryEscape("$"), "$")
+	body := strings.NewReplacer("%24d", "$f", "%24", "$").Replace(form(setup.Name, string(signal.publish)))
 	return openWriter(setup, append(setup.Target.request("POST", ""), formType...), envelope(body))
 }
 

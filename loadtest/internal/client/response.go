@@ -16,6 +16,7 @@ type responseReader struct {
 	status     int    // 0 until the head is complete
 	statusLine string // for a refusal
 	closes     bool   // the server will close the connection afterwards
+	compressed bool   // the body is in gzip, or the WebSocket has permessage-deflate
 	chunked    bool
 	lastChunk  bool
 	left       int64  // bytes of the body or of the chunk
@@ -91,6 +92,8 @@ func (r *responseReader) readHead(p []byte) (int, error) {
 			r.left = int64(size)
 		case "transfer-encoding":
 			r.chunked = value == "chunked"
+		case "content-encoding", "sec-websocket-extensions":
+			r.compressed = value == "gzip" || strings.HasPrefix(value, "permessage-deflate")
 		case "connection":
 			r.closes = value == "close"
 		}

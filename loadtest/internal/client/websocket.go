@@ -14,10 +14,13 @@ import (
 const upgradeHeaders = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n" +
 	"Sec-WebSocket-Key: c2lnbmFsYm94IGJlbmNoIQ==\r\n\r\n"
 
-// maxMessage bounds a message that arrives in fragments.
+// The flags in the first byte of a frame, and in the second.
+const final, deflated, masked = 0x80, 0x40, 0x80
+
+// maxMessage bounds a message that arrives in fragments or compressed.
 const maxMessage = 16 << 20
 
-var errTooLarge = errors.New("the server sent a message of more than 16 MiB in pieces")
+var errTooLarge = errors.New("the server sent a message of more than 16 MiB")
 
 // A subprotocol is what is spoken over a WebSocket. A socket is one itself, by its dialect.
 type subprotocol interface {
@@ -36,6 +39,7 @@ type socket struct {
 	subprotocol subprotocol
 	handshake   *responseReader // nil once the socket is open
 	fragments   []byte
+	deflated    bool   // whether the message in fragments is compressed
 	text        []byte // scratch space for an outgoing message
 }
 
@@ -44,7 +48,11 @@ func (s *socket) open(setup Setup, d subprotocol) error {
 	if err := s.dial(s); err != nil {
 		return err
 	}
-	s.conn.Write(append(s.Target.request("GET", ""), upgradeHeaders...))
+	head := s.Target.request("GET", "")
+	if s.Compress {
+		head = append(head, deflateOffer...)
+	}
+	s.conn.Write(append(head, upgradeHeaders...))
 	return nil
 }
 
@@ -55,7 +63,6 @@ func (s *socket) say(e envelope, m Message) {
 
 // send masks payload in place.
 func (s *socket) send(op ws.OpCode, payload []byte) {
-	const final, masked = 0x80, 0x80
 	header := append(make([]byte, 0, ws.MaxHeaderSize), final|byte(op))
 	switch n := len(payload); {
 	case n < 126:
@@ -88,10 +95,10 @@ func (s *socket) OnData(p []byte) (used int) {
 		}
 		end := start + int(size)
 		used += end
-		if first := frame[0]; first == 0x80|byte(ws.OpText) {
+		if first := frame[0]; first == final|byte(ws.OpText) {
 			s.subprotocol.receive(frame[start:end])
 		} else {
-			s.otherFrame(ws.OpCode(first&0x0f), first&0x80 != 0, frame[start:end])
+			s.otherFrame(first, frame[start:end])
 		}
 	}
 	return used
@@ -117,6 +124,8 @@ func (s *socket) upgrade(p []byte) int {
 		s.OnClose(err)
 	case done && s.handshake.status != 101:
 		s.OnClose(s.handshake.refusal())
+	case done && s.Compress && !s.handshake.compressed:
+		s.OnClose(errNoCompression)
 	case done:
 		s.handshake = nil
 		s.subprotocol.onOpen()
@@ -124,8 +133,8 @@ func (s *socket) upgrade(p []byte) int {
 	return used
 }
 
-func (s *socket) otherFrame(op ws.OpCode, final bool, payload []byte) {
-	switch op {
+func (s *socket) otherFrame(first byte, payload []byte) {
+	switch op := ws.OpCode(first & 0x0f); op {
 	case ws.OpPing:
 		s.send(ws.OpPong, payload)
 	case ws.OpPong:
@@ -133,14 +142,32 @@ func (s *socket) otherFrame(op ws.OpCode, final bool, payload []byte) {
 		code, reason := ws.ParseCloseFrameData(payload)
 		s.OnClose(fmt.Errorf("the server closed the connection with code %d %q", code, reason))
 	default:
+		if op != ws.OpContinuation {
+			s.deflated = first&deflated != 0
+		}
 		s.fragments = append(s.fragments, payload...)
 		if len(s.fragments) > maxMessage {
 			s.OnClose(errTooLarge)
-		} else if final {
-			s.subprotocol.receive(s.fragments)
+		} else if first&final != 0 {
+			s.receiveFragments()
 			s.fragments = s.fragments[:0]
 		}
 	}
+}
+
+func (s *socket) receiveFragments() {
+	if !s.deflated {
+		s.subprotocol.receive(s.fragments)
+		return
+	}
+	z := inflaters.Get().(*inflater)
+	defer inflaters.Put(z)
+	message, err := z.inflate(s.fragments)
+	if err != nil {
+		s.OnClose(err)
+		return
+	}
+	s.subprotocol.receive(message)
 }
 
 func (s *socket) receive(message []byte) {

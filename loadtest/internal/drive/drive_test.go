@@ -93,8 +93,7 @@ func subscriber(tb testing.TB, protocol string) (*worker, func(number uint32)) {
 	}
 	r.stop()
 	w := r.workers[0]
-	w.use(p)
-	payload := []byte(string(w.payload) + `"`)
+	payload := p.payloads.append(nil, stamp{})[1:]
 	return w, func(number uint32) {
 		stamp{number: number}.put(payload)
 		if !w.members[0].Deliver(payload) {

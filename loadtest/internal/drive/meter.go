@@ -45,7 +45,8 @@ func (r *run) startMeter(length time.Duration) *meter {
 	m := &meter{run: r, length: length}
 	r.each(func(w *worker) {
 		w.takeLatency()
-		w.counters, w.loop.Waited = counters{Counts: result.Counts{Faults: w.counters.Faults}}, 0
+		w.counters = counters{Counts: result.Counts{Faults: w.counters.Faults}}
+		w.loop.Waited, w.loop.Received = 0, 0
 	})
 	m.serversBefore, _ = proc.Read(r.plan.PIDs) // a server that died shows as lost connections
 	m.start = wire.Now()
@@ -57,6 +58,7 @@ func (m *meter) poll() {
 	m.counters, m.waited = counters{}, math.MaxInt64
 	m.run.each(func(w *worker) {
 		m.counters.add(w.counters)
+		m.counters.ReceivedBytes += w.loop.Received
 		m.waited = min(m.waited, w.loop.Waited)
 		if w.lastEvent > m.lastEvent {
 			m.lastEvent, m.stalled = w.lastEvent, 0

@@ -36,6 +36,7 @@ type Config struct {
 	Senders      int           `placeholder:"N" help:"Senders in a room."`
 	InFlight     int           `placeholder:"N" help:"Messages in flight in a room, in a closed loop."`
 	PayloadBytes int           `name:"size" placeholder:"BYTES" help:"Data in a message."`
+	Compression  bool          `help:"Have subscribers ask for permessage-deflate, or gzip on /events. The gateway that bench starts gets this flag too."`
 	Rate         float64       `short:"r" placeholder:"N" help:"Messages a second over all rooms, in place of a closed loop; for idle and connect, connections a second."`
 	DropRate     float64       `placeholder:"N" help:"Subscribers a second that lose their connection and resume (default for reconnect: each one every 2s)."`
 	Duration     time.Duration `short:"d" placeholder:"5s" help:"How long to measure, or to hold idle connections."`
@@ -77,6 +78,9 @@ type plan struct {
 	protocols   []*client.Protocol // of the subscribers
 	protocol    *client.Protocol   // of the senders
 	interleaved bool               // see workload
+	membersSend bool               // senders are subscribers, not connections of their own
+	content     content
+	payloads    payloads
 	// defaultSize is set when the user chose no size, so that a limit of the machine may lower it.
 	defaultSize bool
 }
@@ -98,7 +102,7 @@ func complete(given Plan) (*plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &plan{Plan: given, interleaved: d.interleaved, defaultSize: given.Connections == 0}
+	p := &plan{Plan: given, interleaved: d.interleaved, content: d.content, defaultSize: given.Connections == 0}
 	p.Protocol = cmp.Or(p.Protocol, d.Protocol)
 	p.protocols, err = findProtocols(p.Protocol)
 	if err != nil {
@@ -108,9 +112,10 @@ func complete(given Plan) (*plan, error) {
 	if p.AdminURL != "" {
 		p.protocol = client.API
 	}
+	p.membersSend = p.protocol.MembersSend && (!d.backEnd || p.protocol.OneTopic || p.protocol.Addressed)
 	p.Connections = cmp.Or(p.Connections, d.Connections)
 	p.RoomSize = min(cmp.Or(p.RoomSize, d.RoomSize, p.Connections), p.Connections)
-	p.Topics = cmp.Or(p.Topics, 1)
+	p.Topics = cmp.Or(p.Topics, d.Topics, 1)
 	p.Duration = cmp.Or(p.Duration, d.Duration)
 	p.Timeout = cmp.Or(p.Timeout, 10*time.Second)
 	p.Dialing = cmp.Or(p.Dialing, 256)
@@ -120,7 +125,13 @@ func complete(given Plan) (*plan, error) {
 	} else {
 		p.completeTraffic(d)
 	}
-	return p, p.check()
+	if err := p.check(); err != nil {
+		return nil, err
+	}
+	if p.sends() {
+		p.payloads = p.content.payloads(p.PayloadBytes)
+	}
+	return p, nil
 }
 
 func (p *plan) completeTraffic(d workload) {
@@ -192,8 +203,9 @@ func (p *plan) check() error {
 		{"loops", p.Loops, 1, 1024},
 	}
 	if p.sends() {
+		smallest, largest := p.content.sizes()
 		bounds = append(bounds, bound{"senders", p.Senders, 1, min(p.RoomSize, maxSenders)},
-			bound{"in-flight", p.InFlight, 1, maxInFlight}, bound{"payload size", p.PayloadBytes, stampSize, maxPayload})
+			bound{"in-flight", p.InFlight, 1, maxInFlight}, bound{"payload size", p.PayloadBytes, smallest, largest})
 	}
 	for _, b := range bounds {
 		if b.value < b.low || b.value > b.high {
@@ -216,8 +228,10 @@ func (p *plan) check() error {
 		return fmt.Errorf("%s may skip values, so it takes one message in flight, or a fixed rate", p.Protocol)
 	case p.protocol.Addressed && p.sends() && p.RoomSize < 2:
 		return errors.New("direct messages need rooms of at least 2")
-	case p.Topics > 1 && p.sends() && (p.InFlight > 1 || p.Rate > 0):
-		return errors.New("order is promised within one topic only, so several topics take a closed loop with one message in flight")
+	case p.protocol.OnlyStrings && p.content != filler:
+		return fmt.Errorf("the %s protocol does not relay JSON objects unchanged", p.Protocol)
+	case p.Compression && slices.ContainsFunc(p.protocols, func(q *client.Protocol) bool { return q.Plain }):
+		return errors.New("the sse and poll protocols have no compression")
 	}
 	return p.checkDrops()
 }
@@ -233,7 +247,7 @@ func (p *plan) rooms() int { return p.Connections / p.RoomSize }
 
 // socketsPerRoom counts a room's subscribers and the senders that are not among them.
 func (p *plan) socketsPerRoom() int {
-	if p.protocol.MembersSend {
+	if p.membersSend {
 		return p.RoomSize
 	}
 	return p.RoomSize + p.Senders

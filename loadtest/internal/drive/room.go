@@ -17,7 +17,7 @@ type room struct {
 	owner   *worker // runs the senders
 	members []*member
 	senders []*member
-	sent    int // decides whose turn it is, and the topic; owned by owner
+	sent    int // decides whose turn it is; owned by owner
 
 	partitions int32
 	// finished counts, for each slot of the window, the partitions that have received its message.
@@ -35,7 +35,7 @@ type member struct {
 	worker    *worker
 	room      *room
 	partition *partition // nil if it only sends
-	cursors   []cursor   // by sender
+	cursors   []cursor   // by sender, then by topic: order is promised within one topic only
 
 	setup   *client.Setup
 	session client.Session
@@ -68,19 +68,23 @@ func (m *member) Ready(peer int64) {
 // Deliver checks and counts one payload. It runs for every delivery, so it allocates nothing and reads no clock.
 func (m *member) Deliver(payload []byte) bool {
 	w := m.worker
-	if m.partition == nil || len(payload) < len(w.tail)+stampSize {
+	if m.partition == nil || len(payload) < stampSize || !w.plan.sends() {
 		return false
 	}
 	s, ok := readStamp(payload)
-	if !ok || !m.expects(s) || string(payload[stampSize:stampSize+len(w.tail)]) != w.tail {
+	if !ok || !m.expects(s) {
 		return false
 	}
-	c := &m.cursors[s.sender]
-	if w.plan.protocol.LatestWins && s.number > c.next {
-		w.counters.Superseded += int64(s.number - c.next)
-		c.next = s.number
+	tail, rest := w.plan.payloads.tail(s.number), payload[stampSize:]
+	if len(rest) < len(tail) || string(rest[:len(tail)]) != tail {
+		return false
 	}
-	switch c.accept(s.number) {
+	c, number := m.cursor(s)
+	if w.plan.protocol.LatestWins && number > c.next {
+		w.counters.Superseded += int64(number - c.next)
+		c.next = number
+	}
+	switch c.accept(number) {
 	case repeated:
 		w.counters.Faults.Repeated++
 		return true
@@ -105,8 +109,18 @@ func (m *member) Deliver(payload []byte) bool {
 	return true
 }
 
+// cursor returns the cursor of a message's sender and topic, and the message's number there. A sender takes the topics
+// in turn.
+func (m *member) cursor(s stamp) (c *cursor, number uint32) {
+	topics := uint32(len(m.room.topics))
+	if topics == 1 {
+		return &m.cursors[s.sender], s.number
+	}
+	return &m.cursors[uint32(s.sender)*topics+s.number%topics], s.number / topics
+}
+
 func (m *member) expects(s stamp) bool {
-	if s.room != m.room.id || int(s.sender) >= len(m.cursors) || int(s.slot) >= len(m.partition.received) {
+	if s.room != m.room.id || int(s.sender) >= len(m.room.senders) || int(s.slot) >= len(m.partition.received) {
 		return false
 	}
 	return !m.worker.plan.protocol.Addressed || m.room.addressee(int(s.sender)) == m
@@ -148,7 +162,7 @@ func (r *run) populate(p *plan) {
 		partitions := map[*worker]*partition{}
 		for i := range p.socketsPerRoom() {
 			m := &member{worker: rm.owner, room: rm}
-			sends := i >= p.RoomSize || (p.protocol.MembersSend && i < p.Senders)
+			sends := i >= p.RoomSize || (p.membersSend && i < p.Senders)
 			if sends {
 				rm.senders = append(rm.senders, m)
 			} else {
@@ -165,7 +179,8 @@ func (r *run) populate(p *plan) {
 			if partitions[m.worker] == nil {
 				partitions[m.worker] = &partition{received: make([]int32, p.InFlight)}
 			}
-			m.setup.Topics, m.partition, m.cursors = rm.topics, partitions[m.worker], make([]cursor, p.Senders)
+			m.setup.Topics, m.setup.Compress = rm.topics, p.Compression
+			m.partition, m.cursors = partitions[m.worker], make([]cursor, p.Senders*p.Topics)
 			m.partition.audience = min(m.partition.audience+1, int32(p.audience()))
 			rm.members = append(rm.members, m)
 		}

@@ -115,10 +115,11 @@ func (r *run) start() error {
 // begin makes p the current workload.
 func (r *run) begin(p *plan, sockets int) {
 	r.plan = p
-	r.each(func(w *worker) { w.use(p) })
+	r.each(func(w *worker) { w.plan = p })
 	r.result = &result.Result{
 		Shape: result.Shape{
 			Workload: p.Workload, Protocol: p.Protocol, RoomSize: p.RoomSize, InFlight: p.InFlight, PayloadBytes: p.PayloadBytes,
+			Compression: p.Compression,
 		},
 		Runs: []string{r.id}, Notes: slices.Clone(r.notes), Rate: p.Rate,
 		Connections: int64(sockets), Subscriptions: int64(p.Connections) * int64(p.Topics), Rooms: int64(p.rooms()),

@@ -7,7 +7,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
 )
 
-// A stamp starts every payload: the marker, then two 64-bit words as 16 letters each.
+// A stamp is near the start of every payload: the marker, then two 64-bit words as 16 letters each.
 const (
 	stampSize = 1 + 16 + 16
 

@@ -2,7 +2,6 @@ package drive
 
 import (
 	"math"
-	"strings"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/client"
@@ -20,8 +19,7 @@ type worker struct {
 	rooms   []*room // those that it sends in
 	members []*member
 
-	payload []byte // of the next message
-	tail    string // what must follow a stamp
+	payload []byte // scratch space for a message
 
 	dialing  bool
 	dialed   int
@@ -71,15 +69,6 @@ func newSchedule(start, end int64, rate float64, own, all int) schedule {
 }
 
 func (p *schedule) due() int64 { return p.start + int64(float64(p.taken)*p.interval) }
-
-// use prepares the worker for a workload. Nothing may be in flight.
-func (w *worker) use(p *plan) {
-	w.plan = p
-	if p.sends() {
-		w.payload = []byte(strings.Repeat("x", p.PayloadBytes))
-		w.tail = string(w.payload[stampSize:]) + `"`
-	}
-}
 
 func (w *worker) startDialing(start int64, sockets int) {
 	w.dialing = true
@@ -207,8 +196,8 @@ func (w *worker) refill(r *room, slot uint16) {
 func (w *worker) send(r *room, slot uint16, at int64) {
 	turn := r.sent / w.plan.InFlight % w.plan.Senders
 	from := r.senders[turn]
-	stamp{room: r.id, sender: uint8(turn), number: from.sent, slot: slot, time: at}.put(w.payload)
-	m := client.Message{Topic: r.topics[r.sent%len(r.topics)], Payload: w.payload, Number: from.sent}
+	w.payload = w.plan.payloads.append(w.payload[:0], stamp{room: r.id, sender: uint8(turn), number: from.sent, slot: slot, time: at})
+	m := client.Message{Topic: r.topics[int(from.sent)%len(r.topics)], Payload: w.payload, Number: from.sent}
 	if w.plan.protocol.Addressed {
 		m.Peer = r.addressee(turn).peer
 	}

@@ -9,7 +9,9 @@ import (
 // A workload holds defaults. One without InFlight only connects, and one without RoomSize has a single room.
 type workload struct {
 	Config
-	drops bool // its subscribers lose their connections, and resume
+	content content
+	backEnd bool // its senders do not subscribe, so their replies do not count among a subscriber's bytes
+	drops   bool // its subscribers lose their connections, and resume
 	// interleaved makes one connection send the bursts of all rooms in one write, alternating between their topics.
 	// The next burst starts when every subscriber has all of the last one.
 	interleaved bool
@@ -22,6 +24,12 @@ var workloads = []workload{
 	{Config: Config{Workload: "rooms", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1}},
 	{Config: Config{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second}},
 	{Config: Config{Workload: "steady", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1, Rate: 2000}},
+	{Config: Config{Workload: "ticker", Protocol: "signal", Connections: 200, InFlight: 1, Rate: 200}},
+	{Config: Config{Workload: "large", Protocol: "signal", Connections: 400, RoomSize: 4, InFlight: 1, PayloadBytes: 16 << 10}, content: records},
+	{
+		Config:  Config{Workload: "quotes", Protocol: "centrifuge", Connections: 20, Topics: symbols, InFlight: 1, Rate: 2000, PayloadBytes: quoteSize},
+		content: quotes, backEnd: true,
+	},
 	{
 		Config:      Config{Workload: "mixed", Protocol: "signal,peers,events", Connections: 1000, RoomSize: 250, InFlight: 64, Senders: 16},
 		interleaved: true,
@@ -59,5 +67,6 @@ func completeSeries(given []Plan) (plans []*plan, layout *plan, err error) {
 
 func (p *plan) connectsLike(q *plan) bool {
 	return p.Protocol == q.Protocol && p.AdminURL == q.AdminURL && p.History == q.History && p.interleaved == q.interleaved &&
-		p.Connections == q.Connections && p.RoomSize == q.RoomSize && p.Topics == q.Topics && p.Loops == q.Loops
+		p.Connections == q.Connections && p.RoomSize == q.RoomSize && p.Topics == q.Topics && p.Loops == q.Loops &&
+		p.Compression == q.Compression && p.membersSend == q.membersSend
 }

@@ -40,6 +40,7 @@ type Shape struct {
 	RoomSize     int    `json:"room_size"`
 	InFlight     int    `json:"in_flight"`
 	PayloadBytes int    `json:"payload_bytes"` // 0 for a workload that only connects
+	Compression  bool   `json:"compression,omitempty"`
 }
 
 // Counts says what became of the messages.
@@ -47,6 +48,8 @@ type Counts struct {
 	Sent       int64 `json:"sent"`
 	Delivered  int64 `json:"delivered"`
 	Superseded int64 `json:"superseded"` // skipped for a newer value, where the protocol allows that
+	// ReceivedBytes is all that the subscribers read from their sockets.
+	ReceivedBytes int64 `json:"received_bytes"`
 	// Reconnects counts the subscribers that were dropped and resumed. Recovered counts the deliveries of messages
 	// that were sent before their subscriber came back.
 	Reconnects int64  `json:"reconnects,omitempty"`
@@ -59,6 +62,7 @@ func (c *Counts) Add(other Counts) {
 	c.Sent += other.Sent
 	c.Delivered += other.Delivered
 	c.Superseded += other.Superseded
+	c.ReceivedBytes += other.ReceivedBytes
 	c.Reconnects += other.Reconnects
 	c.Recovered += other.Recovered
 	c.Faults.Add(other.Faults)
@@ -140,6 +144,7 @@ type Figures struct {
 	CPUPerOperation     float64 `json:"server_cpu_ns_per_operation,omitempty"`
 	ServerCores         float64 `json:"server_cores,omitempty"`
 	MemoryPerConnection float64 `json:"server_bytes_per_connection,omitempty"`
+	BytesPerDelivery    float64 `json:"wire_bytes_per_delivery,omitempty"`
 	GeneratorLimited    bool    `json:"generator_limited"`
 }
 
@@ -168,6 +173,7 @@ func (r *Result) Derive() {
 		CPUPerOperation:     ratio(float64(cpu), operations),
 		ServerCores:         ratio(cpu.Seconds(), r.Seconds),
 		MemoryPerConnection: ratio(float64(memory), float64(r.Connections)),
+		BytesPerDelivery:    ratio(float64(r.ReceivedBytes), float64(r.Delivered)),
 		GeneratorLimited:    r.Generator.Busy > mostlyBusy || r.Generator.Late > oftenLate,
 	}
 }

@@ -57,6 +57,9 @@ func (r *Result) Description() string {
 		parts = append(parts, fmt.Sprintf("%s of %s B in flight per room",
 			english.Plural(r.InFlight, "message", ""), Count(int64(r.PayloadBytes))))
 	}
+	if r.Compression {
+		parts = append(parts, "compressed")
+	}
 	if len(r.Runs) > 1 {
 		parts = append(parts, english.Plural(len(r.Runs), "generator", ""))
 	}
@@ -81,6 +84,9 @@ func (r *Result) Rows() []Row {
 		{"throughput", throughput},
 		{"latency", fmt.Sprintf("p50 %s, p99 %s, p99.9 %s, max %s",
 			Micros(float64(f.P50)), Micros(float64(f.P99)), Micros(float64(f.P999)), Micros(float64(f.Max)))},
+	}
+	if f.BytesPerDelivery > 0 {
+		rows = append(rows, Row{"wire", Round(f.BytesPerDelivery) + " B per delivery"})
 	}
 	if r.Reconnects > 0 {
 		rows = append(rows, Row{"reconnects", fmt.Sprintf("%s, which recovered %s deliveries", Count(r.Reconnects), Count(r.Recovered))})

@@ -35,6 +35,9 @@ type Route struct {
 
 // A Conn is a client connection. It belongs to its loop.
 type Conn struct {
+	Counted bool   // what it reads adds to its loop's Received
+	Release func() // if set, runs when it closes for any reason
+
 	loop    *Loop
 	handler Handler
 	fd      int
@@ -126,6 +129,9 @@ func (c *Conn) Close() {
 	if c.tls != nil {
 		c.tls.abandon()
 	}
+	if c.Release != nil {
+		c.Release()
+	}
 }
 
 func (c *Conn) fail(err error) {
@@ -144,6 +150,9 @@ func (c *Conn) cork() {
 
 // received handles the outcome of a read.
 func (c *Conn) received(t *transfer) {
+	if c.Counted && t.errno == 0 {
+		c.loop.Received += int64(t.n)
+	}
 	switch {
 	case c.closed, t.errno == unix.EAGAIN, t.errno == unix.EINTR:
 	case t.errno != 0:

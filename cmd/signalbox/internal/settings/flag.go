@@ -61,7 +61,7 @@ func AddFlags(k *kong.Kong) error {
 				node.Flags = append(node.Flags, newFlag(s))
 			}
 		}
-		if slices.ContainsFunc(node.Flags, func(f *kong.Flag) bool { return sharedWithServe(k.Model, f) }) {
+		if slices.ContainsFunc(node.Flags, func(f *kong.Flag) bool { return sharedWithServe(k.Model, node, f) }) {
 			var file struct {
 				Path string `flag:"config" arg:"FILE" help:"Read settings from this TOML file."`
 			}

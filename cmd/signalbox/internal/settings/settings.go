@@ -73,7 +73,7 @@ func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (
 		return nil, err
 	}
 	found, ok := s.fromVariables(Variables(ctx.Model, parent.Command, f))
-	if !ok && sharedWithServe(ctx.Model, f) {
+	if !ok && sharedWithServe(ctx.Model, parent.Command, f) {
 		found, ok = s.file[f.Name]
 	}
 	if !ok {
@@ -151,7 +151,7 @@ func Variables(app *kong.Application, command *kong.Node, f *kong.Flag) []string
 	if f.Name == checkFlag {
 		return nil
 	}
-	if !sharedWithServe(app, f) {
+	if !sharedWithServe(app, command, f) {
 		return []string{spell(command.Name + "-" + f.Name)}
 	}
 	if icepeaks, ok := icepeakVariables[f.Name]; ok {
@@ -160,10 +160,11 @@ func Variables(app *kong.Application, command *kong.Node, f *kong.Flag) []string
 	return []string{spell(f.Name)}
 }
 
-// sharedWithServe reports whether serve has a flag of f's name and type.
-func sharedWithServe(app *kong.Application, f *kong.Flag) bool {
+// sharedWithServe reports whether serve has a flag of f's name and type. bench shares none: the gateway that it
+// measures must not take the settings of a deployment.
+func sharedWithServe(app *kong.Application, command *kong.Node, f *kong.Flag) bool {
 	same := flagNamed(ServeNode(app), f.Name)
-	return same != nil && same.Target.Type() == f.Target.Type()
+	return command.Name != "bench" && same != nil && same.Target.Type() == f.Target.Type()
 }
 
 // ServeNode returns the serve command, whose flags the other commands may share.
