@@ -18,7 +18,7 @@ const (
 	adminConnections    = 24 // so that operators get in when the gateway is full
 	overflowConnections = 32 // clients over the limit, kept until they have been sent a refusal
 	otherFiles          = 64 // the store, NATS, Redis, logs
-	filesPerLoop        = 4
+	filesPerLoop        = 5
 )
 
 // MaxConnections returns how many clients the descriptor limit has room for,

@@ -134,6 +134,8 @@ func (c *Conn) evict(over *limit.Limit) {
 	reason := OverLimit(over)
 	c.loop.server.Log.Info("closing a slow reader", "client", c.Addr(), "cause", reason.Text)
 	c.dropChunks()
+	_, newer := c.takeOutput()
+	c.loop.stats.dropped.Add(int64(newer))
 	c.Close(reason)
 }
 
@@ -163,7 +165,7 @@ func (l *Loop) checkBacklogs() {
 	if len(l.backlogged) == 0 {
 		return
 	}
-	l.flush() // or an eviction below would drop older messages and still send newer ones
+	l.flush() // so that the backlogs are up to date
 	for c := range l.backlogged {
 		switch over := c.overFairShare(0); {
 		case c.backlogStalled():
@@ -187,8 +189,8 @@ func (c *Conn) sendBacklog() {
 		return
 	}
 	c.releaseBacklog()
-	if c.tls != nil {
-		c.markDirty() // TLS may have records of its own waiting
+	if c.tls != nil && c.unsent == 0 {
+		c.markDirty() // TLS may have records of its own, and no other output will take them along
 	}
 	c.outputGone()
 }
@@ -204,6 +206,7 @@ func (c *Conn) writeBacklog() error {
 		if n > 0 {
 			b.moved = l.now
 			l.stats.bytesOut.Add(int64(n))
+			l.stats.sends.Add(1)
 		}
 		c.setBegun(b.begun[n:])
 		if len(b.begun) > 0 {

@@ -25,19 +25,18 @@ const (
 // buffer, and a gateway holds very many, so it is kept to 128 bytes.
 type Conn struct {
 	// The fields that a delivery uses come first, so they share a cache line.
-	loop     *Loop
-	last     Span   // the latest run of unflushed output
-	earlier  int32  // 1 + the index in loop.runs of the run before it
-	unsent   uint32 // bytes in those runs
-	messages uint32 // messages in those runs
-	fd       int32
-	phase    phase
-	dirty    bool // in loop.dirty
-	deflate  bool
-	held     bool // input waits for Resume
-	marks    mark
-	listener uint8
-	quota    quota
+	loop       *Loop
+	out        run    // the last of the unsent output
+	unsent     uint32 // bytes in all of its runs
+	restsUntil millis // when publications may be sent again; see delay.go
+	fd         int32
+	phase      phase
+	dirty      bool // in loop.dirty
+	deflate    bool
+	held       bool // input waits for Resume
+	marks      mark
+	listener   uint8
+	quota      quota
 
 	backlog *backlog // nil while the socket takes everything
 	tls     *tlsState
@@ -69,6 +68,7 @@ const (
 	inputPaused                     // too much input is held, so read no more until Resume
 	inputEnded                      // the socket has nothing more to read
 	outputFailed                    // the socket is broken, so output is discarded
+	waiting                         // the loop has a waiter for the present rest
 )
 
 // is reports whether c has any of the marks.

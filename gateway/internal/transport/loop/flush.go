@@ -13,19 +13,20 @@ const (
 )
 
 func (l *Loop) flushIfFull() {
-	if len(l.arena) >= flushAtBytes || len(l.runs) >= min(minRuns+runsPerConn*len(l.dirty), maxRuns) {
+	if len(l.arena)-l.kept.bytes >= flushAtBytes || len(l.runs)-l.kept.runs >= min(minRuns+runsPerConn*len(l.dirty), maxRuns) {
 		l.wakeOthers()
 		l.flush()
 	}
 }
 
-// flush gives each connection with output one send. It calls no session.
+// flush gives each connection with output one send, unless that output may still wait. It calls no session.
 func (l *Loop) flush() {
+	l.endRests(l.now)
 	var sent, dropped int64
 	for i := 0; i < len(l.dirty); i++ { //nolint:intrange // closing a slow reader appends to l.dirty
 		c := l.dirty[i]
-		messages := int(c.messages)
-		data := c.takeOutput()
+		c.dirty = false
+		data, messages := c.takeOutput()
 		switch {
 		case c.phase == phaseClosed:
 			dropped += int64(messages)
@@ -48,7 +49,14 @@ func (l *Loop) flush() {
 		l.stats.dropped.Add(dropped)
 	}
 	clear(l.dirty)
-	l.dirty, l.runs, l.arena = l.dirty[:0], l.runs[:0], trim(l.arena)
+	l.dirty = l.dirty[:0]
+	if len(l.delays.waiters) > 0 {
+		l.keepWaiting()
+	} else {
+		l.arena, l.pages, l.runs = trim(l.arena), l.pages[:0], l.runs[:0]
+		l.spansLeft, l.delays.live = 0, 0
+	}
+	l.kept.bytes, l.kept.runs = len(l.arena), len(l.runs)
 }
 
 // submit sends the batch and acts on each result.
@@ -66,9 +74,10 @@ func (l *Loop) submit() {
 	for i := range rest {
 		rest[i].Sent, rest[i].Err = batchsend.One(rest[i].FD, rest[i].Data)
 	}
-	var bytes int64
+	var bytes, sends int64
 	for i, s := range l.batch {
 		bytes += int64(s.Sent)
+		sends += int64(min(s.Sent, 1))
 		switch c := l.batchConns[i]; {
 		case s.Err != nil:
 			c.failOutput()
@@ -79,6 +88,7 @@ func (l *Loop) submit() {
 		}
 	}
 	l.stats.bytesOut.Add(bytes)
+	l.stats.sends.Add(sends)
 	clear(l.batch)
 	clear(l.batchConns)
 	clear(l.gathered)

@@ -40,7 +40,7 @@ func (c *Conn) closeIfInputDone() {
 	case c.held || c.is(inputScheduled) || c.handshaking():
 	case c.phase == phaseAnswer && c.in != nil && c.in.receiver != nil:
 	case c.holdForAnswers():
-	case c.dirty || c.backlog != nil || c.tls != nil:
+	case c.dirty || c.unsent > 0 || c.backlog != nil || c.tls != nil:
 		c.closeAfterOutput(closedByPeer)
 	default:
 		c.Abort(closedByPeer)

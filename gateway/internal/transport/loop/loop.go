@@ -42,13 +42,17 @@ type Loop struct {
 	proxyAddrs map[*Conn][16]byte
 
 	// Output waiting for the flush.
-	cork     cork
-	arena    []byte
-	runs     []run
-	runCache runCache
-	dirty    []*Conn
-	gather   []byte         // runs made contiguous, and TLS records
-	gathered map[run][]byte // lists of runs that are in gather
+	cork      cork
+	arena     []byte
+	pages     []page
+	spansLeft int // in the last page
+	runs      []run
+	runCache  runCache
+	dirty     []*Conn
+	delays    delays
+	kept      struct{ bytes, runs int } // what the last flush left in arena and runs
+	gather    []byte                    // runs made contiguous, and TLS records
+	gathered  map[run]output            // lists of runs that are in one piece already
 
 	// The sends of one system call. batch[i] is for batchConns[i].
 	batch      []batchsend.Send
@@ -73,6 +77,7 @@ type Loop struct {
 type stats struct {
 	received, sent, dropped atomic.Int64 // messages
 	conns                   atomic.Int64
+	sends                   atomic.Int64
 	bytesIn, bytesOut       atomic.Int64
 }
 

@@ -37,6 +37,8 @@ func (s *Server) registerMetrics() {
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesIn }))
 	m.CounterFunc("sent_bytes_total", "Bytes written to sockets.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesOut }))
+	m.CounterFunc("sends_total", "Writes to sockets. One can carry many messages.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.sends }))
 	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' task queues.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.tasks.weight }))
 	m.GaugeFunc("backlog_bytes", "Output that clients' sockets have not yet taken.", s.backlogBytes.Load)

@@ -9,7 +9,7 @@ import (
 
 // outputOnly returns a loop that can queue output, but has no sockets.
 func outputOnly(clients int) (*Loop, []*Conn) {
-	l := &Loop{gathered: make(map[run][]byte)}
+	l := &Loop{gathered: make(map[run]output)}
 	conns := make([]*Conn, clients)
 	for i := range conns {
 		conns[i] = &Conn{loop: l, phase: phaseSocket}
@@ -40,7 +40,7 @@ func TestConnectionsThatGetTheSameMessagesShareRunsAndCopies(t *testing.T) {
 					}
 				}
 			}
-			if len(l.runs) > 2*publications {
+			if len(l.runs) > 2*publications*c.groups/spansPerPage {
 				t.Errorf("%d runs for %d publications", len(l.runs), publications)
 			}
 			for _, conn := range conns {
@@ -69,11 +69,11 @@ func TestSharedRunsGiveEachConnectionItsOwnOutput(t *testing.T) {
 			}
 		}
 		for i, c := range conns {
-			if got := c.takeOutput(); !bytes.Equal(got, want[i]) {
+			if got, _ := c.takeOutput(); !bytes.Equal(got, want[i]) {
 				t.Fatalf("connection %d gets %.60q, want %.60q", i, got, want[i])
 			}
 		}
 		clear(l.gathered)
-		l.arena, l.runs, l.gather, l.dirty = l.arena[:0], l.runs[:0], l.gather[:0], nil
+		l.arena, l.pages, l.spansLeft, l.runs, l.gather = l.arena[:0], nil, 0, l.runs[:0], l.gather[:0]
 	}
 }

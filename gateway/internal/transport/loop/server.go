@@ -98,7 +98,7 @@ func New(o Options) *Server {
 	for i := range o.LoopCount {
 		l := &Loop{
 			server: s, index: i, owesWake: make([]bool, o.LoopCount),
-			gathered: make(map[run][]byte), proxyAddrs: make(map[*Conn][16]byte),
+			gathered: make(map[run]output), proxyAddrs: make(map[*Conn][16]byte),
 			further: make(map[*tab]map[string]*identity), backlogged: make(map[*Conn]struct{}),
 		}
 		l.tasks.awake.Store(true) // there is no poller to wake until Start
@@ -172,6 +172,7 @@ func (s *Server) Stop() {
 		ln.Close()
 	}
 	for _, l := range s.Loops {
+		l.flushAll()
 		for len(l.conns) > 0 {
 			l.conns[0].Abort(GoingAway.Label)
 		}

@@ -5,6 +5,7 @@ package poller
 import (
 	"errors"
 	"sync"
+	"time"
 
 	gneterrors "github.com/panjf2000/gnet/v2/pkg/errors"
 	"github.com/panjf2000/gnet/v2/pkg/netpoll"
@@ -30,6 +31,7 @@ type Handler func(fd int, events Events) (more bool)
 type Poller struct {
 	events   *netpoll.Poller
 	callback netpoll.PollEventHandler
+	alarm    alarm
 
 	mu     sync.RWMutex // keeps Wake from writing to a descriptor that Close has given up
 	waker  waker
@@ -48,6 +50,12 @@ func New(handle Handler) (*Poller, error) {
 		_ = events.Close()
 		return nil, err
 	}
+	p.alarm, err = newAlarm(p)
+	if err != nil {
+		p.waker.close()
+		_ = events.Close()
+		return nil, err
+	}
 	p.callback = func(fd int, event netpoll.IOEvent, flags netpoll.IOFlags) error {
 		var ready Events
 		if netpoll.IsReadEvent(event) {
@@ -59,7 +67,7 @@ func New(handle Handler) (*Poller, error) {
 		if netpoll.IsErrorEvent(event, flags) {
 			ready = Read | Write
 		}
-		if p.waker.acknowledge(fd) {
+		if p.waker.acknowledge(fd) || p.alarm.is(fd) {
 			fd = Woken
 		}
 		if !handle(fd, ready) {
@@ -116,11 +124,16 @@ func (p *Poller) Wake() {
 	}
 }
 
+// WakeAfter is one Wake after d, in place of any that an earlier call has left to come.
+// It must not run at the same time as Close, or after it.
+func (p *Poller) WakeAfter(d time.Duration) { p.alarm.set(d) }
+
 // Close releases the poller's descriptors. Poll must not be running.
 func (p *Poller) Close() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.closed = true
+	p.alarm.close()
 	p.waker.close()
 	_ = p.events.Close()
 }
