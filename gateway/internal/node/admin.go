@@ -2,7 +2,6 @@ package node
 
 import (
 	"net/http"
-	"net/http/pprof"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
@@ -26,13 +25,7 @@ func (n *Node) routeAdmin() {
 	r.live = healthRoute(n.liveness)
 	r.ready = healthRoute(n.readiness)
 	r.metrics = &web.Route{Access: web.Scrapers, Request: web.Standard(promhttp.HandlerFor(n.Server.Metrics, promhttp.HandlerOpts{}))}
-
-	profiles := http.NewServeMux()
-	profiles.HandleFunc("/debug/pprof/", pprof.Index)
-	profiles.HandleFunc("/debug/pprof/profile", pprof.Profile)
-	profiles.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
-	profiles.HandleFunc("/debug/pprof/trace", pprof.Trace)
-	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles), BodyMethods: []string{http.MethodPost}}
+	r.pprof = &web.Route{Access: web.Operators, Request: web.Standard(profiles()), BodyMethods: []string{http.MethodPost}}
 }
 
 func healthRoute(check func() error) *web.Route {
