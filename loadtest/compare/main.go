@@ -20,17 +20,18 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 )
 
 type options struct {
 	Signalbox string `arg:"" default:"bin/signalbox" type:"path" help:"The signalbox binary."`
 
-	Tables    []string `group:"What to measure" default:"${tables}" enum:"${tables}" help:"Tables to fill."`
-	Workloads []string `group:"What to measure" default:"${workloads}" enum:"${workloads}" help:"Their columns."`
-	Servers   []string `group:"What to measure" default:"${servers}" enum:"${servers},${extras}" help:"Their rows. There are also ${extras}."`
-	Baseline  string   `group:"What to measure" type:"existingfile" placeholder:"BINARY" help:"Another build of signalbox, for the tables plain and http."`
+	Tables     []string      `group:"What to measure" default:"${tables}" enum:"${tables}" help:"Tables to fill."`
+	Workloads  []string      `group:"What to measure" default:"${workloads}" enum:"${workloads}" help:"Their columns."`
+	Servers    []string      `group:"What to measure" default:"${servers}" enum:"${servers},${extras}" help:"Their rows. There are also ${extras}."`
+	Baseline   string        `group:"What to measure" type:"existingfile" placeholder:"BINARY" help:"Another build of signalbox, for the tables plain and http."`
+	Loops      int           `group:"What to measure" default:"16" help:"The event loops that the table loops compares with one."`
+	BatchDelay time.Duration `group:"What to measure" default:"20ms" help:"The delay of the servers that batch in the table ticker."`
 
 	Rounds      int           `group:"How long" default:"3" help:"Runs of each workload on each server."`
 	TimeLimit   time.Duration `group:"How long" placeholder:"10m" help:"Start no workload that would end after this time."`
@@ -54,8 +55,8 @@ type options struct {
 
 func parser(o *options) *kong.Kong {
 	return kong.Must(o, kong.Name("compare"), kong.Description("Measure Signalbox beside other servers."), kong.Vars{
-		"tables":    "plain,tls,centrifuge,http",
-		"workloads": "burst,mixed,single,rooms,steady,idle,connect,latency,history,sse,poll,publish",
+		"tables":    "plain,ticker,tls,loops,centrifuge,http",
+		"workloads": "burst,mixed,single,rooms,steady,large,ticker,idle,connect,latency,history,sse,poll,publish",
 		"servers":   "signalbox,signalbox-io-uring,signalbox-centrifuge,bun,uws,y-webrtc,nchan,centrifuge",
 		"extras":    "signalbox-write,signalbox-peers",
 	})
@@ -73,7 +74,7 @@ func main() {
 }
 
 func (o *options) compare(ctx context.Context) (err error) {
-	c := &comparison{options: o, tables: o.selectTables(), runs: map[key]result.Runs{}}
+	c := newComparison(o)
 	if err := c.check(); err != nil {
 		return err
 	}
@@ -105,6 +106,8 @@ func (c *comparison) check() error {
 		return errors.New("--rounds, --scale, --duration, --warmup and --settle must be more than 0")
 	case c.TimeLimit < 0 || !(c.LatencyRate >= 0):
 		return errors.New("--time-limit and --latency-rate cannot be negative")
+	case c.Loops < 2 || c.BatchDelay <= 0:
+		return errors.New("--loops must be at least 2, and --batch-delay more than 0")
 	case len(c.tables) == 0:
 		return errors.New("none of --tables has any of these --workloads and --servers")
 	case c.Pin && c.ServerCPU == c.GeneratorCPU:
@@ -122,7 +125,7 @@ func (c *comparison) prepare(ctx context.Context) error {
 	if err := errors.Join(os.MkdirAll(filepath.Join(c.Out, "images"), 0o755), rig.WriteCertificate(c.certFile(), c.keyFile())); err != nil {
 		return err
 	}
-	for _, s := range servers {
+	for _, s := range c.servers {
 		if !s.isPeer() || !slices.ContainsFunc(c.tables, func(t table) bool { return slices.Contains(t.rows, s) }) {
 			continue
 		}
@@ -130,7 +133,10 @@ func (c *comparison) prepare(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("prepare %s (--servers can leave it out): %w", s.name, err)
 		}
-		s.command, c.versions = command, append(c.versions, s.title+" "+version)
+		s.command = command
+		if s.variantOf == "" {
+			c.versions = append(c.versions, s.title+" "+version)
+		}
 	}
 	c.machine = describeMachine(ctx)
 	return c.pinGenerator(ctx)

@@ -20,6 +20,7 @@ import (
 // A comparison is one run of this command.
 type comparison struct {
 	*options
+	servers  []*server
 	tables   []table
 	machine  string
 	versions []string // of the peers
@@ -29,9 +30,14 @@ type comparison struct {
 	gatewayFailed bool
 }
 
+func newComparison(o *options) *comparison {
+	servers := o.allServers()
+	return &comparison{options: o, servers: servers, tables: o.selectTables(servers), runs: map[key]result.Runs{}}
+}
+
 // measure runs the rounds. Each starts every series with another server, so that none always follows the same one.
 func (c *comparison) measure(ctx context.Context) error {
-	start, round := time.Now(), schedule(c.tables)
+	start, round := time.Now(), c.schedule()
 	lengths := make([]time.Duration, len(round)) // of each series: estimated, then as last measured
 	var length time.Duration
 	for i, jobs := range round {

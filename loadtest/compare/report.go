@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 
@@ -19,7 +18,8 @@ func (c *comparison) markdown() string {
 	for _, t := range c.tables {
 		fmt.Fprintf(&text, "\n### %s\n\n%s![The table below as bars](images/%s)\n\n", t.title, c.notes(t), t.image)
 		rows := c.grid(t, func(_ column, x *cell) string { return x.text })
-		text.WriteString(result.Table(append(rows, c.ratioRows(t)...)) + c.latencyVerdict(t))
+		c.addPollRatio(t, rows)
+		text.WriteString(result.Table(append(rows, c.ratioRows(t)...)))
 	}
 	text.WriteString("\n### Where a peer wins\n\n" + c.peerWins())
 	if len(c.failures) > 0 {
@@ -50,9 +50,9 @@ func (c *comparison) method() string {
 		items = append(items, "The server and the load generator have one core each.")
 	}
 	if c.AllowIOUring {
-		items = append(items, "Signalbox has its default flags, and all servers may use io_uring.")
+		items = append(items, "Unless a row says otherwise, Signalbox has its default flags. All servers may use io_uring.")
 	} else {
-		items = append(items, "Signalbox has its default flags. A seccomp filter refuses io_uring, as container engines do, unless a row says otherwise.")
+		items = append(items, "Unless a row says otherwise, Signalbox has its default flags, and a seccomp filter refuses io_uring, as container engines do.")
 	}
 	if len(c.versions) > 0 {
 		items = append(items, "Peers: "+strings.Join(c.versions, ", ")+".")
@@ -69,8 +69,19 @@ func (c *comparison) notes(t table) string {
 	if t.tls {
 		notes = append(notes, "Every connection makes a full TLS 1.3 handshake, with X25519 and a P-256 certificate.")
 	}
+	switch t.name {
+	case "ticker":
+		notes = append(notes, "Of the peers, only centrifuge has a setting for batching. Signalbox without a delay is compared with the peers without one.")
+	case "loops":
+		notes = append(notes, "`GOMAXPROCS` equals the number of loops.")
+		if c.Pin {
+			notes = append(notes, "All loops share the server's one core, so waking a loop interrupts no other processor.")
+		}
+	}
 	for _, col := range t.columns {
 		switch col.name {
+		case "large":
+			notes = append(notes, "In `large`, the best peer is the best that validates JSON. All do but Nchan, which relays messages unread.")
 		case "mixed":
 			notes = append(notes, "In `mixed`, Signalbox serves three protocols and each peer serves one.")
 		case "latency":
@@ -107,113 +118,107 @@ func (c *comparison) grid(t table, show func(column, *cell) string) [][]string {
 	return rows
 }
 
-// ratioRows divides the best peer's figures by those of each Signalbox, and judges the ones that have targets.
-func (c *comparison) ratioRows(t table) (rows [][]string) {
-	firstPeer := slices.IndexFunc(t.rows, (*server).isPeer)
-	if firstPeer < 0 {
-		return nil
+// addPollRatio adds a column with each server's cost of a long poll over that of a held stream, if the grid has both.
+func (c *comparison) addPollRatio(t table, grid [][]string) {
+	poll, hasPoll := t.column("poll")
+	sse, hasSSE := t.column("sse")
+	if !hasPoll || !hasSSE {
+		return
 	}
-	for _, s := range t.rows[:firstPeer] {
-		judged := s.name == t.servers[0] || s.ioUring
-		rows = append(rows, t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
-			value, ok := ratio(c.bestPeer(t, col), c.cell(t, col, s.name))
-			switch target := t.targets[col.name]; {
-			case !ok:
-				return none
-			case judged && target > 0:
-				return times(value) + " " + verdict(value >= target)
-			}
-			return times(value)
+	grid[0] = append(grid[0], "poll ÷ sse")
+	for i, s := range t.rows {
+		grid[i+1] = append(grid[i+1], ratio(c.cell(t, poll, s.name), c.cell(t, sse, s.name)))
+	}
+}
+
+// ratioRows divides the best peer's figures by those of each Signalbox, or those of many loops by those of one.
+func (c *comparison) ratioRows(t table) (rows [][]string) {
+	if t.name == "loops" {
+		one, many := t.servers[0], t.servers[1]
+		return append(rows, t.row(fmt.Sprintf("**%d loops ÷ one**", c.Loops), func(col column) string {
+			return ratio(c.cell(t, col, many), c.cell(t, col, one))
 		}))
 	}
-	return append(rows, t.row("Target", func(col column) string {
-		if target := t.targets[col.name]; target > 0 {
-			return fmt.Sprint(target)
-		}
-		return ""
-	}))
+	firstPeer := slices.IndexFunc(t.rows, (*server).isPeer)
+	for _, s := range t.rows[:max(firstPeer, 0)] {
+		rows = append(rows, t.row("**Best peer ÷ "+s.title+"**", func(col column) string {
+			return ratio(c.bestPeer(t, col, s), c.cell(t, col, s.name))
+		}))
+	}
+	return rows
 }
 
-// times rounds a ratio down, so that a missed target never shows as reached.
-func times(ratio float64) string { return fmt.Sprintf("%.2f", math.Floor(ratio*100+1e-9)/100) }
+const notCompared = "No peer was compared with Signalbox.\n"
 
-func verdict(met bool) string {
-	if met {
-		return "met"
-	}
-	return "**missed**"
-}
-
-// latencyVerdict judges p99, whose target is to be no worse than that of the baseline.
-func (c *comparison) latencyVerdict(t table) string {
-	i := slices.IndexFunc(t.columns, func(col column) bool { return col.name == "latency" })
-	if i < 0 {
-		return ""
-	}
-	const target = "\nThe target for p99 is to be no worse than an earlier build: "
-	value, ok := ratio(c.cell(t, t.columns[i], "baseline"), c.cell(t, t.columns[i], t.servers[0]))
-	if !ok {
-		return target + "not checked, because no `--baseline` was measured.\n"
-	}
-	return fmt.Sprintf("%s%s. The baseline's p99 is %s times that of Signalbox.\n", target, verdict(value >= 1), times(value))
-}
-
-// peerWins names every peer whose median is below that of a table's first Signalbox.
+// peerWins names every peer whose median is below that of a table's subject, whether it is a rival or not.
 func (c *comparison) peerWins() string {
 	var wins []string
 	compared := false
 	for _, t := range c.tables {
 		for _, col := range t.columns {
-			ours := c.cell(t, col, t.servers[0])
-			if ours == nil || c.bestPeer(t, col) == nil {
-				continue
-			}
-			compared = true
-			var winners []string
-			for _, s := range t.rows {
-				if theirs := c.cell(t, col, s.name); s.isPeer() && theirs != nil && theirs.Median < ours.Median {
-					winners = append(winners, s.title+" "+theirs.text)
+			for _, s := range t.subjects() {
+				ours := c.cell(t, col, s.name)
+				if ours == nil {
+					continue
 				}
-			}
-			if len(winners) > 0 {
-				wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for Signalbox.", t.title, col.title, strings.Join(winners, ", "), ours.text))
+				winners, anyPeer := c.winners(t, col, ours)
+				compared = compared || anyPeer
+				if len(winners) > 0 {
+					wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for %s.", t.title, col.title, strings.Join(winners, ", "), ours.text, s.title))
+				}
 			}
 		}
 	}
 	switch {
 	case !compared:
-		return "No peer was compared with Signalbox.\n"
+		return notCompared
 	case len(wins) == 0:
 		return "No peer has a lower median than Signalbox in any column above.\n"
 	}
 	return list(wins)
 }
 
+// winners returns the peers whose median is below ours, and whether any peer has one.
+func (c *comparison) winners(t table, col column, ours *cell) (names []string, anyPeer bool) {
+	for _, s := range t.rows {
+		theirs := c.cell(t, col, s.name)
+		if !s.isPeer() || theirs == nil {
+			continue
+		}
+		anyPeer = true
+		if theirs.Median < ours.Median {
+			names = append(names, s.title+" ("+theirs.text+")")
+		}
+	}
+	return names, anyPeer
+}
+
 // summary is one table for the README: each workload's figure, and the best peer's as a multiple of it.
 func (c *comparison) summary() string {
-	head := []string{"Workload"}
-	shown := slices.DeleteFunc(slices.Clone(c.tables), func(t table) bool { return t.summary == nil })
-	for _, t := range shown {
-		head = append(head, t.summary...)
-	}
-	rows := [][]string{head}
-	for _, col := range columns {
-		row, filled := []string{fmt.Sprintf("`%s`, %s", col.name, col.measure)}, false
-		for _, t := range shown {
-			ours, best := c.cell(t, col, t.servers[0]), c.bestPeer(t, col)
-			value, ok := ratio(best, ours)
-			if !ok || t.targets[col.name] == 0 || !slices.Contains(c.Workloads, col.name) {
-				row = append(row, none, none)
-				continue
+	rows := [][]string{{"Workload", "Signalbox", "Best other server", "Signalbox, TLS", "Best other server, TLS"}}
+	for _, t := range c.tables {
+		for _, s := range t.subjects() {
+			for _, col := range t.columns {
+				ours, best := c.cell(t, col, s.name), c.bestPeer(t, col, s)
+				if !t.inSummary || col.name == "latency" || ratio(best, ours) == none {
+					continue
+				}
+				title := fmt.Sprintf("`%s`%s, %s", col.name, strings.TrimPrefix(s.title, "Signalbox"), col.measure)
+				i := slices.IndexFunc(rows, func(row []string) bool { return row[0] == title })
+				if i < 0 {
+					i = len(rows)
+					rows = append(rows, []string{title, none, none, none, none})
+				}
+				pair := rows[i][1:]
+				if t.tls {
+					pair = rows[i][3:]
+				}
+				pair[0], pair[1] = ours.text, fmt.Sprintf("%s× (%s)", ratio(best, ours), best.server.title)
 			}
-			row, filled = append(row, ours.text, fmt.Sprintf("%s× (%s)", times(value), best.server.title)), true
-		}
-		if filled {
-			rows = append(rows, row)
 		}
 	}
 	if len(rows) == 1 {
-		return "No peer was compared with Signalbox.\n"
+		return notCompared
 	}
 	return result.Table(rows)
 }

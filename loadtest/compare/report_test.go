@@ -13,13 +13,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 )
 
-func newComparison(t *testing.T, args string) *comparison {
+func parsed(t *testing.T, args string) *comparison {
 	t.Helper()
 	o := &options{}
 	if _, err := parser(o).Parse(strings.Fields(args)); err != nil {
 		t.Fatal(err)
 	}
-	return &comparison{options: o, tables: o.selectTables(), runs: map[key]result.Runs{}}
+	return newComparison(o)
 }
 
 // add records runs whose every figure is the given value.
@@ -38,51 +38,83 @@ func wantText(t *testing.T, text string, parts ...string) {
 	}
 }
 
-func TestTargetsAreJudgedByTheBestPeersMedian(t *testing.T) {
-	c := newComparison(t, "--workloads burst")
+func TestRatiosAreOfTheBestPeersMedian(t *testing.T) {
+	c := parsed(t, "--workloads burst")
 	c.add(key{false, "burst", "signalbox"}, 900, 100, 90)
-	c.add(key{false, "burst", "signalbox-io-uring"}, 100.01)
+	c.add(key{false, "burst", "signalbox-io-uring"}, 120)
 	c.add(key{false, "burst", "bun"}, 1, 300, 310)
 	c.add(key{false, "burst", "centrifuge"}, 2000)
 	c.add(key{false, "burst", "signalbox-centrifuge"}, 400)
 	wantText(t, c.markdown(),
-		"| **Best peer ÷ Signalbox** | 3.00 met |\n| **Best peer ÷ Signalbox with io_uring** | 2.99 **missed** |\n| Target | 3 |",
-		"| Signalbox | 400 ns |\n| centrifuge | 2 µs |\n| **Best peer ÷ Signalbox** | 5.00 **missed** |\n| Target | 8 |",
+		"| **Best peer ÷ Signalbox** | 3.00 |\n| **Best peer ÷ Signalbox with io_uring** | 2.50 |\n\n",
+		"| Signalbox | 400 ns |\n| centrifuge | 2 µs |\n| **Best peer ÷ Signalbox** | 5.00 |\n\n",
 		"| y-webrtc | – |", "median of 1 to 3", "No peer has a lower median")
 	wantText(t, c.summary(), "| `burst`, CPU per delivery | 100 ns | 3.00× (Bun) | – | – |")
 	wantText(t, c.details(), "| Signalbox | 90 ns to 900 ns |")
 }
 
 func TestEveryPeerThatWinsIsNamed(t *testing.T) {
-	c := newComparison(t, "")
+	c := parsed(t, "")
 	for server, value := range map[string]float64{"signalbox": 100, "bun": 99, "uws": 101, "nchan": 50} {
 		c.add(key{true, "idle", server}, value)
 		c.add(key{false, "latency", server}, value)
 	}
-	want := "- Without TLS, p99: Bun 99 µs, Nchan 50 µs, against 100 µs for Signalbox.\n" +
-		"- With TLS, idle memory: Bun 99 B, Nchan 50 B, against 100 B for Signalbox.\n" +
-		"- With TLS, connect: Bun 99 ns, Nchan 50 ns, against 100 ns for Signalbox.\n"
+	want := "- Without TLS, p99: Bun (99 µs), Nchan (50 µs), against 100 µs for Signalbox.\n" +
+		"- With TLS, idle memory: Bun (99 B), Nchan (50 B), against 100 B for Signalbox.\n" +
+		"- With TLS, connect: Bun (99 ns), Nchan (50 ns), against 100 ns for Signalbox.\n"
 	if got := c.peerWins(); got != want {
 		t.Errorf("got\n%swant\n%s", got, want)
 	}
 }
 
-func TestLatencyIsJudgedAgainstTheBaseline(t *testing.T) {
-	c := newComparison(t, "--baseline main.go")
-	c.add(key{false, "latency", "signalbox"}, 200)
-	wantText(t, c.markdown(), "earlier build: not checked")
-	c.add(key{false, "latency", "baseline"}, 100)
-	wantText(t, c.markdown(), "earlier build: **missed**")
-	c.add(key{false, "latency", "baseline"}, 300, 300)
-	wantText(t, c.markdown(), "earlier build: met")
+func TestLargeIsComparedWithThePeersThatValidate(t *testing.T) {
+	c := parsed(t, "--workloads large,rooms")
+	for server, value := range map[string]float64{"signalbox": 100, "bun": 300, "nchan": 50} {
+		c.add(key{false, "large", server}, value)
+		c.add(key{false, "rooms", server}, value)
+	}
+	wantText(t, c.markdown(), "| **Best peer ÷ Signalbox** | 0.50 | 3.00 |", "large: Nchan (50 ns), against 100 ns")
+	wantText(t, c.summary(), "| `large`, CPU per delivery | 100 ns | 3.00× (Bun) | – | – |")
+}
+
+func TestOnlyASignalboxWithADelayIsComparedWithAPeerThatHasOne(t *testing.T) {
+	c := parsed(t, "--workloads ticker --batch-delay 30ms")
+	for server, value := range map[string]float64{"signalbox": 100, "signalbox-batch": 20, "bun": 110, "centrifuge-batch": 10} {
+		c.add(key{false, "ticker", server}, value)
+	}
+	wantText(t, c.markdown(), "| centrifuge, 30 ms delay | 10 ns | 10 µs |",
+		"| **Best peer ÷ Signalbox** | 1.10 | 1.10 |\n| **Best peer ÷ Signalbox, 30 ms delay** | 0.50 | 0.50 |",
+		"ticker: centrifuge, 30 ms delay (10 ns), against 20 ns for Signalbox, 30 ms delay.")
+	wantText(t, c.summary(), "| `ticker`, CPU per delivery | 100 ns | 1.10× (Bun) |",
+		"| `ticker`, 30 ms delay, p99 latency | 20 µs | 0.50× (centrifuge, 30 ms delay) |")
+}
+
+func TestSignalboxIsComparedWithItselfOnManyLoopsAndInLongPolls(t *testing.T) {
+	c := parsed(t, "--tables loops,http --loops 8")
+	c.add(key{false, "steady", "signalbox-one-loop"}, 100)
+	c.add(key{false, "steady", "signalbox-loops"}, 150)
+	c.add(key{false, "sse", "signalbox"}, 100)
+	c.add(key{false, "poll", "signalbox"}, 400)
+	wantText(t, c.markdown(), "| Signalbox, 8 loops | – | 150 ns |\n| **8 loops ÷ one** | – | 1.50 |",
+		"| poll ÷ sse |", "| Signalbox | 100 ns | 400 ns | – | 4.00 |")
+}
+
+func TestTheSummaryHasAWorkloadWithAndWithoutTLSInOneRow(t *testing.T) {
+	c := parsed(t, "")
+	for _, tls := range []bool{false, true} {
+		c.add(key{tls, "rooms", "signalbox"}, 100)
+	}
+	c.add(key{false, "rooms", "bun"}, 200)
+	c.add(key{true, "rooms", "nchan"}, 300)
+	wantText(t, c.summary(), "--:|\n| `rooms`, CPU per delivery | 100 ns | 2.00× (Bun) | 100 ns | 3.00× (Nchan) |\n")
 }
 
 func TestAFailedRunIsListedAndTheTrialsBeforeItStand(t *testing.T) {
-	c := newComparison(t, "--out "+t.TempDir())
+	c := parsed(t, "--out "+t.TempDir())
 	if err := os.Mkdir(filepath.Join(c.Out, "images"), 0o755); err != nil {
 		t.Fatal(err)
 	}
-	jobs := schedule(c.tables)[0]
+	jobs := c.schedule()[0]
 	passed := []*result.Result{{Figures: result.Figures{CPUPerOperation: 7}}}
 	c.record(jobs[len(jobs)-1], passed, errors.New("3 lost"))
 	if c.gatewayFailed {
@@ -108,9 +140,9 @@ func TestAFailedRunIsListedAndTheTrialsBeforeItStand(t *testing.T) {
 
 func TestEveryCellIsMeasuredOnceARoundByAValidPlan(t *testing.T) {
 	for _, args := range []string{"--baseline main.go", "--scale 0.001", "--scale 0.37 --servers signalbox-peers,signalbox-write"} {
-		c := newComparison(t, args)
+		c := parsed(t, args)
 		measured := map[key]int{}
-		for _, j := range slices.Concat(schedule(c.tables)...) {
+		for _, j := range slices.Concat(c.schedule()...) {
 			for i, plan := range c.plans(j, "ws://127.0.0.1:1", "http://127.0.0.1:1", 0) {
 				measured[key{j.tls, j.trials[i], j.server.name}]++
 				if err := plan.Check(); err != nil {
@@ -131,9 +163,9 @@ func TestEveryCellIsMeasuredOnceARoundByAValidPlan(t *testing.T) {
 }
 
 func TestOnlyWhatIsSelectedRuns(t *testing.T) {
-	c := newComparison(t, "--tables tls --workloads steady,history --servers signalbox,nchan,y-webrtc")
+	c := parsed(t, "--tables tls --workloads steady,history --servers signalbox,nchan,y-webrtc")
 	var got []string
-	for _, j := range slices.Concat(schedule(c.tables)...) {
+	for _, j := range slices.Concat(c.schedule()...) {
 		got = append(got, fmt.Sprint(j.server.name, " ", j.tls, j.trials))
 	}
 	if want := []string{"signalbox true [rooms steady]", "nchan true [rooms steady]"}; !slices.Equal(got, want) {

@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -58,10 +59,10 @@ func (c *comparison) cells() (all []*cell) {
 	return all
 }
 
-// bestPeer returns the cell of the peer with the smallest median, or nil if no peer has one.
-func (c *comparison) bestPeer(t table, col column) (best *cell) {
+// bestPeer returns the cell with the smallest median among the rivals of ours, or nil if none has one.
+func (c *comparison) bestPeer(t table, col column, ours *server) (best *cell) {
 	for _, s := range t.rows {
-		if x := c.cell(t, col, s.name); s.isPeer() && x != nil && (best == nil || x.Median < best.Median) {
+		if x := c.cell(t, col, s.name); ours.rivals(s, col) && x != nil && (best == nil || x.Median < best.Median) {
 			best = x
 		}
 	}
@@ -69,11 +70,11 @@ func (c *comparison) bestPeer(t table, col column) (best *cell) {
 }
 
 // ratio divides one median by another. There is none if a figure is missing, or if a server's memory did not grow.
-func ratio(theirs, ours *cell) (value float64, ok bool) {
-	if theirs == nil || ours == nil || theirs.Median <= 0 || ours.Median <= 0 {
-		return 0, false
+func ratio(a, b *cell) string {
+	if a == nil || b == nil || a.Median <= 0 || b.Median <= 0 {
+		return none
 	}
-	return theirs.Median / ours.Median, true
+	return fmt.Sprintf("%.2f", a.Median/b.Median)
 }
 
 // write replaces the files in the output directory with the results so far.

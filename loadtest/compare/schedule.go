@@ -23,6 +23,8 @@ var allSeries = []series{
 	{trials: []string{"single", "burst"}, connections: 1000},
 	{trials: []string{"mixed"}, connections: 1000},
 	{trials: []string{"rooms", "steady", "latency"}, connections: 4000},
+	{trials: []string{"large"}, connections: 400},
+	{trials: []string{"ticker"}, connections: 200},
 	{trials: []string{"idle"}, connections: 15_000},
 	{history: true, trials: []string{"history"}, connections: 4000},
 	{tls: true, trials: []string{"single", "burst"}, connections: 1000},
@@ -46,13 +48,13 @@ type key struct {
 }
 
 // schedule returns one round: for each series, the jobs of the servers that take turns in it.
-func schedule(selected []table) (round [][]job) {
+func (c *comparison) schedule() (round [][]job) {
 	needed := map[key]bool{}
-	for _, t := range selected {
+	for _, t := range c.tables {
 		for _, s := range t.rows {
-			for _, c := range t.columns {
-				needed[key{t.tls, c.trial, s.name}] = true
-				if c.trial == "steady" || c.trial == "latency" {
+			for _, col := range t.columns {
+				needed[key{t.tls, col.trial, s.name}] = true
+				if col.trial == "steady" || col.trial == "latency" {
 					needed[key{t.tls, "rooms", s.name}] = true
 				}
 			}
@@ -60,7 +62,7 @@ func schedule(selected []table) (round [][]job) {
 	}
 	for _, each := range allSeries {
 		var jobs []job
-		for _, s := range servers {
+		for _, s := range c.servers {
 			j := job{each, s}
 			j.trials = slices.DeleteFunc(slices.Clone(each.trials), func(trial string) bool { return !needed[key{each.tls, trial, s.name}] })
 			if len(j.trials) > 0 {

@@ -16,6 +16,7 @@ import (
 	"text/template"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 	"github.com/signalbox-gateway/signalbox/loadtest/rig"
 	"github.com/signalbox-gateway/signalbox/loadtest/seccomp"
 )
@@ -23,10 +24,14 @@ import (
 // A server is one row of a table.
 type server struct {
 	name, title string
+	variantOf   string // if set, the name in --servers that selects it
 	// protocol is empty for a Signalbox that gets each workload's own protocols.
 	protocol string
-	flags    []string // of a Signalbox
-	ioUring  bool     // it runs without the seccomp filter
+	flags    []string      // of a Signalbox
+	loops    int           // of a Signalbox; 0 for its default
+	delay    time.Duration // its --batch-delay
+	ioUring  bool          // it runs without the seccomp filter
+	blind    bool          // it relays a message without checking that it is JSON
 	// connectCost is roughly what one connection takes, for the estimate of the comparison's length.
 	connectCost time.Duration
 	// prepare is nil for Signalbox.
@@ -36,20 +41,36 @@ type server struct {
 
 func (s *server) isPeer() bool { return s.prepare != nil }
 
+// rivals reports whether peer does the work that s does in a column: it holds messages back for no longer, and it
+// validates them where that is the point.
+func (s *server) rivals(peer *server, col column) bool {
+	return peer.isPeer() && peer.delay <= s.delay && (!peer.blind || col.trial != "large")
+}
+
 const usualConnectCost = 80 * time.Microsecond
 
-var servers = []*server{
-	{name: "signalbox", title: "Signalbox"},
-	{name: "signalbox-io-uring", title: "Signalbox with io_uring", ioUring: true},
-	{name: "signalbox-write", title: "Signalbox, plain writes", flags: []string{"--flush", "write"}},
-	{name: "signalbox-peers", title: "Signalbox, peers protocol", protocol: "peers"},
-	{name: "signalbox-centrifuge", title: "Signalbox", protocol: "centrifuge"},
-	{name: "baseline", title: "Signalbox, baseline"},
-	{name: "bun", title: "Bun", protocol: "signal", prepare: script("bun.js", "bun")},
-	{name: "uws", title: "uWebSockets.js", protocol: "signal", prepare: script("uws.js", "@trufflesuite/uws-js-unofficial")},
-	{name: "y-webrtc", title: "y-webrtc", protocol: "signal", prepare: script("y-webrtc.js", "y-webrtc"), connectCost: 200 * time.Microsecond},
-	{name: "nchan", title: "Nchan", protocol: "nchan", prepare: findNchan},
-	{name: "centrifuge", title: "centrifuge", protocol: "centrifuge", prepare: buildCentrifuge, connectCost: 250 * time.Microsecond},
+func (o *options) allServers() []*server {
+	delayed := ", " + result.Micros(float64(o.BatchDelay.Microseconds())) + " delay"
+	return []*server{
+		{name: "signalbox", title: "Signalbox"},
+		{name: "signalbox-io-uring", title: "Signalbox with io_uring", ioUring: true},
+		{name: "signalbox-write", title: "Signalbox, plain writes", flags: []string{"--flush", "write"}},
+		{name: "signalbox-peers", title: "Signalbox, peers protocol", protocol: "peers"},
+		{name: "signalbox-centrifuge", title: "Signalbox", protocol: "centrifuge"},
+		{name: "signalbox-batch", title: "Signalbox" + delayed, variantOf: "signalbox", delay: o.BatchDelay},
+		{name: "signalbox-one-loop", title: "Signalbox, one loop", variantOf: "signalbox", loops: 1},
+		{name: "signalbox-loops", title: fmt.Sprintf("Signalbox, %d loops", o.Loops), variantOf: "signalbox", loops: o.Loops},
+		{name: "baseline", title: "Signalbox, baseline"},
+		{name: "bun", title: "Bun", protocol: "signal", prepare: script("bun.js", "bun")},
+		{name: "uws", title: "uWebSockets.js", protocol: "signal", prepare: script("uws.js", "@trufflesuite/uws-js-unofficial")},
+		{name: "y-webrtc", title: "y-webrtc", protocol: "signal", prepare: script("y-webrtc.js", "y-webrtc"), connectCost: 200 * time.Microsecond},
+		{name: "nchan", title: "Nchan", protocol: "nchan", prepare: findNchan, blind: true},
+		{name: "centrifuge", title: "centrifuge", protocol: "centrifuge", prepare: buildCentrifuge, connectCost: 250 * time.Microsecond},
+		{
+			name: "centrifuge-batch", title: "centrifuge" + delayed, protocol: "centrifuge", prepare: buildCentrifuge,
+			variantOf: "centrifuge", delay: o.BatchDelay,
+		},
+	}
 }
 
 var anyURL = regexp.MustCompile(`(wss?://\S+)`)
@@ -63,10 +84,13 @@ func (o *options) start(ctx context.Context, j job) (*rig.Server, error) {
 	case j.server.name == "baseline":
 		command, history = rig.Gateway(o.Baseline, admin), "--history=bench-*"
 	case !j.server.isPeer():
-		command, history = rig.Gateway(o.Signalbox, admin, j.server.flags...), "--history=bench-*"
+		command, history = rig.Gateway(o.Signalbox, admin, j.server.flags...).WithLoops(j.server.loops), "--history=bench-*"
 	}
 	if j.tls {
 		command.Args = append(command.Args, "--tls-cert", o.certFile(), "--tls-key", o.keyFile())
+	}
+	if j.server.delay > 0 {
+		command.Args = append(command.Args, "--batch-delay", j.server.delay.String())
 	}
 	if j.history {
 		command.Args = append(command.Args, history)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
@@ -25,14 +26,19 @@ var columns = []column{
 	{"single", "single", perDelivery, "single", result.CPU, nanoseconds},
 	{"rooms", "rooms", perDelivery, "rooms", result.CPU, nanoseconds},
 	{"steady", "steady", perDelivery, "steady", result.CPU, nanoseconds},
+	{"large", "large", perDelivery, "large", result.CPU, nanoseconds},
+	{"ticker", "ticker", perDelivery, "ticker", result.CPU, nanoseconds},
+	{"ticker", "p99", "p99 latency", "ticker", p99, result.Micros},
 	{"idle", "idle memory", "memory per connection", "idle", result.Memory, func(b float64) string { return result.Round(b) + " B" }},
 	{"connect", "connect", "CPU per connection", "idle", result.CPU, nanoseconds},
-	{"latency", "p99", "p99 at half load", "latency", func(r *result.Result) float64 { return float64(r.Figures.P99) }, result.Micros},
+	{"latency", "p99", "p99 at half load", "latency", p99, result.Micros},
 	{"history", "rooms with history", perDelivery, "history", result.CPU, nanoseconds},
 	{"sse", "sse", perDelivery, "sse", result.CPU, nanoseconds},
 	{"poll", "poll", perDelivery, "poll", result.CPU, nanoseconds},
 	{"publish", "/api/publish", perDelivery, "publish", result.CPU, nanoseconds},
 }
+
+func p99(r *result.Result) float64 { return float64(r.Figures.P99) }
 
 func nanoseconds(ns float64) string {
 	if ns < 999.5 {
@@ -46,11 +52,10 @@ type table struct {
 	name, title string
 	image       string
 	tls         bool
-	summary     []string // the titles of its two columns in the summary, if it is there
-	// servers starts with the Signalbox that the targets and the list of peers' wins are about. The peers come last.
-	servers []string
-	// targets holds each column's least ratio of the best peer's figure to ours. A column with 0 has no target.
-	targets map[string]float64
+	inSummary   bool
+	// servers starts with the Signalbox that the summary and the list of peers' wins are about. The peers come last.
+	servers   []string
+	workloads []string
 
 	// What the options have selected.
 	rows    []*server
@@ -58,41 +63,60 @@ type table struct {
 }
 
 var tables = []table{{
-	name: "plain", title: "Without TLS", image: "compare.svg", summary: []string{"Signalbox", "Best other server"},
+	name: "plain", title: "Without TLS", image: "compare.svg", inSummary: true,
 	servers: []string{
 		"signalbox", "signalbox-io-uring", "signalbox-write", "signalbox-peers", "baseline",
 		"bun", "uws", "y-webrtc", "nchan", "centrifuge",
 	},
-	targets: map[string]float64{
-		"burst": 3, "mixed": 2.5, "single": 1.5, "rooms": 1.35, "steady": 1.2, "idle": 1.8, "connect": 1.1, "latency": 0,
-	},
+	workloads: []string{"burst", "mixed", "single", "rooms", "steady", "large", "idle", "connect", "latency"},
 }, {
-	name: "tls", title: "With TLS", image: "compare-tls.svg", tls: true, summary: []string{"Signalbox, TLS", "Best other server, TLS"},
-	servers: []string{"signalbox", "signalbox-io-uring", "bun", "uws", "nchan", "centrifuge"}, // y-webrtc's server has no TLS
-	targets: map[string]float64{"burst": 1.1, "mixed": 1.1, "single": 1.1, "rooms": 1.1, "steady": 1.1, "idle": 1.1, "connect": 1.1},
+	name: "ticker", title: "With and without batching", image: "compare-ticker.svg", inSummary: true,
+	servers:   []string{"signalbox", "signalbox-batch", "bun", "uws", "y-webrtc", "nchan", "centrifuge", "centrifuge-batch"},
+	workloads: []string{"ticker"},
+}, {
+	name: "tls", title: "With TLS", image: "compare-tls.svg", tls: true, inSummary: true,
+	servers:   []string{"signalbox", "signalbox-io-uring", "bun", "uws", "nchan", "centrifuge"}, // y-webrtc's server has no TLS
+	workloads: []string{"burst", "mixed", "single", "rooms", "steady", "idle", "connect"},
+}, {
+	name: "loops", title: "On many event loops", image: "compare-loops.svg",
+	servers:   []string{"signalbox-one-loop", "signalbox-loops"},
+	workloads: []string{"rooms", "steady"},
 }, {
 	name: "centrifuge", title: "On the Centrifuge protocol", image: "compare-centrifuge.svg",
-	servers: []string{"signalbox-centrifuge", "centrifuge"},
-	targets: map[string]float64{"burst": 8, "single": 2.5, "rooms": 4, "idle": 30, "history": 1.5},
+	servers:   []string{"signalbox-centrifuge", "centrifuge"},
+	workloads: []string{"burst", "single", "rooms", "idle", "history"},
 }, {
 	name: "http", title: "Over HTTP", image: "compare-http.svg",
-	servers: []string{"signalbox", "baseline"},
-	targets: map[string]float64{"sse": 0, "poll": 0, "publish": 0},
+	servers:   []string{"signalbox", "baseline"},
+	workloads: []string{"sse", "poll", "publish"},
 }}
 
-func (o *options) selectTables() (selected []table) {
+func (o *options) selectTables(servers []*server) (selected []table) {
 	for _, t := range tables {
 		t.rows = slices.DeleteFunc(slices.Clone(servers), func(s *server) bool {
-			wanted := slices.Contains(o.Servers, s.name) || (s.name == "baseline" && o.Baseline != "")
+			wanted := slices.Contains(o.Servers, cmp.Or(s.variantOf, s.name)) || (s.name == "baseline" && o.Baseline != "")
 			return !wanted || !slices.Contains(t.servers, s.name)
 		})
 		t.columns = slices.DeleteFunc(slices.Clone(columns), func(c column) bool {
-			_, has := t.targets[c.name]
-			return !has || !slices.Contains(o.Workloads, c.name)
+			return !slices.Contains(t.workloads, c.name) || !slices.Contains(o.Workloads, c.name)
 		})
 		if slices.Contains(o.Tables, t.name) && len(t.rows) > 0 && len(t.columns) > 0 {
 			selected = append(selected, t)
 		}
 	}
 	return selected
+}
+
+// subjects returns the rows that the summary and the list of peers' wins are about: the first Signalbox, also with a delay.
+func (t table) subjects() []*server {
+	return slices.DeleteFunc(slices.Clone(t.rows), func(s *server) bool { return cmp.Or(s.variantOf, s.name) != t.servers[0] })
+}
+
+// column returns the first selected column of a workload.
+func (t table) column(name string) (column, bool) {
+	i := slices.IndexFunc(t.columns, func(col column) bool { return col.name == name })
+	if i < 0 {
+		return column{}, false
+	}
+	return t.columns[i], true
 }

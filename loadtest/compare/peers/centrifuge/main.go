@@ -25,14 +25,15 @@ const route = "/connection/websocket"
 
 func main() {
 	history := flag.Bool("history", false, "keep each channel's publications in memory, and let subscribers recover them")
+	delay := flag.Duration("batch-delay", 0, "collect a connection's publications for this long, and write them together")
 	cert := flag.String("tls-cert", "", "serve TLS with this PEM certificate")
 	key := flag.String("tls-key", "", "the key of --tls-cert")
 	flag.Parse()
-	log.Fatal(serve(*history, *cert, *key))
+	log.Fatal(serve(*history, *delay, *cert, *key))
 }
 
-func serve(history bool, cert, key string) error {
-	node, err := startNode(history)
+func serve(history bool, delay time.Duration, cert, key string) error {
+	node, err := startNode(history, delay)
 	if err != nil {
 		return err
 	}
@@ -52,7 +53,7 @@ func serve(history bool, cert, key string) error {
 	return http.Serve(listener, nil)
 }
 
-func startNode(history bool) (*centrifuge.Node, error) {
+func startNode(history bool, delay time.Duration) (*centrifuge.Node, error) {
 	node, err := centrifuge.New(centrifuge.Config{ClientQueueMaxSize: maxBacklogBytes})
 	if err != nil {
 		return nil, err
@@ -63,9 +64,9 @@ func startNode(history bool) (*centrifuge.Node, error) {
 		published = centrifuge.PublishOptions{HistorySize: historySize, HistoryTTL: historyTTL}
 	}
 	node.OnConnecting(func(context.Context, centrifuge.ConnectEvent) (centrifuge.ConnectReply, error) {
-		// One write may carry all that is queued, where the default is 16 messages. WriteDelay would save more
-		// writes, but at the price of latency, which no other server in the comparison pays.
-		return centrifuge.ConnectReply{Credentials: &centrifuge.Credentials{}, MaxMessagesInFrame: -1}, nil
+		// One write may carry all that is queued, where the default is 16 messages. Of the library's ways to batch,
+		// WriteDelay costs half as much in ticker as GetChannelBatchConfig, and the same with WriteWithTimer.
+		return centrifuge.ConnectReply{Credentials: &centrifuge.Credentials{}, MaxMessagesInFrame: -1, WriteDelay: delay}, nil
 	})
 	node.OnConnect(func(client *centrifuge.Client) {
 		client.OnSubscribe(func(_ centrifuge.SubscribeEvent, reply centrifuge.SubscribeCallback) {
