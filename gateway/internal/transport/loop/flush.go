@@ -12,10 +12,13 @@ const (
 	minRuns, runsPerConn, maxRuns = 1 << 16, 64, 1 << 20
 )
 
+func (l *Loop) outputFull() bool {
+	return len(l.arena)-l.kept.bytes >= flushAtBytes || len(l.runs)-l.kept.runs >= min(minRuns+runsPerConn*len(l.dirty), maxRuns)
+}
+
 func (l *Loop) flushIfFull() {
-	if len(l.arena)-l.kept.bytes >= flushAtBytes || len(l.runs)-l.kept.runs >= min(minRuns+runsPerConn*len(l.dirty), maxRuns) {
-		l.wakeOthers()
-		l.flush()
+	if l.outputFull() {
+		l.flushWithVisited()
 	}
 }
 

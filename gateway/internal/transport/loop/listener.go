@@ -115,7 +115,7 @@ func (l *Loop) admit(ln *Listener, fd int32, peer netip.Addr) {
 	if owner == l {
 		c.open()
 	} else {
-		owner.PostFrom(l, Func(func(*Loop) { c.open() }), 0)
+		l.handover.Post(owner, Func(func(*Loop) { c.open() }), 0)
 	}
 }
 

@@ -2,11 +2,13 @@
 // header, TLS, HTTP and WebSocket framing, timers, task queues and the
 // flush. It knows no protocol; protocols plug in as a Session.
 //
-// A Loop and its Conns belong to the loop's goroutine. Other goroutines reach
-// them through Post and After, and through nothing else unless a method says so.
+// A Loop and its Conns belong to whoever holds the loop's lock, which is nearly always
+// its goroutine. Others reach them through Post, After and Handover.Visit, and through
+// nothing else unless a method says so.
 package loop
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,6 +28,8 @@ type Loop struct {
 	poller    *poller.Poller // set by Start
 	listeners []*Listener    // those that this loop accepts from
 
+	// mu guards what follows stats. The loop holds it for each event, and a visitor while the loop sleeps.
+	mu    sync.Mutex
 	tasks taskQueue // shared with other goroutines
 	stats stats     // read by other goroutines
 
@@ -59,9 +63,7 @@ type Loop struct {
 	batchConns []*Conn
 	sender     batchsend.Sender // nil: plain writes
 
-	// Loops with new tasks from this one; owesWake is by their index.
-	toWake   []*Loop
-	owesWake []bool
+	handover Handover
 
 	backlogged map[*Conn]struct{} // those whose socket is full
 
@@ -77,7 +79,7 @@ type Loop struct {
 type stats struct {
 	received, sent, dropped atomic.Int64 // messages
 	conns                   atomic.Int64
-	sends                   atomic.Int64
+	sends, wakeUps          atomic.Int64
 	bytesIn, bytesOut       atomic.Int64
 }
 

@@ -39,6 +39,8 @@ func (s *Server) registerMetrics() {
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.bytesOut }))
 	m.CounterFunc("sends_total", "Writes to sockets. One can carry many messages.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.stats.sends }))
+	m.CounterFunc("loop_wakeups_total", "Times that an event loop has turned to a batch of events or tasks.",
+		sum(func(l *Loop) *atomic.Int64 { return &l.stats.wakeUps }))
 	m.GaugeFunc("queue_bytes", "Weight of the work waiting in the loops' task queues.",
 		sum(func(l *Loop) *atomic.Int64 { return &l.tasks.weight }))
 	m.GaugeFunc("backlog_bytes", "Output that clients' sockets have not yet taken.", s.backlogBytes.Load)

@@ -58,6 +58,8 @@ func (l *Loop) serve() error {
 // handle is the poller's Handler. It drops the rest of a batch only after endBatch or
 // a new Wake, either of which makes up for a Woken that is dropped with it.
 func (l *Loop) handle(fd int, events poller.Events) (more bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.readClock()
 	l.cork.events++
 	switch {
@@ -90,6 +92,7 @@ func (l *Loop) handle(fd int, events poller.Events) (more bool) {
 
 // uncork ends the batch, and returns what handle does.
 func (l *Loop) uncork() (more bool) {
+	l.stats.wakeUps.Add(1)
 	l.endBatch()
 	if l.tasks.awake.Load() { // more tasks are waiting, so the load is not light
 		l.cork.loneLeft = 0
@@ -128,8 +131,7 @@ func (l *Loop) endBatch() {
 			l.flushIfFull()
 			l.readClock()
 		}
-		l.wakeOthers()
-		l.flush()
+		l.flushWithVisited()
 	}
 	l.readClock()
 	l.tasks.awake.Store(false)

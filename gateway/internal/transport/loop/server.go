@@ -97,7 +97,7 @@ func New(o Options) *Server {
 	s.setTimeouts()
 	for i := range o.LoopCount {
 		l := &Loop{
-			server: s, index: i, owesWake: make([]bool, o.LoopCount),
+			server: s, index: i, handover: s.NewHandover(),
 			gathered: make(map[run]output), proxyAddrs: make(map[*Conn][16]byte),
 			further: make(map[*tab]map[string]*identity), backlogged: make(map[*Conn]struct{}),
 		}
@@ -166,7 +166,10 @@ func (s *Server) Stop() {
 			l.poller.Wake()
 		}
 	}
-	s.running.Wait() // from here on, the loops are this goroutine's
+	s.running.Wait()
+	for _, l := range s.Loops {
+		l.mu.Lock() // for good: from here on, the loops are this goroutine's
+	}
 	s.setDone()
 	for _, ln := range s.listeners {
 		ln.Close()

@@ -38,8 +38,9 @@ type queuedTask struct {
 
 // taskQueue is a loop's FIFO of tasks.
 type taskQueue struct {
-	mu     sync.Mutex
-	posted []queuedTask
+	mu        sync.Mutex
+	posted    []queuedTask
+	inherited loopSet // visited loops that this one is to flush
 
 	weight atomic.Int64 // of posted and of the rest of taken
 	awake  atomic.Bool  // a call of endBatch is scheduled or in progress
@@ -52,31 +53,26 @@ type taskQueue struct {
 // Post has the loop run task, after everything posted before. Any goroutine
 // may call it. It never refuses: those who post on a client's behalf ask Full
 // first, and give the bytes that the task holds as its weight.
-func (l *Loop) Post(task Task, weight int) { l.PostFrom(nil, task, weight) }
+func (l *Loop) Post(task Task, weight int) {
+	l.tasks.push(task, weight)
+	l.wake()
+}
 
 // PostFrom is Post for a caller that runs on the loop from, which may be nil.
-// l is not woken until the end of from's poll batch, so it gets a burst as one batch.
 func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
-	q := &l.tasks
+	if from == nil {
+		l.Post(task, weight)
+		return
+	}
+	from.handover.Post(l, task, weight)
+}
+
+func (q *taskQueue) push(task Task, weight int) {
 	weight += taskWeight
 	q.weight.Add(int64(weight))
 	q.mu.Lock()
 	q.posted = append(q.posted, queuedTask{task, weight})
 	q.mu.Unlock()
-	switch {
-	case from == nil:
-		l.wake()
-	case !from.owesWake[l.index]:
-		from.owesWake[l.index], from.toWake = true, append(from.toWake, l)
-	}
-}
-
-func (l *Loop) wakeOthers() {
-	for _, other := range l.toWake {
-		l.owesWake[other.index] = false
-		other.wake()
-	}
-	l.toWake = l.toWake[:0]
 }
 
 // Full reports whether the task queue is at its limit. Any goroutine may call it.
