@@ -13,7 +13,7 @@ const indexFrom = 16
 type topic[M Member] struct {
 	text    string
 	pattern bool
-	groups  []*group[M]  // none is empty
+	groups  []*group[M]  // by home; none is empty
 	index   map[uint64]M // nil until the first Find in a large topic
 	counts  Counts
 	peak    int // the largest size that index has had
@@ -55,14 +55,11 @@ func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.pattern
 func (tp *topic[M]) size() int { return tp.counts.Total() }
 
 func (tp *topic[M]) groupAt(home int) *group[M] {
-	for _, g := range tp.groups {
-		if g.home == home {
-			return g
-		}
+	i, found := slices.BinarySearchFunc(tp.groups, home, func(g *group[M], home int) int { return g.home - home })
+	if !found {
+		tp.groups = slices.Insert(tp.groups, i, &group[M]{topic: tp, home: home})
 	}
-	g := &group[M]{topic: tp, home: home}
-	tp.groups = append(tp.groups, g)
-	return g
+	return tp.groups[i]
 }
 
 func (tp *topic[M]) add(m M, flags Flags) *Seat[M] {

@@ -22,14 +22,14 @@ type Sink interface {
 	Gap()
 }
 
-// offLoop stands in for a loop's index where sinks are concerned.
+// offLoop stands in for a loop's index where sinks and mailboxes are concerned.
 const offLoop = -1
 
 // Client is one subscriber and publisher. It is embedded in its session, and not copied after its Init.
 //
 // A client with a connection calls the hub on that connection's loop, unless it roams. A nil Client is the back end.
 type Client struct {
-	conn  *loop.Conn // nil for a sink
+	conn  *loop.Conn // nil for a sink or a mailbox
 	id    uint64
 	round uint32 // the last delivery round that reached c; only c's loop uses it
 	kind  Kind
@@ -49,7 +49,8 @@ type more struct {
 
 // extras is what only some clients need.
 type extras struct {
-	sink      Sink                     // nil if the client has a connection
+	sink      interface{ Gap() }       // a Sink or a Mailbox; nil if the client has a connection
+	home      int16                    // of those; see Home
 	roams     bool                     // see Roam
 	account   *limit.Account           // of a client that roams
 	identity  atomic.Pointer[Identity] // nil unless the client is a member of presence topics
@@ -94,7 +95,16 @@ func (h *Hub) InitConn(c *Client, kind Kind, id uint64, conn *loop.Conn) {
 func (h *Hub) InitSink(c *Client, kind Kind, id uint64, sink Sink) {
 	h.InitConn(c, kind, id, nil)
 	c.Roam(nil)
-	c.ownExtras().sink = sink
+	extra := c.ownExtras()
+	extra.sink, extra.home = sink, 2*offLoop
+}
+
+// InitMailbox is InitSink for a mailbox. The loops take turns to be the home of a new one.
+func (h *Hub) InitMailbox(c *Client, kind Kind, id uint64, mailbox Mailbox) {
+	h.InitSink(c, kind, id, nil)
+	index := int16(h.homesGiven.Add(1) % uint64(len(h.fillQueues)))
+	extra := c.ownExtras()
+	extra.sink, extra.home = mailbox, 2*(offLoop-1-index)
 }
 
 // Roam lets any goroutine call the hub for c. What c holds then counts on account, which may be nil, and not on its
@@ -140,11 +150,12 @@ func (c *Client) ID() uint64 { return c.id }
 func (c *Client) Class() int { return int(c.kind.role) }
 
 // Home implements shard.Member. Each loop has two homes. The odd one is for
-// peers, so that listing and greeting them visits nobody else.
+// peers, so that listing and greeting them visits nobody else. Sinks have
+// the home below those, and below that each loop has one for its mailboxes.
 func (c *Client) Home() int {
 	switch {
 	case c.conn == nil:
-		return 2 * offLoop
+		return int(c.extras().home)
 	case c.kind.role == Listed:
 		return 2*c.conn.Loop().Index() + 1
 	}
@@ -152,7 +163,12 @@ func (c *Client) Home() int {
 }
 
 // loopOf returns the index of the loop that serves a, or offLoop.
-func loopOf(a audience) int { return a.Home() >> 1 }
+func loopOf(a audience) int { return max(a.Home()>>1, offLoop) }
+
+func holdsMailboxes(a audience) bool { return a.Home() < 2*offLoop }
+
+// fillQueueAt returns the queue for the mailboxes of a home.
+func (h *Hub) fillQueueAt(home int) *fillQueue { return &h.fillQueues[offLoop-1-home>>1] }
 
 func holdsPeers(a audience) bool { return a.Home()&1 == 1 }
 

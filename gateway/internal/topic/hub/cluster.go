@@ -82,6 +82,9 @@ func (h *Hub) InterruptRelayed(names ...shard.Name) {
 // connections are closed so that their clients start over.
 func (h *Hub) Interrupt(name shard.Name) {
 	for _, a := range h.table.AudienceOf(name) {
+		if holdsMailboxes(a) {
+			h.fillQueueAt(a.Home()).fillAll() // the gap comes after those publications
+		}
 		a.Each(func(sub *subscription) {
 			if conn := sub.Member.conn; conn != nil {
 				conn.Post(func() { conn.Close(loop.Resync) })

@@ -1,41 +1,43 @@
 package hub
 
 import (
+	"cmp"
+	"slices"
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// maxLoops is the most that --loops allows.
-const maxLoops = 256
-
 // dispatch serves the caller's own loop and the sinks now, and gives every other
-// loop one entry in its task queue.
+// loop its own groups, as one entry in its task queue. It reorders audiences.
 func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
+	slices.SortFunc(audiences, func(a, b audience) int { return cmp.Compare(a.Home(), b.Home()) })
 	var shared *sharedPublication
-	servesOwn := false
-	var posted [maxLoops]bool
-	for _, a := range audiences {
-		i := loopOf(a)
+	var own []audience
+	for len(audiences) > 0 {
+		i, n := loopOf(audiences[0]), 1
+		for n < len(audiences) && loopOf(audiences[n]) == i {
+			n++
+		}
+		groups, left := audiences[:n], len(audiences)
+		audiences = audiences[n:]
 		if from != nil && i == from.Index() {
-			servesOwn = true
+			own = groups
 			continue
 		}
 		if shared == nil {
-			shared = h.newShared(p, audiences)
+			shared = h.newShared(p)
 		}
-		switch {
-		case i == offLoop:
-			a.Each(shared.toSink)
-		case !posted[i]:
-			posted[i] = true
-			shared.post(from, h.server.Loops[i])
+		if i == offLoop {
+			shared.serveOffLoop(from, groups)
+		} else {
+			shared.post(from, h.server.Loops[i], shared.newPart(groups, left))
 		}
 	}
-	if servesOwn {
+	if own != nil {
 		d := delivery{hub: h, loop: from, publication: p, shared: shared}
-		d.serve(audiences)
+		d.serve(own)
 	}
 }
 
@@ -44,62 +46,93 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 type sharedPublication struct {
 	Publication
 
-	hub       *Hub
-	audiences []audience
-	inline    [2]audience // backs audiences when there are at most two
-	peer      *Client     // in place of audiences, for OnePeer
+	hub  *Hub
+	peer *Client // for OnePeer
+
+	// Only the publisher uses these.
+	parts        []part
+	groups       []audience // of all parts
+	inlineParts  [2]part
+	inlineGroups [2]audience
+	alone        *Run // of this publication only
 
 	mu       sync.Mutex
 	deflated *[maxKinds][]byte // frames, made by the first loop that needs them
 }
 
-func (h *Hub) newShared(p *Publication, audiences []audience) *sharedPublication {
+// part is what one loop has to do for a publication.
+type part struct {
+	*sharedPublication
+	audiences []audience
+}
+
+func (h *Hub) newShared(p *Publication) *sharedPublication {
 	shared := &sharedPublication{Publication: *p, hub: h}
 	shared.Own()
-	shared.audiences = append(shared.inline[:0], audiences...)
+	shared.parts, shared.groups = shared.inlineParts[:0], shared.inlineGroups[:0]
 	return shared
+}
+
+// newPart copies one loop's groups. left counts those and all that may follow, so that room is made once.
+func (p *sharedPublication) newPart(groups []audience, left int) *part {
+	if len(p.parts) == 0 {
+		p.parts, p.groups = slices.Grow(p.parts, min(left, len(p.hub.locals))), slices.Grow(p.groups, left)
+	}
+	p.groups = append(p.groups, groups...)
+	p.parts = append(p.parts, part{p, p.groups[len(p.groups)-len(groups):]})
+	return &p.parts[len(p.parts)-1]
+}
+
+func (p *sharedPublication) serveOffLoop(from *loop.Loop, groups []audience) {
+	for _, a := range groups {
+		if holdsMailboxes(a) {
+			p.toMailboxes(from, a)
+		} else {
+			a.Each(p.toSink)
+		}
+	}
 }
 
 func (p *sharedPublication) toSink(sub *subscription) {
 	if p.isFor(sub) {
-		sub.Member.extras().sink.Receive(&p.Publication)
+		sub.Member.extras().sink.(Sink).Receive(&p.Publication)
 	}
 }
 
-// post queues p for a loop. It counts on its sender's account until it runs.
-func (p *sharedPublication) post(from, to *loop.Loop) {
+// post queues a task that delivers p. p counts on its sender's account until the task calls arrive.
+func (p *sharedPublication) post(from, to *loop.Loop, task loop.Task) {
 	p.Account.Add(limit.Deliveries, p.weight())
-	to.PostFrom(from, p, p.weight())
+	to.PostFrom(from, task, p.weight())
 }
+
+func (p *sharedPublication) arrive() { p.Account.Add(limit.Deliveries, -p.weight()) }
 
 func (p *sharedPublication) weight() int { return p.Size() + p.fanOut }
 
 // Run implements loop.Task.
-func (p *sharedPublication) Run(l *loop.Loop) {
-	p.Account.Add(limit.Deliveries, -p.weight())
-	if p.peer != nil {
-		p.hub.Send(p.peer, &p.Publication)
-		return
-	}
-	d := delivery{hub: p.hub, loop: l, publication: &p.Publication, shared: p}
+func (p *part) Run(l *loop.Loop) {
+	p.arrive()
+	d := delivery{hub: p.hub, loop: l, publication: &p.Publication, shared: p.sharedPublication}
 	d.serve(p.audiences)
 }
 
+// direct is a publication on its way to one peer, which is in its field peer.
+type direct sharedPublication
+
+// Run implements loop.Task.
+func (p *direct) Run(*loop.Loop) {
+	(*sharedPublication)(p).arrive()
+	p.hub.Send(p.peer, &p.Publication)
+}
+
+// serve delivers to groups of d's loop.
 func (d *delivery) serve(audiences []audience) {
-	index, groups := d.loop.Index(), 0
-	for _, a := range audiences {
-		if loopOf(a) == index {
-			groups++
-		}
-	}
-	if groups > 1 {
-		local := &d.hub.locals[index]
+	if len(audiences) > 1 {
+		local := &d.hub.locals[d.loop.Index()]
 		local.round = max(local.round+1, 1)
 		d.round = local.round
 	}
 	for _, a := range audiences {
-		if loopOf(a) == index {
-			a.Each(d.to)
-		}
+		a.Each(d.to)
 	}
 }

@@ -51,6 +51,9 @@ type Hub struct {
 	locals []local // by loop
 	stored local   // for Deliver
 
+	fillQueues []fillQueue // by loop
+	homesGiven atomic.Uint64
+
 	subscriptions atomic.Int64
 	unnumbered    atomic.Uint64
 	publishedOff  atomic.Int64 // publications from other goroutines than loops
@@ -73,6 +76,9 @@ type local struct {
 // block or call the hub.
 func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
 	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
+	for _, l := range server.Loops {
+		h.fillQueues = append(h.fillQueues, fillQueue{hub: h, loop: l})
+	}
 	h.Register(Protocol{})                 // the zero Kind
 	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id
 	h.listeners = shard.NewTable[*Client](func(shard.Name, bool) {})

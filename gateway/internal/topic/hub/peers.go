@@ -142,7 +142,7 @@ func (h *Hub) findPeer(topic []byte, id uint64) *Client {
 }
 
 func (h *Hub) postToPeer(from *loop.Loop, p *Publication, to *Client) {
-	shared := h.newShared(p, nil)
+	shared := h.newShared(p)
 	shared.peer = to
-	shared.post(from, to.conn.Loop())
+	shared.post(from, to.conn.Loop(), (*direct)(shared))
 }

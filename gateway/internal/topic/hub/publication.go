@@ -68,9 +68,9 @@ func (p *Publication) SetText(text []byte) {
 	}
 }
 
-// Hold counts one more (+1) or one fewer (-1) sink that keeps p, and reports
+// hold counts one more (+1) or one fewer (-1) Run that keeps p, and reports
 // whether that was the first or the last.
-func (p *Publication) Hold(step int) bool {
+func (p *Publication) hold(step int) bool {
 	return atomic.AddInt32(&p.holders, int32(step)) == int32(max(step, 0))
 }
 

@@ -81,11 +81,12 @@ func (b *mailbox) claim(former uint64) error {
 		}
 	}
 	o.Hub.Sync()
+	o.Hub.Fill(&b.client)
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err == nil {
-		b.discard(func(e entry) bool { return e.Publication != gapMark })
+		b.discard(func(e entry) bool { return e.Run != gapMark })
 	}
 	ensure(&b.loss).AdoptedAt = b.cursor + 1
 	return nil

@@ -5,6 +5,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // contents is the state that an owner sends to a successor. The entries travel separately.
@@ -37,17 +38,18 @@ const (
 	entryPublication
 )
 
-// encodeEntries writes each entry as its id, its kind and any publication, with the fields
+// encodeEntries writes each message as its id, its kind and any publication, with the fields
 // that cluster.AppendPublication leaves out.
 func encodeEntries(entries []entry) (data []byte) {
 	for _, e := range entries {
-		switch p := e.Publication; p {
-		case nil:
+		switch e.Run {
+		case pongMark:
 			data = varint.Append(data, e.ID, entryPong)
 		case gapMark:
 			data = varint.Append(data, e.ID, entryGap)
-		default:
-			data = cluster.AppendPublication(varint.Append(data, e.ID, entryPublication), p)
+		}
+		for i, p := range e.Run.Publications {
+			data = cluster.AppendPublication(varint.Append(data, e.before()+1+uint64(i), entryPublication), p)
 			data = varint.Append(data, p.Origin, p.Serial, p.Offset, p.Epoch, uint64(p.Counted))
 		}
 	}
@@ -57,10 +59,10 @@ func encodeEntries(entries []entry) (data []byte) {
 func decodeEntries(data []byte) (entries []entry, ok bool) {
 	r := varint.Reader{Rest: data}
 	for len(r.Rest) > 0 {
-		e := entry{ID: r.Number()}
+		e := entry{r.Number(), pongMark}
 		switch r.Number() {
 		case entryGap:
-			e.Publication = gapMark
+			e.Run = gapMark
 		case entryPublication:
 			p, rest, whole := cluster.ReadPublication(r.Rest)
 			if !whole {
@@ -69,7 +71,7 @@ func decodeEntries(data []byte) (entries []entry, ok bool) {
 			p.Own() // so that dropping it frees its bytes
 			r.Rest = rest
 			p.Origin, p.Serial, p.Offset, p.Epoch, p.Counted = r.Number(), r.Number(), r.Number(), r.Number(), int(r.Number())
-			e.Publication = &p
+			e.Run = hub.NewRun(&p)
 		}
 		entries = append(entries, e)
 	}
@@ -90,17 +92,21 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 	had := map[key]bool{}
 	for _, e := range entries {
 		b.add(e)
-		if e.Publication != nil && e.Publication.Serial != 0 {
-			had[key{e.Publication.Origin, e.Publication.Serial}] = true
+		for _, p := range e.Run.Publications {
+			had[key{p.Origin, p.Serial}] = p.Serial != 0
 		}
 	}
 	if missed {
-		newer = slices.Insert(newer, 0, entry{Publication: gapMark})
+		b.addNext(gapMark)
 	}
 	for _, e := range newer {
-		if !had[key{e.Publication.Origin, e.Publication.Serial}] {
-			b.lastID++
-			b.add(entry{b.lastID, e.Publication})
+		if e.Run == gapMark {
+			b.addNext(gapMark)
+		}
+		for _, p := range e.Run.Publications {
+			if !had[key{p.Origin, p.Serial}] {
+				b.addNext(hub.NewRun(p))
+			}
 		}
 	}
 }

@@ -11,7 +11,9 @@ import (
 )
 
 func newRegistry() *Registry {
-	return &Registry{Options: Options{Protocol: Protocol{Pong: `{"type":"pong"}`}}, opened: time.Now()}
+	o := &Registry{Options: Options{Protocol: Protocol{Pong: `{"type":"pong"}`}}, opened: time.Now()}
+	o.encoders.New = func() any { return new(encoder) }
+	return o
 }
 
 func TestATicketIsVoidOnceALaterRequestHasBeenServed(t *testing.T) {
@@ -38,7 +40,7 @@ func TestATicketIsVoidOnceALaterRequestHasBeenServed(t *testing.T) {
 }
 
 func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
-	b := &mailbox{registry: newRegistry(), state: stateOpen, cursor: 10, lastID: 11, entries: []entry{{ID: 11}}}
+	b := &mailbox{registry: newRegistry(), state: stateOpen, cursor: 10, lastID: 11, entries: []entry{{11, pongMark}}}
 	poll := func(receipt uint64) (Batch, error) { return b.read(&request{Size: pageSize, Receipt: receipt}) }
 	expectPong := func(receipt uint64, notice string) {
 		t.Helper()
@@ -63,8 +65,8 @@ func TestTheCursorMovesOnlyForAConfirmedOffer(t *testing.T) {
 
 func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 	for lossNotice, b := range map[string]*mailbox{
-		noticeGap:      {entries: []entry{{11, gapMark}, {ID: 12}}},
-		noticeNoReplay: {entries: []entry{{ID: 12}}, loss: &loss{UpTo: 11, Notice: noticeNoReplay}},
+		noticeGap:      {entries: []entry{{11, gapMark}, {12, pongMark}}},
+		noticeNoReplay: {entries: []entry{{12, pongMark}}, loss: &loss{UpTo: 11, Notice: noticeNoReplay}},
 	} {
 		b.registry, b.state, b.cursor, b.lastID = newRegistry(), stateOpen, 10, 12
 		if batch, err := b.read(&request{Size: pageSize, Receipt: 1}); err != nil || batch.Notice != lossNotice {
@@ -81,7 +83,7 @@ func TestALossAndAPossibleRepeatAreBothReported(t *testing.T) {
 func TestAnAdoptionWarnsOfRepeatsOnceEvenAfterALossAndAMove(t *testing.T) {
 	first := &mailbox{cursor: 10, lastID: 12, loss: &loss{AdoptedAt: 11}}
 	first.lose(12, noticeNoReplay)
-	b := &mailbox{registry: new(Registry), state: stateOpen}
+	b := &mailbox{registry: newRegistry(), state: stateOpen}
 	b.inherit(&contents{LastID: first.lastID, Cursor: first.cursor, Loss: *first.loss}, nil, false)
 	for after, want := range map[uint64]string{3: noticeNoReplay + noticeAlsoRepeat, 11: noticeNoReplay, 12: ""} {
 		if batch, err := b.read(&request{After: after, Size: pageSize}); err != nil || batch.Notice != want {
@@ -91,7 +93,7 @@ func TestAnAdoptionWarnsOfRepeatsOnceEvenAfterALossAndAMove(t *testing.T) {
 }
 
 func TestANoticeComesWhereTheGapIs(t *testing.T) {
-	entries := []entry{{ID: 11}, {12, gapMark}, {13, gapMark}, {ID: 14}}
+	entries := []entry{{11, pongMark}, {12, gapMark}, {13, gapMark}, {14, pongMark}}
 	b := &mailbox{registry: newRegistry(), state: stateOpen, cursor: 10, lastID: 14, entries: entries}
 	for _, want := range []Batch{{ID: 11, More: true}, {ID: 14, Notice: noticeGap}} {
 		want.Messages = []byte(`[{"type":"pong"}]`)
@@ -106,10 +108,14 @@ func TestEntriesSurviveAMove(t *testing.T) {
 	p.Unpack(hub.Packed{
 		SenderID: 1, Info: []byte(`{"user":"ann","client":"1","conn_info":{}}`), Binary: []byte{0xff}, Fields: [3][]byte{[]byte(`,"data":1`)},
 	})
-	entries := []entry{{ID: 1 << 52}, {1<<52 + 1, gapMark}, {1<<52 + 2, p}}
+	entries := []entry{{1 << 52, pongMark}, {1<<52 + 1, gapMark}, {1<<52 + 2, hub.NewRun(p)}}
 	data := encodeEntries(entries)
-	if got, ok := decodeEntries(data); !ok || !reflect.DeepEqual(got, entries) || got[1].Publication != gapMark {
+	if got, ok := decodeEntries(data); !ok || !reflect.DeepEqual(got, entries) || got[1].Run != gapMark {
 		t.Fatalf("got %+v, %v", got, ok)
+	}
+	burst := []entry{{8, &hub.Run{Publications: []*hub.Publication{p, p}}}}
+	if got, _ := decodeEntries(encodeEntries(burst)); !reflect.DeepEqual(got, []entry{{7, hub.NewRun(p)}, {8, hub.NewRun(p)}}) {
+		t.Fatalf("a run came as %+v", got)
 	}
 	if _, ok := decodeEntries(data[:len(data)-1]); ok {
 		t.Fatal("entries that were cut short were accepted")

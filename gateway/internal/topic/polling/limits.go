@@ -19,10 +19,7 @@ func (b *mailbox) charge(e entry, sign int) {
 		o.filled.Add(int64(sign))
 	}
 	b.client.Account().Add(limit.Mailboxes, sign*e.weight())
-	memory := entryWeight
-	if p := e.Publication; p != nil && p != gapMark && p.Hold(sign) {
-		memory += p.Size()
-	}
+	memory := e.count()*entryWeight + e.Run.Hold(sign)
 	o.bytes.Add(int64(sign * memory))
 }
 
@@ -112,7 +109,7 @@ func (b *mailbox) dropOldest(notice string) {
 		b.entries = nil
 	}
 	b.charge(oldest, -1)
-	if !b.lostAfter(oldest.ID - 1) {
+	if !b.lostAfter(oldest.before()) {
 		b.lose(oldest.ID, notice)
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
@@ -91,18 +90,25 @@ func (b *mailbox) setState(to state) {
 	b.state = to
 }
 
-// entry is one message in a mailbox. Its Publication is gapMark for a gap, and nil for a pong.
+// entry is consecutive messages in a mailbox, which are kept and dropped together.
 type entry struct {
-	ID          uint64
-	Publication *hub.Publication
+	ID  uint64 // of the last
+	Run *hub.Run
 }
 
-func (e entry) weight() int {
-	if e.Publication == nil {
-		return entryWeight
-	}
-	return entryWeight + e.Publication.Size()
-}
+// These stand for one message each, which is not a publication.
+var (
+	pongMark = new(hub.Run)
+	// gapMark is where publications may be missing.
+	gapMark = new(hub.Run)
+)
+
+func (e entry) count() int { return max(len(e.Run.Publications), 1) }
+
+// before returns the id that e's first message follows.
+func (e entry) before() uint64 { return e.ID - uint64(e.count()) }
+
+func (e entry) weight() int { return e.count()*entryWeight + e.Run.Size }
 
 // Batch is what one read yields.
 type Batch struct {
@@ -121,13 +127,18 @@ type Batch struct {
 // Empty reports whether there is nothing to tell the client.
 func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 
-// Receive implements hub.Sink.
-func (b *mailbox) Receive(p *hub.Publication) {
+// Receive implements hub.Mailbox.
+func (b *mailbox) Receive(run *hub.Run) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.lastID++
-	b.add(entry{b.lastID, p})
+	b.addNext(run)
 	b.alert()
+}
+
+// addNext adds messages under the next ids. mu is held.
+func (b *mailbox) addNext(run *hub.Run) {
+	b.lastID += uint64(entry{Run: run}.count())
+	b.add(entry{b.lastID, run})
 }
 
 func (b *mailbox) alert() {
@@ -224,28 +235,29 @@ func (b *mailbox) indexAfter(id uint64) int {
 // a gap, so that the notice comes where the messages are missing. mu is held.
 func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 	batch.ID = b.lastID
+	encoder := b.registry.encoders.Get().(*encoder)
+	defer b.registry.encoders.Put(encoder)
 	for _, e := range b.entries[b.indexAfter(after):] {
-		if batch.Messages != nil && (e.Publication == gapMark || len(batch.Messages)+e.weight() > size) {
-			batch.ID, batch.More = e.ID-1, true
+		if batch.Messages != nil && (e.Run == gapMark || len(batch.Messages)+e.weight() > size) {
+			batch.ID, batch.More = e.before(), true
 			break
 		}
-		if e.Publication == gapMark {
+		if e.Run == gapMark {
 			batch.Notice = cmp.Or(batch.Notice, noticeGap)
 			continue
 		}
 		if batch.Messages == nil {
 			batch.Messages = buffer
 		}
-		batch.Messages = append(batch.Messages, ',')
-		if e.Publication == nil {
-			batch.Messages = append(batch.Messages, b.registry.Protocol.Pong...)
+		if e.Run == pongMark {
+			batch.Messages = append(append(batch.Messages, ','), b.registry.Protocol.Pong...)
 		} else {
-			batch.Messages = b.registry.Protocol.Envelope.AppendPublication(batch.Messages, e.Publication)
+			had := max(after, e.before()) - e.before()
+			batch.Messages = append(batch.Messages, encoder.encode(e.Run.Publications[had:])...)
 		}
 	}
 	if batch.Messages != nil {
 		batch.Messages = append(batch.Messages, ']')
 		batch.Messages[0] = '['
-		jsonscan.Flatten(batch.Messages)
 	}
 }

@@ -128,6 +128,7 @@ func (b *mailbox) surrender() (answer, error) {
 	o := b.registry
 	sure := o.catchUp()
 	c := &contents{Positions: o.Cluster.Positions(), Unsure: !sure}
+	o.Hub.Fill(&b.client) // with all that those positions count
 	b.mu.Lock()
 	if b.state != stateMoving {
 		b.mu.Unlock()
@@ -177,6 +178,7 @@ func (b *mailbox) fetchFrom(owner uint64) error {
 	for lags(o.Cluster.Positions(), a.Contents.Later, owner) && wait.Sleep(o.ctx, 10*time.Millisecond) {
 		sure = o.catchUp()
 	}
+	o.Hub.Fill(&b.client)
 	b.inherit(a.Contents, entries, !sure || a.Contents.Unsure || a.Contents.misses(before))
 	return b.save()
 }

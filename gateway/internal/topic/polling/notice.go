@@ -1,10 +1,6 @@
 package polling
 
-import (
-	"strings"
-
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-)
+import "strings"
 
 // What a client is told when its messages may not come in order and once.
 const (
@@ -34,10 +30,7 @@ func (b *mailbox) lose(upTo uint64, notice string) {
 	l.UpTo, l.Notice = upTo, notice
 }
 
-// gapMark stands in the entries where publications may be missing.
-var gapMark = new(hub.Publication)
-
-// Gap implements hub.Sink.
+// Gap implements hub.Mailbox.
 func (b *mailbox) Gap() { b.Receive(gapMark) }
 
 // notify queues a notice, which the client gets before its unread messages.

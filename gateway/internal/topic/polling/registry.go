@@ -11,6 +11,8 @@
 //     request to the owner, which may be itself (route.go).
 //   - A request has no effect once its caller has timed out, or after a later
 //     request of the same subscriber has had one (ticket.go).
+//   - A large topic's mailboxes are filled by the loops, a little after the publication.
+//     Whatever looks at a mailbox's messages calls Hub.Fill first, and so cannot tell.
 //   - The cursor moves only for messages that a client was given (offer.go).
 //   - Event ids rise, also from one owner to the next. A reader whose position is
 //     before a lost message gets a notice ahead of any later one.
@@ -71,6 +73,8 @@ type Registry struct {
 	node    uint64 // this one; 0 without a cluster
 	opened  time.Time
 
+	encoders sync.Pool
+
 	mu            sync.Mutex
 	mailboxes     map[string]*mailbox
 	remoteReaders map[uint64]*Reader // the readers whose mailbox is not known to be on this node
@@ -101,6 +105,7 @@ func New(ctx context.Context, options Options) (*Registry, error) {
 		Options: options, limits: options.Server.Limits, log: options.Server.Log, records: records, opened: time.Now(),
 		mailboxes: make(map[string]*mailbox), remoteReaders: make(map[uint64]*Reader), changed: make(chan struct{}, 1),
 	}
+	o.encoders.New = func() any { return &encoder{envelope: o.Protocol.Envelope, known: make(map[runKey]encodedRun)} }
 	o.kind = o.Hub.Register(o.Protocol.Protocol)
 	o.ctx, o.cancel = context.WithCancel(context.Background())
 	if c := o.Cluster; c != nil {
@@ -180,7 +185,7 @@ func (o *Registry) open(record subscribers.Subscriber, clientID uint64, finish f
 	first, now := uint64(time.Now().UnixMicro()), o.now()
 	b := &mailbox{registry: o, lastID: first, cursor: first, touched: now, saved: now}
 	b.restore(record)
-	o.Hub.InitSink(&b.client, o.kind, clientID, b)
+	o.Hub.InitMailbox(&b.client, o.kind, clientID, b)
 	o.Hub.IdentifyAs(&b.client, record.Owner, record.Info)
 	b.op.Lock()
 	defer b.op.Unlock()

@@ -148,6 +148,9 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	if err := b.admit(r.grant); err != nil {
 		return batch, err
 	}
+	if r.Op != opPost || r.command.Verb == Ping {
+		b.registry.Hub.Fill(&b.client)
+	}
 	if b.early(r) || b.heldBack(&r) {
 		return batch, errRetry
 	}
@@ -217,7 +220,7 @@ func (b *mailbox) post(r request) (err error) {
 		p.AddFields(r.members, o.Protocol.Own)
 		_, err = o.Hub.PublishAndWait(ctx, &b.client, p, hub.PublishOptions{})
 	case Ping:
-		b.Receive(nil)
+		b.Receive(pongMark)
 	case Subscribe:
 		err = b.subscribe(m.Topics)
 	case Unsubscribe:
@@ -295,7 +298,7 @@ func (b *mailbox) leave(topics []string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.discard(func(e entry) bool {
-		return e.Publication != nil && e.Publication != gapMark && left[string(e.Publication.Topic)]
+		return len(e.Run.Publications) > 0 && left[string(e.Run.Publications[0].Topic)]
 	})
 }
 

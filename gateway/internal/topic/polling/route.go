@@ -10,6 +10,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 const (
@@ -135,9 +136,8 @@ func (b *mailbox) heldBack(r *request) bool {
 		return true
 	}
 	unread := b.entries[b.indexAfter(b.resumeAt(r.After)):]
-	return slices.ContainsFunc(unread, func(e entry) bool {
-		return e.Publication != nil && e.Publication.Origin != 0 && e.Publication.Origin != b.registry.node
-	})
+	foreign := func(p *hub.Publication) bool { return p.Origin != 0 && p.Origin != b.registry.node }
+	return slices.ContainsFunc(unread, func(e entry) bool { return slices.ContainsFunc(e.Run.Publications, foreign) })
 }
 
 // create opens the mailbox of a new subscriber.
