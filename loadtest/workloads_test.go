@@ -1,6 +1,7 @@
 package loadtest_test
 
 import (
+	"bytes"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -8,8 +9,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/coder/websocket"
+
 	"github.com/signalbox-gateway/signalbox/loadtest"
 	"github.com/signalbox-gateway/signalbox/loadtest/internal/drive"
+	"github.com/signalbox-gateway/signalbox/loadtest/internal/result"
 )
 
 func TestSteadySendsTwoThousandMessagesASecond(t *testing.T) {
@@ -18,6 +22,79 @@ func TestSteadySendsTwoThousandMessagesASecond(t *testing.T) {
 	c.Workload, c.Rate, c.Connections = "steady", 0, 16
 	if report, r := run(t, c); report.Err() != nil || r.Sent != 200 || r.Delivered != 800 {
 		t.Errorf("sent %d and delivered %d in 100 ms, %v", r.Sent, r.Delivered, report.Err())
+	}
+}
+
+func TestTickerSendsTwoHundredMessagesASecondToTwoHundredSubscribers(t *testing.T) {
+	t.Parallel()
+	c := small((&signalServer{}).listen(t))
+	c.Workload, c.Rate, c.Connections = "ticker", 0, 0
+	if report, r := run(t, c); report.Err() != nil || r.Sent != 20 || r.Delivered != 4000 {
+		t.Errorf("sent %d and delivered %d in 100 ms, %v", r.Sent, r.Delivered, report.Err())
+	}
+}
+
+func TestAChangeInOneRecordOrQuoteIsDamage(t *testing.T) {
+	for workload, text := range map[string]string{"large": `"b"]}]`, "quotes": `"ask":"`} {
+		t.Run(workload, func(t *testing.T) {
+			t.Parallel()
+			server := &signalServer{deliver: func(n int, to *websocket.Conn, message []byte) {
+				if n == 10 {
+					message = bytes.Clone(message)
+					message[bytes.Index(message, []byte(text))+1] = 'c'
+				}
+				send(to, message)
+			}}
+			c := small(server.listen(t))
+			c.Workload, c.Protocol, c.Timeout = workload, "signal", time.Second
+			if _, r := run(t, c); r.Faults != (result.Faults{Lost: 1, Stray: 1}) {
+				t.Errorf("got %+v", r.Faults)
+			}
+		})
+	}
+}
+
+func TestOnlyTheOrderWithinATopicCounts(t *testing.T) {
+	// The fourth message is held back until after a later one: with two topics, the sixth has the same topic.
+	for after, reordered := range map[int]int64{5: 0, 6: 1} {
+		var held []byte
+		server := &signalServer{deliver: func(n int, to *websocket.Conn, message []byte) {
+			if n == 4 {
+				held = message
+				return
+			}
+			send(to, message)
+			if n == after {
+				send(to, held)
+			}
+		}}
+		c := small(server.listen(t))
+		c.Connections, c.Topics = 1, 2
+		if _, r := run(t, c); r.Faults != (result.Faults{Reordered: reordered}) {
+			t.Errorf("after message %d: %+v", after, r.Faults)
+		}
+	}
+}
+
+func TestTheBytesOfADeliveryAreThoseOnTheWire(t *testing.T) {
+	t.Parallel()
+	var written atomic.Int64
+	server := &signalServer{deliver: func(n int, to *websocket.Conn, message []byte) {
+		const warmup, frameHeader = 4, 4
+		if n > warmup {
+			written.Add(int64(frameHeader + len(message)))
+		}
+		send(to, message)
+	}}
+	c := small(server.listen(t))
+	c.Workload = "large"
+	report, plain := run(t, c)
+	if report.Err() != nil || plain.ReceivedBytes != written.Load() || plain.Figures.BytesPerDelivery != float64(written.Load())/160 {
+		t.Errorf("%d bytes received of %d, %v", plain.ReceivedBytes, written.Load(), report.Err())
+	}
+	c.Compression = true
+	if report, r := run(t, c); report.Err() != nil || r.Delivered != 160 || r.ReceivedBytes > plain.ReceivedBytes/10 {
+		t.Errorf("%d deliveries in %d compressed bytes, %v", r.Delivered, r.ReceivedBytes, report.Err())
 	}
 }
 

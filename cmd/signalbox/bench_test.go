@@ -15,7 +15,8 @@ type benchResult struct {
 	Delivered             int
 	Reconnects, Recovered int
 	Figures               struct {
-		CPU float64 `json:"server_cpu_ns_per_operation"`
+		CPU   float64 `json:"server_cpu_ns_per_operation"`
+		Bytes float64 `json:"wire_bytes_per_delivery"`
 	}
 }
 
@@ -44,13 +45,16 @@ func TestBenchRunsEveryWorkloadWithTheTokenThatItsPageNames(t *testing.T) {
 	url := "--url=" + regexp.MustCompile(`wss?://\S+/signal`).FindString(message)
 
 	for _, args := range []string{
-		"burst single rooms idle steady connect direct sse poll icepeak seed --threads=2",
+		"burst single rooms idle steady ticker large quotes connect direct sse poll icepeak seed --threads=2",
 		"burst rooms --protocol=packet",
 		"burst rooms idle --protocol=centrifuge",
 		"rooms --protocol=centrifuge --topics=120",
 		"mixed --room-size=10 --senders=2 --threads=2",
 		"mixed --room-size=10 --senders=2 --protocol=peers,centrifuge,sse,poll",
 		"rooms --protocol=events --topics=3",
+		"large --protocol=peers,centrifuge,events,sse,poll",
+		"large --protocol=sse",
+		"large quotes --protocol=direct --room-size=2 --topics=1",
 		"icepeak seed poll direct --rate=200",
 	} {
 		words := strings.Fields(args)
@@ -99,6 +103,27 @@ func TestBenchReconnectsToAGatewayThatKeepsHistory(t *testing.T) {
 	}
 }
 
+func TestBenchFailsIfTheServerDeclinesCompression(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"centrifuge", "events"} {
+		code, _, stderr := outcome(t, signalbox(t, "bench", "quotes", "-c", "2", "--protocol", protocol, "--timeout", "1m",
+			"--compression", "--serve-flag=--compression=false"))
+		wantText(t, stderr, "the server declined compression")
+		if code == 0 {
+			t.Errorf("%s: the exit status is 0", protocol)
+		}
+	}
+}
+
+func TestBenchIgnoresTheVariablesOfServeThatAreNamedLikeItsFlags(t *testing.T) {
+	t.Parallel()
+	bench := signalbox(t, "bench", "poll", "-c", "10", "-d", "40ms", "--timeout", "1m")
+	bench.Env = append(bench.Env, "SIGNALBOX_COMPRESSION=true", "SIGNALBOX_BATCH_DELAY=-1s", "SIGNALBOX_LOOPS=0")
+	if code, _, stderr := outcome(t, bench); code != 0 {
+		t.Errorf("exit status %d: %s", code, stderr)
+	}
+}
+
 func TestBenchFailsWithTheGatewaysWordsWhenItRefuses(t *testing.T) {
 	t.Parallel()
 	code, stdout, stderr := outcome(t, signalbox(t, "bench", "burst", "-c", "4", "--timeout", "1m",
@@ -113,14 +138,22 @@ func TestBenchFailsWithTheGatewaysWordsWhenItRefuses(t *testing.T) {
 func TestBenchExplainsAMistakeBeforeItRunsAnything(t *testing.T) {
 	t.Parallel()
 	for args, says := range map[string]string{
-		"burst brust":                   `no workload "brust"`,
-		"burst burst":                   "named twice",
-		"reconnect --protocol=signal":   "cannot resume",
-		"--pid=1":                       "--pid needs the --url",
-		"--html=missing/report.html":    "--html",
-		"--url=localhost:8080":          "is not a URL",
-		"--merge":                       "--merge needs files",
-		"--serve-flag=--flush=sideways": "sideways",
+		"burst brust":                              `no workload "brust"`,
+		"burst burst":                              "named twice",
+		"reconnect --protocol=signal":              "cannot resume",
+		"--pid=1":                                  "--pid needs the --url",
+		"--html=missing/report.html":               "--html",
+		"--url=localhost:8080":                     "is not a URL",
+		"--merge":                                  "--merge needs files",
+		"--serve-flag=--flush=sideways":            "sideways",
+		"--loops=0":                                "--loops must be at least 1",
+		"--loops=257":                              "256",
+		"--loops=2 --url=ws://127.0.0.1:1":         "--loops is for the gateway that bench starts",
+		"--batch-delay=1ms --url=ws://127.0.0.1:1": "--batch-delay is for the gateway that bench starts",
+		"--batch-delay=-1ms":                       "--batch-delay",
+		"large --protocol=seed":                    "does not relay JSON objects",
+		"quotes --size=200":                        "payload size must be 177, not 200",
+		"poll --compression":                       "no compression",
 	} {
 		code, stdout, stderr := outcome(t, signalbox(t, strings.Fields("bench "+args)...))
 		wantText(t, stderr, says)

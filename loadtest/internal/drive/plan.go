@@ -208,7 +208,10 @@ func (p *plan) check() error {
 			bound{"in-flight", p.InFlight, 1, maxInFlight}, bound{"payload size", p.PayloadBytes, smallest, largest})
 	}
 	for _, b := range bounds {
-		if b.value < b.low || b.value > b.high {
+		switch {
+		case b.low == b.high && b.value != b.low:
+			return fmt.Errorf("%s must be %d, not %d", b.name, b.low, b.value)
+		case b.value < b.low || b.value > b.high:
 			return fmt.Errorf("%s must be from %d to %d, not %d", b.name, b.low, b.high, b.value)
 		}
 	}
