@@ -31,7 +31,8 @@ func TestBenchGivesItsGatewayLoopsAndAsManyProcessors(t *testing.T) {
 			if !slices.Contains(args, "serve") || len(environment) == 0 { // it is still starting
 				continue
 			}
-			if !slices.Contains(args, "--loops=5") || !slices.Contains(environment, "GOMAXPROCS=5") || slices.Contains(environment, "GOMAXPROCS=2") {
+			if !slices.Contains(args, "--loops=5") || !slices.Contains(environment, "GOMAXPROCS=5") ||
+				slices.Contains(environment, "GOMAXPROCS=2") {
 				t.Errorf("the gateway runs as %q in %q", args, environment)
 			}
 			return

@@ -52,7 +52,8 @@ func (c *comparison) method() string {
 	if c.AllowIOUring {
 		items = append(items, "Unless a row says otherwise, Signalbox has its default flags. All servers may use io_uring.")
 	} else {
-		items = append(items, "Unless a row says otherwise, Signalbox has its default flags, and a seccomp filter refuses io_uring, as container engines do.")
+		items = append(items, "Unless a row says otherwise, Signalbox has its default flags, "+
+			"and a seccomp filter refuses io_uring, as container engines do.")
 	}
 	if len(c.versions) > 0 {
 		items = append(items, "Peers: "+strings.Join(c.versions, ", ")+".")
@@ -71,7 +72,8 @@ func (c *comparison) notes(t table) string {
 	}
 	switch t.name {
 	case "ticker":
-		notes = append(notes, "Of the peers, only centrifuge has a setting for batching. Signalbox without a delay is compared with the peers without one.")
+		notes = append(notes, "Of the peers, only centrifuge has a setting for batching.",
+			"Signalbox without a delay is compared with the peers without one.")
 	case "loops":
 		notes = append(notes, "`GOMAXPROCS` equals the number of loops.")
 		if c.Pin {
@@ -81,7 +83,8 @@ func (c *comparison) notes(t table) string {
 	for _, col := range t.columns {
 		switch col.name {
 		case "large":
-			notes = append(notes, "In `large`, the best peer is the best that validates JSON. All do but Nchan, which relays messages unread.")
+			notes = append(notes, "In `large`, the best peer is the best that validates JSON.",
+				"All do but Nchan, which relays messages unread.")
 		case "mixed":
 			notes = append(notes, "In `mixed`, Signalbox serves three protocols and each peer serves one.")
 		case "latency":
@@ -164,7 +167,8 @@ func (c *comparison) peerWins() string {
 				winners, anyPeer := c.winners(t, col, ours)
 				compared = compared || anyPeer
 				if len(winners) > 0 {
-					wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for %s.", t.title, col.title, strings.Join(winners, ", "), ours.text, s.title))
+					wins = append(wins, fmt.Sprintf("%s, %s: %s, against %s for %s.",
+						t.title, col.title, strings.Join(winners, ", "), ours.text, s.title))
 				}
 			}
 		}
@@ -232,7 +236,11 @@ func (c *comparison) details() (text string) {
 		}))
 		text += "\nDeliveries or connections a second, and how busy the server and the generator were:\n\n"
 		text += result.Table(c.grid(t, func(_ column, x *cell) string {
-			return fmt.Sprintf("%s (%.0f%%, %.0f%%)", result.Round(x.PerSecond), 100*x.ServerBusy, 100*x.GeneratorBusy)
+			load := fmt.Sprintf("%s (%.0f%%, %.0f%%)", result.Round(x.PerSecond), 100*x.ServerBusy, 100*x.GeneratorBusy)
+			if x.GeneratorLate > 0 { // that adds to the latency
+				load += fmt.Sprintf(", %.1f%% sent late", 100*x.GeneratorLate)
+			}
+			return load
 		})) + "\n"
 	}
 	return text

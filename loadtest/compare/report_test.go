@@ -89,6 +89,12 @@ func TestOnlyASignalboxWithADelayIsComparedWithAPeerThatHasOne(t *testing.T) {
 		"| `ticker`, 30 ms delay, p99 latency | 20 µs | 0.50× (centrifuge, 30 ms delay) |")
 }
 
+func TestTheDetailsShowAGeneratorThatSentLate(t *testing.T) {
+	c := parsed(t, "--workloads ticker")
+	c.runs[key{false, "ticker", "bun"}] = result.Runs{{Generator: result.Generator{Busy: 0.2, Late: 0.025}}}
+	wantText(t, c.details(), "| Bun | 0 (0%, 20%), 2.5% sent late |")
+}
+
 func TestSignalboxIsComparedWithItselfOnManyLoopsAndInLongPolls(t *testing.T) {
 	c := parsed(t, "--tables loops,http --loops 8")
 	c.add(key{false, "steady", "signalbox-one-loop"}, 100)

@@ -24,6 +24,7 @@ type cell struct {
 	PerSecond     float64 `json:"per_second"`
 	ServerBusy    float64 `json:"server_busy"` // in cores
 	GeneratorBusy float64 `json:"generator_busy"`
+	GeneratorLate float64 `json:"generator_late"` // the share of scheduled sends
 
 	server *server
 	text   string // the median with its unit
@@ -42,6 +43,7 @@ func (c *comparison) cell(t table, col column, name string) *cell {
 		PerSecond:     runs.Median(func(r *result.Result) float64 { return r.Figures.PerSecond }),
 		ServerBusy:    runs.Median(func(r *result.Result) float64 { return r.Figures.ServerCores }),
 		GeneratorBusy: runs.Median(func(r *result.Result) float64 { return r.Generator.Busy }),
+		GeneratorLate: runs.Median(func(r *result.Result) float64 { return r.Generator.Late }),
 		server:        t.rows[row], text: col.format(runs.Median(col.figure)),
 	}
 }

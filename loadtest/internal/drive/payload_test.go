@@ -34,7 +34,8 @@ func TestQuotesDifferAndHaveOneSymbolForEachTopic(t *testing.T) {
 	for n := range symbols * quotesPerSymbol {
 		payload := p.append(nil, stamp{number: uint32(n)})
 		var quote struct{ Sym string }
-		if err := json.Unmarshal(payload, &quote); err != nil || len(payload) != quoteSize || bytes.Count(payload, []byte{client.Marker}) != 1 {
+		err := json.Unmarshal(payload, &quote)
+		if err != nil || len(payload) != quoteSize || bytes.Count(payload, []byte{client.Marker}) != 1 {
 			t.Fatalf("%s has %d bytes, %v", payload, len(payload), err)
 		}
 		if seen[p.tail(uint32(n))] || (n >= symbols && symbolOf[n%symbols] != quote.Sym) {

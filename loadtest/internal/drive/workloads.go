@@ -25,9 +25,15 @@ var workloads = []workload{
 	{Config: Config{Workload: "idle", Protocol: "signal", Connections: 15_000, RoomSize: 4, Duration: 5 * time.Second}},
 	{Config: Config{Workload: "steady", Protocol: "signal", Connections: 4000, RoomSize: 4, InFlight: 1, Rate: 2000}},
 	{Config: Config{Workload: "ticker", Protocol: "signal", Connections: 200, InFlight: 1, Rate: 200}},
-	{Config: Config{Workload: "large", Protocol: "signal", Connections: 400, RoomSize: 4, InFlight: 1, PayloadBytes: 16 << 10}, content: records},
 	{
-		Config:  Config{Workload: "quotes", Protocol: "centrifuge", Connections: 20, Topics: symbols, InFlight: 1, Rate: 2000, PayloadBytes: quoteSize},
+		Config:  Config{Workload: "large", Protocol: "signal", Connections: 400, RoomSize: 4, InFlight: 1, PayloadBytes: 16 << 10},
+		content: records,
+	},
+	{
+		Config: Config{
+			Workload: "quotes", Protocol: "centrifuge", Connections: 20, Topics: symbols,
+			InFlight: 1, Rate: 2000, PayloadBytes: quoteSize,
+		},
 		content: quotes, backEnd: true,
 	},
 	{
