@@ -40,6 +40,7 @@ type inflater struct {
 const (
 	flushMarker = "\x00\x00\xff\xff" // ends every message; left off the wire
 	finalBlock  = "\x01\x00\x00\xff\xff"
+	stored      = 0 // the first byte of a block that is not compressed
 
 	windowSize = 32 << 10
 	// maxFinalBlocks bounds the work in a message, since each one copies the window.
@@ -54,14 +55,32 @@ func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
 	}
 	d := deflaters.Get().(*deflater)
 	defer deflaters.Put(d)
-	d.out.Reset()
-	d.writer.Reset(&d.out)
-	_, _ = d.writer.Write(payload) // a bytes.Buffer takes everything
-	_ = d.writer.Flush()
-	if packed := bytes.TrimSuffix(d.out.Bytes(), []byte(flushMarker)); len(packed) < len(payload) {
+	if packed := bytes.TrimSuffix(d.deflate(payload), []byte(flushMarker)); len(packed) < len(payload) {
 		return Append(dst, rsvCompressed<<4|op, packed)
 	}
 	return Append(dst, op, payload)
+}
+
+// AppendBlocks appends text as deflate blocks that refer to nothing before them and end on a whole byte, so they can
+// stand anywhere in a stream. The last is empty, which makes a reader hand over what it has. Text that does not shrink
+// grows by ten bytes.
+func AppendBlocks(dst, text []byte) []byte {
+	if n := byte(len(text)); len(text) < minDeflate {
+		dst = append(dst, stored, n, 0, ^n, 0xff)
+		dst = append(dst, text...)
+		return append(append(dst, stored), flushMarker...)
+	}
+	d := deflaters.Get().(*deflater)
+	defer deflaters.Put(d)
+	return append(dst, d.deflate(text)...)
+}
+
+func (d *deflater) deflate(text []byte) []byte {
+	d.out.Reset()
+	d.writer.Reset(&d.out)
+	_, _ = d.writer.Write(text) // a bytes.Buffer takes everything
+	_ = d.writer.Flush()
+	return d.out.Bytes()
 }
 
 // Inflate decompresses a message into buf's storage, and gives up with

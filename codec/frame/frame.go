@@ -16,6 +16,9 @@ import (
 // rsvCompressed is RSV1 in ws.Header.Rsv: the message is deflated.
 const rsvCompressed = 4
 
+// fin is the bit of the first byte that ends a message.
+const fin = 0x80
+
 // Header is a frame header from a client.
 type Header struct {
 	ws.Header
@@ -71,7 +74,6 @@ func Parse(data []byte, fragmented, deflate bool) (h Header, err error) {
 
 // Append appends one whole unmasked frame. op may have reserved bits set.
 func Append(dst []byte, op ws.OpCode, payload []byte) []byte {
-	const fin = 0x80
 	switch n := len(payload); {
 	case n < 126:
 		dst = append(dst, fin|byte(op), byte(n))
@@ -81,6 +83,18 @@ func Append(dst []byte, op ws.OpCode, payload []byte) []byte {
 		dst = binary.BigEndian.AppendUint64(append(dst, fin|byte(op), 127), uint64(n))
 	}
 	return append(dst, payload...)
+}
+
+// Cut splits off the first of the whole frames that Append has made. op keeps its reserved bits.
+func Cut(frames []byte) (op ws.OpCode, payload, rest []byte) {
+	start, size := 2, int(frames[1])
+	switch size {
+	case 126:
+		start, size = 4, int(binary.BigEndian.Uint16(frames[2:]))
+	case 127:
+		start, size = 10, int(binary.BigEndian.Uint64(frames[2:]))
+	}
+	return ws.OpCode(frames[0] &^ fin), frames[start : start+size], frames[start+size:]
 }
 
 // AppendClose appends a close frame, with the reason cut between characters

@@ -201,12 +201,28 @@ func (h *Head) FromEventSource() bool {
 func (h *Head) accepted() (events, others bool) {
 	for mediaRange := range h.Elements("accept") {
 		mediaType, parameters, _ := mime.ParseMediaType(string(mediaRange)) // the type is good even if a parameter is not
-		quality, weighted := parameters["q"]
-		if mediaType == "text/event-stream" && (!weighted || strings.Trim(quality, "0.") != "") {
+		if mediaType == "text/event-stream" && !refuses(parameters) {
 			events = true
 		} else {
 			others = true
 		}
 	}
 	return events, others
+}
+
+// AcceptsGzip reports whether the client names gzip among the codings that it can read.
+func (h *Head) AcceptsGzip() bool {
+	for element := range h.Elements("accept-encoding") {
+		coding, parameters, err := mime.ParseMediaType(string(element))
+		if coding == "gzip" || coding == "x-gzip" {
+			return err == nil && !refuses(parameters)
+		}
+	}
+	return false
+}
+
+// refuses reports whether the parameters of an element of an Accept header say q=0.
+func refuses(parameters map[string]string) bool {
+	quality, weighted := parameters["q"]
+	return weighted && strings.Trim(quality, "0.") == ""
 }

@@ -62,7 +62,7 @@ type Config struct {
 	// With as many Loops as processors, Run raises GOMAXPROCS by one while it serves.
 	Loops       int    `group:"Tuning" flag:"loops" shown:"one per core" min:"1" max:"256" help:"Event loops."`
 	Flush       string `flag:"flush" arg:"HOW" default:"auto" oneof:"auto,uring,aio,write" help:"How output is sent: uring, aio, write, or auto for the first of those that the system allows."`
-	Compression bool   `flag:"compression" help:"Accept clients' offers of permessage-deflate."`
+	Compression bool   `flag:"compression" help:"Compress for clients that offer it: WebSockets with permessage-deflate, and /events with gzip."`
 	// BatchDelay trades latency for fewer sends. Zero sends each publication at once.
 	BatchDelay time.Duration `flag:"batch-delay" shown:"0" min:"0s" max:"10s" help:"Send publications to a client at most once in this time, such as 20ms. Replies never wait."`
 

@@ -32,7 +32,7 @@ func (n *Node) buildTopics() error {
 	}
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
-	n.Hub.Engines, n.Hub.PresenceTopics = n.Engines, present
+	n.Hub.Engines, n.Hub.Verifier, n.Hub.PresenceTopics = n.Engines, n.verifier, present
 	if !stored.Empty() {
 		n.history = history.New(n.Server, n.Hub, stored, cfg.History)
 		n.Hub.History = n.history

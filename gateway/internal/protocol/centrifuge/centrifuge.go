@@ -36,7 +36,7 @@ const bytesPerSubscribe = 8 << 10
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub, verifier *auth.Verifier) *Server {
 	endpoint := server.MessageEndpoint("centrifuge")
-	endpoint.Heartbeat = wire.Ping
+	endpoint.Heartbeat, endpoint.Batches = wire.Ping, true
 	endpoint.MaxBatchBytes = min(server.Limits.Subscriptions.Max, math.MaxInt/bytesPerSubscribe) * bytesPerSubscribe
 	return &Server{
 		hub: h, kind: h.Register(hub.Protocol{Envelope: envelope{}}), verifier: verifier, limits: server.Limits, endpoint: endpoint,

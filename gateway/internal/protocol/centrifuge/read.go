@@ -15,9 +15,22 @@ func (s *session) readHistory(cmd *wire.Command) {
 			if excerpt.OtherEpoch {
 				err = hub.ErrUnrecoverable
 			}
-			s.answer(id, wire.AppendHistoryReply(s.scratch(), id, wire.Position(excerpt.Head), publications(excerpt.Publications)), err)
+			if err != nil {
+				s.fail(id, err)
+				return
+			}
+			s.sendStored(channel, wire.AppendHistoryReply(s.scratch(), id, wire.Position(excerpt.Head), publications(excerpt.Publications)))
 		})
 	})
+}
+
+// sendStored sends a reply that may hold publications of channel. Whoever wrote one may have no right to read the others.
+func (s *session) sendStored(channel string, reply []byte) {
+	if conn := s.Conn(); conn.Deflate() && !s.server.verifier.AllMayRead(channel) {
+		conn.SendUncompressed(reply)
+	} else {
+		conn.Send(reply)
+	}
 }
 
 // readPresence builds its reply off the loop, because a topic may have very many members.

@@ -54,7 +54,7 @@ func (s *session) join(id uint32, channel, token string, options hub.SubscribeOp
 			s.owe(channel, sub.Backlog)
 		}
 		s.setChannelGrant(channel, grant)
-		s.Conn().Send(wire.AppendSubscribeReply(s.scratch(), id, result))
+		s.sendStored(channel, wire.AppendSubscribeReply(s.scratch(), id, result))
 	})
 }
 

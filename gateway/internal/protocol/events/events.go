@@ -25,7 +25,9 @@ type Server struct {
 // New returns the server.
 func New(server *loop.Server, h *hub.Hub) *Server {
 	kind := h.Register(hub.Protocol{Envelope: envelope{}, Framing: hub.Unframed})
-	return &Server{hub: h, kind: kind, endpoint: web.StreamEndpoint(server, "events")}
+	endpoint := web.StreamEndpoint(server, "events")
+	endpoint.Batches = server.Compression
+	return &Server{hub: h, kind: kind, endpoint: endpoint}
 }
 
 // Topics serves /events.

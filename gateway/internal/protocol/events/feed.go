@@ -46,7 +46,7 @@ func (f *feed) send(page *hub.Page) {
 	conn := f.Conn()
 	l := conn.Loop()
 	for _, name := range page.Gaps {
-		conn.Queue(l.Raw(appendGap(l.Scratch(), name)))
+		conn.Queue(conn.Raw(appendGap(l.Scratch(), name)))
 	}
 	for i := range page.Publications {
 		f.hub.Send(&f.Client, &page.Publications[i])

@@ -89,13 +89,13 @@ func (f *feed) notify(sub *subscription, shared *sharedUpdate) int {
 	if c.bare {
 		format |= formatBare
 	}
-	if c.conn.Deflate() {
+	if c.compresses() {
 		format |= formatDeflated
 	}
 	var message []byte
 	if shared.frames[format].Empty() {
 		message = sub.appendUpdate(f.loop.Scratch(), shared.value)
-		shared.frames[format] = f.loop.Frame(ws.OpText, message, c.conn.Deflate())
+		shared.frames[format] = f.loop.Frame(ws.OpText, message, c.compresses())
 	}
 	sub.seen = f.current.number
 	c.conn.Queue(shared.frames[format])

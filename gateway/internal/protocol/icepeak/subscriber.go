@@ -133,8 +133,16 @@ func (c *subscriber) send(from *version, parts ...tree.Value) {
 	for _, part := range parts {
 		message = part.Append(message)
 	}
-	c.conn.Send(message)
+	if c.compresses() {
+		c.conn.Send(message)
+	} else {
+		c.conn.SendUncompressed(message)
+	}
 }
+
+// compresses is false with authorisation on. One user may then write a part of a value and have no right to read
+// the rest, which the compressed size would give away.
+func (c *subscriber) compresses() bool { return c.conn.Deflate() && c.feed.server.Verifier == nil }
 
 func (c *subscriber) sendPiece() {
 	if c.feed.piece == nil {

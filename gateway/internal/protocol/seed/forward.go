@@ -100,5 +100,8 @@ func (s *session) disconnected(url string, cause error) {
 	if over, ok := errors.AsType[*limit.Limit](cause); ok {
 		text = over.Error()
 	}
-	s.conn.Send(wire.AppendDisconnected(s.scratch(), url, text))
+	s.sendForwarded(wire.AppendDisconnected(s.scratch(), url, text))
 }
+
+// sendForwarded never compresses, since the URL may hold a token and others write the text beside it.
+func (s *session) sendForwarded(message []byte) { s.conn.SendUncompressed(message) }

@@ -202,7 +202,8 @@ func (p *pipeline) refuse(kind wire.Type, cause error) {
 
 func (p *pipeline) send(message []byte) {
 	if p.url != "" {
-		message = wire.AppendForward(message[len(message):], p.url, message)
+		p.session.sendForwarded(wire.AppendForward(message[len(message):], p.url, message))
+		return
 	}
 	p.session.conn.Send(message)
 }

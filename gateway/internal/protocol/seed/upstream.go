@@ -274,7 +274,7 @@ func (u *upstream) sendRefusals() {
 }
 
 func (u *upstream) send(message []byte) {
-	u.session.conn.Send(wire.AppendForward(u.session.scratch(), u.url, message))
+	u.session.sendForwarded(wire.AppendForward(u.session.scratch(), u.url, message))
 }
 
 // resumeReader lets a paused reader go on, unless the client is behind.

@@ -34,8 +34,9 @@ type delivery struct {
 	publication *Publication
 	shared      *sharedPublication // nil if no other loop takes part
 
-	plain, deflated [maxKinds]loop.Span
-	round           uint32 // if not 0, marks the clients served, since one may be in several audiences
+	plain, deflated, records [maxKinds]loop.Span
+	round                    uint32 // if not 0, marks the clients served, since one may be in several audiences
+	judged, batchable        bool   // see batches
 }
 
 func (d *delivery) to(sub *subscription) {
@@ -52,6 +53,9 @@ func (d *delivery) to(sub *subscription) {
 	span := &d.plain[c.kind.index]
 	if c.conn.Deflate() {
 		span = &d.deflated[c.kind.index]
+		if d.batches(c) {
+			span = &d.records[c.kind.index]
+		}
 	}
 	if span.Empty() {
 		*span = d.encode(c)
@@ -68,11 +72,27 @@ func (p *Publication) isFor(sub *subscription) bool {
 	return !own && sub.Flags&p.event.option() == p.event.option()
 }
 
+// batches reports whether c gets the publication compressed together with others. That is safe only if everybody may
+// read it. Neither one topic nor one sender would do: a publisher may have no right to subscribe, and any sender may be
+// a back end that passes on one user's text beside another's secret.
+func (d *delivery) batches(c *Client) bool {
+	if !c.conn.Batches() {
+		return false
+	}
+	if p := d.publication; !d.judged {
+		d.judged = true
+		d.batchable = p.Size() <= loop.MaxRecord && p.Scope != OnePeer && d.hub.Verifier.AllMayRead(view(p.Topic))
+	}
+	return d.batchable
+}
+
 func (d *delivery) encode(c *Client) loop.Span {
 	l, p, protocol := d.loop, d.publication, &d.hub.protocols[c.kind.index]
 	switch {
+	case d.batches(c):
+		return l.Record(protocol.wrap(l.Scratch(), p))
 	case protocol.Framing == Unframed:
-		return l.Raw(protocol.wrap(l.Scratch(), p))
+		return c.conn.Raw(protocol.wrap(l.Scratch(), p))
 	case c.conn.Deflate() && d.shared != nil:
 		return l.Raw(d.shared.deflatedFrame(c.kind, l.Scratch()))
 	}

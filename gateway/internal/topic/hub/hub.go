@@ -12,6 +12,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -26,6 +27,8 @@ type Hub struct {
 	Cluster Cluster
 	// Engines is the attached pub/sub engines. It is set before the hub is used.
 	Engines Engines
+	// Verifier is nil when authorisation is off. It is set before the hub is used.
+	Verifier *auth.Verifier
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
 	// History is nil unless some topics keep one. Like the next two fields, it is

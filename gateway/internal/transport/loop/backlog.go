@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/sse"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
 )
@@ -33,6 +34,7 @@ type backlog struct {
 type chunk struct {
 	data     []byte
 	messages int
+	checksum sse.Checksum // of a gzip stream, up to the end of data
 }
 
 func (c *Conn) charge(bytes int) {
@@ -125,6 +127,9 @@ func (c *Conn) addToBacklog(data []byte, messages int) {
 	last := &b.chunks[len(b.chunks)-1]
 	last.data = append(last.data, data...)
 	last.messages += messages
+	if s := c.gzipStream(); s != nil {
+		last.checksum = s.packed
+	}
 	b.waiting += len(data)
 }
 
@@ -134,6 +139,9 @@ func (c *Conn) evict(over *limit.Limit) {
 	reason := OverLimit(over)
 	c.loop.server.Log.Info("closing a slow reader", "client", c.Addr(), "cause", reason.Text)
 	c.dropChunks()
+	if s := c.gzipStream(); s != nil {
+		s.packed = s.begun
+	}
 	_, newer := c.takeOutput()
 	c.loop.stats.dropped.Add(int64(newer))
 	c.Close(reason)
@@ -223,6 +231,9 @@ func (c *Conn) beginChunk() {
 	b.chunks, b.waiting = b.chunks[1:], b.waiting-len(next.data)
 	c.charge(-cap(next.data))
 	l.stats.sent.Add(int64(next.messages))
+	if s := c.gzipStream(); s != nil {
+		s.begun = next.checksum
+	}
 	if c.tls != nil {
 		inUse := len(l.gather) // by a flush in progress
 		next.data = slices.Clone(c.encrypt(next.data))

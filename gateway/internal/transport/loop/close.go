@@ -48,6 +48,7 @@ func (c *Conn) Abort(label string) {
 	c.closeTab()
 	c.phase = phaseClosed // the descriptor may soon be another client's, so this guards every use of it
 	c.releaseBacklog()
+	c.endGzip()
 	c.forgetProxy()
 	if c.tls != nil {
 		c.tls.feed(nil, net.ErrClosed)

@@ -69,6 +69,8 @@ const (
 	inputEnded                      // the socket has nothing more to read
 	outputFailed                    // the socket is broken, so output is discarded
 	waiting                         // the loop has a waiter for the present rest
+	takesRecords                    // a WebSocket whose output may hold records; see pack.go
+	gzipped                         // a compressed stream
 )
 
 // is reports whether c has any of the marks.

@@ -37,10 +37,10 @@ func (l *Loop) flush() {
 			dropped += int64(messages)
 			c.outputDiscarded()
 		case c.backlog != nil:
-			c.addToBacklog(data, messages)
+			c.addToBacklog(c.pack(data), messages)
 		default:
 			sent += int64(messages)
-			l.batch = append(l.batch, batchsend.Send{FD: c.fd, Data: c.encrypt(data)})
+			l.batch = append(l.batch, batchsend.Send{FD: c.fd, Data: c.encrypt(c.pack(data))})
 			l.batchConns = append(l.batchConns, c)
 		}
 		if len(l.batch) == batchsend.MaxBatch || len(l.gather) >= flushAtBytes || i == len(l.dirty)-1 {
@@ -51,6 +51,7 @@ func (l *Loop) flush() {
 		l.stats.sent.Add(sent)
 		l.stats.dropped.Add(dropped)
 	}
+	l.packer.forgetIfFull()
 	clear(l.dirty)
 	l.dirty = l.dirty[:0]
 	if len(l.delays.waiters) > 0 {

@@ -57,6 +57,7 @@ type Loop struct {
 	kept      struct{ bytes, runs int } // what the last flush left in arena and runs
 	gather    []byte                    // runs made contiguous, and TLS records
 	gathered  map[run]output            // lists of runs that are in one piece already
+	packer    packer
 
 	// The sends of one system call. batch[i] is for batchConns[i].
 	batch      []batchsend.Send

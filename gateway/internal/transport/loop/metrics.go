@@ -16,6 +16,8 @@ func (s *Server) registerMetrics() {
 		Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5},
 	})
 	m.MustRegister(s.loopDelay)
+	s.batchesCompressed = m.Counter("batches_compressed_total", "Times that several publications were compressed together.")
+	s.batchesSplit = m.Counter("batches_split_total", "Batches whose publications were compressed one by one, to spare a busy loop.")
 	s.closes = m.CounterVec("closes_total", "Connections closed.", "reason")
 	s.badRequests, s.timeouts = m.Refusals("bad_request"), m.Refusals("head_timeout")
 

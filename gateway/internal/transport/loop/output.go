@@ -18,6 +18,9 @@ func (c *Conn) Queue(s Span) {
 // Send sends a text message on a WebSocket.
 func (c *Conn) Send(text []byte) { c.Queue(c.loop.Frame(ws.OpText, text, c.deflate)) }
 
+// SendUncompressed is Send for a text that may hold one user's secret beside another's words.
+func (c *Conn) SendUncompressed(text []byte) { c.Queue(c.loop.Frame(ws.OpText, text, false)) }
+
 // SendFragment sends part of a text message on a WebSocket. No other message
 // may be sent between the first part and the last.
 func (c *Conn) SendFragment(part []byte, first, last bool) {
@@ -35,10 +38,10 @@ func (c *Conn) SendFragment(part []byte, first, last bool) {
 	}
 }
 
-// Write sends bytes as they are.
+// Write sends bytes that need no frame.
 func (c *Conn) Write(data []byte) {
 	if c.Open() {
-		c.enqueue(c.loop.Raw(data))
+		c.enqueue(c.Raw(data))
 	}
 }
 

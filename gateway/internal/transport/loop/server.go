@@ -73,14 +73,15 @@ type Server struct {
 	handshakeCPU chan struct{} // a semaphore, so that handshakes cannot take all CPU from the loops
 	background   sync.WaitGroup
 
-	http                  *Endpoint
-	connections           *prometheus.GaugeVec
-	closes                *prometheus.CounterVec
-	badRequests, timeouts prometheus.Counter
-	failedAccepts         prometheus.Counter
-	adminConnections      prometheus.Gauge
-	loopDelay             prometheus.Histogram
-	errHeadTimeout        error
+	http                            *Endpoint
+	connections                     *prometheus.GaugeVec
+	closes                          *prometheus.CounterVec
+	badRequests, timeouts           prometheus.Counter
+	batchesCompressed, batchesSplit prometheus.Counter
+	failedAccepts                   prometheus.Counter
+	adminConnections                prometheus.Gauge
+	loopDelay                       prometheus.Histogram
+	errHeadTimeout                  error
 }
 
 // New returns a server that is not yet listening.

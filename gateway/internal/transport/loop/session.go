@@ -66,6 +66,9 @@ type Endpoint struct {
 	Heartbeat string
 	// Goodbye appends what a stream gets where a WebSocket gets a close frame for a fault.
 	Goodbye func(dst []byte, reason string) []byte
+	// Batches says that a client which agrees on compression may get several messages at once: on a WebSocket as the
+	// lines of one text message, and on a stream with gzip. See Conn.Batches.
+	Batches bool
 
 	open prometheus.Gauge
 }

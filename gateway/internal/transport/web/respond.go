@@ -29,11 +29,25 @@ func StreamEndpoint(server *loop.Server, protocol string) *loop.Endpoint {
 func (x *Exchange) Stream(e *loop.Endpoint, open func(*loop.Conn) loop.Session) {
 	x.EventStream()
 	x.Response.SetConnectionClose() // which is all that ends the body
+	gzip := e.Batches && x.negotiateGzip()
 	x.handOver(e, func(c *loop.Conn) loop.Session {
 		c.Write(x.Response.Header.Header())
 		c.Stream(e)
+		if gzip {
+			c.Gzip()
+		}
 		return open(c)
 	})
+}
+
+// negotiateGzip sets the response's headers, and reports whether the body is to be compressed.
+func (x *Exchange) negotiateGzip() bool {
+	header, accepted := &x.Response.Header, x.head.AcceptsGzip()
+	header.Set("Vary", strings.TrimPrefix(string(header.Peek("Vary"))+", Accept-Encoding", ", "))
+	if accepted {
+		header.SetContentEncoding("gzip")
+	}
+	return accepted
 }
 
 // Reply is a response that lacks only its status and body.

@@ -33,6 +33,7 @@ func main() {
 	check(json.NewDecoder(os.Stdin).Decode(&p))
 	timeout := time.Duration(p.TimeoutMs) * time.Millisecond
 	config := centrifuge.Config{Token: p.Token, ReadTimeout: timeout, WriteTimeout: timeout, HandshakeTimeout: timeout, MaxReconnectDelay: time.Second}
+	config.EnableCompression = true
 	if p.TokenURL != "" {
 		config.GetToken = func(centrifuge.ConnectionTokenEvent) (string, error) { return fetch(p.TokenURL) }
 	}
