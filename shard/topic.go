@@ -139,7 +139,7 @@ func (tp *topic[M]) find(id uint64) (m M, ok bool) {
 
 func (tp *topic[M]) appendAudience(dst []Audience[M], now uint64) []Audience[M] {
 	for _, g := range tp.groups {
-		dst = append(dst, Audience[M]{group: g, until: now})
+		dst = append(dst, Audience[M]{group: g, until: now, home: int32(g.home), size: int32(len(g.seats))})
 	}
 	return dst
 }
@@ -147,17 +147,22 @@ func (tp *topic[M]) appendAudience(dst []Audience[M], now uint64) []Audience[M] 
 // Audience is a topic's members at one home at one moment. Whoever joins later
 // is not in it, however late it is used; whoever has left by then is not either.
 type Audience[M Member] struct {
-	group *group[M]
-	until uint64
+	group      *group[M]
+	until      uint64
+	home, size int32
 }
 
 // Home returns the members' home.
-func (a Audience[M]) Home() int { return a.group.home }
+func (a Audience[M]) Home() int { return int(a.home) }
+
+// Size returns the most members that the audience can have.
+func (a Audience[M]) Size() int { return int(a.size) }
 
 // Before narrows the audience to those who joined before seat, which is in the
 // same topic.
 func (a Audience[M]) Before(seat *Seat[M]) Audience[M] {
-	return Audience[M]{group: a.group, until: seat.joined - 1}
+	a.until = seat.joined - 1
+	return a
 }
 
 // Each calls visit for each seat. The group is locked meanwhile, so visit

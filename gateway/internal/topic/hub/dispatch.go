@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"cmp"
 	"slices"
 	"sync"
 
@@ -9,10 +8,14 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// dispatch serves the caller's own loop and the sinks now, and gives every other
-// loop its own groups, as one entry in its task queue. It reorders audiences.
+// dispatch serves the caller's own loop and the sinks now, and for a small audience also the loops that
+// sleep. Every other loop gets its own groups, as one entry in its task queue. It reorders audiences.
 func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
-	slices.SortFunc(audiences, func(a, b audience) int { return cmp.Compare(a.Home(), b.Home()) })
+	single := h.server.NewHandover()
+	defer single.End()
+	handover := handoverOf(from, &single)
+	slices.SortFunc(audiences, func(a, b audience) int { return a.Home() - b.Home() })
+	small := sizeOf(audiences) <= loop.MostVisited
 	var shared *sharedPublication
 	var own []audience
 	for len(audiences) > 0 {
@@ -26,19 +29,52 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 			own = groups
 			continue
 		}
+		if small && i != offLoop {
+			l := h.server.Loops[i]
+			if handover.Visit(l, sizeOf(groups), p.Size(), func() { h.serve(l, p, shared, groups) }) {
+				continue
+			}
+		}
 		if shared == nil {
 			shared = h.newShared(p)
 		}
 		if i == offLoop {
 			shared.serveOffLoop(from, groups)
 		} else {
-			shared.post(from, h.server.Loops[i], shared.newPart(groups, left))
+			shared.post(handover, h.server.Loops[i], shared.newPart(groups, left))
 		}
 	}
 	if own != nil {
-		d := delivery{hub: h, loop: from, publication: p, shared: shared}
-		d.serve(own)
+		h.serve(from, p, shared, own)
 	}
+}
+
+// dispatchToPeer is dispatch for one peer, which is on another loop than from.
+func (h *Hub) dispatchToPeer(from *loop.Loop, p *Publication, to *Client) {
+	single := h.server.NewHandover()
+	defer single.End()
+	handover, l := handoverOf(from, &single), to.conn.Loop()
+	if handover.Visit(l, 1, p.Size(), func() { h.Send(to, p) }) {
+		return
+	}
+	shared := h.newShared(p)
+	shared.peer = to
+	shared.post(handover, l, (*direct)(shared))
+}
+
+// handoverOf returns the handover that the caller's loop ends with its batch, or else single.
+func handoverOf(from *loop.Loop, single *loop.Handover) *loop.Handover {
+	if from != nil {
+		return from.Handover()
+	}
+	return single
+}
+
+func sizeOf(audiences []audience) (size int) {
+	for _, a := range audiences {
+		size += a.Size()
+	}
+	return size
 }
 
 // sharedPublication is a copy of a publication that stays valid after the read
@@ -100,9 +136,9 @@ func (p *sharedPublication) toSink(sub *subscription) {
 }
 
 // post queues a task that delivers p. p counts on its sender's account until the task calls arrive.
-func (p *sharedPublication) post(from, to *loop.Loop, task loop.Task) {
+func (p *sharedPublication) post(handover *loop.Handover, to *loop.Loop, task loop.Task) {
 	p.Account.Add(limit.Deliveries, p.weight())
-	to.PostFrom(from, task, p.weight())
+	handover.Post(to, task, p.weight())
 }
 
 func (p *sharedPublication) arrive() { p.Account.Add(limit.Deliveries, -p.weight()) }
@@ -112,8 +148,7 @@ func (p *sharedPublication) weight() int { return p.Size() + p.fanOut }
 // Run implements loop.Task.
 func (p *part) Run(l *loop.Loop) {
 	p.arrive()
-	d := delivery{hub: p.hub, loop: l, publication: &p.Publication, shared: p.sharedPublication}
-	d.serve(p.audiences)
+	p.hub.serve(l, &p.Publication, p.sharedPublication, p.audiences)
 }
 
 // direct is a publication on its way to one peer, which is in its field peer.
@@ -125,10 +160,11 @@ func (p *direct) Run(*loop.Loop) {
 	p.hub.Send(p.peer, &p.Publication)
 }
 
-// serve delivers to groups of d's loop.
-func (d *delivery) serve(audiences []audience) {
+// serve delivers p to groups of l. shared is p's copy, if it has one.
+func (h *Hub) serve(l *loop.Loop, p *Publication, shared *sharedPublication, audiences []audience) {
+	d := delivery{hub: h, loop: l, publication: p, shared: shared}
 	if len(audiences) > 1 {
-		local := &d.hub.locals[d.loop.Index()]
+		local := &h.locals[l.Index()]
 		local.round = max(local.round+1, 1)
 		d.round = local.round
 	}

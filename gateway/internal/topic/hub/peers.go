@@ -118,7 +118,7 @@ func (h *Hub) sendToPeer(from *loop.Loop, p *Publication, id uint64, later Later
 	}
 	err := h.roomIn(to.conn.Loop(), p.Account)
 	if err == nil {
-		h.postToPeer(from, p, to)
+		h.dispatchToPeer(from, p, to)
 	}
 	return err
 }
@@ -129,7 +129,7 @@ func (h *Hub) RelayDirect(p *Publication, id uint64) (found bool) {
 	p.Scope = OnePeer
 	to := h.findPeer(p.Topic, id)
 	if to != nil {
-		h.postToPeer(nil, p, to)
+		h.dispatchToPeer(nil, p, to)
 	}
 	return to != nil
 }
@@ -139,10 +139,4 @@ func (h *Hub) findPeer(topic []byte, id uint64) *Client {
 		return c
 	}
 	return nil
-}
-
-func (h *Hub) postToPeer(from *loop.Loop, p *Publication, to *Client) {
-	shared := h.newShared(p)
-	shared.peer = to
-	shared.post(from, to.conn.Loop(), (*direct)(shared))
 }
