@@ -20,12 +20,23 @@ var ErrTooLarge = errors.New("the message inflates past the limit")
 // Neither side keeps a window between messages, so a connection owns no
 // compression state and these pools serve all of them.
 var (
-	deflaters = sync.Pool{New: func() any {
-		w, _ := flate.NewWriter(nil, flate.BestSpeed) // fails on a bad level only
-		return &deflater{writer: w}
-	}}
+	// Quick is for a single message.
+	Quick = newCompressor(flate.BestSpeed)
+	// Thorough is for a batch of similar messages. It takes nearly twice as long, and saves another sixth.
+	Thorough = newCompressor(flate.DefaultCompression)
+
 	inflaters = sync.Pool{New: func() any { return &inflater{reader: flate.NewReader(nil)} }}
 )
+
+// Compressor deflates at one level. It is safe for concurrent use.
+type Compressor struct{ deflaters sync.Pool }
+
+func newCompressor(level int) *Compressor {
+	return &Compressor{sync.Pool{New: func() any {
+		w, _ := flate.NewWriter(nil, level) // fails on a bad level only
+		return &deflater{writer: w}
+	}}}
+}
 
 type deflater struct {
 	writer *flate.Writer
@@ -47,14 +58,14 @@ const (
 	maxFinalBlocks = 128
 )
 
-// AppendDeflated is Append for a connection that agreed on compression. A
+// AppendFrame is Append for a connection that agreed on compression. A
 // payload that would not shrink goes as it is.
-func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
+func (c *Compressor) AppendFrame(dst []byte, op ws.OpCode, payload []byte) []byte {
 	if len(payload) < minDeflate {
 		return Append(dst, op, payload)
 	}
-	d := deflaters.Get().(*deflater)
-	defer deflaters.Put(d)
+	d := c.deflaters.Get().(*deflater)
+	defer c.deflaters.Put(d)
 	if packed := bytes.TrimSuffix(d.deflate(payload), []byte(flushMarker)); len(packed) < len(payload) {
 		return Append(dst, rsvCompressed<<4|op, packed)
 	}
@@ -64,14 +75,14 @@ func AppendDeflated(dst []byte, op ws.OpCode, payload []byte) []byte {
 // AppendBlocks appends text as deflate blocks that refer to nothing before them and end on a whole byte, so they can
 // stand anywhere in a stream. The last is empty, which makes a reader hand over what it has. Text that does not shrink
 // grows by ten bytes.
-func AppendBlocks(dst, text []byte) []byte {
+func (c *Compressor) AppendBlocks(dst, text []byte) []byte {
 	if n := byte(len(text)); len(text) < minDeflate {
 		dst = append(dst, stored, n, 0, ^n, 0xff)
 		dst = append(dst, text...)
 		return append(append(dst, stored), flushMarker...)
 	}
-	d := deflaters.Get().(*deflater)
-	defer deflaters.Put(d)
+	d := c.deflaters.Get().(*deflater)
+	defer c.deflaters.Put(d)
 	return append(dst, d.deflate(text)...)
 }
 

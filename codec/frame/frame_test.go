@@ -49,7 +49,7 @@ func FuzzFramesAreReadBack(f *testing.F) {
 	f.Add("é😀", uint8(200))
 	f.Fuzz(func(t *testing.T, part string, times uint8) {
 		payload := strings.Repeat(part, int(times))
-		stream := bytes.NewBuffer(AppendDeflated(nil, ws.OpBinary, []byte(payload)))
+		stream := bytes.NewBuffer(Quick.AppendFrame(nil, ws.OpBinary, []byte(payload)))
 		h, err := ws.ReadHeader(stream)
 		got := stream.Bytes()
 		if err == nil && h.Rsv == rsvCompressed {
@@ -63,6 +63,41 @@ func FuzzFramesAreReadBack(f *testing.F) {
 			if _, err := ParseClose(closing[2:]); err != nil || len(closing) > 127 || !strings.HasPrefix(payload, string(closing[4:])) {
 				t.Fatalf("the close frame is %q: %v", closing, err)
 			}
+		}
+	})
+}
+
+func FuzzCutUndoesAppend(f *testing.F) {
+	for _, size := range []uint32{0, 125, 126, 1<<16 - 1, 1 << 16} {
+		f.Add(size)
+	}
+	f.Fuzz(func(t *testing.T, size uint32) {
+		const reserved = 0x20 | ws.OpText
+		want := bytes.Repeat([]byte{'x'}, int(size%(1<<17)))
+		op, payload, rest := Cut(append(Append(nil, reserved, want), "rest"...))
+		if op != reserved || !bytes.Equal(payload, want) || string(rest) != "rest" {
+			t.Fatalf("got %#x, %d bytes and %.20q", op, len(payload), rest)
+		}
+	})
+}
+
+func FuzzBlocksCanBeReadAsTheyArrive(f *testing.F) {
+	f.Add(":", uint8(1))
+	f.Add("x", uint8(minDeflate-1))
+	f.Add("é😀", uint8(200))
+	f.Fuzz(func(t *testing.T, part string, times uint8) {
+		text := strings.Repeat(part, int(times))
+		var stream bytes.Buffer
+		reader := flate.NewReader(&stream)
+		for _, c := range []*Compressor{Quick, Thorough, Quick} {
+			stream.Write(c.AppendBlocks(nil, []byte(text)))
+			got := make([]byte, len(text))
+			if _, err := io.ReadFull(reader, got); err != nil || string(got) != text {
+				t.Fatalf("got %q, %v", got, err)
+			}
+		}
+		if _, err := reader.Read(make([]byte, 1)); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Fatalf("after the blocks: %v", err)
 		}
 	})
 }

@@ -15,7 +15,7 @@ func (p *sharedPublication) deflatedFrame(kind Kind, scratch []byte) []byte {
 	}
 	if p.deflated[kind.index] == nil {
 		protocol := &p.hub.protocols[kind.index]
-		p.deflated[kind.index] = frame.AppendDeflated(nil, protocol.opcode(&p.Publication), protocol.wrap(scratch, &p.Publication))
+		p.deflated[kind.index] = frame.Quick.AppendFrame(nil, protocol.opcode(&p.Publication), protocol.wrap(scratch, &p.Publication))
 	}
 	return p.deflated[kind.index]
 }

@@ -38,7 +38,7 @@ func (l *Loop) Raw(data []byte) Span {
 func (l *Loop) Frame(opcode ws.OpCode, payload []byte, deflate bool) Span {
 	start := len(l.arena)
 	if deflate {
-		l.arena = frame.AppendDeflated(l.arena, opcode, payload)
+		l.arena = frame.Quick.AppendFrame(l.arena, opcode, payload)
 	} else {
 		l.arena = frame.Append(l.arena, opcode, payload)
 	}

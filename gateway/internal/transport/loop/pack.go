@@ -141,7 +141,7 @@ func (l *Loop) appendBatch(dst, batch []byte, stream bool) []byte {
 	}
 	if p.spend(startCost+len(batch), l.now) {
 		l.server.batchesCompressed.Inc()
-		return append(dst, p.compress(key, batch, stream)...)
+		return append(dst, p.compress(frame.Thorough, key, batch, stream)...)
 	}
 	l.server.batchesSplit.Inc()
 	for len(batch) > 0 {
@@ -168,7 +168,7 @@ func (p *packer) spend(cost int, now time.Duration) bool {
 func (p *packer) alone(one []byte, stream bool) []byte {
 	key, wire := p.find(one, stream)
 	if wire == nil {
-		return p.compress(key, one, stream)
+		return p.compress(frame.Quick, key, one, stream)
 	}
 	return wire
 }
@@ -183,7 +183,7 @@ func (p *packer) find(frames []byte, stream bool) (key uint64, wire []byte) {
 }
 
 // compress returns the texts of frames as blocks of a stream, or as the lines of one frame.
-func (p *packer) compress(key uint64, frames []byte, stream bool) (wire []byte) {
+func (p *packer) compress(with *frame.Compressor, key uint64, frames []byte, stream bool) (wire []byte) {
 	p.text = p.text[:0]
 	for rest := frames; len(rest) > 0; {
 		var text []byte
@@ -196,9 +196,9 @@ func (p *packer) compress(key uint64, frames []byte, stream bool) (wire []byte) 
 	start, middle := len(p.memory), len(p.memory)+len(frames)
 	p.memory = append(p.memory, frames...)
 	if stream {
-		p.memory = frame.AppendBlocks(p.memory, p.text)
+		p.memory = with.AppendBlocks(p.memory, p.text)
 	} else {
-		p.memory = frame.AppendDeflated(p.memory, ws.OpText, p.text)
+		p.memory = with.AppendFrame(p.memory, ws.OpText, p.text)
 	}
 	if p.results == nil {
 		p.results = make(map[uint64]result)
