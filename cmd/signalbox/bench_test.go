@@ -103,6 +103,20 @@ func TestBenchReconnectsToAGatewayThatKeepsHistory(t *testing.T) {
 	}
 }
 
+func TestBenchCountsFewerBytesForQuotesThatAreCompressedTogether(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"centrifuge", "events"} {
+		wire := func(args ...string) float64 {
+			results, _ := benchJSON(t, append([]string{"quotes", "--protocol", protocol, "-c", "2", "-d", "200ms"}, args...)...)
+			return results[0].Figures.Bytes
+		}
+		plain, batched := wire(), wire("--compression", "--batch-delay=100ms")
+		if plain < 177 || plain > 2*177 || batched <= 0 || batched > plain/2 {
+			t.Errorf("%s: a quote takes %.0f bytes, and %.0f in a compressed batch", protocol, plain, batched)
+		}
+	}
+}
+
 func TestBenchFailsIfTheServerDeclinesCompression(t *testing.T) {
 	t.Parallel()
 	for _, protocol := range []string{"centrifuge", "events"} {
