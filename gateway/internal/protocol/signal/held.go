@@ -3,6 +3,7 @@ package signal
 import (
 	"errors"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/codec/sse"
@@ -13,6 +14,9 @@ import (
 
 // retry is when a client should ask again. It is the first line of every answer to a GET.
 const retry = 3 * time.Second
+
+// retryLine is shared, and has no room to append to.
+var retryLine = slices.Clip(sse.AppendRetry(nil, retry))
 
 func failed(err error) bool { return err != nil && !errors.Is(err, polling.ErrEnded) }
 
@@ -69,24 +73,28 @@ func (h *heldRequest) Closed() {
 // stream is the session of an event stream.
 type stream struct {
 	heldRequest
-	streams *browserStreams
-	browser browser // counted in streams, unless it is 0
+	transport *HTTP
+	browser   browser // counted in transport.browsers, unless it is 0
 }
 
 func (s *stream) Batch(batch polling.Batch, err error) {
 	c := s.reader.Conn()
 	l := c.Loop()
-	if err == nil {
-		c.Queue(l.Raw(appendEvents(l.Scratch(), batch, nil)))
-		return
+	events := appendEvents(l.Scratch(), batch, err)
+	switch {
+	case err != nil:
+		c.Write(events)
+		c.Close(loop.Normal)
+	case batch.Published && batch.Notice == "" && !batch.More:
+		c.QueuePublication(l.Raw(events), s.transport.batchDelay)
+	default:
+		c.Queue(l.Raw(events))
 	}
-	c.Write(appendEvents(l.Scratch(), batch, err))
-	c.Close(loop.Normal)
 }
 
 func (s *stream) Closed() {
 	s.heldRequest.Closed()
-	s.streams.release(s.browser)
+	s.transport.browsers.release(s.browser)
 }
 
 // longPoll is the session of a request that is answered once, when there is something to read.
@@ -104,7 +112,8 @@ func (p *longPoll) Batch(batch polling.Batch, err error) {
 	if failed(err) && !p.eventSource {
 		status = p.registry.Hub.Status(err)
 	}
-	p.reply.Send(p.reader.Conn(), status, appendLast(p.opening, batch, err))
+	c := p.reader.Conn()
+	p.reply.Send(c, status, appendLast(append(c.Loop().Scratch(), p.opening...), batch, err))
 }
 
 // Interrupted implements [loop.Responder].

@@ -28,19 +28,20 @@ type HTTP struct {
 	// Nodes returns the size of the cluster. It may be replaced before the loops start.
 	Nodes func() int
 
-	registry       *polling.Registry
-	limits         *limit.Set
-	hold           time.Duration
-	streams, polls *loop.Endpoint
-	browsers       *browserStreams
+	registry         *polling.Registry
+	limits           *limit.Set
+	hold, batchDelay time.Duration
+	streams, polls   *loop.Endpoint
+	browsers         *browserStreams
 }
 
 // NewHTTP returns the transport. An EventSource's request is held for at most
 // hold: for 0 as long as it likes, and not at all if that is negative.
 func NewHTTP(server *loop.Server, registry *polling.Registry, hold time.Duration) *HTTP {
 	return &HTTP{
-		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, browsers: &browserStreams{open: map[browser]int{}},
-		streams: web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
+		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, batchDelay: server.BatchDelay,
+		browsers: &browserStreams{open: map[browser]int{}},
+		streams:  web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
 	}
 }
 
@@ -51,24 +52,44 @@ func (s *HTTP) MaxBody() int {
 }
 
 // Request answers a request.
-func (s *HTTP) Request(x *web.Exchange) {
+func (s *HTTP) Request(x *web.Exchange) { s.Try(x) }
+
+// Try is Request, except that on a loop it declines a request that has to wait.
+func (s *HTTP) Try(x *web.Exchange) (answered bool) {
+	if !x.Allow(http.MethodGet, http.MethodPost) {
+		return true
+	}
+	if x.Method() == http.MethodPost {
+		return s.answerPost(x, s.post(x))
+	}
+	x.EventStream()
+	return s.answerGet(x, s.get(x))
+}
+
+func (s *HTTP) answerPost(x *web.Exchange, err error) (answered bool) {
 	switch {
-	case !x.Allow(http.MethodGet, http.MethodPost):
-	case x.Method() == http.MethodPost:
-		if err := s.post(x); err != nil {
-			x.Error(s.registry.Hub.Status(err), err)
-		} else {
-			x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
-		}
+	case errors.Is(err, polling.ErrWouldBlock):
+		return false
+	case err != nil:
+		x.Error(s.registry.Hub.Status(err), err)
 	default:
-		x.EventStream()
-		if err := s.get(x); err != nil {
-			x.Response.SetBodyRaw(appendLast(sse.AppendRetry(nil, retry), polling.Batch{}, err))
-			if !x.FromEventSource() {
-				x.SetStatus(s.registry.Hub.Status(err))
-			}
+		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
+	}
+	return true
+}
+
+// answerGet has nothing left to do after a GET that went well.
+func (s *HTTP) answerGet(x *web.Exchange, err error) (answered bool) {
+	if errors.Is(err, polling.ErrWouldBlock) {
+		return false
+	}
+	if err != nil {
+		x.Response.SetBodyRaw(appendLast(retryLine, polling.Batch{}, err))
+		if !x.FromEventSource() {
+			x.SetStatus(s.registry.Hub.Status(err))
 		}
 	}
+	return true
 }
 
 // call is the parameters of a request.
@@ -96,7 +117,7 @@ func (s *HTTP) read(x *web.Exchange, extra string) (c call, err error) {
 			err = fmt.Errorf("subscriber_id: %w", err)
 		}
 	}
-	c.caller = polling.Caller{ID: string(params[0].Value), Grant: x.Grant, Closed: x.ClientClosed}
+	c.caller = polling.Caller{ID: string(params[0].Value), Grant: x.Grant, Closed: x.ClientClosed, OnLoop: x.OnLoop()}
 	c.extra = params[2].Value
 	if params[1].Value != nil { // Gutenberg's client always names the action
 		c.order = polling.SideBySide
@@ -140,7 +161,7 @@ func (s *HTTP) get(x *web.Exchange) error {
 	if failed(err) {
 		return err
 	}
-	x.Response.SetBodyRaw(appendLast(sse.AppendRetry(nil, retry), batch, nil))
+	x.Response.SetBodyRaw(appendLast(retryLine, batch, nil))
 	x.OnSent = batch.Confirm
 	return nil
 }
@@ -148,7 +169,7 @@ func (s *HTTP) get(x *web.Exchange) error {
 // longPoll hands the request to its loop for at most wait. brief is for a request
 // that would be a stream if its browser had a connection to spare.
 func (s *HTTP) longPoll(x *web.Exchange, caller polling.Caller, after uint64, wait time.Duration, brief bool) error {
-	p := &longPoll{registry: s.registry, eventSource: x.FromEventSource(), opening: sse.AppendRetry(nil, retry)}
+	p := &longPoll{registry: s.registry, eventSource: x.FromEventSource(), opening: retryLine}
 	if err := s.registry.Open(x.Context(), &p.reader, caller, after); err != nil {
 		return err
 	}
@@ -168,7 +189,7 @@ func (s *HTTP) longPoll(x *web.Exchange, caller polling.Caller, after uint64, wa
 
 // stream hands the request to its loop as an event stream.
 func (s *HTTP) stream(x *web.Exchange, caller polling.Caller, after uint64) error {
-	st := &stream{streams: s.browsers, browser: browserOf(x)}
+	st := &stream{transport: s, browser: browserOf(x)}
 	hold, again := s.hold, retry
 	if st.browser != 0 {
 		nodes := max(1, s.Nodes())

@@ -50,7 +50,8 @@ type more struct {
 // extras is what only some clients need.
 type extras struct {
 	sink      interface{ Gap() }       // a Sink or a Mailbox; nil if the client has a connection
-	home      int16                    // of those; see Home
+	groups    groupSet                 // a mailbox's, in the present fillRound
+	home      int16                    // of a sink or a mailbox; see Home
 	roams     bool                     // see Roam
 	account   *limit.Account           // of a client that roams
 	identity  atomic.Pointer[Identity] // nil unless the client is a member of presence topics

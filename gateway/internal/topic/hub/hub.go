@@ -80,7 +80,7 @@ type local struct {
 func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *Hub {
 	h := &Hub{server: server, limits: server.Limits, locals: make([]local, len(server.Loops))}
 	for _, l := range server.Loops {
-		h.fillQueues = append(h.fillQueues, fillQueue{hub: h, loop: l})
+		h.fillQueues = append(h.fillQueues, fillQueue{hub: h, loop: l, round: fillRound{runs: make(map[groupSet]*Run)}})
 	}
 	h.Register(Protocol{})                 // the zero Kind
 	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id

@@ -11,41 +11,10 @@ import (
 // after they are published; see Hub.Fill. It subscribes to topics without options, and not to patterns.
 type Mailbox interface {
 	// Receive may keep run. Like Gap, it runs under a lock of the hub, and must not block or call the hub.
+	// It may be called after the subscription has ended, until the next Fill.
 	Receive(run *Run)
 	// Gap says that publications may have been missed.
 	Gap()
-}
-
-// Run is consecutive publications to one topic, which mailboxes share. A burst so costs a mailbox one step for each
-// run, and not for each publication. Its fields never change.
-type Run struct {
-	Publications []*Publication
-	// Size is the sum of their sizes.
-	Size int
-
-	holders atomic.Int32
-	first   [1]*Publication // backs Publications until there is a second
-}
-
-// NewRun returns a run of one publication.
-func NewRun(p *Publication) *Run {
-	run := &Run{Size: p.Size(), first: [1]*Publication{p}}
-	run.Publications = run.first[:]
-	return run
-}
-
-// Hold counts one more (+1) or one fewer (-1) mailbox that keeps r. It returns the
-// size of the publications that thereby got their first holder or lost their last.
-func (r *Run) Hold(step int) (size int) {
-	if r.holders.Add(int32(step)) != int32(max(step, 0)) {
-		return 0
-	}
-	for _, p := range r.Publications {
-		if p.hold(step) {
-			size += p.Size()
-		}
-	}
-	return size
 }
 
 const (
@@ -68,7 +37,9 @@ type fillQueue struct {
 	loop *loop.Loop
 
 	added, filled atomic.Uint64 // letters so far
-	filling       sync.Mutex    // held from taking a run until all its mailboxes have it
+
+	filling sync.Mutex // held from taking letters until all their mailboxes have them; guards round
+	round   fillRound
 
 	mu      sync.Mutex // guards the rest
 	letters []letter
@@ -86,6 +57,19 @@ type letter struct {
 // Fill returns when the mailbox c has all that was published on this node before the call. It never runs on a loop.
 func (h *Hub) Fill(c *Client) { h.fillQueueAt(c.Home()).fillAll() }
 
+// TryFill is Fill for a loop. It gives up if that would mean waiting, or more than a little work.
+func (h *Hub) TryFill(c *Client) (filled bool) {
+	q := h.fillQueueAt(c.Home())
+	added := q.added.Load()
+	if q.filled.Load() < added && q.filling.TryLock() {
+		defer q.filling.Unlock()
+		q.fillHolding()
+	}
+	return q.filled.Load() >= added
+}
+
+func (c *Client) mailbox() Mailbox { return c.extras().sink.(Mailbox) }
+
 // toMailboxes gives p to one group. from is the caller's loop, or nil.
 func (p *sharedPublication) toMailboxes(from *loop.Loop, to audience) {
 	q := p.hub.fillQueueAt(to.Home())
@@ -93,21 +77,13 @@ func (p *sharedPublication) toMailboxes(from *loop.Loop, to audience) {
 		if p.alone == nil {
 			p.alone = NewRun(&p.Publication)
 		}
-		fill(to, p.alone)
+		to.Each(func(sub *subscription) { sub.Member.mailbox().Receive(p.alone) })
 		return
 	}
 	q.add(from, letter{&p.Publication, to, letterWeight + p.Size() + p.fanOut/len(p.hub.fillQueues)})
 	for q.overfull() {
 		q.fillNext()
 	}
-}
-
-func fill(to audience, run *Run) (visits int) {
-	to.Each(func(sub *subscription) {
-		sub.Member.extras().sink.(Mailbox).Receive(run)
-		visits++
-	})
-	return visits
 }
 
 func (q *fillQueue) add(from *loop.Loop, l letter) {
@@ -159,38 +135,35 @@ func (q *fillQueue) fillAll() {
 	}
 }
 
-// fillNext gives the next run to its mailboxes. bytes is 0 if there is none.
+// fillNext does one round. bytes is 0 if there was nothing to do.
 func (q *fillQueue) fillNext() (bytes, visits int) {
 	q.filling.Lock()
 	defer q.filling.Unlock()
-	run, to, bytes := q.take()
-	if run == nil {
-		return 0, 0
-	}
-	defer q.filled.Add(uint64(len(run.Publications)))
-	return bytes, fill(to, run)
+	return q.fillHolding()
 }
 
-// take removes the first letter, and those after it that are for the same mailboxes.
-func (q *fillQueue) take() (run *Run, to audience, bytes int) {
+// fillHolding is fillNext for a caller that holds filling.
+func (q *fillQueue) fillHolding() (bytes, visits int) {
+	defer q.round.reset()
+	bytes = q.take()
+	defer q.filled.Add(uint64(len(q.round.letters)))
+	return bytes, q.round.fill()
+}
+
+// take moves the first letters to the round.
+func (q *fillQueue) take() (bytes int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for _, l := range q.letters {
-		size := l.publication.Size()
-		if run == nil {
-			run, to = NewRun(l.publication), l.to
-		} else if l.to == to && bytes+letterWeight+size <= q.runBytes() {
-			run.Publications = append(run.Publications, l.publication)
-			run.Size += size
-		} else {
+	for len(q.letters) > 0 {
+		l := q.letters[0]
+		weight := letterWeight + l.publication.Size()
+		if bytes > 0 && bytes+weight > q.runBytes() || !q.round.add(l) {
 			break
 		}
-		bytes += letterWeight + size
+		bytes += weight
 		q.work -= l.work
+		q.letters[0] = letter{}
+		q.letters = q.letters[1:]
 	}
-	if run != nil {
-		clear(q.letters[:len(run.Publications)])
-		q.letters = q.letters[len(run.Publications):]
-	}
-	return run, to, bytes
+	return bytes
 }

@@ -164,3 +164,43 @@ func TestAPublisherFillsTheMailboxesOfALoopThatIsFarBehind(t *testing.T) {
 		m.publish("large", fmt.Sprintf("%q", strings.Repeat("x", 60_000)))
 	}
 }
+
+func TestAlternatingTopicsCostAMailboxOneStepAndKeepTheirOrder(t *testing.T) {
+	m := newMailroom(t)
+	for _, box := range m.boxes[:40] {
+		m.subscribe(box, "other")
+	}
+	for _, box := range m.boxes[:10] {
+		m.Unsubscribe(&box.Client, shard.Name{Text: "large"})
+	}
+	for i := range 6 {
+		m.publish([]string{"large", "other"}[i%2], strconv.Itoa(i))
+	}
+	for _, box := range m.boxes {
+		m.Fill(&box.Client)
+		if box.calls != 1 {
+			t.Fatalf("a mailbox took %d steps", box.calls)
+		}
+	}
+	other, both, large := m.count("1", "3", "5"), m.count("0", "1", "2", "3", "4", "5"), m.count("0", "2", "4")
+	if other != 10 || both != 30 || large != 60 {
+		t.Fatalf("%d, %d and %d mailboxes have their topics' publications", other, both, large)
+	}
+}
+
+func TestMoreBusyTopicsThanFitARoundKeepTheirOrder(t *testing.T) {
+	m := newMailroom(t)
+	var want []string
+	for i := range 150 {
+		m.subscribe(m.boxes[0], strconv.Itoa(i))
+	}
+	m.publish("large", "-1") // so that the small topics wait too
+	for i := range 150 {
+		want = append(want, strconv.Itoa(i))
+		m.publish(want[i], want[i])
+	}
+	m.Fill(&m.boxes[0].Client)
+	if !m.boxes[0].has(slices.Insert(want, 0, "-1")...) {
+		t.Fatalf("got %v", m.boxes[0].got)
+	}
+}

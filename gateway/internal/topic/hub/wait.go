@@ -111,6 +111,13 @@ func (h *Hub) Settle(c *Client, done func()) {
 // SettleAndWait is Settle for a goroutine that can block.
 func (h *Hub) SettleAndWait(c *Client) { _ = h.blockFor(context.Background(), h.unsettled(c)) } // as in Sync
 
+// Settled reports whether Settle would have nothing to wait for.
+func (c *Client) Settled() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.unsynced
+}
+
 func (h *Hub) unsettled(c *Client) needs {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -12,7 +12,7 @@ import (
 
 func newRegistry() *Registry {
 	o := &Registry{Options: Options{Protocol: Protocol{Pong: `{"type":"pong"}`}}, opened: time.Now()}
-	o.encoders.New = func() any { return new(encoder) }
+	o.encoders.New = func() any { return &encoder{envelope: new(countingEnvelope), known: map[runKey]encodedRun{}} }
 	return o
 }
 
@@ -119,5 +119,16 @@ func TestEntriesSurviveAMove(t *testing.T) {
 	}
 	if _, ok := decodeEntries(data[:len(data)-1]); ok {
 		t.Fatal("entries that were cut short were accepted")
+	}
+}
+
+func TestOnlyABatchWithoutAPongMayWait(t *testing.T) {
+	b := &mailbox{registry: newRegistry(), state: stateOpen, lastID: 2, entries: []entry{{1, pongMark}, {2, hub.NewRun(new(hub.Publication))}}}
+	for after, want := range []bool{false, true} {
+		var batch Batch
+		b.fill(&batch, nil, uint64(after), pageSize)
+		if batch.Published != want {
+			t.Errorf("after %d got %+v", after, batch)
+		}
 	}
 }

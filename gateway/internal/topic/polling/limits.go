@@ -1,11 +1,13 @@
 package polling
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // What a mailbox may hold, and what goes when there is too much. mailbox.mu is held.
@@ -127,4 +129,26 @@ func (b *mailbox) discard(unwanted func(entry) bool) {
 	if len(b.entries) == 0 {
 		b.entries = nil
 	}
+}
+
+// discardPublications is discard for single publications. The others of the same run keep their ids.
+func (b *mailbox) discardPublications(unwanted func(*hub.Publication) bool) {
+	touched := func(e entry) bool { return slices.ContainsFunc(e.Run.Publications, unwanted) }
+	var kept []entry
+	for _, e := range b.entries {
+		if !touched(e) {
+			continue
+		}
+		for i, p := range e.Run.Publications {
+			if !unwanted(p) {
+				kept = append(kept, entry{e.before() + 1 + uint64(i), hub.NewRun(p)})
+			}
+		}
+	}
+	b.discard(touched)
+	for _, e := range kept {
+		b.charge(e, +1)
+	}
+	b.entries = append(b.entries, kept...)
+	slices.SortFunc(b.entries, func(x, y entry) int { return cmp.Compare(x.ID, y.ID) })
 }

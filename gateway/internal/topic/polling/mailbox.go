@@ -120,6 +120,8 @@ type Batch struct {
 	Messages []byte `json:"-"`
 	// More says that the batch was cut short.
 	More bool
+	// Published says that Messages has nothing but publications.
+	Published bool `json:",omitempty"`
 
 	receipt *receipt
 }
@@ -131,8 +133,10 @@ func (b *Batch) Empty() bool { return b.Messages == nil && b.Notice == "" }
 func (b *mailbox) Receive(run *hub.Run) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.addNext(run)
-	b.alert()
+	if b.state != stateRemoved {
+		b.addNext(run)
+		b.alert()
+	}
 }
 
 // addNext adds messages under the next ids. mu is held.
@@ -209,6 +213,8 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 	b.fill(&batch, r.buffer, after, r.Size)
 	batch.warnOfRepeats(r.After == 0 && b.mayRepeat || b.adoptedAfter(after))
 	switch {
+	case r.onLoop && !batch.Empty() && r.local.clientLeft(): // asked only now, because that can take a system call
+		return Batch{}, ErrEnded
 	case r.Receipt == 0:
 		b.advance(batch.ID)
 	case !batch.Empty():
@@ -247,10 +253,11 @@ func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 			continue
 		}
 		if batch.Messages == nil {
-			batch.Messages = buffer
+			batch.Messages, batch.Published = buffer, true
 		}
 		if e.Run == pongMark {
 			batch.Messages = append(append(batch.Messages, ','), b.registry.Protocol.Pong...)
+			batch.Published = false
 		} else {
 			had := max(after, e.before()) - e.before()
 			batch.Messages = append(batch.Messages, encoder.encode(e.Run.Publications[had:])...)

@@ -118,19 +118,19 @@ func (r *Reader) Fetch() {
 	if r.fetching || r.ended || conn.Congested() {
 		return
 	}
-	if r.clientLeft() {
-		r.End()
-		return
-	}
 	o := r.registry
 	if r.box != nil && o.ownershipChecked() {
 		page := pages.Get().(*[pageSize]byte)
 		defer pages.Put(page)
-		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r, buffer: page[:0]})
+		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r, onLoop: true, buffer: page[:0]})
 		if !errors.Is(err, errRetry) {
 			r.fetched(batch, err)
 			return
 		}
+	}
+	if r.clientLeft() {
+		r.End()
+		return
 	}
 	r.fetching = true
 	r.setRemote(true)

@@ -20,6 +20,8 @@ type Caller struct {
 	Grant *auth.Grant
 	// Closed, if set, reports whether the client has closed its side. It may block.
 	Closed func() bool
+	// OnLoop says that the call must not block. Where it would, it returns ErrWouldBlock.
+	OnLoop bool
 }
 
 // refuse takes only the text of a cause, so that a request that has failed for good is not taken for one to retry.
@@ -66,13 +68,14 @@ type request struct {
 	buffer     []byte  // if not nil, a read builds its batch here
 	receipt    *receipt
 	closed     func() bool
+	onLoop     bool
 	unchecked  bool // the store could not say who owns the mailbox
 	started    time.Duration
 	orphanedAt time.Duration // see mayAdopt
 }
 
 func (c Caller) request(op operation) request {
-	return request{Op: op, ID: c.ID, grant: c.Grant, closed: c.Closed}
+	return request{Op: op, ID: c.ID, grant: c.Grant, closed: c.Closed, onLoop: c.OnLoop}
 }
 
 // readRequest returns a read whose batch is offered until its receipt is settled.
@@ -151,6 +154,11 @@ func (b *mailbox) serve(ctx context.Context, r request) (batch Batch, err error)
 	if r.Op != opPost || r.command.Verb == Ping {
 		b.registry.Hub.Fill(&b.client)
 	}
+	return b.act(r)
+}
+
+// act runs a request that has been admitted. op is held.
+func (b *mailbox) act(r request) (batch Batch, err error) {
 	if b.early(r) || b.heldBack(&r) {
 		return batch, errRetry
 	}
@@ -180,6 +188,11 @@ func (b *mailbox) admit(grant *auth.Grant) error {
 		b.forget()
 		return errRetry
 	}
+	return b.admitToOpen(grant)
+}
+
+// admitToOpen is admit for a mailbox that is open and has not expired. It never blocks.
+func (b *mailbox) admitToOpen(grant *auth.Grant) error {
 	if grant != nil {
 		a := ensure(&b.access)
 		if encoded := grant.Encode(); encoded != a.covering {
@@ -214,11 +227,9 @@ func (b *mailbox) post(r request) (err error) {
 	b.client.SetGrant(r.grant)
 	switch m := r.command; m.Verb {
 	case Publish:
-		ctx, cancel := o.storeCall()
-		defer cancel()
 		p := &hub.Publication{Topic: m.Topic, Extra: make([]byte, 0, len(r.message))}
 		p.AddFields(r.members, o.Protocol.Own)
-		_, err = o.Hub.PublishAndWait(ctx, &b.client, p, hub.PublishOptions{})
+		err = b.publish(p)
 	case Ping:
 		b.Receive(pongMark)
 	case Subscribe:
@@ -228,6 +239,22 @@ func (b *mailbox) post(r request) (err error) {
 	}
 	o.Hub.SettleAndWait(&b.client)
 	return err
+}
+
+// publish blocks only for a topic with a history.
+func (b *mailbox) publish(p *hub.Publication) error {
+	o := b.registry
+	if !o.stores(p.Topic) {
+		return o.Hub.Publish(&b.client, p, hub.PublishOptions{}, nil)
+	}
+	ctx, cancel := o.storeCall()
+	defer cancel()
+	_, err := o.Hub.PublishAndWait(ctx, &b.client, p, hub.PublishOptions{})
+	return err
+}
+
+func (o *Registry) stores(topic []byte) bool {
+	return o.Hub.History != nil && o.Hub.History.Keeps(topic)
 }
 
 func (b *mailbox) subscribe(topics []string) error {
@@ -295,11 +322,10 @@ func (b *mailbox) leave(topics []string) {
 	for _, name := range hub.Names(topics...) {
 		b.registry.Hub.Unsubscribe(&b.client, name)
 	}
+	b.registry.Hub.Fill(&b.client)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.discard(func(e entry) bool {
-		return len(e.Run.Publications) > 0 && left[string(e.Run.Publications[0].Topic)]
-	})
+	b.discardPublications(func(p *hub.Publication) bool { return left[string(p.Topic)] })
 }
 
 func setOf(topics []string) map[string]bool {

@@ -30,6 +30,9 @@ var errRetry = errors.New("the subscriber's mailbox is busy, moving or on a node
 
 // do runs a request wherever its mailbox is, and waits while that cannot serve it.
 func (o *Registry) do(ctx context.Context, r request) (Batch, error) {
+	if r.onLoop {
+		return o.doOnLoop(r)
+	}
 	r.started = o.now()
 	for tries := 0; ; tries++ {
 		if r.Order == SideBySide && o.now()-r.started > subscribeGrace {

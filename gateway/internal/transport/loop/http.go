@@ -14,7 +14,7 @@ import (
 const keepAlive = 75 * time.Second
 
 // Router decides about one request head, on the loop, by calling Upgrade,
-// ReadBody, SuspendRequest or Refuse. h is gone after the call.
+// ReadBody, BeginAnswer, SuspendRequest or Refuse. h is gone after the call.
 type Router func(c *Conn, h *request.Head)
 
 // Receiver is the session of one HTTP request. It gets exactly one of these
@@ -61,6 +61,10 @@ func (c *Conn) readHead(data []byte) (rest []byte) {
 	l.head = request.Head{}
 	return data[end:]
 }
+
+// BeginAnswer takes the place of ReadBody for a request without a body, which its Router is about to answer.
+// If that then turns out to need a Receiver, ReadBody may still follow.
+func (c *Conn) BeginAnswer() { c.phase, c.deadline = phaseAnswer, never }
 
 // ReadBody reads the request's body on the loop, so that a slow client costs no
 // goroutine. Without keep, it only checks the framing and the limit.

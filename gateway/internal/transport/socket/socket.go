@@ -19,7 +19,7 @@ func WouldBlock(err error) bool { return errors.Is(err, unix.EAGAIN) || errors.I
 // PeerClosed reports whether the peer has closed or reset its side, and nothing
 // is left to read before that.
 func PeerClosed(fd int32) bool {
-	n, _, err := unix.Recvfrom(int(fd), make([]byte, 1), unix.MSG_PEEK|unix.MSG_DONTWAIT)
+	n, err := peek(fd, make([]byte, 1))
 	return n == 0 && err == nil || errors.Is(err, unix.ECONNRESET)
 }
 

@@ -36,6 +36,10 @@ func (l *Listener) DeferAccept() {
 // Read returns 0 and no error at the end of the input.
 func Read(fd int32, buf []byte) (int, error) { return transfer(unix.SYS_RECVFROM, fd, buf, 0) }
 
+func peek(fd int32, buf []byte) (int, error) {
+	return transfer(unix.SYS_RECVFROM, fd, buf, unix.MSG_PEEK|unix.MSG_DONTWAIT)
+}
+
 // Write returns how many bytes the socket took.
 func Write(fd int32, data []byte) (int, error) {
 	return transfer(unix.SYS_SENDTO, fd, data, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)

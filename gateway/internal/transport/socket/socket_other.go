@@ -27,6 +27,11 @@ func (*Listener) DeferAccept() {}
 // Read returns 0 and no error at the end of the input.
 func Read(fd int32, buf []byte) (int, error) { return unix.Read(int(fd), buf) }
 
+func peek(fd int32, buf []byte) (int, error) {
+	n, _, err := unix.Recvfrom(int(fd), buf, unix.MSG_PEEK|unix.MSG_DONTWAIT)
+	return n, err
+}
+
 // Write returns how many bytes the socket took.
 func Write(fd int32, data []byte) (int, error) { return unix.Write(int(fd), data) }
 

@@ -41,13 +41,15 @@ type Exchange struct {
 	head   request.Head
 	addr   netip.Addr
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	served  *fasthttp.RequestCtx
-	wire    wire
-	started bool // the route's function has been called; only the loop uses it
-	held    bool // the response has been handed to the loop
-	reuse   bool // another request may follow the response
+	ctx      context.Context
+	cancel   context.CancelFunc
+	served   *fasthttp.RequestCtx
+	wire     wire
+	started  bool // the route's function has been called; only the loop uses it
+	onLoop   bool // that function is Try
+	declined bool // by Try
+	held     bool // the response has been handed to the loop
+	reuse    bool // another request may follow the response
 }
 
 // receiver implements loop.Receiver, and keeps those methods out of Exchange's own.
@@ -67,11 +69,13 @@ func (in Incoming) exchange() {
 			return
 		}
 	}
-	x := &Exchange{
-		Path: string(in.Path), Grant: in.Grant, Account: in.Conn.Account(),
-		router: in.router, route: in.route, conn: in.Conn, head: in.Head.Clone(), addr: in.Conn.Addr(),
+	if !in.Head.HasBody() {
+		in.Conn.BeginAnswer()
+		if in.try(nil) {
+			return
+		}
 	}
-	x.ctx, x.cancel = context.WithCancel(context.Background())
+	x := new(in.newExchange(in.Head.Clone()))
 	tooBig, maxBody := in.route.TooBig, in.route.MaxBody
 	if tooBig == nil {
 		tooBig = in.router.server.Limits.BodyBytes
@@ -88,17 +92,35 @@ func (in Incoming) exchange() {
 	}
 }
 
+func (in Incoming) newExchange(head request.Head) Exchange {
+	return Exchange{
+		Path: string(in.Path), Grant: in.Grant, Account: in.Conn.Account(),
+		router: in.router, route: in.route, conn: in.Conn, head: head, addr: in.Conn.Addr(),
+	}
+}
+
 func (r *receiver) Message([]byte, bool) {}
-func (r *receiver) Closed()              { r.cancel() }
 func (r *receiver) Drained()             { close(r.wire.drained) }
 
 func (r *receiver) Received(body []byte) {
-	if !r.started {
-		r.started = true
-		r.router.requests.Go(func() {
-			growStack(0)
-			(*Exchange)(r).serve(body)
-		})
+	if r.started {
+		return
+	}
+	r.started = true
+	x := (*Exchange)(r)
+	if x.route.Try != nil && x.HasBody() && x.incoming().try(body) { // one without a body has been offered
+		return
+	}
+	x.ctx, x.cancel = context.WithCancel(context.Background())
+	x.router.requests.Go(func() {
+		growStack(0)
+		x.serve(body)
+	})
+}
+
+func (r *receiver) Closed() {
+	if r.cancel != nil {
+		r.cancel()
 	}
 }
 
@@ -116,6 +138,8 @@ func (x *Exchange) handle() {
 		x.Error(http.StatusForbidden, errAdminOrigin)
 	case x.route.Request == nil:
 		x.Error(http.StatusUpgradeRequired, errSocketOnly)
+	case x.onLoop:
+		x.declined = !x.route.Try(x)
 	default:
 		x.route.Request(x)
 	}

@@ -52,11 +52,11 @@ func setLines(header *fasthttp.ResponseHeader, lines string) {
 // Reject is Incoming's RejectWith. It takes the place of x's response.
 func (x *Exchange) Reject(status int, cause error, lines string) {
 	x.held = true
-	x.conn.Post(func() { x.incoming().RejectWith(status, cause, lines) })
+	x.post(func() { x.incoming().RejectWith(status, cause, lines) })
 }
 
 func (x *Exchange) incoming() Incoming {
-	return Incoming{Conn: x.conn, Head: &x.head, router: x.router, route: x.route}
+	return Incoming{Conn: x.conn, Head: &x.head, Path: []byte(x.Path), Grant: x.Grant, router: x.router, route: x.route}
 }
 
 // Error answers with {"result":"error","error":cause}.

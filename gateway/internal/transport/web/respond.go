@@ -52,14 +52,29 @@ func (x *Exchange) negotiateGzip() bool {
 
 // Reply is a response that lacks only its status and body.
 type Reply struct {
-	lines string // of the header, which as text is a fraction of a fasthttp.Response
-	reuse bool
+	header *replyHeader
+	reuse  bool
+}
+
+// replyHeader never changes. Most requests get the same header as the one before, and share it while they wait.
+type replyHeader struct {
+	fields fasthttp.ResponseHeader
+	text   string
+}
+
+func (r *Router) shareHeader(header *fasthttp.ResponseHeader) *replyHeader {
+	shared, text := r.lastHeader.Load(), header.Header()
+	if shared == nil || shared.text != string(text) {
+		shared = &replyHeader{text: string(text)}
+		header.CopyTo(&shared.fields)
+		r.lastHeader.Store(shared)
+	}
+	return shared
 }
 
 // Later is Stream for a response that comes whole, when it is ready.
 func (x *Exchange) Later(e *loop.Endpoint, open func(*loop.Conn, Reply) loop.Session) {
-	_, lines, _ := strings.Cut(x.Response.Header.String(), "\r\n")
-	reply := Reply{lines: strings.TrimSuffix(lines, "\r\n"), reuse: x.reusable()}
+	reply := Reply{header: x.router.shareHeader(&x.Response.Header), reuse: x.reusable()}
 	x.handOver(e, func(c *loop.Conn) loop.Session {
 		c.ReleaseBody()
 		return open(c, reply)
@@ -80,7 +95,7 @@ func (r Reply) SendLast(c *loop.Conn, status int, body []byte) {
 
 func (r Reply) response(status int, body []byte) *fasthttp.Response {
 	response := fasthttp.AcquireResponse()
-	setLines(&response.Header, r.lines)
+	r.header.fields.CopyTo(&response.Header)
 	setStatus(response, status)
 	response.SetBodyRaw(body)
 	if !r.reuse {
@@ -91,10 +106,17 @@ func (r Reply) response(status int, body []byte) *fasthttp.Response {
 
 func (x *Exchange) handOver(e *loop.Endpoint, open func(*loop.Conn) loop.Session) {
 	x.held = true
-	x.conn.Post(func() {
-		defer x.cancel()
+	adopt := func() {
 		x.conn.Adopt(e, open(x.conn))
 		bind(x.conn, x.Grant)
+	}
+	if x.onLoop {
+		adopt()
+		return
+	}
+	x.conn.Post(func() {
+		defer x.cancel()
+		adopt()
 	})
 	<-x.ctx.Done()
 }

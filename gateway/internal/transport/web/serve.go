@@ -35,22 +35,30 @@ func newHTTPServers(log *slog.Logger) (servers httpServers) {
 	return servers
 }
 
-// serve has fasthttp parse the request and write the response, and gives that to the loop.
+// serve answers on a goroutine, and gives the response to the loop.
 func (x *Exchange) serve(body []byte) {
-	head := x.head.AppendBodiless(make([]byte, 0, len(x.head.Raw)+256))
-	x.wire = wire{x: x, head: *bytes.NewBuffer(head), body: body, out: head[:0]} // the head is read before anything is written
-	whole := x.router.http[bits.Len(uint(len(head)))].ServeConn(&x.wire) == nil
+	whole := x.run(make([]byte, 0, len(x.head.Raw)+256), body)
 	if x.held {
 		x.wire = wire{} // a session may keep x for long
 		return
 	}
-	x.conn.PostSized(len(x.wire.out), func() {
-		if x.OnSent != nil && whole && !x.conn.PeerClosed() {
-			x.OnSent()
-		}
-		x.conn.Write(x.wire.out)
-		x.conn.Finish(x.reuse && whole) // a close shows the client that the response was cut short
-	})
+	x.conn.PostSized(len(x.wire.out), func() { x.finish(whole) })
+}
+
+// run has fasthttp parse the request and write the response, both in buffer.
+func (x *Exchange) run(buffer, body []byte) (whole bool) {
+	head := x.head.AppendBodiless(buffer)
+	x.wire = wire{x: x, head: *bytes.NewBuffer(head), body: body, out: head[:0]} // the head is read before anything is written
+	return x.router.http[bits.Len(uint(len(head)))].ServeConn(&x.wire) == nil
+}
+
+// finish sends the rest of the response. It runs on the loop.
+func (x *Exchange) finish(whole bool) {
+	if x.OnSent != nil && whole && !x.conn.PeerClosed() {
+		x.OnSent()
+	}
+	x.conn.Write(x.wire.out)
+	x.conn.Finish(x.reuse && whole) // a close shows the client that the response was cut short
 }
 
 // growStack gives a new goroutine the stack that fasthttp needs, while there are no
@@ -71,13 +79,13 @@ func (x *Exchange) answer(served *fasthttp.RequestCtx) {
 	x.Request.SetBodyRaw(x.wire.body)
 	if s := x.router.server; !s.Metrics.Contain(s.Log, "an HTTP handler", x.handle) {
 		x.held = true
-		x.conn.Post(func() { x.conn.Reject(http.StatusInternalServerError, loop.ErrPanicked) })
+		x.post(func() { x.conn.Reject(http.StatusInternalServerError, loop.ErrPanicked) })
 	}
 	x.reuse = x.reusable()
 	if !x.reuse {
 		x.Response.SetConnectionClose()
 	}
-	if !x.held && !x.Response.IsBodyStream() && !served.IsHead() {
+	if !x.held && !x.onLoop && !x.Response.IsBodyStream() && !served.IsHead() {
 		if size := len(x.Response.Body()); size >= pieceSize {
 			x.conn.Post(func() { x.conn.Retain(size) })
 		}
@@ -107,8 +115,12 @@ func (w *wire) RemoteAddr() net.Addr       { return nil }
 // Write passes a long response on in pieces, each when the socket has taken
 // the one before, so that it never meets the backlog limit.
 func (w *wire) Write(data []byte) (int, error) {
-	if w.x.held {
+	switch {
+	case w.x.held || w.x.declined:
 		return 0, net.ErrClosed
+	case w.x.onLoop:
+		w.out = append(w.out, data...)
+		return len(data), nil
 	}
 	for rest := data; len(rest) > 0; {
 		n := min(len(rest), pieceSize-len(w.out))

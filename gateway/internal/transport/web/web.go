@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"net/http"
 	"sync"
+	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -23,6 +24,9 @@ type Route struct {
 	Socket func(Incoming)
 	// Request gets all other requests, on a goroutine that may block.
 	Request func(*Exchange)
+	// Try, if set, is offered a small request first, on the loop, which saves a goroutine and two wake-ups. It must not
+	// block or stream a body. If it declines, it must have had no effect, and Request gets the request.
+	Try func(*Exchange) (answered bool)
 	// Screen, if set, may refuse a request with one of BodyMethods on the loop, before its body is read.
 	Screen func(in Incoming) (status int, err error)
 	// BodyMethods is the methods whose body Request reads. Other bodies are discarded.
@@ -68,6 +72,7 @@ type Router struct {
 	origins  Origins
 	http     httpServers
 
+	lastHeader      atomic.Pointer[replyHeader]
 	requests        sync.WaitGroup
 	credentialsHint sync.Once
 	foreignHint     sync.Once

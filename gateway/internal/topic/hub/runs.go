@@ -1,0 +1,122 @@
+package hub
+
+import (
+	"slices"
+	"sync/atomic"
+)
+
+// Run is consecutive publications, which mailboxes with the same topics share. A burst so costs a mailbox one step for
+// each run, and not for each publication. It does not change once a mailbox has it.
+type Run struct {
+	Publications []*Publication
+	// Size is the sum of their sizes.
+	Size int
+
+	holders atomic.Int32
+	first   [1]*Publication // backs Publications until there is a second
+}
+
+// NewRun returns a run of publications.
+func NewRun(publications ...*Publication) *Run {
+	run := new(Run)
+	run.Publications = run.first[:0]
+	for _, p := range publications {
+		run.add(p)
+	}
+	return run
+}
+
+func (r *Run) add(p *Publication) {
+	r.Publications = append(r.Publications, p)
+	r.Size += p.Size()
+}
+
+// Hold counts one more (+1) or one fewer (-1) mailbox that keeps r. It returns the
+// size of the publications that thereby got their first holder or lost their last.
+func (r *Run) Hold(step int) (size int) {
+	if r.holders.Add(int32(step)) != int32(max(step, 0)) {
+		return 0
+	}
+	for _, p := range r.Publications {
+		if p.hold(step) {
+			size += p.Size()
+		}
+	}
+	return size
+}
+
+// groupSet is some of a fillRound's groups, as bits by their index.
+type groupSet uint64
+
+const maxRoundGroups = 64
+
+// fillRound turns letters into one run for each mailbox, also when their topics alternate. It is reused.
+type fillRound struct {
+	groups    []audience
+	letters   []roundLetter
+	mailboxes []*Client
+	runs      map[groupSet]*Run // for the mailboxes that are in exactly those groups
+}
+
+type roundLetter struct {
+	publication *Publication
+	to          groupSet
+}
+
+// add reports whether there was room for l.
+func (r *fillRound) add(l letter) bool {
+	i := slices.Index(r.groups, l.to)
+	if i < 0 && len(r.groups) == maxRoundGroups {
+		return false
+	}
+	if i < 0 {
+		i = len(r.groups)
+		r.groups = append(r.groups, l.to)
+	}
+	r.letters = append(r.letters, roundLetter{l.publication, 1 << i})
+	return true
+}
+
+// fill gives each mailbox its run.
+func (r *fillRound) fill() (visits int) {
+	for i, group := range r.groups {
+		group.Each(func(sub *subscription) {
+			extra := sub.Member.extras()
+			if extra.groups == 0 {
+				r.mailboxes = append(r.mailboxes, sub.Member)
+			}
+			extra.groups |= 1 << i
+			visits++
+		})
+	}
+	for _, c := range r.mailboxes {
+		c.mailbox().Receive(r.runFor(c.extras().groups))
+	}
+	return visits
+}
+
+func (r *fillRound) runFor(groups groupSet) *Run {
+	run := r.runs[groups]
+	if run != nil {
+		return run
+	}
+	run = NewRun()
+	for _, l := range r.letters {
+		if l.to&groups != 0 {
+			run.add(l.publication)
+		}
+	}
+	r.runs[groups] = run
+	return run
+}
+
+func (r *fillRound) reset() {
+	for _, c := range r.mailboxes {
+		c.extras().groups = 0
+	}
+	clear(r.groups)
+	clear(r.letters)
+	clear(r.mailboxes)
+	clear(r.runs)
+	r.groups, r.letters, r.mailboxes = r.groups[:0], r.letters[:0], r.mailboxes[:0]
+}
