@@ -48,16 +48,17 @@ type Set struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 
-	attached atomic.Int32 // how many engines are
-	busy     atomic.Int32 // how many workers have a goroutine
-	mu       sync.Mutex   // also guards the workers' queues
+	attached atomic.Int32  // how many engines are
+	busy     atomic.Int32  // how many workers have a goroutine
+	finished chan struct{} // signalled when one of those ends
+	mu       sync.Mutex    // also guards the workers' queues
 	workers  map[Engine]*worker
 }
 
 // New returns an empty set. names lists all that has a subscriber.
 func New(server *loop.Server, names func() []shard.Name) *Set {
 	s := &Set{
-		server: server, names: names, workers: make(map[Engine]*worker),
+		server: server, names: names, workers: make(map[Engine]*worker), finished: make(chan struct{}, 1),
 		failures: server.Metrics.Counter("engine_errors_total", "Calls on an engine that failed, and its outages."),
 	}
 	server.Metrics.GaugeFunc("engines_down", "Attached engines that report an error.", s.countDown)
@@ -68,14 +69,22 @@ func New(server *loop.Server, names func() []shard.Name) *Set {
 // Close gives the engines some time for what is queued, then ends the context
 // of their calls and makes no more.
 func (s *Set) Close(patience time.Duration) {
-	for deadline := time.Now().Add(patience); s.busy.Load() > 0 && time.Now().Before(deadline); {
-		time.Sleep(time.Millisecond)
-	}
-	if s.busy.Load() > 0 {
+	if !s.awaitIdle(patience) {
 		s.failures.Inc()
 		s.server.Log.Warn("stopping before an engine has taken all that was queued for it; see --drain-timeout")
 	}
 	s.cancel()
+}
+
+func (s *Set) awaitIdle(patience time.Duration) bool {
+	for timeout := time.After(patience); s.busy.Load() > 0; {
+		select {
+		case <-s.finished:
+		case <-timeout:
+			return false
+		}
+	}
+	return true
 }
 
 // Attach tells e of every subscription, now and later. If e is attached

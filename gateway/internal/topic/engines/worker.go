@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -92,6 +93,7 @@ func (w *worker) next() (c call, ok bool) {
 }
 
 func (w *worker) run() {
+	defer wait.Wake(w.set.finished)
 	defer w.set.busy.Add(-1)
 	for c, ok := w.next(); ok; c, ok = w.next() {
 		switch c.kind {
