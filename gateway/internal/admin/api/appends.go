@@ -36,11 +36,13 @@ func (a *appends) publish(ctx context.Context, deadline time.Time, s *Server, it
 			outcomes <- err
 		}
 	}
-	for ; ; time.Sleep(time.Millisecond) {
-		patient := ctx.Err() == nil && time.Now().Before(deadline)
-		if patient && s.hub.Congested() {
-			continue
+	for ; ; time.Sleep(time.Millisecond) { // the queues for NATS and the history give no signal
+		if s.hub.Congested() {
+			patience, cancel := context.WithDeadline(ctx, deadline)
+			s.hub.AwaitRoom(patience)
+			cancel()
 		}
+		patient := ctx.Err() == nil && time.Now().Before(deadline)
 		err := a.collect(!it.stored)
 		if err == nil {
 			err = s.hub.Publish(nil, p, hub.PublishOptions{Key: it.key}, later)

@@ -49,7 +49,7 @@ type Request struct {
 	// Deadline, unless zero, is shortly before the caller gives up. A handler that
 	// has had to wait checks it before it changes anything.
 	Deadline time.Time
-	// Reply is called once, from any goroutine.
+	// Reply is called once, from any goroutine. It keeps the bytes.
 	Reply func([]byte)
 }
 
@@ -60,7 +60,8 @@ type Answer struct {
 	Err   error
 }
 
-// Ask sends a request after everything sent before it, and waits for the reply.
+// Ask sends a request after everything sent before it, and waits for the reply. Like the other ways
+// to send one, it keeps the bytes.
 func (c *Cluster) Ask(ctx context.Context, to uint64, service Service, request []byte) ([]byte, error) {
 	return c.askAndWait(ctx, to, service, request, true)
 }
@@ -72,13 +73,13 @@ func (c *Cluster) AskPatiently(ctx context.Context, to uint64, service Service, 
 
 // AskAll asks every other node that is alive and offers the service.
 func (c *Cluster) AskAll(ctx context.Context, service Service, request []byte) (answers []Answer) {
-	c.mu.Lock()
+	c.lock()
 	for _, n := range c.alive {
 		if n.offers(service) {
 			answers = append(answers, Answer{Node: n.id})
 		}
 	}
-	c.mu.Unlock()
+	c.unlock()
 	var group sync.WaitGroup
 	for i := range answers {
 		a := &answers[i]
@@ -90,18 +91,18 @@ func (c *Cluster) AskAll(ctx context.Context, service Service, request []byte) (
 
 // Tell sends a request that needs no reply and may be served however late. It never blocks.
 func (c *Cluster) Tell(to uint64, service Service, request []byte) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	if n := c.nodes[to]; n != nil {
-		c.write(n, c.record(recordAsk).number(0).number(uint64(service)).number(0), request)
+		c.writeWith(n, c.record(recordAsk).number(0).number(uint64(service)).number(0), request)
 	}
 }
 
 func (c *Cluster) askAndWait(ctx context.Context, to uint64, service Service, request []byte, timed bool) ([]byte, error) {
 	answered := make(chan Answer, 1)
-	c.mu.Lock()
+	c.lock()
 	err := c.startAsk(c.nodes[to], service, request, timed, func(reply []byte, err error) { answered <- Answer{to, reply, err} })
-	c.mu.Unlock()
+	c.unlock()
 	if err != nil {
 		return nil, err
 	}
@@ -131,12 +132,12 @@ func (c *Cluster) startAsk(to *node, service Service, request []byte, timed bool
 	if timed {
 		deadline = time.Since(c.started) + to.clockGap + askValidity
 		a.timer = time.AfterFunc(askTimeout, func() {
-			c.mu.Lock()
-			defer c.mu.Unlock()
+			c.lock()
+			defer c.unlock()
 			c.finishAsk(number, nil, ErrNoAnswer)
 		})
 	}
-	c.write(to, c.record(recordAsk).number(number).number(uint64(service)).number(uint64(deadline)), request)
+	c.writeWith(to, c.record(recordAsk).number(number).number(uint64(service)).number(uint64(deadline)), request)
 	return nil
 }
 
@@ -150,7 +151,7 @@ func (c *Cluster) finishAsk(number uint64, reply []byte, err error) {
 	if a.timer != nil {
 		a.timer.Stop()
 	}
-	c.mu.later(func() { a.done(reply, err) })
+	c.later(func() { a.done(reply, err) })
 }
 
 // failAsks ends the requests on a link that is replaced or dropped. A request with a timeout
@@ -163,24 +164,30 @@ func (c *Cluster) failAsks(n *node) {
 	}
 }
 
-func (c *Cluster) receiveAsk(from *node, r *varint.Reader) {
+func (c *Cluster) receiveAsk(from *node, r *varint.Reader) (handled bool) {
 	number, service, deadline := r.Number(), Service(r.Number()), time.Duration(r.Number())
 	answer := func(served bool, reply []byte) {
 		if number != 0 {
-			c.mu.Lock()
-			defer c.mu.Unlock()
-			c.write(from, c.record(recordAnswer).number(number).flag(served), reply)
+			c.lock()
+			defer c.unlock()
+			c.writeWith(from, c.record(recordAnswer).number(number).flag(served), reply)
 		}
 	}
 	request := Request{From: from.id, Body: r.Rest, Reply: func(reply []byte) { answer(true, reply) }}
 	if deadline != 0 {
 		request.Deadline = c.started.Add(deadline)
 	}
-	if handler := c.services[service]; handler == nil || deadline != 0 && time.Since(c.started) > deadline {
+	switch handler := c.services[service]; {
+	case deadline != 0 && time.Since(c.started) > deadline:
 		answer(false, nil)
-	} else {
+	case service == serviceDirect:
+		return serveDirect(from, request)
+	case handler == nil:
+		answer(false, nil)
+	default:
 		handler(request)
 	}
+	return true
 }
 
 func (c *Cluster) receiveAnswer(r *varint.Reader) {

@@ -32,10 +32,14 @@
 //
 // # Goroutines
 //
-// Callers only append to links, under Cluster.mu. One goroutine writes to NATS
-// (send.go). Another handles what arrives and changes nodes' states (receive.go).
+// A publisher takes no lock. It copies its publication, and adds it to the outbox (outbox.go).
+// Whoever takes Cluster.mu first hands the outbox's entries to the links, by reference (lock.go).
+// So under the lock, all is as if publications had been made there.
+//
+// One goroutine copies records into frames and writes them to NATS, outside the lock (send.go).
+// Another handles what arrives and changes nodes' states, and never waits for a loop (receive.go).
 // A change of state is made whole under the lock, and reaches the hub and the
-// callers who wait when the lock is released (mutex.go).
+// callers who wait when the lock is released.
 package cluster
 
 import (
@@ -56,7 +60,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -97,10 +100,21 @@ type Cluster struct {
 	connected atomic.Bool
 	inbox     chan *nats.Msg
 	wake      chan struct{} // wakes the sending goroutine
+	resume    chan struct{} // wakes the receiving one, for records that have not been handled
 
+	// What publishers use, without mu.
+	waiting atomic.Int64 // see measureBacklog
+	wanted  wantFilter
+	outbox  outbox
 	rosters rosters
 
-	mu        mutex
+	mu         sync.Mutex // taken through lock and unlock
+	afterwards []func()   // see later
+	awaited    func()     // see await
+	sendDue    bool       // unlock is to wake the sending goroutine
+	marks      slab
+	collected  []*entry
+
 	phase     phase
 	draining  bool
 	nodes     map[uint64]*node
@@ -114,7 +128,7 @@ type Cluster struct {
 	duplicate bool   // another process has this node's id
 	beat      uint64
 	beatDue   bool
-	serial    uint64
+	serial    uint64          // of the last publication that was collected
 	published [buckets]uint64 // the serial of the last publication in each bucket
 	patterns  map[string]struct{}
 	changes   uint64 // counts changes in the names that this node wants
@@ -144,12 +158,13 @@ func New(server *loop.Server, h *hub.Hub, prefix string) *Cluster {
 		OnGone: func() {}, OnRejoin: func() {},
 		hub: h, server: server, log: server.Log, subjects: subjects(prefix + ".cluster."),
 		instance: uint64(rand.Uint32()), started: time.Now(), seed: maphash.MakeSeed(),
-		inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1),
+		inbox: make(chan *nats.Msg, inboxSize), wake: make(chan struct{}, 1), resume: make(chan struct{}, 1),
 		nodes: make(map[uint64]*node), asks: make(map[uint64]*ask), brokeAt: longAgo, foreignAt: longAgo,
 	}
 	c.name, _ = os.Hostname() // for display only
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.services = map[Service]Handler{serviceDirect: c.serveDirect}
+	c.services = make(map[Service]Handler)
+	c.outbox.newest.Store(new(entry))
 	c.registerMetrics()
 	return c
 }
@@ -158,8 +173,8 @@ func (c *Cluster) registerMetrics() {
 	m := c.server.Metrics
 	gauge := func(name, help string, read func() int) {
 		m.GaugeFunc(name, help, func() int64 {
-			c.mu.Lock()
-			defer c.mu.Unlock()
+			c.lock()
+			defer c.unlock()
 			return int64(read())
 		})
 	}
@@ -178,6 +193,12 @@ func (c *Cluster) registerMetrics() {
 		all, _ := c.backlog()
 		return all
 	})
+	gauge("cluster_overdraft_bytes", "Weight of other nodes' publications that wait in full event loops.", func() (sum int) {
+		for _, n := range c.nodes {
+			sum += n.source.Overdraft()
+		}
+		return sum
+	})
 	c.resets = m.Counter("cluster_link_resets_total", "Links to other nodes that were given up.")
 }
 
@@ -193,10 +214,10 @@ var errDuplicateID = errors.New("a running node has this node's id, so the store
 // have links with this one.
 func (c *Cluster) Start(ctx context.Context, notes *meta.Meta) error {
 	c.notes = notes
-	c.mu.Lock()
+	c.lock()
 	c.phase = phaseJoining
 	c.beatSoon()
-	c.mu.Unlock()
+	c.unlock()
 	c.readDepartures(ctx)
 	if err := c.listen(ctx); err != nil {
 		return err
@@ -209,29 +230,20 @@ func (c *Cluster) Start(ctx context.Context, notes *meta.Meta) error {
 	defer cancel()
 	c.await(ctx, c.joined)
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	if c.duplicate {
 		return errDuplicateID
 	}
-	c.phase = phaseServing
+	c.setPhase(phaseServing)
 	c.beatSoon()
 	return nil
 }
 
-// await blocks until holds, which runs under c.mu, is true, or until ctx ends.
-func (c *Cluster) await(ctx context.Context, holds func() bool) {
-	for done := false; !done && wait.Sleep(ctx, 2*time.Millisecond); {
-		c.mu.Lock()
-		done = holds()
-		c.mu.Unlock()
-	}
-}
-
 // Drain tells the other nodes to give this one no more work.
 func (c *Cluster) Drain() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	c.draining = true
 	c.beatSoon()
 }
@@ -243,8 +255,8 @@ func (c *Cluster) Close() {
 	c.keeper.Close() // ends a write that is blocked
 	c.workers.Wait()
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	for _, n := range c.alive {
 		c.failAsks(n)
 	}

@@ -24,14 +24,14 @@ func (c *Cluster) Dial(s *store.Store) (err error) {
 func (c *Cluster) Connected() bool { return c.connected.Load() }
 
 func (c *Cluster) noteConnection(lost error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	wasConnected := c.connected.Swap(lost == nil)
 	if lost != nil {
 		c.brokeAt = c.tick + 1 // the next tick may find the connection back
-		c.mu.later(func() { c.log.Warn("NATS is unreachable; delivering on this node only", "cause", lost) })
+		c.later(func() { c.log.Warn("NATS is unreachable; delivering on this node only", "cause", lost) })
 	} else if !wasConnected && c.phase != phaseNew {
-		c.mu.later(func() { c.log.Info("NATS is back") })
+		c.later(func() { c.log.Info("NATS is back") })
 	}
 	c.beatSoon()
 }
@@ -80,7 +80,7 @@ func (c *Cluster) listen(ctx context.Context) error {
 // noteForeign reports a node of another version that started after this one. c.mu is held.
 func (c *Cluster) noteForeign(version byte) {
 	if c.tick-c.foreignAt > deadTicks {
-		c.mu.later(func() { c.log.Error("an incompatible node has started", "cause", incompatible(version)) })
+		c.later(func() { c.log.Error("an incompatible node has started", "cause", incompatible(version)) })
 	}
 	c.foreignAt = c.tick
 }

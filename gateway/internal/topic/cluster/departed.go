@@ -76,13 +76,14 @@ func (c *Cluster) noteDeparture(n *node) {
 
 // leave says goodbye, and waits until the nodes that respond have heard it.
 func (c *Cluster) leave() {
-	c.mu.Lock()
-	joined, last := c.phase > phaseNew, report{c.id, c.instance, stateLeft, c.serial}
-	c.phase = phaseLeaving
+	c.lock()
+	joined := c.phase > phaseNew
+	c.setPhase(phaseLeaving)
+	last := report{c.id, c.instance, stateLeft, c.serial}
 	for _, n := range c.alive {
 		c.write(n, c.record(recordGoodbye).number(c.serial))
 	}
-	c.mu.Unlock()
+	c.unlock()
 	if !joined {
 		return
 	}
@@ -107,7 +108,7 @@ func (c *Cluster) receiveGoodbye(n *node, serial uint64) {
 	n.advance(serial)
 	n.left, n.lastSerial = true, serial
 	if c.settle(n, serial) { // the link was still opening
-		c.mu.later(c.interruptAll)
+		c.later(c.interruptAll)
 	}
 	c.markDead(n, "it has stopped")
 	c.checkDeparted()
@@ -148,7 +149,7 @@ func (c *Cluster) weighReports(from *node, reports []report) {
 		}
 	}
 	if missed {
-		c.mu.later(c.interruptAll)
+		c.later(c.interruptAll)
 	}
 }
 
@@ -198,10 +199,10 @@ func (c *Cluster) checkDeparted() {
 		}
 	}
 	if missed {
-		c.mu.later(c.interruptAll)
+		c.later(c.interruptAll)
 	}
 	if anyGone {
-		c.mu.later(c.OnGone)
+		c.later(c.OnGone)
 	}
 }
 
@@ -212,9 +213,9 @@ func (c *Cluster) interruptAll() {
 
 func (c *Cluster) watchDepartures() {
 	for wait.Sleep(c.ctx, noteInterval) {
-		c.mu.Lock()
+		c.lock()
 		needed := !c.departed.noted || slices.ContainsFunc(c.departed.nodes, func(n *node) bool { return !n.left })
-		c.mu.Unlock()
+		c.unlock()
 		if needed {
 			c.readDepartures(c.ctx)
 		}
@@ -231,8 +232,8 @@ func (c *Cluster) readDepartures(ctx context.Context) {
 	reports := readReports(&varint.Reader{Rest: note}, math.MaxUint64)
 	slices.Reverse(reports)
 
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	for _, r := range reports {
 		// The first reading has the nodes that left before this one started.
 		if !c.departed.noted && c.nodes[r.id] == nil {

@@ -65,7 +65,7 @@ func (h *heartbeat) about(id uint64) report {
 
 // appendHeartbeat appends a message of about size bytes at most. c.mu is held.
 func (c *Cluster) appendHeartbeat(dst []byte, size int) []byte {
-	var services uint64
+	services := uint64(1) << serviceDirect
 	for service := range c.services {
 		services |= 1 << service
 	}
@@ -121,7 +121,7 @@ func (c *Cluster) receiveHeartbeat(from, instance uint64, r *varint.Reader) {
 	if n.link == nil {
 		n.clockGap = gap
 		c.departed.remove(n)
-		c.mu.later(func() { c.log.Info("a node has joined", "node", from, "name", beat.name) })
+		c.later(func() { c.log.Info("a node has joined", "node", from, "name", beat.name) })
 		c.openLink(n, epoch)
 	}
 	c.weighReports(n, beat.reports)
@@ -144,7 +144,7 @@ func (c *Cluster) nodeFor(id, instance uint64) *node {
 	case n != nil:
 		c.departed.remove(n)
 	}
-	n = &node{id: id, instance: instance, subject: c.subjects.node(id)}
+	n = &node{id: id, instance: instance, subject: c.subjects.node(id), source: c.hub.NewSource(c.resume)}
 	c.nodes[id] = n
 	return n
 }

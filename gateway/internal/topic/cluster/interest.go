@@ -3,6 +3,7 @@ package cluster
 import (
 	"hash/crc32"
 	"hash/maphash"
+	"sync/atomic"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -45,12 +46,32 @@ func (w *wants) hasPatternFor(topic []byte) (has bool) {
 	return has
 }
 
+// wantFilter counts the wants of all nodes. Publishers read it without a lock, and skip copying what nobody can want.
+type wantFilter struct {
+	topics   [1 << 17]atomic.Int32 // by hash
+	patterns atomic.Int32
+}
+
+func (f *wantFilter) slot(hash uint64) *atomic.Int32 { return &f.topics[hash%uint64(len(f.topics))] }
+
+func (f *wantFilter) mayHave(hash uint64) bool {
+	return f.patterns.Load() > 0 || f.slot(hash).Load() > 0
+}
+
+// forget takes out all of one node's wants.
+func (f *wantFilter) forget(w *wants) {
+	for hash := range w.topics {
+		f.slot(hash).Add(-1)
+	}
+	f.patterns.Add(-int32(w.patterns.Len()))
+}
+
 func (f fields) name(name shard.Name) fields { return f.text(name.Text).flag(name.Pattern) }
 
 // Interest implements hub.Cluster.
 func (c *Cluster) Interest(name shard.Name, present bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	c.changes++
 	if name.Pattern {
 		c.patterns = with(c.patterns, name.Text, struct{}{}, present)
@@ -74,14 +95,14 @@ func (c *Cluster) writeWant(n *node, name shard.Name) {
 // holds up no loop for long.
 func (c *Cluster) listWants(n *node) {
 	for i := range c.rosters {
-		c.mu.Lock()
+		c.lock()
 		for topic := range c.rosters[i].topics {
 			c.writeWant(n, shard.Name{Text: topic})
 		}
-		c.mu.Unlock()
+		c.unlock()
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	for pattern := range c.patterns {
 		c.writeWant(n, shard.Name{Text: pattern, Pattern: true})
 	}
@@ -90,12 +111,14 @@ func (c *Cluster) listWants(n *node) {
 
 func (c *Cluster) receiveWant(n *node, r *varint.Reader) {
 	name, pattern, change, complete := r.Bytes(), r.Flag(), r.Number(), r.Number()
-	w, lastUse := &n.wants, c.serial
+	w := &n.wants
 	w.change = change
+	var lastUse uint64
 	if pattern {
-		_ = w.patterns.Add(string(name), struct{}{}) // the other node has checked it
+		c.wantPattern(w, string(name))
+		lastUse = c.serial
 	} else {
-		w.topics = with(w.topics, c.hashOf(name), struct{}{}, true)
+		c.wantTopic(w, c.hashOf(name))
 		lastUse = c.published[bucketOf(name)]
 		c.writeRoster(n, name)
 	}
@@ -104,11 +127,34 @@ func (c *Cluster) receiveWant(n *node, r *varint.Reader) {
 	}
 }
 
+// wantTopic counts a want in the filter first. The publications that did not see it there have no body, and are
+// collected before the want takes effect.
+func (c *Cluster) wantTopic(w *wants, hash uint64) {
+	if !w.hasTopic(hash) {
+		c.wanted.slot(hash).Add(1)
+		c.collect()
+		w.topics = with(w.topics, hash, struct{}{}, true)
+	}
+}
+
+// wantPattern is like wantTopic.
+func (c *Cluster) wantPattern(w *wants, pattern string) {
+	expected := w.patterns.Len() + 1
+	c.wanted.patterns.Add(1)
+	c.collect()
+	_ = w.patterns.Add(pattern, struct{}{})                   // the other node has checked it
+	c.wanted.patterns.Add(int32(w.patterns.Len() - expected)) // it may have been there
+}
+
 func (c *Cluster) receiveUnwant(n *node, r *varint.Reader) {
-	if name, pattern := r.Bytes(), r.Flag(); pattern {
-		n.wants.patterns.Remove(string(name))
-	} else {
-		n.wants.topics = with(n.wants.topics, c.hashOf(name), struct{}{}, false)
+	name, pattern := r.Bytes(), r.Flag()
+	w, hash, patterns := &n.wants, c.hashOf(name), n.wants.patterns.Len()
+	if pattern {
+		w.patterns.Remove(string(name))
+		c.wanted.patterns.Add(int32(w.patterns.Len() - patterns))
+	} else if w.hasTopic(hash) {
+		w.topics = with(w.topics, hash, struct{}{}, false)
+		c.wanted.slot(hash).Add(-1)
 	}
 }
 
@@ -130,11 +176,11 @@ func (c *Cluster) receiveWantsListed(n *node, complete uint64) {
 
 func (c *Cluster) receiveReady(n *node, r *varint.Reader) {
 	serial, used := r.Number(), r.Bytes()
-	c.mu.Lock()
+	c.lock()
 	n.ready = true
 	n.updateBehind()
 	serving := c.phase == phaseServing
-	c.mu.Unlock()
+	c.unlock()
 
 	c.dropMembers(n.id, n.link.Epoch()) // those that its rosters no longer have
 	if serving && len(used) == buckets/8 {

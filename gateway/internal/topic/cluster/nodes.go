@@ -25,10 +25,11 @@ const (
 )
 
 // node is another node, alive or not. Cluster.mu guards it. Only the receiving
-// goroutine sets link, so that goroutine may read it without the lock.
+// goroutine sets link and Cluster.alive, so that goroutine may read them without the lock.
 type node struct {
 	id, instance uint64
 	subject      string
+	source       *hub.Source // for the receiving goroutine alone
 
 	last     heartbeat
 	clockGap time.Duration // its uptime less this node's, or a little lower
@@ -47,9 +48,12 @@ type node struct {
 
 // session is what belongs to one epoch of a link.
 type session struct {
-	records link.Records // for the receiving goroutine alone
-	wants   wants
-	ready   bool // it has reported what this node missed before this epoch
+	// For the receiving goroutine alone.
+	records link.Records
+	held    bool // records starts with one that the hub had no room for
+
+	wants wants
+	ready bool // it has reported what this node missed before this epoch
 
 	announced uint64 // the last serial of this node's that it was told
 
@@ -81,8 +85,8 @@ type Node struct {
 
 // Nodes returns the nodes that are alive, this one included, by id.
 func (c *Cluster) Nodes() []Node {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	if c.phase == phaseNew || c.phase == phaseClosed {
 		return nil
 	}
@@ -98,8 +102,8 @@ func (c *Cluster) Nodes() []Node {
 // work for a service. They offer it, respond, and are not draining. someLate
 // reports whether a node was left out only because it is late.
 func (c *Cluster) Providers(service Service) (ids []uint64, someLate bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	if c.services[service] != nil && !c.draining {
 		ids = append(ids, c.id)
 	}
@@ -121,8 +125,8 @@ func (n *node) offers(service Service) bool { return n.last.services&(1<<service
 // Gone reports whether a node has left, or is dead for every node that this one
 // hears. certain is true only if it has left: a dead node may be behind a partition.
 func (c *Cluster) Gone(id uint64) (gone, certain bool) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	n := c.nodes[id]
 	return c.gone(id), n != nil && n.left
 }
@@ -140,8 +144,8 @@ func (c *Cluster) gone(id uint64) bool {
 
 // Alone reports whether this node reaches no other.
 func (c *Cluster) Alone() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	return !c.Connected() || !slices.ContainsFunc(c.alive, func(n *node) bool { return !n.late() })
 }
 
@@ -178,24 +182,26 @@ func (c *Cluster) openLink(n *node, epoch uint64) {
 		c.alive = append(c.alive, n)
 	}
 	c.epoch = max(c.epoch, epoch)
+	c.wanted.forget(&n.wants)
 	n.link, n.session = link.New(epoch), session{answered: c.barrier.round}
 	n.behind.Store(true)
 	c.failAsks(n)
 	c.finishRounds()
 	c.beatSoon() // the node ignores frames until it has had a heartbeat
 	if c.phase == phaseServing && n.last.serving {
-		c.mu.later(c.OnRejoin)
+		c.later(c.OnRejoin)
 	}
-	c.mu.later(func() { c.listWants(n) })
+	c.later(func() { c.listWants(n) })
 }
 
 // markDead drops a node's link and its members.
 func (c *Cluster) markDead(n *node, why string) {
 	c.alive = slices.DeleteFunc(c.alive, func(other *node) bool { return other == n })
+	c.wanted.forget(&n.wants)
 	n.link, n.session = nil, session{}
 	n.lastSerial = max(n.lastSerial, n.last.serial)
 	c.noteDeparture(n)
-	c.mu.later(func() {
+	c.later(func() {
 		c.log.Info("a node has gone", "node", n.id, "name", n.last.name, "reason", why)
 		c.dropMembers(n.id, math.MaxUint64)
 	})
@@ -207,8 +213,8 @@ func (c *Cluster) markDead(n *node, why string) {
 // checkNodes runs at each tick, and takes the lock itself.
 func (c *Cluster) checkNodes() {
 	cutOff := !c.Connected() || c.store.Isolated() != nil
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	c.tick++
 	if cutOff {
 		c.brokeAt = c.tick
@@ -219,6 +225,9 @@ func (c *Cluster) checkNodes() {
 		n.countStall(c.barrier.round)
 		switch {
 		case n.silent >= deadTicks:
+			if n.unread() { // it may never return to report these
+				c.later(c.interruptAll)
+			}
 			c.markDead(n, "it is silent")
 		case n.stalled >= stuckTicks:
 			c.markDead(n, "it takes no messages")

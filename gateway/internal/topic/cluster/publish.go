@@ -5,11 +5,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// packed is a publication in the pieces that are sent. Its head is built once and its parts follow as they are, which
-// copies its bytes once for each node.
+// packed is a publication in the pieces that are sent: a head, and then its own bytes as they are.
 type packed [7][]byte
 
-// pack returns p after the fields of head. The sender is written in room.
+// pack returns p's pieces. The first is appended to head, and the sender to room.
 func pack(head fields, p *hub.Publication, room []byte) packed {
 	k := p.Pack(room)
 	fieldsSize := len(k.Fields[0]) + len(k.Fields[1]) + len(k.Fields[2])
@@ -17,14 +16,25 @@ func pack(head fields, p *hub.Publication, room []byte) packed {
 	return packed{head, p.Topic, k.Fields[0], k.Fields[1], k.Fields[2], k.Binary, k.Info}
 }
 
-// AppendPublication appends p in the form that ReadPublication takes.
-func AppendPublication(dst []byte, p *hub.Publication) []byte {
-	parts := pack(dst, p, nil)
-	dst = parts[0]
-	for _, part := range parts[1:] {
+func (parts *packed) size() (size int) {
+	for _, part := range parts {
+		size += len(part)
+	}
+	return size
+}
+
+func (parts *packed) appendTo(dst []byte) []byte {
+	for _, part := range parts {
 		dst = append(dst, part...)
 	}
 	return dst
+}
+
+// AppendPublication appends p in the form that ReadPublication takes.
+func AppendPublication(dst []byte, p *hub.Publication) []byte {
+	var head [64]byte
+	parts := pack(head[:0], p, nil)
+	return parts.appendTo(dst)
 }
 
 // ReadPublication returns a publication that refers to data, and what follows it.
@@ -35,13 +45,6 @@ func ReadPublication(data []byte) (p hub.Publication, rest []byte, ok bool) {
 	p.Topic, k.Fields[0], k.Binary, k.Info = r.Take(topicSize), r.Take(fieldsSize), r.Take(binarySize), r.Take(infoSize)
 	p.Unpack(k)
 	return p, r.Rest, !r.Bad
-}
-
-// nextSerial numbers a publication or direct message on topic. c.mu is held.
-func (c *Cluster) nextSerial(topic []byte) uint64 {
-	c.serial++
-	c.published[bucketOf(topic)] = c.serial
-	return c.serial
 }
 
 // announceSerial tells each node that it has had all it wants up to now, even if
@@ -57,73 +60,85 @@ func (c *Cluster) announceSerial() {
 
 // Publish implements hub.Cluster.
 func (c *Cluster) Publish(p *hub.Publication) error {
-	hash := c.hashOf(p.Topic)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.phase != phaseServing {
-		return nil
+	serial, err := c.enqueue(p, 0, 0)
+	if serial != 0 {
+		p.Origin, p.Serial = c.id, serial
 	}
-	if err := c.hasRoom(1); err != nil {
-		return err
-	}
-	p.Origin, p.Serial = c.id, c.nextSerial(p.Topic)
-	var room [128]byte
-	parts := pack(c.record(recordPublication).number(p.Serial), p, room[:0])
-	for _, n := range c.alive {
-		if w := &n.wants; w.listed && (w.hasTopic(hash) || w.hasPatternFor(p.Topic)) {
-			c.write(n, parts[:]...)
-		}
-	}
-	return nil
+	return err
 }
 
-func (c *Cluster) receivePublication(n *node, r *varint.Reader) {
-	serial := r.Number()
-	if p, _, ok := ReadPublication(r.Rest); ok {
-		p.Origin, p.Serial = n.id, serial
-		n.received.Store(serial)
-		c.hub.Relay(&p)
-		n.advance(serial)
+// route gives an entry of the outbox to the links that it is for. c.mu is held.
+func (c *Cluster) route(e *entry) {
+	c.serial, c.published[e.bucket] = e.serial, e.serial
+	switch {
+	case e.body == nil:
+	case e.peer != 0:
+		// While the link is opening the message is dropped. The serial tells the node of the loss.
+		if n := c.nodes[e.node]; n != nil && n.wants.listed {
+			c.writeWith(n, c.record(recordDirect).number(e.serial).number(e.peer), e.body)
+		}
+	default:
+		head := c.record(recordPublication).number(e.serial)
+		for _, n := range c.alive {
+			if w := &n.wants; w.listed && (w.hasTopic(e.hash) || w.hasPatternFor(e.topic)) {
+				c.writeWith(n, head, e.body)
+			}
+		}
 	}
+}
+
+func (c *Cluster) receivePublication(n *node, r *varint.Reader) (handled bool) {
+	serial := r.Number()
+	p, _, ok := ReadPublication(r.Rest)
+	if !ok {
+		return true
+	}
+	p.Origin, p.Serial = n.id, serial
+	n.received.Store(serial)
+	if !n.source.Publish(&p) {
+		return false
+	}
+	n.advance(serial)
+	return true
 }
 
 // Direct implements hub.Cluster.
 func (c *Cluster) Direct(p *hub.Publication, dst uint64) (ask func(done func(hub.Receipt, error)), err error) {
-	owner, inTopic := c.rosters.nodeOfPeer(p.Topic, dst)
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if !inTopic && c.ownerOf(dst) == nil {
+	if owner, inTopic := c.rosters.nodeOfPeer(p.Topic, dst); inTopic {
+		_, err = c.enqueue(p, owner, dst)
+		return nil, err
+	}
+	c.lock()
+	owner := c.ownerOf(dst)
+	c.unlock()
+	if owner == nil {
 		return nil, hub.ErrNoSuchPeer
 	}
 	if err := c.hasRoom(1); err != nil {
 		return nil, err
 	}
-	if !inTopic {
-		n := c.ownerOf(dst)
-		return func(done func(hub.Receipt, error)) { c.askDirect(n, p, dst, done) }, nil
-	}
-	// While the link is opening the message is dropped. The serial tells the node of the loss.
-	if n, serial := c.nodes[owner], c.nextSerial(p.Topic); n != nil && n.wants.listed {
-		parts := pack(c.record(recordDirect).number(serial).number(dst), p, nil)
-		c.write(n, parts[:]...)
-	}
-	return nil, nil
+	return func(done func(hub.Receipt, error)) { c.askDirect(owner, p, dst, done) }, nil
 }
 
-func (c *Cluster) receiveDirect(n *node, r *varint.Reader) {
+func (c *Cluster) receiveDirect(n *node, r *varint.Reader) (handled bool) {
 	serial, dst := r.Number(), r.Number()
-	if p, _, ok := ReadPublication(r.Rest); ok {
-		c.hub.RelayDirect(&p, dst)
+	p, _, ok := ReadPublication(r.Rest)
+	if !ok {
+		return true
+	}
+	_, handled = n.source.Direct(&p, dst)
+	if handled {
 		n.advance(serial)
 	}
+	return handled
 }
 
 // askDirect is for a peer that is in no roster here: this node is not in the
 // topic, or has not heard of the peer yet.
 func (c *Cluster) askDirect(owner *node, p *hub.Publication, dst uint64, done func(hub.Receipt, error)) {
 	request := AppendPublication(fields(nil).number(dst), p)
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	err := c.startAsk(owner, serviceDirect, request, true, func(reply []byte, err error) {
 		if err == nil && !(&varint.Reader{Rest: reply}).Flag() {
 			err = hub.ErrNoSuchPeer
@@ -135,9 +150,16 @@ func (c *Cluster) askDirect(owner *node, p *hub.Publication, dst uint64, done fu
 	}
 }
 
-func (c *Cluster) serveDirect(request Request) {
+// serveDirect is not a Handler, because the hub may have no room for the message.
+func serveDirect(from *node, request Request) (handled bool) {
 	r := varint.Reader{Rest: request.Body}
 	dst := r.Number()
-	p, _, ok := ReadPublication(r.Rest)
-	request.Reply(fields(nil).flag(ok && c.hub.RelayDirect(&p, dst)))
+	found, handled := false, true
+	if p, _, ok := ReadPublication(r.Rest); ok {
+		found, handled = from.source.Direct(&p, dst)
+	}
+	if handled {
+		request.Reply(fields(nil).flag(found))
+	}
+	return handled
 }

@@ -13,22 +13,31 @@ import (
 // inboxSize holds the windows of 32 links. What overflows it is sent again.
 const inboxSize = 8192
 
-// receive is the goroutine that handles other nodes' messages. It waits while a
-// loop is congested, and the links then hold their senders back.
+// receive is the goroutine that handles other nodes' messages. It never waits for a loop. Heartbeats and
+// acknowledgements are acted on as they arrive, and records wait in their link for their node's turn.
 func (c *Cluster) receive() {
 	tick := time.Tick(tickInterval)
+	var turns []*node
 	for {
+		ticked := false
 		select {
 		case <-c.ctx.Done():
 			return
 		case <-tick:
-			// Handle what has already arrived before judging any node silent.
-			for range len(c.inbox) {
-				c.contain(<-c.inbox)
-			}
-			c.checkNodes()
+			ticked = true
 		case msg := <-c.inbox:
 			c.contain(msg)
+		case <-c.resume:
+		}
+		for range len(c.inbox) {
+			c.contain(<-c.inbox)
+		}
+		turns = append(turns[:0], c.alive...) // a goodbye changes c.alive
+		for _, n := range turns {
+			c.takeTurn(n)
+		}
+		if ticked { // only now, so that no node is judged silent whose heartbeat has arrived
+			c.checkNodes()
 		}
 	}
 }
@@ -38,21 +47,8 @@ func (c *Cluster) contain(msg *nats.Msg) {
 }
 
 func (c *Cluster) handleMessage(data []byte) {
-	n, stream := c.takeMessage(data)
-	if n == nil {
-		return
-	}
-	n.records.Feed(stream, func(record []byte) {
-		if n.link != nil { // nothing follows a goodbye
-			c.server.Metrics.Contain(c.log, "a record from another node", func() { c.handleRecord(n, record) })
-		}
-	})
-}
-
-// takeMessage acts on a message. For a frame it returns the sender, and the next bytes of its stream of records.
-func (c *Cluster) takeMessage(data []byte) (*node, []byte) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	r := varint.Reader{Rest: data}
 	r.Take(1) // the version
 	kind, from, instance := r.Number(), r.Number(), r.Number()
@@ -67,34 +63,65 @@ func (c *Cluster) takeMessage(data []byte) (*node, []byte) {
 	case kind == messageHeartbeat:
 		c.receiveHeartbeat(from, instance, &r)
 	case kind == messageFrame:
-		return c.receiveFrame(c.nodes[from], instance, r.Rest)
+		c.receiveFrame(c.nodes[from], instance, r.Rest)
 	}
-	return nil, nil
 }
 
-func (c *Cluster) receiveFrame(n *node, instance uint64, raw []byte) (*node, []byte) {
+func (c *Cluster) receiveFrame(n *node, instance uint64, raw []byte) {
 	frame, ok := link.Parse(raw)
 	if !ok || n == nil || n.instance != instance || n.link == nil || frame.Epoch < n.link.Epoch() {
-		return nil, nil
+		return
 	}
 	if frame.Epoch > n.link.Epoch() {
 		c.openLink(n, frame.Epoch)
 	}
-	stream := n.link.Receive(frame)
-	if n.link.Due() {
-		wait.Wake(c.wake)
-	}
-	return n, stream
+	n.link.Receive(frame)
+	c.sendDue = c.sendDue || n.link.Due()
 }
 
-// handleRecord runs without the lock, for the records that go to the hub or to a service.
-func (c *Cluster) handleRecord(n *node, record []byte) {
+// unread reports whether some of the node's records have arrived and are not handled. Only the receiving goroutine
+// changes that, and may ask without the lock.
+func (n *node) unread() bool { return n.link != nil && (n.held || n.link.Unread()) }
+
+// takeTurn handles the records of one frame, so that a node that floods delays the others by no more than that.
+// If the hub has no room for a record, the node is held at it until the hub signals c.resume. Its link then
+// acknowledges nothing more, which holds the sender back.
+func (c *Cluster) takeTurn(n *node) {
+	if !n.unread() {
+		return
+	}
+	var data []byte
+	if !n.held {
+		c.lock()
+		data = n.link.Read()
+		c.sendDue = c.sendDue || n.link.Due()
+		c.unlock()
+	}
+	n.source.Allowance = c.server.Limits.QueueBytes.Max / len(c.alive)
+	n.held = !n.records.Feed(data, func(record []byte) bool {
+		handled := true
+		if n.link != nil { // nothing follows a goodbye
+			c.server.Metrics.Contain(c.log, "a record from another node", func() { handled = c.handleRecord(n, record) })
+		}
+		return handled
+	})
+	c.server.Metrics.Contain(c.log, "a record from another node", n.source.Flush)
+	if !n.held && n.unread() {
+		wait.Wake(c.resume)
+	}
+}
+
+// handleRecord runs without the lock, for the records that go to the hub or to a service. It returns false, and has
+// had no effect, if the hub has no room.
+func (c *Cluster) handleRecord(n *node, record []byte) (handled bool) {
 	r := &varint.Reader{Rest: record}
 	switch kind := r.Number(); kind {
 	case recordPublication:
-		c.receivePublication(n, r)
+		return c.receivePublication(n, r)
 	case recordDirect:
-		c.receiveDirect(n, r)
+		return c.receiveDirect(n, r)
+	case recordAsk:
+		return c.receiveAsk(n, r)
 	case recordSerial:
 		n.advance(r.Number())
 	case recordReady:
@@ -103,16 +130,15 @@ func (c *Cluster) handleRecord(n *node, record []byte) {
 		c.receiveMissed(n, r)
 	case recordPeers, recordClients, recordIdentities:
 		c.receiveMembers(n, kind, r)
-	case recordAsk:
-		c.receiveAsk(n, r)
 	default:
 		c.handleUnderLock(n, kind, r)
 	}
+	return true
 }
 
 func (c *Cluster) handleUnderLock(n *node, kind uint64, r *varint.Reader) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	switch kind {
 	case recordWant:
 		c.receiveWant(n, r)

@@ -32,6 +32,7 @@ type rosters [64]rosterStripe
 type rosterStripe struct {
 	mu     sync.RWMutex
 	topics map[string]*roster
+	_      [32]byte // fills the cache line
 }
 
 func (rs *rosters) stripe(topic []byte) *rosterStripe { return &rs[bucketOf(topic)%uint32(len(rs))] }
@@ -67,17 +68,16 @@ func with[K comparable, V any](m map[K]V, key K, value V, present bool) map[K]V 
 // Membership implements hub.Cluster.
 func (c *Cluster) Membership(topic string, m hub.Member, joined bool) {
 	c.announce([]byte(topic), func(local *localMembers) (byte, fields) {
-		var news [16]byte
 		switch {
 		case m.Peer:
 			local.peers = with(local.peers, m.ID, struct{}{}, joined)
-			return recordPeers, fields(news[:0]).flag(joined).number(m.ID)
+			return recordPeers, fields(nil).flag(joined).number(m.ID)
 		case joined:
 			local.clients++
 		default:
 			local.clients--
 		}
-		return recordClients, fields(news[:0]).number(local.clients)
+		return recordClients, fields(nil).number(local.clients)
 	})
 }
 
@@ -95,8 +95,8 @@ func (f fields) identity(who hub.Identity) fields {
 
 // announce changes a topic's local members, and tells the nodes that are in the topic.
 func (c *Cluster) announce(topic []byte, change func(*localMembers) (kind byte, news fields)) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	r := c.rosters.find(topic)
 	if r == nil {
 		return // the name is a pattern
@@ -111,7 +111,7 @@ func (c *Cluster) announce(topic []byte, change func(*localMembers) (kind byte, 
 }
 
 func (c *Cluster) writeMembers(n *node, kind byte, topic []byte, news fields) {
-	c.write(n, c.record(kind).bytes(topic).number(n.wants.change), news)
+	c.writeWith(n, c.record(kind).bytes(topic).number(n.wants.change), news)
 }
 
 // writeRoster sends a topic's local members to a node that has entered it. c.mu is held.

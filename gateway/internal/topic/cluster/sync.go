@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // barrier batches Sync calls into rounds. A round is a ping on every link. Each
@@ -20,14 +19,14 @@ type barrier struct {
 // Sync implements hub.Cluster. It does not wait for a late node, which later
 // reports what the subscribers missed.
 func (c *Cluster) Sync(done func()) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	if c.phase == phaseNew || c.phase == phaseClosed {
 		go done()
 		return
 	}
 	c.barrier.next = append(c.barrier.next, done)
-	wait.Wake(c.wake)
+	c.sendDue = true
 }
 
 // confirmChanges starts a round for new subscriptions that nobody called Sync for,
@@ -35,7 +34,7 @@ func (c *Cluster) Sync(done func()) {
 func (c *Cluster) confirmChanges() {
 	if b := &c.barrier; b.changes != c.changes {
 		b.next = append(b.next, func() {})
-		wait.Wake(c.wake)
+		c.sendDue = true
 	}
 }
 
@@ -65,7 +64,7 @@ func (c *Cluster) finishRounds() {
 				n.updateBehind()
 			}
 		}
-		c.mu.later(b.rounds[0]...)
+		c.later(b.rounds[0]...)
 	}
 }
 
@@ -90,8 +89,8 @@ type Position struct {
 // Positions returns this node's position for itself, and for each node that is
 // alive or has just departed.
 func (c *Cluster) Positions() map[uint64]Position {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.lock()
+	defer c.unlock()
 	positions := map[uint64]Position{c.id: {c.serial, c.serial, true}}
 	for id, n := range c.nodes {
 		if n.link != nil || c.tick-n.diedAt < stuckTicks {

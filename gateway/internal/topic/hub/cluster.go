@@ -1,8 +1,6 @@
 package hub
 
 import (
-	"context"
-
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -59,14 +57,6 @@ func (h *Hub) tellCluster(c *Client, topic string, joined bool) {
 		h.Cluster.Membership(topic, Member{ID: c.id, Peer: c.kind.role == Listed}, joined)
 	}
 	c.unsynced = c.unsynced || h.publishers() != needs{}
-}
-
-// Relay publishes on this node what came from another node. That node has already
-// accepted the publication, so Relay waits for a full task queue and never refuses.
-func (h *Hub) Relay(p *Publication) {
-	h.AwaitRoom(context.Background())
-	local := new(local)
-	h.deliver(nil, local, p, h.findAudiences(local, p.Topic))
 }
 
 // InterruptRelayed is Interrupt for what nodes send to each other. It skips history topics, which are delivered from the store.

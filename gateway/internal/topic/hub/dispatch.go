@@ -13,7 +13,7 @@ import (
 func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 	single := h.server.NewHandover()
 	defer single.End()
-	handover := handoverOf(from, &single)
+	handover := handoverOf(from, p, &single)
 	slices.SortFunc(audiences, func(a, b audience) int { return a.Home() - b.Home() })
 	small := sizeOf(audiences) <= loop.MostVisited
 	var shared *sharedPublication
@@ -53,7 +53,7 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 func (h *Hub) dispatchToPeer(from *loop.Loop, p *Publication, to *Client) {
 	single := h.server.NewHandover()
 	defer single.End()
-	handover, l := handoverOf(from, &single), to.conn.Loop()
+	handover, l := handoverOf(from, p, &single), to.conn.Loop()
 	if handover.Visit(l, 1, p.Size(), func() { h.Send(to, p) }) {
 		return
 	}
@@ -62,10 +62,13 @@ func (h *Hub) dispatchToPeer(from *loop.Loop, p *Publication, to *Client) {
 	shared.post(handover, l, (*direct)(shared))
 }
 
-// handoverOf returns the handover that the caller's loop ends with its batch, or else single.
-func handoverOf(from *loop.Loop, single *loop.Handover) *loop.Handover {
-	if from != nil {
+// handoverOf returns the handover that the caller's loop or p's source ends with its batch, or else single.
+func handoverOf(from *loop.Loop, p *Publication, single *loop.Handover) *loop.Handover {
+	switch {
+	case from != nil:
 		return from.Handover()
+	case p.source != nil:
+		return &p.source.handover
 	}
 	return single
 }
@@ -137,6 +140,10 @@ func (p *sharedPublication) toSink(sub *subscription) {
 
 // post queues a task that delivers p. p counts on its sender's account until the task calls arrive.
 func (p *sharedPublication) post(handover *loop.Handover, to *loop.Loop, task loop.Task) {
+	if p.source != nil {
+		p.source.post(to, task, p.weight())
+		return
+	}
 	p.Account.Add(limit.Deliveries, p.weight())
 	handover.Post(to, task, p.weight())
 }

@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"context"
 	"errors"
 	"slices"
 
@@ -121,17 +120,6 @@ func (h *Hub) sendToPeer(from *loop.Loop, p *Publication, id uint64, later Later
 		h.dispatchToPeer(from, p, to)
 	}
 	return err
-}
-
-// RelayDirect delivers another node's message to one peer, and blocks as Relay does.
-func (h *Hub) RelayDirect(p *Publication, id uint64) (found bool) {
-	h.AwaitRoom(context.Background())
-	p.Scope = OnePeer
-	to := h.findPeer(p.Topic, id)
-	if to != nil {
-		h.dispatchToPeer(nil, p, to)
-	}
-	return to != nil
 }
 
 func (h *Hub) findPeer(topic []byte, id uint64) *Client {

@@ -34,6 +34,7 @@ type Publication struct {
 	// Scope is how far it was published.
 	Scope Scope
 
+	source  *Source // nil unless it came from another node
 	event   event
 	shape   shape
 	signed  bool  // Pack writes the sender out, and not only its id

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
@@ -106,11 +105,19 @@ func (h *Hub) Congested() bool { return slices.ContainsFunc(h.server.Loops, (*lo
 
 // AwaitRoom blocks while the hub is congested, until ctx ends or the loops stop.
 func (h *Hub) AwaitRoom(ctx context.Context) {
-	for h.Congested() && ctx.Err() == nil {
+	for {
+		full := slices.IndexFunc(h.server.Loops, (*loop.Loop).Full)
+		if full < 0 {
+			return
+		}
+		progress := make(chan struct{}, 1)
+		h.server.Loops[full].SignalProgress(progress)
 		select {
+		case <-progress:
+		case <-ctx.Done():
+			return
 		case <-h.server.Done():
 			return
-		case <-time.After(time.Millisecond):
 		}
 	}
 }

@@ -134,6 +134,7 @@ func (l *Loop) endBatch() {
 		l.flushWithVisited()
 	}
 	l.readClock()
+	l.tasks.signal()
 	l.tasks.awake.Store(false)
 	if l.tasks.weight.Load() > 0 {
 		l.wake()

@@ -1,9 +1,12 @@
 package loop
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Task is work for a loop.
@@ -16,8 +19,10 @@ type Func func(*Loop)
 func (f Func) Run(l *Loop) { f(l) }
 
 const (
-	// taskWeight is what any task counts towards the queue's limit.
-	taskWeight = 128
+	// TaskWeight is what any task counts towards the queue's limit.
+	TaskWeight = 128
+	// Weightless is the weight of a task whose poster keeps to a limit of its own. It still counts as one byte.
+	Weightless = 1 - TaskWeight
 	// minTimeSlice is the time slice of a loop that has no output waiting. A reply can
 	// wait for two slices: one before its request is read, and one before the flush.
 	minTimeSlice = 2 * time.Millisecond
@@ -40,10 +45,12 @@ type queuedTask struct {
 type taskQueue struct {
 	mu        sync.Mutex
 	posted    []queuedTask
-	inherited loopSet // visited loops that this one is to flush
+	waiting   []chan<- struct{} // see SignalProgress
+	inherited loopSet           // visited loops that this one is to flush
 
-	weight atomic.Int64 // of posted and of the rest of taken
-	awake  atomic.Bool  // a call of endBatch is scheduled or in progress
+	weight  atomic.Int64 // of posted and of the rest of taken
+	awaited atomic.Bool  // waiting is not empty
+	awake   atomic.Bool  // a call of endBatch is scheduled or in progress
 
 	// Only the loop uses these.
 	taken []queuedTask
@@ -68,7 +75,7 @@ func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
 }
 
 func (q *taskQueue) push(task Task, weight int) {
-	weight += taskWeight
+	weight += TaskWeight
 	q.weight.Add(int64(weight))
 	q.mu.Lock()
 	q.posted = append(q.posted, queuedTask{task, weight})
@@ -78,6 +85,33 @@ func (q *taskQueue) push(task Task, weight int) {
 // Full reports whether the task queue is at its limit. Any goroutine may call it.
 func (l *Loop) Full() bool {
 	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max)
+}
+
+// SignalProgress wakes c once, when the loop has run more tasks or is not Full. Any goroutine may call it.
+func (l *Loop) SignalProgress(c chan<- struct{}) {
+	q := &l.tasks
+	q.mu.Lock()
+	if !slices.Contains(q.waiting, c) {
+		q.waiting = append(q.waiting, c)
+	}
+	q.awaited.Store(true)
+	q.mu.Unlock()
+	if !l.Full() { // the last batch may have ended already
+		q.signal()
+	}
+}
+
+func (q *taskQueue) signal() {
+	if !q.awaited.Load() {
+		return
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, c := range q.waiting {
+		wait.Wake(c)
+	}
+	q.waiting = nil
+	q.awaited.Store(false)
 }
 
 // wake has endBatch called at the end of the loop's poll batch.

@@ -2,7 +2,7 @@
 // ordered stream of records in each direction. It does no I/O and has no clock.
 //
 // A frame carries an epoch, the offset of its bytes in the sender's stream, and
-// how much the sender has received. The receiver takes only the bytes that come
+// how much the sender has read. The receiver takes only the bytes that come
 // next, and asks for the rest again. Either end may give up on the streams by
 // starting a higher epoch. The other end then follows, and frames of lower
 // epochs are dropped.
@@ -55,15 +55,18 @@ type Link struct {
 	epoch uint64
 
 	// The outgoing stream.
-	unacked     queue    // its bytes from acked on
-	acked, sent uint64   // offsets
-	inFlight    []uint64 // where each unacknowledged frame ends
-	ackedAtTick uint64
+	acked, sent, written uint64   // offsets
+	inFlight             []uint64 // where each unacknowledged frame ends
+	ackedAtTick          uint64
+	fresh                batch  // written since the last Draft
+	drafted              uint64 // the offset at which that starts
+	out                  outgoing
 
 	// The incoming stream.
-	received, reported uint64 // offsets
-	unreported         int    // frames
-	askedAgain         bool   // for the bytes after received, since the last Tick
+	reported, read, received uint64   // offsets
+	unread                   [][]byte // the bytes from read on, by frame
+	unreported               int      // frames
+	askedAgain               bool     // for the bytes after received, since the last Tick
 
 	flags    byte // for the next frame
 	frameDue bool // even if it has no data
@@ -75,29 +78,26 @@ func New(epoch uint64) *Link { return &Link{epoch: epoch} }
 // Epoch returns the link's epoch.
 func (l *Link) Epoch() uint64 { return l.epoch }
 
-// Write adds a record, given in parts, to the outgoing stream.
-func (l *Link) Write(parts ...[]byte) {
-	size := 0
-	for _, part := range parts {
-		size += len(part)
+// Write adds a record to the outgoing stream. It copies head, and keeps data, which must not change.
+func (l *Link) Write(head, data []byte) {
+	b, before := &l.fresh, len(l.fresh.heads)
+	b.heads = append(binary.AppendUvarint(b.heads, uint64(len(head)+len(data))), head...)
+	if len(data) > 0 {
+		b.bodies = append(b.bodies, body{len(b.heads), data})
 	}
-	var length [binary.MaxVarintLen64]byte
-	l.unacked.push(binary.AppendUvarint(length[:0], uint64(size)))
-	for _, part := range parts {
-		l.unacked.push(part)
-	}
+	l.written += uint64(len(b.heads) - before + len(data))
 }
 
 // Unacked returns the bytes that were written and are not acknowledged.
-func (l *Link) Unacked() int { return l.unacked.size }
+func (l *Link) Unacked() int { return int(l.written - l.acked) }
 
 // Unsent returns those of them that have not been in a frame.
-func (l *Link) Unsent() int { return l.unacked.size - int(l.sent-l.acked) }
+func (l *Link) Unsent() int { return int(l.written - l.sent) }
 
-// Progress returns how far the outgoing stream is acknowledged, and the incoming one received.
-func (l *Link) Progress() (acked, received uint64) { return l.acked, l.received }
+// Progress returns how far the outgoing stream is acknowledged, and the incoming one read.
+func (l *Link) Progress() (acked, read uint64) { return l.acked, l.read }
 
-// Due reports whether AppendFrame has something to send.
+// Due reports whether there is a frame to send.
 func (l *Link) Due() bool { return l.frameDue || l.sendable() > 0 }
 
 func (l *Link) sendable() int {
@@ -107,47 +107,58 @@ func (l *Link) sendable() int {
 	return min(l.Unsent(), windowBytes-int(l.sent-l.acked))
 }
 
-// AppendFrame appends the next frame, with at most maxData bytes of the stream.
-func (l *Link) AppendFrame(dst []byte, maxData int) []byte {
-	dst = append(varint.Append(dst, l.epoch, l.sent, l.received), l.flags)
-	l.flags, l.frameDue, l.reported, l.unreported = 0, false, l.received, 0
-	if size := min(l.sendable(), maxData); size > 0 {
-		dst = l.unacked.appendRange(dst, int(l.sent-l.acked), size)
-		l.sent += uint64(size)
+// Draft chooses the next frame, if one is due, with at most maxData bytes of the stream.
+func (l *Link) Draft(maxData int) Draft {
+	d := Draft{Due: l.Due(), out: &l.out, written: l.fresh, acked: l.acked}
+	l.fresh, l.drafted = l.out.spare, l.written
+	if !d.Due {
+		return d
+	}
+	d.frame, d.size = Frame{Epoch: l.epoch, offset: l.sent, ack: l.read, flags: l.flags}, min(l.sendable(), maxData)
+	l.flags, l.frameDue, l.reported, l.unreported = 0, false, l.read, 0
+	if d.size > 0 {
+		l.sent += uint64(d.size)
 		l.inFlight = append(l.inFlight, l.sent)
 	}
-	return dst
+	return d
 }
 
-// Receive takes a frame of the link's epoch, and returns the bytes with which it
-// continues the incoming stream.
-func (l *Link) Receive(f Frame) []byte {
+// Receive takes a frame of the link's epoch, and keeps for Read the bytes with which it continues the incoming stream.
+func (l *Link) Receive(f Frame) {
 	l.acknowledge(f)
 	l.frameDue = l.frameDue || f.flags&flagProbe != 0
 	if f.offset > l.received {
 		if !l.askedAgain {
 			l.askedAgain, l.frameDue, l.flags = true, true, l.flags|flagResend
 		}
-		return nil
+		return
 	}
-	if f.offset+uint64(len(f.data)) <= l.received {
-		return nil
+	if end := f.offset + uint64(len(f.data)); end > l.received && end-l.read <= windowBytes {
+		l.unread = append(l.unread, f.data[l.received-f.offset:])
+		l.received, l.askedAgain = end, false
 	}
-	fresh := f.data[l.received-f.offset:]
-	l.received += uint64(len(fresh))
-	l.askedAgain = false
+}
+
+// Unread reports whether Read has something to return.
+func (l *Link) Unread() bool { return len(l.unread) > 0 }
+
+// Read returns the next frame's part of the incoming stream. Only what was read is acknowledged, so the window
+// bounds the rest.
+func (l *Link) Read() []byte {
+	data := l.unread[0]
+	l.unread = slices.Delete(l.unread, 0, 1)
+	l.read += uint64(len(data))
 	l.unreported++
-	if l.unreported >= windowFrames/4 || l.received-l.reported >= windowBytes/4 {
+	if l.unreported >= windowFrames/4 || l.read-l.reported >= windowBytes/4 {
 		l.frameDue = true
 	}
-	return fresh
+	return data
 }
 
 func (l *Link) acknowledge(f Frame) {
-	if f.ack < l.acked || f.ack > l.acked+uint64(l.unacked.size) {
+	if f.ack < l.acked || f.ack > l.drafted {
 		return
 	}
-	l.unacked.drop(int(f.ack - l.acked))
 	l.acked, l.sent = f.ack, max(l.sent, f.ack)
 	if f.flags&flagResend != 0 {
 		l.sent, l.inFlight = l.acked, l.inFlight[:0]
@@ -161,6 +172,6 @@ func (l *Link) Tick() {
 	if l.sent > l.acked && l.acked == l.ackedAtTick {
 		l.frameDue, l.flags = true, l.flags|flagProbe
 	}
-	l.frameDue = l.frameDue || l.received > l.reported
+	l.frameDue = l.frameDue || l.read > l.reported
 	l.ackedAtTick, l.askedAgain = l.acked, false
 }

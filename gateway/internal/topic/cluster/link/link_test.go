@@ -16,8 +16,13 @@ type end struct {
 }
 
 func (e *end) flush(maxData int) {
-	for e.Due() {
-		e.wire = append(e.wire, e.AppendFrame(nil, maxData))
+	for {
+		d := e.Draft(maxData)
+		d.Store()
+		if !d.Due {
+			return
+		}
+		e.wire = append(e.wire, d.AppendFrame(nil))
 	}
 }
 
@@ -26,7 +31,21 @@ func (e *end) receive(t *testing.T, raw []byte) {
 	if !ok {
 		t.Fatalf("cannot parse %x", raw)
 	}
-	e.records.Feed(e.Receive(f), func(record []byte) { e.read = append(e.read, record) })
+	e.Receive(f)
+}
+
+// take handles at most count of the records that have arrived.
+func (e *end) take(count int) {
+	handle := func(record []byte) bool {
+		count--
+		if count >= 0 {
+			e.read = append(e.read, record)
+		}
+		return count >= 0
+	}
+	for more := e.records.Feed(nil, handle); more && e.Unread(); {
+		more = e.records.Feed(e.Read(), handle)
+	}
 }
 
 func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
@@ -38,7 +57,7 @@ func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
 		for range 300 {
 			side := random.IntN(2)
 			e, other := ends[side], ends[1-side]
-			switch action := random.IntN(10); {
+			switch action := random.IntN(12); {
 			case action < 3:
 				record := make([]byte, random.IntN(3*maxData)>>random.IntN(10))
 				_, _ = source.Read(record)
@@ -48,6 +67,8 @@ func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
 				e.flush(maxData)
 			case action < 6:
 				e.Tick()
+			case action >= 10:
+				e.take(random.IntN(4))
 			case len(e.wire) > 0:
 				i := random.IntN(len(e.wire)) >> random.IntN(5)
 				if action != 6 { // lost
@@ -66,6 +87,7 @@ func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
 					ends[1-side].receive(t, raw)
 				}
 				e.wire = nil
+				ends[1-side].take(len(e.written))
 			}
 		}
 		for side, e := range ends {
@@ -79,10 +101,36 @@ func TestRecordsArriveOnceAndInOrderWhateverBefallsTheFrames(t *testing.T) {
 func TestASenderStopsAtItsWindow(t *testing.T) {
 	for _, maxData := range []int{10, 64 << 10} {
 		e := end{Link: New(1)}
-		e.Write(make([]byte, 2*windowBytes))
+		e.Write(nil, make([]byte, 2*windowBytes))
 		e.flush(maxData)
 		if sent := e.Unacked() - e.Unsent(); sent != min(windowBytes, windowFrames*maxData) {
 			t.Errorf("%d bytes were sent in %d frames", sent, len(e.wire))
 		}
+	}
+}
+
+func TestOnlyWhatIsReadIsAcknowledged(t *testing.T) {
+	sender, receiver := &end{Link: New(1)}, &end{Link: New(1)}
+	exchange := func() {
+		for _, pair := range [][2]*end{{sender, receiver}, {receiver, sender}} {
+			from, to := pair[0], pair[1]
+			from.Tick()
+			from.flush(64 << 10)
+			for _, raw := range from.wire {
+				to.receive(t, raw)
+			}
+			from.wire = nil
+		}
+	}
+	sender.Write(nil, make([]byte, 2*windowBytes))
+	exchange()
+	exchange()
+	if acked, _ := sender.Progress(); acked != 0 || receiver.received != windowBytes {
+		t.Fatalf("%d bytes have arrived, and %d are acknowledged", receiver.received, acked)
+	}
+	receiver.take(1)
+	exchange()
+	if acked, _ := sender.Progress(); acked != windowBytes {
+		t.Fatalf("%d bytes are acknowledged", acked)
 	}
 }
