@@ -86,6 +86,8 @@ linters:
   exclusions:
     presets: [std-error-handling]
     paths: [node_modules]
+    rules:
+      - {path: ^codec/jsonscan/avo/, text: dot.imports} # so that instructions read as they do in assembly
 
 formatters:
   enable: [gofmt]

@@ -13,7 +13,7 @@ MODULES = . $(shell for mod in $$(git ls-files '*/go.mod'); do git ls-files "$${
 LINTER_VERSION = v2.15.0
 LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 
-.PHONY: build run test lint lint-go lint-scripts lint-api upgrade cross flags bench compare fuzz soak install dist clean help
+.PHONY: build run test lint lint-go lint-generated lint-scripts lint-api upgrade cross flags bench compare fuzz soak install dist clean help
 
 build: ## Build bin/signalbox
 	$(BUILD) -o bin/signalbox ./cmd/signalbox
@@ -25,7 +25,7 @@ test: ## Run the tests of PACKAGES under the race detector, after installing wha
 	@.ci/prepare
 	@.ci/test $(ARGS) $(PACKAGES)
 
-lint: lint-go lint-scripts lint-api ## Check all Go code and scripts, and the Go API against the last release
+lint: lint-go lint-generated lint-scripts lint-api ## Check all Go code and scripts, and the Go API against the last release
 
 lint-go: $(LINTER)
 	set -e; for module in $(MODULES); do \
@@ -35,6 +35,10 @@ lint-go: $(LINTER)
 	$(LINTER) run --allow-serial-runners ./.ci/headers
 	@.ci/check-import-rules $(LINTER)
 	@.ci/check-headers
+
+lint-generated:
+	@go run -C codec/jsonscan/avo . | diff -I '^// Code generated' - codec/jsonscan/classify_amd64.s || \
+		{ echo 'classify_amd64.s is out of date: run go generate ./codec/jsonscan' >&2; exit 1; }
 
 lint-scripts:
 	@.ci/check-scripts

@@ -25,6 +25,20 @@ func (ms Members) Get(key string) []byte {
 	return nil
 }
 
+// Within picks, from the inner members that Nested gave, those of one of the outer values. ok is false if that value is
+// no object.
+func (ms Members) Within(value []byte) (_ Members, ok bool) {
+	// All are slices of one text, so the capacity of each tells where it starts.
+	for len(ms) > 0 && cap(ms[0].Raw) > cap(value) {
+		ms = ms[1:]
+	}
+	n := 0
+	for n < len(ms) && cap(ms[n].Raw) > cap(value)-len(value) {
+		n++
+	}
+	return ms[:n], len(value) > 0 && value[0] == '{'
+}
+
 // AppendExcept appends every member but those called one of drop, as sent and
 // each after a comma.
 func (ms Members) AppendExcept(dst []byte, drop ...string) []byte {

@@ -6,16 +6,16 @@
 // non-allocating calls let through raw newlines, unknown escapes and cut
 // input, so they cannot guard bytes that are passed on to other clients.
 //
+// With AVX2, long strings and nested values are read 64 bytes at a time; see
+// vector.go. The build tag purego leaves that out.
+//
 // Every slice returned aliases the input.
 package jsonscan
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/bits"
-	"unicode/utf8"
 )
 
 // MaxDepth is the deepest nesting of arrays and objects that is accepted.
@@ -37,28 +37,44 @@ func Valid(data []byte) ([]byte, error) { return Depth(MaxDepth).Valid(data) }
 // in order, duplicates included.
 func Object(dst Members, data []byte) (Members, error) { return Depth(MaxDepth).Object(dst, data) }
 
+// Array checks that data is one JSON array and appends its elements to dst.
+func Array(dst [][]byte, data []byte) ([][]byte, error) { return Depth(MaxDepth).Array(dst, data) }
+
 // Depth is a nesting limit other than MaxDepth.
 type Depth int
 
 // Valid is the function Valid with d as its limit.
 func (d Depth) Valid(data []byte) ([]byte, error) {
-	s := scanner{data: data, maxDepth: int(d)}
-	return s.document()
+	var s scanner
+	return s.document(data, d)
 }
 
 // Object is the function Object with d as its limit.
 func (d Depth) Object(dst Members, data []byte) (Members, error) {
-	s := scanner{data: data, maxDepth: int(d), members: dst, collect: '{'}
-	if _, err := s.document(); err != nil {
+	var s scanner // a literal would be built elsewhere and copied
+	s.members, s.collect = dst, '{'
+	if _, err := s.document(data, d); err != nil {
 		return dst, err
 	}
 	return s.members, nil
 }
 
-// Array checks that data is one JSON array and appends its elements to dst.
-func Array(dst [][]byte, data []byte) ([][]byte, error) {
-	s := scanner{data: data, maxDepth: MaxDepth, elements: dst, collect: '['}
-	if _, err := s.document(); err != nil {
+// Nested is Object for a caller that will look into the values too. It also appends to inner the members of each value
+// that is an object; see [Members.Within].
+func (d Depth) Nested(dst, inner Members, data []byte) (_, _ Members, err error) {
+	var s scanner
+	s.members, s.inner, s.collect, s.twoDeep = dst, inner, '{', true
+	if _, err := s.document(data, d); err != nil {
+		return dst, inner, err
+	}
+	return s.members, s.inner, nil
+}
+
+// Array is the function Array with d as its limit.
+func (d Depth) Array(dst [][]byte, data []byte) ([][]byte, error) {
+	var s scanner
+	s.elements, s.collect = dst, '['
+	if _, err := s.document(data, d); err != nil {
 		return dst, err
 	}
 	return s.elements, nil
@@ -71,8 +87,11 @@ const failed = -1
 type scanner struct {
 	data     []byte
 	maxDepth int
+	vectors  bool // is cleared when the vector path gives up, so that no byte is read more than twice
 	collect  byte // the kind of outermost container whose parts are wanted
+	twoDeep  bool // so are the members of the objects among those parts
 	members  Members
+	inner    Members
 	elements [][]byte
 	err      error
 }
@@ -88,7 +107,8 @@ func (s *scanner) fail(at int, reason string) int {
 	return failed
 }
 
-func (s *scanner) document() ([]byte, error) {
+func (s *scanner) document(data []byte, limit Depth) ([]byte, error) {
+	s.data, s.maxDepth, s.vectors = data, int(limit), hasVectors
 	start := 0
 	if bytes.HasPrefix(s.data, []byte("\xef\xbb\xbf")) {
 		start = 3
@@ -163,7 +183,13 @@ func (s *scanner) container(i, depth int) int {
 	}
 	open := s.data[i]
 	closing := open + 2 // ']' and '}' both stand two after their opening
-	collect := depth == 1 && open == s.collect
+	collect := depth == 1 && open == s.collect || depth == 2 && s.twoDeep && open == '{'
+	if s.vectors && !collect && len(s.data)-i > shortContainerRest {
+		if end := s.vectorContainer(i, s.maxDepth-depth+1); end != failed {
+			return end
+		}
+		s.vectors = false
+	}
 	i = s.space(i + 1)
 	if s.at(i) == closing {
 		return i + 1
@@ -213,9 +239,19 @@ func (s *scanner) member(i, depth int, collect bool) int {
 	end := s.value(start, depth)
 	if collect && end != failed {
 		key, _ := Text(s.data[i:keyEnd])
-		s.members = append(s.members, Member{Key: key, Value: s.data[start:end], Raw: s.data[i:end]})
+		m := s.addMember(depth)
+		m.Key, m.Value, m.Raw = key, s.data[start:end], s.data[i:end]
 	}
 	return end
+}
+
+func (s *scanner) addMember(depth int) *Member {
+	if depth == 1 {
+		s.members = append(s.members, Member{})
+		return &s.members[len(s.members)-1]
+	}
+	s.inner = append(s.inner, Member{})
+	return &s.inner[len(s.inner)-1]
 }
 
 func (s *scanner) number(i int) int {
@@ -230,14 +266,19 @@ func (s *scanner) number(i int) int {
 	if s.at(i) == '.' {
 		i = s.digits(i + 1)
 	}
-	if s.at(i)|0x20 == 'e' {
-		i++
-		if s.at(i) == '+' || s.at(i) == '-' {
-			i++
-		}
-		i = s.digits(i)
+	return s.exponent(i)
+}
+
+// exponent reads one if there is one.
+func (s *scanner) exponent(i int) int {
+	if s.at(i)|0x20 != 'e' {
+		return i
 	}
-	return i
+	i++
+	if s.at(i) == '+' || s.at(i) == '-' {
+		i++
+	}
+	return s.digits(i)
 }
 
 func (s *scanner) digits(i int) int {
@@ -248,60 +289,4 @@ func (s *scanner) digits(i int) int {
 		i++
 	}
 	return i
-}
-
-func (s *scanner) text(start int) int {
-	var seen uint64 // every word read, ORed: without a high bit the string is ASCII
-	for i := start + 1; ; {
-		for i+8 <= len(s.data) {
-			word := binary.LittleEndian.Uint64(s.data[i:])
-			seen |= word
-			if stop := special(word); stop != 0 {
-				i += bits.TrailingZeros64(stop) / 8
-				break
-			}
-			i += 8
-		}
-		switch c := s.at(i); {
-		case c == '"':
-			if seen&highBits != 0 && !utf8.Valid(s.data[start:i]) {
-				return s.fail(start, "the string is not valid UTF-8")
-			}
-			return i + 1
-		case c == '\\':
-			i = s.escape(i)
-			if i == failed {
-				return failed
-			}
-		case c < ' ':
-			return s.fail(i, "control character in a string")
-		default:
-			seen |= uint64(c)
-			i++
-		}
-	}
-}
-
-const (
-	lowBits  = 0x0101010101010101
-	highBits = 0x8080808080808080
-)
-
-// special sets the high bit of the first byte of word that is a quote, a
-// backslash or a control character. Later bytes may be marked falsely.
-func special(word uint64) uint64 {
-	quote, slash := word^(lowBits*'"'), word^(lowBits*'\\')
-	return ((quote - lowBits) | (slash - lowBits) | (word - lowBits*' ')) &^ word & highBits
-}
-
-func (s *scanner) escape(i int) int {
-	switch s.at(i + 1) {
-	case '"', '\\', '/', 'b', 'f', 'n', 'r', 't':
-		return i + 2
-	case 'u':
-		if hex4(s.data[i+2:]) >= 0 {
-			return i + 6
-		}
-	}
-	return s.fail(i, "unknown escape")
 }

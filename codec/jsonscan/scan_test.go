@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"reflect"
 	"strings"
 	"testing"
 	"unicode/utf8"
@@ -22,35 +23,43 @@ func FuzzAgreesWithEncodingJSON(f *testing.F) {
 	for _, s := range samples {
 		f.Add([]byte(s))
 	}
+	for _, s := range samples {
+		f.Add([]byte(`{"padding":[` + strings.Repeat(`"é\"",`, 8) + s + `,{"a":-0.5e+1,"b":[true,false,null]}]}`))
+	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		plain := bytes.TrimPrefix(data, []byte("\ufeff"))
-		value, err := Valid(data)
-		if errors.Is(err, ErrTooDeep) {
-			return
-		}
-		if want := json.Valid(plain) && utf8.Valid(plain); want != (err == nil) {
-			t.Fatalf("Valid(%q) = %v, want valid = %v", data, err, want)
-		}
-		if err != nil {
-			return
-		}
-		switch value[0] {
-		case '{':
-			checkObject(t, value)
-		case '[':
-			var want []json.RawMessage
-			_ = json.Unmarshal(value, &want)
-			if got, _ := Array(nil, value); len(got) != len(want) || len(got) > 0 && !bytes.Equal(got[0], want[0]) {
-				t.Fatalf("Array(%q) = %q", value, got)
-			}
-		case '"':
-			var want string
-			_ = json.Unmarshal(value, &want)
-			if got, _ := Text(value); string(got) != want {
-				t.Fatalf("Text(%q) = %q, want %q", value, got, want)
-			}
-		}
+		onEachPath(func(string) { checkAgainstEncodingJSON(t, data) })
+		checkPathsAgree(t, data, MaxDepth)
 	})
+}
+
+func checkAgainstEncodingJSON(t *testing.T, data []byte) {
+	plain := bytes.TrimPrefix(data, []byte("\ufeff"))
+	value, err := Valid(data)
+	if errors.Is(err, ErrTooDeep) {
+		return
+	}
+	if want := json.Valid(plain) && utf8.Valid(plain); want != (err == nil) {
+		t.Fatalf("Valid(%q) = %v, want valid = %v", data, err, want)
+	}
+	if err != nil {
+		return
+	}
+	switch value[0] {
+	case '{':
+		checkObject(t, value)
+	case '[':
+		var want []json.RawMessage
+		_ = json.Unmarshal(value, &want)
+		if got, _ := Array(nil, value); len(got) != len(want) || len(got) > 0 && !bytes.Equal(got[0], want[0]) {
+			t.Fatalf("Array(%q) = %q", value, got)
+		}
+	case '"':
+		var want string
+		_ = json.Unmarshal(value, &want)
+		if got, _ := Text(value); string(got) != want {
+			t.Fatalf("Text(%q) = %q, want %q", value, got, want)
+		}
+	}
 }
 
 func checkObject(t *testing.T, value []byte) {
@@ -62,6 +71,16 @@ func checkObject(t *testing.T, value []byte) {
 	}
 	if string(spliced["a"]) != "0" {
 		t.Fatalf("splicing %q kept the dropped key", value)
+	}
+	outer, inner, _ := Depth(MaxDepth).Nested(nil, nil, value)
+	if !reflect.DeepEqual(outer, members) {
+		t.Fatalf("Nested(%q) = %q", value, outer)
+	}
+	for _, m := range outer {
+		got, ok := inner.Within(m.Value)
+		if want, err := Object(nil, m.Value); ok != (err == nil) || !reflect.DeepEqual(append(Members(nil), got...), want) {
+			t.Fatalf("%q: within %q are %q, %v", value, m.Key, got, ok)
+		}
 	}
 	for key, v := range want {
 		if !bytes.Equal(members.Get(key), v) || key != "a" && !bytes.Equal(spliced[key], v) {
@@ -116,13 +135,57 @@ func TestUintReadsWhatJavaScriptHoldsExactly(t *testing.T) {
 	}
 }
 
-var publish = []byte(`{"type":"publish","topic":"room-1234","data":"` + strings.Repeat("x", 128) + `"}`)
+const record = `{"id":48213,"name":"Zoë Müller","bid":101.25,"open":true,"tags":["a","b"]}`
+
+func publication(data string) []byte {
+	return []byte(`{"type":"publish","topic":"room-1234","data":` + data + `}`)
+}
+
+func fill16KB(unit string) string { return strings.Repeat(unit, 16<<10/len(unit)) }
+
+var (
+	publish = publication(`"` + strings.Repeat("x", 128) + `"`)
+	packets = []struct {
+		name string
+		text []byte
+	}{
+		{"tiny", publication(`[1,2]`)},
+		{"short-text", publication(`"` + strings.Repeat("x", 44) + `"`)},
+		{"small-text", publish},
+		{"small-record", publication(record)},
+		{"records", publication(`[` + fill16KB(record+",") + record + `]`)},
+		{"ascii", publication(`"` + fill16KB("The quick brown fox jumps over the lazy dog. ") + `"`)},
+		{"chinese", publication(`"` + fill16KB("实时网关把每条消息转发给房间里的所有成员。") + `"`)},
+		{"escaped", publication(string(AppendString(nil, fill16KB(record)[:175*len(record)])))},
+	}
+)
+
+func BenchmarkObject(b *testing.B) {
+	for _, p := range packets {
+		onEachPath(func(path string) {
+			b.Run(p.name+"/"+path, func(b *testing.B) {
+				b.SetBytes(int64(len(p.text)))
+				var members Members
+				for b.Loop() {
+					members, _ = Object(members[:0], p.text)
+				}
+				if len(members) != 3 {
+					b.Fatal("refused")
+				}
+			})
+		})
+	}
+}
 
 func TestObjectDoesNotAllocate(t *testing.T) {
 	members := make(Members, 0, 8)
-	if n := testing.AllocsPerRun(100, func() { members, _ = Object(members[:0], publish) }); n != 0 || len(members) != 3 {
-		t.Fatalf("%v allocations, %d members", n, len(members))
-	}
+	onEachPath(func(path string) {
+		for _, p := range packets {
+			if n := testing.AllocsPerRun(10, func() { members, _ = Object(members[:0], p.text) }); n != 0 || len(members) != 3 {
+				t.Errorf("%s, %s: %v allocations, %d members", p.name, path, n, len(members))
+			}
+		}
+	})
 }
 
 // BenchmarkStrict is why this package exists beside sonic.

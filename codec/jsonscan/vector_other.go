@@ -1,0 +1,7 @@
+//go:build !amd64 || purego
+
+package jsonscan
+
+var hasVectors = false
+
+func classify(*blockReader, []byte, *block, int) int { return 0 }
