@@ -13,9 +13,9 @@ import (
 )
 
 func decode(line string) (c Command, err error) {
-	members, err := jsonscan.Object(nil, []byte(line))
+	members, inner, err := jsonscan.Depth(jsonscan.MaxDepth).Nested(nil, nil, []byte(line))
 	if err == nil {
-		err = c.Decode(members)
+		err = c.Decode(members, inner)
 	}
 	return c, err
 }
@@ -56,9 +56,9 @@ func TestAnErrorNamesTheMember(t *testing.T) {
 }
 
 func TestAPublishIsDecodedWithoutAllocating(t *testing.T) {
-	members, _ := jsonscan.Object(make(jsonscan.Members, 0, 8), []byte(`{"id":1,"publish":{"channel":"a","data":{"n":1}}}`))
+	members, inner, _ := jsonscan.Depth(jsonscan.MaxDepth).Nested(nil, nil, []byte(`{"id":1,"publish":{"channel":"a","data":{"n":1}}}`))
 	var c Command
-	if n := testing.AllocsPerRun(10, func() { _ = c.Decode(members) }); n > 0 || c.Data == nil {
+	if n := testing.AllocsPerRun(10, func() { _ = c.Decode(members, inner) }); n > 0 || c.Data == nil {
 		t.Errorf("%v allocations for %+v", n, c)
 	}
 }

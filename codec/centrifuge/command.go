@@ -70,10 +70,10 @@ var (
 
 const flagRejectUnrecovered = 1 << 1
 
-// Decode reads a command from the members of its object. It uses their spare
-// capacity. After any error but ErrNoID, c.ID can be answered. Members that it
+// Decode reads a command from what jsonscan's Nested gives for its object.
+// After any error but ErrNoID, c.ID can be answered. Members that it
 // does not know are ignored, and null is the same as absent.
-func (c *Command) Decode(members jsonscan.Members) error {
+func (c *Command) Decode(members, inner jsonscan.Members) error {
 	*c = Command{}
 	var request []byte
 	for _, method := range methods {
@@ -95,11 +95,11 @@ func (c *Command) Decode(members jsonscan.Members) error {
 	if request == nil {
 		return ErrUnknownMethod
 	}
-	var f fields
-	f.members, f.err = jsonscan.Object(members[len(members):], request)
-	if f.err != nil {
+	inner, ok := inner.Within(request)
+	if !ok {
 		return fmt.Errorf("%q must be an object", c.Method)
 	}
+	f := fields{members: inner}
 	c.decodeRequest(&f)
 	return f.err
 }

@@ -108,6 +108,9 @@ func Flatten(value []byte) {
 	}
 }
 
+// Trim returns valid JSON without the byte-order mark and white space around it.
+func Trim(data []byte) []byte { return bytes.Trim(data, " \t\r\n\ufeff") }
+
 // Texts returns the contents of a JSON array of strings. ok is false for any
 // other value, and if Text refuses an element.
 func Texts(value []byte) (texts []string, ok bool) {

@@ -191,6 +191,7 @@ func TestTheVectorPathChecksUTF8AsTheStandardLibraryDoes(t *testing.T) {
 		for _, rest := range []string{"", "\x80", "\xbf\x80", "\x80\x80\x80"} {
 			text = append(append(text[:0], '"'), spaces[:28+pair%37]...)
 			text = append(append(append(text, first, second), rest...), '"')
+			checkSonicUTF8(t, text)
 			s := scanner{data: text}
 			if got := s.vectorText(1) != failed; got != utf8.Valid(text) {
 				t.Fatalf("%q: valid = %v", text, got)
@@ -232,6 +233,7 @@ func TestNothingAroundTheInputIsRead(t *testing.T) {
 					for _, place := range [][]byte{page[:len(document)], page[size-len(document):]} {
 						copy(place, document)
 						checkPathsAgree(t, place, MaxDepth)
+						checkSonicUTF8(t, place)
 					}
 				}
 			}

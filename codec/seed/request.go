@@ -48,16 +48,17 @@ var (
 	errNested  = errors.New(`a "forward" cannot carry a "forward" or a "connect"`)
 )
 
-// Decode reads a request. With an error, Type still says what was asked for, if that is known.
-func Decode(members jsonscan.Members) (r Request, err error) {
+// Decode reads a request from what jsonscan's Nested gives for it.
+// With an error, Type still says what was asked for, if that is known.
+func Decode(members, inner jsonscan.Members) (r Request, err error) {
 	r.Type = typeOf(members)
 	switch r.Type {
 	case Unknown:
 		err = errType
 	case Send, Subscribe:
-		err = r.decodePosition(members)
+		err = r.decodePosition(members, inner)
 	case Connect, Forward:
-		err = r.decodeTarget(members)
+		err = r.decodeTarget(members, inner)
 	}
 	return r, err
 }
@@ -68,15 +69,15 @@ func typeOf(members jsonscan.Members) Type {
 }
 
 // decodePosition reads the queue and the nonce of a Subscribe, or of a Send's message.
-func (r *Request) decodePosition(members jsonscan.Members) (err error) {
+func (r *Request) decodePosition(members, inner jsonscan.Members) error {
+	var ok bool
 	if r.Type == Send {
 		r.Object = members.Get("message")
-		members, err = nested(r.Object)
-		if err != nil {
+		members, ok = inner.Within(r.Object)
+		if !ok {
 			return errMessage
 		}
 	}
-	var ok bool
 	r.Queue, ok = jsonscan.Text(members.Get("queueId"))
 	if !ok {
 		return errQueue
@@ -90,7 +91,7 @@ func (r *Request) decodePosition(members jsonscan.Members) (err error) {
 }
 
 // decodeTarget reads the URL of a Connect, or the URL and the inner request of a Forward.
-func (r *Request) decodeTarget(members jsonscan.Members) error {
+func (r *Request) decodeTarget(members, inner jsonscan.Members) error {
 	var ok bool
 	r.URL, ok = jsonscan.Text(members.Get("url"))
 	if !ok {
@@ -100,8 +101,8 @@ func (r *Request) decodeTarget(members jsonscan.Members) error {
 		return nil
 	}
 	r.Object = members.Get("request")
-	inner, err := nested(r.Object)
-	if err != nil {
+	inner, ok = inner.Within(r.Object)
+	if !ok {
 		return errRequest
 	}
 	// Allowing one hop only keeps servers that forward to each other from looping. Every "type" member is checked, in
@@ -113,12 +114,6 @@ func (r *Request) decodeTarget(members jsonscan.Members) error {
 		}
 	}
 	return nil
-}
-
-// nested locates the members of a value inside a request.
-func nested(value []byte) (jsonscan.Members, error) {
-	const usual = 5 // those of a message
-	return jsonscan.Object(make(jsonscan.Members, 0, usual), value)
 }
 
 // IsResponse reports whether a server's message answers a request.

@@ -38,11 +38,11 @@ var requests = []struct {
 
 func TestRequestsAreReadOrRefusedByCause(t *testing.T) {
 	for _, c := range requests {
-		members, err := jsonscan.Object(nil, []byte(c.text))
+		members, inner, err := jsonscan.Depth(jsonscan.MaxDepth).Nested(nil, nil, []byte(c.text))
 		if err != nil {
 			t.Fatal(err)
 		}
-		r, err := Decode(members)
+		r, err := Decode(members, inner)
 		got := fmt.Sprintf("%d|%s|%d|%s|%s", r.Type, r.Queue, r.Nonce, r.URL, r.Object)
 		if !errors.Is(err, c.err) || err == nil && got != c.want {
 			t.Errorf("%s: got %s, %v; want %s, %v", c.text, got, err, c.want, c.err)
@@ -55,11 +55,11 @@ func FuzzEveryReplyIsJSON(f *testing.F) {
 		f.Add([]byte(c.text))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		members, err := jsonscan.Object(nil, text)
+		members, inner, err := jsonscan.Depth(jsonscan.MaxDepth).Nested(nil, nil, text)
 		if err != nil {
 			return
 		}
-		r, err := Decode(members)
+		r, err := Decode(members, inner)
 		cause := errors.New(string(text))
 		replies := [][]byte{AppendRefusal(nil, r.Type, cause), AppendWait(nil, string(r.Queue)), AppendDisconnected(nil, string(r.URL), string(text))}
 		if err == nil && r.Object != nil {

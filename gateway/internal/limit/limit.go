@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"reflect"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -41,15 +40,6 @@ func (l *Limit) Check(n int) error {
 		return l.Refuse()
 	}
 	return nil
-}
-
-// CheckChars refuses text of more code points than the limit. They are
-// counted only when the length in bytes leaves doubt.
-func (l *Limit) CheckChars(text []byte) error {
-	if len(text) <= l.Max {
-		return nil
-	}
-	return l.Check(utf8.RuneCount(text))
 }
 
 // Set is the limits that several packages share.

@@ -7,13 +7,15 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
 // item is one publication of a call. It is read again when it is needed, since a call may have very many.
 type item struct {
 	object  []byte
-	stored  bool // its topic has a history
+	members jsonscan.Members // of object, or nil
+	stored  bool             // its topic has a history
 	key     hub.Key
 	receipt hub.Receipt // written before the item's outcome is sent
 }

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -19,12 +20,12 @@ import (
 // publishTimeout is how long a call waits for loops that are behind.
 const publishTimeout = 10 * time.Second
 
+// An item with this many bytes for each member is not scanned again. Smaller ones are, which saves memory.
+const bytesPerKeptMember = 256
+
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
 	body, err := textfile.ToUTF8(x.Request.Body())
-	if err == nil {
-		body, err = s.limits.Valid(body)
-	}
 	if err != nil {
 		return err
 	}
@@ -48,7 +49,7 @@ func (s *Server) publish(x *web.Exchange) error {
 	sent := 0
 	for ; sent < len(items); sent++ {
 		if len(items) > 1 { // else it is the one that was read last
-			_ = r.read(items[sent].object) // it has been checked
+			_ = r.read(&items[sent]) // it has been checked
 		}
 		err = writes.publish(x.Context(), deadline, s, &items[sent], &r.last)
 		if err != nil {
@@ -60,7 +61,7 @@ func (s *Server) publish(x *web.Exchange) error {
 	}
 
 	answer := strconv.AppendInt(append(make([]byte, 0, 48), `{"result":"ok","published":`...), int64(len(items)), 10)
-	if stored > 0 && body[0] == '[' {
+	if stored > 0 && isArray(body) {
 		answer = appendPositions(answer, items)
 	} else if stored > 0 {
 		answer = appendReceipt(append(answer, ','), items[0].receipt)
@@ -79,20 +80,24 @@ type reader struct {
 // readItems checks one object or an array of them, and counts those that go to a history.
 func (r *reader) readItems(body []byte, key string) (items []item, stored int, err error) {
 	history, p := r.server.hub.History, &r.last
-	objects, many := [][]byte{body}, body[0] == '['
+	objects, many := [][]byte{body}, isArray(body)
 	if many {
-		objects, _ = jsonscan.Array(nil, body) // it is valid
+		objects, err = r.server.limits.Array(body)
+		if err != nil {
+			return nil, 0, err
+		}
 	}
 	earlier := map[string]int{} // by topic
 	for i, object := range objects {
-		err := r.read(object)
+		it := item{object: object}
+		err := r.read(&it)
 		if err != nil && many {
 			err = fmt.Errorf("item %d: %w", i, err)
 		}
 		if err != nil {
 			return nil, 0, err
 		}
-		it := item{object: object, stored: history != nil && history.Keeps(p.Topic)}
+		it.stored = history != nil && history.Keeps(p.Topic)
 		if it.stored {
 			it.key = hub.Key{Request: key, Index: earlier[string(p.Topic)]}
 			earlier[string(p.Topic)]++
@@ -103,8 +108,26 @@ func (r *reader) readItems(body []byte, key string) (items []item, stored int, e
 	return items, stored, nil
 }
 
-func (r *reader) read(object []byte) error {
-	members, err := r.server.limits.Message(r.members[:0], object)
+func isArray(body []byte) bool { return bytes.HasPrefix(jsonscan.Trim(body), []byte{'['}) }
+
+// scan returns the members of an item. It keeps them with the item if they are small beside it.
+func (r *reader) scan(it *item) (jsonscan.Members, error) {
+	if it.members != nil {
+		return it.members, nil
+	}
+	limits := r.server.limits
+	if err := limits.PacketChars.CheckJSONChars(jsonscan.Trim(it.object)); err != nil {
+		return nil, err
+	}
+	members, err := limits.Object(r.members[:0], it.object)
+	if err == nil && len(it.object) >= len(members)*bytesPerKeptMember {
+		it.members = slices.Clone(members)
+	}
+	return members, err
+}
+
+func (r *reader) read(it *item) error {
+	members, err := r.scan(it)
 	if err != nil {
 		return err
 	}
@@ -115,7 +138,7 @@ func (r *reader) read(object []byte) error {
 	case members.Get("data") == nil:
 		return errors.New(`"data" is missing`)
 	}
-	r.last = hub.Publication{Topic: topic, Extra: slices.Grow(r.last.Extra[:0], len(object))}
+	r.last = hub.Publication{Topic: topic, Extra: slices.Grow(r.last.Extra[:0], len(it.object))}
 	r.last.AddFields(members)
 	return r.server.hub.MayPublish(nil, nil, topic)
 }
@@ -132,7 +155,7 @@ func (r *reader) checkStored(ctx context.Context, items []item, sync bool) error
 		if !it.stored {
 			continue
 		}
-		_ = r.read(it.object) // it has been checked
+		_ = r.read(&it) // it has been checked
 		if err := h.History.Check(ctx, &r.last, it.key); err != nil {
 			return fmt.Errorf("item %d: %w", i, err)
 		}

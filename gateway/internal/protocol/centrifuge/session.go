@@ -3,7 +3,6 @@ package centrifuge
 import (
 	"bytes"
 	"cmp"
-	"slices"
 	"time"
 
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
@@ -134,10 +133,9 @@ func (s *session) runLine(line []byte) (ran bool) {
 	var cmd wire.Command
 	var err error
 	if len(bytes.TrimSpace(line)) > 0 {
-		l.Members, err = limits.Object(l.Members[:0], line)
+		l.Members, l.Inner, err = limits.Nested(l.Members[:0], l.Inner[:0], line)
 		if err == nil {
-			l.Members = slices.Grow(l.Members, requestMembers)
-			err = cmd.Decode(l.Members)
+			err = cmd.Decode(l.Members, l.Inner)
 		}
 	}
 	switch {
@@ -158,7 +156,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 			conn.Close(loop.Reason{Label: limits.MessageRate.Name, Text: tooFast.Error()})
 			break
 		}
-		err = cmp.Or(tooFast, limits.PacketChars.CheckChars(line), err)
+		err = cmp.Or(tooFast, limits.PacketChars.CheckJSONChars(line), err)
 		if err == nil {
 			err = s.run(&cmd)
 		}
@@ -166,9 +164,6 @@ func (s *session) runLine(line []byte) (ran bool) {
 	}
 	return true
 }
-
-// requestMembers is the room left for Command.Decode, so that it does not allocate.
-const requestMembers = 8
 
 // overtakenBy is how long connect may follow another command.
 const overtakenBy = 2 * time.Second

@@ -35,6 +35,7 @@ func New(server *loop.Server, h *hub.Hub) *Server { return newServer(server, h, 
 
 func newServer(server *loop.Server, h *hub.Hub, name string) *Server {
 	s := &Server{Endpoint: server.MessageEndpoint(name), hub: h, limits: server.Limits, koshare: name == "koshare", flags: hub.NoEcho}
+	s.Endpoint.ScansText = true
 	s.kind = h.Register(hub.Protocol{Envelope: envelope{}, Role: hub.Listed, TopicChars: s.limits.TopicChars})
 	s.listening = new(*s)
 	s.listening.flags |= hub.PeerLeaves
@@ -75,13 +76,14 @@ func (p *peer) EndSubscription(topic string) {
 	p.Conn().Send(packet.AppendEnded(nil, topic, loop.SubscriptionEnded(topic)))
 }
 
-func (p *peer) Message(data []byte, _ bool) {
+func (p *peer) Message(data []byte, binary bool) {
 	conn := p.Conn()
 	l := conn.Loop()
 	tooFast := conn.Allow()
 	var err error
 	l.Members, err = p.server.limits.Message(l.Members[:0], data)
 	switch {
+	case err != nil && conn.CloseIfNotUTF8(data, binary):
 	case err != nil:
 		p.refuseUnreadable(err)
 	case tooFast != nil:

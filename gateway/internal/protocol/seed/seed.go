@@ -62,6 +62,7 @@ func New(o Options) *Handler {
 		storeFull:   registry.Refusals("store_full"),
 		storeFailed: registry.Refusals("store_unavailable"),
 	}
+	h.endpoint.ScansText = true
 	h.ctx, h.stop = context.WithCancel(context.Background())
 	registry.GaugeFunc("seed_subscriptions", "Subscriptions to Seed queues.", h.subscriptions.Load)
 	registry.GaugeFunc("seed_upstreams", "Connections to other Seed servers.", h.upstreams.Load)

@@ -53,8 +53,11 @@ func (h *Handler) Socket(client web.Incoming) {
 }
 
 // Message implements [loop.Session].
-func (s *session) Message(data []byte, _ bool) {
+func (s *session) Message(data []byte, binary bool) {
 	r, err := s.decode(data)
+	if err != nil && s.conn.CloseIfNotUTF8(data, binary) {
+		return
+	}
 	s.direct.accept(r, cmp.Or(s.conn.Allow(), err))
 }
 
@@ -73,14 +76,17 @@ func (s *session) Skipped(piece []byte, last bool) {
 
 // decode reads a request. With an error it still gives the type and URL, if it can find them.
 func (s *session) decode(data []byte) (r wire.Request, err error) {
-	l := s.conn.Loop()
-	l.Members, err = s.handler.Server.Limits.Message(l.Members[:0], data)
+	l, limits := s.conn.Loop(), s.handler.Server.Limits
+	err = limits.PacketChars.CheckJSONChars(data)
+	if err == nil {
+		l.Members, l.Inner, err = limits.Nested(l.Members[:0], l.Inner[:0], data)
+	}
 	if err != nil {
 		var skimmer wire.Skimmer
 		skimmer.Write(data)
 		return skimmer.Request(), err
 	}
-	return wire.Decode(l.Members)
+	return wire.Decode(l.Members, l.Inner)
 }
 
 // applyBackpressure holds or resumes input by the number of unanswered requests, and ends a draining session that has none.

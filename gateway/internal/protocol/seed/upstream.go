@@ -220,11 +220,11 @@ func (u *upstream) read(ctx context.Context, server *websocket.Conn) error {
 		if err != nil {
 			return err
 		}
-		message, err := depth.Valid(data)
-		if err != nil {
+		members, err := depth.Object(nil, data)
+		if err != nil && !errors.Is(err, jsonscan.ErrNotObject) { // what is not an object is no response
 			return fmt.Errorf("the server sent a bad message: %w", err)
 		}
-		members, _ := depth.Object(nil, message) // what is not an object is no response
+		message := jsonscan.Trim(data)
 		isResponse := wire.IsResponse(members)
 		window += len(message) + len(u.url) + requestWeight
 		pause := window >= readWindow

@@ -23,7 +23,9 @@ type Server struct {
 
 // New returns the protocol's server.
 func New(server *loop.Server, h *hub.Hub) *Server {
-	return &Server{Endpoint: server.MessageEndpoint("signal"), hub: h, kind: h.Register(protocol), limits: server.Limits}
+	endpoint := server.MessageEndpoint("signal")
+	endpoint.ScansText = true
+	return &Server{Endpoint: endpoint, hub: h, kind: h.Register(protocol), limits: server.Limits}
 }
 
 // Open returns the session for a connection.
@@ -48,12 +50,15 @@ func (k *socket) EndSubscription(topic string) {
 	k.refuse(loop.SubscriptionEnded(topic))
 }
 
-func (k *socket) Message(data []byte, _ bool) {
+func (k *socket) Message(data []byte, binary bool) {
 	conn := k.Conn()
 	l := conn.Loop()
 	err := conn.Allow()
 	if err == nil {
 		l.Members, err = k.server.limits.Message(l.Members[:0], data)
+	}
+	if err != nil && conn.CloseIfNotUTF8(data, binary) {
+		return
 	}
 	if err == nil {
 		err = k.handle(l.Members)

@@ -60,21 +60,21 @@ func (r *Reserved) has(key []byte, client bool) bool {
 
 // AddFields appends to Extra all members but type, topic and those of drop.
 func (p *Publication) AddFields(members jsonscan.Members, drop ...string) {
-	p.shape = fitsAll
-	dataSize := 0
+	p.shape, p.data = fitsAll, place{known: true}
 	for i := range members {
 		m := &members[i]
 		switch key := view(m.Key); {
 		case key == "type" || key == "topic" || slices.Contains(drop, key):
 			continue
 		case key == "data":
-			dataSize = len(m.Value)
+			end := len(p.Extra) + len(",") + len(m.Raw)
+			p.data.start, p.data.end = uint32(end-len(m.Value)), uint32(end)
 		default:
 			p.shape &^= clashes(m.Key)
 		}
 		p.Extra = append(append(p.Extra, ','), m.Raw...)
 	}
-	if dataSize > 0 && len(p.Extra) == len(dataMember)+dataSize {
+	if int(p.data.start) == len(dataMember) && int(p.data.end) == len(p.Extra) {
 		p.shape |= onlyData
 	}
 }

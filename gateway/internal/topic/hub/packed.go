@@ -46,6 +46,7 @@ func (p *Publication) Unpack(k Packed) {
 		fields, info = fields[:end:end], fields[end+len(infoMember):]
 	}
 	p.shape, p.Extra, p.Binary = shape(k.Flags)&shapeMask, fields, k.Binary
+	p.data = place{}
 	p.Sender, p.signed = Identity{ID: k.SenderID}, len(info) > 0
 	if p.signed {
 		p.Sender = parseIdentity(k.SenderID, info)

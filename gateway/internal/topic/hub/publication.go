@@ -38,8 +38,15 @@ type Publication struct {
 	event   event
 	shape   shape
 	signed  bool  // Pack writes the sender out, and not only its id
+	data    place // of the field called data
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
 	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
+}
+
+// place is where a field's value stands in Extra. If it is known and empty, there is no such field.
+type place struct {
+	start, end uint32
+	known      bool
 }
 
 const dataMember = `,"data":`
@@ -99,10 +106,14 @@ func (p *Publication) Fields() []byte {
 // Data returns the JSON value of the field called data or, if there is none, the object of all fields. Usually data is
 // the only one, and then finding it allocates nothing.
 func (p *Publication) Data() []byte {
-	if rest, first := bytes.CutPrefix(p.Extra, []byte(dataMember)); first {
-		if p.shape&onlyData != 0 {
-			return rest
-		}
+	switch rest, first := bytes.CutPrefix(p.Extra, []byte(dataMember)); {
+	case first && p.shape&onlyData != 0:
+		return rest
+	case p.data.end > 0:
+		return p.Extra[p.data.start:p.data.end]
+	case p.data.known:
+		return p.Fields()
+	case first:
 		if value, err := jsonscan.Valid(rest); err == nil {
 			return value
 		}

@@ -20,8 +20,8 @@ import (
 
 // Loop is one event loop.
 type Loop struct {
-	// Members is scratch space for the JSON message being handled.
-	Members jsonscan.Members
+	// Members and Inner are scratch space for the JSON message being handled.
+	Members, Inner jsonscan.Members
 
 	server    *Server
 	index     int

@@ -61,6 +61,10 @@ type Endpoint struct {
 	// Hold is made to wait, and not closed.
 	MaxBatchBytes int
 
+	// ScansText says that the sessions read each message with jsonscan, which checks UTF-8, so the loop need not.
+	// They pass a message that they cannot read to Conn.CloseIfNotUTF8.
+	ScansText bool
+
 	// Heartbeat takes the place of a ping frame. A stream gets it as it is, and a
 	// WebSocket as a text message.
 	Heartbeat string

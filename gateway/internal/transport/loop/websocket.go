@@ -2,8 +2,8 @@ package loop
 
 import (
 	"errors"
-	"unicode/utf8"
 
+	"github.com/bytedance/sonic/utf8"
 	"github.com/gobwas/ws"
 
 	"github.com/signalbox-gateway/signalbox/codec/frame"
@@ -139,12 +139,21 @@ func (c *Conn) message(opcode ws.OpCode, data []byte, compressed bool) {
 			return
 		}
 	}
-	if opcode == ws.OpText && !utf8.Valid(data) {
-		c.Close(badPayload(frame.ErrNotUTF8))
+	binary := opcode == ws.OpBinary
+	if !c.endpoint.ScansText && c.CloseIfNotUTF8(data, binary) {
 		return
 	}
 	l.stats.received.Add(1)
-	c.session.Message(data, opcode == ws.OpBinary)
+	c.session.Message(data, binary)
+}
+
+// CloseIfNotUTF8 closes c and reports true for a text message that is not UTF-8, as RFC 6455 demands.
+func (c *Conn) CloseIfNotUTF8(message []byte, binary bool) (closed bool) {
+	if binary || utf8.Validate(message) {
+		return false
+	}
+	c.Close(badPayload(frame.ErrNotUTF8))
+	return true
 }
 
 // inflate leaves a message in the loop's buffer, or closes c and reports false.
