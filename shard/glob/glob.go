@@ -2,8 +2,8 @@
 // run of characters, ? for one, [a-z] and [^a] for classes, and a backslash to
 // take the next character literally. A character is a Unicode code point.
 //
-// Patterns are matched straight from their text, so keeping one costs no more
-// memory than the text does.
+// Match and List work straight from a pattern's text, so keeping one costs no more
+// memory than the text does. An Index compiles its patterns, to match many at once.
 package glob
 
 import (
@@ -126,13 +126,19 @@ func class(in string, r rune) (accepts bool, rest string, closed bool) {
 		if in[0] == ']' {
 			return listed != negated, in[1:], true
 		}
-		var low rune
-		low, in = literal(in)
-		high := low
-		if len(in) > 1 && in[0] == '-' && in[1] != ']' {
-			high, in = literal(in[1:])
-		}
-		listed = listed || min(low, high) <= r && r <= max(low, high)
+		var low, high rune
+		low, high, in = classRange(in)
+		listed = listed || low <= r && r <= high
 	}
 	return false, "", false
+}
+
+// classRange reads one character of a class, or one range in either order.
+func classRange(in string) (low, high rune, rest string) {
+	low, in = literal(in)
+	high = low
+	if len(in) > 1 && in[0] == '-' && in[1] != ']' {
+		high, in = literal(in[1:])
+	}
+	return min(low, high), max(low, high), in
 }

@@ -1,49 +1,56 @@
 package glob
 
 import (
-	"hash/maphash"
+	"math"
+	"math/bits"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"unicode/utf8"
 )
 
 const (
 	// maxKey is the most bytes of a pattern's literal text that it is filed under.
 	maxKey = 4
-	// A lookup is cached if it tries more than cacheFrom patterns that do not match.
-	cacheFrom  = 1
-	cacheSlots = 4096
+	// maxPerKey is the most patterns under one key. A block rules out more than that faster.
+	maxPerKey = 8
+	// shortName is the most characters of a name that a lookup has room for without allocating.
+	shortName = 255
 )
 
-// Index finds the patterns that match a name without trying them all.
+// Index finds the patterns that match a name without trying them one by one.
 //
-// Each pattern is filed under a key: a few bytes of its literal text, from
-// anywhere in it, that few other patterns are filed under. A name can only match
-// the patterns whose key it contains. Some patterns have no literal text, or only
-// text that most names contain, so costly lookups are also cached by name.
+// Blocks do the matching, for 64 patterns at a time. To spare most of that, a pattern
+// is filed under a key if it has one: a few bytes of its literal text, from anywhere
+// in it, that few other patterns are filed under. Only a name that contains the key
+// can match it.
 //
-// The zero Index is empty. Each may run concurrently with itself, but not with
-// Add or Remove.
+// The zero Index is empty. Each may run concurrently with itself, and takes no lock.
+// It may not run concurrently with Add or Remove.
 type Index[V any] struct {
-	entries map[string]*entry[V]   // by pattern
-	byKey   map[string][]*entry[V] // the key "" has the patterns without literal text
+	entries map[string]*entry[V] // by pattern
+	byKey   map[string][]*entry[V]
 	keys    *keyFilter
 	removed int // keys that have left byKey since the filter was built
 
-	seed  maphash.Seed
-	cache *[cacheSlots]atomic.Pointer[lookup[V]]
+	keyed, keyless []*group[V]
 }
 
 type entry[V any] struct {
-	pattern, key string
-	value        V
+	key   string // empty if it has none
+	group *group[V]
+	slot  int
 }
 
-// lookup is the cached result for one name.
-type lookup[V any] struct {
-	name    string
-	matches []*entry[V]
+// group is a block, and the value of the pattern on each of its bits.
+type group[V any] struct {
+	block
+	values [blockSize]V
+}
+
+// candidates is some of a group's patterns.
+type candidates[V any] struct {
+	group    *group[V]
+	patterns uint64
 }
 
 // Len returns the number of patterns.
@@ -56,17 +63,38 @@ func (x *Index[V]) Add(pattern string, value V) error {
 	}
 	x.Remove(pattern)
 	if x.entries == nil {
-		*x = Index[V]{
-			entries: make(map[string]*entry[V]), byKey: make(map[string][]*entry[V]), keys: new(keyFilter),
-			seed: maphash.MakeSeed(), cache: new([cacheSlots]atomic.Pointer[lookup[V]]),
+		*x = Index[V]{entries: make(map[string]*entry[V]), byKey: make(map[string][]*entry[V]), keys: new(keyFilter)}
+	}
+	e := &entry[V]{key: x.rarestKey(pattern)}
+	e.group = withRoom(x.groupsOf(e))
+	e.slot = bits.TrailingZeros64(^e.group.used)
+	e.group.toggle(pattern, 1<<e.slot)
+	e.group.values[e.slot] = value
+	x.entries[pattern] = e
+	if e.key != "" {
+		x.byKey[e.key] = append(x.byKey[e.key], e)
+		x.keys.add(e.key)
+	}
+	return nil
+}
+
+func (x *Index[V]) groupsOf(e *entry[V]) *[]*group[V] {
+	if e.key == "" {
+		return &x.keyless
+	}
+	return &x.keyed
+}
+
+// withRoom returns the first of groups that is not full, and adds one if need be.
+func withRoom[V any](groups *[]*group[V]) *group[V] {
+	for _, g := range *groups {
+		if g.used != math.MaxUint64 {
+			return g
 		}
 	}
-	e := &entry[V]{pattern: pattern, key: x.rarestKey(pattern), value: value}
-	x.entries[pattern] = e
-	x.byKey[e.key] = append(x.byKey[e.key], e)
-	x.keys.add(e.key)
-	clear(x.cache[:])
-	return nil
+	g := new(group[V])
+	*groups = append(*groups, g)
+	return g
 }
 
 // Remove forgets pattern, if it is there.
@@ -80,7 +108,18 @@ func (x *Index[V]) Remove(pattern string) {
 		*x = Index[V]{}
 		return
 	}
-	clear(x.cache[:])
+	e.group.toggle(pattern, 1<<e.slot)
+	clear(e.group.values[e.slot:][:1])
+	if e.group.used == 0 {
+		groups := x.groupsOf(e)
+		*groups = slices.DeleteFunc(*groups, func(g *group[V]) bool { return g == e.group })
+	}
+	if e.key != "" {
+		x.unfile(e)
+	}
+}
+
+func (x *Index[V]) unfile(e *entry[V]) {
 	x.byKey[e.key] = slices.DeleteFunc(x.byKey[e.key], func(other *entry[V]) bool { return other == e })
 	if len(x.byKey[e.key]) > 0 {
 		return
@@ -95,7 +134,7 @@ func (x *Index[V]) Remove(pattern string) {
 	}
 }
 
-// rarestKey prefers the key with the fewest patterns, and then the longest.
+// rarestKey prefers the key with the fewest patterns, and then the longest. It returns "" if none has room.
 func (x *Index[V]) rarestKey(pattern string) (best string) {
 	for _, text := range literals(pattern) {
 		size := min(len(text), maxKey)
@@ -106,6 +145,9 @@ func (x *Index[V]) rarestKey(pattern string) (best string) {
 				best = key
 			}
 		}
+	}
+	if len(x.byKey[best]) == maxPerKey {
+		return ""
 	}
 	return best
 }
@@ -135,51 +177,61 @@ func (x *Index[V]) Each(name string, visit func(V)) {
 	if x.entries == nil {
 		return
 	}
-	slot := &x.cache[maphash.String(x.seed, name)%cacheSlots]
-	var matches []*entry[V]
-	if cached := slot.Load(); cached != nil && cached.name == name {
-		matches = cached.matches
-	} else {
-		var tried int
-		matches, tried = x.search(make([]*entry[V], 0, 8), name)
-		if tried-len(matches) > cacheFrom {
-			slot.Store(&lookup[V]{name: strings.Clone(name), matches: append([]*entry[V](nil), matches...)})
-		}
-	}
-	for _, e := range matches {
-		visit(e.value)
+	if found := x.filedIn(make([]candidates[V], 0, 16), name); len(found) > 0 || len(x.keyless) > 0 {
+		x.match(found, name, visit)
 	}
 }
 
-// search appends the entries that match name, and says how many it tried.
-func (x *Index[V]) search(matches []*entry[V], name string) (_ []*entry[V], tried int) {
-	try := func(key string) {
-		for _, e := range x.byKey[key] {
-			tried++
-			if Match(e.pattern, name) {
-				matches = append(matches, e)
-			}
+// match tries the candidates, and all patterns without a key.
+func (x *Index[V]) match(found []candidates[V], name string, visit func(V)) {
+	chars, scratch := make([]rune, 0, shortName), make([]uint64, shortName+1)
+	var has alphabet
+	for _, c := range name {
+		chars = append(chars, c)
+		has = has.with(only(c))
+	}
+	if len(chars) > shortName {
+		scratch = make([]uint64, len(chars)+1)
+	}
+	try := func(g *group[V], patterns uint64) {
+		for matched := g.match(patterns, chars, has, scratch); matched != 0; matched &= matched - 1 {
+			visit(g.values[bits.TrailingZeros64(matched)])
 		}
 	}
+	for _, c := range found {
+		try(c.group, c.patterns)
+	}
+	for _, g := range x.keyless {
+		try(g, g.used)
+	}
+}
+
+// filedIn appends the patterns whose key name contains, with each group once.
+func (x *Index[V]) filedIn(found []candidates[V], name string) []candidates[V] {
 	for size, used := range x.keys.sizes {
 		if !used {
-			continue
-		}
-		if size == 0 {
-			try("")
 			continue
 		}
 		var window uint32
 		for i := range len(name) {
 			window = window<<8 | uint32(name[i])
-			start := i + 1 - size
-			// A key that occurs twice in the name is tried only where it occurs first.
-			if start >= 0 && x.keys.mayHave(window, size) && strings.Index(name, name[start:i+1]) == start {
-				try(name[start : i+1])
+			if start := i + 1 - size; start >= 0 && x.keys.mayHave(window, size) {
+				found = include(found, x.byKey[name[start:i+1]])
 			}
 		}
 	}
-	return matches, tried
+	return found
+}
+
+func include[V any](found []candidates[V], entries []*entry[V]) []candidates[V] {
+	for _, e := range entries {
+		i := slices.IndexFunc(found, func(c candidates[V]) bool { return c.group == e.group })
+		if i < 0 {
+			i, found = len(found), append(found, candidates[V]{group: e.group})
+		}
+		found[i].patterns |= 1 << e.slot
+	}
+	return found
 }
 
 // keyFilter is a Bloom filter that saves a map lookup at most places in a name.

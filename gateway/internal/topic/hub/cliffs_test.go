@@ -148,23 +148,36 @@ func BenchmarkQueuedBurst(b *testing.B) {
 }
 
 // BenchmarkPatterns' unit is a publication to one subscriber, beside 1,000 patterns that do not match.
+// The publications go round 20,000 topics.
 func BenchmarkPatterns(b *testing.B) {
-	for _, shape := range []string{"", "*.user%d", "user%d.*", "*user%d*", "chat.*.user%d", "*[%d][!]"} {
+	const topics = 20 * burst
+	topicOf := func(i int) string { return fmt.Sprint("chat.room.username", i) }
+	for _, shape := range []string{
+		"", "*.user%d", "user%d.*", "*user%d*", "chat.*.user%d",
+		"*[%d][!]", "[%d]*", "*[%d][!]*", "*[%d]*[A-Z]*", "?*[a-z]??[%d]?[!]*?", "*[%d]*[a-z]*",
+	} {
 		b.Run("shape="+shape, func(b *testing.B) {
-			g := spawn(b, "--max-head-bytes", "100000")
+			g := spawn(b, "--max-head-bytes", "100000", "--max-subscriptions", fmt.Sprint(topics))
 			if query := (url.Values{}); shape != "" {
 				for i := range 1000 {
 					query.Add("pattern", fmt.Sprintf(shape, i))
 				}
 				gt.OpenStream(b, "http://"+g.Admins[0]+"/api/events?"+query.Encode())
 			}
-			const topic = "chat.room.username42"
-			reader, sender := subscriber(g.Target, `"`+topic+`"`), open(g.Target, "/signal", 0)
-			write := publications(burst, func(int) string { return topic })
-			measure(b, g, burst, func() {
-				sender.Send(write)
-				sender.skip(1)
-				reader.skip(burst)
+			var subscribes, writes []string
+			for i := range topics {
+				subscribes = append(subscribes, fmt.Sprintf(`{"type":"subscribe","topics":[%q]}`, topicOf(i)))
+			}
+			for first := 0; first < topics; first += burst {
+				writes = append(writes, publications(burst, func(i int) string { return topicOf(first + i) }))
+			}
+			reader, sender := open(g.Target, "/signal", 1, append(subscribes, ping)...), open(g.Target, "/signal", 0)
+			measure(b, g, topics, func() {
+				for _, write := range writes {
+					sender.Send(write)
+					sender.skip(1)
+					reader.skip(burst)
+				}
 			})
 		})
 	}
