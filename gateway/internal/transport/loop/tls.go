@@ -5,11 +5,8 @@ import (
 	"errors"
 	"io"
 	"net"
-	"net/http"
-	"sync"
 	"time"
 
-	"github.com/valyala/fasthttp"
 	"golang.org/x/sys/unix"
 )
 
@@ -17,24 +14,18 @@ import (
 // the handshake, and TLS's own replies while the socket is full.
 const tlsSlack = 256 << 10
 
-var errNotTLS = errors.New("this port takes TLS: use https:// or wss://")
-
 // tlsState is a connection's TLS state, and the net.Conn under crypto/tls.
 //
-// The handshake cannot be resumed, so it runs on a goroutine that waits for
-// input. After it, crypto/tls survives a temporary read error at any byte, and
+// After the handshake, crypto/tls survives a temporary read error at any byte, so
 // records are handled on the loop with no goroutine.
 type tlsState struct {
 	net.Conn // nil: crypto/tls calls only the methods below
 
 	conn        *tls.Conn
 	owner       *Conn
-	established bool // only the loop uses this
-
-	mu      sync.Mutex
-	in, out []byte
-	arrived chan struct{} // nil once the handshake is over
-	end     error         // io.EOF after the last input, and net.ErrClosed once the connection has closed
+	handshake   *handshake // nil once its goroutine has ended
+	established bool
+	in, out     []byte
 }
 
 func (c *Conn) decrypt(data []byte) {
@@ -44,7 +35,7 @@ func (c *Conn) decrypt(data []byte) {
 	t := c.tls
 	if t.established {
 		t.in = data
-		c.readRecords()
+		c.readRecords(false)
 		return
 	}
 	t.feed(data, nil)
@@ -56,56 +47,13 @@ func (c *Conn) decrypt(data []byte) {
 	}
 }
 
-func (c *Conn) startHandshake() bool {
-	s := c.loop.server
-	if !take(&s.handshakes, s.Limits.Handshakes.Max) {
-		c.Abort(OverLimit(s.Limits.Handshakes).Label)
-		return false
-	}
-	t := &tlsState{owner: c, arrived: make(chan struct{}, 1)}
-	t.conn = tls.Server(t, s.TLS)
-	c.tls = t
-	s.background.Go(func() {
-		s.handshakeCPU <- struct{}{}
-		err := ErrPanicked
-		s.Metrics.Contain(s.Log, "a TLS handshake", func() { err = t.conn.Handshake() })
-		<-s.handshakeCPU
-		s.handshakes.Add(-1)
-		t.mu.Lock()
-		t.arrived = nil
-		t.mu.Unlock()
-		c.Post(func() { c.handshakeEnded(err) })
-	})
-	return true
-}
-
-func (c *Conn) handshakeEnded(err error) {
-	c.releaseInput()
-	if err != nil {
-		c.loop.server.Log.Debug("TLS handshake failed", "client", c.Addr(), "cause", err)
-		if record, ok := errors.AsType[tls.RecordHeaderError](err); ok && record.Conn != nil { // not TLS at all
-			var refusal fasthttp.Response
-			SetError(&refusal, http.StatusBadRequest, errNotTLS)
-			refusal.SetConnectionClose()
-			c.tls.out = []byte(refusal.String())
-		}
-		c.tls.in = nil
-		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-			c.beginClose(closedByPeer)
-		}
-		c.closeAfterOutput(closedTLS)
-		return
-	}
-	c.tls.established = true
-	c.readRecords()
-}
-
-func (c *Conn) readRecords() {
+// readRecords handles t.in. lent says that crypto/tls still has a buffer that it must give back.
+func (c *Conn) readRecords(lent bool) {
 	t, l := c.tls, c.loop
 	if l.plain == nil {
 		l.plain, l.records = make([]byte, readBufferSize), make([]byte, 2*readBufferSize)
 	}
-	defer t.releaseBuffers(t.lendBuffer(l.records))
+	defer t.releaseBuffers(t.lendBuffer(l.records) || lent)
 	var err error
 	for err == nil && c.Open() {
 		filled := 0
@@ -137,9 +85,11 @@ func (c *Conn) encrypt(data []byte) []byte {
 		return data
 	}
 	start := len(l.gather)
-	t.mu.Lock()
+	if h := t.handshake; h != nil {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+	}
 	l.gather, t.out = append(l.gather, t.out...), nil
-	t.mu.Unlock()
 	if t.established && len(data) > 0 {
 		t.out = l.gather
 		_, _ = t.conn.Write(data) // fails only after an alert, which closes the connection
@@ -154,35 +104,10 @@ func (t *tlsState) closeNotify() (record []byte) {
 	return record
 }
 
-// feed gives a handshake more input, or the reason why none will come.
-func (t *tlsState) feed(data []byte, end error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.in, t.end = append(t.in, data...), end
-	select {
-	case t.arrived <- struct{}{}:
-	default:
-	}
-}
-
-func (c *Conn) handshaking() bool { return c.tls != nil && !c.tls.established }
-
 func (t *tlsState) Read(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	for len(t.in) == 0 && t.end == nil && t.arrived != nil {
-		arrived, cpu := t.arrived, t.owner.loop.server.handshakeCPU
-		t.mu.Unlock()
-		<-cpu // a slow client must not hold the semaphore while it waits
-		<-arrived
-		cpu <- struct{}{}
-		t.mu.Lock()
-	}
 	switch {
-	case errors.Is(t.end, net.ErrClosed):
-		return 0, net.ErrClosed
-	case len(t.in) == 0 && t.arrived != nil:
-		return 0, io.EOF
+	case t.handshake != nil:
+		return t.awaitInput(p)
 	case len(t.in) == 0:
 		return 0, unix.EAGAIN // a temporary net.Error, so crypto/tls can go on later
 	}
@@ -192,11 +117,10 @@ func (t *tlsState) Read(p []byte) (int, error) {
 }
 
 func (t *tlsState) Write(p []byte) (int, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.out = append(t.out, p...)
-	if t.arrived != nil {
-		t.owner.Post(t.owner.markDirty)
+	if t.handshake != nil {
+		t.sendFlight(p)
+	} else {
+		t.out = append(t.out, p...)
 	}
 	return len(p), nil
 }

@@ -16,8 +16,9 @@ var (
 	rawInputField  = tlsField[bytes.Buffer]("rawInput") // records, decrypted in place
 	plaintextField = tlsField[bytes.Reader]("input")    // points into rawInput
 	handshakeField = tlsField[bytes.Buffer]("hand")
+	flightField    = tlsField[[]byte]("sendBuf") // a handshake's records, until they are sent together
 
-	canLendTLSBuffers = rawInputField != nil && plaintextField != nil && handshakeField != nil
+	canLendTLSBuffers = rawInputField != nil && plaintextField != nil && handshakeField != nil && flightField != nil
 )
 
 // tlsField returns an accessor for a field of tls.Conn, or nil if it has none of that name and type.
@@ -36,6 +37,13 @@ func (t *tlsState) lendBuffer(buf []byte) (lent bool) {
 	}
 	*rawInputField(t.conn) = *bytes.NewBuffer(buf[:0])
 	return true
+}
+
+// lendFlightBuffer has crypto/tls gather a handshake's first records in buf.
+func (t *tlsState) lendFlightBuffer(buf []byte) {
+	if canLendTLSBuffers {
+		*flightField(t.conn) = buf
+	}
 }
 
 // releaseBuffers leaves crypto/tls with only the part of a record that has
