@@ -11,6 +11,8 @@ import (
 const (
 	// minHeadroom is the garbage that any heap may gather between collections.
 	minHeadroom = 5 << 20
+	// tlsHeadroom replaces it under TLS, where crypto/tls leaves over 30 KB of garbage for each handshake.
+	tlsHeadroom = 12 << 20
 	// The GOGC values for a heap that is large enough: one while the live heap is growing, and one otherwise.
 	growingPercent = 20
 	steadyPercent  = 100
@@ -24,8 +26,9 @@ const (
 // Collecting sooner while the heap grows packs it closer. Only a new high counts as growth, which bounds the extra
 // work.
 type pacer struct {
-	highest uint64
-	growing int // collections
+	headroom uint64
+	highest  uint64
+	growing  int // collections
 }
 
 func (p *pacer) percent(live uint64) int {
@@ -39,17 +42,20 @@ func (p *pacer) percent(live uint64) int {
 	}
 	p.highest = min(p.highest, 2*live) // after clients have left, their return is growth again
 	// Go also keeps a heap of at least 4 MiB × GOGC/100.
-	return max(percent, int(100*minHeadroom/max(live, 4<<20)))
+	return max(percent, int(100*p.headroom/max(live, 4<<20)))
 }
 
 // paceCollector consults a pacer after each collection, unless GOGC is set.
-func paceCollector(ctx context.Context) {
+func paceCollector(ctx context.Context, withTLS bool) {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	collected := make(chan struct{}, 1)
-	var p pacer
+	p := pacer{headroom: minHeadroom}
+	if withTLS {
+		p.headroom = tlsHeadroom
+	}
 	for current := steadyPercent; ctx.Err() == nil; {
 		runtime.AddCleanup(new(*byte), func(c chan struct{}) { c <- struct{}{} }, collected)
 		<-collected

@@ -4,7 +4,7 @@ import "testing"
 
 func TestTheCollectorIsEagerOnlyWhileTheHeapGrows(t *testing.T) {
 	const mib = 1 << 20
-	var p pacer
+	p := pacer{headroom: minHeadroom}
 	expect := func(when string, live uint64, want int) {
 		t.Helper()
 		if got := p.percent(live); got != want {
@@ -22,4 +22,8 @@ func TestTheCollectorIsEagerOnlyWhileTheHeapGrows(t *testing.T) {
 	}
 	expect("clients have left", 20*mib, steadyPercent)
 	expect("they return", 50*mib, growingPercent)
+
+	p = pacer{headroom: tlsHeadroom}
+	expect("a small heap under TLS", 10*mib, 120)
+	expect("a new high under TLS", 100*mib, growingPercent)
 }

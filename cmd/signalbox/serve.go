@@ -66,7 +66,7 @@ func (s *serveCmd) Run(ctx context.Context) error {
 		<-g.Ready()
 		release() // what starting left behind
 		fmt.Print(announcement(cfg, g.Listeners()))
-		go paceCollector(ctx)
+		go paceCollector(ctx, cfg.TLSCert != "")
 		releaseMemory(ctx)
 	}()
 	return runWithin(ctx, g, cfg)
