@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"net/http"
+	"slices"
 	"time"
 )
 
@@ -39,11 +40,36 @@ func (s *Server) runTicker() {
 		case <-ticker.C:
 		}
 		for _, l := range s.Loops {
-			if len(l.listeners) > 0 || l.stats.conns.Load() > 0 {
+			switch {
+			case len(l.listeners) == 0 && l.stats.conns.Load() == 0:
+			case l.sleepThroughTick():
+				s.loopDelay.Observe(0)
+			default:
 				l.Post(tick(time.Since(s.started)), 0)
 			}
 		}
 	}
+}
+
+// sleepThroughTick moves the sweep on for a sleeping loop, if a tick would find nothing to do. Waking
+// the loop costs far more than looking: Go's monitor thread polls for milliseconds afterwards.
+func (l *Loop) sleepThroughTick() bool {
+	if l.tasks.awake.Load() || !l.mu.TryLock() {
+		return false
+	}
+	defer l.mu.Unlock()
+	paused := slices.ContainsFunc(l.listeners, func(ln *Listener) bool { return ln.paused })
+	if paused || len(l.backlogged) > 0 || cap(l.runs) > minRuns {
+		return false
+	}
+	l.readClock()
+	wall := uint32(time.Now().Unix())
+	first, end := l.nextToSweep()
+	if slices.ContainsFunc(l.conns[first:end], func(c *Conn) bool { return c.needsSweep(wall) }) {
+		return false
+	}
+	l.swept = first
+	return true
 }
 
 // tick is the task that stands in for all timers. Its value is when it was posted.
@@ -60,18 +86,27 @@ func (posted tick) Run(l *Loop) {
 	}
 }
 
+// nextToSweep returns the part of l.conns that the next tick looks at.
+func (l *Loop) nextToSweep() (first, end int) {
+	end = min(cmp.Or(l.swept, len(l.conns)), len(l.conns))
+	return max(end-len(l.conns)/ticksPerSweep-1, 0), end
+}
+
+func (c *Conn) needsSweep(wall uint32) bool {
+	return c.loop.now >= c.deadline || c.is(pinged) || c.phase == phaseClosing || c.tokenExpired(wall) || c.inputOverdue()
+}
+
 // sweep checks the deadlines of some connections. It walks backwards because a
 // closed connection's slot is filled from the end.
 func (l *Loop) sweep() {
 	wall := uint32(time.Now().Unix())
-	l.swept = cmp.Or(l.swept, len(l.conns))
-	for range len(l.conns)/ticksPerSweep + 1 {
-		l.swept = min(l.swept, len(l.conns))
-		if l.swept == 0 {
-			return
+	first, end := l.nextToSweep()
+	l.swept = first
+	for i := end - 1; i >= first; i = min(i, len(l.conns)) - 1 {
+		c := l.conns[i]
+		if !c.needsSweep(wall) {
+			continue
 		}
-		l.swept--
-		c := l.conns[l.swept]
 		c.checkProgress()
 		// If the process was paused or the loop is behind, what the client sent in time is still in the socket.
 		if l.now >= c.deadline && !c.deadlineIsPing() || c.tokenExpired(wall) || c.inputOverdue() {
