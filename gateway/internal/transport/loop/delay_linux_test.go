@@ -57,11 +57,13 @@ func readPast(t *testing.T, w *gt.Wire, word string) {
 func TestTheBinarySendsEachProtocolPublicationsOnceInADelay(t *testing.T) {
 	const delay, publications = 100 * time.Millisecond, 200
 	g := gt.Spawn(t, t.TempDir(), "--batch-delay", delay.String(), "--loops", "3")
+	gt.Poller{Target: g.Target, ID: "p"}.Post(`{"type":"subscribe","topics":["t"]}`)
 	requests := map[string]string{
-		"signalling": gt.Handshake("/signal") + gt.Frame(text, `{"type":"subscribe","topics":["t"]}`),
-		"peers":      gt.Handshake("/peers") + gt.Frame(text, `{"type":2,"topic":"t"}`),
-		"centrifuge": gt.Handshake("/connection/websocket") + gt.Frame(text, `{"id":1,"connect":{}}`+"\n"+`{"id":2,"subscribe":{"channel":"t"}}`),
-		"events":     "GET /events?topic=t HTTP/1.1\r\nHost: localhost\r\n\r\n",
+		"signalling":  gt.Handshake("/signal") + gt.Frame(text, `{"type":"subscribe","topics":["t"]}`),
+		"peers":       gt.Handshake("/peers") + gt.Frame(text, `{"type":2,"topic":"t"}`),
+		"centrifuge":  gt.Handshake("/connection/websocket") + gt.Frame(text, `{"id":1,"connect":{}}`+"\n"+`{"id":2,"subscribe":{"channel":"t"}}`),
+		"events":      "GET /events?topic=t HTTP/1.1\r\nHost: localhost\r\n\r\n",
+		"held stream": "GET " + gt.Poller{ID: "p"}.Path() + " HTTP/1.1\r\nHost: localhost\r\nAccept: text/event-stream\r\n\r\n",
 	}
 	conns, wires, before := map[string]*net.TCPConn{}, map[string]*gt.Wire{}, map[string]int{}
 	for name, request := range requests {
