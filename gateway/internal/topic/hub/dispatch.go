@@ -8,6 +8,9 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
+// smallAudience is the most subscribers that are served sooner by their publisher than by waking their loops.
+const smallAudience = 32
+
 // dispatch serves the caller's own loop and the sinks now, and for a small audience also the loops that
 // sleep. Every other loop gets its own groups, as one entry in its task queue. It reorders audiences.
 func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
@@ -15,7 +18,7 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 	defer single.End()
 	handover := handoverOf(from, p, &single)
 	slices.SortFunc(audiences, func(a, b audience) int { return a.Home() - b.Home() })
-	small := sizeOf(audiences) <= loop.MostVisited
+	small := sizeOf(audiences) <= smallAudience
 	var shared *sharedPublication
 	var own []audience
 	for len(audiences) > 0 {

@@ -11,11 +11,11 @@ import (
 // A visitor never waits for the lock, and runs neither a session nor a task.
 
 const (
-	// MostVisited is the most sends that a loop makes for others after one batch. Beyond
-	// that it wakes them, so a large topic or a busy publisher uses every loop.
-	MostVisited = 32
-	// bytesPerSend is the output that costs about as much as one more send.
-	bytesPerSend = 4096
+	// sendsPerWakeUp is the most that one loop sends for others. Each further share of
+	// that size wakes another loop, so a busy publisher keeps no loop idle.
+	sendsPerWakeUp = 128
+	// bytesPerSend is the output that counts as one more send.
+	bytesPerSend = 1024
 )
 
 // Handover is the work that one goroutine has given to loops and not yet told them of.
@@ -24,7 +24,7 @@ type Handover struct {
 	server  *Server
 	posted  loopSet
 	visited loopSet
-	sends   int // what the visits have left to do
+	work    int // what the visits have left to do, in bytes
 }
 
 // NewHandover is for a goroutine that is not a loop.
@@ -50,18 +50,42 @@ func (h *Handover) Visit(l *Loop, conns, size int, queue func()) bool {
 		return false
 	}
 	h.visited.add(l.index)
-	h.sends += conns * (1 + size/bytesPerSend)
 	l.readClock()
+	dirty := len(l.dirty)
 	queue()
+	h.work += (len(l.dirty)-dirty)*bytesPerSend + conns*size
 	return true
 }
 
-// End has the loops do the work. The caller may hold any lock, so it does not send, but wakes one loop to do that.
+// End has the loops do the work. The caller may hold any lock, so it leaves all sending to them.
 func (h *Handover) End() {
-	visited := h.wakePosted()
+	h.server.wakeToFlush(h.deal())
+}
+
+// deal empties h. It wakes the loops that have tasks, and one for each share of the sending but the last, which it returns.
+func (h *Handover) deal() (share loopSet) {
+	for i := range h.posted.all {
+		h.server.Loops[i].wake()
+		h.visited.remove(i)
+	}
+	shares := 1 + h.work/(sendsPerWakeUp*bytesPerSend)
+	size := (h.visited.len() + shares - 1) / shares
+	for i := range h.visited.all {
+		if share.len() == size {
+			h.server.wakeToFlush(share)
+			share = loopSet{}
+		}
+		share.add(i)
+	}
+	*h = Handover{server: h.server}
+	return share
+}
+
+// wakeToFlush wakes one of the visited loops, which then flushes the others. One that is awake flushes itself.
+func (s *Server) wakeToFlush(visited loopSet) {
 	for i := range visited.all {
 		visited.remove(i)
-		l := h.server.Loops[i]
+		l := s.Loops[i]
 		if l.tasks.awake.CompareAndSwap(false, true) {
 			l.tasks.mu.Lock()
 			l.tasks.inherited.addAll(visited)
@@ -72,23 +96,9 @@ func (h *Handover) End() {
 	}
 }
 
-// wakePosted empties h and wakes its loops, but returns those that were only visited if they have little to send.
-func (h *Handover) wakePosted() (visited loopSet) {
-	if h.sends > MostVisited {
-		h.posted.addAll(h.visited)
-	}
-	for i := range h.posted.all {
-		h.server.Loops[i].wake()
-		h.visited.remove(i)
-	}
-	visited = h.visited
-	*h = Handover{server: h.server}
-	return visited
-}
-
-// flushWithVisited is flush for l, and then for the loops that it or another goroutine has visited.
+// flushWithVisited is flush for l, and then for its share of the visited loops.
 func (l *Loop) flushWithVisited() {
-	visited := l.handover.wakePosted()
+	visited := l.handover.deal()
 	l.flush()
 	l.tasks.mu.Lock()
 	visited.addAll(l.tasks.inherited)
@@ -116,6 +126,13 @@ func (s *loopSet) addAll(other loopSet) {
 	for i, word := range other {
 		s[i] |= word
 	}
+}
+
+func (s *loopSet) len() (n int) {
+	for _, word := range s {
+		n += bits.OnesCount64(word)
+	}
+	return n
 }
 
 func (s *loopSet) all(yield func(int) bool) {
