@@ -20,21 +20,22 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 	slices.SortFunc(audiences, func(a, b audience) int { return a.Home() - b.Home() })
 	small := sizeOf(audiences) <= smallAudience
 	var shared *sharedPublication
+	if h.server.Compression && len(audiences) > 1 {
+		shared = h.newShared(p) // through which the loops compress p only once
+	}
 	var own []audience
 	for len(audiences) > 0 {
-		i, n := loopOf(audiences[0]), 1
-		for n < len(audiences) && loopOf(audiences[n]) == i {
-			n++
-		}
-		groups, left := audiences[:n], len(audiences)
-		audiences = audiences[n:]
+		groups, left := firstLoopsGroups(audiences), len(audiences)
+		audiences = audiences[len(groups):]
+		i := loopOf(groups[0])
 		if from != nil && i == from.Index() {
 			own = groups
 			continue
 		}
 		if small && i != offLoop {
 			l := h.server.Loops[i]
-			if handover.Visit(l, sizeOf(groups), p.Size(), func() { h.serve(l, p, shared, groups) }) {
+			visited := handover.Visit(l, sizeOf(groups)*p.Size(), func() { h.serve(l, p, shared, groups) })
+			if visited {
 				continue
 			}
 		}
@@ -57,7 +58,8 @@ func (h *Hub) dispatchToPeer(from *loop.Loop, p *Publication, to *Client) {
 	single := h.server.NewHandover()
 	defer single.End()
 	handover, l := handoverOf(from, p, &single), to.conn.Loop()
-	if handover.Visit(l, 1, p.Size(), func() { h.Send(to, p) }) {
+	visited := handover.Visit(l, p.Size(), func() { h.Send(to, p) })
+	if visited {
 		return
 	}
 	shared := h.newShared(p)
@@ -74,6 +76,15 @@ func handoverOf(from *loop.Loop, p *Publication, single *loop.Handover) *loop.Ha
 		return &p.source.handover
 	}
 	return single
+}
+
+// firstLoopsGroups returns the start of sorted audiences that one loop serves.
+func firstLoopsGroups(audiences []audience) []audience {
+	n := 1
+	for n < len(audiences) && loopOf(audiences[n]) == loopOf(audiences[0]) {
+		n++
+	}
+	return audiences[:n]
 }
 
 func sizeOf(audiences []audience) (size int) {

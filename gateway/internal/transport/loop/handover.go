@@ -40,8 +40,8 @@ func (h *Handover) Post(l *Loop, task Task, weight int) {
 }
 
 // Visit calls queue as if on l, and reports whether it could. It can while l sleeps and has no
-// tasks, so nothing is overtaken. queue gives size bytes to each of some connections, and does no more.
-func (h *Handover) Visit(l *Loop, conns, size int, queue func()) bool {
+// tasks, so nothing is overtaken. queue gives size bytes in all to l's connections, and does no more.
+func (h *Handover) Visit(l *Loop, size int, queue func()) bool {
 	if l.tasks.awake.Load() || l.tasks.weight.Load() > 0 || !l.mu.TryLock() {
 		return false
 	}
@@ -53,7 +53,7 @@ func (h *Handover) Visit(l *Loop, conns, size int, queue func()) bool {
 	l.readClock()
 	dirty := len(l.dirty)
 	queue()
-	h.work += (len(l.dirty)-dirty)*bytesPerSend + conns*size
+	h.work += (len(l.dirty)-dirty)*bytesPerSend + size
 	return true
 }
 
