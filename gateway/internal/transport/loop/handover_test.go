@@ -33,21 +33,19 @@ func publishTo(topic, data string) string {
 	return gt.Frame(text, fmt.Sprintf(`{"type":"publish","topic":%q,"data":%q}`, topic, data))
 }
 
-// wakeUpsEach returns the loops' wake-ups for one publication to wires, other than by ticks.
+// wakeUpsEach returns the loops' wake-ups for one publication to wires.
 func wakeUpsEach(t *testing.T, p *gt.Process, wires []*gt.Wire, publish func()) float64 {
 	t.Helper()
 	const publications = 200
-	count := func() float64 {
-		return p.Metric("signalbox_loop_wakeups_total") - p.Metric("signalbox_loop_delay_seconds_count")
-	}
-	before := count()
+	const wakeUps = "signalbox_loop_wakeups_total"
+	before := p.Metric(wakeUps)
 	for range publications {
 		publish()
 		for _, w := range wires {
 			w.Next()
 		}
 	}
-	each := (count() - before) / publications
+	each := (p.Metric(wakeUps) - before) / publications
 	t.Logf("%.2f wake-ups for each publication", each)
 	return each
 }
