@@ -49,7 +49,6 @@ type writer struct {
 	httpClient
 	head       []byte
 	envelope   envelope
-	text       []byte // scratch space for a body
 	unanswered int
 }
 
@@ -68,9 +67,9 @@ func (w *writer) Publish(m Message) {
 			return
 		}
 	}
-	w.text = w.envelope.fill(w.text[:0], m)
+	w.Loop.Scratch = w.envelope.fill(w.Loop.Scratch[:0], m)
 	w.unanswered++
-	w.request(w.head, w.text)
+	w.request(w.head, w.Loop.Scratch)
 }
 
 // OnClose ends the session only if a request is unanswered.

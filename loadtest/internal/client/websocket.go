@@ -39,8 +39,7 @@ type socket struct {
 	subprotocol subprotocol
 	handshake   *responseReader // nil once the socket is open
 	fragments   []byte
-	deflated    bool   // whether the message in fragments is compressed
-	text        []byte // scratch space for an outgoing message
+	deflated    bool // whether the message in fragments is compressed
 }
 
 func (s *socket) open(setup Setup, d subprotocol) error {
@@ -57,8 +56,8 @@ func (s *socket) open(setup Setup, d subprotocol) error {
 }
 
 func (s *socket) say(e envelope, m Message) {
-	s.text = e.fill(s.text[:0], m)
-	s.send(ws.OpText, s.text)
+	s.Loop.Scratch = e.fill(s.Loop.Scratch[:0], m)
+	s.send(ws.OpText, s.Loop.Scratch)
 }
 
 // send masks payload in place.

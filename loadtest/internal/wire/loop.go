@@ -45,6 +45,7 @@ type Loop struct {
 	ReadAt    int64         // when the data now being handled was read
 	Waited    time.Duration // adds up the time with nothing to do
 	Received  int64         // adds up the bytes that Counted connections have read
+	Scratch   []byte        // for handlers to build a message in; one for all of them stays in the cache
 }
 
 // Start runs a new loop. It calls tick after each batch of events, and no later than the time that tick last
