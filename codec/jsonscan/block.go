@@ -16,6 +16,8 @@ type block struct {
 }
 
 // blockReader turns text into blocks, and checks the content of its strings on the way.
+//
+//nolint:unused // the assembly uses the fields
 type blockReader struct {
 	data []byte
 	next int

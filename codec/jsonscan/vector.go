@@ -2,6 +2,8 @@ package jsonscan
 
 import "math/bits"
 
+//go:generate go run -C avo . -out classify_amd64.s
+
 // The vector path finds the end of one string, array or object, and checks it a block at a time with arithmetic on bit
 // masks, after Langdale and Lemire's "Parsing Gigabytes of JSON per Second". It names no fault. When it gives up, the
 // portable code reads the same value, so results and errors do not depend on the processor.

@@ -4,8 +4,6 @@ package jsonscan
 
 import "golang.org/x/sys/cpu"
 
-//go:generate go run -C avo . -out classify_amd64.s
-
 var hasVectors = cpu.X86.HasAVX2 && cpu.X86.HasBMI1 && cpu.X86.HasPCLMULQDQ
 
 // classify reads the whole blocks of data from r.next on, describes up to room of them in out, and returns how many.

@@ -4,6 +4,7 @@
 package main
 
 import (
+	"errors"
 	"log"
 	"os"
 
@@ -16,8 +17,8 @@ import (
 const blockSize = 64
 
 func main() {
-	// The declaration of classify and the layout of its structs come from the package itself.
-	if err := os.Chdir(".."); err != nil {
+	// The declaration of classify and the layout of its structs come from the package itself, as it is built for amd64.
+	if err := errors.Join(os.Chdir(".."), os.Setenv("GOARCH", "amd64")); err != nil {
 		log.Fatal(err)
 	}
 	Package(".")

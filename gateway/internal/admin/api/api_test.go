@@ -71,6 +71,23 @@ func TestFeedsAndPublishing(t *testing.T) {
 	}, topicsOnly)
 }
 
+func TestLargeAndSmallItemsOfOneCallKeepTheirOwnData(t *testing.T) {
+	g := gt.Start(t, topicsOnly)
+	feed := g.Stream("/events?topic=t")
+	var items []string
+	for i, size := range []int{2000, 1, 3000, 2, 1000} {
+		items = append(items, fmt.Sprintf(`{"topic":"t","data":{"n":%d,"text":%q}}`, i, strings.Repeat("世", size)))
+	}
+	body := " [" + strings.Join(items, ",") + "]"
+	if r := g.Admin("POST", "/api/publish", strings.Replace(body, `"n":4`, `"n":04`, 1)); r.Status != 400 {
+		t.Errorf("a bad last item got %+v", r)
+	}
+	gt.EqualJSON(t, g.Admin("POST", "/api/publish", body).Body, `{"result":"ok","published":5}`)
+	for _, item := range items {
+		feed.Expect(item)
+	}
+}
+
 func TestAFieldIsDroppedOnlyWhereItClashes(t *testing.T) {
 	g := gt.Start(t, topicsOnly)
 	feed, signal, peer := g.Stream("/events?topic=t"), g.Subscribe("t"), g.Dial("/peers")

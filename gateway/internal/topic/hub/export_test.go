@@ -14,6 +14,6 @@ func (p *Publication) Sign(from *Client) { p.sign(from, Everywhere) }
 // WithoutShape returns p as if nothing were known of its fields.
 func (p *Publication) WithoutShape() *Publication {
 	unknown := *p
-	unknown.shape = 0
+	unknown.shape, unknown.data = 0, place{}
 	return &unknown
 }

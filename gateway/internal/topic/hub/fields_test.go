@@ -29,7 +29,7 @@ var messages = []string{
 	`{"type":6,"topic":"t"}`,
 }
 
-// jsonEnvelopes returns the envelopes of the four JSON protocols, Centrifuge's last, and two senders.
+// jsonEnvelopes returns the envelopes of the four JSON protocols, and two senders.
 func jsonEnvelopes() ([]hub.Envelope, []*hub.Client) {
 	registry := metrics.New()
 	server := loop.New(loop.Options{Limits: limit.New(registry, config.Limits{}), Metrics: registry})
@@ -51,15 +51,11 @@ func jsonEnvelopes() ([]hub.Envelope, []*hub.Client) {
 }
 
 func TestASenderAndItsEnvelopesAllocateNothing(t *testing.T) {
-	all, senders := jsonEnvelopes()
+	envelopes, senders := jsonEnvelopes()
 	topic, buf, out := []byte("t"), make([]byte, 0, 256), make([]byte, 0, 256)
 	for _, from := range senders {
 		for _, message := range []string{messages[0], messages[3]} {
 			members, _ := jsonscan.Object(nil, []byte(message))
-			envelopes := all
-			if message != messages[0] {
-				envelopes = all[:3] // Centrifuge has to find data among the fields
-			}
 			p := new(hub.Publication)
 			allocations := testing.AllocsPerRun(1000, func() {
 				*p = hub.Publication{Topic: topic, Extra: buf}
