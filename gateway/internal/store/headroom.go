@@ -21,6 +21,7 @@ func (s *Store) Full() bool { return s.full.Load() }
 
 // Grow runs a write of size bytes, unless that would eat into the headroom. It returns the write's sequence.
 func (s *Store) Grow(ctx context.Context, size int, write func() (uint64, error)) (seq uint64, err error) {
+	defer s.Used() // a refusal too
 	if s.Headroom != nil {
 		err = s.Headroom.Keep(ctx, size, int(s.SnapshotBytes.Load()))
 	}

@@ -46,6 +46,9 @@ func (s *Store) Request(ctx context.Context, msg *nats.Msg) (*nats.Msg, error) {
 	if err := s.Connected(); err != nil {
 		return nil, err
 	}
+	if !strings.HasPrefix(msg.Subject, jetstream.DefaultAPIPrefix+"STREAM.INFO.") { // what a poll asks
+		defer s.Used()
+	}
 	ctx, done := s.WatchRefusal(ctx, msg.Subject)
 	defer done()
 	answer, err := s.NATS().RequestMsgWithContext(ctx, msg)

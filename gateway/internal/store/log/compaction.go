@@ -75,7 +75,7 @@ func (c *Compactor) Run(ctx context.Context) {
 	if c.rules.WritesWait {
 		s.Compact.Store(new(c.await))
 	}
-	tick := time.Tick(checkInterval)
+	ticker := time.Tick(checkInterval)
 	var (
 		err        error // of the last attempt
 		force      bool  // until an attempt succeeds
@@ -83,9 +83,15 @@ func (c *Compactor) Run(ctx context.Context) {
 		failedSize int
 	)
 	for {
+		tick, used := ticker, s.Idle()
+		if used != nil && err == nil && !s.Full() { // only a write makes it full
+			tick = nil
+		}
 		select {
 		case <-ctx.Done():
 			return
+		case <-used:
+			continue
 		case <-c.wake:
 		case <-tick:
 			if err == nil && !s.Full() {

@@ -23,6 +23,7 @@ func (st *Stream) direct(ctx context.Context, requests []Query, maxAnswers int, 
 	}
 	start := time.Now()
 	defer st.timed("read", start)
+	defer st.store.Used()
 	nc, subject := st.store.NATS(), st.store.API("DIRECT.GET."+st.Name)
 	ctx, done := st.store.WatchRefusal(ctx, subject)
 	defer done()

@@ -12,7 +12,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 // Handler is the state that a Follower keeps current. Its methods are never called concurrently.
@@ -95,14 +94,14 @@ func (f *Follower) Sync(ctx context.Context) error {
 }
 
 // Run follows the stream until ctx ends, and returns after the handler's last call. maxPending announcements may wait,
-// and the stream's end is polled at once and then at the given interval.
+// and the stream's end is polled at once and then at the given interval, unless the store is idle.
 func (f *Follower) Run(ctx context.Context, maxPending int, interval time.Duration) {
 	unsubscribe := f.stream.store.Subscribe(f.stream.Config.RePublish.Destination, maxPending, func(msg *nats.Msg) {
 		if r, ok := parseRecord(msg); ok {
 			f.step(ctx, func() error { return f.receive(ctx, r) })
 		}
 	})
-	for ; ctx.Err() == nil; wait.Sleep(ctx, interval) {
+	for ; ctx.Err() == nil; f.stream.store.Pause(ctx, interval) {
 		f.poll(ctx)
 	}
 	unsubscribe()

@@ -10,7 +10,6 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -97,7 +96,7 @@ func (q *Queues) maintain(ctx context.Context) {
 		q.finishDeletions(ctx)
 	}
 	var unremoved uint64
-	for stalled := 0; ctx.Err() == nil; wait.Sleep(ctx, auditInterval) {
+	for stalled := 0; ctx.Err() == nil; q.store.Pause(ctx, auditInterval) {
 		attempt, cancel := context.WithTimeout(ctx, store.AttemptTimeout)
 		_, err := q.measure(attempt)
 		cancel()
