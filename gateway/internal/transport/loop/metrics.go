@@ -12,7 +12,7 @@ func (s *Server) registerMetrics() {
 	s.adminConnections = s.connections.WithLabelValues("admin")
 	s.failedAccepts = m.Counter("accept_errors_total", "Times that accepting paused after an error, such as a lack of descriptors.")
 	s.loopDelay = prometheus.NewHistogram(prometheus.HistogramOpts{
-		Name: "signalbox_loop_delay_seconds", Help: "How long a task waits for its event loop, sampled several times a second.",
+		Name: "signalbox_loop_delay_seconds", Help: "How long a task waits for its event loop, sampled up to eight times a second.",
 		Buckets: []float64{.0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5},
 	})
 	m.MustRegister(s.loopDelay)

@@ -94,6 +94,7 @@ func (l *Loop) handle(fd int, events poller.Events) (more bool) {
 func (l *Loop) uncork() (more bool) {
 	l.stats.wakeUps.Add(1)
 	l.endBatch()
+	l.server.ticker.rouse()
 	if l.tasks.awake.Load() { // more tasks are waiting, so the load is not light
 		l.cork.loneLeft = 0
 	}

@@ -57,6 +57,7 @@ type Server struct {
 	admission admission
 	conns     connTable
 	holders   holders
+	ticker    ticker
 
 	stallTimeout   time.Duration // see liveness.go
 	spareProcessor bool          // set by Start
@@ -90,6 +91,7 @@ func New(o Options) *Server {
 		Options:        o,
 		started:        time.Now(),
 		admission:      admission{limits: o.Limits, addresses: make(map[netip.Addr]int)},
+		ticker:         ticker{roused: make(chan struct{}, 1)},
 		undoSpare:      func() {},
 		handshakeCPU:   make(chan struct{}, max(1, Processors()/2)),
 		errHeadTimeout: fmt.Errorf("the request head took more than %v (--head-timeout)", o.HeadTimeout),

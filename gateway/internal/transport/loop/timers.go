@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"math"
 	"net/http"
-	"slices"
 	"time"
 )
 
@@ -21,56 +20,6 @@ const (
 	// fast it came before.
 	longestPause = 6
 )
-
-// tickInterval makes deadlines late by at most a second, or a quarter of the
-// shortest one.
-func (s *Server) tickInterval() time.Duration {
-	sweep := min(time.Second, s.PingInterval/4, s.PongTimeout/4, s.HeadTimeout/4)
-	return max(sweep/ticksPerSweep, time.Millisecond)
-}
-
-// runTicker posts a tick to each loop that has anything to look after, until the server ends.
-func (s *Server) runTicker() {
-	ticker := time.NewTicker(s.tickInterval())
-	defer ticker.Stop()
-	for {
-		select {
-		case <-s.Done():
-			return
-		case <-ticker.C:
-		}
-		for _, l := range s.Loops {
-			switch {
-			case len(l.listeners) == 0 && l.stats.conns.Load() == 0:
-			case l.sleepThroughTick():
-				s.loopDelay.Observe(0)
-			default:
-				l.Post(tick(time.Since(s.started)), 0)
-			}
-		}
-	}
-}
-
-// sleepThroughTick moves the sweep on for a sleeping loop, if a tick would find nothing to do. Waking
-// the loop costs far more than looking: Go's monitor thread polls for milliseconds afterwards.
-func (l *Loop) sleepThroughTick() bool {
-	if l.tasks.awake.Load() || !l.mu.TryLock() {
-		return false
-	}
-	defer l.mu.Unlock()
-	paused := slices.ContainsFunc(l.listeners, func(ln *Listener) bool { return ln.paused })
-	if paused || len(l.backlogged) > 0 || cap(l.runs) > minRuns {
-		return false
-	}
-	l.readClock()
-	wall := uint32(time.Now().Unix())
-	first, end := l.nextToSweep()
-	if slices.ContainsFunc(l.conns[first:end], func(c *Conn) bool { return c.needsSweep(wall) }) {
-		return false
-	}
-	l.swept = first
-	return true
-}
 
 // tick is the task that stands in for all timers. Its value is when it was posted.
 type tick time.Duration
@@ -92,8 +41,10 @@ func (l *Loop) nextToSweep() (first, end int) {
 	return max(end-len(l.conns)/ticksPerSweep-1, 0), end
 }
 
-func (c *Conn) needsSweep(wall uint32) bool {
-	return c.loop.now >= c.deadline || c.is(pinged) || c.phase == phaseClosing || c.tokenExpired(wall) || c.inputOverdue()
+// needsSweep reports whether a sweep can have anything to do for c by the given times.
+func (c *Conn) needsSweep(now time.Duration, wall uint32) bool {
+	return now >= c.deadline || c.tokenExpired(wall) || c.is(pinged) || c.phase == phaseClosing ||
+		c.inputOverdueAt(now)
 }
 
 // sweep checks the deadlines of some connections. It walks backwards because a
@@ -104,7 +55,7 @@ func (l *Loop) sweep() {
 	l.swept = first
 	for i := end - 1; i >= first; i = min(i, len(l.conns)) - 1 {
 		c := l.conns[i]
-		if !c.needsSweep(wall) {
+		if !c.needsSweep(l.now, wall) {
 			continue
 		}
 		c.checkProgress()
@@ -131,9 +82,11 @@ func (c *Conn) deadlineIsPing() bool {
 
 func (c *Conn) tokenExpired(wall uint32) bool { return c.expires != 0 && wall >= c.expires }
 
-func (c *Conn) inputOverdue() bool {
+func (c *Conn) inputOverdue() bool { return c.inputOverdueAt(c.loop.now) }
+
+func (c *Conn) inputOverdueAt(now time.Duration) bool {
 	return c.in != nil && !c.held && !c.is(inputScheduled) && c.phase != phaseAnswer && !c.handshaking() &&
-		c.loop.now-c.in.since > c.loop.server.HeadTimeout
+		now-c.in.since > c.loop.server.HeadTimeout
 }
 
 // extendInputDeadline gives a body or message more time for the bytes that have arrived.

@@ -10,8 +10,8 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-// wakeUps returns how often p's loops were woken during traffic, other than by
-// ticks. With --flush write, a wake-up is the only write call that it makes.
+// wakeUps returns how often p's loops were woken during traffic.
+// With --flush write, a wake-up is the only write call that it makes.
 func wakeUps(t *testing.T, p *gt.Process, traffic func()) int {
 	t.Helper()
 	count := func() (writes int) {
@@ -22,10 +22,9 @@ func wakeUps(t *testing.T, p *gt.Process, traffic func()) int {
 		}
 		return writes
 	}
-	const ticks = "signalbox_loop_delay_seconds_count"
-	ticksBefore, before := p.Metric(ticks), count()
+	before := count()
 	traffic()
-	writes := count() - before - int(p.Metric(ticks)-ticksBefore)
+	writes := count() - before
 	t.Logf("%d wake-ups", writes)
 	return writes
 }
