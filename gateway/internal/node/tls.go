@@ -3,7 +3,10 @@ package node
 import (
 	"bytes"
 	"cmp"
+	"crypto"
+	"crypto/ecdsa"
 	"crypto/tls"
+	"io"
 	"slices"
 
 	"golang.org/x/time/rate"
@@ -20,7 +23,7 @@ func (n *Node) openTLS(registry *metrics.Registry) (*tls.Config, error) {
 		return nil, nil
 	}
 	n.certificate = &watched.File[tls.Certificate]{
-		What: "TLS certificate", Flags: "--tls-cert and --tls-key", Log: n.log, Parse: parseKeyPair,
+		What: "TLS certificate", Flags: "--tls-cert and --tls-key", Log: n.log, Parse: parseServerKeyPair,
 		Read:    func() ([]byte, error) { return readKeyPair(n.cfg.TLSCert, n.cfg.TLSKey) },
 		Changed: func(pair tls.Certificate) { n.log.Info("loaded a new TLS certificate", "expires", pair.Leaf.NotAfter) },
 	}
@@ -50,4 +53,20 @@ func readKeyPair(certFile, keyFile string) ([]byte, error) {
 func parseKeyPair(both []byte) (tls.Certificate, error) {
 	cert, key, _ := bytes.Cut(both, []byte{0})
 	return tls.X509KeyPair(cert, key)
+}
+
+func parseServerKeyPair(both []byte) (tls.Certificate, error) {
+	pair, err := parseKeyPair(both)
+	if key, ok := pair.PrivateKey.(*ecdsa.PrivateKey); ok {
+		pair.PrivateKey = handshakeSigner{key}
+	}
+	return pair, err
+}
+
+// handshakeSigner has crypto/ecdsa derive its nonces by RFC 6979. The default also mixes in random bytes, at a higher
+// cost, against faults when one message is signed twice. What a TLS server signs has fresh random bytes of its own.
+type handshakeSigner struct{ *ecdsa.PrivateKey }
+
+func (s handshakeSigner) Sign(_ io.Reader, digest []byte, opts crypto.SignerOpts) ([]byte, error) {
+	return s.PrivateKey.Sign(nil, digest, opts)
 }
