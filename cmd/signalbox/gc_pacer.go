@@ -12,7 +12,7 @@ const (
 	// minHeadroom is the garbage that any heap may gather between collections.
 	minHeadroom = 5 << 20
 	// tlsHeadroom replaces it under TLS, where crypto/tls leaves over 30 KB of garbage for each handshake.
-	tlsHeadroom = 12 << 20
+	tlsHeadroom = 20 << 20
 	// The GOGC values for a heap that is large enough: one while the live heap is growing, and one otherwise.
 	growingPercent = 20
 	steadyPercent  = 100

@@ -24,6 +24,6 @@ func TestTheCollectorIsEagerOnlyWhileTheHeapGrows(t *testing.T) {
 	expect("they return", 50*mib, growingPercent)
 
 	p = pacer{headroom: tlsHeadroom}
-	expect("a small heap under TLS", 10*mib, 120)
+	expect("a small heap under TLS", 10*mib, 200)
 	expect("a new high under TLS", 100*mib, growingPercent)
 }

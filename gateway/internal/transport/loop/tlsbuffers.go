@@ -63,3 +63,16 @@ func (t *tlsState) releaseBuffers(lent bool) {
 		*messages = bytes.Buffer{}
 	}
 }
+
+// A server uses these secrets after its handshake only to export keys, or to send more session tickets.
+var (
+	exporterField   = tlsField[func(string, []byte, int) ([]byte, error)]("ekm")
+	resumptionField = tlsField[[]byte]("resumptionSecret")
+)
+
+// forgetSecrets frees what the handshake has left in small pieces, each of which would pin a page of its garbage.
+func (t *tlsState) forgetSecrets() {
+	if exporterField != nil && resumptionField != nil {
+		*exporterField(t.conn), *resumptionField(t.conn) = nil, nil
+	}
+}

@@ -104,6 +104,7 @@ func (c *Conn) handshakeEnded(err error) {
 	}
 	t, h := c.tls, c.tls.handshake
 	t.handshake, t.established, t.in = nil, true, h.in.Bytes()
+	t.forgetSecrets()
 	c.readRecords(true)
 	h.recycle()
 }
