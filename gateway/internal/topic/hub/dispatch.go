@@ -20,7 +20,7 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 	slices.SortFunc(audiences, func(a, b audience) int { return a.Home() - b.Home() })
 	small := sizeOf(audiences) <= smallAudience
 	var shared *sharedPublication
-	if h.server.Compression && len(audiences) > 1 {
+	if h.server.Compression && onSeveralLoops(audiences) {
 		shared = h.newShared(p) // through which the loops compress p only once
 	}
 	var own []audience
@@ -85,6 +85,10 @@ func firstLoopsGroups(audiences []audience) []audience {
 		n++
 	}
 	return audiences[:n]
+}
+
+func onSeveralLoops(sorted []audience) bool {
+	return len(sorted) > 1 && loopOf(sorted[0]) != loopOf(sorted[len(sorted)-1])
 }
 
 func sizeOf(audiences []audience) (size int) {

@@ -17,3 +17,10 @@ func (p *Publication) WithoutShape() *Publication {
 	unknown.shape, unknown.data = 0, place{}
 	return &unknown
 }
+
+// WrapEnvelopes replaces each registered envelope, before any client has come.
+func (h *Hub) WrapEnvelopes(wrap func(Envelope) Envelope) {
+	for i := range h.protocols[:h.kinds] {
+		h.protocols[i].Envelope = wrap(h.protocols[i].Envelope)
+	}
+}

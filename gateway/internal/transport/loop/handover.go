@@ -8,7 +8,8 @@ import (
 // different loops. So a publisher visits a loop that sleeps: it takes the loop's lock
 // and queues the output itself. One loop then sends it all, and the others sleep on.
 //
-// A visitor never waits for the lock, and runs neither a session nor a task.
+// A visitor never waits for the lock, and runs neither a session nor a task. If a handler
+// blocks the loop that owes the flush or the wake-up, the ticker finds the work that was left.
 
 const (
 	// sendsPerWakeUp is the most that one loop sends for others. Each further share of
@@ -19,7 +20,7 @@ const (
 )
 
 // Handover is the work that one goroutine has given to loops and not yet told them of.
-// Each of them so gets a burst as one batch. A loop's own ends with its poll batch.
+// Telling them later lets each take a burst as one batch. A loop's own ends with its poll batch.
 type Handover struct {
 	server  *Server
 	posted  loopSet
@@ -27,7 +28,7 @@ type Handover struct {
 	work    int // what the visits have left to do, in bytes
 }
 
-// NewHandover is for a goroutine that is not a loop.
+// NewHandover is for a goroutine that is not a loop. It must call End.
 func (s *Server) NewHandover() Handover { return Handover{server: s} }
 
 // Handover returns the loop's own.
@@ -39,10 +40,16 @@ func (h *Handover) Post(l *Loop, task Task, weight int) {
 	h.posted.add(l.index)
 }
 
-// Visit calls queue as if on l, and reports whether it could. It can while l sleeps and has no
-// tasks, so nothing is overtaken. queue gives size bytes in all to l's connections, and does no more.
+// lockIfIdle takes l's lock if l sleeps and has no tasks, which the caller would overtake.
+func (l *Loop) lockIfIdle() bool { return !l.tasks.awake.Load() && l.tasks.empty() && l.mu.TryLock() }
+
+// unflushed reports whether output has been queued since the last flush.
+func (l *Loop) unflushed() bool { return len(l.arena) > l.kept.bytes }
+
+// Visit calls queue as if on l, unless l is busy, and reports whether it did.
+// queue gives size bytes in all to l's connections, and does no more.
 func (h *Handover) Visit(l *Loop, size int, queue func()) bool {
-	if l.tasks.awake.Load() || l.tasks.weight.Load() > 0 || !l.mu.TryLock() {
+	if !l.lockIfIdle() {
 		return false
 	}
 	defer l.mu.Unlock()
@@ -62,7 +69,8 @@ func (h *Handover) End() {
 	h.server.wakeToFlush(h.deal())
 }
 
-// deal empties h. It wakes the loops that have tasks, and one for each share of the sending but the last, which it returns.
+// deal empties h. It wakes the loops that were given tasks, and splits the other visited
+// loops into shares. It wakes one loop for each share but the last, which it returns.
 func (h *Handover) deal() (share loopSet) {
 	for i := range h.posted.all {
 		h.server.Loops[i].wake()
@@ -105,15 +113,19 @@ func (l *Loop) flushWithVisited() {
 	l.tasks.inherited = loopSet{}
 	l.tasks.mu.Unlock()
 	for i := range visited.all {
-		other := l.server.Loops[i]
-		if other.tasks.awake.Load() || !other.mu.TryLock() {
-			other.wake()
-			continue
-		}
-		other.readClock()
-		other.flush()
-		other.mu.Unlock()
+		l.server.Loops[i].flushOrWake()
 	}
+}
+
+// flushOrWake has l's output sent, by the calling loop if l is idle.
+func (l *Loop) flushOrWake() {
+	if !l.lockIfIdle() {
+		l.wake()
+		return
+	}
+	defer l.mu.Unlock()
+	l.readClock()
+	l.flush()
 }
 
 // loopSet has a bit for the index of each loop that --loops allows.

@@ -137,7 +137,7 @@ func (l *Loop) endBatch() {
 	l.readClock()
 	l.tasks.signal()
 	l.tasks.awake.Store(false)
-	if l.tasks.weight.Load() > 0 {
+	if !l.tasks.empty() {
 		l.wake()
 	}
 }

@@ -52,7 +52,7 @@ type taskQueue struct {
 	awaited atomic.Bool  // waiting is not empty
 	awake   atomic.Bool  // a call of endBatch is scheduled or in progress
 
-	// Only the loop uses these.
+	// Only the loop uses these: the tasks that it has taken from posted, and the first that has not run.
 	taken []queuedTask
 	next  int
 }
@@ -65,7 +65,7 @@ func (l *Loop) Post(task Task, weight int) {
 	l.wake()
 }
 
-// PostFrom is Post for a caller that runs on the loop from, which may be nil.
+// PostFrom is Post for a caller that runs on the loop from, which may be nil. The wake-up waits for from's Handover.
 func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
 	if from == nil {
 		l.Post(task, weight)
@@ -82,9 +82,17 @@ func (q *taskQueue) push(task Task, weight int) {
 	q.mu.Unlock()
 }
 
+// empty reports whether every task has ended. Any goroutine may call it.
+func (q *taskQueue) empty() bool { return q.weight.Load() == 0 }
+
 // Full reports whether the task queue is at its limit. Any goroutine may call it.
 func (l *Loop) Full() bool {
 	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max)
+}
+
+// HalfFull reports whether the task queue is at half its limit. Any goroutine may call it.
+func (l *Loop) HalfFull() bool {
+	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max/2)
 }
 
 // SignalProgress wakes c once, when the loop has run more tasks or is not Full. Any goroutine may call it.
@@ -142,9 +150,4 @@ func (l *Loop) runNext() bool {
 	l.server.Metrics.Contain(l.server.Log, "a loop task", func() { next.task.Run(l) })
 	q.weight.Add(-int64(next.weight))
 	return true
-}
-
-// HalfFull reports whether the task queue is at half its limit. Any goroutine may call it.
-func (l *Loop) HalfFull() bool {
-	return l.tasks.weight.Load() > int64(l.server.Limits.QueueBytes.Max/2)
 }

@@ -60,7 +60,7 @@ func (s *Server) runTicker() {
 
 func (l *Loop) offerTick() {
 	switch s := l.server; {
-	case len(l.listeners) == 0 && l.stats.conns.Load() == 0:
+	case len(l.listeners) == 0 && l.stats.conns.Load() == 0 && l.tasks.empty():
 	case l.whileAtRest(l.skipTick):
 		s.loopDelay.Observe(0)
 	default:
@@ -88,12 +88,12 @@ func (s *Server) doze() bool {
 
 // whileAtRest returns what look does, as if on l. It is false unless l sleeps, and has only its sweep for a tick to do.
 func (l *Loop) whileAtRest(look func() bool) bool {
-	if l.tasks.awake.Load() || !l.mu.TryLock() {
+	if !l.lockIfIdle() {
 		return false
 	}
 	defer l.mu.Unlock()
 	paused := slices.ContainsFunc(l.listeners, func(ln *Listener) bool { return ln.paused })
-	if paused || len(l.backlogged) > 0 || cap(l.runs) > minRuns {
+	if paused || l.unflushed() || len(l.backlogged) > 0 || cap(l.runs) > minRuns {
 		return false
 	}
 	l.readClock()
