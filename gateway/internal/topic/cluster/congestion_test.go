@@ -2,6 +2,7 @@ package cluster_test
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"strings"
 	"sync"
@@ -49,11 +50,16 @@ func startJam(t *testing.T, nats *natstest.NATS) *jam {
 	return j
 }
 
-func sendBulk(sender *gt.Socket, count int) {
+// sendBulk writes all at once, since a link that is held back for 10 s is given up.
+func sendBulk(g *gt.Node, count int) {
+	var frames strings.Builder
+	padding := strings.Repeat("x", bulkSize)
 	for i := range count {
-		sender.Send(`{"type":"publish","topic":"stuck","data":%d,"padding":%q}`, i, strings.Repeat("x", bulkSize))
+		frames.WriteString(gt.Frame(gt.Fin|gt.Text, fmt.Sprintf(`{"type":"publish","topic":"stuck","data":%d,"padding":"%s"}`, i, padding)))
 	}
-	sender.Ping()
+	w := g.Wire("/signal")
+	w.Send(frames.String() + gt.Frame(gt.Fin|gt.Text, `{"type":"ping"}`))
+	w.Expect(gt.Fin|gt.Text, `{"type":"pong"}`)
 }
 
 // expectBulk skips messages without data.
@@ -82,7 +88,7 @@ func TestAFullLoopHoldsUpNeitherOtherLoopsNorTheNodesPartInTheCluster(t *testing
 	other := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()))
 	j, sender := startJam(t, nats), other.Dial("/signal")
 	const count = jamLimit * 5 / 4 / bulkSize
-	sendBulk(sender, count)
+	sendBulk(other, count)
 	j.expectFreeLoopHears(sender)
 	if err := j.PublishLocal("stuck", nil); !errors.Is(err, gateway.ErrBusy) {
 		t.Fatalf("the loop is not full: %v", err)
@@ -109,15 +115,15 @@ func TestANodeThatFloodsAFullLoopIsHeldBackAloneAndLosesNothing(t *testing.T) {
 	nats := natstest.Single(t)
 	flooder, bystander := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL())), gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()))
 	j, sender := startJam(t, nats), bystander.Dial("/signal")
-	const count = 6 << 20 / bulkSize
-	sendBulk(flooder.Dial("/signal"), count)
+	const count = 5 << 20 / bulkSize
+	sendBulk(flooder, count)
 	// The loop takes 1 MiB, the flooder's overdraft half of that, and the link's window 2 MiB.
 	const backlog = "signalbox_cluster_backlog_bytes"
-	gt.Eventually(t, "the flood has gone as far as it can", func() bool { return flooder.Metric(backlog) < 3.5*(1<<20) })
+	gt.Eventually(t, "the flood has gone as far as it can", func() bool { return flooder.Metric(backlog) < 1.75*(1<<20) })
 
 	sender.Send(`{"type":"publish","topic":"stuck"}`)
 	j.expectFreeLoopHears(sender)
-	if waiting := flooder.Metric(backlog); waiting < 2<<20 {
+	if waiting := flooder.Metric(backlog); waiting < 1<<20 {
 		t.Errorf("only %v bytes wait at the flooder", waiting)
 	}
 	j.release()

@@ -1,0 +1,34 @@
+package cluster_test
+
+import (
+	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+)
+
+func TestAnotherNodesPublicationToASmallRoomWakesOneLoop(t *testing.T) {
+	t.Parallel()
+	const loops, publications = 8, 200
+	nats := natstest.Single(t)
+	sender := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL())).Dial("/signal")
+	g := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()), func(c *gateway.Config) { c.Loops = loops })
+	var room []*gt.Socket
+	for range loops {
+		room = append(room, g.Target.Subscribe("room"))
+	}
+	count := func() float64 {
+		return g.Metric("signalbox_loop_wakeups_total") - g.Metric("signalbox_loop_delay_seconds_count")
+	}
+	before := count()
+	for range publications {
+		sender.Send(`{"type":"publish","topic":"room"}`)
+		for _, member := range room {
+			member.Read()
+		}
+	}
+	if each := (count() - before) / publications; each > 2 {
+		t.Errorf("%.2f wake-ups for a room on %d loops", each, loops)
+	}
+}
