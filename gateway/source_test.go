@@ -21,7 +21,7 @@ func TestABurstFromAnotherNodeWakesEachLoopOnce(t *testing.T) {
 	})
 	g.Serve()
 	var room []*gt.Socket
-	for range 2 * loop.MostVisited {
+	for range 100 { // too many to be served without waking their loops
 		room = append(room, g.Target.Subscribe("room"))
 	}
 	count := func() float64 {
