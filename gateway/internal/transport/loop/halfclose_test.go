@@ -63,6 +63,23 @@ func TestRequestsThatArrivedWholeAreHandledHoweverTheClientLeaves(t *testing.T) 
 	}
 }
 
+func TestRequestsThatTheLoopAnswersAreHandledThoughTheFINOvertakesTheHandshake(t *testing.T) {
+	withTLS, client := secure(t)
+	g := gt.Start(t, withTLS, func(c *gateway.Config) { c.Protocols, c.Fsync = []string{"polling"}, "interval" })
+	for range 30 {
+		tcp := g.Raw().TCPConn
+		conn := &corked{Conn: tcp}
+		w := gt.NewWire(t, tls.Client(conn, client))
+		w.Send(strings.Repeat("POST /signal HTTP/1.1\r\nHost: localhost\r\nContent-Length: 1\r\n\r\nx", 3))
+		_, _ = tcp.Write(conn.kept) // a failure shows below
+		_ = tcp.CloseWrite()
+		for range 3 {
+			w.ExpectBody(http.StatusBadRequest)
+		}
+		w.ExpectEnd()
+	}
+}
+
 func TestMessagesBeforeAFINAreHandledAndAnswered(t *testing.T) {
 	gt.Each(t, func(t *testing.T, g *gt.Target) {
 		listener := gt.NewWire(t, g.Raw().TCPConn).Subscribe("t")

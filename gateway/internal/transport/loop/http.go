@@ -116,7 +116,7 @@ func (c *Conn) Finish(reuse bool) {
 		c.loop.server.admission.releaseAddress(c)
 		c.closeTab()
 	}
-	if !reuse || c.phase == phaseBody || c.is(leaving) || c.is(hangUp) && (c.in == nil || len(c.in.rest) == 0) {
+	if !reuse || c.phase == phaseBody || c.is(leaving) {
 		c.closeAfterOutput(closedAnswered)
 		return
 	}
@@ -124,9 +124,7 @@ func (c *Conn) Finish(reuse bool) {
 	c.setEndpoint(c.loop.server.http)
 	c.phase, c.deadline = phaseHead, c.loop.now+keepAlive
 	c.ReleaseBody()
-	if c.in != nil {
-		c.Resume()
-	}
+	c.Resume() // which also closes, once a client that has left has no more requests waiting
 }
 
 // Retain counts a response that waits in memory for the client to read, until
