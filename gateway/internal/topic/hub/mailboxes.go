@@ -20,7 +20,7 @@ type Mailbox interface {
 const (
 	// fewSubscribers is the largest topic whose mailboxes cost less to fill than to hand to their loops.
 	fewSubscribers = 32
-	// letterWeight is what any publication counts towards the bounds below.
+	// letterWeight is what any publication counts beside its bytes.
 	letterWeight = 64
 	// maxRunBytes bounds a run, which a full mailbox drops whole.
 	maxRunBytes = 32 << 10

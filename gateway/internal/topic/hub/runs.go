@@ -31,15 +31,17 @@ func (r *Run) add(p *Publication) {
 	r.Size += p.Size()
 }
 
-// Hold counts one more (+1) or one fewer (-1) mailbox that keeps r. It returns the
-// size of the publications that thereby got their first holder or lost their last.
+// Hold counts one more (+1) or one fewer (-1) mailbox that keeps r. It returns the memory
+// that thereby got its first holder or lost its last, so what is shared counts once.
 func (r *Run) Hold(step int) (size int) {
+	const pointerSize = 8
 	if r.holders.Add(int32(step)) != int32(max(step, 0)) {
 		return 0
 	}
 	for _, p := range r.Publications {
+		size += pointerSize
 		if p.hold(step) {
-			size += p.Size()
+			size += letterWeight + p.Size()
 		}
 	}
 	return size

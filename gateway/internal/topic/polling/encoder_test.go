@@ -56,7 +56,11 @@ func TestUnsubscribingTakesOnlyItsTopicOutOfARun(t *testing.T) {
 	if !slices.EqualFunc(b.entries, []entry{{2, hub.NewRun(kept)}, {4, hub.NewRun(kept)}, {5, pongMark}}, same) {
 		t.Fatalf("got %+v", b.entries)
 	}
-	if own, all := b.bytes, b.registry.bytes.Load(); own != 3*entryWeight+2*kept.Size() || int(all) != 3*entryWeight+kept.Size() {
-		t.Fatalf("the mailbox counts %d bytes, and the node %d", own, all)
+	if b.bytes != 3*entryWeight+2*kept.Size() {
+		t.Fatalf("the mailbox counts %d bytes", b.bytes)
+	}
+	b.discard(func(entry) bool { return true })
+	if all := b.registry.bytes.Load(); all != 0 {
+		t.Fatalf("the node still counts %d bytes", all)
 	}
 }

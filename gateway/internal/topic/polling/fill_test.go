@@ -1,6 +1,7 @@
 package polling
 
 import (
+	"bytes"
 	"fmt"
 	"testing"
 
@@ -67,5 +68,28 @@ func TestARequestComesAfterEarlierPublicationsEvenIfTheLoopIsBehind(t *testing.T
 	must(o.Open(t.Context(), new(Reader), Caller{ID: caller.ID, OnLoop: true}, 0))
 	if b := o.find(caller.ID); b.lastID != b.cursor+1 {
 		t.Fatalf("a long poll found %d messages", b.lastID-b.cursor)
+	}
+}
+
+func TestABurstThatMailboxesShareCountsOnceTowardsTheTotal(t *testing.T) {
+	const burst = 400
+	o := stalledRegistry(t)
+	o.limits.TotalPendingBytes.Max = 4 * burst * entryWeight // for 40 mailboxes
+	for range burst {
+		if err := o.Hub.Publish(nil, &hub.Publication{Topic: []byte("t")}, hub.PublishOptions{}, nil); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, b := range o.all() {
+		batch, err := o.Poll(t.Context(), Caller{ID: b.id}, 0)
+		if got := bytes.Count(batch.Messages, []byte("t")); err != nil || got != burst {
+			t.Fatalf("got %d messages, %q and %v", got, batch.Notice, err)
+		}
+	}
+	for _, b := range o.all() {
+		b.remove()
+	}
+	if left := o.bytes.Load(); left != 0 {
+		t.Fatalf("%d bytes still count", left)
 	}
 }

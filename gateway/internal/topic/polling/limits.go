@@ -21,7 +21,7 @@ func (b *mailbox) charge(e entry, sign int) {
 		o.filled.Add(int64(sign))
 	}
 	b.client.Account().Add(limit.Mailboxes, sign*e.weight())
-	memory := e.count()*entryWeight + e.Run.Hold(sign)
+	memory := entryWeight + e.Run.Hold(sign)
 	o.bytes.Add(int64(sign * memory))
 }
 
