@@ -109,7 +109,7 @@ func (n *Node) routePolling(ctx context.Context) (err error) {
 	}
 	route := cmp.Or(n.routes.protocols[protocolSignal], new(web.Route))
 	route.Request, route.MaxBody, route.TooBig = transport.Request, transport.MaxBody(), n.Server.Limits.PacketChars
-	route.Try = transport.Try
+	route.Try, route.WorthTrying = transport.Try, transport.WorthTrying
 	route.BodyMethods = []string{http.MethodGet, http.MethodPost} // either may have its parameters in a form
 	n.routes.protocols[protocolSignal] = route
 	return nil

@@ -1,6 +1,7 @@
 package signal
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -59,37 +60,34 @@ func (s *HTTP) Try(x *web.Exchange) (answered bool) {
 	if !x.Allow(http.MethodGet, http.MethodPost) {
 		return true
 	}
+	serve, fail := s.get, s.failGet
 	if x.Method() == http.MethodPost {
-		return s.answerPost(x, s.post(x))
+		serve, fail = s.post, s.failPost
 	}
-	x.EventStream()
-	return s.answerGet(x, s.get(x))
-}
-
-func (s *HTTP) answerPost(x *web.Exchange, err error) (answered bool) {
-	switch {
+	switch err := serve(x); {
 	case errors.Is(err, polling.ErrWouldBlock):
 		return false
 	case err != nil:
-		x.Error(s.registry.Hub.Status(err), err)
-	default:
-		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
+		fail(x, err)
 	}
 	return true
 }
 
-// answerGet has nothing left to do after a GET that went well.
-func (s *HTTP) answerGet(x *web.Exchange, err error) (answered bool) {
-	if errors.Is(err, polling.ErrWouldBlock) {
-		return false
+// WorthTrying guesses from the head whether Try would answer. The only GETs that it can are streams and long polls.
+func (s *HTTP) WorthTrying(in web.Incoming) bool {
+	if string(in.Head.Method) != http.MethodGet {
+		return true
 	}
-	if err != nil {
-		x.Response.SetBodyRaw(appendLast(retryLine, polling.Batch{}, err))
-		if !x.FromEventSource() {
-			x.SetStatus(s.registry.Hub.Status(err))
-		}
+	return s.registry.OpensOnLoop() && (bytes.Contains(in.Head.Query, []byte("wait=")) || s.hold >= 0 && in.Head.AcceptsEvents())
+}
+
+func (s *HTTP) failPost(x *web.Exchange, err error) { x.Error(s.registry.Hub.Status(err), err) }
+
+func (s *HTTP) failGet(x *web.Exchange, err error) {
+	x.Response.SetBodyRaw(appendLast(retryLine, polling.Batch{}, err))
+	if !x.FromEventSource() {
+		x.SetStatus(s.registry.Hub.Status(err))
 	}
-	return true
 }
 
 // call is the parameters of a request.
@@ -133,10 +131,15 @@ func (s *HTTP) post(x *web.Exchange) error {
 	case c.extra == nil:
 		return errors.New("message is missing")
 	}
-	return s.registry.Post(x.Context(), c.caller, c.extra, c.order)
+	if err := s.registry.Post(x.Context(), c.caller, c.extra, c.order); err != nil {
+		return err
+	}
+	x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
+	return nil
 }
 
 func (s *HTTP) get(x *web.Exchange) error {
+	x.EventStream()
 	c, err := s.read(x, "wait")
 	if err != nil {
 		return err

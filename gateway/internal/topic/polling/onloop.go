@@ -5,9 +5,12 @@ import "errors"
 // ErrWouldBlock is for a Caller on a loop. The request has had no effect, and is to be made again on a goroutine.
 var ErrWouldBlock = errors.New("the request has to wait")
 
-// doOnLoop is do for the two requests that busy clients repeat, as long as nothing has to be waited for.
+// OpensOnLoop reports whether Open can succeed for a Caller on a loop. In a cluster, the store must say who owns the mailbox.
+func (o *Registry) OpensOnLoop() bool { return o.Cluster == nil }
+
+// doOnLoop is do for the two requests that busy clients repeat, Open and a publication, if nothing has to be waited for.
 func (o *Registry) doOnLoop(r request) (Batch, error) {
-	opens := r.Op == opAttach && o.Cluster == nil // in a cluster, the store must say who owns the mailbox
+	opens := r.Op == opAttach && o.OpensOnLoop()
 	publishes := r.command.Verb == Publish && o.ownershipChecked() && !o.stores(r.command.Topic)
 	if !opens && !publishes {
 		return Batch{}, ErrWouldBlock

@@ -108,7 +108,7 @@ func (r *receiver) Received(body []byte) {
 	}
 	r.started = true
 	x := (*Exchange)(r)
-	if x.route.Try != nil && x.HasBody() && x.incoming().try(body) { // one without a body has been offered
+	if x.HasBody() && x.route.Try != nil && x.incoming().try(body) { // one without a body was offered in exchange
 		return
 	}
 	x.ctx, x.cancel = context.WithCancel(context.Background())
@@ -163,7 +163,7 @@ func (x *Exchange) Conn() *loop.Conn { return x.conn }
 // It may still be reading. The call blocks until the connection's loop has looked.
 func (x *Exchange) ClientClosed() bool {
 	closed := make(chan bool, 1)
-	x.conn.Post(func() { closed <- x.conn.PeerClosed() })
+	x.post(func() { closed <- x.conn.PeerClosed() })
 	select {
 	case answer := <-closed:
 		return answer

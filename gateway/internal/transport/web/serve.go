@@ -78,8 +78,7 @@ func (x *Exchange) answer(served *fasthttp.RequestCtx) {
 	x.served, x.Request, x.Response = served, &served.Request, &served.Response
 	x.Request.SetBodyRaw(x.wire.body)
 	if s := x.router.server; !s.Metrics.Contain(s.Log, "an HTTP handler", x.handle) {
-		x.held = true
-		x.post(func() { x.conn.Reject(http.StatusInternalServerError, loop.ErrPanicked) })
+		x.Reject(http.StatusInternalServerError, loop.ErrPanicked, "")
 	}
 	x.reuse = x.reusable()
 	if !x.reuse {

@@ -16,6 +16,9 @@ func (in Incoming) try(body []byte) (answered bool) {
 	if in.route.Try == nil || len(in.Head.Raw)+len(body) > maxOnLoop {
 		return false
 	}
+	if worth := in.route.WorthTrying; worth != nil && !worth(in) {
+		return false
+	}
 	x := triedExchanges.Get().(*Exchange)
 	buffer := x.wire.out
 	*x = in.newExchange(*in.Head)

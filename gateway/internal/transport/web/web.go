@@ -27,6 +27,8 @@ type Route struct {
 	// Try, if set, is offered a small request first, on the loop, which saves a goroutine and two wake-ups. It must not
 	// block or stream a body. If it declines, it must have had no effect, and Request gets the request.
 	Try func(*Exchange) (answered bool)
+	// WorthTrying, if set, keeps from Try the requests that it would decline, so that they are parsed only once.
+	WorthTrying func(Incoming) bool
 	// Screen, if set, may refuse a request with one of BodyMethods on the loop, before its body is read.
 	Screen func(in Incoming) (status int, err error)
 	// BodyMethods is the methods whose body Request reads. Other bodies are discarded.
