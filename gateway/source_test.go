@@ -22,7 +22,7 @@ func TestABurstFromAnotherNodeWakesEachLoopOnce(t *testing.T) {
 	g.Serve()
 	var room []*gt.Socket
 	for range 100 { // too many to be served without waking their loops
-		room = append(room, g.Target.Subscribe("room"))
+		room = append(room, g.Subscribe("room"))
 	}
 	count := func() float64 {
 		return g.Metric("signalbox_loop_wakeups_total") - g.Metric("signalbox_loop_delay_seconds_count")

@@ -44,7 +44,7 @@ func startJam(t *testing.T, nats *natstest.NATS) *jam {
 	j.release = sync.OnceFunc(func() { close(released) })
 	t.Cleanup(j.release)
 	// The loops get connections in turn.
-	j.stuck, j.free = j.Target.Subscribe("stuck"), j.Target.Subscribe("free")
+	j.stuck, j.free = j.Subscribe("stuck"), j.Subscribe("free")
 	j.Dial("/jam").Send("stop")
 	<-entered
 	return j

@@ -47,13 +47,12 @@ func (r rig) hear(kind byte, name shard.Name) {
 	r.handleRecord(r.other, fields{kind}.name(name).number(0).number(complete))
 }
 
-func (r rig) publish(topic, data string) (serial uint64) {
+func (r rig) publish(topic, data string) {
 	p := hub.Publication{Topic: []byte(topic)}
 	p.SetData([]byte(data))
 	if err := r.Publish(&p); err != nil {
 		r.t.Error(err)
 	}
-	return p.Serial
 }
 
 // sent calls handle with each record that has been written to the link.

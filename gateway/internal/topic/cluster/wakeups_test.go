@@ -16,7 +16,7 @@ func TestAnotherNodesPublicationToASmallRoomWakesOneLoop(t *testing.T) {
 	g := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()), func(c *gateway.Config) { c.Loops = loops })
 	var room []*gt.Socket
 	for range loops {
-		room = append(room, g.Target.Subscribe("room"))
+		room = append(room, g.Subscribe("room"))
 	}
 	count := func() float64 {
 		return g.Metric("signalbox_loop_wakeups_total") - g.Metric("signalbox_loop_delay_seconds_count")
