@@ -105,7 +105,6 @@ func (o Options) API(call string) string {
 // Store is one node's handle on the stored data. Its methods are safe for concurrent use; those that take a context
 // block, and must not run on an event loop.
 type Store struct {
-	activity activity
 	Options // with their defaults filled in
 	*Keeper // of the store's own connection
 
@@ -121,6 +120,7 @@ type Store struct {
 	embedded *embedded // nil with an external NATS
 	failure  atomic.Pointer[error]
 	full     atomic.Bool
+	activity activity
 
 	mu       sync.Mutex
 	closers  []func()
