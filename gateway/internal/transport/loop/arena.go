@@ -67,6 +67,9 @@ func (p *page) lastStretch(spans uint32) (start, end, rest uint32) {
 	return p.starts[first], p.starts[past], spans & (1<<first - 1)
 }
 
+// messages returns how many of spans count as messages.
+func (p *page) messages(spans uint32) int { return bits.OnesCount32(spans &^ p.uncounted) }
+
 // outputMemory returns the bytes that unsent output takes, with what compact would free.
 func (l *Loop) outputMemory() int {
 	return len(l.arena) + len(l.pages)*int(unsafe.Sizeof(page{})) + len(l.runs)*int(unsafe.Sizeof(run{})) +
@@ -100,7 +103,7 @@ func (l *Loop) compact(conns []waiter) {
 			runs[i+1] = int32(len(kept))
 		}
 	}
-	l.runs = kept
+	l.runs = shrink(kept)
 	for _, w := range conns {
 		w.conn.out = moved(w.conn.out)
 	}
@@ -126,5 +129,14 @@ func (l *Loop) compactPages(used []uint32) {
 		used[index] = uint32(len(pages))
 		pages = append(pages, moved)
 	}
-	l.arena, l.pages, l.spansLeft = arena, pages, 0
+	l.arena, l.pages, l.spansLeft = shrink(arena), shrink(pages), 0
+}
+
+// shrink moves s to less memory, if a burst has left it a very large array that is mostly empty.
+func shrink[T any](s []T) []T {
+	var element T
+	if cap(s)*int(unsafe.Sizeof(element)) <= 4*flushAtBytes || cap(s) <= 4*len(s) {
+		return s
+	}
+	return append([]T(nil), s...)
 }

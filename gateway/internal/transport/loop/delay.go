@@ -28,12 +28,31 @@ func toMillis(d time.Duration) millis { return millis(d / time.Millisecond) }
 // step returns how much longer than delay a rest may be.
 func (delay millis) step() millis { return 1 + delay/stepsPerDelay }
 
+// restEnd returns the first step that is more than delay after now.
+func (delay millis) restEnd(now millis) millis {
+	end := now + delay
+	return end - end%delay.step() + delay.step()
+}
+
+// sharedRestEnd is restEnd for a rest that follows another, on a connection whose batches are compressed. Subscribers
+// share a batch only if their rests end together. So the loop has a beat, which is a step longer than delay. A rest
+// ends on the beat if it can. If not, it is as short as it may be, which brings the next one closer to the beat.
+func (delay millis) sharedRestEnd(now millis) millis {
+	beat := delay + delay.step()
+	if toNext := beat - now%beat; toNext >= delay {
+		return now + toNext
+	}
+	return delay.restEnd(now - 1)
+}
+
 // delays is a loop's connections with output that waits.
 type delays struct {
 	waiters []waiter
 	due     time.Duration // when the first of their rests ends
 	alarm   time.Duration // what the poller was last asked to wake the loop for
-	live    int           // outputMemory after the last compaction
+
+	live      int           // outputMemory after the last compaction
+	liveUntil time.Duration // when all of that has been sent
 }
 
 // waiter is out of date if its connection has begun another rest.
@@ -51,6 +70,7 @@ func (c *Conn) QueuePublication(s Span, delay time.Duration) {
 	}
 	c.add(s)
 	l, length := c.loop, toMillis(delay+time.Millisecond-1)
+	// Once the rest is over, left wraps around and is very large.
 	switch left := c.restsUntil - toMillis(l.now); {
 	case left == 0 || left > length+length.step(): // the rest is over, or too long for this message
 		c.sendAndRest(length)
@@ -63,8 +83,12 @@ func (c *Conn) QueuePublication(s Span, delay time.Duration) {
 }
 
 func (c *Conn) sendAndRest(delay millis) {
-	end := toMillis(c.loop.now) + delay
-	c.restsUntil = end - end%delay.step() + delay.step()
+	now := toMillis(c.loop.now)
+	if c.is(waiting) && c.Batches() {
+		c.restsUntil = delay.sharedRestEnd(now)
+	} else {
+		c.restsUntil = delay.restEnd(now)
+	}
 	c.marks &^= waiting
 	c.markDirty()
 }
@@ -95,11 +119,11 @@ func (l *Loop) endRests(limit time.Duration) {
 		switch c := w.conn; {
 		case l.timeOf(w.until) > limit:
 			l.addWaiter(w)
-		case c.restsUntil != w.until:
-		case c.unsent > 0:
-			c.sendAndRest(w.delay)
-		default:
+		case c.restsUntil != w.until: // w is out of date
+		case c.unsent == 0: // other output has taken the publications along
 			c.marks &^= waiting
+		default:
+			c.sendAndRest(w.delay)
 		}
 	}
 	clear(all[len(d.waiters):])
@@ -115,9 +139,11 @@ func (l *Loop) flushAll() {
 // the memory has doubled bounds what the output that was sent meanwhile can take.
 func (l *Loop) keepWaiting() {
 	d := &l.delays
+	if l.now >= d.liveUntil {
+		d.live = 0
+	}
 	if l.outputMemory() >= 2*d.live+flushAtBytes {
 		l.compactWaiting()
-		d.live = l.outputMemory()
 		if 2*d.live > l.roomForWaiting() {
 			l.flushAll()
 		}
@@ -147,6 +173,8 @@ func (l *Loop) compactWaiting() {
 	})
 	for _, w := range d.waiters {
 		w.conn.marks |= waiting
+		d.liveUntil = max(d.liveUntil, l.timeOf(w.until))
 	}
 	l.compact(d.waiters)
+	d.live = l.outputMemory()
 }

@@ -57,7 +57,7 @@ func (l *Loop) flush() {
 	if len(l.delays.waiters) > 0 {
 		l.keepWaiting()
 	} else {
-		l.arena, l.pages, l.runs = trim(l.arena), l.pages[:0], l.runs[:0]
+		l.arena, l.pages, l.runs = trim(l.arena), shrink(l.pages[:0]), l.runs[:0]
 		l.spansLeft, l.delays.live = 0, 0
 	}
 	l.kept.bytes, l.kept.runs = len(l.arena), len(l.runs)

@@ -209,8 +209,12 @@ func (p *packer) compress(with *frame.Compressor, key uint64, frames []byte, str
 
 // forgetIfFull runs between flushes, so that within one nothing is compressed twice.
 func (p *packer) forgetIfFull() {
-	if len(p.memory) >= flushAtBytes {
-		clear(p.results)
-		p.memory, p.text = trim(p.memory), trim(p.text)
+	if len(p.memory) < flushAtBytes {
+		return
+	}
+	clear(p.results)
+	p.memory, p.text = trim(p.memory), trim(p.text)
+	if p.memory == nil { // a burst has made the map very large too
+		p.results = nil
 	}
 }

@@ -80,40 +80,53 @@ func (c *Conn) takeOutput() (data []byte, messages int) {
 	return out.data, out.messages
 }
 
-// gatherRuns works from the end of the output to its start.
-func (l *Loop) gatherRuns(r run, size int) (out output) {
-	var from, to uint32 // the part of the arena that comes next, and may still grow
-	for ; ; r = l.runs[r.earlier-1] {
+// gatherRuns returns the list that ends with last, and has size bytes. It copies only if it must.
+func (l *Loop) gatherRuns(last run, size int) output {
+	if out, ok := l.runsInPlace(last); ok {
+		return out
+	}
+	return l.copyRuns(last, size)
+}
+
+// runsInPlace returns a list as a part of the arena, if its spans all touch.
+func (l *Loop) runsInPlace(last run) (out output, ok bool) {
+	p := &l.pages[last.page]
+	from, to, rest := p.lastStretch(last.spans)
+	messages := p.messages(last.spans)
+	for r := l.before(last); r.spans != 0 && rest == 0; r = l.before(r) {
+		p = &l.pages[r.page]
+		start, end, others := p.lastStretch(r.spans)
+		if end != from {
+			return output{}, false
+		}
+		from, rest = start, others
+		messages += p.messages(r.spans)
+	}
+	return output{l.arena[from:to], messages}, rest == 0
+}
+
+// copyRuns copies a list to l.gather, from its end to its start.
+func (l *Loop) copyRuns(last run, size int) output {
+	offset := len(l.gather)
+	l.gather = slices.Grow(l.gather, size)[:offset+size]
+	out := output{data: l.gather[offset:]}
+	for r := last; r.spans != 0; r = l.before(r) {
 		p := &l.pages[r.page]
-		out.messages += bits.OnesCount32(r.spans &^ p.uncounted)
+		out.messages += p.messages(r.spans)
 		for spans := r.spans; spans != 0; {
 			start, end, rest := p.lastStretch(spans)
-			if end != from {
-				if from != to {
-					if out.data == nil {
-						out.data = l.growGather(size)
-					}
-					size -= int(to - from)
-					copy(out.data[size:], l.arena[from:to])
-				}
-				to = end
-			}
-			from, spans = start, rest
+			size -= int(end - start)
+			copy(out.data[size:], l.arena[start:end])
+			spans = rest
 		}
-		if r.earlier == 0 {
-			break
-		}
-	}
-	if out.data == nil {
-		out.data = l.arena[from:to]
-	} else {
-		copy(out.data, l.arena[from:to])
 	}
 	return out
 }
 
-func (l *Loop) growGather(size int) []byte {
-	start := len(l.gather)
-	l.gather = slices.Grow(l.gather, size)[:start+size]
-	return l.gather[start:]
+// before returns the run before r in its list, or the zero run.
+func (l *Loop) before(r run) run {
+	if r.earlier == 0 {
+		return run{}
+	}
+	return l.runs[r.earlier-1]
 }

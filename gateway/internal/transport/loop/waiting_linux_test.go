@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sys/unix"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
@@ -205,3 +206,96 @@ func TestEachClientGetsItsOutputInOrderAndInTime(t *testing.T) {
 		t.Errorf("%d messages were counted and %d received, and %d bytes are kept", sent, messages, l.outputMemory())
 	}
 }
+
+// The clock of rests wraps around after 49.7 days, and its signed form after half of that.
+func TestAConnectionThatWasIdleForWeeksWaitsNoLongerThanTheDelay(t *testing.T) {
+	const delay, wrap = 20 * time.Millisecond, 1 << 32 * time.Millisecond
+	l := newStoppedClock(t, 1)
+	for idle, want := range map[time.Duration]time.Duration{
+		wrap / 2: 0, wrap/2 + delay: 0, wrap/2 + 2*delay: 0, wrap - time.Second: 0, wrap + 2*delay: 0,
+		wrap + time.Millisecond: delay, // the old rest seems to go on
+	} {
+		l.now += time.Second
+		l.publish([]byte("a"), delay, l.conns...)
+		l.flush()
+		l.received(0)
+		l.now += idle
+		l.publish([]byte("b"), delay, l.conns...)
+		published := l.now
+		l.flush()
+		if len(l.delays.waiters) > 0 {
+			l.now = l.delays.alarm
+			l.flush()
+		}
+		if got := string(l.received(0)); got != "b" || l.now-published != want {
+			t.Errorf("after %v: got %q with a wait of %v, want %v", idle, got, l.now-published, want)
+		}
+	}
+}
+
+func TestABurstsMemoryIsGivenBackWhileOtherOutputKeepsWaiting(t *testing.T) {
+	const clients, delay = 200, 100 * time.Millisecond
+	l := newStoppedClock(t, clients)
+	for _, size := range []int{1, mostWaiting - 1} {
+		for _, c := range l.conns[2:] {
+			l.publish(make([]byte, size), delay, c)
+			l.flush()
+		}
+	}
+	if len(l.arena) < 8*flushAtBytes {
+		t.Fatalf("only %d bytes wait", len(l.arena))
+	}
+	for round := range 300 {
+		l.publish([]byte("a"), delay, l.conns[:min(1+round/50, 2)]...) // their rests overlap
+		l.flush()
+		l.now += time.Millisecond
+	}
+	if kept := cap(l.arena); kept > 4*flushAtBytes || len(l.delays.waiters) == 0 {
+		t.Errorf("%d bytes are kept for %d waiters", kept, len(l.delays.waiters))
+	}
+}
+
+func TestSubscribersThatCameAtDifferentTimesSoonShareTheirBatches(t *testing.T) {
+	const clients, settling, counted = 20, 70, 10 // the last two in rests
+	for _, delay := range []time.Duration{20 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond} {
+		l := newStoppedClock(t, clients)
+		l.server.BatchDelay = delay
+		for _, c := range l.conns {
+			c.deflate, c.marks = true, c.marks|takesRecords
+		}
+		lastSend, before := make([]time.Duration, clients), int64(0)
+		batches := &counter{}
+		l.server.batchesCompressed = batches
+		for since := time.Duration(0); since < (settling+counted)*delay; since += time.Millisecond {
+			if since == settling*delay {
+				before = batches.count
+			}
+			span := l.Record(fmt.Append(nil, since))
+			for _, c := range l.conns[:min(1+int(since*clients/delay), clients)] {
+				c.QueuePublication(span, delay)
+			}
+			l.flush()
+			for i, c := range l.conns {
+				if c.unsent > 0 || len(l.received(i)) == 0 {
+					continue
+				}
+				if rest := l.now - lastSend[i]; lastSend[i] > 0 && (rest < delay || rest > delay+delay/stepsPerDelay+time.Millisecond) {
+					t.Fatalf("a rest of %v with a delay of %v", rest, delay)
+				}
+				lastSend[i] = l.now
+			}
+			l.now += time.Millisecond
+		}
+		if got := batches.count - before; got < counted-1 || got > counted {
+			t.Errorf("%d batches were compressed in %d delays of %v", got, counted, delay)
+		}
+	}
+}
+
+// counter is a metric that a test can read.
+type counter struct {
+	prometheus.Counter
+	count int64
+}
+
+func (c *counter) Inc() { c.count++ }
