@@ -93,9 +93,7 @@ func TestMessagesOfAnySizeKeepTheirOrderOverTLS(t *testing.T) {
 			c.expect(round...)
 		}
 		n.stop()
-		if rest := c.rest(); len(rest) > 0 {
-			t.Errorf("got %.200q too", rest)
-		}
+		c.expectEnd()
 	})
 }
 
@@ -215,9 +213,7 @@ func TestHeartbeatsAndHistoryComeThroughAGzipStream(t *testing.T) {
 	_, err := c.Reader.Peek(1) // a heartbeat
 	check(t, err)
 	n.stop()
-	if rest := c.rest(); len(rest) > 0 {
-		t.Errorf("got %.200q too", rest)
-	}
+	c.expectEnd()
 }
 
 func TestAStreamIsCompressedOnlyForAClientThatAsks(t *testing.T) {

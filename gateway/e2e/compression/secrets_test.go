@@ -3,7 +3,9 @@ package compression
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
@@ -171,4 +173,35 @@ func TestTheSizeOfAForwardedMessageShowsNothingOfATokenInItsURL(t *testing.T) {
 		}
 		return victim.bytesRead()
 	})
+}
+
+// Batching relies on this: neither a token nor the back end can take away what --grant-subscribe gives.
+func TestEveryClientMayReadATopicThatIsBatched(t *testing.T) {
+	const narrow = `{"signalbox":{"subscribe":["other"]}}`
+	backEnd := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, narrow) }))
+	defer backEnd.Close()
+	n := start(t, append(authorised, "--auth-url", backEnd.URL)...)
+	for _, credential := range []string{"an API key", token(t, narrow), token(t, `{"signalbox":{"subscribe":[]}}`)} {
+		centrifuge(t, n.Raw().TCPConn, credential, "news")
+	}
+}
+
+func TestJoinsAreBatchedOnlyInATopicThatAllMayRead(t *testing.T) {
+	for topic, want := range map[string]float64{"news": 1, "inbox.ann": 0} {
+		n := start(t, append(authorised, longDelay, "--presence", "*")...)
+		ann := token(t, `{"sub":"ann","info":"`+secret+`"}`)
+		watcher := events(t, n.Raw().TCPConn, ann, topic+"&presence=1")
+		watcher.expectText(secret) // its own join
+		const joins = 3            // of which the first does not wait
+		for range joins {
+			centrifuge(t, n.Raw().TCPConn, ann, topic)
+		}
+		n.hurry(topic)
+		for range joins {
+			watcher.expectText(secret)
+		}
+		if got := n.Metric(compressed); got != want {
+			t.Errorf("%s: %v batches were compressed, want %v", topic, got, want)
+		}
+	}
 }
