@@ -112,8 +112,8 @@ type Cluster struct {
 	afterwards []func()   // see later
 	awaited    func()     // see await
 	sendDue    bool       // unlock is to wake the sending goroutine
-	marks      slab
-	collected  []*entry
+	marks      slab       // for the outbox's marks
+	collected  []*entry   // scratch space for collect
 
 	phase     phase
 	draining  bool

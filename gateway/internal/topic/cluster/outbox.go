@@ -18,7 +18,8 @@ const (
 
 // outbox is where publishers leave their publications without taking a lock. It is a list, newest first, that
 // grows by compare-and-swap. That one step also gives a publication its serial, so the list is in their order.
-// The last entry is a mark, which stands for all that was collected before.
+// The last entry is a mark, which stands for all that was collected before. Replacing the list
+// with a new mark also makes each publisher that is about to add an entry start over.
 type outbox struct {
 	newest atomic.Pointer[entry]
 	_      [64]byte // keeps what publishers only read off this cache line
@@ -108,7 +109,7 @@ func (c *Cluster) enqueue(p *hub.Publication, node, peer uint64) (serial uint64,
 	}
 	switch {
 	case e.weight > c.server.Limits.QueueBytes.Max/outboxShare:
-		c.lock()
+		c.lock() // which empties the outbox
 		c.unlock()
 	case e.due && !newest.due:
 		wait.Wake(c.wake)

@@ -26,11 +26,11 @@ func (c *Cluster) receive() {
 		case <-tick:
 			ticked = true
 		case msg := <-c.inbox:
-			c.contain(msg)
+			c.handleContained(msg)
 		case <-c.resume:
 		}
 		for range len(c.inbox) {
-			c.contain(<-c.inbox)
+			c.handleContained(<-c.inbox)
 		}
 		turns = append(turns[:0], c.alive...) // a goodbye changes c.alive
 		for _, n := range turns {
@@ -42,7 +42,8 @@ func (c *Cluster) receive() {
 	}
 }
 
-func (c *Cluster) contain(msg *nats.Msg) {
+// handleContained is handleMessage that survives a panic.
+func (c *Cluster) handleContained(msg *nats.Msg) {
 	c.server.Metrics.Contain(c.log, "a message from another node", func() { c.handleMessage(msg.Data) })
 }
 
@@ -90,7 +91,7 @@ func (c *Cluster) takeTurn(n *node) {
 	if !n.unread() {
 		return
 	}
-	var data []byte
+	var data []byte // none for a node that is held, which first has the rest of its last frame handled
 	if !n.held {
 		c.lock()
 		data = n.link.Read()
@@ -105,7 +106,7 @@ func (c *Cluster) takeTurn(n *node) {
 		}
 		return handled
 	})
-	c.server.Metrics.Contain(c.log, "a record from another node", n.source.Flush)
+	n.source.Flush()
 	if !n.held && n.unread() {
 		wait.Wake(c.resume)
 	}

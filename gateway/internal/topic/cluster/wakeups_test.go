@@ -10,7 +10,7 @@ import (
 
 func TestAnotherNodesPublicationToASmallRoomWakesOneLoop(t *testing.T) {
 	t.Parallel()
-	const loops, publications = 8, 200
+	const loops = 8
 	nats := natstest.Single(t)
 	sender := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL())).Dial("/signal")
 	g := gt.Start(t, topicsOnly, gt.OnNATS(nats.URL()), func(c *gateway.Config) { c.Loops = loops })
@@ -18,17 +18,13 @@ func TestAnotherNodesPublicationToASmallRoomWakesOneLoop(t *testing.T) {
 	for range loops {
 		room = append(room, g.Subscribe("room"))
 	}
-	count := func() float64 {
-		return g.Metric("signalbox_loop_wakeups_total") - g.Metric("signalbox_loop_delay_seconds_count")
-	}
-	before := count()
-	for range publications {
+	each := g.WakeUpsEach(func() {
 		sender.Send(`{"type":"publish","topic":"room"}`)
 		for _, member := range room {
 			member.Read()
 		}
-	}
-	if each := (count() - before) / publications; each > 2 {
+	})
+	if each > 2 {
 		t.Errorf("%.2f wake-ups for a room on %d loops", each, loops)
 	}
 }

@@ -12,8 +12,8 @@ import (
 // blocks the loop that owes the flush or the wake-up, the ticker finds the work that was left.
 
 const (
-	// sendsPerWakeUp is the most that one loop sends for others. Each further share of
-	// that size wakes another loop, so a busy publisher keeps no loop idle.
+	// sendsPerWakeUp is about the most that one loop sends for others. Each further
+	// share of that size wakes another loop, so a busy publisher keeps no loop idle.
 	sendsPerWakeUp = 128
 	// bytesPerSend is the output that counts as one more send.
 	bytesPerSend = 1024

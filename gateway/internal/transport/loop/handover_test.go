@@ -34,26 +34,19 @@ func publishTo(topic, data string) string {
 }
 
 // wakeUpsEach returns the loops' wake-ups for one publication to wires.
-func wakeUpsEach(t *testing.T, p *gt.Process, wires []*gt.Wire, publish func()) float64 {
-	t.Helper()
-	const publications = 200
-	const wakeUps = "signalbox_loop_wakeups_total"
-	before := p.Metric(wakeUps)
-	for range publications {
+func wakeUpsEach(p *gt.Process, wires []*gt.Wire, publish func()) float64 {
+	return p.WakeUpsEach(func() {
 		publish()
 		for _, w := range wires {
 			w.Next()
 		}
-	}
-	each := (p.Metric(wakeUps) - before) / publications
-	t.Logf("%.2f wake-ups for each publication", each)
-	return each
+	})
 }
 
 func TestAPublicationToASmallRoomWakesOneLoop(t *testing.T) {
 	p := spawnManyLoops(t)
 	room := subscribers(t, p, "room", 10)
-	if n := wakeUpsEach(t, p, room, func() { room[0].Send(publishTo("room", "x")) }); n > 1.5 {
+	if n := wakeUpsEach(p, room, func() { room[0].Send(publishTo("room", "x")) }); n > 1.5 {
 		t.Errorf("%.2f wake-ups for a room on ten loops", n)
 	}
 }
@@ -64,7 +57,7 @@ func TestABackEndsPublicationToASmallRoomWakesOneMoreLoop(t *testing.T) {
 	call := func(topic string) func() {
 		return func() { p.Admin(http.MethodPost, "/api/publish", `{"topic":"`+topic+`","data":1}`) }
 	}
-	if n := wakeUpsEach(t, p, room, call("room")) - wakeUpsEach(t, p, nil, call("nobody")); n > 2 {
+	if n := wakeUpsEach(p, room, call("room")) - wakeUpsEach(p, nil, call("nobody")); n > 2 {
 		t.Errorf("%.2f more wake-ups for a room on ten loops", n)
 	}
 }
@@ -72,7 +65,7 @@ func TestABackEndsPublicationToASmallRoomWakesOneMoreLoop(t *testing.T) {
 func TestALargeTopicUsesEveryLoop(t *testing.T) {
 	p := spawnManyLoops(t)
 	topic := subscribers(t, p, "large", 4*manyLoops)
-	if n := wakeUpsEach(t, p, topic, func() { topic[0].Send(publishTo("large", "x")) }); n < manyLoops/2 {
+	if n := wakeUpsEach(p, topic, func() { topic[0].Send(publishTo("large", "x")) }); n < manyLoops/2 {
 		t.Errorf("%.2f of %d loops served a large topic", n, manyLoops)
 	}
 }
@@ -81,7 +74,7 @@ func TestMuchOutputForSmallRoomsIsSharedOutAmongTheLoops(t *testing.T) {
 	p := spawnManyLoops(t)
 	room := subscribers(t, p, "room", manyLoops)
 	large := publishTo("room", strings.Repeat("x", 40_000)) // some 600 KB for the other loops to send
-	if n := wakeUpsEach(t, p, room, func() { room[0].Send(large) }); n < 3.5 {
+	if n := wakeUpsEach(p, room, func() { room[0].Send(large) }); n < 3.5 {
 		t.Errorf("%.2f loops shared the sending", n)
 	}
 }
