@@ -43,7 +43,9 @@ func startHub(t *testing.T, option gt.Option) (*hub.Hub, *gt.Target) {
 	}
 	t.Cleanup(func() {
 		stop()
-		<-ended
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
 	})
 	return n.Hub, new(gt.Target).For(t).Via(n.Listeners[0].Addr)
 }
