@@ -1,5 +1,11 @@
 package hub
 
+import (
+	"sync"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
 // Envelopes returns the registered envelopes, in order.
 func (h *Hub) Envelopes() (all []Envelope) {
 	for _, protocol := range h.protocols[1:h.kinds] {
@@ -23,4 +29,11 @@ func (h *Hub) WrapEnvelopes(wrap func(Envelope) Envelope) {
 	for i := range h.protocols[:h.kinds] {
 		h.protocols[i].Envelope = wrap(h.protocols[i].Envelope)
 	}
+	// The race detector does not know that a client's bytes come after this.
+	var told sync.WaitGroup
+	for _, l := range h.server.Loops {
+		told.Add(1)
+		l.Post(loop.Func(func(*loop.Loop) { told.Done() }), 0)
+	}
+	told.Wait()
 }
