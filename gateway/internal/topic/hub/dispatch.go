@@ -43,7 +43,7 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 			shared = h.newShared(p)
 		}
 		if i == offLoop {
-			shared.serveOffLoop(from, groups)
+			shared.serveOffLoop(handover, groups)
 		} else {
 			shared.post(handover, h.server.Loops[i], shared.newPart(groups, left))
 		}
@@ -140,10 +140,10 @@ func (p *sharedPublication) newPart(groups []audience, left int) *part {
 	return &p.parts[len(p.parts)-1]
 }
 
-func (p *sharedPublication) serveOffLoop(from *loop.Loop, groups []audience) {
+func (p *sharedPublication) serveOffLoop(handover *loop.Handover, groups []audience) {
 	for _, a := range groups {
 		if holdsMailboxes(a) {
-			p.toMailboxes(from, a)
+			p.toMailboxes(handover, a)
 		} else {
 			a.Each(p.toSink)
 		}

@@ -18,8 +18,6 @@ type Mailbox interface {
 }
 
 const (
-	// fewSubscribers is the largest topic whose mailboxes cost less to fill than to hand to their loops.
-	fewSubscribers = 32
 	// letterWeight is what any publication counts beside its bytes.
 	letterWeight = 64
 	// maxRunBytes bounds a run, which a full mailbox drops whole.
@@ -70,36 +68,36 @@ func (h *Hub) TryFill(c *Client) (filled bool) {
 
 func (c *Client) mailbox() Mailbox { return c.extras().sink.(Mailbox) }
 
-// toMailboxes gives p to one group. from is the caller's loop, or nil.
-func (p *sharedPublication) toMailboxes(from *loop.Loop, to audience) {
+// toMailboxes gives p to one group.
+func (p *sharedPublication) toMailboxes(handover *loop.Handover, to audience) {
 	q := p.hub.fillQueueAt(to.Home())
-	if p.fanOut <= fewSubscribers && q.filled.Load() == q.added.Load() { // so p overtakes nothing
+	if p.fanOut <= smallAudience && q.filled.Load() == q.added.Load() { // so p overtakes nothing
 		if p.alone == nil {
 			p.alone = NewRun(&p.Publication)
 		}
 		to.Each(func(sub *subscription) { sub.Member.mailbox().Receive(p.alone) })
 		return
 	}
-	q.add(from, letter{&p.Publication, to, letterWeight + p.Size() + p.fanOut/len(p.hub.fillQueues)})
+	q.add(handover, letter{&p.Publication, to, letterWeight + p.Size() + p.fanOut/len(p.hub.fillQueues)})
 	for q.overfull() {
 		q.fillNext()
 	}
 }
 
-func (q *fillQueue) add(from *loop.Loop, l letter) {
+func (q *fillQueue) add(handover *loop.Handover, l letter) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.letters = append(q.letters, l)
 	q.work += l.work
 	q.added.Add(1)
-	q.post(from)
+	q.post(handover)
 }
 
 // post has the loop call Run, if there is something to fill. mu is held.
-func (q *fillQueue) post(from *loop.Loop) {
+func (q *fillQueue) post(handover *loop.Handover) {
 	if !q.posted && len(q.letters) > 0 {
 		q.posted = true
-		q.loop.PostFrom(from, q, q.letters[0].work)
+		handover.Post(q.loop, q, q.letters[0].work)
 	}
 }
 
@@ -115,7 +113,7 @@ func (q *fillQueue) Run(l *loop.Loop) {
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		q.posted = false
-		q.post(l)
+		q.post(l.Handover())
 	}()
 	for bytesLeft, visitsLeft := 8*q.runBytes(), visitsPerTurn; bytesLeft > 0 && visitsLeft > 0; {
 		bytes, visits := q.fillNext()

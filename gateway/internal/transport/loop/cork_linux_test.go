@@ -92,7 +92,7 @@ func TestABurstWakesEachOtherLoopOnce(t *testing.T) {
 	client := connect(t, sender, func(*Conn, []byte) {
 		for range messages {
 			for _, l := range others {
-				l.PostFrom(sender, Func(func(*Loop) { delivered++ }), 0)
+				sender.Handover().Post(l, Func(func(*Loop) { delivered++ }), 0)
 			}
 			runWoken()
 		}

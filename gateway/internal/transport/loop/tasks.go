@@ -65,15 +65,6 @@ func (l *Loop) Post(task Task, weight int) {
 	l.wake()
 }
 
-// PostFrom is Post for a caller that runs on the loop from, which may be nil. The wake-up waits for from's Handover.
-func (l *Loop) PostFrom(from *Loop, task Task, weight int) {
-	if from == nil {
-		l.Post(task, weight)
-		return
-	}
-	from.handover.Post(l, task, weight)
-}
-
 func (q *taskQueue) push(task Task, weight int) {
 	weight += TaskWeight
 	q.weight.Add(int64(weight))

@@ -13,6 +13,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/batchsend"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
@@ -136,10 +137,7 @@ func (t *tlsState) feed(data []byte, end error) {
 	h.ended = h.ended || end != nil
 	h.closed = h.closed || errors.Is(end, net.ErrClosed)
 	h.mu.Unlock()
-	select {
-	case h.arrived <- struct{}{}:
-	default:
-	}
+	wait.Wake(h.arrived)
 }
 
 // awaitInput is Read during the handshake.
