@@ -24,6 +24,8 @@ type (
 	WebhookConfig = config.Webhook
 	// NATSConfig says how to reach an external NATS. Its fields are those of [config.NATS].
 	NATSConfig = config.NATS
+	// TopicRule is a rule for a kind of topic. Its fields are those of [config.Topic].
+	TopicRule = config.Topic
 	// HistoryConfig says which topics keep their publications. Its fields are those of [config.History].
 	HistoryConfig = config.History
 	// PresenceConfig says which topics' members are known by name. Its fields are those of [config.Presence].

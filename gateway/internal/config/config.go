@@ -44,6 +44,8 @@ type Config struct {
 	// NATS makes the gateway one node of a cluster.
 	NATS NATS
 
+	// Topics is the rules for kinds of topics. They come before History, Presence and BatchDelay.
+	Topics   []Topic
 	History  History
 	Presence Presence
 

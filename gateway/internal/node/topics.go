@@ -5,7 +5,6 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/signalbox-gateway/signalbox/codec/flagtag"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/admin/api"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/events"
@@ -16,25 +15,25 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 	"github.com/signalbox-gateway/signalbox/shard"
-	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 // buildTopics makes the topic space and its back-end API.
 func (n *Node) buildTopics() error {
 	cfg := &n.cfg
-	stored, badHistory := glob.NewList(cfg.History.Topics)
-	present, badPresence := glob.NewList(cfg.Presence.Topics)
-	if err := cmp.Or(flagtag.Blame("--history", badHistory), flagtag.Blame("--presence", badPresence)); err != nil {
+	policy, err := rules.PolicyOf(cfg)
+	if err != nil {
 		return err
 	}
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
-	n.Hub.Engines, n.Hub.Verifier, n.Hub.PresenceTopics = n.Engines, n.verifier, present
-	if !stored.Empty() {
-		n.history = history.New(n.Server, n.Hub, stored, cfg.History)
+	n.Hub.Engines, n.Hub.Verifier = n.Engines, n.verifier
+	n.Hub.SetRules(rules.New(policy))
+	if n.Hub.Rules().AnyStored() {
+		n.history = history.New(n.Server, n.Hub, cfg.History)
 		n.Hub.History = n.history
 		_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it
 	}

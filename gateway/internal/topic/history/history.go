@@ -22,14 +22,12 @@ import (
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
-	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 // History is one node's access to the stored topics.
 type History struct {
 	server    *loop.Server
 	hub       *hub.Hub
-	topics    glob.List
 	retention config.History
 	log       atomic.Pointer[stored.Log] // nil until Start
 
@@ -38,12 +36,12 @@ type History struct {
 	lastWarning atomic.Int64                // Unix seconds
 }
 
-// New returns the history of the topics that match one of the globs.
-func New(server *loop.Server, topics *hub.Hub, globs glob.List, retention config.History) *History {
+// New returns the history of the topics that the hub's rules store.
+func New(server *loop.Server, topics *hub.Hub, retention config.History) *History {
 	m := server.Metrics
 	resumes := m.CounterVec("history_resumes_total", "Subscriptions that named a position, by whether nothing was missing.", "recovered")
 	h := &History{
-		server: server, hub: topics, topics: globs, retention: retention,
+		server: server, hub: topics, retention: retention,
 		failures: m.Counter("history_failures_total", "Publications to history topics that the store did not confirm."),
 		resumes:  map[bool]prometheus.Counter{true: resumes.WithLabelValues("true"), false: resumes.WithLabelValues("false")},
 	}
@@ -74,7 +72,7 @@ func (h *History) usage() stored.Usage {
 
 // Keeps implements hub.History.
 func (h *History) Keeps(topic []byte) bool {
-	return h.topics.Match(unsafe.String(unsafe.SliceData(topic), len(topic)))
+	return h.hub.Rules().For(unsafe.String(unsafe.SliceData(topic), len(topic))).Stored()
 }
 
 // observer delivers what has been stored.
@@ -93,7 +91,7 @@ func (o *observer) Stored(id uint64, topic string, epoch uint64, e stored.Entry)
 
 func (o *observer) Lost(affected func(topic string) bool) {
 	for _, name := range o.hub.Names() {
-		if name.Pattern || o.topics.Match(name.Text) && affected(name.Text) {
+		if name.Pattern || o.hub.Keeps(name) && affected(name.Text) {
 			o.hub.Interrupt(name)
 		}
 	}

@@ -14,9 +14,9 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
-	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 type audience = shard.Audience[*Client]
@@ -31,17 +31,16 @@ type Hub struct {
 	Verifier *auth.Verifier
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
-	// History is nil unless some topics keep one. Like the next two fields, it is
+	// History is nil unless some topics keep one. Like the next field, it is
 	// set before the loops start.
 	History History
-	// PresenceTopics matches the topics whose members are known by name.
-	PresenceTopics glob.List
 	// OnPresence, if set, is called when a client of this node joins or leaves a
 	// presence topic. It runs under a lock, so it must not block or call the hub.
 	OnPresence func(topic string, who Identity, joined bool)
 	// Tap, if set, is called with each publication's topic, on the publisher's goroutine.
 	Tap atomic.Pointer[func(topic []byte)]
 
+	rules  atomic.Pointer[rules.Set]
 	server *loop.Server
 	limits *limit.Set
 	table  *shard.Table[*Client]
@@ -82,6 +81,7 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 	for _, l := range server.Loops {
 		h.fillQueues = append(h.fillQueues, fillQueue{hub: h, loop: l, round: fillRound{runs: make(map[groupSet]*Run)}})
 	}
+	h.rules.Store(rules.New(rules.Policy{}))
 	h.Register(Protocol{})                 // the zero Kind
 	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id
 	h.listeners = shard.NewTable[*Client](func(shard.Name, bool) {})
@@ -108,6 +108,12 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 	})
 	return h
 }
+
+// Rules returns the present rules.
+func (h *Hub) Rules() *rules.Set { return h.rules.Load() }
+
+// SetRules replaces the rules.
+func (h *Hub) SetRules(set *rules.Set) { h.rules.Store(set) }
 
 // localOf returns the scratch space for a caller on the loop from, which may be nil.
 func (h *Hub) localOf(from *loop.Loop) *local {

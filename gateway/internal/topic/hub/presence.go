@@ -34,7 +34,7 @@ func (e event) option() Flags {
 }
 
 // HasPresence reports whether the members of topic are known by name.
-func (h *Hub) HasPresence(topic string) bool { return h.PresenceTopics.Match(topic) }
+func (h *Hub) HasPresence(topic string) bool { return h.Rules().For(topic).Presence }
 
 // Identify is SetGrant that also makes c a member of the presence topics that it subscribes to.
 // Subscribers that are never identified, such as back ends, are not members.
@@ -45,7 +45,7 @@ func (h *Hub) Identify(c *Client, grant *auth.Grant) {
 
 // IdentifyAs only says which member c is. If that changes, its memberships go on without a leave or a join.
 func (h *Hub) IdentifyAs(c *Client, user, info string) {
-	if h.PresenceTopics.Empty() {
+	if !h.Rules().AnyPresence() {
 		return
 	}
 	c.mu.Lock()

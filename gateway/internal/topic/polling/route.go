@@ -148,7 +148,7 @@ func (o *Registry) create(r *request) error {
 	record := subscribers.Subscriber{
 		ID: r.ID, Owner: r.grant.Subject(), Expires: r.grant.Expires(), Issued: r.grant.Issued(), Admin: r.grant.Admin(),
 	}
-	if !o.Hub.PresenceTopics.Empty() {
+	if o.Hub.Rules().AnyPresence() {
 		record.Info = r.grant.Info()
 	}
 	return o.open(record, 0, func(b *mailbox) error {
