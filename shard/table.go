@@ -49,6 +49,7 @@ type Table[M Member] struct {
 	patterns stripe[M]
 	matcher  glob.Index[*topic[M]] // of patterns, and guarded by its lock
 	onChange func(name Name, present bool)
+	filtered bool
 }
 
 type stripe[M Member] struct {
@@ -67,6 +68,13 @@ func NewTable[M Member](onChange func(name Name, present bool)) *Table[M] {
 	return &Table[M]{seed: maphash.MakeSeed(), onChange: onChange}
 }
 
+// NewFilteredTable is NewTable for members that get only some of what their names match. Its seats and audiences say so.
+func NewFilteredTable[M Member](onChange func(name Name, present bool)) *Table[M] {
+	t := NewTable[M](onChange)
+	t.filtered = true
+	return t
+}
+
 func (t *Table[M]) stripeOf(name Name) *stripe[M] {
 	if name.Pattern {
 		return &t.patterns
@@ -80,18 +88,46 @@ func (t *Table[M]) Reserve(name Name, m M, flags Flags) (*Seat[M], error) {
 	s := t.stripeOf(name)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	tp := s.topics[name.Text]
-	if tp == nil {
-		tp = &topic[M]{text: strings.Clone(name.Text), pattern: name.Pattern}
-		if name.Pattern {
-			if err := t.matcher.Add(tp.text, tp); err != nil {
-				return nil, err
-			}
-		}
-		s.insert(tp)
-		t.onChange(tp.name(), true)
+	tp, err := t.open(s, name)
+	if err != nil {
+		return nil, err
 	}
 	return tp.add(m, flags), nil
+}
+
+// open returns name's topic, which it makes if need be. s.mu is held.
+func (t *Table[M]) open(s *stripe[M], name Name) (*topic[M], error) {
+	if tp := s.topics[name.Text]; tp != nil {
+		return tp, nil
+	}
+	tp := &topic[M]{text: strings.Clone(name.Text), pattern: name.Pattern, filtered: t.filtered}
+	if name.Pattern {
+		if err := t.matcher.Add(tp.text, tp); err != nil {
+			return nil, err
+		}
+	}
+	s.insert(tp)
+	t.onChange(tp.name(), true)
+	return tp, nil
+}
+
+// Hold keeps a valid pattern present, though it may have no member, until Release has been called as often.
+func (t *Table[M]) Hold(pattern string) {
+	s := &t.patterns
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	tp, _ := t.open(s, Name{Text: pattern, Pattern: true})
+	tp.holds++
+}
+
+// Release undoes one Hold.
+func (t *Table[M]) Release(pattern string) {
+	s := &t.patterns
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	tp := s.topics[pattern]
+	tp.holds--
+	t.closeIfUnused(s, tp)
 }
 
 // Take puts a reserved seat in every later audience.
@@ -111,7 +147,11 @@ func (t *Table[M]) Leave(seat *Seat[M]) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	tp.remove(seat)
-	if len(tp.groups) == 0 {
+	t.closeIfUnused(s, tp)
+}
+
+func (t *Table[M]) closeIfUnused(s *stripe[M], tp *topic[M]) {
+	if len(tp.groups) == 0 && tp.holds == 0 {
 		s.delete(tp)
 		if tp.pattern {
 			t.matcher.Remove(tp.text)
@@ -191,6 +231,9 @@ func (t *Table[M]) Size() (topics, patterns int) {
 	}
 	return topics, int(t.patterns.size.Load())
 }
+
+// Patterns returns the number of patterns, and takes no lock.
+func (t *Table[M]) Patterns() int { return int(t.patterns.size.Load()) }
 
 // AudienceOf returns the groups of one topic or one pattern. A name with any seat, taken or not, has some.
 func (t *Table[M]) AudienceOf(name Name) []Audience[M] {

@@ -11,12 +11,14 @@ const indexFrom = 16
 
 // topic is guarded by its stripe's lock.
 type topic[M Member] struct {
-	text    string
-	pattern bool
-	groups  []*group[M]  // by home; none is empty
-	index   map[uint64]M // nil until the first Find in a large topic
-	counts  Counts
-	peak    int // the largest size that index has had
+	text     string
+	pattern  bool
+	filtered bool
+	holds    int32        // see Table.Hold
+	groups   []*group[M]  // by home; none is empty
+	index    map[uint64]M // nil until the first Find in a large topic
+	counts   Counts
+	peak     int // the largest size that index has had
 }
 
 // group is a topic's members at one home. Changing seats takes the stripe's
@@ -49,6 +51,9 @@ func (s *Seat[M]) Reserved() bool { return s.joined == notYet }
 
 // Name returns the topic or pattern that is subscribed to.
 func (s *Seat[M]) Name() Name { return s.group.topic.name() }
+
+// Filtered is as Audience.Filtered. Unlike Flags, any goroutine may ask at any time.
+func (s *Seat[M]) Filtered() bool { return s.group.topic.filtered }
 
 func (tp *topic[M]) name() Name { return Name{Text: tp.text, Pattern: tp.pattern} }
 
@@ -151,6 +156,9 @@ type Audience[M Member] struct {
 	until      uint64
 	home, size int32
 }
+
+// Filtered reports whether the audience is of a table that NewFilteredTable made.
+func (a Audience[M]) Filtered() bool { return a.group.topic.filtered }
 
 // Home returns the members' home.
 func (a Audience[M]) Home() int { return int(a.home) }

@@ -18,10 +18,12 @@ type Publication struct {
 	Sender identity.Client
 	// Offset is its place in the channel's history, or 0.
 	Offset uint64
+	// Topic is where it was published, if the channel is a pattern.
+	Topic []byte
 }
 
 // AppendPublicationPush appends the push that delivers p.
-func AppendPublicationPush(dst, channel []byte, p Publication) []byte {
+func AppendPublicationPush[T string | []byte](dst []byte, channel T, p Publication) []byte {
 	dst = append(beginPush(dst, channel), `,"pub":`...)
 	return append(appendPublication(dst, p), "}}"...)
 }
@@ -53,6 +55,10 @@ func appendPublication(dst []byte, p Publication) []byte {
 	}
 	if p.Offset != 0 {
 		dst = appendNumber(dst, `,"offset":`, p.Offset)
+	}
+	if p.Topic != nil { // the protocol's field for it is channel, but SDKs pass on only the tags
+		dst = jsonscan.AppendString(append(dst, `,"channel":`...), p.Topic)
+		dst = append(jsonscan.AppendString(append(dst, `,"tags":{"topic":`...), p.Topic), '}')
 	}
 	return append(dst, '}')
 }

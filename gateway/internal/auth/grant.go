@@ -77,17 +77,26 @@ func (g *Grant) HasTopics() bool {
 }
 
 // CanSubscribe reports whether the client may receive from a topic or queue.
-func (g *Grant) CanSubscribe(topic string) bool { return g == nil || g.matches(kindSubscribe, topic) }
+func (g *Grant) CanSubscribe(topic string) bool {
+	return g == nil || g.matches(kindSubscribe, topic, glob.Match)
+}
+
+// CanSubscribeWithin reports whether the client may receive from any topic that a valid pattern matches.
+func (g *Grant) CanSubscribeWithin(pattern string) bool {
+	return g == nil || g.matches(kindSubscribe, pattern, glob.Overlap)
+}
 
 // CanPublish reports whether the client may send to a topic or queue.
-func (g *Grant) CanPublish(topic string) bool { return g == nil || g.matches(kindPublish, topic) }
+func (g *Grant) CanPublish(topic string) bool {
+	return g == nil || g.matches(kindPublish, topic, glob.Match)
+}
 
-func (g *Grant) matches(want kind, topic string) bool {
+func (g *Grant) matches(want kind, topic string, match func(pattern, topic string) bool) bool {
 	for rest := g.entries; rest != ""; {
 		var k kind
 		var pattern string
 		k, pattern, rest = rest.next()
-		if k == kindAdmin || k&want != 0 && glob.Match(pattern, topic) {
+		if k == kindAdmin || k&want != 0 && match(pattern, topic) {
 			return true
 		}
 	}
@@ -123,7 +132,7 @@ func hasPrefix(path []string, prefix entries) bool {
 	return true
 }
 
-// Admin reports whether the token opens the back-end API and patterns.
+// Admin reports whether the token opens the back-end API and patterns over all topics.
 func (g *Grant) Admin() bool {
 	_, found := g.find(kindAdmin)
 	return found

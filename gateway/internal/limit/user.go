@@ -16,6 +16,7 @@ const (
 	Subscriptions
 
 	PollingIDs
+	Patterns
 	PollingRecords
 	Mailboxes
 	Backlogs
@@ -42,6 +43,7 @@ var poolNames = [lapseDue]string{
 	Connections:    "--max-connections",
 	Subscriptions:  "--max-total-subscriptions",
 	PollingIDs:     "--max-polling-subscribers",
+	Patterns:       "--max-patterns",
 	PollingRecords: "--max-store-bytes in polling subscriptions",
 	Mailboxes:      "--max-total-pending-bytes in mailboxes",
 	Backlogs:       "--max-total-pending-bytes in output",
@@ -94,6 +96,9 @@ func (u *Users) Add(subject string, pool Pool, n int) *Account {
 	a, _ := u.add(subject, pool, n, func(*Account) error { return nil })
 	return a
 }
+
+// Unnamed returns a new account, for one client that is no user but is to be bounded like one.
+func (u *Users) Unnamed() *Account { return &Account{users: u} }
 
 // add counts n, which is more than 0, unless check refuses.
 func (u *Users) add(subject string, pool Pool, n int, check func(*Account) error) (*Account, error) {

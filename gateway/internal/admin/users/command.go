@@ -182,7 +182,9 @@ func (s *Service) unsubscribe(ctx context.Context, user, topic string) (int, err
 	s.Verifier.Forget(user)
 	ended := 0
 	err := s.Server.EachUser(ctx, user, func(u loop.User) {
-		if slices.Contains(subscriptions(u), topic) {
+		patterns, ok := u.Subscriber().(loop.PatternSubscriber)
+		matched := ok && patterns.Exclude(topic)
+		if matched || slices.Contains(subscriptions(u), topic) {
 			ended++
 			u.Subscriber().EndSubscription(topic)
 		}

@@ -1,5 +1,5 @@
 // Package centrifuge serves the Centrifuge client protocol, as JSON over
-// WebSocket. A channel is a topic of the hub.
+// WebSocket. A channel is a topic of the hub, or a pattern over topics.
 package centrifuge
 
 import (
@@ -39,7 +39,8 @@ func New(server *loop.Server, h *hub.Hub, verifier *auth.Verifier) *Server {
 	endpoint.Heartbeat, endpoint.Batches = wire.Ping, true
 	endpoint.MaxBatchBytes = min(server.Limits.Subscriptions.Max, math.MaxInt/bytesPerSubscribe) * bytesPerSubscribe
 	return &Server{
-		hub: h, kind: h.Register(hub.Protocol{Envelope: envelope{}}), verifier: verifier, limits: server.Limits, endpoint: endpoint,
+		hub: h, verifier: verifier, limits: server.Limits, endpoint: endpoint,
+		kind:           h.Register(hub.Protocol{Envelope: envelope{}, Matches: envelope{}}),
 		connectTimeout: server.HeadTimeout,
 		pingSeconds:    pingSeconds(server.PingInterval),
 		unauthorised:   server.Metrics.Refusals("unauthorised"),

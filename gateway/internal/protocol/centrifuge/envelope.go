@@ -5,11 +5,16 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-// envelope implements hub.Envelope.
+// envelope implements hub.Envelope and hub.MatchEnvelope.
 type envelope struct{}
 
 func (envelope) AppendPublication(dst []byte, p *hub.Publication) []byte {
 	return wire.AppendPublicationPush(dst, p.Topic, publication(p))
+}
+
+// AppendMatch leaves the offset out, which an SDK would take for the position of the whole subscription.
+func (envelope) AppendMatch(dst []byte, pattern string, p *hub.Publication) []byte {
+	return wire.AppendPublicationPush(dst, pattern, wire.Publication{Data: p.Data(), Sender: p.Sender, Topic: p.Topic})
 }
 
 func (envelope) AppendPresence(dst []byte, e hub.PresenceEvent) []byte {

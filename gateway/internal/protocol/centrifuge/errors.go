@@ -18,6 +18,7 @@ var (
 	errNoFilters         = &wire.Error{Code: wire.NotAvailable, Message: "the server has no publication filters"}
 	errNoHistory         = &wire.Error{Code: wire.NotAvailable, Message: "the channel keeps no history (--history)"}
 	errNoPresence        = &wire.Error{Code: wire.NotAvailable, Message: "the channel has no presence (--presence)"}
+	errPattern           = &wire.Error{Code: wire.NotAvailable, Message: "a channel with * is a pattern, which can only be subscribed to"}
 	errAlreadySubscribed = &wire.Error{Code: wire.AlreadySubscribed, Message: "already subscribed"}
 	errNotSubscribed     = &wire.Error{Code: wire.PermissionDenied, Message: "not subscribed to the channel"}
 	errSubscriptionEnded = &wire.Error{Code: wire.PermissionDenied, Message: "the subscription has ended", Temporary: true}
@@ -88,6 +89,8 @@ func (srv *Server) wireError(err error) *wire.Error {
 	switch status := srv.hub.Status(err); {
 	case errors.Is(err, hub.ErrNoHistory):
 		return errNoHistory
+	case errors.Is(err, hub.ErrNoWildcards):
+		e.Code = wire.NotAvailable
 	case errors.Is(err, hub.ErrUnrecoverable):
 		e.Code = wire.UnrecoverablePosition
 	case errors.Is(err, wire.ErrUnknownMethod):

@@ -145,7 +145,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Close(noSend)
 	case cmd.ID == 0:
 		conn.Pong()
-	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.Subscribing(string(cmd.Channel))):
+	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.Subscribing(s.nameOf(string(cmd.Channel)))):
 		return false
 	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.History.Keeps(cmd.Channel):
 		s.awaitStored()
@@ -196,6 +196,9 @@ func (s *session) run(cmd *wire.Command) error {
 	if err := s.server.limits.RoomChars.CheckChars(cmd.Channel); err != nil {
 		return err
 	}
+	if needsTopic(cmd.Method) && bytes.IndexByte(cmd.Channel, '*') >= 0 && s.nameOf(string(cmd.Channel)).Pattern {
+		return errPattern
+	}
 	switch cmd.Method {
 	case wire.Publish:
 		return s.publish(cmd)
@@ -218,6 +221,10 @@ func (s *session) run(cmd *wire.Command) error {
 		return errNoClientPing
 	}
 	return nil
+}
+
+func needsTopic(method wire.Method) bool {
+	return method == wire.Publish || method == wire.History || method == wire.Presence || method == wire.PresenceStats
 }
 
 // fail answers a command with err, unless that is nil.

@@ -1,12 +1,27 @@
 package centrifuge
 
 import (
+	"strings"
+
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
+
+// nameOf says what a channel stands for. One with a star is a pattern while any rule has wildcards. A subscription stays
+// what it began as, whatever the rules become.
+func (s *session) nameOf(channel string) shard.Name {
+	topic, pattern := shard.Name{Text: channel}, shard.Name{Text: channel, Pattern: true}
+	switch {
+	case !strings.Contains(channel, "*"), s.Has(topic):
+		return topic
+	case s.Has(pattern), s.server.hub.Rules().AnyWildcards():
+		return pattern
+	}
+	return topic
+}
 
 func (s *session) subscribe(cmd *wire.Command) error {
 	if cmd.Filtered {
@@ -34,7 +49,15 @@ func (s *session) subscribe(cmd *wire.Command) error {
 // join subscribes and replies. What the client has missed goes in the reply if it is little, and is otherwise left to catchUp.
 func (s *session) join(id uint32, channel, token string, options hub.SubscribeOptions) {
 	since, grant := options.From.Since, options.Grant
-	s.server.hub.Subscribe(&s.Client, hub.Names(channel), options, func(sub hub.Subscribed, err error) {
+	name := s.nameOf(channel)
+	if name.Pattern {
+		if options.MustRecover {
+			s.fail(id, hub.ErrUnrecoverable)
+			return
+		}
+		options.Flags, options.From = hub.Wildcard, nil // a position is of one topic
+	}
+	s.server.hub.Subscribe(&s.Client, []shard.Name{name}, options, func(sub hub.Subscribed, err error) {
 		if sub.Repeat {
 			err = errAlreadySubscribed
 		}
@@ -63,7 +86,7 @@ func (s *session) unsubscribe(channel string) {
 	if s.pace != nil {
 		delete(s.pace.backlogs, channel)
 	}
-	s.server.hub.Unsubscribe(&s.Client, shard.Name{Text: channel})
+	s.server.hub.Unsubscribe(&s.Client, s.nameOf(channel))
 }
 
 // end unsubscribes on the server's own decision.
@@ -76,3 +99,6 @@ func (s *session) end(channel string, code wire.UnsubscribeCode, reason string) 
 func (s *session) EndSubscription(channel string) {
 	s.end(channel, wire.UnsubscribeByServer, loop.SubscriptionEnded(channel).Error())
 }
+
+// Exclude implements loop.PatternSubscriber.
+func (s *session) Exclude(topic string) bool { return s.server.hub.Exclude(&s.Client, topic) }

@@ -8,7 +8,6 @@ import (
 
 	wire "github.com/signalbox-gateway/signalbox/codec/centrifuge"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
@@ -130,7 +129,7 @@ func (s *session) refresh(id uint32, token string) {
 			s.setGrant(grant)
 			s.Conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.Refresh, ttlOf(grant)))
 			for _, channel := range s.Subscriptions() {
-				if s.tokens[channel] == nil && !grant.CanSubscribe(channel) {
+				if s.tokens[channel] == nil && s.server.hub.Renew(&s.Client, nil, s.nameOf(channel)) != nil {
 					s.end(channel, wire.UnsubscribeByServer, "the new token does not allow the channel")
 				}
 			}
@@ -162,10 +161,11 @@ func (s *session) admitToChannel(id uint32, method wire.Method, channel, token s
 
 func (s *session) refreshSubscription(id uint32, channel, token string) {
 	s.admitToChannel(id, wire.SubRefresh, channel, token, func(grant *auth.Grant) {
-		switch err := s.server.hub.MaySubscribe(&s.Client, grant, hub.Names(channel)); {
+		name := s.nameOf(channel)
+		switch err := s.server.hub.Renew(&s.Client, grant, name); {
 		case err != nil:
 			s.fail(id, err)
-		case s.Subscribed(channel):
+		case s.Has(name):
 			s.setChannelGrant(channel, grant)
 			s.Conn().Send(wire.AppendRefreshReply(s.scratch(), id, wire.SubRefresh, ttlOf(grant)))
 		case grant == nil:

@@ -1,5 +1,5 @@
-// Package events streams topics as server-sent events: /events for clients, and
-// /api/events, which also takes patterns, for back ends.
+// Package events streams topics as server-sent events: /events for clients, and /api/events for back ends,
+// whose patterns match every topic.
 package events
 
 import (
@@ -48,9 +48,6 @@ func (s *Server) serve(x *web.Exchange, backEnd bool) {
 func namesOf(x *web.Exchange, backEnd bool) ([]shard.Name, error) {
 	names := hub.Names(x.QueryAll("topic")...)
 	for _, pattern := range x.QueryAll("pattern") {
-		if !backEnd {
-			return nil, errors.New("patterns are for /api/events")
-		}
 		names = append(names, shard.Name{Text: pattern, Pattern: true})
 	}
 	switch {
@@ -77,6 +74,9 @@ func (s *Server) open(x *web.Exchange, backEnd bool) error {
 	options := hub.SubscribeOptions{From: &start, Paused: true}
 	if presence, _ := x.Query("presence"); presence == "1" || presence == "true" {
 		options.Flags = hub.Members
+	}
+	if !backEnd {
+		options.Flags |= hub.Wildcard
 	}
 	subscribed, err := s.hub.SubscribeAndWait(x.Context(), &f.Client, names, options)
 	if subscribed.Stored { // without history the parameters mean nothing

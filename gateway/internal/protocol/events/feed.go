@@ -46,22 +46,30 @@ func (f *feed) send(page *hub.Page) {
 	conn := f.Conn()
 	l := conn.Loop()
 	for _, name := range page.Gaps {
-		conn.Queue(conn.Raw(appendGap(l.Scratch(), name)))
+		if name.Pattern || f.backlog.Allows(name.Text) {
+			conn.Queue(conn.Raw(appendGap(l.Scratch(), name)))
+		}
 	}
 	for i := range page.Publications {
-		f.hub.Send(&f.Client, &page.Publications[i])
+		if p := &page.Publications[i]; f.backlog.Allows(string(p.Topic)) {
+			f.hub.Send(&f.Client, p)
+		}
 	}
 	if page.Live { // this lets a client resume that has had no publication yet
 		conn.Write(sse.AppendPosition(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial)))
 	}
 }
 
-// EndSubscription implements loop.Subscriber. It ends the stream with its last topic.
+// EndSubscription implements loop.Subscriber. It ends the stream with its last topic or pattern.
 func (f *feed) EndSubscription(topic string) {
 	f.hub.Unsubscribe(&f.Client, shard.Name{Text: topic})
+	f.hub.Unsubscribe(&f.Client, shard.Name{Text: topic, Pattern: true})
 	conn := f.Conn()
 	conn.Write(sse.AppendError(nil, loop.SubscriptionEnded(topic).Error()))
 	if len(f.Subscriptions()) == 0 {
 		conn.Close(loop.Normal)
 	}
 }
+
+// Exclude implements loop.PatternSubscriber.
+func (f *feed) Exclude(topic string) bool { return f.hub.Exclude(&f.Client, topic) }

@@ -181,11 +181,18 @@ func (c *Client) Subscribed(topic string) bool {
 	return sub != nil && sub.Flags&undecided == 0
 }
 
-// Subscribing reports whether a Subscribe to topic has yet to answer. Until it has, another is refused.
-func (c *Client) Subscribing(topic string) bool {
+// Has reports whether c subscribes to name, or has asked to.
+func (c *Client) Has(name shard.Name) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.awaits(shard.Name{Text: topic})
+	return c.subscriptions.Get(name) != nil
+}
+
+// Subscribing reports whether a Subscribe to name has yet to answer. Until it has, another is refused.
+func (c *Client) Subscribing(name shard.Name) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.awaits(name)
 }
 
 // awaits is Subscribing for a caller that holds mu.

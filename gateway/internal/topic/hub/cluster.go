@@ -71,7 +71,7 @@ func (h *Hub) InterruptRelayed(names ...shard.Name) {
 // Interrupt tells a name's subscribers that they may have missed publications. Its sinks get a Gap, and its
 // connections are closed so that their clients start over.
 func (h *Hub) Interrupt(name shard.Name) {
-	for _, a := range h.table.AudienceOf(name) {
+	for _, a := range append(h.table.AudienceOf(name), h.clientPatterns.behind(name)...) {
 		if holdsMailboxes(a) {
 			h.fillQueueAt(a.Home()).fillAll() // the gap comes after those publications
 		}

@@ -33,6 +33,7 @@ type delivery struct {
 	loop        *loop.Loop
 	publication *Publication
 	shared      *sharedPublication // nil if no other loop takes part
+	pattern     string             // see Hub.patternOf
 
 	plain, deflated, records [maxKinds]loop.Span
 	round                    uint32 // if not 0, marks the clients served, since one may be in several audiences
@@ -90,13 +91,20 @@ func (d *delivery) encode(c *Client) loop.Span {
 	l, p, protocol := d.loop, d.publication, &d.hub.protocols[c.kind.index]
 	switch {
 	case d.batches(c):
-		return l.Record(protocol.wrap(l.Scratch(), p))
+		return l.Record(d.wrap(protocol))
 	case protocol.Framing == Unframed:
-		return c.conn.Raw(protocol.wrap(l.Scratch(), p))
+		return c.conn.Raw(d.wrap(protocol))
 	case c.conn.Deflate() && d.shared != nil:
 		return l.Raw(d.shared.deflatedFrame(c.kind, l.Scratch()))
 	}
-	return l.Frame(protocol.opcode(p), protocol.wrap(l.Scratch(), p), c.conn.Deflate())
+	return l.Frame(protocol.opcode(p), d.wrap(protocol), c.conn.Deflate())
+}
+
+func (d *delivery) wrap(protocol *Protocol) []byte {
+	if d.pattern != "" {
+		return protocol.Matches.AppendMatch(d.loop.Scratch(), d.pattern, d.publication)
+	}
+	return protocol.wrap(d.loop.Scratch(), d.publication)
 }
 
 func (protocol *Protocol) wrap(dst []byte, p *Publication) []byte {

@@ -194,6 +194,10 @@ func (h *Hub) serve(l *loop.Loop, p *Publication, shared *sharedPublication, aud
 		d.round = local.round
 	}
 	for _, a := range audiences {
-		a.Each(d.to)
+		if a.Filtered() {
+			d.toWildcards(a)
+		} else {
+			a.Each(d.to)
+		}
 	}
 }

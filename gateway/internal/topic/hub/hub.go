@@ -8,6 +8,7 @@ package hub
 
 import (
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -46,6 +47,9 @@ type Hub struct {
 	table  *shard.Table[*Client]
 	// listeners has those of table's subscriptions that get joins and leaves.
 	listeners *shard.Table[*Client]
+	// clientPatterns has the Wildcard subscriptions, which table lacks.
+	clientPatterns *clientPatterns
+	wildcards      sync.Map // a wildcard for each of those, by its *subscription
 
 	protocols [maxKinds]Protocol // by Kind.index
 	kinds     uint8              // how many of those are registered
@@ -84,6 +88,7 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 	h.rules.Store(rules.New(rules.Policy{}))
 	h.Register(Protocol{})                 // the zero Kind
 	h.unnumbered.Store(rand.Uint64() >> 2) // so that no two nodes give out the same id
+	h.clientPatterns = newClientPatterns(h)
 	h.listeners = shard.NewTable[*Client](func(shard.Name, bool) {})
 	h.table = shard.NewTable[*Client](func(name shard.Name, present bool) {
 		if h.Cluster != nil {
@@ -113,7 +118,10 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 func (h *Hub) Rules() *rules.Set { return h.rules.Load() }
 
 // SetRules replaces the rules.
-func (h *Hub) SetRules(set *rules.Set) { h.rules.Store(set) }
+func (h *Hub) SetRules(set *rules.Set) {
+	h.rules.Store(set)
+	h.clientPatterns.followRules()
+}
 
 // localOf returns the scratch space for a caller on the loop from, which may be nil.
 func (h *Hub) localOf(from *loop.Loop) *local {

@@ -17,7 +17,7 @@ func (h *Hub) Peers(c *Client, topic string, done func(ids []uint64, err error))
 	var visit []*subscription
 	err := h.MaySubscribe(c, nil, names)
 	if err == nil && n.cluster { // a node knows the peers only of topics that it has a seat in
-		visit, err = h.reserve(c, names, 0, h.mostSeats())
+		visit, err = h.reserve(c, names, SubscribeOptions{}, h.mostSeats())
 	}
 	if err != nil {
 		done(nil, err)

@@ -10,6 +10,11 @@ type Envelope interface {
 	AppendPresence(dst []byte, e PresenceEvent) []byte
 }
 
+// A MatchEnvelope writes a publication for one Wildcard subscription, whose pattern it names.
+type MatchEnvelope interface {
+	AppendMatch(dst []byte, pattern string, p *Publication) []byte
+}
+
 // NoPresence is embedded in the Envelope of a protocol whose clients hear of nobody who comes or goes.
 type NoPresence struct{}
 
@@ -43,8 +48,11 @@ const (
 // Protocol is all that the hub knows of one kind of client.
 type Protocol struct {
 	Envelope Envelope
-	Framing  Framing
-	Role     Role
+	// Matches is for a protocol whose clients get a publication once for each subscription. Without it, a client gets
+	// a publication once, however many of its names match.
+	Matches MatchEnvelope
+	Framing Framing
+	Role    Role
 	// TopicChars bounds the names of topics. Nil stands for the common limit.
 	TopicChars *limit.Limit
 }

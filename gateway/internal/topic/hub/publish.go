@@ -141,7 +141,8 @@ func (h *Hub) fanOut(from *loop.Loop, p *Publication, otherNodes bool) error {
 // findAudiences sets local.audiences, and returns the topic's counts.
 func (h *Hub) findAudiences(local *local, topic []byte) shard.Counts {
 	audiences, counts := h.table.Audience(local.audiences[:0], topic)
-	local.audiences = h.table.PatternAudience(audiences, topic)
+	audiences = h.table.PatternAudience(audiences, topic)
+	local.audiences = h.clientPatterns.appendAudiences(audiences, topic)
 	return counts
 }
 

@@ -99,7 +99,7 @@ type request struct {
 
 func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (request, error) {
 	if !o.Restored {
-		if err := h.MaySubscribe(c, o.Grant, names); err != nil {
+		if err := h.mayJoin(c, names, o); err != nil {
 			return request{}, err
 		}
 	}
@@ -107,7 +107,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (req
 	if o.From != nil && o.From.Since != nil {
 		most = h.mostSeats()
 	}
-	subs, err := h.reserve(c, names, o.Flags, most)
+	subs, err := h.reserve(c, names, o, most)
 	r := request{SubscribeOptions: o, hub: h, client: c, names: names, subs: subs, plain: subs}
 	if o.From == nil || h.History == nil {
 		return r, err

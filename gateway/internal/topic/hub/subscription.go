@@ -24,6 +24,8 @@ const (
 	Members
 	// PeerLeaves asks for the peers that leave.
 	PeerLeaves
+	// Wildcard makes patterns a client's. They get only the topics whose rule has wildcards, and that the grant allows.
+	Wildcard
 
 	undecided // Subscribe has not answered yet
 	cancelled // it ended before it went live
@@ -39,7 +41,7 @@ var ErrClosed = errors.New("the subscriber is closed")
 var errUndecided = WithStatus(http.StatusServiceUnavailable, errors.New("an earlier request for the same subscription is still waiting"))
 
 // reserve returns new subscriptions to those of names that c lacks, or makes none. c may then have at most most.
-func (h *Hub) reserve(c *Client, names []shard.Name, flags Flags, most int) (subs []*subscription, err error) {
+func (h *Hub) reserve(c *Client, names []shard.Name, o SubscribeOptions, most int) (subs []*subscription, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if slices.ContainsFunc(names, c.awaits) {
@@ -50,9 +52,9 @@ func (h *Hub) reserve(c *Client, names []shard.Name, flags Flags, most int) (sub
 			continue
 		}
 		var sub *subscription
-		err = h.roomToReserve(c, name, len(subs), most)
+		err = h.roomToReserve(c, len(subs), most)
 		if err == nil {
-			sub, err = h.table.Reserve(name, c, flags|undecided)
+			sub, err = h.seat(c, name, o)
 		}
 		if err != nil {
 			h.remove(c, subs)
@@ -66,7 +68,7 @@ func (h *Hub) reserve(c *Client, names []shard.Name, flags Flags, most int) (sub
 
 // roomToReserve checks the limits for one more subscription. The node's total has only live ones, and so lacks the
 // earlier ones of the same request.
-func (h *Hub) roomToReserve(c *Client, name shard.Name, earlier, most int) error {
+func (h *Hub) roomToReserve(c *Client, earlier, most int) error {
 	switch {
 	case c.closed:
 		return ErrClosed
@@ -74,11 +76,6 @@ func (h *Hub) roomToReserve(c *Client, name shard.Name, earlier, most int) error
 		return h.limits.Subscriptions.Refuse()
 	case int(h.subscriptions.Load())+earlier >= h.limits.TotalSubscriptions.Max:
 		return h.limits.TotalSubscriptions.Refuse()
-	case name.Pattern && len(h.table.AudienceOf(name)) == 0:
-		_, patterns := h.table.Size()
-		if err := h.limits.Patterns.Check(patterns + 1); err != nil {
-			return err
-		}
 	}
 	if h.Cluster != nil {
 		return h.Cluster.RoomToJoin()
@@ -99,7 +96,7 @@ func (r *request) goLive(subs []*subscription) error {
 		if err := h.roomToGoLive(c, name, share); err != nil {
 			return err
 		}
-		h.table.Take(sub)
+		h.tableOf(sub).Take(sub)
 		h.count(c, 1)
 		h.tellCluster(c, name.Text, true)
 		h.listen(c, sub)
@@ -177,14 +174,14 @@ func (h *Hub) remove(c *Client, subs []*subscription) {
 func (h *Hub) leave(c *Client, sub *subscription) {
 	if sub.Reserved() {
 		sub.Flags |= cancelled
-		h.table.Leave(sub)
+		h.unseat(sub)
 		return
 	}
 	name := sub.Name()
 	h.stopListening(c, name)
 	h.tellCluster(c, name.Text, false)
 	h.announceMember(c, name, false)
-	h.table.Leave(sub)
+	h.unseat(sub)
 	h.count(c, -1)
 	h.announcePeer(c, sub, false)
 }

@@ -28,6 +28,12 @@ type Subscriber interface {
 	EndSubscription(name string)
 }
 
+// PatternSubscriber is a Subscriber that may also get a topic through a pattern.
+type PatternSubscriber interface {
+	// Exclude keeps a topic from the session's patterns, and reports whether any would have got it.
+	Exclude(topic string) bool
+}
+
 // UserObserver hears of the connections whose token has a subject. Its methods
 // run on the connection's loop and must not block.
 type UserObserver interface {
@@ -67,8 +73,11 @@ func (u User) LastIssued() time.Time { return time.UnixMilli(u.issued) }
 func (u User) Protocol() string { return u.Conn.endpoint.Protocol }
 
 // Subscriber returns the connection's session, or nil if that has no subscriptions to offer.
-func (u User) Subscriber() Subscriber {
-	s, _ := u.Conn.session.(Subscriber)
+func (u User) Subscriber() Subscriber { return u.Conn.Subscriber() }
+
+// Subscriber returns c's session, or nil if that is no Subscriber.
+func (c *Conn) Subscriber() Subscriber {
+	s, _ := c.session.(Subscriber)
 	return s
 }
 
