@@ -60,6 +60,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: One store request in a hundred takes over a second.
+      - alert: SignalboxClockOff
+        expr: abs(signalbox_store_clock_offset_seconds) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: This gateway's clock is over 10 seconds from that of NATS.
       - alert: SignalboxLoopsDelayed
         expr: histogram_quantile(0.99, rate(signalbox_loop_delay_seconds_bucket[5m])) > 0.1
         for: 10m

@@ -6,7 +6,9 @@ import (
 	"encoding/base64"
 	"fmt"
 	"io"
+	"math"
 	"net"
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -16,8 +18,11 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/storetest"
 )
 
 // natsClock matches the time of day in JetStream's description of a stream.
@@ -109,5 +114,34 @@ func TestANodeWhoseClockIsAheadExpiresNoHistory(t *testing.T) {
 	}
 	if got := callAPI(t, start(nats.URL()).Target, "GET /api/history/t", "", 200); strings.Contains(got, "kept") {
 		t.Errorf("the publication has the time of the node that is ahead, by which all older ones expire: %s", got)
+	}
+}
+
+func TestANodeWhoseClockIsAheadEndsNoPollingSubscriber(t *testing.T) {
+	t.Parallel()
+	nats := natstest.Single(t)
+	ahead := gt.Start(t, withSecret, gt.OnNATS(shiftedNATS(t, nats.Addr(0), -25*time.Hour)))
+
+	// What a node with the right time has just stored for a token of 24 hours.
+	records := must(subscribers.Open(t.Context(), storetest.Open(t, store.Options{URL: nats.URL()}), 0))
+	must(records.Put(t.Context(), subscribers.Subscriber{ID: "1", Owner: "bob", Expires: time.Now().Add(-time.Hour), Topics: []string{"t"}}))
+
+	r := ahead.Do("GET", "/signal?subscriber_id=1&access_token="+tokenOf("ann", time.Time{}).token, "")
+	if record, err := records.Get(t.Context(), "1"); err != nil || record.Owner != "bob" || r.Status != http.StatusForbidden {
+		t.Errorf("another user got %d, and the record is %+v, %v", r.Status, record, err)
+	}
+}
+
+func TestANodeSaysHowFarItsClockIsFromTheStores(t *testing.T) {
+	t.Parallel()
+	nats := natstest.Single(t)
+	for _, ahead := range []time.Duration{25 * time.Hour, -time.Minute, 0} {
+		g := gt.Start(t, gt.OnNATS(shiftedNATS(t, nats.Addr(0), -ahead)))
+		if warned := strings.Contains(g.Logs(), "clock is far"); warned != (ahead != 0) {
+			t.Errorf("a node that is %v ahead has logged %s", ahead, g.Logs())
+		}
+		gt.Eventually(t, "the metric shows the difference", func() bool {
+			return math.Round(g.Metric("signalbox_store_clock_offset_seconds")) == ahead.Seconds()
+		})
 	}
 }

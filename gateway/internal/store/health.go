@@ -19,6 +19,8 @@ type Observer interface {
 	Failed(connection string, reason Reason, err error)
 	// Lost is told that a stream no longer has something that NATS had acknowledged.
 	Lost(kind string)
+	// Clock is told how far this node's clock is ahead of an external NATS's, at least. It is negative if it is behind.
+	Clock(ahead time.Duration)
 }
 
 type noObserver struct{}
@@ -26,6 +28,7 @@ type noObserver struct{}
 func (noObserver) Timed(string, time.Duration)  {}
 func (noObserver) Failed(string, Reason, error) {}
 func (noObserver) Lost(string)                  {}
+func (noObserver) Clock(time.Duration)          {}
 
 // Fail makes every later call fail with err. It is for a node whose state no longer belongs to the store.
 func (s *Store) Fail(err error) {

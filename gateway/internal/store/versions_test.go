@@ -55,6 +55,7 @@ type failures struct {
 
 func (*failures) Timed(string, time.Duration) {}
 func (*failures) Lost(string)                 {}
+func (*failures) Clock(time.Duration)         {}
 
 func (f *failures) Failed(_ string, reason store.Reason, _ error) {
 	f.mu.Lock()

@@ -159,3 +159,11 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="SignalboxWebhooksDropped", alertstate="firing"})
         eval_time: 25m
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'signalbox_store_clock_offset_seconds{instance="bad"}', values: -60x30}
+      - {series: 'signalbox_store_clock_offset_seconds{instance="good"}', values: 2x30}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="SignalboxClockOff", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]

@@ -94,8 +94,12 @@ var errRestart = fmt.Errorf("%w, after restoring a backup if there is one", stor
 
 // describe makes one attempt at a call whose answer describes the stream. Its result is never nil.
 func (st *Stream) describe(ctx context.Context, verb string, request []byte) (*store.StreamInfo, error) {
-	info := new(store.StreamInfo)
+	info, asked := new(store.StreamInfo), time.Now()
 	err := st.store.Call(ctx, "STREAM."+verb+"."+st.Name, request, info)
+	if st.store.Shared() && !info.TimeStamp.IsZero() {
+		// NATS read its clock at some moment of the call, so a slow answer shows no difference.
+		st.store.Observer.Clock(max(asked.Sub(info.TimeStamp), 0) + min(time.Since(info.TimeStamp), 0))
+	}
 	if err == nil && info.Cluster != nil && info.Cluster.Leader == "" {
 		err = fmt.Errorf("%w: stream %s has no leader", store.ErrUnavailable, st.Name)
 	}

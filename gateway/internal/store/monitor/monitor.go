@@ -3,6 +3,7 @@ package monitor
 
 import (
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -12,8 +13,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 )
 
-// logInterval is how often one reason is logged. The metric counts every time.
-const logInterval = 10 * time.Second
+const (
+	// logInterval is how often one reason is logged. The metric counts every time.
+	logInterval = 10 * time.Second
+	// A clock that is further than maxClockOffset from the store's is logged every clockLogInterval.
+	maxClockOffset   = 10 * time.Second
+	clockLogInterval = 10 * time.Minute
+)
 
 // Monitor reports on one node's store. It implements store.Observer, and is safe for concurrent use.
 type Monitor struct {
@@ -23,12 +29,15 @@ type Monitor struct {
 	losses   *prometheus.CounterVec
 	latency  *prometheus.HistogramVec
 	logged   map[store.Reason]*rate.Sometimes
+
+	clockOffset atomic.Int64 // a time.Duration
+	clockLogged rate.Sometimes
 }
 
 // New registers the metrics that do not need an open store.
 func New(registry *metrics.Registry, log *slog.Logger) *Monitor {
 	m := &Monitor{
-		log: log, registry: registry, logged: map[store.Reason]*rate.Sometimes{},
+		log: log, registry: registry, logged: map[store.Reason]*rate.Sometimes{}, clockLogged: rate.Sometimes{Interval: clockLogInterval},
 		errors: registry.CounterVec("nats_errors_total", "Refusals and other errors that NATS reported.", "reason"),
 		losses: registry.CounterVec("store_losses_total", "Times that a stream was found without writes that it had acknowledged.", "stream"),
 		latency: prometheus.NewHistogramVec(prometheus.HistogramOpts{
@@ -54,6 +63,16 @@ func (m *Monitor) Timed(operation string, took time.Duration) {
 
 // Lost implements store.Observer.
 func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(kind).Inc() }
+
+// Clock implements store.Observer.
+func (m *Monitor) Clock(ahead time.Duration) {
+	m.clockOffset.Store(int64(ahead))
+	if ahead.Abs() > maxClockOffset {
+		m.clockLogged.Do(func() {
+			m.log.Warn("this node's clock is far from that of NATS; it checks tokens by its own", "ahead_by", ahead.Round(time.Second))
+		})
+	}
+}
 
 // Failed implements store.Observer.
 func (m *Monitor) Failed(connection string, r store.Reason, err error) {

@@ -23,7 +23,7 @@ const (
 func (m *Monitor) Measure(s *store.Store, maxQueues int) {
 	m.registry.GaugeFunc("store_limit_bytes", "The value of --max-store-bytes.", func() int64 { return s.MaxBytes })
 	m.registry.GaugeFunc("store_limit_queues", "The value of --max-queues.", func() int64 { return int64(maxQueues) })
-	m.registry.MustRegister(&usage{store: s, losses: m.losses, remeasure: rate.Sometimes{Interval: usageAge}})
+	m.registry.MustRegister(&usage{store: s, losses: m.losses, clockOffset: &m.clockOffset, remeasure: rate.Sometimes{Interval: usageAge}})
 }
 
 var (
@@ -31,12 +31,14 @@ var (
 	queuesDesc = prometheus.NewDesc("signalbox_store_queues", "Seed queues, on all nodes together.", nil, nil)
 	diskDesc   = prometheus.NewDesc("signalbox_store_disk_free_bytes", "Free space on the embedded store's disk.", nil, nil)
 	fullDesc   = prometheus.NewDesc("signalbox_store_full", "1 if the latest write was refused because the disk or NATS had no room.", nil, nil)
+	clockDesc  = prometheus.NewDesc("signalbox_store_clock_offset_seconds", "How far this node's clock is ahead of NATS's.", nil, nil)
 )
 
 // usage collects how much the store holds. It leaves out what could not be measured, since a 0 would look like an empty store.
 type usage struct {
-	store  *store.Store
-	losses *prometheus.CounterVec
+	store       *store.Store
+	losses      *prometheus.CounterVec
+	clockOffset *atomic.Int64 // each measurement renews it
 
 	remeasure rate.Sometimes
 	states    atomic.Pointer[map[string]jetstream.StreamState] // empty while NATS does not answer
@@ -50,7 +52,7 @@ func (u *usage) measure() {
 }
 
 func (*usage) Describe(descs chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{bytesDesc, queuesDesc, diskDesc, fullDesc} {
+	for _, desc := range []*prometheus.Desc{bytesDesc, queuesDesc, diskDesc, fullDesc, clockDesc} {
 		descs <- desc
 	}
 }
@@ -67,6 +69,7 @@ func (u *usage) Collect(metrics chan<- prometheus.Metric) {
 	}
 	if len(states) > 0 {
 		gauge(queuesDesc, float64(states[queues.Kind].NumSubjects))
+		gauge(clockDesc, time.Duration(u.clockOffset.Load()).Seconds())
 	}
 	if free, ok := u.store.DiskFree(); ok {
 		gauge(diskDesc, float64(free))

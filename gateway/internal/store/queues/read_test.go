@@ -27,6 +27,7 @@ func (c *readCounter) Timed(operation string, _ time.Duration) {
 }
 func (*readCounter) Failed(string, store.Reason, error) {}
 func (*readCounter) Lost(string)                        {}
+func (*readCounter) Clock(time.Duration)                {}
 
 func fast(t testing.TB) store.Options {
 	return store.Options{DataDir: t.TempDir(), Fsync: store.FsyncInterval}

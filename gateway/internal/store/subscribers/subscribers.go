@@ -75,6 +75,9 @@ func Open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) 
 	return &Map{store: s, stream: st, quota: log.NewQuota(st, maxSubscribers, "")}, nil
 }
 
+// Now returns the store's time. It does not block.
+func (m *Map) Now() time.Time { return m.stream.Now() }
+
 // Empty reports whether the map holds no record.
 func (m *Map) Empty(ctx context.Context) (bool, error) {
 	state, err := m.stream.State(ctx)

@@ -137,7 +137,7 @@ func (o *Registry) reconcile(ctx context.Context) error {
 			return nil
 		}
 		node, _ := successor(candidates, record.ID)
-		if orphaned, certain := o.orphaned(record); orphaned && node == o.node && !expired(record.Expires) {
+		if orphaned, certain := o.orphaned(record); orphaned && node == o.node && !o.expired(record.Expires) {
 			orphans, doubtful = append(orphans, record), doubtful || !certain
 		}
 		return nil

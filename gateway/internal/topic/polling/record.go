@@ -54,9 +54,12 @@ func (b *mailbox) reportUser(connected bool) {
 }
 
 // expired reports whether the subscriber's tokens have all run out.
-func (b *mailbox) expired() bool { return b.access != nil && expired(b.access.expires) }
+func (b *mailbox) expired() bool { return b.access != nil && b.registry.expired(b.access.expires) }
 
-func expired(t time.Time) bool { return !t.IsZero() && !time.Now().Before(t) }
+// expired goes by the store's clock too, since a record that has expired is deleted for all nodes.
+func (o *Registry) expired(t time.Time) bool {
+	return !t.IsZero() && !time.Now().Before(t) && !o.records.Now().Before(t)
+}
 
 // overdue is a value for mailbox.saved. It makes maintain save the record at its next visit.
 const overdue = math.MinInt64 / 2
