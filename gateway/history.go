@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -102,18 +103,20 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 // stored. After an error other than ErrBusy or a refused argument, it may still
 // have been stored.
 func (p *pubsub) PublishAndWait(ctx context.Context, topic string, data []byte) (Position, error) {
-	if err := p.gateway.checkHistory(nil, topic); err != nil {
-		return Position{}, err
-	}
 	var stored hub.Receipt
-	err := p.publish(data, func(h *hub.Hub) (err error) {
-		stored, err = h.PublishAndWait(ctx, p.direct, textPublication(topic, data), hub.PublishOptions{})
-		return err
-	})
-	if errors.Is(err, hub.ErrUnconfirmed) {
-		err = ctx.Err()
+	err := p.gateway.checkHistory(nil, topic)
+	if err == nil {
+		err = p.publish(data, func(h *hub.Hub) (err error) {
+			stored, err = h.PublishAndWait(ctx, p.direct, textPublication(topic, data), hub.PublishOptions{Expect: hub.Stored})
+			return err
+		})
 	}
-	if err != nil {
+	switch {
+	case errors.Is(err, hub.ErrUnconfirmed):
+		return Position{}, ctx.Err()
+	case errors.Is(err, hub.ErrRuleChanged):
+		return Position{}, fmt.Errorf("%w: %w", ErrBusy, err)
+	case err != nil:
 		return Position{}, err
 	}
 	return Position(stored.Position), nil

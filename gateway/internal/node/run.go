@@ -47,6 +47,7 @@ func (n *Node) start(ctx context.Context) error {
 
 		// Other nodes may send a command about a user, or ask for a mailbox, as soon as this one has joined.
 		{always, n.startUsers},
+		{always, n.startKeys},
 		{always, n.routeTopics},
 		{serves(protocolPolling), n.routePolling},
 		{n.cluster != nil, n.joinCluster},

@@ -6,10 +6,22 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/icepeak"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/seed"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/keys"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
+
+func (n *Node) startKeys(context.Context) error {
+	var s *store.Store
+	if n.storage != nil {
+		s = n.storage.Store
+	}
+	n.api.Keys = keys.New(s, n.cfg.History.TTL)
+	n.onStop(n.api.Keys.Close)
+	return nil
+}
 
 func (n *Node) startIcepeak(ctx context.Context) error {
 	cfg := &n.cfg.Icepeak

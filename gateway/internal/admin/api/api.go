@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/keys"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
@@ -18,6 +19,9 @@ import (
 
 // Server routes the requests under /api.
 type Server struct {
+	// Keys remembers the idempotency keys of topics without history. It is set before the loops start.
+	Keys *keys.Keys
+
 	hub    *hub.Hub
 	limits *limit.Set
 	routes map[string]func(*web.Exchange) // by path; read-only once the loops run

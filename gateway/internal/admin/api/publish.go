@@ -2,26 +2,33 @@ package api
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
 	"strconv"
-	"time"
+	"unsafe"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/keys"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
-// publishTimeout is how long a call waits for loops that are behind.
-const publishTimeout = 10 * time.Second
-
 // An item with this many bytes for each member is not scanned again. Smaller ones are, which saves memory.
 const bytesPerKeptMember = 256
+
+// item is one publication of a call. It is read again when it is needed, since a call may have very many.
+type item struct {
+	object  []byte
+	members jsonscan.Members // of object, or nil
+	stored  bool             // its topic has a history
+	index   int              // with a key: how many earlier items have the same topic
+	part    *keys.Part       // with a key, unless it is stored
+	receipt hub.Receipt      // written before the item's outcome is sent
+}
 
 // publish checks every publication before it sends the first.
 func (s *Server) publish(x *web.Exchange) error {
@@ -29,45 +36,60 @@ func (s *Server) publish(x *web.Exchange) error {
 	if err != nil {
 		return err
 	}
-	key := string(x.Request.Header.Peek("Idempotency-Key"))
-	r := &reader{server: s}
-	items, stored, err := r.readItems(body, key)
-	if err != nil {
+	c := &call{reader: reader{server: s}, key: string(x.Request.Header.Peek("Idempotency-Key"))}
+	if err := c.readItems(body); err != nil {
 		return err
 	}
-	deadline := time.Now().Add(publishTimeout)
-	if stored > 0 && len(items) > 1 {
-		ctx, cancel := context.WithDeadline(x.Context(), deadline)
-		defer cancel()
-		// Another node may have used the key. And items without history must not go out while the store is away.
-		if err := r.checkStored(ctx, items, key != "" || stored < len(items)); err != nil {
-			return err
-		}
+	if err := c.run(x.Context()); err != nil {
+		return err
 	}
-
-	writes := appends{outcomes: make(chan error, stored)}
-	sent := 0
-	for ; sent < len(items); sent++ {
-		if len(items) > 1 { // else it is the one that was read last
-			_ = r.read(&items[sent]) // it has been checked
-		}
-		err = writes.publish(x.Context(), deadline, s, &items[sent], &r.last)
-		if err != nil {
-			break
-		}
-	}
-	if err := cmp.Or(err, writes.collect(true)); err != nil {
-		return fmt.Errorf("%d of %d were published: %w", sent-writes.failed, len(items), err)
-	}
-
-	answer := strconv.AppendInt(append(make([]byte, 0, 48), `{"result":"ok","published":`...), int64(len(items)), 10)
-	if stored > 0 && isArray(body) {
-		answer = appendPositions(answer, items)
-	} else if stored > 0 {
-		answer = appendReceipt(append(answer, ','), items[0].receipt)
-	}
-	x.JSON(http.StatusOK, append(answer, '}'))
+	x.JSON(http.StatusOK, answer(c.items, isArray(body)))
 	return nil
+}
+
+// answer says where the items are stored, and whether all of them had been published before.
+func answer(items []item, array bool) []byte {
+	dst := strconv.AppendInt(append(make([]byte, 0, 48), `{"result":"ok","published":`...), int64(len(items)), 10)
+	positions, repeats := 0, 0
+	for i := range items {
+		if items[i].receipt.Offset != 0 {
+			positions++
+		}
+		if items[i].receipt.Repeat {
+			repeats++
+		}
+	}
+	if positions > 0 && array {
+		dst = appendPositions(dst, items)
+	} else if positions > 0 {
+		dst = appendPosition(append(dst, ','), &items[0].receipt)
+	}
+	return append(appendRepeat(dst, repeats > 0 && repeats == len(items)), '}')
+}
+
+func appendPositions(dst []byte, items []item) []byte {
+	dst = append(dst, `,"positions":[`...)
+	for i := range items {
+		if r := &items[i].receipt; r.Offset != 0 {
+			dst = appendPosition(append(dst, '{'), r)
+			dst = append(appendRepeat(dst, r.Repeat), "},"...)
+		} else {
+			dst = append(dst, "null,"...)
+		}
+	}
+	return append(dst[:len(dst)-1], ']')
+}
+
+func appendPosition(dst []byte, r *hub.Receipt) []byte {
+	dst = jsonscan.AppendString(append(dst, `"epoch":`...), r.Epoch)
+	return strconv.AppendUint(append(dst, `,"offset":`...), r.Offset, 10)
+}
+
+func appendRepeat(dst []byte, repeat bool) []byte {
+	if repeat {
+		dst = append(dst, `,"repeat":true`...)
+	}
+	return dst
 }
 
 // reader reads the publications of one call, each into the memory of the one before.
@@ -77,35 +99,59 @@ type reader struct {
 	last    hub.Publication
 }
 
-// readItems checks one object or an array of them, and counts those that go to a history.
-func (r *reader) readItems(body []byte, key string) (items []item, stored int, err error) {
-	history, p := r.server.hub.History, &r.last
+// readItems checks one object or an array of them.
+func (c *call) readItems(body []byte) (err error) {
 	objects, many := [][]byte{body}, isArray(body)
 	if many {
-		objects, err = r.server.limits.Array(body)
+		objects, err = c.server.limits.Array(body)
 		if err != nil {
-			return nil, 0, err
+			return err
 		}
 	}
+	set := c.server.hub.Rules()
 	earlier := map[string]int{} // by topic
 	for i, object := range objects {
 		it := item{object: object}
-		err := r.read(&it)
+		err := c.read(&it)
 		if err != nil && many {
 			err = fmt.Errorf("item %d: %w", i, err)
 		}
 		if err != nil {
-			return nil, 0, err
+			return err
 		}
-		it.stored = history != nil && history.Keeps(p.Topic)
-		if it.stored {
-			it.key = hub.Key{Request: key, Index: earlier[string(p.Topic)]}
-			earlier[string(p.Topic)]++
+		it.stored = c.isStored(set)
+		if c.key != "" {
+			it.index = earlier[string(c.last.Topic)]
+			earlier[string(c.last.Topic)]++
+		}
+		c.items = append(c.items, it)
+	}
+	return nil
+}
+
+// reclassify brings the items up to date with the rules.
+func (c *call) reclassify() {
+	set := c.server.hub.Rules()
+	for i := range c.items {
+		it := &c.items[i]
+		_ = c.read(it) // it has been checked
+		it.stored, it.part = c.isStored(set), nil
+	}
+}
+
+// isStored reports whether the publication that was read last goes to a history.
+func (r *reader) isStored(set *rules.Set) bool {
+	topic := r.last.Topic
+	return set.For(unsafe.String(unsafe.SliceData(topic), len(topic))).Stored()
+}
+
+func countStored(items []item) (stored int) {
+	for i := range items {
+		if items[i].stored {
 			stored++
 		}
-		items = append(items, it)
 	}
-	return items, stored, nil
+	return stored
 }
 
 func isArray(body []byte) bool { return bytes.HasPrefix(jsonscan.Trim(body), []byte{'['}) }
@@ -141,24 +187,4 @@ func (r *reader) read(it *item) error {
 	r.last = hub.Publication{Topic: topic, Extra: slices.Grow(r.last.Extra[:0], len(it.object))}
 	r.last.AddFields(members)
 	return r.server.hub.MayPublish(nil, nil, topic)
-}
-
-// checkStored finds whatever in the history would stop the items half way, unless that arises later.
-func (r *reader) checkStored(ctx context.Context, items []item, sync bool) error {
-	h := r.server.hub
-	if sync {
-		if err := h.SyncHistory(ctx); err != nil {
-			return err
-		}
-	}
-	for i, it := range items {
-		if !it.stored {
-			continue
-		}
-		_ = r.read(&it) // it has been checked
-		if err := h.History.Check(ctx, &r.last, it.key); err != nil {
-			return fmt.Errorf("item %d: %w", i, err)
-		}
-	}
-	return nil
 }

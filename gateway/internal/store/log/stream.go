@@ -33,9 +33,9 @@ const (
 	peerWait = 5 * time.Second
 )
 
-// repairable lists the streams that their owner can write again. If one has lost its end, the store goes on, and
-// [Stream.All] reports the damage.
-var repairable = []string{"revocations", "revocations_copy"}
+// repairable lists the streams that their owner can write again, or do without. If one has lost its end, the store
+// goes on, and [Stream.All] reports the damage.
+var repairable = []string{"revocations", "revocations_copy", "keys"}
 
 // kinds lists every stream that a deployment can have. [Open] takes no other.
 var kinds = append([]string{store.MetaKind, "document", "snapshots", "queues", "subscribers", "history", "history_snapshots"}, repairable...)

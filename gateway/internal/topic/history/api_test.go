@@ -79,7 +79,7 @@ func TestARetryWithAKeyPublishesNothing(t *testing.T) {
 	g := gt.Start(t, keeping(10))
 	s, epoch := g.Stream("/events?topic=h"), read(t, g.Target, "h").Epoch
 	const body = `[{"topic":"h","data":1},{"topic":"plain","data":0},{"topic":"h","data":1}]`
-	answer := `{"result":"ok","published":3,"positions":[{"epoch":%[1]q,"offset":1%[2]s},null,{"epoch":%[1]q,"offset":2%[2]s}]}`
+	answer := `{"result":"ok","published":3,"positions":[{"epoch":%[1]q,"offset":1%[2]s},null,{"epoch":%[1]q,"offset":2%[2]s}]%[2]s}`
 	gt.EqualJSON(t, publish(t, g.Target, body, "Idempotency-Key", "k"), fmt.Sprintf(answer, epoch, ""))
 	gt.EqualJSON(t, publish(t, g.Target, body, "Idempotency-Key", "k"), fmt.Sprintf(answer, epoch, `,"repeat":true`))
 	if r := g.Admin(http.MethodPost, "/api/publish", numbers("h", 9, 9), "Idempotency-Key", "k"); r.Status != http.StatusUnprocessableEntity {

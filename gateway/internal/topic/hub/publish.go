@@ -31,7 +31,22 @@ type PublishOptions struct {
 	Grant *auth.Grant
 	// Key makes a retry harmless, in a topic with a history.
 	Key Key
+	// Expect is the kind of topic that the caller has prepared for. Another kind is refused with ErrRuleChanged.
+	Expect Expectation
 }
+
+// Expectation is whether a publisher counts on a topic's publications being stored.
+type Expectation uint8
+
+// The expectations.
+const (
+	Either Expectation = iota
+	Stored
+	Plain
+)
+
+// ErrRuleChanged is for a topic that has gained or lost its history since the publisher looked.
+var ErrRuleChanged = WithStatus(http.StatusServiceUnavailable, errors.New("the topic's rule has just changed"))
 
 // Later returns what to call with an outcome that only the store or another node knows. The hub asks for that
 // function only when it needs one, so that other publications allocate nothing.
@@ -54,10 +69,13 @@ func (h *Hub) Publish(from *Client, p *Publication, o PublishOptions, later Late
 	if later == nil {
 		later = func() func(Receipt, error) { return func(Receipt, error) {} }
 	}
+	stored := o.Scope == Everywhere && h.History != nil && h.History.Keeps(p.Topic)
 	switch {
 	case o.Scope == OnePeer:
 		return h.sendToPeer(from.runsOn(), p, o.To, later)
-	case o.Scope == Everywhere && h.History != nil && h.History.Keeps(p.Topic):
+	case o.Expect != Either && stored != (o.Expect == Stored):
+		return ErrRuleChanged
+	case stored:
 		return h.History.Append(p, o.Key, later())
 	}
 	return h.fanOut(from.runsOn(), p, o.Scope == Everywhere)

@@ -1,0 +1,98 @@
+package api_test
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/signalbox-gateway/signalbox/gateway"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
+	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
+)
+
+// startNode runs a gateway whose parts the test can reach. Each listener deals its connections to two loops in turn.
+func startNode(t *testing.T) (*node.Node, *gt.Target) {
+	t.Helper()
+	cfg := gateway.DefaultConfig()
+	cfg.Listen, cfg.Admin, cfg.DataDir = []string{"127.0.0.1:0"}, "127.0.0.1:0", t.TempDir()
+	cfg.Loops, cfg.Logger = 2, slog.New(slog.DiscardHandler)
+	withHistory(&cfg)
+	n, err := node.New(config.Config(cfg), "test")
+	if err != nil {
+		t.Fatal(err)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	ended := make(chan error, 1)
+	go func() { ended <- n.Run(ctx, func() {}) }()
+	select {
+	case <-n.Ready:
+	case err := <-ended:
+		stop()
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		stop()
+		if err := <-ended; err != nil {
+			t.Error(err)
+		}
+	})
+	return n, (&gt.Target{Addr: n.Listeners[0].Addr, Admins: []string{n.Listeners[1].Addr}}).For(t)
+}
+
+// atFirstPublication calls fn on the goroutine that delivers the next publication.
+func atFirstPublication(n *node.Node, fn func()) {
+	once := sync.OnceFunc(fn)
+	n.Hub.Tap.Store(new(func([]byte) { once() }))
+}
+
+func TestACallThatWasRefusedHalfWayIsCompletedByItsRetry(t *testing.T) {
+	t.Parallel()
+	n, g := startNode(t)
+	s := g.Stream("/events?topic=t")
+	g.Admin(http.MethodGet, "/healthz", "") // so that the call is on the other loop
+	item := func(n int) string { return fmt.Sprintf(`{"topic":"t","data":%d}`, n) }
+	stalled, resume := context.WithCancel(t.Context())
+	defer resume()
+	atFirstPublication(n, func() { // the stream's loop stops with a full queue
+		running := make(chan struct{})
+		n.Server.Loops[0].Post(loop.Func(func(*loop.Loop) { close(running); <-stalled.Done() }), 0)
+		<-running
+		n.Server.Loops[0].Post(loop.Func(func(*loop.Loop) {}), 2*n.Server.Limits.QueueBytes.Max)
+	})
+	if got := publish(t, g, "k", array(3, item), http.StatusServiceUnavailable); !strings.Contains(got, "1 of 3 were published") {
+		t.Errorf("the call got %s", got)
+	}
+	resume()
+	gt.EqualJSON(t, publish(t, g, "k", array(3, item), http.StatusOK), `{"result":"ok","published":3}`)
+	for n := range 3 {
+		s.Expect(item(n))
+	}
+	expectNoMore(t, s, "t", g)
+}
+
+func TestRulesThatChangeDuringACallApplyToTheRestOfIt(t *testing.T) {
+	t.Parallel()
+	n, g := startNode(t)
+	cfg := config.Default
+	cfg.History.Topics = []string{"gains"}
+	policy, err := rules.PolicyOf(&cfg)
+	if err != nil {
+		t.Fatal(err)
+	}
+	atFirstPublication(n, func() { n.Hub.SetRules(rules.New(policy)) })
+	const body = `[{"topic":"t","data":1},{"topic":"gains","data":2},{"topic":"kept","data":3},{"topic":"t","data":4}]`
+	first := publish(t, g, "k", body, http.StatusOK)
+	if !strings.Contains(first, `"positions":[null,{"epoch"`) || !strings.HasSuffix(first, `},null,null]}`) {
+		t.Errorf("the call got %s", first)
+	}
+	if retry := publish(t, g, "k", body, http.StatusOK); !strings.HasSuffix(retry, `},null,null],"repeat":true}`) {
+		t.Errorf("the retry got %s", retry)
+	}
+}
