@@ -27,6 +27,7 @@ type sdkChannel struct{ Name, Token, TokenURL string }
 
 type sdkEvent struct {
 	Kind, Channel string
+	Topic         string // of a publication through a pattern
 	Code          int
 	Offset        uint64
 	Lost          bool

@@ -27,7 +27,7 @@ for (const { Name: channel, Token, TokenURL } of plan.Channels ?? []) {
   });
   subscription.on("subscribed", (e) => report("subscribed", { channel, lost: e.wasRecovering && !e.recovered }));
   subscription.on("unsubscribed", ({ code }) => report("unsubscribed", { channel, code }));
-  subscription.on("publication", ({ offset }) => report("publication", { channel, offset }));
+  subscription.on("publication", ({ offset, tags }) => report("publication", { channel, topic: tags?.topic, offset }));
   subscription.on("error", () => report("error", { channel }));
   subscription.subscribe();
 }

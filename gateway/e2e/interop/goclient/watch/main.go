@@ -23,6 +23,7 @@ type plan struct {
 
 type event struct {
 	Kind, Channel string
+	Topic         string
 	Code          uint32
 	Offset        uint64
 	Lost          bool
@@ -58,7 +59,7 @@ func main() {
 			report(event{Kind: "unsubscribed", Channel: c.Name, Code: e.Code})
 		})
 		s.OnPublication(func(e centrifuge.PublicationEvent) {
-			report(event{Kind: "publication", Channel: c.Name, Offset: e.Offset})
+			report(event{Kind: "publication", Channel: c.Name, Topic: e.Tags["topic"], Offset: e.Offset})
 		})
 		s.OnError(func(centrifuge.SubscriptionErrorEvent) { report(event{Kind: "error", Channel: c.Name}) })
 		check(s.Subscribe())
