@@ -43,8 +43,10 @@ func configFlags() (*serveCmd, map[string]*kong.Flag) {
 		}
 	}
 	walk("Config", reflect.ValueOf(&serve.cfg).Elem())
-	delete(flags, "Config.AuthFunc") // for Go programs only
-	delete(flags, "Config.Logger")   // made from the log flags
+	delete(flags, "Config.Topics")       // the tables of the file
+	delete(flags, "Config.ReloadTopics") // reads them again
+	delete(flags, "Config.AuthFunc")     // for Go programs only
+	delete(flags, "Config.Logger")       // made from the log flags
 	return serve, flags
 }
 

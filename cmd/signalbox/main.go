@@ -91,7 +91,8 @@ func parse(args []string, resolver *settings.Resolver, stdout io.Writer) (comman
 		if err := serve.settleAuth(parsed, resolver.EmptyVariables(parsed)); err != nil {
 			return nil, err
 		}
-		serve.report, serve.unknown = resolver.Report(parsed), unknown
+		serve.cfg.Topics = resolver.Topics()
+		serve.args, serve.report, serve.unknown = args, resolver.Report(parsed), unknown
 		return c, nil
 	}
 	for _, u := range unknown {

@@ -3,10 +3,12 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -27,8 +29,9 @@ type serveCmd struct {
 	icepeak icepeakFlags
 	logs    logFlags
 
-	ignoresKeys bool   // --enable-jwt-auth=false
-	report      string // of the settings
+	ignoresKeys bool     // --enable-jwt-auth=false
+	args        []string // of the command line
+	report      string   // of the settings
 	unknown     []settings.Unknown
 }
 
@@ -46,6 +49,7 @@ func (s *serveCmd) Run(ctx context.Context) error {
 
 	cfg := s.config()
 	cfg.Logger = log
+	cfg.ReloadTopics = func() ([]gateway.TopicRule, error) { return s.readRules(log) }
 	for _, u := range s.unknown {
 		log.Warn("ignoring an unknown variable", "name", u.Name, "nearest", u.Nearest)
 	}
@@ -89,12 +93,25 @@ func useRedis(g *gateway.Gateway, url string) error {
 	})
 }
 
+// readRules reads the settings again, and logs the changes that only a restart would apply.
+func (s *serveCmd) readRules(log *slog.Logger) ([]gateway.TopicRule, error) {
+	c, err := parse(s.args, settings.NewResolver(os.Environ()), io.Discard)
+	if err != nil {
+		return nil, err
+	}
+	now := c.(*serveCmd)
+	if changed := settings.Changed(s.Settings(), now.Settings()); len(changed) > 0 {
+		log.Warn("these settings have changed, and need a restart", "flags", strings.Join(changed, ","))
+	}
+	return now.cfg.Topics, nil
+}
+
 func reloadOnHangup(g *gateway.Gateway, hangups <-chan os.Signal, log *slog.Logger) {
 	for range hangups {
 		if err := g.Reload(); err != nil {
 			log.Error("could not reload everything; what failed keeps its old value", "error", err)
 		} else {
-			log.Info("reloaded certificates and keys")
+			log.Info("reloaded certificates and keys, and the rules")
 		}
 	}
 }

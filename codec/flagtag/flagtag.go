@@ -96,17 +96,19 @@ func SetDefaults[T any](settings *T) {
 // Check returns an error, which names the flag, for the first setting that is outside its bounds.
 func Check[T any](settings *T) error {
 	for _, s := range Settings(settings) {
-		if err := s.check(); err != nil {
+		if err := s.Check("--" + s.Flag); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s Setting) check() error {
+// Check returns an error, which calls the setting name, if it is outside its bounds. A nil pointer is within them.
+func (s Setting) Check(name string) error {
 	if choices := s.Tag.Get("oneof"); choices != "" {
-		return OneOf("--"+s.Flag, s.Value.String(), strings.Split(choices, ",")...)
+		return OneOf(name, s.Value.String(), strings.Split(choices, ",")...)
 	}
+	s.Value = reflect.Indirect(s.Value)
 	if !s.Value.CanInt() || s.Tag.Get("as") == TimeOrOff {
 		return nil
 	}
@@ -115,13 +117,13 @@ func (s Setting) check() error {
 	high := most != "" && s.Value.Int() > s.number(most)
 	switch {
 	case (low || high) && least != "" && most != "":
-		return fmt.Errorf("--%s must be from %s to %s, not %v", s.Flag, least, most, s.Value)
+		return fmt.Errorf("%s must be from %s to %s, not %v", name, least, most, s.Value)
 	case low:
-		return fmt.Errorf("--%s must be at least %s", s.Flag, least)
+		return fmt.Errorf("%s must be at least %s", name, least)
 	case high:
-		return fmt.Errorf("--%s must be at most %d", s.Flag, s.number(most))
+		return fmt.Errorf("%s must be at most %d", name, s.number(most))
 	case s.Value.Int() < 0:
-		return fmt.Errorf("--%s must not be negative, and is %v", s.Flag, s.Value)
+		return fmt.Errorf("%s must not be negative, and is %v", name, s.Value)
 	}
 	return nil
 }

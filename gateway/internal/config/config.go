@@ -45,9 +45,11 @@ type Config struct {
 	NATS NATS
 
 	// Topics is the rules for kinds of topics. They come before History, Presence and BatchDelay.
-	Topics   []Topic
-	History  History
-	Presence Presence
+	Topics []Topic
+	// ReloadTopics, if set, gives Gateway.Reload the rules that replace Topics.
+	ReloadTopics func() ([]Topic, error)
+	History      History
+	Presence     Presence
 
 	// A negative PingInterval sends no pings, and a negative PongTimeout waits for ever.
 	PingInterval time.Duration `group:"Timing (a bare number is seconds)" flag:"websocket-ping-interval" as:"time-or-off" default:"25s" help:"Between pings, and between a stream's heartbeats; 0 sends none."`

@@ -18,56 +18,120 @@ import (
 	"github.com/signalbox-gateway/signalbox/codec/textfile"
 )
 
-// readConfig reads a TOML file whose keys are the flags of serve, and checks
+// readConfig reads a TOML file with the flags of serve and the rules for topics, and checks
 // every value. Its errors quote no line, as that might hold a secret.
-func readConfig(path string, serve *kong.Node) (map[string]Setting, error) {
+func readConfig(path string, serve *kong.Node) (File, error) {
 	data, err := textfile.Read(path)
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		err = failed.Err
 	}
 	if err != nil {
-		return nil, &PlacedError{"--config " + path, err}
+		return File{}, &PlacedError{"--config " + path, err}
 	}
 	if len(bytes.TrimSpace(data)) == 0 { // as a failed template leaves it, which must not drop every setting
-		return nil, &PlacedError{"--config " + path, errors.New("the file is empty; write a setting or a comment in it, or leave out --config")}
+		return File{}, &PlacedError{"--config " + path, errors.New("the file is empty; write a setting or a comment in it, or leave out --config")}
 	}
 	return ParseConfig(path, data, serve)
 }
 
-// ParseConfig returns the settings in a TOML file, by flag.
-func ParseConfig(path string, data []byte, serve *kong.Node) (map[string]Setting, error) {
-	var parser unstable.Parser
-	parser.Reset(data)
-	place := func(r unstable.Range) string { return path + ":" + strconv.Itoa(parser.Shape(r).Start.Line) }
+// File is the content of a settings file.
+type File struct {
+	flags  map[string]Setting
+	topics []*topicTable
+}
 
-	file := map[string]Setting{}
-	for parser.NextExpression() {
-		entry := parser.Expression()
-		key, at := keyOf(entry)
-		if entry.Kind != unstable.KeyValue {
-			return nil, &PlacedError{place(at), fmt.Errorf("the file has no tables such as %q: every key stands at the top", key)}
+// fileReader fills a File.
+type fileReader struct {
+	File
+	parser unstable.Parser
+	path   string
+	serve  *kong.Node
+	table  *topicTable // that keys now belong to; nil at the top
+}
+
+// ParseConfig returns the settings in a TOML file.
+func ParseConfig(path string, data []byte, serve *kong.Node) (File, error) {
+	r := fileReader{File: File{flags: map[string]Setting{}}, path: path, serve: serve}
+	r.parser.Reset(data)
+	for r.parser.NextExpression() {
+		if err := r.read(r.parser.Expression()); err != nil {
+			return File{}, err
 		}
-		f, err := flagOfKey(serve, key)
-		if err != nil {
-			return nil, &PlacedError{place(at), err}
-		}
-		s := Setting{place: place(at) + ": " + key}
-		if earlier, ok := file[f.Name]; ok {
-			return nil, &PlacedError{s.place, fmt.Errorf("is already set by %s", earlier.place)}
-		}
-		s.value, err = valueOf(entry.Value(), f.Target.Type())
-		if err != nil {
-			return nil, &PlacedError{s.place, err}
-		}
-		if err := s.check(f); err != nil {
-			return nil, err
-		}
-		file[f.Name] = s
 	}
-	if bad, ok := errors.AsType[*unstable.ParserError](parser.Error()); ok {
-		return nil, &PlacedError{place(parser.Range(bad.Highlight)), syntaxError(bad, data[parser.Range(bad.Highlight).Offset:])}
+	if bad, ok := errors.AsType[*unstable.ParserError](r.parser.Error()); ok {
+		at := r.parser.Range(bad.Highlight)
+		return File{}, &PlacedError{r.place(at), syntaxError(bad, data[at.Offset:])}
 	}
-	return file, parser.Error()
+	for _, t := range r.topics {
+		if t.rule.Match == "" {
+			return File{}, &PlacedError{t.place, errors.New(`this [[topic]] needs a match, such as match = "chat.*"`)}
+		}
+	}
+	return r.File, r.parser.Error()
+}
+
+func (r *fileReader) place(at unstable.Range) string {
+	return r.path + ":" + strconv.Itoa(r.parser.Shape(at).Start.Line)
+}
+
+func (r *fileReader) read(entry *unstable.Node) error {
+	key, at := keyOf(entry)
+	place := r.place(at)
+	switch {
+	case entry.Kind == unstable.ArrayTable && key == topicKey:
+		r.beginTopic(place)
+		return nil
+	case entry.Kind != unstable.KeyValue:
+		return &PlacedError{place, fmt.Errorf("the file has no tables such as %q: flags stand at the top, and each rule under [[topic]]", key)}
+	case r.table != nil:
+		return r.table.set(place, key, entry.Value(), r.serve)
+	case key == topicKey:
+		return r.readInlineTopics(place, entry.Value())
+	}
+	return r.readFlag(place, key, entry.Value())
+}
+
+func (r *fileReader) beginTopic(place string) {
+	r.table = &topicTable{place: place, places: map[string]string{}}
+	r.topics = append(r.topics, r.table)
+}
+
+// readInlineTopics takes TOML's other spelling of the tables: topic = [{match = "a"}].
+func (r *fileReader) readInlineTopics(place string, list *unstable.Node) error {
+	notRules := &PlacedError{place, errors.New("topic is a list of rules: write each under [[topic]]")}
+	if list.Kind != unstable.Array {
+		return notRules
+	}
+	for tables := list.Children(); tables.Next(); {
+		if tables.Node().Kind != unstable.InlineTable {
+			return notRules
+		}
+		r.beginTopic(r.place(tables.Node().Raw))
+		for entries := tables.Node().Children(); entries.Next(); {
+			if err := r.read(entries.Node()); err != nil {
+				return err
+			}
+		}
+	}
+	r.table = nil
+	return nil
+}
+
+func (r *fileReader) readFlag(place, key string, value *unstable.Node) error {
+	f, err := flagOfKey(r.serve, key)
+	if err != nil {
+		return &PlacedError{place, err}
+	}
+	s := Setting{place: place + ": " + key}
+	if earlier, ok := r.flags[f.Name]; ok {
+		return &PlacedError{s.place, fmt.Errorf("is already set by %s", earlier.place)}
+	}
+	s.value, err = valueOf(value, f.Target.Type())
+	if err != nil {
+		return &PlacedError{s.place, err}
+	}
+	r.flags[f.Name] = s
+	return s.check(f)
 }
 
 func syntaxError(bad *unstable.ParserError, rest []byte) error {
@@ -97,12 +161,24 @@ func flagOfKey(serve *kong.Node, key string) (*kong.Flag, error) {
 	if f := flagNamed(serve, name); f != nil {
 		return f, nil
 	}
-	distance := func(f *kong.Flag) int { return levenshtein.ComputeDistance(strings.ToLower(name), f.Name) }
-	nearest := slices.MinFunc(serve.Flags, func(a, b *kong.Flag) int { return distance(a) - distance(b) })
-	if distance(nearest) <= 2 {
-		return nil, fmt.Errorf("unknown key %q; did you mean %q?", key, nearest.Name)
+	if _, err := new(topicTable).settingOf(key, serve); err == nil {
+		return nil, fmt.Errorf("%q is a key of a rule, so it belongs under a [[topic]]", key)
+	}
+	var names []string
+	for _, f := range serve.Flags {
+		names = append(names, f.Name)
+	}
+	if meant, ok := nearest(name, names); ok {
+		return nil, fmt.Errorf("unknown key %q; did you mean %q?", key, meant)
 	}
 	return nil, fmt.Errorf("unknown key %q; the keys are the flags in signalbox serve --help", key)
+}
+
+// nearest returns the one of names that is most like name, and whether name may be a slip for it.
+func nearest(name string, names []string) (string, bool) {
+	distance := func(other string) int { return levenshtein.ComputeDistance(strings.ToLower(name), other) }
+	best := slices.MinFunc(names, func(a, b string) int { return distance(a) - distance(b) })
+	return best, distance(best) <= 2
 }
 
 // valueOf returns a word or an array. Whether a flag takes an array is for its mapper to say.

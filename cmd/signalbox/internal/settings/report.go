@@ -34,6 +34,9 @@ func (s *Resolver) Report(parsed *kong.Context) string {
 		fmt.Fprintf(table, "--%s\t%s\t%s\n", f.Name, cmp.Or(value, "(not set)"), source)
 	}
 	_ = table.Flush() // a Builder cannot fail
+	for _, t := range s.file.topics {
+		fmt.Fprintf(&out, "[[topic]] %s  %s\n", t, t.place)
+	}
 	return out.String()
 }
 

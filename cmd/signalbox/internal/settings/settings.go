@@ -38,9 +38,12 @@ type PlacedError struct {
 func (e *PlacedError) Error() string { return e.place + ": " + e.err.Error() }
 
 // check parses a setting for f, and leaves f as it is.
-func (s Setting) check(f *kong.Flag) error {
+func (s Setting) check(f *kong.Flag) error { return s.decode(f, reflect.New(f.Target.Type()).Elem()) }
+
+// decode parses a setting for f into target.
+func (s Setting) decode(f *kong.Flag, target reflect.Value) error {
 	scan := kong.Scan().PushTyped(s.value, kong.FlagValueToken)
-	if err := f.Mapper.Decode(&kong.DecodeContext{Value: f.Value, Scan: scan}, reflect.New(f.Target.Type()).Elem()); err != nil {
+	if err := f.Mapper.Decode(&kong.DecodeContext{Value: f.Value, Scan: scan}, target); err != nil {
 		return &PlacedError{s.place, err}
 	}
 	return nil
@@ -50,8 +53,8 @@ func (s Setting) check(f *kong.Flag) error {
 // looks at their variables, and then at the configuration file.
 type Resolver struct {
 	env    map[string]string
-	file   map[string]Setting // by flag; nil until read
-	places map[string]string  // of the settings in use, by flag
+	file   File              // zero until read
+	places map[string]string // of the settings in use, by flag
 }
 
 // NewResolver returns a resolver for variables in the form of os.Environ.
@@ -74,7 +77,7 @@ func (s *Resolver) Resolve(ctx *kong.Context, parent *kong.Path, f *kong.Flag) (
 	}
 	found, ok := s.fromVariables(Variables(ctx.Model, parent.Command, f))
 	if !ok && sharedWithServe(ctx.Model, parent.Command, f) {
-		found, ok = s.file[f.Name]
+		found, ok = s.file.flags[f.Name]
 	}
 	if !ok {
 		return nil, nil
@@ -112,7 +115,7 @@ func (s *Resolver) EmptyVariables(parsed *kong.Context) map[string]string {
 
 func (s *Resolver) readFile(ctx *kong.Context, command *kong.Node) (err error) {
 	f := flagNamed(command, configFlag)
-	if f == nil || s.file != nil {
+	if f == nil || s.file.flags != nil {
 		return nil
 	}
 	path := ctx.FlagValue(f).(string)

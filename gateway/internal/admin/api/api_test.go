@@ -66,8 +66,9 @@ func TestFeedsAndPublishing(t *testing.T) {
 		id := gt.Decode[struct{ ID uint64 }](peer).ID
 		g.Subscribe("x/y")
 		g.Subscribe("x/y")
-		gt.EqualJSON(t, g.Admin("GET", "/api/topics/x%2Fy", "").Body, fmt.Sprintf(`{"topic":"x/y","peers":[%d],"clients":2,"others":0}`, id))
-		gt.EqualJSON(t, g.Admin("GET", "/api/topics/none", "").Body, `{"topic":"none","peers":[],"clients":0,"others":0}`)
+		const rule = `"rule":{"history":false,"presence":false,"latest":false,"wildcards":false,"batch-delay":0}`
+		gt.EqualJSON(t, g.Admin("GET", "/api/topics/x%2Fy", "").Body, fmt.Sprintf(`{"topic":"x/y","peers":[%d],"clients":2,"others":0,%s}`, id, rule))
+		gt.EqualJSON(t, g.Admin("GET", "/api/topics/none", "").Body, `{"topic":"none","peers":[],"clients":0,"others":0,`+rule+"}")
 	}, topicsOnly)
 }
 

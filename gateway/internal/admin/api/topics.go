@@ -11,6 +11,7 @@ import (
 
 	"github.com/bytedance/sonic"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 )
 
@@ -35,6 +36,28 @@ type topicMembers struct {
 	Clients int       `json:"clients"`
 	Others  int       `json:"others"`
 	Members *[]member `json:"members,omitempty"` // nil unless the topic has presence
+	Rule    topicRule `json:"rule"`
+}
+
+// topicRule has the keys of a [[topic]] table, with times in seconds.
+type topicRule struct {
+	History    bool    `json:"history"`
+	Size       int     `json:"history-size,omitempty"`
+	TTL        float64 `json:"history-ttl,omitempty"`
+	MaxBytes   int     `json:"max-history-bytes,omitempty"`
+	Pool       string  `json:"pool,omitempty"`
+	Presence   bool    `json:"presence"`
+	Latest     bool    `json:"latest"`
+	Wildcards  bool    `json:"wildcards"`
+	BatchDelay float64 `json:"batch-delay"`
+}
+
+func describeRule(r *rules.Rule) topicRule {
+	shown := topicRule{History: r.History, Presence: r.Presence, Latest: r.Latest, Wildcards: r.Wildcards, BatchDelay: r.BatchDelay.Seconds()}
+	if r.Stored() {
+		shown.Size, shown.TTL, shown.MaxBytes, shown.Pool = r.Size, r.TTL.Seconds(), r.Pool.MaxBytes, r.Pool.Name
+	}
+	return shown
 }
 
 type member struct {
@@ -78,7 +101,8 @@ func (s *Server) members(x *web.Exchange) error {
 		return err
 	}
 	m := topicMembers{Topic: topic, Peers: census.Peers, Clients: census.Counted, Others: census.Unlisted}
-	if s.hub.HasPresence(topic) {
+	m.Rule = describeRule(s.hub.Rules().For(topic))
+	if census.Members != nil {
 		members := make([]member, len(census.Members))
 		for i, who := range census.Members {
 			members[i] = member{Client: strconv.FormatUint(who.ID, 10), User: who.User, Info: json.RawMessage(who.Info)}

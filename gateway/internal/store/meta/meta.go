@@ -3,10 +3,12 @@
 package meta
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"sync"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
@@ -82,12 +84,27 @@ func (m *Meta) Note(ctx context.Context, name string) ([]byte, error) {
 	return note.Data, err
 }
 
-// UpdateNote replaces a note by compare-and-set. It may call change several times, also on its own result.
+// UpdateNote replaces a note by compare-and-set, unless it stays the same. It may call change several times, also on
+// its own result.
 func (m *Meta) UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error {
+	return m.updateNote(ctx, name, change, m.stream.Write)
+}
+
+// UpdateVitalNote is UpdateNote for a note that a full store must still take.
+func (m *Meta) UpdateVitalNote(ctx context.Context, name string, change func(old []byte) []byte) error {
+	return m.updateNote(ctx, name, change, m.stream.WriteReserved)
+}
+
+type writeFunc func(context.Context, ...*nats.Msg) (uint64, error)
+
+func (m *Meta) updateNote(ctx context.Context, name string, change func(old []byte) []byte, write writeFunc) error {
 	return m.stream.Update(ctx, func(ctx context.Context) error {
 		old, err := m.lastNote(ctx, name)
-		if err == nil {
-			_, err = m.stream.Write(ctx, log.After(old.Seq, m.stream.Message(notePrefix+name, change(old.Data))))
+		if err != nil {
+			return err
+		}
+		if data := change(old.Data); !bytes.Equal(data, old.Data) {
+			_, err = write(ctx, log.After(old.Seq, m.stream.Message(notePrefix+name, data)))
 		}
 		return err
 	})

@@ -11,7 +11,7 @@ import (
 // and instance, and then the kind's fields. Numbers are varints, and byte strings
 // follow their length. Unknown kinds and trailing fields are ignored, so releases
 // that only add to the protocol can be mixed. Any other change raises wireVersion.
-const wireVersion = 2
+const wireVersion = 3
 
 // messageHeaderSize is the most that precedes a message's fields.
 const messageHeaderSize = 2 + 2*binary.MaxVarintLen64

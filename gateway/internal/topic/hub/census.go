@@ -42,8 +42,8 @@ func (h *Hub) members(audiences []audience, topic string) []Identity {
 	members := []Identity{}
 	for _, a := range audiences {
 		a.Each(func(sub *subscription) {
-			if who := sub.Member.extras().identity.Load(); who != nil {
-				members = append(members, *who)
+			if who := sub.Member.extras().membership.Load(); who != nil {
+				members = append(members, who.Identity)
 			}
 		})
 	}

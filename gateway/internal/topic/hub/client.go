@@ -34,12 +34,21 @@ type Client struct {
 	round uint32 // the last delivery round that reached c; only c's loop uses it
 	kind  Kind
 
-	closed        bool
+	stage         stage
 	unsynced      bool       // see Settle
-	mu            sync.Mutex // guards closed, unsynced and subscriptions
+	mu            sync.Mutex // guards stage, unsynced and subscriptions
 	subscriptions shard.Seats[*Client]
 	more          atomic.Pointer[more] // nil for most sockets without a token, which keeps their sessions small
 }
+
+// stage is how far a client has come. It only rises.
+type stage uint8
+
+const (
+	anonymous  stage = iota
+	identified       // see Identify
+	closed
+)
 
 // more is all that most sockets with a token need, in 16 bytes.
 type more struct {
@@ -49,13 +58,13 @@ type more struct {
 
 // extras is what only some clients need.
 type extras struct {
-	sink      interface{ Gap() }       // a Sink or a Mailbox; nil if the client has a connection
-	groups    groupSet                 // a mailbox's, in the present fillRound
-	home      int16                    // of a sink or a mailbox; see Home
-	roams     bool                     // see Roam
-	account   *limit.Account           // of a client that roams
-	identity  atomic.Pointer[Identity] // nil unless the client is a member of presence topics
-	listening shard.Seats[*Client]     // in Hub.listeners; guarded by Client.mu
+	sink       interface{ Gap() }         // a Sink or a Mailbox; nil if the client has a connection
+	groups     groupSet                   // a mailbox's, in the present fillRound
+	home       int16                      // of a sink or a mailbox; see Home
+	roams      bool                       // see Roam
+	account    *limit.Account             // of a client that roams
+	membership atomic.Pointer[membership] // nil unless the client may be a member of presence topics
+	listening  shard.Seats[*Client]       // in Hub.listeners; guarded by Client.mu
 }
 
 var (

@@ -57,6 +57,9 @@ type Hub struct {
 	locals []local // by loop
 	stored local   // for Deliver
 
+	offLoopGate sharedGate
+	heldBytes   atomic.Int64 // in all gates
+
 	fillQueues []fillQueue // by loop
 	homesGiven atomic.Uint64
 
@@ -73,6 +76,7 @@ type local struct {
 	audiences    []audience
 	peers        []uint64
 	round        uint32 // numbers the publications that match several topics or patterns
+	gate         gate
 	published    atomic.Int64
 	_            [64]byte // keeps the next loop's fields off this cache line
 }
@@ -112,15 +116,6 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 		return total
 	})
 	return h
-}
-
-// Rules returns the present rules.
-func (h *Hub) Rules() *rules.Set { return h.rules.Load() }
-
-// SetRules replaces the rules.
-func (h *Hub) SetRules(set *rules.Set) {
-	h.rules.Store(set)
-	h.clientPatterns.followRules()
 }
 
 // localOf returns the scratch space for a caller on the loop from, which may be nil.

@@ -91,7 +91,7 @@ func (h *Hub) tooBusyToAnnounce(c *Client, name shard.Name) bool {
 	if c.kind.role == Listed {
 		told, _ = h.peerAudience(told, name.Text)
 	}
-	if h.memberOf(c, name) != nil {
+	if c.memberOf(name) != nil {
 		told, _ = h.listeners.Audience(told, bytesOf(name.Text))
 	}
 	return slices.ContainsFunc(told, func(a audience) bool {

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/auth"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -43,30 +44,47 @@ func (h *Hub) Identify(c *Client, grant *auth.Grant) {
 	h.IdentifyAs(c, grant.Subject(), grant.Info())
 }
 
+// membership is who a client is in presence topics. It never changes.
+type membership struct {
+	Identity
+	// rules is those by which the client's joins were announced. So each join has its leave, whenever rules change.
+	rules *rules.Set
+}
+
+// in reports whether a subscription to name makes the client a member. m may be nil.
+func (m *membership) in(name shard.Name) bool {
+	return m != nil && m.rules != nil && !name.Pattern && m.rules.For(name.Text).Presence
+}
+
 // IdentifyAs only says which member c is. If that changes, its memberships go on without a leave or a join.
 func (h *Hub) IdentifyAs(c *Client, user, info string) {
-	if !h.Rules().AnyPresence() {
-		return
-	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	who := &Identity{ID: c.id, User: user, Info: info}
-	before := c.ownExtras().identity.Swap(who)
-	if h.Cluster == nil || before == nil || *before == *who {
-		return
+	c.stage = max(c.stage, identified)
+	before := c.extras().membership.Load()
+	if before == nil && c.conn != nil && !h.Rules().AnyPresence() {
+		return // should new rules bring presence, its grant says who it is
 	}
-	for sub := range c.subscriptions.All {
-		if !sub.Reserved() && h.memberOf(c, sub.Name()) != nil {
-			h.Cluster.Presence(sub.Name().Text, *who, true)
-			c.unsynced = true
+	after := &membership{Identity: Identity{ID: c.id, User: user, Info: info}}
+	if before != nil {
+		after.rules = before.rules
+	}
+	c.ownExtras().membership.Store(after)
+	if h.Cluster != nil && before != nil && *before != *after {
+		for sub := range c.subscriptions.All {
+			if live(sub) && after.in(sub.Name()) {
+				h.Cluster.Presence(sub.Name().Text, after.Identity, true)
+				c.unsynced = true
+			}
 		}
 	}
+	h.reviewMemberships(c)
 }
 
 // memberOf returns who c is in name, or nil if c does not count as a member there.
-func (h *Hub) memberOf(c *Client, name shard.Name) *Identity {
-	if who := c.extras().identity.Load(); who != nil && !name.Pattern && h.HasPresence(name.Text) {
-		return who
+func (c *Client) memberOf(name shard.Name) *Identity {
+	if m := c.extras().membership.Load(); m.in(name) {
+		return &m.Identity
 	}
 	return nil
 }
@@ -82,8 +100,7 @@ func (h *Hub) appendRemote(dst []Identity, topic string) []Identity {
 // announcement independent of the subscribers who do not want it. c.mu is held.
 func (h *Hub) listen(c *Client, sub *subscription) {
 	name := sub.Name()
-	asks := sub.Flags&PeerLeaves != 0 || sub.Flags&Members != 0 && h.HasPresence(name.Text)
-	if !asks || name.Pattern || c.conn == nil {
+	if sub.Flags&(PeerLeaves|Members) == 0 || name.Pattern || c.conn == nil {
 		return
 	}
 	seat, _ := h.listeners.Reserve(name, c, sub.Flags) // fails only for a pattern
@@ -103,36 +120,42 @@ func (h *Hub) greet(c *Client, subs []*subscription) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, sub := range subs {
-		name := sub.Name()
-		if who := h.memberOf(c, name); who != nil && sub.Flags&Members != 0 && c.extras().listening.Get(name) != nil {
-			h.Send(c, &Publication{Topic: bytesOf(name.Text), Sender: *who, event: memberJoined})
-		}
+		h.greetIn(c, sub)
 	}
 }
 
-// announceMember tells other nodes, listeners and OnPresence that c joined or
-// left name, if it counts as a member there.
-func (h *Hub) announceMember(c *Client, name shard.Name, joined bool) {
-	who := h.memberOf(c, name)
-	if who == nil {
-		return
+func (h *Hub) greetIn(c *Client, sub *subscription) {
+	name := sub.Name()
+	if who := c.memberOf(name); who != nil && sub.Flags&Members != 0 && c.extras().listening.Get(name) != nil {
+		h.Send(c, &Publication{Topic: bytesOf(name.Text), Sender: *who, event: memberJoined})
 	}
+}
+
+// announceMember says that c joined or left name, if it counts as a member there.
+func (h *Hub) announceMember(c *Client, name shard.Name, joined bool) {
+	if who := c.memberOf(name); who != nil {
+		h.announceIdentity(c, name.Text, *who, joined)
+	}
+}
+
+// announceIdentity tells other nodes, listeners and OnPresence of a join or a leave.
+func (h *Hub) announceIdentity(c *Client, topic string, who Identity, joined bool) {
 	if h.Cluster != nil {
-		h.Cluster.Presence(name.Text, *who, joined)
+		h.Cluster.Presence(topic, who, joined)
 		c.unsynced = true
 	}
-	if c.conn == nil && slices.ContainsFunc(h.appendRemote(nil, name.Text), func(other Identity) bool { return other.ID == c.id }) {
+	if c.conn == nil && slices.ContainsFunc(h.appendRemote(nil, topic), func(other Identity) bool { return other.ID == c.id }) {
 		return // a mailbox is moving between nodes, and its subscriber stays a member
 	}
 	if h.OnPresence != nil {
-		h.OnPresence(name.Text, *who, joined)
+		h.OnPresence(topic, who, joined)
 	}
-	h.tellListeners(c.runsOn(), name.Text, *who, memberEvent(joined))
+	h.tellListeners(c.runsOn(), topic, who, memberEvent(joined))
 }
 
 // RelayIdentity tells a topic's listeners that a member on another node joined or left.
 func (h *Hub) RelayIdentity(topic string, who Identity, joined bool) {
-	if _, moving := h.table.Find(bytesOf(topic), who.ID); !moving && h.HasPresence(topic) {
+	if _, moving := h.table.Find(bytesOf(topic), who.ID); !moving {
 		h.tellListeners(nil, topic, who, memberEvent(joined))
 	}
 }

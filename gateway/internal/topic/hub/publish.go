@@ -69,16 +69,25 @@ func (h *Hub) Publish(from *Client, p *Publication, o PublishOptions, later Late
 	if later == nil {
 		later = func() func(Receipt, error) { return func(Receipt, error) {} }
 	}
-	stored := o.Scope == Everywhere && h.History != nil && h.History.Keeps(p.Topic)
-	switch {
-	case o.Scope == OnePeer:
+	switch o.Scope {
+	case OnePeer:
 		return h.sendToPeer(from.runsOn(), p, o.To, later)
+	case ThisNode:
+		return h.fanOut(from.runsOn(), p, false)
+	}
+	return h.routeOrHold(from.runsOn(), p, o, later)
+}
+
+// route sends a publication for all nodes the way that its topic's rule says. from is the caller's loop, or nil.
+func (h *Hub) route(from *loop.Loop, p *Publication, o PublishOptions, later Later) error {
+	stored := h.History != nil && h.History.Keeps(p.Topic)
+	switch {
 	case o.Expect != Either && stored != (o.Expect == Stored):
 		return ErrRuleChanged
 	case stored:
 		return h.History.Append(p, o.Key, later())
 	}
-	return h.fanOut(from.runsOn(), p, o.Scope == Everywhere)
+	return h.fanOut(from, p, true)
 }
 
 func (p *Publication) sign(from *Client, scope Scope) {

@@ -186,7 +186,7 @@ func (r *request) decide() error {
 	c := r.client
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed {
+	if c.stage == closed {
 		return ErrClosed
 	}
 	for _, sub := range r.subs {

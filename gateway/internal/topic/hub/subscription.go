@@ -70,7 +70,7 @@ func (h *Hub) reserve(c *Client, names []shard.Name, o SubscribeOptions, most in
 // earlier ones of the same request.
 func (h *Hub) roomToReserve(c *Client, earlier, most int) error {
 	switch {
-	case c.closed:
+	case c.stage == closed:
 		return ErrClosed
 	case c.subscriptions.Len() >= most:
 		return h.limits.Subscriptions.Refuse()
@@ -88,6 +88,8 @@ func (r *request) goLive(subs []*subscription) error {
 	h, c, share := r.hub, r.client, r.share()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	h.reviewMemberships(c)
+	defer h.reviewMemberships(c) // new rules may have passed over a seat that was not taken yet
 	for _, sub := range subs {
 		if sub.Flags&cancelled != 0 || !sub.Reserved() {
 			continue
@@ -147,7 +149,7 @@ func (h *Hub) Unsubscribe(c *Client, name shard.Name) {
 func (h *Hub) Close(c *Client) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.closed = true
+	c.stage = closed
 	for sub := range c.subscriptions.All {
 		h.leave(c, sub)
 	}

@@ -24,20 +24,20 @@ func PolicyOf(c *config.Config) (Policy, error) {
 		HistorySize: c.History.Size, HistoryTTL: c.History.TTL, MaxHistoryBytes: c.History.MaxBytes, BatchDelay: new(c.BatchDelay),
 	}}
 	for i, t := range c.Topics {
-		if err := Check(t); err != nil {
+		if err := check(t); err != nil {
 			return Policy{}, fmt.Errorf("topic rule %d: %w", i+1, err)
 		}
 		t.History, t.Presence, t.Latest, t.Wildcards = clone(t.History), clone(t.Presence), clone(t.Latest), clone(t.Wildcards)
 		t.BatchDelay = clone(t.BatchDelay)
 		p.Rules = append(p.Rules, t)
 	}
-	for _, match := range c.History.Topics {
+	for _, match := range slices.Sorted(slices.Values(c.History.Topics)) {
 		if err := glob.Check(match); err != nil {
 			return Policy{}, flagtag.Blame("--history", err)
 		}
 		p.Rules = append(p.Rules, config.Topic{Match: match, History: new(true)})
 	}
-	for _, match := range c.Presence.Topics {
+	for _, match := range slices.Sorted(slices.Values(c.Presence.Topics)) {
 		if err := glob.Check(match); err != nil {
 			return Policy{}, flagtag.Blame("--presence", err)
 		}
@@ -46,12 +46,16 @@ func PolicyOf(c *config.Config) (Policy, error) {
 	return p, nil
 }
 
-// Check says what is wrong with a rule.
-func Check(t config.Topic) error {
+func check(t config.Topic) error {
 	if t.Match == "" {
-		return errors.New("match is missing")
+		return errors.New("it needs a Match")
 	}
-	return cmp.Or(glob.Check(t.Match), flagtag.Check(&t))
+	for _, s := range flagtag.Settings(&t) {
+		if err := s.Check(s.Field); err != nil {
+			return err
+		}
+	}
+	return glob.Check(t.Match)
 }
 
 // resolve returns what p asks for a topic that the given rules match. They are indexes of p.Rules, in any order.
