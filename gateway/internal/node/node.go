@@ -112,7 +112,7 @@ func (n *Node) newServer() (*loop.Server, error) {
 	}
 	return loop.New(loop.Options{
 		LoopCount: cfg.Loops, Flush: cfg.Flush, Compression: cfg.Compression, Balancers: cfg.ProxyProtocol, HTTPProxies: cfg.TrustedProxies,
-		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout, BatchDelay: cfg.BatchDelay,
+		PingInterval: cfg.PingInterval, PongTimeout: cfg.PongTimeout, HeadTimeout: cfg.HeadTimeout,
 		TLS: tlsConfig, Limits: limit.New(registry, cfg.Limits), Metrics: registry, Log: cfg.Logger,
 	}), nil
 }

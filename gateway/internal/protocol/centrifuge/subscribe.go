@@ -66,10 +66,10 @@ func (s *session) join(id uint32, channel, token string, options hub.SubscribeOp
 			return
 		}
 		result := wire.SubscribeResult{TTL: s.ttl(token, grant), WasRecovering: since != nil, Recovered: sub.Recovered}
-		if sub.Stored {
+		if sub.Stored || sub.Latest {
 			result.Position = new(wire.Position(sub.Page.Head))
 		}
-		if sub.Recovered { // the client moves on from its own offset as it reads the publications
+		if sub.Recovered && !sub.Latest { // the client moves on from its own offset as it reads the publications
 			result.Position.Offset, result.Publications = since.Offset, publications(sub.Page.Publications)
 			s.replied += uint16(sub.Page.Bytes)
 		}

@@ -14,7 +14,7 @@ var reserved = hub.Reserve(hub.Reserved{Set: []string{"info"}, Trusted: []string
 type envelope struct{}
 
 func (envelope) AppendPublication(dst []byte, p *hub.Publication) []byte {
-	if p.Offset != 0 {
+	if p.Offset != 0 && !p.Latest { // a value may be sent late, and its id would take the stream back
 		dst = sse.AppendPairID(dst, p.Origin, p.Serial)
 	}
 	dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)

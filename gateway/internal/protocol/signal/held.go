@@ -85,8 +85,8 @@ func (s *stream) Batch(batch polling.Batch, err error) {
 	case err != nil:
 		c.Write(events)
 		c.Close(loop.Normal)
-	case batch.Published && batch.Notice == "" && !batch.More:
-		c.QueuePublication(l.Raw(events), s.transport.batchDelay)
+	case batch.Notice == "" && !batch.More:
+		c.QueuePublication(l.Raw(events), batch.Delay)
 	default:
 		c.Queue(l.Raw(events))
 	}

@@ -29,18 +29,18 @@ type HTTP struct {
 	// Nodes returns the size of the cluster. It may be replaced before the loops start.
 	Nodes func() int
 
-	registry         *polling.Registry
-	limits           *limit.Set
-	hold, batchDelay time.Duration
-	streams, polls   *loop.Endpoint
-	browsers         *browserStreams
+	registry       *polling.Registry
+	limits         *limit.Set
+	hold           time.Duration
+	streams, polls *loop.Endpoint
+	browsers       *browserStreams
 }
 
 // NewHTTP returns the transport. An EventSource's request is held for at most
 // hold: for 0 as long as it likes, and not at all if that is negative.
 func NewHTTP(server *loop.Server, registry *polling.Registry, hold time.Duration) *HTTP {
 	return &HTTP{
-		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold, batchDelay: server.BatchDelay,
+		Nodes: func() int { return 1 }, registry: registry, limits: server.Limits, hold: hold,
 		browsers: &browserStreams{open: map[browser]int{}},
 		streams:  web.StreamEndpoint(server, "sse"), polls: server.Endpoint(loop.Endpoint{Protocol: "polling"}),
 	}

@@ -114,7 +114,7 @@ func (c *cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.
 		for name := range v.WrittenAfter(serial) {
 			_, named := slices.BinarySearch(c.topics, name)
 			matches := slices.ContainsFunc(c.patterns, func(p shard.Name) bool { return glob.Match(p.Text, name) })
-			if !named && matches && c.history.hub.Rules().For(name).Stored() && !yield(name, v.Topic(name)) {
+			if !named && matches && !c.history.hub.Rules().For(name).Latest && c.history.hub.Rules().For(name).Stored() && !yield(name, v.Topic(name)) {
 				return
 			}
 		}

@@ -6,6 +6,7 @@ import (
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 // envelopeBytes is about what a protocol adds to a publication.
@@ -24,6 +25,18 @@ func (h *History) Barrier(done func(error)) {
 func (h *History) Read(topic string, q hub.Query) (excerpt hub.Excerpt) {
 	h.log.Load().View(func(v stored.View) { excerpt = read(v, topic, q) })
 	return excerpt
+}
+
+// Topics implements hub.History.
+func (h *History) Topics(pattern string) (topics []string) {
+	h.log.Load().View(func(v stored.View) {
+		for name := range v.WrittenAfter(0) {
+			if glob.Match(pattern, name) && len(v.Topic(name).Entries) > 0 {
+				topics = append(topics, name)
+			}
+		}
+	})
+	return topics
 }
 
 func head(v stored.View, t stored.Topic) hub.Position {

@@ -13,13 +13,14 @@ type Callback struct {
 
 	hub *Hub
 
-	mu      sync.Mutex
-	fn      func(p *Publication, missed bool) // nil before Set, and once stopped
-	earlier []Publication                     // from the history; they come first, and take no memory of their own
-	queue   []*Publication
-	bytes   int
-	missed  bool
-	running bool
+	mu         sync.Mutex
+	fn         func(p *Publication, missed bool) // nil before Set, and once stopped
+	earlier    []Publication                     // from the history; they come first, and take no memory of their own
+	queue      []*Publication
+	bytes      int
+	missed     bool
+	running    bool
+	valuesTurn bool // the values of latest topics take turns with the queue
 }
 
 // NewCallback returns a subscriber with no subscriptions, and with the grant and the account of owner. What it gets waits
@@ -46,7 +47,10 @@ func (c *Callback) Set(fn func(p *Publication, missed bool), earlier []Publicati
 	c.start()
 }
 
-func (c *Callback) due() bool { return c.fn != nil && len(c.earlier)+len(c.queue) > 0 }
+func (c *Callback) due() bool {
+	valuesWait, _ := c.Client.ValuesWait()
+	return c.fn != nil && (valuesWait || len(c.earlier)+len(c.queue) > 0)
+}
 
 func (c *Callback) start() {
 	if !c.running && c.due() {
@@ -65,6 +69,13 @@ func (c *Callback) Receive(p *Publication) {
 	}
 	c.queue = append(c.queue, p)
 	c.bytes += p.Size() + callbackWeight
+	c.start()
+}
+
+// Wake implements Sink.
+func (c *Callback) Wake() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.start()
 }
 
@@ -88,6 +99,9 @@ func (c *Callback) run() {
 	for c.due() {
 		fn := c.fn
 		p, missed := c.next()
+		if p == nil {
+			continue
+		}
 		c.mu.Unlock()
 		s.Metrics.Contain(s.Log, "a subscription's callback", func() { fn(p, missed) })
 		c.mu.Lock()
@@ -95,11 +109,20 @@ func (c *Callback) run() {
 	c.earlier, c.queue, c.bytes, c.running = nil, nil, 0, false
 }
 
+// next returns nil in a turn of the values, if there is none.
 func (c *Callback) next() (p *Publication, missed bool) {
 	if len(c.earlier) > 0 {
 		p, c.earlier = &c.earlier[0], c.earlier[1:]
 		return p, false
 	}
+	c.valuesTurn = !c.valuesTurn || len(c.queue) == 0
+	if !c.valuesTurn {
+		p = c.pop()
+	} else if taken := c.Client.TakeValues(1); len(taken) > 0 {
+		p = taken[0]
+	} else {
+		return nil, false
+	}
 	missed, c.missed = c.missed, false
-	return c.pop(), missed
+	return p, missed
 }

@@ -18,6 +18,13 @@ import (
 type Sink interface {
 	// Receive may keep p, which never changes.
 	Receive(p *Publication)
+	notified
+}
+
+// notified is what a Sink and a Mailbox have in common.
+type notified interface {
+	// Wake says that Client.TakeValues has something new. Publications of latest topics come only in that way.
+	Wake()
 	// Gap says that publications may have been missed.
 	Gap()
 }
@@ -58,13 +65,14 @@ type more struct {
 
 // extras is what only some clients need.
 type extras struct {
-	sink       interface{ Gap() }         // a Sink or a Mailbox; nil if the client has a connection
+	sink       notified                   // a Sink or a Mailbox; nil if the client has a connection
 	groups     groupSet                   // a mailbox's, in the present fillRound
 	home       int16                      // of a sink or a mailbox; see Home
 	roams      bool                       // see Roam
 	account    *limit.Account             // of a client that roams
 	membership atomic.Pointer[membership] // nil unless the client may be a member of presence topics
 	listening  shard.Seats[*Client]       // in Hub.listeners; guarded by Client.mu
+	values     atomic.Pointer[values]     // see Client.values
 }
 
 var (

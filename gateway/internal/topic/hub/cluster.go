@@ -69,18 +69,23 @@ func (h *Hub) InterruptRelayed(names ...shard.Name) {
 }
 
 // Interrupt tells a name's subscribers that they may have missed publications. Its sinks get a Gap, and its
-// connections are closed so that their clients start over.
+// connections are closed so that their clients start over. A latest topic's subscribers expect to miss some.
 func (h *Hub) Interrupt(name shard.Name) {
+	if h.isLatest(name) {
+		return
+	}
 	for _, a := range append(h.table.AudienceOf(name), h.clientPatterns.behind(name)...) {
 		if holdsMailboxes(a) {
 			h.fillQueueAt(a.Home()).fillAll() // the gap comes after those publications
 		}
-		a.Each(func(sub *subscription) {
-			if conn := sub.Member.conn; conn != nil {
-				conn.Post(func() { conn.Close(loop.Resync) })
-			} else {
-				sub.Member.extras().sink.Gap()
-			}
-		})
+		a.Each(func(sub *subscription) { sub.Member.interrupt() })
+	}
+}
+
+func (c *Client) interrupt() {
+	if conn := c.conn; conn != nil {
+		conn.Post(func() { conn.Close(loop.Resync) })
+	} else {
+		c.extras().sink.Gap()
 	}
 }

@@ -41,15 +41,21 @@ type delivery struct {
 }
 
 func (d *delivery) to(sub *subscription) {
-	if !d.publication.isFor(sub) {
+	c, p := sub.Member, d.publication
+	if !p.isFor(sub) {
+		if p.Latest { // the client's own is newer than any that is kept for it
+			c.values().forget(d.key())
+		}
 		return
 	}
-	c := sub.Member
 	if d.round != 0 {
 		if c.round == d.round {
 			return
 		}
 		c.round = d.round
+	}
+	if (p.Latest || c.conn.StandingBy() && p.event == published) && d.keeps(sub) {
+		return
 	}
 	span := &d.plain[c.kind.index]
 	if c.conn.Deflate() {
@@ -61,7 +67,11 @@ func (d *delivery) to(sub *subscription) {
 	if span.Empty() {
 		*span = d.encode(c)
 	}
-	c.conn.QueuePublication(*span, d.hub.server.BatchDelay)
+	if p.Latest {
+		c.conn.QueueReplaceable(*span, p.Delay)
+	} else {
+		c.conn.QueuePublication(*span, p.Delay)
+	}
 }
 
 // isFor reports whether a subscription in p's audience gets p.
@@ -77,7 +87,7 @@ func (p *Publication) isFor(sub *subscription) bool {
 // read it. Neither one topic nor one sender would do: a publisher may have no right to subscribe, and any sender may be
 // a back end that passes on one user's text beside another's secret.
 func (d *delivery) batches(c *Client) bool {
-	if !c.conn.Batches() {
+	if !c.conn.Batches(d.publication.Delay) {
 		return false
 	}
 	if p := d.publication; !d.judged {

@@ -23,6 +23,12 @@ func (h *Hub) dispatch(from *loop.Loop, p *Publication, audiences []audience) {
 	if h.server.Compression && onSeveralLoops(audiences) {
 		shared = h.newShared(p) // through which the loops compress p only once
 	}
+	if p.Latest && len(audiences) > 0 { // subscribers may keep it
+		if shared == nil {
+			shared = h.newShared(p)
+		}
+		p = &shared.Publication
+	}
 	var own []audience
 	for len(audiences) > 0 {
 		groups, left := firstLoopsGroups(audiences), len(audiences)
@@ -151,8 +157,12 @@ func (p *sharedPublication) serveOffLoop(handover *loop.Handover, groups []audie
 }
 
 func (p *sharedPublication) toSink(sub *subscription) {
-	if p.isFor(sub) {
-		sub.Member.extras().sink.(Sink).Receive(&p.Publication)
+	switch c := sub.Member; {
+	case p.Latest:
+		p.hub.keepForSink(sub, &p.Publication)
+	case p.isFor(sub):
+		c.values().forget(valueKey{topic: view(p.Topic)}) // from when the topic was latest
+		c.extras().sink.(Sink).Receive(&p.Publication)
 	}
 }
 

@@ -27,6 +27,8 @@ type History interface {
 	Barrier(done func(error))
 	// Read returns what is kept of the publications that q selects.
 	Read(topic string, q Query) Excerpt
+	// Topics returns the topics that match pattern and have a publication.
+	Topics(pattern string) []string
 	// NewCursor returns a cursor over patterns, and topics that are kept.
 	NewCursor(names []shard.Name, start Start) Cursor
 }
@@ -155,5 +157,5 @@ func (h *Hub) ReadAndWait(ctx context.Context, c *Client, topic string, q Query)
 // Deliver hands a stored publication to this node's subscribers, and keeps nothing of p. It never refuses, so the
 // caller first calls AwaitRoom. Only one goroutine may call it at a time.
 func (h *Hub) Deliver(p *Publication) {
-	h.deliver(nil, &h.stored, p, h.findAudiences(&h.stored, p.Topic))
+	h.deliver(nil, &h.stored, p, h.findAudiences(&h.stored, p))
 }

@@ -63,6 +63,8 @@ type Hub struct {
 	fillQueues []fillQueue // by loop
 	homesGiven atomic.Uint64
 
+	latest allValues
+
 	subscriptions atomic.Int64
 	unnumbered    atomic.Uint64
 	publishedOff  atomic.Int64 // publications from other goroutines than loops
@@ -77,6 +79,7 @@ type local struct {
 	peers        []uint64
 	round        uint32 // numbers the publications that match several topics or patterns
 	gate         gate
+	refills      refills
 	published    atomic.Int64
 	_            [64]byte // keeps the next loop's fields off this cache line
 }
@@ -101,6 +104,7 @@ func New(server *loop.Server, onInterest func(name shard.Name, present bool)) *H
 		onInterest(name, present)
 	})
 
+	h.measureLatest()
 	m := server.Metrics
 	h.forbidden = m.Refusals("forbidden")
 	m.GaugeFunc("subscriptions", "Subscriptions to topics and patterns.", h.subscriptions.Load)

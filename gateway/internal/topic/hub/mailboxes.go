@@ -13,8 +13,7 @@ type Mailbox interface {
 	// Receive may keep run. Like Gap, it runs under a lock of the hub, and must not block or call the hub.
 	// It may be called after the subscription has ended, until the next Fill.
 	Receive(run *Run)
-	// Gap says that publications may have been missed.
-	Gap()
+	notified
 }
 
 const (
@@ -66,16 +65,28 @@ func (h *Hub) TryFill(c *Client) (filled bool) {
 	return q.filled.Load() >= added
 }
 
-func (c *Client) mailbox() Mailbox { return c.extras().sink.(Mailbox) }
+// receive gives run to the mailbox c.
+func (c *Client) receive(run *Run) {
+	if v := c.values(); !v.idle() { // it may have a value from when the topic was latest
+		for _, p := range run.Publications {
+			v.forget(valueKey{topic: view(p.Topic)})
+		}
+	}
+	c.extras().sink.(Mailbox).Receive(run)
+}
 
 // toMailboxes gives p to one group.
 func (p *sharedPublication) toMailboxes(handover *loop.Handover, to audience) {
 	q := p.hub.fillQueueAt(to.Home())
 	if p.fanOut <= smallAudience && q.filled.Load() == q.added.Load() { // so p overtakes nothing
+		if p.Latest {
+			to.Each(func(sub *subscription) { p.hub.keepForSink(sub, &p.Publication) })
+			return
+		}
 		if p.alone == nil {
 			p.alone = NewRun(&p.Publication)
 		}
-		to.Each(func(sub *subscription) { sub.Member.mailbox().Receive(p.alone) })
+		to.Each(func(sub *subscription) { sub.Member.receive(p.alone) })
 		return
 	}
 	q.add(handover, letter{&p.Publication, to, letterWeight + p.Size() + p.fanOut/len(p.hub.fillQueues)})
@@ -144,8 +155,8 @@ func (q *fillQueue) fillNext() (bytes, visits int) {
 func (q *fillQueue) fillHolding() (bytes, visits int) {
 	defer q.round.reset()
 	bytes = q.take()
-	defer q.filled.Add(uint64(len(q.round.letters)))
-	return bytes, q.round.fill()
+	defer q.filled.Add(uint64(len(q.round.letters) + len(q.round.values)))
+	return bytes, q.round.fill() + q.round.fillValues(q.hub)
 }
 
 // take moves the first letters to the round.

@@ -35,7 +35,8 @@ func (r *recorder) Receive(run *hub.Run) {
 	}
 }
 
-func (r *recorder) Gap() { r.Receive(hub.NewRun(publication("", `"gap"`))) }
+func (r *recorder) Wake() {}
+func (r *recorder) Gap()  { r.Receive(hub.NewRun(publication("", `"gap"`))) }
 
 func (r *recorder) has(want ...string) bool {
 	r.mu.Lock()

@@ -49,12 +49,12 @@ func (p *clientPatterns) release(globs []string) {
 	}
 }
 
-// appendAudiences appends the subscribers whose patterns match topic, if that has wildcards.
-func (p *clientPatterns) appendAudiences(dst []audience, topic []byte) []audience {
-	if p.table.Patterns() == 0 || !p.hub.Rules().For(view(topic)).Wildcards {
+// appendAudiences appends the subscribers whose patterns match the topic of pub, if that has wildcards.
+func (p *clientPatterns) appendAudiences(dst []audience, pub *Publication) []audience {
+	if !pub.rule.Wildcards {
 		return dst
 	}
-	return p.table.PatternAudience(dst, topic)
+	return p.table.PatternAudience(dst, pub.Topic)
 }
 
 // audiences returns the subscribers of the patterns whose globs are wanted.

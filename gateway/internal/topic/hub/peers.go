@@ -81,6 +81,7 @@ func (h *Hub) tellPeers(from *loop.Loop, topic string, id uint64, joined bool, b
 	local := h.localOf(from)
 	local.announcement = Publication{Topic: bytesOf(topic), Sender: Identity{ID: id}, event: peerJoined}
 	local.audiences, local.announcement.fanOut = h.peerAudience(local.audiences[:0], topic, before...)
+	local.announcement.Delay = h.Rules().For(topic).BatchDelay
 	h.dispatch(from, &local.announcement, local.audiences)
 }
 

@@ -172,5 +172,6 @@ func (h *Hub) tellListeners(from *loop.Loop, topic string, who Identity, e event
 	var counts shard.Counts
 	local.audiences, counts = h.listeners.Audience(local.audiences[:0], bytesOf(topic))
 	local.announcement = Publication{Topic: bytesOf(topic), Sender: who, event: e, fanOut: counts.Total()}
+	local.announcement.Delay = h.Rules().For(topic).BatchDelay
 	h.dispatch(from, &local.announcement, local.audiences)
 }

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"slices"
 	"sync/atomic"
+	"time"
 	"unicode/utf8"
 	"unsafe"
 
 	"github.com/signalbox-gateway/signalbox/codec/jsonscan"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 )
 
 // Publication is one message to a topic, in no protocol's envelope. A publisher sets Topic and calls one of
@@ -33,13 +35,18 @@ type Publication struct {
 	Offset, Epoch uint64
 	// Scope is how far it was published.
 	Scope Scope
+	// Latest and Delay are from the topic's rule on this node.
+	Latest bool
+	Delay  time.Duration
 
-	source  *Source // nil unless it came from another node
+	rule    *rules.Rule // nil until it is needed
+	source  *Source     // nil unless it came from another node
 	event   event
 	shape   shape
 	signed  bool  // Pack writes the sender out, and not only its id
 	data    place // of the field called data
 	holders int32 //nolint:modernize // an atomic type would forbid copying a Publication
+	keepers int32 //nolint:modernize // like holders, for the slots of latest topics
 	fanOut  int   // the number of subscribers; each counts as a byte in a loop's task queue
 }
 
@@ -74,6 +81,10 @@ func (p *Publication) SetText(text []byte) {
 	if !utf8.Valid(text) {
 		p.Binary = text
 	}
+}
+
+func (p *Publication) follow(rule *rules.Rule) {
+	p.rule, p.Latest, p.Delay = rule, rule.Latest, rule.BatchDelay
 }
 
 // hold counts one more (+1) or one fewer (-1) Run that keeps p, and reports

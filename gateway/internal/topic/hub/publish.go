@@ -80,7 +80,8 @@ func (h *Hub) Publish(from *Client, p *Publication, o PublishOptions, later Late
 
 // route sends a publication for all nodes the way that its topic's rule says. from is the caller's loop, or nil.
 func (h *Hub) route(from *loop.Loop, p *Publication, o PublishOptions, later Later) error {
-	stored := h.History != nil && h.History.Keeps(p.Topic)
+	p.follow(h.Rules().For(view(p.Topic)))
+	stored := h.History != nil && p.rule.Stored()
 	switch {
 	case o.Expect != Either && stored != (o.Expect == Stored):
 		return ErrRuleChanged
@@ -91,7 +92,7 @@ func (h *Hub) route(from *loop.Loop, p *Publication, o PublishOptions, later Lat
 }
 
 func (p *Publication) sign(from *Client, scope Scope) {
-	p.Scope, p.Sender, p.Account = scope, Identity{}, from.Account()
+	p.Scope, p.Sender, p.Account, p.rule = scope, Identity{}, from.Account(), nil
 	if from != nil {
 		p.Sender.ID = from.id
 	}
@@ -152,7 +153,7 @@ func (h *Hub) AwaitRoom(ctx context.Context) {
 // fanOut delivers p on this node and, if asked to, on the others. from is the caller's loop, or nil.
 func (h *Hub) fanOut(from *loop.Loop, p *Publication, otherNodes bool) error {
 	local := h.localOf(from)
-	counts := h.findAudiences(local, p.Topic)
+	counts := h.findAudiences(local, p)
 	if err := h.roomFor(from, local.audiences, p.Account); err != nil {
 		return err
 	}
@@ -165,11 +166,15 @@ func (h *Hub) fanOut(from *loop.Loop, p *Publication, otherNodes bool) error {
 	return nil
 }
 
-// findAudiences sets local.audiences, and returns the topic's counts.
-func (h *Hub) findAudiences(local *local, topic []byte) shard.Counts {
+// findAudiences sets local.audiences and p's rule, and returns the topic's counts.
+func (h *Hub) findAudiences(local *local, p *Publication) shard.Counts {
+	topic := p.Topic
+	if p.rule == nil {
+		p.follow(h.Rules().For(view(topic)))
+	}
 	audiences, counts := h.table.Audience(local.audiences[:0], topic)
 	audiences = h.table.PatternAudience(audiences, topic)
-	local.audiences = h.clientPatterns.appendAudiences(audiences, topic)
+	local.audiences = h.clientPatterns.appendAudiences(audiences, p)
 	return counts
 }
 

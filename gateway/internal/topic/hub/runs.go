@@ -3,6 +3,7 @@ package hub
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 )
 
 // Run is consecutive publications, which mailboxes with the same topics share. A burst so costs a mailbox one step for
@@ -11,6 +12,8 @@ type Run struct {
 	Publications []*Publication
 	// Size is the sum of their sizes.
 	Size int
+	// Delay is the least of their delays.
+	Delay time.Duration
 
 	holders atomic.Int32
 	first   [1]*Publication // backs Publications until there is a second
@@ -27,6 +30,9 @@ func NewRun(publications ...*Publication) *Run {
 }
 
 func (r *Run) add(p *Publication) {
+	if len(r.Publications) == 0 || p.Delay < r.Delay {
+		r.Delay = p.Delay
+	}
 	r.Publications = append(r.Publications, p)
 	r.Size += p.Size()
 }
@@ -56,6 +62,7 @@ const maxRoundGroups = 64
 type fillRound struct {
 	groups    []audience
 	letters   []roundLetter
+	values    []letter // of latest topics; a round has these or letters
 	mailboxes []*Client
 	runs      map[groupSet]*Run // for the mailboxes that are in exactly those groups
 }
@@ -67,6 +74,13 @@ type roundLetter struct {
 
 // add reports whether there was room for l.
 func (r *fillRound) add(l letter) bool {
+	if latest := l.publication.Latest; latest && len(r.letters) > 0 || !latest && len(r.values) > 0 {
+		return false
+	}
+	if l.publication.Latest {
+		r.values = append(r.values, l)
+		return true
+	}
 	i := slices.Index(r.groups, l.to)
 	if i < 0 && len(r.groups) == maxRoundGroups {
 		return false
@@ -92,7 +106,20 @@ func (r *fillRound) fill() (visits int) {
 		})
 	}
 	for _, c := range r.mailboxes {
-		c.mailbox().Receive(r.runFor(c.extras().groups))
+		c.receive(r.runFor(c.extras().groups))
+	}
+	return visits
+}
+
+// fillValues gives each mailbox the newest value of its topics. That one's audience includes those of the older ones.
+func (r *fillRound) fillValues(h *Hub) (visits int) {
+	filled := map[string]bool{}
+	for _, l := range slices.Backward(r.values) {
+		if topic := view(l.publication.Topic); !filled[topic] {
+			filled[topic] = true
+			l.to.Each(func(sub *subscription) { h.keepForSink(sub, l.publication) })
+			visits += l.to.Size()
+		}
 	}
 	return visits
 }
@@ -118,7 +145,8 @@ func (r *fillRound) reset() {
 	}
 	clear(r.groups)
 	clear(r.letters)
+	clear(r.values)
 	clear(r.mailboxes)
 	clear(r.runs)
-	r.groups, r.letters, r.mailboxes = r.groups[:0], r.letters[:0], r.mailboxes[:0]
+	r.groups, r.letters, r.values, r.mailboxes = r.groups[:0], r.letters[:0], r.values[:0], r.mailboxes[:0]
 }

@@ -33,7 +33,7 @@ func (s *Source) Overdraft() int { return int(s.overdraft.Load()) }
 // Publish delivers p to this node's subscribers, or to none if it has to wait.
 func (s *Source) Publish(p *Publication) (done bool) {
 	h := s.hub
-	counts := h.findAudiences(&s.local, p.Topic)
+	counts := h.findAudiences(&s.local, p)
 	for _, a := range s.local.audiences {
 		if i := loopOf(a); i != offLoop && s.waitsFor(h.server.Loops[i]) {
 			return false

@@ -22,6 +22,8 @@ type SubscribeOptions struct {
 	// Restored is for what the client had before a restart or on another node. Neither its grant nor its user's
 	// share refuses that.
 	Restored bool
+	// NoCurrent leaves out the current values of latest topics, which the client has had elsewhere. See Owe.
+	NoCurrent bool
 
 	// From, if not nil, is where the topics with a history begin.
 	From *Start
@@ -44,6 +46,8 @@ type Subscribed struct {
 
 	// Stored says that From applies to some of the names.
 	Stored bool
+	// Latest says that the one name is a latest topic. Page.Head is then what the client has, and a newer value follows.
+	Latest bool
 	// Recovered says that nothing after From.Since is missing.
 	Recovered bool
 	// Page is what the client has missed, unless that is in the Backlog.
@@ -70,6 +74,10 @@ func (h *Hub) Subscribe(c *Client, names []shard.Name, o SubscribeOptions, done 
 		return
 	}
 	n := r.needs()
+	if r.positioned() {
+		r.finishPositioned(n, done)
+		return
+	}
 	if n == (needs{}) {
 		r.finish(nil, done)
 		return
@@ -95,6 +103,7 @@ type request struct {
 	subs   []*subscription // the new ones
 	plain  []*subscription
 	stored []*subscription // those that From applies to
+	has    Position        // see finishPositioned
 }
 
 func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (request, error) {
@@ -114,7 +123,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (req
 	}
 	r.plain = nil
 	for _, sub := range subs {
-		if name := sub.Name(); name.Pattern || h.Keeps(name) {
+		if name := sub.Name(); name.Pattern || h.Keeps(name) && !h.isLatest(name) {
 			r.stored = append(r.stored, sub)
 		} else {
 			r.plain = append(r.plain, sub)
@@ -138,7 +147,7 @@ func (r *request) needs() needs {
 	return needs{
 		cluster: !r.NoSync && !onlyStored && h.Cluster != nil,
 		engines: !r.NoSync && h.Engines.Attached(),
-		history: len(r.stored) > 0 && *r.From != Start{},
+		history: len(r.stored) > 0 && *r.From != Start{} || r.From != nil && slices.ContainsFunc(r.names, h.mayBeLatest),
 	}
 }
 
@@ -174,6 +183,9 @@ func (r *request) join() (answer Subscribed, err error) {
 	}
 	if answer.Stored {
 		err = (&Backlog{*r, r.newCursor()}).resume(&answer)
+	}
+	if r.has.Epoch != "" {
+		answer.Latest, answer.Recovered, answer.Page.Head = true, r.From.Since != nil, r.has
 	}
 	if c.kind.role == Listed && len(r.names) == 1 {
 		answer.Peers = h.peersBefore(c, r.names[0].Text, r.subs)

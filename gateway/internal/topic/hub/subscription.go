@@ -98,7 +98,7 @@ func (r *request) goLive(subs []*subscription) error {
 		if err := h.roomToGoLive(c, name, share); err != nil {
 			return err
 		}
-		h.tableOf(sub).Take(sub)
+		r.takeSeat(sub)
 		h.count(c, 1)
 		h.tellCluster(c, name.Text, true)
 		h.listen(c, sub)
@@ -184,6 +184,7 @@ func (h *Hub) leave(c *Client, sub *subscription) {
 	h.tellCluster(c, name.Text, false)
 	h.announceMember(c, name, false)
 	h.unseat(sub)
+	h.dropValues(c, sub)
 	h.count(c, -1)
 	h.announcePeer(c, sub, false)
 }

@@ -1,6 +1,8 @@
 package polling
 
 import (
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+
 	"cmp"
 	"context"
 	"errors"
@@ -56,7 +58,7 @@ func (o *Registry) mayAdopt(record subscribers.Subscriber, since *time.Duration)
 func (o *Registry) adopt(record subscribers.Subscriber) error {
 	return o.open(record, 0, func(b *mailbox) error {
 		b.Gap() // first, so that no message comes before the notice
-		if err := b.join(b.topics); err != nil || o.Cluster == nil {
+		if err := b.join(b.topics, hub.SubscribeOptions{}); err != nil || o.Cluster == nil {
 			return err
 		}
 		return b.claim(record.Node)

@@ -14,6 +14,7 @@ type contents struct {
 	Loss           loss
 	Reader         readerKey
 	MayRepeat      bool
+	Owed           []string `json:",omitempty"` // the latest topics whose value is not among the entries yet
 
 	// The owner's positions before it listed the entries, and after.
 	Positions, Later map[uint64]cluster.Position

@@ -122,12 +122,14 @@ func TestEntriesSurviveAMove(t *testing.T) {
 	}
 }
 
-func TestOnlyABatchWithoutAPongMayWait(t *testing.T) {
-	b := &mailbox{registry: newRegistry(), state: stateOpen, lastID: 2, entries: []entry{{1, pongMark}, {2, hub.NewRun(new(hub.Publication))}}}
-	for after, want := range []bool{false, true} {
+func TestABatchWaitsForTheLeastOfItsDelaysAndNotWithAPong(t *testing.T) {
+	short, long := &hub.Publication{Delay: time.Second}, &hub.Publication{Delay: time.Minute}
+	entries := []entry{{1, pongMark}, {3, hub.NewRun(long, short)}, {4, hub.NewRun(long)}}
+	b := &mailbox{registry: newRegistry(), state: stateOpen, lastID: 4, entries: entries}
+	for after, want := range []time.Duration{0, time.Second, time.Second, time.Minute} {
 		var batch Batch
 		b.fill(&batch, nil, uint64(after), pageSize)
-		if batch.Published != want {
+		if batch.Delay != want {
 			t.Errorf("after %d got %+v", after, batch)
 		}
 	}

@@ -33,7 +33,7 @@ func stalledRegistry(t *testing.T) *Registry {
 	o.Protocol.Decode = func(jsonscan.Members) (Command, error) { return Command{Verb: Ping}, nil }
 	for i := range uint64(40) {
 		record := subscribers.Subscriber{ID: fmt.Sprint(i), Topics: []string{"t"}}
-		if err := o.open(record, 1+i, func(b *mailbox) error { return b.join(b.topics) }); err != nil {
+		if err := o.open(record, 1+i, func(b *mailbox) error { return b.join(b.topics, hub.SubscribeOptions{}) }); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -120,8 +120,11 @@ type Batch struct {
 	Messages []byte `json:"-"`
 	// More says that the batch was cut short.
 	More bool
-	// Published says that Messages has nothing but publications.
-	Published bool `json:",omitempty"`
+	// Delay is how long Messages may wait for others.
+	Delay time.Duration `json:",omitempty"`
+	// ValuesWait says that values of latest topics were left for a later read, which may wait for ValuesDelay.
+	ValuesWait  bool          `json:",omitempty"`
+	ValuesDelay time.Duration `json:",omitempty"`
 
 	receipt *receipt
 }
@@ -207,10 +210,15 @@ func (b *mailbox) read(r *request) (batch Batch, err error) {
 		return batch, errRetry
 	}
 	after := b.resumeAt(r.After)
+	tookValues := !r.NoValues && b.takeValues()
 	if b.lostAfter(after) {
 		batch.Notice = b.loss.Notice
 	}
 	b.fill(&batch, r.buffer, after, r.Size)
+	batch.ValuesWait, batch.ValuesDelay = b.client.ValuesWait()
+	if tookValues { // they have waited already
+		batch.Delay = 0
+	}
 	batch.warnOfRepeats(r.After == 0 && b.mayRepeat || b.adoptedAfter(after))
 	switch {
 	case r.onLoop && !batch.Empty() && r.local.clientLeft(): // asked only now, because that can take a system call
@@ -253,11 +261,11 @@ func (b *mailbox) fill(batch *Batch, buffer []byte, after uint64, size int) {
 			continue
 		}
 		if batch.Messages == nil {
-			batch.Messages, batch.Published = buffer, true
+			batch.Messages, batch.Delay = buffer, e.Run.Delay
 		}
+		batch.Delay = min(batch.Delay, e.Run.Delay)
 		if e.Run == pongMark {
 			batch.Messages = append(append(batch.Messages, ','), b.registry.Protocol.Pong...)
-			batch.Published = false
 		} else {
 			had := max(after, e.before()) - e.before()
 			batch.Messages = append(batch.Messages, encoder.encode(e.Run.Publications[had:])...)

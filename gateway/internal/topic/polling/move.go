@@ -8,6 +8,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
@@ -138,6 +139,7 @@ func (b *mailbox) surrender() (answer, error) {
 	if b.loss != nil {
 		c.Loss = *b.loss
 	}
+	c.Owed = b.client.OwedTopics()
 	entries := slices.Clone(b.entries)
 	b.mu.Unlock()
 	c.Later = o.Cluster.Positions()
@@ -159,7 +161,7 @@ func (o *Registry) take(from uint64, r request) error {
 
 func (b *mailbox) fetchFrom(owner uint64) error {
 	o := b.registry
-	if err := b.join(b.topics); err != nil {
+	if err := b.join(b.topics, hub.SubscribeOptions{NoCurrent: true}); err != nil {
 		return err
 	}
 	o.awaitLoops()
@@ -179,7 +181,12 @@ func (b *mailbox) fetchFrom(owner uint64) error {
 		sure = o.catchUp()
 	}
 	o.Hub.Fill(&b.client)
-	b.inherit(a.Contents, entries, !sure || a.Contents.Unsure || a.Contents.misses(before))
+	missed := !sure || a.Contents.Unsure || a.Contents.misses(before)
+	b.inherit(a.Contents, entries, missed)
+	if missed {
+		a.Contents.Owed = b.topics
+	}
+	o.Hub.Owe(&b.client, a.Contents.Owed)
 	return b.save()
 }
 

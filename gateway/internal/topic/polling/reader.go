@@ -33,6 +33,7 @@ type Reader struct {
 
 	mayRepeat bool // the first batch must warn that messages may come twice
 	answered  bool // the client has been given a batch
+	refilling bool // see Refill
 
 	closed atomic.Bool
 	conn   atomic.Pointer[loop.Conn]
@@ -118,11 +119,15 @@ func (r *Reader) Fetch() {
 	if r.fetching || r.ended || conn.Congested() {
 		return
 	}
-	o := r.registry
+	// A stream takes the values of latest topics only when they can leave at once.
+	o, noValues := r.registry, r.answered && !r.refilling
+	r.refilling = false
 	if r.box != nil && o.ownershipChecked() {
 		page := pages.Get().(*[pageSize]byte)
 		defer pages.Put(page)
-		batch, err := r.box.read(&request{After: r.after, Size: pageSize, Reader: r.key(), local: r, onLoop: true, buffer: page[:0]})
+		batch, err := r.box.read(&request{
+			After: r.after, Size: pageSize, NoValues: noValues, Reader: r.key(), local: r, onLoop: true, buffer: page[:0],
+		})
 		if !errors.Is(err, errRetry) {
 			r.fetched(batch, err)
 			return
@@ -135,7 +140,7 @@ func (r *Reader) Fetch() {
 	r.fetching = true
 	r.setRemote(true)
 	read := o.readRequest(r.caller, r.after, pageSize)
-	read.Reader, read.local = r.key(), r
+	read.Reader, read.local, read.NoValues = r.key(), r, noValues
 	o.spawn(func() {
 		batch, err := o.do(o.ctx, read)
 		if err == nil && !batch.Empty() {
@@ -180,10 +185,13 @@ func (r *Reader) fetched(batch Batch, err error) {
 		r.ended, r.answered = err != nil, true
 		r.listener.Batch(batch, err)
 	}
+	if batch.ValuesWait && r.answered && !r.ended && !r.refilling {
+		r.conn.Load().StandBy(r, batch.ValuesDelay)
+	}
 	switch {
 	case r.ending:
 		r.End()
-	case batch.More || r.again:
+	case batch.More || r.again || batch.ValuesWait && !r.answered:
 		r.wake()
 	}
 }

@@ -49,16 +49,17 @@ const (
 
 // request is one operation on a mailbox. The exported fields travel to the owner.
 type request struct {
-	Op      operation
-	ID      string
-	Grant   []byte    `json:",omitempty"` // grant, encoded
-	Order   Order     `json:",omitempty"`
-	After   uint64    `json:",omitempty"`
-	Size    int       `json:",omitempty"`
-	Receipt uint64    `json:",omitempty"` // receipt's number
-	Reader  readerKey // of a held request
-	Ticket  ticket
-	Move    *move `json:",omitempty"`
+	Op       operation
+	ID       string
+	Grant    []byte    `json:",omitempty"` // grant, encoded
+	Order    Order     `json:",omitempty"`
+	After    uint64    `json:",omitempty"`
+	Size     int       `json:",omitempty"`
+	Receipt  uint64    `json:",omitempty"` // receipt's number
+	NoValues bool      `json:",omitempty"` // a read leaves the values of latest topics
+	Reader   readerKey // of a held request
+	Ticket   ticket
+	Move     *move `json:",omitempty"`
 
 	grant      *auth.Grant
 	message    []byte
@@ -106,7 +107,7 @@ func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch
 	if err != nil || all.Empty() {
 		return all, err
 	}
-	for all.More && len(all.Messages) < o.limits.PendingBytes.Max {
+	for (all.More || all.ValuesWait) && len(all.Messages) < o.limits.PendingBytes.Max {
 		r.After = all.ID
 		next, failed := o.do(ctx, r)
 		if failed != nil || next.Messages == nil || next.Notice != "" {
@@ -114,7 +115,7 @@ func (o *Registry) Poll(ctx context.Context, caller Caller, after uint64) (Batch
 		}
 		all.Messages[len(all.Messages)-1] = ','
 		all.Messages = append(all.Messages, next.Messages[1:]...)
-		all.ID, all.More = next.ID, next.More
+		all.ID, all.More, all.ValuesWait = next.ID, next.More, next.ValuesWait
 	}
 	all.receipt = r.receipt
 	context.AfterFunc(ctx, func() { r.receipt.settle(0) })
@@ -267,10 +268,15 @@ func (b *mailbox) subscribe(topics []string) error {
 		b.replaceReader(nobody, nil)
 		b.mu.Unlock()
 	}
-	if err := b.join(added); err != nil {
+	if err := b.join(added, hub.SubscribeOptions{}); err != nil {
 		return err
 	}
-	err := b.setTopics(slices.Concat(b.topics, added))
+	ctx, cancel := b.registry.storeCall()
+	defer cancel()
+	err := b.client.AwaitValues(ctx) // so that the next poll has them
+	if err == nil {
+		err = b.setTopics(slices.Concat(b.topics, added))
+	}
 	if err != nil {
 		b.leave(added)
 	}
@@ -309,8 +315,8 @@ func (b *mailbox) setTopics(topics []string) error {
 
 // join subscribes, and swaps the strings in topics for the hub's copies to save memory.
 // While the mailbox opens, they are those of its stored record.
-func (b *mailbox) join(topics []string) error {
-	options := hub.SubscribeOptions{NoSync: true, Restored: b.state == stateOpening}
+func (b *mailbox) join(topics []string, options hub.SubscribeOptions) error {
+	options.NoSync, options.Restored = true, b.state == stateOpening
 	_, err := b.registry.Hub.SubscribeAndWait(b.registry.ctx, &b.client, hub.Names(topics...), options)
 	b.client.Share(topics)
 	return err

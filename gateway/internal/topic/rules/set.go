@@ -26,6 +26,7 @@ type Set struct {
 	pools    []Pool
 	stored   []string
 	presence bool
+	latest   bool
 
 	unmatched    combination
 	mu           sync.Mutex // for adding a combination
@@ -56,6 +57,7 @@ func New(own Policy, others ...Policy) *Set {
 			}
 			s.uses[n] = append(s.uses[n], use{i, j})
 			s.presence = s.presence || value(t.Presence)
+			s.latest = s.latest || i == 0 && value(t.Latest)
 			if value(t.History) || value(t.Latest) {
 				s.stored = append(s.stored, t.Match)
 			}
@@ -150,6 +152,9 @@ func (s *Set) resolve(patterns []int) Rule {
 
 // AnyStored reports whether a rule or a flag asks for a topic to be stored.
 func (s *Set) AnyStored() bool { return len(s.stored) > 0 }
+
+// AnyLatest reports whether one of this node's rules asks for latest.
+func (s *Set) AnyLatest() bool { return s.latest }
 
 // AnyPresence reports whether a rule or a flag asks for presence.
 func (s *Set) AnyPresence() bool { return s.presence }

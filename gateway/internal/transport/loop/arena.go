@@ -79,7 +79,8 @@ func (l *Loop) outputMemory() int {
 // compact drops all output but that of conns, in which none may be twice. Lists that were shared stay so.
 func (l *Loop) compact(conns []waiter) {
 	// These first say what is in use, and then where it has moved.
-	pages, runs := make([]uint32, len(l.pages)), make([]int32, 1+len(l.runs))
+	// A connection that only stands by has the zero run, which names page 0 even if there is none.
+	pages, runs := make([]uint32, max(len(l.pages), 1)), make([]int32, 1+len(l.runs))
 	use := func(r run) {
 		pages[r.page] |= r.spans
 		runs[r.earlier] = 1

@@ -71,6 +71,8 @@ const (
 	waiting                         // the loop has a waiter for the present rest
 	takesRecords                    // a WebSocket whose output may hold records; see pack.go
 	gzipped                         // a compressed stream
+	standingBy                      // see standby.go
+	roomSeen                        // the kernel had little to send, and has been given nothing since
 )
 
 // is reports whether c has any of the marks.

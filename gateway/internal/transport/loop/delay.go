@@ -25,6 +25,8 @@ type millis uint32
 
 func toMillis(d time.Duration) millis { return millis(d / time.Millisecond) }
 
+func roundUp(d time.Duration) millis { return toMillis(d + time.Millisecond - 1) }
+
 // step returns how much longer than delay a rest may be.
 func (delay millis) step() millis { return 1 + delay/stepsPerDelay }
 
@@ -69,10 +71,18 @@ func (c *Conn) QueuePublication(s Span, delay time.Duration) {
 		return
 	}
 	c.add(s)
-	l, length := c.loop, toMillis(delay+time.Millisecond-1)
-	// Once the rest is over, left wraps around and is very large.
-	switch left := c.restsUntil - toMillis(l.now); {
-	case left == 0 || left > length+length.step(): // the rest is over, or too long for this message
+	c.sendAfterRest(roundUp(delay))
+}
+
+// resting reports whether c is in a rest that is not too long for a message with this delay.
+func (c *Conn) resting(delay millis) bool {
+	left := c.restsUntil - toMillis(c.loop.now) // once the rest is over, this wraps around and is very large
+	return delay != 0 && left != 0 && left <= delay+delay.step()
+}
+
+func (c *Conn) sendAfterRest(length millis) {
+	switch l := c.loop; {
+	case !c.resting(length):
 		c.sendAndRest(length)
 	case int(c.unsent) >= min(mostWaiting, l.server.Limits.PendingBytes.Max/2):
 		c.markDirty()
@@ -84,7 +94,7 @@ func (c *Conn) QueuePublication(s Span, delay time.Duration) {
 
 func (c *Conn) sendAndRest(delay millis) {
 	now := toMillis(c.loop.now)
-	if c.is(waiting) && c.Batches() {
+	if c.is(waiting) && c.is(gzipped|takesRecords) {
 		c.restsUntil = delay.sharedRestEnd(now)
 	} else {
 		c.restsUntil = delay.restEnd(now)
@@ -92,6 +102,8 @@ func (c *Conn) sendAndRest(delay millis) {
 	c.marks &^= waiting
 	c.markDirty()
 }
+
+func (c *Conn) nothingWaits() bool { return c.unsent == 0 && !c.is(standingBy) }
 
 func (l *Loop) addWaiter(w waiter) {
 	d, due := &l.delays, l.timeOf(w.until)
@@ -120,7 +132,7 @@ func (l *Loop) endRests(limit time.Duration) {
 		case l.timeOf(w.until) > limit:
 			l.addWaiter(w)
 		case c.restsUntil != w.until: // w is out of date
-		case c.unsent == 0: // other output has taken the publications along
+		case c.nothingWaits(): // other output has taken the publications along
 			c.marks &^= waiting
 		default:
 			c.sendAndRest(w.delay)
@@ -169,7 +181,7 @@ func (l *Loop) compactWaiting() {
 			return true
 		}
 		c.marks &^= waiting // two of its rests may end together, and only one waiter may stay
-		return c.unsent == 0
+		return c.nothingWaits()
 	})
 	for _, w := range d.waiters {
 		w.conn.marks |= waiting

@@ -13,7 +13,8 @@ const (
 )
 
 func (l *Loop) outputFull() bool {
-	return len(l.arena)-l.kept.bytes >= flushAtBytes || len(l.runs)-l.kept.runs >= min(minRuns+runsPerConn*len(l.dirty), maxRuns)
+	return l.portionFull || len(l.arena)-l.kept.bytes >= flushAtBytes ||
+		len(l.runs)-l.kept.runs >= min(minRuns+runsPerConn*len(l.dirty), maxRuns)
 }
 
 func (l *Loop) flushIfFull() {
@@ -25,10 +26,15 @@ func (l *Loop) flushIfFull() {
 // flush gives each connection with output one send, unless that output may still wait. It calls no session.
 func (l *Loop) flush() {
 	l.endRests(l.now)
+	if len(l.standbys) > 0 {
+		l.refill()
+	}
+	l.portionFull = false
 	var sent, dropped int64
 	for i := 0; i < len(l.dirty); i++ { //nolint:intrange // closing a slow reader appends to l.dirty
 		c := l.dirty[i]
 		c.dirty = false
+		c.marks &^= roomSeen
 		data, messages := c.takeOutput()
 		switch {
 		case c.phase == phaseClosed:

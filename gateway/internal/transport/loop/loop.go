@@ -68,6 +68,10 @@ type Loop struct {
 
 	backlogged map[*Conn]struct{} // those whose socket is full
 
+	standbys    map[*Conn]standby
+	refills     uint64
+	portionFull bool // see QueueReplaceable
+
 	// Scratch space.
 	readBuffer []byte
 	records    []byte // lent to crypto/tls

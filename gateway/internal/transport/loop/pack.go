@@ -56,10 +56,10 @@ type result struct {
 
 var framesSeed = maphash.MakeSeed()
 
-// Batches reports whether to queue c's next publication as a Record. One that is likely
-// to leave a WebSocket alone is better compressed at once, for all loops.
-func (c *Conn) Batches() bool {
-	return c.is(gzipped) || c.is(takesRecords) && (c.unsent > 0 || c.loop.server.BatchDelay > 0)
+// Batches reports whether to queue c's next publication, which may wait for delay, as a Record. One that is
+// likely to leave a WebSocket alone is better compressed at once, for all loops.
+func (c *Conn) Batches(delay time.Duration) bool {
+	return c.is(gzipped) || c.is(takesRecords) && (c.unsent > 0 || delay > 0)
 }
 
 // Record puts a message in the arena, for connections that batch. It will be compressed together with other

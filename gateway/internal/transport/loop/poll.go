@@ -119,6 +119,9 @@ func (l *Loop) dispatch(fd int, events poller.Events, accepts int) {
 	if events&poller.Write != 0 && c.backlog != nil {
 		c.sendBacklog()
 	}
+	if events&poller.Write != 0 && c.backlog == nil && c.is(standingBy) {
+		c.roomCame()
+	}
 	if events&poller.Read != 0 {
 		c.read()
 	}
@@ -152,7 +155,7 @@ func (c *Conn) watch() {
 	if !c.is(inputEnded | inputPaused) {
 		c.marks |= mark(poller.Read)
 	}
-	if c.backlog != nil {
+	if c.backlog != nil || c.awaitsRoom() {
 		c.marks |= mark(poller.Write)
 	}
 	if err := c.loop.poller.Watch(int(c.fd), before, poller.Events(c.marks&watching)); err != nil {

@@ -33,8 +33,6 @@ type Options struct {
 
 	// A negative PingInterval turns pings off, and a negative PongTimeout their deadline.
 	PingInterval, PongTimeout, HeadTimeout time.Duration
-	// BatchDelay is what protocols pass to Conn.QueuePublication.
-	BatchDelay time.Duration
 
 	Limits  *limit.Set
 	Metrics *metrics.Registry
@@ -102,7 +100,7 @@ func New(o Options) *Server {
 		l := &Loop{
 			server: s, index: i, handover: s.NewHandover(),
 			gathered: make(map[run]output), proxyAddrs: make(map[*Conn][16]byte),
-			further: make(map[*tab]map[string]*identity), backlogged: make(map[*Conn]struct{}),
+			further: make(map[*tab]map[string]*identity), backlogged: make(map[*Conn]struct{}), standbys: make(map[*Conn]standby),
 		}
 		l.tasks.awake.Store(true) // there is no poller to wake until Start
 		s.Loops = append(s.Loops, l)

@@ -128,6 +128,7 @@ func (c *Conn) openGauge() prometheus.Gauge {
 // endSession calls Closed from a later task, so that no session is re-entered.
 func (c *Conn) endSession() {
 	c.forgetUsers()
+	c.endStandby()
 	if session := c.session; session != nil {
 		c.loop.Post(Func(func(*Loop) { session.Closed() }), 0)
 	}

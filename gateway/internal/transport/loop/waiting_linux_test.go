@@ -259,7 +259,6 @@ func TestSubscribersThatCameAtDifferentTimesSoonShareTheirBatches(t *testing.T) 
 	const clients, settling, counted = 20, 70, 10 // the last two in rests
 	for _, delay := range []time.Duration{20 * time.Millisecond, 50 * time.Millisecond, 100 * time.Millisecond} {
 		l := newStoppedClock(t, clients)
-		l.server.BatchDelay = delay
 		for _, c := range l.conns {
 			c.deflate, c.marks = true, c.marks|takesRecords
 		}

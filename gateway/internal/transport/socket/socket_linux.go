@@ -65,3 +65,15 @@ func Sending(fd int32) SendQueue {
 		Idle: time.Duration(max(info.Last_data_sent, info.Last_ack_recv)) * time.Millisecond,
 	}
 }
+
+// Unsent returns the bytes that the kernel has taken for fd and not yet sent. It is 0 for a Unix socket.
+func Unsent(fd int32) int {
+	var n int32
+	_, _, _ = unix.RawSyscall(unix.SYS_IOCTL, uintptr(fd), unix.SIOCOUTQNSD, uintptr(unsafe.Pointer(&n)))
+	return int(n)
+}
+
+// SetLowWater makes fd writable only while Unsent is well below bytes. Zero restores the system's setting.
+func SetLowWater(fd int32, bytes int) {
+	_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, bytes) // fails where Unsent is 0
+}

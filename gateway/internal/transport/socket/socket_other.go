@@ -37,3 +37,9 @@ func Write(fd int32, data []byte) (int, error) { return unix.Write(int(fd), data
 
 // Sending returns an empty queue on this system.
 func Sending(int32) SendQueue { return SendQueue{} }
+
+// Unsent returns 0 on this system.
+func Unsent(int32) int { return 0 }
+
+// SetLowWater does nothing on this system.
+func SetLowWater(int32, int) {}
