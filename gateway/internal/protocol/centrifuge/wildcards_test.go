@@ -198,3 +198,20 @@ func TestOneUserHasAShareOfThePatterns(t *testing.T) {
 	connect(t, g.Target, token(t, 0, user("fay", "*"))).refused(100, subscribe, "f")
 	gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=a*") // the back end has patterns of its own
 }
+
+func TestAPatternGetsTheCurrentValuesThatItMay(t *testing.T) {
+	g := gt.Start(t, everyProtocol, withTokens, withWildcards, func(c *gateway.Config) {
+		c.Topics = append(c.Topics, gateway.TopicRule{Match: "*", Latest: new(true)})
+	})
+	for _, topic := range []string{"px.b", "px.secret", "other", "px.a"} {
+		publish(t, g.Target, topic, "1", "2")
+	}
+	c := connect(t, g.Target, token(t, 0, `"sub":"ann","signalbox":{"subscribe":["px.a","px.secret","other"]}`))
+	c.subscribe("*")
+	c.expectMatch("*", "px.a", "2")
+	c.subscribe("px.a")
+	c.Expect(`{"push":{"channel":"px.a","pub":{"data":2,"offset":2}}}`)
+	c.ok(`"subscribe":{"channel":"px.*","token":%q}`, token(t, 0, user("ann", "px.b")))
+	c.expectMatch("px.*", "px.b", "2")
+	c.quiet()
+}
