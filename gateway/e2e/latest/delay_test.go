@@ -60,3 +60,45 @@ func TestARulesDelayReplacesTheFlags(t *testing.T) {
 		})
 	}
 }
+
+func TestARulesDelayHasItsPublicationsCompressedInBatches(t *testing.T) {
+	l := link{t: t, compress: true, node: gt.Start(t, func(c *gateway.Config) {
+		c.Compression, c.Topics = true, []gateway.TopicRule{{Match: "slow", BatchDelay: new(10 * time.Second)}}
+	})}
+	s := l.centrifuge()
+	s.Send(`{"id":2,"subscribe":{"channel":"slow"}}`)
+	s.Read()
+	publish(t, l.node.Target, value{"slow", 1})
+	s.Read()
+	publish(t, l.node.Target, series(2, 5, "slow")...)
+	s.Send(`{"id":3,"unsubscribe":{"channel":"other"}}`) // the reply takes them along
+	if frame := s.Read(); len(valuesIn(frame)) != 4 {
+		t.Errorf("the frame is %s", frame)
+	}
+}
+
+func TestAPeerGetsNoOlderValueAfterItsOwn(t *testing.T) {
+	l := link{t: t, node: gt.Start(t, prices, delayed(10*time.Second))}
+	g, peer := l.node.Target, l.socket("/peers")
+	peer.Send(`{"type":2,"topic":"px.a"}`)
+	peer.Read()
+	others := protocols[len(protocols)-1].subscribe(l, "px.a")
+	for _, v := range series(1, 3, "px.a") { // the last is sure to wait
+		publish(t, g, v)
+		others.expect(v)
+	}
+	peer.Send(`{"type":6,"topic":"px.a","data":"%s"}`, value{"px.a", 4})
+	others.expect(value{"px.a", 4})
+	g.AwaitMetric("signalbox_latest_bytes", 0)
+	publish(t, g, value{"px.a", 5})
+	others.expect(value{"px.a", 5})
+	peer.Send(`{"type":1,"topic":""}`) // its echo takes the waiting value along
+	for got := 0; got != 5; {
+		for _, v := range valuesIn(peer.Read()) {
+			got = v.n
+		}
+		if got == 3 || got == 4 {
+			t.Fatalf("the peer got number %d", got)
+		}
+	}
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 // noise is 104 bytes that hardly compress.
@@ -97,4 +98,29 @@ func TestNoValueIsKeptForASubscriptionThatHasEnded(t *testing.T) {
 	staying.Send(`{"type":"unsubscribe","topics":["px.a"]}`)
 	_ = leaving.Conn.CloseNow()
 	g.AwaitMetric("signalbox_latest_bytes", 0)
+}
+
+func TestAPatternThatIsOwedMoreTopicsThanItCanNameGetsThemAll(t *testing.T) {
+	topics := numbered("px.", 70_000)
+	l := link{t: t, node: gt.Start(t, prices, littlePending), narrow: true}
+	s := protocols[1].subscribe(l, "px.*")
+	publish(t, l.node.Target, series(1, 1, topics...)...)
+	for got := map[value]bool{}; len(got) < len(topics); {
+		for _, v := range valuesIn(s.read()) { // some come twice
+			got[v] = true
+		}
+	}
+}
+
+func TestAStreamWhoseMailboxIsOnAnotherNodeSkipsValuesToo(t *testing.T) {
+	const updates, most = 5000, 1000
+	url := natstest.Single(t).URL()
+	owner, other := gt.Start(t, prices, gt.OnNATS(url)), gt.Start(t, prices, gt.OnNATS(url))
+	other.AwaitMetric("signalbox_cluster_nodes", 2)
+	path, l := link{t: t, node: owner}.poller([]string{"px.a"}).Path(), link{t: t, node: other, narrow: true}
+	s := &subscriber{t: t, read: l.stream(l.url(path)), newest: map[string]int{}}
+	publishPadded(t, other.Target, noise, series(1, updates, "px.a"))
+	if count := s.until(updates, "px.a"); count > most {
+		t.Errorf("got %d values, want at most %d", count, most)
+	}
 }

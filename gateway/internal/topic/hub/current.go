@@ -67,9 +67,9 @@ func (r *request) takeSeat(sub *subscription) {
 	}
 	v := h.ownValues(c)
 	if sub.Name().Pattern {
-		l, earlier := v.newListing(sub), h.plainPatterns(c)
+		l := v.newListing(sub)
 		table.Take(sub)
-		v.list(l, earlier)
+		v.list(l)
 		return
 	}
 	at := v.reserve(sub, r.has.Offset)
@@ -129,38 +129,6 @@ func (c *Client) AwaitValues(ctx context.Context) error {
 	case <-ctx.Done():
 		return WithStatus(http.StatusServiceUnavailable, store.Classify(ctx.Err()))
 	}
-}
-
-// newListing is reserve for a pattern.
-func (v *values) newListing(sub *subscription) *listing {
-	s := v.lock()
-	defer v.unlock()
-	l := &listing{sub: sub, pattern: v.hub.patternOf(sub), seen: make(map[string]struct{})}
-	s.listings = append(s.listings, l)
-	return l
-}
-
-// list finds the topics of a new pattern. It leaves out those that the client gets in the same envelope already, by
-// name or through one of earlier.
-func (v *values) list(l *listing, earlier []*subscription) {
-	h, c := v.hub, v.client
-	unwanted := func(topic string) bool {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		return !h.reaches(l.sub, topic) || l.pattern == "" && h.subscriptionTo(c, earlier, topic) != nil
-	}
-	h.latest.lists.read(l.sub.Name().Text, h.fetchTopics, func(topics []string, err error) {
-		if slices.ContainsFunc(topics, unwanted) { // else the clients share the list
-			topics = slices.Clone(slices.DeleteFunc(slices.Clone(topics), unwanted))
-		}
-		s := v.lock()
-		defer v.unlock()
-		if err == nil {
-			l.topics, l.listed = topics, true
-		} else if slices.Contains(s.listings, l) {
-			v.failed(func() { v.list(l, earlier) })
-		}
-	})
 }
 
 // fetchTopics returns the latest topics that match pattern and have a value.

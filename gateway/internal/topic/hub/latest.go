@@ -155,10 +155,16 @@ func (h *Hub) dropValues(c *Client, ended *subscription) {
 	}
 	s := v.lock()
 	defer v.unlock()
-	s.listings = slices.DeleteFunc(s.listings, func(l *listing) bool { return l.sub == ended })
 	var patterns []*subscription
-	if c.stage != closed {
+	if c.stage != closed && h.patternOf(ended) == "" {
 		patterns = h.plainPatterns(c)
+	}
+	itsOwn := func(l *listing) bool { return l.sub == ended }
+	if slices.ContainsFunc(s.listings, itsOwn) {
+		s.listings = slices.DeleteFunc(s.listings, itsOwn)
+		for _, sub := range patterns { // they may have left topics to it
+			v.listAgain(sub)
+		}
 	}
 	drop := func(at *slot) {
 		if at == nil || at.sub != ended {

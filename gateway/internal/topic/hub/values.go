@@ -2,7 +2,6 @@ package hub
 
 import (
 	"container/list"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,6 +12,8 @@ const (
 	// of them to take. So a pattern over very many topics is read at the client's pace.
 	readsAtOnce    = 64
 	readAheadBytes = 256 << 10
+	// mostNames bounds a client's unread slots, and what a listing has seen. Beyond it a pattern may get a value twice.
+	mostNames = 1 << 16
 )
 
 // values is what one client has yet to get of latest topics: a slot for each, with the newest value or the need to read
@@ -36,6 +37,7 @@ type slots struct {
 	bytes         int           // of the ready values
 	readAhead     int           // those of them whose slot was read
 	listings      []*listing
+	listingsTurn  bool
 
 	reading int           // reads of slots in progress
 	settled chan struct{} // if not nil, is closed when there is none
@@ -51,15 +53,6 @@ type slot struct {
 	after uint64        // the client has the values up to this offset
 	read  bool          // its read has begun
 	place *list.Element // in ready or unread; nil during the read
-}
-
-// listing is the topics of a new pattern whose current values have no slot yet.
-type listing struct {
-	sub     *subscription
-	pattern string // as in a valueKey
-	listed  bool
-	topics  []string
-	seen    map[string]struct{} // a live publication has made these unnecessary
 }
 
 // values returns nil for a client that has never needed any.
@@ -89,7 +82,7 @@ func (v *values) unlock() {
 	defer v.mu.Unlock()
 	s := v.slots
 	for s.reading < readsAtOnce && s.readAhead < readAheadBytes {
-		next := s.nextToRead()
+		next := v.nextToRead()
 		if next == nil {
 			break
 		}
@@ -131,10 +124,14 @@ func (v *values) keep(key valueKey, sub *subscription, p *Publication) (added, l
 		return true, false
 	}
 	v.remove(old)
-	if p.Offset == 0 {
+	switch {
+	case p.Offset == 0:
 		return false, true
+	case sub.Name().Pattern && s.unread.Len() >= mostNames:
+		v.listAgain(sub)
+	default:
+		v.add(&slot{key: valueKey{key.pattern, string(p.Topic)}, sub: sub, after: p.Offset - 1})
 	}
-	v.add(&slot{key: valueKey{key.pattern, string(p.Topic)}, sub: sub, after: p.Offset - 1})
 	return false, false
 }
 
@@ -231,34 +228,20 @@ func (v *values) waiting() (ready bool, delay time.Duration) {
 	return s.ready.Len() > 0, s.delay
 }
 
-func (s *slots) see(key valueKey) {
-	for _, l := range s.listings {
-		if _, seen := l.seen[key.topic]; !seen && l.pattern == key.pattern {
-			l.seen[strings.Clone(key.topic)] = struct{}{}
+// nextToRead begins the read of one slot, or returns nil. The unread slots take turns with the listed topics.
+func (v *values) nextToRead() *slot {
+	s := v.slots
+	s.listingsTurn = !s.listingsTurn
+	if s.listingsTurn || s.unread.Len() == 0 {
+		if next := v.nextListed(); next != nil {
+			return next
 		}
 	}
-}
-
-// nextToRead begins the read of one slot, or returns nil.
-func (s *slots) nextToRead() *slot {
-	if first := s.unread.Front(); first != nil {
-		next := s.unread.Remove(first).(*slot)
-		next.place, next.read = nil, true
-		return next
+	first := s.unread.Front()
+	if first == nil {
+		return nil
 	}
-	for len(s.listings) > 0 && s.listings[0].listed {
-		l := s.listings[0]
-		if len(l.topics) == 0 {
-			s.listings[0] = nil
-			s.listings = s.listings[1:]
-			continue
-		}
-		key := valueKey{l.pattern, l.topics[0]}
-		l.topics = l.topics[1:]
-		if _, seen := l.seen[key.topic]; !seen && s.byKey[key] == nil {
-			s.byKey[key] = &slot{key: key, sub: l.sub, read: true}
-			return s.byKey[key]
-		}
-	}
-	return nil
+	next := s.unread.Remove(first).(*slot)
+	next.place, next.read = nil, true
+	return next
 }

@@ -44,7 +44,7 @@ func (h *Handover) Post(l *Loop, task Task, weight int) {
 func (l *Loop) lockIfIdle() bool { return !l.tasks.awake.Load() && l.tasks.empty() && l.mu.TryLock() }
 
 // unflushed reports whether output has been queued since the last flush.
-func (l *Loop) unflushed() bool { return len(l.arena) > l.kept.bytes }
+func (l *Loop) unflushed() bool { return len(l.arena) > l.kept.bytes || len(l.dirty) > 0 }
 
 // Visit calls queue as if on l, unless l is busy, and reports whether it did.
 // queue gives size bytes in all to l's connections, and does no more.
