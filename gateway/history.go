@@ -80,7 +80,7 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 		return false, err
 	}
 	h, names := p.gateway.node.Hub, hub.Names(topic)
-	if err := h.SyncHistory(ctx); err != nil { // while the store is away, an earlier subscription stays
+	if err := h.SyncHistory(ctx, names...); err != nil { // while the store is away, an earlier subscription stays
 		return false, err
 	}
 	p.mu.Lock()

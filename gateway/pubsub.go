@@ -9,7 +9,6 @@ import (
 	"sync"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -55,7 +54,7 @@ func messageOf(pub *hub.Publication, missed bool) Message {
 	m := Message{
 		Topic: string(pub.Topic), Data: bytes.Clone(pub.Text()), Fields: pub.Fields(),
 		Sender: pub.Sender.ID, User: strings.Clone(pub.Sender.User), Local: pub.Scope == hub.ThisNode,
-		Missed: missed, Position: Position(history.PositionOf(pub)),
+		Missed: missed, Position: Position{Epoch: pub.Epoch, Offset: pub.Offset},
 	}
 	if pub.Sender.Info != "" {
 		m.Info = []byte(pub.Sender.Info)

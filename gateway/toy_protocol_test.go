@@ -130,7 +130,7 @@ func (s *toySession) Drained() {
 		}
 	}
 	for ; len(s.backlogs) > 0; s.backlogs = s.backlogs[1:] {
-		ended, err := s.backlogs[0].Drain(room, send)
+		ended, err := s.backlogs[0].Drain(room, send, s.Drained)
 		if !ended {
 			return
 		}

@@ -203,6 +203,41 @@ func (t *Table[M]) PatternAudience(dst []Audience[M], name []byte) []Audience[M]
 	return dst
 }
 
+// Concerns reports whether the named topic is present, or a pattern that matches it.
+func (t *Table[M]) Concerns(name []byte) bool {
+	s := &t.stripes[maphash.Bytes(t.seed, name)%stripeCount]
+	s.mu.RLock()
+	present := s.topics[string(name)] != nil
+	s.mu.RUnlock()
+	if present || t.patterns.size.Load() == 0 {
+		return present
+	}
+	t.patterns.mu.RLock()
+	defer t.patterns.mu.RUnlock()
+	t.matcher.Each(unsafe.String(unsafe.SliceData(name), len(name)), func(*topic[M]) { present = true })
+	return present
+}
+
+// Any reports whether match is true of a name that is present. match must not call the table.
+func (t *Table[M]) Any(match func(Name) bool) bool {
+	has := func(s *stripe[M]) bool {
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+		for _, tp := range s.topics {
+			if match(tp.name()) {
+				return true
+			}
+		}
+		return false
+	}
+	for i := range t.stripes {
+		if has(&t.stripes[i]) {
+			return true
+		}
+	}
+	return has(&t.patterns)
+}
+
 // Find returns the member of the named topic that has the given id.
 func (t *Table[M]) Find(name []byte, id uint64) (m M, ok bool) {
 	s := &t.stripes[maphash.Bytes(t.seed, name)%stripeCount]

@@ -4,7 +4,6 @@ package sse
 import (
 	"bytes"
 	"strconv"
-	"strings"
 	"time"
 )
 
@@ -17,6 +16,11 @@ const Heartbeat = ":\n\n"
 // AppendID appends the id field of the event that follows.
 func AppendID(dst []byte, id uint64) []byte {
 	return append(strconv.AppendUint(append(dst, "id: "...), id, 10), '\n')
+}
+
+// AppendTextID is AppendID for an id that is the server's own text, on one line.
+func AppendTextID(dst []byte, id string) []byte {
+	return append(append(append(dst, "id: "...), id...), '\n')
 }
 
 // AppendEvent appends one event and the blank line that ends it. name is the
@@ -56,21 +60,4 @@ func AppendError(dst []byte, text string) []byte {
 // AppendRetry appends the field that sets how long an EventSource waits before it reconnects.
 func AppendRetry(dst []byte, wait time.Duration) []byte {
 	return append(strconv.AppendInt(append(dst, "retry: "...), wait.Milliseconds(), 10), '\n')
-}
-
-// AppendPairID is AppendID for an id of two numbers: a series, and a place in it.
-func AppendPairID(dst []byte, series, place uint64) []byte {
-	dst = strconv.AppendUint(append(dst, "id: "...), series, 36)
-	return append(strconv.AppendUint(append(dst, '-'), place, 10), '\n')
-}
-
-// ParsePairID reads the value of a field that AppendPairID wrote.
-func ParsePairID(id string) (series, place uint64, ok bool) {
-	first, second, _ := strings.Cut(id, "-")
-	series, seriesErr := strconv.ParseUint(first, 36, 64)
-	place, placeErr := strconv.ParseUint(second, 10, 64)
-	if seriesErr != nil || placeErr != nil {
-		return 0, 0, false
-	}
-	return series, place, true
 }

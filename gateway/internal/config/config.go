@@ -155,7 +155,9 @@ type History struct {
 	Topics   []string      `group:"History" flag:"history" help:"Globs of the topics whose publications are stored, so that subscribers can resume."`
 	Size     int           `flag:"history-size" default:"1000" help:"Publications kept of each topic."`
 	TTL      time.Duration `flag:"history-ttl" as:"retention" default:"24h" help:"How long a publication is kept. Needs a unit."`
-	MaxBytes int           `flag:"max-history-bytes" as:"capacity" default:"256MiB" help:"The history of all topics, which each node holds in memory. The oldest publications make room."`
+	MaxBytes int           `flag:"max-history-bytes" as:"capacity" default:"256MiB" help:"The history of all topics whose rule has no pool of its own. The largest topics make room."`
+	// Partitions counts when the history is created. Zero is 1 in the embedded store, and 3 on an external NATS.
+	Partitions int `flag:"history-partitions" shown:"1, or 3 with --nats-url" min:"0" max:"16" help:"The logs that a new history is spread over, up to 16."`
 }
 
 // Presence configures the topics whose members are known by their token's "sub" and "info" claims.

@@ -28,7 +28,7 @@ func StoreOptions(c config.Config) store.Options {
 
 func (n *Node) needsStore() bool {
 	c := &n.cfg
-	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) || n.history != nil
+	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) || n.Hub.Rules().AnyStored()
 }
 
 // startStore opens the store, and takes the node's peer ids and its history from it.
@@ -51,10 +51,8 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 	if n.cluster != nil {
 		n.cluster.SetID(first)
 	}
-	if n.history == nil {
-		return nil
-	}
-	return n.history.Start(ctx, n.storage.Store)
+	n.history.Start(n.storage.Store)
+	return n.history.SetRules(ctx, n.Hub.Rules())
 }
 
 // openStorage opens the embedded or the external store.

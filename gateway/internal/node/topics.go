@@ -32,11 +32,9 @@ func (n *Node) buildTopics() error {
 	n.Hub = hub.New(n.Server, n.Engines.Note)
 	n.Hub.Engines, n.Hub.Verifier = n.Engines, n.verifier
 	n.Hub.SetRules(rules.New(policy))
-	if n.Hub.Rules().AnyStored() {
-		n.history = history.New(n.Server, n.Hub, cfg.History)
-		n.Hub.History = n.history
-		_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it
-	}
+	n.history = history.New(n.Server, n.Hub, cfg.History)
+	n.Hub.History = n.history
+	_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it
 	if cfg.NATS.URL != "" {
 		n.cluster = cluster.New(n.Server, n.Hub, cfg.NATS.Prefix)
 		n.Hub.Cluster = n.cluster

@@ -60,7 +60,7 @@ func (s *session) catchUp() {
 	}
 	room := func() int { return min(s.room(), max(s.server.limits.PendingBytes.Max/4, 1)) }
 	for channel, backlog := range s.pace.backlogs {
-		ended, err := backlog.Drain(room, s.push)
+		ended, err := backlog.Drain(room, s.push, s.catchUp)
 		if !ended {
 			return
 		}

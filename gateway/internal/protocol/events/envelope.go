@@ -14,8 +14,8 @@ var reserved = hub.Reserve(hub.Reserved{Set: []string{"info"}, Trusted: []string
 type envelope struct{}
 
 func (envelope) AppendPublication(dst []byte, p *hub.Publication) []byte {
-	if p.Offset != 0 && !p.Latest { // a value may be sent late, and its id would take the stream back
-		dst = sse.AppendPairID(dst, p.Origin, p.Serial)
+	if p.Form != nil && !p.Latest { // a value may be sent late, and its id would take the stream back
+		dst = append(hub.Mark{Form: p.Form, Serial: p.Serial}.AppendID(append(dst, "id: "...)), '\n')
 	}
 	dst = jsonscan.AppendString(append(dst, `data: {"topic":`...), p.Topic)
 	start := len(dst)

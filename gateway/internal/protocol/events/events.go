@@ -108,10 +108,6 @@ func startOf(x *web.Exchange) (start hub.Start, err error) {
 		}
 	}
 	saved, _ := x.Query("last_event_id")
-	if id := cmp.Or(x.LastEventID(), saved); id != "" {
-		// An id that cannot be read is of no history, like the zero mark, and gets a gap.
-		origin, serial, _ := sse.ParsePairID(id)
-		start.After = &hub.Mark{Origin: origin, Serial: serial}
-	}
+	start.After = cmp.Or(x.LastEventID(), saved) // one that cannot be read gets a gap
 	return start, nil
 }

@@ -25,7 +25,7 @@ func (f *feed) Drained() {
 	if f.backlog == nil {
 		return
 	}
-	ended, err := f.backlog.Drain(f.room, f.send)
+	ended, err := f.backlog.Drain(f.room, f.send, f.Drained)
 	if ended {
 		f.backlog = nil
 	}
@@ -56,7 +56,7 @@ func (f *feed) send(page *hub.Page) {
 		}
 	}
 	if page.Live { // this lets a client resume that has had no publication yet
-		conn.Write(sse.AppendPosition(sse.AppendPairID(l.Scratch(), page.At.Origin, page.At.Serial)))
+		conn.Write(sse.AppendPosition(sse.AppendTextID(l.Scratch(), page.ID)))
 	}
 }
 

@@ -1,156 +1,177 @@
 package history
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// paceEvery is how many missed publications the observer gets between calls of Pace.
-const paceEvery = 64
+// Appended is consecutive publications of one topic that have just been stored.
+type Appended struct {
+	Topic string
+	Epoch Epoch
 
-// applier is a Log as its follower's handler.
-type applier struct{ *Log }
+	extent extent
+	// These are set if this node wrote the publications.
+	body   []byte
+	queued []queuedChange
+}
+
+// First returns the place of the first publication.
+func (a *Appended) First() Place {
+	return Place{a.extent.first(), a.extent.serial - uint64(a.extent.span) + 1}
+}
+
+// Last returns the place of the last.
+func (a *Appended) Last() Place { return a.extent.place() }
+
+// Time returns when they were stored.
+func (a *Appended) Time() int64 { return a.extent.time }
+
+// Record returns the sequence of their record.
+func (a *Appended) Record() uint64 { return a.extent.seq }
+
+// Size returns their bytes.
+func (a *Appended) Size() int { return int(a.extent.size) }
+
+// Own reports whether this node wrote them. They can then be read at no cost.
+func (a *Appended) Own() bool { return a.body != nil }
+
+// Finish gives this node's callers of Append their results, for the publications up to an offset.
+func (a *Appended) Finish(offset uint64) {
+	for len(a.queued) > 0 {
+		left := uint64(len(a.queued) - 1)
+		place := Place{a.extent.last - left, a.extent.serial - left}
+		if place.Offset > offset {
+			return
+		}
+		a.queued[0].finish(Result{Topic: a.Topic, Epoch: a.Epoch, Place: place}, nil)
+		a.queued = a.queued[1:]
+	}
+}
+
+// applier is a Partition as its follower's handler.
+type applier struct{ *Partition }
 
 var errReloaded = fmt.Errorf("%w: the history has been reloaded", store.ErrUnavailable)
 
 // Apply implements log.Handler.
-func (l applier) Apply(r log.Record) error {
-	l.opts.Observer.Pace(l.ctx)
-	l.applying.Lock()
-	defer l.applying.Unlock()
-	if r.Seq <= l.state.position {
+func (p applier) Apply(r log.Record) error {
+	p.applying.Lock()
+	defer p.applying.Unlock()
+	if r.Seq <= p.state.position {
 		return nil // a reload has taken it in
 	}
-	if r.Seq != l.state.position+1 {
+	if r.Seq != p.state.position+1 {
 		return errReloaded
 	}
-	h, changes, err := decodeRecord(l.changes[:0], r.Data)
+	h, changes, err := decodeRecord(p.changes[:0], r)
 	defer func() { clear(changes) }()
 	if errors.Is(err, store.ErrNewerFormat) {
 		return err
 	}
-	l.changes = changes
-	if err != nil || h.ID != l.state.id && h.ID != 0 {
-		// The record is unreadable, or its writer and this node disagree on the history's id. Reload from the store.
-		return l.reload(l.ctx, r.Seq)
+	p.changes = changes
+	if err != nil || h.ID != p.state.id && h.ID != 0 {
+		// The record is unreadable, or its writer and this node disagree on the partition's id. Reload from the store.
+		return p.reload(p.history.ctx, r.Seq)
 	}
-	l.applyRecord(r.Seq, &h, changes)
-	l.streams.KeepRoom(l.state.bytes())
+	p.applyRecord(r.Seq, &h, changes)
+	p.streams.KeepRoom(p.state.roomToCompact())
+	p.history.keeper.note(p.Partition, p.state)
 	return nil
 }
 
 // applyRecord takes the lock for one change at a time, so that no reader waits for a whole record.
-func (l *Log) applyRecord(seq uint64, h *header, changes []Change) {
-	s := l.state
-	l.mu.Lock()
+func (p *Partition) applyRecord(seq uint64, h *header, changes []change) {
+	s := p.state
+	p.mu.Lock()
 	id := s.id
-	fresh := s.begin(seq, h)
-	if s.id != id && id != 0 {
-		l.opts.Observer.Lost(everyTopic)
+	a, fresh := s.begin(seq, h)
+	if s.id != id {
+		p.observer.Reloaded(s.id, s.serial)
 	}
-	l.mu.Unlock()
+	p.mu.Unlock()
 	if !fresh {
 		return
 	}
-	own := l.writer.claim(h)
-	for i := range changes {
-		l.mu.Lock()
-		result, t, e, err := s.apply(h, &changes[i])
-		if t != nil {
-			l.visible = e.Serial
-			l.opts.Observer.Stored(s.id, t.name, t.epoch, e)
-		}
-		l.mu.Unlock()
-		if own != nil && own.changes[i].done != nil {
-			own.changes[i].done(result, err)
+	var own batch
+	if claimed := p.writer.claim(h); claimed != nil {
+		defer close(claimed.applied)
+		own = *claimed
+		p.history.cache.putBody(message{p.Index, true, seq, a.tag}, own.body)
+	}
+	take := func(count int) (queued []queuedChange) {
+		count = min(count, len(own.queued))
+		queued, own.queued = own.queued[:count], own.queued[count:]
+		return queued
+	}
+	var outcomes []func() // which run without the lock
+	a.appended = func(t *topic, e extent) {
+		p.observer.Stored(Appended{Topic: t.name, Epoch: s.epochOf(t), extent: e, body: own.body, queued: take(int(e.span))})
+	}
+	a.settled = func(result Result, err error) {
+		if queued := take(1); len(queued) > 0 {
+			outcomes = append(outcomes, func() { queued[0].finish(result, err) })
 		}
 	}
-	if own != nil {
-		close(own.applied)
+	for i := range changes {
+		p.mu.Lock()
+		a.apply(&changes[i])
+		if changes[i].kind == kindBreak {
+			p.observer.Broken(s.breaks[len(s.breaks)-1])
+		}
+		p.mu.Unlock()
+	}
+	for _, finish := range outcomes {
+		finish()
 	}
 }
 
-func everyTopic(string) bool { return true }
-
 // Missing implements log.Handler. This node has fallen behind a trim of the log, or a record is lost.
-func (l applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
-	l.applying.Lock()
-	defer l.applying.Unlock()
+func (p applier) Missing(ctx context.Context, seq uint64) (uint64, error) {
+	p.applying.Lock()
+	defer p.applying.Unlock()
 	var err error
-	if seq > l.state.position {
-		err = l.reload(ctx, seq)
+	if seq > p.state.position {
+		err = p.reload(ctx, seq)
 	}
-	return l.state.position, err
+	return p.state.position, err
 }
 
 // Rewound implements log.Handler. It writes a tick that claims to have seen more than the log holds. That gives the
-// history a new id (see state.begin), and makes the writer call rewind.
-func (l applier) Rewound(ctx context.Context, _ uint64) {
-	l.writer.seen.Store(math.MaxUint64)
-	_ = l.tick(ctx) // the follower calls again
+// partition a new id (see state.begin), and makes the writer call rewind.
+func (p applier) Rewound(ctx context.Context, _ uint64) {
+	p.writer.seen.Store(math.MaxUint64)
+	_ = p.ensureID(ctx) // the follower calls again
 }
 
 // rewind starts again from what the store has, which is record seq at least.
-func (l *Log) rewind(ctx context.Context, seq uint64) error {
-	l.applying.Lock()
-	err := l.reload(ctx, seq)
-	position := l.state.position
-	l.applying.Unlock()
-	l.follower.Reset(position)
+func (p *Partition) rewind(ctx context.Context, seq uint64) error {
+	p.applying.Lock()
+	err := p.reload(ctx, seq)
+	position := p.state.position
+	p.applying.Unlock()
+	p.follower.Reset(position)
 	return err
 }
 
-// reload replaces the state with the store's, and tells the observer what it has missed. The caller holds l.applying.
-func (l *Log) reload(ctx context.Context, atLeast uint64) error {
-	s, err := load(ctx, l.store, l.streams, atLeast)
+// reload replaces the index with the store's. The caller holds p.applying.
+func (p *Partition) reload(ctx context.Context, atLeast uint64) error {
+	s, err := load(ctx, p.history.store, p.streams.Snapshots, atLeast)
 	if err != nil {
 		return err
 	}
-	s.countOwners(l.opts.Owner)
-	type missedEntry struct {
-		Entry
-		topic *topic
+	if s.id != p.state.id && p.state.id != 0 {
+		p.history.store.Logger.Error("the store has lost history; the epoch of a partition's topics has changed", "partition", p.Index)
 	}
-	var missed []missedEntry
-	had, lost, affected := l.visible, true, everyTopic
-	if s.id == l.state.id && s.serial >= had {
-		affected = func(name string) bool { return s.lookup(name).dropped > had }
-		for _, t := range s.topics {
-			for _, e := range (Topic{Entries: t.entries}).After(had) {
-				missed = append(missed, missedEntry{e, t})
-			}
-		}
-		lost = uint64(len(missed)) < s.serial-had
-		slices.SortFunc(missed, func(a, b missedEntry) int { return cmp.Compare(a.Serial, b.Serial) })
-	} else {
-		l.store.Logger.Error("the store has lost history; every topic's epoch has changed")
-		had = s.serial
-	}
-	l.mu.Lock()
-	l.state, l.visible = s, had
-	if lost {
-		l.opts.Observer.Lost(affected)
-	}
-	l.mu.Unlock()
-
-	for group := range slices.Chunk(missed, paceEvery) {
-		l.opts.Observer.Pace(ctx)
-		l.mu.Lock()
-		for _, m := range group {
-			l.visible = m.Serial
-			l.opts.Observer.Stored(s.id, m.topic.name, m.topic.epoch, m.Entry)
-		}
-		l.mu.Unlock()
-	}
-	l.mu.Lock()
-	l.visible = s.serial
-	l.mu.Unlock()
+	s.freed += p.state.freed
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state = s
+	p.observer.Reloaded(s.id, s.serial)
 	return nil
 }

@@ -1,144 +1,252 @@
-// Package history stores the recent publications of topics, in one order for all nodes.
+// Package history stores the publications of topics, each topic in one order for all nodes.
 //
-// There is one log. A node gathers its changes into a batch and appends it as one record, with no condition. Every
-// node applies every record to a copy in memory, and all reads are served from that copy.
+// A topic belongs to one partition, which has a log. A node gathers its changes into a batch, and appends that as one
+// record, with no condition. The record's header lists the changes, and its body has the publications.
 //
-// Applying a record depends on nothing but the records before it: each carries its writer's clock and retention. So all
-// nodes give a publication the same offset, and drop the same publications. Each record also names its writer and its
-// number there. One whose number is not above that writer's last is ignored, which makes a retry harmless and keeps a
-// delayed record from landing after a later one.
+// A node that uses a partition applies every header to an index in memory. That depends on nothing but the records
+// before it, so all nodes give a publication the same offset. The index only says where publications are. They are read
+// when somebody wants them, through a cache.
 //
-// Snapshots of the copy let the log be trimmed.
+// Each record names its writer and its number there. One whose number is not above that writer's last is ignored, which
+// makes a retry harmless and keeps a delayed record from landing after a later one.
+//
+// One node is the keeper. It drops what has expired or does not fit, moves the rest from the log to pages in a second
+// stream, and takes the snapshots of the index that let the log be trimmed. It changes the index through the log, like
+// any writer. So two keepers at once would only waste work.
 package history
 
 import (
 	"context"
 	"errors"
+	"hash/crc32"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-const (
-	logKind = "history"
-
-	// maxPendingAnnouncements is how many announced records may wait. What does not fit is fetched instead.
-	maxPendingAnnouncements = 4096
-	// pollInterval is how long a lost announcement goes unnoticed, if no other follows it.
-	pollInterval = 500 * time.Millisecond
-)
-
-// Observer hears what happens to the history after Open. Its calls never overlap.
+// Observer hears what happens to one partition. Only Run may block. Stored, Broken and Reloaded never overlap, and must
+// not call the partition.
 type Observer interface {
-	// Pace is called before each group of publications, and may block until there is room for them or ctx ends.
-	Pace(ctx context.Context)
-	// Stored is told each publication as it becomes visible. No View runs meanwhile. It must not block or call the Log.
-	Stored(id uint64, topic string, epoch uint64, e Entry)
-	// Lost says of which topics Stored may have skipped publications. The same rules hold as for Stored.
-	Lost(affected func(topic string) bool)
+	// Run runs until the store closes, and for longer than any other method is called.
+	Run(ctx context.Context)
+	// Stored is told of publications in the order of their serials. It must see to it that their Finish is called.
+	Stored(Appended)
+	// Broken is told of a break, in the same order.
+	Broken(Break)
+	// Reloaded says that the partition has got to a serial, and that Stored may have skipped publications before it.
+	Reloaded(id, serial uint64)
+	// Serves reports whether the node has subscribers in the partition.
+	Serves() bool
+	// Needs returns the oldest record that the observer has yet to read, or 0.
+	Needs() uint64
 }
 
 // Options configure [Open].
 type Options struct {
-	config.History
-	Observer Observer
-	// MaxWaitingBytes bounds the changes that wait to be written.
+	// Partitions is how many a new history gets. 0 leaves that to the kind of store.
+	Partitions int
+	// Observer returns the observer of a partition that has been loaded.
+	Observer func(*Partition) Observer
+	// MaxWaitingBytes bounds this node's changes that have not finished.
 	MaxWaitingBytes int
-	// Owner, if set, says whose an entry is, for HeldBy.
+	// Owner says whose a publication is.
 	Owner func(data []byte) Owner
-	// Now defaults to the clock of NATS, so that a node with a wrong clock expires nothing early.
+	// Evicted is told how many publications this node has dropped from a full pool.
+	Evicted func(pool Pool, count int)
+	// Now replaces the clock of NATS.
 	Now func() time.Time
+	// LogBytes and PageBytes replace the usual sizes of a log and a page.
+	LogBytes, PageBytes int
 }
 
-// Log is one node's handle on the history. Its methods are safe for concurrent use, and only those that take a context
-// block.
-type Log struct {
-	opts      Options
-	store     *store.Store
-	streams   log.Snapshots
-	follower  *log.Follower
-	writer    *writer
-	compactor *log.Compactor
-	syncs     *log.Writer[func(error)]
-
-	ctx context.Context // ends when the store closes
-
-	// Changing state takes both locks; reading it takes either.
-	applying sync.Mutex
-	mu       sync.RWMutex
-	state    *state
-	visible  uint64   // the newest serial that the observer has been told; guarded by mu
-	changes  []Change // scratch space, guarded by applying
+// Pool is a share of the history whose topics make room for each other.
+type Pool struct {
+	Name     string
+	MaxBytes int
 }
 
-// Open loads the history and keeps it current until the store closes.
-func Open(ctx context.Context, s *store.Store, opts Options) (*Log, error) {
-	streams, err := openStreams(ctx, s)
-	if err != nil {
-		return nil, err
-	}
-	l := &Log{opts: opts, store: s, streams: streams}
-	l.syncs, l.compactor = l.newSyncs(), l.newCompactor()
-	if opts.Now == nil {
-		l.opts.Now = l.streams.Log.Now
-	}
-	l.state, err = load(ctx, s, l.streams, 0)
-	if err != nil {
-		return nil, err
-	}
-	l.state.countOwners(opts.Owner)
-	l.writer, err = newWriter(l)
-	if err != nil {
-		return nil, err
-	}
-	l.visible = l.state.serial
-	l.streams.KeepRoom(l.state.bytes())
-	l.follower = log.NewFollower(l.streams.Log, l.state.position, applier{l})
-	needsID := l.state.id == 0 || l.writer.seen.Load() > l.state.position
+// PoolID stands for a pool's name. Topics that no rule stores are in pool 0, which has no limit.
+type PoolID uint32
 
-	var cancel context.CancelFunc
-	l.ctx, cancel = context.WithCancel(context.Background())
-	follow := func(ctx context.Context) { l.follower.Run(ctx, maxPendingAnnouncements, pollInterval) }
-	s.Go(follow, l.maintain, l.compactor.Run, l.syncs.Run, l.writer.Run)
-	s.OnClose(cancel)
-	s.OnClose(func() { l.writer.Drain(closeGrace) })
+// ID returns the pool's id.
+func (p Pool) ID() PoolID { return PoolID(crc32.ChecksumIEEE([]byte(p.Name)) | 1) }
 
-	if needsID {
-		// A full store still starts. It gets its id with the first record that fits.
-		if err := l.tick(ctx); err != nil && !errors.Is(err, store.ErrFull) && !errors.Is(err, log.ErrUnconfirmed) {
+// Retention is what a topic keeps. It is stored with the topic, so that it holds on a node without the topic's rule.
+type Retention struct {
+	Size int
+	TTL  time.Duration
+	Pool PoolID
+}
+
+// Rules say what the history keeps.
+type Rules struct {
+	// Retention returns false for a topic that is not stored.
+	Retention func(topic string) (Retention, bool)
+	Pools     []Pool
+	// MaxKeys is how many idempotency keys a partition remembers.
+	MaxKeys int
+}
+
+// History is one node's handle on the history. Its methods, and those of its partitions, are safe for concurrent use.
+// They do not block unless they take a context or say so.
+type History struct {
+	// Partitions never changes.
+	Partitions []*Partition
+
+	opts   Options
+	store  *store.Store
+	ctx    context.Context // ends when the store closes
+	cache  *cache
+	keeper *keeper
+	rules  atomic.Pointer[Rules]
+
+	waiting atomic.Int64 // bytes, of all partitions' queues
+
+	retaining sync.Mutex
+	unapplied atomic.Bool // the topics may lack the present rules
+}
+
+// Open loads the history, and keeps it until the store closes. It drops nothing from a pool before SetRules.
+func Open(ctx context.Context, s *store.Store, opts Options) (*History, error) {
+	all, err := openStreams(ctx, s, opts.Partitions)
+	if err != nil {
+		return nil, err
+	}
+	h := &History{opts: opts, store: s, cache: newCache()}
+	h.rules.Store(new(Rules))
+	for i, streams := range all {
+		p, err := h.loadPartition(ctx, i, streams)
+		if err != nil {
 			return nil, err
 		}
+		h.Partitions = append(h.Partitions, p)
 	}
-	return l, nil
+	h.start()
+	for _, p := range h.Partitions {
+		_ = p.ensureID(ctx) // a full store still starts, and the keeper tries again
+	}
+	return h, nil
 }
 
-func openStreams(ctx context.Context, s *store.Store) (log.Snapshots, error) {
-	return log.OpenSnapshots(ctx, s, logKind, "history_snapshots")
+func (h *History) start() {
+	var cancel context.CancelFunc
+	h.ctx, cancel = context.WithCancel(context.Background())
+	h.keeper = newKeeper(h)
+	var observers, workers []func(context.Context)
+	for _, p := range h.Partitions {
+		p.observer = h.opts.Observer(p)
+		p.readers = log.OpenHints(h.store, p.streams.Log.Kind, hintLifetime)
+		observers = append(observers, p.observer.Run)
+		workers = append(workers, p.attend, p.syncs.Run, p.writer.run)
+	}
+	h.store.Go(observers...)
+	h.store.Go(workers...)
+	h.store.OnClose(cancel)
+	h.store.OnClose(h.drain)
+	h.store.Go(h.keeper.elect, h.keeper.limit, h.keeper.compact)
 }
 
-// Usage is what a history holds. Bytes is what counts towards --max-history-bytes.
+// drain gives the changes that wait some time to finish.
+func (h *History) drain() {
+	const grace = 3 * time.Second
+	for _, p := range h.Partitions {
+		p.writer.queue.close()
+	}
+	timeout := time.After(grace)
+	for _, p := range h.Partitions {
+		select {
+		case <-p.writer.stopped:
+		case <-timeout:
+			return
+		}
+	}
+}
+
+// Of returns a topic's partition.
+func (h *History) Of(topic []byte) *Partition {
+	return h.Partitions[PartitionOf(topic, len(h.Partitions))]
+}
+
+// PartitionOf returns the index of a topic's partition.
+func PartitionOf(topic []byte, partitions int) int {
+	return int(crc32.ChecksumIEEE(topic) % uint32(partitions))
+}
+
+// SetRules gives every topic its retention under the rules. If that fails, it is tried again later.
+func (h *History) SetRules(ctx context.Context, rules Rules) error {
+	h.rules.Store(&rules)
+	h.unapplied.Store(true)
+	return h.applyRules(ctx)
+}
+
+func (h *History) applyRules(ctx context.Context) error {
+	h.retaining.Lock()
+	defer h.retaining.Unlock()
+	if !h.unapplied.Swap(false) {
+		return nil
+	}
+	var err error
+	for _, p := range h.Partitions {
+		err = errors.Join(err, p.retain(ctx, h.rules.Load()))
+	}
+	if err != nil {
+		h.unapplied.Store(true)
+	}
+	h.keeper.lookAtPools()
+	return err
+}
+
+// Break records that publications to the topics of a pattern may have gone unstored.
+func (h *History) Break(ctx context.Context, pattern string) error {
+	for _, p := range h.Partitions {
+		if err := p.commit(ctx, change{kind: kindBreak, topic: []byte(pattern)}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Usage is what a history holds, as far as this node knows.
 type Usage struct{ Topics, Publications, Bytes int }
 
 // Usage returns what the history holds.
-func (l *Log) Usage() Usage {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return Usage{len(l.state.topics), l.state.entries, l.state.bytes()}
+func (h *History) Usage() (u Usage) {
+	for _, p := range h.Partitions {
+		p.view(func(s *state) {
+			u.Topics += len(s.topics)
+			u.Publications += s.entries
+			u.Bytes += s.bytes
+		})
+	}
+	return u
 }
 
-// tick writes a record with no change. It lets publications expire, and when it returns this node is up to date.
-func (l *Log) tick(ctx context.Context) error {
-	result := make(chan error, 1)
-	if err := l.Submit(Change{Kind: kindTick}, func(_ Result, err error) { result <- err }); err != nil {
-		return err
+// PoolBytes returns what counts towards a pool's size.
+func (h *History) PoolBytes(pool PoolID) int { return h.poolUse(pool).bytes }
+
+func (h *History) poolUse(pool PoolID) (use poolUse) {
+	for _, p := range h.Partitions {
+		p.view(func(s *state) {
+			use.bytes += s.pools[pool].bytes
+			use.empty += s.pools[pool].empty
+		})
 	}
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return store.Classify(ctx.Err())
+	return use
+}
+
+// HeldBy returns the bytes that an owner would still have in a pool if the named topic made room for one more publication.
+func (h *History) HeldBy(owner Owner, pool PoolID, name []byte) (held int) {
+	for _, p := range h.Partitions {
+		p.view(func(s *state) {
+			held += s.held[holder{pool, owner}]
+			t := s.topics[string(name)]
+			if t != nil && len(t.extents) > 0 && t.last-t.floor >= uint64(t.Size) && t.extents[0].owner == owner {
+				held -= t.extents[0].cost(0)/int(t.extents[0].span) + t.cost()
+			}
+		})
 	}
+	return held
 }

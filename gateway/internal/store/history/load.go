@@ -10,7 +10,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 )
 
-// load returns the store's history: the latest snapshot and the records after it, up to record atLeast or beyond.
+// load returns a partition's index: the latest snapshot and the records after it, up to record atLeast or beyond.
 func load(ctx context.Context, s *store.Store, streams log.Snapshots, atLeast uint64) (*state, error) {
 	ld := &loader{store: s, streams: streams, state: newState()}
 	if err := ld.loadSnapshot(ctx); err != nil {
@@ -49,15 +49,17 @@ func (ld *loader) loadSnapshot(ctx context.Context) error {
 }
 
 func (ld *loader) Apply(r log.Record) error {
-	h, changes, err := decodeRecord(nil, r.Data)
-	switch {
-	case errors.Is(err, store.ErrNewerFormat):
+	h, changes, err := decodeRecord(nil, r)
+	if errors.Is(err, store.ErrNewerFormat) {
 		return err
-	case err != nil:
+	}
+	if err != nil {
 		ld.skip(r.Seq)
-	case ld.state.begin(r.Seq, &h):
+		return nil
+	}
+	if a, fresh := ld.state.begin(r.Seq, &h); fresh {
 		for i := range changes {
-			_, _, _, _ = ld.state.apply(&h, &changes[i]) // the results are only for the node that wrote it
+			a.apply(&changes[i])
 		}
 	}
 	return nil
@@ -75,10 +77,11 @@ func (ld *loader) Missing(ctx context.Context, seq uint64) (uint64, error) {
 	return ld.state.position, nil
 }
 
-// skip passes over records that are lost. Later publications get other offsets than they had, so the id must change.
+// skip passes over records that are lost.
 func (ld *loader) skip(to uint64) {
 	ld.store.Logger.Error("history records are missing or unreadable", "from", ld.state.position+1, "to", to)
-	ld.state.position, ld.state.id = to, 0
+	ld.state.position = to
+	ld.state.lose()
 }
 
 func (*loader) Rewound(context.Context, uint64) {}

@@ -1,7 +1,7 @@
 package history
 
 import (
-	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"maps"
@@ -11,7 +11,7 @@ import (
 )
 
 // snapshotVersion is a snapshot's first number.
-const snapshotVersion = 1
+const snapshotVersion = 2
 
 // image is a copy of a state that later records do not change. Only what a snapshot holds may be read.
 type image struct {
@@ -21,11 +21,10 @@ type image struct {
 
 func (s *state) image() *image {
 	im := &image{state: *s, topics: make([]topic, 0, len(s.topics))}
-	im.forgottenIn, im.writers, im.keysByAge = maps.Clone(s.forgottenIn), maps.Clone(s.writers), slices.Clone(s.keysByAge)
-	for _, t := range s.topics {
-		copied := *t
-		copied.entries = slices.Clone(t.entries)
-		im.topics = append(im.topics, copied)
+	im.forgottenIn, im.writers, im.garbage = maps.Clone(s.forgottenIn), maps.Clone(s.writers), maps.Clone(s.garbage)
+	im.keysByAge = slices.Clone(s.keysByAge)
+	for t := s.newest; t != nil; t = t.older {
+		im.topics = append(im.topics, *t)
 	}
 	return im
 }
@@ -39,9 +38,18 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 		if err == nil {
 			_, err = dst.Write(buf)
 		}
-		written, buf = written+int64(len(buf)), buf[:0]
+		written += int64(len(buf))
+		buf = buf[:0]
 	}
-	put(snapshotVersion, im.id, im.serial, im.forgotten, im.epoch, uint64(len(im.forgottenIn)))
+	put(snapshotVersion, im.id, im.serial, uint64(im.time), uint64(im.written), im.forgotten, im.epoch, im.turn, im.accounted)
+	put(uint64(len(im.garbage)))
+	put(slices.Sorted(maps.Keys(im.garbage))...)
+	put(uint64(len(im.breaks)))
+	for _, b := range im.breaks {
+		buf = varint.AppendBytes(buf, b.Pattern)
+		put(b.Serial, uint64(b.Time))
+	}
+	put(uint64(len(im.forgottenIn)))
 	for g, serial := range im.forgottenIn {
 		put(uint64(g), serial)
 	}
@@ -51,16 +59,16 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 	}
 	put(uint64(len(im.keysByAge)))
 	for _, k := range im.keysByAge {
-		buf = varint.AppendBytes(buf, k.key[:])
-		put(uint64(k.checksum), k.epoch, k.offset, uint64(k.time))
+		buf = varint.AppendBytes(buf, k.Key[:])
+		put(uint64(k.Checksum), k.Epoch, k.Offset, k.Serial, uint64(k.Expires))
 	}
 	put(uint64(len(im.topics)))
-	for _, t := range im.topics {
-		buf = varint.AppendBytes(buf, t.name)
-		put(t.last, t.dropped, t.epoch, t.forgotten, uint64(len(t.entries)))
-		for _, e := range t.entries {
-			buf = varint.AppendBytes(buf, e.Data)
-			put(e.Offset, e.Serial, uint64(e.Time))
+	for i := range im.topics {
+		t := &im.topics[i]
+		buf = appendExtents(t.appendTo(varint.AppendBytes(buf, t.name)), t.extents)
+		put(t.last, t.serial, t.floor, t.dropped, uint64(t.expired), t.epoch, t.forgotten, uint64(len(t.removed)))
+		for _, r := range t.removed {
+			put(r.offset, r.turn)
 		}
 	}
 	return written, err
@@ -71,30 +79,47 @@ func readState(content io.Reader) (*state, error) {
 	if version := r.Number(); !r.Bad && version != snapshotVersion {
 		return nil, errors.New("its version is unknown")
 	}
-	s.id, s.serial, s.forgotten, s.epoch = r.Number(), r.Number(), r.Number(), r.Number()
-	for n := r.Number(); n > 0 && !r.Bad; n-- {
-		g := group(r.Number())
-		s.forgottenIn[g] = r.Number()
-	}
-	for n := r.Number(); n > 0 && !r.Bad; n-- {
-		id := r.Number()
-		s.writers[id] = lastRecord{number: r.Number(), seq: r.Number()}
-	}
-	for n := r.Number(); n > 0 && !r.Bad; n-- {
-		k := new(keyRecord)
-		copy(k.key[:], r.Bytes())
-		k.checksum, k.epoch, k.offset, k.time = uint32(r.Number()), r.Number(), r.Number(), int64(r.Number())
-		s.remember(k)
-	}
-	for n := r.Number(); n > 0 && !r.Bad; n-- {
-		t := &topic{name: r.Text(), last: r.Number(), dropped: r.Number(), epoch: r.Number(), forgotten: r.Number()}
-		s.add(t)
+	// each reads a count, and then calls read that many times.
+	each := func(read func()) {
 		for n := r.Number(); n > 0 && !r.Bad; n-- {
-			s.push(t, Entry{Data: bytes.Clone(r.Bytes()), Offset: r.Number(), Serial: r.Number(), Time: int64(r.Number())})
+			read()
 		}
 	}
+	s.id, s.serial, s.time, s.written = r.Number(), r.Number(), int64(r.Number()), int(r.Number())
+	s.forgotten, s.epoch, s.turn, s.accounted = r.Number(), r.Number(), r.Number(), r.Number()
+	each(func() { s.garbage[r.Number()] = struct{}{} })
+	each(func() {
+		s.breaks = append(s.breaks, Break{Pattern: r.Text(), Serial: r.Number(), Time: int64(r.Number())})
+	})
+	each(func() {
+		g := Group(r.Number())
+		s.forgottenIn[g] = r.Number()
+	})
+	each(func() {
+		id := r.Number()
+		s.writers[id] = lastRecord{number: r.Number(), seq: r.Number()}
+	})
+	each(func() {
+		k := new(KeyRecord)
+		copy(k.Key[:], r.Bytes())
+		k.Checksum, k.Epoch, k.Offset, k.Serial, k.Expires = uint32(r.Number()), r.Number(), r.Number(), r.Number(), int64(r.Number())
+		s.remember(k)
+	})
+	var topics []*topic
+	each(func() {
+		t := &topic{
+			name: r.Text(), Retention: readRetention(r), extents: readExtents(r), last: r.Number(), serial: r.Number(),
+			floor: r.Number(), dropped: r.Number(), expired: int64(r.Number()), epoch: r.Number(), forgotten: r.Number(),
+		}
+		each(func() { t.removed = append(t.removed, removal{offset: r.Number(), turn: r.Number()}) })
+		topics = append(topics, t)
+	})
 	if r.Bad {
 		return nil, errors.New("it is corrupt or cut short")
+	}
+	slices.SortFunc(topics, func(a, b *topic) int { return cmp.Compare(a.serial, b.serial) })
+	for _, t := range topics {
+		s.add(t)
 	}
 	return s, nil
 }

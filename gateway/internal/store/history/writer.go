@@ -3,6 +3,7 @@ package history
 import (
 	"cmp"
 	"context"
+	"encoding/base64"
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
@@ -13,47 +14,36 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
 const (
-	// batchBytes is the size at which a batch takes no more changes.
-	batchBytes = 256 << 10
-	// chunkBytes is how much room is made at once for changes that wait.
-	chunkBytes = 32 << 10
-	// closeGrace is how long the changes that wait may take when the store closes.
-	closeGrace = 3 * time.Second
+	// recordBytes is the size at which a record takes no more changes.
+	recordBytes = 256 << 10
+	// With more than crowdedLog extents in the log, each record of publications waits for crowdedPause. That lets the
+	// keeper catch up before the index grows large.
+	crowdedLog   = 128 << 10
+	crowdedPause = 20 * time.Millisecond
 )
-
-var (
-	// ErrBusy is for a change beyond Options.MaxWaitingBytes.
-	ErrBusy = errors.New("too many changes are waiting")
-	// ErrTooLarge is for a publication that the history could never hold.
-	ErrTooLarge = errors.New("the publication is too large for the history")
-)
-
-// queuedChange is a call of Submit.
-type queuedChange struct {
-	encoded []byte
-	grows   bool // it is a publication
-	done    func(Result, error)
-}
 
 // batch is one record on its way.
 type batch struct {
-	changes []queuedChange
+	queued  []queuedChange
 	number  uint64
+	body    []byte
 	applied chan struct{}
 }
 
-// writer turns a node's changes into records.
+// writer turns a node's changes to one partition into records, one at a time.
 type writer struct {
-	*log.Writer[queuedChange]
-	log        *Log
+	partition  *Partition
+	queue      queue
 	id         uint64
+	stopped    chan struct{}
 	maxPayload atomic.Int64          // NATS's, copied because asking for it can block
 	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here decides its outcome
 	seen       atomic.Uint64         // overrides the next header's Seen if it is above the state's position
-	room       []byte                // for the next changes, so that they allocate nothing; used only within Submit
 
 	// Owned by the goroutine.
 	number uint64
@@ -62,111 +52,175 @@ type writer struct {
 	mark *store.Mark
 }
 
-func newWriter(l *Log) (w *writer, err error) {
-	w = &writer{log: l, id: rand.Uint64()}
-	w.Writer = log.NewWriter(log.WriteRules[queuedChange]{
-		Commit: w.commit, Finish: queuedChange.finish, MaxBytes: l.opts.MaxWaitingBytes, Full: ErrBusy, Fit: w.fit,
-		Outage: func(err error) bool {
-			return errors.Is(err, store.ErrUnavailable) && !errors.Is(err, log.ErrUnconfirmed)
-		},
-	})
-	w.maxPayload.Store(int64(l.store.MaxPayload()))
-	w.mark, err = l.store.OpenMark(l.streams.Log.Name+".written", 0)
+func newWriter(p *Partition) (w *writer, err error) {
+	h := p.history
+	w = &writer{partition: p, id: rand.Uint64(), stopped: make(chan struct{})}
+	w.queue = queue{maxBytes: int64(h.opts.MaxWaitingBytes), bytes: &h.waiting, wake: make(chan struct{}, 1), lanes: map[string]*lane{}}
+	w.maxPayload.Store(int64(h.store.MaxPayload()))
+	w.mark, err = h.store.OpenMark(p.streams.Log.Name+".written", 0)
 	w.seen.Store(w.mark.Value())
 	return w, err
 }
 
-// Submit stores a change, and keeps nothing of c. Changes take effect in the order of the calls, and those that wait
-// together share one write.
-//
-// Unless Submit returns an error it calls done, if that is not nil, once: after the Observer has been told, or after a
-// failure. done must not block. A change that fails with store.ErrUnavailable may still take effect, but not after a
-// later one.
-func (l *Log) Submit(c Change, done func(Result, error)) error {
-	if err := l.checkSize(&c); err != nil {
-		return err
-	}
-	w := l.writer
-	return w.Submit(len(c.Topic)+len(c.Data)+entryOverhead, func() (queuedChange, error) {
-		if size := c.maxSize(); cap(w.room) < size {
-			w.room = make([]byte, 0, max(size, chunkBytes))
-		}
-		encoded := c.appendTo(w.room)
-		w.room = encoded[len(encoded):]
-		return queuedChange{encoded: encoded, grows: c.Kind == Append || c.Kind == AppendOnce, done: done}, nil
-	})
-}
-
-// fit keeps a record within one message, and publications apart from what a full store must still take.
-func (w *writer) fit(waiting []queuedChange) int {
-	room := min(batchBytes, int(w.maxPayload.Load())) - headerSize
-	for i, c := range waiting {
-		room -= len(c.encoded)
-		if i > 0 && (room < 0 || c.grows != waiting[0].grows) {
-			return i
+// run writes until the queue has been closed and is empty, or ctx ends.
+func (w *writer) run(ctx context.Context) {
+	defer close(w.stopped)
+	for ctx.Err() == nil {
+		queued, closed := w.queue.take(w.newFit())
+		switch {
+		case len(queued) > 0:
+			w.commit(ctx, queued)
+		case closed:
+			return
+		default:
+			select {
+			case <-w.queue.wake:
+			case <-ctx.Done():
+			}
 		}
 	}
-	return len(waiting)
+	w.queue.close()
+	fail(w.queue.takeAll(), store.ErrClosing)
 }
 
-// commit returns nil if, and only if, the applier has claimed the batch.
-func (w *writer) commit(ctx context.Context, changes []queuedChange) error {
+func fail(queued []queuedChange, err error) {
+	for i := range queued {
+		queued[i].finish(Result{}, err)
+	}
+}
+
+// inHeader returns what size bytes of a directory take in a message.
+func inHeader(size int) int { return base64.RawStdEncoding.EncodedLen(size) }
+
+// newFit returns a function that admits changes for as long as they make one message. It always admits the first.
+func (w *writer) newFit() func(c, before *queuedChange) bool {
+	room := min(recordBytes, int(w.maxPayload.Load()))
+	directory, body := headerSize, tagSize
+	return func(c, before *queuedChange) bool {
+		first := directory == headerSize
+		directory += len(c.encoded)
+		if c.grows() {
+			body += binary.MaxVarintLen32 + len(c.Data)
+		}
+		if c.grows() && !c.continues(before) {
+			directory += len(c.lane.topic) + changeSize
+		}
+		if c.Keyed {
+			directory += keyedSize
+		}
+		return first || directory <= maxDirectory && inHeader(directory)+body <= room
+	}
+}
+
+// continues reports whether a publication can share one change with the one before.
+func (c *queuedChange) continues(before *queuedChange) bool {
+	return before != nil && c.lane == before.lane && c.Retention == before.Retention && c.Owner == before.Owner && c.Keyed == before.Keyed
+}
+
+// encode returns a record's directory and body.
+func encode(h *header, queued []queuedChange) (directory, body []byte) {
+	size := 0
+	for i := range queued {
+		size += binary.MaxVarintLen32 + len(queued[i].Data)
+	}
+	directory, _ = binary.Append(make([]byte, 0, headerSize+2*changeSize), binary.BigEndian, h) // it holds only numbers
+	body = newBody(h.tag(), size)
+	var c change
+	for i := range queued {
+		q := &queued[i]
+		if !q.grows() {
+			directory = append(directory, q.encoded...)
+			continue
+		}
+		start := len(body)
+		body = varint.AppendBytes(body, q.Data)
+		q.Data = nil
+		c.count++
+		c.size += len(body) - start
+		if q.Keyed {
+			c.keys = append(c.keys, keyed{q.Key, q.Checksum, len(body) - start})
+		}
+		if i+1 == len(queued) || !queued[i+1].continues(q) {
+			c.topic, c.retention, c.owner = append(c.topic[:0], q.lane.topic...), q.Retention, q.Owner
+			directory = c.appendTo(directory)
+			c = change{topic: c.topic, keys: c.keys[:0]}
+		}
+	}
+	return directory, body
+}
+
+// commit writes one record. Unless the applier has claimed it, commit gives its changes their error.
+func (w *writer) commit(ctx context.Context, queued []queuedChange) {
 	w.number++
-	b := &batch{changes: changes, number: w.number, applied: make(chan struct{})}
-	w.inFlight.Store(b)
-	err := w.write(ctx, b)
-	if w.inFlight.CompareAndSwap(b, nil) {
-		return cmp.Or(err, log.ErrUnconfirmed) // if a reload took the record in, its offsets are not known
+	b := &batch{queued: queued, number: w.number, applied: make(chan struct{})}
+	err := w.prepare(ctx, queued[0].grows())
+	if err == nil {
+		err = w.write(ctx, b)
+		if !w.inFlight.CompareAndSwap(b, nil) {
+			<-b.applied
+			return
+		}
 	}
-	<-b.applied
-	return nil
+	switch {
+	case ctx.Err() != nil:
+		err = store.ErrClosing
+	case errors.Is(err, store.ErrUnavailable) && !errors.Is(err, log.ErrUnconfirmed):
+		// What waits has waited through the same outage, and would otherwise time out one record after another.
+		queued = append(queued, w.queue.takeAll()...)
+	}
+	fail(queued, cmp.Or(err, log.ErrUnconfirmed)) // if a reload took the record in, its offsets are not known
 }
 
-// finish reports a failure. Only the applier knows the result of a change that is stored.
-func (c queuedChange) finish(err error) {
-	if err != nil && c.done != nil {
-		c.done(Result{}, err)
+// prepare makes sure that the node will see its own record in the log.
+func (w *writer) prepare(ctx context.Context, grows bool) error {
+	p := w.partition
+	p.rouse(grows)
+	var crowded bool
+	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
+	if grows {
+		p.history.keeper.noteWrite()
 	}
+	if grows && crowded {
+		wait.Sleep(ctx, crowdedPause)
+	}
+	if w.seen.Load() != 0 && p.history.store.Shared() { // a log that is rewound cannot be caught up with
+		return nil
+	}
+	return p.CatchUp(ctx)
 }
 
 // write stores b, and returns when this node has got as far in the log.
 func (w *writer) write(ctx context.Context, b *batch) error {
-	l := w.log
-	w.maxPayload.Store(int64(l.store.MaxPayload()))
-	l.mu.RLock()
-	id, position := l.state.id, l.state.position
-	l.mu.RUnlock()
-	seen := max(position, w.seen.Load())
-	size := headerSize
-	for _, c := range b.changes {
-		size += len(c.encoded)
-	}
-	data, _ := binary.Append(make([]byte, 0, size), binary.BigEndian, &header{ // it holds only numbers
-		Version: recordVersion, Writer: w.id, Number: b.number, ID: id, Seen: seen, Time: l.opts.Now().UnixNano(),
-		Size: int64(l.opts.Size), TTL: int64(l.opts.TTL), MaxBytes: int64(l.opts.MaxBytes),
+	p := w.partition
+	w.maxPayload.Store(int64(p.history.store.MaxPayload()))
+	h := header{Version: recordVersion, Writer: w.id, Number: b.number, Time: p.now(), MaxKeys: uint32(p.history.rules.Load().MaxKeys)}
+	p.view(func(s *state) { h.ID, h.Seen = s.id, max(s.position, w.seen.Load()) })
+	record := log.Append{Stream: p.streams.Log, Reserved: !b.queued[0].grows()} // a full store can still expire and clear
+	directory, body := encode(&h, b.queued)
+	b.body = body
+	w.inFlight.Store(b)
+	seq, err := record.Send(ctx, func() []*nats.Msg {
+		msg := p.streams.Log.Message(log.Announced, body)
+		msg.Header.Set(directoryField, base64.RawStdEncoding.EncodeToString(directory))
+		return []*nats.Msg{msg}
 	})
-	for _, c := range b.changes {
-		data = append(data, c.encoded...)
-	}
-	record := log.Append{Stream: l.streams.Log, Reserved: !b.changes[0].grows} // a full store can still expire and clear
-	seq, err := record.Send(ctx, func() []*nats.Msg { return []*nats.Msg{l.streams.Log.Message(log.Announced, data)} })
 	if err != nil {
 		return err
 	}
 	w.mark.Set(seq)
 	w.seen.Store(0)
-	if seq <= seen {
-		return l.rewind(ctx, seq)
+	if seq <= h.Seen {
+		return p.rewind(ctx, seq)
 	}
 	select {
 	case <-b.applied:
 		return nil
 	case <-time.After(log.AnnouncementDelay):
-		return l.follower.CatchUp(ctx, seq)
+		return p.follower.CatchUp(ctx, seq)
 	}
 }
 
-// claim returns the batch in flight if h is its header. The caller then owes its done functions their results.
+// claim returns the batch in flight if h is its header. The caller then owes its changes their results.
 func (w *writer) claim(h *header) *batch {
 	b := w.inFlight.Load()
 	if b == nil || h.Writer != w.id || h.Number != b.number || !w.inFlight.CompareAndSwap(b, nil) {

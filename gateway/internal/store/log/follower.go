@@ -105,7 +105,9 @@ func (f *Follower) Run(ctx context.Context, maxPending int, interval time.Durati
 		f.poll(ctx)
 	}
 	unsubscribe()
-	f.Reset(f.Position()) // waits for the step in progress, and clears the problem that setRewound set
+	f.mu.Lock() // waits for the step in progress
+	defer f.mu.Unlock()
+	f.setRewound(nil) // a later Run or Sync finds it again
 }
 
 // step runs fn unless ctx has ended, and logs the first of a series of failures. It reports whether the stream is rewound.

@@ -58,7 +58,14 @@ func diskBytes(msgs []*nats.Msg) int { return storedBytes(msgs) * min(len(msgs),
 
 func storedBytes(msgs []*nats.Msg) (size int) {
 	for _, msg := range msgs {
-		size += StoredSize(len(msg.Data))
+		size += StoredSize(len(msg.Data) + headerBytes(msg))
+	}
+	return size
+}
+
+func headerBytes(msg *nats.Msg) (size int) {
+	for _, values := range msg.Header {
+		size += len(values[0])
 	}
 	return size
 }

@@ -44,10 +44,15 @@ type Snapshots struct {
 	Log, Parts *Stream
 }
 
+// Announcing returns the configuration of a log that a [Follower] can follow.
+func Announcing(s *store.Store, kind string) jetstream.StreamConfig {
+	source := s.Prefix + "." + kind + "." + Announced
+	return jetstream.StreamConfig{RePublish: &jetstream.RePublish{Source: source, Destination: s.Prefix + ".stored." + kind}}
+}
+
 // OpenSnapshots opens a log and the stream of its snapshots, by their kinds.
 func OpenSnapshots(ctx context.Context, s *store.Store, logKind, partsKind string) (Snapshots, error) {
-	announce := &jetstream.RePublish{Source: s.Prefix + "." + logKind + "." + Announced, Destination: s.Prefix + ".stored." + logKind}
-	log, err := Open(ctx, s, logKind, jetstream.StreamConfig{RePublish: announce})
+	log, err := Open(ctx, s, logKind, Announcing(s, logKind))
 	if err != nil {
 		return Snapshots{}, err
 	}

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -37,8 +38,31 @@ const (
 // goes on, and [Stream.All] reports the damage.
 var repairable = []string{"revocations", "revocations_copy", "keys"}
 
-// kinds lists every stream that a deployment can have. [Open] takes no other.
+// kinds lists every stream that a deployment can have, apart from [HistoryKinds]. [Open] takes no other.
 var kinds = append([]string{store.MetaKind, "document", "snapshots", "queues", "subscribers", "history", "history_snapshots"}, repairable...)
+
+// MaxPartitions is the most partitions that the history can have.
+const MaxPartitions = 16
+
+// PartitionKinds names the streams of one partition of the history.
+type PartitionKinds struct{ Log, Pages, Snapshots string }
+
+// HistoryKinds returns the kinds of a partition's streams.
+func HistoryKinds(partition int) PartitionKinds {
+	log := "history" + strconv.Itoa(partition)
+	return PartitionKinds{Log: log, Pages: log + "_pages", Snapshots: log + "_snapshots"}
+}
+
+func (k PartitionKinds) all() []string { return []string{k.Log, k.Pages, k.Snapshots} }
+
+func isKind(kind string) bool {
+	for i := range MaxPartitions {
+		if slices.Contains(HistoryKinds(i).all(), kind) {
+			return true
+		}
+	}
+	return slices.Contains(kinds, kind)
+}
 
 // Stream is one JetStream stream of a deployment, named PREFIX_kind and holding the subjects under PREFIX.kind.
 type Stream struct {
@@ -90,19 +114,29 @@ func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
 
 // States makes one attempt to get the state of each stream that exists, by kind, whether or not this node has opened it.
 func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamState, error) {
-	return AskEach(slices.Values(kinds), func(kind string) (jetstream.StreamState, error) {
+	ask := func(kind string) (jetstream.StreamState, error) {
 		info, err := newStream(s, kind).describe(ctx, "INFO", nil)
 		if errors.Is(err, jetstream.ErrStreamNotFound) {
 			err = store.ErrNotFound
 		}
 		return info.State, err
-	})
+	}
+	states, err := AskEach(slices.Values(kinds), ask)
+	for i := 0; i < MaxPartitions && err == nil; i++ {
+		var partition map[string]jetstream.StreamState
+		partition, err = AskEach(slices.Values(HistoryKinds(i).all()), ask)
+		if len(partition) == 0 {
+			break
+		}
+		maps.Copy(states, partition)
+	}
+	return states, err
 }
 
 // Open opens the stream of the given kind, or creates it from config, in which it fills in the name, subjects,
 // storage and replicas. Any number of nodes may do so at once.
 func Open(ctx context.Context, s *store.Store, kind string, config jetstream.StreamConfig) (*Stream, error) {
-	if !slices.Contains(kinds, kind) {
+	if !isKind(kind) {
 		return nil, fmt.Errorf("%q is not a kind of stream", kind)
 	}
 	st := newStream(s, kind)
@@ -112,7 +146,9 @@ func Open(ctx context.Context, s *store.Store, kind string, config jetstream.Str
 	config.AllowDirect = true
 	config.AllowAtomicPublish = true
 	config.Duplicates = shortestWindow
-	config.Metadata = map[string]string{FormatKey: strconv.Itoa(store.FormatVersion), idKey: rand.Text()}
+	metadata := map[string]string{FormatKey: strconv.Itoa(store.FormatVersion), idKey: rand.Text()}
+	maps.Copy(metadata, config.Metadata)
+	config.Metadata = metadata
 	if err := st.open(ctx, config); err != nil {
 		return nil, fmt.Errorf("open stream %s: %w", st.Name, explain(s, err))
 	}

@@ -1,223 +1,236 @@
 package history
 
 import (
-	"container/heap"
-	"iter"
+	"math"
 	"slices"
-	"sort"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/shard"
-	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
-// cursor implements hub.Cursor.
+// envelopeBytes is about what a protocol adds to a publication.
+const envelopeBytes = 64
+
+// cursor implements hub.Cursor. It has a walker for each partition, and takes the oldest of their publications.
 type cursor struct {
-	history  *History
-	topics   []string
-	patterns []shard.Name
+	history *History
+	open    *opened
+	walkers []*walker
+	topic   string // if it has one topic and nothing else
+	single  bool
 
-	start     *hub.Start // nil once the first page is read
-	resuming  bool
-	at        hub.Mark
-	reported  map[string]uint64 // by topic, the newest serial that is known to be missing
-	forgotten uint64            // likewise for the topics that the history has forgotten
-	gapless   bool
+	start    hub.Start // zero once the walkers are there
+	present  bool      // the walkers are to start at the feeds' places
+	missing  bool      // and their names get a gap
+	resuming bool
+	gapless  bool
+	head     hub.Position
 
-	// queue has the topics with publications after at and up to horizon. It saves each page a search of all topics.
-	queue   topicQueue
-	horizon uint64
+	read []segment // that Next has yet to return
 }
 
 // NewCursor implements hub.History.
-func (h *History) NewCursor(names []shard.Name, start hub.Start) hub.Cursor {
-	c := &cursor{history: h, start: &start, resuming: start.Since != nil || start.After != nil, gapless: true}
-	for _, name := range names {
-		if name.Pattern {
-			c.patterns = append(c.patterns, name)
-		} else {
-			c.topics = append(c.topics, name.Text)
-		}
+func (h *History) NewCursor(names []shard.Name, start hub.Start, allows func(topic string) bool) (hub.Cursor, error) {
+	o, err := h.opened()
+	if err != nil {
+		return nil, err
 	}
-	slices.Sort(c.topics)
-	return c
+	c := &cursor{
+		history: h, open: o, topic: names[0].Text, single: len(names) == 1 && !names[0].Pattern,
+		start: start, present: start == hub.Start{}, resuming: start.Since != nil || start.After != "", gapless: true,
+	}
+	matched := func(topic string) bool {
+		rule := h.hub.Rules().For(topic)
+		return rule.History && !rule.Latest && allows(topic)
+	}
+	for _, f := range o.feeds {
+		w := newWalker(f, names)
+		w.allows = matched
+		c.walkers = append(c.walkers, w)
+	}
+	return c, nil
 }
 
 // Remove implements hub.Cursor.
 func (c *cursor) Remove(name shard.Name) {
-	c.topics = slices.DeleteFunc(c.topics, func(topic string) bool { return name == shard.Name{Text: topic} })
-	c.patterns = slices.DeleteFunc(c.patterns, func(p shard.Name) bool { return p == name })
-	c.queue = nil
+	for _, w := range c.walkers {
+		w.remove(name)
+	}
+	c.read = slices.DeleteFunc(c.read, func(s segment) bool {
+		return !c.walkers[c.open.feedOf(s.topic).partition.Index].wants(s.topic)
+	})
+}
+
+// Fill implements hub.Cursor.
+func (c *cursor) Fill(maxBytes int, done func(error)) {
+	go func() { done(c.history.explain(c.fill(maxBytes))) }()
+}
+
+func (c *cursor) fill(maxBytes int) error {
+	if c.start != (hub.Start{}) {
+		if err := c.begin(); err != nil {
+			return err
+		}
+	}
+	var horizons []place
+	ready := func() bool {
+		horizons = horizons[:0]
+		return c.horizons(&horizons)
+	}
+	if err := c.open.await(c.open.ctx, ready); err != nil || c.present {
+		return err
+	}
+	_, err := c.advance(horizons, maxBytes, true)
+	return err
+}
+
+// horizons appends the feeds' places, and reports whether the walkers can go there. The caller holds the gate.
+func (c *cursor) horizons(dst *[]place) (ready bool) {
+	ready = true
+	for _, w := range c.walkers {
+		at, settled := w.feed.settled()
+		*dst = append(*dst, at)
+		ready = ready && (settled || w.empty()) && (c.present || !w.isAhead(at))
+	}
+	return ready
 }
 
 // Next implements hub.Cursor.
 func (c *cursor) Next(maxBytes int, accept func(*hub.Page) error) (page hub.Page, err error) {
-	c.history.log.Load().View(func(v stored.View) {
-		c.read(v, &page, maxBytes)
-		err = accept(&page)
-	})
+	c.turn(&page, maxBytes)
+	c.open.gate.RLock()
+	defer c.open.gate.RUnlock()
+	if len(c.read) == 0 && page.Bytes < maxBytes {
+		c.reachFeeds(&page, maxBytes)
+	}
+	for _, w := range c.walkers {
+		for _, gap := range w.gaps {
+			if !gap.Pattern || !slices.Contains(page.Gaps, gap) {
+				page.Gaps = append(page.Gaps, gap)
+			}
+		}
+		w.gaps = nil
+	}
+	page.Head = c.head
 	c.gapless = c.gapless && len(page.Gaps) == 0
+	err = accept(&page)
 	if c.resuming && page.Live && err == nil {
 		c.history.resumes[c.gapless].Inc()
 	}
 	return page, err
 }
 
-func (c *cursor) read(v stored.View, page *hub.Page, maxBytes int) {
-	if c.start != nil {
-		c.begin(v)
+// reachFeeds goes on with what is in memory. The caller holds the gate.
+func (c *cursor) reachFeeds(page *hub.Page, maxBytes int) {
+	var horizons []place
+	ready := c.start == hub.Start{} && c.horizons(&horizons)
+	if c.present {
+		c.startAtPresent(ready)
 	}
-	switch {
-	case c.at.Origin != v.ID || c.at.Serial > v.Serial: // the mark is not of this history
-		c.at, c.queue, c.horizon, c.reported, c.forgotten = newest(v), nil, v.Serial, nil, 0
-		page.Gaps = append(hub.Names(c.topics...), c.patterns...)
-	case len(c.queue) == 0:
-		c.search(v, page)
-	}
-	c.merge(v, page, maxBytes)
-	if len(c.queue) == 0 {
-		c.at.Serial, page.Live = c.horizon, c.horizon == v.Serial
-	}
-	page.At = c.at
-	if len(c.topics) == 1 {
-		page.Head = head(v, v.Topic(c.topics[0]))
-	}
-}
-
-func newest(v stored.View) hub.Mark { return hub.Mark{Origin: v.ID, Serial: v.Serial} }
-
-// markOf returns the place of a position in a topic. If anything after it is missing, that is the zero mark, which is of
-// no history.
-func markOf(v stored.View, topic string, since *hub.Position) hub.Mark {
-	first := read(v, topic, hub.Query{Since: since, Limit: 1})
-	switch {
-	case !first.Complete:
-		return hub.Mark{}
-	case len(first.Publications) == 0:
-		return newest(v)
-	}
-	return hub.Mark{Origin: v.ID, Serial: first.Publications[0].Serial - 1}
-}
-
-// sources yields the cursor's named topics, and those of its patterns that have been written after serial.
-func (c *cursor) sources(v stored.View, serial uint64) iter.Seq2[string, stored.Topic] {
-	return func(yield func(string, stored.Topic) bool) {
-		for _, name := range c.topics {
-			if !yield(name, v.Topic(name)) {
-				return
-			}
-		}
-		if len(c.patterns) == 0 {
-			return
-		}
-		for name := range v.WrittenAfter(serial) {
-			_, named := slices.BinarySearch(c.topics, name)
-			matches := slices.ContainsFunc(c.patterns, func(p shard.Name) bool { return glob.Match(p.Text, name) })
-			if !named && matches && !c.history.hub.Rules().For(name).Latest && c.history.hub.Rules().For(name).Stored() && !yield(name, v.Topic(name)) {
-				return
-			}
-		}
-	}
-}
-
-func (c *cursor) begin(v stored.View) {
-	start := *c.start
-	c.start = nil
-	if start.Since != nil {
-		c.at = markOf(v, c.topics[0], start.Since)
+	if !ready {
+		page.Waiting = true
 		return
 	}
-	if start.After != nil {
-		c.at = *start.After
+	ended, err := c.advance(horizons, maxBytes-page.Bytes, false)
+	c.turn(page, math.MaxInt)
+	page.Live, page.Waiting = ended, err != nil // Fill meets the error again
+	if page.Live {
+		page.ID = idOf(horizons)
+	}
+}
+
+// startAtPresent starts after what the feeds have delivered or, if one is catching up, will have. The caller holds the gate.
+func (c *cursor) startAtPresent(settled bool) {
+	c.present = false
+	for _, w := range c.walkers {
+		at := w.feed.at
+		if head := w.feed.partition.Head(); !settled {
+			at = place{id: head.ID, serial: head.Serial}
+		}
+		w.at, w.horizon = at, at
+		if c.missing {
+			w.restart(at)
+		}
+	}
+	if !c.single {
 		return
 	}
-	c.at, c.forgotten = newest(v), v.Forgotten
-	if start.Last == 0 {
-		return
+	f := c.open.feedOf(c.topic)
+	c.head = f.delivered(c.topic)
+	if !settled {
+		t := f.partition.Topic(c.topic)
+		c.head.Offset = t.Newest.Offset
+		w := c.walkers[f.partition.Index]
+		w.skipTo(t.Newest.Serial)
+		w.horizon = w.at
 	}
-	var topics []stored.Topic
-	for _, t := range c.sources(v, 0) {
-		topics = append(topics, t)
-	}
-	c.at.Serial = uint64(sort.Search(int(v.Serial), func(serial int) bool {
-		count := 0
-		for _, t := range topics {
-			count += len(t.After(uint64(serial)))
-			if count > start.Last {
-				return false
+}
+
+// advance reads about maxBytes, and reports whether that was all up to horizons.
+func (c *cursor) advance(horizons []place, maxBytes int, wait bool) (ended bool, err error) {
+	for size := 0; size < maxBytes; {
+		var oldest *walker
+		second := int64(math.MaxInt64) // the time of the other walkers' oldest
+		for i, w := range c.walkers {
+			more, err := w.peek(wait)
+			if err == nil && !more && !w.at.equal(horizons[i]) {
+				w.search(horizons[i])
+				more, err = w.peek(wait)
+			}
+			switch {
+			case err != nil:
+				return false, err
+			case !more:
+			case oldest == nil:
+				oldest = w
+			case w.front.Entries[0].Time < oldest.front.Entries[0].Time:
+				second, oldest = oldest.front.Entries[0].Time, w
+			default:
+				second = min(second, w.front.Entries[0].Time)
 			}
 		}
-		return true
-	}))
-	c.search(v, new(hub.Page)) // what was gone before the subscriber came is no gap
+		if oldest == nil {
+			return true, nil
+		}
+		size += c.takeFrom(oldest, maxBytes-size, second)
+	}
+	return false, nil
 }
 
-// search fills the empty queue with all that v has after the cursor, and adds the new gaps to page.
-func (c *cursor) search(v stored.View, page *hub.Page) {
-	for name, t := range c.sources(v, c.at.Serial) {
-		if entries := c.unread(name, t, page); len(entries) > 0 {
-			c.queue = append(c.queue, queuedTopic{name, entries[0].Serial})
+// takeFrom reads a walker's next segment, and returns its size.
+func (c *cursor) takeFrom(w *walker, maxBytes int, time int64) (size int) {
+	topic, count := w.queue[0].topic, 0
+	for ; count < len(w.front.Entries) && size < maxBytes; count++ {
+		size += sizeOf(topic, w.front.Entries[count])
+	}
+	s := w.take(count, time)
+	places := make([]place, len(c.walkers))
+	for i, other := range c.walkers {
+		places[i] = other.at
+	}
+	own := w.feed.partition.Index
+	places[own] = s.from.with(topic, s.entries[0].Serial)
+	s.form = formOf(places, own, topic)
+	c.read = append(c.read, s)
+	size = 0
+	for _, e := range s.entries {
+		size += sizeOf(topic, e)
+	}
+	return size
+}
+
+func sizeOf(topic string, e stored.Entry) int { return len(topic) + len(e.Data) + envelopeBytes }
+
+// turn moves what has been read to page, until that has about maxBytes.
+func (c *cursor) turn(page *hub.Page, maxBytes int) {
+	for len(c.read) > 0 && page.Bytes < maxBytes {
+		s := &c.read[0]
+		page.Publications = append(page.Publications, s.publication(s.entries[0]))
+		page.Bytes += sizeOf(s.topic, s.entries[0])
+		s.entries = s.entries[1:]
+		if len(s.entries) == 0 {
+			c.read[0], c.read = segment{}, c.read[1:]
 		}
 	}
-	heap.Init(&c.queue)
-	c.horizon = v.Serial
-	// A pattern may have matched a topic that has been forgotten.
-	if v.Forgotten > max(c.at.Serial, c.forgotten) {
-		c.forgotten, page.Gaps = v.Forgotten, append(page.Gaps, c.patterns...)
-	}
-}
-
-// unread returns a topic's entries after the cursor. If it has lost some that no page has reported, page gets the gap.
-func (c *cursor) unread(name string, t stored.Topic, page *hub.Page) []stored.Entry {
-	if t.Dropped > max(c.at.Serial, c.reported[name]) {
-		if c.reported == nil {
-			c.reported = map[string]uint64{}
-		}
-		c.reported[name], page.Gaps = t.Dropped, append(page.Gaps, shard.Name{Text: name})
-	}
-	return t.After(c.at.Serial)
-}
-
-// merge moves about maxBytes of publications from the queue to page.
-func (c *cursor) merge(v stored.View, page *hub.Page, maxBytes int) {
-	for len(c.queue) > 0 && page.Bytes < maxBytes {
-		name := c.queue[0].name
-		t := v.Topic(name)
-		entries := c.unread(name, t, page)
-		// The topic goes on for as long as it stays first. It may have dropped the entry that it was queued for.
-		for len(c.queue) > 0 && c.queue[0].name == name && page.Bytes < maxBytes {
-			if len(entries) > 0 && entries[0].Serial == c.queue[0].next {
-				e := entries[0]
-				page.Publications = append(page.Publications, publication(v.ID, name, t.Epoch, e))
-				c.at.Serial, entries = e.Serial, entries[1:]
-				page.Bytes += len(name) + len(e.Data) + envelopeBytes
-			}
-			if len(entries) > 0 && entries[0].Serial <= c.horizon {
-				c.queue[0].next = entries[0].Serial
-				heap.Fix(&c.queue, 0)
-			} else {
-				heap.Pop(&c.queue)
-			}
-		}
-	}
-}
-
-// queuedTopic is a topic, and the serial of its next publication.
-type queuedTopic struct {
-	name string
-	next uint64
-}
-
-// topicQueue is a heap with the lowest serial first.
-type topicQueue []queuedTopic
-
-func (q topicQueue) Len() int           { return len(q) }
-func (q topicQueue) Less(i, j int) bool { return q[i].next < q[j].next }
-func (q topicQueue) Swap(i, j int)      { q[i], q[j] = q[j], q[i] }
-func (q *topicQueue) Push(item any)     { *q = append(*q, item.(queuedTopic)) }
-
-func (q *topicQueue) Pop() any {
-	*q = (*q)[:len(*q)-1]
-	return nil
 }

@@ -2,9 +2,6 @@ package history
 
 import (
 	"slices"
-	"strconv"
-	"strings"
-	"unsafe"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log/varint"
@@ -23,12 +20,19 @@ func appendPublication(dst []byte, p *hub.Publication) []byte {
 	return dst
 }
 
+// segment is publications of one topic that go out one after another.
+type segment struct {
+	topic   string
+	origin  uint64
+	epoch   string
+	entries []stored.Entry
+	from    place // in its partition, from which the first leads on
+	form    *hub.IDForm
+}
+
 // publication returns an entry as the hub knows it. It shares the entry's bytes, which never change.
-func publication(id uint64, topic string, epoch uint64, e stored.Entry) hub.Publication {
-	p := hub.Publication{
-		Topic:  unsafe.Slice(unsafe.StringData(topic), len(topic)),
-		Origin: id, Serial: e.Serial, Epoch: epoch, Offset: e.Offset,
-	}
+func (s *segment) publication(e stored.Entry) hub.Publication {
+	p := hub.Publication{Topic: bytesOf(s.topic), Origin: s.origin, Serial: e.Serial, Epoch: s.epoch, Offset: e.Offset, Form: s.form}
 	r := varint.Reader{Rest: e.Data}
 	k := hub.Packed{Flags: r.Number(), SenderID: r.Number()}
 	infoSize, binarySize := r.Number(), r.Number()
@@ -36,24 +40,4 @@ func publication(id uint64, topic string, epoch uint64, e stored.Entry) hub.Publ
 	k.Fields[0] = slices.Clip(r.Rest)
 	p.Unpack(k)
 	return p
-}
-
-// PositionOf returns the position after p, or the zero Position if p is not stored.
-func PositionOf(p *hub.Publication) hub.Position {
-	if p.Offset == 0 {
-		return hub.Position{}
-	}
-	return hub.Position{Epoch: epochName(p.Origin, p.Epoch), Offset: p.Offset}
-}
-
-func epochName(id, epoch uint64) string {
-	return strconv.FormatUint(id, 36) + "." + strconv.FormatUint(epoch, 36)
-}
-
-// continues reports whether offsets under the named epoch are those of t.
-func continues(v stored.View, t stored.Topic, name string) bool {
-	first, second, _ := strings.Cut(name, ".")
-	id, idErr := strconv.ParseUint(first, 36, 64)
-	epoch, epochErr := strconv.ParseUint(second, 36, 64)
-	return idErr == nil && epochErr == nil && id == v.ID && t.Continues(epoch)
 }

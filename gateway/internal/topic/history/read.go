@@ -3,75 +3,147 @@ package history
 import (
 	"cmp"
 	"math"
+	"slices"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/shard"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
-// envelopeBytes is about what a protocol adds to a publication.
-const envelopeBytes = 64
-
-// Barrier implements hub.History.
-func (h *History) Barrier(done func(error)) {
-	if log := h.log.Load(); log != nil {
-		log.Sync(func(err error) { done(h.explain(err)) })
-	} else {
-		done(h.explain(errNotStarted))
+// Read implements hub.History.
+func (h *History) Read(topic string, q hub.Query, done func(hub.Excerpt, error)) {
+	o, err := h.opened()
+	if err != nil {
+		done(hub.Excerpt{}, err)
+		return
 	}
+	go func() {
+		excerpt, err := o.read(topic, q)
+		done(excerpt, h.explain(err))
+	}()
 }
 
-// Read implements hub.History.
-func (h *History) Read(topic string, q hub.Query) (excerpt hub.Excerpt) {
-	h.log.Load().View(func(v stored.View) { excerpt = read(v, topic, q) })
-	return excerpt
+func (o *opened) read(topic string, q hub.Query) (hub.Excerpt, error) {
+	f := o.feedOf(topic)
+	if err := f.sync(o.ctx); err != nil {
+		return hub.Excerpt{}, err
+	}
+	r := excerpter{partition: f.partition, topic: topic, Query: q}
+	if err := r.read(); err != nil {
+		return hub.Excerpt{}, err
+	}
+	return r.excerpt, f.awaitDelivery(o.ctx, func(other string) bool { return other == topic })
 }
 
 // Topics implements hub.History.
-func (h *History) Topics(pattern string) (topics []string) {
-	h.log.Load().View(func(v stored.View) {
-		for name := range v.WrittenAfter(0) {
-			if glob.Match(pattern, name) && len(v.Topic(name).Entries) > 0 {
-				topics = append(topics, name)
-			}
+func (h *History) Topics(pattern string, done func([]string, error)) {
+	o := h.open.Load()
+	if o == nil {
+		done(nil, nil)
+		return
+	}
+	go func() {
+		var topics []string
+		err := o.barrier(o.ctx, []shard.Name{{Text: pattern, Pattern: true}})
+		for _, p := range o.Partitions {
+			topics = append(topics, slices.DeleteFunc(p.WrittenAfter(0), func(topic string) bool {
+				return !glob.Match(pattern, topic) || !new(p.Topic(topic)).HasPublications()
+			})...)
 		}
-	})
-	return topics
+		done(topics, h.explain(err))
+	}()
 }
 
-func head(v stored.View, t stored.Topic) hub.Position {
-	return hub.Position{Epoch: epochName(v.ID, t.Epoch), Offset: t.Offset}
+func headOf(t *stored.Topic) hub.Position {
+	return hub.Position{Epoch: t.Epoch.String(), Offset: t.Newest.Offset}
 }
 
-func read(v stored.View, topic string, q hub.Query) hub.Excerpt {
-	t := v.Topic(topic)
-	page := hub.Excerpt{Head: head(v, t)}
-	if q.Since != nil && q.Since.Epoch != "" && !continues(v, t, q.Since.Epoch) {
+// excerpter makes one excerpt. Its methods block.
+type excerpter struct {
+	hub.Query
+	partition *stored.Partition
+	topic     string
+	excerpt   hub.Excerpt
+}
+
+// next reads on from an offset, in the query's direction.
+func (r *excerpter) next(offset uint64) (stored.Run, error) {
+	if r.Reverse {
+		return r.partition.Before(r.topic, offset)
+	}
+	return r.partition.After(r.topic, stored.Place{Offset: offset}, true)
+}
+
+func (r *excerpter) read() error {
+	var offset uint64
+	switch {
+	case r.Since != nil:
+		offset = r.Since.Offset
+	case r.Reverse:
+		offset = stored.End
+	}
+	run, err := r.next(offset)
+	if err != nil {
+		return err
+	}
+	t, page := run.Topic, &r.excerpt
+	page.Head = headOf(&t)
+	if r.Since != nil && r.Since.Epoch != "" && !t.Continues(stored.ParseEpoch(r.Since.Epoch)) {
 		page.OtherEpoch = true
-		return page
+		return nil
 	}
-	entries, gone := t.Entries, t.Offset-uint64(len(t.Entries))
-	// upTo counts the entries up to and including an offset.
-	upTo := func(offset uint64) uint64 { return min(max(offset, gone), t.Offset) - gone }
-	page.Complete = gone == 0
-	if q.Since != nil && q.Reverse {
-		entries = entries[:upTo(max(q.Since.Offset, 1)-1)]
-	} else if q.Since != nil {
-		entries = entries[upTo(q.Since.Offset):]
-		page.Complete = gone <= q.Since.Offset && q.Since.Offset <= t.Offset
-	}
-	count, room := len(entries), cmp.Or(q.MaxBytes, math.MaxInt)
-	if q.Limit >= 0 {
-		count = min(count, q.Limit)
-	}
-	for i := 0; i < count && room > 0; i++ {
-		e := entries[i]
-		if q.Reverse {
-			e = entries[len(entries)-1-i]
+	page.Complete = true
+	room := cmp.Or(r.MaxBytes, math.MaxInt)
+	for {
+		if run.Epoch.ID != t.Epoch.ID || !r.Reverse && run.Gone.Offset > offset {
+			page.Complete = false
 		}
-		page.Publications = append(page.Publications, publication(v.ID, topic, t.Epoch, e))
-		room -= len(topic) + len(e.Data) + envelopeBytes
+		if len(run.Entries) == 0 || run.Epoch.ID != t.Epoch.ID {
+			break
+		}
+		s := segment{topic: r.topic, origin: t.Epoch.ID, epoch: page.Head.Epoch}
+		for i := range run.Entries {
+			e := run.Entries[i]
+			if r.Reverse {
+				e = run.Entries[len(run.Entries)-1-i]
+			}
+			if e.Offset > t.Newest.Offset {
+				return r.judge(&t)
+			}
+			if room <= 0 || len(page.Publications) == r.Limit {
+				page.More = true
+				return r.judge(&t)
+			}
+			page.Publications = append(page.Publications, s.publication(e))
+			room -= sizeOf(r.topic, e)
+			offset = e.Offset
+		}
+		run, err = r.next(offset)
+		if err != nil {
+			return err
+		}
 	}
-	page.More = len(page.Publications) < len(entries)
-	return page
+	return r.judge(&t)
+}
+
+// judge takes Complete away if something is missing that the read has not come across.
+func (r *excerpter) judge(t *stored.Topic) (err error) {
+	page := &r.excerpt
+	lost := r.partition.LastLost(t)
+	switch {
+	case !page.Complete:
+	case r.Since == nil || r.Reverse:
+		page.Complete, err = r.partition.IsWhole(t)
+		page.Complete = page.Complete && lost == 0 && !t.FreshBreak
+	case lost > r.Since.Offset || r.Since.Offset > t.Newest.Offset:
+		page.Complete = false
+	case r.Since.Epoch != "":
+		page.Complete = stored.ParseEpoch(r.Since.Epoch).Break == t.Epoch.Break
+	case t.FreshBreak:
+		var had stored.Run
+		had, err = r.partition.Before(r.topic, r.Since.Offset+1)
+		page.Complete = len(had.Entries) > 0 && had.Entries[len(had.Entries)-1].Serial > t.Epoch.Break
+	}
+	return err
 }

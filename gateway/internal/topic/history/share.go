@@ -1,36 +1,39 @@
 package history
 
 import (
-	"hash/maphash"
+	"crypto/sha256"
+	"encoding/binary"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 )
 
-var ownerSeed = maphash.MakeSeed()
+// OwnerOf returns the user that sent a stored publication.
+func OwnerOf(data []byte) stored.Owner {
+	return ownerNamed(new(segment).publication(stored.Entry{Data: data}).Sender.User)
+}
 
-// ownerOf returns the user that sent a stored publication.
-func ownerOf(data []byte) stored.Owner {
-	user := publication(0, "", 0, stored.Entry{Data: data}).Sender.User
+func ownerNamed(user string) stored.Owner {
 	if user == "" {
 		return 0
 	}
-	return stored.Owner(maphash.String(ownerSeed, user))
+	sum := sha256.Sum256(bytesOf(user))
+	return stored.Owner(binary.BigEndian.Uint64(sum[:]))
 }
 
-// charge counts a change on its user's account while it waits for the store. Every node has the whole history,
-// so the share covers what the user has published on all of them.
-func (h *History) charge(account *limit.Account, change *stored.Change) (cost int, err error) {
-	log := h.log.Load()
-	if account == nil || log == nil {
+// charge counts a publication on its user's account while it waits for the store. The share of a pool covers what the
+// user has published on all nodes.
+func (h *History) charge(o *opened, account *limit.Account, topic []byte, pub *stored.Publication, pool rules.Pool) (cost int, err error) {
+	if account == nil {
 		return 0, nil
 	}
 	if err := account.Check(limit.HistoryWrites, 0, h.server.Limits.QueueBytes.Max); err != nil {
 		return 0, err
 	}
-	cost = change.Cost()
-	total := cost + account.Held(limit.HistoryWrites) + log.HeldBy(ownerOf(change.Data), change.Topic)
-	if err := account.Check(limit.History, total, h.retention.MaxBytes); err != nil {
+	cost = pub.Cost(topic)
+	total := cost + account.Held(limit.HistoryWrites) + o.HeldBy(pub.Owner, pub.Retention.Pool, topic)
+	if err := account.Check(limit.History, total, pool.MaxBytes); err != nil {
 		return 0, err
 	}
 	account.Add(limit.HistoryWrites, cost)

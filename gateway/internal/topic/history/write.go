@@ -8,60 +8,97 @@ import (
 	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 )
 
 // Append implements hub.History.
 func (h *History) Append(p *hub.Publication, key hub.Key, done func(hub.Receipt, error)) error {
-	change := changeFor(p, key)
-	cost, err := h.charge(p.Account, &change)
+	o, err := h.opened()
+	if err != nil {
+		return err
+	}
+	rule := h.ruleOf(p.Topic)
+	pub, err := h.prepare(p, key, rule)
 	if err != nil {
 		return err
 	}
 	account := p.Account
-	err = h.submit(change, func(result stored.Result, err error) {
+	cost, err := h.charge(o, account, p.Topic, &pub, rule.Pool)
+	if err != nil {
+		return err
+	}
+	f := o.feeds[stored.PartitionOf(p.Topic, len(o.feeds))]
+	err = f.partition.Append(p.Topic, pub, func(result stored.Result, err error) {
 		account.Add(limit.HistoryWrites, -cost)
-		position := hub.Position{Epoch: epochName(result.ID, result.Epoch), Offset: result.Offset}
-		done(hub.Receipt{Position: position, Repeat: result.Repeat}, h.noteFailure(err))
+		if err != nil {
+			done(hub.Receipt{}, h.noteFailure(err))
+		} else {
+			done(f.receiptOf(result), nil)
+		}
 	})
 	if err != nil {
 		account.Add(limit.HistoryWrites, -cost)
 	}
-	return err
+	return h.explain(err)
+}
+
+// receiptOf runs on the feed's goroutine, unless the result is a repeat.
+func (f *feed) receiptOf(result stored.Result) (receipt hub.Receipt) {
+	if result.Repeat {
+		receipt.Epoch, receipt.Repeat = result.Epoch.String(), true
+	} else {
+		receipt = f.receipt
+	}
+	receipt.Offset, receipt.Mark.Serial = result.Offset, result.Serial
+	if receipt.Mark.Form == nil {
+		f.open.gate.RLock()
+		defer f.open.gate.RUnlock()
+		places, own := f.open.places(nil), f.partition.Index
+		places[own] = places[own].with(result.Topic, result.Serial)
+		receipt.Mark.Form = formOf(places, own, result.Topic)
+	}
+	return receipt
 }
 
 // Check implements hub.History.
 func (h *History) Check(ctx context.Context, p *hub.Publication, key hub.Key) error {
-	log := h.log.Load()
-	if log == nil {
-		return h.explain(errNotStarted)
+	o, err := h.opened()
+	if err != nil {
+		return err
 	}
-	return h.explain(log.Check(ctx, new(changeFor(p, key))))
+	pub, err := h.prepare(p, key, h.ruleOf(p.Topic))
+	if err != nil {
+		return err
+	}
+	return h.explain(o.Of(p.Topic).Check(ctx, p.Topic, pub))
 }
 
-// changeFor returns the change that stores p under key.
-func changeFor(p *hub.Publication, key hub.Key) stored.Change {
-	change := stored.Change{Kind: stored.Append, Topic: p.Topic, Data: appendPublication(make([]byte, 0, p.Size()+envelopeBytes), p)}
+// prepare returns what stores p under key.
+func (h *History) prepare(p *hub.Publication, key hub.Key, rule *rules.Rule) (stored.Publication, error) {
+	pub := stored.Publication{Data: appendPublication(make([]byte, 0, p.Size()+envelopeBytes), p), Retention: retentionOf(rule)}
+	if most := rule.Pool.MaxBytes / 2; len(pub.Data) > most {
+		return pub, h.explain(fmt.Errorf("%w: it may take %d bytes, half of %s", stored.ErrTooLarge, most, settingOf(rule.Pool)))
+	}
+	pub.Owner = ownerNamed(p.Sender.User)
 	if key.Request != "" {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
-		change.Kind, change.Key, change.Checksum = stored.AppendOnce, stored.Key(sum[:]), checksum(p.Fields())
+		pub.Keyed, pub.Key, pub.Checksum = true, stored.Key(sum[:]), checksum(p.Fields())
 	}
-	return change
+	return pub, nil
 }
 
-func (h *History) submit(change stored.Change, done func(stored.Result, error)) error {
-	log := h.log.Load()
-	if log == nil {
-		return h.explain(errNotStarted)
+func settingOf(pool rules.Pool) string {
+	if pool.Name == "" {
+		return "--max-history-bytes"
 	}
-	return h.explain(log.Submit(change, done))
+	return "its rule's max-history-bytes"
 }
 
 // noteFailure counts a write that failed, and logs one a second at most.
 func (h *History) noteFailure(err error) error {
-	if err != nil && !errors.Is(err, stored.ErrKeyReused) {
+	if !errors.Is(err, stored.ErrKeyReused) {
 		h.failures.Inc()
 		if now := time.Now().Unix(); h.lastWarning.Swap(now) != now {
 			h.server.Log.Warn("cannot store a publication in the history", "error", err)
@@ -72,15 +109,23 @@ func (h *History) noteFailure(err error) error {
 
 // Clear implements hub.History.
 func (h *History) Clear(ctx context.Context, topic string) error {
-	result := make(chan error, 1)
-	err := h.submit(stored.Change{Kind: stored.Clear, Topic: []byte(topic)}, func(_ stored.Result, err error) { result <- h.explain(err) })
+	return h.change(func(o *opened) error { return o.Of([]byte(topic)).Clear(ctx, []byte(topic)) })
+}
+
+// Remove implements hub.History.
+func (h *History) Remove(ctx context.Context, topic string, offset uint64) error {
+	return h.change(func(o *opened) error { return o.Of([]byte(topic)).Remove(ctx, []byte(topic), offset) })
+}
+
+// Break implements hub.History.
+func (h *History) Break(ctx context.Context, pattern string) error {
+	return h.change(func(o *opened) error { return o.Break(ctx, pattern) })
+}
+
+func (h *History) change(do func(*opened) error) error {
+	o, err := h.opened()
 	if err != nil {
 		return err
 	}
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return h.explain(store.Classify(ctx.Err()))
-	}
+	return h.explain(do(o))
 }

@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 )
@@ -9,19 +10,22 @@ import (
 // gap and no repeat. It belongs to the client's loop.
 type Backlog struct {
 	request
-	cursor Cursor // nil if no subscription has a history
+	held    *Page // that did not fit in the answer
+	waiting bool  // the cursor needs a Fill
+	filling bool  // it has one, and must not be used
+	failure error // of the last
 }
+
+// maxFill is the most that is read from the store at a time for one client.
+const maxFill = 256 << 10
 
 // errNoRoom only makes a cursor stop.
 var errNoRoom = errors.New("the answer has no room for what was missed")
 
 // resume goes live if all that the client has missed fits in the answer, and else puts b there.
 func (b *Backlog) resume(answer *Subscribed) error {
-	room := 0
-	if b.Room != nil {
-		room = b.Room()
-	}
-	page, err := b.cursor.Next(max(room, room+1), func(page *Page) error {
+	room := b.room()
+	page, err := b.cursor.Next(min(room, maxFill)+1, func(page *Page) error {
 		switch {
 		case b.MustRecover && len(page.Gaps) > 0:
 			return ErrUnrecoverable
@@ -35,29 +39,60 @@ func (b *Backlog) resume(answer *Subscribed) error {
 		answer.Page = page
 		return err
 	}
+	page.Live = false
 	answer.Page, answer.Backlog = Page{Head: page.Head}, b
-	b.cursor = b.newCursor()         // from the start again
+	b.held = &page
 	b.MustRecover = answer.Recovered // the client is about to be told so
 	return b.roomToCatchUp()
 }
 
 // Drain gives send the next pages, each of about the bytes that room returns, until that is 0. It reports whether the
 // backlog has ended. After an error the subscriptions have ended too.
-func (b *Backlog) Drain(room func() int, send func(*Page)) (ended bool, err error) {
-	err = b.goLive(b.plain)
+//
+// Drain also returns when it has to wait for the store. It then calls again afterwards: on the client's loop or, for a
+// client without one, on any goroutine. Such a client must not call Drain in between.
+func (b *Backlog) Drain(room func() int, send func(*Page), again func()) (ended bool, err error) {
+	if b.filling {
+		return false, nil
+	}
+	err = cmp.Or(b.failure, b.goLive(b.plain))
 	b.hub.greet(b.client, b.plain)
 	b.plain = nil
 	for err == nil && b.wanted() {
-		size := room()
-		if size == 0 {
+		size := min(room(), maxFill)
+		switch {
+		case size == 0:
 			return false, nil
+		case b.held != nil:
+			page := b.held
+			b.held, b.waiting = nil, page.Waiting
+			send(page)
+		case b.waiting:
+			b.fill(size, again)
+			return false, nil
+		default:
+			err = b.sendPage(size, send)
 		}
-		err = b.sendPage(size, send)
 	}
 	if err != nil {
 		b.hub.cancel(b.client, b.subs)
 	}
 	return true, err
+}
+
+func (b *Backlog) fill(size int, again func()) {
+	b.waiting, b.filling = false, true
+	b.cursor.Fill(size, func(err error) {
+		filled := func() {
+			b.filling, b.failure = false, err
+			again()
+		}
+		if conn := b.client.conn; conn != nil {
+			conn.Post(filled)
+		} else {
+			filled()
+		}
+	})
 }
 
 func (b *Backlog) sendPage(size int, send func(*Page)) error {
@@ -74,6 +109,7 @@ func (b *Backlog) sendPage(size int, send func(*Page)) error {
 	// If a limit refuses the subscriptions, the client still gets the page. When it tries again it has nothing to
 	// catch up on, and is told of the limit.
 	send(&page)
+	b.waiting = page.Waiting
 	if page.Live && err == nil {
 		b.hub.greet(b.client, b.stored)
 		b.stored = nil

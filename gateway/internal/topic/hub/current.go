@@ -42,18 +42,8 @@ func (r request) finishPositioned(n needs, done func(Subscribed, error)) {
 		}
 		resume(func() { r.finish(err, done) })
 	}
-	n.history = false // the read includes it
-	r.hub.meet(n, func(error) { r.hub.readHistory(r.names[0].Text, Query{Since: r.From.Since}, finish) })
-}
-
-func (h *Hub) readHistory(topic string, q Query, done func(Excerpt, error)) {
-	h.History.Barrier(func(err error) {
-		if err != nil {
-			done(Excerpt{}, err)
-		} else {
-			go func() { done(h.History.Read(topic, q), nil) }()
-		}
-	})
+	n.history = nil // the read includes it
+	r.hub.meet(n, func(error) { r.hub.History.Read(r.names[0].Text, Query{Since: r.From.Since}, finish) })
 }
 
 // takeSeat starts delivery to sub, and has its current values read. A live publication must find what it replaces, and
@@ -133,23 +123,13 @@ func (c *Client) AwaitValues(ctx context.Context) error {
 
 // fetchTopics returns the latest topics that match pattern and have a value.
 func (h *Hub) fetchTopics(pattern string) ([]string, error) {
-	topics, err := fromHistory(h, func(done func([]string, error)) { h.listHistory(pattern, done) })
+	topics, err := fromHistory(h, func(done func([]string, error)) { h.History.Topics(pattern, done) })
 	return slices.DeleteFunc(slices.Clone(topics), func(topic string) bool { return !h.Rules().For(topic).Latest }), err
-}
-
-func (h *Hub) listHistory(pattern string, done func([]string, error)) {
-	h.History.Barrier(func(err error) {
-		if err != nil {
-			done(nil, err)
-		} else {
-			go func() { done(h.History.Topics(pattern), nil) }()
-		}
-	})
 }
 
 // fetchValue returns a topic's current value, or nil.
 func (h *Hub) fetchValue(topic string) (*Publication, error) {
-	e, err := fromHistory(h, func(done func(Excerpt, error)) { h.readHistory(topic, Query{Reverse: true, Limit: 1}, done) })
+	e, err := fromHistory(h, func(done func(Excerpt, error)) { h.History.Read(topic, Query{Reverse: true, Limit: 1}, done) })
 	if len(e.Publications) == 0 || !h.Rules().For(topic).Latest {
 		return nil, err
 	}

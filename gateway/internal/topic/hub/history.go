@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"strconv"
+	"sync/atomic"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
 
@@ -23,14 +26,25 @@ type History interface {
 	// Clear drops a topic's publications on all nodes. Its epoch stays and its offsets go on, so that a subscriber who
 	// has missed nothing still recovers.
 	Clear(ctx context.Context, topic string) error
-	// Barrier calls done, on any goroutine, when this node has all that was acknowledged on any node.
-	Barrier(done func(error))
-	// Read returns what is kept of the publications that q selects.
-	Read(topic string, q Query) Excerpt
-	// Topics returns the topics that match pattern and have a publication.
-	Topics(pattern string) []string
-	// NewCursor returns a cursor over patterns, and topics that are kept.
-	NewCursor(names []shard.Name, start Start) Cursor
+	// Remove takes one publication out of a topic's history, and leaves no gap.
+	Remove(ctx context.Context, topic string, offset uint64) error
+	// Break says that publications to a pattern's topics may have gone unstored. Their subscribers are interrupted, and
+	// earlier positions and event ids get a gap.
+	Break(ctx context.Context, pattern string) error
+
+	// Attend has this node get the stored publications of names for as long as they have subscribers. It reports whether
+	// the node got them already. If not, a Barrier says when it does.
+	Attend(names []shard.Name) (current bool)
+	// Barrier calls done, on any goroutine, when this node has delivered all that was acknowledged for names on any node.
+	// Nil stands for all names.
+	Barrier(names []shard.Name, done func(error))
+	// Read calls done, on any goroutine, with what is kept of the publications that q selects. It includes a Barrier.
+	Read(topic string, q Query, done func(Excerpt, error))
+	// Topics is like Read, for the topics that match a pattern and have a publication.
+	Topics(pattern string, done func([]string, error))
+	// NewCursor returns a cursor over patterns, and topics that are kept. Of the topics that a pattern matches, it takes
+	// those for which allows is true, on any goroutine. Unless start is zero, a Barrier comes before its use.
+	NewCursor(names []shard.Name, start Start, allows func(topic string) bool) (Cursor, error)
 }
 
 // Position is a place in one topic: after the publication with this offset, or at the start for offset 0.
@@ -40,8 +54,20 @@ type Position struct {
 	Offset uint64
 }
 
-// Mark is a place in all topics at once: a stored publication's Origin and Serial.
-type Mark struct{ Origin, Serial uint64 }
+// IDForm is what stands around a serial in an event id. Such an id is a place in all stored topics at once.
+type IDForm struct{ Before, After string }
+
+// Mark is a stored publication's event id.
+type Mark struct {
+	Form   *IDForm
+	Serial uint64
+}
+
+// AppendID appends the id, which needs no escaping in JSON, a URL or an event stream.
+func (m Mark) AppendID(dst []byte) []byte {
+	dst = strconv.AppendUint(append(dst, m.Form.Before...), m.Serial, 10)
+	return append(dst, m.Form.After...)
+}
 
 // Key names one publication of a request that may be retried. The zero Key names none.
 type Key struct {
@@ -54,6 +80,7 @@ type Key struct {
 // Receipt says where a publication is stored.
 type Receipt struct {
 	Position
+	Mark Mark
 	// Repeat says that an earlier publication had the same key, and that this one was dropped in its favour.
 	Repeat bool
 }
@@ -62,17 +89,20 @@ type Receipt struct {
 type Start struct {
 	// Since is for one topic. If any publication after it is missing, the subscriber gets a gap and none of them.
 	Since *Position
-	// After is the last publication that the subscriber has had. It gets what is kept of the later ones.
-	After *Mark
+	// After is the last event id that the subscriber has had. It gets what is kept of the later publications.
+	After string
 	// Last is how many of the newest publications to begin with.
 	Last int
 }
 
-// Cursor takes one subscriber through what it has missed, in the order of publication. It belongs to one goroutine.
+// Cursor takes one subscriber through what it has missed, in each topic's order. It belongs to one goroutine.
 type Cursor interface {
 	// Next returns about maxBytes of publications, and the error of accept. While accept runs, no stored publication
 	// is delivered. So a subscriber that joins in it on the last page gets exactly the publications after that page.
 	Next(maxBytes int, accept func(*Page) error) (Page, error)
+	// Fill reads about maxBytes from the store for Next, and then calls done on another goroutine. The cursor must not be
+	// used meanwhile.
+	Fill(maxBytes int, done func(error))
 	// Remove takes a name out of the cursor.
 	Remove(name shard.Name)
 }
@@ -84,10 +114,12 @@ type Page struct {
 	// Publications never change, and may be kept. Bytes is about their size in an envelope.
 	Publications []Publication
 	Bytes        int
-	// Live says that this is the last page, and At is where the subscriber stands after it.
+	// Live says that this is the last page, and ID is the event id after it.
 	Live bool
-	At   Mark
-	// Head is the newest position of the cursor's topic, if it has just one.
+	ID   string
+	// Waiting says that the cursor needs a Fill before it has more.
+	Waiting bool
+	// Head is the newest position of the cursor's topic when it began, if it has just one.
 	Head Position
 }
 
@@ -120,6 +152,9 @@ type Excerpt struct {
 // ErrNoHistory is for reading the history of a topic that has none.
 var ErrNoHistory = WithStatus(http.StatusNotFound, errors.New("the topic has no history"))
 
+// ErrNoPublication is for removing an offset that a topic has not had.
+var ErrNoPublication = WithStatus(http.StatusNotFound, errors.New("the topic has had no publication with that offset"))
+
 // Keeps reports whether name is a topic with a history.
 func (h *Hub) Keeps(name shard.Name) bool {
 	return h.History != nil && !name.Pattern && h.History.Keeps(bytesOf(name.Text))
@@ -140,13 +175,8 @@ func (h *Hub) Read(c *Client, topic string, q Query, await Await, done func(Exce
 		done(Excerpt{}, err)
 		return
 	}
-	h.wait(c, needs{history: true}, await, func(err error) {
-		var excerpt Excerpt
-		if err == nil {
-			excerpt = h.History.Read(topic, q)
-		}
-		done(excerpt, err)
-	})
+	resume := c.await(await)
+	h.History.Read(topic, q, func(excerpt Excerpt, err error) { resume(func() { done(excerpt, err) }) })
 }
 
 // ReadAndWait is Read for a goroutine that can block.
@@ -154,8 +184,32 @@ func (h *Hub) ReadAndWait(ctx context.Context, c *Client, topic string, q Query)
 	return block(ctx, func(await Await, done func(Excerpt, error)) { h.Read(c, topic, q, await, done) })
 }
 
-// Deliver hands a stored publication to this node's subscribers, and keeps nothing of p. It never refuses, so the
-// caller first calls AwaitRoom. Only one goroutine may call it at a time.
-func (h *Hub) Deliver(p *Publication) {
-	h.deliver(nil, &h.stored, p, h.findAudiences(&h.stored, p))
+// Wants reports whether a topic may have a subscriber on this node, or one that is about to join.
+func (h *Hub) Wants(topic []byte) bool { return h.table.Concerns(topic) }
+
+// HasName reports whether match is true of any topic or pattern with a subscriber on this node. match must not call the hub.
+func (h *Hub) HasName(match func(shard.Name) bool) bool { return h.table.Any(match) }
+
+// Deliver hands a stored publication to this node's subscribers, and returns about their number. It keeps nothing of p.
+// It never refuses, so the caller paces itself by Checkpoint. Only one goroutine may call it at a time.
+func (h *Hub) Deliver(p *Publication) (subscribers int) {
+	counts := h.findAudiences(&h.stored, p)
+	subscribers = sizeOf(h.stored.audiences)
+	h.deliver(nil, &h.stored, p, counts)
+	return subscribers
+}
+
+// Checkpoint returns a channel that is closed when every loop has run the tasks that it has now.
+func (h *Hub) Checkpoint() <-chan struct{} {
+	passed := make(chan struct{})
+	var left atomic.Int64
+	left.Store(int64(len(h.server.Loops)))
+	for _, l := range h.server.Loops {
+		l.Post(loop.Func(func(*loop.Loop) {
+			if left.Add(-1) == 0 {
+				close(passed)
+			}
+		}), 0)
+	}
+	return passed
 }

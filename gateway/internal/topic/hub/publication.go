@@ -32,7 +32,10 @@ type Publication struct {
 	Origin, Serial uint64
 	// Offset is its place in the topic's history, or 0 if it is not stored. Epoch
 	// names the numbering that Offset belongs to.
-	Offset, Epoch uint64
+	Offset uint64
+	Epoch  string
+	// Form makes its Serial an event id. It is nil unless it is stored and goes to a subscriber.
+	Form *IDForm
 	// Scope is how far it was published.
 	Scope Scope
 	// Latest and Delay are from the topic's rule on this node.

@@ -63,7 +63,7 @@ var ErrUnrecoverable = errors.New("the history no longer has that position")
 //
 //  1. checks the names and the grant,
 //  2. waits until other nodes and engines are sure to pass on their publications, and this node knows their members,
-//  3. waits until this node has all of the history,
+//  3. waits until this node has all of the history, and has read the first of what c has missed,
 //  4. reads what c has missed, and joins.
 //
 // If nothing has to wait, done runs before Subscribe returns. On a loop, no publication reaches c before done returns.
@@ -71,6 +71,10 @@ func (h *Hub) Subscribe(c *Client, names []shard.Name, o SubscribeOptions, done 
 	r, err := h.newRequest(c, names, o)
 	if err != nil {
 		done(Subscribed{}, err)
+		return
+	}
+	if err := r.openCursor(); err != nil {
+		r.finish(err, done)
 		return
 	}
 	n := r.needs()
@@ -104,6 +108,7 @@ type request struct {
 	plain  []*subscription
 	stored []*subscription // those that From applies to
 	has    Position        // see finishPositioned
+	cursor Cursor          // over those, if there are any
 }
 
 func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (request, error) {
@@ -123,7 +128,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (req
 	}
 	r.plain = nil
 	for _, sub := range subs {
-		if name := sub.Name(); name.Pattern || h.Keeps(name) && !h.isLatest(name) {
+		if name := sub.Name(); name.Pattern && h.Rules().AnyStored() || h.Keeps(name) && !h.isLatest(name) {
 			r.stored = append(r.stored, sub)
 		} else {
 			r.plain = append(r.plain, sub)
@@ -147,8 +152,33 @@ func (r *request) needs() needs {
 	return needs{
 		cluster: !r.NoSync && !onlyStored && h.Cluster != nil,
 		engines: !r.NoSync && h.Engines.Attached(),
-		history: len(r.stored) > 0 && *r.From != Start{} || r.From != nil && slices.ContainsFunc(r.names, h.mayBeLatest),
+		history: r.historyNeed(),
 	}
+}
+
+func (r *request) historyNeed() *historyNeed {
+	h := r.hub
+	if h.History == nil || !h.Rules().AnyStored() {
+		return nil
+	}
+	current := h.History.Attend(r.names)
+	switch {
+	case r.cursor != nil && *r.From != Start{}:
+		return &historyNeed{names: slices.Clone(r.names), cursor: r.cursor, bytes: min(r.room(), maxFill) + 1}
+	case r.From != nil && slices.ContainsFunc(r.names, h.mayBeLatest):
+		return &historyNeed{names: slices.Clone(r.names)}
+	case current || r.NoSync && r.cursor == nil:
+		return nil
+	}
+	return &historyNeed{names: slices.Clone(r.names), optional: r.cursor == nil}
+}
+
+// room returns how many bytes of missed publications the answer can hold.
+func (r *request) room() int {
+	if r.Room == nil {
+		return 0
+	}
+	return max(r.Room(), 0)
 }
 
 // finish is the last step, when the wait has ended with err.
@@ -175,14 +205,14 @@ func (r *request) join() (answer Subscribed, err error) {
 	}
 	answer.Repeat, answer.Stored = len(r.subs) == 0, len(r.stored) > 0
 	if r.Paused {
-		answer.Backlog = &Backlog{*r, r.newCursor()}
+		answer.Backlog = &Backlog{request: *r}
 		return answer, nil
 	}
 	if err := r.goLive(r.plain); err != nil {
 		return answer, err
 	}
 	if answer.Stored {
-		err = (&Backlog{*r, r.newCursor()}).resume(&answer)
+		err = (&Backlog{request: *r}).resume(&answer)
 	}
 	if r.has.Epoch != "" {
 		answer.Latest, answer.Recovered, answer.Page.Head = true, r.From.Since != nil, r.has
@@ -225,7 +255,7 @@ func (r *request) roomToCatchUp() error {
 	return r.share().Check(limit.Subscriptions, 1, limits.TotalSubscriptions.Max)
 }
 
-func (r *request) newCursor() Cursor {
+func (r *request) openCursor() (err error) {
 	if len(r.stored) == 0 {
 		return nil
 	}
@@ -233,5 +263,7 @@ func (r *request) newCursor() Cursor {
 	for i, sub := range r.stored {
 		names[i] = sub.Name()
 	}
-	return r.hub.History.NewCursor(names, *r.From)
+	filter := *r // so that only such a request is put on the heap
+	r.cursor, err = r.hub.History.NewCursor(names, *r.From, filter.allows)
+	return err
 }

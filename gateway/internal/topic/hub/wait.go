@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // Await is how a client waits for something off its loop. The hub calls it only when there is such a thing, and before
@@ -28,7 +29,39 @@ func (c *Client) HoldInput() (resume func(next func())) {
 type needs struct {
 	cluster bool // other nodes have acted on what this one has told them, and this one has heard all that they did before
 	engines bool // they have this node's subscriptions
-	history bool // this node has all that was acknowledged on any node, and so can judge a position from there
+	// history, if not nil, waits for the stored publications that the request depends on.
+	history *historyNeed
+}
+
+// historyNeed is that this node has delivered all that was acknowledged on any node, and so can judge a position from there.
+type historyNeed struct {
+	names []shard.Name // nil for all
+	// optional is for a subscriber with no position, which can do without the store.
+	optional bool
+	// cursor, if not nil, is then filled with about bytes.
+	cursor Cursor
+	bytes  int
+}
+
+func (n *historyNeed) meet(history History, done func(error)) {
+	history.Barrier(n.names, func(err error) {
+		switch {
+		case n.optional:
+			done(nil)
+		case err == nil && n.cursor != nil:
+			n.cursor.Fill(n.bytes, done)
+		default:
+			done(err)
+		}
+	})
+}
+
+// await starts a wait in the given way, or in c's own.
+func (c *Client) await(await Await) (resume func(next func())) {
+	if await == nil {
+		return c.HoldInput()
+	}
+	return await()
 }
 
 // wait calls then when n is met.
@@ -37,10 +70,7 @@ func (h *Hub) wait(c *Client, n needs, await Await, then func(error)) {
 		then(nil)
 		return
 	}
-	if await == nil {
-		await = c.HoldInput
-	}
-	resume := await()
+	resume := c.await(await)
 	h.meet(n, func(err error) { resume(func() { then(err) }) })
 }
 
@@ -52,8 +82,8 @@ func (h *Hub) meet(n needs, done func(error)) {
 	case n.engines:
 		n.engines = false
 		h.Engines.Sync(func() { h.meet(n, done) })
-	case n.history:
-		h.History.Barrier(done)
+	case n.history != nil:
+		n.history.meet(h.History, done)
 	default:
 		done(nil)
 	}
@@ -94,9 +124,13 @@ func (h *Hub) blockFor(ctx context.Context, n needs) error {
 // Sync blocks until other nodes and engines have this node's subscriptions. It does not wait for one that is late.
 func (h *Hub) Sync() { _ = h.blockFor(context.Background(), h.publishers()) } // only a history can fail
 
-// SyncHistory blocks until this node has every stored publication that was acknowledged on any node.
-func (h *Hub) SyncHistory(ctx context.Context) error {
-	return h.blockFor(ctx, needs{history: h.History != nil})
+// SyncHistory blocks until this node has delivered every stored publication that was acknowledged on any node, to the
+// given names or, without any, to all.
+func (h *Hub) SyncHistory(ctx context.Context, names ...shard.Name) error {
+	if h.History == nil {
+		return nil
+	}
+	return h.blockFor(ctx, needs{history: &historyNeed{names: names}})
 }
 
 // Settle calls done once other nodes and engines know where c has come and gone. Meanwhile c's input is held.

@@ -51,7 +51,7 @@ func encodeEntries(entries []entry) (data []byte) {
 		}
 		for i, p := range e.Run.Publications {
 			data = cluster.AppendPublication(varint.Append(data, e.before()+1+uint64(i), entryPublication), p)
-			data = varint.Append(data, p.Origin, p.Serial, p.Offset, p.Epoch, uint64(p.Counted))
+			data = varint.Append(data, p.Origin, p.Serial, p.Offset, uint64(p.Counted))
 		}
 	}
 	return data
@@ -71,7 +71,7 @@ func decodeEntries(data []byte) (entries []entry, ok bool) {
 			}
 			p.Own() // so that dropping it frees its bytes
 			r.Rest = rest
-			p.Origin, p.Serial, p.Offset, p.Epoch, p.Counted = r.Number(), r.Number(), r.Number(), r.Number(), int(r.Number())
+			p.Origin, p.Serial, p.Offset, p.Counted = r.Number(), r.Number(), r.Number(), int(r.Number())
 			e.Run = hub.NewRun(&p)
 		}
 		entries = append(entries, e)
@@ -81,7 +81,10 @@ func decodeEntries(data []byte) (entries []entry, ok bool) {
 
 // inherit puts the old owner's entries before this mailbox's, and drops the repeats.
 func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
-	type key struct{ origin, serial uint64 }
+	type key struct {
+		origin, serial uint64
+		topic          string // since each partition of the history has its own serials
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	newer, missed := slices.Clone(b.entries), missed || b.loss != nil
@@ -94,7 +97,7 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 	for _, e := range entries {
 		b.add(e)
 		for _, p := range e.Run.Publications {
-			had[key{p.Origin, p.Serial}] = p.Serial != 0
+			had[key{p.Origin, p.Serial, string(p.Topic)}] = p.Serial != 0
 		}
 	}
 	if missed {
@@ -105,7 +108,7 @@ func (b *mailbox) inherit(old *contents, entries []entry, missed bool) {
 			b.addNext(gapMark)
 		}
 		for _, p := range e.Run.Publications {
-			if !had[key{p.Origin, p.Serial}] {
+			if !had[key{p.Origin, p.Serial, string(p.Topic)}] {
 				b.addNext(hub.NewRun(p))
 			}
 		}

@@ -104,7 +104,7 @@ func TestANoticeComesWhereTheGapIs(t *testing.T) {
 }
 
 func TestEntriesSurviveAMove(t *testing.T) {
-	p := &hub.Publication{Topic: []byte("t"), Counted: 2, Origin: 1 << 63, Serial: 4, Offset: 5, Epoch: 6}
+	p := &hub.Publication{Topic: []byte("t"), Counted: 2, Origin: 1 << 63, Serial: 4, Offset: 5}
 	p.Unpack(hub.Packed{
 		SenderID: 1, Info: []byte(`{"user":"ann","client":"1","conn_info":{}}`), Binary: []byte{0xff}, Fields: [3][]byte{[]byte(`,"data":1`)},
 	})

@@ -9,7 +9,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/wait"
 )
 
@@ -212,15 +211,8 @@ func (o *Registry) catchUp() (sure bool) {
 // awaitLoops returns when the publications that the loops are making have been
 // delivered. The timeout is for loops that have not started, or have stopped.
 func (o *Registry) awaitLoops() {
-	passed := make(chan struct{}, len(o.Server.Loops))
-	for _, l := range o.Server.Loops {
-		l.Post(loop.Func(func(*loop.Loop) { passed <- struct{}{} }), 0)
-	}
-	for timeout, left := time.After(time.Second), len(o.Server.Loops); left > 0; left-- {
-		select {
-		case <-passed:
-		case <-timeout:
-			return
-		}
+	select {
+	case <-o.Hub.Checkpoint():
+	case <-time.After(time.Second):
 	}
 }

@@ -156,6 +156,11 @@ func (s *Set) AnyStored() bool { return len(s.stored) > 0 }
 // AnyLatest reports whether one of this node's rules asks for latest.
 func (s *Set) AnyLatest() bool { return s.latest }
 
+// MayStore reports whether a pattern may match a topic that is stored.
+func (s *Set) MayStore(pattern string) bool {
+	return slices.ContainsFunc(s.stored, func(stored string) bool { return glob.Overlap(stored, pattern) })
+}
+
 // AnyPresence reports whether a rule or a flag asks for presence.
 func (s *Set) AnyPresence() bool { return s.presence }
 

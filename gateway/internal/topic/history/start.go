@@ -1,0 +1,171 @@
+package history
+
+import (
+	"container/heap"
+	"slices"
+
+	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+)
+
+// begin takes the walkers to the cursor's start. A barrier has come before it. It blocks.
+func (c *cursor) begin() (err error) {
+	for _, w := range c.walkers {
+		head := w.feed.partition.Head()
+		w.at = place{id: head.ID, serial: head.Serial}
+	}
+	found := true
+	switch start := c.start; {
+	case start.Since != nil:
+		found, err = c.beginSince(*start.Since)
+	case start.After != "":
+		found, err = c.beginAfter(start.After)
+	default:
+		err = c.beginWithLast(start.Last)
+	}
+	if err != nil {
+		return err
+	}
+	for _, w := range c.walkers {
+		w.horizon = w.at
+	}
+	c.start, c.present, c.missing = hub.Start{}, !found, !found
+	return nil
+}
+
+// beginSince reports whether every publication after a position is there.
+func (c *cursor) beginSince(since hub.Position) (found bool, err error) {
+	p := c.open.feedOf(c.topic).partition
+	run, err := p.After(c.topic, stored.Place{Offset: since.Offset}, true)
+	if err != nil {
+		return false, err
+	}
+	epoch := stored.ParseEpoch(since.Epoch)
+	sameEpoch := since.Epoch == "" || run.Continues(epoch) && epoch.Break == run.Epoch.Break
+	if !sameEpoch || max(run.Gone.Offset, p.LastLost(&run.Topic)) > since.Offset || since.Offset > run.Newest.Offset {
+		return false, nil
+	}
+	c.head = headOf(&run.Topic)
+	w := c.walkers[p.Index]
+	w.at, w.broken = place{id: run.Epoch.ID, serial: run.Newest.Serial}, run.Epoch.Break
+	if len(run.Entries) > 0 {
+		w.at.serial = run.Entries[0].Serial - 1
+	}
+	return true, nil
+}
+
+// beginAfter reports whether an event id is of this history.
+func (c *cursor) beginAfter(id string) (found bool, err error) {
+	places, found := parseID(id, c.places())
+	if !found { // a partition that this node does not use may have a new id
+		for _, w := range c.walkers {
+			if err := w.feed.partition.SyncAndWait(c.open.ctx); err != nil {
+				return false, err
+			}
+			w.at.id = w.feed.partition.Head().ID
+		}
+		places, found = parseID(id, c.places())
+	}
+	for i := 0; found && i < len(places); i++ {
+		w := c.walkers[i]
+		found = w.empty() || places[i].serial <= w.at.serial
+		w.at = places[i]
+	}
+	return found, nil
+}
+
+func (c *cursor) places() []place {
+	places := make([]place, len(c.walkers))
+	for i, w := range c.walkers {
+		places[i] = w.at
+	}
+	return places
+}
+
+// beginWithLast goes back by count publications. If fewer are kept it goes to the very start, from where those that have
+// been dropped are a gap.
+func (c *cursor) beginWithLast(count int) error {
+	tails := make([]*tail, len(c.walkers))
+	for i, w := range c.walkers {
+		tails[i] = newTail(w)
+	}
+	for ; count > 0; count-- {
+		var newest *tail
+		for _, t := range tails {
+			if err := t.peek(); err != nil {
+				return err
+			}
+			if len(t.entries) > 0 && (newest == nil || t.last().Time > newest.last().Time) {
+				newest = t
+			}
+		}
+		if newest == nil {
+			break
+		}
+		newest.take()
+	}
+	for _, w := range c.walkers {
+		if count > 0 {
+			w.at.serial = 0
+		}
+		// A break that is older than all that could still be kept has cost this subscriber nothing.
+		if !slices.ContainsFunc(w.topics, func(topic string) bool { return w.feed.partition.Topic(topic).FreshBreak }) {
+			w.broken = w.feed.partition.Head().LastBreak()
+		}
+	}
+	return nil
+}
+
+// tail moves a walker backwards.
+type tail struct {
+	*walker
+	// queue has the complement of a serial that no publication of the topic which is left exceeds, so the newest is first.
+	queue   topicQueue
+	before  map[string]uint64 // by topic, the oldest offset that has been taken
+	entries []stored.Entry    // that are left of the first topic, once peek has read them
+}
+
+func newTail(w *walker) *tail {
+	t := &tail{walker: w, before: map[string]uint64{}}
+	for _, name := range w.sources(0) {
+		if topic := w.feed.partition.Topic(name); topic.HasPublications() {
+			t.queue = append(t.queue, queuedTopic{name, ^topic.Newest.Serial})
+			t.before[name] = topic.Newest.Offset + 1
+		}
+	}
+	heap.Init(&t.queue)
+	return t
+}
+
+func (t *tail) last() stored.Entry { return t.entries[len(t.entries)-1] }
+
+// peek sets entries, so that the last is the newest publication that is left. They stay empty if there is none.
+func (t *tail) peek() error {
+	for len(t.queue) > 0 {
+		first := &t.queue[0]
+		if len(t.entries) == 0 {
+			run, err := t.feed.partition.Before(first.topic, t.before[first.topic])
+			if err != nil {
+				return err
+			}
+			t.entries = run.Entries
+		}
+		if len(t.entries) == 0 {
+			heap.Pop(&t.queue)
+			continue
+		}
+		first.next = ^t.last().Serial
+		if first.next < t.queue.secondNext() {
+			break
+		}
+		t.entries = nil
+		heap.Fix(&t.queue, 0)
+	}
+	return nil
+}
+
+func (t *tail) take() {
+	e := t.last()
+	t.entries, t.before[t.queue[0].topic] = t.entries[:len(t.entries)-1], e.Offset
+	t.at.serial = min(t.at.serial, e.Serial-1)
+}
