@@ -90,6 +90,18 @@ type Rules struct {
 	MaxKeys int
 }
 
+// retentionOf returns the retention for a topic that has had the given one. A topic that is not stored keeps its size and
+// its TTL, and leaves its pool.
+func (r *Rules) retentionOf(topic string, had Retention) Retention {
+	if r.Retention == nil { // before SetRules
+		return had
+	}
+	if retention, stored := r.Retention(topic); stored {
+		return retention
+	}
+	return Retention{Size: had.Size, TTL: had.TTL}
+}
+
 // History is one node's handle on the history. Its methods, and those of its partitions, are safe for concurrent use.
 // They do not block unless they take a context or say so.
 type History struct {

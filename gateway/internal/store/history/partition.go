@@ -241,14 +241,15 @@ func (p *Partition) retain(ctx context.Context, rules *Rules) error {
 	if err := p.SyncAndWait(ctx); err != nil {
 		return err
 	}
+	if p.writer.wrote.Load() { // a record with the former retention may be on its way
+		if err := p.commit(ctx, change{kind: kindTick}); err != nil {
+			return err
+		}
+	}
 	var changes []change
 	p.survey(func(s *state) {
 		for name, t := range s.topics {
-			wanted, stored := rules.Retention(name)
-			if !stored {
-				wanted = Retention{Size: t.Size, TTL: t.TTL}
-			}
-			if wanted != t.Retention {
+			if wanted := rules.retentionOf(name, t.Retention); wanted != t.Retention {
 				changes = append(changes, change{kind: kindRetain, topic: []byte(name), retention: wanted})
 			}
 		}

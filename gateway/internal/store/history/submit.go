@@ -13,7 +13,7 @@ var ErrTooLarge = errors.New("the publication is too large for the history")
 // Publication is what Append stores. The history keeps Data.
 type Publication struct {
 	Data      []byte
-	Retention Retention
+	Retention Retention // unless the rules give another when it is written
 	Owner     Owner
 	// If Keyed is set, it is not stored while Key is remembered. Checksum stands for the content, which a retry must repeat.
 	Keyed    bool

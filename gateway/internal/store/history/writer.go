@@ -43,6 +43,7 @@ type writer struct {
 	stopped    chan struct{}
 	maxPayload atomic.Int64          // NATS's, copied because asking for it can block
 	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here decides its outcome
+	wrote      atomic.Bool           // it has begun a record of publications
 	seen       atomic.Uint64         // overrides the next header's Seen if it is above the state's position
 
 	// Owned by the goroutine.
@@ -118,7 +119,7 @@ func (c *queuedChange) continues(before *queuedChange) bool {
 }
 
 // encode returns a record's directory and body.
-func encode(h *header, queued []queuedChange) (directory, body []byte) {
+func encode(h *header, rules *Rules, queued []queuedChange) (directory, body []byte) {
 	size := 0
 	for i := range queued {
 		size += binary.MaxVarintLen32 + len(queued[i].Data)
@@ -141,7 +142,7 @@ func encode(h *header, queued []queuedChange) (directory, body []byte) {
 			c.keys = append(c.keys, keyed{q.Key, q.Checksum, len(body) - start})
 		}
 		if i+1 == len(queued) || !queued[i+1].continues(q) {
-			c.topic, c.retention, c.owner = append(c.topic[:0], q.lane.topic...), q.Retention, q.Owner
+			c.topic, c.retention, c.owner = append(c.topic[:0], q.lane.topic...), rules.retentionOf(q.lane.topic, q.Retention), q.Owner
 			directory = c.appendTo(directory)
 			c = change{topic: c.topic, keys: c.keys[:0]}
 		}
@@ -178,6 +179,7 @@ func (w *writer) prepare(ctx context.Context, grows bool) error {
 	var crowded bool
 	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
 	if grows {
+		w.wrote.Store(true)
 		p.history.keeper.noteWrite()
 	}
 	if grows && crowded {
@@ -193,10 +195,11 @@ func (w *writer) prepare(ctx context.Context, grows bool) error {
 func (w *writer) write(ctx context.Context, b *batch) error {
 	p := w.partition
 	w.maxPayload.Store(int64(p.history.store.MaxPayload()))
-	h := header{Version: recordVersion, Writer: w.id, Number: b.number, Time: p.now(), MaxKeys: uint32(p.history.rules.Load().MaxKeys)}
+	rules := p.history.rules.Load()
+	h := header{Version: recordVersion, Writer: w.id, Number: b.number, Time: p.now(), MaxKeys: uint32(rules.MaxKeys)}
 	p.view(func(s *state) { h.ID, h.Seen = s.id, max(s.position, w.seen.Load()) })
 	record := log.Append{Stream: p.streams.Log, Reserved: !b.queued[0].grows()} // a full store can still expire and clear
-	directory, body := encode(&h, b.queued)
+	directory, body := encode(&h, rules, b.queued)
 	b.body = body
 	w.inFlight.Store(b)
 	seq, err := record.Send(ctx, func() []*nats.Msg {
