@@ -111,7 +111,7 @@ func (p *Partition) due(c *compaction) (due, erase bool, freed int) {
 	p.view(func(s *state) {
 		freed = s.freed
 		patience := min(max(time.Duration(s.bytes/eraseBytesPerSecond)*time.Second, minErase), maxErase)
-		erase = time.Since(c.erasedAt) > patience && (s.freed != c.erased || !c.checked && s.serial > 0)
+		erase = time.Since(c.erasedAt) > patience && (s.freed != c.erased || p.holdsExpired.Load() || !c.checked && s.serial > 0)
 		// A pool that is full frees as much as is written, so this at most doubles the number of compactions.
 		due = erase || c.logIsLong(h, s) || s.freed-c.freed > 2*c.allowed(h, s)
 		if h.store.Full() {
@@ -163,7 +163,7 @@ func (p *Partition) merge(ctx context.Context) error {
 		}
 	})
 	for tier := firstTier; tier <= lastTier; tier++ {
-		if neighbours[tier] < minMerge || (count[tier]-neighbours[tier])*mergeFactor > count[tier] {
+		if neighbours[tier] < cmp.Or(p.history.opts.MinMerge, minMerge) || (count[tier]-neighbours[tier])*mergeFactor > count[tier] {
 			continue
 		}
 		wanted := func(e *extent) bool { return e.level == tier }
@@ -179,7 +179,7 @@ func (p *Partition) clean(ctx context.Context, erase bool) error {
 	var dirty map[uint64]bool
 	now := p.now()
 	p.survey(func(s *state) { dirty = s.dirtyPages(now, erase) })
-	if len(dirty) == 0 {
+	if len(dirty) == 0 && !erase { // even a turn that moves nothing finds the pages that no topic has
 		return nil
 	}
 	what := selection{tier: firstTier, reserved: true}

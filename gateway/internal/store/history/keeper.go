@@ -164,14 +164,18 @@ func (p *Partition) expire(ctx context.Context) error {
 	}
 	now := p.now()
 	var changes []change
+	var partly bool
 	p.survey(func(s *state) {
 		for _, t := range s.topics {
 			cutoff := t.cutoff(now)
-			if count := sort.Search(len(t.extents), func(i int) bool { return t.extents[i].time > cutoff }); count > 0 {
+			count := sort.Search(len(t.extents), func(i int) bool { return t.extents[i].time > cutoff })
+			if count > 0 {
 				changes = append(changes, t.change(kindDrop, t.extents[count-1].last))
 			}
+			partly = partly || count < len(t.extents) && t.extents[count].oldest() <= cutoff
 		}
 	})
+	p.holdsExpired.Store(partly)
 	return p.commit(ctx, changes...)
 }
 

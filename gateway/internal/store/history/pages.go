@@ -38,8 +38,6 @@ type pageWriter struct {
 	shared  []byte
 	sharers []*extent
 	tag     uint32
-
-	last uint64 // the sequence of the last page written
 }
 
 func newPageWriter(stream *log.Stream, maxPayload int, opts *Options) *pageWriter {
@@ -116,9 +114,7 @@ func (w *pageWriter) flush(ctx context.Context) error {
 // write may store a page twice. The copy that no extent names becomes garbage.
 func (w *pageWriter) write(ctx context.Context, body []byte) (uint64, error) {
 	page := log.Append{Stream: w.stream, Reserved: w.reserved}
-	seq, err := page.Send(ctx, func() []*nats.Msg { return []*nats.Msg{w.stream.Message(pageSubject, body)} })
-	w.last = max(w.last, seq)
-	return seq, err
+	return page.Send(ctx, func() []*nats.Msg { return []*nats.Msg{w.stream.Message(pageSubject, body)} })
 }
 
 func values(made []*extent) []extent {

@@ -52,6 +52,8 @@ type Partition struct {
 
 	lost    sync.Map // of the messages that the store has been found to lack
 	anyLost atomic.Bool
+
+	holdsExpired atomic.Bool // some extent has partly expired, as the keeper last saw it
 }
 
 // Waking is the last time that a node began to follow a partition.
@@ -72,7 +74,13 @@ func (h *History) loadPartition(ctx context.Context, index int, streams streams)
 		return nil, err
 	}
 	p.syncs = log.NewWriter(log.WriteRules[func(error)]{
-		Commit: func(ctx context.Context, _ []func(error)) error { return p.follower.Sync(ctx) },
+		Commit: func(ctx context.Context, _ []func(error)) error {
+			err := p.follower.Sync(ctx)
+			if err != nil { // if NATS has lost writes, only a follower that runs gets past that
+				p.Use()
+			}
+			return err
+		},
 		Finish: func(done func(error), err error) { done(err) },
 	})
 	p.follower = log.NewFollower(streams.Log, p.state.position, applier{p})

@@ -301,10 +301,15 @@ func (p *Partition) confirmLoss(name string, e *extent) error {
 	if err := p.SyncAndWait(p.history.ctx); err != nil {
 		return err
 	}
-	if now := p.Topic(name); slices.Contains(now.topic.extents, *e) {
+	if p.has(name, e) {
 		p.noteLoss(e)
 	}
 	return errMoved
+}
+
+// has reports whether an extent is now one of the named topic's.
+func (p *Partition) has(name string, e *extent) bool {
+	return slices.Contains(p.Topic(name).topic.extents, *e)
 }
 
 func (p *Partition) noteLoss(e *extent) {

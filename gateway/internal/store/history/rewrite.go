@@ -72,8 +72,13 @@ func (p *Partition) rewrite(ctx context.Context, what selection) (err error) {
 	return errors.Join(r.step(ctx, step), r.end(ctx))
 }
 
+// end accounts for all pages, and so also for those that an earlier turn has left behind.
 func (r *rewrite) end(ctx context.Context) error {
-	return r.commit(ctx, change{kind: kindEnd, turn: r.turn, offset: r.pages.last})
+	pages, err := r.streams.pages.State(ctx)
+	if err != nil {
+		return err
+	}
+	return r.commit(ctx, change{kind: kindEnd, turn: r.turn, offset: pages.LastSeq})
 }
 
 func (g *group) size() (size int) {
@@ -131,7 +136,16 @@ func (r *rewrite) step(ctx context.Context, groups []*group) error {
 		changes[i] = g.topic.change(kindMove, g.extents[len(g.extents)-1].last)
 		changes[i].turn, changes[i].first, changes[i].gone, changes[i].extents = r.turn, g.extents[0].first(), g.gone, values(g.made)
 	}
-	return r.commit(ctx, changes...)
+	if err := r.commit(ctx, changes...); err != nil {
+		return err
+	}
+	// Only now is it sure that a message was not gone because another keeper had no more need of it.
+	for _, g := range moves {
+		if len(g.made) == 1 && g.made[0].level == nowhere && r.has(g.topic.name, g.made[0]) {
+			r.noteLoss(&g.extents[0])
+		}
+	}
+	return nil
 }
 
 // read sets the groups' contents. It fetches each message once, in the store's order, and leaves the cache to clients.
@@ -185,7 +199,6 @@ func (r *rewrite) write(ctx context.Context, g *group, scratch *[]Entry, now int
 		*scratch = entries
 		if !ok || len(entries) == 0 {
 			finish()
-			r.noteLoss(&e)
 			lost := &extent{last: e.last, serial: e.serial, time: e.time, span: e.span, level: nowhere}
 			moves = append(moves, &group{topic: g.topic, extents: g.extents[i : i+1], made: []*extent{lost}})
 			continue

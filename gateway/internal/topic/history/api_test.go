@@ -113,15 +113,18 @@ func TestARetryMaySpellItsJSONAnotherWay(t *testing.T) {
 	}
 }
 
-func TestTheOldestPublicationsMakeRoom(t *testing.T) {
+func TestTheLargestTopicMakesRoom(t *testing.T) {
 	t.Parallel()
 	const limit = 20_000
 	g := gt.Start(t, keeping(1000), func(c *gateway.Config) { c.History.MaxBytes = limit })
 	publish(t, g.Target, numbers("h-old", 1, 10))
 	publish(t, g.Target, numbers("h-new", 1, 900))
-	if old, kept := read(t, g.Target, "h-old"), g.Metric("signalbox_history_bytes"); len(old.Publications) > 0 || old.Offset != 10 || kept > limit || kept < limit*0.9 {
-		t.Errorf("the history has %v bytes, and %+v", kept, old)
+	gt.Eventually(t, "the pool fits", func() bool { return g.Metric("signalbox_history_bytes") <= limit })
+	small, kept := read(t, g.Target, "h-old"), g.Metric("signalbox_history_bytes")
+	if len(small.Publications) != 10 || kept < limit*0.9 {
+		t.Errorf("the history has %v bytes, and %+v", kept, small)
 	}
+	g.AwaitMetric(`signalbox_history_evicted_total{pool=""}`, float64(900-len(read(t, g.Target, "h-new?limit=1000").Publications)))
 	large := fmt.Sprintf(`{"topic":"h","data":%q}`, strings.Repeat("x", limit/2))
 	if r := g.Admin(http.MethodPost, "/api/publish", large); r.Status != http.StatusRequestEntityTooLarge || !strings.Contains(r.Body, "--max-history-bytes") {
 		t.Errorf("a large publication got %+v", r)

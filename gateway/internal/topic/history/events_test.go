@@ -41,7 +41,10 @@ func TestAStreamResumesAcrossTopicsAndRestarts(t *testing.T) {
 	const path = "/events?topic=h1&topic=h2&topic=plain&topic=h1"
 	start := openingID(t, g.Target, path)
 	live := g.Stream(path)
-	publish(t, g.Target, `[{"topic":"h1","data":1},{"topic":"plain","data":1},{"topic":"h2","data":1},{"topic":"h3","data":1},{"topic":"h1","data":2}]`)
+	for _, topic := range []string{"h1", "plain", "h2", "h3"} {
+		publish(t, g.Target, numbers(topic, 1, 1))
+	}
+	publish(t, g.Target, numbers("h1", 2, 2))
 	first := expectNumbers(live, "h1", 1, 1)
 	if id := expectNumbers(live, "plain", 1, 1); id != "" {
 		t.Errorf("a topic without history has the id %q", id)
@@ -80,8 +83,10 @@ func TestAGapIsAnEventOfItsOwn(t *testing.T) {
 	publish(t, g.Target, numbers("h2", 1, 2))
 
 	trimmed := g.Stream(path, "Last-Event-ID", start)
+	short := g.Stream(path + "&last=100")
 	expectGap(t, trimmed, `{"topic":"h1"}`)
-	streams := []*gt.Stream{trimmed, g.Stream(path + "&last=100")} // what a newcomer never had is no gap
+	expectGap(t, short, `{"topic":"h1"}`)
+	streams := []*gt.Stream{trimmed, short, g.Stream(path + "&last=4")} // what a newcomer did not ask for is no gap
 	for _, s := range streams {
 		expectNumbers(s, "h1", 2, 3)
 		expectNumbers(s, "h2", 1, 2)

@@ -220,7 +220,7 @@ func (f *feed) skip() {
 
 // round delivers a slice from the front of the queue, and one of each topic that lags.
 func (f *feed) round(ctx context.Context) error {
-	for work := 0; work < sliceWork; {
+	for work := 0; work < f.sliceWork; {
 		r := f.front()
 		if r == nil {
 			break
@@ -229,7 +229,7 @@ func (f *feed) round(ctx context.Context) error {
 			f.pass(r)
 			continue
 		}
-		done, err := f.deliver(ctx, r, sliceWork-work)
+		done, err := f.deliver(ctx, r, f.sliceWork-work)
 		if err != nil {
 			return err
 		}
@@ -276,7 +276,7 @@ func (f *feed) shift() {
 // overtake makes the topic at the front lag, if it has had a slice and others wait.
 func (f *feed) overtake() {
 	r := f.front()
-	if r == nil || r.broken != nil || r.lane.lags || r.lane.work < sliceWork || len(f.lagging) == maxLags {
+	if r == nil || r.broken != nil || r.lane.lags || r.lane.work < f.sliceWork || len(f.lagging) == maxLags {
 		return
 	}
 	f.open.gate.Lock()
@@ -294,11 +294,11 @@ func (f *feed) overtake() {
 
 // serveLagging delivers a slice of what the others have overtaken.
 func (f *feed) serveLagging(ctx context.Context, l *lane) error {
-	for work := 0; l.lags && work < sliceWork; {
+	for work := 0; l.lags && work < f.sliceWork; {
 		f.mu.Lock()
 		r := l.runs[0]
 		f.mu.Unlock()
-		done, err := f.deliver(ctx, r, sliceWork-work)
+		done, err := f.deliver(ctx, r, f.sliceWork-work)
 		if err != nil {
 			return err
 		}
@@ -420,7 +420,7 @@ func (f *feed) advance(r *run, to stored.Place) {
 // pace waits, after each slice of work, until the loops are through the slice before.
 func (f *feed) pace(ctx context.Context, work int) {
 	f.unpaced += work
-	if f.unpaced < sliceWork {
+	if f.unpaced < f.sliceWork {
 		return
 	}
 	before := f.slice

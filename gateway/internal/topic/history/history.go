@@ -38,6 +38,8 @@ type History struct {
 	hub    *hub.Hub
 	config config.History
 
+	sliceWork int // which tests lower
+
 	opening sync.Mutex
 	store   *store.Store           // nil until Start; guarded by opening
 	open    atomic.Pointer[opened] // nil while the store has no history, and no rule asks for one
@@ -62,7 +64,7 @@ func New(server *loop.Server, topics *hub.Hub, cfg config.History) *History {
 	m := server.Metrics
 	resumes := m.CounterVec("history_resumes_total", "Subscriptions that named a position, by whether nothing was missing.", "recovered")
 	h := &History{
-		server: server, hub: topics, config: cfg,
+		server: server, hub: topics, config: cfg, sliceWork: sliceWork,
 		failures: m.Counter("history_failures_total", "Publications to history topics that the store did not confirm."),
 		evicted:  m.CounterVec("history_evicted_total", "Publications that this node has dropped early, because their pool was full.", "pool", ""),
 		resumes:  map[bool]prometheus.Counter{true: resumes.WithLabelValues("true"), false: resumes.WithLabelValues("false")},
