@@ -75,6 +75,7 @@ func (k *keeper) compact(ctx context.Context) {
 }
 
 func (p *Partition) compact(ctx context.Context, c *compaction) error {
+	p.rouse(false)
 	if err := p.CatchUp(ctx); err != nil {
 		return err
 	}

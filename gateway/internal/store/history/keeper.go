@@ -106,6 +106,15 @@ func (k *keeper) note(p *Partition, s *state) {
 
 func (k *keeper) lookAtPools() { wait.Wake(k.limitNow) }
 
+// catchUp keeps a node that has just been elected from acting on an old index.
+func (k *keeper) catchUp(ctx context.Context) (err error) {
+	for _, p := range k.Partitions {
+		p.rouse(false)
+		err = cmp.Or(err, p.CatchUp(ctx))
+	}
+	return err
+}
+
 // every calls work after each interval and each signal.
 func (k *keeper) every(ctx context.Context, signal <-chan struct{}, what string, work func(context.Context) error) {
 	const retryDelay = 2 * time.Second
@@ -137,6 +146,9 @@ func (k *keeper) limit(ctx context.Context) {
 		if err := k.applyRules(ctx); err != nil || !k.elected.Load() {
 			return err
 		}
+		if err := k.catchUp(ctx); err != nil {
+			return err
+		}
 		topics := time.Duration(k.Usage().Topics)
 		var err error
 		if time.Since(expired) >= max(keepInterval/2, topics*expiryPause) {
@@ -159,7 +171,7 @@ func (k *keeper) limit(ctx context.Context) {
 
 // expire drops the extents in which all has expired. Readers pass over the rest of what has.
 func (p *Partition) expire(ctx context.Context) error {
-	if err := cmp.Or(p.CatchUp(ctx), p.ensureID(ctx)); err != nil {
+	if err := p.ensureID(ctx); err != nil {
 		return err
 	}
 	now := p.now()

@@ -67,10 +67,10 @@ func (p *Partition) Head() (head Head) {
 	return head
 }
 
-// WrittenAfter returns the topics that have had a publication after serial, and are not forgotten.
-func (p *Partition) WrittenAfter(serial uint64) (names []string) {
+// WrittenAfter returns up to most topics that have had a publication after serial, and are not forgotten.
+func (p *Partition) WrittenAfter(serial uint64, most int) (names []string) {
 	p.view(func(s *state) {
-		for t := s.newest; t != nil && t.serial > serial; t = t.older {
+		for t := s.newest; t != nil && t.serial > serial && len(names) < most; t = t.older {
 			names = append(names, t.name)
 		}
 	})
@@ -138,6 +138,20 @@ func (t *Topic) Continues(e Epoch) bool {
 func (t *Topic) HasPublications() bool {
 	extents := t.topic.extents
 	return len(extents) > 0 && extents[len(extents)-1].time > t.cutoff
+}
+
+// Since tells from the index how many publications t keeps after a time: most at most, and all from offset from on.
+func (t *Topic) Since(time int64) (most int, from uint64) {
+	time = max(time, t.cutoff)
+	extents, end := t.topic.extents, t.topic.last+1
+	start := func(i int) uint64 {
+		if i == len(extents) {
+			return end
+		}
+		return max(extents[i].first(), t.topic.floor+1)
+	}
+	i := sort.Search(len(extents), func(i int) bool { return extents[i].time > time })
+	return int(end - start(i)), start(min(i+1, len(extents)))
 }
 
 // IsWhole reports whether t has dropped nothing. It blocks.

@@ -44,11 +44,11 @@ func (f *feed) catchUp(ctx context.Context) (err error) {
 
 	w := newWalker(f, slices.DeleteFunc(f.hub.Names(), func(name shard.Name) bool { return !f.concerns(name) }))
 	w.at = f.at
+	w.at.id = cmp.Or(w.at.id, target.id) // a new partition has lost nothing
 	if woken := f.partition.Woken(); w.at.id == target.id && w.at.serial < woken.Serial && !w.empty() {
 		w.skipTo(min(f.partition.SerialAt(woken.Time), woken.Serial, target.serial))
 	}
-	w.search(target)
-	err = f.replay(ctx, w)
+	err = f.replay(ctx, w, target)
 
 	f.open.gate.Lock()
 	defer f.open.gate.Unlock()
@@ -61,7 +61,10 @@ func (f *feed) catchUp(ctx context.Context) (err error) {
 	return err
 }
 
-func (f *feed) replay(ctx context.Context, w *walker) error {
+func (f *feed) replay(ctx context.Context, w *walker, target place) error {
+	if err := w.search(target, true); err != nil {
+		return err
+	}
 	for {
 		more, err := w.peek(true)
 		if err != nil {

@@ -173,11 +173,7 @@ func (c *cursor) advance(horizons []place, maxBytes int, wait bool) (ended bool,
 		var oldest *walker
 		second := int64(math.MaxInt64) // the time of the other walkers' oldest
 		for i, w := range c.walkers {
-			more, err := w.peek(wait)
-			if err == nil && !more && !w.at.equal(horizons[i]) {
-				w.search(horizons[i])
-				more, err = w.peek(wait)
-			}
+			more, err := w.peekTo(horizons[i], wait)
 			switch {
 			case err != nil:
 				return false, err

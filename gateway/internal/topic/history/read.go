@@ -47,7 +47,7 @@ func (h *History) Topics(pattern string, done func([]string, error)) {
 		var topics []string
 		err := o.barrier(o.ctx, []shard.Name{{Text: pattern, Pattern: true}})
 		for _, p := range o.Partitions {
-			topics = append(topics, slices.DeleteFunc(p.WrittenAfter(0), func(topic string) bool {
+			topics = append(topics, slices.DeleteFunc(p.WrittenAfter(0, math.MaxInt), func(topic string) bool {
 				return !glob.Match(pattern, topic) || !new(p.Topic(topic)).HasPublications()
 			})...)
 		}

@@ -2,7 +2,9 @@ package history
 
 import (
 	"container/heap"
+	"math"
 	"slices"
+	"sort"
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
@@ -89,6 +91,7 @@ func (c *cursor) beginWithLast(count int) error {
 	for i, w := range c.walkers {
 		tails[i] = newTail(w)
 	}
+	count -= leap(tails, count)
 	for ; count > 0; count-- {
 		var newest *tail
 		for _, t := range tails {
@@ -116,21 +119,49 @@ func (c *cursor) beginWithLast(count int) error {
 	return nil
 }
 
+// leap moves tails back by most of a large count without reading, and returns by how many publications. It counts removed
+// ones too.
+func leap(tails []*tail, count int) (passed int) {
+	const large = 4096
+	if count < large {
+		return 0
+	}
+	time := int64(sort.Search(math.MaxInt64, func(time int) bool {
+		sum := 0
+		for _, t := range tails {
+			for _, topic := range t.indexed {
+				most, _ := topic.Since(int64(time))
+				sum += most
+			}
+		}
+		return sum < count
+	}))
+	for _, t := range tails {
+		for name, topic := range t.indexed {
+			_, from := topic.Since(time)
+			passed += int(t.before[name] - from)
+			t.before[name] = from
+		}
+	}
+	return passed
+}
+
 // tail moves a walker backwards.
 type tail struct {
 	*walker
 	// queue has the complement of a serial that no publication of the topic which is left exceeds, so the newest is first.
 	queue   topicQueue
+	indexed map[string]*stored.Topic
 	before  map[string]uint64 // by topic, the oldest offset that has been taken
 	entries []stored.Entry    // that are left of the first topic, once peek has read them
 }
 
 func newTail(w *walker) *tail {
-	t := &tail{walker: w, before: map[string]uint64{}}
-	for _, name := range w.sources(0) {
+	t := &tail{walker: w, indexed: map[string]*stored.Topic{}, before: map[string]uint64{}}
+	for _, name := range w.sources(w.writtenAfter(0, math.MaxInt)) {
 		if topic := w.feed.partition.Topic(name); topic.HasPublications() {
 			t.queue = append(t.queue, queuedTopic{name, ^topic.Newest.Serial})
-			t.before[name] = topic.Newest.Offset + 1
+			t.indexed[name], t.before[name] = &topic, topic.Newest.Offset+1
 		}
 	}
 	heap.Init(&t.queue)

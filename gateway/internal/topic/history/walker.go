@@ -2,6 +2,7 @@ package history
 
 import (
 	"container/heap"
+	"math"
 	"slices"
 	"sort"
 
@@ -9,6 +10,9 @@ import (
 	"github.com/signalbox-gateway/signalbox/shard"
 	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
+
+// quickSearch is how many topics an event loop may try a pattern on at a time.
+const quickSearch = 2048
 
 // walker reads some names' publications in one partition, in the order of their serials. It belongs to one goroutine
 // at a time.
@@ -59,13 +63,17 @@ func (w *walker) matches(topic string) bool {
 
 func (w *walker) wants(topic string) bool { return w.named(topic) || w.matches(topic) }
 
-// sources returns the named topics, and those of the patterns that have been written after serial.
-func (w *walker) sources(serial uint64) []string {
-	if len(w.patterns) == 0 {
-		return w.topics
-	}
-	written := w.feed.partition.WrittenAfter(serial)
+// sources returns the named topics, and those of written that the patterns match.
+func (w *walker) sources(written []string) []string {
 	return append(slices.DeleteFunc(written, func(topic string) bool { return w.named(topic) || !w.matches(topic) }), w.topics...)
+}
+
+// writtenAfter returns up to most topics that the patterns must be tried on.
+func (w *walker) writtenAfter(serial uint64, most int) []string {
+	if len(w.patterns) == 0 {
+		return nil
+	}
+	return w.feed.partition.WrittenAfter(serial, most)
 }
 
 func (w *walker) remove(name shard.Name) {
@@ -124,16 +132,25 @@ func (w *walker) isAhead(horizon place) bool {
 		slices.ContainsFunc(horizon.lags, func(l lag) bool { return l.serial < w.at.of(l.topic) && w.wants(l.topic) })
 }
 
-// search fills the empty queue with what there is up to a horizon, of which the walker is not ahead.
-func (w *walker) search(horizon place) {
+// search fills the empty queue with what there is up to a horizon, of which the walker is not ahead. Without wait it
+// fails with stored.ErrMustWait, rather than look at many topics.
+func (w *walker) search(horizon place, wait bool) error {
 	if w.at.id != horizon.id || w.empty() {
 		w.restart(horizon)
-		return
+		return nil
+	}
+	most := math.MaxInt
+	if !wait {
+		most = quickSearch
+	}
+	written := w.writtenAfter(w.at.lowest(), most)
+	if len(written) == most {
+		return stored.ErrMustWait
 	}
 	w.horizon = horizon
 	p := w.feed.partition
 	head, broken := p.Head(), max(w.at.serial, w.broken)
-	for _, topic := range w.sources(w.at.lowest()) {
+	for _, topic := range w.sources(written) {
 		t := p.Topic(topic)
 		if t.Newest.Serial > w.at.of(topic) {
 			w.queue = append(w.queue, queuedTopic{topic: topic}) // 0 comes first, so all are read before any goes out
@@ -150,6 +167,19 @@ func (w *walker) search(horizon place) {
 		w.gapPatterns()
 	}
 	w.forgotten, w.broken = head.Forgotten, max(w.broken, head.LastBreak())
+	return nil
+}
+
+// peekTo is peek that goes on to a new horizon at the old one.
+func (w *walker) peekTo(horizon place, wait bool) (more bool, err error) {
+	more, err = w.peek(wait)
+	if more || err != nil || w.at.equal(horizon) {
+		return more, err
+	}
+	if err := w.search(horizon, wait); err != nil {
+		return false, err
+	}
+	return w.peek(wait)
 }
 
 // peek reads the next publications into front, and reports whether there are any before the horizon. Without wait it can
