@@ -122,3 +122,27 @@ func TestAClientsPatternBringsNoOtherTopicsToItsNode(t *testing.T) {
 	s.Expect(event, "px.a", 1)
 	here.AwaitMetric("signalbox_publications_total", 1)
 }
+
+func withHistory(c *gateway.Config) { c.History.Topics, c.Fsync = []string{"*"}, "interval" }
+
+func TestAPatternReplaysOnlyWhatItMayGet(t *testing.T) {
+	g := gt.Start(t, withTokens, withWildcards, withHistory, func(c *gateway.Config) { c.History.Size = 1 })
+	path := as(t, "ann", "px.a*", "px.secret", "other") + "&pattern=*"
+	hidden := []string{"px.b", "px.secret", "other"}
+	publish(t, g.Target, 1, "px.a")
+	publish(t, g.Target, 1, hidden...)
+	id := g.Stream(path+"&last=1").Expect(event, "px.a", 1).ID
+
+	for data := 2; data <= 3; data++ { // each topic so drops one
+		publish(t, g.Target, data, hidden...)
+		publish(t, g.Target, data, "px.a")
+	}
+	s := g.Stream(path, "Last-Event-ID", id)
+	if e := s.Expect(`{"topic":"px.a"}`); e.Name != "gap" {
+		t.Fatalf("got %+v", e)
+	}
+	s.Expect(event, "px.a", 3)
+	publish(t, g.Target, 4, hidden...)
+	publish(t, g.Target, 4, "px.a2")
+	s.Expect(event, "px.a2", 4)
+}
