@@ -20,10 +20,19 @@ func (h *History) Attend(names []shard.Name) (current bool) {
 	current = true
 	for _, f := range o.feeds {
 		if slices.ContainsFunc(names, f.concerns) {
-			current = f.partition.Use() && current
+			current = f.partition.Use() && !f.waking() && current
 		}
 	}
 	return current
+}
+
+// waking reports whether the feed has yet to pass over what was published while its partition slept. A subscriber
+// would be told a position before those publications, and not get them.
+func (f *feed) waking() bool {
+	woken := f.partition.Woken()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return len(f.queue) > 0 && (f.queue[0].broken != nil || f.queue[0].Last().Serial <= woken.Serial)
 }
 
 // Barrier implements hub.History.

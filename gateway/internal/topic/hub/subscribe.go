@@ -128,7 +128,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (req
 	}
 	r.plain = nil
 	for _, sub := range subs {
-		if name := sub.Name(); name.Pattern && h.Rules().AnyStored() || h.Keeps(name) && !h.isLatest(name) {
+		if name := sub.Name(); name.Pattern && h.Rules().MayStore(name.Text) || h.Keeps(name) && !h.isLatest(name) {
 			r.stored = append(r.stored, sub)
 		} else {
 			r.plain = append(r.plain, sub)
