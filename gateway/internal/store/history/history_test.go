@@ -61,7 +61,7 @@ func TestARepeatedOrOvertakenRecordIsIgnored(t *testing.T) {
 	for _, number := range []uint64{1, 1, 3, 2, 3, 4} {
 		h := header{Version: recordVersion, Writer: 7, Number: number, Time: time.Now().UnixNano()}
 		pub := Publication{Data: fmt.Append(nil, number), Retention: plenty}
-		directory, body := encode(&h, []queuedChange{{Publication: pub, lane: &lane{topic: "a"}}})
+		directory, body := encode(&h, new(Rules), []queuedChange{{Publication: pub, lane: &lane{topic: "a"}}})
 		msg := n.streams.Log.Message(log.Announced, body)
 		msg.Header = recordOf(directory).Header
 		_, err := n.streams.Log.Write(t.Context(), msg)

@@ -213,7 +213,7 @@ func sampleDirectory() []byte {
 	a, b := &lane{topic: "a"}, &lane{topic: "b"}
 	pub, keyed := Publication{Data: []byte("x"), Retention: plenty}, Publication{Retention: plenty, Keyed: true, Owner: 1}
 	queued := []queuedChange{{Publication: pub, lane: a}, {Publication: pub, lane: a}, {Publication: keyed, lane: b}}
-	directory, _ := encode(&header{Version: recordVersion, Number: 1}, queued)
+	directory, _ := encode(&header{Version: recordVersion, Number: 1}, new(Rules), queued)
 	page := []extent{{seq: 1, last: 2, serial: 2, span: 2, size: 9, level: firstTier}}
 	for _, c := range []change{
 		{kind: kindBegin}, {kind: kindMove, topic: []byte("a"), turn: 1, first: 1, offset: 2, extents: page}, {kind: kindEnd, turn: 1, offset: 3},

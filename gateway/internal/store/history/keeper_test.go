@@ -298,3 +298,14 @@ func TestAFullPoolTakesFromItsLargestTopicsOnly(t *testing.T) {
 		t.Errorf("the topics keep %v publications", counts)
 	}
 }
+
+func TestAPublicationThatWaitsDoesNotBringBackAnOldRule(t *testing.T) {
+	t.Parallel()
+	n := open(t, embedded(t), Options{})
+	present := Retention{Size: 2, TTL: time.Minute}
+	n.must(n.history.SetRules(t.Context(), Rules{Retention: func(string) (Retention, bool) { return present, true }}))
+	n.add("a", "x") // which has the retention from before
+	if got := n.Topic("a").topic.Retention; got != present {
+		t.Errorf("the topic has %+v", got)
+	}
+}
