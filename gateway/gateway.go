@@ -108,10 +108,17 @@ func (g *Gateway) Listeners() (listeners []Listener) {
 	return listeners
 }
 
-// Reload reads the TLS certificate and the token keys from their files again.
+// Reload reads the TLS certificate and the token keys from their files again, and the rules from Config.ReloadTopics.
 // Connections stay open. What cannot be read keeps its old value, and is named
 // in the error. `signalbox serve` calls Reload on SIGHUP.
 func (g *Gateway) Reload() error { return g.node.Reload() }
+
+// SetTopicRules replaces Config.Topics, and closes no connection. It waits until the gateway is ready and the rules are
+// in force, on all nodes that answer. Bad rules change nothing. If the store fails or ctx ends, the gateway may still
+// apply the rules later.
+func (g *Gateway) SetTopicRules(ctx context.Context, rules []TopicRule) error {
+	return g.node.SetTopics(ctx, rules)
+}
 
 const modulePath = "github.com/signalbox-gateway/signalbox"
 

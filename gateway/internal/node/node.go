@@ -20,11 +20,13 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/limit"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/metrics"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/monitor"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/agreement"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/watched"
@@ -38,6 +40,7 @@ type Node struct {
 	Engines     *engines.Set
 	Ready       chan struct{} // closed when the node accepts connections
 	cfg         config.Config
+	policy      rules.Policy // from cfg
 	version     string
 	name        string // of this run
 	log         *slog.Logger
@@ -63,9 +66,14 @@ type Node struct {
 	mailboxes *polling.Registry // nil without polling
 	cleanups  []func()
 	since     time.Time
+	id        uint64               // from the store, if there is one
+	agreement *agreement.Agreement // nil without a store
 
 	measured sync.Once // registers the metrics of the first store opened
 	draining atomic.Bool
+
+	settingRules sync.Mutex // of a node without a store
+	reloadFailed atomic.Int64
 }
 
 // New checks the settings, whose defaults are filled in, and reads the key files that they name.
@@ -122,11 +130,11 @@ func (n *Node) limit(field *int) *limit.Limit {
 	return n.Server.Limits.Declare(flagtag.Of(&n.cfg, field))
 }
 
-// Reload reads the TLS certificate and the token keys again.
+// Reload reads the TLS certificate, the token keys and the rules for topics again.
 func (n *Node) Reload() error {
 	err := n.verifier.Reload()
-	if n.certificate == nil {
-		return err
+	if n.certificate != nil {
+		err = errors.Join(flagtag.Blame("keeping the old TLS certificate", n.certificate.Load()), err)
 	}
-	return errors.Join(flagtag.Blame("keeping the old TLS certificate", n.certificate.Load()), err)
+	return errors.Join(err, n.reloadTopics())
 }

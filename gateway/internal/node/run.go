@@ -36,21 +36,23 @@ func (n *Node) Run(ctx context.Context, onStopped func()) error {
 // start is the whole start-up, in its order.
 func (n *Node) start(ctx context.Context) error {
 	const always = true
-	serves := n.cfg.Serves
+	serves, stores := n.cfg.Serves, n.needsStore()
 	for _, step := range []struct {
 		needed bool
 		run    func(context.Context) error
 	}{
 		{always, n.listen}, // first, so that a port in use leaves nothing on disk
 		{always, n.awaitDependencies},
-		{n.needsStore(), n.startStore},
+		{stores, n.startStore},
 
 		// Other nodes may send a command about a user, or ask for a mailbox, as soon as this one has joined.
 		{always, n.startUsers},
 		{always, n.startKeys},
 		{always, n.routeTopics},
 		{serves(protocolPolling), n.routePolling},
+		{stores, n.holdTopics},
 		{n.cluster != nil, n.joinCluster},
+		{stores, n.agreeOnRules},                    // only a node that has joined can tell which others have gone
 		{serves(protocolPolling), n.startMailboxes}, // only a node that has joined can tell which have no owner
 
 		{serves(protocolIcepeak), n.startIcepeak},

@@ -6,6 +6,7 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 )
 
@@ -28,10 +29,16 @@ func StoreOptions(c config.Config) store.Options {
 
 func (n *Node) needsStore() bool {
 	c := &n.cfg
-	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) || n.Hub.Rules().AnyStored()
+	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) ||
+		n.Hub.Rules().AnyStored() || n.hasOldHistory()
 }
 
-// startStore opens the store, and takes the node's peer ids and its history from it.
+// hasOldHistory reports whether an earlier run has left a history. That must expire, and learn that it has lapsed.
+func (n *Node) hasOldHistory() bool {
+	return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, log.HistoryKinds(0).Log))
+}
+
+// startStore opens the store, takes the node's peer ids from it, and gives it to the history.
 func (n *Node) startStore(ctx context.Context) (err error) {
 	n.storage, err = n.openStorage(ctx)
 	if err != nil {
@@ -47,12 +54,13 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	n.id = first
 	n.Hub.IDs.Use(first, allocateID)
 	if n.cluster != nil {
 		n.cluster.SetID(first)
 	}
 	n.history.Start(n.storage.Store)
-	return n.history.SetRules(ctx, n.Hub.Rules())
+	return nil
 }
 
 // openStorage opens the embedded or the external store.

@@ -15,7 +15,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/web"
 	"github.com/signalbox-gateway/signalbox/shard"
@@ -24,14 +23,12 @@ import (
 // buildTopics makes the topic space and its back-end API.
 func (n *Node) buildTopics() error {
 	cfg := &n.cfg
-	policy, err := rules.PolicyOf(cfg)
-	if err != nil {
-		return err
-	}
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
 	n.Hub.Engines, n.Hub.Verifier = n.Engines, n.verifier
-	n.Hub.SetRules(rules.New(policy))
+	if err := n.buildRules(); err != nil {
+		return err
+	}
 	n.history = history.New(n.Server, n.Hub, cfg.History)
 	n.Hub.History = n.history
 	_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it

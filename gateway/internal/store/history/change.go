@@ -16,8 +16,6 @@ const (
 	minKeyLifetime = 5 * time.Minute
 	// maxWriters is how many writers' last records are remembered. Each start of a node is a new writer.
 	maxWriters = 4096
-	// maxBreaks is how many patterns' last breaks are remembered. The oldest then stands for all topics.
-	maxBreaks = 32
 )
 
 var (
@@ -77,17 +75,7 @@ func (s *state) begin(seq uint64, h *header) (a application, fresh bool) {
 // lose notes that records are gone. Later publications get other offsets than they had, so the id must change.
 func (s *state) lose() {
 	s.id, s.turn = 0, 0
-	s.addBreak("*")
-}
-
-func (s *state) addBreak(pattern string) {
-	s.serial++
-	s.breaks = slices.DeleteFunc(slices.Clone(s.breaks), func(b Break) bool { return b.Pattern == pattern || pattern == "*" })
-	if len(s.breaks) == maxBreaks {
-		s.breaks = s.breaks[1:]
-		s.breaks[0].Pattern = "*"
-	}
-	s.breaks = append(s.breaks, Break{Pattern: pattern, Serial: s.serial, Time: s.time})
+	s.addBreak(Scope{Pattern: "*"})
 }
 
 // forgetKeys forgets the oldest keys that have expired or are too many. A writer without rules gives most as 0.
@@ -201,7 +189,7 @@ func (s *state) edit(c *change) error {
 	switch c.kind {
 	case kindTick:
 	case kindBreak:
-		s.addBreak(string(c.topic))
+		s.addBreak(parseScope(string(c.topic)))
 	case kindBegin:
 		s.turn = s.position
 	case kindEnd:

@@ -211,10 +211,10 @@ func (h *History) applyRules(ctx context.Context) error {
 	return err
 }
 
-// Break records that publications to the topics of a pattern may have gone unstored.
-func (h *History) Break(ctx context.Context, pattern string) error {
+// Break records that publications to some topics may have gone unstored.
+func (h *History) Break(ctx context.Context, scope Scope) error {
 	for _, p := range h.Partitions {
-		if err := p.commit(ctx, change{kind: kindBreak, topic: []byte(pattern)}); err != nil {
+		if err := p.commit(ctx, change{kind: kindBreak, topic: []byte(scope.text())}); err != nil {
 			return err
 		}
 	}

@@ -2,6 +2,8 @@ package history
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -123,6 +125,14 @@ func (q *queue) take(fits func(c, before *queuedChange) bool) (taken []queuedCha
 		l.waiting = nil
 	}
 	return taken, q.closed
+}
+
+// Unfinished returns the topics for which this node has changes that have not finished.
+func (p *Partition) Unfinished() []string {
+	q := &p.writer.queue
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return slices.DeleteFunc(slices.Collect(maps.Keys(q.lanes)), func(topic string) bool { return topic == keeperLane })
 }
 
 func (q *queue) takeAll() (taken []queuedChange) {

@@ -29,7 +29,7 @@ const (
 	kindRetain
 	// kindForget removes a topic that has no publications, if offset is still its newest.
 	kindForget
-	// kindBreak has a pattern in place of the topic; see Break.
+	// kindBreak has a Scope in place of the topic; see Break.
 	kindBreak
 
 	// A keeper rewrites publications within a turn. kindBegin starts one, and so ends any other.

@@ -46,7 +46,7 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 	put(slices.Sorted(maps.Keys(im.garbage))...)
 	put(uint64(len(im.breaks)))
 	for _, b := range im.breaks {
-		buf = varint.AppendBytes(buf, b.Pattern)
+		buf = varint.AppendBytes(buf, b.text())
 		put(b.Serial, uint64(b.Time))
 	}
 	put(uint64(len(im.forgottenIn)))
@@ -89,7 +89,7 @@ func readState(content io.Reader) (*state, error) {
 	s.forgotten, s.epoch, s.turn, s.accounted = r.Number(), r.Number(), r.Number(), r.Number()
 	each(func() { s.garbage[r.Number()] = struct{}{} })
 	each(func() {
-		s.breaks = append(s.breaks, Break{Pattern: r.Text(), Serial: r.Number(), Time: int64(r.Number())})
+		s.breaks = append(s.breaks, Break{Scope: parseScope(r.Text()), Serial: r.Number(), Time: int64(r.Number())})
 	})
 	each(func() {
 		g := Group(r.Number())

@@ -2,10 +2,7 @@ package history
 
 import (
 	"hash/crc32"
-	"slices"
 	"sort"
-
-	"github.com/signalbox-gateway/signalbox/shard/glob"
 )
 
 // topicOverhead is what a topic counts towards its pool besides its name, which is about what it takes in memory.
@@ -87,13 +84,6 @@ type topic struct {
 // removal is a publication that is no longer served, and the turn during which it was removed.
 type removal struct{ offset, turn uint64 }
 
-// Break says that publications to a pattern's topics may have gone unstored, just before Serial.
-type Break struct {
-	Pattern string
-	Serial  uint64
-	Time    int64
-}
-
 // Group is a hash of a topic's name. Its width bounds what is remembered of forgotten topics.
 type Group uint16
 
@@ -128,16 +118,6 @@ func (s *state) lookup(name string) topic {
 	}
 	forgotten := s.forgottenIn[groupOf(name)]
 	return topic{name: name, epoch: s.epoch, forgotten: forgotten, dropped: forgotten, serial: forgotten}
-}
-
-// lastBreak returns the newest break that concerns a topic, if any.
-func (s *state) lastBreak(name string) Break {
-	for _, b := range slices.Backward(s.breaks) {
-		if glob.Match(b.Pattern, name) {
-			return b
-		}
-	}
-	return Break{}
 }
 
 func (s *state) epochOf(t *topic) Epoch { return Epoch{s.id, t.epoch, s.lastBreak(t.name).Serial} }

@@ -104,11 +104,11 @@ func (f *feed) interruptGaps(gaps []shard.Name) {
 
 // interruptBroken tells the subscribers that a break concerns.
 func (f *feed) interruptBroken(b *stored.Break) {
-	if f.partition.Woken().Predates(b.Serial, b.Time) {
+	if b.Delivered || f.partition.Woken().Predates(b.Serial, b.Time) {
 		return
 	}
 	for _, name := range f.hub.Names() {
-		matches := name.Pattern && glob.Overlap(b.Pattern, name.Text) || !name.Pattern && glob.Match(b.Pattern, name.Text)
+		matches := name.Pattern && b.Overlaps(name.Text) || !name.Pattern && b.Has(name.Text)
 		if matches && f.concerns(name) {
 			f.hub.Interrupt(name)
 		}

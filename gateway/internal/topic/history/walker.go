@@ -161,7 +161,7 @@ func (w *walker) search(horizon place, wait bool) error {
 	}
 	// A pattern may have matched a topic that has been forgotten, or one that was never stored.
 	overlaps := func(b stored.Break) bool {
-		return b.Serial > broken && slices.ContainsFunc(w.patterns, func(pattern string) bool { return glob.Overlap(pattern, b.Pattern) })
+		return b.Serial > broken && slices.ContainsFunc(w.patterns, b.Overlaps)
 	}
 	if head.Forgotten > max(w.at.lowest(), w.forgotten) || slices.ContainsFunc(head.Breaks, overlaps) {
 		w.gapPatterns()

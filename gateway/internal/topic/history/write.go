@@ -119,7 +119,7 @@ func (h *History) Remove(ctx context.Context, topic string, offset uint64) error
 
 // Break implements hub.History.
 func (h *History) Break(ctx context.Context, pattern string) error {
-	return h.change(func(o *opened) error { return o.Break(ctx, pattern) })
+	return h.BreakScope(ctx, stored.Scope{Pattern: pattern})
 }
 
 func (h *History) change(do func(*opened) error) error {

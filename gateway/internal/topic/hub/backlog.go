@@ -32,7 +32,7 @@ func (b *Backlog) resume(answer *Subscribed) error {
 		case !page.Live || page.Bytes > room:
 			return errNoRoom
 		}
-		return b.goLive(b.stored)
+		return b.goLiveStored()
 	})
 	answer.Recovered = b.From.Since != nil && len(page.Gaps) == 0
 	if !errors.Is(err, errNoRoom) {
@@ -102,7 +102,7 @@ func (b *Backlog) sendPage(size int, send func(*Page)) error {
 			*page = Page{}
 			return ErrUnrecoverable
 		case page.Live:
-			return b.goLive(b.stored)
+			return b.goLiveStored()
 		}
 		return nil
 	})
@@ -115,6 +115,16 @@ func (b *Backlog) sendPage(size int, send func(*Page)) error {
 		b.stored = nil
 	}
 	return err
+}
+
+// goLiveStored fails if new rules have stopped storing a topic, since the cursor then lacks its latest publications.
+func (b *Backlog) goLiveStored() error {
+	for _, sub := range b.stored {
+		if name := sub.Name(); !name.Pattern && !b.hub.Keeps(name) {
+			return ErrUnrecoverable
+		}
+	}
+	return b.goLive(b.stored)
 }
 
 // wanted drops the subscriptions that have ended meanwhile, and reports whether any is left.

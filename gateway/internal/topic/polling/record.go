@@ -31,7 +31,7 @@ type access struct {
 // An EventSource keeps its first token while the POSTs carry later ones.
 func (b *mailbox) renew(grant *auth.Grant) {
 	a, h := b.access, b.registry.Hub
-	if !h.Rules().AnyPresence() || a.newest != nil && older(grant, a.newest) {
+	if a.newest != nil && older(grant, a.newest) {
 		return
 	}
 	a.newest = grant

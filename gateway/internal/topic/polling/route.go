@@ -147,9 +147,7 @@ func (b *mailbox) heldBack(r *request) bool {
 func (o *Registry) create(r *request) error {
 	record := subscribers.Subscriber{
 		ID: r.ID, Owner: r.grant.Subject(), Expires: r.grant.Expires(), Issued: r.grant.Issued(), Admin: r.grant.Admin(),
-	}
-	if o.Hub.Rules().AnyPresence() {
-		record.Info = r.grant.Info()
+		Info: r.grant.Info(), // new rules may bring presence
 	}
 	return o.open(record, 0, func(b *mailbox) error {
 		if r.After != 0 { // the client has had an id, so it had a mailbox

@@ -89,6 +89,20 @@ func (p *Policy) resolve(matching []int) Rule {
 	return r
 }
 
+// Stored returns the topics that p stores.
+func (p Policy) Stored() glob.Selection {
+	var history, latest []glob.Clause
+	for _, t := range p.Rules {
+		if t.History != nil {
+			history = append(history, glob.Clause{Pattern: t.Match, Takes: *t.History})
+		}
+		if t.Latest != nil {
+			latest = append(latest, glob.Clause{Pattern: t.Match, Takes: *t.Latest})
+		}
+	}
+	return glob.Selection{history, latest}
+}
+
 // pools returns the flag's pool, and then the rules'. Of two rules with one match, only the first has a pool.
 func (p *Policy) pools() []Pool {
 	pools := []Pool{{"", p.Defaults.MaxHistoryBytes}}

@@ -137,7 +137,7 @@ func TestBeyondCoversEveryTopicThatOnlyOneSideStores(t *testing.T) {
 }
 
 func BenchmarkFor(b *testing.B) {
-	for _, n := range []int{0, 1, 8, 1000} {
+	for _, n := range []int{0, 1, fewPatterns, 1000} {
 		s := New(policy(b, nil, manyRules(n)...))
 		for _, topic := range []string{"room.lobby.42", "tenant0.lobby"} {
 			b.Run(fmt.Sprintf("rules=%d/%s", n, topic), func(b *testing.B) {

@@ -11,7 +11,7 @@ import (
 
 const (
 	// fewPatterns is how many are tried one by one. The index is faster for more.
-	fewPatterns = 8
+	fewPatterns = 4
 	// maxCombinations bounds the Rules that a Set remembers. For works out any further one each time.
 	maxCombinations = 1 << 16
 )
