@@ -5,12 +5,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
+const (
+	// maxPageBytes ends a HistoryPage early. It holds all of a history of the default size.
+	maxPageBytes = 256 << 20
+	// resumeBytes is how much Resume reads before it returns. The rest is read at the callback's pace.
+	resumeBytes = 64 << 10
+)
+
 var (
+	// ErrNoPublication is for removing an offset that the topic has not had.
+	ErrNoPublication = hub.ErrNoPublication
 	// ErrNoHistory is for a topic that matches none of HistoryConfig.Topics.
 	ErrNoHistory = hub.ErrNoHistory
 	// ErrEpoch is for reading after a position from an earlier epoch: the topic's offsets have started again since.
@@ -25,11 +33,11 @@ type Position struct {
 	Offset uint64
 }
 
-// HistoryQuery selects publications of a topic. The zero query selects all that are kept.
+// HistoryQuery selects publications of a topic. The zero query starts with the oldest that is kept.
 type HistoryQuery struct {
 	// After is where to go on from, in the query's direction. Nil is the beginning.
 	After *Position
-	// Limit is the most messages; 0 is no limit.
+	// Limit is the most messages; 0 is no limit. A page also ends at 256 MiB.
 	Limit int
 	// Reverse puts the newest first.
 	Reverse bool
@@ -42,7 +50,7 @@ type HistoryPage struct {
 	Newest Position
 	// Complete says that the history has dropped nothing that the query asked for.
 	Complete bool
-	// More says that the limit left messages out.
+	// More says that the page has left later messages out.
 	More bool
 }
 
@@ -52,7 +60,7 @@ func (p *pubsub) History(ctx context.Context, topic string, q HistoryQuery) (His
 	if p.gateway.stopped.Load() {
 		return HistoryPage{}, ErrClosed
 	}
-	query := hub.Query{Since: (*hub.Position)(q.After), Limit: cmp.Or(q.Limit, -1), Reverse: q.Reverse}
+	query := hub.Query{Since: (*hub.Position)(q.After), Limit: cmp.Or(q.Limit, -1), Reverse: q.Reverse, MaxBytes: maxPageBytes}
 	page, err := p.gateway.node.Hub.ReadAndWait(ctx, p.direct, topic, query)
 	if err != nil {
 		return HistoryPage{}, err
@@ -71,7 +79,9 @@ func (p *pubsub) History(ctx context.Context, topic string, q HistoryQuery) (His
 // from, so that it sees each once and in order. If any of them is no longer
 // kept, recovered is false and callback gets only new publications.
 //
-// Resume waits for the store, within ctx. The subscription outlives ctx.
+// Resume waits for the store, within ctx. The subscription outlives ctx, and
+// reads what was missed at the callback's pace. If the history drops some of
+// that meanwhile, a message before the hole or just after it has Missed set.
 func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callback func(Message)) (recovered bool, err error) {
 	if callback == nil {
 		return false, errors.New("resuming needs a callback")
@@ -87,7 +97,7 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 	p.dropCallback(names[0]) // its place may be the last that a limit allows
 	p.mu.Unlock()
 	c := h.NewCallback(p.direct)
-	options := hub.SubscribeOptions{NoSync: true, From: &hub.Start{Since: (*hub.Position)(&from)}, Room: func() int { return math.MaxInt }}
+	options := hub.SubscribeOptions{NoSync: true, From: &hub.Start{Since: (*hub.Position)(&from)}, Room: func() int { return resumeBytes }}
 	sub, err := h.SubscribeAndWait(ctx, &c.Client, names, options)
 	if err != nil {
 		c.Close()
@@ -95,7 +105,7 @@ func (p *pubsub) Resume(ctx context.Context, topic string, from Position, callba
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	err = p.keep(names[0], c, callback, sub.Page.Publications)
+	err = p.keep(names[0], c, callback, sub)
 	return sub.Recovered && err == nil, err
 }
 
@@ -128,6 +138,15 @@ func (g *Gateway) ClearHistory(ctx context.Context, topic string) error {
 		return err
 	}
 	return g.node.Hub.History.Clear(ctx, topic)
+}
+
+// RemovePublication takes the publication with this offset out of a topic's history, on all
+// nodes. That makes no gap: subscribers still recover. One that is gone already is no error.
+func (g *Gateway) RemovePublication(ctx context.Context, topic string, offset uint64) error {
+	if err := g.checkHistory(nil, topic); err != nil {
+		return err
+	}
+	return g.node.Hub.History.Remove(ctx, topic, offset)
 }
 
 func (g *Gateway) checkHistory(reader *hub.Client, topic string) error {

@@ -178,18 +178,18 @@ func (p *pubsub) join(c *hub.Client, name shard.Name) error {
 
 func (p *pubsub) subscribeCallback(name shard.Name, callback func(Message)) error {
 	c := p.callbacks[name]
-	if c == nil {
+	if c == nil || c.CatchingUp() {
 		c = p.gateway.node.Hub.NewCallback(p.direct)
 		if err := p.join(&c.Client, name); err != nil {
 			return err
 		}
 	}
-	return p.keep(name, c, callback, nil)
+	return p.keep(name, c, callback, hub.Subscribed{})
 }
 
-// keep makes c, which has joined name, the one subscription to it, or else closes c. callback first gets earlier.
-// mu is held.
-func (p *pubsub) keep(name shard.Name, c *hub.Callback, callback func(Message), earlier []hub.Publication) error {
+// keep makes c, which has joined name, the one subscription to it, or else closes c. callback first gets what
+// the answer says that it has missed. mu is held.
+func (p *pubsub) keep(name shard.Name, c *hub.Callback, callback func(Message), answer hub.Subscribed) error {
 	if p.callbacks[name] != c {
 		p.dropCallback(name)
 		err := ErrClosed
@@ -205,7 +205,7 @@ func (p *pubsub) keep(name shard.Name, c *hub.Callback, callback func(Message), 
 		p.callbacks = make(map[shard.Name]*hub.Callback)
 	}
 	p.callbacks[name] = c
-	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) }, earlier)
+	c.Set(func(pub *hub.Publication, missed bool) { callback(messageOf(pub, missed)) }, answer)
 	if p.direct != nil {
 		p.gateway.node.Hub.Unsubscribe(p.direct, name)
 	}

@@ -2,6 +2,7 @@ package interop
 
 import (
 	"bufio"
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -51,6 +52,28 @@ func TestEventSourceLibrariesMissNothingAcrossADrop(t *testing.T) {
 	}
 }
 
+func TestAnEventSourceStartsAtTheIDInTheAnswerToAPublication(t *testing.T) {
+	t.Parallel()
+	g := gt.Spawn(t, t.TempDir(), "--history", "t", "--history-partitions", "3")
+	const event = `{"topic":"t","data":%d}`
+	var answers struct {
+		ID        string
+		Positions []struct{ ID string }
+	}
+	for _, body := range []string{fmt.Sprintf(event, 1), fmt.Sprintf("["+event+","+event+"]", 2, 3)} {
+		if err := json.Unmarshal([]byte(g.Admin("POST", "/api/publish", body).Body), &answers); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, library := range []string{"eventsource", "event-source-polyfill"} {
+		for next, id := range map[int]string{2: answers.ID, 3: answers.Positions[0].ID} {
+			r := readWith(t, library, g.Addr+"/events?topic=t&last_event_id="+id, event)
+			r.skips = "opened"
+			r.expect(fmt.Sprintf(event, next))
+		}
+	}
+}
+
 func TestAPolyfillsIDOutranksTheOneThatThePageSaved(t *testing.T) {
 	t.Parallel()
 	g := gt.Spawn(t, t.TempDir(), "--history", "t")
@@ -66,6 +89,7 @@ type libraryReader struct {
 	t     *testing.T
 	name  string
 	form  string // of a publication
+	skips string // a line that may come at any point
 	lines *bufio.Scanner
 	out   *os.File
 }
@@ -102,7 +126,11 @@ func readWith(t *testing.T, library, address, form string) *libraryReader {
 func (r *libraryReader) expect(want string) {
 	r.t.Helper()
 	_ = r.out.SetReadDeadline(time.Now().Add(gt.Patience))
-	if !r.lines.Scan() || r.lines.Text() != want {
+	read := r.lines.Scan()
+	if read && r.lines.Text() == r.skips {
+		read = r.lines.Scan()
+	}
+	if !read || r.lines.Text() != want {
 		r.t.Fatalf("%s: got %q, %v; want %s", r.name, r.lines.Text(), r.lines.Err(), want)
 	}
 }

@@ -16,7 +16,7 @@ func TestACallWithAParameterThatItWouldIgnoreDoesNothing(t *testing.T) {
 	g := gt.Spawn(t, t.TempDir(), "--history", "t")
 	expect(t, g.Admin(http.MethodPost, "/api/publish", `{"topic":"t","data":"kept"}`), http.StatusOK)
 	for _, c := range []struct{ method, path, body, cause string }{
-		{http.MethodDelete, "/api/history/t?offset=2", "", "offset"},
+		{http.MethodDelete, "/api/history/t?offset=", "", "offset"},
 		{http.MethodDelete, "/api/history/t?limit=1", "", "limit"},
 		{http.MethodDelete, "/api/history/t", `{"offset":2}`, "no body"},
 		{http.MethodDelete, "/api/queues/q?before=5", "", "before"},

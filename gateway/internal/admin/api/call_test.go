@@ -89,7 +89,7 @@ func TestRulesThatChangeDuringACallApplyToTheRestOfIt(t *testing.T) {
 	atFirstPublication(n, func() { n.Hub.SetRules(rules.New(policy)) })
 	const body = `[{"topic":"t","data":1},{"topic":"gains","data":2},{"topic":"kept","data":3},{"topic":"t","data":4}]`
 	first := publish(t, g, "k", body, http.StatusOK)
-	if !strings.Contains(first, `"positions":[null,{"epoch"`) || !strings.HasSuffix(first, `},null,null]}`) {
+	if !strings.Contains(first, `"positions":[null,{"id"`) || !strings.HasSuffix(first, `},null,null]}`) {
 		t.Errorf("the call got %s", first)
 	}
 	if retry := publish(t, g, "k", body, http.StatusOK); !strings.HasSuffix(retry, `},null,null],"repeat":true}`) {

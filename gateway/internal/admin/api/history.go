@@ -20,7 +20,7 @@ const maxPageBytes = 4 << 20
 // Back ends read these pages, and the JSON decoders of Go and .NET take "Info" for "info".
 var reserved = hub.Reserve(hub.Reserved{Set: []string{"info", "offset"}, Trusted: []string{"topic", "src"}, AnyCase: true})
 
-// history reads or clears a topic's history.
+// history reads a topic's history, or deletes from it.
 func (s *Server) history(x *web.Exchange) error {
 	topic, err := url.PathUnescape(strings.TrimPrefix(x.Path, "/history/"))
 	if err != nil {
@@ -28,17 +28,30 @@ func (s *Server) history(x *web.Exchange) error {
 	}
 	switch err := s.hub.MayReadHistory(nil, topic); {
 	case errors.Is(err, hub.ErrNoHistory):
-		return hub.WithStatus(http.StatusNotFound, fmt.Errorf("the topic %q has no history: it matches no --history pattern", topic))
+		return hub.WithStatus(http.StatusNotFound, fmt.Errorf("the topic %q has no history: no rule or --history pattern gives it one", topic))
 	case err != nil:
 		return err
 	case x.Method() == http.MethodGet:
 		return s.readHistory(x, topic)
 	}
-	err = s.hub.History.Clear(x.Context(), topic)
+	err = s.deleteHistory(x, topic)
 	if err == nil {
 		x.JSON(http.StatusOK, []byte(`{"result":"ok"}`))
 	}
 	return err
+}
+
+// deleteHistory clears the topic only if the request has no offset at all, not even an empty one.
+func (s *Server) deleteHistory(x *web.Exchange, topic string) error {
+	text, given := x.Query("offset")
+	if !given {
+		return s.hub.History.Clear(x.Context(), topic)
+	}
+	offset, err := strconv.ParseUint(text, 10, 64)
+	if err != nil || offset == 0 {
+		return errors.New("offset must be that of one publication, a whole number from 1")
+	}
+	return s.hub.History.Remove(x.Context(), topic, offset)
 }
 
 func (s *Server) readHistory(x *web.Exchange, topic string) error {

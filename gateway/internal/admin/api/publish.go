@@ -81,6 +81,9 @@ func appendPositions(dst []byte, items []item) []byte {
 }
 
 func appendPosition(dst []byte, r *hub.Receipt) []byte {
+	if r.Mark.Serial != 0 { // a key from stored format 1 may have none
+		dst = append(r.Mark.AppendID(append(dst, `"id":"`...)), `",`...)
+	}
 	dst = jsonscan.AppendString(append(dst, `"epoch":`...), r.Epoch)
 	return strconv.AppendUint(append(dst, `,"offset":`...), r.Offset, 10)
 }

@@ -14,6 +14,11 @@ import (
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
+// withoutIDs takes the event ids, which are opaque, out of the answer to a publication.
+func withoutIDs(answer string) string {
+	return regexp.MustCompile(`"id":"[^"]+",`).ReplaceAllString(answer, "")
+}
+
 func TestEveryProtocolsPublicationsAreKept(t *testing.T) {
 	t.Parallel()
 	g := gt.Start(t, keeping(10))
@@ -29,7 +34,7 @@ func TestEveryProtocolsPublicationsAreKept(t *testing.T) {
 	if err != nil || at.Offset != 5 {
 		t.Fatal(at, err)
 	}
-	gt.EqualJSON(t, answer, fmt.Sprintf(`{"result":"ok","published":1,"epoch":%q,"offset":4}`, at.Epoch))
+	gt.EqualJSON(t, withoutIDs(answer), fmt.Sprintf(`{"result":"ok","published":1,"epoch":%q,"offset":4}`, at.Epoch))
 	page := regexp.MustCompile(`"client":"\d+"`).ReplaceAllString(g.Admin(http.MethodGet, "/api/history/h%2Fx", "").Body, `"client":"ID"`)
 	gt.EqualJSON(t, page, fmt.Sprintf(`{"topic":"h/x","epoch":%q,"offset":5,"complete":true,
 		"publications":[{"offset":1,"data":1,%[2]s},{"offset":2,"data":2,%[2]s},{"offset":3,"data":3,%[2]s},
@@ -80,8 +85,8 @@ func TestARetryWithAKeyPublishesNothing(t *testing.T) {
 	s, epoch := g.Stream("/events?topic=h"), read(t, g.Target, "h").Epoch
 	const body = `[{"topic":"h","data":1},{"topic":"plain","data":0},{"topic":"h","data":1}]`
 	answer := `{"result":"ok","published":3,"positions":[{"epoch":%[1]q,"offset":1%[2]s},null,{"epoch":%[1]q,"offset":2%[2]s}]%[2]s}`
-	gt.EqualJSON(t, publish(t, g.Target, body, "Idempotency-Key", "k"), fmt.Sprintf(answer, epoch, ""))
-	gt.EqualJSON(t, publish(t, g.Target, body, "Idempotency-Key", "k"), fmt.Sprintf(answer, epoch, `,"repeat":true`))
+	gt.EqualJSON(t, withoutIDs(publish(t, g.Target, body, "Idempotency-Key", "k")), fmt.Sprintf(answer, epoch, ""))
+	gt.EqualJSON(t, withoutIDs(publish(t, g.Target, body, "Idempotency-Key", "k")), fmt.Sprintf(answer, epoch, `,"repeat":true`))
 	if r := g.Admin(http.MethodPost, "/api/publish", numbers("h", 9, 9), "Idempotency-Key", "k"); r.Status != http.StatusUnprocessableEntity {
 		t.Errorf("other data under the key got %+v", r)
 	}

@@ -52,10 +52,20 @@ func (b *Backlog) resume(answer *Subscribed) error {
 // Drain also returns when it has to wait for the store. It then calls again afterwards: on the client's loop or, for a
 // client without one, on any goroutine. Such a client must not call Drain in between.
 func (b *Backlog) Drain(room func() int, send func(*Page), again func()) (ended bool, err error) {
+	ended, err = b.tryDrain(room, send, again)
+	if err != nil {
+		b.hub.cancel(b.client, b.subs)
+	}
+	return ended || err != nil, err
+}
+
+// tryDrain is Drain for a client that tries again after an error.
+func (b *Backlog) tryDrain(room func() int, send func(*Page), again func()) (ended bool, err error) {
 	if b.filling {
 		return false, nil
 	}
 	err = cmp.Or(b.failure, b.goLive(b.plain))
+	b.failure = nil
 	b.hub.greet(b.client, b.plain)
 	b.plain = nil
 	for err == nil && b.wanted() {
@@ -74,10 +84,7 @@ func (b *Backlog) Drain(room func() int, send func(*Page), again func()) (ended 
 			err = b.sendPage(size, send)
 		}
 	}
-	if err != nil {
-		b.hub.cancel(b.client, b.subs)
-	}
-	return true, err
+	return err == nil, err
 }
 
 func (b *Backlog) fill(size int, again func()) {
