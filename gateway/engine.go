@@ -2,12 +2,14 @@ package gateway
 
 import (
 	"context"
+	"time"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines/recorder"
 )
 
 // Engine connects a gateway to a message broker. It hands what the broker sends
-// to PublishLocal.
+// to PublishLocal. On a stored topic that is stored once, by one node: see Confirmer.
 //
 // The gateway makes one call on an engine at a time, in order, on a goroutine
 // that may block. An error or a panic is logged and counted. The context ends
@@ -18,7 +20,7 @@ import (
 // A client's subscription is confirmed once Subscribe has returned, or after 1.5
 // seconds. See WillFlush for an engine that sends many changes at once.
 type Engine interface {
-	// Subscribe says that a topic or pattern has got its first subscriber in this process.
+	// Subscribe says that a topic or pattern has got its first subscriber in this process. That may be the history.
 	Subscribe(ctx context.Context, name string, pattern bool) error
 	// Unsubscribe says that it has lost its last.
 	Unsubscribe(ctx context.Context, name string, pattern bool) error
@@ -32,12 +34,61 @@ type Engine interface {
 // Flush after each run of changes, and confirms the subscriptions only then.
 func WillFlush(ctx context.Context) bool { return engines.WillFlush(ctx) }
 
+// Confirmer is an engine that can show that it has missed nothing. It hands what
+// its broker sends to Receive, and calls ReportLoss whenever it may have missed some.
+//
+// One node subscribes to the stored topics, and stores what its engines deliver.
+// Whatever may have gone unstored is a gap. With a Confirmer that is exact. Of
+// another engine's outage the gateway learns only through Err or Reset.
+type Confirmer interface {
+	Engine
+	// Confirm makes a round trip to the broker, about patterns that Subscribe has been
+	// given. It returns once all that the broker had before has been handed to Receive.
+	// It fails while the broker is away, also if there are no patterns.
+	Confirm(ctx context.Context, patterns []string) (Confirmation, error)
+}
+
+// Confirmation is the answer to Confirm. Its fields are those of [engines.Confirmation].
+type Confirmation = engines.Confirmation
+
+// Receive is PublishLocal for what a Confirmer's broker has sent. While the store
+// is behind, it waits for up to two seconds.
+func (g *Gateway) Receive(topic string, data []byte) error {
+	return g.fromEngine(topic, data, recorder.Patience)
+}
+
+// PublishLocal sends data to the subscribers of this process only. It is also how
+// an engine delivers what its broker sent. So while an engine that is no Confirmer
+// is attached, a publication on a stored topic counts as that broker's, and one
+// node stores it for all. A Subscriber's or a Client's PublishLocal never does.
+func (g *Gateway) PublishLocal(topic string, data []byte) error {
+	if g.node.Engines.AnyPlain() {
+		return g.fromEngine(topic, data, 0)
+	}
+	return g.pubsub.PublishLocal(topic, data)
+}
+
+func (g *Gateway) fromEngine(topic string, data []byte, patience time.Duration) error {
+	if g.stopped.Load() {
+		return ErrClosed
+	}
+	if taken, err := g.node.Recorder.Receive(topic, data, patience); taken {
+		return err
+	}
+	return g.pubsub.PublishLocal(topic, data)
+}
+
+// ReportLoss says that an attached engine may have missed what its broker
+// published. The engine calls it before it delivers anything later.
+func (g *Gateway) ReportLoss() { g.node.Recorder.Lost() }
+
 // Attach tells engine of every present and future subscription. Any number of
 // engines can be attached; attaching one twice does nothing.
 func (g *Gateway) Attach(engine Engine) { g.node.Engines.Attach(engine, false) }
 
 // Reset is Attach that tells engine of the present subscriptions even if it
-// has heard of them before, as it needs after losing its broker.
+// has heard of them before, as it needs after losing its broker. It
+// includes ReportLoss.
 func (g *Gateway) Reset(engine Engine) { g.node.Engines.Attach(engine, true) }
 
 // Detach tells engine of no more subscriptions. If it was the default engine,

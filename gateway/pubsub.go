@@ -40,7 +40,7 @@ type Message struct {
 	// User and Info are the "sub" and the JSON of the "info" in that client's token.
 	User string
 	Info []byte
-	// Local says that the message came by PublishLocal, as every engine's does.
+	// Local says that the message came by PublishLocal, or from an engine.
 	Local bool
 	// Missed says that publications before this one may have been lost, because
 	// the callback fell too far behind or the cluster was broken.
@@ -120,8 +120,7 @@ func (p *pubsub) PublishVia(engine Engine, topic string, data []byte) error {
 	})
 }
 
-// PublishLocal sends data to the subscribers of this process only. It is how an
-// engine delivers what its broker sent.
+// PublishLocal sends data to the subscribers of this process only, and stores nothing.
 func (p *pubsub) PublishLocal(topic string, data []byte) error {
 	return p.publish(data, func(h *hub.Hub) error {
 		return h.Publish(p.direct, textPublication(topic, data), hub.PublishOptions{Scope: hub.ThisNode}, nil)

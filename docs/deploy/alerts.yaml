@@ -83,6 +83,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Redis or another engine is unreachable. What is published there is lost.
+      - alert: SignalboxEngineUnheard
+        expr: signalbox_engine_unheard_patterns > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: What Redis or another engine publishes on stored topics is not stored, and their clients do not recover.
       - alert: SignalboxCertificateExpires
         expr: signalbox_tls_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: {severity: warning}

@@ -3,7 +3,7 @@
 // `redis-cli PUBLISH room hello` reaches the room's clients.
 //
 // Redis keeps nothing for a subscriber that is away: what is published while
-// the engine is reconnecting is lost.
+// the engine is reconnecting is lost. On stored topics, the gateway makes that a gap.
 package redis
 
 import (
@@ -38,9 +38,11 @@ type Engine struct {
 	wanted  map[subscription]map[string]bool // each with the gateway's topics or patterns that need it
 	changed map[subscription]struct{}        // since the last Flush
 	conn    rueidis.DedicatedClient          // nil while disconnected
+	server  string                           // the address of conn
 
-	err     atomic.Pointer[error] // why there is no connection
-	refused atomic.Pointer[error] // why the latest subscriptions that were sent failed
+	listening atomic.Bool           // the latest Confirm had patterns
+	err       atomic.Pointer[error] // why there is no connection
+	refused   atomic.Pointer[error] // why the latest subscriptions that were sent failed
 
 	cancel context.CancelFunc
 	done   chan struct{}
@@ -114,6 +116,7 @@ func (e *Engine) keepListening(ctx context.Context, broken <-chan error) {
 			return
 		case cause := <-broken:
 			broken, err = nil, errors.Join(errors.New("the connection broke"), cause)
+			e.reportLoss()
 		case <-retry:
 			broken, err = e.connect(ctx)
 		}
@@ -125,9 +128,21 @@ func (e *Engine) keepListening(ctx context.Context, broken <-chan error) {
 	}
 }
 
+// reportLoss leaves out an engine that only publishes.
+func (e *Engine) reportLoss() {
+	if e.listening.Load() {
+		e.gateway.ReportLoss()
+	}
+}
+
 func (e *Engine) disconnect() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
+	e.hangUp()
+}
+
+// hangUp is disconnect for a caller that holds mu.
+func (e *Engine) hangUp() {
 	if e.conn != nil {
 		e.conn.Close()
 		e.conn = nil
@@ -136,6 +151,7 @@ func (e *Engine) disconnect() {
 
 // connect makes a connection with all the subscriptions, and returns the channel that tells of its end.
 func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
+	server := e.currentServer() // first, so that a failover just now cannot go unnoticed
 	conn, _ := e.client.Dedicate()
 	seen := deduplicator{by: map[string]bool{}}
 	broken = conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) {
@@ -158,14 +174,14 @@ func (e *Engine) connect(ctx context.Context) (broken <-chan error, err error) {
 		conn.Close()
 		return nil, err
 	}
-	e.conn = conn
+	e.conn, e.server = conn, server
 	return broken, nil
 }
 
 // deliver blocks while the gateway is busy, so that later messages queue up in Redis. A message over
 // a limit is dropped, and counted by the gateway.
 func (e *Engine) deliver(ctx context.Context, m rueidis.PubSubMessage) {
-	for errors.Is(e.gateway.PublishLocal(m.Channel, []byte(m.Message)), gateway.ErrBusy) && ctx.Err() == nil {
+	for errors.Is(e.gateway.Receive(m.Channel, []byte(m.Message)), gateway.ErrBusy) && ctx.Err() == nil {
 		time.Sleep(time.Millisecond)
 	}
 }

@@ -23,12 +23,18 @@ type server struct {
 	t    *testing.T
 	port string
 	cert *gt.KeyPair
+	more []string // arguments
 	cmd  *exec.Cmd
 }
 
-func startRedis(t *testing.T, cert *gt.KeyPair) *server {
-	s := &server{t: t, cert: cert}
-	_, s.port, _ = net.SplitHostPort(natstest.FreeAddrs(t, 1)[0]) // which no other test gets while this server is down
+// freePort returns one that no other test gets, even while its server is down.
+func freePort(t *testing.T) string {
+	_, port, _ := net.SplitHostPort(natstest.FreeAddrs(t, 1)[0])
+	return port
+}
+
+func startRedis(t *testing.T, cert *gt.KeyPair, more ...string) *server {
+	s := &server{t: t, port: freePort(t), cert: cert, more: more}
 	s.start()
 	t.Cleanup(s.kill)
 	return s
@@ -39,7 +45,7 @@ func (s *server) start() {
 	if s.cert != nil {
 		args = append(args, "--port", "0", "--tls-port", s.port, "--tls-auth-clients", "no", "--tls-cert-file", s.cert.CertFile, "--tls-key-file", s.cert.KeyFile)
 	}
-	s.cmd = exec.Command(gt.Tool(s.t, "redis-server"), args...)
+	s.cmd = exec.Command(gt.Tool(s.t, "redis-server"), append(args, s.more...)...)
 	if err := s.cmd.Start(); err != nil {
 		s.t.Fatal(err)
 	}

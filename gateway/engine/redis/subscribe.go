@@ -70,8 +70,7 @@ func (e *Engine) flush(ctx context.Context) error {
 	}
 	refused, err := e.send(ctx, e.conn, changed)
 	if err != nil {
-		e.conn.Close() // nobody knows what Redis has now, so everything is subscribed again
-		e.conn = nil
+		e.hangUp() // nobody knows what Redis has now, so everything is subscribed again
 		return err
 	}
 	return refused

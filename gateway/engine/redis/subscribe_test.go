@@ -154,9 +154,8 @@ func TestAnOutageIsLoggedAndCountedAndHoldsUpNoClient(t *testing.T) {
 	})
 }
 
-func TestTheEngineFollowsTheMasterThatSentinelsName(t *testing.T) {
-	t.Parallel()
-	master, replica := startRedis(t, nil), startRedis(t, nil)
+func startSentinel(t *testing.T) (master, replica, sentinel *server, url string) {
+	master, replica = startRedis(t, nil), startRedis(t, nil)
 	master.await("OK", "CONFIG", "SET", "repl-diskless-sync-delay", "0")
 	replica.await("OK", "CONFIG", "SET", "masterauth", password)
 	replica.await("OK", "REPLICAOF", "127.0.0.1", master.port)
@@ -178,8 +177,13 @@ func TestTheEngineFollowsTheMasterThatSentinelsName(t *testing.T) {
 	gt.Eventually(t, "the Sentinel knows the replica", func() bool {
 		return strings.Contains(sentinel.cli("SENTINEL", "REPLICAS", "main"), "master-link-status ok")
 	})
+	return master, replica, sentinel, fmt.Sprintf("redis+sentinel://:%s@%s/main?sentinel_password=%[1]s", password, strings.Join(addrs, ","))
+}
 
-	g, _ := attachAt(t, fmt.Sprintf("redis+sentinel://:%s@%s/main?sentinel_password=%[1]s", password, strings.Join(addrs, ",")))
+func TestTheEngineFollowsTheMasterThatSentinelsName(t *testing.T) {
+	t.Parallel()
+	master, replica, _, url := startSentinel(t)
+	g, _ := attachAt(t, url)
 	expectHeard(t, master, g, "before")
 	socket := g.Subscribe("room")
 	master.kill()

@@ -23,6 +23,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/agreement"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines/recorder"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
@@ -38,6 +39,7 @@ type Node struct {
 	Server      *loop.Server
 	Hub         *hub.Hub
 	Engines     *engines.Set
+	Recorder    *recorder.Recorder
 	Ready       chan struct{} // closed when the node accepts connections
 	cfg         config.Config
 	policy      rules.Policy // from cfg

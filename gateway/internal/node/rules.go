@@ -76,6 +76,7 @@ func (n *Node) setTopics(ctx context.Context, topics []config.Topic) error {
 		if err := n.agreement.Ask(ctx, policy); err != nil {
 			return fmt.Errorf("the new rules are not in force yet: %w", err)
 		}
+		n.Recorder.Settle(ctx)
 		return nil
 	}
 	set := rules.New(policy)

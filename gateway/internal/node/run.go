@@ -54,6 +54,7 @@ func (n *Node) start(ctx context.Context) error {
 		{n.cluster != nil, n.joinCluster},
 		{stores, n.agreeOnRules},                    // only a node that has joined can tell which others have gone
 		{serves(protocolPolling), n.startMailboxes}, // only a node that has joined can tell which have no owner
+		{stores, n.startRecorder},                   // after the other nodes' rules are known
 
 		{serves(protocolIcepeak), n.startIcepeak},
 		{serves(protocolSeed), n.startSeed},
@@ -90,6 +91,7 @@ const exitMargin = 500 * time.Millisecond
 func (n *Node) drain() (stopBy time.Time) {
 	delay, timeout := n.cfg.DrainDelay, n.cfg.DrainTimeout
 	n.draining.Store(true)
+	n.Recorder.Leave()
 	if n.webhook != nil {
 		n.webhook.Hurry()
 	}
@@ -103,6 +105,7 @@ func (n *Node) drain() (stopBy time.Time) {
 		n.cluster.Drain()
 	}
 	var handOver sync.WaitGroup
+	handOver.Go(func() { n.Recorder.AwaitHandOver(ctx) })
 	if n.mailboxes != nil {
 		context.AfterFunc(ctx, n.mailboxes.Abandon)
 		handOver.Go(func() { n.mailboxes.HandOver(ctx) })

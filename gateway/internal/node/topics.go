@@ -12,6 +12,7 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/protocol/signal"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/cluster"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/engines/recorder"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/polling"
@@ -25,12 +26,13 @@ func (n *Node) buildTopics() error {
 	cfg := &n.cfg
 	n.Engines = engines.New(n.Server, func() []shard.Name { return n.Hub.Names() })
 	n.Hub = hub.New(n.Server, n.Engines.Note)
-	n.Hub.Engines, n.Hub.Verifier = n.Engines, n.verifier
+	n.Recorder = recorder.New(n.Server, n.Hub, n.Engines)
+	n.Hub.Engines, n.Hub.Verifier = n.Recorder, n.verifier
 	if err := n.buildRules(); err != nil {
 		return err
 	}
 	n.history = history.New(n.Server, n.Hub, cfg.History)
-	n.Hub.History = n.history
+	n.Hub.History, n.Hub.OnRules = n.Recorder.Guard(n.history), n.Recorder.Changed
 	_ = n.limit(&cfg.History.MaxBytes) // for the metrics; the history enforces it
 	if cfg.NATS.URL != "" {
 		n.cluster = cluster.New(n.Server, n.Hub, cfg.NATS.Prefix)
@@ -112,6 +114,14 @@ func (n *Node) routePolling(ctx context.Context) (err error) {
 func (n *Node) startMailboxes(ctx context.Context) error {
 	n.onStop(n.mailboxes.Close)
 	return n.mailboxes.Start(ctx)
+}
+
+// startRecorder waits until what engines deliver is stored, so that no client comes before the gap of a restart.
+func (n *Node) startRecorder(ctx context.Context) error {
+	n.Recorder.Start(n.storage.Store, n.storage.meta)
+	n.onStop(n.Recorder.Close)
+	n.Recorder.Settle(ctx)
+	return nil
 }
 
 // joinCluster gives the cluster a NATS connection of its own, so that the store's traffic and the

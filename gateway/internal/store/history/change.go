@@ -23,6 +23,8 @@ var (
 	ErrKeyReused = errors.New("the key has been used for another publication")
 	// ErrNoPublication is for removing an offset that has not been given.
 	ErrNoPublication = errors.New("the topic has had no publication with that offset")
+	// ErrFenced is for a publication whose term is over.
+	ErrFenced = errors.New("another node has begun to store these publications")
 
 	errTurnOver = errors.New("another node has begun to compact the history")
 )
@@ -104,6 +106,13 @@ func (a *application) apply(c *change) {
 }
 
 func (a *application) append(c *change) {
+	if c.term != 0 && c.term != a.term {
+		a.offset += c.size
+		for range c.count {
+			a.settled(Result{}, ErrFenced)
+		}
+		return
+	}
 	t := a.topics[string(c.topic)]
 	if t == nil {
 		t = new(a.lookup(string(c.topic)))
@@ -190,6 +199,8 @@ func (s *state) edit(c *change) error {
 	case kindTick:
 	case kindBreak:
 		s.addBreak(parseScope(string(c.topic)))
+	case kindFence:
+		s.term = c.offset
 	case kindBegin:
 		s.turn = s.position
 	case kindEnd:

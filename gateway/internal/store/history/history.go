@@ -221,6 +221,16 @@ func (h *History) Break(ctx context.Context, scope Scope) error {
 	return nil
 }
 
+// Fence begins a term. Publications of any other that reach a log later are refused, such as those of a paused node.
+func (h *History) Fence(ctx context.Context, term uint64) error {
+	for _, p := range h.Partitions {
+		if err := p.commit(ctx, change{kind: kindFence, offset: term}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Usage is what a history holds, as far as this node knows.
 type Usage struct{ Topics, Publications, Bytes int }
 

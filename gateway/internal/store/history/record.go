@@ -41,6 +41,9 @@ const (
 	// kindSwept says that the garbage from sequence first to offset has been deleted.
 	kindSwept
 
+	// kindFence has a term in offset; see Fence.
+	kindFence
+
 	kinds
 )
 
@@ -53,6 +56,7 @@ type change struct {
 	owner       Owner
 	count, size int
 	keys        []keyed // one for each publication, or none
+	term        uint64
 
 	epoch, first, offset uint64 // epoch is the topic's, as the writer knew it
 	turn                 uint64
@@ -91,7 +95,7 @@ const (
 	maxDirectory = 40 << 10
 
 	// changeSize, keyedSize and extentSize are the most that each takes in a directory, apart from a topic's name.
-	changeSize, keyedSize, extentSize = 64, 24, 96
+	changeSize, keyedSize, extentSize = 72, 24, 96
 
 	// A body starts with a tag, which tells it from another that got the same sequence after NATS lost writes.
 	tagSize = 4
@@ -110,7 +114,7 @@ func (c *change) appendTo(dst []byte) []byte {
 		dst = varint.Append(dst, c.epoch, c.first, c.offset, c.turn, c.gone.Offset, c.gone.Serial)
 		return appendExtents(dst, c.extents)
 	}
-	dst = varint.Append(dst, uint64(c.owner), uint64(c.count), uint64(c.size), uint64(len(c.keys)))
+	dst = varint.Append(dst, uint64(c.owner), uint64(c.count), uint64(c.size), c.term, uint64(len(c.keys)))
 	for _, k := range c.keys {
 		dst = varint.Append(append(dst, k.key[:]...), uint64(k.checksum), uint64(k.size))
 	}
@@ -126,6 +130,7 @@ func readChange(r *varint.Reader) (c change, ok bool) {
 		return c, !r.Bad && c.kind < kinds && (c.kind != kindRetain || c.retention.valid())
 	}
 	c.owner, c.count, c.size = Owner(r.Number()), int(uint32(r.Number())), int(uint32(r.Number()))
+	c.term = r.Number()
 	for n := r.Number(); n > 0 && !r.Bad; n-- {
 		var k keyed
 		copy(k.key[:], r.Take(uint64(len(k.key))))

@@ -41,7 +41,7 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 		written += int64(len(buf))
 		buf = buf[:0]
 	}
-	put(snapshotVersion, im.id, im.serial, uint64(im.time), uint64(im.written), im.forgotten, im.epoch, im.turn, im.accounted)
+	put(snapshotVersion, im.id, im.serial, uint64(im.time), uint64(im.written), im.forgotten, im.epoch, im.turn, im.accounted, im.term)
 	put(uint64(len(im.garbage)))
 	put(slices.Sorted(maps.Keys(im.garbage))...)
 	put(uint64(len(im.breaks)))
@@ -86,7 +86,7 @@ func readState(content io.Reader) (*state, error) {
 		}
 	}
 	s.id, s.serial, s.time, s.written = r.Number(), r.Number(), int64(r.Number()), int(r.Number())
-	s.forgotten, s.epoch, s.turn, s.accounted = r.Number(), r.Number(), r.Number(), r.Number()
+	s.forgotten, s.epoch, s.turn, s.accounted, s.term = r.Number(), r.Number(), r.Number(), r.Number(), r.Number()
 	each(func() { s.garbage[r.Number()] = struct{}{} })
 	each(func() {
 		s.breaks = append(s.breaks, Break{Scope: parseScope(r.Text()), Serial: r.Number(), Time: int64(r.Number())})

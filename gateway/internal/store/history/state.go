@@ -20,6 +20,7 @@ type state struct {
 	topics map[string]*topic
 	newest *topic  // of a list in the order of the topics' last publications
 	breaks []Break // whose elements never change
+	term   uint64  // of the last fence
 
 	// forgotten is the newest serial of any topic that has been forgotten, and epoch the value of serial when the last
 	// one was.

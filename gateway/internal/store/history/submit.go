@@ -19,6 +19,8 @@ type Publication struct {
 	Keyed    bool
 	Key      Key
 	Checksum uint32
+	// Term, if it is not 0, must be that of the last Fence when the publication reaches the log.
+	Term uint64
 }
 
 // Cost returns the most that storing a publication adds to what its owner holds.

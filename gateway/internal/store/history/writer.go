@@ -115,7 +115,8 @@ func (w *writer) newFit() func(c, before *queuedChange) bool {
 
 // continues reports whether a publication can share one change with the one before.
 func (c *queuedChange) continues(before *queuedChange) bool {
-	return before != nil && c.lane == before.lane && c.Retention == before.Retention && c.Owner == before.Owner && c.Keyed == before.Keyed
+	return before != nil && c.lane == before.lane && c.Retention == before.Retention && c.Owner == before.Owner &&
+		c.Keyed == before.Keyed && c.Term == before.Term
 }
 
 // encode returns a record's directory and body.
@@ -143,6 +144,7 @@ func encode(h *header, rules *Rules, queued []queuedChange) (directory, body []b
 		}
 		if i+1 == len(queued) || !queued[i+1].continues(q) {
 			c.topic, c.retention, c.owner = append(c.topic[:0], q.lane.topic...), rules.retentionOf(q.lane.topic, q.Retention), q.Owner
+			c.term = q.Term
 			directory = c.appendTo(directory)
 			c = change{topic: c.topic, keys: c.keys[:0]}
 		}

@@ -36,12 +36,15 @@ func WillFlush(ctx context.Context) bool { return ctx.Value(willFlushKey{}) != n
 const (
 	// callWeight is what any call counts towards an engine's queue.
 	callWeight = 64
-	// syncTimeout is the longest that a client's subscribe waits for the engines.
-	syncTimeout = 1500 * time.Millisecond
+	// SyncTimeout is the longest that a client's subscribe waits for the engines.
+	SyncTimeout = 1500 * time.Millisecond
 )
 
 // Set is a gateway's engines. It is safe for concurrent use and never blocks.
 type Set struct {
+	// Observer is set before the set is used.
+	Observer Observer
+
 	server   *loop.Server
 	names    func() []shard.Name
 	failures prometheus.Counter
@@ -49,6 +52,7 @@ type Set struct {
 	cancel   context.CancelFunc
 
 	attached atomic.Int32  // how many engines are
+	plain    atomic.Int32  // how many of those cannot confirm
 	busy     atomic.Int32  // how many workers have a goroutine
 	finished chan struct{} // signalled when one of those ends
 	mu       sync.Mutex    // also guards the workers' queues
@@ -96,19 +100,32 @@ func (s *Set) Attach(e Engine, reset bool) {
 	names := make(chan []shard.Name, 1)
 	s.mu.Lock()
 	w := s.workerOf(e)
+	lost := reset && w.attached
 	reset = reset || !w.attached
 	if !w.attached {
 		ctx, cancel := context.WithCancel(s.ctx)
 		w.attached, w.stopWatching = true, cancel
-		s.attached.Add(1)
+		s.count(e, 1)
 		go s.watch(ctx, e)
 	}
 	if reset {
+		w.resets++
 		w.push(call{kind: callReset, names: names})
 	}
 	s.mu.Unlock()
+	if lost {
+		s.Observer.Lost()
+	}
 	if reset {
 		names <- s.names()
+		s.Observer.Changed()
+	}
+}
+
+func (s *Set) count(e Engine, step int32) {
+	s.attached.Add(step)
+	if !confirms(e) {
+		s.plain.Add(step)
 	}
 }
 
@@ -118,8 +135,9 @@ func (s *Set) Detach(e Engine) {
 	defer s.mu.Unlock()
 	if w := s.workers[e]; w != nil && w.attached {
 		w.attached = false
-		s.attached.Add(-1)
+		s.count(e, -1)
 		w.stopWatching()
+		s.Observer.Lost()
 		if !w.running {
 			delete(s.workers, e)
 		}
@@ -162,11 +180,11 @@ func (s *Set) Publish(e Engine, topic string, data []byte) error {
 func (s *Set) Attached() bool { return s.attached.Load() > 0 }
 
 // Sync calls done, on another goroutine, once each attached engine has acted on the changes noted so far. It waits no
-// longer than syncTimeout, since a broker that is away must not hold up the clients.
+// longer than SyncTimeout, since a broker that is away must not hold up the clients.
 func (s *Set) Sync(done func()) {
 	var left atomic.Int64
 	finish := sync.OnceFunc(done)
-	timeout := time.AfterFunc(syncTimeout, finish)
+	timeout := time.AfterFunc(SyncTimeout, finish)
 	reached := func() {
 		if left.Add(-1) == 0 && timeout.Stop() {
 			go finish()

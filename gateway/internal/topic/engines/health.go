@@ -64,8 +64,12 @@ func (s *Set) watch(ctx context.Context, e Engine) {
 		case err != nil && !down:
 			s.failures.Inc()
 			s.server.Log.Warn("an engine is down: what its broker publishes is lost meanwhile", "engine", nameOf(e), "cause", err)
+			if !confirms(e) { // one that does tells of its losses by itself, and its error may be about one channel
+				s.Observer.Lost()
+			}
 		case err == nil && down:
 			s.server.Log.Info("an engine is back", "engine", nameOf(e))
+			s.Observer.Changed()
 		}
 		down = err != nil
 	}

@@ -94,6 +94,7 @@ func (r *excerpter) read() error {
 		return nil
 	}
 	page.Complete = true
+	page.Broken = r.Since != nil && r.Since.Epoch != "" && stored.ParseEpoch(r.Since.Epoch).Break != t.Epoch.Break
 	room := cmp.Or(r.MaxBytes, math.MaxInt)
 	for {
 		if run.Epoch.ID != t.Epoch.ID || !r.Reverse && run.Gone.Offset > offset {
@@ -139,7 +140,7 @@ func (r *excerpter) judge(t *stored.Topic) (err error) {
 	case lost > r.Since.Offset || r.Since.Offset > t.Newest.Offset:
 		page.Complete = false
 	case r.Since.Epoch != "":
-		page.Complete = stored.ParseEpoch(r.Since.Epoch).Break == t.Epoch.Break
+		page.Complete = !page.Broken
 	case t.FreshBreak:
 		var had stored.Run
 		had, err = r.partition.Before(r.topic, r.Since.Offset+1)

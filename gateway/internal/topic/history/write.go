@@ -81,7 +81,7 @@ func (h *History) prepare(p *hub.Publication, key hub.Key, rule *rules.Rule) (st
 	if most := rule.Pool.MaxBytes / 2; len(pub.Data) > most {
 		return pub, h.explain(fmt.Errorf("%w: it may take %d bytes, half of %s", stored.ErrTooLarge, most, settingOf(rule.Pool)))
 	}
-	pub.Owner = ownerNamed(p.Sender.User)
+	pub.Owner, pub.Term = ownerNamed(p.Sender.User), key.Term
 	if key.Request != "" {
 		sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %d", p.Topic, key.Request, key.Index))
 		pub.Keyed, pub.Key, pub.Checksum = true, stored.Key(sum[:]), checksum(p.Fields())
@@ -120,6 +120,11 @@ func (h *History) Remove(ctx context.Context, topic string, offset uint64) error
 // Break implements hub.History.
 func (h *History) Break(ctx context.Context, pattern string) error {
 	return h.BreakScope(ctx, stored.Scope{Pattern: pattern})
+}
+
+// Fence implements hub.History.
+func (h *History) Fence(ctx context.Context, term uint64) error {
+	return h.change(func(o *opened) error { return o.Fence(ctx, term) })
 }
 
 func (h *History) change(do func(*opened) error) error {

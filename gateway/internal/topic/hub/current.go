@@ -36,7 +36,7 @@ func (r request) finishPositioned(n needs, done func(Subscribed, error)) {
 	finish := func(e Excerpt, err error) {
 		// The client's offset is that of the value that it has. With the head's, one that was cut off
 		// just before the current value would never ask for it.
-		r.has.Epoch = e.Head.Epoch
+		r.has.Epoch, r.stale = e.Head.Epoch, e.Broken
 		if since := r.From.Since; since != nil && !e.OtherEpoch && since.Offset <= e.Head.Offset {
 			r.has.Offset = since.Offset
 		}

@@ -31,6 +31,8 @@ type History interface {
 	// Break says that publications to a pattern's topics may have gone unstored. Their subscribers are interrupted, and
 	// earlier positions and event ids get a gap.
 	Break(ctx context.Context, pattern string) error
+	// Fence refuses, from now on, the publications whose Key has another term.
+	Fence(ctx context.Context, term uint64) error
 
 	// Attend has this node get the stored publications of names for as long as they have subscribers. It reports whether
 	// the node got them already. If not, a Barrier says when it does.
@@ -75,6 +77,8 @@ type Key struct {
 	Request string
 	// Index counts the request's earlier publications to the same topic.
 	Index int
+	// Term, if it is not 0, is that of the node that stores an engine's publication; see History.Fence.
+	Term uint64
 }
 
 // Receipt says where a publication is stored.
@@ -143,6 +147,8 @@ type Excerpt struct {
 	Head Position
 	// Complete says that nothing is missing between the position that was asked for and Head.
 	Complete bool
+	// Broken says that publications after the position may have gone unstored, so even the newest may be missing.
+	Broken bool
 	// More says that the excerpt was cut short.
 	More bool
 	// OtherEpoch says that the position is of another numbering. The excerpt is then empty.

@@ -97,6 +97,14 @@ func (h *Hub) Hold(holds func(topic string) bool) {
 	})
 }
 
+// Holds reports whether topic's publications are being held.
+func (h *Hub) Holds(topic string) bool {
+	g := &h.offLoopGate
+	g.passing.RLock()
+	defer g.passing.RUnlock()
+	return g.holds != nil && g.holds(topic)
+}
+
 // RefuseHeld answers the publications that are held with err.
 func (h *Hub) RefuseHeld(err error) {
 	h.eachGate(func(_ *loop.Loop, g *gate) (answers []func()) {

@@ -38,6 +38,8 @@ type Hub struct {
 	// OnPresence, if set, is called when a client of this node joins or leaves a
 	// presence topic. It runs under a lock, so it must not block or call the hub.
 	OnPresence func(topic string, who Identity, joined bool)
+	// OnRules, if set, is called when the rules have changed. It must not block.
+	OnRules func()
 	// Tap, if set, is called with each publication's topic, on the publisher's goroutine.
 	Tap atomic.Pointer[func(topic []byte)]
 

@@ -14,8 +14,9 @@ type Packed struct {
 }
 
 const (
-	flagClashes = 1 // the opposite of noneExact
-	shapeMask   = fitsAll | onlyData
+	flagClashes    = 1  // the opposite of noneExact
+	flagFromEngine = 16 // a stored publication whose Scope is ThisNode
+	shapeMask      = fitsAll | onlyData
 	// tailShift is where Flags has the size of an Info among the fields.
 	tailShift = 7
 )
@@ -25,6 +26,9 @@ func (p *Publication) Pack(room []byte) Packed {
 	k := Packed{Flags: uint64(p.shape), SenderID: p.Sender.ID, Binary: p.Binary, Fields: [3][]byte{p.Extra}}
 	if p.shape&noneExact == 0 {
 		k.Flags |= flagClashes
+	}
+	if p.Scope == ThisNode {
+		k.Flags |= flagFromEngine
 	}
 	if !p.signed || p.Sender.ID == 0 {
 		return k
@@ -47,6 +51,9 @@ func (p *Publication) Unpack(k Packed) {
 	}
 	p.shape, p.Extra, p.Binary = shape(k.Flags)&shapeMask, fields, k.Binary
 	p.data = place{}
+	if k.Flags&flagFromEngine != 0 {
+		p.Scope = ThisNode
+	}
 	p.Sender, p.signed = Identity{ID: k.SenderID}, len(info) > 0
 	if p.signed {
 		p.Sender = parseIdentity(k.SenderID, info)

@@ -15,6 +15,9 @@ func (h *Hub) Rules() *rules.Set { return h.rules.Load() }
 func (h *Hub) SetRules(set *rules.Set) {
 	old := h.rules.Swap(set)
 	h.clientPatterns.followRules()
+	if h.OnRules != nil {
+		h.OnRules()
+	}
 	for _, name := range h.table.Names() {
 		if !name.Pattern && old.For(name.Text).Presence != set.For(name.Text).Presence {
 			h.reviewMembers(name)

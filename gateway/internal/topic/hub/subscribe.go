@@ -108,6 +108,7 @@ type request struct {
 	plain  []*subscription
 	stored []*subscription // those that From applies to
 	has    Position        // see finishPositioned
+	stale  bool            // a newer value of that topic may have gone unstored
 	cursor Cursor          // over those, if there are any
 }
 
@@ -215,7 +216,7 @@ func (r *request) join() (answer Subscribed, err error) {
 		err = (&Backlog{request: *r}).resume(&answer)
 	}
 	if r.has.Epoch != "" {
-		answer.Latest, answer.Recovered, answer.Page.Head = true, r.From.Since != nil, r.has
+		answer.Latest, answer.Recovered, answer.Page.Head = true, r.From.Since != nil && !r.stale, r.has
 	}
 	if c.kind.role == Listed && len(r.names) == 1 {
 		answer.Peers = h.peersBefore(c, r.names[0].Text, r.subs)
