@@ -96,3 +96,29 @@ func TestRulesThatChangeDuringACallApplyToTheRestOfIt(t *testing.T) {
 		t.Errorf("the retry got %s", retry)
 	}
 }
+
+func TestCallsDuringReloadsDeliverEachItemOnceAndInOrder(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, withHistory)
+	s := g.Stream("/events?topic=t")
+	reloads := make(chan error, 1)
+	go func() {
+		var err error
+		for n := 0; n < 8 && err == nil; n++ {
+			err = g.SetTopicRules(t.Context(), []gateway.TopicRule{{Match: "t", History: new(n%2 == 0)}})
+		}
+		reloads <- err
+	}()
+	const size = 200
+	for call := 0; len(reloads) == 0; call++ {
+		item := func(n int) string { return fmt.Sprintf(`{"topic":"t","data":%d}`, call*size+n) }
+		publish(t, g.Target, fmt.Sprint(call), array(size, item), http.StatusOK)
+		for n := range size {
+			s.Expect(item(n))
+		}
+	}
+	if err := <-reloads; err != nil {
+		t.Error(err)
+	}
+	expectNoMore(t, s, "t", g.Target)
+}
