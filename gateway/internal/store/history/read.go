@@ -154,6 +154,15 @@ func (t *Topic) Since(time int64) (most int, from uint64) {
 	return int(end - start(i)), start(min(i+1, len(extents)))
 }
 
+// SerialBefore returns a serial that is just before t's publications from an offset on, or MaxUint64 if it has none. The
+// offset is one that Since has returned.
+func (t *Topic) SerialBefore(offset uint64) uint64 {
+	if i := t.topic.search(offset - 1); i < len(t.topic.extents) {
+		return t.topic.extents[i-1].serial
+	}
+	return math.MaxUint64
+}
+
 // IsWhole reports whether t has dropped nothing. It blocks.
 func (p *Partition) IsWhole(t *Topic) (bool, error) {
 	if extents := t.topic.extents; t.topic.floor > 0 || len(extents) == 0 || extents[0].oldest() > t.cutoff {

@@ -41,21 +41,21 @@ func TestANodeKnowsWhatAnotherHasAcknowledged(t *testing.T) {
 	}
 }
 
-func TestResumingReadsNoPublicationFromTheStore(t *testing.T) {
+func TestClientsThatResumeShareTheirReads(t *testing.T) {
 	a, b, _, server := pair(t)
-	start := openingID(t, b.Target, "/events?topic=h")
+	start := openingID(t, a.Target, "/events?topic=h")
 	publish(t, a.Target, numbers("h", 1, 20))
-	read(t, b.Target, "h")
 	conn, reads := server.Connect(), make(chan *nats.Msg, 1000)
-	if _, err := conn.ChanSubscribe("$JS.API.DIRECT.GET.signalbox_history", reads); err != nil || conn.Flush() != nil {
+	if _, err := conn.ChanSubscribe("$JS.API.DIRECT.GET.>", reads); err != nil || conn.Flush() != nil {
 		t.Fatal(err)
 	}
-	for range 100 {
+	const clients = 200
+	for range clients {
 		s := b.Stream("/events?topic=h", "Last-Event-ID", start)
 		expectNumbers(s, "h", 1, 20)
 		s.Close()
 	}
-	if conn.Flush() != nil || len(reads) > 0 {
+	if conn.Flush() != nil || len(reads) == 0 || len(reads) > clients/4 { // a few are for the log, and for the keeper
 		t.Errorf("the store was read %d times", len(reads))
 	}
 }

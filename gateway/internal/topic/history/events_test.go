@@ -167,3 +167,50 @@ func TestAStreamAtTheSubscriptionLimit(t *testing.T) {
 		t.Errorf("an EventSource got %+v", r)
 	}
 }
+
+// twoPartitions puts the topics h1 and h4 in different partitions.
+func twoPartitions(c *gateway.Config) { c.History.Partitions = 2 }
+
+func TestALargeLastStartsAtTheRightPublication(t *testing.T) {
+	t.Parallel()
+	g := gt.Start(t, keeping(10_000), twoPartitions)
+	for n := 1; n <= 6000; n += 500 {
+		publish(t, g.Target, numbers("h1", n, n+499))
+	}
+	for n := 1; n <= 3; n++ {
+		publish(t, g.Target, numbers("h4", n, n))
+	}
+	const path = "/events?topic=h1&topic=h4&last=5003"
+	s := g.Stream(path)
+	expectNumbers(s, "h1", 1001, 6000)
+	expectNumbers(s, "h4", 1, 3)
+
+	g.Admin(http.MethodDelete, "/api/history/h4?offset=1", "")
+	s = g.Stream(path)
+	expectNumbers(s, "h1", 1000, 6000)
+	publish(t, g.Target, numbers("h4", 4, 4))
+	expectNumbers(s, "h4", 2, 4)
+}
+
+func TestAPatternResumesOverThousandsOfTopics(t *testing.T) {
+	t.Parallel()
+	const topics = 3000
+	g := gt.Start(t, keeping(10))
+	start := openingID(t, g.Target, "/events?topic=h")
+	var items []string
+	for i := range topics {
+		items = append(items, fmt.Sprintf(`{"topic":"h%d","data":1}`, i))
+	}
+	publish(t, g.Target, "["+strings.Join(items, ",")+"]")
+	s, seen := gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?pattern=h*", "Last-Event-ID", start), map[string]bool{}
+	for range topics {
+		if event := s.Next(); event.Name == "" {
+			seen[event.Data] = true
+		}
+	}
+	if len(seen) != topics {
+		t.Errorf("%d of %d topics came", len(seen), topics)
+	}
+	publish(t, g.Target, numbers("h7", 2, 2))
+	expectNumbers(s, "h7", 2, 2)
+}

@@ -139,6 +139,7 @@ func leap(tails []*tail, count int) (passed int) {
 	for _, t := range tails {
 		for name, topic := range t.indexed {
 			_, from := topic.Since(time)
+			t.at.serial = min(t.at.serial, topic.SerialBefore(from))
 			passed += int(t.before[name] - from)
 			t.before[name] = from
 		}
