@@ -8,132 +8,265 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
-	"slices"
+	"os"
+	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 )
 
-// historyFlags make the topic "kept" keep all that a schedule publishes.
-var historyFlags = []string{"--history", "kept", "--history-size", "1000000"}
+const partitions = 3
 
-// keptTopic checks a topic with history. Its senders repeat each publication until it is
-// acknowledged. So every reader must get every one, once, at the acknowledged offset.
-type keptTopic struct {
-	t           *testing.T
-	stopSenders context.CancelFunc
+// storedRules has three kinds of topic. A kept one loses nothing during a schedule, a brief one soon drops its oldest
+// publications, and a price has only its latest.
+const storedRules = `
+[[topic]]
+match = "kept.*"
+history = true
+history-size = 10000000
+max-history-bytes = "8GiB"
 
-	mu           sync.Mutex
-	senders      int              // that have not stopped
-	acknowledged map[int]numbered // by offset
-	read         [][]numbered     // by reader
+[[topic]]
+match = "brief.*"
+history = true
+history-size = %d
+max-history-bytes = "1MiB"
+
+[[topic]]
+match = "price.*"
+latest = true
+`
+
+// writeRules gives the brief topics a size. A node takes it on when it next starts or reloads.
+func writeRules(t *testing.T, path string, size int) {
+	if err := os.WriteFile(path, fmt.Appendf(nil, storedRules, size), 0o600); err != nil {
+		t.Fatal(err)
+	}
 }
 
-func startKeptTopic(t *testing.T, c *clustertest.Cluster) *keptTopic {
-	var addrs, admins []string
+// topicIn returns a topic of a partition.
+func topicIn(partition int, prefix string) string {
+	for i := 0; ; i++ {
+		if topic := fmt.Sprint(prefix, i); history.PartitionOf([]byte(topic), partitions) == partition {
+			return topic
+		}
+	}
+}
+
+// checkStreams checks that the history was in several partitions, and that the keeper had work in the busy ones.
+func checkStreams(t *testing.T, c *clustertest.Cluster) {
+	js, _ := jetstream.New(c.NATS.Connect()) // only options can fail
+	stateOf := func(kind string) jetstream.StreamState {
+		stream, err := js.Stream(t.Context(), store.StreamName("signalbox", kind))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return stream.CachedInfo().State
+	}
+	for partition := range partitions {
+		kinds := log.HistoryKinds(partition)
+		records, pages := stateOf(kinds.Log), stateOf(kinds.Pages)
+		t.Logf("partition %d has records %d to %d, and %d of %d pages with %d bytes",
+			partition, records.FirstSeq, records.LastSeq, pages.Msgs, pages.LastSeq, pages.Bytes)
+		if partition < 2 && (records.FirstSeq <= 1 || pages.Msgs == 0 || pages.Msgs == pages.LastSeq) {
+			t.Errorf("in partition %d, the keeper has not moved publications, trimmed the log and deleted pages", partition)
+		}
+	}
+}
+
+// storedData is the data of a publication. Its number tells what the rest must be.
+type storedData struct {
+	numbered
+	Filler string
+}
+
+func dataOf(m numbered) storedData {
+	word := fmt.Sprintf("%d.%d ", m.Sender, m.N)
+	return storedData{m, strings.Repeat(word, []int{0, 10, 100, 2000}[m.N%4])}
+}
+
+// receipt is what a publish answers for one publication.
+type receipt struct {
+	Epoch  string
+	Offset int
+	ID     string
+}
+
+// storedTopics checks the topics that go through the history. Its senders repeat each publication until it is
+// acknowledged. So every reader must get every one, once, at the acknowledged offset, unless a rule drops it.
+type storedTopics struct {
+	t             *testing.T
+	addrs, admins []string
+	stopSenders   context.CancelFunc
+	stopReaders   context.CancelFunc
+	clients       sync.WaitGroup
+
+	// The busy topics and the price share two partitions. The quiet topic has the third, which most nodes do not use.
+	busy         []string
+	price, quiet string
+
+	mu       sync.Mutex
+	senders  int                     // that have not stopped
+	begun    map[string]int          // by topic, the publications that have been sent at least once
+	receipts map[string][]receipt    // by topic, in the order of their arrival
+	offsets  map[numbered]int        // of the acknowledged publications
+	taken    map[string]map[int]bool // the acknowledged offsets, by topic
+	readings []*reading
+}
+
+func startStoredTopics(t *testing.T, c *clustertest.Cluster) *storedTopics {
+	s := &storedTopics{
+		t: t, price: topicIn(0, "price."), quiet: topicIn(2, "kept."),
+		busy:  []string{topicIn(0, "kept.a"), topicIn(0, "kept.b"), topicIn(1, "kept."), topicIn(0, "brief."), topicIn(1, "brief.")},
+		begun: map[string]int{}, receipts: map[string][]receipt{}, offsets: map[numbered]int{}, taken: map[string]map[int]bool{},
+	}
 	for _, node := range c.Nodes {
-		addrs, admins = append(addrs, node.Addr), append(admins, node.Admins[0])
+		s.addrs, s.admins = append(s.addrs, node.Addr), append(s.admins, node.Admins[0])
 	}
-	reading, stopReaders := context.WithCancel(context.Background())
-	sending, stopSenders := context.WithCancel(reading)
-	k := &keptTopic{t: t, stopSenders: stopSenders, senders: len(addrs), acknowledged: map[int]numbered{}, read: make([][]numbered, 2*len(addrs))}
-	var clients sync.WaitGroup
-	t.Cleanup(func() { stopReaders(); clients.Wait() })
-	for i := range addrs {
-		clients.Go(func() { k.send(sending, reading, i, admins) })
-		clients.Go(func() { k.follow(reading, 2*i, addrs[i:i+1], time.Hour) })
-		clients.Go(func() { k.follow(reading, 2*i+1, addrs, 3*time.Second) })
+	running, stopReaders := context.WithCancel(context.Background())
+	sending, stopSenders := context.WithCancel(running)
+	s.stopSenders, s.stopReaders = stopSenders, stopReaders
+	t.Cleanup(func() { stopReaders(); s.clients.Wait() })
+
+	anyNode := func() string { return anyOf(s.admins) }
+	nodeOfTheMinute := func() string { return s.admins[time.Now().Minute()%len(s.admins)] }
+	senders := []storedSender{{topics: []string{s.price}, most: 1, node: anyNode}, {topics: []string{s.quiet}, most: 1, node: nodeOfTheMinute}}
+	for range s.admins {
+		senders = append(senders, storedSender{topics: s.busy, most: 8, node: anyNode})
 	}
-	return k
+	s.senders = len(senders)
+	s.startReaders(running)
+	for id, sender := range senders {
+		s.clients.Go(func() { s.send(sending, running, id, sender) })
+	}
+	return s
 }
 
-// send begins no publication once sending has ended, and repeats the last for as long as running lasts.
-func (k *keptTopic) send(sending, running context.Context, sender int, admins []string) {
-	for n := 0; sending.Err() == nil; n++ {
-		for m := (numbered{sender, n}); running.Err() == nil && !k.publish(m, admins[rand.IntN(len(admins))]); {
+func anyOf[T any](items []T) T { return items[rand.IntN(len(items))] }
+
+// storedSender makes requests of up to most publications, to any of its topics.
+type storedSender struct {
+	topics []string
+	most   int
+	node   func() string
+}
+
+type storedItem struct {
+	Topic string     `json:"topic"`
+	Data  storedData `json:"data"`
+}
+
+// send begins no request once sending has ended, and repeats the last for as long as running lasts.
+func (s *storedTopics) send(sending, running context.Context, id int, sender storedSender) {
+	newest := map[string]int{} // the sender's last offset in each topic
+	for n := 0; sending.Err() == nil; time.Sleep(clientPause) {
+		items := make([]storedItem, 1+rand.IntN(sender.most))
+		s.mu.Lock()
+		for i := range items {
+			items[i] = storedItem{anyOf(sender.topics), dataOf(numbered{id, n})}
+			s.begun[items[i].Topic]++
+			n++
+		}
+		s.mu.Unlock()
+		receipts := publishOnce(sender.node(), items)
+		for ; receipts == nil && running.Err() == nil; receipts = publishOnce(sender.node(), items) {
 			time.Sleep(clientPause)
 		}
-		time.Sleep(clientPause)
+		for i, r := range receipts {
+			if r.Offset <= newest[items[i].Topic] {
+				s.t.Errorf("%v got offset %d of %s, before an earlier publication of its sender", items[i].Data.numbered, r.Offset, items[i].Topic)
+			}
+			newest[items[i].Topic] = r.Offset
+			s.acknowledged(items[i], r)
+		}
 	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.senders--
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.senders--
 }
 
-func (k *keptTopic) publish(m numbered, admin string) (acknowledged bool) {
-	body := fmt.Sprintf(`{"topic":"kept","data":{"sender":%d,"n":%d}}`, m.Sender, m.N)
-	r, err := gt.TryDo(http.MethodPost, "http://"+admin+"/api/publish", body, "Idempotency-Key", fmt.Sprint(m.Sender, "-", m.N))
-	var answer struct{ Offset int }
+// publishOnce returns nil if the request has to be repeated.
+func publishOnce(admin string, items []storedItem) []receipt {
+	body, _ := json.Marshal(items)
+	key := fmt.Sprint(items[0].Data.Sender, "-", items[0].Data.N)
+	r, err := gt.TryDo(http.MethodPost, "http://"+admin+"/api/publish", string(body), "Idempotency-Key", key)
+	var answer struct{ Positions []receipt }
 	if err != nil || r.Status != http.StatusOK || json.Unmarshal([]byte(r.Body), &answer) != nil {
-		return false
+		return nil
 	}
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if other, taken := k.acknowledged[answer.Offset]; taken {
-		k.t.Errorf("%v and %v were both acknowledged at offset %d", other, m, answer.Offset)
-	}
-	k.acknowledged[answer.Offset] = m
-	return true
+	return answer.Positions
 }
 
-// follow reads the topic from its start, on any of addrs, with streams that last hold at most.
-func (k *keptTopic) follow(ctx context.Context, reader int, addrs []string, hold time.Duration) {
-	for lastID := ""; ctx.Err() == nil; time.Sleep(clientPause) {
-		stream, end := context.WithTimeout(ctx, hold)
-		request, _ := http.NewRequestWithContext(stream, http.MethodGet, "http://"+addrs[rand.IntN(len(addrs))]+"/events?topic=kept&last=1000", nil)
-		request.Close = true
-		if lastID != "" {
-			request.Header.Set("Last-Event-ID", lastID)
-		}
-		if response, err := http.DefaultClient.Do(request); err == nil {
-			eachEvent(response.Body, func(event gt.Event) {
-				k.got(reader, event)
-				if event.ID != "" {
-					lastID = event.ID
-				}
-			})
-			_ = response.Body.Close()
-		}
-		end()
+func (s *storedTopics) acknowledged(item storedItem, r receipt) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	topic := item.Topic
+	if s.taken[topic] == nil {
+		s.taken[topic] = map[int]bool{}
 	}
-}
-
-func (k *keptTopic) got(reader int, event gt.Event) {
-	if event.Name == "gap" {
-		k.t.Errorf("%s reader %d of the history was told of a gap", time.Now().Format("15:04:05.000"), reader)
+	if s.taken[topic][r.Offset] {
+		s.t.Errorf("%v is the second to be acknowledged at offset %d of %s", item.Data.numbered, r.Offset, topic)
 	}
-	var m struct{ Data *numbered }
-	_ = json.Unmarshal([]byte(event.Data), &m)
-	if m.Data != nil {
-		k.mu.Lock()
-		defer k.mu.Unlock()
-		k.read[reader] = append(k.read[reader], *m.Data)
+	s.taken[topic][r.Offset], s.offsets[item.Data.numbered] = true, r.Offset
+	s.receipts[topic] = append(s.receipts[topic], r)
+	if first := s.receipts[topic][0]; r.Epoch != first.Epoch {
+		s.t.Errorf("the epoch of %s has changed from %s to %s", topic, first.Epoch, r.Epoch)
 	}
 }
 
 // finish stops the senders, and compares what each reader got with what was acknowledged.
-func (k *keptTopic) finish() {
-	k.stopSenders()
-	gt.Eventually(k.t, "the last publications are acknowledged, and every reader has all", func() bool {
-		k.mu.Lock()
-		defer k.mu.Unlock()
-		return k.senders == 0 && !slices.ContainsFunc(k.read, func(read []numbered) bool { return len(read) < len(k.acknowledged) })
-	})
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	for reader, read := range k.read {
-		for i, m := range read {
-			if want, known := k.acknowledged[i+1]; !known || m != want {
-				k.t.Errorf("reader %d got %v at offset %d; acknowledged there: %t, %v", reader, m, i+1, known, want)
-				break
-			}
+func (s *storedTopics) finish() {
+	s.stopSenders()
+	s.awaitReaders()
+	s.stopReaders()
+	s.clients.Wait()
+	for _, admin := range s.admins {
+		for _, topic := range append([]string{s.quiet}, s.busy...) {
+			s.readWhole(admin, topic)
 		}
 	}
-	k.t.Logf("%d acknowledged publications with history", len(k.acknowledged))
-	if len(k.acknowledged) == 0 {
-		k.t.Error("nothing was published with history")
+	counts := map[string]int{}
+	for _, r := range s.readings {
+		counts[r.kind] += len(r.got)
+		if err := r.check(s.offsets); err != nil {
+			s.t.Errorf("the %s of %s that began at %s %v", r.kind, r.topic, r.began.Format("15:04:05.000"), err)
+		}
+	}
+	s.t.Logf("stored publications: %v; read: %v", s.begun, counts)
+	for _, kind := range readingKinds {
+		if counts[kind] == 0 {
+			s.t.Errorf("no %s got a publication", kind)
+		}
+	}
+}
+
+// awaitReaders waits until all is acknowledged, and the readers that stay have the last publication of their topics.
+func (s *storedTopics) awaitReaders() {
+	missing := func() string {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.senders > 0 {
+			return "a publication was never acknowledged"
+		}
+		for _, r := range s.readings {
+			if r.stays && (len(r.got) == 0 || s.offsets[r.got[len(r.got)-1].numbered] != s.begun[r.topic]) {
+				return fmt.Sprintf("a %s never got publication %d of %s", r.kind, s.begun[r.topic], r.topic)
+			}
+		}
+		return ""
+	}
+	for deadline := time.Now().Add(gt.Patience); missing() != "" && time.Now().Before(deadline); {
+		time.Sleep(100 * time.Millisecond)
+	}
+	if what := missing(); what != "" {
+		s.t.Error(what)
 	}
 }

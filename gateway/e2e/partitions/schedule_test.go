@@ -7,8 +7,10 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -34,6 +36,7 @@ type schedule struct {
 	*clustertest.Cluster
 	t      *testing.T
 	topics *topicHistory
+	rules  string // the path of the settings file
 }
 
 func breakFor(how func(relay.Group), which func(s *schedule, i, j int) relay.Group) func(*schedule, int, int, time.Duration) {
@@ -128,6 +131,20 @@ var faults = []fault{
 		time.Sleep(length)
 		s.Heal()
 	}},
+	{"reload a gateway's rules while another is cut off", func(s *schedule, i, j int, length time.Duration) {
+		s.Links(j).Cut()
+		s.reload(i)
+		time.Sleep(length)
+		s.Heal()
+	}},
+}
+
+// reload makes a gateway's rules differ from the others'.
+func (s *schedule) reload(i int) {
+	writeRules(s.t, s.rules, 20+rand.IntN(400))
+	if err := s.Nodes[i].Cmd.Process.Signal(syscall.SIGHUP); err != nil {
+		s.t.Error(err)
+	}
 }
 
 func (s *schedule) stop(i int) {
@@ -140,15 +157,17 @@ var faultLengths = []time.Duration{200 * time.Millisecond, 2 * time.Second, 8 * 
 
 // The document and the queues must be linearizable. On topics, each sender's
 // messages must come in order and once, or the subscriber must be told first.
-// On a topic with history, every reader must get all of them.
+// On topics with history, every reader must get all that their rules keep.
 func TestARandomScheduleOfFaults(t *testing.T) {
-	c := clustertest.Start(t, clustertest.Options{Flags: historyFlags})
+	rules := filepath.Join(t.TempDir(), "signalbox.toml")
+	writeRules(t, rules, 100)
+	c := clustertest.Start(t, clustertest.Options{Flags: []string{"--config", rules, "--history-partitions", fmt.Sprint(partitions)}})
 	var addrs []string
 	for _, node := range c.Nodes {
 		addrs = append(addrs, node.Addr)
 	}
-	s := &schedule{Cluster: c, t: t, topics: startTopicClients(t, c)}
-	kept := startKeptTopic(t, c)
+	s := &schedule{Cluster: c, t: t, topics: startTopicClients(t, c), rules: rules}
+	kept := startStoredTopics(t, c)
 	ctx, stop := context.WithCancel(t.Context())
 	var stored []*storedRound
 	var writers sync.WaitGroup
@@ -170,12 +189,14 @@ func TestARandomScheduleOfFaults(t *testing.T) {
 			time.Sleep(time.Duration(500+random.IntN(5000)) * time.Millisecond)
 		}
 		endRound()
+		s.reload(random.IntN(clustertest.Size))
 	}
 	c.AwaitHealthy()
 	stop()
 	writers.Wait()
 	s.topics.finish()
 	kept.finish()
+	checkStreams(t, c)
 	t.Logf("seed %d, faults: %v", *scheduleSeed, counts)
 	checkStoredRounds(t, c.Nodes[0].Target, stored)
 	for _, node := range c.Nodes {
