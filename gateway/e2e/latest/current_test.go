@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -51,7 +52,7 @@ func TestAPatternGetsEachCurrentValueOnce(t *testing.T) {
 
 func TestAStreamGetsAValueOnceThoughSeveralOfItsNamesMatch(t *testing.T) {
 	l := link{t: t, node: gt.Start(t, prices)}
-	topics := []string{"px.a", "px.ab", "px.b"}
+	topics := slices.Concat(numbered("px.a", 300), numbered("px.b", 300), []string{"px.a", "px.b"})
 	publish(t, l.node.Target, series(1, 1, topics...)...)
 	s := protocols[1].subscribe(l, "px.a*", "px.a", "px.*")
 	s.until(1, topics...)
@@ -218,4 +219,30 @@ func TestAMailboxThatMovesKeepsWhatItWasOwedAndRepeatsNothing(t *testing.T) {
 	s.expect(value{"px.owed", 2})
 	publish(t, successor.Target, value{"px.had", 2})
 	s.expect(value{"px.had", 2})
+}
+
+func TestSubscribersOfANodeThatWasCutOffStayAndGetTheLastValue(t *testing.T) {
+	url := natstest.Single(t).URL()
+	network := relay.New(t, strings.TrimPrefix(url, "nats://"))
+	source := gt.Start(t, prices, gt.OnNATS(url))
+	l := link{t: t, node: gt.Start(t, prices, gt.OnNATS("nats://"+network.Addr))}
+	source.AwaitMetric("signalbox_cluster_nodes", 2)
+	publish(t, source.Target, value{"px.a", 1})
+	var subscribers []*subscriber
+	for _, p := range protocols[:2] {
+		subscribers = append(subscribers, p.subscribe(l, "px.a"), p.subscribe(l, "px.*"))
+	}
+	for _, s := range subscribers {
+		s.expect(value{"px.a", 1})
+	}
+	network.Cut()
+	publishPadded(t, source.Target, func() string { return strings.Repeat("x", 10_000) }, series(2, 3000, "px.a"))
+	network.Heal()
+	for _, s := range subscribers {
+		s.until(3000, "px.a")
+	}
+	publish(t, source.Target, value{"px.a", 3001})
+	for _, s := range subscribers {
+		s.expect(value{"px.a", 3001})
+	}
 }

@@ -30,7 +30,7 @@ func store(t *testing.T, h *hub.Hub, n int) {
 }
 
 func TestSubscribersShareTheEncodingOfAValueWhetherOrNotItWaits(t *testing.T) {
-	const subscribers, values = 40 * loops, 20
+	const subscribers, values = 100 * loops, 20
 	for _, delay := range []time.Duration{0, 300 * time.Millisecond} {
 		h, g := startHub(t, latestAfter(delay))
 		var envelopes atomic.Int32

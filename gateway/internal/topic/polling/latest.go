@@ -30,7 +30,7 @@ func (b *mailbox) takeValues() (took bool) {
 	}
 	b.discardPublications(func(had *hub.Publication) bool {
 		p := byTopic[string(had.Topic)]
-		if p != nil && p.Origin == had.Origin && p.Epoch == had.Epoch && p.Offset != 0 && p.Offset <= had.Offset {
+		if p != nil && p.Offset != 0 && p.Origin == had.Origin && p.Serial <= had.Serial {
 			delete(byTopic, string(had.Topic)) // the mailbox's former owner had got that far
 			return false
 		}
