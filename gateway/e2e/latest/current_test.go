@@ -163,6 +163,20 @@ func TestACentrifugeClientRecoversWithTheNewestIfItLacksIt(t *testing.T) {
 	}
 }
 
+func TestResumeGetsOnlyTheNewest(t *testing.T) {
+	node := gt.Start(t, prices, withHistory)
+	publish(t, node.Target, series(1, 5, "px.a")...)
+	calls := make(chan gateway.Message, 5)
+	recovered, err := node.Resume(t.Context(), "px.a", gateway.Position{Offset: 2}, func(m gateway.Message) { calls <- m })
+	if !recovered || err != nil {
+		t.Fatalf("got %v, %v", recovered, err)
+	}
+	gt.Eventually(t, "the callback is called", func() bool { return len(calls) > 0 })
+	if m := <-calls; m.Position.Offset != 5 || m.Missed {
+		t.Errorf("got %+v", m)
+	}
+}
+
 func TestAStreamResumesItsHistoryAndGetsOnlyTheNewestValue(t *testing.T) {
 	for _, names := range []string{"topic=chat.a&topic=px.a", "pattern=*"} {
 		g := gt.Start(t, prices, func(c *gateway.Config) { c.History.Topics = []string{"chat.*"} }).Target

@@ -66,13 +66,15 @@ func TestARulesDelayHasItsPublicationsCompressedInBatches(t *testing.T) {
 		c.Compression, c.Topics = true, []gateway.TopicRule{{Match: "slow", BatchDelay: new(10 * time.Second)}}
 	})}
 	s := l.centrifuge()
-	s.Send(`{"id":2,"subscribe":{"channel":"slow"}}`)
-	s.Read()
+	for _, channel := range []string{"slow", "quick"} {
+		s.Send(`{"id":2,"subscribe":{"channel":%q}}`, channel)
+		s.Read()
+	}
 	publish(t, l.node.Target, value{"slow", 1})
 	s.Read()
 	publish(t, l.node.Target, series(2, 5, "slow")...)
-	s.Send(`{"id":3,"unsubscribe":{"channel":"other"}}`) // the reply takes them along
-	if frame := s.Read(); len(valuesIn(frame)) != 4 {
+	publish(t, l.node.Target, value{"quick", 1}) // which takes them along
+	if frame := s.Read(); len(valuesIn(frame)) != 5 {
 		t.Errorf("the frame is %s", frame)
 	}
 }
