@@ -27,7 +27,7 @@ func (n *Node) holdTopics(context.Context) error {
 	return nil
 }
 
-// agreeOnRules starts the history, with the most that any node asks for.
+// agreeOnRules gives the history and the hub the most that any node asks for.
 func (n *Node) agreeOnRules(ctx context.Context) error {
 	options := agreement.Options{
 		ID: n.id, Store: n.storage.Store, Notes: n.storage.meta, Hub: n.Hub, History: n.history, Log: n.log,

@@ -38,7 +38,7 @@ func (n *Node) hasOldHistory() bool {
 	return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, log.HistoryKinds(0).Log))
 }
 
-// startStore opens the store, takes the node's peer ids from it, and gives it to the history.
+// startStore opens the store, takes the node's peer ids from it, and loads its history.
 func (n *Node) startStore(ctx context.Context) (err error) {
 	n.storage, err = n.openStorage(ctx)
 	if err != nil {
@@ -59,8 +59,7 @@ func (n *Node) startStore(ctx context.Context) (err error) {
 	if n.cluster != nil {
 		n.cluster.SetID(first)
 	}
-	n.history.Start(n.storage.Store)
-	return nil
+	return n.history.Start(ctx, n.storage.Store)
 }
 
 // openStorage opens the embedded or the external store.

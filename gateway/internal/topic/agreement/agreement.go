@@ -189,7 +189,7 @@ func (a *Agreement) refuseHeld(err error) {
 
 // attempt goes as far as it can without other nodes, and reports whether this node's policy is in force.
 func (a *Agreement) attempt(ctx context.Context) (settled bool, err error) {
-	if a.serving { // the first loads the history, however long that takes
+	if a.serving { // the first applies the rules to the whole history, however large
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, attemptTimeout)
 		defer cancel()

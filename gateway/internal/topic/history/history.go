@@ -75,11 +75,15 @@ func New(server *loop.Server, topics *hub.Hub, cfg config.History) *History {
 	return h
 }
 
-// Start gives the history its store. Until SetRules has followed, writes and reads fail.
-func (h *History) Start(s *store.Store) {
+// Start gives the history its store, and loads what that has. No size or pool applies until SetRules has followed.
+func (h *History) Start(ctx context.Context, s *store.Store) error {
 	h.opening.Lock()
 	defer h.opening.Unlock()
 	h.store = s
+	if err := h.load(ctx, false); err != nil {
+		return fmt.Errorf("open the history: %w", err)
+	}
+	return nil
 }
 
 // ErrNoStore is for rules that store a topic, in a gateway that has started without a store.
