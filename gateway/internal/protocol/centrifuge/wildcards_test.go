@@ -215,3 +215,36 @@ func TestAPatternGetsTheCurrentValuesThatItMay(t *testing.T) {
 	c.expectMatch("px.*", "px.b", "2")
 	c.quiet()
 }
+
+func TestSubscriptionsWithAStarFollowAReload(t *testing.T) {
+	g := gt.Start(t, unstored)
+	reload := func(globs ...string) {
+		t.Helper()
+		var rules []gateway.TopicRule
+		for _, match := range globs {
+			rules = append(rules, gateway.TopicRule{Match: match, Wildcards: new(true)})
+		}
+		if err := g.SetTopicRules(t.Context(), rules); err != nil {
+			t.Fatal(err)
+		}
+	}
+	literal, pattern := connect(t, g.Target, ""), connect(t, g.Target, "")
+	literal.subscribe("px.*")
+	reload("px.a", "px.b")
+	pattern.subscribe("px.*")
+	publish(t, g.Target, "px.a", "1")
+	pattern.expectMatch("px.*", "px.a", "1")
+
+	reload("px.b", "px.c")
+	publish(t, g.Target, "px.a", "2")
+	publish(t, g.Target, "px.c", "2")
+	pattern.expectMatch("px.*", "px.c", "2")
+	publish(t, g.Target, "px.*", "3")
+	literal.Expect(`{"push":{"channel":"px.*","pub":{"data":3}}}`)
+	literal.ok(`"unsubscribe":{"channel":"px.*"}`)
+	g.AwaitMetric("signalbox_subscriptions", 1)
+
+	reload()
+	pattern.expectUnsubscribe("px.*", 2000)
+	g.AwaitMetric("signalbox_subscriptions", 0)
+}

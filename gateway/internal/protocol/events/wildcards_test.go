@@ -146,3 +146,23 @@ func TestAPatternReplaysOnlyWhatItMayGet(t *testing.T) {
 	publish(t, g.Target, 4, "px.a2")
 	s.Expect(event, "px.a2", 4)
 }
+
+func TestAStreamGetsOtherNodesTopicsThatAReloadOpens(t *testing.T) {
+	nats := natstest.Single(t)
+	here, there := gt.Start(t, gt.OnNATS(nats.URL()), withWildcards), gt.Start(t, gt.OnNATS(nats.URL()))
+	s := here.Stream("/events?pattern=*")
+	if err := here.SetTopicRules(t.Context(), []gateway.TopicRule{{Match: "fx.*", Wildcards: new(true)}}); err != nil {
+		t.Fatal(err)
+	}
+	here.Stream("/events?topic=x") // which begins when the other node has heard of all that this one wants
+	publish(t, there.Target, 1, "px.a", "fx.a")
+	s.Expect(event, "fx.a", 1)
+
+	if err := here.SetTopicRules(t.Context(), nil); err != nil {
+		t.Fatal(err)
+	}
+	if e := s.Next(); e.Name != "error" {
+		t.Fatalf("got %+v", e)
+	}
+	s.ExpectEnd()
+}
