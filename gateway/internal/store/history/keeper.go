@@ -48,7 +48,11 @@ func newKeeper(h *History) *keeper {
 	return k
 }
 
+// noteWrite has a node that publishes follow all partitions, since a user's share and an event id cover them all.
 func (k *keeper) noteWrite() {
+	for _, p := range k.Partitions {
+		p.Use()
+	}
 	now := time.Now().UnixNano()
 	if now-k.wrote.Swap(now) > int64(writerLifetime) {
 		wait.Wake(k.electNow)

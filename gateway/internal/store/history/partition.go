@@ -25,7 +25,7 @@ const (
 
 // Partition is one log, its pages and its index.
 //
-// A node follows the log only while it writes there, has subscribers there, or is the keeper. Otherwise the partition
+// A node follows the log only while it publishes, has subscribers there, or is the keeper. Otherwise the partition
 // sleeps, and costs the node nothing. Sync brings the index up to date either way.
 type Partition struct {
 	Index int

@@ -177,7 +177,7 @@ func (w *writer) commit(ctx context.Context, queued []queuedChange) {
 // prepare makes sure that the node will see its own record in the log.
 func (w *writer) prepare(ctx context.Context, grows bool) error {
 	p := w.partition
-	p.rouse(grows)
+	p.rouse(false)
 	var crowded bool
 	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
 	if grows {

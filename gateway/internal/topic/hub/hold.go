@@ -139,16 +139,10 @@ func (h *Hub) eachGate(change func(from *loop.Loop, g *gate) (answers []func()))
 // Flush blocks until the loops have run their tasks so far, and this node and those that respond have each other's
 // plain publications.
 func (h *Hub) Flush(ctx context.Context) error {
-	reached := make(chan struct{}, len(h.server.Loops))
-	for _, l := range h.server.Loops {
-		l.Post(loop.Func(func(*loop.Loop) { reached <- struct{}{} }), 0)
-	}
-	for range h.server.Loops {
-		select {
-		case <-reached:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	select {
+	case <-h.Checkpoint():
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 	return h.blockFor(ctx, needs{cluster: h.Cluster != nil})
 }
