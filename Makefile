@@ -68,7 +68,7 @@ soak: ## Run the long tests of load and faults
 	@.ci/prepare
 	go test -tags soak -count=1 -timeout 0 -v -p 1 ./gateway/e2e/... $(ARGS)
 
-upgrade: ## Upgrade from the last release, built from git history: embedded and on NATS, stopped and killed
+upgrade: ## Upgrade from the last release, built from git history: embedded and on NATS, stopped, killed and still running
 	go test -tags soak -count=1 -timeout 0 -v ./gateway/e2e/release $(ARGS)
 
 install: build ## Install signalbox in PREFIX/bin

@@ -66,7 +66,7 @@ func BackupWith(ctx context.Context, cfg Config, w io.Writer, options BackupOpti
 }
 
 // Restore loads a backup into a store that holds no data and that no gateway
-// uses. Of cfg it uses DataDir, Fsync, NATS and Logger.
+// uses. Of cfg it uses DataDir, Fsync, NATS, History.Partitions and Logger.
 //
 // A file that is cut, damaged or from a newer release is refused with nothing
 // changed. To know that, Restore reads r twice, from a temporary copy unless r
@@ -89,7 +89,7 @@ func Restore(ctx context.Context, cfg Config, r io.Reader) (BackupSummary, error
 		}
 		file = spooled
 	}
-	return summarise(backup.Restore(ctx, node.StoreOptions(cfg.withDefaults()), file))
+	return summarise(backup.Restore(ctx, node.StoreOptions(cfg.withDefaults()), node.HistoryLayout(cfg.withDefaults()), file))
 }
 
 func summarise(s format.Summary, err error) (BackupSummary, error) {

@@ -99,6 +99,11 @@ type restoreCmd struct {
 	File string `arg:"" help:"File to read, or - for standard input."`
 }
 
+func (c *restoreCmd) Settings() []flagtag.Setting {
+	partitions := flagtag.Of(&c.cfg, &c.cfg.History.Partitions)
+	return append(c.storageFlags.Settings(), partitions)
+}
+
 func (c *restoreCmd) Run(ctx context.Context) (err error) {
 	if err := c.check(); err != nil {
 		return err

@@ -11,10 +11,10 @@ import (
 	"time"
 )
 
-const (
-	formatName = "signalbox-backup"
-	version    = 1
-)
+const formatName = "signalbox-backup"
+
+// Version is the newest format version. Version 2 added to what is saved of a history.
+const Version = 2
 
 // The causes for which a file is refused.
 var (
@@ -42,6 +42,8 @@ type Record struct {
 	DeletedQueue *string       `json:"deletedQueue,omitempty"`
 	HistoryTopic *HistoryTopic `json:"historyTopic,omitempty"`
 	Publication  *Publication  `json:"publication,omitempty"`
+	HistoryGap   *HistoryGap   `json:"historyGap,omitempty"`
+	HistoryBreak *HistoryBreak `json:"historyBreak,omitempty"`
 	Revocation   *Revocation   `json:"revocation,omitempty"`
 }
 
@@ -61,6 +63,9 @@ type Subscriber struct {
 	Owner   string    `json:"owner,omitempty"`
 	Expires time.Time `json:"expires,omitzero"`
 	Topics  []string  `json:"topics"`
+	// Issued is the latest "iat" of its tokens, and Admin says that the first was an admin's.
+	Issued time.Time `json:"issued,omitzero"`
+	Admin  bool      `json:"admin,omitempty"`
 	// Info is the info claim that presence shows for it.
 	Info string `json:"info,omitempty"`
 }
@@ -72,20 +77,40 @@ type Message struct {
 	Body  json.RawMessage `json:"body"`
 }
 
-// HistoryTopic is a topic that has a history. Its publications follow it.
+// HistoryTopic is a topic that has a history. Its publications and gaps follow it, in the order of their offsets. An
+// offset after Dropped that is in neither has been removed.
 type HistoryTopic struct {
 	Topic string `json:"topic"`
 	// Offset is that of the topic's newest publication, whether or not it is still kept.
 	Offset uint64 `json:"offset"`
+	// Dropped is the newest offset that has been dropped. Without it, all before the first publication have been.
+	Dropped *uint64 `json:"dropped,omitempty"`
+	// TTL is in nanoseconds, and 0 if it is not known.
+	TTL time.Duration `json:"ttl,omitempty"`
 }
 
 // Publication is one publication in a topic's history.
 type Publication struct {
-	Topic  string    `json:"topic"`
-	Offset uint64    `json:"offset"`
-	Serial uint64    `json:"serial"`
+	Topic  string `json:"topic"`
+	Offset uint64 `json:"offset"`
+	// Serial is only in version 1, whose release needs it.
+	Serial uint64    `json:"serial,omitempty"`
 	Time   time.Time `json:"time"`
 	Body   []byte    `json:"body"`
+}
+
+// HistoryGap says that a topic's publications after the one before, and up to Offset, are missing.
+type HistoryGap struct {
+	Topic  string `json:"topic"`
+	Offset uint64 `json:"offset"`
+}
+
+// HistoryBreak says that publications to a pattern's topics may have gone unstored, without taking an offset.
+type HistoryBreak struct {
+	Pattern string `json:"pattern"`
+	// Scope narrows that down, in the history's own form.
+	Scope json.RawMessage `json:"scope,omitempty"`
+	Time  time.Time       `json:"time"`
 }
 
 // Revocation refuses a user's tokens that were issued before a time.

@@ -34,7 +34,7 @@ func readAll(file string) (records []Record, summary Summary, err error) {
 func writeAll(t *testing.T, records []Record) (string, Summary) {
 	t.Helper()
 	var file bytes.Buffer
-	w, err := NewWriter(&file, time.Date(2030, 1, 2, 3, 4, 5, 6, time.UTC))
+	w, err := NewWriter(&file, 1, time.Date(2030, 1, 2, 3, 4, 5, 6, time.UTC))
 	for _, r := range records {
 		switch {
 		case err != nil:
@@ -105,7 +105,7 @@ func TestBadFilesAreRefusedByCause(t *testing.T) {
 		"the file is empty":                   "",
 		"compressed with gzip":                "\x1f\x8b\x08",
 		"not a header":                        strings.Repeat("x", 1<<20),
-		"format version 2":                    `{"format":"signalbox-backup","version":2,"created":[]}`,
+		"format version 3":                    `{"format":"signalbox-backup","version":3,"created":[]}`,
 		"line 7: a queue has nonce 3 where 2": sealed(sampleLines + `{"message":{"queue":"q\n","nonce":3,"body":{}}}` + "\n"),
 		"not a JSON object":                   sealed(sampleLines + `{"message":{"queue":"r","nonce":0}}` + "\n"),
 		"a second document":                   sealed(sampleLines + `{"document":null}` + "\n"),

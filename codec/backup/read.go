@@ -105,8 +105,8 @@ func (r *reader) header() error {
 	switch {
 	case h.Format != formatName || h.Version < 1:
 		return fmt.Errorf(`%w: its first line is not a header with "format":%q and a version`, ErrNotBackup, formatName)
-	case h.Version > version:
-		return fmt.Errorf("%w: it has format version %d, and this binary reads up to %d", ErrNewer, h.Version, version)
+	case h.Version > Version:
+		return fmt.Errorf("%w: it has format version %d, and this binary reads up to %d", ErrNewer, h.Version, Version)
 	}
 	r.count(line)
 	return nil
@@ -142,7 +142,7 @@ func (r *reader) record(visit func(Record) error) error {
 		return nil
 	case entry.kinds() != 1:
 		return r.damaged(errors.New(`a record must have exactly one of "lastNode", "document", "subscriber", "message", ` +
-			`"deletedQueue", "historyTopic", "publication" and "revocation"`))
+			`"deletedQueue", "historyTopic", "publication", "historyGap", "historyBreak" and "revocation"`))
 	}
 	if err := r.tally.add(entry.Record); err != nil {
 		return r.damaged(err)

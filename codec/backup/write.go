@@ -24,8 +24,8 @@ type Writer struct {
 	tally tally
 }
 
-// NewWriter starts a backup.
-func NewWriter(w io.Writer, created time.Time) (*Writer, error) {
+// NewWriter starts a backup of the given format version.
+func NewWriter(w io.Writer, version int, created time.Time) (*Writer, error) {
 	b := &Writer{file: bufio.NewWriterSize(w, 64<<10), sum: sha256.New(), tally: newTally()}
 	b.lines = io.MultiWriter(b.file, b.sum)
 	return b, json.NewEncoder(b.lines).Encode(header{Format: formatName, Version: version, Created: created.UTC().Truncate(time.Second)})
@@ -40,11 +40,8 @@ func (w *Writer) Subscriber(sub Subscriber) error { return w.encode(Record{Subsc
 // DeletedQueue takes back the messages written so far of a queue.
 func (w *Writer) DeletedQueue(queue string) error { return w.encode(Record{DeletedQueue: &queue}) }
 
-// HistoryTopic writes a topic that has a history.
-func (w *Writer) HistoryTopic(t HistoryTopic) error { return w.encode(Record{HistoryTopic: &t}) }
-
-// Publication writes the next publication of the topic written last.
-func (w *Writer) Publication(p Publication) error { return w.encode(Record{Publication: &p}) }
+// History writes a record of the topics' history.
+func (w *Writer) History(r Record) error { return w.encode(r) }
 
 // Revocation writes a user's revocation.
 func (w *Writer) Revocation(r Revocation) error { return w.encode(Record{Revocation: &r}) }

@@ -36,7 +36,7 @@ var textChecks = []struct {
 	{`--\S+  `, checkReport},
 	{`--`, checkFlags},
 	{`signalbox: `, checkSettingErrors},
-	{`nodes with version`, checkMessage},
+	{`nodes of an earlier`, checkMessage},
 	{`\S+/  `, checkTree},
 	{`\w+ +> `, checkLayers},
 }
@@ -101,7 +101,7 @@ func checkSettingErrors(t *testing.T, text string) {
 
 // checkMessage finds the format of a message that takes an earlier release to provoke.
 func checkMessage(t *testing.T, text string) {
-	source, err := os.ReadFile(filepath.Join(manual.Root(), "gateway/internal/topic/cluster/connection.go"))
+	source, err := os.ReadFile(filepath.Join(manual.Root(), "gateway/internal/store/migrate/migrate.go"))
 	format := regexp.MustCompile(`\d+`).ReplaceAllString(strings.TrimSpace(text), "%d")
 	if err != nil || !strings.Contains(string(source), `"`+format) {
 		t.Errorf("no error starts with %q (%v)", format, err)

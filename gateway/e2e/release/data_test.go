@@ -11,6 +11,7 @@ import (
 	"time"
 
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
 // The archive keeps the empty folders that git would drop.
@@ -41,17 +42,44 @@ type stored struct {
 
 func releasedAnswers(t *testing.T) answers { return decode[answers](t, read(t, answersFile)) }
 
+// releasedDirectory returns a copy of the data directory that the release wrote.
+func releasedDirectory(t *testing.T) stored {
+	dir := t.TempDir()
+	run(t, "tar", "-xzf", dataArchive, "-C", dir)
+	return stored{answers: releasedAnswers(t), dir: dir}
+}
+
+// releasedNATS returns the same data on an external server.
+func releasedNATS(t *testing.T) (stored, *natstest.NATS) {
+	s, server := releasedDirectory(t), natstest.Single(t)
+	server.Load(s.dir)
+	return s.on(server.URL()), server
+}
+
+// on returns s as it is reached through url.
+func (s stored) on(url string) stored {
+	s.flags = []string{"--nats-url", url}
+	return s
+}
+
+func (s stored) command(binary string, flags ...string) *exec.Cmd {
+	kept := []string{"--polling-expiry", lifetime.String(), "--history", "chat.*", "--history-ttl", lifetime.String()}
+	return exec.Command(binary, gt.ServeArgs(s.dir, slices.Concat(s.flags, kept, flags)...)...)
+}
+
 func (s stored) serve(t *testing.T, binary string, flags ...string) *gt.Process {
 	t.Helper()
-	kept := []string{"--polling-expiry", lifetime.String(), "--history", "chat.*", "--history-ttl", lifetime.String()}
-	return gt.SpawnCommand(t, exec.Command(binary, gt.ServeArgs(s.dir, slices.Concat(s.flags, kept, flags)...)...))
+	return gt.SpawnCommand(t, s.command(binary, flags...))
+}
+
+// backup returns the command that saves s in file.
+func (s stored) backup(binary, file string, flags ...string) *exec.Cmd {
+	return exec.Command(binary, slices.Concat([]string{"backup", "--data-dir", s.dir, file}, s.flags, flags)...)
 }
 
 func TestTheReleasesDataDirectoryOpensWhole(t *testing.T) {
 	t.Parallel()
-	dir := t.TempDir()
-	run(t, "tar", "-xzf", dataArchive, "-C", dir)
-	findAllAndWriteOn(t, stored{answers: releasedAnswers(t), dir: dir})
+	findAllAndWriteOn(t, releasedDirectory(t))
 }
 
 func TestTheReleasesBackupRestoresWhole(t *testing.T) {
@@ -124,7 +152,7 @@ func findAllAndWriteOn(t *testing.T, s stored) {
 	g = s.serve(t, gt.Binary(t), withTokens...)
 	findRevocations(t, g, s.Revocations, "today")
 	stop(t, g)
-	run(t, gt.Binary(t), append([]string{"backup", "--data-dir", s.dir, filepath.Join(t.TempDir(), "backup.jsonl")}, s.flags...)...)
+	succeed(t, s.backup(gt.Binary(t), filepath.Join(t.TempDir(), "backup.jsonl")))
 }
 
 // findAll checks the document, every message of the queues, which have grown by

@@ -60,9 +60,26 @@ func lines(t *testing.T, name string) (found []string) {
 // run returns the output of a command that must succeed.
 func run(t *testing.T, program string, args ...string) string {
 	t.Helper()
-	output, err := exec.Command(program, args...).CombinedOutput()
+	return succeed(t, exec.Command(program, args...))
+}
+
+func succeed(t *testing.T, cmd *exec.Cmd) string {
+	t.Helper()
+	output, err := cmd.CombinedOutput()
 	if err != nil {
-		t.Fatalf("%s %.200s: %v\n%s", program, strings.Join(args, " "), err, output)
+		t.Fatalf("%.200s: %v\n%s", cmd, err, output)
 	}
 	return string(output)
+}
+
+// refuse checks that a command fails, and that its output has each of the texts.
+func refuse(t *testing.T, cmd *exec.Cmd, texts ...string) {
+	t.Helper()
+	child := gt.Launch(t, cmd)
+	gt.Eventually(t, "the command has ended", child.Exited)
+	for _, text := range texts {
+		if cmd.ProcessState.Success() || !strings.Contains(child.Logs(), text) {
+			t.Fatalf("%s, want a failure with %q", cmd.ProcessState, text)
+		}
+	}
 }

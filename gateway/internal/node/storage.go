@@ -6,8 +6,12 @@ import (
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
+	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history/format1"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/migrate"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/history"
 )
 
 // storeTimeout bounds one call on the store that nothing else bounds.
@@ -27,6 +31,11 @@ func StoreOptions(c config.Config) store.Options {
 	}
 }
 
+// HistoryLayout says how a migration or a restore builds a history.
+func HistoryLayout(c config.Config) stored.Options {
+	return stored.Options{Partitions: c.History.Partitions, Owner: history.OwnerOf}
+}
+
 func (n *Node) needsStore() bool {
 	c := &n.cfg
 	return c.NATS.URL != "" || c.Serves(protocolPolling) || c.Serves(protocolIcepeak) || c.Serves(protocolSeed) ||
@@ -35,7 +44,8 @@ func (n *Node) needsStore() bool {
 
 // hasOldHistory reports whether an earlier run has left a history. That must expire, and learn that it has lapsed.
 func (n *Node) hasOldHistory() bool {
-	return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, log.HistoryKinds(0).Log))
+	has := func(kind string) bool { return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, kind)) }
+	return has(log.HistoryKinds(0).Log) || has(format1.LogKind)
 }
 
 // startStore opens the store, takes the node's peer ids from it, and loads its history.
@@ -75,6 +85,9 @@ func (n *Node) openStorage(ctx context.Context) (*storage, error) {
 	}
 	n.measured.Do(func() { n.monitor.Measure(s, n.cfg.Seed.MaxQueues) })
 	m, err := meta.Open(ctx, s) // makes it a store that can be backed up, and refuses one that is half restored
+	if err == nil {
+		err = migrate.Run(ctx, s, m, HistoryLayout(n.cfg))
+	}
 	if err != nil {
 		s.Close()
 		return nil, err

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -10,6 +11,8 @@ import (
 
 	"golang.org/x/sys/unix"
 )
+
+var formatText = fmt.Appendln(nil, FormatVersion)
 
 // dataDir is the embedded server's directory, locked for as long as it is open.
 type dataDir struct{ *os.File }
@@ -38,33 +41,51 @@ func openDataDir(path string) (d dataDir, err error) {
 	return d, err
 }
 
+func (d dataDir) formatFile() string { return filepath.Join(d.Name(), "format") }
+
 // claimFormat checks the directory's format version before the server touches any file, or writes it on first use.
 func (d dataDir) claimFormat() error {
-	name := filepath.Join(d.Name(), "format")
-	version, err := d.readOrCreate(name, fmt.Appendln(nil, FormatVersion))
+	version, err := d.readOrCreate(d.formatFile(), formatText)
 	if err != nil {
 		return err
 	}
-	return CheckFormat(name, strings.TrimSpace(string(version)))
+	return CheckFormat(d.formatFile(), strings.TrimSpace(string(version)))
 }
 
-// readOrCreate returns a file's content. A file that does not exist gets the initial one, whole or not at all.
+// RaiseFormat gives the data directory, if there is one, this binary's format version.
+func (s *Store) RaiseFormat() error {
+	if s.Shared() {
+		return nil
+	}
+	d := s.embedded.dir
+	if version, err := os.ReadFile(d.formatFile()); err != nil || bytes.Equal(version, formatText) {
+		return err
+	}
+	return d.write(d.formatFile(), formatText)
+}
+
+// readOrCreate returns a file's content. A file that does not exist gets the initial one.
 func (d dataDir) readOrCreate(name string, initial []byte) ([]byte, error) {
 	if content, err := os.ReadFile(name); !errors.Is(err, fs.ErrNotExist) {
 		return content, err
 	}
+	return initial, d.write(name, initial)
+}
+
+// write gives a file its content, whole or not at all.
+func (d dataDir) write(name string, content []byte) error {
 	f, err := os.OpenFile(name+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	_, err = f.Write(initial)
+	_, err = f.Write(content)
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return nil, err
+		return err
 	}
 	if err := os.Rename(f.Name(), name); err != nil {
-		return nil, err
+		return err
 	}
-	return initial, d.Sync()
+	return d.Sync()
 }
 
 func (d dataDir) close() {

@@ -110,6 +110,13 @@ func (s *Store) Track(kind string, measure Measure) {
 	s.streams[kind] = measure
 }
 
+// Untrack undoes Track.
+func (s *Store) Untrack(kind string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.streams, kind)
+}
+
 // Usage returns the state of each open stream, by its kind. It fails if one does not answer.
 func (s *Store) Usage(ctx context.Context) (map[string]jetstream.StreamState, error) {
 	s.mu.Lock()

@@ -24,8 +24,8 @@ func parseVersion(text string) (numbers []int, ok bool) {
 	return []int{major, minor, patch}, err == nil
 }
 
-// FormatVersion is the layout of stored data that this binary reads and writes.
-const FormatVersion = 1
+// FormatVersion is the layout of stored data that this binary writes. Package migrate brings a store up to it.
+const FormatVersion = 2
 
 // CheckFormat refuses data that this binary did not, and could not, write.
 func CheckFormat(where, version string) error {

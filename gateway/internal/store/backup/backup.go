@@ -13,8 +13,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history/format1"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/migrate"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
@@ -42,11 +44,15 @@ func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (f
 			return format.Summary{}, cmp.Or(err, fmt.Errorf("%w: NATS holds no store with the prefix %q", store.ErrNotFound, s.Prefix))
 		}
 	}
-	file, err := format.NewWriter(w, time.Now())
+	b := backup{store: s, Options: how}
+	version, err := b.open(ctx)
+	if err := b.skipDamage(err); err != nil {
+		return format.Summary{}, err
+	}
+	b.file, err = format.NewWriter(w, version, time.Now())
 	if err != nil {
 		return format.Summary{}, err
 	}
-	b := backup{store: s, file: file, Options: how}
 	for _, save := range []func(context.Context) error{
 		b.saveNodeCounter, b.saveDocument, b.saveSubscribers, b.saveRevocations, b.saveHistory, b.saveQueues,
 	} {
@@ -54,13 +60,31 @@ func Write(ctx context.Context, opts store.Options, w io.Writer, how Options) (f
 			return format.Summary{}, err
 		}
 	}
-	return file.Close()
+	return b.file.Close()
 }
 
 type backup struct {
 	Options
 	store *store.Store
 	file  *format.Writer
+	meta  *meta.Meta // nil if it is damaged
+	old   bool       // the history is of format 1
+}
+
+// open returns the version of the file. A store that has not been migrated gets one that its own release can restore.
+func (b *backup) open(ctx context.Context) (version int, err error) {
+	copied := false
+	b.meta, err = meta.Open(ctx, b.store)
+	if err == nil {
+		copied, err = migrate.Copied(ctx, b.meta)
+	} else if errors.Is(err, store.ErrDamaged) {
+		copied, _ = history.Exists(ctx, b.store) // the best guess
+	}
+	b.old = !copied
+	if b.old {
+		return 1, err
+	}
+	return format.Version, err
 }
 
 // skipDamage passes over damage if the options say so.
@@ -73,11 +97,10 @@ func (b backup) skipDamage(err error) error {
 }
 
 func (b backup) saveNodeCounter(ctx context.Context) error {
-	m, err := meta.Open(ctx, b.store)
-	if err != nil {
-		return err
+	if b.meta == nil {
+		return nil
 	}
-	lastNode, err := m.LastNodeID(ctx)
+	lastNode, err := b.meta.LastNodeID(ctx)
 	if err != nil {
 		return err
 	}
@@ -93,12 +116,17 @@ func (b backup) saveDocument(ctx context.Context) error {
 }
 
 func (b backup) saveSubscribers(ctx context.Context) error {
+	if exists, err := log.MayExist(ctx, b.store, subscribers.Kind); !exists {
+		return err
+	}
 	all, err := subscribers.Open(ctx, b.store, 0)
 	if err != nil {
 		return err
 	}
 	return all.Each(ctx, func(sub subscribers.Subscriber) error {
-		return b.file.Subscriber(format.Subscriber{ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics, Info: sub.Info})
+		return b.file.Subscriber(format.Subscriber{
+			ID: sub.ID, Owner: sub.Owner, Expires: sub.Expires, Topics: sub.Topics, Issued: sub.Issued, Admin: sub.Admin, Info: sub.Info,
+		})
 	})
 }
 
@@ -107,7 +135,14 @@ func (b backup) saveRevocations(ctx context.Context) error {
 }
 
 func (b backup) saveHistory(ctx context.Context) error {
-	return history.Export(ctx, b.store, b.file.HistoryTopic, b.file.Publication)
+	if !b.old {
+		return history.Export(ctx, b.store, b.file.History, b.skipDamage)
+	}
+	old, err := format1.Load(ctx, b.store)
+	if err != nil {
+		return err
+	}
+	return old.Export(b.file.History)
 }
 
 func (b backup) saveQueues(ctx context.Context) error {

@@ -14,6 +14,7 @@ import (
 	format "github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
@@ -25,10 +26,13 @@ import (
 // sampleBackup has some of everything, with a document too large for one NATS message.
 func sampleBackup(t *testing.T) []byte {
 	var file bytes.Buffer
-	w, err := format.NewWriter(&file, time.Now())
+	w, err := format.NewWriter(&file, format.Version, time.Now())
 	err = errors.Join(err, w.LastNode(7),
 		w.Document(strings.NewReader(`{"a":"`+strings.Repeat("x", 3<<19)+`","n":12345678901234567890}`)),
-		w.Subscriber(format.Subscriber{ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}, Info: `{"n":1}`}))
+		w.Subscriber(format.Subscriber{
+			ID: "s", Owner: "ann", Expires: time.Unix(2e9, 0).UTC(), Topics: []string{"a.b", "*"}, Info: `{"n":1}`,
+			Issued: time.Unix(1e9, 0).UTC(), Admin: true,
+		}))
 	for i := range uint64(2 * log.MaxBatch) {
 		err = errors.Join(err, w.Message(format.Message{Queue: []string{"a.b", "🚦"}[i%2], Nonce: i / 2, Body: []byte(`{"k": 1}`)}))
 	}
@@ -64,7 +68,7 @@ func appendNow(t *testing.T, s *store.Store, queue string, nonce uint64) error {
 
 func mustRestore(t *testing.T, opts store.Options, file []byte) {
 	t.Helper()
-	if _, err := Restore(t.Context(), opts, bytes.NewReader(file)); err != nil {
+	if _, err := Restore(t.Context(), opts, history.Options{}, bytes.NewReader(file)); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -113,7 +117,7 @@ func TestABackupMovesEverythingFromEmbeddedToACluster(t *testing.T) {
 
 func TestABadFileOrAMissingStoreCreatesNothing(t *testing.T) {
 	opts, file := store.Options{DataDir: filepath.Join(t.TempDir(), "data")}, sampleBackup(t)
-	if _, err := Restore(t.Context(), opts, bytes.NewReader(file[:len(file)-100])); !errors.Is(err, format.ErrCut) {
+	if _, err := Restore(t.Context(), opts, history.Options{}, bytes.NewReader(file[:len(file)-100])); !errors.Is(err, format.ErrCut) {
 		t.Errorf("restore: %v", err)
 	}
 	if _, err := Write(t.Context(), opts, io.Discard, Options{}); !errors.Is(err, store.ErrNotFound) {
@@ -143,7 +147,7 @@ func TestRestoreNeverMixesWithData(t *testing.T) {
 			t.Fatal(err)
 		}
 		s.Close()
-		if _, err := Restore(t.Context(), opts, bytes.NewReader(file)); !errors.Is(err, ErrNotEmpty) || !strings.Contains(err.Error(), what) {
+		if _, err := Restore(t.Context(), opts, history.Options{}, bytes.NewReader(file)); !errors.Is(err, ErrNotEmpty) || !strings.Contains(err.Error(), what) {
 			t.Errorf("over %s: %v", what, err)
 		}
 		if id, err := nextNodeID(t, opts); id != 1 || err != nil {
@@ -167,7 +171,7 @@ func (f *failsSecondRead) Seek(_ int64, whence int) (int64, error) {
 
 func TestAnInterruptedRestoreIsNotServedAndCanBeFinished(t *testing.T) {
 	opts, file := store.Options{DataDir: t.TempDir()}, sampleBackup(t)
-	if _, err := Restore(t.Context(), opts, &failsSecondRead{bytes.NewReader(file), file}); !errors.Is(err, os.ErrClosed) {
+	if _, err := Restore(t.Context(), opts, history.Options{}, &failsSecondRead{bytes.NewReader(file), file}); !errors.Is(err, os.ErrClosed) {
 		t.Fatalf("restore: %v", err)
 	}
 	if _, err := nextNodeID(t, opts); !errors.Is(err, meta.ErrHalfRestored) {

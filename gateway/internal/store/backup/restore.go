@@ -14,8 +14,10 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/document"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history/format1"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/meta"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/migrate"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/queues"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/revocations"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/subscribers"
@@ -32,9 +34,13 @@ const (
 var ErrNotEmpty = errors.New("the store already holds data")
 
 // Restore loads a backup into the empty store that opts name. It checks the whole file before it opens the store. If it
-// is interrupted, the store cannot be opened until Restore has been run again with the same file.
-func Restore(ctx context.Context, opts store.Options, file io.ReadSeeker) (format.Summary, error) {
-	r := restorer{deleted: map[string]int{}, revocations: map[string]format.Revocation{}, inFlight: semaphore.NewWeighted(maxBytesInFlight)}
+// is interrupted, the store cannot be opened until Restore has been run again with the same file. The history is built
+// with layout.
+func Restore(ctx context.Context, opts store.Options, layout history.Options, file io.ReadSeeker) (format.Summary, error) {
+	r := restorer{
+		deleted: map[string]int{}, history: history.NewImporter(), layout: layout, revocations: map[string]format.Revocation{},
+		inFlight: semaphore.NewWeighted(maxBytesInFlight),
+	}
 	start, err := file.Seek(0, io.SeekCurrent)
 	if err != nil {
 		return format.Summary{}, err
@@ -68,7 +74,8 @@ type restorer struct {
 	resumed     bool           // an interrupted restore of the same file has left data in the store
 	deleted     map[string]int // how many lines that delete each queue are still to come
 	lastNode    uint64
-	history     history.Importer
+	history     *history.Importer
+	layout      history.Options
 	revocations map[string]format.Revocation // by user
 	meta        *meta.Meta
 	subscribers *subscribers.Map
@@ -86,12 +93,8 @@ func (r *restorer) firstPass(record format.Record) error {
 		r.deleted[*record.DeletedQueue]++
 	case record.Revocation != nil:
 		r.revocations[record.Revocation.User] = *record.Revocation
-	case record.HistoryTopic != nil:
-		return r.history.Topic(*record.HistoryTopic)
-	case record.Publication != nil:
-		return r.history.Publication(*record.Publication)
 	}
-	return nil
+	return r.history.Check(record)
 }
 
 func (r *restorer) begin(ctx context.Context) (err error) {
@@ -131,7 +134,7 @@ func (r *restorer) checkEmpty(ctx context.Context) error {
 	}
 	for kind, isEmpty := range map[string]func(context.Context) (bool, error){
 		"queues": r.queues.Empty, "subscribers": r.subscribers.Empty,
-		"history": func(ctx context.Context) (bool, error) { return history.IsEmpty(ctx, r.store) },
+		"history": r.historyIsEmpty,
 	} {
 		if empty, err := isEmpty(ctx); err != nil || !empty {
 			return cmp.Or(err, holds(kind))
@@ -143,7 +146,26 @@ func (r *restorer) checkEmpty(ctx context.Context) error {
 	return revocations.Export(ctx, r.store, func(format.Revocation) error { return holds("revocations") })
 }
 
+func (r *restorer) historyIsEmpty(ctx context.Context) (bool, error) {
+	copied, err := migrate.Copied(ctx, r.meta)
+	switch {
+	case err != nil:
+		return false, err
+	case copied:
+		return history.IsEmpty(ctx, r.store)
+	}
+	old, err := format1.Load(ctx, r.store)
+	return err == nil && len(old.Topics) == 0, err
+}
+
 func (r *restorer) load(ctx context.Context, file io.Reader) error {
+	// An earlier release may have made the empty store, or begun this restore.
+	if err := migrate.Run(ctx, r.store, r.meta, r.layout); err != nil {
+		return err
+	}
+	if err := r.history.Begin(ctx, r.store, r.layout); err != nil {
+		return err
+	}
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	summary, err := format.Read(file, func(record format.Record) error {
@@ -157,7 +179,7 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 		case record.Message != nil && r.deleted[record.Message.Queue] == 0:
 			return r.append(ctx, record.Message, fail)
 		}
-		return nil
+		return r.history.Add(ctx, record)
 	})
 	if err == nil {
 		err = r.inFlight.Acquire(ctx, maxBytesInFlight) // waits for the last messages
@@ -171,7 +193,7 @@ func (r *restorer) load(ctx context.Context, file io.Reader) error {
 	if err := revocations.Import(ctx, r.store, r.revocations); err != nil {
 		return err
 	}
-	if err := r.history.Commit(ctx, r.store); err != nil {
+	if err := r.history.Commit(ctx); err != nil {
 		return err
 	}
 	return r.meta.SetRestoring(ctx, "")
@@ -186,7 +208,9 @@ func (r *restorer) unlessDone(err, exists error) error {
 }
 
 func (r *restorer) putSubscriber(ctx context.Context, saved *format.Subscriber) error {
-	sub := subscribers.Subscriber{ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics, Info: saved.Info}
+	sub := subscribers.Subscriber{
+		ID: saved.ID, Owner: saved.Owner, Expires: saved.Expires, Topics: saved.Topics, Issued: saved.Issued, Admin: saved.Admin, Info: saved.Info,
+	}
 	_, err := r.subscribers.PutOver(ctx, sub, func(subscribers.Subscriber) bool { return true })
 	return err
 }

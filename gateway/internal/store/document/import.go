@@ -54,7 +54,7 @@ func (d *Document) Import(ctx context.Context, root tree.Value) error {
 // Export returns the whole document as JSON on one line, or nil if it was never written. It can nest twice
 // as deep as a client's message: a path and a value each have that limit.
 func Export(ctx context.Context, s *store.Store) (io.Reader, error) {
-	if exists, err := log.Exists(ctx, s, logKind); err != nil || !exists && s.Shared() {
+	if exists, err := log.MayExist(ctx, s, logKind); !exists {
 		return nil, err
 	}
 	d, err := open(ctx, s)

@@ -83,7 +83,7 @@ type Retention struct {
 
 // Rules say what the history keeps.
 type Rules struct {
-	// Retention returns false for a topic that is not stored.
+	// Retention returns false for a topic that is not stored. Its TTL then counts only if the topic has none yet.
 	Retention func(topic string) (Retention, bool)
 	Pools     []Pool
 	// MaxKeys is how many idempotency keys a partition remembers.
@@ -96,8 +96,12 @@ func (r *Rules) retentionOf(topic string, had Retention) Retention {
 	if r.Retention == nil { // before SetRules
 		return had
 	}
-	if retention, stored := r.Retention(topic); stored {
+	retention, stored := r.Retention(topic)
+	switch {
+	case stored:
 		return retention
+	case had.TTL == unknownTTL:
+		return Retention{Size: had.Size, TTL: retention.TTL}
 	}
 	return Retention{Size: had.Size, TTL: had.TTL}
 }

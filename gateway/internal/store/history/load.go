@@ -80,7 +80,7 @@ func (ld *loader) Missing(ctx context.Context, seq uint64) (uint64, error) {
 // skip passes over records that are lost.
 func (ld *loader) skip(to uint64) {
 	ld.store.Logger.Error("history records are missing or unreadable", "from", ld.state.position+1, "to", to)
-	ld.state.position = to
+	ld.state.position, ld.state.skipped = to, to
 	ld.state.lose()
 }
 

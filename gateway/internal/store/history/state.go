@@ -38,6 +38,7 @@ type state struct {
 	garbage   map[uint64]struct{} // pages, by sequence
 
 	tally
+	skipped uint64 // the last record that was found missing or unreadable; not in snapshots
 }
 
 // tally follows from the topics, and is not in snapshots.

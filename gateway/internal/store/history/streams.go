@@ -22,7 +22,7 @@ const partitionsKey = "signalbox.partitions"
 
 // Exists reports whether the store has a history.
 func Exists(ctx context.Context, s *store.Store) (bool, error) {
-	return log.Exists(ctx, s, log.HistoryKinds(0).Log)
+	return log.MayExist(ctx, s, log.HistoryKinds(0).Log)
 }
 
 // openStreams opens the streams of all partitions. A history that exists keeps its number of them.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -65,7 +66,7 @@ func (st *Stream) info(ctx context.Context, filter string, offset int) (*store.S
 		return info, err
 	case err != nil:
 		return info, err
-	case info.Config.Metadata[idKey] != st.Config.Metadata[idKey]:
+	case !strings.HasPrefix(info.Config.Metadata[idKey], st.Config.Metadata[idKey]): // see RaiseFormat
 		return info, st.lose(fmt.Errorf("%w: stream %s has been replaced by another; %w", store.ErrDamaged, st.Name, errRestart))
 	case info.State.LastSeq < acknowledged && !st.store.AcceptLoss && !slices.Contains(repairable, st.Kind):
 		// JetStream finds a damaged block only when it reads it, which may be long after the start.

@@ -112,6 +112,14 @@ func Exists(ctx context.Context, s *store.Store, kind string) (bool, error) {
 	return err == nil, explain(s, err)
 }
 
+// MayExist is Exists, but also true of a stream that the embedded store has lost. Opening that one reports the damage.
+func MayExist(ctx context.Context, s *store.Store, kind string) (bool, error) {
+	if !s.Shared() {
+		return store.HasStream(s.DataDir, store.StreamName(s.Prefix, kind)), nil
+	}
+	return Exists(ctx, s, kind)
+}
+
 // States makes one attempt to get the state of each stream that exists, by kind, whether or not this node has opened it.
 func States(ctx context.Context, s *store.Store) (map[string]jetstream.StreamState, error) {
 	ask := func(kind string) (jetstream.StreamState, error) {
@@ -146,7 +154,7 @@ func Open(ctx context.Context, s *store.Store, kind string, config jetstream.Str
 	config.AllowDirect = true
 	config.AllowAtomicPublish = true
 	config.Duplicates = shortestWindow
-	metadata := map[string]string{FormatKey: strconv.Itoa(store.FormatVersion), idKey: rand.Text()}
+	metadata := map[string]string{FormatKey: formatOf(kind), idKey: rand.Text()}
 	maps.Copy(metadata, config.Metadata)
 	config.Metadata = metadata
 	if err := st.open(ctx, config); err != nil {

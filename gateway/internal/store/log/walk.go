@@ -89,7 +89,7 @@ func (st *Stream) All(ctx context.Context, visit func(Record) error) (Reading, e
 	return reading, err
 }
 
-// Clear empties a repairable stream, and forgets what it has lost. That is the only way to be rid of a record that
+// Clear empties a stream, and forgets what it has lost. That is the only way to be rid of a record that
 // JetStream cannot read.
 func (st *Stream) Clear(ctx context.Context) error {
 	err := st.store.Retry(ctx, func(ctx context.Context) error { return st.Purge(ctx, Everything, 0) })

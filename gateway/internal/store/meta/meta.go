@@ -59,6 +59,12 @@ func OpenForRestore(ctx context.Context, s *store.Store) (*Meta, error) {
 	return m, nil
 }
 
+// Outdated reports whether the store had an earlier format when it was opened.
+func (m *Meta) Outdated() bool { return m.stream.Outdated() }
+
+// RaiseFormat marks the store as one of this binary's format. It is the last step of a migration.
+func (m *Meta) RaiseFormat(ctx context.Context) error { return m.stream.RaiseFormat(ctx) }
+
 // Restoring returns the checksum of the backup whose restore has begun and not finished, if any.
 func (m *Meta) Restoring(ctx context.Context) (checksum string, err error) {
 	return store.RetryValue(ctx, m.store, func(ctx context.Context) (string, error) {

@@ -51,10 +51,10 @@ func TestADirectoryServesOneStoreAtATime(t *testing.T) {
 
 func TestANewerDirectoryIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
-	if err := os.WriteFile(filepath.Join(dir, "format"), []byte("2\n"), 0o600); err != nil {
+	if err := os.WriteFile(filepath.Join(dir, "format"), []byte("3\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	wantRefusal(t, store.Options{DataDir: dir}, store.ErrNewerFormat, "format version 2")
+	wantRefusal(t, store.Options{DataDir: dir}, store.ErrNewerFormat, "format version 3")
 	if files, _ := os.ReadDir(dir); len(files) != 1 {
 		t.Errorf("the directory now holds %v", files)
 	}
@@ -64,11 +64,11 @@ func TestANewerStreamIsRefusedAndOtherPrefixesAreNot(t *testing.T) {
 	nc := natstest.Single(t).Connect()
 	s := mustOpen(t, store.Options{Conn: nc})
 	config := s.stream.Config
-	config.Metadata[log.FormatKey] = "2"
+	config.Metadata[log.FormatKey] = "3"
 	if _, err := storetest.JetStream(t, s.store).UpdateStream(t.Context(), config); err != nil {
 		t.Fatal(err)
 	}
-	wantRefusal(t, store.Options{Conn: nc}, store.ErrNewerFormat, "format version 2")
+	wantRefusal(t, store.Options{Conn: nc}, store.ErrNewerFormat, "format version 3")
 	mustOpen(t, store.Options{Conn: nc, Prefix: "other"})
 }
 

@@ -62,7 +62,7 @@ func (m *Monitor) Timed(operation string, took time.Duration) {
 }
 
 // Lost implements store.Observer.
-func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(kind).Inc() }
+func (m *Monitor) Lost(kind string) { m.losses.WithLabelValues(labelOf(kind)).Inc() }
 
 // Clock implements store.Observer.
 func (m *Monitor) Clock(ahead time.Duration) {

@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"context"
+	"regexp"
 	"sync/atomic"
 	"time"
 
@@ -34,6 +35,11 @@ var (
 	clockDesc  = prometheus.NewDesc("signalbox_store_clock_offset_seconds", "How far this node's clock is ahead of NATS's.", nil, nil)
 )
 
+var partitionNumber = regexp.MustCompile(`\d+`)
+
+// labelOf gives the streams of all the history's partitions the same labels.
+func labelOf(kind string) string { return partitionNumber.ReplaceAllString(kind, "") }
+
 // usage collects how much the store holds. It leaves out what could not be measured, since a 0 would look like an empty store.
 type usage struct {
 	store       *store.Store
@@ -63,9 +69,13 @@ func (u *usage) Collect(metrics chan<- prometheus.Metric) {
 	}
 	u.remeasure.Do(u.measure)
 	states := *u.states.Load()
+	sizes := map[string]uint64{}
 	for kind, state := range states {
-		u.losses.WithLabelValues(kind)
-		gauge(bytesDesc, float64(state.Bytes), kind)
+		sizes[labelOf(kind)] += state.Bytes
+	}
+	for label, size := range sizes {
+		u.losses.WithLabelValues(label)
+		gauge(bytesDesc, float64(size), label)
 	}
 	if len(states) > 0 {
 		gauge(queuesDesc, float64(states[queues.Kind].NumSubjects))

@@ -30,7 +30,7 @@ type exported struct {
 
 // Export passes on every message that was acknowledged before the call. Other nodes may go on writing and deleting.
 func Export(ctx context.Context, s *store.Store, to Exporter) error {
-	if exists, err := log.Exists(ctx, s, Kind); err != nil || !exists && s.Shared() {
+	if exists, err := log.MayExist(ctx, s, Kind); !exists {
 		return err
 	}
 	q, err := open(ctx, s, 0)

@@ -26,6 +26,9 @@ import (
 // maxSubscribers bounds the server's index, over all nodes.
 const maxSubscribers = 1_000_000
 
+// Kind is that of the stream.
+const Kind = "subscribers"
+
 // Subscriber is what is kept of a polling subscriber. Its strings must be UTF-8.
 type Subscriber struct {
 	ID string `json:"id"`
@@ -68,7 +71,7 @@ func Open(ctx context.Context, s *store.Store, ttl time.Duration) (*Map, error) 
 	if ttl > 0 {
 		ttl = max(ttl, 100*time.Millisecond) // JetStream takes no less
 	}
-	st, err := log.Open(ctx, s, "subscribers", jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: ttl})
+	st, err := log.Open(ctx, s, Kind, jetstream.StreamConfig{MaxMsgsPerSubject: 1, MaxAge: ttl})
 	if err != nil {
 		return nil, err
 	}

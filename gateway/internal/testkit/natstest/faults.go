@@ -2,6 +2,7 @@ package natstest
 
 import (
 	"os"
+	"path/filepath"
 	"syscall"
 	"testing"
 
@@ -65,6 +66,17 @@ func (n *NATS) Reload(i int, config string) {
 	n.t.Helper()
 	n.writeConfig(n.servers[i], config)
 	n.signal(i, syscall.SIGHUP)
+}
+
+// Load restarts a single server with the streams of a gateway's data directory.
+func (n *NATS) Load(dataDir string) {
+	n.t.Helper()
+	n.Kill(0)
+	const streams = "jetstream/$G/streams"
+	if err := os.CopyFS(filepath.Join(n.servers[0].dir, streams), os.DirFS(filepath.Join(dataDir, streams))); err != nil {
+		n.t.Fatal(err)
+	}
+	n.Restart(0)
 }
 
 // Checkpoint restarts server i, and returns a function that restarts it again without what it has stored since.
