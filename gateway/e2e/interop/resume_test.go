@@ -20,6 +20,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/signalbox-gateway/signalbox/codec/claim"
+	"github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/clustertest"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/relay"
@@ -27,6 +28,7 @@ import (
 
 const (
 	numberedMessages = 10_000
+	partitions       = 3
 	numbersSecret    = "a secret that is long enough for HS256"
 	tokenLife        = 4 * time.Second
 )
@@ -36,7 +38,7 @@ var numberClients = []string{"centrifuge", "centrifuge-go", "EventSource"}
 func TestStockClientsMissNothingThroughEveryFault(t *testing.T) {
 	c := clustertest.Start(t, clustertest.Options{Flags: []string{
 		"--proxy-protocol=127.0.0.0/8", "--enable-jwt-auth", "--jwt-secret=" + numbersSecret, "--drain-timeout=4s",
-		"--history=numbers", fmt.Sprint("--history-size=", numberedMessages),
+		"--history=numbers", fmt.Sprint("--history-size=", numberedMessages), fmt.Sprint("--history-partitions=", partitions),
 	}})
 	link := relay.New(t, c.Balance().Addr)
 	back := startNumbersBackEnd(t)
@@ -73,7 +75,7 @@ func TestStockClientsMissNothingThroughEveryFault(t *testing.T) {
 			}
 		}, true},
 		{"the NATS server that leads the history is killed", func() {
-			leader := c.NATS.Leader("signalbox_history")
+			leader := c.NATS.Leader(fmt.Sprint("signalbox_history", history.PartitionOf([]byte("numbers"), partitions)))
 			c.NATS.Kill(leader)
 			publisher.awaitProgress()
 			c.NATS.Restart(leader)

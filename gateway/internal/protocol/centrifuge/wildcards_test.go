@@ -52,7 +52,8 @@ func TestEachSubscriptionGetsItsOwnPush(t *testing.T) {
 		for range channels {
 			got = append(got, gt.Decode[reply](c.Socket).Push.Channel)
 		}
-		if slices.Sort(got); !slices.Equal(got, channels) {
+		slices.Sort(got)
+		if !slices.Equal(got, channels) {
 			t.Fatalf("pushes for %q", got)
 		}
 		c.quiet()
