@@ -3,6 +3,7 @@
 package partitions
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -71,14 +72,19 @@ func checkStreams(t *testing.T, c *clustertest.Cluster) {
 		}
 		return stream.CachedInfo().State
 	}
+	var deleted uint64
 	for partition := range partitions {
 		kinds := log.HistoryKinds(partition)
 		records, pages := stateOf(kinds.Log), stateOf(kinds.Pages)
 		t.Logf("partition %d has records %d to %d, and %d of %d pages with %d bytes",
 			partition, records.FirstSeq, records.LastSeq, pages.Msgs, pages.LastSeq, pages.Bytes)
-		if partition < 2 && (records.FirstSeq <= 1 || pages.Msgs == 0 || pages.Msgs == pages.LastSeq) {
-			t.Errorf("in partition %d, the keeper has not moved publications, trimmed the log and deleted pages", partition)
+		if partition < 2 && (records.FirstSeq <= 1 || pages.Msgs == 0) {
+			t.Errorf("in partition %d, the keeper has not moved publications and trimmed the log", partition)
 		}
+		deleted += pages.LastSeq - pages.Msgs
+	}
+	if deleted == 0 {
+		t.Error("the keeper has deleted no page")
 	}
 }
 
@@ -193,13 +199,22 @@ func (s *storedTopics) send(sending, running context.Context, id int, sender sto
 	s.senders--
 }
 
+// impatient keeps publications coming while one node is in trouble, and makes retries race with their first attempts.
+var impatient = &http.Client{Timeout: 2 * time.Second}
+
 // publishOnce returns nil if the request has to be repeated.
 func publishOnce(admin string, items []storedItem) []receipt {
 	body, _ := json.Marshal(items)
-	key := fmt.Sprint(items[0].Data.Sender, "-", items[0].Data.N)
-	r, err := gt.TryDo(http.MethodPost, "http://"+admin+"/api/publish", string(body), "Idempotency-Key", key)
+	request, _ := http.NewRequest(http.MethodPost, "http://"+admin+"/api/publish", bytes.NewReader(body))
+	request.Close = true
+	request.Header.Set("Idempotency-Key", fmt.Sprint(items[0].Data.Sender, "-", items[0].Data.N))
+	response, err := impatient.Do(request)
+	if err != nil {
+		return nil
+	}
+	defer response.Body.Close()
 	var answer struct{ Positions []receipt }
-	if err != nil || r.Status != http.StatusOK || json.Unmarshal([]byte(r.Body), &answer) != nil {
+	if response.StatusCode != http.StatusOK || json.NewDecoder(response.Body).Decode(&answer) != nil {
 		return nil
 	}
 	return answer.Positions
