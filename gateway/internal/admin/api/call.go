@@ -13,12 +13,8 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
 
-const (
-	// publishTimeout is how long a call waits for loops that are behind, and for another call with its key.
-	publishTimeout = 10 * time.Second
-	// releaseTimeout is how long the answer waits for the store to note what has been published under a key.
-	releaseTimeout = 3 * time.Second
-)
+// publishTimeout is how long a call waits for loops that are behind, and for another call with its key.
+const publishTimeout = 10 * time.Second
 
 // call is one request to publish. Its items do not wait for each other, so that the stored ones share writes. They
 // therefore keep their order within a topic only.
@@ -63,7 +59,7 @@ func (c *call) publishRest(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		defer release(claim)
+		defer claim.Release()
 	}
 	c.outcomes = make(chan error, stored)
 	var err error
@@ -122,9 +118,7 @@ func (c *call) claimPlain(ctx context.Context) (*keys.Claim, error) {
 			it.part.Sent++
 		}
 	}
-	ctx, cancel := context.WithDeadline(ctx, c.deadline)
-	defer cancel()
-	claim, err := c.server.Keys.Claim(ctx, c.key, parts)
+	claim, err := c.server.Keys.Claim(ctx, c.key, parts, c.deadline)
 	switch {
 	case errors.Is(err, keys.ErrReused):
 		return nil, hub.WithStatus(http.StatusUnprocessableEntity, err)
@@ -134,13 +128,6 @@ func (c *call) claimPlain(ctx context.Context) (*keys.Claim, error) {
 		return nil, hub.WithStatus(http.StatusServiceUnavailable, err)
 	}
 	return claim, nil
-}
-
-// release waits also when the gateway is stopping, since a claim that stays behind makes its key useless.
-func release(claim *keys.Claim) {
-	ctx, cancel := context.WithTimeout(context.Background(), releaseTimeout)
-	defer cancel()
-	claim.Release(ctx)
 }
 
 // publishItem publishes an item, unless an earlier call with the key has.

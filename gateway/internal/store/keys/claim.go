@@ -20,21 +20,23 @@ type Claim struct {
 }
 
 // take claims those of parts that have something left to publish. It reads only if the key turns out to be known.
-func (c *Claim) take(ctx context.Context, parts []*Part) (err error) {
-	for range wait.Backoff(ctx, time.Millisecond/4, 100*time.Millisecond) {
-		var due []*Part
-		due, err = c.unclaimed(parts)
+func (c *Claim) take(ctx context.Context, parts []*Part, deadline time.Time) error {
+	for attempt := range wait.Backoff(ctx, time.Millisecond/4, 100*time.Millisecond) {
+		due, err := c.unclaimed(parts)
 		if err == nil {
 			err = c.write(ctx, due, func(p *Part) record { return record{owner: c.owner, sent: p.known.sent, sum: p.known.sum} })
 		}
 		if !errors.Is(err, store.ErrConflict) && !errors.Is(err, errInUse) {
 			return err
 		}
-		if err := c.read(ctx, parts); err != nil && ctx.Err() == nil {
+		if attempt > 0 && time.Now().After(deadline) {
+			return errInUse
+		}
+		if err := c.read(ctx, parts); err != nil {
 			return err
 		}
 	}
-	return errInUse
+	return ctx.Err()
 }
 
 // unclaimed judges parts by their known records, and returns those that are yet to be claimed.
@@ -58,9 +60,9 @@ func (c *Claim) unclaimed(parts []*Part) (due []*Part, err error) {
 	return due, err
 }
 
-// Release stores each part's Sent, and lets other calls go on. If ctx ends first, that goes on in the background until
-// the store is back. The caller must not change the parts afterwards.
-func (c *Claim) Release(ctx context.Context) {
+// Release stores each part's Sent, and lets other calls go on. If the store is slow or away, that goes on in the
+// background. The caller must not change the parts afterwards.
+func (c *Claim) Release() {
 	released := make(chan struct{})
 	go func() {
 		defer c.keys.claims.Release(1)
@@ -71,7 +73,7 @@ func (c *Claim) Release(ctx context.Context) {
 	}()
 	select {
 	case <-released:
-	case <-ctx.Done():
+	case <-time.After(releaseTimeout):
 	}
 }
 

@@ -28,6 +28,8 @@ const (
 	minLifetime = 5 * time.Minute
 	// maxClaims bounds one node's claims, including those that wait for the store to take their release.
 	maxClaims = 4096
+	// releaseTimeout is how long a call waits for the store to take its release.
+	releaseTimeout = 3 * time.Second
 	// abandonedAfter is longer than any call holds a claim while its node can reach the store.
 	abandonedAfter = time.Minute
 )
@@ -122,8 +124,9 @@ func (p *Part) sumOf(count int) uint64 {
 }
 
 // Claim waits until no other call publishes under key to the parts' topics, and brings each part's Sent up to date.
-// Unless it fails, the caller must call Release.
-func (k *Keys) Claim(ctx context.Context, key string, parts []*Part) (*Claim, error) {
+// Unless it fails, the caller must call Release. The deadline ends only the wait for other calls, so that a call with very
+// many topics can still succeed.
+func (k *Keys) Claim(ctx context.Context, key string, parts []*Part, deadline time.Time) (*Claim, error) {
 	if err := k.table.open(ctx); err != nil {
 		return nil, err
 	}
@@ -139,8 +142,8 @@ func (k *Keys) Claim(ctx context.Context, key string, parts []*Part) (*Claim, er
 	parts = slices.SortedFunc(slices.Values(parts), func(a, b *Part) int { return slices.Compare(a.id[:], b.id[:]) })
 	c := &Claim{keys: k, owner: rand.Uint64() | 1, parts: parts}
 	for group := range slices.Chunk(parts, log.MaxBatch) {
-		if err := c.take(ctx, group); err != nil {
-			c.Release(ctx)
+		if err := c.take(ctx, group, deadline); err != nil {
+			c.Release()
 			return nil, err
 		}
 	}

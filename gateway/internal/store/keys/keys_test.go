@@ -35,6 +35,8 @@ func eachTable(t *testing.T, lifetime time.Duration, most int, test func(*testin
 	}
 }
 
+func patiently() time.Time { return time.Now().Add(time.Minute) }
+
 func partOf(topic string, count int) *Part {
 	p := &Part{Topic: topic}
 	for n := range count {
@@ -47,12 +49,12 @@ func partOf(topic string, count int) *Part {
 func publish(t *testing.T, k *Keys, key string) (first bool) {
 	t.Helper()
 	p := partOf("t", 1)
-	claim, err := k.Claim(t.Context(), key, []*Part{p})
+	claim, err := k.Claim(t.Context(), key, []*Part{p}, patiently())
 	if err != nil {
 		t.Fatal(err)
 	}
 	first, p.Sent = p.Sent == 0, 1
-	claim.Release(t.Context())
+	claim.Release()
 	return first
 }
 
@@ -68,12 +70,12 @@ func TestOverlappingCallsPublishEachItemOnceAndInOrder(t *testing.T) {
 			for _, i := range random.Perm(len(topics))[:1+random.IntN(len(topics))] {
 				parts = append(parts, partOf(topics[i], items))
 			}
-			claim, err := k.Claim(t.Context(), "key", parts)
+			claim, err := k.Claim(t.Context(), "key", parts, patiently())
 			if err != nil {
 				t.Error(err)
 				return true
 			}
-			defer claim.Release(t.Context())
+			defer claim.Release()
 			mu.Lock()
 			defer mu.Unlock()
 			for _, p := range parts {
@@ -134,7 +136,7 @@ func TestAClaimThatGotNoAnswerDoesNotKeepItsKey(t *testing.T) {
 	refused := make(chan error)
 	p := partOf("t", 1)
 	go func() {
-		_, err := cutOff.Claim(ctx, "key", []*Part{p})
+		_, err := cutOff.Claim(ctx, "key", []*Part{p}, patiently())
 		refused <- err
 	}()
 	storetest.Await(t, "the claim to be on its way", link.Holding)
@@ -144,14 +146,12 @@ func TestAClaimThatGotNoAnswerDoesNotKeepItsKey(t *testing.T) {
 	}
 	link.Heal()
 	publish(t, cutOff, "follows the late claim")
-	patience, cancel := context.WithTimeout(t.Context(), 30*time.Second)
-	defer cancel()
 	retry := partOf("t", 1)
-	claim, err := other.Claim(patience, "key", []*Part{retry})
+	claim, err := other.Claim(t.Context(), "key", []*Part{retry}, patiently())
 	if err != nil || retry.Sent != 0 {
 		t.Fatalf("the retry got %v, with %d sent", err, retry.Sent)
 	}
-	claim.Release(t.Context())
+	claim.Release()
 }
 
 // aged is a table whose records seem older than they are.
@@ -169,25 +169,35 @@ func (a aged) get(ctx context.Context, ids []id) (map[id]record, error) {
 func TestAClaimIsNeverTakenOver(t *testing.T) {
 	eachTable(t, time.Hour, 100, func(t *testing.T, k *Keys) {
 		p := partOf("t", 1)
-		claim, err := k.Claim(t.Context(), "key", []*Part{p})
+		claim, err := k.Claim(t.Context(), "key", []*Part{p}, patiently())
 		if err != nil {
 			t.Fatal(err)
 		}
-		impatient, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-		defer cancel()
-		if _, err := k.Claim(impatient, "key", []*Part{partOf("t", 1)}); err == nil || errors.Is(err, ErrAbandoned) {
+		if _, err := k.Claim(t.Context(), "key", []*Part{partOf("t", 1)}, time.Now()); !errors.Is(err, errInUse) {
 			t.Errorf("a call beside the first got %v", err)
 		}
 		late := New(nil, 0)
 		late.table = aged{k.table}
 		defer late.Close()
-		if _, err := late.Claim(t.Context(), "key", []*Part{partOf("t", 1)}); !errors.Is(err, ErrAbandoned) {
+		if _, err := late.Claim(t.Context(), "key", []*Part{partOf("t", 1)}, patiently()); !errors.Is(err, ErrAbandoned) {
 			t.Errorf("a call long after the first got %v", err)
 		}
 		p.Sent++
-		claim.Release(t.Context())
+		claim.Release()
 		if publish(t, late, "key") {
 			t.Error("the late release did not count")
 		}
+	})
+}
+
+func TestTheDeadlineEndsOnlyTheWaitForOtherCalls(t *testing.T) {
+	eachTable(t, time.Hour, 100, func(t *testing.T, k *Keys) {
+		publish(t, k, "key")
+		repeat := partOf("t", 1)
+		claim, err := k.Claim(t.Context(), "key", []*Part{repeat, partOf("u", 1)}, time.Time{})
+		if err != nil || repeat.Sent != 1 {
+			t.Fatalf("got %v, with %d sent", err, repeat.Sent)
+		}
+		claim.Release()
 	})
 }
