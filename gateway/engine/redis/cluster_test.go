@@ -153,16 +153,15 @@ func TestAHolderThatDrainsHandsOverWithoutAGap(t *testing.T) {
 	s, nats := startRedis(t, nil), natstest.Single(t)
 	holder, bystander := spawnOn(t, nats, "--redis-url", s.url("redis")), spawnOn(t, nats)
 	stream := bystander.Stream("/events?topic=chat.a")
-	stop := s.count("chat.a", 20*time.Millisecond)
-	for range 2 {
+	published := numbers(0, 400)
+	for round := range slices.Chunk(published, 200) {
 		heir := spawnOn(t, nats, "--redis-url", s.url("redis"))
 		heir.Stream("/events?topic=chat.a")
-		awaitMore(t, heir.Target, "chat.a")
+		s.publish("chat.a", round[:100]...)
 		holder.Terminate()
-		awaitMore(t, heir.Target, "chat.a")
+		s.publish("chat.a", round[100:]...)
 		holder = heir
 	}
-	published := stop()
 	expectEvents(stream, "chat.a", published...)
 	if p := expectStored(t, holder.Target, "chat.a", published...); !p.Complete {
 		t.Error("the history has a gap")
