@@ -48,7 +48,7 @@ func (s *server) count(topic string, pause time.Duration) (stop func() []string)
 	stop = sync.OnceValue(func() []string {
 		defer client.Close()
 		close(stopped)
-		return numbers(0, <-total)
+		return numbers(<-total)
 	})
 	s.t.Cleanup(func() { stop() })
 	return stop
@@ -88,7 +88,7 @@ func TestAClusterStoresAPublicationOnce(t *testing.T) {
 		expectRecovery(t, node.Target, "chat.a", start, missed...)
 		streams = append(streams, node.Stream("/events?topic=chat.a"), gt.OpenStream(t, "http://"+node.Admins[0]+"/api/events?pattern=c*"))
 	}
-	live := append(append([]string{"same", "same"}, numbers(0, 500)...), "last")
+	live := append(append([]string{"same", "same"}, numbers(500)...), "last")
 	s.publish("chat.a", live...)
 	for _, stream := range streams {
 		expectEvents(stream, "chat.a", live...)
@@ -153,7 +153,7 @@ func TestAHolderThatDrainsHandsOverWithoutAGap(t *testing.T) {
 	s, nats := startRedis(t, nil), natstest.Single(t)
 	holder, bystander := spawnOn(t, nats, "--redis-url", s.url("redis")), spawnOn(t, nats)
 	stream := bystander.Stream("/events?topic=chat.a")
-	published := numbers(0, 400)
+	published := numbers(400)
 	for round := range slices.Chunk(published, 200) {
 		heir := spawnOn(t, nats, "--redis-url", s.url("redis"))
 		heir.Stream("/events?topic=chat.a")
@@ -214,14 +214,14 @@ func TestAStoreThatStallsHoldsUpOtherTopicsOnlyForAWhile(t *testing.T) {
 	g := serve(t, s.url("redis"), storing("chat"), gt.OnNATS(nats.URL()), func(c *gateway.Config) { c.Limits.QueueBytes = 64 << 10 })
 	before, plain := read(t, g.Target, "chat").position, g.Stream("/events?topic=plain")
 	nats.Pause(0)
-	s.publish("chat", numbers(0, 5000)...)
+	s.publish("chat", numbers(5000)...)
 	s.publish("plain", "through")
 	expectEvents(plain, "plain", "through")
 	nats.Resume(0)
 	expectGap(t, g.Target, "chat", before)
 	g.AwaitMetric(recording, 1)
 	s.publish("chat", "5000")
-	expectRising(t, g.Target, "chat", numbers(0, 5001))
+	expectRising(t, g.Target, "chat", numbers(5001))
 }
 
 func TestNodesOnDifferentServersOfARedisClusterStoreOnceAndHandOverWithAGap(t *testing.T) {

@@ -62,8 +62,8 @@ func (s *server) publish(topic string, payloads ...string) {
 	}
 }
 
-func numbers(from, to int) (texts []string) {
-	for i := from; i < to; i++ {
+func numbers(count int) (texts []string) {
+	for i := range count {
 		texts = append(texts, strconv.Itoa(i))
 	}
 	return texts
@@ -383,7 +383,7 @@ func TestABurstLargerThanTheQueueWaitsForTheStore(t *testing.T) {
 	t.Parallel()
 	s := startRedis(t, nil)
 	g := serve(t, s.url("redis"), storing("chat"), func(c *gateway.Config) { c.Limits.QueueBytes = 64 << 10 })
-	burst := numbers(0, 10_000)
+	burst := numbers(10_000)
 	s.publish("chat", burst...)
 	expectStored(t, g.Target, "chat", burst...)
 	if made := g.Metric(gaps); made != 0 {

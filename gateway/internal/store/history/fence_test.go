@@ -19,12 +19,12 @@ func TestAFenceRefusesAnotherTermAlsoAfterARestart(t *testing.T) {
 	expect(1, "first", nil)
 	n.must(n.history.Fence(t.Context(), 2))
 	expect(1, "late", ErrFenced)
-	expect(0, "anybody's", nil)
+	expect(0, "anybody", nil)
 	n.tidy()
 	n.close()
 
 	n = open(t, where, Options{})
 	expect(1, "later", ErrFenced)
 	expect(2, "second", nil)
-	n.holds("a", "a1=first", "a2=anybody's", "a3=second")
+	n.holds("a", "a1=first", "a2=anybody", "a3=second")
 }
