@@ -18,6 +18,9 @@ const (
 	steadyPercent  = 100
 	// growingFor is for how many collections after a new peak the heap counts as growing.
 	growingFor = 8
+	// Memory without pointers costs a collection next to nothing, so it earns only this much of its size in garbage. The
+	// history's cache and JetStream's buffers are such, and the more garbage may gather, the more of those buffers there are.
+	plainPercent = 25
 )
 
 // pacer decides how much garbage may gather before the next collection.
@@ -31,11 +34,12 @@ type pacer struct {
 	growing  int // collections
 }
 
-func (p *pacer) percent(live uint64) int {
+// percent returns GOGC for a heap of live bytes, of which scanned have pointers.
+func (p *pacer) percent(live, scanned uint64) int {
 	if live > p.highest+p.highest/25 {
 		p.highest, p.growing = live, growingFor
 	}
-	percent := steadyPercent
+	percent := plainPercent + int((steadyPercent-plainPercent)*min(scanned, live)/max(live, 1))
 	if p.growing > 0 {
 		p.growing--
 		percent = growingPercent
@@ -50,7 +54,7 @@ func paceCollector(ctx context.Context, withTLS bool) {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/heap:bytes"}}
 	collected := make(chan struct{}, 1)
 	p := pacer{headroom: minHeadroom}
 	if withTLS {
@@ -59,8 +63,8 @@ func paceCollector(ctx context.Context, withTLS bool) {
 	for current := steadyPercent; ctx.Err() == nil; {
 		runtime.AddCleanup(new(*byte), func(c chan struct{}) { c <- struct{}{} }, collected)
 		<-collected
-		metrics.Read(live)
-		if percent := p.percent(live[0].Value.Uint64()); percent != current {
+		metrics.Read(heap)
+		if percent := p.percent(heap[0].Value.Uint64(), heap[1].Value.Uint64()); percent != current {
 			current = percent
 			debug.SetGCPercent(percent)
 		}
