@@ -91,7 +91,7 @@ func (p *Partition) compact(ctx context.Context, c *compaction) error {
 	}
 	// The snapshot frees room even if there is none for this.
 	tidying := errors.Join(p.merge(ctx), p.clean(ctx, erase))
-	if err := p.snapshot(ctx, c); err != nil {
+	if err := p.snapshot(ctx, c, erase); err != nil {
 		return err
 	}
 	if erase && tidying == nil {
@@ -210,14 +210,14 @@ func (s *state) dirtyPages(now int64, erase bool) map[uint64]bool {
 }
 
 // snapshot stores the index, and notes what the store then no longer needs.
-func (p *Partition) snapshot(ctx context.Context, c *compaction) error {
+func (p *Partition) snapshot(ctx context.Context, c *compaction, erase bool) error {
 	latest, err := p.streams.Latest(ctx)
 	if err != nil {
 		return err
 	}
 	// A trim keeps the log's last record, so write a tick, which holds no publication. Applying the tick also confirms
 	// that this node's index matches the log.
-	if err := p.commit(ctx, change{kind: kindTick}); err != nil {
+	if err := p.commit(ctx, change{kind: kindTick, padded: erase}); err != nil {
 		return err
 	}
 	var im *image

@@ -106,7 +106,7 @@ func (m *indexModel) move(t *rapid.T) {
 
 func (m *indexModel) trimOnly(t *rapid.T) {
 	c := new(compaction)
-	m.must(m.snapshot(t.Context(), c))
+	m.must(m.snapshot(t.Context(), c, true))
 	m.must(m.trim(t.Context(), c))
 }
 

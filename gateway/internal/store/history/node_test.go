@@ -221,7 +221,7 @@ func (n *node) tidy() {
 
 func (n *node) tryToTidy() error {
 	ctx, c := n.t.Context(), new(compaction)
-	if err := cmp.Or(n.SyncAndWait(ctx), n.emptyLog(ctx), n.merge(ctx), n.clean(ctx, true), n.snapshot(ctx, c)); err != nil {
+	if err := cmp.Or(n.SyncAndWait(ctx), n.emptyLog(ctx), n.merge(ctx), n.clean(ctx, true), n.snapshot(ctx, c, true)); err != nil {
 		return err
 	}
 	c.snapshots[0].at = time.Time{}

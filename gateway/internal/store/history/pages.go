@@ -103,7 +103,8 @@ func (w *pageWriter) flush(ctx context.Context) error {
 	if w.shared == nil {
 		return nil
 	}
-	seq, err := w.write(ctx, w.shared)
+	// Two pages of this size do not fit in one of JetStream's blocks, so deleting a page takes it off the disk.
+	seq, err := w.write(ctx, padded(w.shared, w.size/ownPageShare))
 	for _, e := range w.sharers {
 		e.seq, e.pageSize = seq, uint32(len(w.shared)-tagSize)
 	}
@@ -115,6 +116,11 @@ func (w *pageWriter) flush(ctx context.Context) error {
 func (w *pageWriter) write(ctx context.Context, body []byte) (uint64, error) {
 	page := log.Append{Stream: w.stream, Reserved: w.reserved}
 	return page.Send(ctx, func() []*nats.Msg { return []*nats.Msg{w.stream.Message(pageSubject, body)} })
+}
+
+// padded returns body with zeros added, if it is shorter than size.
+func padded(body []byte, size int) []byte {
+	return append(body, make([]byte, max(0, size-len(body)))...)
 }
 
 func values(made []*extent) []extent {

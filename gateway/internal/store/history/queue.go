@@ -41,6 +41,7 @@ const keeperLane = "\xff"
 type queuedChange struct {
 	Publication
 	encoded []byte
+	padded  bool // see change.padded
 	lane    *lane
 	weight  int // what it counts towards the queue's bound. The keeper bounds its own changes
 	done    func(Result, error)

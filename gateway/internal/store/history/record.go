@@ -51,6 +51,9 @@ const (
 type change struct {
 	kind  kind
 	topic []byte
+	// padded makes the record start one of JetStream's blocks. Trimming the log up to it then leaves nothing older on
+	// the disk. It is not stored.
+	padded bool
 
 	retention   Retention
 	owner       Owner

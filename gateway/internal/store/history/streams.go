@@ -41,6 +41,7 @@ func openStreams(ctx context.Context, s *store.Store, partitions int) (all []str
 		if err != nil {
 			return nil, err
 		}
+		opened.Log.Spread(ctx, i)
 		all = append(all, opened)
 		partitions, _ = strconv.Atoi(all[0].Log.Config.Metadata[partitionsKey]) // checked below
 		if partitions < 1 || partitions > log.MaxPartitions {
@@ -51,7 +52,7 @@ func openStreams(ctx context.Context, s *store.Store, partitions int) (all []str
 }
 
 func openPartition(ctx context.Context, s *store.Store, kinds log.PartitionKinds, partitions int) (opened streams, err error) {
-	config := log.Announcing(s, kinds.Log)
+	config := log.WithSmallBlocks(log.Announcing(s, kinds.Log))
 	config.RePublish.HeadersOnly = true
 	config.Metadata = map[string]string{partitionsKey: strconv.Itoa(partitions)}
 	opened.Log, err = log.Open(ctx, s, kinds.Log, config)
@@ -62,6 +63,6 @@ func openPartition(ctx context.Context, s *store.Store, kinds log.PartitionKinds
 	if err != nil {
 		return opened, err
 	}
-	opened.pages, err = log.Open(ctx, s, kinds.Pages, jetstream.StreamConfig{})
+	opened.pages, err = log.Open(ctx, s, kinds.Pages, log.WithSmallBlocks(jetstream.StreamConfig{}))
 	return opened, err
 }

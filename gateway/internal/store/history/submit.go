@@ -109,7 +109,8 @@ func (p *Partition) submit(ctx context.Context, lane []byte, changes ...change) 
 		results <- err
 	}
 	for i := range changes {
-		if err := p.writer.queue.add(lane, queuedChange{encoded: changes[i].appendTo(nil), done: done}); err != nil {
+		queued := queuedChange{encoded: changes[i].appendTo(nil), padded: changes[i].padded, done: done}
+		if err := p.writer.queue.add(lane, queued); err != nil {
 			return 0, err
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -19,8 +20,8 @@ import (
 )
 
 const (
-	// recordBytes is the size at which a record takes no more changes.
-	recordBytes = 256 << 10
+	// recordBytes is the size at which a record takes no more changes. Beyond 256 KiB, JetStream's buffer for it has 1 MiB.
+	recordBytes = 255 << 10
 	// With more than crowdedLog extents in the log, each record of publications waits for crowdedPause. That lets the
 	// keeper catch up before the index grows large.
 	crowdedLog   = 128 << 10
@@ -202,6 +203,9 @@ func (w *writer) write(ctx context.Context, b *batch) error {
 	p.view(func(s *state) { h.ID, h.Seen = s.id, max(s.position, w.seen.Load()) })
 	record := log.Append{Stream: p.streams.Log, Reserved: !b.queued[0].grows()} // a full store can still expire and clear
 	directory, body := encode(&h, rules, b.queued)
+	if slices.ContainsFunc(b.queued, func(c queuedChange) bool { return c.padded }) {
+		body = padded(body, min(log.SmallBlock, int(w.maxPayload.Load()))-inHeader(len(directory)))
+	}
 	b.body = body
 	w.inFlight.Store(b)
 	seq, err := record.Send(ctx, func() []*nats.Msg {
