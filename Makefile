@@ -13,7 +13,7 @@ MODULES = . $(shell for mod in $$(git ls-files '*/go.mod'); do git ls-files "$${
 LINTER_VERSION = v2.15.0
 LINTER = .tools/golangci-lint-$(LINTER_VERSION)/golangci-lint
 
-.PHONY: build run test lint lint-go lint-generated lint-scripts lint-api upgrade cross flags bench compare fuzz soak install dist clean help
+.PHONY: build run test lint lint-go lint-generated lint-scripts lint-api upgrade cross flags bench bench-history compare fuzz soak install dist clean help
 
 build: ## Build bin/signalbox
 	$(BUILD) -o bin/signalbox ./cmd/signalbox
@@ -58,6 +58,9 @@ flags: ## Write docs/operations/flags.md from the code
 bench: build ## Measure a gateway under load, with the workloads and flags in ARGS
 	bin/signalbox bench $(ARGS)
 
+bench-history: ## Measure the history's memory, CPU and delays, with the test flags in ARGS
+	go test ./gateway/e2e/history -run '^$$' -bench . -benchtime 1x -timeout 0 $(ARGS)
+
 compare: build ## Measure Signalbox beside other servers
 	go run ./loadtest/compare $(ARGS)
 
@@ -82,4 +85,4 @@ clean: ## Remove what was built or fetched; stored data stays
 	rm -rf bin dist .tools $$(find . -name node_modules -prune)
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  %-8s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-13s %s\n", $$1, $$2 }' Makefile

@@ -16,16 +16,30 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
 )
 
+const missed = 100
+
 func TestTenThousandClientsRecoverAtOnce(t *testing.T) {
-	const clients, missed = 10_000, 100
 	server := natstest.Single(t)
-	g := gt.Spawn(t, t.TempDir(), "--nats-url", server.URL(), "--history=t", "--protocols=events", "--head-timeout=2m")
+	flags := []string{"--nats-url", server.URL(), "--history=*", "--protocols=events", "--head-timeout=2m"}
+	g := gt.Spawn(t, t.TempDir(), flags...)
 	stream := g.Stream("/events?topic=t")
 	for n := range missed + 1 {
 		g.Admin(http.MethodPost, "/api/publish", fmt.Sprintf(`{"topic":"t","data":%d}`, n))
 	}
-	request := "GET /events?topic=t HTTP/1.1\r\nHost: localhost\r\nLast-Event-ID: " + stream.Next().ID + "\r\n\r\n"
+	id := stream.Next().ID
+	t.Run("on the node that delivered them", func(t *testing.T) { recoverAll(t, server, g.For(t), id) })
 
+	// Later publications push these out of the log.
+	for n := range 1000 {
+		g.Admin(http.MethodPost, "/api/publish", fmt.Sprintf(`{"topic":"other%d","data":%q}`, n%20, strings.Repeat("x", 60_000)))
+	}
+	t.Run("on a node that has just started", func(t *testing.T) { recoverAll(t, server, gt.Spawn(t, t.TempDir(), flags...).Target, id) })
+}
+
+// recoverAll has 10,000 clients resume after an event id, and counts what that asks of JetStream.
+func recoverAll(t *testing.T, server *natstest.NATS, g *gt.Target, id string) {
+	const clients = 10_000
+	request := "GET /events?topic=t HTTP/1.1\r\nHost: localhost\r\nLast-Event-ID: " + id + "\r\n\r\n"
 	conns := make([]net.Conn, clients)
 	for i := range conns {
 		conns[i] = g.Raw()
@@ -60,8 +74,15 @@ func TestTenThousandClientsRecoverAtOnce(t *testing.T) {
 		t.Fatal(err)
 	}
 	count, _, _ := calls.Pending()
-	t.Logf("%d requests to JetStream, %.2f s of the gateway's CPU, in %v", count, g.Metric("process_cpu_seconds_total")-cpu, time.Since(start))
-	if count > clients/4 {
-		t.Errorf("%d clients made %d requests to JetStream", clients, count)
+	reads := 0
+	for range count {
+		if call, err := calls.NextMsg(gt.Patience); err == nil && strings.Contains(call.Subject, ".GET.signalbox_history") {
+			reads++
+		}
+	}
+	cpu = g.Metric("process_cpu_seconds_total") - cpu
+	t.Logf("%d requests to JetStream, of which %d read the history; %.2f s of the gateway's CPU, in %v", count, reads, cpu, time.Since(start))
+	if count > clients/4 || reads > 2*missed {
+		t.Errorf("%d clients made %d requests to JetStream, of which %d read the history", clients, count, reads)
 	}
 }

@@ -21,6 +21,8 @@ type Relay struct {
 	Addr string
 	// Silence, if set, is the time.Duration after which the client of a silent target sees the end of its input.
 	Silence atomic.Int64
+	// Received counts the bytes that the target has sent to its clients.
+	Received atomic.Int64
 
 	target string
 	work   sync.WaitGroup
@@ -179,6 +181,9 @@ func (r *Relay) copy(dst, src *net.TCPConn, fromClient bool) {
 			n, err := src.Read(buffer)
 			if err != nil {
 				return
+			}
+			if !fromClient {
+				r.Received.Add(int64(n))
 			}
 			held <- string(buffer[:n])
 		}
