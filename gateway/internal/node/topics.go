@@ -42,6 +42,9 @@ func (n *Node) buildTopics() error {
 	return nil
 }
 
+// History returns the history that the hub has behind a guard.
+func (n *Node) History() *history.History { return n.history }
+
 // routeTopics wires the protocols that need the topic space alone.
 func (n *Node) routeTopics(context.Context) error {
 	routes := n.routes.protocols

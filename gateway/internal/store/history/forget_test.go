@@ -75,12 +75,9 @@ func TestForgettingOtherTopicsCostsAQuietOneNothing(t *testing.T) {
 
 func TestARestoredTopicThatIsForgottenChangesItsEpoch(t *testing.T) {
 	t.Parallel()
-	var im Importer
 	where := embedded(t)
 	target := storetest.Open(t, where)
-	if err := im.Topic(backup.HistoryTopic{Topic: "a", Offset: 5}); err != nil || im.Commit(t.Context(), target) != nil {
-		t.Fatal("the import failed", err)
-	}
+	restore(t, target, backup.Record{HistoryTopic: &backup.HistoryTopic{Topic: "a", Offset: 5}})
 	target.Close()
 	n := open(t, where, Options{})
 	before := n.Topic("a")

@@ -1,17 +1,18 @@
 package history
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/signalbox-gateway/signalbox/codec/backup"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/store/log"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/testkit/natstest"
@@ -245,6 +246,22 @@ func TestALostRecordChangesTheIDOnAllNodes(t *testing.T) {
 	storetest.Await(t, "the old node to be told", func() bool { return slices.Contains(old.heard(), "reloaded") })
 }
 
+func restore(t *testing.T, target *store.Store, records ...backup.Record) {
+	t.Helper()
+	im := NewImporter()
+	var err error
+	for _, r := range records {
+		err = cmp.Or(err, im.Check(r))
+	}
+	err = cmp.Or(err, im.Begin(t.Context(), target, Options{}))
+	for _, r := range records {
+		err = cmp.Or(err, im.Add(t.Context(), r))
+	}
+	if err := cmp.Or(err, im.Commit(t.Context())); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestAnImportKeepsOffsetsUnderANewID(t *testing.T) {
 	t.Parallel()
 	from := open(t, embedded(t), Options{})
@@ -254,20 +271,26 @@ func TestAnImportKeepsOffsetsUnderANewID(t *testing.T) {
 	}
 	from.must(from.Clear(t.Context(), []byte("b")))
 	from.must(from.Remove(t.Context(), []byte("a"), 3))
-	var im Importer
-	from.must(Export(t.Context(), from.history.store, im.Topic, im.Publication))
+	var records []backup.Record
+	write := func(r backup.Record) error {
+		records = append(records, r)
+		return nil
+	}
+	from.must(Export(t.Context(), from.history.store, write, func(err error) error { return err }))
 	where := embedded(t)
 	target := storetest.Open(t, where)
 	for _, want := range []bool{true, false} { // the second commit is that of a restore that is run again
-		if empty, err := IsEmpty(t.Context(), target); empty != want || err != nil || im.Commit(t.Context(), target) != nil {
+		if empty, err := IsEmpty(t.Context(), target); empty != want || err != nil {
 			t.Fatalf("empty is %t, %v", empty, err)
 		}
+		restore(t, target, records...)
 	}
 	target.Close()
 
 	to := open(t, where, Options{})
 	want, _ := from.read("a")
-	if got, _ := to.read("a"); to.Head().ID == from.Head().ID || !reflect.DeepEqual(got, want) {
+	same := func(a, b Entry) bool { return a.Offset == b.Offset && a.Time == b.Time }
+	if got, _ := to.read("a"); to.Head().ID == from.Head().ID || !slices.EqualFunc(got, want, same) {
 		t.Errorf("got %+v under id %d, want %+v under another", got, to.Head().ID, want)
 	}
 	to.add("a", "-")

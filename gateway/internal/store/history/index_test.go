@@ -194,7 +194,7 @@ func TestTheKeeperChangesNothingThatCanBeRead(t *testing.T) {
 			"wait":   func(t *rapid.T) { m.pass(time.Second * time.Duration(rapid.IntRange(1, 6).Draw(t, "seconds"))) },
 			"expire": func(t *rapid.T) { m.must(m.expire(t.Context())) },
 			"break": func(t *rapid.T) {
-				m.must(m.history.Break(t.Context(), rapid.StringMatching(`[ab*]`).Draw(t, "pattern")))
+				m.must(m.history.Break(t.Context(), Scope{Pattern: rapid.StringMatching(`[ab*]`).Draw(t, "pattern")}))
 			},
 			"overtaken": func(*rapid.T) { m.tidy() },
 		})

@@ -35,7 +35,7 @@ func startTuned(cfg config.Config, tune func(*stored.Options)) (*tuned, error) {
 	if err != nil {
 		return nil, err
 	}
-	g := &tuned{node: n, history: n.Hub.History.(*history.History)}
+	g := &tuned{node: n, history: n.History()}
 	g.history.SetSlice(20)
 	g.history.Tune = func(o *stored.Options) {
 		o.LogBytes, o.PageBytes, o.MinMerge = 2000, 2000, 2
