@@ -126,14 +126,12 @@ func TestAnUnheardNodeOfTheReleaseAcknowledgesNothingThatIsLost(t *testing.T) {
 				t.Errorf("the publication is acknowledged: %v", acknowledged)
 			}
 			link.Heal()
+			gt.Eventually(t, "the new node has refused to run beside it", node.Exited)
 			if step.fenced {
-				awaitOutput(t, node, ready)
 				gt.Eventually(t, "the old node is not ready", func() bool { return old.Admin("GET", "/readyz", "").Status != http.StatusOK })
 				if r := old.Admin("POST", "/api/publish", `{"topic":"chat.late","data":2}`); r.Status == http.StatusOK {
 					t.Errorf("after the migration, the old node answered %+v", r)
 				}
-			} else {
-				gt.Eventually(t, "the new node has exited", node.Exited)
 			}
 			old.Kill()
 			g := s.serve(t, gt.Binary(t))

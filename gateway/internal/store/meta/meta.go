@@ -90,6 +90,14 @@ func (m *Meta) Note(ctx context.Context, name string) ([]byte, error) {
 	return note.Data, err
 }
 
+// CurrentNote is Note for a value that is no older than any acknowledged before the call. Only nil can be stale.
+func (m *Meta) CurrentNote(ctx context.Context, name string) ([]byte, error) {
+	return store.RetryValue(ctx, m.store, func(ctx context.Context) ([]byte, error) {
+		note, err := m.stream.CurrentLast(ctx, notePrefix+name)
+		return note.Data, log.IgnoreNotFound(err)
+	})
+}
+
 // UpdateNote replaces a note by compare-and-set, unless it stays the same. It may call change several times, also on
 // its own result.
 func (m *Meta) UpdateNote(ctx context.Context, name string, change func(old []byte) []byte) error {

@@ -17,7 +17,7 @@ func (m *migration) build(ctx context.Context, t *turn, old *format1.History, no
 	for group, serial := range old.ForgottenIn {
 		origin.ForgottenIn[history.Group(group)] = serial
 	}
-	b, err := history.NewBuilder(ctx, m.store, m.history, origin, t.renew)
+	b, err := history.NewBuilder(ctx, m.store, m.history, origin, t.confirm)
 	if err != nil {
 		return err
 	}
@@ -73,6 +73,6 @@ func addKeys(b *history.Builder, old *format1.History) {
 
 // discard gives back the room that build has taken.
 func (m *migration) discard(ctx context.Context, t *turn) error {
-	_, err := history.NewBuilder(ctx, m.store, m.history, history.Origin{}, t.renew)
+	_, err := history.NewBuilder(ctx, m.store, m.history, history.Origin{}, t.confirm)
 	return err
 }

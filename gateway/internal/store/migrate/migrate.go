@@ -130,7 +130,7 @@ func (m *migration) copyOnce(ctx context.Context, old *format1.Streams) error {
 		err = m.takeTurn(ctx, t, old)
 		switch {
 		case errors.Is(err, store.ErrConflict): // a node that has been overtaken was still writing
-		case err == nil || !errors.Is(t.renew(ctx), errOvertaken): // if this one has been, it can meet any error
+		case err == nil || !errors.Is(t.confirm(ctx), errOvertaken): // if this one has been, it can meet any error
 			return err
 		}
 	}

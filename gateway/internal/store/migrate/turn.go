@@ -26,7 +26,7 @@ const (
 var errOvertaken = errors.New("another node has taken over the migration")
 
 // A turn is one node's attempt to copy the history. Time decides only when another node may begin: each step that could
-// harm a later attempt comes after a compare-and-set on the note.
+// harm a later attempt comes after a check of the note.
 type turn struct {
 	meta *meta.Meta
 	tag  string
@@ -72,13 +72,19 @@ func (t *turn) replace(ctx context.Context, text string, expected func(old []byt
 	return err
 }
 
-// renew fails with errOvertaken unless it is still this node's turn.
-func (t *turn) renew(ctx context.Context) error { return t.replace(ctx, t.tag+rand.Text(), t.owns) }
+// confirm fails with errOvertaken unless it is still this node's turn. It only reads, since the copy may have filled the store.
+func (t *turn) confirm(ctx context.Context) error {
+	note, err := t.meta.CurrentNote(ctx, turnNote)
+	if err == nil && !t.owns(note) {
+		return errOvertaken
+	}
+	return err
+}
 
 // keep renews the turn until it is lost, or ctx ends.
 func (t *turn) keep(ctx context.Context) {
 	for wait.Sleep(ctx, renewInterval) {
-		if errors.Is(t.renew(ctx), errOvertaken) {
+		if errors.Is(t.replace(ctx, t.tag+rand.Text(), t.owns), errOvertaken) {
 			return
 		}
 	}

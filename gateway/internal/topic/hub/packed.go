@@ -2,9 +2,8 @@ package hub
 
 // Packed is a publication's content as the history stores it and as nodes send it to each other.
 //
-// In that format a record with Info has data as its only field, and nodes of one
-// cluster that run different releases rely on it. So a publication with other
-// fields has its Info as a last field, and the size of that in Flags.
+// A record with Info has data as its only field. A publication with other fields
+// has its Info as a last field, and the size of that in Flags.
 type Packed struct {
 	Flags, SenderID uint64
 	// Info is the sender as JSON. It may be empty for an anonymous one.
