@@ -203,9 +203,12 @@ func TestAGatewayWithoutHistoryMigratesItToo(t *testing.T) {
 				t.Errorf("%s still has a publication", name)
 			}
 		}
-		g := s.serve(t, gt.Binary(t))
-		findHistories(t, g, s, 0)
-		findPositions(t, g, s.answers)
+		// Publications may have gone unstored meanwhile, so an old id gets a gap before what is kept.
+		stream := s.serve(t, gt.Binary(t)).Stream("/events?topic="+keyedTopic, "Last-Event-ID", s.EventID)
+		if event := stream.Next(); event.Name != "gap" {
+			t.Errorf("with %s, an old event id got %+v", protocols, event)
+		}
+		stream.Expect(`{"topic":%q,"data":%q}`, keyedTopic, idempotencyKeys[1])
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
+	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/agreement"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 )
@@ -29,8 +30,12 @@ func (n *Node) holdTopics(context.Context) error {
 
 // agreeOnRules gives the history and the hub the most that any node asks for.
 func (n *Node) agreeOnRules(ctx context.Context) error {
+	hadHistory, err := stored.Exists(ctx, n.storage.Store)
+	if err != nil {
+		return err
+	}
 	options := agreement.Options{
-		ID: n.id, Store: n.storage.Store, Notes: n.storage.meta, Hub: n.Hub, History: n.history, Log: n.log,
+		ID: n.id, Store: n.storage.Store, Notes: n.storage.meta, Hub: n.Hub, History: n.history, HadHistory: hadHistory, Log: n.log,
 		Gone: func(uint64) bool { return true }, // an earlier run
 	}
 	if n.cluster != nil {

@@ -44,7 +44,9 @@ func (n *Node) needsStore() bool {
 
 // hasOldHistory reports whether an earlier run has left a history. That must expire, and learn that it has lapsed.
 func (n *Node) hasOldHistory() bool {
-	has := func(kind string) bool { return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, kind)) }
+	has := func(kind string) bool {
+		return store.HasStream(n.cfg.DataDir, store.StreamName(n.cfg.NATS.Prefix, kind))
+	}
 	return has(log.HistoryKinds(0).Log) || has(format1.LogKind)
 }
 

@@ -58,6 +58,8 @@ type Options struct {
 	Notes   *meta.Meta
 	Hub     *hub.Hub
 	History *history.History
+	// HadHistory says that the store had a history before this node started.
+	HadHistory bool
 	// Gone reports whether another node has stopped or is dead.
 	Gone func(id uint64) bool
 	Log  *slog.Logger

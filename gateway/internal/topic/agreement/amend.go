@@ -53,6 +53,9 @@ func (a *Agreement) ask(r *record) {
 
 	wanted := a.wanted(r, self.Asks)
 	switch {
+	case len(r.Current) == 0 && a.HadHistory: // a change to the same policies lets markLapses look at its topics
+		r.Current, r.Next = wanted, wanted
+		r.enter(holding)
 	case len(r.Current) == 0: // the first node of a store
 		r.Current = wanted
 	case !slices.Equal(wanted, r.Current):

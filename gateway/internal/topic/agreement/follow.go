@@ -116,7 +116,8 @@ func (a *Agreement) markLapses(ctx context.Context, r *record, own policyID) err
 	lapsed := slices.Concat(slices.DeleteFunc(slices.Clone(r.Lapsed), after.Covers), before.Beyond(after))
 	slices.Sort(lapsed)
 	lapsed = slices.Compact(lapsed)
-	if len(lapsed) > maxLapsed {
+	// A history that was migrated or restored comes without a record of the rules that it was written under.
+	if len(lapsed) > maxLapsed || slices.Equal(r.Current, r.Next) && a.History.HasTopicBeyond(after) {
 		lapsed = []string{"*"}
 	}
 	a.marked.round, a.marked.lapsed = r.Round, lapsed
