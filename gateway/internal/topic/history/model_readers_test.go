@@ -392,8 +392,7 @@ func (m *model) watchPrice() {
 			m.t.Fatalf("the price is %.4q, and its subscriber got %+v", text, e)
 		}
 	}
-	// A value from before a time without a rule is not the current one, if anything has been published since.
-	for _, text := range kept(topic.all[max(0, len(topic.all)-1):]) {
+	for _, text := range kept(topic.all) { // after a time without a rule, that is the last value that was stored
 		expect(text)
 	}
 	expect(m.publishTo(price).text)

@@ -2,6 +2,7 @@ package history
 
 import (
 	"container/heap"
+	"maps"
 	"math"
 	"slices"
 	"sort"
@@ -107,12 +108,13 @@ func (c *cursor) beginWithLast(count int) error {
 		}
 		newest.take()
 	}
-	for _, w := range c.walkers {
+	for _, w := range tails {
 		if count > 0 {
 			w.at.serial = 0
 		}
 		// A break that is older than all that could still be kept has cost this subscriber nothing.
-		if !slices.ContainsFunc(w.topics, func(topic string) bool { return w.feed.partition.Topic(topic).FreshBreak }) {
+		topics := slices.AppendSeq(slices.Clone(w.topics), maps.Keys(w.indexed)) // with those that its patterns match
+		if !slices.ContainsFunc(topics, func(topic string) bool { return w.feed.partition.Topic(topic).FreshBreak }) {
 			w.broken = w.feed.partition.Head().LastBreak()
 		}
 	}
