@@ -57,6 +57,7 @@ type feed struct {
 	warmed      uint64          // the last record that has been fetched ahead
 	receipt     hub.Receipt     // what the publications that are being finished have in common
 	publication hub.Publication
+	labels      labels
 }
 
 // lane is what waits of one topic.
@@ -74,6 +75,7 @@ type run struct {
 	stored.Appended
 	lane    *lane
 	entries []stored.Entry // that are left, once they have been read
+	room    [1]stored.Entry
 	broken  *stored.Break
 }
 
@@ -314,12 +316,12 @@ func (f *feed) deliver(ctx context.Context, r *run, budget int) (work int, err e
 			return 1, nil
 		}
 		f.warm(r)
-		r.entries, err = f.partition.Read(make([]stored.Entry, 0, r.Last().Offset-r.First().Offset+1), &r.Appended)
+		r.entries, err = f.partition.Read(slices.Grow(r.room[:0], int(r.Last().Offset-r.First().Offset+1)), &r.Appended)
 		if err != nil {
 			return 0, err
 		}
 	}
-	epoch := r.Epoch.String()
+	epoch := f.labels.nameOf(r.Epoch)
 	for first := true; work < budget && len(r.entries) > 0; first = false {
 		f.open.gate.Lock()
 		s := segment{topic: r.Topic, origin: r.Epoch.ID, epoch: epoch, entries: r.entries[:min(len(r.entries), gateBatch)]}
@@ -346,7 +348,7 @@ func (f *feed) send(s *segment) (work, subscribers int) {
 	var room [4]place
 	places, own := f.open.places(room[:0]), f.partition.Index
 	places[own] = places[own].with(s.topic, s.entries[0].Serial)
-	s.form = formOf(places, own, s.topic)
+	s.form = f.labels.formOf(places, own, s.topic)
 	for _, e := range s.entries {
 		f.publication = s.publication(e)
 		subscribers = f.hub.Deliver(&f.publication)
