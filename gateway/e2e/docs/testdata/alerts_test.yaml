@@ -121,6 +121,14 @@ tests:
         exp_samples: [{labels: '{instance="bad"}', value: 1}]
   - interval: 1m
     input_series:
+      - {series: 'signalbox_engine_unheard_patterns{instance="bad"}', values: 1x30}
+      - {series: 'signalbox_engine_unheard_patterns{instance="good"}', values: 0x30}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="SignalboxEngineUnheard", alertstate="firing"})
+        eval_time: 25m
+        exp_samples: [{labels: '{instance="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
       - {series: 'signalbox_tls_certificate_expiry_timestamp_seconds{instance="bad"}', values: 1123200x30}
       - {series: 'signalbox_tls_certificate_expiry_timestamp_seconds{instance="good"}', values: 1296000x30}
     promql_expr_test:
