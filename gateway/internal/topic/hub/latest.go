@@ -28,7 +28,8 @@ type allValues struct {
 func (h *Hub) measureLatest() {
 	m := h.server.Metrics
 	h.latest.replaced = m.Counter("latest_replaced_total", "Values of latest topics that a newer one replaced before they were sent.")
-	h.latest.reads = m.CounterVec("latest_reads_total", "Reads of current values from the history, by whether they succeeded.", "ok")
+	h.latest.reads = m.CounterVec("latest_reads_total", "Reads of current values from the history, by whether they succeeded.",
+		"ok", "true", "false")
 	m.GaugeFunc("latest_bytes", "Values of latest topics that wait for a subscriber.", h.latest.bytes.Load)
 }
 
