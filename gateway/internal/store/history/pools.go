@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// A full pool is brought a 64th below its size, so that the topics need not be searched for each publication.
-	poolSlack = 64
+	// A full pool is brought a 16th below its size, so that the topics need not be searched for each publication.
+	poolSlack = 16
 	// Topics without publications may take a quarter of a full pool, and maxEmptyBytes of any.
 	emptyShare    = 4
 	maxEmptyBytes = 64 << 20
@@ -118,8 +118,11 @@ type largestFirst []*victim
 func (h largestFirst) Len() int { return len(h) }
 
 func (h largestFirst) Less(i, j int) bool {
-	return cmp.Or(cmp.Compare(h[j].bytes, h[i].bytes), cmp.Compare(h[i].extents[0].time, h[j].extents[0].time),
-		cmp.Compare(h[i].extents[0].serial, h[j].extents[0].serial)) < 0
+	if h[i].bytes != h[j].bytes {
+		return h[i].bytes > h[j].bytes
+	}
+	a, b := &h[i].extents[0], &h[j].extents[0]
+	return a.time < b.time || a.time == b.time && a.serial < b.serial
 }
 
 func (h largestFirst) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
