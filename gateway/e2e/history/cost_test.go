@@ -42,8 +42,8 @@ func BenchmarkCost(b *testing.B) {
 		name                          string
 		topics, array, callers, count int
 	}{
-		{"single,callers=1", 100, 1, 1, 10_000},
-		{"single,callers=16", 100, 1, 16, 50_000},
+		{"single,callers=1", 100, 1, 1, 5000},
+		{"single,callers=16", 100, 1, 16, 30_000},
 		{"arrays,topics=1", 1, 1000, 1, 500_000},
 		{"arrays,topics=100", 100, 1000, 1, 500_000},
 		{"arrays,topics=10000", 10_000, 1000, 1, 2_000_000}, // twice what the pool holds
@@ -62,7 +62,7 @@ func BenchmarkCost(b *testing.B) {
 func (n node) benchRooms() int {
 	var stderr bytes.Buffer
 	cmd := exec.Command(current(n.t).path, "bench", "rooms", "--url", "ws://"+n.Addr, "--protocol=centrifuge",
-		"--connections=1000", "--duration=1500ms", "--warmup=1ms", "--json")
+		"--connections=1000", "--duration=1s", "--warmup=1ms", "--json")
 	cmd.Stderr = &stderr
 	output, err := cmd.Output()
 	if err != nil {

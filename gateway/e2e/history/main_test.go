@@ -90,9 +90,14 @@ func (n node) cpu() float64 { return n.Metric("process_cpu_seconds_total") }
 
 // settle waits until the node has done the work that publications leave behind.
 func (n node) settle() {
-	const interval, idle = 2 * time.Second, 0.025
-	for before := -1.0; n.cpu()-before > idle; time.Sleep(interval) {
-		before = n.cpu()
+	const interval, idle = 2 * time.Second, 0.05
+	for before := n.cpu(); ; {
+		time.Sleep(interval)
+		now := n.cpu()
+		if now-before <= idle {
+			return
+		}
+		before = now
 	}
 }
 

@@ -18,6 +18,8 @@ const (
 	// A log is compacted when it has grown by as much as its partition holds, within these bounds, and by twice the index.
 	// Publications that are soon dropped then never reach a page.
 	minLogBytes, maxLogBytes = 2 << 20, 16 << 20
+	// It is also compacted at maxLogExtents, since small publications to many topics lengthen the index faster than the log.
+	maxLogExtents = 160 << 10
 	// In a full store, fullSlack bytes are worth freeing.
 	fullSlack = 32 << 10
 
@@ -59,7 +61,7 @@ func (c *compaction) allowed(h *History, s *state) int {
 }
 
 func (c *compaction) logIsLong(h *History, s *state) bool {
-	return s.written-int(c.written.Load()) > c.allowed(h, s)
+	return s.written-int(c.written.Load()) > c.allowed(h, s) || s.logExtents > maxLogExtents
 }
 
 // compact keeps the logs short, and the pages few and full.

@@ -88,21 +88,14 @@ func (k *keeper) victims(pool PoolID, withEmpty bool) (filled, empty []*victim) 
 // topics that it has taken from.
 func takeFromLargest(topics largestFirst, excess int) (taken []*victim) {
 	heap.Init(&topics)
+	// Where many topics are equally large, each gives its share at once.
+	share := excess / max(len(topics), 1)
 	for excess > 0 && len(topics) > 0 {
 		v := topics[0]
 		if v.taken == 0 {
 			taken = append(taken, v)
 		}
-		e := &v.extents[0]
-		before := e.cost(v.floor)
-		v.floor = max(v.floor+1, e.first())
-		freed := before - e.cost(v.floor)
-		v.bytes -= freed
-		v.taken++
-		excess -= freed
-		if v.floor == e.last {
-			v.extents = v.extents[1:]
-		}
+		excess -= v.take(min(share, excess-1))
 		if len(v.extents) == 0 {
 			heap.Pop(&topics)
 		} else {
@@ -110,6 +103,22 @@ func takeFromLargest(topics largestFirst, excess int) (taken []*victim) {
 		}
 	}
 	return taken
+}
+
+// take raises the floor until that has freed more than size bytes, or the topic is empty. It returns the bytes freed.
+func (v *victim) take(size int) (freed int) {
+	for freed <= size && len(v.extents) > 0 {
+		e := &v.extents[0]
+		before := e.cost(v.floor)
+		v.floor = max(v.floor+1, e.first())
+		freed += before - e.cost(v.floor)
+		v.taken++
+		if v.floor == e.last {
+			v.extents = v.extents[1:]
+		}
+	}
+	v.bytes -= freed
+	return freed
 }
 
 // largestFirst is a heap. Of two topics of one size, that with the older publication comes first.

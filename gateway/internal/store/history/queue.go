@@ -105,7 +105,9 @@ func (q *queue) take(fits func(c, before *queuedChange) bool) (taken []queuedCha
 		q.turns = nil // so that a burst leaves no memory behind
 		return nil, q.closed
 	}
+	const usualTopics = 1024 // in a full record
 	grows := q.turns[0].waiting[0].grows()
+	taken = make([]queuedChange, 0, min(len(q.turns), usualTopics))
 	for len(q.turns) > 0 {
 		l := q.turns[0]
 		count := 0
