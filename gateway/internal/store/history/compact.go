@@ -19,7 +19,7 @@ const (
 	// Publications that are soon dropped then never reach a page.
 	minLogBytes, maxLogBytes = 2 << 20, 16 << 20
 	// It is also compacted at maxLogExtents, since small publications to many topics lengthen the index faster than the log.
-	maxLogExtents = 160 << 10
+	maxLogExtents = 128 << 10
 	// In a full store, fullSlack bytes are worth freeing.
 	fullSlack = 32 << 10
 
@@ -27,8 +27,8 @@ const (
 	minErase, maxErase  = 10 * time.Second, 45 * time.Minute
 	eraseBytesPerSecond = 64 << 10
 
-	// A tier is merged when that leaves a quarter of its extents, and saves minMerge of them.
-	mergeFactor, minMerge = 4, 64
+	// A tier is merged when that leaves an eighth of its extents, and saves minMerge of them.
+	mergeFactor, minMerge = 8, 64
 	// mergeBytes is how much one compaction merges or cleans, so that the log does not wait long for the next.
 	mergeBytes = 64 << 20
 
@@ -145,6 +145,9 @@ func (p *Partition) emptyLog(ctx context.Context) error {
 		if err := p.rewrite(ctx, selection{wanted: wanted, tier: firstTier, reserved: true}); err != nil {
 			return err
 		}
+		if i < len(records)-1 {
+			_ = p.merge(ctx) // or a long log would leave more small extents than the next merge, which reports errors, can take
+		}
 	}
 	return nil
 }
@@ -170,7 +173,7 @@ func (p *Partition) merge(ctx context.Context) error {
 			continue
 		}
 		wanted := func(e *extent) bool { return e.level == tier }
-		if err := p.rewrite(ctx, selection{wanted: wanted, minGroup: 2, maxBytes: mergeBytes, tier: min(tier+1, lastTier)}); err != nil {
+		if err := p.rewrite(ctx, selection{wanted: wanted, minGroup: mergeFactor, maxBytes: mergeBytes, tier: min(tier+1, lastTier)}); err != nil {
 			return err
 		}
 	}
@@ -203,7 +206,7 @@ func (s *state) dirtyPages(now int64, erase bool) map[uint64]bool {
 			}
 			used, size := s.pages[e.seq], int(e.pageSize)
 			partly := e.first() <= t.floor || e.oldest() <= t.cutoff(now) || len(t.removalsIn(e.first(), e.last)) > 0
-			if 2*used < size || e.level == ownPage && 2*e.kept(t.floor) < int(e.span) || erase && (partly || used < size) {
+			if 2*used < size || e.level == large && 2*e.kept(t.floor) < int(e.span) || erase && (partly || used < size) {
 				dirty[e.seq] = true
 			}
 		}

@@ -35,8 +35,8 @@ const (
 	firstTier
 
 	lastTier level = 8
-	// ownPage is for an extent that is large enough to stay as it is.
-	ownPage level = 9
+	// large is for an extent that is merged no further.
+	large level = 9
 	// nowhere is for publications that the store has lost.
 	nowhere level = 10
 )

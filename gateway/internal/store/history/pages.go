@@ -13,8 +13,9 @@ import (
 
 const (
 	pageBytes = 128 << 10
-	// An extent with an eighth of a page gets a page of its own.
-	ownPageShare = 8
+	// An extent with an eighth of a page is merged no further. It still shares its page unless it has half of one, since
+	// JetStream takes a kilobyte of memory for each page.
+	largeShare, ownPageShare = 8, 2
 	// maxSpan keeps an extent's span within its field, however many offsets have been removed.
 	maxSpan = 1 << 20
 
@@ -80,8 +81,12 @@ func (w *pageWriter) cut(ctx context.Context, made []*extent) (_ []*extent, err 
 		}
 	}
 	clear(w.owned)
+	e.level = w.tier
+	if len(content) >= w.size/largeShare {
+		e.level = large
+	}
 	if len(content) >= w.size/ownPageShare {
-		e.level, e.tag, e.start, e.pageSize = ownPage, rand.Uint32(), tagSize, e.size
+		e.tag, e.start, e.pageSize = rand.Uint32(), tagSize, e.size
 		e.seq, err = w.write(ctx, append(newBody(e.tag, len(content)), content...))
 		return append(made, e), err
 	}
@@ -92,7 +97,7 @@ func (w *pageWriter) cut(ctx context.Context, made []*extent) (_ []*extent, err 
 		w.tag = rand.Uint32()
 		w.shared = newBody(w.tag, w.size)
 	}
-	e.level, e.tag, e.start = w.tier, w.tag, uint32(len(w.shared))
+	e.tag, e.start = w.tag, uint32(len(w.shared))
 	w.shared = append(w.shared, content...)
 	w.sharers = append(w.sharers, e)
 	return append(made, e), err
@@ -104,7 +109,7 @@ func (w *pageWriter) flush(ctx context.Context) error {
 		return nil
 	}
 	// Two pages of this size do not fit in one of JetStream's blocks, so deleting a page takes it off the disk.
-	seq, err := w.write(ctx, padded(w.shared, w.size/ownPageShare))
+	seq, err := w.write(ctx, padded(w.shared, w.size/largeShare))
 	for _, e := range w.sharers {
 		e.seq, e.pageSize = seq, uint32(len(w.shared)-tagSize)
 	}

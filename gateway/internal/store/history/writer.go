@@ -24,7 +24,7 @@ const (
 	recordBytes = 255 << 10
 	// With more than crowdedLog extents in the log, each record of publications waits for crowdedPause. That lets the
 	// keeper catch up before the index grows large.
-	crowdedLog   = 2 * maxLogExtents
+	crowdedLog   = maxLogExtents + maxLogExtents/4
 	crowdedPause = 20 * time.Millisecond
 )
 
