@@ -158,7 +158,7 @@ func TestABackupWithMoreRevocationsThanDescriptorsIsRestored(t *testing.T) {
 	t.Parallel()
 	const count = 2500
 	var text bytes.Buffer
-	w := must(backup.NewWriter(&text, time.Now()))
+	w := must(backup.NewWriter(&text, 1, time.Now()))
 	err := w.LastNode(1)
 	for i := range count {
 		err = errors.Join(err, w.Revocation(backup.Revocation{User: fmt.Sprint(i), Before: time.Now()}))
