@@ -231,3 +231,32 @@ func TestAReplacedSubscriptionStopsItsReplay(t *testing.T) {
 		t.Errorf("the replaced callback was called %d more times", len(old))
 	}
 }
+
+// The oldest publications are the first to be read and the next to be dropped.
+func TestAPageHasNoHoleThoughPublicationsAreDroppedWhileItIsRead(t *testing.T) {
+	t.Parallel()
+	const size, count = 50, 3000
+	g, ctx := gt.Start(t, keeping(size), func(c *gateway.Config) { c.Fsync = "interval" }), t.Context()
+	published := make(chan error, 1)
+	go func() {
+		var err error
+		for i := 0; i < count && err == nil; i++ {
+			_, err = g.PublishAndWait(ctx, "h", []byte("x"))
+		}
+		published <- err
+	}()
+	for len(published) == 0 {
+		page, err := g.History(ctx, "h", gateway.HistoryQuery{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		for i, m := range page.Messages {
+			if first := page.Messages[0].Position.Offset; m.Position.Offset != first+uint64(i) {
+				t.Fatalf("a page that starts at offset %d has %d in place %d", first, m.Position.Offset, i)
+			}
+		}
+	}
+	if err := <-published; err != nil {
+		t.Fatal(err)
+	}
+}

@@ -103,6 +103,10 @@ func (r *excerpter) read() error {
 		if len(run.Entries) == 0 || run.Epoch.ID != t.Epoch.ID {
 			break
 		}
+		if !r.Reverse && run.Gone.Offset > offset && r.partition.LastLost(&run.Topic) <= offset {
+			// What the page has so far has been dropped meanwhile, and would leave a hole after it.
+			page.Publications, room = nil, cmp.Or(r.MaxBytes, math.MaxInt)
+		}
 		s := segment{topic: r.topic, origin: t.Epoch.ID, epoch: page.Head.Epoch}
 		for i := range run.Entries {
 			e := run.Entries[i]
