@@ -77,26 +77,27 @@ func (g *Grant) HasTopics() bool {
 }
 
 // CanSubscribe reports whether the client may receive from a topic or queue.
-func (g *Grant) CanSubscribe(topic string) bool {
-	return g == nil || g.matches(kindSubscribe, topic, glob.Match)
-}
+func (g *Grant) CanSubscribe(topic string) bool { return g == nil || g.matches(kindSubscribe, topic) }
 
 // CanSubscribeWithin reports whether the client may receive from any topic that a valid pattern matches.
 func (g *Grant) CanSubscribeWithin(pattern string) bool {
-	return g == nil || g.matches(kindSubscribe, pattern, glob.Overlap)
+	return g == nil || g.hasPattern(kindSubscribe, func(granted string) bool { return glob.Overlap(granted, pattern) })
 }
 
 // CanPublish reports whether the client may send to a topic or queue.
-func (g *Grant) CanPublish(topic string) bool {
-	return g == nil || g.matches(kindPublish, topic, glob.Match)
+func (g *Grant) CanPublish(topic string) bool { return g == nil || g.matches(kindPublish, topic) }
+
+func (g *Grant) matches(want kind, topic string) bool {
+	return g.hasPattern(want, func(pattern string) bool { return glob.Match(pattern, topic) })
 }
 
-func (g *Grant) matches(want kind, topic string, match func(pattern, topic string) bool) bool {
+// hasPattern reports whether fits is true of a pattern of the wanted kind. An admin has them all.
+func (g *Grant) hasPattern(want kind, fits func(pattern string) bool) bool {
 	for rest := g.entries; rest != ""; {
 		var k kind
 		var pattern string
 		k, pattern, rest = rest.next()
-		if k == kindAdmin || k&want != 0 && match(pattern, topic) {
+		if k == kindAdmin || k&want != 0 && fits(pattern) {
 			return true
 		}
 	}
