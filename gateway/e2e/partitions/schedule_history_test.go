@@ -104,6 +104,8 @@ type receipt struct {
 	Epoch  string
 	Offset int
 	ID     string
+
+	arrived time.Time
 }
 
 // storedTopics checks the topics that go through the history. Its senders repeat each publication until it is
@@ -231,6 +233,7 @@ func (s *storedTopics) acknowledged(item storedItem, r receipt) {
 		s.t.Errorf("%v is the second to be acknowledged at offset %d of %s", item.Data.numbered, r.Offset, topic)
 	}
 	s.taken[topic][r.Offset], s.offsets[item.Data.numbered] = true, r.Offset
+	r.arrived = time.Now()
 	s.receipts[topic] = append(s.receipts[topic], r)
 	if first := s.receipts[topic][0]; r.Epoch != first.Epoch {
 		s.t.Errorf("the epoch of %s has changed from %s to %s", topic, first.Epoch, r.Epoch)

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -27,6 +28,9 @@ const (
 
 // quietPause is long enough for a node to stop following a partition that it does not use.
 const quietPause = 4 * time.Second
+
+// longestSetback is the longest fault, and the time in which a node gets over it.
+const longestSetback = 40 * time.Second
 
 var readingKinds = []string{steadyStream, movingStream, priceStream, newcomer, returner, randomPage, wholeHistory}
 
@@ -103,6 +107,14 @@ func (s *storedTopics) countOf(topic string) (acknowledged, begun int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.receipts[topic]), s.begun[topic]
+}
+
+// countBefore returns how many of a topic's publications had been acknowledged at a time.
+func (s *storedTopics) countBefore(topic string, at time.Time) int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	count, _ := slices.BinarySearchFunc(s.receipts[topic], at, func(r receipt, at time.Time) int { return r.arrived.Compare(at) })
+	return count
 }
 
 func (s *storedTopics) startReaders(ctx context.Context) {
@@ -219,8 +231,8 @@ func (s *storedTopics) visitQuietTopic(ctx context.Context) {
 		s.returnTo(ctx, s.quiet)
 		return
 	}
-	acknowledged, _ := s.countOf(s.quiet)
-	r := s.newReading(newcomer, s.quiet, acknowledged)
+	// A node that a fault has set back passes on what it has missed, to new subscribers too. One that has slept does not.
+	r := s.newReading(newcomer, s.quiet, s.countBefore(s.quiet, time.Now().Add(-longestSetback)))
 	f := follow("", r)
 	f.opened = func() { // from now on it is owed every publication
 		_, begun := s.countOf(s.quiet)
@@ -238,8 +250,11 @@ func (s *storedTopics) readPage(r *reading, admin string, after, limit int) (nex
 		Complete     bool
 		Publications []struct{ Data storedData }
 	}
-	if err != nil || answer.Status != http.StatusOK || json.Unmarshal([]byte(answer.Body), &page) != nil {
-		return 0, fmt.Errorf("reading %s got %d %.200s, %v", r.topic, answer.Status, answer.Body, err)
+	if err != nil {
+		return 0, err
+	}
+	if answer.Status != http.StatusOK || json.Unmarshal([]byte(answer.Body), &page) != nil {
+		return 0, fmt.Errorf("reading %s got %d %.200s", r.topic, answer.Status, answer.Body)
 	}
 	if page.Offset < acknowledged {
 		s.t.Errorf("a read of %s ends at offset %d, after %d were acknowledged", r.topic, page.Offset, acknowledged)
