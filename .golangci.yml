@@ -53,6 +53,7 @@ linters:
           files: ["${base-path}/gateway/internal/topic/**", "!$test"]
           list-mode: lax
           allow:
+            - github.com/signalbox-gateway/signalbox/codec/flagtag
             - github.com/signalbox-gateway/signalbox/codec/frame
             - github.com/signalbox-gateway/signalbox/codec/identity
             - github.com/signalbox-gateway/signalbox/codec/jsonscan

@@ -63,11 +63,11 @@ func expectHistory(t *testing.T, g *gt.Node, topic string, want ...string) gatew
 	return page
 }
 
-func recovers(t *testing.T, g *gt.Node, topic string, from gateway.Position) bool {
+func recovers(t *testing.T, g *gt.Node, from gateway.Position) bool {
 	t.Helper()
 	s := g.NewSubscriber(t.Context())
 	defer s.Close()
-	recovered, err := s.Resume(t.Context(), topic, from, func(gateway.Message) {})
+	recovered, err := s.Resume(t.Context(), "chat.a", from, func(gateway.Message) {})
 	must(t, err)
 	return recovered
 }
@@ -129,23 +129,23 @@ func TestWhatAnyEngineMayHaveMissedIsAGap(t *testing.T) {
 		"Subscribe":  {func() { engine.refusing.Store(true); g.Reset(engine) }, func() { engine.refusing.Store(false) }},
 	} {
 		before := head()
-		if !recovers(t, g, "chat.a", before) {
+		if !recovers(t, g, before) {
 			t.Errorf("there is a gap before %s", name)
 		}
 		c.fail()
-		if recovers(t, g, "chat.a", before) {
+		if recovers(t, g, before) {
 			t.Errorf("%s is no gap", name)
 		}
 		during := head()
 		if c.heal == nil {
 			continue
 		}
-		if recovers(t, g, "chat.a", during) {
+		if recovers(t, g, during) {
 			t.Errorf("a client recovers while %s fails", name)
 		}
 		c.heal()
-		gt.Eventually(t, "positions recover again", func() bool { return recovers(t, g, "chat.a", head()) })
-		if recovers(t, g, "chat.a", during) {
+		gt.Eventually(t, "positions recover again", func() bool { return recovers(t, g, head()) })
+		if recovers(t, g, during) {
 			t.Errorf("a position recovers that was given while %s failed", name)
 		}
 	}

@@ -20,7 +20,9 @@ func TestAPatternsTopicsAreBatchedOnlyIfAllMayReadThem(t *testing.T) {
 			victim.read()
 			victim.bytesRead()
 			n.publish(note(topic, secret), note(topic, guess))
-			for last := n.hurry("news.a", victim); !last.isIn(victim.read()); {
+			last := n.hurry("news.a", victim)
+			for arrived := false; !arrived; {
+				arrived = last.isIn(victim.read())
 			}
 			return victim.bytesRead()
 		}

@@ -25,9 +25,9 @@ type configured struct {
 	file string
 }
 
-func spawnWithFile(t *testing.T, content string, flags ...string) configured {
+func spawnWithFile(t *testing.T, flags ...string) configured {
 	c := configured{t: t, file: filepath.Join(t.TempDir(), "signalbox.toml")}
-	c.write(content)
+	c.write(noRules)
 	c.Process = spawn(t, append(flags, "--config", c.file)...)
 	return c
 }
@@ -53,7 +53,7 @@ func (c configured) publish(data string) string {
 }
 
 func TestSIGHUPReloadsTheRulesAndDropsNobody(t *testing.T) {
-	p := spawnWithFile(t, noRules)
+	p := spawnWithFile(t)
 	unharmed, stream := bystanders(t, p.Target), p.Stream("/events?topic=chat.a")
 
 	p.reload("max-patterns = 7\njwt-secret = 'not for the log'\n"+chatRules, reloaded)
@@ -81,7 +81,7 @@ func TestSIGHUPReloadsTheRulesAndDropsNobody(t *testing.T) {
 
 func TestAReloadOutlastsANodeThatIsKilledAndOneThatIsPaused(t *testing.T) {
 	cluster := "--nats-url=" + natstest.Single(t).URL()
-	a, killed, paused := spawnWithFile(t, noRules, cluster), spawnWithFile(t, noRules, cluster), spawnWithFile(t, noRules, cluster)
+	a, killed, paused := spawnWithFile(t, cluster), spawnWithFile(t, cluster), spawnWithFile(t, cluster)
 	killed.Kill()
 	paused.Pause()
 	a.reload(chatRules, reloaded)

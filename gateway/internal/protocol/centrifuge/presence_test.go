@@ -34,8 +34,8 @@ func (c *client) expectMember(change, name string) clientInfo {
 	return info
 }
 
-// listed returns the users that an admin listener gives as a topic's members.
-func listed(t *testing.T, admin, topic string) (users []string) {
+// listed returns the users that an admin listener gives as the members of the topic room.
+func listed(t *testing.T, admin string) (users []string) {
 	t.Helper()
 	var body struct {
 		Members []struct {
@@ -43,7 +43,7 @@ func listed(t *testing.T, admin, topic string) (users []string) {
 			Info struct{ Name string }
 		}
 	}
-	if r := gt.Do(t, http.MethodGet, "http://"+admin+"/api/topics/"+topic, ""); json.Unmarshal([]byte(r.Body), &body) != nil {
+	if r := gt.Do(t, http.MethodGet, "http://"+admin+"/api/topics/room", ""); json.Unmarshal([]byte(r.Body), &body) != nil {
 		t.Fatalf("got %+v", r)
 	}
 	for _, m := range body.Members {
@@ -101,7 +101,7 @@ func TestMembersOfEveryProtocolAreKnownByName(t *testing.T) {
 		gt.OpenStream(t, "http://"+g.Admins[0]+"/api/events?topic=room") // a back end is no member
 
 		for _, admin := range g.Admins {
-			if got := listed(t, admin, "room"); !slices.Equal(got, []string{"ann", "ann", "eve", "pat", "pol", "sid"}) {
+			if got := listed(t, admin); !slices.Equal(got, []string{"ann", "ann", "eve", "pat", "pol", "sid"}) {
 				t.Errorf("the members are %q", got)
 			}
 		}
@@ -156,7 +156,7 @@ func TestAPollingMemberStaysWhileItsMailboxMoves(t *testing.T) {
 	}
 	c.Nodes[0].Stop()
 	for i, listener := range listeners {
-		if got := listed(t, c.Nodes[1+i].Admins[0], "room"); !slices.Equal(got, []string{"ann", "ann", "pol"}) {
+		if got := listed(t, c.Nodes[1+i].Admins[0]); !slices.Equal(got, []string{"ann", "ann", "pol"}) {
 			t.Errorf("the members are %q", got)
 		}
 		listener.quiet()
@@ -180,7 +180,7 @@ func TestTheMembersOfAKilledNodeLeave(t *testing.T) {
 	ann.expectMember("join", "bob")
 	doomed.Kill()
 	ann.expectMember("leave", "bob")
-	if got := listed(t, g.Admins[0], "room"); !slices.Equal(got, []string{"ann"}) {
+	if got := listed(t, g.Admins[0]); !slices.Equal(got, []string{"ann"}) {
 		t.Errorf("the members are %q", got)
 	}
 }

@@ -49,14 +49,14 @@ func TestNewRulesMakeMembersOfThePresentSubscribersAndEndThat(t *testing.T) {
 		late.subscribe("room")
 		ann.expectMember("join", "eve")
 		for _, n := range []*gt.Node{here, there} {
-			if got := listed(t, n.Admins[0], "room"); !slices.Equal(got, []string{"ann", "bob", "cat", "dan", "eve"}) {
+			if got := listed(t, n.Admins[0]); !slices.Equal(got, []string{"ann", "bob", "cat", "dan", "eve"}) {
 				t.Errorf("the members are %q", got)
 			}
 		}
 		presence(false)
 		ann.expectChanges("leave", "bob", "cat", "dan", "eve")
 		late.ok(`"unsubscribe":{"channel":"room"}`)
-		if got := listed(t, there.Admins[0], "room"); got != nil {
+		if got := listed(t, there.Admins[0]); got != nil {
 			t.Errorf("the members are %q", got)
 		}
 		ann.quiet()

@@ -62,7 +62,7 @@ func (m *indexModel) publish(t *rapid.T) {
 		copy(pub.Key[:], data)
 		result, err := m.try(name, pub)
 		m.must(err)
-		l.entries = append(l.entries, Entry{Offset: uint64(len(l.entries) + 1), Serial: result.Serial, Time: m.clock.now().UnixNano(), Data: data})
+		l.entries = append(l.entries, Entry{Offset: uint64(len(l.entries) + 1), Serial: result.Serial, Time: m.now().UnixNano(), Data: data})
 	}
 }
 
@@ -113,7 +113,7 @@ func (m *indexModel) trimOnly(t *rapid.T) {
 func (m *indexModel) check(t *rapid.T) {
 	m.history.cache.items.DeleteAll()
 	for name, l := range m.topics {
-		l.drop(m.clock.now())
+		l.drop(m.now())
 		want := slices.DeleteFunc(slices.Clone(l.entries[l.floor:]), func(e Entry) bool { return l.removed[e.Offset] })
 		got, gone := m.read(name)
 		if len(got)+len(want) > 0 && !reflect.DeepEqual(got, want) {
@@ -182,7 +182,7 @@ func TestTheKeeperChangesNothingThatCanBeRead(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		m := &indexModel{topics: map[string]*listed{}}
 		dir, _ := os.MkdirTemp(root, "")
-		m.node = openByHand(t, store.Options{DataDir: dir, Fsync: store.FsyncInterval}, Options{Now: m.clock.now, PageBytes: 600})
+		m.node = openByHand(t, store.Options{DataDir: dir, Fsync: store.FsyncInterval}, Options{Now: m.now, PageBytes: 600})
 		t.Repeat(map[string]func(*rapid.T){
 			"": m.check, "publish": m.publish, "publish more": m.publish, "remove": m.remove, "retain": m.retain,
 			"move": m.move, "move on": m.move, "move further": m.move, "trim": m.trimOnly,

@@ -48,7 +48,8 @@ func TestSubscribersShareTheEncodingOfAValueWhetherOrNotItWaits(t *testing.T) {
 			store(t, h, n+1)
 		}
 		for _, s := range room {
-			for !strings.Contains(s.Read(), `"data":`+strconv.Itoa(values)) {
+			for got := ""; !strings.Contains(got, `"data":`+strconv.Itoa(values)); {
+				got = s.Read()
 			}
 		}
 		if n := envelopes.Load(); n > 2*values*loops {
@@ -72,7 +73,8 @@ func TestAValueThatWaitsDoesNotFollowANewerPublicationWhenTheRuleHasChanged(t *t
 	}
 	h.SetRules(rules.New(policy))
 	store(t, h, 4)
-	for !strings.Contains(s.Read(), `"data":4`) {
+	for got := ""; !strings.Contains(got, `"data":4`); {
+		got = s.Read()
 	}
 	s.Ping()
 }
