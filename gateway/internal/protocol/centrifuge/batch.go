@@ -18,8 +18,9 @@ type batch struct {
 	awaitsStored   bool // one of its steps is awaitStored
 	steps, pending int  // begun, and not yet ended
 
-	blocked []func() // the steps that wait for room in the socket
-	rest    []byte   // the commands that wait; input is held while there are any
+	blocked []func()  // the steps that wait for room in the socket
+	rest    []byte    // the commands that wait; input is held while there are any
+	turns   []*func() // of the subscribes that wait in the hub; each is nil until its wait has ended
 }
 
 func (b *batch) takes(method wire.Method) bool {
@@ -67,7 +68,28 @@ func (s *session) await(method wire.Method) (resume func(next func())) {
 
 // waiter is await for the hub to call.
 func (s *session) waiter(method wire.Method) hub.Await {
+	if method == wire.Subscribe {
+		return s.awaitInTurn
+	}
 	return func() func(next func()) { return s.await(method) }
+}
+
+// awaitInTurn is await for a subscribe. Those end in the order in which they began, so that a limit refuses the last.
+func (s *session) awaitInTurn() (resume func(next func())) {
+	s.beginStep(wire.Subscribe)
+	b, turn := s.batch, new(func())
+	b.turns = append(b.turns, turn)
+	return func(next func()) {
+		s.Conn().Post(func() {
+			*turn = next
+			for len(b.turns) > 0 && *b.turns[0] != nil && s.Conn().Open() {
+				first := *b.turns[0]
+				b.turns = b.turns[1:]
+				first()
+				s.endStep()
+			}
+		})
+	}
 }
 
 // awaitStored begins a step that ends when the client's publications are stored,
