@@ -307,3 +307,19 @@ func FuzzDecodePage(f *testing.F) {
 		}
 	})
 }
+
+func TestATurnDropsNothingByATTLThatHasGrownSinceItBegan(t *testing.T) {
+	t.Parallel()
+	m := new(indexModel)
+	m.node = openByHand(t, store.Options{DataDir: t.TempDir(), Fsync: store.FsyncInterval}, Options{Now: m.now})
+	m.retention = Retention{Size: 8, TTL: 10 * time.Second}
+	_, err := m.try("a", Publication{Data: []byte("x")})
+	m.must(err)
+	turn, groups := m.beginTurn()
+	m.must(m.commit(t.Context(), change{kind: kindRetain, topic: []byte("a"), retention: Retention{Size: 8, TTL: time.Minute}}))
+	m.pass(20 * time.Second)
+	m.must(turn.step(t.Context(), groups))
+	if got, _ := m.read("a"); len(got) != 1 {
+		t.Errorf("the topic has %d publications, want 1", len(got))
+	}
+}

@@ -91,6 +91,7 @@ func (g *group) size() (size int) {
 // plan returns the groups by their topics' names. Shared pages are in that order too, so a merge reads each about once.
 func (r *rewrite) plan(what selection) (groups []*group) {
 	most := min(groupPages, r.history.store.MaxPayload()/(16*extentSize)+1) * r.pages.size
+	now := r.now()
 	r.survey(func(s *state) {
 		for _, t := range s.topics {
 			var copied *topic
@@ -102,6 +103,7 @@ func (r *rewrite) plan(what selection) (groups []*group) {
 				if end-start >= max(what.minGroup, 1) {
 					if copied == nil {
 						copied = new(*t)
+						copied.expired = t.cutoff(now) // only that is sure, since the TTL may grow during the turn
 					}
 					groups = append(groups, &group{topic: copied, extents: t.extents[start:end]})
 				}
@@ -117,11 +119,10 @@ func (r *rewrite) step(ctx context.Context, groups []*group) error {
 	if err := r.read(ctx, groups); err != nil {
 		return err
 	}
-	now := r.now()
 	var scratch []Entry
 	var moves []*group
 	for _, g := range groups {
-		parts, err := r.write(ctx, g, &scratch, now)
+		parts, err := r.write(ctx, g, &scratch)
 		if err != nil {
 			return err
 		}
@@ -185,7 +186,7 @@ func (r *rewrite) read(ctx context.Context, groups []*group) error {
 
 // write puts a group's kept publications in pages, and returns its moves. A lost extent stays in the index as such, so
 // that readers are told. It gets a move of its own, since there may be any number of them.
-func (r *rewrite) write(ctx context.Context, g *group, scratch *[]Entry, now int64) (moves []*group, err error) {
+func (r *rewrite) write(ctx context.Context, g *group, scratch *[]Entry) (moves []*group, err error) {
 	move := &group{topic: g.topic}
 	finish := func() {
 		if err == nil && len(move.extents) > 0 {
@@ -204,7 +205,7 @@ func (r *rewrite) write(ctx context.Context, g *group, scratch *[]Entry, now int
 			continue
 		}
 		move.extents = g.extents[i-len(move.extents) : i+1]
-		kept, gone := g.topic.sift(entries, g.topic.cutoff(now))
+		kept, gone := g.topic.sift(entries, g.topic.expired)
 		move.gone = move.gone.orLater(gone)
 		for j := 0; j < len(kept) && err == nil; j++ {
 			move.made, err = r.pages.add(ctx, move.made, kept[j])
