@@ -37,6 +37,9 @@ func (s *Store) openEmbedded() error {
 		return err
 	}
 	s.OnClose(dir.close)
+	if err := dir.finishDescriptions(); err != nil {
+		return err
+	}
 	s.embedded = &embedded{dir: dir, disk: openDisk(s.DataDir)}
 	s.Headroom = s.embedded.disk
 	if err := s.startServer(s.embedded); err != nil {
