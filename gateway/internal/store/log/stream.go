@@ -220,10 +220,15 @@ func (st *Stream) open(ctx context.Context, want jetstream.StreamConfig) (err er
 	return err
 }
 
-func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig, replicas int) (*store.StreamInfo, error) {
+func (st *Stream) configure(ctx context.Context, verb string, config jetstream.StreamConfig, replicas int) (info *store.StreamInfo, err error) {
 	config.Replicas = replicas
 	request, _ := json.Marshal(config) // it has no value that cannot be encoded
-	return st.describe(ctx, verb, request)
+	info = new(store.StreamInfo)
+	err = st.store.Describe(st.Name, func() (err error) {
+		info, err = st.describe(ctx, verb, request)
+		return err
+	})
+	return info, err
 }
 
 func (st *Stream) create(ctx context.Context, config jetstream.StreamConfig, acceptTwoReplicas bool) (*store.StreamInfo, error) {
