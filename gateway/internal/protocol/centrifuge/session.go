@@ -147,7 +147,7 @@ func (s *session) runLine(line []byte) (ran bool) {
 		conn.Pong()
 	case s.batch != nil && (!s.batch.takes(cmd.Method) || s.Subscribing(s.nameOf(string(cmd.Channel)))):
 		return false
-	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.History.Keeps(cmd.Channel):
+	case s.storing > 0 && cmd.Method != wire.Publish && s.server.hub.RuleOf(cmd.Channel).Stored():
 		s.awaitStored()
 		return false
 	default:

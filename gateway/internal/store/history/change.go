@@ -132,16 +132,16 @@ func (a *application) append(c *change) {
 			size += k.size
 			place := Place{Offset: t.last + uint64(count), Serial: a.serial + uint64(count)}
 			lifetime := min(int64(max(t.TTL, minKeyLifetime)), math.MaxInt64-a.time)
-			a.remember(&KeyRecord{Key: k.key, Checksum: k.checksum, Epoch: t.epoch, Place: place, Expires: a.time + lifetime})
+			a.remember(&KeyRecord{
+				Key: k.key, Checksum: k.checksum, Epoch: t.epoch, Break: a.lastBreak(t.name).Serial, Place: place, Expires: a.time + lifetime,
+			})
 			continue
 		}
 		a.push(t, c.owner, count, size)
 		count, size = 0, 0
 		a.offset += k.size
 		if first.Checksum == k.checksum {
-			epoch := a.epochOf(t)
-			epoch.Topic = first.Epoch
-			a.settled(Result{Topic: t.name, Epoch: epoch, Place: first.Place, Repeat: true}, nil)
+			a.settled(Result{Topic: t.name, Epoch: Epoch{a.id, first.Epoch, first.Break}, Place: first.Place, Repeat: true}, nil)
 		} else {
 			a.settled(Result{}, ErrKeyReused)
 		}

@@ -77,8 +77,7 @@ func (k *keeper) compact(ctx context.Context) {
 }
 
 func (p *Partition) compact(ctx context.Context, c *compaction) error {
-	p.rouse(false)
-	if err := p.CatchUp(ctx); err != nil {
+	if err := p.follow(ctx); err != nil {
 		return err
 	}
 	if err := p.trim(ctx, c); err != nil {

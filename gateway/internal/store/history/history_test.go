@@ -94,6 +94,23 @@ func TestAKeyOutlivesASnapshotAndARestart(t *testing.T) {
 	n.expect(t, "a2=z")
 }
 
+func TestARepeatAfterABreakHasTheFirstPosition(t *testing.T) {
+	t.Parallel()
+	where := embedded(t)
+	n := open(t, where, Options{})
+	n.must(n.history.Break(t.Context(), Scope{Pattern: "*"}))
+	pub := Publication{Keyed: true, Key: Key{1}, Data: []byte("x")}
+	first, _ := n.try("a", pub)
+	n.must(n.history.Break(t.Context(), Scope{Pattern: "*"}))
+	n.tidy()
+	n.close()
+
+	first.Repeat = true
+	if again, err := open(t, where, Options{}).try("a", pub); again != first || err != nil {
+		t.Errorf("got %+v, %v; want %+v", again, err, first)
+	}
+}
+
 func TestRepeatsWithinOneRecordDisturbNoNeighbour(t *testing.T) {
 	t.Parallel()
 	n := open(t, embedded(t), Options{})
@@ -182,7 +199,7 @@ func TestANodeThatSleepsWhileNATSLosesWritesRecovers(t *testing.T) {
 	writer.keepWriting()
 	before := writer.add("a", "kept")
 	rollBack := server.Checkpoint(0)
-	storetest.Await(t, "NATS", func() bool { return writer.SyncAndWait(t.Context()) == nil })
+	storetest.Await(t, "NATS", func() bool { return writer.Sync(t.Context()) == nil })
 	for range 20 {
 		writer.add("a", "lost")
 	}
@@ -190,7 +207,7 @@ func TestANodeThatSleepsWhileNATSLosesWritesRecovers(t *testing.T) {
 	sleeper.fallAsleep(t)
 
 	rollBack()
-	storetest.Await(t, "a new id", func() bool { return sleeper.SyncAndWait(t.Context()) == nil && sleeper.Head().ID != before.Epoch.ID })
+	storetest.Await(t, "a new id", func() bool { return sleeper.Sync(t.Context()) == nil && sleeper.Head().ID != before.Epoch.ID })
 	sleeper.holds("a", "a1=kept")
 }
 

@@ -113,8 +113,7 @@ func (k *keeper) lookAtPools() { wait.Wake(k.limitNow) }
 // catchUp keeps a node that has just been elected from acting on an old index.
 func (k *keeper) catchUp(ctx context.Context) (err error) {
 	for _, p := range k.Partitions {
-		p.rouse(false)
-		err = cmp.Or(err, p.CatchUp(ctx))
+		err = cmp.Or(err, p.follow(ctx))
 	}
 	return err
 }

@@ -65,7 +65,7 @@ func open(t failer, where store.Options, opts Options) *node {
 		t.Fatal(err)
 	}
 	n.Use()
-	n.must(n.CatchUp(t.Context()))
+	n.must(n.follow(t.Context()))
 	return n
 }
 
@@ -187,7 +187,7 @@ func (n *node) add(topic, data string) Result {
 // read returns all that a topic keeps, and the newest publication that the read has passed over.
 func (n *node) read(topic string) (entries []Entry, gone Place) {
 	n.t.Helper()
-	n.must(n.SyncAndWait(n.t.Context()))
+	n.must(n.Sync(n.t.Context()))
 	for after := (Place{}); ; after = entries[len(entries)-1].place() {
 		run, err := n.After(topic, after, true)
 		n.must(err)
@@ -221,7 +221,7 @@ func (n *node) tidy() {
 
 func (n *node) tryToTidy() error {
 	ctx, c := n.t.Context(), new(compaction)
-	if err := cmp.Or(n.SyncAndWait(ctx), n.emptyLog(ctx), n.merge(ctx), n.clean(ctx, true), n.snapshot(ctx, c, true)); err != nil {
+	if err := cmp.Or(n.Sync(ctx), n.emptyLog(ctx), n.merge(ctx), n.clean(ctx, true), n.snapshot(ctx, c, true)); err != nil {
 		return err
 	}
 	c.snapshots[0].at = time.Time{}

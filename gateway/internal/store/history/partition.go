@@ -35,7 +35,7 @@ type Partition struct {
 	observer Observer
 	follower *log.Follower
 	writer   *writer
-	syncs    *log.Writer[func(error)]
+	syncs    *log.Writer[chan<- error]
 	readers  *log.Hints // what other nodes have yet to read of the log
 
 	// Changing state takes both locks; reading it takes either.
@@ -64,6 +64,8 @@ type Waking struct {
 	Serial uint64
 }
 
+func (w Waking) caughtUp() bool { return w.Serial != math.MaxUint64 }
+
 // Predates reports whether a publication was made while the partition slept. Nobody here was subscribed to it then.
 func (w Waking) Predates(serial uint64, time int64) bool { return time < w.Time && serial <= w.Serial }
 
@@ -73,15 +75,15 @@ func (h *History) loadPartition(ctx context.Context, index int, streams streams)
 	if err != nil {
 		return nil, err
 	}
-	p.syncs = log.NewWriter(log.WriteRules[func(error)]{
-		Commit: func(ctx context.Context, _ []func(error)) error {
+	p.syncs = log.NewWriter(log.WriteRules[chan<- error]{
+		Commit: func(ctx context.Context, _ []chan<- error) error {
 			err := p.follower.Sync(ctx)
 			if err != nil { // if NATS has lost writes, only a follower that runs gets past that
 				p.Use()
 			}
 			return err
 		},
-		Finish: func(done func(error), err error) { done(err) },
+		Finish: func(result chan<- error, err error) { result <- err },
 	})
 	p.follower = log.NewFollower(streams.Log, p.state.position, applier{p})
 	p.streams.KeepRoom(p.state.roomToCompact())
@@ -111,26 +113,29 @@ func (p *Partition) now() int64 {
 	return p.streams.Log.Now().UnixNano()
 }
 
-// Sync calls done when the index has every change that was acknowledged, on any node, before the call. Callers that
-// wait together share one request to the store. done must not block, and may be called before Sync returns.
-func (p *Partition) Sync(done func(error)) {
-	if !p.history.store.Shared() {
-		done(nil) // the only node acknowledges a change after it has applied it
-		return
-	}
-	if err := p.syncs.Submit(0, func() (func(error), error) { return done, nil }); err != nil {
-		done(err)
-	}
-}
-
-// SyncAndWait is Sync for a goroutine that can block.
-func (p *Partition) SyncAndWait(ctx context.Context) error {
+// Sync returns when the index has every change that was acknowledged, on any node, before the call. Callers that wait
+// together share one request to the store.
+func (p *Partition) Sync(ctx context.Context) error {
 	if p.follower == nil { // it has been opened only to be read
 		return p.loadToRead(ctx)
 	}
-	result := make(chan error, 1)
-	p.Sync(func(err error) { result <- err })
-	return await(ctx, result)
+	if !p.history.store.Shared() {
+		return nil // the only node acknowledges a change after it has applied it
+	}
+	woken, result := p.Woken(), make(chan error, 1)
+	if err := p.syncs.Submit(0, func() (chan<- error, error) { return result, nil }); err != nil {
+		return err
+	}
+	if err := await(ctx, result); err != nil || woken.caughtUp() {
+		return err
+	}
+	serial := p.Head().Serial
+	p.attention.Lock()
+	defer p.attention.Unlock()
+	if p.woken == woken {
+		p.woken.Serial = serial
+	}
+	return nil
 }
 
 func await(ctx context.Context, result <-chan error) error {
@@ -154,7 +159,7 @@ func (p *Partition) rouse(used bool) (current bool) {
 		p.awake, p.woken = true, Waking{Time: p.now(), Serial: math.MaxUint64}
 		wait.Wake(p.wake)
 	}
-	return p.woken.Serial != math.MaxUint64
+	return p.woken.caughtUp()
 }
 
 // Woken returns when the partition last woke.
@@ -164,22 +169,12 @@ func (p *Partition) Woken() Waking {
 	return p.woken
 }
 
-// CatchUp returns when a partition that is in use has caught up since it slept.
-func (p *Partition) CatchUp(ctx context.Context) error {
-	woken := p.Woken()
-	if woken.Serial != math.MaxUint64 {
+// follow wakes the partition, and returns when the node has caught up since it slept.
+func (p *Partition) follow(ctx context.Context) error {
+	if p.rouse(false) {
 		return nil
 	}
-	if err := p.SyncAndWait(ctx); err != nil {
-		return err
-	}
-	serial := p.Head().Serial
-	p.attention.Lock()
-	defer p.attention.Unlock()
-	if p.woken == woken {
-		p.woken.Serial = serial
-	}
-	return nil
+	return p.Sync(ctx)
 }
 
 // attend follows the log while the partition is awake.
@@ -209,7 +204,7 @@ func (p *Partition) followUntilUnused(ctx context.Context) {
 	following.Go(func() { p.follower.Run(ctx, maxPendingAnnouncements, pollInterval) })
 	var neededUntil time.Time
 	for {
-		_ = p.CatchUp(ctx) // the next round tries again
+		_ = p.follow(ctx) // the next round tries again
 		if !wait.Sleep(ctx, attendInterval) {
 			return
 		}
@@ -246,10 +241,10 @@ func (p *Partition) ensureID(ctx context.Context) error {
 
 // retain changes the retention of the topics that have another than the rules give them.
 func (p *Partition) retain(ctx context.Context, rules *Rules) error {
-	if err := p.SyncAndWait(ctx); err != nil {
+	if err := p.Sync(ctx); err != nil {
 		return err
 	}
-	if p.writer.wrote.Load() { // a record with the former retention may be on its way
+	if p.history.keeper.wrote.Load() != 0 { // a record with the former retention may be on its way
 		if err := p.commit(ctx, change{kind: kindTick}); err != nil {
 			return err
 		}

@@ -321,7 +321,7 @@ func ahead(extents []extent, index, step int) (next []extent) {
 
 // confirmLoss is for an extent whose message is gone. A keeper may have moved it. If not, it is lost.
 func (p *Partition) confirmLoss(name string, e *extent) error {
-	if err := p.SyncAndWait(p.history.ctx); err != nil {
+	if err := p.Sync(p.history.ctx); err != nil {
 		return err
 	}
 	if p.has(name, e) {

@@ -60,7 +60,7 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 	put(uint64(len(im.keysByAge)))
 	for _, k := range im.keysByAge {
 		buf = varint.AppendBytes(buf, k.Key[:])
-		put(uint64(k.Checksum), k.Epoch, k.Offset, k.Serial, uint64(k.Expires))
+		put(uint64(k.Checksum), k.Epoch, k.Break, k.Offset, k.Serial, uint64(k.Expires))
 	}
 	put(uint64(len(im.topics)))
 	for i := range im.topics {
@@ -102,7 +102,8 @@ func readState(content io.Reader) (*state, error) {
 	each(func() {
 		k := new(KeyRecord)
 		copy(k.Key[:], r.Bytes())
-		k.Checksum, k.Epoch, k.Offset, k.Serial, k.Expires = uint32(r.Number()), r.Number(), r.Number(), r.Number(), int64(r.Number())
+		k.Checksum, k.Epoch, k.Break = uint32(r.Number()), r.Number(), r.Number()
+		k.Offset, k.Serial, k.Expires = r.Number(), r.Number(), int64(r.Number())
 		s.remember(k)
 	})
 	var topics []*topic

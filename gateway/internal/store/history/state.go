@@ -97,8 +97,8 @@ type lastRecord struct{ number, seq uint64 }
 type KeyRecord struct {
 	Key      Key
 	Checksum uint32
-	// Epoch is the topic's.
-	Epoch uint64
+	// Epoch and Break are the topic's.
+	Epoch, Break uint64
 	Place
 	// Expires is in Unix nanoseconds.
 	Expires int64

@@ -44,7 +44,6 @@ type writer struct {
 	stopped    chan struct{}
 	maxPayload atomic.Int64          // NATS's, copied because asking for it can block
 	inFlight   atomic.Pointer[batch] // whoever takes the batch out of here decides its outcome
-	wrote      atomic.Bool           // it has begun a record of publications
 	seen       atomic.Uint64         // overrides the next header's Seen if it is above the state's position
 
 	// Owned by the goroutine.
@@ -178,20 +177,19 @@ func (w *writer) commit(ctx context.Context, queued []queuedChange) {
 // prepare makes sure that the node will see its own record in the log.
 func (w *writer) prepare(ctx context.Context, grows bool) error {
 	p := w.partition
-	p.rouse(false)
-	var crowded bool
-	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
 	if grows {
-		w.wrote.Store(true)
 		p.history.keeper.noteWrite()
 	}
+	var crowded bool
+	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
 	if grows && crowded {
 		wait.Sleep(ctx, crowdedPause)
 	}
-	if w.seen.Load() != 0 && p.history.store.Shared() { // a log that is rewound cannot be caught up with
+	if w.seen.Load() != 0 { // a log that is rewound cannot be caught up with
+		p.rouse(false)
 		return nil
 	}
-	return p.CatchUp(ctx)
+	return p.follow(ctx)
 }
 
 // write stores b, and returns when this node has got as far in the log.

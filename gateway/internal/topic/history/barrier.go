@@ -55,7 +55,7 @@ func (o *opened) barrier(ctx context.Context, names []shard.Name) error {
 		if names != nil && !slices.ContainsFunc(names, f.concerns) {
 			continue
 		}
-		if err := f.sync(ctx); err != nil {
+		if err := f.partition.Sync(ctx); err != nil {
 			return err
 		}
 		if err := f.awaitDelivery(ctx, wanted); err != nil {
@@ -63,14 +63,6 @@ func (o *opened) barrier(ctx context.Context, names []shard.Name) error {
 		}
 	}
 	return nil
-}
-
-// sync returns when the partition has all that was acknowledged on any node.
-func (f *feed) sync(ctx context.Context) error {
-	if err := f.partition.CatchUp(ctx); err != nil {
-		return err
-	}
-	return f.partition.SyncAndWait(ctx)
 }
 
 // awaitDelivery returns when the feed has delivered all that the partition now has of the wanted topics.

@@ -187,13 +187,6 @@ func (h *History) usage() stored.Usage {
 	return stored.Usage{}
 }
 
-// Keeps implements hub.History.
-func (h *History) Keeps(topic []byte) bool { return h.ruleOf(topic).Stored() }
-
-func (h *History) ruleOf(topic []byte) *rules.Rule {
-	return h.hub.Rules().For(unsafe.String(unsafe.SliceData(topic), len(topic)))
-}
-
 // bytesOf returns text as bytes without copying, for a callee that only reads them.
 func bytesOf(text string) []byte { return unsafe.Slice(unsafe.StringData(text), len(text)) }
 

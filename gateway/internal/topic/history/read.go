@@ -26,7 +26,7 @@ func (h *History) Read(topic string, q hub.Query, done func(hub.Excerpt, error))
 
 func (o *opened) read(topic string, q hub.Query) (hub.Excerpt, error) {
 	f := o.feedOf(topic)
-	if err := f.sync(o.ctx); err != nil {
+	if err := f.partition.Sync(o.ctx); err != nil {
 		return hub.Excerpt{}, err
 	}
 	r := excerpter{partition: f.partition, topic: topic, Query: q}

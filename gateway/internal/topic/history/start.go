@@ -62,7 +62,7 @@ func (c *cursor) beginAfter(id string) (found bool, err error) {
 	places, found := parseID(id, c.places())
 	if !found { // a partition that this node does not use may have a new id
 		for _, w := range c.walkers {
-			if err := w.feed.partition.SyncAndWait(c.open.ctx); err != nil {
+			if err := w.feed.partition.Sync(c.open.ctx); err != nil {
 				return false, err
 			}
 			w.at.id = w.feed.partition.Head().ID

@@ -19,7 +19,7 @@ func (h *History) Append(p *hub.Publication, key hub.Key, done func(hub.Receipt,
 	if err != nil {
 		return err
 	}
-	rule := h.ruleOf(p.Topic)
+	rule := h.hub.RuleOf(p.Topic)
 	pub, err := h.prepare(p, key, rule)
 	if err != nil {
 		return err
@@ -68,7 +68,7 @@ func (h *History) Check(ctx context.Context, p *hub.Publication, key hub.Key) er
 	if err != nil {
 		return err
 	}
-	pub, err := h.prepare(p, key, h.ruleOf(p.Topic))
+	pub, err := h.prepare(p, key, h.hub.RuleOf(p.Topic))
 	if err != nil {
 		return err
 	}

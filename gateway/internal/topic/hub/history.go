@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"sync/atomic"
 
+	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/rules"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 	"github.com/signalbox-gateway/signalbox/shard"
 )
@@ -16,8 +17,6 @@ import (
 // publications instead of delivering them, and it calls Deliver on every node
 // once they are stored. Only the methods that take a context block.
 type History interface {
-	// Keeps reports whether topic's publications are stored.
-	Keeps(topic []byte) bool
 	// Append copies p. Calls take effect in order. Unless it returns an error it calls done once, on another
 	// goroutine: after p is stored and delivered on this node, or when that has failed.
 	Append(p *Publication, key Key, done func(Receipt, error)) error
@@ -161,9 +160,12 @@ var ErrNoHistory = WithStatus(http.StatusNotFound, errors.New("the topic has no 
 // ErrNoPublication is for removing an offset that a topic has not had.
 var ErrNoPublication = WithStatus(http.StatusNotFound, errors.New("the topic has had no publication with that offset"))
 
+// RuleOf returns a topic's present rule.
+func (h *Hub) RuleOf(topic []byte) *rules.Rule { return h.Rules().For(view(topic)) }
+
 // Keeps reports whether name is a topic with a history.
 func (h *Hub) Keeps(name shard.Name) bool {
-	return h.History != nil && !name.Pattern && h.History.Keeps(bytesOf(name.Text))
+	return !name.Pattern && h.Rules().For(name.Text).Stored()
 }
 
 // MayReadHistory is MayRead for a topic that must have a history.

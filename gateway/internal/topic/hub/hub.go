@@ -32,8 +32,7 @@ type Hub struct {
 	Verifier *auth.Verifier
 	// IDs numbers the clients that have a socket or a mailbox.
 	IDs IDs
-	// History is nil unless some topics keep one. Like the next field, it is
-	// set before the loops start.
+	// History is set before the loops start, like the next field.
 	History History
 	// OnPresence, if set, is called when a client of this node joins or leaves a
 	// presence topic. It runs under a lock, so it must not block or call the hub.

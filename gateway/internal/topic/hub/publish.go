@@ -80,8 +80,8 @@ func (h *Hub) Publish(from *Client, p *Publication, o PublishOptions, later Late
 
 // route sends a publication for all nodes the way that its topic's rule says. from is the caller's loop, or nil.
 func (h *Hub) route(from *loop.Loop, p *Publication, o PublishOptions, later Later) error {
-	p.follow(h.Rules().For(view(p.Topic)))
-	stored := h.History != nil && p.rule.Stored()
+	p.follow(h.RuleOf(p.Topic))
+	stored := p.rule.Stored()
 	switch {
 	case o.Expect != Either && stored != (o.Expect == Stored):
 		return ErrRuleChanged
@@ -170,7 +170,7 @@ func (h *Hub) fanOut(from *loop.Loop, p *Publication, otherNodes bool) error {
 func (h *Hub) findAudiences(local *local, p *Publication) shard.Counts {
 	topic := p.Topic
 	if p.rule == nil {
-		p.follow(h.Rules().For(view(topic)))
+		p.follow(h.RuleOf(topic))
 	}
 	audiences, counts := h.table.Audience(local.audiences[:0], topic)
 	audiences = h.table.PatternAudience(audiences, topic)

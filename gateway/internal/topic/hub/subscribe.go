@@ -124,7 +124,7 @@ func (h *Hub) newRequest(c *Client, names []shard.Name, o SubscribeOptions) (req
 	}
 	subs, err := h.reserve(c, names, o, most)
 	r := request{SubscribeOptions: o, hub: h, client: c, names: names, subs: subs, plain: subs}
-	if o.From == nil || h.History == nil {
+	if o.From == nil {
 		return r, err
 	}
 	r.plain = nil
@@ -159,7 +159,7 @@ func (r *request) needs() needs {
 
 func (r *request) historyNeed() *historyNeed {
 	h := r.hub
-	if h.History == nil || !h.Rules().AnyStored() {
+	if !h.Rules().AnyStored() {
 		return nil
 	}
 	current := h.History.Attend(r.names)

@@ -127,9 +127,6 @@ func (h *Hub) Sync() { _ = h.blockFor(context.Background(), h.publishers()) } //
 // SyncHistory blocks until this node has delivered every stored publication that was acknowledged on any node, to the
 // given names or, without any, to all.
 func (h *Hub) SyncHistory(ctx context.Context, names ...shard.Name) error {
-	if h.History == nil {
-		return nil
-	}
 	return h.blockFor(ctx, needs{history: &historyNeed{names: names}})
 }
 

@@ -11,7 +11,7 @@ func (o *Registry) OpensOnLoop() bool { return o.Cluster == nil }
 // doOnLoop is do for the two requests that busy clients repeat, Open and a publication, if nothing has to be waited for.
 func (o *Registry) doOnLoop(r request) (Batch, error) {
 	opens := r.Op == opAttach && o.OpensOnLoop()
-	publishes := r.command.Verb == Publish && o.ownershipChecked() && !o.stores(r.command.Topic)
+	publishes := r.command.Verb == Publish && o.ownershipChecked() && !o.Hub.RuleOf(r.command.Topic).Stored()
 	if !opens && !publishes {
 		return Batch{}, ErrWouldBlock
 	}

@@ -245,17 +245,13 @@ func (b *mailbox) post(r request) (err error) {
 // publish blocks only for a topic with a history.
 func (b *mailbox) publish(p *hub.Publication) error {
 	o := b.registry
-	if !o.stores(p.Topic) {
+	if !o.Hub.RuleOf(p.Topic).Stored() {
 		return o.Hub.Publish(&b.client, p, hub.PublishOptions{}, nil)
 	}
 	ctx, cancel := o.storeCall()
 	defer cancel()
 	_, err := o.Hub.PublishAndWait(ctx, &b.client, p, hub.PublishOptions{})
 	return err
-}
-
-func (o *Registry) stores(topic []byte) bool {
-	return o.Hub.History != nil && o.Hub.History.Keeps(topic)
 }
 
 func (b *mailbox) subscribe(topics []string) error {
