@@ -68,7 +68,8 @@ func answer(items []item, array bool) []byte {
 }
 
 func appendPositions(dst []byte, items []item) []byte {
-	dst = append(dst, `,"positions":[`...)
+	const usualSize = 80
+	dst = append(slices.Grow(dst, len(items)*usualSize), `,"positions":[`...)
 	for i := range items {
 		if r := &items[i].receipt; r.Offset != 0 {
 			dst = appendPosition(append(dst, '{'), r)
@@ -112,6 +113,8 @@ func (c *call) readItems(body []byte) (err error) {
 		}
 	}
 	set := c.server.hub.Rules()
+	const usualItems = 1024
+	c.items = make([]item, 0, min(len(objects), usualItems))
 	earlier := map[string]int{} // by topic
 	for i, object := range objects {
 		it := item{object: object}

@@ -23,7 +23,7 @@ const (
 	cacheBytes    = 32 << 20
 	cacheLifetime = time.Minute
 	// maxFetches is how many messages all readers may wait for at a time, and fetchesAtOnce how many one reader may.
-	maxFetches, fetchesAtOnce = 32, 8
+	maxFetches, fetchesAtOnce = 16, 8
 )
 
 var (
@@ -152,6 +152,10 @@ func (p *Partition) entries(e *extent, wait bool) ([]Entry, error) {
 	}
 	c.items.Set(key, cached{data: content, entries: entries}, ttlcache.DefaultTTL)
 	return entries, nil
+}
+
+func (p *Partition) isCached(e *extent) bool {
+	return p.history.cache.items.Has(cacheKey{p.messageOf(e), e.start})
 }
 
 // warm brings extents into the cache, side by side.

@@ -27,8 +27,9 @@ const (
 	minErase, maxErase  = 10 * time.Second, 45 * time.Minute
 	eraseBytesPerSecond = 64 << 10
 
-	// A tier is merged when that leaves an eighth of its extents, and saves minMerge of them.
-	mergeFactor, minMerge = 8, 64
+	// A topic's extents of one tier are merged once they are mergeFactor. Since they share their pages with others, that
+	// waits until it goes for a quarter of the tier.
+	mergeFactor, mergeShare = 16, 4
 	// mergeBytes is how much one compaction merges or cleans, so that the log does not wait long for the next.
 	mergeBytes = 64 << 20
 
@@ -153,26 +154,28 @@ func (p *Partition) emptyLog(ctx context.Context) error {
 
 // merge joins small extents, so that the index and the cost of a read follow the bytes that are kept.
 func (p *Partition) merge(ctx context.Context) error {
-	var count, neighbours [nowhere + 1]int // by level
+	factor := cmp.Or(p.history.opts.MergeFactor, mergeFactor)
+	var count, ready [nowhere + 1]int // by level
 	p.survey(func(s *state) {
 		for _, t := range s.topics {
-			before := nowhere
-			for i := range t.extents {
-				level := t.extents[i].level
-				count[level]++
-				if level == before {
-					neighbours[level]++
+			for start, end := 0, 0; start < len(t.extents); start = end {
+				level := t.extents[start].level
+				for end < len(t.extents) && t.extents[end].level == level {
+					end++
 				}
-				before = level
+				count[level] += end - start
+				if end-start >= factor {
+					ready[level] += end - start
+				}
 			}
 		}
 	})
 	for tier := firstTier; tier <= lastTier; tier++ {
-		if neighbours[tier] < cmp.Or(p.history.opts.MinMerge, minMerge) || (count[tier]-neighbours[tier])*mergeFactor > count[tier] {
+		if ready[tier]*mergeShare <= count[tier] {
 			continue
 		}
 		wanted := func(e *extent) bool { return e.level == tier }
-		if err := p.rewrite(ctx, selection{wanted: wanted, minGroup: mergeFactor, maxBytes: mergeBytes, tier: min(tier+1, lastTier)}); err != nil {
+		if err := p.rewrite(ctx, selection{wanted: wanted, minGroup: factor, maxBytes: mergeBytes, tier: min(tier+1, lastTier)}); err != nil {
 			return err
 		}
 	}

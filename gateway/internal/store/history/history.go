@@ -58,8 +58,8 @@ type Options struct {
 	Evicted func(pool Pool, count int)
 	// Now replaces the clock of NATS.
 	Now func() time.Time
-	// LogBytes and PageBytes replace the usual sizes of a log and a page, and MinMerge the least that a merge saves.
-	LogBytes, PageBytes, MinMerge int
+	// LogBytes, PageBytes and MergeFactor replace the usual sizes of a log, a page and a merge.
+	LogBytes, PageBytes, MergeFactor int
 }
 
 // Pool is a share of the history whose topics make room for each other.

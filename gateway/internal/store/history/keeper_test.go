@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -99,7 +100,10 @@ func TestSmallExtentsAreMerged(t *testing.T) {
 	t.Parallel()
 	n := openByHand(t, embedded(t), Options{})
 	var want []string
-	for i := 1; i <= 2*minMerge; i++ {
+	for i := range mergeFactor { // these must not keep the busy topics from a merge
+		n.add(fmt.Sprint("quiet", i), "-")
+	}
+	for i := 1; i <= mergeFactor; i++ {
 		n.add("a", "-")
 		n.add("b", "-")
 		n.must(n.emptyLog(t.Context()))
@@ -130,7 +134,7 @@ func TestAPageThatAKilledKeeperDidNotRecordIsDeleted(t *testing.T) {
 		n := openByHand(t, where, Options{})
 		n.add("a", "secret")
 		r, _ := n.beginTurn()
-		_, err := r.pages.write(t.Context(), append(newBody(1, 0), "secret"...))
+		_, err := r.pages.write(t.Context(), append(appendTag(nil, 1), "secret"...))
 		n.must(err)
 		n.close()
 
@@ -307,5 +311,34 @@ func TestAPublicationThatWaitsDoesNotBringBackAnOldRule(t *testing.T) {
 	n.add("a", "x") // which has the retention from before
 	if got := n.Topic("a").topic.Retention; got != present {
 		t.Errorf("the topic has %+v", got)
+	}
+}
+
+// If its moves took turns with many topics, the log and its index would grow without end.
+func TestTheKeepersChangesOvertakePublications(t *testing.T) {
+	t.Parallel()
+	const topics, changes = 5000, 20_000 // many records of each
+	n := openByHand(t, embedded(t), Options{})
+	var finished sync.WaitGroup
+	var published, passed atomic.Int64
+	n.Partition.mu.Lock() // so that all of it waits
+	for i := range topics {
+		finished.Add(1)
+		n.must(n.Append(fmt.Append(nil, i), Publication{Data: make([]byte, 1000), Retention: plenty}, func(Result, error) {
+			published.Add(1)
+			finished.Done()
+		}))
+	}
+	for range changes {
+		finished.Add(1)
+		n.must(n.writer.queue.add([]byte(keeperLane), queuedChange{encoded: new(change{kind: kindTick}).appendTo(nil), done: func(Result, error) {
+			passed.Store(published.Load())
+			finished.Done()
+		}}))
+	}
+	n.Partition.mu.Unlock()
+	finished.Wait()
+	if most := int64(recordBytes / 1000); passed.Load() > most {
+		t.Errorf("%d publications went first, and the record that was on its way holds %d", passed.Load(), most)
 	}
 }

@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	pageBytes = 128 << 10
-	// An extent with an eighth of a page is merged no further. It still shares its page unless it has half of one, since
-	// JetStream takes a kilobyte of memory for each page.
-	largeShare, ownPageShare = 8, 2
+	// pageBytes is large because each page is a file, and takes a kilobyte of JetStream's memory.
+	pageBytes = recordBytes
+	// An extent with a 16th of a page is merged no further. It still shares its page unless it has half of one.
+	largeShare, ownPageShare = 16, 2
 	// maxSpan keeps an extent's span within its field, however many offsets have been removed.
 	maxSpan = 1 << 20
 
@@ -34,9 +34,10 @@ type pageWriter struct {
 	content       []byte
 	first, newest Entry
 	owned         map[Owner]int
+	own           []byte // scratch space for a page that it has to itself
 
 	// The shared page that is being filled, and the extents that wait for its sequence.
-	shared  []byte
+	shared  []byte // empty if there is none
 	sharers []*extent
 	tag     uint32
 }
@@ -87,15 +88,16 @@ func (w *pageWriter) cut(ctx context.Context, made []*extent) (_ []*extent, err 
 	}
 	if len(content) >= w.size/ownPageShare {
 		e.tag, e.start, e.pageSize = rand.Uint32(), tagSize, e.size
-		e.seq, err = w.write(ctx, append(newBody(e.tag, len(content)), content...))
+		w.own = append(appendTag(w.own[:0], e.tag), content...)
+		e.seq, err = w.write(ctx, w.own)
 		return append(made, e), err
 	}
 	if len(w.shared)+len(content) > w.size {
 		err = w.flush(ctx)
 	}
-	if w.shared == nil {
+	if len(w.shared) == 0 {
 		w.tag = rand.Uint32()
-		w.shared = newBody(w.tag, w.size)
+		w.shared = appendTag(w.shared, w.tag)
 	}
 	e.tag, e.start = w.tag, uint32(len(w.shared))
 	w.shared = append(w.shared, content...)
@@ -105,7 +107,7 @@ func (w *pageWriter) cut(ctx context.Context, made []*extent) (_ []*extent, err 
 
 // flush writes the shared page, if there is one.
 func (w *pageWriter) flush(ctx context.Context) error {
-	if w.shared == nil {
+	if len(w.shared) == 0 {
 		return nil
 	}
 	// Two pages of this size do not fit in one of JetStream's blocks, so deleting a page takes it off the disk.
@@ -113,7 +115,7 @@ func (w *pageWriter) flush(ctx context.Context) error {
 	for _, e := range w.sharers {
 		e.seq, e.pageSize = seq, uint32(len(w.shared)-tagSize)
 	}
-	w.shared, w.sharers = nil, nil
+	w.shared, w.sharers = w.shared[:0], nil
 	return err
 }
 

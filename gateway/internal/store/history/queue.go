@@ -87,13 +87,22 @@ func (q *queue) add(topic []byte, c queuedChange) error {
 		q.lanes[l.topic] = l
 	}
 	if len(l.waiting) == 0 {
-		q.turns = append(q.turns, l)
+		q.giveTurn(l)
 	}
 	l.waiting = append(l.waiting, c)
 	l.bytes += int(weight)
 	q.bytes.Add(weight)
 	wait.Wake(q.wake)
 	return nil
+}
+
+// giveTurn puts a topic last. The keeper goes first, or it would fall ever further behind a writer with many topics.
+func (q *queue) giveTurn(l *lane) {
+	place := len(q.turns)
+	if l.topic == keeperLane {
+		place = 0
+	}
+	q.turns = slices.Insert(q.turns, place, l)
 }
 
 // take returns the next changes for which fits is true, each topic's together. A topic that has more goes last. take
@@ -122,7 +131,7 @@ func (q *queue) take(fits func(c, before *queuedChange) bool) (taken []queuedCha
 		clear(l.waiting[:count])
 		l.waiting, q.turns = l.waiting[count:], q.turns[1:]
 		if len(l.waiting) > 0 {
-			q.turns = append(q.turns, l)
+			q.giveTurn(l)
 			break
 		}
 		l.waiting = nil

@@ -268,7 +268,7 @@ func (p *Partition) readBefore(run *Run, offset uint64) error {
 }
 
 // kept returns the publications that the topic still has in one extent, and notes the others in run.Gone. If it waits,
-// it also fetches the next extents in the direction step.
+// and the reader seems to come from the extent before, it also fetches the next ones in the direction step.
 func (p *Partition) kept(run *Run, index, step int, wait bool) ([]Entry, error) {
 	t := &run.topic
 	e := &t.extents[index]
@@ -278,7 +278,9 @@ func (p *Partition) kept(run *Run, index, step int, wait bool) ([]Entry, error) 
 	}
 	entries, err := p.entries(e, false)
 	if errors.Is(err, ErrMustWait) && wait {
-		p.warm(ahead(t.extents, index, step))
+		if before := index - step; before >= 0 && before < len(t.extents) && p.isCached(&t.extents[before]) {
+			p.warm(ahead(t.extents, index, step))
+		}
 		entries, err = p.entries(e, true)
 	}
 	switch {

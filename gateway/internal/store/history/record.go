@@ -106,9 +106,7 @@ const (
 
 func (h *header) tag() uint32 { return uint32(h.Writer + h.Number) }
 
-func newBody(tag uint32, size int) []byte {
-	return binary.BigEndian.AppendUint32(make([]byte, 0, tagSize+size), tag)
-}
+func appendTag(dst []byte, tag uint32) []byte { return binary.BigEndian.AppendUint32(dst, tag) }
 
 func (c *change) appendTo(dst []byte) []byte {
 	dst = varint.AppendBytes(append(dst, byte(c.kind)), c.topic)

@@ -54,7 +54,9 @@ func (p *Partition) rewrite(ctx context.Context, what selection) (err error) {
 	}
 	var step []*group
 	size, total := 0, 0
-	for _, g := range r.plan(what) {
+	groups := r.plan(what)
+	for i, g := range groups {
+		groups[i] = nil // or the turn would end with a second index in memory
 		step = append(step, g)
 		size += g.size()
 		if size < stepBytes {
@@ -168,15 +170,22 @@ func (r *rewrite) read(ctx context.Context, groups []*group) error {
 	for _, m := range slices.SortedFunc(maps.Keys(parts), func(a, b message) int { return cmp.Compare(a.seq, b.seq) }) {
 		fetches.Go(func() error {
 			body, err := r.body(m, false)
-			if err != nil {
+			cached := err == nil
+			if !cached {
 				body, err = r.fetch(ctx, m)
 			}
 			if err != nil && !errors.Is(err, ErrGone) {
 				return err
 			}
+			used := 0
 			for _, part := range parts[m] {
-				content, _ := part.extent.content(body) // nil stands for lost
-				*part.content = bytes.Clone(content)
+				used += int(part.extent.size)
+			}
+			for _, part := range parts[m] {
+				*part.content, _ = part.extent.content(body) // nil stands for lost
+				if !cached && used < len(body)/2 {
+					*part.content = bytes.Clone(*part.content) // or a step could hold any number of pages
+				}
 			}
 			return nil
 		})

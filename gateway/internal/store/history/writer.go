@@ -22,10 +22,10 @@ import (
 const (
 	// recordBytes is the size at which a record takes no more changes. Beyond 256 KiB, JetStream's buffer for it has 1 MiB.
 	recordBytes = 255 << 10
-	// With more than crowdedLog extents in the log, each record of publications waits for crowdedPause. That lets the
-	// keeper catch up before the index grows large.
-	crowdedLog   = maxLogExtents + maxLogExtents/4
-	crowdedPause = 20 * time.Millisecond
+	// A record of publications waits for crowdedPause for each extent that the log has beyond crowdedLog, and for
+	// longestPause at most. That lets the keeper catch up before the index grows large.
+	crowdedLog                 = maxLogExtents + maxLogExtents/8
+	crowdedPause, longestPause = 2 * time.Microsecond, 250 * time.Millisecond
 )
 
 // batch is one record on its way.
@@ -126,7 +126,7 @@ func encode(h *header, rules *Rules, queued []queuedChange) (directory, body []b
 		size += binary.MaxVarintLen32 + len(queued[i].Data)
 	}
 	directory, _ = binary.Append(make([]byte, 0, headerSize+2*changeSize), binary.BigEndian, h) // it holds only numbers
-	body = newBody(h.tag(), size)
+	body = appendTag(make([]byte, 0, tagSize+size), h.tag())
 	var c change
 	for i := range queued {
 		q := &queued[i]
@@ -177,13 +177,13 @@ func (w *writer) commit(ctx context.Context, queued []queuedChange) {
 // prepare makes sure that the node will see its own record in the log.
 func (w *writer) prepare(ctx context.Context, grows bool) error {
 	p := w.partition
+	var excess int
+	p.view(func(s *state) { excess = s.logExtents - crowdedLog })
 	if grows {
 		p.history.keeper.noteWrite()
 	}
-	var crowded bool
-	p.view(func(s *state) { crowded = s.logExtents > crowdedLog })
-	if grows && crowded {
-		wait.Sleep(ctx, crowdedPause)
+	if grows && excess > 0 {
+		wait.Sleep(ctx, min(time.Duration(excess)*crowdedPause, longestPause))
 	}
 	if w.seen.Load() != 0 { // a log that is rewound cannot be caught up with
 		p.rouse(false)

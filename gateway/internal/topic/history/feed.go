@@ -38,7 +38,7 @@ type feed struct {
 	partition *stored.Partition
 	wake      chan struct{}
 
-	at place // changed by Run's goroutine, under the gate
+	at place // changed under the gate
 
 	mu       sync.Mutex // is taken last
 	queue    []*run     // those beyond at.serial, and breaks
@@ -87,6 +87,9 @@ func newFeed(h *History, o *opened, p *stored.Partition) *feed {
 
 // Stored implements stored.Observer.
 func (f *feed) Stored(a stored.Appended) {
+	if f.passAtOnce(&a) {
+		return
+	}
 	r := &run{Appended: a}
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -105,6 +108,24 @@ func (f *feed) Stored(a stored.Appended) {
 	r.lane.runs, f.queue = append(r.lane.runs, r), append(f.queue, r)
 	f.runs++
 	f.bytes += a.Size()
+}
+
+// passAtOnce moves an idle feed past publications that nobody here can get, which spares it a wake-up.
+func (f *feed) passAtOnce(a *stored.Appended) (passed bool) {
+	if a.Own() || !f.open.gate.TryLock() { // whoever holds the gate may be waiting for the partition
+		return false
+	}
+	defer f.open.gate.Unlock()
+	if f.hub.Wants(bytesOf(a.Topic)) {
+		return false
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.queue) > 0 || f.runs > 0 || f.skipped || f.catching {
+		return false
+	}
+	f.at.serial, f.newest.serial = a.Last().Serial, a.Last().Serial
+	return true
 }
 
 func (f *feed) orphan(r *run) {

@@ -38,7 +38,7 @@ func startTuned(cfg config.Config, tune func(*stored.Options)) (*tuned, error) {
 	g := &tuned{node: n, history: n.History()}
 	g.history.SetSlice(20)
 	g.history.Tune = func(o *stored.Options) {
-		o.LogBytes, o.PageBytes, o.MinMerge = 2000, 2000, 2
+		o.LogBytes, o.PageBytes, o.MergeFactor = 2000, 2000, 2
 		tune(o)
 	}
 	ctx, cancel := context.WithCancel(context.Background())

@@ -20,7 +20,7 @@ func (h *History) Append(p *hub.Publication, key hub.Key, done func(hub.Receipt,
 		return err
 	}
 	rule := h.hub.RuleOf(p.Topic)
-	pub, err := h.prepare(p, key, rule)
+	pub, err := h.prepare(make([]byte, 0, p.Size()+envelopeBytes), p, key, rule)
 	if err != nil {
 		return err
 	}
@@ -68,16 +68,17 @@ func (h *History) Check(ctx context.Context, p *hub.Publication, key hub.Key) er
 	if err != nil {
 		return err
 	}
-	pub, err := h.prepare(p, key, h.hub.RuleOf(p.Topic))
+	var room [512]byte
+	pub, err := h.prepare(room[:0], p, key, h.hub.RuleOf(p.Topic))
 	if err != nil {
 		return err
 	}
 	return h.explain(o.Of(p.Topic).Check(ctx, p.Topic, pub))
 }
 
-// prepare returns what stores p under key.
-func (h *History) prepare(p *hub.Publication, key hub.Key, rule *rules.Rule) (stored.Publication, error) {
-	pub := stored.Publication{Data: appendPublication(make([]byte, 0, p.Size()+envelopeBytes), p), Retention: retentionOf(rule)}
+// prepare returns what stores p under key. Its data is appended to room.
+func (h *History) prepare(room []byte, p *hub.Publication, key hub.Key, rule *rules.Rule) (stored.Publication, error) {
+	pub := stored.Publication{Data: appendPublication(room, p), Retention: retentionOf(rule)}
 	if most := rule.Pool.MaxBytes / 2; len(pub.Data) > most {
 		return pub, h.explain(fmt.Errorf("%w: it may take %d bytes, half of %s", stored.ErrTooLarge, most, settingOf(rule.Pool)))
 	}
