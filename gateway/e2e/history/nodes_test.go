@@ -53,9 +53,9 @@ func BenchmarkBystander(b *testing.B) {
 			name                          string
 			topics, array, callers, count int
 		}{
-			{"single", 100, 1, 1, 10_000},
-			{"arrays,topics=100", 100, 1000, 1, 300_000},
-			{"arrays,topics=10000", 10_000, 1000, 1, 300_000},
+			{"single", 100, 1, 1, 40_000},
+			{"arrays,topics=100", 100, 1000, 1, 1_500_000},
+			{"arrays,topics=10000", 10_000, 1000, 1, 1_500_000},
 		} {
 			runEach(b, fmt.Sprintf("%s,other-topics=%d", load.name, subscribed), func(b *testing.B, binary build) {
 				publisher, other := startBystander(b, binary, subscribed)
