@@ -3,7 +3,6 @@ package api_test
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"strings"
 	"sync"
@@ -17,35 +16,6 @@ import (
 	"github.com/signalbox-gateway/signalbox/gateway/internal/transport/loop"
 )
 
-// startNode runs a gateway whose parts the test can reach. Each listener deals its connections to two loops in turn.
-func startNode(t *testing.T) (*node.Node, *gt.Target) {
-	t.Helper()
-	cfg := gateway.DefaultConfig()
-	cfg.Listen, cfg.Admin, cfg.DataDir = []string{"127.0.0.1:0"}, "127.0.0.1:0", t.TempDir()
-	cfg.Loops, cfg.Logger = 2, slog.New(slog.DiscardHandler)
-	withHistory(&cfg)
-	n, err := node.New(config.Config(cfg), "test")
-	if err != nil {
-		t.Fatal(err)
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	ended := make(chan error, 1)
-	go func() { ended <- n.Run(ctx, func() {}) }()
-	select {
-	case <-n.Ready:
-	case err := <-ended:
-		stop()
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		stop()
-		if err := <-ended; err != nil {
-			t.Error(err)
-		}
-	})
-	return n, (&gt.Target{Addr: n.Listeners[0].Addr, Admins: []string{n.Listeners[1].Addr}}).For(t)
-}
-
 // atFirstPublication calls fn on the goroutine that delivers the next publication.
 func atFirstPublication(n *node.Node, fn func()) {
 	once := sync.OnceFunc(fn)
@@ -54,7 +24,7 @@ func atFirstPublication(n *node.Node, fn func()) {
 
 func TestACallThatWasRefusedHalfWayIsCompletedByItsRetry(t *testing.T) {
 	t.Parallel()
-	n, g := startNode(t)
+	n, g := gt.StartParts(t, withHistory)
 	s := g.Stream("/events?topic=t")
 	g.Admin(http.MethodGet, "/healthz", "") // so that the call is on the other loop
 	item := func(n int) string { return fmt.Sprintf(`{"topic":"t","data":%d}`, n) }
@@ -79,7 +49,7 @@ func TestACallThatWasRefusedHalfWayIsCompletedByItsRetry(t *testing.T) {
 
 func TestRulesThatChangeDuringACallApplyToTheRestOfIt(t *testing.T) {
 	t.Parallel()
-	n, g := startNode(t)
+	n, g := gt.StartParts(t, withHistory)
 	cfg := config.Default
 	cfg.History.Topics = []string{"gains"}
 	policy, err := rules.PolicyOf(&cfg)

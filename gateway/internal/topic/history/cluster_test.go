@@ -41,6 +41,32 @@ func TestANodeKnowsWhatAnotherHasAcknowledged(t *testing.T) {
 	}
 }
 
+func TestANewSubscriberGetsNothingOfWhatItsNodeHasSleptThrough(t *testing.T) {
+	a, b, _, server := pair(t)
+	conn, last := server.Connect(), 0
+	next := func() {
+		last++
+		publish(t, a.Target, numbers("h", last, last))
+	}
+	gt.Eventually(t, "only the publishing node follows the logs", func() bool {
+		next()
+		connections, err := conn.Request("$SYS.REQ.ACCOUNT.PING.CONNZ", []byte(`{"subscriptions":true}`), gt.Patience)
+		if err != nil {
+			t.Fatal(err)
+		}
+		const partitions = 3
+		return strings.Count(string(connections.Data), "signalbox.stored.history") == partitions
+	})
+	next()
+	socket := b.Subscribe("h")
+	stream := b.Stream("/events?topic=h")
+	next()
+	if got := socket.Read(); !strings.Contains(got, fmt.Sprintf(`"data":%d`, last)) {
+		t.Errorf("the socket got %s, want publication %d", got, last)
+	}
+	expectNumbers(stream, "h", last, last)
+}
+
 func TestClientsThatResumeShareTheirReads(t *testing.T) {
 	a, b, _, server := pair(t)
 	start := openingID(t, a.Target, "/events?topic=h")

@@ -1,9 +1,7 @@
 package hub_test
 
 import (
-	"context"
 	"fmt"
-	"log/slog"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -12,8 +10,6 @@ import (
 	"github.com/coder/websocket"
 
 	"github.com/signalbox-gateway/signalbox/gateway"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/config"
-	"github.com/signalbox-gateway/signalbox/gateway/internal/node"
 	gt "github.com/signalbox-gateway/signalbox/gateway/internal/testkit/gatewaytest"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
 )
@@ -23,31 +19,12 @@ const loops = 4
 // startHub runs a node whose hub the test can reach. Its loops get connections in turn.
 func startHub(t *testing.T, option gt.Option) (*hub.Hub, *gt.Target) {
 	t.Helper()
-	cfg := gateway.DefaultConfig()
-	cfg.Listen, cfg.Admin, cfg.DataDir = []string{"127.0.0.1:0"}, "127.0.0.1:0", t.TempDir()
-	cfg.Protocols, cfg.Loops, cfg.Logger = []string{"signal"}, loops, slog.New(slog.DiscardHandler)
-	cfg.PingInterval = time.Hour // a ping would wake every loop
-	option(&cfg)
-	n, err := node.New(config.Config(cfg), "test")
-	if err != nil {
-		t.Fatal(err)
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	ended := make(chan error, 1)
-	go func() { ended <- n.Run(ctx, func() {}) }()
-	select {
-	case <-n.Ready:
-	case err := <-ended:
-		stop()
-		t.Fatal(err)
-	}
-	t.Cleanup(func() {
-		stop()
-		if err := <-ended; err != nil {
-			t.Error(err)
-		}
+	n, g := gt.StartParts(t, func(cfg *gateway.Config) {
+		cfg.Protocols, cfg.Loops = []string{"signal"}, loops
+		cfg.PingInterval = time.Hour // a ping would wake every loop
+		option(cfg)
 	})
-	return n.Hub, new(gt.Target).For(t).Via(n.Listeners[0].Addr)
+	return n.Hub, g
 }
 
 type countedEnvelope struct {
