@@ -37,8 +37,7 @@ func BenchmarkMemory(b *testing.B) {
 		store        string
 		topics, size int
 	}{
-		{"embedded", 10, 1000}, {"embedded", 10, 200}, {"embedded", 10_000, 1000}, {"embedded", 10_000, 200},
-		{"external", 10_000, 1000},
+		{"embedded", 10, 1000}, {"embedded", 10_000, 1000}, {"embedded", 10_000, 200}, {"external", 10_000, 1000},
 	} {
 		name := fmt.Sprintf("%s,topics=%d,size=%d", shape.store, shape.topics, shape.size)
 		runEach(b, name, func(b *testing.B, binary build) {
