@@ -265,7 +265,7 @@ func (s *state) move(t *topic, c *change) {
 	t.removed = slices.DeleteFunc(slices.Clone(t.removed), func(r removal) bool {
 		return c.first <= r.offset && r.offset <= c.offset && r.turn != s.turn
 	})
-	t.dropped = max(t.dropped, c.gone.Serial)
+	t.noteDrop(c.gone.Serial, c.gone.Time)
 	s.drop(t, c.gone.Offset)
 }
 

@@ -20,6 +20,16 @@ type Place struct{ Offset, Serial uint64 }
 
 func (e Entry) place() Place { return Place{e.Offset, e.Serial} }
 
+// Loss is the newest of some publications that are no longer kept. The zero Loss is none.
+type Loss struct {
+	Offset, Serial uint64
+	Time           int64
+}
+
+func (l Loss) orLater(other Loss) Loss {
+	return Loss{max(l.Offset, other.Offset), max(l.Serial, other.Serial), max(l.Time, other.Time)}
+}
+
 // Owner stands for the user who made a publication. 0 is nobody.
 type Owner uint64
 
@@ -77,6 +87,8 @@ func (p *Partition) messageOf(e *extent) message {
 func (e *extent) first() uint64 { return e.last - uint64(e.span) + 1 }
 
 func (e *extent) place() Place { return Place{e.last, e.serial} }
+
+func (e *extent) loss() Loss { return Loss{e.last, e.serial, e.time} }
 
 func (e *extent) inPage() bool { return e.level != inLog && e.level != nowhere }
 

@@ -182,7 +182,7 @@ func TestANodeThatSleepsReadsWhatHasBeenMovedMeanwhile(t *testing.T) {
 
 	// Its index still has the first publication in the log.
 	run, err := sleeper.After("a", Place{}, true)
-	if got := describe("a", run.Entries); err != nil || !slices.Equal(got, []string{"a1=1", "a2=2"}) || run.Gone != (Place{}) {
+	if got := describe("a", run.Entries); err != nil || !slices.Equal(got, []string{"a1=1", "a2=2"}) || run.Gone != (Loss{}) {
 		t.Errorf("got %q after %+v, %v", got, run.Gone, err)
 	}
 	if sleeper.losses.Load() > 0 {

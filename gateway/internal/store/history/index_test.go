@@ -123,9 +123,9 @@ func (m *indexModel) check(t *rapid.T) {
 			t.Fatalf("%s has %q backwards, want %q", name, describe(name, backwards), describe(name, got))
 		}
 		// A publication that has been both removed and dropped may count as either.
-		var least, most Place
+		var least, most Loss
 		for _, e := range l.entries[:l.floor] {
-			most = e.place()
+			most = Loss{e.Offset, e.Serial, e.Time}
 			if !l.removed[e.Offset] {
 				least = most
 			}

@@ -303,6 +303,25 @@ func TestAFullPoolTakesFromItsLargestTopicsOnly(t *testing.T) {
 	}
 }
 
+func TestAPoolThatIsFarTooFullLeavesItsLargestTopicsLevel(t *testing.T) {
+	t.Parallel()
+	for _, counts := range [][3]int{{2, 18, 18}, {2, 30, 60}, {0, 9, 40}, {25, 26, 27}} {
+		n, pool := openByHand(t, embedded(t), Options{}), Pool{MaxBytes: 20_000}
+		n.retention.Pool = pool.ID()
+		for topic, count := range counts {
+			for range count {
+				n.add(fmt.Sprint(topic), strings.Repeat("x", 936))
+			}
+		}
+		n.fit(pool)
+		second, _ := n.read("1")
+		third, _ := n.read("2")
+		if max(len(second), len(third))-min(len(second), len(third)) > 1 {
+			t.Errorf("of %v publications, the largest topics keep %d and %d", counts, len(second), len(third))
+		}
+	}
+}
+
 func TestAPublicationThatWaitsDoesNotBringBackAnOldRule(t *testing.T) {
 	t.Parallel()
 	n := open(t, embedded(t), Options{})

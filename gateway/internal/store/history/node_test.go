@@ -185,7 +185,7 @@ func (n *node) add(topic, data string) Result {
 }
 
 // read returns all that a topic keeps, and the newest publication that the read has passed over.
-func (n *node) read(topic string) (entries []Entry, gone Place) {
+func (n *node) read(topic string) (entries []Entry, gone Loss) {
 	n.t.Helper()
 	n.must(n.Sync(n.t.Context()))
 	for after := (Place{}); ; after = entries[len(entries)-1].place() {

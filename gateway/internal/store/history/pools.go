@@ -88,14 +88,12 @@ func (k *keeper) victims(pool PoolID, withEmpty bool) (filled, empty []*victim) 
 // topics that it has taken from.
 func takeFromLargest(topics largestFirst, excess int) (taken []*victim) {
 	heap.Init(&topics)
-	// Where many topics are equally large, each gives its share at once.
-	share := excess / max(len(topics), 1)
 	for excess > 0 && len(topics) > 0 {
 		v := topics[0]
 		if v.taken == 0 {
 			taken = append(taken, v)
 		}
-		excess -= v.take(min(share, excess-1))
+		excess -= v.take((excess - 1) / len(topics)) // the largest owes this much in any case
 		if len(v.extents) == 0 {
 			heap.Pop(&topics)
 		} else {

@@ -172,6 +172,19 @@ func (p *Partition) IsWhole(t *Topic) (bool, error) {
 	return oldest.Gone.Offset == 0, err
 }
 
+// DroppedSince returns the newest publication that a topic has dropped, if that was stored after a time. It blocks.
+func (p *Partition) DroppedSince(name string, time int64) (Loss, error) {
+	t := p.Topic(name)
+	if extents := t.topic.extents; len(extents) > 0 && max(extents[0].time, t.cutoff) <= time {
+		return Loss{}, nil // which spares a read
+	}
+	oldest, err := p.After(name, Place{}, true)
+	if oldest.Gone.Time <= time {
+		return Loss{}, err
+	}
+	return oldest.Gone, err
+}
+
 // LastLost returns the newest offset of t that the store is known to have lost, or 0.
 func (p *Partition) LastLost(t *Topic) uint64 {
 	for i := len(t.topic.extents) - 1; i >= 0; i-- {
@@ -200,7 +213,7 @@ type Run struct {
 	Entries []Entry
 	// Gone is the newest publication that the read has passed over because it is dropped or lost, or may be. What has been
 	// removed does not count.
-	Gone Place
+	Gone Loss
 }
 
 // errMoved has a read start again, with the topic as it is now.
@@ -220,10 +233,10 @@ func (p *Partition) After(name string, after Place, wait bool) (Run, error) {
 func (p *Partition) readAfter(run *Run, after Place, wait bool) error {
 	t := &run.topic
 	beyond := func(place Place) bool { return place.Offset > after.Offset && place.Serial > after.Serial }
-	run.Gone = Place{t.floor, t.dropped}
+	run.Gone = Loss{t.floor, t.dropped, t.droppedAt}
 	expired := sort.Search(len(t.extents), func(i int) bool { return t.extents[i].time > run.cutoff })
 	if expired > 0 {
-		run.Gone = t.extents[expired-1].place()
+		run.Gone = t.extents[expired-1].loss()
 	}
 	first := sort.Search(len(t.extents), func(i int) bool { return beyond(t.extents[i].place()) })
 	for i := max(first, expired); i < len(t.extents); i++ {
@@ -273,7 +286,7 @@ func (p *Partition) kept(run *Run, index, step int, wait bool) ([]Entry, error) 
 	t := &run.topic
 	e := &t.extents[index]
 	if p.isLost(e) {
-		run.Gone = run.Gone.orLater(e.place())
+		run.Gone = run.Gone.orLater(e.loss())
 		return nil, nil
 	}
 	entries, err := p.entries(e, false)
@@ -296,15 +309,12 @@ func (p *Partition) kept(run *Run, index, step int, wait bool) ([]Entry, error) 
 	return entries, nil
 }
 
-func (p Place) orLater(other Place) Place {
-	return Place{max(p.Offset, other.Offset), max(p.Serial, other.Serial)}
-}
-
 // sift returns those of entries that the topic keeps, and the newest that it has dropped.
-func (t *topic) sift(entries []Entry, cutoff int64) (kept []Entry, gone Place) {
+func (t *topic) sift(entries []Entry, cutoff int64) (kept []Entry, gone Loss) {
 	dropped := sort.Search(len(entries), func(i int) bool { return entries[i].Offset > t.floor && entries[i].Time > cutoff })
 	if dropped > 0 {
-		gone = entries[dropped-1].place()
+		last := entries[dropped-1]
+		gone = Loss{last.Offset, last.Serial, last.Time}
 	}
 	kept = entries[dropped:]
 	if len(kept) > 0 && len(t.removalsIn(kept[0].Offset, kept[len(kept)-1].Offset)) > 0 {

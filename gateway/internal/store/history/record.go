@@ -63,7 +63,7 @@ type change struct {
 
 	epoch, first, offset uint64 // epoch is the topic's, as the writer knew it
 	turn                 uint64
-	gone                 Place
+	gone                 Loss
 	extents              []extent
 }
 
@@ -112,7 +112,7 @@ func (c *change) appendTo(dst []byte) []byte {
 	dst = varint.AppendBytes(append(dst, byte(c.kind)), c.topic)
 	dst = c.retention.appendTo(dst)
 	if c.kind != kindAppend {
-		dst = varint.Append(dst, c.epoch, c.first, c.offset, c.turn, c.gone.Offset, c.gone.Serial)
+		dst = varint.Append(dst, c.epoch, c.first, c.offset, c.turn, c.gone.Offset, c.gone.Serial, uint64(c.gone.Time))
 		return appendExtents(dst, c.extents)
 	}
 	dst = varint.Append(dst, uint64(c.owner), uint64(c.count), uint64(c.size), c.term, uint64(len(c.keys)))
@@ -126,7 +126,7 @@ func readChange(r *varint.Reader) (c change, ok bool) {
 	c = change{kind: kind(r.Take(1)[0]), topic: r.Bytes(), retention: readRetention(r)}
 	if c.kind != kindAppend {
 		c.epoch, c.first, c.offset, c.turn = r.Number(), r.Number(), r.Number(), r.Number()
-		c.gone = Place{Offset: r.Number(), Serial: r.Number()}
+		c.gone = Loss{Offset: r.Number(), Serial: r.Number(), Time: int64(r.Number())}
 		c.extents = readExtents(r)
 		return c, !r.Bad && c.kind < kinds && (c.kind != kindRetain || c.retention.valid())
 	}

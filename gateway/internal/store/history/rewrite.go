@@ -42,7 +42,7 @@ type group struct {
 	extents  []extent
 	contents [][]byte // nil for one that is lost
 	made     []*extent
-	gone     Place
+	gone     Loss
 }
 
 func (p *Partition) rewrite(ctx context.Context, what selection) (err error) {

@@ -66,7 +66,7 @@ func (im *image) WriteTo(dst io.Writer) (written int64, err error) {
 	for i := range im.topics {
 		t := &im.topics[i]
 		buf = appendExtents(t.appendTo(varint.AppendBytes(buf, t.name)), t.extents)
-		put(t.last, t.serial, t.floor, t.dropped, uint64(t.expired), t.epoch, t.forgotten, uint64(len(t.removed)))
+		put(t.last, t.serial, t.floor, t.dropped, uint64(t.droppedAt), uint64(t.expired), t.epoch, t.forgotten, uint64(len(t.removed)))
 		for _, r := range t.removed {
 			put(r.offset, r.turn)
 		}
@@ -110,7 +110,8 @@ func readState(content io.Reader) (*state, error) {
 	each(func() {
 		t := &topic{
 			name: r.Text(), Retention: readRetention(r), extents: readExtents(r), last: r.Number(), serial: r.Number(),
-			floor: r.Number(), dropped: r.Number(), expired: int64(r.Number()), epoch: r.Number(), forgotten: r.Number(),
+			floor: r.Number(), dropped: r.Number(), droppedAt: int64(r.Number()), expired: int64(r.Number()),
+			epoch: r.Number(), forgotten: r.Number(),
 		}
 		each(func() { t.removed = append(t.removed, removal{offset: r.Number(), turn: r.Number()}) })
 		topics = append(topics, t)

@@ -75,6 +75,7 @@ type topic struct {
 	last, serial uint64 // of the newest publication, kept or not
 	floor        uint64 // the newest offset that has been dropped
 	dropped      uint64 // the newest serial that has been dropped and is in no extent, or may have been
+	droppedAt    int64  // the time of that publication, or 0 if it is not known
 	expired      int64  // publications up to this time expired under an earlier TTL
 	// epoch and forgotten are those of state.lookup when the topic was first written; see Topic.Continues.
 	epoch, forgotten uint64
@@ -134,6 +135,10 @@ func (t *topic) cost() int { return len(t.name) + topicOverhead }
 
 // cutoff returns the time up to which the topic's publications have expired.
 func (t *topic) cutoff(now int64) int64 { return max(t.expired, now-int64(t.TTL)) }
+
+func (t *topic) noteDrop(serial uint64, time int64) {
+	t.dropped, t.droppedAt = max(t.dropped, serial), max(t.droppedAt, time)
+}
 
 // search returns the index of the first extent that has publications after offset.
 func (t *topic) search(offset uint64) int {
@@ -249,7 +254,7 @@ func (s *state) drop(t *topic, offset uint64) {
 		t.extents = append([]extent(nil), t.extents...) // frees the array
 	}
 	if count > 0 {
-		t.dropped = max(t.dropped, gone[count-1].serial)
+		t.noteDrop(gone[count-1].serial, gone[count-1].time)
 	}
 	s.countExtents(t, t.extents[:min(1, len(t.extents))], 1)
 	s.countTopic(t, 1)

@@ -192,6 +192,27 @@ func TestALargeLastStartsAtTheRightPublication(t *testing.T) {
 	expectNumbers(s, "h4", 2, 4)
 }
 
+func TestLastGivesTheSameGapsWhetherOrNotTopicsShareAPartition(t *testing.T) {
+	t.Parallel()
+	for _, partitions := range []int{1, 2} {
+		for _, size := range []int{1, 6} { // of the calls
+			g := gt.Start(t, keeping(4), func(c *gateway.Config) { c.History.Partitions = partitions })
+			publish(t, g.Target, numbers("h1", 1, 4))
+			for n := 1; n <= 6; n += size {
+				publish(t, g.Target, numbers("h4", n, n+size-1))
+			}
+			const path = "/events?topic=h1&topic=h4&last="
+			expectNumbers(g.Stream(path+"4"), "h4", 3, 6)
+			expectGap(t, g.Stream(path+"5"), `{"topic":"h4"}`)
+
+			g.Admin(http.MethodDelete, "/api/history/h4", "")
+			expectGap(t, g.Stream(path+"1"), `{"topic":"h4"}`)
+			publish(t, g.Target, numbers("h1", 5, 5))
+			expectNumbers(g.Stream(path+"1"), "h1", 5, 5)
+		}
+	}
+}
+
 func TestAPatternResumesOverThousandsOfTopics(t *testing.T) {
 	t.Parallel()
 	const topics = 3000

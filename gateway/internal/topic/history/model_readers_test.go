@@ -292,6 +292,11 @@ func (m *model) askForLast() {
 		if len(newest) < count && m.topics[topic].returned == 0 {
 			r.passed[topic] = 0
 		}
+		// Otherwise it must be told of those that it would have had.
+		skipped := func(p *published) bool { return p.removed == 0 && p.at > newest[count-1].at }
+		if len(newest) >= count && m.topics[topic].returned == 0 && slices.ContainsFunc(m.topics[topic].all[:r.passed[topic]], skipped) {
+			r.passed[topic] = slices.IndexFunc(m.topics[topic].all, skipped)
+		}
 	}
 	s := m.open(r, url.Values{"last": {strconv.Itoa(count)}})
 	m.stay(s, m.catchUp(s))

@@ -9,6 +9,7 @@ import (
 
 	stored "github.com/signalbox-gateway/signalbox/gateway/internal/store/history"
 	"github.com/signalbox-gateway/signalbox/gateway/internal/topic/hub"
+	"github.com/signalbox-gateway/signalbox/shard"
 )
 
 // begin takes the walkers to the cursor's start. A barrier has come before it. It blocks.
@@ -93,6 +94,7 @@ func (c *cursor) beginWithLast(count int) error {
 		tails[i] = newTail(w)
 	}
 	count -= leap(tails, count)
+	var reached int64 // the time of the oldest publication that has been taken
 	for ; count > 0; count-- {
 		var newest *tail
 		for _, t := range tails {
@@ -106,11 +108,14 @@ func (c *cursor) beginWithLast(count int) error {
 		if newest == nil {
 			break
 		}
+		reached = newest.last().Time
 		newest.take()
 	}
 	for _, w := range tails {
 		if count > 0 {
 			w.at.serial = 0
+		} else if err := w.reportDrops(reached); err != nil {
+			return err
 		}
 		// A break that is older than all that could still be kept has cost this subscriber nothing.
 		topics := slices.AppendSeq(slices.Clone(w.topics), maps.Keys(w.indexed)) // with those that its patterns match
@@ -152,6 +157,7 @@ func leap(tails []*tail, count int) (passed int) {
 // tail moves a walker backwards.
 type tail struct {
 	*walker
+	names []string // of all its topics, with those that keep nothing
 	// queue has the complement of a serial that no publication of the topic which is left exceeds, so the newest is first.
 	queue   topicQueue
 	indexed map[string]*stored.Topic
@@ -161,7 +167,8 @@ type tail struct {
 
 func newTail(w *walker) *tail {
 	t := &tail{walker: w, indexed: map[string]*stored.Topic{}, before: map[string]uint64{}}
-	for _, name := range w.sources(w.writtenAfter(0, math.MaxInt)) {
+	t.names = w.sources(w.writtenAfter(0, math.MaxInt))
+	for _, name := range t.names {
 		if topic := w.feed.partition.Topic(name); topic.HasPublications() {
 			t.queue = append(t.queue, queuedTopic{name, ^topic.Newest.Serial})
 			t.indexed[name], t.before[name] = &topic, topic.Newest.Offset+1
@@ -202,4 +209,19 @@ func (t *tail) take() {
 	e := t.last()
 	t.entries, t.before[t.queue[0].topic] = t.entries[:len(t.entries)-1], e.Offset
 	t.at.serial = min(t.at.serial, e.Serial-1)
+}
+
+// reportDrops gives a gap to the topics that have dropped publications from after a time, if the walker would not come
+// across those. That is so when another partition's publications have taken the cursor further back.
+func (t *tail) reportDrops(time int64) error {
+	for _, name := range t.names {
+		loss, err := t.feed.partition.DroppedSince(name, time)
+		if err != nil {
+			return err
+		}
+		if loss.Serial != 0 && loss.Serial <= t.at.serial {
+			t.gaps = append(t.gaps, shard.Name{Text: name})
+		}
+	}
+	return nil
 }
