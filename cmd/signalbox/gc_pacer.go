@@ -18,9 +18,10 @@ const (
 	steadyPercent  = 100
 	// growingFor is for how many collections after a new peak the heap counts as growing.
 	growingFor = 8
-	// Memory without pointers costs a collection next to nothing, so it earns only this much of its size in garbage. The
-	// history's cache and JetStream's buffers are such, and the more garbage may gather, the more of those buffers there are.
-	plainPercent = 25
+	// Memory without pointers costs a collection next to nothing, so it earns no more garbage than plainHeadroom, or
+	// plainPercent of its size. The history's cache and JetStream's buffers are such, and the more garbage may gather, the
+	// more of those buffers there are.
+	plainHeadroom, plainPercent = 32 << 20, 25
 )
 
 // pacer decides how much garbage may gather before the next collection.
@@ -39,7 +40,9 @@ func (p *pacer) percent(live, scanned uint64) int {
 	if live > p.highest+p.highest/25 {
 		p.highest, p.growing = live, growingFor
 	}
-	percent := plainPercent + int((steadyPercent-plainPercent)*min(scanned, live)/max(live, 1))
+	plain := live - min(scanned, live)
+	earning := live - plain + max(min(plain, plainHeadroom), plain*plainPercent/100)
+	percent := int(steadyPercent * earning / max(live, 1))
 	if p.growing > 0 {
 		p.growing--
 		percent = growingPercent

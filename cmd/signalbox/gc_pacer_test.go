@@ -29,11 +29,12 @@ func TestTheCollectorIsEagerOnlyWhileTheHeapGrows(t *testing.T) {
 }
 
 func TestMemoryWithoutPointersEarnsLessGarbage(t *testing.T) {
-	const live = 100 << 20
-	p := pacer{headroom: minHeadroom, highest: live}
-	for scanned, want := range map[uint64]int{0: 25, live / 5: 40, live: 100, 2 * live: 100} {
+	const mib = 1 << 20
+	for heap, want := range map[[2]uint64]int{{30, 0}: 100, {100, 20}: 52, {200, 0}: 25, {200, 40}: 40, {100, 100}: 100, {100, 200}: 100} {
+		live, scanned := heap[0]*mib, heap[1]*mib
+		p := pacer{headroom: minHeadroom, highest: live}
 		if got := p.percent(live, scanned); got != want {
-			t.Errorf("with %d bytes to scan GOGC is %d, want %d", scanned, got, want)
+			t.Errorf("with %d of %d MiB to scan GOGC is %d, want %d", heap[1], heap[0], got, want)
 		}
 	}
 }
