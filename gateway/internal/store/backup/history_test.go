@@ -184,10 +184,13 @@ func pagesOn(t *testing.T, server *natstest.NATS) jetstream.Stream {
 	return pages
 }
 
+// pageful is the size of a publication that has a page to itself.
+const pageful = 200_000
+
 func TestALostPageIsDamageAndThenAGap(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	file := fileOf(t, 1, slices.Concat(topicOf("a", 1, 3, time.Now(), 100_000), topicOf("b", 1, 1, time.Now(), 1))...)
+	file := fileOf(t, 1, slices.Concat(topicOf("a", 1, 3, time.Now(), pageful), topicOf("b", 1, 1, time.Now(), 1))...)
 	cfg := restored(t, file, gt.OnNATS(server.URL()), partitions(1)).Config
 	check(t, pagesOn(t, server).DeleteMsg(t.Context(), 2))
 
@@ -244,7 +247,7 @@ func (w *onWrite) Write(data []byte) (int, error) {
 func TestWhatATopicDropsDuringABackupIsAGap(t *testing.T) {
 	t.Parallel()
 	server := natstest.Single(t)
-	g := restored(t, fileOf(t, 1, topicOf("a", 1, 20, time.Now(), 100_000)...), withHistory, gt.OnNATS(server.URL()), partitions(1))
+	g := restored(t, fileOf(t, 1, topicOf("a", 1, 20, time.Now(), pageful)...), withHistory, gt.OnNATS(server.URL()), partitions(1))
 	g.Serve()
 	pages := pagesOn(t, server)
 	var file bytes.Buffer
