@@ -50,8 +50,13 @@ func (c *Child) Kill() {
 	<-c.exited
 }
 
-// Pause freezes the process with SIGSTOP.
-func (c *Child) Pause() { _ = c.Cmd.Process.Signal(syscall.SIGSTOP) }
+// Pause freezes the process with SIGSTOP. It waits for that, since the threads go on until one has taken the signal.
+func (c *Child) Pause() {
+	if err := c.Cmd.Process.Signal(syscall.SIGSTOP); err != nil {
+		return // it has ended
+	}
+	_, _ = syscall.Wait4(c.Cmd.Process.Pid, nil, syscall.WUNTRACED, nil) // likewise
+}
 
 // Resume ends Pause.
 func (c *Child) Resume() { _ = c.Cmd.Process.Signal(syscall.SIGCONT) }
